@@ -1,0 +1,108 @@
+//! The admin listener: health, metrics, status, reload and purge.
+
+mod gauges;
+mod page;
+mod status;
+
+use crate::cache::Outdated;
+use crate::callers::{KeyDigest, browser};
+use crate::gateway::Snapshot;
+use crate::message::path::Loose;
+use crate::message::{Reply, fields, query, value};
+use crate::problem::{Code, Problem};
+use crate::server::{Port, Server};
+use http::request::Parts;
+use http::{Method, StatusCode, header};
+use serde_json::json;
+use status::Status;
+
+const TEXT: &str = "text/plain; charset=utf-8";
+
+pub async fn answer(server: &Server, snapshot: &Snapshot, port: &Port, request: &Parts) -> Result<Reply, Problem> {
+    let ok = |kind, body: String| Ok(Reply::new(StatusCode::OK, kind, body));
+    let method = if request.method == Method::HEAD { "GET" } else { request.method.as_str() };
+    match (method, request.uri.path()) {
+        ("GET", "/healthz") => return ok(TEXT, "ok\n".into()),
+        ("GET", "/readyz") if server.is_draining() => {
+            return Ok(Reply::new(StatusCode::SERVICE_UNAVAILABLE, TEXT, "draining\n"));
+        }
+        ("GET", "/readyz") => return ok(TEXT, "ready\n".into()),
+        ("GET", "/metrics") => return ok(prometheus::TEXT_FORMAT, gauges::exposition(&Status::of(server, snapshot))),
+        _ => {}
+    }
+    if let Err(problem) = admit(snapshot, port, request) {
+        let mut reply = problem.reply();
+        // So that a browser asks for the key.
+        if let Some(challenge) = reply.headers.get_mut(header::WWW_AUTHENTICATE) {
+            *challenge = value("Basic realm=\"sluicegate\"");
+        }
+        return Ok(reply);
+    }
+    match (method, request.uri.path()) {
+        ("GET", "/") => Ok(page::reply(&Status::of(server, snapshot))),
+        ("GET", "/page.js") => ok("text/javascript", page::SCRIPT.into()),
+        ("GET", "/page.css") => ok("text/css", page::STYLE.into()),
+        ("GET", "/status") => Ok(Reply::json(StatusCode::OK, &Status::of(server, snapshot))),
+        ("POST", "/reload") => {
+            let failed = |error| Code::BadConfig.because(format!("The old config goes on serving. {error}"));
+            let needs_restart = server.gateway.reload(true).await.map_err(failed)?;
+            Ok(Reply::json(StatusCode::OK, &json!({ "reloaded": true, "needs_restart": needs_restart })))
+        }
+        ("POST", "/purge") => purge(snapshot, &request.uri.to_string()).await,
+        _ => Err(Code::NotFound.because(
+            "The admin listener has GET /, /healthz, /readyz, /metrics and /status, and POST /reload and /purge.",
+        )),
+    }
+}
+
+fn admit(snapshot: &Snapshot, port: &Port, request: &Parts) -> Result<(), Problem> {
+    let server = &snapshot.config.server;
+    let Some(key) = &server.admin_key else {
+        if !port.is_loopback() {
+            return Err(Code::NotAllowed.because("Off loopback this needs an admin key. Set `server.admin_key`."));
+        }
+        browser::check_host(request, &server.hosts)?;
+        return if request.method.is_safe() { Ok(()) } else { browser::check_origin(request) };
+    };
+    let basic = fields::basic_credentials(&request.headers).map(|(_, password)| password);
+    let given = fields::authorization(&request.headers, "bearer").or(basic.as_deref());
+    if given.map(KeyDigest::of) != Some(KeyDigest::of(key.expose().trim())) {
+        return Err(
+            Code::Unauthenticated.because("Send `server.admin_key` as `Authorization: Bearer`, or as the password.")
+        );
+    }
+    // A browser that remembers the key would send it for any page.
+    if request.method.is_safe() { Ok(()) } else { browser::check_origin(request) }
+}
+
+async fn purge(snapshot: &Snapshot, target: &str) -> Result<Reply, Problem> {
+    if query::pairs(target).any(|(name, _)| name != "upstream" && name != "prefix") {
+        return Err(Code::BadRequest.because("/purge takes only `upstream` and `prefix`."));
+    }
+    let given = |name| query::get(target, name).filter(|value| !value.is_empty());
+    let what = match given("prefix") {
+        None => Outdated::Everything,
+        Some(prefix) => {
+            let path = format!("/{}", query::path_of(&prefix));
+            let path =
+                Loose::read(&path).map_err(|what| Code::BadRequest.because(format!("`prefix` holds {what}.")))?;
+            Outdated::Prefix(path.as_str().to_owned())
+        }
+    };
+    let name = given("upstream");
+    let chosen: Vec<_> = snapshot
+        .upstreams
+        .values()
+        .filter(|upstream| name.as_ref().is_none_or(|name| *name == upstream.name))
+        .collect();
+    if chosen.is_empty() {
+        return Err(Code::UnknownUpstream.because("`upstream` names no upstream. /status lists them."));
+    }
+    for upstream in &chosen {
+        upstream.cache.writes.outdate(&what).await?;
+    }
+    Ok(Reply::json(
+        StatusCode::OK,
+        &json!({ "purged": chosen.iter().map(|upstream| &upstream.name).collect::<Vec<_>>() }),
+    ))
+}

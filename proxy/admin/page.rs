@@ -1,0 +1,148 @@
+//! The status page. It is drawn here; its script only fetches it again.
+
+use super::status::{Fleet, Status, UpstreamStatus};
+use crate::clock;
+use crate::message::{Reply, value};
+use http::{StatusCode, header};
+use maud::{DOCTYPE, Markup, html};
+
+pub const SCRIPT: &str = include_str!("page.js");
+pub const STYLE: &str = include_str!("page.css");
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'";
+const TOP_CALLERS: usize = 5;
+
+pub fn reply(status: &Status) -> Reply {
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                title { "Sluicegate" }
+                link rel="icon" href="data:,";
+                link rel="stylesheet" href="page.css";
+                script src="page.js" defer {}
+            }
+            body {
+                header { h1 { "Sluicegate" } span #link .pill.good role="status" { "live" } }
+                main { (overview(status)) }
+            }
+        }
+    };
+    let mut reply = Reply::new(StatusCode::OK, "text/html; charset=utf-8", page.into_string());
+    reply.headers.insert(header::CONTENT_SECURITY_POLICY, value(POLICY));
+    reply
+}
+
+fn overview(status: &Status) -> Markup {
+    html! {
+        p.quiet {
+            "Version " (status.version) " · up " (span(status.uptime_seconds as f64)) " · " (count(status.connections as u64)) " connections · cache "
+            (bytes(status.cache_bytes)) " of " (bytes(status.cache_limit_bytes as u64))
+        }
+        @if let Some(error) = &status.reload_error {
+            div.notice.bad { b { "The last reload failed, so the old config is serving." } pre { (error.message) } }
+        }
+        @if !status.needs_restart.is_empty() {
+            div.notice.warn { b { "These changes need a restart: " } (status.needs_restart.join(", ")) }
+        }
+        div.cards {
+            @for (name, upstream) in &status.upstreams { (card(name, upstream)) }
+            @if let Some(fleet) = &status.fleet { (fleet_card(fleet)) }
+        }
+    }
+}
+
+fn card(name: &str, upstream: &UpstreamStatus) -> Markup {
+    let UpstreamStatus { budget, login, .. } = upstream;
+    let (tone, state) = match login.state {
+        "failing" => ("bad", "login failing"),
+        "logged_in" => ("good", "logged in"),
+        "idle" => ("", "not logged in"),
+        "fixed" => ("", "fixed credentials"),
+        _ => ("", "no login"),
+    };
+    let until = |at: u64| at as f64 - clock::wall().secs() as f64;
+    let mut spenders: Vec<(&String, &u64)> = upstream.calls_by_caller.iter().collect();
+    spenders.sort_by_key(|(_, calls)| std::cmp::Reverse(**calls));
+    let calls: u64 = upstream.calls_by_caller.values().sum();
+    html! {
+        section.card {
+            div.row { h2 { (name) } span class={ "pill " (tone) } { (state) } }
+            p.quiet { (upstream.url) }
+            @if budget.paused_seconds > 0.0 { div.notice.warn { "Paused after a 429 for " (span(budget.paused_seconds)) "." } }
+            @for window in &budget.windows {
+                div.row { b { (window.rate) } span { (count(window.remaining)) " left" @if window.reset_seconds > 0.0 { span.quiet { " · resets in " (span(window.reset_seconds)) } } } }
+                meter min="0" max=(window.limit) low=(f64::from(window.limit) * 0.1) high=(f64::from(window.limit) * 0.3) optimum=(window.limit) value=(window.remaining) aria-label={ "Budget left of " (window.rate) } {}
+                @if let Some(limit) = window.announced_limit.filter(|limit| *limit > window.limit) {
+                    p.quiet { "The vendor announces " (count(limit.into())) "; set budget.follow_vendor to use it." }
+                }
+                @if window.spent_by_others > 0 { p.quiet { (count(window.spent_by_others.into())) " spent by somebody else." } }
+            }
+            @if budget.windows.is_empty() { p.quiet { "No rate limit." } }
+            (graph(&upstream.recent_calls))
+            dl {
+                @for (label, figure) in [("queued", budget.queued as u64), ("calls", calls), ("saved", upstream.calls_saved), ("vendor 429s", upstream.vendor_429s)] {
+                    div { dt { (label) } dd { (count(figure)) } }
+                }
+            }
+            @if !spenders.is_empty() {
+                table {
+                    tr { th { "Spent by" } th { "calls" } }
+                    @for (caller, calls) in spenders.iter().take(TOP_CALLERS) { tr { td { (caller) } td { (count(**calls)) } } }
+                }
+            }
+            @if let Some(at) = login.token_expires { p.quiet { "Token expires in " (span(until(at))) "." } }
+            @if let Some(at) = login.secret_expires {
+                p.quiet { @if until(at) > 0.0 { "Secret expires in " (span(until(at))) "." } @else { "Secret has expired." } }
+            }
+            @if login.using_next_secret { p.quiet { "Using auth.next_secret." } }
+            @if let Some(error) = &upstream.last_error { div.notice { b { "Last error, " (error.at) } br; (error.message) } }
+        }
+    }
+}
+
+fn graph(bars: &[u32]) -> Markup {
+    let peak = bars.iter().copied().max().unwrap_or(0);
+    html! {
+        svg viewBox={ "0 0 " (bars.len() * 5) " 40" } preserveAspectRatio="none" role="img" aria-label="Vendor calls in the last five minutes" {
+            @for (at, calls) in bars.iter().enumerate().filter(|(_, calls)| **calls > 0) {
+                @let height = (u64::from(*calls) * 40).div_ceil(peak.into());
+                rect x=(at * 5) y=(40 - height) width="4" height=(height) {}
+            }
+        }
+        div.row.quiet { span { "Calls, last 5 minutes" } span { "peak " (count(peak.into())) " in 5 s" } }
+    }
+}
+
+fn fleet_card(fleet: &Fleet) -> Markup {
+    html! {
+        section.card {
+            div.row { h2 { "Fleet" } @if fleet.store_error.is_some() { span.pill.bad { "Redis unavailable" } } @else { span.pill.good { "Redis connected" } } }
+            @if let Some(error) = &fleet.store_error { div.notice.bad { (error) } }
+            table {
+                tr { th { "Replica" } th { "open calls" } th { "waiting" } }
+                @for replica in &fleet.replicas {
+                    tr { td { (replica.name) @if replica.this { " (this one)" } } td { (replica.open) } td { (replica.waiting) } }
+                }
+            }
+        }
+    }
+}
+
+fn count(number: u64) -> String {
+    if number < 1000 { number.to_string() } else { format!("{},{:03}", count(number / 1000), number % 1000) }
+}
+
+fn bytes(number: u64) -> String {
+    if number < 1 << 20 { format!("{} KiB", number.div_ceil(1024)) } else { format!("{} MiB", count(number >> 20)) }
+}
+
+fn span(seconds: f64) -> String {
+    match seconds.max(0.0).ceil() as u64 {
+        seconds @ ..120 => format!("{seconds} s"),
+        seconds @ ..7200 => format!("{} min", seconds / 60),
+        seconds @ ..172_800 => format!("{} h", seconds / 3600),
+        seconds => format!("{} days", seconds / 86_400),
+    }
+}

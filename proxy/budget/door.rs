@@ -1,0 +1,154 @@
+//! The one door: every call to a vendor queues here, and is counted as it goes to the transport.
+
+use super::ledger::Event;
+use super::queue::{Ask, Rank};
+use super::signals::Signals;
+use super::{Budget, Permit, exhausted};
+use crate::clock;
+use crate::config;
+use crate::errand::Errand;
+use crate::message::{Call, Purpose};
+use crate::problem::Problem;
+use crate::telemetry::Meters;
+use crate::transport::{Connection, Failure, Incoming, Transport};
+use http::HeaderMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+use tokio_util::sync::CancellationToken;
+
+static PLACES: AtomicU64 = AtomicU64::new(0);
+
+#[derive(Clone)]
+pub struct Door {
+    pub budget: Arc<Budget>,
+    pub transport: Arc<Transport>,
+    pub terms: Arc<config::Budget>,
+    pub meters: Arc<Meters>,
+}
+
+/// One call's standing in the queue, kept across its replays.
+pub struct Turn<'a> {
+    pub errand: &'a Arc<Errand>,
+    /// Makes the call leave the queue.
+    pub unwanted: &'a CancellationToken,
+    max_wait: Duration,
+    place: u64,
+}
+
+/// A call whose turn has come, on an open connection.
+pub struct Passage<'a> {
+    door: &'a Door,
+    errand: &'a Errand,
+    permit: Permit,
+    connection: Connection,
+}
+
+impl<'a> Turn<'a> {
+    pub fn new(errand: &'a Arc<Errand>, max_wait: Duration) -> Turn<'a> {
+        Turn { errand, unwanted: &errand.unwanted, max_wait, place: PLACES.fetch_add(1, Relaxed) }
+    }
+
+    pub fn patience(&self) -> Duration {
+        self.errand.patience_within(self.max_wait)
+    }
+}
+
+impl Door {
+    /// Refuses now if `calls` more calls could not all be made in time. Pacing by short windows
+    /// counts against `Prefer: wait`, which covers a whole request, but not against `max_wait`.
+    pub fn afford(&self, calls: u64, turn: &Turn) -> Result<(), Problem> {
+        let wait = |paced| self.budget.wait_for(calls, turn.errand.priority(), paced);
+        if wait(false) > turn.patience() {
+            return Err(exhausted(wait(false)));
+        }
+        match turn.errand.patience {
+            Some(_) if wait(true) > turn.errand.patience_within(Duration::MAX) => Err(exhausted(wait(true))),
+            _ => Ok(()),
+        }
+    }
+
+    /// Waits for the call's turn, then connects. A connection that fails costs no budget.
+    pub async fn enter<'a>(&'a self, call: &Call, turn: &mut Turn<'a>, reuse: bool) -> Result<Passage<'a>, Problem> {
+        let permit = self.permit(call, turn).await?;
+        let connection = self.transport.connect(call.is_write(), reuse).await.map_err(|failure| {
+            self.meters.note_error(&failure.to_string());
+            failure.problem(false)
+        })?;
+        Ok(Passage { door: self, errand: turn.errand, permit, connection })
+    }
+
+    async fn permit(&self, call: &Call, turn: &mut Turn<'_>) -> Result<Permit, Problem> {
+        let errand = turn.errand;
+        let rank = || if call.purpose.is_session() { Rank::Session } else { Rank::Caller(errand.priority()) };
+        let write = call.is_write() && !call.purpose.is_session();
+        if turn.unwanted.is_cancelled() {
+            return Err(Problem::caller_gone());
+        }
+        let _only_one = errand.turnstile.lock().await;
+        if turn.unwanted.is_cancelled() {
+            return Err(Problem::caller_gone());
+        }
+        if let Some(permit) = self.budget.try_pass(rank(), write) {
+            self.meters.queued(Duration::ZERO);
+            return Ok(permit);
+        }
+        let (began, patience) = (clock::now(), turn.patience());
+        let outcome = loop {
+            let ask = Ask {
+                place: turn.place,
+                caller: errand.caller.clone(),
+                rank: rank(),
+                write,
+                deadline: began + patience,
+            };
+            tokio::select! {
+                biased;
+                () = turn.unwanted.cancelled() => break Err(Problem::caller_gone()),
+                outcome = self.budget.queue(ask, errand) => break outcome,
+                () = errand.promoted.notified() => turn.place = PLACES.fetch_add(1, Relaxed),
+            }
+        };
+        let waited = clock::now().since(began);
+        turn.max_wait = turn.max_wait.saturating_sub(waited);
+        errand.charge(|cost| cost.queue += waited);
+        self.meters.queued(waited);
+        outcome
+    }
+}
+
+impl Passage<'_> {
+    /// Gives the turn back unused.
+    pub fn leave(self) {
+        self.connection.release();
+    }
+
+    /// Sends `call` with `headers` in place of its own. The reply holds the permit until its body is read.
+    pub async fn send(
+        self,
+        call: &Call,
+        headers: HeaderMap,
+        purpose: Purpose,
+        timeout: Duration,
+    ) -> Result<Incoming, Failure> {
+        let Passage { door, errand, mut permit, mut connection } = self;
+        errand.charge(|cost| cost.calls += 1);
+        let began = clock::now();
+        permit.began = Some(began);
+        let written = connection.write(call, headers, timeout).await;
+        permit.finish_writing();
+        let mut outcome = connection.read(written, timeout).await;
+        let at = clock::now();
+        errand.charge(|cost| cost.vendor += at.since(began));
+        match &mut outcome {
+            Ok(incoming) => {
+                let signals = Signals::read(&door.terms, incoming.status, &incoming.headers, at);
+                door.budget.report(permit.ticket, Event::Answered { at, signals });
+                incoming.hold(permit);
+            }
+            Err(failure) => door.meters.note_error(&failure.to_string()),
+        }
+        door.meters.called(&errand.caller, purpose, outcome.as_ref().ok().map(|reply| reply.status), began, at);
+        outcome
+    }
+}

@@ -1,0 +1,256 @@
+//! Drives a budget that replicas share.
+//!
+//! A round reads the shared ledger and Redis's time, applies this replica's events, decides, and
+//! swaps the result in. Grants are handed out only once the swap has succeeded.
+
+use super::ledger::{Event, Ledger};
+use super::scheduler::{Claim, Decisions, Round};
+use super::{Budget, State, Waiter, expect};
+use crate::clock::{self, Moment, SECOND};
+use crate::config;
+use crate::store::{self, Record, Redis, StoreError};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+const HEARTBEAT: Duration = Duration::from_millis(500);
+/// A replica that is silent this long is dead: its permits are written off.
+const SILENCE: Duration = Duration::from_secs(5);
+/// Its claim lapses sooner, so that it keeps nobody waiting.
+const CLAIM_LIFE: Duration = Duration::from_millis(1200);
+/// Nobody spends for this long after Redis has lost data, so that every replica can restore what it knows.
+const RESTORING: Duration = Duration::from_secs(3);
+const POLL: Duration = Duration::from_millis(10);
+const MAX_OUTAGE_ENTRIES: usize = 1024;
+
+static HOST: LazyLock<String> = LazyLock::new(|| {
+    let name = std::env::var("HOSTNAME").or_else(|_| std::fs::read_to_string("/etc/hostname")).unwrap_or_default();
+    format!("{}/{}", name.trim(), std::process::id())
+});
+
+#[derive(Default, Serialize, Deserialize)]
+struct Shared {
+    ledger: Ledger,
+    members: BTreeMap<u64, Member>,
+    closed_until: Moment,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Member {
+    name: String,
+    /// How many rounds it has committed. Fewer than it remembers means that Redis has lost data.
+    rounds: u64,
+    seen: Moment,
+    claim: Option<Claim>,
+}
+
+/// A replica, for the status page.
+#[derive(Clone, Serialize)]
+pub struct Replica {
+    pub name: String,
+    pub this: bool,
+    pub open: usize,
+    pub waiting: u32,
+}
+
+pub struct Driver {
+    budget: Arc<Budget>,
+    me: u64,
+    outage_share: Option<f64>,
+    rounds: u64,
+    era: u64,
+    events: Vec<(u64, Event)>,
+    outage: Option<Outage>,
+}
+
+/// Going on alone, within a fixed share.
+struct Outage {
+    ledger: Ledger,
+    terms: config::Budget,
+    /// Calls made meanwhile, by the second that ends after them.
+    made: BTreeMap<Moment, u32>,
+}
+
+impl Driver {
+    pub fn new(budget: Arc<Budget>, redis: &Redis) -> Driver {
+        let (me, outage_share) = (redis.replica, redis.settings.outage_share.map(|share| share.0));
+
+        Driver { budget, me, outage_share, rounds: 0, era: 0, events: Vec::new(), outage: None }
+    }
+
+    pub async fn run(mut self) {
+        loop {
+            let closing = self.budget.state.lock().closing;
+            let wake = match self.transact(closing).await {
+                Ok(wake) => wake,
+                Err(error) => self.without_redis(error),
+            };
+            if closing {
+                self.budget.state.lock().scheduler.drain();
+                return;
+            }
+            self.budget.rest_until(wake.min(clock::now() + HEARTBEAT)).await;
+        }
+    }
+
+    async fn transact(&mut self, leaving: bool) -> Result<Moment, StoreError> {
+        let budget = self.budget.clone();
+        for conflicts in 0..store::MAX_CONFLICTS {
+            let record = budget.store.read(&budget.key).await?;
+            let mut shared = match (&record.value, record.decode()) {
+                (None, _) => Shared { closed_until: record.now + RESTORING, ..Shared::default() },
+                (Some(_), Some(shared)) => shared,
+                (Some(_), None) => return Err(StoreError(format!("`{}` in Redis is not a ledger", budget.key))),
+            };
+            let (mut decisions, changed) = self.decide(&mut shared, &record, &mut budget.state.lock(), leaving);
+            let keep =
+                shared.ledger.windows.iter().map(|window| window.period).max().unwrap_or_default() + SECOND * 86_400;
+            let swapped = if changed {
+                budget.store.swap(&budget.key, &record, &store::encode(&shared), keep).await
+            } else {
+                Ok(true)
+            };
+            if swapped.as_ref().is_ok_and(|swapped| *swapped) {
+                self.committed(shared, &record);
+                let wake = if decisions.busy { decisions.wake.min(clock::now() + POLL) } else { decisions.wake };
+                budget.announce(decisions);
+                return Ok(wake);
+            }
+            for (ask, waiter, ticket) in decisions.granted.drain(..).rev() {
+                budget.state.lock().scheduler.queue.put_back(ask, waiter);
+                // A swap that failed without an answer may have been carried out.
+                self.events.extend(swapped.is_err().then_some((ticket, Event::Ended)));
+            }
+            budget.announce(decisions);
+            swapped?;
+            store::stand_back(conflicts).await;
+        }
+        Err(store::contended())
+    }
+
+    /// Also says whether `shared` has to be written back.
+    fn decide(
+        &mut self,
+        shared: &mut Shared,
+        record: &Record,
+        state: &mut State,
+        leaving: bool,
+    ) -> (Decisions<Waiter>, bool) {
+        let (terms, now) = (&*state.terms, record.now);
+        self.events.append(state.outbox.get_or_insert_default());
+        shared.ledger.conform(terms, now);
+        let mine = shared.members.remove(&self.me);
+        let lost =
+            self.rounds > 0 && (record.era != self.era || mine.as_ref().is_none_or(|mine| mine.rounds < self.rounds));
+        if lost {
+            shared.ledger.restore(state.ledger.clone(), self.me, terms, now);
+        }
+        if lost || self.outage.is_some() {
+            shared.closed_until = now + RESTORING;
+        }
+        for (at, count) in self.outage.iter().flat_map(|outage| &outage.made) {
+            shared.ledger.assume_spent(*count, terms, *at);
+        }
+        for (ticket, event) in &self.events {
+            shared.ledger.apply(terms, *ticket, &shifted(event, record.offset));
+        }
+        shared.members.retain(|_, member| now < member.seen + SILENCE);
+        let is_gone = |owner| if owner == self.me { leaving } else { !shared.members.contains_key(&owner) };
+        shared.ledger.write_off(is_gone, terms, now);
+
+        let live = shared.members.values().filter(|member| now < member.seen + CLAIM_LIFE);
+        let rivals: Vec<Claim> = live.filter_map(|member| member.claim).collect();
+        let open = now >= shared.closed_until && !leaving;
+        let claim = mine.as_ref().and_then(|mine| mine.claim);
+        let credit = if open { u32::MAX } else { 0 };
+        let round = Round { terms, now: record.to_local(now), ledger_now: now, credit, claim, rivals: &rivals };
+        let mut decisions = state.scheduler.round(&mut shared.ledger, &round, expect);
+        if !open {
+            decisions.wake = decisions.wake.min(record.to_local(shared.closed_until) + POLL);
+        }
+
+        let claim = state.scheduler.claim(&shared.ledger, &round, &decisions);
+        let settled = mine.as_ref().is_some_and(|mine| mine.claim == claim && now < mine.seen + HEARTBEAT - POLL);
+        let changed = !settled
+            || lost
+            || leaving
+            || self.outage.is_some()
+            || !self.events.is_empty()
+            || !decisions.granted.is_empty();
+        let next = Member { name: HOST.clone(), rounds: self.rounds + 1, seen: now, claim };
+        shared.members.extend(if changed { Some(next) } else { mine }.filter(|_| !leaving).map(|mine| (self.me, mine)));
+        (decisions, changed)
+    }
+
+    fn committed(&mut self, shared: Shared, record: &Record) {
+        self.rounds = shared.members.get(&self.me).map_or(0, |mine| mine.rounds);
+        (self.era, self.outage) = (record.era, None);
+        self.events.clear();
+        let state = &mut *self.budget.state.lock();
+        let members = shared.members.iter().map(|(id, member)| Replica {
+            name: member.name.clone(),
+            this: *id == self.me,
+            open: shared.ledger.open.values().filter(|ticket| ticket.owner == *id).count(),
+            waiting: member.claim.map_or(0, |claim| claim.count),
+        });
+        (state.members, state.store_error) = (members.collect(), None);
+        (state.ledger, state.offset) = (shared.ledger, record.offset.0);
+    }
+
+    fn without_redis(&mut self, error: StoreError) -> Moment {
+        if self.budget.state.lock().store_error.replace(error.0.clone()).is_none() {
+            tracing::warn!(budget = self.budget.key, %error, "cannot reach the shared budget");
+        }
+        let Some(share) = self.outage_share else {
+            self.budget.refuse_all(&error.into());
+            return clock::now() + HEARTBEAT / 2;
+        };
+        let decisions = {
+            let state = &mut *self.budget.state.lock();
+            let (now, offset) = (clock::now(), state.offset);
+            let ledger_now = now.shifted(offset);
+            let outage = self.outage.get_or_insert_with(|| {
+                let (ledger, terms) = state.ledger.share(share, &state.terms, ledger_now);
+                Outage { ledger, terms, made: BTreeMap::new() }
+            });
+            for (ticket, event) in state.outbox.get_or_insert_default().drain(..) {
+                if state.ledger.open.contains_key(&ticket) {
+                    self.events.push((ticket, event));
+                } else {
+                    outage.ledger.apply(&outage.terms, ticket, &shifted(&event, (offset, offset)));
+                }
+            }
+            let round = Round { terms: &outage.terms, now, ledger_now, credit: u32::MAX, claim: None, rivals: &[] };
+            let decisions = state.scheduler.round(&mut outage.ledger, &round, expect);
+            outage.note(decisions.granted.len() as u32, ledger_now);
+            decisions
+        };
+        let wake = decisions.wake;
+        self.budget.announce(decisions);
+        wake
+    }
+}
+
+impl Outage {
+    fn note(&mut self, calls: u32, now: Moment) {
+        if calls > 0 {
+            *self.made.entry(Moment::from_secs(now.secs() + 1)).or_default() += calls;
+        }
+        if self.made.len() > MAX_OUTAGE_ENTRIES
+            && let Some((_, oldest)) = self.made.pop_first()
+            && let Some(mut next) = self.made.first_entry()
+        {
+            *next.get_mut() += oldest;
+        }
+    }
+}
+
+/// Moves an event's times to another clock, widening it by the doubt about that clock.
+fn shifted(event: &Event, (least, most): (i64, i64)) -> Event {
+    match event {
+        Event::Written { began, ended } => Event::Written { began: began.shifted(least), ended: ended.shifted(most) },
+        Event::Answered { at, signals } => Event::Answered { at: at.shifted(most), signals: signals.clone() },
+        Event::Ended => Event::Ended,
+    }
+}

@@ -1,0 +1,262 @@
+//! The exact account of what has been spent. No I/O and no clock: events and the time come in.
+//!
+//! The vendor counts arrivals. A call arrives after it is written, and before the earlier of its
+//! reply's first byte and the write plus a guard. Its slot is free one window after that.
+
+use super::edge::Arrival;
+use super::signals::{Refusal, Signals};
+use super::window::{LONG, Skew, Slot, Window};
+use crate::clock::{Moment, SECOND};
+use crate::config::{Budget, Priority};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+/// A widened guard loses half of its extra in this time.
+const GUARD_HALF_LIFE: Duration = Duration::from_secs(600);
+const MAX_GUARD: Duration = Duration::from_secs(1);
+const MAX_BACKOFF: Duration = Duration::from_secs(60);
+/// A vendor's word is followed up to this or the longest window, so that one bad header cannot stop it for good.
+const MAX_PAUSE: Duration = Duration::from_secs(3600);
+/// Edges are learnt only for windows up to this period, where the guard is a real cost.
+const LEARNABLE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Ledger {
+    pub(super) windows: Vec<Window>,
+    pub(super) open: BTreeMap<u64, Ticket>,
+    /// Tickets that are granted but not yet written. Each takes a slot of every window.
+    pub(super) unwritten: u32,
+    pub(super) writes: u32,
+    pub(super) paused_until: Moment,
+    paused_at: Moment,
+    refusals: u32,
+    extra_guard: Duration,
+    skew: Option<Skew>,
+    /// The usual time from a write to the latest that the call can have arrived.
+    lag: Duration,
+    granted_at: Moment,
+    crowded_at: Moment,
+}
+
+/// One call, from its grant until its reply has been read.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Ticket {
+    pub owner: u64,
+    pub write: bool,
+    pub arrival: Option<Arrival>,
+    pub answered: bool,
+    pub slots: Vec<Slot>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Event {
+    Written {
+        began: Moment,
+        ended: Moment,
+    },
+    Answered {
+        at: Moment,
+        signals: Signals,
+    },
+    /// If it was never written, it cost nothing.
+    Ended,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Gate {
+    Open,
+    Until(Moment),
+    /// An open call has to be answered, or to end, first.
+    Busy,
+}
+
+impl Ledger {
+    pub fn advance(&mut self, now: Moment) {
+        self.windows.iter_mut().for_each(|window| window.advance(now));
+    }
+
+    pub(super) fn skew(&self) -> Skew {
+        self.skew.unwrap_or_default()
+    }
+
+    pub(super) fn enforced(&self) -> impl Iterator<Item = &Window> {
+        self.windows.iter().filter(|window| window.configured.is_some())
+    }
+
+    pub fn guard(&self, terms: &Budget, now: Moment) -> Duration {
+        if self.extra_guard.is_zero() {
+            return terms.guard.0;
+        }
+        terms.guard.0
+            + self.extra_guard.mul_f64(0.5_f64.powf(now.since(self.paused_at).div_duration_f64(GUARD_HALF_LIFE)))
+    }
+
+    fn reserve(window: &Window, terms: &Budget, priority: Priority) -> u32 {
+        let applies = priority == Priority::Low && window.period >= LONG;
+        if applies { (f64::from(window.limit()) * terms.reserve.0 + 1e-9) as u32 } else { 0 }
+    }
+
+    /// When the `nth` call from now can go, if the ones before it go as soon as they can.
+    pub fn turn(&self, terms: &Budget, priority: Priority, nth: u64, now: Moment) -> Moment {
+        self.turn_within(Duration::ZERO, terms, priority, nth, now)
+    }
+
+    /// The same, by the windows of at least `shortest`.
+    pub fn turn_within(&self, shortest: Duration, terms: &Budget, priority: Priority, nth: u64, now: Moment) -> Moment {
+        let start = now.max(self.paused_until);
+        let free_at =
+            |window: &Window, from: Moment| window.free_at(Arrival { from, by: from + self.lag }, self.skew());
+        let turns = self.enforced().filter(|window| window.period >= shortest).map(|window| {
+            let usable = u64::from(window.limit().saturating_sub(Ledger::reserve(window, terms, priority))).max(1);
+            let (laps, place) = (nth.saturating_sub(1) / usable, nth.saturating_sub(1) % usable + 1);
+            let first = match (window.taken() + u64::from(self.unwritten) + place).saturating_sub(usable) {
+                0 => start,
+                needed => start.max(window.freed_by(needed, (free_at(window, now), self.unwritten))),
+            };
+            let lap = if window.utc || window.edge.is_known() { window.period } else { window.period + self.lag };
+            match u32::try_from(laps).unwrap_or(u32::MAX) {
+                0 => first,
+                laps => free_at(window, first) + lap.saturating_mul(laps - 1),
+            }
+        });
+        turns.max().unwrap_or(start)
+    }
+
+    /// Whether a call may go now and still leave room for `others`.
+    pub fn gate(&self, terms: &Budget, priority: Priority, others: u32, now: Moment) -> Gate {
+        let turn = self.turn(terms, priority, 1, now);
+        if turn > now {
+            return Gate::Until(turn);
+        }
+        let taken = i64::from(self.unwritten) + i64::from(others);
+        let tight =
+            self.enforced().any(|window| window.room() - taken <= Ledger::reserve(window, terms, priority).into());
+        let full = terms.concurrency.is_some_and(|cap| self.open.len() + others as usize >= cap as usize);
+        if tight || full { Gate::Busy } else { Gate::Open }
+    }
+
+    pub fn takes_writes(&self, terms: &Budget, others: u32) -> bool {
+        terms.write_concurrency.is_none_or(|cap| self.writes + others < cap)
+    }
+
+    /// Notes that a call had to wait for a window.
+    pub fn crowd(&mut self, now: Moment) {
+        self.crowded_at = now;
+    }
+
+    /// While the budget is saturated and the guard costs over 2%, calls are spaced evenly to find the window's edge.
+    pub fn spaced_until(&self, now: Moment) -> Moment {
+        let learning = self.enforced().filter(|window| {
+            window.edge.wants_evidence(now)
+                && now < self.crowded_at + window.period * 2
+                && self.lag > window.period / 50
+        });
+        learning.map(|window| self.granted_at + window.period / window.limit()).max().unwrap_or_default()
+    }
+
+    pub fn grant(&mut self, id: u64, owner: u64, write: bool, now: Moment) {
+        self.admit(id, Ticket { owner, write, arrival: None, answered: false, slots: Vec::new() });
+        self.granted_at = now;
+    }
+
+    pub(super) fn admit(&mut self, id: u64, ticket: Ticket) {
+        self.unwritten += u32::from(ticket.arrival.is_none());
+        self.writes += u32::from(ticket.write);
+        self.open.insert(id, ticket);
+    }
+
+    pub(super) fn end(&mut self, id: u64) {
+        if let Some(ticket) = self.open.remove(&id) {
+            self.unwritten = self.unwritten.saturating_sub(ticket.arrival.is_none().into());
+            self.writes = self.writes.saturating_sub(ticket.write.into());
+            self.weigh_doubt();
+        }
+    }
+
+    /// An event for a ticket that is unknown, or that has had it already, changes nothing.
+    pub fn apply(&mut self, terms: &Budget, id: u64, event: &Event) {
+        match event {
+            Event::Written { began, ended } => {
+                self.advance(*began);
+                self.written(id, Arrival { from: *began, by: *ended + self.guard(terms, *ended) });
+            }
+            Event::Answered { at, signals } => self.answered(terms, id, *at, signals),
+            Event::Ended => self.end(id),
+        }
+    }
+
+    pub(super) fn written(&mut self, id: u64, call: Arrival) {
+        let skew = self.skew();
+        if let Some(ticket) = self.open.get_mut(&id).filter(|ticket| ticket.arrival.is_none()) {
+            ticket.arrival = Some(call);
+            ticket.slots = self.windows.iter_mut().map(|window| window.hold(1, window.free_at(call, skew))).collect();
+            self.unwritten = self.unwritten.saturating_sub(1);
+        }
+    }
+
+    fn answered(&mut self, terms: &Budget, id: u64, at: Moment, signals: &Signals) {
+        let Some(ticket) = self.open.get_mut(&id).filter(|ticket| !ticket.answered) else { return };
+        let Some(mut call) = ticket.arrival else { return };
+        ticket.answered = true;
+        call.by = call.by.min(at).max(call.from);
+        let slots = std::mem::take(&mut ticket.slots);
+        self.lag =
+            if self.lag.is_zero() { call.by.since(call.from) } else { (self.lag * 3 + call.by.since(call.from)) / 4 };
+        if let Some(date) = signals.date {
+            self.read_clock((date.offset_from(at), (date + SECOND).offset_from(call.from)));
+        }
+        let skew = self.skew();
+        let unanswered: Vec<Arrival> =
+            if signals.readings.is_empty() { Vec::new() } else { unanswered(&self.open).collect() };
+        for (window, slot) in self.windows.iter_mut().zip(slots) {
+            if let Some(reading) = signals.readings.iter().find(|reading| reading.period == window.period) {
+                window.hear(reading, call, slot, at, &unanswered, skew);
+                if let Some(left) = reading.remaining.filter(|_| !window.utc && window.period <= LEARNABLE) {
+                    let first = reading.limit.unwrap_or(window.limit()) == left.saturating_add(1);
+                    let crowded = at < self.crowded_at + window.period * 2;
+                    window.edge.observe(call, first && signals.refusal.is_none(), &unanswered, window.period, crowded);
+                }
+            }
+            window.refine(slot, window.free_at(call, skew));
+        }
+        self.weigh_doubt();
+        match signals.refusal {
+            Some(refusal) => self.pause(terms, refusal, call, at),
+            None if call.from >= self.paused_at => self.refusals = 0,
+            None => {}
+        }
+    }
+
+    fn weigh_doubt(&mut self) {
+        self.windows.iter_mut().for_each(|window| window.weigh_doubt(unanswered(&self.open)));
+    }
+
+    /// Narrows what is known of the vendor's clock, or starts again if it has moved.
+    fn read_clock(&mut self, seen: Skew) {
+        let narrowed = self.skew.map(|known| (known.0.max(seen.0), known.1.min(seen.1)));
+        self.skew = Some(narrowed.filter(|(least, most)| least <= most).unwrap_or(seen));
+    }
+
+    fn pause(&mut self, terms: &Budget, refusal: Refusal, call: Arrival, at: Moment) {
+        // Calls that were already under way at the last 429 tell nothing new.
+        if call.from >= self.paused_at {
+            let guard = self.guard(terms, at);
+            let long_spent = self.enforced().any(|window| window.period >= LONG && window.room() <= 0);
+            let widened = if long_spent { guard } else { (guard * 2).max(SECOND / 20).min(MAX_GUARD).max(guard) };
+            self.extra_guard = widened.saturating_sub(terms.guard.0);
+            self.paused_at = at;
+            self.refusals = self.refusals.saturating_add(1);
+        }
+        self.windows.iter_mut().for_each(|window| window.edge.forget());
+        let backoff = (SECOND * (1 << self.refusals.saturating_sub(1).min(6))).min(MAX_BACKOFF);
+        let longest = self.enforced().map(|window| window.period).fold(MAX_PAUSE, Duration::max);
+        let wait =
+            refusal.wait.map_or(backoff.mul_f64(1.0 + refusal.jitter / 2.0), |wait| wait.clamp(SECOND / 10, longest));
+        self.paused_until = self.paused_until.max(at + wait);
+    }
+}
+
+fn unanswered(open: &BTreeMap<u64, Ticket>) -> impl Iterator<Item = Arrival> {
+    open.values().filter(|ticket| !ticket.answered).filter_map(|ticket| ticket.arrival)
+}

@@ -1,0 +1,303 @@
+//! The budget's policy against a vendor on a simulated clock, with delays and crashes.
+
+use super::alone::Saved;
+use super::ledger::{Event, Ledger};
+use super::queue::{Ask, RANKS};
+use super::scheduler::{Round, Scheduler};
+use super::signals::{Reading, Refusal, Signals};
+use super::tests::terms;
+use crate::clock::{Moment, SECOND, micros};
+use crate::config::Budget;
+use crate::sandbox::{Limit, Windows};
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+const START: Moment = Moment(1_800_000_000_123_456);
+const MILLI: Duration = Duration::from_millis(1);
+const ALL_WINDOWS: [Windows; 3] = [Windows::Calendar, Windows::Rolling, Windows::Anchored];
+
+enum Step {
+    Ask,
+    /// Each of these belongs to one run of the process.
+    Write(u32, u64),
+    Arrive(u32, u64),
+    Reply(u32, u64, Signals),
+    Wake,
+    Crash,
+}
+
+struct Simulation {
+    terms: Budget,
+    vendor: Vec<Limit>,
+    /// How far the vendor's clock is ahead, and whether it reports what is left.
+    skew: i64,
+    reports: bool,
+    jitter: Duration,
+    latency: Duration,
+    /// The longest time between two requests, and between two crashes.
+    gap: Duration,
+    crashes: Option<Duration>,
+    rng: fastrand::Rng,
+    now: Moment,
+    steps: BTreeMap<(Moment, u64), Step>,
+    serial: u64,
+    wake: Moment,
+    run: u32,
+    ledger: Ledger,
+    scheduler: Scheduler<()>,
+    credit: u32,
+    disk: Vec<u8>,
+    asked: u64,
+    decided: u64,
+    admitted: Vec<Moment>,
+    throttled: u32,
+}
+
+impl Simulation {
+    fn new(limits: &[&str], vendor: Vec<Limit>, seed: u64) -> Simulation {
+        let (terms, mut ledger) = (terms(limits), Ledger::default());
+        ledger.conform(&terms, START);
+        Simulation {
+            disk: crate::store::encode(&Saved::of(&ledger, false)),
+            terms,
+            vendor,
+            skew: 0,
+            reports: true,
+            jitter: MILLI * 80,
+            latency: MILLI * 600,
+            gap: MILLI * 600,
+            crashes: None,
+            rng: fastrand::Rng::with_seed(seed),
+            now: START,
+            steps: BTreeMap::from([((START, 0), Step::Ask)]),
+            serial: 0,
+            wake: Moment::NEVER,
+            run: 0,
+            ledger,
+            scheduler: Scheduler::new(0, 0),
+            credit: 0,
+            asked: 0,
+            decided: 0,
+            admitted: Vec::new(),
+            throttled: 0,
+        }
+    }
+
+    fn within(&mut self, longest: Duration, step: Step) {
+        let at = self.now + Duration::from_micros(self.rng.u64(..=micros(longest)));
+        self.at(at, step);
+    }
+
+    fn at(&mut self, at: Moment, step: Step) {
+        self.serial += 1;
+        self.steps.insert((at, self.serial), step);
+    }
+
+    fn run_for(&mut self, span: Duration) {
+        let end = self.now + span;
+        while let Some(entry) = self.steps.first_entry().filter(|entry| entry.key().0 < end) {
+            let ((at, _), step) = entry.remove_entry();
+            self.now = at;
+            self.take(step);
+            self.round();
+        }
+    }
+
+    fn take(&mut self, step: Step) {
+        match step {
+            Step::Ask => {
+                let (caller, deadline) = (self.rng.usize(..12), self.now + self.terms.max_wait.0);
+                let rank = RANKS[1 + caller % 3];
+                let ask =
+                    Ask { place: self.asked, caller: caller.to_string().into(), rank, write: caller == 0, deadline };
+                self.scheduler.arrive(ask, ());
+                self.asked += 1;
+                self.within(self.gap, Step::Ask);
+            }
+            Step::Write(run, ticket) if run == self.run => {
+                self.ledger.apply(&self.terms, ticket, &Event::Written { began: self.now, ended: self.now });
+                self.within(self.jitter, Step::Arrive(run, ticket));
+            }
+            Step::Arrive(run, ticket) => {
+                let signals = self.arrive();
+                self.within(self.latency, Step::Reply(run, ticket, signals));
+            }
+            Step::Reply(run, ticket, signals) if run == self.run => {
+                self.ledger.apply(&self.terms, ticket, &Event::Answered { at: self.now, signals });
+                self.ledger.apply(&self.terms, ticket, &Event::Ended);
+            }
+            Step::Crash => self.crash(),
+            Step::Wake => self.wake = Moment::NEVER,
+            Step::Write(..) | Step::Reply(..) => {}
+        }
+    }
+
+    fn arrive(&mut self) -> Signals {
+        let there = self.now.shifted(self.skew);
+        let admitted = Limit::admit(&mut self.vendor, there.0);
+        self.admitted.extend(admitted.then_some(self.now));
+        self.throttled += u32::from(!admitted);
+        let readings = self.vendor.iter_mut().filter(|_| self.reports).map(|limit| Reading {
+            period: Duration::from_micros(limit.period),
+            limit: Some(limit.calls as u32),
+            remaining: Some(limit.left(there.0) as u32),
+            reset_in: None,
+        });
+        let refusal = (!admitted).then(Refusal::default);
+        Signals { readings: readings.collect(), date: Some(Moment::from_secs(there.secs())), refusal }
+    }
+
+    fn crash(&mut self) {
+        self.ledger.advance(self.now);
+        let mut recovered = serde_json::from_slice::<Saved>(&self.disk).unwrap().recover(&self.terms, self.now);
+        recovered.advance(self.now);
+        for (before, after) in
+            self.ledger.windows.iter().zip(&recovered.windows).filter(|(window, _)| window.period > SECOND)
+        {
+            let allowed = u64::from((before.limit() / 50).max(1));
+            // A saved call that was still unanswered is held for its whole guard, which may lap over by a batch.
+            assert!(
+                after.taken() <= before.taken() + allowed + 2,
+                "overcounted: {} became {}",
+                before.taken(),
+                after.taken()
+            );
+        }
+        self.decided += self.scheduler.drain().len() as u64;
+        (self.ledger, self.credit, self.run) = (recovered, 0, self.run + 1);
+        self.within(self.crashes.unwrap(), Step::Crash);
+    }
+
+    fn round(&mut self) {
+        if self.crashes.is_none() {
+            self.credit = u32::MAX;
+        } else if self.credit == 0 && self.scheduler.len() > 0 {
+            let saved = Saved::of(&self.ledger, true);
+            (self.credit, self.disk) = (saved.credit, crate::store::encode(&saved));
+        }
+        let (now, credit) = (self.now, self.credit);
+        let round = Round { terms: &self.terms, now, ledger_now: now, credit, claim: None, rivals: &[] };
+        let decisions = self.scheduler.round(&mut self.ledger, &round, |_, _| ());
+        self.credit -= decisions.granted.len() as u32;
+        self.decided += (decisions.granted.len() + decisions.refused.len()) as u64;
+        for (_, (), ticket) in decisions.granted {
+            // Now and then a new connection takes a while.
+            let connect = if self.rng.u8(..200) == 0 { MILLI * 400 } else { MILLI * 2 };
+            self.within(connect, Step::Write(self.run, ticket));
+        }
+        if decisions.wake < self.wake {
+            self.wake = decisions.wake;
+            self.at(decisions.wake, Step::Wake);
+        }
+    }
+
+    /// The share of 2 a second that was used since `from`.
+    fn used_since(&self, from: Moment) -> f64 {
+        self.admitted.iter().filter(|at| **at >= from).count() as f64 / (2.0 * self.now.since(from).as_secs_f64())
+    }
+}
+
+fn a_day(windows: Windows, reports: bool) {
+    let hourly = if windows == Windows::Calendar { "1200/h utc" } else { "1200/h" };
+    let vendor = vec![Limit::new(2, 1, windows), Limit::new(1200, 3600, windows)];
+    let mut day = Simulation::new(&["2/s", hourly], vendor, 42);
+    (day.reports, day.jitter, day.crashes) = (reports, day.terms.guard.0, Some(SECOND * 7200));
+    day.at(START + SECOND * 100, Step::Crash);
+    for hour in 0..24 {
+        day.gap = [MILLI * 600, SECOND * 3, SECOND * 5][hour % 3];
+        day.run_for(SECOND * 3600);
+    }
+    assert_eq!(day.throttled, 0);
+    assert!(day.run >= 12, "{} crashes", day.run);
+    assert!(day.admitted.len() > 24 * 1200 * 85 / 100, "{} calls", day.admitted.len());
+    assert_eq!(day.asked, day.decided + day.scheduler.len() as u64);
+}
+
+#[test]
+fn a_day_with_crashes_never_exceeds_calendar_windows() {
+    a_day(Windows::Calendar, true);
+    a_day(Windows::Calendar, false);
+}
+
+#[test]
+fn a_day_with_crashes_never_exceeds_rolling_windows() {
+    a_day(Windows::Rolling, true);
+    a_day(Windows::Rolling, false);
+}
+
+#[test]
+fn a_day_with_crashes_never_exceeds_anchored_windows() {
+    a_day(Windows::Anchored, true);
+    a_day(Windows::Anchored, false);
+}
+
+#[test]
+fn a_calendar_hour_turns_on_the_vendors_clock() {
+    for skew in [-200_000_000, -1_400_000, 300_000_000] {
+        let mut hours = Simulation::new(&["300/h utc"], vec![Limit::new(300, 3600, Windows::Calendar)], 7);
+        (hours.skew, hours.gap, hours.reports) = (skew, SECOND * 2, false);
+        hours.run_for(SECOND * 3600 * 3);
+        assert_eq!(hours.throttled, 0, "skew {skew}");
+        assert!(hours.admitted.len() >= 900, "{} calls", hours.admitted.len());
+    }
+}
+
+#[test]
+fn the_edge_is_learnt_only_where_there_is_one() {
+    for (windows, seed) in ALL_WINDOWS.into_iter().flat_map(|windows| (0..20).map(move |seed| (windows, seed))) {
+        let mut run = Simulation::new(&["2/s"], vec![Limit::new(2, 1, windows)], seed);
+        run.skew = seed as i64 * 53_000;
+        run.run_for(SECOND * 310);
+        let (used, fixed) = (run.used_since(START + SECOND * 10), windows == Windows::Calendar);
+        assert_eq!((run.throttled, run.ledger.windows[0].edge.is_known()), (0, fixed), "{windows:?} {seed}");
+        assert!(used > if fixed { 0.985 } else { 0.9 }, "{windows:?} {seed}: {used}");
+    }
+}
+
+#[test]
+fn a_learnt_edge_follows_a_drifting_clock() {
+    let mut run = Simulation::new(&["2/s"], vec![Limit::new(2, 1, Windows::Calendar)], 3);
+    for _ in 0..1000 {
+        run.skew += 1000;
+        run.run_for(SECOND * 10);
+    }
+    assert_eq!(run.throttled, 0);
+    assert!(run.used_since(START) > 0.98, "{}", run.used_since(START));
+}
+
+#[test]
+fn a_learnt_edge_is_dropped_when_the_vendor_starts_to_roll() {
+    for seed in 0..20 {
+        let mut run = Simulation::new(&["2/s"], vec![Limit::new(2, 1, Windows::Calendar)], seed);
+        run.run_for(SECOND * 60);
+        assert!(run.ledger.windows[0].edge.is_known());
+        run.vendor[0].windows = Windows::Rolling;
+        run.run_for(SECOND * 5);
+        let during_the_change = run.throttled;
+        run.run_for(SECOND * 300);
+        assert!(during_the_change <= 2 && run.throttled == during_the_change, "{seed}: {}", run.throttled);
+        assert!(!run.ledger.windows[0].edge.is_known());
+    }
+}
+
+#[test]
+fn a_guard_that_is_too_small_widens_and_then_narrows() {
+    let mut run = Simulation::new(&["2/s"], vec![Limit::new(2, 1, Windows::Rolling)], 5);
+    (run.jitter, run.reports) = (MILLI * 350, false);
+    run.run_for(SECOND * 600);
+    assert!((1..12).contains(&run.throttled), "{} 429s", run.throttled);
+    assert!(run.ledger.guard(&run.terms, run.now) > MILLI * 200);
+    assert!(run.ledger.guard(&run.terms, run.now + SECOND * 3600) < MILLI * 115);
+}
+
+#[test]
+fn another_client_on_the_same_key_lowers_our_budget() {
+    let mut run = Simulation::new(&["1200/h utc"], vec![Limit::new(1200, 3600, Windows::Calendar)], 9);
+    (run.gap, run.terms.concurrency) = (MILLI * 20, Some(8));
+    run.run_for(SECOND * 5);
+    let ours = run.admitted.len();
+    (0..700).for_each(|_| assert!(Limit::admit(&mut run.vendor, run.now.0)));
+    run.run_for(SECOND * 120);
+    assert!(ours < 400);
+    assert_eq!((run.throttled, run.admitted.len()), (0, 500));
+}

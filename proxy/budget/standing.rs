@@ -1,0 +1,63 @@
+//! A budget as ops see it.
+
+use super::Budget;
+use super::fleet::Replica;
+use crate::clock::{self, Moment};
+use crate::config::{Rate, Span};
+use serde::Serialize;
+
+#[derive(Serialize)]
+pub struct Standing {
+    pub windows: Vec<WindowStanding>,
+    pub open_calls: usize,
+    pub queued: usize,
+    pub guard_seconds: f64,
+    pub paused_seconds: f64,
+    #[serde(skip)]
+    pub replicas: Vec<Replica>,
+    #[serde(skip)]
+    pub store_error: Option<String>,
+}
+
+#[derive(Serialize)]
+pub struct WindowStanding {
+    /// Such as `1s` or `1h utc`.
+    pub window: String,
+    /// The limit in force, written as in the config.
+    pub rate: String,
+    pub limit: u32,
+    pub remaining: u64,
+    /// Until all that is spent is free again.
+    pub reset_seconds: f64,
+    pub announced_limit: Option<u32>,
+    pub spent_by_others: u32,
+    pub edge_learnt: bool,
+}
+
+impl Budget {
+    pub fn standing(&self) -> Standing {
+        let state = &mut *self.state.lock();
+        let now = clock::now().shifted(state.offset);
+        state.ledger.advance(now);
+        let ledger = &state.ledger;
+        let windows = ledger.enforced().map(|window| WindowStanding {
+            window: format!("{}{}", Span(window.period), if window.utc { " utc" } else { "" }),
+            rate: Rate { limit: window.limit(), period: window.period, utc: window.utc }.to_string(),
+            limit: window.limit(),
+            remaining: u64::from(window.limit()).saturating_sub(window.taken() + u64::from(ledger.unwritten)),
+            reset_seconds: window.freed_by(window.taken(), (Moment(0), 0)).since(now).as_secs_f64(),
+            announced_limit: window.announced,
+            spent_by_others: window.foreign(),
+            edge_learnt: window.edge.is_known(),
+        });
+        Standing {
+            windows: windows.collect(),
+            open_calls: ledger.open.len(),
+            queued: state.scheduler.len(),
+            guard_seconds: ledger.guard(&state.terms, now).as_secs_f64(),
+            paused_seconds: ledger.paused_until.since(now).as_secs_f64(),
+            replicas: state.members.clone(),
+            store_error: state.store_error.clone(),
+        }
+    }
+}

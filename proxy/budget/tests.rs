@@ -1,0 +1,326 @@
+//! The scheduler and the ledger, one rule at a time.
+
+use super::alone::Saved;
+use super::ledger::{Event, Gate, Ledger};
+use super::queue::{Ask, RANKS, Rank};
+use super::scheduler::{Claim, Refusal, Round, Scheduler};
+use super::signals::{Reading, Signals};
+use crate::clock::{Moment, SECOND};
+use crate::config::Budget;
+use crate::config::Priority::{self, High, Low, Normal};
+use crate::seeded;
+use http::{HeaderMap, StatusCode};
+use proptest::prelude::*;
+use std::time::Duration;
+
+const START: Moment = Moment(1_800_000_000_000_000);
+
+pub fn terms(limits: &[&str]) -> Budget {
+    Budget { limits: limits.iter().map(|rate| rate.parse().unwrap()).collect(), ..Budget::default() }
+}
+
+/// A scheduler whose calls are answered at once.
+struct Desk {
+    terms: Budget,
+    ledger: Ledger,
+    scheduler: Scheduler<String>,
+    rivals: Vec<Claim>,
+    now: Moment,
+    wake: Moment,
+    places: u64,
+    served: Vec<String>,
+    refused: Vec<(String, Refusal)>,
+    /// When set, calls stay open.
+    open: Option<Vec<u64>>,
+}
+
+impl Desk {
+    fn new(terms: Budget) -> Desk {
+        let mut ledger = Ledger::default();
+        ledger.conform(&terms, START);
+        let (scheduler, rivals, served, refused) = (Scheduler::new(0, 0), Vec::new(), Vec::new(), Vec::new());
+        Desk { terms, ledger, scheduler, rivals, now: START, wake: START, places: 0, served, refused, open: None }
+    }
+
+    /// A caller whose name ends in `!` writes.
+    fn ask(&mut self, caller: &str, priority: Priority, count: usize, wait: Duration) {
+        for _ in 0..count {
+            self.places += 1;
+            let (rank, write) = (Rank::Caller(priority), caller.ends_with('!'));
+            let ask = Ask {
+                place: self.places,
+                caller: caller.trim_end_matches('!').into(),
+                rank,
+                write,
+                deadline: self.now + wait,
+            };
+            self.scheduler.arrive(ask, caller.to_owned());
+        }
+        self.round();
+    }
+
+    fn round(&mut self) {
+        let (now, terms) = (self.now, &self.terms);
+        let round = Round { terms, now, ledger_now: now, credit: u32::MAX, claim: None, rivals: &self.rivals };
+        let decisions = self.scheduler.round(&mut self.ledger, &round, |_, _| ());
+        self.refused.extend(decisions.refused);
+        self.wake = if decisions.granted.is_empty() { decisions.wake } else { now };
+        for (_, caller, ticket) in decisions.granted {
+            self.served.push(caller);
+            self.ledger.apply(terms, ticket, &Event::Written { began: now, ended: now });
+            match &mut self.open {
+                Some(open) => open.push(ticket),
+                None => {
+                    self.ledger.apply(terms, ticket, &Event::Answered { at: now, signals: Signals::default() });
+                    self.ledger.apply(terms, ticket, &Event::Ended);
+                }
+            }
+        }
+    }
+
+    fn run_until(&mut self, end: Moment) {
+        while self.wake <= end && self.wake != Moment::NEVER {
+            self.now = self.wake;
+            self.round();
+        }
+    }
+
+    fn answer(&mut self, ticket: u64, signals: Signals) {
+        self.ledger.apply(&self.terms, ticket, &Event::Answered { at: self.now, signals });
+        self.ledger.apply(&self.terms, ticket, &Event::Ended);
+    }
+
+    fn left(&self) -> i64 {
+        self.ledger.enforced().map(|window| window.room()).min().unwrap()
+    }
+}
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+fn hourly(limit: u32, remaining: u32) -> Signals {
+    let reading = Reading { period: HOUR, limit: Some(limit), remaining: Some(remaining), reset_in: None };
+    Signals { readings: vec![reading], ..Signals::default() }
+}
+
+#[test]
+fn high_priority_goes_first_and_equals_take_turns() {
+    let mut desk = Desk::new(terms(&["1/s"]));
+    desk.ask("l", Low, 3, HOUR);
+    desk.ask("a", Normal, 4, HOUR);
+    desk.ask("b", Normal, 2, HOUR);
+    desk.ask("H", High, 1, HOUR);
+    desk.run_until(Moment::NEVER);
+    assert_eq!(desk.served.concat(), "lHababaall");
+}
+
+#[test]
+fn a_high_call_behind_thirty_low_ones_waits_one_window() {
+    let mut desk = Desk::new(terms(&["2/s"]));
+    desk.ask("l", Low, 32, HOUR);
+    desk.ask("H", High, 1, HOUR);
+    desk.run_until(START + SECOND);
+    assert_eq!(desk.served.concat(), "llHl");
+}
+
+#[test]
+fn low_priority_leaves_the_reserve() {
+    let mut desk = Desk::new(terms(&["100/h"]));
+    desk.ask("l", Low, 100, SECOND);
+    assert_eq!((desk.served.len(), desk.refused.len()), (90, 10));
+    desk.ask("n", Normal, 11, SECOND);
+    assert_eq!((desk.served.len(), desk.refused.len()), (100, 11));
+}
+
+#[test]
+fn a_waiting_write_holds_up_no_read() {
+    let mut desk = Desk::new(Budget { concurrency: Some(2), write_concurrency: Some(1), ..terms(&[]) });
+    desk.open = Some(Vec::new());
+    desk.ask("a!", Normal, 2, HOUR);
+    desk.ask("a", Normal, 2, HOUR);
+    assert_eq!(desk.served, ["a!", "a"]);
+    desk.answer(1, Signals::default());
+    desk.round();
+    assert_eq!(desk.served, ["a!", "a", "a!"]);
+}
+
+#[test]
+fn a_full_queue_sheds_the_flood_and_not_the_newcomer() {
+    let mut desk = Desk::new(Budget { max_queue: 5, ..terms(&["1/s"]) });
+    desk.ask("flood", Normal, 6, HOUR);
+    desk.ask("other", Normal, 1, HOUR);
+    assert_eq!(desk.refused, [("flood".to_owned(), Refusal::QueueFull)]);
+}
+
+#[test]
+fn room_is_left_for_a_replica_that_ranks_higher_or_has_waited_longer() {
+    let claim =
+        |priority, count| Claim { rank: Rank::Caller(priority), count, since: START - SECOND, write_since: None };
+    for (rival, expected) in [(claim(High, 3), 1), (claim(Normal, 3), 3), (claim(Low, 3), 4)] {
+        let mut desk = Desk::new(terms(&["4/s"]));
+        desk.rivals = vec![rival];
+        desk.ask("n", Normal, 9, HOUR);
+        assert_eq!(desk.served.len(), expected);
+    }
+    let mut desk = Desk::new(Budget { write_concurrency: Some(1), ..terms(&[]) });
+    desk.rivals = vec![Claim { write_since: Some(START - SECOND), ..claim(Normal, 0) }];
+    desk.ask("n!", Normal, 1, HOUR);
+    assert!(desk.served.is_empty());
+}
+
+#[test]
+fn reports_out_of_order_settle_on_the_lowest() {
+    let mut desk = Desk::new(terms(&["100/h"]));
+    desk.open = Some(Vec::new());
+    desk.ask("a", Normal, 3, HOUR);
+    desk.now = START + SECOND / 100;
+    desk.answer(1, hourly(100, 39));
+    assert_eq!(desk.left(), 37, "the two in flight may be uncounted");
+    desk.answer(3, hourly(100, 37));
+    desk.answer(2, hourly(100, 38));
+    assert_eq!(desk.left(), 37);
+}
+
+#[test]
+fn a_higher_limit_is_followed_only_on_request_and_a_lower_one_always() {
+    for (announced, follow_vendor, expected) in [(500, false, 99), (500, true, 499), (50, false, 49)] {
+        let mut desk = Desk::new(Budget { follow_vendor, ..terms(&["100/h"]) });
+        desk.open = Some(Vec::new());
+        desk.ask("a", Normal, 1, HOUR);
+        desk.answer(1, hourly(announced, announced - 1));
+        assert_eq!(desk.left(), expected);
+    }
+}
+
+#[test]
+fn a_429_pauses_until_the_vendors_time_on_the_vendors_clock() {
+    let mut terms = terms(&["100/h"]);
+    terms.retry_at_header = Some("retry-at".into());
+    terms.headers = vec![toml::from_str("window = '1h'\nremaining = 'left'\nreset = 'reset'").unwrap()];
+    let there = START - SECOND * 300;
+    let (at, date) = (|secs: u64| (there.secs() + secs).to_string(), |secs: u32| (there + SECOND * secs).http_date());
+    for (headers, least, most) in [
+        (vec![("retry-after", "7".to_owned()), ("retry-at", at(50))], 7.0, 7.0),
+        (vec![("retry-after", date(9))], 9.0, 9.0),
+        (vec![("retry-at", at(11)), ("reset", at(900))], 11.0, 11.0),
+        (vec![("reset", at(13)), ("left", "0".into())], 13.0, 13.0),
+        (vec![("reset", at(900)), ("left", "50".into())], 1.0, 1.5),
+        (vec![("retry-after", "soon".into())], 1.0, 1.5),
+        (vec![("retry-after", "999999999".into())], 3600.0, 3600.0),
+    ] {
+        let map: HeaderMap =
+            headers.iter().chain([&("date", date(0))]).map(|(n, v)| (n.parse().unwrap(), v.parse().unwrap())).collect();
+        let mut desk = Desk::new(terms.clone());
+        desk.open = Some(Vec::new());
+        desk.ask("a", Normal, 1, HOUR);
+        desk.answer(1, Signals::read(&terms, StatusCode::TOO_MANY_REQUESTS, &map, START));
+        let pause = desk.ledger.turn(&terms, High, 1, START).since(START).as_secs_f64();
+        assert!((least..=most).contains(&pause), "{headers:?}: {pause}");
+    }
+}
+
+#[test]
+fn changing_the_limits_grants_no_fresh_burst() {
+    let mut desk = Desk::new(terms(&["100/h"]));
+    desk.ask("a", Normal, 60, HOUR);
+    for (limits, left) in [(&["70/h"][..], 10), (&["100/d utc"], 40), (&["1000/m", "65/2h"], 5), (&["100/h"], 40)] {
+        desk.ledger.conform(&terms(limits), START + SECOND);
+        assert_eq!(desk.left(), left, "{limits:?}");
+    }
+}
+
+#[test]
+fn a_crash_overcounts_by_two_percent_or_one_call_at_most() {
+    for (limit, most) in [(10, 1), (1200, 24), (10_000, 200)] {
+        let mut desk = Desk::new(terms(&[&format!("{limit}/h")]));
+        desk.ask("a", Normal, 5, HOUR);
+        desk.ledger.grant(99, 0, false, START);
+        desk.ledger = Saved::of(&desk.ledger, true).recover(&desk.terms, START);
+        assert_eq!(desk.left(), limit - 5 - most);
+    }
+}
+
+#[test]
+fn restoring_takes_the_fuller_of_two_copies_and_not_their_sum() {
+    let mut desk = Desk::new(terms(&["100/h"]));
+    desk.ask("a", Normal, 10, HOUR);
+    let older = desk.ledger.clone();
+    desk.now = START + SECOND * 60;
+    desk.ask("a", Normal, 5, HOUR);
+    let mut emptied = Desk::new(terms(&["100/h"]));
+    for copy in [older.clone(), desk.ledger.clone(), older] {
+        emptied.ledger.restore(copy, 0, &desk.terms, desk.now);
+    }
+    assert_eq!(emptied.left(), 85);
+    emptied.ledger.advance(START + HOUR + SECOND);
+    assert_eq!(emptied.left(), 95);
+}
+
+#[test]
+fn an_outage_share_is_a_share_of_what_is_left() {
+    let mut desk = Desk::new(terms(&["90/h"]));
+    desk.ask("a", Normal, 30, HOUR);
+    desk.ledger = desk.ledger.share(1.0 / 3.0, &desk.terms, START).0;
+    assert_eq!(desk.left(), 20);
+    assert_eq!(desk.ledger.share(0.25, &terms(&["2/s"]), START).1.limits[0].to_string(), "1/2s");
+}
+
+fn any_limits() -> impl Strategy<Value = Vec<&'static str>> {
+    proptest::sample::subsequence(vec!["2/s", "7/10s", "20/m utc", "33/h"], 1..4)
+}
+
+/// Pauses in milliseconds, callers, counts and patience in seconds.
+fn any_traffic() -> impl Strategy<Value = Vec<(u64, usize, usize, u32)>> {
+    proptest::collection::vec((0..4000_u64, 0..6_usize, 1..6_usize, 0..40_u32), 1..30)
+}
+
+fn play(desk: &mut Desk, traffic: &[(u64, usize, usize, u32)]) {
+    for (pause, caller, count, patience) in traffic {
+        let at = desk.now + Duration::from_millis(*pause);
+        desk.run_until(at);
+        desk.now = at;
+        desk.ask(&caller.to_string(), RANKS[1 + caller % 3].priority(), *count, SECOND * *patience);
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(256))]
+
+    #[test]
+    fn every_waiter_is_served_or_refused_by_its_deadline(limits in any_limits(), traffic in any_traffic()) {
+        let mut desk = Desk::new(terms(&limits));
+        play(&mut desk, &traffic);
+        desk.run_until(desk.now + SECOND * 40);
+        prop_assert_eq!(desk.scheduler.len(), 0);
+        prop_assert_eq!(desk.served.len() + desk.refused.len(), traffic.iter().map(|burst| burst.2).sum::<usize>());
+    }
+
+    /// With no newcomers, a call is admitted at the time that the refusal named, and not a moment before.
+    #[test]
+    fn retry_after_is_the_first_moment_that_works(limits in any_limits(), traffic in any_traffic(), rank in 1..4_usize) {
+        let (mut desk, priority) = (Desk::new(terms(&limits)), RANKS[rank].priority());
+        play(&mut desk, &traffic);
+        desk.run_until(Moment::NEVER);
+        desk.refused.clear();
+        while desk.refused.is_empty() {
+            desk.ask("me", priority, 1, Duration::ZERO);
+        }
+        let Refusal::TooLate(wait) = desk.refused[0].1 else { panic!("not refused for time") };
+        for (at, open) in [((desk.now + wait).shifted(-1), false), (desk.now + wait, true)] {
+            desk.ledger.advance(at);
+            prop_assert_eq!(desk.ledger.gate(&desk.terms, priority, 0, at) == Gate::Open, open);
+        }
+    }
+
+    #[test]
+    fn retry_after_allows_for_those_ahead(limit in 1..5_u32, ahead in 5..40_usize) {
+        let mut desk = Desk::new(terms(&[&format!("{limit}/s")]));
+        desk.ask("me", Normal, ahead, HOUR);
+        desk.ask("me", Normal, 1, Duration::ZERO);
+        let Refusal::TooLate(wait) = desk.refused[0].1 else { panic!("not refused for time") };
+        desk.run_until(Moment::NEVER);
+        prop_assert_eq!(wait, SECOND * (ahead as u32 / limit));
+        desk.now = desk.now.max(START + wait);
+        desk.ask("me", Normal, 1, Duration::ZERO);
+        prop_assert_eq!((desk.now, desk.served.len()), (START + wait, ahead + 1));
+    }
+}

@@ -1,0 +1,69 @@
+//! A caller's conditions and ranges, answered from a whole reply (RFC 9110 sections 13 and 14).
+
+use crate::message::fields;
+use http::{HeaderMap, StatusCode, header};
+use std::ops::Range;
+
+#[derive(Debug, PartialEq)]
+pub enum Wanted {
+    Whole,
+    NotModified,
+    Part(Range<usize>),
+    OutOfRange,
+}
+
+fn opaque(tag: &str) -> &str {
+    tag.strip_prefix("W/").unwrap_or(tag)
+}
+
+/// The weak comparison of two `ETag`s, where both are there.
+pub fn same_tag(one: &HeaderMap, other: &HeaderMap) -> Option<bool> {
+    Some(opaque(fields::text(one, header::ETAG)?) == opaque(fields::text(other, header::ETAG)?))
+}
+
+/// `len` is the body's length, if it is at hand to be cut.
+pub fn wanted(request: &HeaderMap, status: StatusCode, reply: &HeaderMap, len: Option<usize>) -> Wanted {
+    if !status.is_success() {
+        return Wanted::Whole;
+    }
+    let unchanged = if request.contains_key(header::IF_NONE_MATCH) {
+        let ours = fields::text(reply, header::ETAG).map(opaque);
+        fields::members(request, header::IF_NONE_MATCH).any(|tag| tag == "*" || Some(opaque(tag)) == ours)
+    } else {
+        fields::date(request, header::IF_MODIFIED_SINCE).is_some_and(|since| {
+            fields::date(reply, header::LAST_MODIFIED)
+                .or(fields::date(reply, header::DATE))
+                .is_some_and(|changed| changed <= since)
+        })
+    };
+    if unchanged {
+        return Wanted::NotModified;
+    }
+    let range = fields::text(request, header::RANGE)
+        .filter(|_| status == StatusCode::OK && range_still_applies(request, reply));
+    range.zip(len).and_then(|(range, len)| part(range, len)).unwrap_or(Wanted::Whole)
+}
+
+fn range_still_applies(request: &HeaderMap, reply: &HeaderMap) -> bool {
+    fields::text(request, header::IF_RANGE).is_none_or(|given| {
+        let validator = if given.starts_with('"') { header::ETAG } else { header::LAST_MODIFIED };
+        fields::text(reply, validator) == Some(given)
+    })
+}
+
+/// One range of bytes. Several, or any that cannot be read, are ignored, as a server may do.
+fn part(range: &str, len: usize) -> Option<Wanted> {
+    let (unit, range) = range.split_once('=')?;
+    let (first, last) = range.trim().split_once('-').filter(|_| unit.eq_ignore_ascii_case("bytes"))?;
+    let number = |text: &str| {
+        (!text.is_empty() && text.bytes().all(|b| b.is_ascii_digit())).then(|| text.parse().unwrap_or(usize::MAX))
+    };
+    let span = match (first, last) {
+        ("", suffix) => len.saturating_sub(number(suffix)?)..len,
+        (first, "") => number(first)?..len,
+        (first, last) => {
+            number(first)?..number(last).filter(|last| Some(*last) >= number(first))?.saturating_add(1).min(len)
+        }
+    };
+    Some(if span.is_empty() { Wanted::OutOfRange } else { Wanted::Part(span) })
+}

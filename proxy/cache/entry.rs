@@ -1,0 +1,169 @@
+//! A stored reply, and the answers that can be made from it.
+
+use super::conditions::{self, Wanted};
+use super::directives::Directives;
+use super::freshness::Life;
+use crate::clock::{self, Moment};
+use crate::message::{Answer, Body, Head, Reply, fields, names, value};
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use std::io::Write;
+use std::sync::Arc;
+use tokio::sync::OnceCell;
+
+/// JSON from this size up is compressed for callers that ask.
+const MIN_GZIP: usize = 4096;
+/// An entry's structures, and moka's for it, beyond the bytes that it holds.
+const OVERHEAD: usize = 1200;
+const OVERHEAD_PER_HEADER: usize = 160;
+
+pub struct Entry {
+    pub status: StatusCode,
+    pub head: Arc<Head>,
+    pub body: Bytes,
+    pub facts: Facts,
+    /// Only for a body that is worth compressing.
+    pub gzip: Option<Arc<OnceCell<Bytes>>>,
+}
+
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
+pub struct Facts {
+    pub life: Life,
+    /// The cache's generation when the fetch began.
+    pub generation: u64,
+    /// The vendor calls that it is worth.
+    pub pages: u64,
+    /// The request headers that it varies by, with the values that it was fetched for.
+    pub vary: Vec<(String, Option<String>)>,
+    /// What the vendor knows it by, which for a whole list is not the `ETag` that callers see.
+    pub etag: Option<String>,
+    pub last_modified: Option<String>,
+    pub is_list: bool,
+}
+
+/// A request header as `Vary` compares it: lines joined, and spaces around commas dropped (section 4.1).
+pub fn selecting(request: &HeaderMap, name: &str) -> Option<String> {
+    let lines: Vec<_> = request.get_all(name).iter().map(|line| line.as_bytes().escape_ascii().to_string()).collect();
+    let members: Vec<&str> = lines.iter().flat_map(|line| fields::split_unquoted(line, ',')).map(str::trim).collect();
+    (!lines.is_empty()).then(|| members.join(","))
+}
+
+impl Entry {
+    /// The body is copied to its exact size, which also releases it from `server.max_buffered`.
+    pub fn new(status: StatusCode, mut headers: HeaderMap, body: &[u8], facts: Facts) -> Entry {
+        let said = Directives::of(&headers);
+        let compressible = body.len() >= MIN_GZIP
+            && fields::is_json(&headers)
+            && !said.no_transform
+            && !headers.contains_key(header::CONTENT_ENCODING);
+        for name in
+            said.withheld.iter().map(String::as_str).chain(["age", "content-length", names::REQUEST_ID.as_str()])
+        {
+            headers.remove(name);
+        }
+        headers.entry(header::DATE).or_insert_with(|| value(clock::wall().http_date()));
+        if compressible
+            && !fields::members(&headers, header::VARY).any(|name| name.eq_ignore_ascii_case("accept-encoding"))
+        {
+            headers.append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
+        }
+        let (head, body) = (Arc::new(Head::new(&headers)), Bytes::copy_from_slice(body));
+        Entry { status, head, body, facts, gzip: compressible.then(Arc::default) }
+    }
+
+    /// Sections 3.2 and 4.3.4: the entry with the headers of a 304.
+    pub fn freshened(&self, news: &HeaderMap, asked: Moment, generation: u64) -> Entry {
+        let mut headers = self.head.headers.clone();
+        headers.remove(header::DATE);
+        let describes_body = |name: &HeaderName| {
+            matches!(*name, header::CONTENT_LENGTH | header::CONTENT_ENCODING | header::CONTENT_RANGE)
+        };
+        // A whole list's other headers are the gateway's, and the 304's would describe one page.
+        let about_freshness =
+            |name: &HeaderName| matches!(*name, header::DATE | header::CACHE_CONTROL | header::EXPIRES | header::AGE);
+        for name in
+            news.keys().filter(|name| if self.facts.is_list { about_freshness(name) } else { !describes_body(name) })
+        {
+            headers.remove(name);
+            for line in news.get_all(name) {
+                headers.append(name, line.clone());
+            }
+        }
+        let life = Life::of(self.status, &headers, asked, clock::now(), clock::wall());
+        let entry = Entry::new(self.status, headers, &self.body, Facts { life, generation, ..self.facts.clone() });
+        Entry { body: self.body.clone(), gzip: entry.gzip.clone().and(self.gzip.clone()), ..entry }
+    }
+
+    pub fn selected_by(&self, request: &HeaderMap) -> bool {
+        self.facts.vary.iter().all(|(name, value)| selecting(request, name) == *value)
+    }
+
+    pub fn weight(&self) -> usize {
+        let zipped = self.gzip.as_ref().and_then(|cell| cell.get()).map_or(0, Bytes::len);
+        let loose: usize = self.head.loose.iter().map(|(_, value)| value.len()).sum();
+        let vary: usize =
+            self.facts.vary.iter().map(|(name, value)| name.len() + value.as_ref().map_or(0, String::len)).sum();
+        self.body.len()
+            + zipped
+            + self.head.lines.len()
+            + loose
+            + vary
+            + self.head.headers.len() * OVERHEAD_PER_HEADER
+            + OVERHEAD
+    }
+
+    pub fn needs_compressing(&self) -> bool {
+        self.gzip.as_ref().is_some_and(|cell| !cell.initialized())
+    }
+
+    /// However many callers ask at once, the work is done once, and off the request threads.
+    pub async fn compress(&self) {
+        let Some(cell) = &self.gzip else { return };
+        let body = self.body.clone();
+        let work = move || {
+            let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::new(4));
+            encoder.write_all(&body).and_then(|()| encoder.finish()).map(|zipped| Bytes::copy_from_slice(&zipped))
+        };
+        let _ = cell.get_or_try_init(|| async { tokio::task::spawn_blocking(work).await? }).await;
+    }
+
+    pub fn answer(&self, request: &HeaderMap, gzip: bool) -> Answer {
+        let wanted = conditions::wanted(request, self.status, &self.head.headers, Some(self.body.len()));
+        if wanted != Wanted::Whole {
+            let reply =
+                Reply { status: self.status, headers: self.head.headers.clone(), body: Body::Full(self.body.clone()) };
+            return narrowed(reply, wanted).into();
+        }
+        let zipped = self.gzip.as_ref().filter(|_| gzip).and_then(|cell| cell.get());
+        let mut fields = Vec::with_capacity(self.head.loose.len() + 6);
+        fields.extend(self.head.loose.iter().map(|(name, tag)| match zipped {
+            // The bytes differ, so the tag can no longer be strong.
+            Some(_) if name == header::ETAG && tag.as_bytes().starts_with(b"\"") => {
+                (header::ETAG, value([b"W/", tag.as_bytes()].concat()))
+            }
+            _ => (name.clone(), tag.clone()),
+        }));
+        fields.extend(zipped.map(|_| (header::CONTENT_ENCODING, HeaderValue::from_static("gzip"))));
+        let body = Body::Full(zipped.unwrap_or(&self.body).clone());
+        Answer { status: self.status, head: Some(self.head.clone()), fields, body, length: None }
+    }
+}
+
+/// The part of a whole reply that the caller wants.
+pub fn narrowed(mut reply: Reply, wanted: Wanted) -> Reply {
+    let whole = reply.body.bytes().cloned().unwrap_or_default();
+    let (status, range, body) = match wanted {
+        Wanted::Whole => return reply,
+        Wanted::NotModified => (StatusCode::NOT_MODIFIED, None, Bytes::new()),
+        Wanted::OutOfRange => (StatusCode::RANGE_NOT_SATISFIABLE, Some("*".to_owned()), Bytes::new()),
+        Wanted::Part(span) => {
+            (StatusCode::PARTIAL_CONTENT, Some(format!("{}-{}", span.start, span.end - 1)), whole.slice(span))
+        }
+    };
+    reply.headers.remove(header::CONTENT_LENGTH);
+    if body.is_empty() {
+        reply.headers.remove(header::CONTENT_TYPE);
+    }
+    reply.headers.extend(range.map(|range| (header::CONTENT_RANGE, value(format!("bytes {range}/{}", whole.len())))));
+    Reply { status, headers: reply.headers, body: Body::Full(body) }
+}

@@ -1,0 +1,208 @@
+//! Goes to the vendor for a read, revalidating what is stored, and stores the result if it may.
+
+use super::directives::Directives;
+use super::entry::{Entry, Facts, selecting};
+use super::freshness::{self, Life, Verdict};
+use super::shelf::{self, Shelf};
+use super::{Cache, Request, conditions};
+use crate::clock::{self, SECOND};
+use crate::errand::Errand;
+use crate::lists::{Fetched, Order};
+use crate::message::{Purpose, Reply, fields, names, value};
+use crate::problem::Problem;
+use http::{HeaderMap, Method, StatusCode, header};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// How long a key whose reply could not be shared is fetched without joining.
+const UNSHARED: Duration = Duration::from_secs(10);
+
+pub struct Fill<'a> {
+    pub request: &'a Request,
+    pub key: &'a str,
+    pub asked: &'a Directives,
+    pub stored: Option<Arc<Entry>>,
+    pub generation: u64,
+    pub errand: &'a Arc<Errand>,
+}
+
+pub enum Filled {
+    New(Arc<Entry>),
+    Revalidated(Arc<Entry>),
+    /// Another caller or replica had fetched it.
+    Found(Arc<Entry>),
+    /// An error or a shifted list: those who waited share it, but it is not stored.
+    Passing(Arc<Entry>),
+    Unshared(Reply),
+}
+
+impl Cache {
+    /// In a fleet, one replica fetches while the others watch the shelf.
+    pub(super) async fn fill_once(&self, mut fill: Fill<'_>) -> Result<Filled, Problem> {
+        let Some(redis) = self.store.fleet() else { return self.fill(&fill).await };
+        let (shelf, holder, began) = (Shelf::new(redis, fill.key), fastrand::u64(1..), clock::now());
+        let Request { call, path, rules, .. } = fill.request;
+        let mut leased = false;
+        loop {
+            let shelved = shelf.get().await.map(Arc::new);
+            if let Some(entry) = shelved.filter(|entry| {
+                entry.selected_by(&call.headers) && self.writes.spare(entry.facts.generation, path.as_str())
+            }) {
+                if entry.facts.life.judge(rules, fill.asked, clock::now()) == Verdict::Fresh {
+                    self.entries.store(fill.key, &call.headers, &entry);
+                    return if leased {
+                        shelf.holding(holder, async { Ok(Filled::Found(entry)) }).await
+                    } else {
+                        Ok(Filled::Found(entry))
+                    };
+                }
+                if fill.stored.is_none() {
+                    self.entries.store(fill.key, &call.headers, &entry);
+                    fill.stored = Some(entry);
+                }
+            }
+            if leased {
+                return shelf.holding(holder, self.fill(&fill)).await;
+            }
+            leased = shelf.try_lease(holder).await;
+            if !leased {
+                let urgent = fill.asked.no_cache || fill.errand.unwanted.is_cancelled();
+                let patience = fill.errand.patience.unwrap_or(rules.max_wait + SECOND * 60);
+                if urgent || clock::now() > began + patience {
+                    return self.fill(&fill).await;
+                }
+                tokio::time::sleep(shelf::POLL).await;
+            }
+        }
+    }
+
+    pub(super) async fn fill(&self, fill: &Fill<'_>) -> Result<Filled, Problem> {
+        let Request { rules, shape, .. } = fill.request;
+        let mut call = fill.request.call.clone();
+        call.method = Method::GET;
+        for name in [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::IF_RANGE, header::RANGE] {
+            call.headers.remove(name);
+        }
+        let ahead =
+            |status, headers: &HeaderMap| if self.is_worth_storing(status, headers, fill) { self.max_entry } else { 0 };
+        let memo = || shape.whole.then(|| self.memo(fill.key, fill.generation, rules, fill.asked));
+        let order = |call| Order { call, shape: *shape, rules, errand: fill.errand, memo: memo(), ahead: &ahead };
+        let validated =
+            fill.stored.as_ref().filter(|stored| stored.facts.etag.is_some() || stored.facts.last_modified.is_some());
+        let mut fetched = None;
+        let mut conditional;
+        if let Some(stored) = validated {
+            conditional = call.clone();
+            conditional.purpose = Purpose::Revalidation;
+            conditional.headers.extend(stored.facts.etag.clone().map(|tag| (header::IF_NONE_MATCH, value(tag))));
+            conditional
+                .headers
+                .extend(stored.facts.last_modified.clone().map(|date| (header::IF_MODIFIED_SINCE, value(date))));
+            let answer = self.lists.fetch(&order(&conditional)).await?;
+            if answer.reply.status != StatusCode::NOT_MODIFIED {
+                fetched = Some(answer);
+            // A 304 for another tag is about another version than ours (section 4.3.4).
+            } else if stored.facts.is_list
+                || conditions::same_tag(&stored.head.headers, &answer.reply.headers) != Some(false)
+            {
+                let entry = Arc::new(stored.freshened(&answer.reply.headers, answer.began, fill.generation));
+                if freshness::may_store(entry.status, &entry.head.headers, rules, self.authorized) {
+                    self.keep(fill, &entry).await;
+                } else {
+                    self.entries.mark_unshared(fill.key, clock::now() + UNSHARED);
+                }
+                return Ok(Filled::Revalidated(entry));
+            }
+        }
+        let fetched = match fetched {
+            Some(fetched) => fetched,
+            None => self.lists.fetch(&order(&call)).await?,
+        };
+        Ok(self.take_in(fetched, fill).await)
+    }
+
+    /// Under which key a failed walk's pages are kept, and how old they may be when they are used.
+    pub(super) fn memo(
+        &self,
+        key: &str,
+        generation: u64,
+        rules: &crate::config::Rules,
+        asked: &Directives,
+    ) -> (String, Duration) {
+        let max_age = rules.ttl.unwrap_or(SECOND * 10).min(asked.max_age.unwrap_or(Duration::MAX));
+        (format!("{key}\n{generation}"), if asked.no_cache { Duration::ZERO } else { max_age })
+    }
+
+    fn is_worth_storing(&self, status: StatusCode, headers: &HeaderMap, fill: &Fill) -> bool {
+        let rules = &fill.request.rules;
+        let useful = || {
+            let now = clock::now();
+            let has_validator = headers.contains_key(header::ETAG) || headers.contains_key(header::LAST_MODIFIED);
+            rules.ttl.is_some()
+                || has_validator
+                || !Life::of(status, headers, now, now, clock::wall()).useful_for(rules).is_zero()
+        };
+        freshness::may_store(status, headers, rules, self.authorized) && useful()
+    }
+
+    async fn take_in(&self, Fetched { reply, began, pages, list_validator }: Fetched, fill: &Fill<'_>) -> Filled {
+        let Request { call, rules, .. } = fill.request;
+        let shifted = list_validator.is_some() && fields::text(&reply.headers, names::LIST) == Some("shifted");
+        let storable = !shifted && self.is_worth_storing(reply.status, &reply.headers, fill);
+        let failed = reply.status.as_u16() >= 400;
+        let passing = shifted
+            || (failed && {
+                let said = Directives::of(&reply.headers);
+                let forbidden =
+                    (said.no_store || said.private) && rules.ttl.is_none() && !reply.status.is_server_error();
+                !forbidden && !fields::members(&reply.headers, header::VARY).any(|name| name == "*")
+            });
+        let fits = |body: &&bytes::Bytes| list_validator.is_some() || body.len() <= self.max_entry;
+        let Some(body) = reply.body.bytes().filter(fits).filter(|_| storable || passing) else {
+            if !reply.status.is_server_error() && !fill.request.unshared {
+                self.entries.mark_unshared(fill.key, clock::now() + UNSHARED);
+            }
+            return Filled::Unshared(reply);
+        };
+        // The vendor never sees these as the caller sent them, so they select nothing.
+        let session = &self.lists.session;
+        let unseen = |name: &String| {
+            fields::stays_behind(name) || session.headers.contains_key(name) || session.plan.header == **name
+        };
+        let vary =
+            fields::members(&reply.headers, header::VARY).map(str::to_ascii_lowercase).filter(|name| !unseen(name));
+        let text = |name| fields::text(&reply.headers, name).map(str::to_owned);
+        let life = Life::of(reply.status, &reply.headers, began, clock::now(), clock::wall());
+        let facts = Facts {
+            life,
+            generation: fill.generation,
+            pages,
+            vary: vary.map(|name| (name.clone(), selecting(&call.headers, &name))).collect(),
+            etag: list_validator
+                .as_ref()
+                .map_or(text(header::ETAG), |tag| Some(tag.as_ref()?.to_str().ok()?.to_owned())),
+            last_modified: text(header::LAST_MODIFIED),
+            is_list: list_validator.is_some(),
+        };
+        let entry = Arc::new(Entry::new(reply.status, reply.headers.clone(), body, facts));
+        if storable {
+            self.keep(fill, &entry).await;
+            return Filled::New(entry);
+        }
+        // The vendor has said that the stored reply is no longer its answer.
+        if failed && !super::is_outage(reply.status) && fill.stored.is_some() {
+            self.entries.mark_unshared(fill.key, clock::now());
+        }
+        Filled::Passing(entry)
+    }
+
+    async fn keep(&self, fill: &Fill<'_>, entry: &Arc<Entry>) {
+        let Request { call, path, rules, .. } = fill.request;
+        if self.writes.spare(fill.generation, path.as_str()) {
+            self.entries.store(fill.key, &call.headers, entry);
+            if let Some(redis) = self.store.fleet() {
+                Box::pin(Shelf::new(redis, fill.key).put(entry, entry.facts.life.useful_for(rules))).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,236 @@
+//! Saves vendor calls without ever giving an answer that a write has outdated.
+
+pub(crate) mod conditions;
+pub(crate) mod directives;
+mod entries;
+mod entry;
+mod fill;
+mod flights;
+mod freshness;
+mod marks;
+mod outcome;
+mod read;
+mod shelf;
+#[cfg(test)]
+mod tests;
+mod writes;
+
+pub use entries::Entries;
+pub use flights::Flights;
+pub use marks::Outdated;
+pub use outcome::Outcome;
+pub use writes::Writes;
+
+use crate::clock::{self, Moment};
+use crate::config::{Rules, Scope};
+use crate::errand::Errand;
+use crate::lists::{Lists, Order, Shape};
+use crate::message::path::Loose;
+use crate::message::{Answer, Call, Reply, fields, link, names, query, value};
+use crate::problem::{Code, Problem};
+use crate::store::Store;
+use directives::Directives;
+use entries::Found;
+use entry::Entry;
+use freshness::Verdict;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+use std::sync::Arc;
+
+/// A write's reply is read up to here before the cache is outdated, as the vendor may still be at work until it ends.
+const WRITE_REPLY: usize = 1 << 20;
+
+pub struct Cache {
+    /// Stands for the upstream and its credential in every key.
+    pub namespace: String,
+    pub key_headers: Vec<HeaderName>,
+    pub max_entry: usize,
+    /// Whether calls carry credentials.
+    pub authorized: bool,
+    pub entries: Entries,
+    pub flights: Arc<Flights>,
+    pub writes: Arc<Writes>,
+    pub store: Arc<dyn Store>,
+    pub lists: Arc<Lists>,
+}
+
+/// A request that its caller is allowed to make.
+#[derive(Clone)]
+pub struct Request {
+    pub call: Call,
+    pub path: Loose<'static>,
+    pub rules: Rules,
+    pub shape: Shape,
+    pub gzip: bool,
+    /// The last reply to it could not be shared.
+    pub unshared: bool,
+}
+
+pub struct Served {
+    pub answer: Answer,
+    pub outcome: Outcome,
+}
+
+impl Served {
+    fn new(mut answer: Answer, outcome: Outcome) -> Served {
+        answer.add(names::CACHE_STATUS, HeaderValue::from_static(outcome.cache_status()));
+        Served { answer, outcome }
+    }
+}
+
+/// The statuses that `stale-if-error` covers.
+fn is_outage(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 429 | 500 | 502 | 503 | 504)
+}
+
+fn not_cached() -> Problem {
+    Code::NotCached.because("The request says `only-if-cached`, and nothing suitable is cached.")
+}
+
+/// Only the vendor can judge `If-Match` and `If-Unmodified-Since` (RFC 9111 section 4.3.2).
+fn is_cacheable(method: &Method, headers: &HeaderMap, rules: &Rules, shape: Shape) -> bool {
+    rules.cache
+        && !shape.lines
+        && matches!(*method, Method::GET | Method::HEAD)
+        && !headers.contains_key(header::IF_MATCH)
+        && !headers.contains_key(header::IF_UNMODIFIED_SINCE)
+}
+
+pub fn key(namespace: &str, target: &str, shape: Shape, key_headers: &[HeaderName], headers: &HeaderMap) -> String {
+    let mut key = String::with_capacity(namespace.len() + target.len() + 2);
+    key.push_str(namespace);
+    key.push(char::from(b'0' + u8::from(shape.whole) + 2 * u8::from(shape.lines)));
+    key.push_str(target);
+    // Neither a target nor a header can hold a line break, so no two requests share a key by accident.
+    for (index, name) in key_headers.iter().enumerate().filter(|(_, name)| headers.contains_key(*name)) {
+        key.push_str(&format!("\n{index}:{}", entry::selecting(headers, name.as_str()).unwrap_or_default()));
+    }
+    key
+}
+
+impl Cache {
+    fn key(&self, target: &str, shape: Shape, headers: &HeaderMap) -> String {
+        key(&self.namespace, target, shape, &self.key_headers, headers)
+    }
+
+    /// A fresh entry, if one can be served without waiting for anything.
+    pub fn hit(
+        &self,
+        request: &http::request::Parts,
+        target: &str,
+        path: &Loose,
+        rules: &Rules,
+        shape: Shape,
+        now: Moment,
+    ) -> Option<Served> {
+        let headers = &request.headers;
+        if !is_cacheable(&request.method, headers, rules, shape) || !self.writes.is_current(now) {
+            return None;
+        }
+        let Found::Entry(entry) = self.entries.find(&self.key(target, shape, headers), headers) else { return None };
+        let gzip = entry.gzip.is_some() && fields::accepts(headers, header::ACCEPT_ENCODING, "gzip");
+        let ready = entry.facts.life.judge(rules, &Directives::of_request(headers), now) == Verdict::Fresh
+            && self.writes.spare(entry.facts.generation, path.as_str())
+            && !(gzip && entry.needs_compressing());
+        ready.then(|| self.served(&entry, headers, gzip, rules, Outcome::Hit, now))
+    }
+
+    fn served(
+        &self,
+        entry: &Entry,
+        request: &HeaderMap,
+        gzip: bool,
+        rules: &Rules,
+        outcome: Outcome,
+        now: Moment,
+    ) -> Served {
+        let (mut answer, life) = (entry.answer(request, gzip), &entry.facts.life);
+        let age = life.age(rules, now);
+        if outcome.saves() || outcome.is_stale() || age.as_secs() > 0 {
+            answer.add(header::AGE, age.as_secs().into());
+        }
+        if outcome.saves() {
+            self.lists.session.door.meters.saved.inc_by(entry.facts.pages);
+        }
+        if !outcome.is_stale() {
+            return Served::new(answer, outcome);
+        }
+        let staleness = clock::ceil_secs(age.saturating_sub(life.lifetime(rules))).max(1);
+        answer.add(names::CACHE_STATUS, value(format!("{}; ttl=-{staleness}", outcome.cache_status())));
+        Served { answer, outcome }
+    }
+
+    pub async fn handle(self: &Arc<Self>, request: &mut Request, errand: &Arc<Errand>) -> Result<Served, Problem> {
+        let Request { call, rules, shape, .. } = &*request;
+        if call.is_write() {
+            Box::pin(self.write(request, errand)).await
+        } else if call.body.is_empty() && is_cacheable(&call.method, &call.headers, rules, *shape) {
+            self.read(request, errand).await
+        } else if Directives::of_request(&call.headers).only_if_cached {
+            Err(not_cached())
+        } else {
+            Box::pin(self.pass(request, errand)).await
+        }
+    }
+
+    fn goes_on_alone(&self) -> bool {
+        self.store.fleet().is_some_and(|fleet| fleet.settings.outage_share.is_some())
+    }
+
+    /// Neither looks in the cache nor stores.
+    async fn pass(&self, request: &Request, errand: &Arc<Errand>) -> Result<Served, Problem> {
+        let Request { call, rules, shape, .. } = request;
+        if *shape == Shape::default() {
+            let order = Order { call, shape: *shape, rules, errand, memo: None, ahead: &|_, _| 0 };
+            return Ok(Served::new(self.lists.fetch(&order).await?.reply.into(), Outcome::Bypass));
+        }
+        // The caller's conditions are about the whole list, which the vendor has never seen.
+        let mut plain = Call { method: Method::GET, ..call.clone() };
+        for name in [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::IF_RANGE, header::RANGE] {
+            plain.headers.remove(name);
+        }
+        let asked = Directives::of_request(&call.headers);
+        let generation = if rules.cache && !asked.no_store && call.body.is_empty() {
+            self.writes.current().await.ok()
+        } else {
+            None
+        };
+        let memo = generation
+            .map(|generation| self.memo(&self.key(&call.target, *shape, &call.headers), generation, rules, &asked));
+        let reply = self
+            .lists
+            .fetch(&Order { call: &plain, shape: *shape, rules, errand, memo, ahead: &|_, _| 0 })
+            .await?
+            .reply;
+        let validated = reply.headers.contains_key(header::ETAG) || reply.headers.contains_key(header::LAST_MODIFIED);
+        let wanted =
+            conditions::wanted(&call.headers, reply.status, &reply.headers, reply.body.bytes().map(|body| body.len()));
+        Ok(Served::new(if validated { entry::narrowed(reply, wanted) } else { reply }.into(), Outcome::Bypass))
+    }
+
+    async fn write(&self, request: &Request, errand: &Arc<Errand>) -> Result<Served, Problem> {
+        let Request { call, rules, .. } = request;
+        let order = Order { call, shape: Shape::default(), rules, errand, memo: None, ahead: &|_, _| WRITE_REPLY };
+        let writing = async {
+            let reply = self.lists.fetch(&order).await.map(|fetched| fetched.reply);
+            let rejected = rules.ttl.is_none() && reply.as_ref().is_ok_and(|reply| reply.status.is_client_error());
+            let outdated = (errand.cost().wrote && !rejected).then(|| self.outdated_by(request, reply.as_ref().ok()));
+            (reply, outdated)
+        };
+        Ok(Served::new(self.writes.around(writing).await??.into(), Outcome::Write))
+    }
+
+    /// RFC 9111 section 4.4: the target, and the places on the same origin that the reply names.
+    fn outdated_by(&self, request: &Request, reply: Option<&Reply>) -> Outdated {
+        if request.rules.invalidate == Scope::Upstream {
+            return Outdated::Everything;
+        }
+        let origin = &self.lists.session.door.transport.origin;
+        let named = [header::LOCATION, header::CONTENT_LOCATION].into_iter().filter_map(|name| {
+            let reference = fields::text(&reply?.headers, name)?;
+            let is_ours = link::split_authority(reference).0.is_none() || origin.within(reference).is_some();
+            let target = link::resolve(&request.call.target, reference).filter(|_| is_ours)?;
+            Some(Loose::read(origin.within(query::path_of(&target))?).ok()?.as_str().to_owned())
+        });
+        Outdated::Paths(named.chain([request.path.as_str().to_owned()]).collect())
+    }
+}

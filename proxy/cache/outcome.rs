@@ -1,0 +1,52 @@
+//! What the cache did for a request. Named once, for `Cache-Status` (RFC 9211), metrics and the log.
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Outcome {
+    Hit,
+    /// Served stale without asking the vendor.
+    Stale,
+    StaleIfError,
+    /// Joined another caller's fetch.
+    Collapsed,
+    Miss,
+    Revalidated,
+    Expired,
+    /// The caller would not take what was stored.
+    Declined,
+    Bypass,
+    Write,
+}
+
+impl Outcome {
+    fn row(self) -> (&'static str, &'static str) {
+        match self {
+            Outcome::Hit => ("hit", "sluicegate; hit"),
+            Outcome::Stale => ("stale", "sluicegate; hit; detail=stale"),
+            Outcome::StaleIfError => ("stale_if_error", "sluicegate; fwd=stale; detail=stale-if-error"),
+            Outcome::Collapsed => ("collapsed", "sluicegate; fwd=miss; collapsed"),
+            Outcome::Miss => ("miss", "sluicegate; fwd=miss"),
+            Outcome::Revalidated => ("revalidated", "sluicegate; fwd=stale; fwd-status=304"),
+            Outcome::Expired => ("expired", "sluicegate; fwd=stale"),
+            Outcome::Declined => ("declined", "sluicegate; fwd=request"),
+            Outcome::Bypass => ("bypass", "sluicegate; fwd=bypass"),
+            Outcome::Write => ("write", "sluicegate; fwd=method"),
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        self.row().0
+    }
+
+    pub fn cache_status(self) -> &'static str {
+        self.row().1
+    }
+
+    pub fn is_stale(self) -> bool {
+        matches!(self, Outcome::Stale | Outcome::StaleIfError)
+    }
+
+    /// Whether the vendor was spared the calls that the answer is worth.
+    pub fn saves(self) -> bool {
+        matches!(self, Outcome::Hit | Outcome::Stale | Outcome::Collapsed)
+    }
+}

@@ -1,0 +1,151 @@
+//! Answers a vendor's login and logout in the vendor's own shape, so that its SDKs work unchanged.
+//! These requests are never forwarded: no caller can obtain, or end, the vendor's session.
+
+use super::{Caller, Callers, Signer};
+use crate::clock;
+use crate::message::path::Loose;
+use crate::message::{Call, Reply, fields, names, query, value};
+use crate::problem::{Code, Problem};
+use crate::session::{Plan, fill_json};
+use http::{HeaderName, StatusCode, header};
+use percent_encoding::percent_decode_str;
+use serde_json::{Value, json};
+use std::sync::Arc;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Endpoint {
+    Login,
+    Logout,
+}
+
+pub fn endpoint(plan: &Plan, path: &Loose) -> Option<Endpoint> {
+    if plan.login_paths.iter().any(|pattern| pattern.covers(path)) {
+        return Some(Endpoint::Login);
+    }
+    plan.logout_path.as_ref().filter(|pattern| pattern.covers(path)).map(|_| Endpoint::Logout)
+}
+
+/// A field of the request, wherever clients put one: JSON, a form, multipart or the query.
+fn field(call: &Call, name: &str) -> Option<String> {
+    let in_json = || Some(serde_json::from_slice::<Value>(&call.body).ok()?.get(name)?.as_str()?.to_owned());
+    let in_form =
+        || form_urlencoded::parse(&call.body).find(|(given, _)| given == name).map(|(_, value)| value.into_owned());
+    let in_multipart = || {
+        let kind = fields::text(&call.headers, header::CONTENT_TYPE)?;
+        let boundary =
+            kind.split(';').map(fields::parameter).find(|(name, _)| name.eq_ignore_ascii_case("boundary"))?.1?;
+        let (body, delimiter) = (std::str::from_utf8(&call.body).ok()?, format!("--{boundary}"));
+        let mut parts = body.split(&delimiter).filter_map(|part| part.split_once("\r\n\r\n"));
+        let named = |head: &str| head.split([';', '\r']).any(|part| fields::parameter(part) == ("name", Some(name)));
+        parts.find(|(head, _)| named(head)).map(|(_, content)| content.trim_end_matches("\r\n").to_owned())
+    };
+    in_json().or_else(in_multipart).or_else(in_form).or_else(|| query::get(&call.target, name))
+}
+
+/// The name under which the vendor's login takes a credential.
+fn field_name<'a>(plan: &'a Plan, credential: &'a str) -> &'a str {
+    let (login, placeholder) = (&plan.auth.login, format!("{{{credential}}}"));
+    let in_json = login
+        .json
+        .as_ref()
+        .and_then(Value::as_object)
+        .and_then(|body| body.iter().find(|(_, template)| **template == placeholder));
+    let in_form = login.form.iter().find(|(_, template)| **template == placeholder);
+    in_json.map(|(name, _)| name).or(in_form.map(|(name, _)| name)).map_or(credential, String::as_str)
+}
+
+impl Callers {
+    fn by_login(&self, plan: &Plan, call: &Call) -> Option<(Arc<Caller>, Signer)> {
+        if let Some(anonymous) = &self.anonymous {
+            return Some((anonymous.clone(), Signer::of("")));
+        }
+        let in_fields =
+            field(call, field_name(plan, &plan.id_name)).zip(field(call, field_name(plan, &plan.secret_name)));
+        let basic = fields::basic_credentials(&call.headers);
+        // RFC 6749 has a client percent-encode its id and secret before Basic; most do not.
+        let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let decoded = basic.as_ref().map(|(name, key)| (decode(name), decode(key)));
+        [in_fields, basic, decoded]
+            .into_iter()
+            .flatten()
+            .find_map(|(name, key)| Some((self.by_name_and_key(&name, &key)?, Signer::of(&key))))
+    }
+
+    /// `call` still has the caller's own headers. Also returns who logged in.
+    pub fn log_in(&self, plan: &Plan, upstream: &str, call: &Call) -> (Reply, Option<Arc<Caller>>) {
+        let login = &plan.auth.login;
+        let now = clock::wall();
+        let expiry = now + self.token_lifetime;
+        let signed = self
+            .by_login(plan, call)
+            .and_then(|(caller, signer)| Some((signer.sign(&caller.name, upstream, expiry.secs())?, caller)));
+        let Some((token, caller)) = signed else {
+            let refusal = Code::Unauthenticated
+                .because("Give a gateway caller's name and key in place of the vendor's id and secret.")
+                .reply();
+            let Some(body) = &login.refusal else { return (refusal, None) };
+            let mut reply = Reply::json(StatusCode::UNAUTHORIZED, body);
+            reply
+                .headers
+                .extend(refusal.headers.get(names::PROXY_STATUS).map(|status| (names::PROXY_STATUS, status.clone())));
+            return (reply, None);
+        };
+        let lookup = |name: &str| match name {
+            "token" => Some(json!(token)),
+            "expires_in" => Some(json!(self.token_lifetime.as_secs())),
+            "expires_at" => Some(json!(expiry.rfc3339(chrono::SecondsFormat::Secs))),
+            "now" => Some(json!(now.secs())),
+            _ if name == plan.id_name => Some(json!(*caller.name)),
+            _ if name == plan.secret_name => None,
+            // Only what is part of the login's path, and so of every URL, is fit to be told.
+            _ => plan
+                .credential(name, 0)
+                .filter(|_| {
+                    plan.auth.token_url.as_ref().is_some_and(|url| query::path_of(url).contains(&format!("{{{name}}}")))
+                })
+                .map(Value::from),
+        };
+        let mut reply = match login.reply.clone().or_else(|| default_reply(plan)) {
+            Some(template) => Reply::json(StatusCode::OK, &fill_json(&template, &lookup)),
+            None => Reply::empty(StatusCode::NO_CONTENT),
+        };
+        let name = login.token_header.as_ref().and_then(|name| name.parse::<HeaderName>().ok());
+        reply.headers.extend(name.map(|name| (name, value(token.clone()))));
+        (reply, Some(caller))
+    }
+
+    /// Ends the gateway tokens in the request's path and headers. Whoever holds a token may end it.
+    pub async fn log_out(&self, plan: &Plan, upstream: &str, call: &Call) -> Result<Arc<Caller>, Problem> {
+        let in_header = fields::text(&call.headers, &plan.header).and_then(|text| text.rsplit(' ').next());
+        let mut owner = None;
+        for (caller, claims) in
+            query::path_of(&call.target).split('/').chain(in_header).filter_map(|token| self.own_token(token))
+        {
+            self.ended.add(claims.jti);
+            owner = Some(caller);
+        }
+        match owner {
+            Some(caller) => Ok(caller),
+            None => self.identify(&call.headers, &call.target, Some(plan), upstream).await,
+        }
+    }
+}
+
+/// The fields that the gateway reads from the vendor's reply are the ones that its clients do.
+fn default_reply(plan: &Plan) -> Option<Value> {
+    let login = &plan.auth.login;
+    login.token_field.as_ref()?;
+    let mut body = json!({});
+    for (path, placeholder) in [
+        (&login.token_field, "{token}"),
+        (&login.expires_in_field, "{expires_in}"),
+        (&login.expires_at_field, "{expires_at}"),
+    ] {
+        let Some(path) = path else { continue };
+        let slot = path
+            .split('.')
+            .try_fold(&mut body, |value, name| Some(value.as_object_mut()?.entry(name).or_insert(json!({}))));
+        *slot? = placeholder.into();
+    }
+    Some(body)
+}

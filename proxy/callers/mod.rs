@@ -1,0 +1,304 @@
+//! Who is calling, and whether they may.
+
+pub mod browser;
+pub mod dropin;
+mod grant;
+mod jwt;
+mod tokens;
+
+use crate::clock::{self, Moment};
+use crate::config::{self, Config, Fault, Files, Priority, Rate, ensure};
+use crate::digest::sha256;
+use crate::message::{fields, query};
+use crate::problem::{Code, Problem};
+use crate::session::Plan;
+use governor::clock::Clock;
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
+use grant::Grant;
+use http::{HeaderMap, Method};
+use std::collections::HashMap;
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::time::Duration;
+use subtle::ConstantTimeEq;
+use tokens::{Ended, Signer};
+
+pub const ANONYMOUS: &str = "anonymous";
+const MAX_VERIFIED: u64 = 10_000;
+/// A verified token is checked again after this long, in case its signing key was withdrawn.
+const REVERIFY: Duration = Duration::from_secs(60);
+
+pub struct Caller {
+    pub name: Arc<str>,
+    pub priority: Priority,
+    /// `None` allows everything.
+    allow: Option<Vec<Grant>>,
+    limit: Option<(Rate, Arc<DefaultDirectRateLimiter>)>,
+    signers: Vec<Signer>,
+}
+
+pub struct Callers {
+    /// Who everybody is when no callers are configured.
+    pub anonymous: Option<Arc<Caller>>,
+    /// By the SHA-256 of a key, so that the time of a look-up says nothing about any key.
+    by_key: foldhash::HashMap<KeyDigest, Arc<Caller>>,
+    by_name: HashMap<String, Arc<Caller>>,
+    by_subject: HashMap<String, Arc<Caller>>,
+    jwt: Option<jwt::Verifier>,
+    /// Tokens whose signature has been checked, by their SHA-256.
+    verified: moka::sync::Cache<KeyDigest, Verified, foldhash::fast::RandomState>,
+    ended: Ended,
+    token_lifetime: Duration,
+}
+
+#[derive(Clone, Copy, Eq)]
+pub struct KeyDigest([u8; 32]);
+
+#[derive(Clone)]
+struct Verified {
+    caller: Arc<Caller>,
+    until: Moment,
+    /// For a gateway token: its upstream and its id.
+    own: Option<(Arc<str>, u64)>,
+}
+
+impl KeyDigest {
+    pub fn of(key: &str) -> KeyDigest {
+        KeyDigest(sha256(key.as_bytes()))
+    }
+}
+
+impl PartialEq for KeyDigest {
+    fn eq(&self, other: &KeyDigest) -> bool {
+        let words = |digest: &KeyDigest| {
+            let (high, low) = (digest.0.first_chunk().copied(), digest.0.last_chunk().copied());
+            [high, low].map(|half| u128::from_ne_bytes(half.unwrap_or_default()))
+        };
+        let (ours, theirs) = (words(self), words(other));
+        ((ours[0] ^ theirs[0]) | (ours[1] ^ theirs[1])).ct_eq(&0).into()
+    }
+}
+
+impl std::hash::Hash for KeyDigest {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        state.write(&self.0[..8]);
+    }
+}
+
+fn unauthenticated(detail: impl Into<String>) -> Problem {
+    Code::Unauthenticated.because(detail)
+}
+
+impl Caller {
+    fn new(
+        name: &str,
+        config: &config::Caller,
+        upstreams: &[&str],
+        previous: Option<&Caller>,
+    ) -> Result<Caller, Fault> {
+        let rule = |(index, text): (usize, &String)| {
+            Grant::parse(text, upstreams).map_err(|error| Fault::at(&format!("allow.{index}"), error))
+        };
+        // A reload must not hand out a fresh burst.
+        let kept = previous.and_then(|previous| previous.limit.clone()).filter(|(rate, _)| Some(*rate) == config.limit);
+        ensure(
+            config.limit.is_none_or(|rate| !rate.utc),
+            "limit",
+            "a caller's limit refills evenly, so it cannot be `utc`",
+        )?;
+        let limiter = |rate: Rate| {
+            let quota = Quota::with_period((rate.period / rate.limit).max(Duration::from_nanos(1)))?
+                .allow_burst(NonZeroU32::new(rate.limit)?);
+            Some((rate, Arc::new(RateLimiter::direct(quota))))
+        };
+        Ok(Caller {
+            name: name.into(),
+            priority: config.priority,
+            allow: Some(config.allow.iter().enumerate().map(rule).collect::<Result<_, _>>()?),
+            limit: kept.or_else(|| limiter(config.limit?)),
+            signers: keys(config).map(Signer::of).collect(),
+        })
+    }
+
+    pub fn check_allowed(&self, method: &Method, upstream: &str, path: &str) -> Result<(), Problem> {
+        if self.allow.as_ref().is_none_or(|grants| grants.iter().any(|grant| grant.allows(method, upstream, path))) {
+            return Ok(());
+        }
+        let name = &self.name;
+        Err(Code::NotAllowed.because(format!(
+            "No rule lets `{name}` use this method on this path of `{upstream}`. Add one to `callers.{name}.allow`."
+        )))
+    }
+
+    pub fn check_limit(&self) -> Result<(), Problem> {
+        let Some((rate, limiter)) = &self.limit else { return Ok(()) };
+        limiter.check().map_err(|not_until| {
+            let detail =
+                format!("`{0}` is over its limit of {rate}. Slow down, or raise `callers.{0}.limit`.", self.name);
+            Code::CallerLimit.because(detail).retry_after(not_until.wait_time_from(limiter.clock().now()))
+        })
+    }
+}
+
+fn keys(config: &config::Caller) -> impl Iterator<Item = &str> {
+    config.key.iter().flat_map(|key| key.as_slice()).chain(&config.keys).map(|key| key.expose().trim())
+}
+
+impl Callers {
+    /// `upstreams` includes the optional ones that were left out, which rules may still name.
+    pub fn new(
+        config: &Config,
+        upstreams: &[&str],
+        files: &mut Files,
+        previous: Option<&Callers>,
+    ) -> Result<Callers, Fault> {
+        let jwt = config
+            .jwt
+            .as_ref()
+            .map(|jwt| jwt::Verifier::new(jwt, files, previous.and_then(|previous| previous.jwt.as_ref())));
+        ensure(
+            jwt.is_none() || !config.callers.is_empty(),
+            "jwt",
+            "no caller has a `jwt_subject`, so anybody would be let in; add [callers.NAME]",
+        )?;
+        let anonymous = || Caller {
+            name: ANONYMOUS.into(),
+            priority: Priority::Normal,
+            allow: None,
+            limit: None,
+            signers: Vec::new(),
+        };
+        let token_lifetime = config.server.token_lifetime.0;
+        let mut callers = Callers {
+            anonymous: config.callers.is_empty().then(|| Arc::new(anonymous())),
+            by_key: Default::default(),
+            by_name: HashMap::new(),
+            by_subject: HashMap::new(),
+            jwt: jwt.transpose().map_err(|fault| fault.under(&["jwt"]))?,
+            verified: moka::sync::Cache::builder().max_capacity(MAX_VERIFIED).build_with_hasher(Default::default()),
+            ended: previous.map_or_else(
+                || Ended::new(token_lifetime.max(Duration::from_secs(86_400))),
+                |previous| previous.ended.clone(),
+            ),
+            token_lifetime,
+        };
+        for (name, table) in &config.callers {
+            let before = previous.and_then(|previous| previous.by_name.get(name)).map(|caller| &**caller);
+            let added =
+                Caller::new(name, table, upstreams, before).and_then(|caller| callers.add(Arc::new(caller), table));
+            added.map_err(|fault| fault.under(&["callers", name]))?;
+        }
+        Ok(callers)
+    }
+
+    fn add(&mut self, caller: Arc<Caller>, table: &config::Caller) -> Result<(), Fault> {
+        let subjects = table.jwt_subject.as_ref().map_or(&[][..], |subjects| subjects.as_slice());
+        ensure(!caller.signers.is_empty() || !subjects.is_empty(), "", "give this caller a `key` or a `jwt_subject`")?;
+        ensure(subjects.is_empty() || self.jwt.is_some(), "jwt_subject", "this needs a [jwt] table")?;
+        let taken = |key, other: Option<Arc<Caller>>| match other.filter(|other| other.name != caller.name) {
+            Some(other) => {
+                Err(Fault::at(key, format!("`{}` has this too, so the two could not be told apart", other.name)))
+            }
+            None => Ok(()),
+        };
+        for key in keys(table) {
+            ensure(!key.is_empty() && key.is_ascii(), "key", "a key must be ASCII text, since it is sent in a header")?;
+            taken("key", self.by_key.insert(KeyDigest::of(key), caller.clone()))?;
+        }
+        for subject in subjects {
+            taken("jwt_subject", self.by_subject.insert(subject.clone(), caller.clone()))?;
+        }
+        self.by_name.insert(caller.name.to_string(), caller);
+        Ok(())
+    }
+
+    fn by_name_and_key(&self, name: &str, key: &str) -> Option<Arc<Caller>> {
+        self.by_key.get(&KeyDigest::of(key)).filter(|caller| *caller.name == *name).cloned()
+    }
+
+    /// Looks where the vendor's own clients put a credential, then in `Authorization`.
+    pub async fn identify(
+        &self,
+        headers: &HeaderMap,
+        target: &str,
+        plan: Option<&Plan>,
+        upstream: &str,
+    ) -> Result<Arc<Caller>, Problem> {
+        if let Some(anonymous) = &self.anonymous {
+            return Ok(anonymous.clone());
+        }
+        let in_query;
+        let own_header = plan
+            .filter(|plan| plan.header != http::header::AUTHORIZATION)
+            .and_then(|plan| fields::text(headers, &plan.header));
+        let credential = match own_header.or_else(|| fields::authorization(headers, "bearer")) {
+            Some(credential) => credential,
+            None => {
+                if let Some((name, key)) = fields::basic_credentials(headers) {
+                    return self
+                        .by_name_and_key(&name, &key)
+                        .ok_or_else(|| unauthenticated("No caller has this name and key."));
+                }
+                in_query = plan.and_then(|plan| query::get(target, plan.auth.query_param.as_ref()?));
+                let other_scheme =
+                    fields::text(headers, http::header::AUTHORIZATION).and_then(|text| text.rsplit(' ').next());
+                in_query
+                    .as_deref()
+                    .or(other_scheme)
+                    .ok_or_else(|| unauthenticated("Send a caller's key or JWT as `Authorization: Bearer`."))?
+            }
+        };
+        let digest = KeyDigest::of(credential);
+        if let Some(caller) = self.by_key.get(&digest) {
+            return Ok(caller.clone());
+        }
+        let verified = match self.verified.get(&digest).filter(|verified| clock::wall() < verified.until) {
+            Some(verified) => verified,
+            None => Box::pin(self.verify(credential))
+                .await
+                .inspect(|verified| self.verified.insert(digest, verified.clone()))?,
+        };
+        match &verified.own {
+            Some((_, id)) if self.ended.contains(*id) => {
+                Err(unauthenticated("This token has been logged out. Log in again."))
+            }
+            Some((audience, _)) if **audience != *upstream => {
+                Err(unauthenticated("This token is for another upstream. Log in at this one."))
+            }
+            _ => Ok(verified.caller),
+        }
+    }
+
+    fn own_token(&self, token: &str) -> Option<(Arc<Caller>, tokens::Claims)> {
+        let caller = self.by_name.get(&tokens::claimed_caller(token)?)?;
+        Some((caller.clone(), caller.signers.iter().find_map(|signer| signer.verify(token))?))
+    }
+
+    async fn verify(&self, token: &str) -> Result<Verified, Problem> {
+        if tokens::claimed_caller(token).is_some() {
+            let stale =
+                || unauthenticated("This gateway token has expired, or its caller's key was removed. Log in again.");
+            let (caller, claims) = self.own_token(token).ok_or_else(stale)?;
+            return Ok(Verified {
+                caller,
+                until: Moment::from_secs(claims.exp),
+                own: Some((claims.aud.into(), claims.jti)),
+            });
+        }
+        let verifier = self
+            .jwt
+            .as_ref()
+            .filter(|_| token.contains('.'))
+            .ok_or_else(|| unauthenticated("No caller has this key."))?;
+        let claims = verifier.verify(token).await.map_err(|cause| unauthenticated(format!("The token {cause}.")))?;
+        let caller = self
+            .by_subject
+            .get(&claims.sub)
+            .ok_or_else(|| unauthenticated("The token is valid, but no caller has its subject as `jwt_subject`."))?;
+        Ok(Verified {
+            caller: caller.clone(),
+            until: Moment::from_secs(claims.exp as u64).min(clock::wall() + REVERIFY),
+            own: None,
+        })
+    }
+}

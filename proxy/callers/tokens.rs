@@ -1,0 +1,65 @@
+//! The tokens that the gateway gives to vendors' SDKs in place of the vendor's own.
+//!
+//! Each is a JWT signed with a key derived from its caller's key. So it needs no state, works after
+//! a restart and on every replica, and ends when that key is removed.
+
+use crate::digest::sha256;
+use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
+use serde::{Deserialize, Serialize};
+use std::time::Duration;
+
+const KEY_ID: &str = "sluicegate/";
+const MAX_ENDED: u64 = 100_000;
+
+pub struct Signer([u8; 32]);
+
+#[derive(Serialize, Deserialize)]
+pub struct Claims {
+    /// The one upstream that it is good for.
+    pub aud: String,
+    pub exp: u64,
+    pub jti: u64,
+}
+
+/// Tokens that have been logged out, by `jti`. Only this process knows them.
+#[derive(Clone)]
+pub struct Ended(moka::sync::Cache<u64, ()>);
+
+impl Ended {
+    pub fn new(lifetime: Duration) -> Ended {
+        let builder = moka::sync::Cache::builder().max_capacity(MAX_ENDED).time_to_live(lifetime);
+        Ended(builder.eviction_policy(moka::policy::EvictionPolicy::lru()).build())
+    }
+
+    pub fn add(&self, id: u64) {
+        self.0.insert(id, ());
+    }
+
+    pub fn contains(&self, id: u64) -> bool {
+        self.0.contains_key(&id)
+    }
+}
+
+/// The caller that a gateway token claims to be of, or `None` for anything else.
+pub fn claimed_caller(token: &str) -> Option<String> {
+    jsonwebtoken::decode_header(token).ok()?.kid?.strip_prefix(KEY_ID).map(str::to_owned)
+}
+
+impl Signer {
+    pub fn of(key: &str) -> Signer {
+        Signer(sha256(format!("sluicegate token\n{key}").as_bytes()))
+    }
+
+    pub fn sign(&self, caller: &str, upstream: &str, exp: u64) -> Option<String> {
+        let mut header = Header::new(Algorithm::HS256);
+        header.kid = Some(format!("{KEY_ID}{caller}"));
+        let claims = Claims { aud: upstream.to_owned(), exp, jti: fastrand::u64(..1 << 53) };
+        jsonwebtoken::encode(&header, &claims, &EncodingKey::from_secret(&self.0).ok()?).ok()
+    }
+
+    pub fn verify(&self, token: &str) -> Option<Claims> {
+        let mut validation = Validation::new(Algorithm::HS256);
+        (validation.validate_aud, validation.leeway) = (false, 0);
+        jsonwebtoken::decode(token, &DecodingKey::from_secret(&self.0).ok()?, &validation).ok().map(|data| data.claims)
+    }
+}

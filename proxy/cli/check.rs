@@ -1,0 +1,100 @@
+//! `sluicegate check`.
+
+use super::{Outcome, block_on, say};
+use crate::config::{self, Files};
+use crate::gateway::{Blueprint, Gateway, Upstream};
+use crate::store::{Redis, Store};
+use crate::transport::Failure;
+use std::path::Path;
+use std::sync::Arc;
+
+pub fn check(path: &Path, connect: bool, print: bool) -> Outcome {
+    let mut files = Files::beside(path);
+    let loaded = config::load(path, &mut files)?;
+    let effective = loaded.effective().map_err(|error| error.to_string());
+    let blueprint = Blueprint::from_loaded(loaded, &mut files, None)?;
+    blueprint.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    if print {
+        say(effective?.trim_end());
+    } else {
+        let names: Vec<&str> = blueprint.config.upstreams.keys().map(String::as_str).collect();
+        say(format!(
+            "The config is valid. Upstreams: {}. Callers: {}.",
+            names.join(", "),
+            blueprint.config.callers.len()
+        ));
+    }
+    if connect { block_on(Some(1), try_all(blueprint, path, files)) } else { Ok(()) }
+}
+
+/// Uses a state folder of its own, so that it can run beside the gateway and never ends its session.
+async fn try_all(mut blueprint: Blueprint, path: &Path, files: Files) -> Outcome {
+    let scratch = tempfile::tempdir().map_err(|error| format!("cannot make a temporary folder: {error}"))?;
+    blueprint.state_dir = scratch.path().to_owned();
+    let mut failed = Vec::new();
+    if let Some(redis) = blueprint.redis.take() {
+        say("\nstore");
+        failed.extend(try_store(Arc::new(redis)).await.is_none().then(|| "store".to_owned()));
+    }
+    let gateway = Gateway::start(blueprint, path.to_owned(), files).await.map_err(|error| error.0)?;
+    for upstream in gateway.snapshot.load_full().upstreams.values() {
+        say(format!("\n{} ({})", upstream.name, upstream.session.door.transport.origin));
+        failed.extend(try_upstream(upstream).await.is_none().then(|| upstream.name.clone()));
+    }
+    if failed.is_empty() { Ok(()) } else { Err(format!("a step failed for {}", failed.join(", "))) }
+}
+
+/// Prints one step, and ends the attempt if it failed.
+fn step(name: &str, outcome: Result<String, String>) -> Option<()> {
+    let (verdict, text) = outcome.as_ref().map_or_else(|error| ("FAILED", error), |note| ("ok", note));
+    say(format!("  {name:<12} {verdict:<7} {text}").trim_end());
+    outcome.ok().map(drop)
+}
+
+async fn try_store(redis: Arc<Redis>) -> Option<()> {
+    redis.start().await;
+    step(
+        "connection",
+        redis.health().map(|()| String::new()).map_err(|error| format!("{error}. Check `store.redis_url`.")),
+    )?;
+    let written = async { redis.swap("check", &redis.read("check").await?, b"", crate::clock::SECOND).await };
+    step("scripts", written.await.map(|_| String::new()).map_err(|error| error.0))
+}
+
+async fn try_upstream(Upstream { session, config, .. }: &Upstream) -> Option<()> {
+    let transport = &session.door.transport;
+    let addresses = transport.resolve().await;
+    let listed = |addresses: &Vec<std::net::SocketAddr>| {
+        addresses.iter().map(|address| address.ip().to_string()).collect::<Vec<_>>().join(", ")
+    };
+    step("name", addresses.as_ref().map(listed).map_err(Failure::to_string))?;
+    match transport.dial(&addresses.ok()?).await {
+        Err(failure @ Failure::Connect { .. }) => step("connection", Err(failure.to_string()))?,
+        outcome => {
+            step("connection", Ok(format!("port {}", transport.origin.port)));
+            let unchecked = if config.tls.verify == Some(false) { "not checked; " } else { "" };
+            let describe = |pin: Option<String>| {
+                pin.map_or("none: plain HTTP".into(), |pin| format!("{unchecked}to pin it, tls.pin_sha256 = \"{pin}\""))
+            };
+            step("certificate", outcome.map(|(_, pin)| describe(pin)).map_err(|failure| failure.to_string()))?;
+        }
+    }
+    if !session.plan.logs_in() {
+        return step("login", Ok("there is none to try".into()));
+    }
+    let noted = |()| {
+        if session.standing().using_next_secret {
+            "with auth.next_secret, as the secret was refused".into()
+        } else {
+            String::new()
+        }
+    };
+    let cause =
+        |problem: crate::problem::Problem| problem.detail.split(" The next try").next().unwrap_or_default().to_owned();
+    step("login", session.try_login().await.map(noted).map_err(cause))?;
+    if session.plan.auth.logout.is_none() {
+        return Some(());
+    }
+    let remedy = "The session may stay open at the vendor until it times out. Check `auth.logout`.";
+    step("logout", session.close().await.then(String::new).ok_or(remedy.into()))
+}

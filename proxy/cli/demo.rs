@@ -1,0 +1,119 @@
+//! `sluicegate demo`: the real gateway in front of the stand-in vendors.
+
+use super::{Outcome, block_on, run, say};
+use crate::config::{Address, Files};
+use crate::gateway::Blueprint;
+use crate::sandbox::{Kind, Vendor};
+use crate::server::Port;
+use std::net::{SocketAddr, TcpListener};
+use std::time::Duration;
+use tokio::io::AsyncWriteExt;
+
+/// Ten minutes of traffic, which leaves most of the hour's budget to try things with.
+const REQUESTS: u32 = 2400;
+const PACE: Duration = Duration::from_millis(250);
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Send ten minutes of mixed requests, so that the status page has something to show
+    #[arg(long)]
+    traffic: bool,
+    /// Where callers connect [default: 127.0.0.1:8080, or any free port]
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Option<Address>,
+    /// Where the status page is [default: 127.0.0.1:9180, or any free port]
+    #[arg(long, value_name = "ADDRESS")]
+    admin: Option<Address>,
+}
+
+fn or_free(given: Option<Address>, port: u16) -> String {
+    let free = || format!("127.0.0.1:{}", if TcpListener::bind(("127.0.0.1", port)).is_ok() { port } else { 0 });
+    given.map_or_else(free, |address| address.to_string())
+}
+
+pub fn demo(options: &Options) -> Outcome {
+    block_on(None, async {
+        let failed = |error: std::io::Error| format!("cannot set the demo up: {error}");
+        let (listen, admin) = (or_free(options.listen, 8080), or_free(options.admin, 9180));
+        let mut config = format!(
+            "[server]\nlisten = \"{listen}\"\nadmin = \"{admin}\"\nstate_dir = \"state\"\nlog_format = \"text\"\n"
+        );
+        config += &format!("access_log = {}\n", !options.traffic);
+        let mut vendors = Vec::new();
+        for (name, kind) in [("intra", Kind::Intra), ("okta", Kind::Okta), ("firewall", Kind::Firewall)] {
+            let vendor = Vendor::start(kind).map_err(failed)?;
+            vendor.world().latency = Duration::from_millis(40);
+            config += &format!("\n[upstreams.{name}]\n{}", vendor.upstream_table());
+            vendors.push(vendor);
+        }
+        let folder = tempfile::tempdir().map_err(failed)?;
+        let path = folder.path().join("sluicegate.toml");
+        std::fs::write(&path, config).map_err(failed)?;
+        let mut files = Files::beside(&path);
+        let blueprint = Blueprint::draw(&path, &mut files, None)?;
+        let listening = |ports: &[Port]| {
+            let [main, admin, ..] = ports else { return };
+            crate::telemetry::log::flush();
+            say(guide(main.address, admin.address, &vendors[0].url, &path.display().to_string()));
+            if options.traffic {
+                tokio::spawn(traffic(main.address));
+            }
+        };
+        run::serve(blueprint, &path, files, listening).await
+    })
+}
+
+fn guide(gateway: SocketAddr, admin: SocketAddr, vendor: &str, config: &str) -> String {
+    let quiet = "curl -s -D - -o /dev/null";
+    format!(
+        "
+Sluicegate is running in front of local stand-ins for 42 Intra, Okta ASA and a Cisco ASA.
+Status page: http://{admin}/
+
+  # 250 users in one request: Sluicegate-Calls says 4, a login and three pages. Again, it says 0.
+  {quiet} http://{gateway}/intra/v2/users
+
+  # One page, as the vendor gives it.
+  curl -s 'http://{gateway}/intra/v2/users?page=2&per_page=3'
+
+  # A whole list, streamed one item a line.
+  curl -s -H 'Accept: application/x-ndjson' http://{gateway}/okta/v1/teams/example/projects
+
+  # A write, and then a read that sees it.
+  curl -s -i -H 'Content-Type: application/json' -d '{{\"name\":\"web-1\"}}' http://{gateway}/firewall/api/objects/networkobjects
+  curl -s http://{gateway}/firewall/api/objects/networkobjects/web-1
+
+  # Ten at once against a limit of 2 a second. They queue, and the vendor counts no 429.
+  curl --no-progress-meter -Z --parallel-immediate 'http://{gateway}/intra/v2/users/[1-10]'
+  curl -s {vendor}/_seen
+
+Edit {config} to see a live reload. Ctrl-C stops it.
+"
+    )
+}
+
+async fn traffic(gateway: SocketAddr) {
+    for _ in 0..REQUESTS {
+        let (method, path) = match fastrand::u8(..20) {
+            0..3 => ("GET", "intra/v2/users".to_owned()),
+            3..7 => ("GET", format!("intra/v2/users/{}", fastrand::u8(1..60))),
+            7..10 => ("GET", "okta/v1/teams/example/projects".to_owned()),
+            10..13 => ("GET", format!("okta/v1/teams/example/projects/project-{}", fastrand::u8(1..40))),
+            13..17 => ("GET", "firewall/api/objects/networkobjects".to_owned()),
+            17..19 => ("GET", "firewall/api/monitoring/arp".to_owned()),
+            _ => ("PUT", "firewall/api/objects/networkobjects/host-1".to_owned()),
+        };
+        let body = if method == "PUT" { "{\"description\":\"demo\"}" } else { "" };
+        let head = format!(
+            "Host: localhost\r\nConnection: close\r\nContent-Type: application/json\r\nContent-Length: {}",
+            body.len()
+        );
+        let request = format!("{method} /{path} HTTP/1.1\r\n{head}\r\n\r\n{body}");
+        tokio::spawn(async move {
+            let mut stream = tokio::net::TcpStream::connect(gateway).await?;
+            stream.write_all(request.as_bytes()).await?;
+            tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+        });
+        tokio::time::sleep(PACE).await;
+    }
+}

@@ -1,0 +1,102 @@
+//! The command line.
+
+mod check;
+mod demo;
+mod init;
+mod run;
+
+use clap::{Parser, Subcommand};
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+/// An outbound API gateway: central login, exact rate budgets, caching and whole lists.
+#[derive(Parser)]
+#[command(name = "sluicegate", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Args)]
+struct ConfigFile {
+    /// The config file
+    #[arg(long, short, value_name = "FILE", env = "SLUICEGATE_CONFIG", default_value = "sluicegate.toml")]
+    config: PathBuf,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve in the foreground; logs go to stderr
+    Run(ConfigFile),
+    /// Validate a config as start-up would, binding nothing
+    Check {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// Also connect and log in to each upstream, step by step
+        #[arg(long)]
+        connect: bool,
+        /// Print the config in force: presets expanded, secrets hidden
+        #[arg(long)]
+        print: bool,
+    },
+    /// Run the gateway in front of local stand-ins for three vendors
+    Demo(demo::Options),
+    /// Write a commented starter config
+    Init {
+        /// Where to write it, or - for standard output
+        #[arg(long, short, value_name = "FILE", default_value = "sluicegate.toml")]
+        config: PathBuf,
+    },
+    /// Print the config's JSON Schema, for editors
+    Schema,
+}
+
+/// Errors are ready to print.
+type Outcome = Result<(), String>;
+
+pub fn main() -> ExitCode {
+    let outcome = match Arguments::parse().command {
+        Command::Run(file) => run::run(&file.config),
+        Command::Check { file, connect, print } => check::check(&file.config, connect, print),
+        Command::Demo(options) => demo::demo(&options),
+        Command::Init { config } => init::init(&config),
+        Command::Schema => {
+            say(crate::config::schema().trim_end());
+            Ok(())
+        }
+    };
+    crate::telemetry::log::flush();
+    outcome.map_or_else(
+        |error| {
+            let _ = writeln!(std::io::stderr(), "error: {error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+/// Unlike `println!`, does not panic when the reader has gone.
+fn say(line: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stdout(), "{line}");
+}
+
+/// Runs `work` to its end, and does not wait for a name look-up that hangs.
+fn block_on(threads: Option<usize>, work: impl Future<Output = Outcome>) -> Outcome {
+    let mut builder = match threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)) {
+        1 => tokio::runtime::Builder::new_current_thread(),
+        threads => {
+            let mut builder = tokio::runtime::Builder::new_multi_thread();
+            builder.worker_threads(threads);
+            builder
+        }
+    };
+    let runtime = builder
+        .enable_all()
+        .max_blocking_threads(64)
+        .build()
+        .map_err(|error| format!("cannot start threads: {error}"))?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_background();
+    outcome
+}

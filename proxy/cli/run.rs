@@ -1,0 +1,62 @@
+//! `sluicegate run`.
+
+use super::{Outcome, block_on};
+use crate::config::Files;
+use crate::gateway::{Blueprint, Gateway};
+use crate::server::{Port, Role, Server};
+use crate::telemetry::log;
+use std::path::Path;
+use tokio::signal::unix::{SignalKind, signal};
+
+pub fn run(path: &Path) -> Outcome {
+    let mut files = Files::beside(path);
+    let blueprint = Blueprint::draw(path, &mut files, None)?;
+    block_on(blueprint.config.server.threads, serve(blueprint, path, files, |_| ()))
+}
+
+/// Serves until SIGTERM or SIGINT. `listening` is told the ports once they are bound.
+pub async fn serve(blueprint: Blueprint, path: &Path, files: Files, listening: impl FnOnce(&[Port])) -> Outcome {
+    log::start(blueprint.config.server.log_format);
+    let wanted = blueprint.config.server.max_connections as u64 * 2 + 1024;
+    let _ = rlimit::increase_nofile_limit(wanted);
+    let listen = |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
+    let (mut terminate, mut interrupt, mut hangup) =
+        (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?, listen(SignalKind::hangup())?);
+    let gateway = Gateway::start(blueprint, path.to_owned(), files).await.map_err(|error| error.0)?;
+    let (server, ports) = Server::start(gateway.clone())?;
+    for port in &ports {
+        let snapshot = gateway.snapshot.load();
+        let serves = match port.role {
+            Role::Main => "callers",
+            Role::Admin => "admin",
+            Role::Only(index) => snapshot.config.listeners.get(index).map_or("", |listener| &listener.upstream),
+        };
+        tracing::info!(serves, address = %port.address, "listening");
+    }
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), "ready");
+    listening(&ports);
+    let background = gateway.clone();
+    tokio::spawn(async move {
+        let reloading = async {
+            while hangup.recv().await.is_some() {
+                let _ = background.reload(true).await;
+            }
+        };
+        tokio::join!(background.keep_house(), background.watch(), reloading)
+    });
+    let mut stop = async || {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    };
+    stop().await;
+    tracing::info!("draining; signal again to stop without waiting");
+    tokio::select! {
+        () = server.drain() => {}
+        () = stop() => {}
+    }
+    gateway.stop().await;
+    tracing::info!("stopped");
+    Ok(())
+}

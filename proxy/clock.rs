@@ -1,0 +1,93 @@
+//! The only place that reads a clock. Policy takes a [`Moment`] as an argument.
+#![allow(clippy::disallowed_methods)]
+
+use serde::{Deserialize, Serialize};
+use std::ops::{Add, Sub};
+use std::sync::LazyLock;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+/// Microseconds since the Unix epoch. Arithmetic saturates.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Moment(pub u64);
+
+pub const SECOND: Duration = Duration::from_secs(1);
+
+static ANCHOR: LazyLock<(Instant, Moment)> = LazyLock::new(|| (Instant::now(), wall()));
+
+/// The wall clock at start-up plus monotonic time since, so that a stepped clock frees no budget.
+pub fn now() -> Moment {
+    ANCHOR.1 + ANCHOR.0.elapsed()
+}
+
+/// The system's date, for times that others read or wrote: logs, JWTs and HTTP dates.
+pub fn wall() -> Moment {
+    Moment::from(SystemTime::now())
+}
+
+pub async fn sleep_until(moment: Moment) {
+    tokio::time::sleep(moment.since(now())).await;
+}
+
+pub fn micros(span: Duration) -> u64 {
+    u64::try_from(span.as_micros()).unwrap_or(u64::MAX)
+}
+
+/// Whole seconds, rounded up, as `Retry-After` needs them.
+pub fn ceil_secs(span: Duration) -> u64 {
+    micros(span).div_ceil(1_000_000)
+}
+
+impl Moment {
+    pub const NEVER: Moment = Moment(u64::MAX);
+
+    pub fn from_secs(secs: u64) -> Moment {
+        Moment(secs.saturating_mul(1_000_000))
+    }
+
+    pub fn secs(self) -> u64 {
+        self.0 / 1_000_000
+    }
+
+    pub fn since(self, earlier: Moment) -> Duration {
+        Duration::from_micros(self.0.saturating_sub(earlier.0))
+    }
+
+    /// Signed microseconds from `other` to `self`.
+    pub fn offset_from(self, other: Moment) -> i64 {
+        self.0.wrapping_sub(other.0) as i64
+    }
+
+    pub fn shifted(self, micros: i64) -> Moment {
+        if self == Moment::NEVER { self } else { Moment(self.0.saturating_add_signed(micros)) }
+    }
+
+    pub fn rfc3339(self, precision: chrono::SecondsFormat) -> String {
+        let time = chrono::DateTime::from_timestamp_micros(self.0 as i64).unwrap_or_default();
+        time.to_rfc3339_opts(precision, true)
+    }
+
+    pub fn http_date(self) -> String {
+        httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(self.secs()))
+    }
+}
+
+impl From<SystemTime> for Moment {
+    fn from(time: SystemTime) -> Moment {
+        Moment(micros(time.duration_since(UNIX_EPOCH).unwrap_or_default()))
+    }
+}
+
+impl Add<Duration> for Moment {
+    type Output = Moment;
+    fn add(self, span: Duration) -> Moment {
+        Moment(self.0.saturating_add(micros(span)))
+    }
+}
+
+impl Sub<Duration> for Moment {
+    type Output = Moment;
+    fn sub(self, span: Duration) -> Moment {
+        Moment(self.0.saturating_sub(micros(span)))
+    }
+}

@@ -1,0 +1,302 @@
+//! An `[upstreams.*]` table. A preset is one of these too.
+
+use super::auth::Auth;
+use super::units::{PathRule, Rate, Share, Size, Span};
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use std::path::PathBuf;
+use std::time::Duration;
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Upstream {
+    /// A built-in table that the keys beside it override.
+    pub preset: Option<String>,
+    /// Leave this upstream out when none of the environment variables that it reads is set.
+    pub optional: bool,
+    pub url: Option<String>,
+    /// Accept a plain `http://` URL that is not on loopback.
+    pub allow_http: bool,
+    /// For resolving the name, connecting and the TLS handshake.
+    pub connect_timeout: Span,
+    /// For a reply to start, and then for each further part of it.
+    pub timeout: Span,
+    /// Further tries of a read after a reset, 500, 502, 503 or 504.
+    pub retries: u32,
+    /// Paths that are never forwarded, whoever asks.
+    pub deny: Vec<PathRule>,
+    /// Sent with every call, in place of the caller's.
+    pub headers: IndexMap<String, String>,
+    pub tls: Tls,
+    pub auth: Auth,
+    pub budget: Budget,
+    pub cache: Cache,
+    pub lists: Lists,
+    /// Overrides by path. The first match wins, and is laid over the preset's first match.
+    pub routes: Vec<Route>,
+    #[serde(skip_deserializing, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(skip)]
+    pub preset_routes: Vec<Route>,
+}
+
+impl Default for Upstream {
+    fn default() -> Upstream {
+        Upstream {
+            preset: None,
+            optional: false,
+            url: None,
+            allow_http: false,
+            connect_timeout: Span::secs(10),
+            timeout: Span::secs(60),
+            retries: 2,
+            deny: Vec::new(),
+            headers: IndexMap::new(),
+            tls: Tls::default(),
+            auth: Auth::default(),
+            budget: Budget::default(),
+            cache: Cache::default(),
+            lists: Lists::default(),
+            routes: Vec::new(),
+            preset_routes: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Tls {
+    /// Trusted in place of the system's roots (PEM).
+    pub ca_file: Option<PathBuf>,
+    /// SHA-256 of the one certificate to accept, in hex, colons optional. Give a list while rotating.
+    pub pin_sha256: Option<super::OneOrMany<String>>,
+    /// `false` accepts any certificate.
+    pub verify: Option<bool>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Budget {
+    /// Upstreams that give the same name spend from one budget.
+    pub name: Option<String>,
+    /// The vendor's windows. All hold at once; `[]` is none.
+    pub limits: Vec<Rate>,
+    /// Calls open at once.
+    pub concurrency: Option<u32>,
+    /// Writes open at once.
+    pub write_concurrency: Option<u32>,
+    /// The longest that a call queues before it is refused.
+    pub max_wait: Span,
+    /// Calls that may queue.
+    pub max_queue: usize,
+    /// The end of each window of 10s or more that low priority may not spend.
+    pub reserve: Share,
+    /// The least delay allowed for between writing a call and the vendor counting it.
+    pub guard: Span,
+    /// Adopt a limit that the vendor announces even when it is higher than `limits`.
+    pub follow_vendor: bool,
+    /// A header that gives, on a 429, the Unix time to come back.
+    pub retry_at_header: Option<String>,
+    /// The headers in which the vendor reports on its windows.
+    pub headers: Vec<WindowHeaders>,
+}
+
+impl Default for Budget {
+    fn default() -> Budget {
+        Budget {
+            name: None,
+            limits: Vec::new(),
+            concurrency: None,
+            write_concurrency: None,
+            max_wait: Span::secs(30),
+            max_queue: 10_000,
+            reserve: Share(0.1),
+            guard: Span(Duration::from_millis(100)),
+            follow_vendor: false,
+            retry_at_header: None,
+            headers: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct WindowHeaders {
+    /// The period of the limit that these headers speak of.
+    pub window: Span,
+    pub limit: Option<String>,
+    pub remaining: Option<String>,
+    /// Unix time, or seconds from now.
+    pub reset: Option<String>,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Cache {
+    pub enabled: bool,
+    /// Overrides the vendor's freshness headers. "0s" never serves without asking.
+    pub ttl: Option<Span>,
+    /// How long past freshness an entry may stand in for a failure.
+    pub stale_if_error: Option<Span>,
+    /// How long past freshness an entry is served while it is refreshed.
+    pub stale_while_revalidate: Option<Span>,
+    /// What a write outdates.
+    pub invalidate: Scope,
+    /// Paths that no route can make cacheable.
+    pub never: Vec<PathRule>,
+    /// Request headers that select a reply although `Vary` does not say so.
+    pub key_headers: Vec<String>,
+    /// Under a `ttl`, store replies that say `no-store` too.
+    pub ignore_no_store: bool,
+    /// A larger reply streams through uncached. Whole lists are bounded by `lists.max_bytes` instead.
+    pub max_entry: Size,
+}
+
+impl Default for Cache {
+    fn default() -> Cache {
+        Cache {
+            enabled: true,
+            ttl: None,
+            stale_if_error: None,
+            stale_while_revalidate: None,
+            invalidate: Scope::Path,
+            never: Vec::new(),
+            key_headers: Vec::new(),
+            ignore_no_store: false,
+            max_entry: Size::mib(8),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Scope {
+    Upstream,
+    Path,
+}
+
+/// Fields of a body are named by dotted paths, such as "rangeInfo.total".
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Lists {
+    pub paging: Paging,
+    /// Whether a GET without paging parameters returns the whole list.
+    pub flatten: bool,
+    pub max_pages: u64,
+    /// The page limit for NDJSON.
+    pub max_stream_pages: u64,
+    pub max_bytes: Size,
+    /// Where the items may be; "" is a body that is a bare array.
+    pub items: super::OneOrMany<String>,
+    /// The field that tells one item from another.
+    pub id_field: Option<String>,
+    /// The query parameter that takes the page number, offset or cursor.
+    pub position_param: Option<String>,
+    /// The number of the first page.
+    pub first_page: u64,
+    pub size_param: Option<String>,
+    /// The largest page that the vendor gives.
+    pub page_size: Option<u64>,
+    /// `false` sends the first request as the caller wrote it, for vendors that reject unknown parameters.
+    pub size_on_first_page: bool,
+    /// Further parameters that ask for one page; `*` is a wildcard.
+    pub params: Vec<String>,
+    /// Read pages so that each shares an item with the one before. Default: only when paging by offset.
+    pub overlap: Option<bool>,
+    /// Parameters that change the order, and so turn `overlap` on.
+    pub sort_params: Vec<String>,
+    pub total_header: Option<String>,
+    pub total_field: Option<String>,
+    /// Gives the page size in force.
+    pub size_header: Option<String>,
+    /// Gives the number of items in this page.
+    pub size_field: Option<String>,
+    /// Echoes the page number or offset.
+    pub position_header: Option<String>,
+    pub position_field: Option<String>,
+    /// Holds the next cursor or, without `position_param`, the next URL.
+    pub cursor_field: Option<String>,
+    /// Maps or arrays beside the items that are united across pages.
+    pub unite: Vec<String>,
+    /// Fields that speak of one page only, and are left out of a whole list.
+    pub omit: Vec<String>,
+}
+
+impl Default for Lists {
+    fn default() -> Lists {
+        Lists {
+            paging: Paging::None,
+            flatten: true,
+            max_pages: 100,
+            max_stream_pages: 10_000,
+            max_bytes: Size::mib(64),
+            items: super::OneOrMany::One(String::new()),
+            id_field: None,
+            position_param: None,
+            first_page: 1,
+            size_param: None,
+            page_size: None,
+            size_on_first_page: true,
+            params: Vec::new(),
+            overlap: None,
+            sort_params: Vec::new(),
+            total_header: None,
+            total_field: None,
+            size_header: None,
+            size_field: None,
+            position_header: None,
+            position_field: None,
+            cursor_field: None,
+            unite: Vec::new(),
+            omit: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Paging {
+    None,
+    Link,
+    Page,
+    Offset,
+    Cursor,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Route {
+    pub path: PathRule,
+    #[serde(default)]
+    pub cache: RouteCache,
+    #[serde(default)]
+    pub lists: RouteLists,
+    #[serde(default)]
+    pub budget: RouteBudget,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct RouteCache {
+    pub enabled: Option<bool>,
+    /// Giving one also turns the cache on for this route.
+    pub ttl: Option<Span>,
+    pub stale_if_error: Option<Span>,
+    pub stale_while_revalidate: Option<Span>,
+    pub invalidate: Option<Scope>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct RouteLists {
+    pub flatten: Option<bool>,
+    pub max_pages: Option<u64>,
+    pub max_stream_pages: Option<u64>,
+    pub max_bytes: Option<Size>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct RouteBudget {
+    pub max_wait: Option<Span>,
+}

@@ -1,0 +1,130 @@
+//! On whose behalf vendor calls are made, and what they have cost so far.
+
+use crate::clock::Moment;
+use crate::config::Priority;
+use http::HeaderValue;
+use parking_lot::Mutex;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+
+/// The name under which the gateway's own calls (logins, logouts) are queued and counted.
+pub const GATEWAY: &str = "(gateway)";
+
+/// One request's journey below the cache.
+///
+/// A hang-up never drops the work: it cancels `unwanted`, which only the budget queue heeds. So a
+/// call that was sent is always seen through, a write always outdates the cache, and the vendor
+/// never has more calls open than the concurrency cap.
+pub struct Errand {
+    pub caller: Arc<str>,
+    /// From `Prefer: wait`: the most that all of this errand's calls together may queue.
+    pub patience: Option<Duration>,
+    pub request_id: Option<HeaderValue>,
+    pub unwanted: CancellationToken,
+    pub promoted: Notify,
+    /// An errand holds one place in the queue at a time, so a long walk takes turns with others.
+    pub turnstile: tokio::sync::Mutex<()>,
+    state: Mutex<State>,
+}
+
+struct State {
+    priority: Priority,
+    interested: usize,
+    queued_until: Option<Moment>,
+    cost: Cost,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cost {
+    pub calls: u32,
+    pub queue: Duration,
+    pub vendor: Duration,
+    /// Whether a write may have been carried out.
+    pub wrote: bool,
+}
+
+/// Keeps an errand wanted. When the last one is dropped, the errand leaves the queue.
+pub struct Interest(Arc<Errand>);
+
+impl Errand {
+    pub fn begin(
+        caller: Arc<str>,
+        priority: Priority,
+        patience: Option<Duration>,
+        request_id: Option<HeaderValue>,
+    ) -> (Arc<Errand>, Interest) {
+        let errand = Arc::new(Errand {
+            caller,
+            patience,
+            request_id,
+            unwanted: CancellationToken::new(),
+            promoted: Notify::new(),
+            turnstile: tokio::sync::Mutex::new(()),
+            state: Mutex::new(State { priority, interested: 1, queued_until: None, cost: Cost::default() }),
+        });
+        (errand.clone(), Interest(errand))
+    }
+
+    /// An errand of the gateway's own.
+    pub fn own(priority: Priority, patience: Option<Duration>) -> (Arc<Errand>, Interest) {
+        Errand::begin(GATEWAY.into(), priority, patience, None)
+    }
+
+    /// Waits on this errand too and lends it `priority`, unless everybody has already left it.
+    pub fn join(self: &Arc<Self>, priority: Priority) -> Option<Interest> {
+        let mut state = self.state.lock();
+        if state.interested == 0 {
+            return None;
+        }
+        state.interested += 1;
+        if priority < state.priority {
+            state.priority = priority;
+            self.promoted.notify_one();
+        }
+        Some(Interest(self.clone()))
+    }
+
+    /// How many wait on it besides the request that began it.
+    pub fn joined(&self) -> usize {
+        self.state.lock().interested.saturating_sub(1)
+    }
+
+    pub fn priority(&self) -> Priority {
+        self.state.lock().priority
+    }
+
+    pub fn cost(&self) -> Cost {
+        self.state.lock().cost
+    }
+
+    pub fn charge(&self, change: impl FnOnce(&mut Cost)) {
+        change(&mut self.state.lock().cost);
+    }
+
+    /// How much longer this errand will queue for one call.
+    pub fn patience_within(&self, max_wait: Duration) -> Duration {
+        self.patience.map_or(max_wait, |total| total.saturating_sub(self.cost().queue).min(max_wait))
+    }
+
+    /// While it is queued, when its turn is expected.
+    pub fn queued_until(&self) -> Option<Moment> {
+        self.state.lock().queued_until
+    }
+
+    pub fn set_queued_until(&self, turn: Option<Moment>) {
+        self.state.lock().queued_until = turn;
+    }
+}
+
+impl Drop for Interest {
+    fn drop(&mut self) {
+        let mut state = self.0.state.lock();
+        state.interested -= 1;
+        if state.interested == 0 {
+            drop(state);
+            self.0.unwanted.cancel();
+        }
+    }
+}

@@ -1,0 +1,164 @@
+//! Assembles the stages from a config, and carries their state through reloads and shutdown.
+
+mod blueprint;
+mod reload;
+mod upstream;
+
+pub use blueprint::{Blueprint, UpstreamPlan};
+pub use reload::Reloads;
+pub use upstream::Upstream;
+
+use crate::budget::Budget;
+use crate::cache::Entries;
+use crate::callers::Callers;
+use crate::clock::{self, Moment, SECOND};
+use crate::config::{Config, Files};
+use crate::digest::name_of;
+use crate::lists::Memos;
+use crate::message::Memory;
+use crate::store::{Disk, Store, StoreError};
+use arc_swap::ArcSwap;
+use futures_util::future::join_all;
+use indexmap::IndexMap;
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use tokio_rustls::TlsAcceptor;
+use upstream::Commons;
+
+pub struct Gateway {
+    pub snapshot: ArcSwap<Snapshot>,
+    pub commons: Commons,
+    pub started: Moment,
+    pub reloads: Reloads,
+    stock: tokio::sync::Mutex<Stock>,
+}
+
+/// One config in force. A request keeps the snapshot that it began with.
+pub struct Snapshot {
+    pub config: Config,
+    pub upstreams: IndexMap<String, Arc<Upstream>, foldhash::fast::RandomState>,
+    pub callers: Callers,
+    pub acceptors: Vec<Option<TlsAcceptor>>,
+}
+
+/// What outlives a snapshot. Both are pruned as soon as the last request that uses them ends.
+#[derive(Default)]
+struct Stock {
+    budgets: HashMap<String, Arc<Budget>>,
+    retired: Vec<Arc<Upstream>>,
+}
+
+impl Gateway {
+    pub async fn start(mut blueprint: Blueprint, path: PathBuf, files: Files) -> Result<Arc<Gateway>, StoreError> {
+        let store: Arc<dyn Store> = match blueprint.redis.take().map(Arc::new) {
+            Some(redis) => {
+                redis.start().await;
+                redis
+            }
+            None => Arc::new(Disk::open(&blueprint.state_dir)?),
+        };
+        let server = &blueprint.config.server;
+        let (memory, entries) = (Memory::new(server.max_buffered.0), Entries::new(server.cache_size.0));
+        let (commons, mut stock) = (Commons { store, memory, entries, memos: Memos::default() }, Stock::default());
+        let snapshot = ArcSwap::from_pointee(stock.assemble(blueprint, &commons).await);
+        Ok(Arc::new(Gateway {
+            snapshot,
+            commons,
+            started: clock::now(),
+            reloads: Reloads::new(path, files),
+            stock: stock.into(),
+        }))
+    }
+
+    async fn install(&self, blueprint: Blueprint) {
+        let mut stock = self.stock.lock().await;
+        stock.retired.extend(self.snapshot.load().upstreams.values().cloned());
+        self.commons.memory.set_limit(blueprint.config.server.max_buffered.0);
+        self.snapshot.store(Arc::new(stock.assemble(blueprint, &self.commons).await));
+    }
+
+    /// Housekeeping, for as long as the gateway runs.
+    pub async fn keep_house(&self) {
+        loop {
+            tokio::time::sleep(SECOND / 2).await;
+            let snapshot = self.snapshot.load_full();
+            self.commons.entries.tidy();
+            self.commons.memos.tidy();
+            self.commons.store.settle().await;
+            for upstream in snapshot.upstreams.values() {
+                upstream.session.door.transport.tidy();
+                upstream.session.login_door.transport.tidy();
+                if self.commons.store.fleet().is_some() {
+                    upstream.session.sync().await;
+                    upstream.cache.writes.settle().await;
+                }
+            }
+            self.stock.lock().await.prune(&self.snapshot.load()).await;
+        }
+    }
+
+    /// Logs out and saves the exact budgets. A replica leaves the session to the others.
+    pub async fn stop(&self) {
+        let (stock, snapshot) = (self.stock.lock().await, self.snapshot.load_full());
+        if self.commons.store.fleet().is_none() {
+            let latest = stock
+                .retired
+                .iter()
+                .chain(snapshot.upstreams.values())
+                .map(|upstream| (&upstream.session.key, &upstream.session));
+            join_all(latest.collect::<HashMap<_, _>>().values().map(|session| session.close())).await;
+        }
+        join_all(stock.budgets.values().map(|budget| budget.close())).await;
+        self.commons.store.settle().await;
+    }
+}
+
+impl Stock {
+    async fn assemble(&mut self, blueprint: Blueprint, commons: &Commons) -> Snapshot {
+        for warning in &blueprint.warnings {
+            tracing::warn!("{warning}");
+        }
+        let mut upstreams = IndexMap::default();
+        let mut alike = HashMap::new();
+        for plan in blueprint.upstreams {
+            // A budget goes by the account and not by the upstream's name, so that renaming grants no fresh burst.
+            let key = match &plan.config.budget.name {
+                Some(name) => name_of(["named", name]),
+                None if alike.insert(plan.identity.clone(), ()).is_none() => plan.identity.clone(),
+                None => name_of([&*plan.identity, &plan.name]),
+            };
+            let budget = self.budget(format!("budget-{key}"), &plan, commons).await;
+            let upstream = Upstream::new(plan, budget, commons, &self.retired);
+            upstream.session.sync().await;
+            upstreams.insert(upstream.name.clone(), Arc::new(upstream));
+        }
+        Snapshot { config: blueprint.config, upstreams, callers: blueprint.callers, acceptors: blueprint.acceptors }
+    }
+
+    async fn budget(&mut self, key: String, plan: &UpstreamPlan, commons: &Commons) -> Arc<Budget> {
+        if let Some(budget) = self.budgets.get(&key) {
+            budget.set_terms(&plan.config.budget);
+            return budget.clone();
+        }
+        let budget = Budget::open(key.clone(), &plan.config.budget, commons.store.clone());
+        budget.start().await;
+        self.budgets.entry(key).or_insert(budget).clone()
+    }
+
+    /// Logs out of the sessions, and saves the budgets, that no upstream has any more.
+    async fn prune(&mut self, current: &Snapshot) {
+        while let Some(at) = self.retired.iter().position(|old| !old.is_in_use()) {
+            let old = self.retired.remove(at);
+            let others = || current.upstreams.values().chain(&self.retired).map(|upstream| &upstream.session);
+            if !others().any(|session| session.key == old.session.key) {
+                old.session.close().await;
+            }
+            let budget = &old.session.door.budget;
+            if !others().any(|session| Arc::ptr_eq(&session.door.budget, budget)) {
+                budget.close().await;
+                self.budgets.retain(|_, other| !Arc::ptr_eq(other, budget));
+            }
+        }
+    }
+}

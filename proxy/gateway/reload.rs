@@ -1,0 +1,69 @@
+//! Puts a changed config in force without dropping a request.
+
+use super::{Blueprint, Gateway};
+use crate::clock::{self, SECOND};
+use crate::config::Files;
+use crate::telemetry::LastError;
+use crate::telemetry::metrics::METRICS;
+use parking_lot::Mutex;
+use std::path::PathBuf;
+
+pub struct Reloads {
+    path: PathBuf,
+    /// What the last attempt read. Held during a reload.
+    files: tokio::sync::Mutex<Files>,
+    pub failure: Mutex<Option<LastError>>,
+    pub needs_restart: Mutex<Vec<&'static str>>,
+}
+
+impl Reloads {
+    pub fn new(path: PathBuf, files: Files) -> Reloads {
+        Reloads { path, files: files.into(), failure: Mutex::default(), needs_restart: Mutex::default() }
+    }
+}
+
+impl Gateway {
+    /// Returns the changed keys that need a restart. One that ops `asked` for also retries refused logins.
+    pub async fn reload(&self, asked: bool) -> Result<Vec<&'static str>, String> {
+        let mut watched = self.reloads.files.lock().await;
+        let (path, running) = (self.reloads.path.clone(), self.snapshot.load_full());
+        let drawing = tokio::task::spawn_blocking(move || {
+            let mut files = Files::beside(&path);
+            (Blueprint::draw(&path, &mut files, Some(&running)), files)
+        });
+        let (blueprint, files) = drawing.await.map_err(|error| error.to_string())?;
+        *watched = files;
+        METRICS.reloads.with_label_values(&[if blueprint.is_ok() { "ok" } else { "failed" }]).inc();
+        *self.reloads.failure.lock() = blueprint.as_ref().err().map(|error| {
+            tracing::error!(error, "the reload failed, so the old config goes on serving");
+            LastError { at: clock::wall().rfc3339(chrono::SecondsFormat::Secs), message: error.clone() }
+        });
+        let blueprint = blueprint?;
+        let needs_restart = blueprint.needs_restart.clone();
+        self.install(blueprint).await;
+        if asked {
+            self.snapshot.load().upstreams.values().for_each(|upstream| upstream.session.forgive());
+        }
+        if !needs_restart.is_empty() {
+            tracing::warn!(keys = needs_restart.join(", "), "these changes need a restart");
+        }
+        tracing::info!("reloaded");
+        self.reloads.needs_restart.lock().clone_from(&needs_restart);
+        Ok(needs_restart)
+    }
+
+    /// Reloads when a file has changed and then kept still, so that a half-written one is not read.
+    pub async fn watch(&self) {
+        let mut last = Vec::new();
+        loop {
+            tokio::time::sleep(SECOND / 2).await;
+            let files = self.reloads.files.lock().await.clone();
+            let read = files.as_read();
+            let Ok(now) = tokio::task::spawn_blocking(move || files.as_now()).await else { return };
+            if now != read && now == last {
+                let _ = self.reload(false).await;
+            }
+            last = now;
+        }
+    }
+}

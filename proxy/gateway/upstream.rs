@@ -1,0 +1,67 @@
+//! One upstream's stages, stacked: cache, lists, session, budget, transport.
+
+use super::blueprint::UpstreamPlan;
+use crate::budget::{Budget, Door};
+use crate::cache::{Cache, Entries, Writes};
+use crate::config::{self, AuthKind, Secret};
+use crate::digest::name_of;
+use crate::lists::{Lists, Memos};
+use crate::message::Memory;
+use crate::session::{Parts, Session};
+use crate::store::Store;
+use crate::telemetry::Meters;
+use std::sync::Arc;
+
+pub struct Upstream {
+    pub name: String,
+    pub config: config::Upstream,
+    pub cache: Arc<Cache>,
+    pub session: Arc<Session>,
+    pub meters: Arc<Meters>,
+}
+
+/// What all upstreams use together.
+pub struct Commons {
+    pub store: Arc<dyn Store>,
+    pub memory: Arc<Memory>,
+    pub entries: Entries,
+    pub memos: Memos,
+}
+
+impl Upstream {
+    /// Takes over the session and cache of whichever of `earlier` they still fit.
+    pub fn new(plan: UpstreamPlan, budget: Arc<Budget>, commons: &Commons, earlier: &[Arc<Upstream>]) -> Upstream {
+        let UpstreamPlan { name, config, plan, transport, login_transport, headers, key_headers, identity } = plan;
+        let Commons { store, memory, entries, memos } = commons;
+        let scope = plan.auth.scope.as_deref().unwrap_or_default();
+        let key = format!("session-{}", name_of([&*name, &identity, scope, if plan.logs_in() { "login" } else { "" }]));
+        // Where a header is the whole credential, a new one may be somebody else's.
+        let secrets = plan.secrets.iter().map(Secret::expose).filter(|_| plan.kind == AuthKind::Header);
+        let namespace = name_of(
+            [&*key].into_iter().chain(secrets).chain(config.headers.iter().flat_map(|(name, value)| [&**name, value])),
+        );
+        let meters =
+            earlier.iter().find(|old| old.name == name).map_or_else(|| Meters::new(&name), |old| old.meters.clone());
+        let same = earlier.iter().find(|old| old.session.key == key);
+        let writes_key = format!("writes-{}", name_of([&*name, &identity]));
+        let writes = same.map_or_else(|| Writes::new(writes_key, store.clone()), |old| old.cache.writes.clone());
+        let flights = same.map(|old| old.cache.flights.clone()).unwrap_or_default();
+        let state = same.map(|old| old.session.state.clone()).unwrap_or_default();
+
+        let door = Door { budget, transport, terms: Arc::new(config.budget.clone()), meters: meters.clone() };
+        let login_door = Door { transport: login_transport, ..door.clone() };
+        let authorized = plan.kind != AuthKind::None;
+        let session =
+            Session::new(Parts { plan, headers, door, login_door, key, state }, &config, store.clone(), memory.clone());
+        let lists = Arc::new(Lists { config: config.lists.clone(), session: session.clone(), memos: memos.clone() });
+        let (max_entry, entries, store) = (config.cache.max_entry.0, entries.clone(), store.clone());
+        let cache =
+            Arc::new(Cache { namespace, key_headers, max_entry, authorized, entries, flights, writes, store, lists });
+        Upstream { name, config, cache, session, meters }
+    }
+
+    /// Whether anything but the retired list still uses it: a request, a stream or a background refresh.
+    pub fn is_in_use(self: &Arc<Self>) -> bool {
+        Arc::strong_count(self) > 1 || Arc::strong_count(&self.cache) > 1 || Arc::strong_count(&self.cache.lists) > 1
+    }
+}

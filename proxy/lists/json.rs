@@ -1,0 +1,55 @@
+//! Finds parts of a JSON text without rewriting them, so that items keep their bytes.
+
+use serde::Deserialize;
+use serde::de::{Deserializer, MapAccess, Visitor};
+use serde_json::value::RawValue;
+use std::borrow::Cow;
+
+pub type Members<'a> = Vec<(Cow<'a, str>, &'a str)>;
+
+#[derive(Deserialize)]
+struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
+
+struct InOrder;
+
+impl<'de> Visitor<'de> for InOrder {
+    type Value = Members<'de>;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Members<'de>, A::Error> {
+        let mut members = Vec::with_capacity(16);
+        while let Some((Name(name), value)) = map.next_entry::<Name, &RawValue>()? {
+            members.push((name, value.get()));
+        }
+        Ok(members)
+    }
+}
+
+pub fn members(object: &str) -> Option<Members<'_>> {
+    let mut reader = serde_json::Deserializer::from_str(object);
+    reader.deserialize_map(InOrder).ok().filter(|_| reader.end().is_ok())
+}
+
+pub fn elements(array: &str) -> Option<Vec<&str>> {
+    serde_json::from_str::<Vec<&RawValue>>(array).ok().map(|items| items.into_iter().map(RawValue::get).collect())
+}
+
+/// The value at a dotted `path`. A name that itself holds dots, such as `@odata.nextLink`, is found too.
+pub fn find<'a>(object: &Members<'a>, path: &str) -> Option<&'a str> {
+    object.iter().find_map(|(name, value)| match path.strip_prefix(&**name)? {
+        "" => Some(*value),
+        rest => find(&members(rest.starts_with('.').then_some(value)?)?, &rest[1..]),
+    })
+}
+
+/// A string's content or a number's digits.
+pub fn scalar(value: &str) -> Option<String> {
+    if value.starts_with('"') {
+        serde_json::from_str(value).ok()
+    } else {
+        value.parse::<f64>().ok().map(|_| value.to_owned())
+    }
+}

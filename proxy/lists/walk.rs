@@ -1,0 +1,201 @@
+//! Reads the pages that the walker wants, several at once where it can, and hands them over in order.
+
+use super::memo::Memo;
+use super::page::{Item, Page};
+use super::walker::{Dead, Spot, Walker};
+use super::{Lists, MAX_PAGE_BYTES, too_large};
+use crate::budget::Turn;
+use crate::clock::SECOND;
+use crate::config::Paging;
+use crate::errand::Errand;
+use crate::message::{Call, Purpose, link, query};
+use crate::problem::{Code, Problem};
+use http::StatusCode;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::task::JoinHandle;
+use tokio_util::sync::CancellationToken;
+
+/// What every page of one walk has in common.
+pub struct Source {
+    pub lists: Arc<Lists>,
+    /// The caller's request, without paging parameters or conditions.
+    pub call: Call,
+    pub errand: Arc<Errand>,
+    pub max_wait: Duration,
+    pub first: Arc<Page>,
+    /// Whether the vendor took a page size.
+    pub sized: bool,
+    pub memo: Arc<Memo>,
+    pub earlier: Option<Arc<Memo>>,
+    /// Makes the pages that are still queued leave.
+    pub stop: CancellationToken,
+}
+
+type Reading = JoinHandle<Result<Arc<Page>, Problem>>;
+
+pub struct Walk {
+    pub source: Arc<Source>,
+    pub walker: Walker,
+    pub max_pages: u64,
+    /// Where the latest page was, which a relative link starts from.
+    pub target: String,
+    /// Pages are tasks, so that one which has its turn is read even while a slow caller holds the walk up.
+    pub reading: Vec<(Spot, Reading)>,
+}
+
+impl Walk {
+    /// Refuses, before any more is spent, a list that is too long or that the budget cannot cover.
+    pub fn admit(&self) -> Result<(), Problem> {
+        self.check_length()?;
+        let Source { lists, errand, max_wait, earlier, .. } = &*self.source;
+        let calls = self.walker.calls_left().saturating_sub(earlier.as_ref().map_or(0, |memo| memo.len()));
+        if calls == 0 {
+            return Ok(());
+        }
+        lists.session.door.afford(calls, &Turn::new(errand, *max_wait)).map_err(|mut problem| {
+            problem.detail = format!("The rest of this list takes {calls} more vendor calls. {}", problem.detail);
+            problem
+        })
+    }
+
+    fn check_length(&self) -> Result<(), Problem> {
+        let (pages, limit) = (self.walker.pages(), self.max_pages);
+        if pages <= limit {
+            return Ok(());
+        }
+        Err(too_large(match self.walker.total() {
+            Some(total) => {
+                format!("This list has {total} items, which take {pages} vendor calls; the limit is {limit} pages.")
+            }
+            None => format!(
+                "This list goes on past {} items, which took the limit of {limit} vendor calls.",
+                self.walker.count
+            ),
+        }))
+    }
+
+    /// The next page and the items that it adds, or `None` at the end.
+    pub async fn next(&mut self) -> Result<Option<(Arc<Page>, Vec<Item>)>, Problem> {
+        self.check_length()?;
+        let concurrency = self.source.lists.session.door.terms.concurrency;
+        let wanted = self.walker.wanted(concurrency.map_or(3, |cap| cap.clamp(1, 8) as usize));
+        let Some(spot) = wanted.first().cloned() else { return Ok(None) };
+        for spot in wanted {
+            if !self.reading.iter().any(|(running, _)| *running == spot) {
+                let target =
+                    self.target_of(&spot).ok_or_else(|| self.incomplete("has a next link that is not a URL"))?;
+                if matches!(spot, Spot::Next(_)) {
+                    self.target.clone_from(&target);
+                }
+                self.reading.push((spot, tokio::spawn(self.source.clone().read(target))));
+            }
+        }
+        let at = self.reading.iter().position(|(running, _)| *running == spot).unwrap_or(0);
+        let page =
+            self.reading.remove(at).1.await.unwrap_or(Err(Problem::caller_gone())).map_err(
+                |problem| match problem.code {
+                    Code::ListIncomplete => self.incomplete(&problem.detail),
+                    Code::UpstreamUnreachable | Code::UpstreamTimeout => {
+                        self.incomplete(&format!("failed ({})", problem.detail.trim_end_matches('.')))
+                    }
+                    _ => problem,
+                },
+            )?;
+        // Pages read ahead for a plan that has since changed are of no use.
+        self.reading.drain(..self.reading.len().saturating_sub(16));
+        let items = self.walker.accept(&spot, &page).map_err(|dead| {
+            self.incomplete(match dead {
+                Dead::Loop => "is one that was already read, so the vendor's links go in a loop",
+                Dead::WrongPage => "is not the one asked for, so the vendor ignores paging here",
+            })
+        })?;
+        Ok(Some((page, items)))
+    }
+
+    fn incomplete(&self, cause: &str) -> Problem {
+        let detail = format!(
+            "The list is not whole: after {} items, the next page {cause}. Try again, or read single pages with `Sluicegate-Flatten: off`.",
+            self.walker.count
+        );
+        self.source.lists.session.door.meters.note_error(&detail);
+        Code::ListIncomplete.because(detail)
+    }
+
+    fn target_of(&self, spot: &Spot) -> Option<String> {
+        let Source { lists, call, sized, .. } = &*self.source;
+        let (config, mut target) = (&lists.config, call.target.clone());
+        let size = match (spot, config.position_param.as_deref()) {
+            (Spot::Window { start, size }, Some(name)) => {
+                query::push(
+                    &mut target,
+                    name,
+                    if config.paging == Paging::Page { start / size + config.first_page } else { *start },
+                );
+                Some(*size)
+            }
+            (Spot::Next(cursor), Some(name)) if config.paging == Paging::Cursor => {
+                query::push(&mut target, name, cursor);
+                config.page_size
+            }
+            (Spot::Next(reference), _) => {
+                // Only path and query are taken, so the token goes nowhere but to the configured origin.
+                target = link::resolve(&self.target, reference)?;
+                let linked: Vec<String> = query::pairs(&target).map(|(name, _)| name.into_owned()).collect();
+                for (_, pair) in
+                    query::pairs(&call.target).filter(|(name, _)| !linked.iter().any(|linked| linked == name))
+                {
+                    query::push_raw(&mut target, pair);
+                }
+                config.page_size.filter(|_| config.size_param.as_ref().is_some_and(|name| !linked.contains(name)))
+            }
+            (Spot::Window { .. }, None) => return None,
+        };
+        if let Some((name, size)) = config.size_param.as_deref().zip(size).filter(|_| *sized) {
+            query::push(&mut target, name, size);
+        }
+        Some(target)
+    }
+
+    /// After a failure: lets the pages that are already paid for arrive, and keeps them all under `key`.
+    pub async fn shelve(mut self, key: Option<String>) {
+        self.source.lists.session.door.meters.walked("failed", self.walker.reads);
+        self.source.stop.cancel();
+        let Some(key) = key else { return };
+        let arriving = futures_util::future::join_all(self.reading.drain(..).map(|(_, reading)| reading));
+        let _ = tokio::time::timeout(SECOND * 2, arriving).await;
+        if let Some(earlier) = &self.source.earlier {
+            self.source.memo.absorb(earlier);
+        }
+        self.source.lists.memos.keep(key, self.source.memo.clone());
+    }
+}
+
+impl Drop for Walk {
+    fn drop(&mut self) {
+        self.source.stop.cancel();
+    }
+}
+
+impl Source {
+    async fn read(self: Arc<Self>, target: String) -> Result<Arc<Page>, Problem> {
+        let page = match self.earlier.as_ref().and_then(|memo| memo.take(&target)) {
+            Some(page) => page,
+            None => {
+                let call = Call { target: target.clone(), purpose: Purpose::Page, ..self.call.clone() };
+                let mut turn = Turn::new(&self.errand, self.max_wait);
+                turn.unwanted = &self.stop;
+                let reply = self.lists.session.send(&call, turn, &|_, _| MAX_PAGE_BYTES).await?;
+                let failed = |cause: &str| Code::ListIncomplete.because(cause);
+                if reply.status != StatusCode::OK {
+                    return Err(failed(&format!("got {} from the vendor", reply.status.as_str())));
+                }
+                let body = reply.body.bytes().ok_or_else(|| failed("is larger than 16 MiB"))?;
+                let page = Page::read(&self.lists.config, &reply.headers, body, Some(&self.first));
+                Arc::new(page.map_err(|unfit| failed(unfit.cause()))?)
+            }
+        };
+        self.memo.note(target, &page);
+        Ok(page)
+    }
+}

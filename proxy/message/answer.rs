@@ -1,0 +1,90 @@
+//! A response on its way to a caller.
+
+use super::{Body, Reply, fields};
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use std::sync::Arc;
+
+pub struct Answer {
+    pub status: StatusCode,
+    /// A cached reply's headers, which every hit shares.
+    pub head: Option<Arc<Head>>,
+    /// The headers that are this answer's own. `Content-Length` is never among them.
+    pub fields: Vec<(HeaderName, HeaderValue)>,
+    pub body: Body,
+    /// What the vendor declared, for a body that streams or that a HEAD request leaves out.
+    pub length: Option<u64>,
+}
+
+/// Headers that are kept ready to write, so that a hit copies them in one piece.
+pub struct Head {
+    pub headers: HeaderMap,
+    /// Those of `headers` that every answer repeats, as HTTP/1 lines.
+    pub lines: Bytes,
+    /// The others, which an answer may have to change.
+    pub loose: Vec<(HeaderName, HeaderValue)>,
+}
+
+impl Head {
+    /// Copies the values, which would otherwise each keep a connection's whole read buffer alive.
+    pub fn new(given: &HeaderMap) -> Head {
+        let (mut text, mut places) = (Vec::new(), Vec::new());
+        let mut fixed = 0;
+        for wanted in [true, false] {
+            for (name, value) in given.iter().filter(|(name, _)| Head::is_fixed(name) == wanted) {
+                fields::write_line(&mut text, name, value.as_bytes());
+                places.push((name, text.len() - 2 - value.len()..text.len() - 2));
+            }
+            fixed = if wanted { text.len() } else { fixed };
+        }
+        let text = Bytes::copy_from_slice(&text);
+        let headers: HeaderMap =
+            places.into_iter().map(|(name, place)| (name.clone(), fields::value(text.slice(place)))).collect();
+        let loose =
+            headers.iter().filter(|(name, _)| !Head::is_fixed(name)).map(|(name, value)| (name.clone(), value.clone()));
+        Head { loose: loose.collect(), headers, lines: text.slice(..fixed) }
+    }
+
+    pub fn is_fixed(name: &HeaderName) -> bool {
+        !matches!(*name, header::ETAG | header::LINK | header::LOCATION | header::CONTENT_LOCATION)
+    }
+}
+
+impl From<Reply> for Answer {
+    fn from(Reply { status, headers, body }: Reply) -> Answer {
+        let mut fields = Vec::with_capacity(headers.len() + 4);
+        let kept = headers.iter().filter(|(name, _)| **name != header::CONTENT_LENGTH);
+        fields.extend(kept.map(|(name, value)| (name.clone(), value.clone())));
+        Answer { status, head: None, fields, body, length: fields::number(&headers, header::CONTENT_LENGTH) }
+    }
+}
+
+impl Answer {
+    pub fn add(&mut self, name: HeaderName, value: HeaderValue) {
+        self.fields.push((name, value));
+    }
+
+    /// Adds a header in place of any that the vendor sent.
+    pub fn set(&mut self, name: HeaderName, value: HeaderValue) {
+        self.fields.retain(|(other, _)| *other != name);
+        self.add(name, value);
+    }
+
+    pub fn has_date(&self) -> bool {
+        self.head.is_some() || self.fields.iter().any(|(name, _)| name == header::DATE)
+    }
+
+    pub fn allows_body(&self) -> bool {
+        !matches!(self.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
+    }
+
+    /// `Content-Length`, where it is known.
+    pub fn content_length(&self, for_head: bool) -> Option<u64> {
+        match &self.body {
+            _ if !self.allows_body() => None,
+            Body::Full(bytes) if for_head && bytes.is_empty() => self.length,
+            Body::Full(bytes) => Some(bytes.len() as u64),
+            Body::Stream(_) => self.length,
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! Header names, and which headers cross the gateway.
+
+use crate::clock::Moment;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use http::header::{self, AsHeaderName};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+pub mod names {
+    use http::HeaderName;
+
+    pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
+    pub const CALLS: HeaderName = HeaderName::from_static("sluicegate-calls");
+    pub const FLATTEN: HeaderName = HeaderName::from_static("sluicegate-flatten");
+    pub const LIST: HeaderName = HeaderName::from_static("sluicegate-list");
+    pub const PREFER: HeaderName = HeaderName::from_static("prefer");
+    pub const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
+    pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+    pub const SERVER_TIMING: HeaderName = HeaderName::from_static("server-timing");
+}
+
+/// A header value from text that the gateway composed. Text that no header may hold becomes empty.
+pub fn value(text: impl Into<Bytes>) -> HeaderValue {
+    HeaderValue::from_maybe_shared(text.into()).unwrap_or(HeaderValue::from_static(""))
+}
+
+pub fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
+    headers.get(name)?.to_str().ok().map(str::trim)
+}
+
+pub fn number(headers: &HeaderMap, name: impl AsHeaderName) -> Option<u64> {
+    text(headers, name)?.parse().ok()
+}
+
+pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<Moment> {
+    let text = text(headers, name)?;
+    httpdate::parse_http_date(text).ok().map(Moment::from).or_else(|| {
+        // RFC 9111 section 4.2 asks a cache to match dates whatever their case.
+        let time = chrono::NaiveDateTime::parse_from_str(&text.to_ascii_uppercase(), "%a, %d %b %Y %H:%M:%S GMT");
+        u64::try_from(time.ok()?.and_utc().timestamp()).ok().map(Moment::from_secs)
+    })
+}
+
+/// The members of a comma-separated header, over all its lines.
+pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &str> {
+    let lines = headers.get_all(name).into_iter().filter_map(|line| line.to_str().ok());
+    lines.flat_map(|line| split_unquoted(line, ',')).map(str::trim).filter(|member| !member.is_empty())
+}
+
+/// Splits at each `separator` that stands outside a quoted string.
+pub fn split_unquoted(text: &str, separator: char) -> impl Iterator<Item = &str> {
+    let (mut quoted, mut escaped) = (false, false);
+    text.split(move |c| {
+        match c {
+            _ if escaped => escaped = false,
+            '\\' if quoted => escaped = true,
+            '"' => quoted = !quoted,
+            _ => return c == separator && !quoted,
+        }
+        false
+    })
+}
+
+/// `name=value` or `name="value"` as its two parts; a bare name has no value.
+pub fn parameter(text: &str) -> (&str, Option<&str>) {
+    match text.split_once('=') {
+        Some((name, value)) => (name.trim(), Some(value.trim().trim_matches('"'))),
+        None => (text.trim(), None),
+    }
+}
+
+/// Whether `Accept` or `Accept-Encoding` names `wanted` with a weight above zero.
+pub fn accepts(headers: &HeaderMap, name: HeaderName, wanted: &str) -> bool {
+    members(headers, name).any(|member| {
+        let mut parts = member.split(';').map(parameter);
+        parts.next().is_some_and(|(kind, _)| kind.eq_ignore_ascii_case(wanted))
+            && !parts.any(|(name, q)| name.eq_ignore_ascii_case("q") && q.and_then(|q| q.parse().ok()) == Some(0.0))
+    })
+}
+
+pub fn is_json(headers: &HeaderMap) -> bool {
+    text(headers, header::CONTENT_TYPE).is_some_and(|kind| {
+        let kind = kind.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
+        kind.ends_with("/json") || kind.ends_with("+json")
+    })
+}
+
+pub fn basic(user: &str, password: &str) -> String {
+    format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}")))
+}
+
+/// What follows `scheme` in the `Authorization` header.
+pub fn authorization<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
+    let (given, rest) = text(headers, header::AUTHORIZATION)?.split_once(' ')?;
+    given.eq_ignore_ascii_case(scheme).then(|| rest.trim_start())
+}
+
+pub fn basic_credentials(headers: &HeaderMap) -> Option<(String, String)> {
+    let pair = String::from_utf8(BASE64_STANDARD.decode(authorization(headers, "basic")?).ok()?).ok()?;
+    pair.split_once(':').map(|(user, password)| (user.to_owned(), password.to_owned()))
+}
+
+fn is_hop_by_hop(name: &str) -> bool {
+    matches!(name, "connection" | "keep-alive" | "te" | "trailer" | "transfer-encoding" | "upgrade" | "http2-settings")
+        || name.starts_with("proxy-")
+}
+
+/// Whether a caller's header stops at the gateway.
+pub fn stays_behind(name: &str) -> bool {
+    is_hop_by_hop(name)
+        || name.starts_with("sluicegate-")
+        || name.starts_with("x-forwarded-")
+        || matches!(
+            name,
+            "host" | "content-length" | "expect" | "accept-encoding" | "forwarded"
+            // The caller's own credentials.
+            | "authorization" | "cookie" | "x-auth-token"
+            // These would let a request mean something else than the `allow` rule saw.
+            | "x-http-method-override" | "x-http-method" | "x-method-override" | "x-original-url" | "x-rewrite-url"
+        )
+}
+
+/// Whether a vendor's header stops at the gateway.
+pub fn stays_outside(name: &str) -> bool {
+    is_hop_by_hop(name)
+        || name.starts_with("sluicegate-")
+        || matches!(name, "set-cookie" | "set-cookie2" | "authorization" | "alt-svc" | "strict-transport-security")
+}
+
+/// The end-to-end headers, less those that `stops` names.
+pub fn passing(headers: &HeaderMap, stops: impl Fn(&str) -> bool) -> HeaderMap {
+    let named: Vec<&str> = members(headers, header::CONNECTION).collect();
+    let mut kept = HeaderMap::with_capacity(headers.len() + 4);
+    for (name, value) in headers {
+        let text = name.as_str();
+        // CGI-style servers read `X_Http_Method` as `X-Http-Method`.
+        let stopped = stops(text) || (text.contains('_') && stops(&text.replace('_', "-")));
+        if !stopped && !named.iter().any(|hop| hop.eq_ignore_ascii_case(text)) {
+            kept.append(name, value.clone());
+        }
+    }
+    kept
+}
+
+/// Appends one HTTP/1 header line, with the name in the usual capitals.
+pub fn write_line(out: &mut Vec<u8>, name: &HeaderName, value: &[u8]) {
+    let mut capital = true;
+    out.extend(name.as_str().bytes().map(|byte| {
+        let written = if capital { byte.to_ascii_uppercase() } else { byte };
+        capital = byte == b'-';
+        written
+    }));
+    out.extend_from_slice(b": ");
+    out.extend_from_slice(value);
+    out.extend_from_slice(b"\r\n");
+}

@@ -1,0 +1,92 @@
+//! The HTTP vocabulary that the stages share.
+
+mod answer;
+mod body;
+pub mod fields;
+pub mod link;
+pub mod path;
+pub mod query;
+
+pub use answer::{Answer, Head};
+pub use body::{Body, Buffer, Memory};
+pub use fields::{names, value};
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+
+/// A request on its way to a vendor, still without credentials.
+#[derive(Clone, Debug)]
+pub struct Call {
+    pub method: Method,
+    /// Path and query as the vendor will see them.
+    pub target: String,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+    pub purpose: Purpose,
+}
+
+/// Why a vendor call is made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Request,
+    Page,
+    Revalidation,
+    Replay,
+    Probe,
+    Login,
+    Logout,
+}
+
+pub struct Reply {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Body,
+}
+
+impl Call {
+    pub fn new(method: Method, target: impl Into<String>, purpose: Purpose) -> Call {
+        Call { method, target: target.into(), headers: HeaderMap::new(), body: Bytes::new(), purpose }
+    }
+
+    pub fn is_write(&self) -> bool {
+        !self.method.is_safe()
+    }
+}
+
+impl Purpose {
+    pub fn name(self) -> &'static str {
+        match self {
+            Purpose::Request => "request",
+            Purpose::Page => "page",
+            Purpose::Revalidation => "revalidation",
+            Purpose::Replay => "replay",
+            Purpose::Probe => "probe",
+            Purpose::Login => "login",
+            Purpose::Logout => "logout",
+        }
+    }
+
+    /// Logins and logouts go ahead of every caller, and do not count as writes.
+    pub fn is_session(self) -> bool {
+        matches!(self, Purpose::Login | Purpose::Logout)
+    }
+}
+
+impl Reply {
+    /// A reply of the gateway's own making, which no cache may keep.
+    pub fn new(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Reply {
+        let mut reply = Reply::empty(status);
+        reply.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
+        reply.body = Body::Full(body.into());
+        reply
+    }
+
+    pub fn empty(status: StatusCode) -> Reply {
+        let headers = HeaderMap::from_iter([(header::CACHE_CONTROL, HeaderValue::from_static("no-store"))]);
+        Reply { status, headers, body: Body::Full(Bytes::new()) }
+    }
+
+    pub fn json(status: StatusCode, body: &impl serde::Serialize) -> Reply {
+        Reply::new(status, "application/json", serde_json::to_vec(body).unwrap_or_default())
+    }
+}

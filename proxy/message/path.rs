@@ -1,0 +1,225 @@
+//! Paths are forwarded raw, so rules must hold however a vendor reads them.
+//!
+//! A rule that grants (`allow`) matches the path as it is written. A rule that forbids or redirects
+//! (never cache, login) matches every spelling that a lenient vendor would take for the same path.
+
+use percent_encoding::{percent_decode, percent_decode_str};
+use std::borrow::Cow;
+
+/// Layers of percent-encoding that are looked through. A path with more is refused.
+const MAX_LAYERS: usize = 3;
+
+/// A path in its most lenient reading: decoded, in lower case, without `;parameters`.
+#[derive(Clone, Debug)]
+pub struct Loose<'a>(Cow<'a, str>);
+
+impl<'a> Loose<'a> {
+    /// Fails, saying what it found, if the path could lead somewhere other than it seems to.
+    pub fn read(raw: &'a str) -> Result<Loose<'a>, &'static str> {
+        let plain = |b: u8| b.is_ascii_lowercase() || b.is_ascii_digit() || matches!(b, b'/' | b'-' | b'_');
+        if raw.bytes().all(plain) && !raw.contains("//") {
+            return Ok(Loose(raw.trim_end_matches('/').into()));
+        }
+        let mut bytes = raw.as_bytes().to_vec();
+        for layer in 0.. {
+            match Cow::from(percent_decode(&bytes)) {
+                Cow::Borrowed(_) => break,
+                Cow::Owned(_) if layer == MAX_LAYERS => return Err("too many layers of percent-encoding"),
+                Cow::Owned(decoded) => bytes = decoded,
+            }
+        }
+        if bytes.contains(&b'\\') {
+            return Err("a backslash");
+        }
+        if bytes.iter().any(u8::is_ascii_control) {
+            return Err("a control character");
+        }
+        let wide = |six: &[u8]| six[..2].eq_ignore_ascii_case(b"%u") && six[2..].iter().all(u8::is_ascii_hexdigit);
+        let overlong =
+            |two: &[u8]| matches!(two, [0xC0 | 0xC1, 0x80..=0xBF] | [0xE0, 0x80..=0x9F] | [0xF0, 0x80..=0x8F]);
+        if bytes.windows(6).any(wide) || bytes.windows(2).any(overlong) {
+            return Err("a non-standard escape");
+        }
+        let mut path = String::new();
+        for segment in String::from_utf8_lossy(&bytes).split('/') {
+            if segment.split([';', '?', '#']).any(|part| matches!(part.trim(), "." | "..")) {
+                return Err("a dot segment");
+            }
+            let name = segment.split([';', '?', '#']).next().unwrap_or_default().trim();
+            if !name.is_empty() {
+                path.push('/');
+                path.push_str(&name.to_lowercase());
+            }
+        }
+        Ok(Loose(path.into()))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn into_owned(self) -> Loose<'static> {
+        Loose(self.0.into_owned().into())
+    }
+}
+
+/// A path pattern: `*` stands for anything within a segment, `**` for any number of segments.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Pattern {
+    segments: Vec<Segment>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+enum Segment {
+    Many,
+    One { exact: String, lower: String },
+}
+
+impl Pattern {
+    pub fn parse(text: &str) -> Result<Pattern, String> {
+        if text.contains(['?', '#']) {
+            return Err("a pattern covers only the path, so it cannot hold `?` or `#`".into());
+        }
+        let segments = segments(text).map(|segment| match segment {
+            "**" => Ok(Segment::Many),
+            _ if segment.contains("**") => Err("`**` must be a whole segment, as in `/users/**`".to_owned()),
+            _ => {
+                let exact = percent_decode_str(segment).decode_utf8_lossy().into_owned();
+                Ok(Segment::One { lower: exact.to_lowercase(), exact })
+            }
+        });
+        Ok(Pattern { segments: segments.collect::<Result<_, _>>()? })
+    }
+
+    /// For rules that grant. Case counts, and an encoded slash stays inside its segment.
+    pub fn grants(&self, raw: &str) -> bool {
+        self.walk(segments(raw), |exact, _, segment| {
+            // A segment such as `;x` or `%2F` vanishes at some vendors, which shifts the ones after it.
+            let segment = percent_decode_str(segment).decode_utf8_lossy();
+            !segment.starts_with(';') && !segment.trim_matches(['/', ' ']).is_empty() && glob(exact, &segment)
+        })
+    }
+
+    /// For rules that restrict. A format suffix such as `.json` does not escape them either.
+    pub fn covers(&self, path: &Loose) -> bool {
+        self.walk(segments(&path.0), |_, lower, segment| {
+            let one = |name: &str| glob(lower, name);
+            one(segment)
+                || segment.split_once('.').is_some_and(|(stem, _)| one(stem))
+                || segment.rsplit_once('.').is_some_and(|(stem, _)| one(stem))
+        })
+    }
+
+    fn walk<'a>(&self, path: impl Iterator<Item = &'a str> + Clone, same: impl Fn(&str, &str, &str) -> bool) -> bool {
+        wildcard(
+            &self.segments,
+            path,
+            |segment| *segment == Segment::Many,
+            |pattern, segment| matches!(pattern, Segment::One { exact, lower } if same(exact, lower, segment)),
+        )
+    }
+}
+
+fn segments(path: &str) -> impl Iterator<Item = &str> + Clone {
+    path.split('/').filter(|segment| !segment.is_empty())
+}
+
+pub fn glob(pattern: &str, text: &str) -> bool {
+    wildcard(pattern.as_bytes(), text.bytes(), |byte| *byte == b'*', |a, b| *a == b)
+}
+
+/// Matches with one point of return, the latest star, so the time is at most pattern times input.
+fn wildcard<P, I: Iterator + Clone>(
+    pattern: &[P],
+    mut input: I,
+    is_star: impl Fn(&P) -> bool,
+    same: impl Fn(&P, I::Item) -> bool,
+) -> bool {
+    let mut at = 0;
+    let mut star: Option<(usize, I)> = None;
+    loop {
+        if pattern.get(at).is_some_and(&is_star) {
+            at += 1;
+            if at == pattern.len() {
+                return true;
+            }
+            star = Some((at, input.clone()));
+            continue;
+        }
+        let Some(item) = input.next() else { return at == pattern.len() };
+        if pattern.get(at).is_some_and(|expected| same(expected, item)) {
+            at += 1;
+        } else if let Some((after, resume)) = &mut star {
+            resume.next();
+            (at, input) = (*after, resume.clone());
+        } else {
+            return false;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn refuses_paths_that_may_lead_elsewhere() {
+        for path in [
+            "/a/../b",
+            "/a/./b",
+            "/a/%2e%2E/b",
+            "/a/.%2e",
+            "/a%2F..%2Fb",
+            "/a/..;x/b",
+            "/a/x;../b",
+            "/a/%252e%252e/b",
+            "/a\\b",
+            "/a%5cb",
+            "/a/%00",
+            "/a/..%20/b",
+            "/a/%c0%ae%c0%ae/b",
+            "/a/%u002e%u002e/b",
+            "/%25252525252e",
+        ] {
+            assert!(Loose::read(path).is_err(), "{path}");
+        }
+        for path in ["/Lab%20Printers", "/10.0.0.0%2F24", "/a..b/.well-known/x.json", "/100%", "/caf%C3%A9", "/50%25up"]
+        {
+            assert!(Loose::read(path).is_ok(), "{path}");
+        }
+    }
+
+    #[test]
+    fn restrictions_cover_every_spelling() {
+        let pattern = Pattern::parse("/oauth/token").unwrap();
+        for path in [
+            "/oauth/token/",
+            "//oauth//token",
+            "/OAuth/%74oken",
+            "/oauth/token.json",
+            "/oauth;a/token;b",
+            "/oauth%2ftoken",
+        ] {
+            assert!(pattern.covers(&Loose::read(path).unwrap()), "{path}");
+        }
+        assert!(!pattern.covers(&Loose::read("/oauth/tokens").unwrap()));
+    }
+
+    #[test]
+    fn grants_are_literal() {
+        for (pattern, path, expected) in [
+            ("/a/**", "/a", true),
+            ("/a/**/z", "/a/b/z/c/z", true),
+            ("/a/**/z", "/a/z/c", false),
+            ("/a/*", "/a/b/c", false),
+            ("/a/*", "/a/10.0.0.0%2F24", true),
+            ("/a/*/b", "/a/;x/b", false),
+            ("/a/Lab Printers", "/a/Lab%20Printers", true),
+            ("/a/web-*", "/a/web-1", true),
+            ("/a/b", "/a/B", false),
+            ("/a/**", "/ab", false),
+        ] {
+            assert_eq!(Pattern::parse(pattern).unwrap().grants(path), expected, "{pattern} {path}");
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! The gateway's own errors, and the one place where they become responses (RFC 9457, RFC 9209).
+
+use crate::clock::ceil_secs;
+use crate::message::{Reply, names, value};
+use http::{StatusCode, header};
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Code {
+    BadRequest,
+    Unauthenticated,
+    NotAllowed,
+    UnknownUpstream,
+    NotFound,
+    RequestTimeout,
+    BodyTooLarge,
+    ListTooLarge,
+    BadConfig,
+    BudgetExhausted,
+    CallerLimit,
+    HeadersTooLarge,
+    /// Only ever logged: nobody is left to read it.
+    CallerGone,
+    LoginFailed,
+    UpstreamUnreachable,
+    ListIncomplete,
+    Overloaded,
+    StoreUnavailable,
+    UpstreamTimeout,
+    NotCached,
+}
+
+impl Code {
+    /// Status, stable name, and `Proxy-Status` error type.
+    fn row(self) -> (u16, &'static str, &'static str) {
+        match self {
+            Code::BadRequest => (400, "bad_request", "http_request_error"),
+            Code::Unauthenticated => (401, "unauthenticated", "http_request_denied"),
+            Code::NotAllowed => (403, "not_allowed", "http_request_denied"),
+            Code::UnknownUpstream => (404, "unknown_upstream", "destination_not_found"),
+            Code::NotFound => (404, "not_found", "http_request_error"),
+            Code::RequestTimeout => (408, "request_timeout", "http_request_error"),
+            Code::BodyTooLarge => (413, "body_too_large", "http_request_error"),
+            Code::ListTooLarge => (422, "list_too_large", "http_request_denied"),
+            Code::BadConfig => (422, "bad_config", "proxy_configuration_error"),
+            Code::BudgetExhausted => (429, "budget_exhausted", "http_request_denied"),
+            Code::CallerLimit => (429, "caller_limit", "http_request_denied"),
+            Code::HeadersTooLarge => (431, "headers_too_large", "http_request_error"),
+            Code::CallerGone => (499, "caller_gone", "http_request_error"),
+            Code::LoginFailed => (502, "login_failed", "proxy_configuration_error"),
+            Code::UpstreamUnreachable => (502, "upstream_unreachable", "destination_unavailable"),
+            Code::ListIncomplete => (502, "list_incomplete", "http_response_incomplete"),
+            Code::Overloaded => (503, "overloaded", "connection_limit_reached"),
+            Code::StoreUnavailable => (503, "store_unavailable", "proxy_internal_error"),
+            Code::UpstreamTimeout => (504, "upstream_timeout", "http_response_timeout"),
+            Code::NotCached => (504, "not_cached", "proxy_internal_response"),
+        }
+    }
+
+    pub fn status(self) -> StatusCode {
+        StatusCode::from_u16(self.row().0).unwrap_or(StatusCode::BAD_GATEWAY)
+    }
+
+    pub fn name(self) -> &'static str {
+        self.row().1
+    }
+
+    pub fn because(self, detail: impl Into<String>) -> Problem {
+        Problem { code: self, detail: detail.into(), retry_after: None }
+    }
+}
+
+/// `detail` names the cause and the remedy. It must never quote a secret or a vendor's body.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{detail}")]
+pub struct Problem {
+    pub code: Code,
+    pub detail: String,
+    pub retry_after: Option<Duration>,
+}
+
+impl Problem {
+    pub fn caller_gone() -> Problem {
+        Code::CallerGone.because("The caller hung up.")
+    }
+
+    pub fn retry_after(mut self, wait: Duration) -> Problem {
+        self.retry_after = Some(wait);
+        self
+    }
+
+    pub fn reply(&self) -> Reply {
+        let (_, name, error) = self.code.row();
+        let status = self.code.status();
+        let body = serde_json::json!({
+            "type": "about:blank",
+            "title": status.canonical_reason().unwrap_or("Error"),
+            "status": status.as_u16(),
+            "code": name,
+            "detail": self.detail,
+        });
+        let mut reply = Reply::new(status, "application/problem+json", format!("{body}\n"));
+        let headers = &mut reply.headers;
+        headers.insert(names::PROXY_STATUS, value(format!("sluicegate; error={error}; details=\"{name}\"")));
+        if let Some(wait) = self.retry_after {
+            headers.insert(header::RETRY_AFTER, ceil_secs(wait).max(1).into());
+        }
+        if self.code == Code::Unauthenticated {
+            headers.insert(header::WWW_AUTHENTICATE, value("Bearer realm=\"sluicegate\""));
+        }
+        reply
+    }
+}

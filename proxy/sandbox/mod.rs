@@ -1,0 +1,76 @@
+//! Stand-ins for the three vendors, for `demo` and the tests.
+//!
+//! They are as strict as the real ones, and share no code with the gateway, not even its HTTP
+//! library, so that they can catch its mistakes. The tests compile this folder on its own.
+#![allow(clippy::disallowed_methods)]
+
+mod firewall;
+mod intra;
+mod limits;
+mod okta;
+mod serve;
+pub mod world;
+
+pub use limits::{Limit, Windows};
+pub use serve::Identity;
+pub use world::{Answer, Asked, World};
+
+use parking_lot::{Mutex, MutexGuard};
+use std::sync::Arc;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Intra,
+    Okta,
+    Firewall,
+}
+
+/// Serves on a free loopback port until it is dropped.
+pub struct Vendor {
+    pub url: String,
+    /// The SHA-256 of its certificate, if it speaks TLS.
+    pub pin: Option<String>,
+    world: Arc<Mutex<World>>,
+    task: tokio::task::JoinHandle<()>,
+}
+
+impl Vendor {
+    pub fn start(kind: Kind) -> std::io::Result<Vendor> {
+        Vendor::start_as(kind, (kind == Kind::Firewall).then(Identity::self_signed).transpose()?)
+    }
+
+    pub fn start_as(kind: Kind, identity: Option<Identity>) -> std::io::Result<Vendor> {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+        listener.set_nonblocking(true)?;
+        let url = format!("{}://{}", if identity.is_some() { "https" } else { "http" }, listener.local_addr()?);
+        let world = Arc::new(Mutex::new(World::new(kind, url.clone())));
+        let (pin, acceptor) = identity.map(Identity::into_parts).transpose()?.unzip();
+        let task = tokio::spawn(serve::accept(tokio::net::TcpListener::from_std(listener)?, acceptor, world.clone()));
+        Ok(Vendor { url, pin, world, task })
+    }
+
+    pub fn world(&self) -> MutexGuard<'_, World> {
+        self.world.lock()
+    }
+
+    /// The keys of an `[upstreams.*]` table that reaches this stand-in.
+    pub fn upstream_table(&self) -> String {
+        let world = self.world();
+        let (id, secret) = (world::ACCOUNT, world.secrets.first().map_or("", String::as_str));
+        let login = match world.kind {
+            Kind::Intra => format!("preset = \"42\"\nauth.client_id = \"{id}\"\nauth.client_secret = \"{secret}\""),
+            Kind::Okta => format!(
+                "preset = \"okta-asa\"\nauth.team = \"example\"\nauth.key_id = \"{id}\"\nauth.key_secret = \"{secret}\""
+            ),
+            Kind::Firewall => format!("preset = \"cisco-asa\"\nauth.username = \"{id}\"\nauth.password = \"{secret}\""),
+        };
+        let pin = self.pin.as_ref().map(|pin| format!("tls.pin_sha256 = \"{pin}\"\n")).unwrap_or_default();
+        format!("{login}\nurl = \"{}\"\n{pin}", self.url)
+    }
+}
+
+impl Drop for Vendor {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}

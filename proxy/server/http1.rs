@@ -1,0 +1,215 @@
+//! An HTTP/1 connection. pingora reads the requests. The responses are written here, because its
+//! writer copies every header of a cached reply and replaces `Date`, which a cache has to keep.
+
+use super::exchange::{Exchange, headers_too_large};
+use super::{Peer, SEND_STEP};
+use crate::clock::{self, SECOND};
+use crate::message::{Answer, Body, fields};
+use crate::problem::{Code, Problem};
+use crate::wire::Wire;
+use bytes::Buf;
+use futures_util::{FutureExt, StreamExt};
+use http::{Method, Version};
+use pingora_core::protocols::http::ServerSession;
+use std::io::Write;
+use std::pin::{Pin, pin};
+use std::time::Duration;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::Sleep;
+
+/// What a caller may go on sending after a refusal. Closing with it unread would reset the
+/// connection, and the refusal could be lost.
+const LINGER: (Duration, usize) = (Duration::from_secs(2), 64 << 20);
+
+pub async fn serve(peer: &Peer, mut wire: Wire) {
+    let (mut stream, mut pipelined) = (wire.stream(), None);
+    let mut head = Vec::new();
+    // One timer for the whole connection, so that a request costs none.
+    let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
+    loop {
+        let mut session = ServerSession::new_http1(stream);
+        session.set_read_timeout(None);
+        session.set_pipelining_enabled(true);
+        pipelined.take().into_iter().for_each(|bytes| session.set_pipelined_prefix(bytes));
+        let head_len = match read_head(peer, &mut session, &wire, timer.as_mut()).await {
+            Ok(Some(len)) => len,
+            Ok(None) => return,
+            Err(problem) => return Box::pin(refuse(wire, problem)).await,
+        };
+        let _active = peer.server.begin_request();
+        let snapshot = peer.server.gateway.snapshot.load_full();
+        let mut exchange = Exchange::begin(peer, &snapshot, session.req_header());
+        let answer = exchange.answer(&mut session, head_len).await;
+        let unread = !session.is_body_done();
+        let keep_alive = session.get_keepalive().is_some() && !unread && !peer.server.is_draining();
+        let sent = match exchange.is_abandoned() {
+            true => None,
+            false => send(&mut exchange, &mut session, &mut wire, &mut head, answer, keep_alive).await,
+        };
+        exchange.finish(session.req_header());
+        drop((exchange, _active));
+        match sent {
+            Some(true) => {}
+            Some(false) => return Box::pin(close(wire, unread)).await,
+            None => return,
+        }
+        let Ok(Some(reusable)) = session.finish().await else { return };
+        (stream, pipelined) = reusable.into_parts();
+    }
+}
+
+/// The head's length, or `None` for a connection that ended or went idle between requests.
+async fn read_head(
+    peer: &Peer,
+    session: &mut ServerSession,
+    wire: &Wire,
+    mut timer: Pin<&mut Sleep>,
+) -> Result<Option<usize>, Problem> {
+    let snapshot = &peer.server.gateway.snapshot;
+    wire.begin_head(snapshot.load().config.server.max_headers.0);
+    let mut idle_since = None;
+    let read = {
+        let mut reading = pin!(session.read_request());
+        loop {
+            tokio::select! {
+                biased;
+                read = &mut reading => break read,
+                () = &mut timer => {}
+            }
+            let (now, server) = (clock::now(), &snapshot.load().config.server);
+            let idle_since = *idle_since.get_or_insert(now);
+            match wire.head().started {
+                Some(started) if now >= started + server.header_timeout.0 => {
+                    let detail = format!(
+                        "The headers did not arrive within `server.header_timeout` ({}).",
+                        server.header_timeout
+                    );
+                    return Err(Code::RequestTimeout.because(detail));
+                }
+                None if now >= idle_since + server.idle_timeout.0 => return Ok(None),
+                _ => timer.set(tokio::time::sleep(server.header_timeout.0.min(server.idle_timeout.0) / 4)),
+            }
+        }
+    };
+    let overflowed = wire.end_head().overflowed;
+    match read {
+        Ok(true) => Ok(session.as_http1().map(|session| session.get_headers_raw_bytes().len())),
+        _ if overflowed => Err(headers_too_large(&snapshot.load())),
+        Ok(false) => Ok(None),
+        Err(error) if error.root_cause().to_string().contains("too many headers") => {
+            Err(headers_too_large(&snapshot.load()))
+        }
+        Err(_) => Err(Code::BadRequest
+            .because("This is not a valid HTTP/1 request. If the client speaks TLS, this port does not.")),
+    }
+}
+
+/// Answers a connection that has brought no usable request, and closes it.
+pub async fn refuse(mut wire: Wire, problem: Problem) {
+    let (answer, mut head) = (Answer::from(problem.reply()), Vec::new());
+    write_head(&mut head, &answer, answer.content_length(false), false, Some("close"));
+    head.extend_from_slice(answer.body.bytes().map_or(&[], |body| body));
+    wire.end_head();
+    if write_all(&mut wire, &head[..], SECOND).await.is_some() {
+        close(wire, true).await;
+    }
+}
+
+async fn close(mut wire: Wire, linger: bool) {
+    let closing = async {
+        wire.shutdown().await?;
+        tokio::io::copy(&mut (&mut wire).take(if linger { LINGER.1 as u64 } else { 0 }), &mut tokio::io::sink()).await
+    };
+    let _ = tokio::time::timeout(LINGER.0, closing).await;
+}
+
+fn write_head(out: &mut Vec<u8>, answer: &Answer, length: Option<u64>, chunked: bool, connection: Option<&str>) {
+    out.clear();
+    for part in ["HTTP/1.1 ", answer.status.as_str(), " ", answer.status.canonical_reason().unwrap_or_default(), "\r\n"]
+    {
+        out.extend_from_slice(part.as_bytes());
+    }
+    out.extend_from_slice(answer.head.as_ref().map_or(&[], |head| &head.lines));
+    for (name, value) in &answer.fields {
+        fields::write_line(out, name, value.as_bytes());
+    }
+    if !answer.has_date() {
+        let _ = write!(out, "Date: {}\r\n", clock::wall().http_date());
+    }
+    if let Some(length) = length {
+        fields::write_line(out, &http::header::CONTENT_LENGTH, itoa::Buffer::new().format(length).as_bytes());
+    }
+    if chunked {
+        out.extend_from_slice(b"Transfer-Encoding: chunked\r\n");
+    }
+    if let Some(connection) = connection {
+        fields::write_line(out, &http::header::CONNECTION, connection.as_bytes());
+    }
+    out.extend_from_slice(b"\r\n");
+}
+
+/// Whether the connection can be used again, or `None` if the response was cut short.
+async fn send(
+    exchange: &mut Exchange<'_>,
+    session: &mut ServerSession,
+    wire: &mut Wire,
+    head: &mut Vec<u8>,
+    answer: Answer,
+    keep_alive: bool,
+) -> Option<bool> {
+    let (request, timeout) = (session.req_header(), exchange.snapshot.config.server.send_timeout.0);
+    let (for_head, modern) = (request.method == Method::HEAD, request.version == Version::HTTP_11);
+    let (length, has_body) = (answer.content_length(for_head), answer.allows_body() && !for_head);
+    let unframed = has_body && length.is_none();
+    let keep_alive = keep_alive && (modern || !unframed);
+    let connection = if keep_alive { (!modern).then_some("keep-alive") } else { Some("close") };
+    write_head(head, &answer, length, unframed && modern, connection);
+    let mut chunks = match answer.body {
+        Body::Stream(chunks) if has_body => chunks,
+        body => {
+            let body = body.bytes().filter(|_| has_body).map_or(&[][..], |body| body);
+            exchange.bytes = body.len() as u64;
+            return write_all(wire, Buf::chain(&head[..], body), timeout).await.map(|()| keep_alive);
+        }
+    };
+    let streaming = async {
+        write_all(wire, &head[..], timeout).await?;
+        loop {
+            let next = tokio::select! {
+                biased;
+                next = chunks.next() => next,
+                _ = session.read_body_or_idle(true) => Some(Err(Problem::caller_gone())),
+            };
+            let Some(chunk) = next.transpose().map_err(|problem| exchange.fail(problem)).ok()? else { break };
+            exchange.bytes += chunk.len() as u64;
+            if !(unframed && modern) {
+                write_all(wire, chunk, timeout).await?;
+            } else if !chunk.is_empty() {
+                let size = format!("{:x}\r\n", chunk.len());
+                write_all(wire, Buf::chain(size.as_bytes(), chunk).chain(&b"\r\n"[..]), timeout).await?;
+            }
+        }
+        write_all(wire, if unframed && modern { &b"0\r\n\r\n"[..] } else { b"" }, timeout).await
+    };
+    Box::pin(streaming).await.map(|()| keep_alive)
+}
+
+/// A timer is set only if the caller is not ready for it all.
+async fn write_all(wire: &mut Wire, mut bytes: impl Buf + Send, timeout: Duration) -> Option<()> {
+    if let Some(written) = wire.write_all_buf(&mut bytes).now_or_never() {
+        written.ok()?;
+        if let Some(flushed) = wire.flush().now_or_never() {
+            return flushed.ok();
+        }
+    }
+    let slowly = async {
+        while bytes.has_remaining() {
+            tokio::time::timeout(timeout, wire.write_all_buf(&mut Buf::take(&mut bytes, SEND_STEP)))
+                .await
+                .ok()?
+                .ok()?;
+        }
+        tokio::time::timeout(timeout, wire.flush()).await.ok()?.ok()
+    };
+    Box::pin(slowly).await
+}

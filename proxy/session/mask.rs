@@ -1,0 +1,76 @@
+//! Blanks out credentials that a vendor echoes. The length stays, and so does the framing.
+
+use super::plan::Plan;
+use crate::message::{fields, query};
+use bytes::Bytes;
+use http::{HeaderMap, StatusCode};
+use memchr::memmem::Finder;
+
+/// Shorter text could be honest data.
+const MIN_TOKEN: usize = 12;
+const MIN_SECRET: usize = 6;
+
+pub struct Mask {
+    /// The first `tokens` are looked for in every reply. The rest are secrets, which may be
+    /// ordinary words, and are looked for only in errors.
+    needles: Vec<Finder<'static>>,
+    tokens: usize,
+}
+
+impl Mask {
+    pub fn new(token: &str, plan: &Plan) -> Mask {
+        let basics = (0..plan.secrets.len()).filter_map(|secret| plan.basic(secret));
+        let bare = basics.chain([token.to_owned()]).filter_map(|text| text.rsplit(' ').next().map(str::to_owned));
+        let mut texts: Vec<String> =
+            bare.filter(|text| text.len() >= MIN_TOKEN).flat_map(|text| spellings(&text)).collect();
+        texts.dedup();
+        let tokens = texts.len();
+        let secrets = plan.secrets.iter().map(|secret| secret.expose()).filter(|secret| secret.len() >= MIN_SECRET);
+        texts.extend(secrets.flat_map(spellings));
+        Mask { needles: texts.iter().map(|text| Finder::new(text).into_owned()).collect(), tokens }
+    }
+
+    fn needles(&self, status: StatusCode) -> &[Finder<'static>] {
+        if status.as_u16() < 400 { &self.needles[..self.tokens] } else { &self.needles }
+    }
+
+    pub fn body(&self, status: StatusCode, bytes: Bytes) -> Bytes {
+        self.blanked(status, &bytes).map_or(bytes, Bytes::from)
+    }
+
+    pub fn headers(&self, status: StatusCode, headers: &mut HeaderMap) {
+        for value in headers.values_mut() {
+            if let Some(blanked) = self.blanked(status, value.as_bytes()) {
+                *value = fields::value(blanked);
+            }
+        }
+    }
+
+    fn blanked(&self, status: StatusCode, bytes: &[u8]) -> Option<Vec<u8>> {
+        let mut copy = None;
+        for needle in self.needles(status) {
+            for at in needle.find_iter(bytes) {
+                copy.get_or_insert_with(|| bytes.to_vec())[at..at + needle.needle().len()].fill(b'*');
+            }
+        }
+        copy
+    }
+
+    /// Masks the next part of a stream. An ending that may be the start of a credential stays in `held`.
+    pub fn chunk(&self, status: StatusCode, held: &mut Bytes, chunk: Bytes) -> Bytes {
+        let mut bytes = self.body(status, if held.is_empty() { chunk } else { [&held[..], &chunk].concat().into() });
+        let begun =
+            |needle: &Finder| (1..needle.needle().len()).rev().find(|len| bytes.ends_with(&needle.needle()[..*len]));
+        let keep = self.needles(status).iter().filter_map(begun).max().unwrap_or(0);
+        *held = bytes.split_off(bytes.len() - keep);
+        bytes
+    }
+}
+
+/// As it is, as in a URL, and as in a JSON string.
+fn spellings(text: &str) -> Vec<String> {
+    let json = serde_json::Value::from(text).to_string();
+    let mut all = vec![text.to_owned(), json[1..json.len() - 1].to_owned(), query::encode(text).into_owned()];
+    all.dedup();
+    all
+}

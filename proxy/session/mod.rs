@@ -1,0 +1,181 @@
+//! Holds an upstream's credentials: logs in, adds the token, and replays what is safe to replay.
+
+mod denials;
+mod login;
+mod mask;
+mod plan;
+mod receive;
+mod renewal;
+mod send;
+mod token;
+
+pub use plan::{Plan, fill_json};
+pub use send::ReadAhead;
+
+use crate::budget::{Door, Turn};
+use crate::clock::{self, Moment};
+use crate::config::{self, AuthKind, Priority};
+use crate::errand::Errand;
+use crate::message::{Call, Memory, names};
+use crate::problem::Problem;
+use crate::store::Store;
+use arc_swap::ArcSwapOption;
+use http::{HeaderMap, HeaderValue, Method, header};
+use parking_lot::Mutex;
+use renewal::{Renewal, Trouble};
+use serde::Serialize;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::Duration;
+use token::Token;
+use tokio_util::task::TaskTracker;
+
+pub struct Session {
+    pub plan: Plan,
+    pub door: Door,
+    /// The same budget, but the token endpoint may be on another server.
+    pub login_door: Door,
+    pub memory: Arc<Memory>,
+    pub state: Arc<State>,
+    /// Names the account in the store.
+    pub key: String,
+    pub headers: HeaderMap,
+    store: Arc<dyn Store>,
+    /// Where there is no login: a header for each secret.
+    fixed: Vec<Arc<Token>>,
+    timeout: Duration,
+    retries: u32,
+}
+
+/// What a reload carries over.
+#[derive(Default)]
+pub struct State {
+    token: ArcSwapOption<Token>,
+    inner: Mutex<Inner>,
+    strikes: AtomicU32,
+    /// Logins and logouts under way.
+    tasks: TaskTracker,
+}
+
+#[derive(Default)]
+struct Inner {
+    renewal: Option<Renewal>,
+    trouble: Option<Trouble>,
+    /// Ops have asked for another try, so a saved refusal is not heeded.
+    forgiven: bool,
+    /// The login that the store was last seen to hold.
+    saved_serial: Option<u64>,
+    preferred: Option<(String, usize)>,
+    secret_expires: Option<u64>,
+    denials: denials::Denials,
+    /// A read that worked, and when.
+    witness: Option<(Call, Moment)>,
+}
+
+/// A session's parts, apart from its config.
+pub struct Parts {
+    pub plan: Plan,
+    pub headers: HeaderMap,
+    pub door: Door,
+    pub login_door: Door,
+    pub key: String,
+    pub state: Arc<State>,
+}
+
+#[derive(Serialize)]
+pub struct LoginStanding {
+    /// `none` (no credentials), `fixed` (no login needed), `idle`, `logged_in` or `failing`.
+    pub state: &'static str,
+    /// Unix seconds.
+    pub token_expires: Option<u64>,
+    pub secret_expires: Option<u64>,
+    pub using_next_secret: bool,
+}
+
+impl Inner {
+    fn trouble(&self, plan: &Plan, now: Moment) -> Option<&Trouble> {
+        self.trouble.as_ref().filter(|trouble| trouble.fingerprint == plan.fingerprint && now < trouble.until)
+    }
+
+    fn secret(&self, plan: &Plan) -> usize {
+        self.preferred
+            .as_ref()
+            .filter(|(fingerprint, _)| *fingerprint == plan.fingerprint)
+            .map_or(0, |(_, index)| *index)
+    }
+}
+
+impl Session {
+    pub fn new(parts: Parts, config: &config::Upstream, store: Arc<dyn Store>, memory: Arc<Memory>) -> Arc<Session> {
+        let Parts { plan, headers, door, login_door, key, state } = parts;
+        let fixed = (0..plan.secrets.len()).filter_map(|secret| Token::fixed(&plan, secret)).map(Arc::new).collect();
+        let (timeout, retries) = (config.timeout.0, config.retries);
+        Arc::new(Session { plan, door, login_door, memory, state, key, headers, store, fixed, timeout, retries })
+    }
+
+    fn name(&self) -> &str {
+        &self.door.meters.upstream
+    }
+
+    fn token(&self) -> Option<Arc<Token>> {
+        if self.plan.logs_in() {
+            return self.state.token.load_full().filter(|token| token.is_usable(clock::now()));
+        }
+        let inner = self.state.inner.lock();
+        self.fixed.get(inner.secret(&self.plan)).filter(|_| inner.trouble(&self.plan, clock::now()).is_none()).cloned()
+    }
+
+    fn headers_for(&self, call: &Call, errand: &Errand) -> HeaderMap {
+        let mut headers = call.headers.clone();
+        for (name, value) in &self.headers {
+            headers.insert(name, value.clone());
+        }
+        headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static("sluicegate"));
+        // A range counts the bytes as they are sent, and a write's `If-Match` names the plain form.
+        if call.method == Method::GET && !headers.contains_key(header::RANGE) {
+            headers.entry(header::ACCEPT_ENCODING).or_insert(HeaderValue::from_static("gzip"));
+        }
+        if let Some(id) = &errand.request_id {
+            headers.insert(names::REQUEST_ID, id.clone());
+        }
+        headers
+    }
+
+    /// Logs in now, for `check --connect`.
+    pub async fn try_login(self: &Arc<Self>) -> Result<(), Problem> {
+        let (errand, _interest) = Errand::own(Priority::High, None);
+        self.ready(&Turn::new(&errand, self.door.terms.max_wait.0)).await
+    }
+
+    /// Ends the pause after a failed login.
+    pub fn forgive(&self) {
+        let mut inner = self.state.inner.lock();
+        inner.forgiven = true;
+        if let Some(trouble) = &mut inner.trouble {
+            trouble.until = Moment(0);
+        }
+        self.state.strikes.store(0, Relaxed);
+    }
+
+    pub fn standing(&self) -> LoginStanding {
+        let token = self.token().filter(|_| self.plan.logs_in());
+        let inner = self.state.inner.lock();
+        let state = match () {
+            () if inner.trouble.as_ref().is_some_and(|trouble| trouble.fingerprint == self.plan.fingerprint) => {
+                "failing"
+            }
+            () if self.plan.kind == AuthKind::None => "none",
+            () if !self.plan.logs_in() => "fixed",
+            () if token.is_some() => "logged_in",
+            () => "idle",
+        };
+        let expiry = token.map(|token| token.grant.life.usable_until).filter(|until| *until != Moment::NEVER);
+        let using_next_secret = inner.secret(&self.plan) > 0;
+        LoginStanding {
+            state,
+            token_expires: expiry.map(Moment::secs),
+            secret_expires: inner.secret_expires,
+            using_next_secret,
+        }
+    }
+}

@@ -1,0 +1,225 @@
+//! One call, with the replays that are safe.
+//!
+//! A write is sent again only after a 401 or a 429, when the vendor certainly did not carry it out.
+
+use super::Session;
+use super::denials::{Denial, Verdict};
+use super::token::Token;
+use crate::budget::{Turn, wait_in};
+use crate::clock::{self, SECOND};
+use crate::config::AuthKind;
+use crate::message::{Call, Purpose, Reply};
+use crate::problem::{Code, Problem};
+use crate::transport::Failure;
+use http::{HeaderMap, Method, StatusCode};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+const MAX_THROTTLED: u32 = 5;
+/// Replays after a 401: one, and more only if the token was replaced under the replay.
+const MAX_UNAUTHORIZED: u32 = 3;
+/// Turns given back because the token lapsed while the call queued.
+const MAX_LAPSES: u32 = 20;
+/// 401s in a row after which a password that goes with every call is taken as wrong.
+const MAX_BASIC_STRIKES: u32 = 3;
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+const LONGEST_RETRY: Duration = Duration::from_secs(5);
+
+/// How many bytes of a reply to read before returning it. One that is cut short within them is retried.
+pub type ReadAhead<'a> = &'a (dyn Fn(StatusCode, &HeaderMap) -> usize + Sync);
+
+#[derive(Default)]
+struct Tries {
+    sent: u32,
+    throttled: u32,
+    unauthorized: u32,
+    retries: u32,
+    /// A pooled connection died, and the others may be dead too.
+    avoid_pool: bool,
+    /// Where there is no login: the other secret, being tried.
+    other: Option<Arc<Token>>,
+}
+
+type Attempt = (Result<Reply, Failure>, Option<Arc<Token>>);
+
+impl Session {
+    pub async fn send<'a>(
+        self: &'a Arc<Self>,
+        call: &Call,
+        mut turn: Turn<'a>,
+        ahead: ReadAhead<'_>,
+    ) -> Result<Reply, Problem> {
+        let (write, mut tries) = (call.is_write(), Tries::default());
+        let mut server_error = None;
+        loop {
+            let (outcome, token) = match self.attempt(call, &mut turn, &mut tries, ahead).await {
+                Ok(attempt) => attempt,
+                Err(problem) => return server_error.filter(|_| problem.code == Code::BudgetExhausted).ok_or(problem),
+            };
+            if write && !outcome.as_ref().is_ok_and(|reply| matches!(reply.status.as_u16(), 401 | 429)) {
+                turn.errand.charge(|cost| cost.wrote = true);
+            }
+            let may_retry = !write && tries.retries < self.retries;
+            let backoff = FIRST_RETRY * (1 << tries.retries.min(5));
+            let pause = match outcome {
+                Err(Failure::Broken { stale: true, .. }) if !write && !tries.avoid_pool => {
+                    tries.avoid_pool = true;
+                    continue;
+                }
+                Err(Failure::Broken { .. }) if may_retry => backoff,
+                Err(failure) => return Err(failure.problem(write)),
+                Ok(reply) => match (reply.status.as_u16(), token) {
+                    (429, _) if tries.throttled < MAX_THROTTLED => {
+                        tries.throttled += 1;
+                        continue;
+                    }
+                    (401, Some(token)) => {
+                        match Box::pin(self.replays_401(call, reply, &token, &mut turn, &mut tries)).await {
+                            Some(reply) => return Ok(reply),
+                            None => continue,
+                        }
+                    }
+                    (500 | 502 | 503 | 504, _) if may_retry && reply.body.bytes().is_some() => {
+                        let pause = wait_in(&reply.headers, "retry-after", clock::wall())
+                            .map_or(backoff, |wait| wait.max(backoff));
+                        if pause > backoff && pause > turn.patience().min(LONGEST_RETRY) {
+                            return Ok(reply);
+                        }
+                        server_error = Some(reply);
+                        pause
+                    }
+                    (_, Some(token)) => {
+                        self.note_accepted(call, &reply, &token);
+                        return Ok(reply);
+                    }
+                    _ => return Ok(reply),
+                },
+            };
+            tries.retries += 1;
+            tokio::time::sleep(pause.mul_f64(1.0 + fastrand::f64() / 2.0)).await;
+        }
+    }
+
+    /// The token is picked up last, on an open connection, so that it cannot expire in the queue.
+    async fn attempt<'a>(
+        self: &'a Arc<Self>,
+        call: &Call,
+        turn: &mut Turn<'a>,
+        tries: &mut Tries,
+        ahead: ReadAhead<'_>,
+    ) -> Result<Attempt, Problem> {
+        let anonymous = self.plan.kind == AuthKind::None;
+        for _ in 0..MAX_LAPSES {
+            if !anonymous {
+                self.ready(turn).await?;
+            }
+            let passage = self.door.enter(call, turn, !tries.avoid_pool).await?;
+            let token = if anonymous { None } else { tries.other.clone().or_else(|| self.token()) };
+            if token.is_none() && !anonymous {
+                passage.leave();
+                continue;
+            }
+            let mut headers = self.headers_for(call, turn.errand);
+            headers.extend(token.as_ref().map(|token| token.header.clone()));
+            tries.sent += 1;
+            let purpose = if tries.sent > 1 { Purpose::Replay } else { call.purpose };
+            let outcome = match passage.send(call, headers, purpose, self.timeout).await {
+                Ok(incoming) => {
+                    let limit = ahead(incoming.status, &incoming.headers);
+                    self.receive(incoming, limit, token.clone(), call.is_write()).await
+                }
+                Err(failure) => Err(failure),
+            };
+            return Ok((outcome, token));
+        }
+        Err(Code::LoginFailed.because(
+            "Each token expired before this call's turn came. The vendor's tokens live too briefly for its budget.",
+        ))
+    }
+
+    /// Gives the 401 back if it is to be passed on. Otherwise the call is to be sent again.
+    async fn replays_401<'a>(
+        self: &'a Arc<Self>,
+        call: &Call,
+        mut reply: Reply,
+        token: &Token,
+        turn: &mut Turn<'a>,
+        tries: &mut Tries,
+    ) -> Option<Reply> {
+        // A probe must not wait for the permit that an unread body would hold.
+        if reply.body.bytes().is_none() {
+            reply = Reply::empty(reply.status);
+        }
+        tries.unauthorized += 1;
+        if !self.plan.logs_in() {
+            let other = self.fixed.iter().find(|other| other.grant.serial != token.grant.serial);
+            tries.other = other.filter(|_| tries.unauthorized == 1).cloned();
+            if tries.other.is_none() && self.plan.kind == AuthKind::Basic {
+                self.strike(turn).await;
+            }
+            return tries.other.is_none().then_some(reply);
+        }
+        if self.token().is_none_or(|current| current.grant.serial != token.grant.serial) {
+            return (tries.unauthorized > MAX_UNAUTHORIZED).then_some(reply);
+        }
+        let denial = Denial::of(call, &reply);
+        let verdict = {
+            let inner = &mut *self.state.inner.lock();
+            (tries.unauthorized == 1).then(|| inner.denials.judge(denial, inner.witness.is_some(), clock::now()))
+        };
+        let dead = match verdict {
+            Some(Verdict::PassOn) => return Some(reply),
+            Some(Verdict::LogIn) => true,
+            Some(Verdict::Probe) => !self.probe(turn).await,
+            None => false,
+        };
+        if dead {
+            token.doubted.store(true, Relaxed);
+        } else {
+            self.state.inner.lock().denials.note(denial, clock::now());
+        }
+        (!dead).then_some(reply)
+    }
+
+    /// Whether a read that worked before still does.
+    async fn probe<'a>(self: &'a Arc<Self>, turn: &mut Turn<'a>) -> bool {
+        let Some((witness, _)) = self.state.inner.lock().witness.clone() else { return false };
+        let attempt = self.attempt(&witness, turn, &mut Tries::default(), &|_, _| 0).await;
+        let alive = matches!(attempt, Ok((Ok(reply), _)) if reply.status != StatusCode::UNAUTHORIZED);
+        if !alive {
+            self.state.inner.lock().witness = None;
+        }
+        alive
+    }
+
+    async fn strike<'a>(self: &'a Arc<Self>, turn: &mut Turn<'a>) {
+        if self.state.strikes.fetch_add(1, Relaxed) + 1 < MAX_BASIC_STRIKES {
+            return;
+        }
+        if self.probe(turn).await {
+            self.state.strikes.store(0, Relaxed);
+        } else if self.state.inner.lock().trouble(&self.plan, clock::now()).is_none() {
+            self.door.meters.logged_in("refused");
+            self.note_trouble(
+                format!("The vendor keeps refusing the credentials (401). Check `auth.{}`.", self.plan.secret_name),
+                true,
+            );
+        }
+    }
+
+    fn note_accepted(&self, call: &Call, reply: &Reply, token: &Token) {
+        let (mut inner, now) = (self.state.inner.lock(), clock::now());
+        if !self.plan.logs_in() {
+            self.state.strikes.store(0, Relaxed);
+            inner.trouble = None;
+            if inner.secret(&self.plan) as u64 != token.grant.serial {
+                inner.preferred = Some((self.plan.fingerprint.clone(), token.grant.serial as usize));
+            }
+        }
+        let due = inner.witness.as_ref().is_none_or(|(_, noted)| now > *noted + SECOND * 10);
+        if due && call.method == Method::GET && call.body.is_empty() && reply.status.is_success() {
+            inner.witness = Some((Call { purpose: Purpose::Probe, ..call.clone() }, now));
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! A token, and when to stop sending it and to ask for the next.
+
+use super::mask::Mask;
+use super::plan::Plan;
+use crate::clock::{Moment, SECOND};
+use crate::config::AuthKind;
+use http::{HeaderName, HeaderValue, header};
+use serde::{Deserialize, Serialize};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Life {
+    /// From here, a call that uses the token also starts a login in the background.
+    pub refresh_at: Moment,
+    /// From here it is not sent, since it might expire on the way.
+    pub usable_until: Moment,
+    /// A login before this would only bring the same token back.
+    pub renew_at: Moment,
+}
+
+impl Life {
+    pub const ENDLESS: Life = Life { refresh_at: Moment::NEVER, usable_until: Moment::NEVER, renew_at: Moment(0) };
+
+    /// The vendor counted `lifetime` from some time between `asked` and `answered`, and rounded it.
+    pub fn new(asked: Moment, answered: Moment, lifetime: Duration, refresh_early: bool) -> Life {
+        let usable_until = asked + lifetime - (lifetime / 4).min(SECOND);
+        if refresh_early {
+            Life { refresh_at: asked + lifetime - (lifetime / 2).min(SECOND * 300), usable_until, renew_at: Moment(0) }
+        } else {
+            Life { refresh_at: Moment::NEVER, usable_until, renew_at: answered + lifetime + SECOND }
+        }
+    }
+
+    pub fn map(self, convert: impl Fn(Moment) -> Moment) -> Life {
+        Life {
+            refresh_at: convert(self.refresh_at),
+            usable_until: convert(self.usable_until),
+            renew_at: convert(self.renew_at),
+        }
+    }
+}
+
+/// A login's result, as it is stored.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Grant {
+    /// Differs for each login, even when the vendor repeats a token.
+    pub serial: u64,
+    pub value: String,
+    pub life: Life,
+}
+
+pub struct Token {
+    pub grant: Grant,
+    pub header: (HeaderName, HeaderValue),
+    pub mask: Mask,
+    /// It drew a 401, so calls wait for its successor instead of spending budget on it.
+    pub doubted: AtomicBool,
+}
+
+impl Token {
+    pub fn new(grant: Grant, plan: &Plan) -> Option<Token> {
+        let header = (plan.header.clone(), plan.header_value(&grant.value)?);
+        Some(Token { header, mask: Mask::new(&grant.value, plan), grant, doubted: false.into() })
+    }
+
+    /// The header that stands in for a token where there is no login, made with the `secret`th secret.
+    pub fn fixed(plan: &Plan, secret: usize) -> Option<Token> {
+        let grant = |value: String| Grant { serial: secret as u64, value, life: Life::ENDLESS };
+        match plan.kind {
+            AuthKind::Header => Token::new(grant(plan.credential(&plan.secret_name, secret)?.to_owned()), plan),
+            AuthKind::Basic => {
+                let basic = plan.basic(secret)?;
+                Some(Token {
+                    header: (header::AUTHORIZATION, HeaderValue::try_from(&basic).ok()?),
+                    ..Token::new(grant(basic), plan)?
+                })
+            }
+            _ => None,
+        }
+    }
+
+    pub fn is_usable(&self, now: Moment) -> bool {
+        now < self.grant.life.usable_until && !self.doubted.load(Relaxed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A vendor that repeats its token until it expires, and rounds what is left either way.
+    #[test]
+    fn a_day_with_a_repeating_vendor_takes_one_login_a_token_and_sends_none_expired() {
+        for round in [f64::floor, f64::ceil] {
+            let (mut now, mut expiry, mut logins) = (Moment::from_secs(1000), Moment(1_003_400_000), 0);
+            let mut life: Option<Life> = None;
+            while now < Moment::from_secs(1000 + 86_400) {
+                match life {
+                    Some(life) if now < life.usable_until => assert!(now < expiry, "sent an expired token"),
+                    _ => {
+                        now = now.max(life.map_or(now, |life| life.renew_at));
+                        expiry = if now < expiry { expiry } else { now + SECOND * 7200 };
+                        let left = Duration::from_secs_f64(round(expiry.since(now).as_secs_f64()));
+                        life = Some(Life::new(now, now + SECOND / 20, left, false));
+                        logins += 1;
+                    }
+                }
+                now = now + SECOND / 2;
+            }
+            assert_eq!(logins, 13);
+        }
+    }
+
+    #[test]
+    fn an_hour_long_token_is_refreshed_five_minutes_ahead() {
+        let life = Life::new(Moment(0), Moment(0), SECOND * 3600, true);
+        assert_eq!((life.refresh_at.secs(), life.usable_until.secs()), (3300, 3599));
+    }
+}

@@ -1,0 +1,99 @@
+//! One suite, which both stores must pass, and then what is particular to each.
+
+#[path = "../../tests/support/redis.rs"]
+mod server;
+
+use super::{Disk, Redis, Store, update};
+use crate::clock::{self, SECOND};
+use crate::config::Files;
+use server::{RedisServer, free_port};
+use std::os::unix::fs::PermissionsExt;
+use std::sync::Arc;
+use std::time::Duration;
+
+const KEEP: Duration = Duration::from_secs(60);
+const SECRET: &str = "secret = 'sixteen characters'";
+
+async fn suite(store: Arc<dyn Store>) {
+    let empty = store.read("a").await.unwrap();
+    assert_eq!((&empty.value, empty.damaged), (&None, false));
+    assert!(empty.offset.0 <= empty.offset.1 && empty.to_local(empty.now) <= clock::now());
+
+    let bytes: Vec<u8> = (0..=255).collect();
+    assert!(store.swap("a", &empty, &bytes, KEEP).await.unwrap());
+    assert!(!store.swap("a", &empty, b"lost the race", KEEP).await.unwrap());
+    let first = store.read("a").await.unwrap();
+    assert_eq!(first.value.as_ref(), Some(&bytes));
+    assert!(store.swap("a", &first, b"", KEEP).await.unwrap());
+    assert!(!store.swap("a", &first, b"stale", KEEP).await.unwrap());
+    assert_eq!(store.read("a").await.unwrap().value, Some(Vec::new()));
+    assert_eq!(store.read("b").await.unwrap().value, None);
+
+    let adders = (0..8).map(|_| async {
+        for _ in 0..10 {
+            update(&*store, "sum", KEEP, |sum: &mut u32, _| *sum += 1).await.unwrap();
+        }
+    });
+    futures_util::future::join_all(adders).await;
+    store.settle().await;
+    assert_eq!(store.read("sum").await.unwrap().decode(), Some(80));
+}
+
+async fn redis(server: &RedisServer, settings: &str) -> Arc<Redis> {
+    let config = toml::from_str(&format!("redis_url = '{}'\n{settings}", server.url())).unwrap();
+    let redis = Arc::new(Redis::new(&config, &mut Files::default()).unwrap());
+    redis.start().await;
+    redis
+}
+
+#[tokio::test]
+async fn the_folder_passes_the_suite() {
+    let folder = tempfile::tempdir().unwrap();
+    suite(Arc::new(Disk::open(folder.path()).unwrap())).await;
+}
+
+#[tokio::test]
+async fn redis_passes_the_suite() {
+    let server = RedisServer::start(free_port(), "").await;
+    suite(redis(&server, SECRET).await).await;
+}
+
+#[tokio::test]
+async fn the_folder_is_private_and_notices_any_damage() {
+    let parent = tempfile::tempdir().unwrap();
+    let (folder, file) = (parent.path().join("state"), parent.path().join("state/a.state"));
+    let disk = Disk::open(&folder).unwrap();
+    update(&disk, "a", KEEP, |value: &mut u32, _| *value = 12_345).await.unwrap();
+    assert_eq!([&folder, &file].map(|path| path.metadata().unwrap().permissions().mode() & 0o777), [0o700, 0o600]);
+    let whole = std::fs::read_to_string(&file).unwrap();
+    for damaged in ["", &whole[..whole.len() - 1], &whole.replace("\n12345", "\n12346")] {
+        std::fs::write(&file, damaged).unwrap();
+        let record = disk.read("a").await.unwrap();
+        assert!(record.damaged && record.value.is_none(), "{damaged:?}");
+    }
+}
+
+#[tokio::test]
+async fn redis_values_open_only_under_a_known_secret() {
+    let server = RedisServer::start(free_port(), "").await;
+    update(&*redis(&server, SECRET).await, "a", KEEP, |value: &mut u32, _| *value = 7).await.unwrap();
+    let stranger = redis(&server, "secret = 'another long secret'").await;
+    assert!(stranger.read("a").await.unwrap_err().0.contains("the same `store.secret`"));
+    let rotating = redis(&server, "secret = 'another long secret'\nother_secret = 'sixteen characters'").await;
+    assert_eq!(rotating.read("a").await.unwrap().decode(), Some(7));
+    assert_eq!(redis(&server, &format!("{SECRET}\nprefix = 'other:'")).await.read("a").await.unwrap().value, None);
+}
+
+#[tokio::test]
+async fn the_shelf_keeps_to_its_bound() {
+    let server = RedisServer::start(free_port(), "").await;
+    let redis = redis(&server, &format!("{SECRET}\ncache_size = '100kB'")).await;
+    let mut kept = Vec::new();
+    for n in 0..100 {
+        redis.shelve(&n.to_string(), &[0; 10_000], KEEP + SECOND * 5 * n).await.unwrap();
+    }
+    for n in 0..100 {
+        kept.extend(redis.read(&n.to_string()).await.unwrap().value.map(|_| n));
+    }
+    assert_eq!(kept, (91..100).collect::<Vec<_>>());
+}

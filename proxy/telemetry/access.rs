@@ -1,0 +1,95 @@
+//! One log line for each request.
+
+use super::log;
+use crate::clock::{self, Moment};
+use crate::config::LogFormat;
+use serde::Serialize;
+use std::borrow::Cow;
+use std::cell::RefCell;
+use std::io::Write;
+
+const MAX_PATH: usize = 1024;
+
+#[derive(Serialize)]
+pub struct Access<'a> {
+    pub id: &'a str,
+    pub peer: &'a str,
+    pub caller: &'a str,
+    pub upstream: &'a str,
+    pub method: &'a str,
+    /// Never with its query, which may hold a credential.
+    pub path: Cow<'a, str>,
+    pub status: u16,
+    pub outcome: &'a str,
+    pub calls: u32,
+    pub bytes: u64,
+    pub micros: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trace: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub detail: Option<&'a str>,
+}
+
+/// A path that is safe to log: of bounded length, and without any segment that looks like a JWT.
+pub fn loggable(path: &str) -> Cow<'_, str> {
+    if path.len() <= MAX_PATH && !path.contains("eyJ") {
+        return path.into();
+    }
+    let segments: Vec<&str> =
+        path.split('/').map(|segment| if segment.contains("eyJ") { "{token}" } else { segment }).collect();
+    segments.join("/").chars().take(MAX_PATH).collect()
+}
+
+thread_local! {
+    /// The time up to its seconds, which is costly to format and seldom changes.
+    static SECOND: RefCell<(u64, String)> = const { RefCell::new((0, String::new())) };
+}
+
+fn write_time(out: &mut Vec<u8>, now: Moment) {
+    SECOND.with_borrow_mut(|(second, text)| {
+        if *second != now.secs() {
+            (*second, *text) = (now.secs(), now.rfc3339(chrono::SecondsFormat::Secs).replace('Z', "."));
+        }
+        out.extend_from_slice(text.as_bytes());
+    });
+    out.extend_from_slice(&itoa::Buffer::new().format(1_000_000 + now.0 % 1_000_000).as_bytes()[1..]);
+    out.push(b'Z');
+}
+
+impl Access<'_> {
+    pub fn log(&self) {
+        let now = clock::wall();
+        log::line(|out| match log::format() {
+            LogFormat::Json => self.write_json(out, now),
+            LogFormat::Text => self.write_text(out, now),
+        });
+    }
+
+    fn write_json(&self, out: &mut Vec<u8>, now: Moment) {
+        out.extend_from_slice(br#"{"timestamp":""#);
+        write_time(out, now);
+        out.extend_from_slice(br#"","level":"INFO","message":"request""#);
+        let brace = out.len();
+        let _ = serde_json::to_writer(&mut *out, self);
+        if let Some(opening) = out.get_mut(brace) {
+            *opening = b',';
+        }
+        out.push(b'\n');
+    }
+
+    fn write_text(&self, out: &mut Vec<u8>, now: Moment) {
+        let Access { id, peer, caller, method, path, status, outcome, calls, bytes, .. } = self;
+        write_time(out, now);
+        let (path, millis) = (path.escape_debug(), self.micros as f64 / 1000.0);
+        let _ = write!(
+            out,
+            "  INFO {caller} {method} {path} {status} {outcome} calls={calls} {bytes}B {millis:.1}ms peer={peer} id={id}"
+        );
+        for (name, text) in [("trace", self.trace), ("detail", self.detail)] {
+            if let Some(text) = text {
+                let _ = write!(out, " {name}={text:?}");
+            }
+        }
+        out.push(b'\n');
+    }
+}

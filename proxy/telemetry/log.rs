@@ -1,0 +1,89 @@
+//! The log: a bounded buffer that a thread of its own empties to stderr.
+
+use super::metrics::METRICS;
+use crate::config::LogFormat;
+use parking_lot::{Condvar, Mutex};
+use std::io::{self, IsTerminal, Write};
+use std::sync::OnceLock;
+use std::time::Duration;
+
+/// When stderr falls this far behind, lines are dropped and counted.
+const MAX_PENDING: usize = 4 << 20;
+/// The writer rests this long after a batch, so that a busy gateway makes few system calls.
+const BATCH: Duration = Duration::from_millis(20);
+
+struct Pending {
+    lines: Vec<u8>,
+    writing: bool,
+}
+
+static PENDING: Mutex<Pending> = Mutex::new(Pending { lines: Vec::new(), writing: false });
+static FILLED: Condvar = Condvar::new();
+static EMPTIED: Condvar = Condvar::new();
+static FORMAT: OnceLock<LogFormat> = OnceLock::new();
+
+/// Libraries' own `log` records are not taken in: pingora's quote raw requests.
+pub fn start(format: Option<LogFormat>) {
+    let format = format.unwrap_or(if io::stderr().is_terminal() { LogFormat::Text } else { LogFormat::Json });
+    if FORMAT.set(format).is_err() {
+        return;
+    }
+    std::thread::spawn(write_out);
+    let builder =
+        tracing_subscriber::fmt().with_writer(|| Sink).with_target(false).with_max_level(tracing::Level::INFO);
+    let _ = match format {
+        LogFormat::Json => tracing::subscriber::set_global_default(builder.json().flatten_event(true).finish()),
+        LogFormat::Text => tracing::subscriber::set_global_default(builder.finish()),
+    };
+}
+
+pub fn format() -> LogFormat {
+    FORMAT.get().copied().unwrap_or(LogFormat::Json)
+}
+
+/// Adds the line that `compose` writes.
+pub fn line(compose: impl FnOnce(&mut Vec<u8>)) {
+    let mut pending = PENDING.lock();
+    if pending.lines.len() > MAX_PENDING {
+        return METRICS.log_dropped.inc();
+    }
+    compose(&mut pending.lines);
+    if !std::mem::replace(&mut pending.writing, true) {
+        FILLED.notify_one();
+    }
+}
+
+/// Waits, for at most a second, until everything is written.
+pub fn flush() {
+    EMPTIED.wait_while_for(&mut PENDING.lock(), |pending| pending.writing, crate::clock::SECOND);
+}
+
+fn write_out() {
+    let mut batch = Vec::new();
+    loop {
+        let mut pending = PENDING.lock();
+        while pending.lines.is_empty() {
+            pending.writing = false;
+            EMPTIED.notify_all();
+            FILLED.wait(&mut pending);
+        }
+        std::mem::swap(&mut pending.lines, &mut batch);
+        drop(pending);
+        let _ = io::stderr().write_all(&batch);
+        batch.clear();
+        std::thread::sleep(BATCH);
+    }
+}
+
+struct Sink;
+
+impl Write for Sink {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        line(|lines| lines.extend_from_slice(bytes));
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,130 @@
+//! One upstream's figures: its metrics with their labels looked up once, and its recent history.
+
+use super::metrics::METRICS;
+use crate::clock::{self, Moment};
+use crate::errand::GATEWAY;
+use crate::message::Purpose;
+use http::StatusCode;
+use parking_lot::Mutex;
+use prometheus::{Histogram, IntCounter};
+use serde::Serialize;
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// The history has this many bars, each of so many seconds.
+const BARS: u64 = 60;
+const BAR_SECONDS: u64 = 5;
+
+pub struct Meters {
+    pub upstream: String,
+    pub saved: IntCounter,
+    pub throttled: IntCounter,
+    pub request_seconds: Histogram,
+    call_seconds: Histogram,
+    queue_seconds: Histogram,
+    history: Mutex<History>,
+}
+
+#[derive(Default)]
+struct History {
+    /// Calls by the number of their bar.
+    bars: VecDeque<(u64, u32)>,
+    spenders: BTreeMap<Arc<str>, IntCounter>,
+    calls: Vec<(Purpose, Option<StatusCode>, IntCounter)>,
+    last_error: Option<LastError>,
+}
+
+#[derive(Clone, Serialize)]
+pub struct LastError {
+    pub at: String,
+    pub message: String,
+}
+
+impl Meters {
+    /// The series that alerts rest on exist from the start, so that their first rise is seen.
+    pub fn new(upstream: &str) -> Arc<Meters> {
+        let label = &[upstream];
+        METRICS.calls.with_label_values(&[upstream, Purpose::Request.name(), "200"]);
+        METRICS.caller_calls.with_label_values(&[upstream, GATEWAY]);
+        METRICS.list_pages.with_label_values(label);
+        for result in ["ok", "refused", "failed"] {
+            METRICS.logins.with_label_values(&[upstream, result]);
+        }
+        for result in ["complete", "shifted", "failed"] {
+            METRICS.lists.with_label_values(&[upstream, result]);
+        }
+        Arc::new(Meters {
+            upstream: upstream.to_owned(),
+            saved: METRICS.saved.with_label_values(label),
+            throttled: METRICS.throttled.with_label_values(label),
+            request_seconds: METRICS.request_seconds.with_label_values(label),
+            call_seconds: METRICS.call_seconds.with_label_values(label),
+            queue_seconds: METRICS.queue_seconds.with_label_values(label),
+            history: Mutex::default(),
+        })
+    }
+
+    pub fn queued(&self, wait: Duration) {
+        self.queue_seconds.observe(wait.as_secs_f64());
+    }
+
+    pub fn called(&self, caller: &Arc<str>, purpose: Purpose, status: Option<StatusCode>, began: Moment, at: Moment) {
+        self.call_seconds.observe(at.since(began).as_secs_f64());
+        match status {
+            Some(StatusCode::TOO_MANY_REQUESTS) => {
+                self.throttled.inc();
+                self.note_error("The vendor answered 429.");
+            }
+            Some(status) if status.is_server_error() => {
+                self.note_error(&format!("The vendor answered {}.", status.as_str()))
+            }
+            _ => {}
+        }
+        let status = status.filter(|status| status.canonical_reason().is_some());
+        let history = &mut *self.history.lock();
+        let known = history.calls.iter().position(|row| (row.0, row.1) == (purpose, status)).unwrap_or_else(|| {
+            let labels = [&*self.upstream, purpose.name(), status.as_ref().map_or("error", StatusCode::as_str)];
+            history.calls.push((purpose, status, METRICS.calls.with_label_values(&labels)));
+            history.calls.len() - 1
+        });
+        history.calls[known].2.inc();
+        let spender = history.spenders.entry(caller.clone());
+        spender.or_insert_with(|| METRICS.caller_calls.with_label_values(&[&*self.upstream, caller])).inc();
+        let bar = at.secs() / BAR_SECONDS;
+        match history.bars.front_mut() {
+            Some((latest, calls)) if *latest >= bar => *calls += 1,
+            _ => history.bars.push_front((bar, 1)),
+        }
+        history.bars.truncate(BARS as usize);
+    }
+
+    pub fn logged_in(&self, result: &str) {
+        METRICS.logins.with_label_values(&[&*self.upstream, result]).inc();
+    }
+
+    pub fn walked(&self, result: &str, pages: u64) {
+        METRICS.lists.with_label_values(&[&*self.upstream, result]).inc();
+        METRICS.list_pages.with_label_values(&[&self.upstream]).observe(pages as f64);
+    }
+
+    pub fn note_error(&self, message: &str) {
+        let at = clock::wall().rfc3339(chrono::SecondsFormat::Secs);
+        self.history.lock().last_error = Some(LastError { at, message: message.to_owned() });
+    }
+
+    pub fn last_error(&self) -> Option<LastError> {
+        self.history.lock().last_error.clone()
+    }
+
+    /// Calls in each five seconds of the last five minutes, oldest first.
+    pub fn recent_calls(&self) -> Vec<u32> {
+        let (history, current) = (self.history.lock(), clock::now().secs() / BAR_SECONDS);
+        let calls_in = |bar| history.bars.iter().find(|(number, _)| *number == bar).map_or(0, |(_, calls)| *calls);
+        (current + 1 - BARS..=current).map(calls_in).collect()
+    }
+
+    pub fn spenders(&self) -> BTreeMap<String, u64> {
+        self.history.lock().spenders.iter().map(|(caller, calls)| (caller.to_string(), calls.get())).collect()
+    }
+}

@@ -1,0 +1,51 @@
+//! How a vendor call can fail short of a reply.
+
+use crate::config::Span;
+use crate::problem::{Code, Problem};
+use std::time::Duration;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("The name {host} does not resolve ({cause}). Check `url` and this machine's DNS.")]
+    Name { host: String, cause: String },
+    #[error("Cannot connect to {address} ({cause}). Check `url`, and that the vendor is up and reachable.")]
+    Connect { address: String, cause: String },
+    #[error(
+        "The vendor is not trusted: {0}. If that is the right certificate, set `tls.pin_sha256` to it, or `tls.ca_file`."
+    )]
+    Certificate(String),
+    #[error(
+        "The TLS handshake failed ({0}). The vendor must speak TLS 1.2 or 1.3 with an ECDHE and AEAD cipher on this port."
+    )]
+    Handshake(String),
+    #[error("The vendor did not answer within {}. Raise `timeout` if it needs longer.", Span(*.0))]
+    Timeout(Duration),
+    /// `stale` is a pooled connection that died before any reply, as one does when the vendor closes it as idle.
+    #[error("The vendor {what}.")]
+    Broken { what: &'static str, stale: bool },
+    #[error("{0}")]
+    NoRoom(Problem),
+}
+
+impl Failure {
+    /// `after_write` tells the caller that its write may have been carried out.
+    pub fn problem(&self, after_write: bool) -> Problem {
+        let code = match self {
+            Failure::NoRoom(problem) => return problem.clone(),
+            Failure::Timeout(_) => Code::UpstreamTimeout,
+            _ => Code::UpstreamUnreachable,
+        };
+        let warning = " The write was sent, so it may have been carried out; check before sending it again.";
+        code.because(format!("{self}{}", if after_write { warning } else { "" }))
+    }
+
+    /// pingora's own text is left out, because it quotes the bytes that it could not parse.
+    pub(super) fn of(error: &pingora_core::Error, timeout: Duration, stale: bool) -> Failure {
+        use pingora_core::ErrorType::{InvalidHTTPHeader, ReadTimedout, WriteTimedout};
+        match error.etype() {
+            ReadTimedout | WriteTimedout => Failure::Timeout(timeout),
+            InvalidHTTPHeader => Failure::Broken { what: "sent something that is not HTTP", stale: false },
+            _ => Failure::Broken { what: "closed the connection before its reply was complete", stale },
+        }
+    }
+}

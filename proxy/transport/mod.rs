@@ -1,0 +1,219 @@
+//! Pooled HTTP/1.1 connections to one origin.
+
+mod failure;
+mod incoming;
+mod origin;
+mod trust;
+
+pub use failure::Failure;
+pub use incoming::Incoming;
+pub use origin::Origin;
+pub use trust::PROVIDER;
+
+use crate::clock::{self, Moment, SECOND};
+use crate::config::{self, Fault, Files};
+use crate::message::Call;
+use crate::wire::Wire;
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use http::{HeaderMap, Method, header};
+use parking_lot::Mutex;
+use pingora_core::protocols::http::v1::client::HttpSession;
+use pingora_http::RequestHeader;
+use rustls::pki_types::ServerName;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+
+const MAX_IDLE_CONNECTIONS: usize = 256;
+const MAX_IDLE: Duration = Duration::from_secs(50);
+/// A write that meets a connection which the vendor is just closing cannot be sent again, so
+/// writes use only connections that were in use a moment ago.
+const MAX_IDLE_FOR_WRITES: Duration = SECOND;
+/// Connections are retired at this age, so that the name is resolved again.
+const MAX_AGE: Duration = Duration::from_secs(300);
+/// The head start that each address gets over the next (RFC 8305).
+const STAGGER: Duration = Duration::from_millis(250);
+const MAX_INTERIM_REPLIES: usize = 16;
+
+pub struct Transport {
+    pub origin: Origin,
+    tls: Option<(TlsConnector, ServerName<'static>)>,
+    connect_timeout: Duration,
+    /// The most recently used is last.
+    idle: Mutex<Vec<Idle>>,
+    /// Used when the name does not resolve.
+    last_addresses: Mutex<Vec<SocketAddr>>,
+}
+
+struct Idle {
+    wire: Wire,
+    opened: Moment,
+    since: Moment,
+}
+
+pub struct Connection {
+    transport: Arc<Transport>,
+    session: Box<HttpSession>,
+    wire: Wire,
+    opened: Moment,
+    reused: bool,
+}
+
+impl Transport {
+    pub fn new(
+        origin: Origin,
+        tls: &config::Tls,
+        connect_timeout: Duration,
+        files: &mut Files,
+    ) -> Result<Arc<Transport>, Fault> {
+        let config = trust::client_config(tls, files).map_err(|fault| fault.under(&["tls"]))?;
+        let name =
+            ServerName::try_from(origin.host.clone()).map_err(|_| Fault::at("url", "this is not a valid host name"))?;
+        let tls = origin.tls.then(|| (TlsConnector::from(config), name));
+        Ok(Arc::new(Transport {
+            origin,
+            tls,
+            connect_timeout,
+            idle: Mutex::default(),
+            last_addresses: Mutex::default(),
+        }))
+    }
+
+    pub async fn connect(self: &Arc<Self>, for_write: bool, reuse: bool) -> Result<Connection, Failure> {
+        let pooled = reuse.then(|| self.take_idle(if for_write { MAX_IDLE_FOR_WRITES } else { MAX_IDLE })).flatten();
+        let reused = pooled.is_some();
+        let (wire, opened) = match pooled {
+            Some(idle) => (idle.wire, idle.opened),
+            None => (Box::pin(async { self.dial(&self.resolve().await?).await }).await?.0, clock::now()),
+        };
+        Ok(Connection {
+            transport: self.clone(),
+            session: Box::new(HttpSession::new(wire.stream())),
+            wire,
+            opened,
+            reused,
+        })
+    }
+
+    fn take_idle(&self, max_idle: Duration) -> Option<Idle> {
+        let now = clock::now();
+        std::iter::from_fn(|| self.idle.lock().pop_if(|idle| now < idle.since + max_idle))
+            .find(|idle| idle.wire.is_quiet())
+    }
+
+    /// Closes connections that are idle for too long, or that the vendor has closed.
+    pub fn tidy(&self) {
+        let now = clock::now();
+        self.idle.lock().retain(|idle| now < idle.since + MAX_IDLE && idle.wire.is_quiet());
+    }
+
+    pub async fn resolve(&self) -> Result<Vec<SocketAddr>, Failure> {
+        let Origin { host, port, .. } = &self.origin;
+        let cause =
+            match tokio::time::timeout(self.connect_timeout, tokio::net::lookup_host((host.as_str(), *port))).await {
+                Ok(Ok(addresses)) => {
+                    *self.last_addresses.lock() = addresses.collect();
+                    "no address".to_owned()
+                }
+                Ok(Err(error)) => error.to_string(),
+                Err(_) => "no answer in time".to_owned(),
+            };
+        let addresses = self.last_addresses.lock().clone();
+        if addresses.is_empty() { Err(Failure::Name { host: host.clone(), cause }) } else { Ok(addresses) }
+    }
+
+    /// Tries every address until one works. Also returns the certificate's fingerprint.
+    pub async fn dial(&self, addresses: &[SocketAddr]) -> Result<(Wire, Option<String>), Failure> {
+        let address = format!("{}:{}", self.origin.host, self.origin.port);
+        let mut failure = None;
+        let racing = async {
+            let (mut untried, mut attempts) = (addresses.iter(), FuturesUnordered::new());
+            loop {
+                attempts.extend(untried.next().map(|address| self.attempt(*address)));
+                match tokio::time::timeout(STAGGER, attempts.next()).await {
+                    Ok(Some(Ok(opened))) => return Some(opened),
+                    // A server that answered says more than an address at which there is none.
+                    Ok(Some(Err(Failure::Connect { .. }))) if failure.is_some() => {}
+                    Ok(Some(Err(latest))) => failure = Some(latest),
+                    Ok(None) => return None,
+                    Err(_) => {}
+                }
+            }
+        };
+        let opened = tokio::time::timeout(self.connect_timeout, racing).await.ok().flatten();
+        let cause = format!("no answer within {}", config::Span(self.connect_timeout));
+        opened.ok_or(failure.unwrap_or(Failure::Connect { address, cause }))
+    }
+
+    async fn attempt(&self, address: SocketAddr) -> Result<(Wire, Option<String>), Failure> {
+        let connected = TcpStream::connect(address).await.and_then(|tcp| tcp.set_nodelay(true).map(|()| tcp));
+        let tcp = connected
+            .map_err(|error| Failure::Connect { address: address.to_string(), cause: error.kind().to_string() })?;
+        let Some((connector, name)) = &self.tls else { return Ok((Wire::new(tcp), None)) };
+        let stream = connector.connect(name.clone(), tcp).await.map_err(|error| {
+            match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+                Some(rustls::Error::General(refusal)) => Failure::Certificate(refusal.clone()),
+                _ => Failure::Handshake(error.to_string()),
+            }
+        })?;
+        let leaf = stream.get_ref().1.peer_certificates().and_then(|chain| chain.first());
+        let fingerprint = leaf.map(|leaf| trust::fingerprint(leaf));
+        Ok((Wire::new(stream), fingerprint))
+    }
+}
+
+impl Connection {
+    /// Returns a connection on which nothing is under way to the pool.
+    pub fn release(self) {
+        let since = clock::now();
+        let mut idle = self.transport.idle.lock();
+        if idle.len() < MAX_IDLE_CONNECTIONS && since < self.opened + MAX_AGE {
+            idle.push(Idle { wire: self.wire, opened: self.opened, since });
+        }
+    }
+
+    pub async fn write(&mut self, call: &Call, mut headers: HeaderMap, timeout: Duration) -> Result<(), Failure> {
+        headers.insert(header::HOST, self.transport.origin.authority.clone());
+        if !call.body.is_empty() || matches!(call.method, Method::POST | Method::PUT | Method::PATCH) {
+            headers.insert(header::CONTENT_LENGTH, call.body.len().into());
+        }
+        let (mut parts, ()) = http::Request::new(()).into_parts();
+        (parts.method, parts.headers) = (call.method.clone(), headers);
+        let mut head = Box::new(RequestHeader::from(parts));
+        let invalid = Failure::Broken { what: "gave a link or token that is not valid in a URL", stale: false };
+        head.set_raw_path(call.target.as_bytes()).map_err(|_| invalid)?;
+        let session = &mut self.session;
+        (session.read_timeout, session.write_timeout) = (None, None);
+        let writing = async {
+            session.write_request_header(head).await?;
+            if !call.body.is_empty() {
+                session.write_body(&call.body).await?;
+            }
+            session.finish_body().await
+        };
+        let written = tokio::time::timeout(timeout, writing).await.map_err(|_| Failure::Timeout(timeout))?;
+        written.map(drop).map_err(|error| Failure::of(&error, timeout, self.reused))
+    }
+
+    /// A vendor may answer 401 and hang up before it has taken a large body, so its reply is looked
+    /// for even when `written` is a failure.
+    pub async fn read(mut self, written: Result<(), Failure>, timeout: Duration) -> Result<Incoming, Failure> {
+        let (session, reused) = (&mut self.session, self.reused);
+        let reading = async {
+            for _ in 0..MAX_INTERIM_REPLIES {
+                session.read_response().await.map_err(|error| Failure::of(&error, timeout, reused))?;
+                if session.get_status().is_some_and(|status| !status.is_informational()) {
+                    return Ok(());
+                }
+            }
+            Err(Failure::Broken { what: "sent only interim replies", stale: false })
+        };
+        let patience = if written.is_ok() { timeout } else { STAGGER };
+        match tokio::time::timeout(patience, reading).await.unwrap_or(Err(Failure::Timeout(timeout))) {
+            Ok(()) => Ok(Incoming::new(self, written.is_ok(), timeout)),
+            Err(failure) => Err(written.err().unwrap_or(failure)),
+        }
+    }
+}

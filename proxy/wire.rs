@@ -1,0 +1,148 @@
+//! A TCP or TLS connection in the shape that pingora's HTTP sessions read from.
+//!
+//! The gateway opens its own sockets so that it can pin certificates, swap a listener's certificate
+//! on reload, and bound a request head by bytes and by time.
+
+use crate::clock::{self, Moment};
+use parking_lot::Mutex;
+use pingora_core::protocols as pingora;
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+
+pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Socket for T {}
+
+/// Clones share the connection. One task uses them all, so the lock is never contended.
+#[derive(Clone)]
+pub struct Wire(Arc<Mutex<Inner>>);
+
+struct Inner {
+    socket: Box<dyn Socket>,
+    head: Option<HeadWatch>,
+}
+
+/// Progress of the request head that is being read.
+#[derive(Clone, Copy, Default)]
+pub struct HeadWatch {
+    pub allowance: usize,
+    pub started: Option<Moment>,
+    pub overflowed: bool,
+}
+
+impl Wire {
+    pub fn new(socket: impl Socket + 'static) -> Wire {
+        Wire(Arc::new(Mutex::new(Inner { socket: Box::new(socket), head: None })))
+    }
+
+    pub fn stream(&self) -> pingora::Stream {
+        Box::new(self.clone())
+    }
+
+    /// Reads fail once more than `allowance` bytes have come, until [`Wire::end_head`].
+    pub fn begin_head(&self, allowance: usize) {
+        self.0.lock().head = Some(HeadWatch { allowance, ..HeadWatch::default() });
+    }
+
+    pub fn head(&self) -> HeadWatch {
+        self.0.lock().head.unwrap_or_default()
+    }
+
+    pub fn end_head(&self) -> HeadWatch {
+        self.0.lock().head.take().unwrap_or_default()
+    }
+
+    /// Whether an idle connection is still open, with nothing unasked-for waiting on it.
+    pub fn is_quiet(&self) -> bool {
+        let mut byte = [0];
+        let mut context = Context::from_waker(Waker::noop());
+        Pin::new(&mut self.0.lock().socket).poll_read(&mut context, &mut ReadBuf::new(&mut byte)).is_pending()
+    }
+}
+
+impl AsyncRead for Wire {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let Inner { socket, head } = &mut *self.0.lock();
+        if let Some(head) = head.as_mut().filter(|head| head.allowance == 0) {
+            head.overflowed = true;
+            return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
+        }
+        let before = buf.filled().len();
+        ready!(Pin::new(socket).poll_read(cx, buf))?;
+        let read = buf.filled().len() - before;
+        if let Some(head) = head.as_mut().filter(|_| read > 0) {
+            head.allowance = head.allowance.saturating_sub(read);
+            head.started.get_or_insert_with(clock::now);
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Wire {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0.lock().socket).poll_write(cx, buf)
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0.lock().socket).poll_write_vectored(cx, bufs)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0.lock().socket).poll_flush(cx)
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0.lock().socket).poll_shutdown(cx)
+    }
+}
+
+impl std::fmt::Debug for Wire {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Wire")
+    }
+}
+
+#[async_trait::async_trait]
+impl pingora::Shutdown for Wire {
+    async fn shutdown(&mut self) {
+        let _ = tokio::time::timeout(clock::SECOND, AsyncWriteExt::shutdown(self)).await;
+    }
+}
+
+impl pingora::UniqueID for Wire {
+    fn id(&self) -> pingora::UniqueIDType {
+        0
+    }
+}
+
+impl pingora::Ssl for Wire {}
+
+impl pingora::Peek for Wire {}
+
+impl pingora::GetTimingDigest for Wire {
+    fn get_timing_digest(&self) -> Vec<Option<pingora::TimingDigest>> {
+        Vec::new()
+    }
+}
+
+impl pingora::GetProxyDigest for Wire {
+    fn get_proxy_digest(&self) -> Option<Arc<pingora::raw_connect::ProxyDigest>> {
+        None
+    }
+}
+
+impl pingora::GetSocketDigest for Wire {
+    fn get_socket_digest(&self) -> Option<Arc<pingora::SocketDigest>> {
+        None
+    }
+}
