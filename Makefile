@@ -1,0 +1,57 @@
+# Every target installs what it needs, and says so first.
+NEED := scripts/need.sh
+VENV := .tools/venv/bin
+NODE := .tools/node/node_modules/.bin
+export PATH := $(PATH):/usr/sbin:/sbin
+
+.PHONY: demo build install test lint bench fuzz
+
+demo: build
+	target/debug/sluicegate demo $(ARGS)
+
+build:
+	@$(NEED) cmake
+	cargo build --locked
+
+install:
+	@$(NEED) cmake
+	cargo install --locked --path .
+
+test: $(VENV)/ready
+	@$(NEED) cmake curl openssl redis-server promtool chromedriver systemd-analyze
+	cargo test --locked --no-fail-fast -- --test-threads 6
+
+lint: $(VENV)/ready $(NODE)/ready
+	@$(NEED) cmake shellcheck luacheck
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --locked --all-targets --all-features -- -D warnings
+	shellcheck .ci/run scripts/*.sh
+	luacheck --quiet --std lua51 --read-globals redis KEYS ARGV -- proxy/store/*.lua
+	cd tests/clients && ../../$(VENV)/ruff check --no-cache . && ../../$(VENV)/ruff format --no-cache --check . \
+		&& ../../$(VENV)/mypy --cache-dir ../../.tools/mypy .
+	$(NODE)/eslint --config tests/tools/eslint.config.mjs proxy/admin/page.js
+	$(NODE)/tsc --noEmit --allowJs --checkJs --strict --target es2022 --lib es2022,dom proxy/admin/page.js
+
+# `make bench ONLY="hits memory"` runs only those parts.
+bench:
+	@$(NEED) cmake nginx haproxy varnishd wrk redis-server taskset
+	cargo bench --locked --features internals --bench compare -- $(ONLY)
+	$(if $(ONLY),,cargo bench --locked --features internals --bench micro)
+
+fuzz:
+	@$(NEED) cmake
+	scripts/fuzz.sh $(SECONDS)
+
+$(VENV)/ready: tests/tools/requirements.txt
+	@$(NEED) venv
+	@echo "Installing the Python clients and checkers into .tools/venv"
+	python3 -m venv .tools/venv
+	$(VENV)/pip install --quiet --requirement $<
+	@touch $@
+
+$(NODE)/ready:
+	@$(NEED) npm
+	@echo "Installing ESLint and TypeScript into .tools/node"
+	npm install --silent --no-audit --no-fund --prefix .tools/node eslint@9 @eslint/js@9 typescript@5.9
+	@touch $@

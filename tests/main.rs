@@ -1,0 +1,24 @@
+//! Black-box tests: the real binary, over real sockets, against stand-ins on loopback.
+//! They are one program so that they are linked once.
+
+mod support;
+
+mod budget;
+mod cache;
+mod callers;
+mod config;
+mod dropin;
+mod end_to_end;
+mod fleet;
+mod http_rules;
+mod jwt;
+mod limits;
+mod lists;
+mod login;
+mod page;
+mod paging;
+mod reload;
+mod restarts;
+mod rfc9111;
+mod secrets;
+mod tls;

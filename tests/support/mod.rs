@@ -1,0 +1,110 @@
+//! What the black-box tests and the benchmarks share: the real binary, clients and scripted servers.
+
+pub mod client;
+pub mod gateway;
+pub mod pki;
+pub mod redis;
+#[path = "../../proxy/sandbox/mod.rs"]
+pub mod sandbox;
+pub mod script;
+
+pub use client::{Ask, Got};
+pub use gateway::{Gateway, Site};
+pub use sandbox::{Answer, Asked, Kind, Limit, Vendor, Windows, World};
+pub use script::{Act, Script};
+pub use serde_json::{Value, json};
+
+use std::time::Duration;
+
+/// How long a test waits for anything before it fails.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+pub const USERS: &str = "/v2/users";
+pub const PROJECTS: &str = "/v1/teams/example/projects";
+pub const OBJECTS: &str = "/api/objects/networkobjects";
+
+pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let waiting = async {
+        while !holds().await {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    };
+    assert!(tokio::time::timeout(PATIENCE, waiting).await.is_ok(), "gave up waiting until {what}");
+}
+
+/// Sends them all at once.
+pub async fn together(asks: impl IntoIterator<Item = Ask>) -> Vec<Got> {
+    futures_util::future::join_all(asks.into_iter().map(IntoFuture::into_future)).await
+}
+
+/// A stand-in with the real vendor's limits.
+pub fn vendor(kind: Kind) -> Vendor {
+    Vendor::start(kind).unwrap()
+}
+
+/// A stand-in for an application whose limits are far higher, and the table that reaches it as `up`.
+pub fn roomy(kind: Kind) -> (Vendor, String) {
+    let vendor = vendor(kind);
+    vendor.world().limits.clear();
+    let table = format!("[upstreams.up]\n{}budget.limits = [\"100000/h\"]\n", vendor.upstream_table());
+    (vendor, table)
+}
+
+/// A roomy stand-in with a gateway in front. `more` continues the upstream's table.
+pub async fn pair(kind: Kind, more: &str) -> (Vendor, Gateway) {
+    let (vendor, table) = roomy(kind);
+    (vendor, Gateway::start(&format!("{table}{more}")).await)
+}
+
+/// The path of the stand-in's list of 250.
+pub fn list_of(kind: Kind) -> &'static str {
+    match kind {
+        Kind::Intra => USERS,
+        Kind::Okta => PROJECTS,
+        Kind::Firewall => OBJECTS,
+    }
+}
+
+pub fn answer(status: u16, body: &str) -> Option<Answer> {
+    let kind = if body.starts_with('<') { "text/html" } else { "application/json" };
+    http::Response::builder().status(status).header("content-type", kind).body(body.to_owned().into()).ok()
+}
+
+/// Has the stand-in run `hook` before each call.
+pub fn hook(vendor: &Vendor, hook: impl FnMut(&mut World, &Asked) -> Option<Answer> + Send + 'static) {
+    vendor.world().hook = Some(Box::new(hook));
+}
+
+pub fn seen(vendor: &Vendor) -> sandbox::world::Seen {
+    vendor.world().seen.clone()
+}
+
+/// The targets that the stand-in was asked for, apart from logins and logouts.
+pub fn targets(vendor: &Vendor) -> Vec<String> {
+    vendor
+        .world()
+        .log
+        .iter()
+        .filter(|asked| !asked.path().contains("token"))
+        .map(|asked| asked.target.clone())
+        .collect()
+}
+
+pub fn in_project(path: &str) -> std::path::PathBuf {
+    std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+/// Something that `make test` installs into `.tools`.
+pub fn tool(path: &str) -> std::path::PathBuf {
+    in_project(".tools").join(path)
+}
+
+/// A process that ends with the test.
+pub struct Running(pub std::process::Child);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
