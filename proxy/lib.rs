@@ -25,6 +25,9 @@ mod config;
 mod digest;
 mod errand;
 mod gateway;
+#[cfg(any(test, feature = "internals"))]
+#[doc(hidden)]
+pub mod internals;
 mod message;
 mod problem;
 mod sandbox;

@@ -74,7 +74,7 @@ async fn the_page_updates_live_keeps_text_as_text_and_fits_light_dark_and_a_phon
     let ((intra, first), (_okta, second), (firewall, third)) =
         (roomy(Kind::Intra), roomy(Kind::Okta), roomy(Kind::Firewall));
     let tables = [
-        first.replace("100000/h", "60/h utc").replace(".up]", ".intra]"),
+        first.replace("100000/h", "60/h").replace(".up]", ".intra]"),
         second.replace(".up]", ".okta]"),
         third.replace(".up]", ".firewall]"),
     ];
@@ -104,7 +104,9 @@ async fn the_page_updates_live_keeps_text_as_text_and_fits_light_dark_and_a_phon
     }
     assert_eq!(seen(&intra).calls, 50);
     assert_eq!(
-        browser.value("[window.sameLoad, document.images.length, document.querySelectorAll('rect').length > 2]").await,
+        browser
+            .value("[window.sameLoad, document.images.length, document.querySelectorAll('.graph rect').length > 2]")
+            .await,
         json!([true, 0, true])
     );
     assert_eq!(

@@ -73,7 +73,7 @@ fn card(name: &str, upstream: &UpstreamStatus) -> Markup {
             @if budget.paused_seconds > 0.0 { div.notice.warn { "Paused after a 429 for " (span(budget.paused_seconds)) "." } }
             @for window in &budget.windows {
                 div.row { b { (window.rate) } span { (count(window.remaining)) " left" @if window.reset_seconds > 0.0 { span.quiet { " · resets in " (span(window.reset_seconds)) } } } }
-                meter min="0" max=(window.limit) low=(f64::from(window.limit) * 0.1) high=(f64::from(window.limit) * 0.3) optimum=(window.limit) value=(window.remaining) aria-label={ "Budget left of " (window.rate) } {}
+                (gauge(window.remaining as f64 / f64::from(window.limit)))
                 @if let Some(limit) = window.announced_limit.filter(|limit| *limit > window.limit) {
                     p.quiet { "The vendor announces " (count(limit.into())) "; set budget.follow_vendor to use it." }
                 }
@@ -102,10 +102,22 @@ fn card(name: &str, upstream: &UpstreamStatus) -> Markup {
     }
 }
 
+fn gauge(left: f64) -> Markup {
+    let tone = if left < 0.1 {
+        "bad"
+    } else if left < 0.3 {
+        "warn"
+    } else {
+        "good"
+    };
+    let percent = format!("{:.1}%", left * 100.0);
+    html! { svg class={ "gauge " (tone) } role="img" aria-label={ (percent) " left" } { rect width=(percent) height="100%" {} } }
+}
+
 fn graph(bars: &[u32]) -> Markup {
     let peak = bars.iter().copied().max().unwrap_or(0);
     html! {
-        svg viewBox={ "0 0 " (bars.len() * 5) " 40" } preserveAspectRatio="none" role="img" aria-label="Vendor calls in the last five minutes" {
+        svg.graph viewBox={ "0 0 " (bars.len() * 5) " 40" } preserveAspectRatio="none" role="img" aria-label="Vendor calls in the last five minutes" {
             @for (at, calls) in bars.iter().enumerate().filter(|(_, calls)| **calls > 0) {
                 @let height = (u64::from(*calls) * 40).div_ceil(peak.into());
                 rect x=(at * 5) y=(40 - height) width="4" height=(height) {}

@@ -3,6 +3,7 @@
 use super::{Asked, Gateway, until};
 use parking_lot::Mutex;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
@@ -12,6 +13,8 @@ pub enum Act {
     Write(Vec<u8>),
     /// Until [`Script::release`].
     Hold,
+    /// Until the other side hangs up.
+    Stall,
     Close,
     Reset,
 }
@@ -26,8 +29,9 @@ pub struct Script {
 
 struct Stage {
     play: Box<Play>,
-    /// Each request, and the number of the connection that it came on.
+    /// The first requests, each with the number of the connection that it came on.
     log: Mutex<Vec<(Asked, usize)>>,
+    count: AtomicUsize,
     released: watch::Sender<bool>,
 }
 
@@ -51,12 +55,17 @@ impl Script {
     pub async fn start(play: impl Fn(&Asked, usize) -> Vec<Act> + Send + Sync + 'static) -> Script {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let stage =
-            Arc::new(Stage { play: Box::new(play), log: Mutex::default(), released: watch::Sender::new(false) });
+        let stage = Arc::new(Stage {
+            play: Box::new(play),
+            log: Mutex::default(),
+            count: 0.into(),
+            released: watch::Sender::new(false),
+        });
         let own = stage.clone();
         let task = tokio::spawn(async move {
             let mut connections = tokio::task::JoinSet::new();
             for number in 0.. {
+                while connections.try_join_next().is_some() {}
                 connections.spawn(own.clone().serve(listener.accept().await.unwrap().0, number));
             }
         });
@@ -86,7 +95,7 @@ impl Script {
     }
 
     pub fn count(&self) -> usize {
-        self.stage.log.lock().len()
+        self.stage.count.load(SeqCst)
     }
 
     pub fn connections(&self) -> usize {
@@ -120,13 +129,16 @@ impl Stage {
             asked.body = body.into();
             let before = {
                 let mut log = self.log.lock();
-                log.push((asked.clone(), number));
-                log.len() - 1
+                if log.len() < 1000 {
+                    log.push((asked.clone(), number));
+                }
+                self.count.fetch_add(1, SeqCst)
             };
             for act in (self.play)(&asked, before) {
                 match act {
                     Act::Write(bytes) => stream.write_all(&bytes).await.ok()?,
                     Act::Hold => drop(self.released.subscribe().wait_for(|released| *released).await),
+                    Act::Stall => return stream.read_u8().await.ok().map(drop),
                     Act::Close => return None,
                     Act::Reset => return stream.get_ref().set_zero_linger().ok(),
                 }

@@ -1,0 +1,81 @@
+# Each alert is quiet at 9 minutes and fires at 16: promtool test rules alerts.test.yml
+rule_files: [alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - series: 'sluicegate_budget_remaining{upstream="intra", window="1h utc"}'
+        values: 600x9 100x10
+      - series: 'sluicegate_budget_limit{upstream="intra", window="1h utc"}'
+        values: 1200x20
+      - series: 'sluicegate_budget_remaining{upstream="intra", window="1s"}'
+        values: 0x20
+      - series: 'sluicegate_budget_limit{upstream="intra", window="1s"}'
+        values: 2x20
+    alert_rule_test:
+      - {alertname: SluicegateBudgetNearlySpent, eval_time: 9m}
+      - alertname: SluicegateBudgetNearlySpent
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, upstream: intra, window: 1h utc}
+            exp_annotations:
+              summary: intra has under 10% of its 1h utc budget left. The status page shows who is spending.
+  - interval: 1m
+    input_series:
+      - series: 'sluicegate_upstream_throttled_total{upstream="intra"}'
+        values: 0x9 1x10
+    alert_rule_test:
+      - {alertname: SluicegateVendor429s, eval_time: 9m}
+      - alertname: SluicegateVendor429s
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, upstream: intra}
+            exp_annotations:
+              summary: intra answered 429. Somebody else uses the credential, or budget.limits is too high.
+  - interval: 1m
+    input_series:
+      - series: 'sluicegate_login_failing{upstream="firewall"}'
+        values: 0x9 1x10
+    alert_rule_test:
+      - {alertname: SluicegateLoginFailing, eval_time: 9m}
+      - alertname: SluicegateLoginFailing
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: critical, upstream: firewall}
+            exp_annotations:
+              summary: The login at firewall fails. The status page gives the cause.
+  - interval: 1m
+    input_series:
+      - series: 'sluicegate_secret_expiry_timestamp_seconds{upstream="intra"}'
+        values: 605400x20
+    alert_rule_test:
+      - {alertname: SluicegateSecretExpiring, eval_time: 9m}
+      - alertname: SluicegateSecretExpiring
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, upstream: intra}
+            exp_annotations:
+              summary: The secret of intra expires within a week. Set auth.next_secret.
+  - interval: 1m
+    input_series:
+      - series: 'sluicegate_config_last_reload_successful{instance="a"}'
+        values: 1x9 0x10
+    alert_rule_test:
+      - {alertname: SluicegateReloadFailed, eval_time: 9m}
+      - alertname: SluicegateReloadFailed
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: a could not reload, and would not start with its present config.
+  - interval: 1m
+    input_series:
+      - series: 'sluicegate_store_up{instance="a"}'
+        values: 1x9 0x10
+    alert_rule_test:
+      - {alertname: SluicegateStoreDown, eval_time: 9m}
+      - alertname: SluicegateStoreDown
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations:
+              summary: a cannot use Redis.

@@ -1,0 +1,123 @@
+//! Feeds any text to the parsers that were written here, and checks what must always hold of them.
+
+use super::{FIREWALL, INTRA, OKTA, preset};
+use crate::cache::conditions::{Wanted, wanted};
+use crate::cache::directives::Directives;
+use crate::clock::Moment;
+use crate::config::{Lists, Rate, Size, Span};
+use crate::lists::merge::Merge;
+use crate::lists::page::Page;
+use crate::message::path::{Loose, Pattern};
+use crate::message::{Memory, link, query};
+use http::{HeaderMap, HeaderValue, StatusCode, header};
+use serde_json::value::RawValue;
+use std::sync::{Arc, LazyLock};
+
+type Parser = (fn(&str), &'static [&'static str]);
+
+/// Each with inputs to start from. An input that once failed stays here as a test.
+pub const PARSERS: [Parser; 5] = [
+    (
+        links,
+        &["<http://a.example/x?p=2,3>; rel=\"next last\"; title=\"a\\\"b\", <?p=1>;rel=prev", "<//b/../c#d>;rel=next"],
+    ),
+    (units, &["10,000 req/hour utc", "1.5k per 5 min", "1h30m", "16 MiB", "0.25"]),
+    (paths, &["/a/**/b*c\n/a/x/b%2Fc;d.json", "/oauth/token\n//OAuth/%2574oken/..%2f?a=b&&c"]),
+    (
+        directives,
+        &[
+            "max-age=60, private=\"a, b\", s-maxage=\"1\", max-stale",
+            "bytes=1-5",
+            "Fri, 15 Jan 2027 08:00:00 GMT",
+            "1800000000.5",
+        ],
+    ),
+    (
+        envelopes,
+        &[
+            r#"[{"id":1},{"id":"\u00e9"},null]"#,
+            r#"{"list":[{"id":"a"}],"related_objects":{"x":{}},"data":[],"included":[{"type":"t","id":"1"}],"links":{}}"#,
+            r#"{"rangeInfo":{"offset":0,"limit":1,"total":9},"items":[{"objectId":1e9}]}"#,
+        ],
+    ),
+];
+
+/// The first byte chooses the parser.
+pub fn exercise(input: &[u8]) {
+    if let Some((first, text)) = input.split_first() {
+        PARSERS[usize::from(*first) % PARSERS.len()].0(&String::from_utf8_lossy(text));
+    }
+}
+
+fn links(text: &str) {
+    let Some(parsed) = link::parse(text) else { return };
+    let written: Vec<String> = parsed.iter().map(|link| format!("<{}>{}", link.target, link.parameters)).collect();
+    assert_eq!(link::parse(&written.join(", ")).map(|again| again.len()), Some(parsed.len()));
+    for target in parsed.iter().filter(|link| link.is("next")).filter_map(|link| link::resolve("/a/b?c", link.target)) {
+        assert!(target.starts_with('/') && !target.contains([' ', '\r', '\n', '#']), "{target}");
+    }
+}
+
+fn units(text: &str) {
+    if let Ok(rate) = text.parse::<Rate>() {
+        assert!(rate.limit > 0 && !rate.period.is_zero());
+        assert_eq!(rate.to_string().parse(), Ok(rate));
+    }
+    if let Ok(span) = text.parse::<Span>() {
+        assert_eq!(span.to_string().parse(), Ok(span));
+    }
+    let _ = text.parse::<Size>();
+}
+
+fn paths(text: &str) {
+    let (pattern, target) = text.split_once('\n').unwrap_or(("/**", text));
+    assert!(query::get(&query::without(target, |name| name == "a"), "a").is_none());
+    let Ok(loose) = Loose::read(query::path_of(target)) else { return };
+    assert!(!loose.as_str().split('/').any(|segment| matches!(segment, "." | "..")) && !loose.as_str().contains('\\'));
+    if let Ok(pattern) = Pattern::parse(pattern) {
+        let _ = (pattern.grants(target), pattern.covers(&loose));
+    }
+}
+
+fn directives(text: &str) {
+    let Ok(value) = HeaderValue::from_str(text) else { return };
+    let names = [header::CACHE_CONTROL, header::RANGE, header::RETRY_AFTER, header::DATE];
+    let headers: HeaderMap = names.map(|name| (name, value.clone())).into_iter().collect();
+    assert!(Directives::of(&headers).max_age.is_none_or(|age| age.as_secs() <= 1 << 31));
+    let _ = crate::budget::wait_in(&headers, "retry-after", Moment(0));
+    if let Wanted::Part(part) = wanted(&headers, StatusCode::OK, &HeaderMap::new(), Some(10)) {
+        assert!(part.start < part.end && part.end <= 10);
+    }
+}
+
+/// Whatever is taken for a page, two of it merge into JSON that holds its items twice.
+fn envelopes(text: &str) {
+    static STYLES: LazyLock<[Lists; 3]> = LazyLock::new(|| [INTRA, OKTA, FIREWALL].map(|text| preset(text).lists));
+    let (body, headers, memory) = (text.to_owned().into(), HeaderMap::new(), Memory::new(usize::MAX));
+    for config in STYLES.iter() {
+        let Ok(page) = Page::read(config, &headers, &body, None).map(Arc::new) else { continue };
+        let mut merge = Merge::new(config, page.clone(), &memory);
+        (0..2).for_each(|_| merge.add(&page, &page.items).unwrap());
+        let whole = merge.finish(true).unwrap().body.bytes().unwrap().clone();
+        serde_json::from_slice::<&RawValue>(&whole).unwrap();
+        assert_eq!(Page::read(config, &headers, &whole, Some(&page)).unwrap().items.len(), 2 * page.items.len());
+    }
+}
+
+#[test]
+fn seeded_mutations_break_no_parser() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for (parser, inputs) in PARSERS {
+        inputs.iter().for_each(|input| parser(input));
+        let alphabet: Vec<char> = inputs.concat().chars().chain(['é', '\u{a0}', '\\', '\t']).collect();
+        for _ in 0..5000 {
+            let mut text: Vec<char> = rng.choice(inputs).unwrap().chars().collect();
+            for _ in 0..rng.usize(1..4) {
+                let at = rng.usize(..=text.len());
+                let end = (at + rng.usize(..3)).min(text.len());
+                text.splice(at..end, rng.choice(&alphabet).copied().filter(|_| rng.bool()));
+            }
+            parser(&text.into_iter().collect::<String>());
+        }
+    }
+}

@@ -1,0 +1,18 @@
+//! A short run of the soak. `make bench` runs it for ten minutes.
+
+use crate::support::chaos::Chaos;
+use crate::support::until;
+
+#[tokio::test]
+async fn a_misbehaving_vendor_causes_no_wrong_answer_doubled_write_hang_or_leak() {
+    let chaos = Chaos::start().await;
+    let before = chaos.settle().await;
+    chaos.run(100).await;
+    chaos.settle().await;
+    until("the descriptors are given back", async || {
+        chaos.gateway.metric("process_open_fds", &[]).await as u64 <= before
+    })
+    .await;
+    let outcomes = chaos.outcomes.lock().clone();
+    assert!(outcomes["right answer"] > 400 && outcomes["hung up"] > 0 && outcomes["status 502"] > 0, "{outcomes:?}");
+}
