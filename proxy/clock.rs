@@ -3,7 +3,9 @@
 
 use serde::{Deserialize, Serialize};
 use std::ops::{Add, Sub};
+use std::pin::Pin;
 use std::sync::LazyLock;
+use std::task::Poll;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 /// Microseconds since the Unix epoch. Arithmetic saturates.
@@ -27,6 +29,18 @@ pub fn wall() -> Moment {
 
 pub async fn sleep_until(moment: Moment) {
     tokio::time::sleep(moment.since(now())).await;
+}
+
+/// `None` if `work` takes longer than `limit`. Work that is ready at once costs no timer.
+pub async fn within<F: Future + Unpin>(limit: Duration, mut work: F) -> Option<F::Output> {
+    let mut timer = None;
+    std::future::poll_fn(|cx| match Pin::new(&mut work).poll(cx) {
+        Poll::Ready(output) => Poll::Ready(Some(output)),
+        Poll::Pending => {
+            timer.get_or_insert_with(|| Box::pin(tokio::time::sleep(limit))).as_mut().poll(cx).map(|()| None)
+        }
+    })
+    .await
 }
 
 pub fn micros(span: Duration) -> u64 {

@@ -1,9 +1,9 @@
 //! A TCP or TLS connection in the shape that pingora's HTTP sessions read from.
 //!
 //! The gateway opens its own sockets so that it can pin certificates, swap a listener's certificate
-//! on reload, and bound a request head by bytes and by time.
+//! on reload, and bound the size of a request head.
 
-use crate::clock::{self, Moment};
+use crate::clock;
 use parking_lot::Mutex;
 use pingora_core::protocols as pingora;
 use std::io::{self, IoSlice};
@@ -21,37 +21,30 @@ pub struct Wire(Arc<Mutex<Inner>>);
 
 struct Inner {
     socket: Box<dyn Socket>,
-    head: Option<HeadWatch>,
-}
-
-/// Progress of the request head that is being read.
-#[derive(Clone, Copy, Default)]
-pub struct HeadWatch {
-    pub allowance: usize,
-    pub started: Option<Moment>,
-    pub overflowed: bool,
+    /// How many more bytes may be read, and whether more were asked for.
+    allowance: usize,
+    overflowed: bool,
 }
 
 impl Wire {
     pub fn new(socket: impl Socket + 'static) -> Wire {
-        Wire(Arc::new(Mutex::new(Inner { socket: Box::new(socket), head: None })))
+        Wire(Arc::new(Mutex::new(Inner { socket: Box::new(socket), allowance: usize::MAX, overflowed: false })))
     }
 
     pub fn stream(&self) -> pingora::Stream {
         Box::new(self.clone())
     }
 
-    /// Reads fail once more than `allowance` bytes have come, until [`Wire::end_head`].
-    pub fn begin_head(&self, allowance: usize) {
-        self.0.lock().head = Some(HeadWatch { allowance, ..HeadWatch::default() });
+    /// Reads fail once `bytes` more have come.
+    pub fn allow(&self, bytes: usize) {
+        self.0.lock().allowance = bytes;
     }
 
-    pub fn head(&self) -> HeadWatch {
-        self.0.lock().head.unwrap_or_default()
-    }
-
-    pub fn end_head(&self) -> HeadWatch {
-        self.0.lock().head.take().unwrap_or_default()
+    /// Lifts the allowance, and says whether a read ran into it.
+    pub fn allow_any(&self) -> bool {
+        let mut inner = self.0.lock();
+        inner.allowance = usize::MAX;
+        inner.overflowed
     }
 
     /// Whether an idle connection is still open, with nothing unasked-for waiting on it.
@@ -64,18 +57,14 @@ impl Wire {
 
 impl AsyncRead for Wire {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let Inner { socket, head } = &mut *self.0.lock();
-        if let Some(head) = head.as_mut().filter(|head| head.allowance == 0) {
-            head.overflowed = true;
+        let Inner { socket, allowance, overflowed } = &mut *self.0.lock();
+        if *allowance == 0 {
+            *overflowed = true;
             return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
         }
         let before = buf.filled().len();
         ready!(Pin::new(socket).poll_read(cx, buf))?;
-        let read = buf.filled().len() - before;
-        if let Some(head) = head.as_mut().filter(|_| read > 0) {
-            head.allowance = head.allowance.saturating_sub(read);
-            head.started.get_or_insert_with(clock::now);
-        }
+        *allowance = allowance.saturating_sub(buf.filled().len() - before);
         Poll::Ready(Ok(()))
     }
 }
@@ -90,7 +79,11 @@ impl AsyncWrite for Wire {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0.lock().socket).poll_write_vectored(cx, bufs)
+        let socket = &mut self.0.lock().socket;
+        match bufs {
+            [one] => Pin::new(socket).poll_write(cx, one),
+            several => Pin::new(socket).poll_write_vectored(cx, several),
+        }
     }
 
     fn is_write_vectored(&self) -> bool {

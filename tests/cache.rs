@@ -259,7 +259,7 @@ async fn large_json_is_compressed_for_those_who_ask() {
         flate2::read::GzDecoder::new(&zipped.body[..]).read_to_string(&mut text).unwrap();
         assert_eq!(
             (text, zipped.header("etag"), &*zipped.header("vary")),
-            (plain.text(), format!("W/{}", plain.header("etag")), "Accept-Encoding")
+            (plain.text(), plain.header("etag")[..33].to_owned() + "+sluicegate-gzip\"", "Accept-Encoding")
         );
     }
     assert_eq!(
@@ -300,4 +300,36 @@ async fn the_cache_keeps_to_its_size_and_a_huge_reply_streams_past_it() {
     gateway.up("/huge").await;
     let again = gateway.up("/huge").await;
     assert_eq!((again.body.len(), again.calls()), (200_000, 1));
+}
+
+#[tokio::test]
+async fn the_tag_of_a_compressed_reply_works_in_every_condition() {
+    let body = format!("\"{}\"", "x".repeat(9000));
+    let (script, gateway) =
+        Script::behind(TTL, move |_, _| reply("200|Content-Type: application/json|ETag: \"v1\"", &body)).await;
+    let read = gateway.up("/a").header("accept-encoding", "gzip");
+    let tag = read.clone().await.header("etag");
+    assert_eq!(read.header("if-none-match", &tag).await.is(304).header("etag"), tag);
+    gateway.post("/a", json!({})).header("if-match", &tag).await.is(200);
+    assert_eq!((script.asked()[1].header("if-match"), tag != "\"v1\""), ("\"v1\"", true));
+}
+
+#[tokio::test]
+async fn a_write_within_the_same_second_is_not_hidden_by_a_304() {
+    let date = "Wed, 01 Jan 2020 00:00:00 GMT";
+    let (_script, gateway) = Script::behind(TTL, move |_, n| reply(&format!("200|Date: {date}"), n.to_string())).await;
+    gateway.up("/a").await;
+    gateway.post("/a", json!({})).await;
+    assert_eq!(gateway.up("/a").header("if-modified-since", date).await.is(200).text(), "2");
+}
+
+#[tokio::test]
+async fn a_users_own_protections_add_to_the_presets() {
+    let (_vendor, gateway) = pair(Kind::Intra, "deny = ['/v2/campus']\ncache.never = ['/v2/users/1']").await;
+    for path in ["/v2/campus", "/oauth/revoke"] {
+        gateway.up(path).await.is_problem(403, "not_allowed", "`deny`");
+    }
+    for path in ["/v2/users/1", "/oauth/token/info"] {
+        assert_eq!(gateway.up(path).await.cache(), "fwd=bypass");
+    }
 }

@@ -85,6 +85,11 @@ async fn a_post_cannot_pass_for_a_method_that_is_not_allowed() {
         )
         .await
         .is(403);
+    post("?_method=PUT&_method=DELETE").await.is(403);
+    post("?_method=DELETE").body("application/x-www-form-urlencoded", "_method=PUT").await.is(403);
+    let parts = ["_method\"\r\n\r\nDELETE", "payment_method\"\r\n\r\nPUT"]
+        .map(|part| format!("--b\r\nContent-Disposition: form-data; name=\"{part}\r\n"));
+    post("").body("multipart/form-data; boundary=b", parts.concat()).await.is(403);
     post("?_method=put").header("x-http-method-override", "DELETE").await.is(200);
     assert_eq!((script.count(), script.asked()[0].header("x-http-method-override")), (1, ""));
 }

@@ -68,6 +68,7 @@ async fn no_error_shows_a_secret() {
         "hunter2",
         "auth = { username = 'a', password = 'hunter2', timeout = 5 }",
         "auth = 'hunter2'",
+        "[upstreams.b]\nurl = 'https://b.example/?s=hunter2'",
         "[upstreams.b]\nurl = 'https://a:hunter2@b.example'",
         "[store]\nredis_url = 'redis:/:hunter2@'\nsecret = 'sixteen characters'",
         "[callers]\na = 'hunter2'",

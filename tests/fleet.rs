@@ -296,7 +296,9 @@ async fn a_replica_that_dies_in_a_write_still_outdates_the_cache() {
     let _lost = tokio::spawn(gateways[0].post("/a", json!({})).try_send());
     script.until_asked(2).await;
     gateways.remove(0).crash();
-    until("it is outdated", async || gateways[0].up("/a").await.cache() == "fwd=miss").await;
+    for _ in ["at once", "and again, since the write may still land"] {
+        until("it is outdated", async || gateways[0].up("/a").await.cache() == "fwd=miss").await;
+    }
 }
 
 #[tokio::test]
@@ -365,4 +367,52 @@ async fn redis_can_need_tls_and_a_password_and_a_replica_with_another_secret_spe
         Gateway::start(&config.replace(from, to)).await.up("/a").await.is_problem(503, "store_unavailable", cause);
     }
     assert_eq!(script.count(), 1);
+}
+
+#[tokio::test]
+async fn writes_on_two_replicas_go_by_priority_and_do_not_block_each_other() {
+    let script = Script::start(|_, _| held(reply("200", ""))).await;
+    let table =
+        script.table(&format!("budget = {{ concurrency = 2, write_concurrency = 1 }}{}", crate::budget::CALLERS));
+    let (_redis, gateways) = fleet(&table, "").await;
+    let write = |at: usize, key: &str| gateways[at].post(&format!("/{key}"), json!({})).key(key).spawn();
+    let mut waiting = vec![write(2, "a")];
+    script.until_asked(1).await;
+    waiting.push(write(1, "b"));
+    gateways[1].until_queued(1).await;
+    waiting.extend([write(0, "high"), write(0, "high")]);
+    gateways[0].until_queued(2).await;
+    // A read goes through meanwhile, in a round that also posts the writes' claim.
+    waiting.push(gateways[0].up("/read").key("low").spawn());
+    script.until_asked(2).await;
+    script.release();
+    assert!(join_all(waiting).await.iter().all(|got| got.as_ref().unwrap().status == 200));
+    assert_eq!(script.targets(), ["/a", "/read", "/high", "/high", "/b"]);
+}
+
+#[tokio::test]
+async fn a_high_priority_read_does_not_wait_for_another_replicas_low_priority_fetch() {
+    let script = Script::start(|_, n| if n == 0 { held(Vec::new()) } else { reply("200", "") }).await;
+    let (_redis, gateways) =
+        fleet(&script.table(&format!("cache.ttl = '1h'\ntimeout = '1h'{}", crate::budget::CALLERS)), "").await;
+    let _low = tokio::spawn(gateways[0].up("/a").key("low").try_send());
+    script.until_asked(1).await;
+    gateways[1].up("/a").key("high").await.is(200);
+}
+
+#[tokio::test]
+async fn a_refusal_is_shared_and_so_is_its_end() {
+    let (vendor, table) = roomy(Kind::Firewall);
+    let (_redis, gateways) = fleet(&table, "").await;
+    let secrets = std::mem::take(&mut vendor.world().secrets);
+    for gateway in &gateways {
+        gateway.up(SERIAL).await.is(502);
+    }
+    vendor.world().secrets = secrets;
+    gateways[0].admin("POST", "/reload").await.is(200);
+    gateways[0].up(SERIAL).await.is(200);
+    until("the others know", async || gateways[1].status().await["login"]["state"] == "logged_in").await;
+    vendor.world().tokens.clear();
+    gateways[1].up(SERIAL).await.is(200);
+    assert_eq!(seen(&vendor).refused_logins, 1);
 }

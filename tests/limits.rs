@@ -104,3 +104,18 @@ async fn a_log_that_nobody_reads_holds_no_request_up() {
     child.wait().unwrap();
     assert!(dropped);
 }
+
+#[tokio::test]
+async fn cached_bodies_that_slow_callers_hold_count_as_buffered_once_each() {
+    let script = Script::start(|_, _| reply("200|Cache-Control: max-age=600", vec![b'x'; 20 << 20])).await;
+    let gateway =
+        Gateway::start(&format!("max_buffered = '50MiB'\n{}", script.table("cache.max_entry = '30MiB'"))).await;
+    let mut stalled = Vec::new();
+    for target in ["/a", "/a", "/a", "/b"] {
+        stalled.push(gateway.up(target).open().await.unwrap());
+    }
+    assert_eq!(gateway.metric("sluicegate_buffered_bytes", &[]).await, f64::from(40 << 20));
+    gateway.up("/c").await.is_problem(503, "overloaded", "server.max_buffered");
+    drop(stalled);
+    until("they are given back", async || gateway.metric("sluicegate_buffered_bytes", &[]).await == 0.0).await;
+}

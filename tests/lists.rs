@@ -73,6 +73,7 @@ async fn a_change_during_the_walk_loses_and_repeats_nothing() {
         (Kind::Intra, "", insert),
         (Kind::Intra, "", delete),
         (Kind::Intra, "?sort=-id", swap),
+        (Kind::Intra, "?range[id]=1,9999", swap),
         (Kind::Firewall, "", insert),
         (Kind::Firewall, "", delete),
         (Kind::Firewall, "", swap),

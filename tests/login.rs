@@ -133,6 +133,7 @@ async fn each_kind_of_bad_login_reply_has_its_own_cause() {
         (reply("500", "oops"), "got 500"),
         (reply("400", r#"{"error":"invalid_scope"}"#), "(400 invalid_scope)"),
         (reply("200", r#"{"access_token":"a\nb"}"#), "no header can hold"),
+        (reply("200", r#"{"access_token":"a","expires_in":0}"#), "already expired"),
         (held(Vec::new()), "no reply within 500ms"),
         (vec![Act::Reset], "broke off"),
     ] {
@@ -208,4 +209,18 @@ async fn the_token_endpoint_may_be_another_server_and_still_costs_budget() {
     assert_eq!(issuer.asked()[0].body, "grant_type=client_credentials&client_id=a+b&client_secret=c%26d&scope=read");
     assert_eq!((&*issuer.targets()[0], script.asked()[0].header("authorization")), ("/t?v=2", "Bearer from-elsewhere"));
     assert_eq!(gateway.left().await, 8);
+}
+
+#[tokio::test]
+async fn a_denial_for_one_context_hides_no_dead_token_from_another() {
+    let (vendor, gateway) = pair(Kind::Firewall, "").await;
+    hook(&vendor, |_, asked| answer(401, "").filter(|_| asked.target.ends_with("denied")));
+    gateway.up(OBJECTS).await.is(200);
+    gateway.up(&format!("{SERIAL}?context=denied")).await.is(401);
+    // The probes overlap, so some go out with the token that the first one earned.
+    for _ in 0..5 {
+        vendor.world().tokens.clear();
+        let answers = together((0..8).map(|n| gateway.up(&format!("{SERIAL}?context={n}")))).await;
+        assert!(answers.iter().all(|got| got.status == 200));
+    }
 }

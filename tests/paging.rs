@@ -135,3 +135,61 @@ async fn what_is_no_list_passes_unchanged_even_if_the_page_size_is_refused() {
     assert_eq!((&*got.is(200).text(), &*got.header("sluicegate-list")), ("{ \"list\": \"no\" }\n", ""));
     assert_eq!(script.targets(), ["/a?count=1000", "/a"]);
 }
+
+#[tokio::test]
+async fn a_reply_that_is_not_paged_is_not_walked_for_ever() {
+    let (vendor, gateway) = pair(Kind::Intra, "").await;
+    gateway.up("/v2/campus").await.is(200);
+    let array = |len: u32| Value::from_iter(0..len).to_string();
+    for (n, (body, calls, list)) in [
+        (array(150), 1, "complete"),
+        (array(100), 2, "shifted"),
+        (format!(r#"{{"id":1,"data":{}}}"#, array(120)), 1, ""),
+        (r#"{"id":1,"data":null}"#.into(), 1, ""),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let sent = body.clone();
+        hook(&vendor, move |_, _| answer(200, &sent));
+        let got = gateway.up(&format!("/v2/{n}")).await;
+        assert_eq!((got.text(), got.calls(), &*got.header("sluicegate-list")), (body, calls, list));
+    }
+    let (_script, gateway) = serving("lists = { paging = 'page', position_param = 'p' }", &[("", "[1,2,3]")]).await;
+    let got = gateway.up("/a").await;
+    assert_eq!((&*got.text(), got.calls(), &*got.header("sluicegate-list")), ("[1,2,3]", 2, "complete"));
+}
+
+#[tokio::test]
+async fn a_failed_walks_pages_serve_only_a_request_that_they_fit() {
+    for (head, tenant, calls) in [
+        ("|Vary: X-Tenant", "a", 1),
+        ("|Vary: X-Tenant", "b", 2),
+        ("|Vary: *", "a", 2),
+        ("|Cache-Control: private", "a", 2),
+    ] {
+        let play = move |asked: &Asked, n| match (asked.param("p"), n) {
+            (_, 1) => reply("403", ""),
+            (page, _) => {
+                let link = if page.is_none() { "|Link: <?p=2>; rel=next" } else { "" };
+                reply(&format!("{JSON}{head}{link}"), json!({ "list": [asked.header("x-tenant")] }).to_string())
+            }
+        };
+        let (_script, gateway) = Script::behind(BY_LINK, play).await;
+        gateway.up("/a").header("x-tenant", "a").await.is(502);
+        let retry = gateway.up("/a").header("x-tenant", tenant).await;
+        assert_eq!((retry.items(), retry.calls()), (vec![json!(tenant); 2], calls), "{head}");
+    }
+}
+
+#[tokio::test]
+async fn the_pages_that_made_a_loop_are_not_used_again() {
+    let pages = &[
+        ("|Link: <?p=2>; rel=next", r#"{"list":[1]}"#),
+        ("|Link: <?p=2>; rel=next", r#"{"list":[1]}"#),
+        ("", r#"{"list":[7]}"#),
+    ];
+    let (_script, gateway) = serving(BY_LINK, pages).await;
+    gateway.up("/a").await.is(502);
+    assert_eq!(gateway.up("/a").await.items(), [7]);
+}

@@ -12,6 +12,8 @@ async fn budget_session_and_cache_carry_over() {
     gateway.up(OBJECTS).await.is(200);
     gateway.reconfigure(&format!("{}cache.ttl = '5 min'", table.replace("100000/h", "20/2h"))).await;
     assert_eq!((gateway.up(OBJECTS).await.calls(), gateway.up(SERIAL).await.calls(), gateway.left().await), (0, 1, 15));
+    gateway.reconfigure(&table.replace(".up]", ".renamed]")).await;
+    gateway.get(&format!("/renamed{SERIAL}")).await.is(200);
     assert_eq!((seen(&vendor).logins, seen(&vendor).logouts), (1, 0));
 }
 
@@ -26,6 +28,8 @@ async fn renaming_or_removing_an_upstream_grants_no_fresh_burst() {
     gateway.get("/renamed/a").await.is(429);
     gateway.reconfigure("[upstreams.other]\nurl = 'http://127.0.0.1:1'").await;
     gateway.reconfigure(&table).await;
+    gateway.up("/a").await.is(429);
+    gateway.reconfigure(&format!("{table}budget.name = 'shared'")).await;
     gateway.up("/a").await.is(429);
 }
 

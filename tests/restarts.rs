@@ -118,3 +118,18 @@ async fn a_store_that_cannot_be_written_stops_calls_until_it_can() {
     std::fs::rename(gateway.site.path("away"), gateway.site.path("state")).unwrap();
     until("it recovers unaided", async || gateway.up("/new").await.status == 200).await;
 }
+
+#[tokio::test]
+async fn a_login_that_is_under_way_at_sigterm_is_waited_for_and_logged_out() {
+    let table = "auth = { token_url = '/in', client_id = 'a', client_secret = 'b', logout.path = '/out' }";
+    let (script, mut gateway) = Script::behind(table, |_, _| held(reply("200", r#"{"access_token":"t"}"#))).await;
+    let caller = gateway.up("/a").spawn();
+    script.until_asked(1).await;
+    caller.abort();
+    gateway.until_logged("caller_gone").await;
+    gateway::signal(&gateway.child, "TERM");
+    gateway.until_logged("draining").await;
+    script.release();
+    gateway.until_exited().await;
+    assert_eq!(script.targets(), ["/in", "/out"]);
+}

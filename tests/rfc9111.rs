@@ -54,7 +54,7 @@ async fn section_3_1_headers_are_stored_but_for_the_connections_and_the_withheld
     let head = format!(
         "{FRESH}, private=\"X-A\", no-cache=\"X-B, X-C\"|X-A: 1|X-C: 1|Connection: X-D|X-D: 1|Proxy-Authenticate: x|X-E: 1|X-E: 2"
     );
-    ask(&gateway, "/a", &head).await;
+    assert_eq!(ask(&gateway, "/a", &head).await.header("x-a"), "1", "the caller who fetched it gets them all");
     for hit in [gateway.up("/a").await, gateway.up("/a").http2().await] {
         assert_eq!(
             ["x-a", "x-c", "x-d", "proxy-authenticate", "x-e"].map(|name| hit.header(name)),
@@ -288,8 +288,25 @@ async fn rfc_5861_the_vendors_own_stale_directives_are_obeyed() {
     let (origin, gateway) = origin("").await;
     ask(&gateway, "/a", "200|Cache-Control: max-age=10, stale-if-error=600|Age: 20").await;
     assert_eq!(ask(&gateway, "/a", "500").await.is(200).text(), "body 0");
+    ask(&gateway, "/a", "429|Retry-After: 0|Cache-Control: no-store").await.is(200);
     ask(&gateway, "/a", "404").await.is(404);
     ask(&gateway, "/b", "200|Cache-Control: max-age=10, stale-while-revalidate=600|Age: 20").await;
-    assert_eq!(ask(&gateway, "/b", FRESH).await.text(), "body 3");
-    origin.until_asked(5).await;
+    assert_eq!(ask(&gateway, "/b", FRESH).await.text(), "body 9");
+    origin.until_asked(11).await;
+}
+
+#[tokio::test]
+async fn section_5_2_a_directive_counts_whatever_bytes_stand_beside_it() {
+    for odd in ["é".as_bytes(), b"\xe9"] {
+        let head = [
+            b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\nCache-Control: max-age=60\r\nCache-Control: no-store, x=",
+            odd,
+            b"\r\n\r\n",
+        ];
+        let head = head.concat();
+        let (origin, gateway) = Script::behind("", move |_, _| vec![Act::Write(head.clone())]).await;
+        gateway.up("/a").await;
+        gateway.up("/a").await;
+        assert_eq!(origin.count(), 2);
+    }
 }

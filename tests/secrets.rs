@@ -110,3 +110,10 @@ async fn no_secret_shows_in_any_response_log_metric_status_or_error() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_credential_in_a_fixed_header_is_blanked_too() {
+    let play = |asked: &Asked, _| script::reply("403", format!("bad key {}", asked.header("x-api-key")));
+    let (_script, gateway) = Script::behind("headers.X-Api-Key = 'planted'", play).await;
+    assert_eq!(gateway.up("/a").await.text(), "bad key *******");
+}

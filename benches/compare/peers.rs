@@ -51,7 +51,7 @@ pub async fn nginx(name: &str, cores: &str, http: &str) -> Peer {
         .concat();
     let config = format!(
         "daemon off; master_process off; user root; pid FOLDER/pid; error_log stderr crit; events {{ worker_connections 16384; }}
-         http {{ {paths} access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000; open_file_cache max=100;
+         http {{ {paths} access_log off; sendfile on; keepalive_requests 100000000; open_file_cache max=100;
          proxy_http_version 1.1; {http} }}"
     );
     start(name, cores, Site::new(""), &config, "nginx -e stderr -c FOLDER/config").await

@@ -103,6 +103,7 @@ impl Driver {
                 (Some(_), Some(shared)) => shared,
                 (Some(_), None) => return Err(StoreError(format!("`{}` in Redis is not a ledger", budget.key))),
             };
+            let inherits = budget.state.lock().inherited.is_some();
             let (mut decisions, changed) = self.decide(&mut shared, &record, &mut budget.state.lock(), leaving);
             let keep =
                 shared.ledger.windows.iter().map(|window| window.period).max().unwrap_or_default() + SECOND * 86_400;
@@ -112,6 +113,7 @@ impl Driver {
                 Ok(true)
             };
             if swapped.as_ref().is_ok_and(|swapped| *swapped) {
+                budget.state.lock().inherited.take_if(|_| inherits);
                 self.committed(shared, &record);
                 let wake = if decisions.busy { decisions.wake.min(clock::now() + POLL) } else { decisions.wake };
                 budget.announce(decisions);
@@ -146,6 +148,9 @@ impl Driver {
         if lost {
             shared.ledger.restore(state.ledger.clone(), self.me, terms, now);
         }
+        if let Some(spent) = &state.inherited {
+            shared.ledger.cover(spent.clone(), terms, now);
+        }
         if lost || self.outage.is_some() {
             shared.closed_until = now + RESTORING;
         }
@@ -173,6 +178,7 @@ impl Driver {
         let claim = state.scheduler.claim(&shared.ledger, &round, &decisions);
         let settled = mine.as_ref().is_some_and(|mine| mine.claim == claim && now < mine.seen + HEARTBEAT - POLL);
         let changed = !settled
+            || state.inherited.is_some()
             || lost
             || leaving
             || self.outage.is_some()

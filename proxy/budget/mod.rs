@@ -60,6 +60,8 @@ struct State {
     outbox: Option<Vec<(u64, Event)>>,
     members: Vec<fleet::Replica>,
     store_error: Option<String>,
+    /// In a fleet, what another budget had spent when this one took its place.
+    inherited: Option<Ledger>,
     must_save: bool,
     closing: bool,
 }
@@ -91,6 +93,7 @@ impl Budget {
             outbox: replica.map(|_| Vec::new()),
             members: Vec::new(),
             store_error: None,
+            inherited: None,
             must_save: false,
             closing: false,
         };
@@ -115,6 +118,19 @@ impl Budget {
             (state.credit, state.must_save) = (0, true);
             self.changed.notify_one();
         }
+    }
+
+    /// Holds at least what `other` does, so that giving a budget another name grants no fresh burst.
+    pub fn take_over(&self, other: &Budget) {
+        if self.key == other.key {
+            return;
+        }
+        let spent = other.state.lock().ledger.clone();
+        let state = &mut *self.state.lock();
+        state.ledger.cover(spent, &state.terms, clock::now().shifted(state.offset));
+        state.inherited = state.outbox.is_some().then(|| state.ledger.clone());
+        (state.credit, state.must_save) = (0, true);
+        self.changed.notify_one();
     }
 
     /// Saves the exact count and stops.
@@ -164,7 +180,14 @@ impl Budget {
         }
         let (answer, answered) = oneshot::channel();
         let _place = Place(self, errand, ask.place);
-        self.state.lock().scheduler.arrive(ask, Waiter { errand: errand.clone(), answer });
+        {
+            let state = &mut *self.state.lock();
+            // With no driver left, dropping the sender is the answer.
+            match state.closing {
+                true => drop(answer),
+                false => state.scheduler.arrive(ask, Waiter { errand: errand.clone(), answer }),
+            }
+        }
         self.changed.notify_one();
         answered.await.unwrap_or_else(|_| Err(Code::Overloaded.because("The gateway is stopping. Try again.")))
     }

@@ -85,8 +85,9 @@ impl<T> Queue<T> {
         self.tiers[rank.index()].deadlines.len()
     }
 
-    pub fn has_writes(&self) -> bool {
-        self.tiers.iter().flat_map(|tier| &tier.lanes).any(|lane| !lane.places[1].is_empty())
+    /// The highest rank in which a write waits.
+    pub fn first_write(&self) -> Option<Rank> {
+        RANKS.into_iter().find(|rank| self.tiers[rank.index()].lanes.iter().any(|lane| !lane.places[1].is_empty()))
     }
 
     /// How many would go before a new call of `caller`.

@@ -68,22 +68,28 @@ impl Ledger {
         }
     }
 
-    /// Adds what replica `me` remembers in `known` and this ledger has lost.
-    pub fn restore(&mut self, mut known: Ledger, me: u64, terms: &Budget, now: Moment) {
-        known.write_off(|owner| owner != me, terms, now);
+    /// Holds at least as many slots as `other`, whose open calls count as spent, and keeps its pause.
+    pub fn cover(&mut self, mut other: Ledger, terms: &Budget, now: Moment) {
+        other.conform(terms, now);
+        other.write_off(|_| true, terms, now);
         for window in &mut self.windows {
-            if let Some(other) = known.windows.iter().find(|other| other.is(window.period, window.utc)) {
+            if let Some(other) = other.windows.iter().find(|other| other.is(window.period, window.utc)) {
                 window.cover(other);
             }
         }
-        let mine: Vec<u64> = self.open.iter().filter(|(_, ticket)| ticket.owner == me).map(|(id, _)| *id).collect();
-        mine.into_iter().for_each(|id| self.end(id));
-        for (id, ticket) in known.open {
+        self.open.values_mut().for_each(|ticket| ticket.slots.clear());
+        self.paused_until = self.paused_until.max(other.paused_until);
+        self.advance(now);
+    }
+
+    /// Adds what replica `me` remembers in `known` and this ledger has lost.
+    pub fn restore(&mut self, mut known: Ledger, me: u64, terms: &Budget, now: Moment) {
+        let stale: Vec<u64> = self.open.iter().filter(|(_, ticket)| ticket.owner == me).map(|(id, _)| *id).collect();
+        stale.into_iter().for_each(|id| self.end(id));
+        for (id, ticket) in known.open.extract_if(.., |_, ticket| ticket.owner == me) {
             self.admit(id, ticket);
         }
-        self.open.values_mut().for_each(|ticket| ticket.slots.clear());
-        self.paused_until = self.paused_until.max(known.paused_until);
-        self.advance(now);
+        self.cover(known, terms, now);
     }
 
     /// One replica's part of this ledger and of `terms`, for going on alone.

@@ -40,7 +40,7 @@ pub struct Claim {
     /// Since its last grant, or since it began to wait.
     pub since: Moment,
     /// The same for writes, which have a cap of their own.
-    pub write_since: Option<Moment>,
+    pub write: Option<(Rank, Moment)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -135,11 +135,8 @@ impl<T> Scheduler<T> {
     /// Grants all that can go. Returns how far past their deadlines the rest may stay.
     fn grant(&mut self, ledger: &mut Ledger, round: &Round, out: &mut Decisions<T>) -> Duration {
         let Round { terms, ledger_now, .. } = *round;
-        loop {
-            let (since, write_since) = round.seniority(out);
-            let writers =
-                round.rivals.iter().filter(|rival| rival.write_since.is_some_and(|theirs| theirs < write_since));
-            let Some(ask) = self.queue.next(ledger.takes_writes(terms, writers.count() as u32)) else { break };
+        while let Some(ask) = self.next(ledger, round, out) {
+            let since = round.since(out);
             let others = round.rivals.iter().map(|rival| match rival.rank.cmp(&ask.rank) {
                 std::cmp::Ordering::Less => rival.count,
                 std::cmp::Ordering::Equal => u32::from(rival.count > 0 && rival.since < since),
@@ -189,28 +186,35 @@ impl<T> Scheduler<T> {
         }
     }
 
+    /// Who is next. Writes are passed over while their cap is full or another replica's write comes first.
+    fn next(&self, ledger: &Ledger, round: &Round, out: &Decisions<T>) -> Option<&Ask> {
+        let before = |rival: &&Claim| rival.write.is_some_and(|theirs| Some(theirs) < self.write_claim(round, out));
+        self.queue.next(ledger.takes_writes(round.terms, round.rivals.iter().filter(before).count() as u32))
+    }
+
+    fn write_claim(&self, round: &Round, out: &Decisions<T>) -> Option<(Rank, Moment)> {
+        let earlier =
+            round.claim.and_then(|claim| claim.write).filter(|_| !out.granted.iter().any(|(ask, ..)| ask.write));
+        Some((self.queue.first_write()?, earlier.map_or(round.ledger_now, |(_, since)| since)))
+    }
+
     /// What to tell other replicas that this one still waits for after a round.
     pub fn claim(&self, ledger: &Ledger, round: &Round, out: &Decisions<T>) -> Option<Claim> {
-        let first = self.queue.next(true)?;
-        // A write that waits for another write claims no room, or it would keep others' reads out.
-        let ready = self.queue.next(ledger.takes_writes(round.terms, 0));
-        let (since, write_since) = round.seniority(out);
+        let (first, ready) = (self.queue.next(true)?, self.next(ledger, round, out));
+        // A write that waits for another write claims no room, or it would keep that one out.
         Some(Claim {
             rank: ready.unwrap_or(first).rank,
             count: ready.map_or(0, |ask| self.queue.len_of(ask.rank) as u32),
-            since,
-            write_since: self.queue.has_writes().then_some(write_since),
+            since: round.since(out),
+            write: self.write_claim(round, out),
         })
     }
 }
 
 impl Round<'_> {
     /// A grant sends this replica behind the others.
-    fn seniority<T>(&self, out: &Decisions<T>) -> (Moment, Moment) {
-        let since = self.claim.map(|claim| claim.since).filter(|_| out.granted.is_empty());
-        let write_since =
-            self.claim.and_then(|claim| claim.write_since).filter(|_| !out.granted.iter().any(|(ask, ..)| ask.write));
-        (since.unwrap_or(self.ledger_now), write_since.unwrap_or(self.ledger_now))
+    fn since<T>(&self, out: &Decisions<T>) -> Moment {
+        self.claim.filter(|_| out.granted.is_empty()).map_or(self.ledger_now, |claim| claim.since)
     }
 
     fn wait(&self, ledger: &Ledger, rank: Rank, nth: usize) -> Duration {

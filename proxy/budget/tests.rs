@@ -153,8 +153,7 @@ fn a_full_queue_sheds_the_flood_and_not_the_newcomer() {
 
 #[test]
 fn room_is_left_for_a_replica_that_ranks_higher_or_has_waited_longer() {
-    let claim =
-        |priority, count| Claim { rank: Rank::Caller(priority), count, since: START - SECOND, write_since: None };
+    let claim = |priority, count| Claim { rank: Rank::Caller(priority), count, since: START - SECOND, write: None };
     for (rival, expected) in [(claim(High, 3), 1), (claim(Normal, 3), 3), (claim(Low, 3), 4)] {
         let mut desk = Desk::new(terms(&["4/s"]));
         desk.rivals = vec![rival];
@@ -162,7 +161,7 @@ fn room_is_left_for_a_replica_that_ranks_higher_or_has_waited_longer() {
         assert_eq!(desk.served.len(), expected);
     }
     let mut desk = Desk::new(Budget { write_concurrency: Some(1), ..terms(&[]) });
-    desk.rivals = vec![Claim { write_since: Some(START - SECOND), ..claim(Normal, 0) }];
+    desk.rivals = vec![Claim { write: Some((Rank::Caller(Normal), START - SECOND)), ..claim(Normal, 0) }];
     desk.ask("n!", Normal, 1, HOUR);
     assert!(desk.served.is_empty());
 }

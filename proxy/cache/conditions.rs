@@ -12,8 +12,24 @@ pub enum Wanted {
     OutOfRange,
 }
 
+/// Ends the `ETag` of a body that the gateway compressed. A weak tag would say the same, but a
+/// vendor refuses one in `If-Match`.
+pub const ZIPPED: &str = "+sluicegate-gzip\"";
+
 fn opaque(tag: &str) -> &str {
-    tag.strip_prefix("W/").unwrap_or(tag)
+    let tag = tag.strip_prefix("W/").unwrap_or(tag);
+    tag.strip_suffix(ZIPPED).or(tag.strip_suffix('"')).unwrap_or(tag)
+}
+
+/// Puts a caller's conditions back in the vendor's own tags.
+pub fn restore_tags(request: &mut HeaderMap) {
+    for (name, tags) in request.iter_mut() {
+        if matches!(*name, header::IF_MATCH | header::IF_NONE_MATCH)
+            && let Ok(text) = tags.to_str()
+        {
+            *tags = fields::value(text.replace(ZIPPED, "\""));
+        }
+    }
 }
 
 /// The weak comparison of two `ETag`s, where both are there.
@@ -31,9 +47,9 @@ pub fn wanted(request: &HeaderMap, status: StatusCode, reply: &HeaderMap, len: O
         fields::members(request, header::IF_NONE_MATCH).any(|tag| tag == "*" || Some(opaque(tag)) == ours)
     } else {
         fields::date(request, header::IF_MODIFIED_SINCE).is_some_and(|since| {
-            fields::date(reply, header::LAST_MODIFIED)
-                .or(fields::date(reply, header::DATE))
-                .is_some_and(|changed| changed <= since)
+            // A write may have come later within the second that `Date` names.
+            let by_date = || fields::date(reply, header::DATE).is_some_and(|date| date < since);
+            fields::date(reply, header::LAST_MODIFIED).map_or_else(by_date, |changed| changed <= since)
         })
     };
     if unchanged {

@@ -129,23 +129,24 @@ impl Entry {
 
     pub fn answer(&self, request: &HeaderMap, gzip: bool) -> Answer {
         let wanted = conditions::wanted(request, self.status, &self.head.headers, Some(self.body.len()));
-        if wanted != Wanted::Whole {
-            let reply =
-                Reply { status: self.status, headers: self.head.headers.clone(), body: Body::Full(self.body.clone()) };
-            return narrowed(reply, wanted).into();
-        }
-        let zipped = self.gzip.as_ref().filter(|_| gzip).and_then(|cell| cell.get());
-        let mut fields = Vec::with_capacity(self.head.loose.len() + 6);
-        fields.extend(self.head.loose.iter().map(|(name, tag)| match zipped {
-            // The bytes differ, so the tag can no longer be strong.
-            Some(_) if name == header::ETAG && tag.as_bytes().starts_with(b"\"") => {
-                (header::ETAG, value([b"W/", tag.as_bytes()].concat()))
+        let is_range = matches!(wanted, Wanted::Part(_) | Wanted::OutOfRange);
+        let zipped = self.gzip.as_ref().filter(|_| gzip && !is_range).and_then(|cell| cell.get());
+        let mut answer = if wanted == Wanted::Whole {
+            let mut fields = Vec::with_capacity(self.head.loose.len() + 6);
+            fields.extend_from_slice(&self.head.loose);
+            fields.extend(zipped.map(|_| (header::CONTENT_ENCODING, HeaderValue::from_static("gzip"))));
+            let body = Body::Full(zipped.unwrap_or(&self.body).clone());
+            Answer { status: self.status, head: Some(self.head.clone()), fields, body, length: None }
+        } else {
+            let headers = self.head.headers.clone();
+            narrowed(Reply { status: self.status, headers, body: Body::Full(self.body.clone()) }, wanted).into()
+        };
+        for (_, tag) in answer.fields.iter_mut().filter(|(name, _)| zipped.is_some() && name == header::ETAG) {
+            if let [start @ .., b'"'] = tag.as_bytes() {
+                *tag = value([start, conditions::ZIPPED.as_bytes()].concat());
             }
-            _ => (name.clone(), tag.clone()),
-        }));
-        fields.extend(zipped.map(|_| (header::CONTENT_ENCODING, HeaderValue::from_static("gzip"))));
-        let body = Body::Full(zipped.unwrap_or(&self.body).clone());
-        Answer { status: self.status, head: Some(self.head.clone()), fields, body, length: None }
+        }
+        answer
     }
 }
 

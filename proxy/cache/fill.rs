@@ -10,7 +10,7 @@ use crate::errand::Errand;
 use crate::lists::{Fetched, Order};
 use crate::message::{Purpose, Reply, fields, names, value};
 use crate::problem::Problem;
-use http::{HeaderMap, Method, StatusCode, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,7 +27,8 @@ pub struct Fill<'a> {
 }
 
 pub enum Filled {
-    New(Arc<Entry>),
+    /// With the headers that are only for the caller who fetched it.
+    New(Arc<Entry>, Vec<(HeaderName, HeaderValue)>),
     Revalidated(Arc<Entry>),
     /// Another caller or replica had fetched it.
     Found(Arc<Entry>),
@@ -40,40 +41,39 @@ impl Cache {
     /// In a fleet, one replica fetches while the others watch the shelf.
     pub(super) async fn fill_once(&self, mut fill: Fill<'_>) -> Result<Filled, Problem> {
         let Some(redis) = self.store.fleet() else { return self.fill(&fill).await };
-        let (shelf, holder, began) = (Shelf::new(redis, fill.key), fastrand::u64(1..), clock::now());
-        let Request { call, path, rules, .. } = fill.request;
-        let mut leased = false;
-        loop {
-            let shelved = shelf.get().await.map(Arc::new);
-            if let Some(entry) = shelved.filter(|entry| {
-                entry.selected_by(&call.headers) && self.writes.spare(entry.facts.generation, path.as_str())
-            }) {
-                if entry.facts.life.judge(rules, fill.asked, clock::now()) == Verdict::Fresh {
-                    self.entries.store(fill.key, &call.headers, &entry);
-                    return if leased {
-                        shelf.holding(holder, async { Ok(Filled::Found(entry)) }).await
-                    } else {
-                        Ok(Filled::Found(entry))
-                    };
-                }
-                if fill.stored.is_none() {
-                    self.entries.store(fill.key, &call.headers, &entry);
-                    fill.stored = Some(entry);
-                }
-            }
-            if leased {
-                return shelf.holding(holder, self.fill(&fill)).await;
-            }
-            leased = shelf.try_lease(holder).await;
-            if !leased {
-                let urgent = fill.asked.no_cache || fill.errand.unwanted.is_cancelled();
-                let patience = fill.errand.patience.unwrap_or(rules.max_wait + SECOND * 60);
-                if urgent || clock::now() > began + patience {
-                    return self.fill(&fill).await;
-                }
-                tokio::time::sleep(shelf::POLL).await;
-            }
+        let shelf = Shelf::new(redis, fill.key, fill.errand.priority());
+        if let Some(entry) = self.unshelve(&shelf, &mut fill).await {
+            return Ok(Filled::Found(entry));
         }
+        let deadline = clock::now() + fill.errand.patience.unwrap_or(fill.request.rules.max_wait + SECOND * 60);
+        while !shelf.try_lease().await {
+            if fill.asked.no_cache || fill.errand.unwanted.is_cancelled() || clock::now() > deadline {
+                return self.fill(&fill).await;
+            }
+            tokio::time::sleep(shelf::POLL).await;
+        }
+        let fetching = async {
+            match self.unshelve(&shelf, &mut fill).await {
+                Some(entry) => Ok(Filled::Found(entry)),
+                None => self.fill(&fill).await,
+            }
+        };
+        shelf.holding(fetching).await
+    }
+
+    /// A fresh entry from Redis. A stale one is taken in too, to be revalidated or to stand in for an error.
+    pub(super) async fn unshelve(&self, shelf: &Shelf<'_>, fill: &mut Fill<'_>) -> Option<Arc<Entry>> {
+        let Request { call, path, rules, .. } = fill.request;
+        let fits = |entry: &Entry| {
+            entry.selected_by(&call.headers) && self.writes.spare(entry.facts.generation, path.as_str())
+        };
+        let entry = Arc::new(shelf.get().await.filter(fits)?);
+        let fresh = entry.facts.life.judge(rules, fill.asked, clock::now()) == Verdict::Fresh;
+        if fresh || fill.stored.is_none() {
+            self.entries.store(fill.key, &call.headers, &entry);
+            fill.stored = Some(entry.clone());
+        }
+        fresh.then_some(entry)
     }
 
     pub(super) async fn fill(&self, fill: &Fill<'_>) -> Result<Filled, Problem> {
@@ -159,7 +159,7 @@ impl Cache {
             });
         let fits = |body: &&bytes::Bytes| list_validator.is_some() || body.len() <= self.max_entry;
         let Some(body) = reply.body.bytes().filter(fits).filter(|_| storable || passing) else {
-            if !reply.status.is_server_error() && !fill.request.unshared {
+            if !super::is_outage(reply.status) && !fill.request.unshared {
                 self.entries.mark_unshared(fill.key, clock::now() + UNSHARED);
             }
             return Filled::Unshared(reply);
@@ -187,7 +187,11 @@ impl Cache {
         let entry = Arc::new(Entry::new(reply.status, reply.headers.clone(), body, facts));
         if storable {
             self.keep(fill, &entry).await;
-            return Filled::New(entry);
+            let withheld = Directives::of(&reply.headers).withheld;
+            let own = reply.headers.iter().filter(|(name, _)| {
+                withheld.iter().any(|withheld| *name == withheld.as_str()) && *name != header::CONTENT_LENGTH
+            });
+            return Filled::New(entry, own.map(|(name, value)| (name.clone(), value.clone())).collect());
         }
         // The vendor has said that the stored reply is no longer its answer.
         if failed && !super::is_outage(reply.status) && fill.stored.is_some() {
@@ -201,7 +205,10 @@ impl Cache {
         if self.writes.spare(fill.generation, path.as_str()) {
             self.entries.store(fill.key, &call.headers, entry);
             if let Some(redis) = self.store.fleet() {
-                Box::pin(Shelf::new(redis, fill.key).put(entry, entry.facts.life.useful_for(rules))).await;
+                Box::pin(
+                    Shelf::new(redis, fill.key, fill.errand.priority()).put(entry, entry.facts.life.useful_for(rules)),
+                )
+                .await;
             }
         }
     }

@@ -48,6 +48,14 @@ pub fn may_store(status: StatusCode, headers: &HeaderMap, rules: &Rules, authori
     {
         return false;
     }
+    // A line that cannot be read may be the one that forbids it.
+    if [header::CACHE_CONTROL, header::VARY]
+        .iter()
+        .flat_map(|name| headers.get_all(name))
+        .any(|line| std::str::from_utf8(line.as_bytes()).is_err())
+    {
+        return false;
+    }
     if rules.ttl.is_some() {
         return is_heuristic(status) && !status.is_server_error() && (!said.no_store || rules.ignore_no_store);
     }

@@ -160,6 +160,7 @@ impl Cache {
     }
 
     pub async fn handle(self: &Arc<Self>, request: &mut Request, errand: &Arc<Errand>) -> Result<Served, Problem> {
+        conditions::restore_tags(&mut request.call.headers);
         let Request { call, rules, shape, .. } = &*request;
         if call.is_write() {
             Box::pin(self.write(request, errand)).await
@@ -216,7 +217,7 @@ impl Cache {
             let outdated = (errand.cost().wrote && !rejected).then(|| self.outdated_by(request, reply.as_ref().ok()));
             (reply, outdated)
         };
-        Ok(Served::new(self.writes.around(writing).await??.into(), Outcome::Write))
+        Ok(Served::new(self.writes.around(self.lists.session.timeout, writing).await??.into(), Outcome::Write))
     }
 
     /// RFC 9111 section 4.4: the target, and the places on the same origin that the reply names.

@@ -6,6 +6,7 @@ use super::entry::{Entry, narrowed, selecting};
 use super::fill::{Fill, Filled};
 use super::flights::{Flight, Landing, Seat};
 use super::freshness::Verdict;
+use super::shelf::Shelf;
 use super::{Cache, Outcome, Request, Served, conditions, is_outage};
 use crate::clock;
 use crate::config::Priority;
@@ -69,7 +70,7 @@ impl Cache {
                 (_, None) => Outcome::Miss,
             };
             if asked.only_if_cached {
-                return Box::pin(self.only_if_cached(read)).await;
+                return Box::pin(self.only_if_cached(read, generation)).await;
             }
             // Fetching a whole reply for the sake of its headers or a part of it could cost far more.
             let partial = !shape.whole && (call.method == Method::HEAD || call.headers.contains_key(header::RANGE));
@@ -137,7 +138,12 @@ impl Cache {
         outcome: Outcome,
     ) -> Result<Served, Problem> {
         Ok(match filled? {
-            Filled::New(entry) | Filled::Passing(entry) => self.serve(read, &entry, outcome).await,
+            Filled::New(entry, own) => {
+                let mut served = self.serve(read, &entry, outcome).await;
+                served.answer.fields.extend(own);
+                served
+            }
+            Filled::Passing(entry) => self.serve(read, &entry, outcome).await,
             Filled::Revalidated(entry) if outcome == Outcome::Declined => self.serve(read, &entry, outcome).await,
             Filled::Revalidated(entry) => self.serve(read, &entry, Outcome::Revalidated).await,
             Filled::Found(entry) => self.serve(read, &entry, Outcome::Hit).await,
@@ -189,17 +195,11 @@ impl Cache {
         });
     }
 
-    async fn only_if_cached(&self, read: &Read<'_>) -> Result<Served, Problem> {
-        let Request { call, rules, path, .. } = read.request;
-        if let Some(redis) = self.store.fleet()
-            && let Some(entry) = super::shelf::Shelf::new(redis, read.key).get().await
-            && entry.selected_by(&call.headers)
-            && self.writes.spare(entry.facts.generation, path.as_str())
-            && entry.facts.life.judge(rules, read.asked, clock::now()) == Verdict::Fresh
-        {
-            return Ok(self.serve(read, &entry, Outcome::Hit).await);
-        }
-        Err(super::not_cached())
+    async fn only_if_cached(&self, read: &Read<'_>, generation: u64) -> Result<Served, Problem> {
+        let Read { request, key, asked, errand } = *read;
+        let shelf = Shelf::new(self.store.fleet().ok_or_else(super::not_cached)?, key, errand.priority());
+        let entry = self.unshelve(&shelf, &mut Fill { request, key, asked, stored: None, generation, errand }).await;
+        Ok(self.serve(read, &*entry.ok_or_else(super::not_cached)?, Outcome::Hit).await)
     }
 
     /// Passes the request on. A HEAD that shows the stored reply to have changed drops it (section 4.3.5).
@@ -229,7 +229,7 @@ fn is_shareable(entry: &Entry, read: &Read) -> bool {
 fn landing(filled: &Result<Filled, Problem>, read: &Read) -> Landing {
     match filled {
         Ok(Filled::Passing(entry)) => Ok(Some(entry.clone())),
-        Ok(Filled::New(entry) | Filled::Revalidated(entry) | Filled::Found(entry)) => {
+        Ok(Filled::New(entry, _) | Filled::Revalidated(entry) | Filled::Found(entry)) => {
             Ok(is_shareable(entry, read).then(|| entry.clone()))
         }
         Ok(Filled::Unshared(_)) => Ok(None),

@@ -2,6 +2,7 @@
 
 use super::entry::{Entry, Facts};
 use crate::clock::{self, Moment, SECOND};
+use crate::config::Priority;
 use crate::digest::name_of;
 use crate::message::value;
 use crate::store::{self, Redis, Store};
@@ -19,6 +20,9 @@ pub const POLL: Duration = Duration::from_millis(20);
 pub struct Shelf<'a> {
     redis: &'a Redis,
     name: String,
+    /// The read that uses it, among those of all replicas.
+    holder: u64,
+    priority: Priority,
 }
 
 /// The first line of a stored value; the body follows. Times are on Redis's clock.
@@ -34,11 +38,12 @@ struct Label {
 struct Lease {
     holder: u64,
     until: Moment,
+    priority: Priority,
 }
 
 impl<'a> Shelf<'a> {
-    pub fn new(redis: &'a Redis, key: &str) -> Shelf<'a> {
-        Shelf { redis, name: name_of([key]) }
+    pub fn new(redis: &'a Redis, key: &str, priority: Priority) -> Shelf<'a> {
+        Shelf { redis, name: name_of([key]), holder: fastrand::u64(1..), priority }
     }
 
     pub async fn get(&self) -> Option<Entry> {
@@ -70,36 +75,37 @@ impl<'a> Shelf<'a> {
         }
     }
 
-    async fn lease(&self, holder: u64, length: Duration) -> bool {
+    async fn lease(&self, length: Duration) -> bool {
+        let Shelf { holder, priority, .. } = *self;
         let key = format!("fetch-{}", self.name);
         let leasing = store::update(self.redis, &key, length, |lease: &mut Lease, record| {
-            let free = lease.holder == holder || record.now >= lease.until;
+            let free = lease.holder == holder || record.now >= lease.until || priority < lease.priority;
             if free {
-                *lease = Lease { holder, until: record.now + length };
+                *lease = Lease { holder, until: record.now + length, priority };
             }
             free
         });
         leasing.await.unwrap_or(true)
     }
 
-    /// Takes the right to fetch this key for the fleet, unless another replica has it.
-    pub async fn try_lease(&self, holder: u64) -> bool {
-        self.lease(holder, LEASE).await
+    /// Takes the right to fetch this key for the fleet, unless another replica has it for as high a priority.
+    pub async fn try_lease(&self) -> bool {
+        self.lease(LEASE).await
     }
 
     /// Keeps the lease while `fetch` runs.
-    pub async fn holding<R>(&self, holder: u64, fetch: impl Future<Output = R>) -> R {
+    pub async fn holding<R>(&self, fetch: impl Future<Output = R>) -> R {
         let renewing = async {
             loop {
                 clock::sleep_until(clock::now() + SECOND).await;
-                self.lease(holder, LEASE).await;
+                self.lease(LEASE).await;
             }
         };
         let outcome = tokio::select! {
             outcome = fetch => outcome,
             never = renewing => never,
         };
-        self.lease(holder, Duration::ZERO).await;
+        self.lease(Duration::ZERO).await;
         outcome
     }
 }

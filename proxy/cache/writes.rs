@@ -41,7 +41,15 @@ struct Known {
 struct Shared {
     marks: Marks,
     leases: BTreeMap<u64, Moment>,
-    announced: BTreeMap<u64, Moment>,
+    announced: BTreeMap<u64, Announcement>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Announcement {
+    replica: u64,
+    /// From here its replica is dead or cut off, and the write may land unheard at any time before `over`.
+    lapses: Moment,
+    over: Moment,
 }
 
 impl Writes {
@@ -92,8 +100,12 @@ impl Writes {
             let known = self.known.read();
             (known.owed, known.era, known.marks.generation)
         };
+        let me = self.store.fleet().map(|fleet| fleet.replica);
         let updated = store::update(&*self.store, &self.key, KEEP, |shared: &mut Shared, record| {
-            let lapsed = shared.announced.extract_if(.., |_, until| *until <= record.now).count() > 0;
+            let lapsed = shared.announced.values().any(|write| write.lapses <= record.now);
+            shared
+                .announced
+                .retain(|_, write| record.now < write.lapses || (record.now < write.over && Some(write.replica) != me));
             let forgot = shared.marks.generation < generation || era.is_some_and(|era| era != record.era);
             if owed || lapsed || forgot {
                 shared.marks.outdate(&Outdated::Everything, record.now.0.max(generation + 1), 0);
@@ -111,15 +123,24 @@ impl Writes {
         Ok(outcome)
     }
 
-    /// Runs `write`, then outdates what it says.
-    pub async fn around<R>(&self, write: impl Future<Output = (R, Option<Outdated>)>) -> Result<R, StoreError> {
+    /// Runs `write`, then outdates what it says. `timeout` is the longest that its call can take.
+    pub async fn around<R>(
+        &self,
+        timeout: Duration,
+        write: impl Future<Output = (R, Option<Outdated>)>,
+    ) -> Result<R, StoreError> {
         let Some(fleet) = self.store.fleet() else {
             let (outcome, outdated) = write.await;
             outdated.inspect(|what| self.known.write().marks.outdate(what, 0, MAX_PATHS));
             return Ok(outcome);
         };
         let id = fastrand::u64(..);
-        let announce = || self.update(|shared, record| shared.announced.insert(id, record.now + ANNOUNCEMENT));
+        let announce = || {
+            self.update(|shared, record| {
+                let lapses = record.now + ANNOUNCEMENT;
+                shared.announced.insert(id, Announcement { replica: fleet.replica, lapses, over: lapses + timeout });
+            })
+        };
         let announced = match announce().await {
             Err(error) if fleet.settings.outage_share.is_none() => return Err(error),
             outcome => outcome.is_ok(),

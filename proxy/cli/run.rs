@@ -56,7 +56,10 @@ pub async fn serve(blueprint: Blueprint, path: &Path, files: Files, listening: i
         () = server.drain() => {}
         () = stop() => {}
     }
-    gateway.stop().await;
+    tokio::select! {
+    () = gateway.stop() => {}
+    () = stop() => {}
+    }
     tracing::info!("stopped");
     Ok(())
 }

@@ -17,7 +17,7 @@ pub use fault::{Fault, ensure, suggest};
 pub use files::Files;
 pub use model::{Caller, Certificate, Config, Jwt, LogFormat, OneOrMany, Priority, Store};
 pub use rules::Rules;
-pub use source::Source;
+pub use source::{Source, is_sensitive};
 pub use units::{Address, Rate, Secret, Size, Span};
 pub use upstream::{Budget, Lists, Paging, Scope, Tls, Upstream};
 

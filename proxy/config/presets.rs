@@ -6,6 +6,9 @@ use serde_json::Value;
 /// Name and text of every file in `config/presets/`, gathered by the build script.
 const PRESETS: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/presets.rs"));
 
+/// The user's lists add to these, so that naming one more path does not lift the preset's.
+const PROTECTIONS: [&str; 3] = ["/deny", "/cache/never", "/auth/login/aliases"];
+
 /// Expands `upstream` in place, and returns the preset's routes, which are kept apart from the user's.
 pub fn expand(upstream: &mut Value) -> Result<Option<Value>, Fault> {
     let given = match upstream.get("preset") {
@@ -24,6 +27,13 @@ pub fn expand(upstream: &mut Value) -> Result<Option<Value>, Fault> {
     };
     let mut table: Value = toml::from_str(text).map_err(|error| Fault::at("preset", error))?;
     let routes = table.as_object_mut().and_then(|table| table.shift_remove("routes"));
+    for pointer in PROTECTIONS {
+        if let (Some(Value::Array(preset)), Some(Value::Array(own))) =
+            (table.pointer(pointer), upstream.pointer_mut(pointer))
+        {
+            own.extend(preset.iter().cloned());
+        }
+    }
     overlay(&mut table, upstream.take());
     table["preset"] = (*name).into();
     *upstream = table;

@@ -70,7 +70,7 @@ impl Source {
 /// Whether text names or holds something that may be a credential.
 pub fn is_sensitive(text: &str) -> bool {
     let text = text.to_lowercase();
-    ["auth", "secret", "pass", "key", "token", "redis", "sentinel", "header", "@"]
+    ["auth", "secret", "pass", "key", "token", "redis", "sentinel", "header", "cookie", "sig", "session", "@", "?"]
         .iter()
         .any(|word| text.contains(word))
 }

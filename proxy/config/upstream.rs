@@ -203,8 +203,8 @@ pub struct Lists {
     pub params: Vec<String>,
     /// Read pages so that each shares an item with the one before. Default: only when paging by offset.
     pub overlap: Option<bool>,
-    /// Parameters that change the order, and so turn `overlap` on.
-    pub sort_params: Vec<String>,
+    /// Parameters under which an item can enter the middle of the list, and so turn `overlap` on.
+    pub overlap_params: Vec<String>,
     pub total_header: Option<String>,
     pub total_field: Option<String>,
     /// Gives the page size in force.
@@ -239,7 +239,7 @@ impl Default for Lists {
             size_on_first_page: true,
             params: Vec::new(),
             overlap: None,
-            sort_params: Vec::new(),
+            overlap_params: Vec::new(),
             total_header: None,
             total_field: None,
             size_header: None,

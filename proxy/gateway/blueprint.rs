@@ -148,7 +148,7 @@ impl UpstreamPlan {
             .ok_or(Fault::at("url", "this is missing; give the API's address, such as \"https://api.example.com\""))?;
         let (origin, target) = Origin::parse(url, config.allow_http).map_err(|error| Fault::at("url", error))?;
         ensure(!target.contains('?'), "url", "this cannot have a query")?;
-        let plan = Plan::new(&config.auth, &origin.base).map_err(|fault| fault.under(&["auth"]))?;
+        let plan = Plan::new(config, &origin.base).map_err(|fault| fault.under(&["auth"]))?;
         // With the base in `url` and again in every path, nothing would be found.
         let doubled = plan.auth.token_url.as_ref().is_some_and(|path| path.starts_with(&format!("{}/", origin.base)));
         ensure(

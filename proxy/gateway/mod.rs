@@ -20,7 +20,7 @@ use crate::store::{Disk, Store, StoreError};
 use arc_swap::ArcSwap;
 use futures_util::future::join_all;
 use indexmap::IndexMap;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 use tokio_rustls::TlsAcceptor;
@@ -60,7 +60,8 @@ impl Gateway {
         };
         let server = &blueprint.config.server;
         let (memory, entries) = (Memory::new(server.max_buffered.0), Entries::new(server.cache_size.0));
-        let (commons, mut stock) = (Commons { store, memory, entries, memos: Memos::default() }, Stock::default());
+        let (commons, mut stock) =
+            (Commons { store, memory, entries, memos: Memos::new(server.max_buffered.0) }, Stock::default());
         let snapshot = ArcSwap::from_pointee(stock.assemble(blueprint, &commons).await);
         Ok(Arc::new(Gateway {
             snapshot,
@@ -120,16 +121,20 @@ impl Stock {
             tracing::warn!("{warning}");
         }
         let mut upstreams = IndexMap::default();
-        let mut alike = HashMap::new();
+        let mut accounts = HashSet::new();
         for plan in blueprint.upstreams {
-            // A budget goes by the account and not by the upstream's name, so that renaming grants no fresh burst.
-            let key = match &plan.config.budget.name {
-                Some(name) => name_of(["named", name]),
-                None if alike.insert(plan.identity.clone(), ()).is_none() => plan.identity.clone(),
-                None => name_of([&*plan.identity, &plan.name]),
+            // Budget and session go by the account and not by the upstream's name, so that renaming loses neither.
+            let account = if accounts.insert(plan.identity.clone()) {
+                plan.identity.clone()
+            } else {
+                name_of([&*plan.identity, &plan.name])
             };
+            let key = plan.config.budget.name.as_ref().map_or(account.clone(), |name| name_of(["named", name]));
             let budget = self.budget(format!("budget-{key}"), &plan, commons).await;
-            let upstream = Upstream::new(plan, budget, commons, &self.retired);
+            for old in self.retired.iter().filter(|old| old.account == account) {
+                budget.take_over(&old.session.door.budget);
+            }
+            let upstream = Upstream::new(plan, account, budget, commons, &self.retired);
             upstream.session.sync().await;
             upstreams.insert(upstream.name.clone(), Arc::new(upstream));
         }

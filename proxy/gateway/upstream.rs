@@ -14,6 +14,8 @@ use std::sync::Arc;
 
 pub struct Upstream {
     pub name: String,
+    /// Stands for the URL and the account, and for the name too where several upstreams share those.
+    pub account: String,
     pub config: config::Upstream,
     pub cache: Arc<Cache>,
     pub session: Arc<Session>,
@@ -30,20 +32,29 @@ pub struct Commons {
 
 impl Upstream {
     /// Takes over the session and cache of whichever of `earlier` they still fit.
-    pub fn new(plan: UpstreamPlan, budget: Arc<Budget>, commons: &Commons, earlier: &[Arc<Upstream>]) -> Upstream {
-        let UpstreamPlan { name, config, plan, transport, login_transport, headers, key_headers, identity } = plan;
+    pub fn new(
+        plan: UpstreamPlan,
+        account: String,
+        budget: Arc<Budget>,
+        commons: &Commons,
+        earlier: &[Arc<Upstream>],
+    ) -> Upstream {
+        let UpstreamPlan { name, config, plan, transport, login_transport, headers, key_headers, .. } = plan;
         let Commons { store, memory, entries, memos } = commons;
         let scope = plan.auth.scope.as_deref().unwrap_or_default();
-        let key = format!("session-{}", name_of([&*name, &identity, scope, if plan.logs_in() { "login" } else { "" }]));
+        let key = format!("session-{}", name_of([&*account, scope, if plan.logs_in() { "login" } else { "" }]));
         // Where a header is the whole credential, a new one may be somebody else's.
         let secrets = plan.secrets.iter().map(Secret::expose).filter(|_| plan.kind == AuthKind::Header);
         let namespace = name_of(
-            [&*key].into_iter().chain(secrets).chain(config.headers.iter().flat_map(|(name, value)| [&**name, value])),
+            [&*key, &name]
+                .into_iter()
+                .chain(secrets)
+                .chain(config.headers.iter().flat_map(|(name, value)| [&**name, value])),
         );
         let meters =
             earlier.iter().find(|old| old.name == name).map_or_else(|| Meters::new(&name), |old| old.meters.clone());
         let same = earlier.iter().find(|old| old.session.key == key);
-        let writes_key = format!("writes-{}", name_of([&*name, &identity]));
+        let writes_key = format!("writes-{account}");
         let writes = same.map_or_else(|| Writes::new(writes_key, store.clone()), |old| old.cache.writes.clone());
         let flights = same.map(|old| old.cache.flights.clone()).unwrap_or_default();
         let state = same.map(|old| old.session.state.clone()).unwrap_or_default();
@@ -57,11 +68,14 @@ impl Upstream {
         let (max_entry, entries, store) = (config.cache.max_entry.0, entries.clone(), store.clone());
         let cache =
             Arc::new(Cache { namespace, key_headers, max_entry, authorized, entries, flights, writes, store, lists });
-        Upstream { name, config, cache, session, meters }
+        Upstream { name, account, config, cache, session, meters }
     }
 
-    /// Whether anything but the retired list still uses it: a request, a stream or a background refresh.
+    /// Whether anything but the retired list still uses it: a request, a stream, a refresh or a login.
     pub fn is_in_use(self: &Arc<Self>) -> bool {
-        Arc::strong_count(self) > 1 || Arc::strong_count(&self.cache) > 1 || Arc::strong_count(&self.cache.lists) > 1
+        Arc::strong_count(self) > 1
+            || Arc::strong_count(&self.cache) > 1
+            || Arc::strong_count(&self.cache.lists) > 1
+            || self.session.is_busy()
     }
 }

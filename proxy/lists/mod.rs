@@ -141,7 +141,8 @@ impl Lists {
 
     async fn fetch_list(self: &Arc<Self>, order: &Order<'_>, mut began: Moment) -> Result<Fetched, Problem> {
         let memo_key = order.memo.as_ref().map(|(key, _)| key.clone());
-        let mut earlier = order.memo.as_ref().and_then(|(key, max_age)| self.memos.take(key, *max_age));
+        let mut earlier =
+            order.memo.as_ref().and_then(|(key, max_age)| self.memos.take(key, *max_age, &order.call.headers));
         began = earlier.as_ref().map_or(began, |memo| memo.began);
         let mut restarts = 0;
         loop {
@@ -228,11 +229,12 @@ impl Lists {
         } else {
             (rules.max_pages, rules.max_list_bytes)
         };
-        let memo = Memo::new(began, if order.memo.is_some() { memo_limit } else { 0 });
+        let memo_limit = if order.memo.is_some() { memo_limit } else { 0 };
+        let memo = Memo::new(began, memo_limit, &order.call.headers, rules.ttl.is_some());
         memo.note(asking.target.clone(), &first);
-        let sorted =
-            query::pairs(&call.target).any(|(name, _)| config.sort_params.iter().any(|param| glob(param, &name)));
-        let overlap = config.overlap.unwrap_or(sorted || config.paging == Paging::Offset);
+        let reordered =
+            query::pairs(&call.target).any(|(name, _)| config.overlap_params.iter().any(|param| glob(param, &name)));
+        let overlap = config.overlap.unwrap_or(reordered || config.paging == Paging::Offset);
         let unsized_config = (!sized).then(|| config::Lists { size_param: None, ..config.clone() });
         let (walker, items) =
             Walker::start(unsized_config.as_ref().unwrap_or(config), &first, size.map(|(_, size)| size), overlap);

@@ -4,7 +4,7 @@ use super::json;
 use crate::config::{Lists, Paging};
 use crate::message::{fields, link};
 use bytes::Bytes;
-use http::HeaderMap;
+use http::{HeaderMap, header};
 use std::hash::BuildHasher;
 
 pub struct Page {
@@ -75,7 +75,11 @@ impl Page {
         };
         let total = number(&config.total_header, &config.total_field);
         let places = first.map_or(config.items.as_slice(), |first| std::slice::from_ref(&first.items_at));
-        let found = places.iter().find_map(|place| {
+        // A plain object may happen to have a field of the same name as another format's list.
+        let is_other_format = total.is_some()
+            || next.is_some()
+            || fields::text(headers, header::CONTENT_TYPE).is_some_and(|kind| kind.contains("+json"));
+        let found = places.iter().take(if is_other_format { usize::MAX } else { 1 }).find_map(|place| {
             let value = if place.is_empty() { Some(text) } else { json::find(&envelope, place) };
             Some((place, value.filter(|value| value.starts_with('[') || *value == "null")?))
         });

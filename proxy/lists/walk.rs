@@ -161,7 +161,8 @@ impl Walk {
     pub async fn shelve(mut self, key: Option<String>) {
         self.source.lists.session.door.meters.walked("failed", self.walker.reads);
         self.source.stop.cancel();
-        let Some(key) = key else { return };
+        // After a loop or a wrong page, it is what was read that is at fault.
+        let Some(key) = key.filter(|_| !self.walker.is_dead) else { return };
         let arriving = futures_util::future::join_all(self.reading.drain(..).map(|(_, reading)| reading));
         let _ = tokio::time::timeout(SECOND * 2, arriving).await;
         if let Some(earlier) = &self.source.earlier {

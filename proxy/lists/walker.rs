@@ -31,6 +31,9 @@ pub enum Dead {
 pub struct Walker {
     paging: Paging,
     first_page: u64,
+    first_body: bytes::Bytes,
+    /// The largest page that the vendor is known to give.
+    largest: Option<u64>,
     size: u64,
     /// Whether pages can be made to share an item, and whether they must.
     can_anchor: bool,
@@ -49,6 +52,7 @@ pub struct Walker {
     changed: bool,
     doubtful: bool,
     done: bool,
+    pub is_dead: bool,
     pub count: u64,
     pub reads: u64,
 }
@@ -67,12 +71,15 @@ impl Walker {
             && match first.total {
                 _ if !windowed => true,
                 Some(total) => len >= total || len == 0,
+                None if asked.is_some_and(|asked| len > asked) => true,
                 // Without a total, a short first page may be a silent clamp, unless this vendor would have given one.
                 None => len == 0 || len < first.size.or(config.page_size.filter(|_| stated)).unwrap_or(0),
             };
         let mut walker = Walker {
             paging: config.paging,
             first_page: config.first_page,
+            first_body: first.body.clone(),
+            largest: config.page_size,
             size,
             can_anchor,
             must_anchor: can_anchor && overlap,
@@ -87,6 +94,7 @@ impl Walker {
             changed: false,
             doubtful: false,
             done,
+            is_dead: false,
             count: 0,
             reads: 1,
         };
@@ -173,11 +181,20 @@ impl Walker {
             self.next.clone_from(&page.next);
             self.done = self.next.is_none();
             let repeated = page.next.as_ref().is_some_and(|next| !self.followed.insert(next.clone()));
+            self.is_dead = repeated;
             return if repeated { Err(Dead::Loop) } else { Ok(self.take(&page.items, 0)) };
         };
         let asked = if self.paging == Paging::Page { start / size + self.first_page } else { start };
         if !page.items.is_empty() && page.position.is_some_and(|position| position != asked) {
+            self.is_dead = true;
             return Err(Dead::WrongPage);
+        }
+        if self.total.is_none() && !page.body.is_empty() && page.body == self.first_body {
+            // The path is not paged, and the first reply was all of it, unless that reply was as full as a page can be.
+            let all_alike = page.items.len() > 1 && page.items.iter().all(|item| item.bytes == page.items[0].bytes);
+            self.doubtful |= all_alike || page.next.is_some() || self.largest == Some(page.items.len() as u64);
+            self.done = true;
+            return Ok(Vec::new());
         }
         let (start, size) = match page.size {
             Some(given) if given != size && self.paging == Paging::Page => {

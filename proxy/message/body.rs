@@ -4,6 +4,8 @@ use crate::clock::SECOND;
 use crate::problem::{Code, Problem};
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
+use parking_lot::Mutex;
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -26,11 +28,13 @@ impl Body {
 pub struct Memory {
     limit: AtomicUsize,
     used: AtomicUsize,
+    /// Cached bodies that are being written, by address, with the number of their readers.
+    pinned: Mutex<HashMap<(usize, usize), usize>>,
 }
 
 impl Memory {
     pub fn new(limit: usize) -> Arc<Memory> {
-        Arc::new(Memory { limit: limit.into(), used: 0.into() })
+        Arc::new(Memory { limit: limit.into(), used: 0.into(), pinned: Mutex::default() })
     }
 
     pub fn set_limit(&self, limit: usize) {
@@ -39,6 +43,26 @@ impl Memory {
 
     pub fn used(&self) -> usize {
         self.used.load(Relaxed)
+    }
+
+    fn charge(&self, len: usize) -> Result<(), Problem> {
+        let Memory { limit, used, .. } = self;
+        if used.fetch_add(len, Relaxed) + len > limit.load(Relaxed) {
+            used.fetch_sub(len, Relaxed);
+            let detail = "The gateway holds as many bytes as `server.max_buffered` allows. Try again shortly.";
+            return Err(Code::Overloaded.because(detail).retry_after(SECOND));
+        }
+        Ok(())
+    }
+
+    /// Counts a cached body while it is written, once however many read it, since evicting it meanwhile frees nothing.
+    pub fn pin(&self, body: &Bytes) -> Result<Pinned<'_>, Problem> {
+        let (place, mut pinned) = ((body.as_ptr().addr(), body.len()), self.pinned.lock());
+        if !pinned.contains_key(&place) {
+            self.charge(body.len())?;
+        }
+        *pinned.entry(place).or_default() += 1;
+        Ok(Pinned(self, place))
     }
 
     pub fn buffer(self: &Arc<Self>) -> Buffer {
@@ -54,12 +78,7 @@ pub struct Buffer {
 
 impl Buffer {
     pub fn push(&mut self, chunk: &[u8]) -> Result<(), Problem> {
-        let Memory { limit, used } = &*self.memory;
-        if used.fetch_add(chunk.len(), Relaxed) + chunk.len() > limit.load(Relaxed) {
-            used.fetch_sub(chunk.len(), Relaxed);
-            let detail = "The gateway holds as many bytes as `server.max_buffered` allows. Try again shortly.";
-            return Err(Code::Overloaded.because(detail).retry_after(SECOND));
-        }
+        self.memory.charge(chunk.len())?;
         self.bytes.extend_from_slice(chunk);
         Ok(())
     }
@@ -82,5 +101,21 @@ impl AsRef<[u8]> for Buffer {
 impl Drop for Buffer {
     fn drop(&mut self) {
         self.memory.used.fetch_sub(self.bytes.len(), Relaxed);
+    }
+}
+
+pub struct Pinned<'a>(&'a Memory, (usize, usize));
+
+impl Drop for Pinned<'_> {
+    fn drop(&mut self) {
+        let Pinned(memory, place) = *self;
+        let mut pinned = memory.pinned.lock();
+        match pinned.get_mut(&place) {
+            Some(readers) if *readers > 1 => *readers -= 1,
+            _ => {
+                pinned.remove(&place);
+                memory.used.fetch_sub(place.1, Relaxed);
+            }
+        }
     }
 }

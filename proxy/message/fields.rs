@@ -43,7 +43,7 @@ pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<Moment> {
 
 /// The members of a comma-separated header, over all its lines.
 pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &str> {
-    let lines = headers.get_all(name).into_iter().filter_map(|line| line.to_str().ok());
+    let lines = headers.get_all(name).into_iter().filter_map(|line| std::str::from_utf8(line.as_bytes()).ok());
     lines.flat_map(|line| split_unquoted(line, ',')).map(str::trim).filter(|member| !member.is_empty())
 }
 
@@ -144,12 +144,11 @@ pub fn passing(headers: &HeaderMap, stops: impl Fn(&str) -> bool) -> HeaderMap {
 
 /// Appends one HTTP/1 header line, with the name in the usual capitals.
 pub fn write_line(out: &mut Vec<u8>, name: &HeaderName, value: &[u8]) {
-    let mut capital = true;
-    out.extend(name.as_str().bytes().map(|byte| {
-        let written = if capital { byte.to_ascii_uppercase() } else { byte };
-        capital = byte == b'-';
-        written
-    }));
+    let start = out.len();
+    out.extend_from_slice(name.as_str().as_bytes());
+    for word in out[start..].split_mut(|byte| *byte == b'-') {
+        word.first_mut().into_iter().for_each(u8::make_ascii_uppercase);
+    }
     out.extend_from_slice(b": ");
     out.extend_from_slice(value);
     out.extend_from_slice(b"\r\n");

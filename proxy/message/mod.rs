@@ -8,7 +8,7 @@ pub mod path;
 pub mod query;
 
 pub use answer::{Answer, Head};
-pub use body::{Body, Buffer, Memory};
+pub use body::{Body, Buffer, Memory, Pinned};
 pub use fields::{names, value};
 
 use bytes::Bytes;

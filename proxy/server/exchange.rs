@@ -1,11 +1,11 @@
 //! One request from its head to its log line, whichever HTTP version carries it.
 
-use super::{Peer, Port, Role, Server, request};
+use super::{Peer, Port, Role, SEND_STEP, Server, request};
 use crate::callers::Caller;
 use crate::clock::{self, Moment};
 use crate::errand::{Errand, Interest};
 use crate::gateway::{Gateway, Snapshot, Upstream};
-use crate::message::{Answer, fields, names, value};
+use crate::message::{Answer, Pinned, fields, names, value};
 use crate::problem::{Code, Problem};
 use crate::telemetry::access::{Access, loggable};
 use crate::telemetry::metrics::METRICS;
@@ -27,6 +27,7 @@ pub struct Exchange<'a> {
     pub errand: Option<Arc<Errand>>,
     /// Kept until the response is written, since a stream's pages are fetched meanwhile.
     pub interest: Option<Interest>,
+    pinned: Option<Pinned<'a>>,
     pub outcome: &'static str,
     /// The path holds a token.
     pub hide_path: bool,
@@ -69,6 +70,7 @@ impl<'a> Exchange<'a> {
             caller: None,
             errand: None,
             interest: None,
+            pinned: None,
             outcome: "",
             hide_path: false,
             problem: None,
@@ -85,7 +87,7 @@ impl<'a> Exchange<'a> {
             let admin = crate::admin::answer(self.server, self.snapshot, self.port, session.req_header());
             Box::pin(admin).await.map(Answer::from)
         } else {
-            request::answer(self, session).await
+            request::answer(self, session).await.and_then(|answer| self.pin(answer))
         };
         let mut answer = outcome.unwrap_or_else(|problem| {
             let reply = problem.reply();
@@ -98,6 +100,14 @@ impl<'a> Exchange<'a> {
             self.account(&mut answer);
         }
         answer
+    }
+
+    /// A smaller body goes into the socket's buffer at once.
+    fn pin(&mut self, answer: Answer) -> Result<Answer, Problem> {
+        let is_cached = answer.head.is_some() || answer.status == StatusCode::PARTIAL_CONTENT;
+        let body = answer.body.bytes().filter(|body| is_cached && body.len() > SEND_STEP);
+        self.pinned = body.map(|body| self.gateway.commons.memory.pin(body)).transpose()?;
+        Ok(answer)
     }
 
     fn account(&self, answer: &mut Answer) {

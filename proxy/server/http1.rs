@@ -7,31 +7,40 @@ use crate::clock::{self, SECOND};
 use crate::message::{Answer, Body, fields};
 use crate::problem::{Code, Problem};
 use crate::wire::Wire;
-use bytes::Buf;
+use bytes::{Buf, BytesMut};
 use futures_util::{FutureExt, StreamExt};
 use http::{Method, Version};
 use pingora_core::protocols::http::ServerSession;
+use std::future::poll_fn;
 use std::io::Write;
+use std::mem::MaybeUninit;
 use std::pin::{Pin, pin};
+use std::task::Poll;
 use std::time::Duration;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadBuf};
 use tokio::time::Sleep;
 
 /// What a caller may go on sending after a refusal. Closing with it unread would reset the
 /// connection, and the refusal could be lost.
 const LINGER: (Duration, usize) = (Duration::from_secs(2), 64 << 20);
 
+/// A body up to this size is copied behind its head, since one plain send is cheaper than a gathered one.
+const SMALL: usize = 8 << 10;
+
 pub async fn serve(peer: &Peer, mut wire: Wire) {
     let (mut stream, mut pipelined) = (wire.stream(), None);
-    let mut head = Vec::new();
     // One timer for the whole connection, so that a request costs none.
     let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
     loop {
+        let start = match pipelined.take() {
+            Some(start) => start,
+            None => match first_bytes(peer, &mut wire, timer.as_mut()).await {
+                Some(start) => start,
+                None => return,
+            },
+        };
         let mut session = ServerSession::new_http1(stream);
-        session.set_read_timeout(None);
-        session.set_pipelining_enabled(true);
-        pipelined.take().into_iter().for_each(|bytes| session.set_pipelined_prefix(bytes));
-        let head_len = match read_head(peer, &mut session, &wire, timer.as_mut()).await {
+        let head_len = match read_head(peer, &mut session, &wire, start).await {
             Ok(Some(len)) => len,
             Ok(None) => return,
             Err(problem) => return Box::pin(refuse(wire, problem)).await,
@@ -44,7 +53,7 @@ pub async fn serve(peer: &Peer, mut wire: Wire) {
         let keep_alive = session.get_keepalive().is_some() && !unread && !peer.server.is_draining();
         let sent = match exchange.is_abandoned() {
             true => None,
-            false => send(&mut exchange, &mut session, &mut wire, &mut head, answer, keep_alive).await,
+            false => send(&mut exchange, &mut session, &mut wire, answer, keep_alive).await,
         };
         exchange.finish(session.req_header());
         drop((exchange, _active));
@@ -58,40 +67,49 @@ pub async fn serve(peer: &Peer, mut wire: Wire) {
     }
 }
 
-/// The head's length, or `None` for a connection that ended or went idle between requests.
+/// Waits for the next request, or gives `None` if the connection ends or stays idle. Reading on the
+/// stack means that an idle connection holds no buffer, and a busy one works in memory that is warm.
+async fn first_bytes(peer: &Peer, wire: &mut Wire, mut timer: Pin<&mut Sleep>) -> Option<BytesMut> {
+    let mut idle_since = None;
+    poll_fn(|cx| {
+        let mut space = [MaybeUninit::uninit(); 4096];
+        let mut space = ReadBuf::uninit(&mut space);
+        if let Poll::Ready(read) = Pin::new(&mut *wire).poll_read(cx, &mut space) {
+            return Poll::Ready((read.is_ok() && !space.filled().is_empty()).then(|| space.filled().into()));
+        }
+        while timer.as_mut().poll(cx).is_ready() {
+            let (now, timeout) = (clock::now(), peer.server.gateway.snapshot.load().config.server.idle_timeout.0);
+            if now >= *idle_since.get_or_insert(now) + timeout {
+                return Poll::Ready(None);
+            }
+            timer.set(tokio::time::sleep(timeout / 8));
+        }
+        Poll::Pending
+    })
+    .await
+}
+
+/// The head's length, or `None` for a connection that has ended.
 async fn read_head(
     peer: &Peer,
     session: &mut ServerSession,
     wire: &Wire,
-    mut timer: Pin<&mut Sleep>,
+    start: BytesMut,
 ) -> Result<Option<usize>, Problem> {
     let snapshot = &peer.server.gateway.snapshot;
-    wire.begin_head(snapshot.load().config.server.max_headers.0);
-    let mut idle_since = None;
-    let read = {
-        let mut reading = pin!(session.read_request());
-        loop {
-            tokio::select! {
-                biased;
-                read = &mut reading => break read,
-                () = &mut timer => {}
-            }
-            let (now, server) = (clock::now(), &snapshot.load().config.server);
-            let idle_since = *idle_since.get_or_insert(now);
-            match wire.head().started {
-                Some(started) if now >= started + server.header_timeout.0 => {
-                    let detail = format!(
-                        "The headers did not arrive within `server.header_timeout` ({}).",
-                        server.header_timeout
-                    );
-                    return Err(Code::RequestTimeout.because(detail));
-                }
-                None if now >= idle_since + server.idle_timeout.0 => return Ok(None),
-                _ => timer.set(tokio::time::sleep(server.header_timeout.0.min(server.idle_timeout.0) / 4)),
-            }
-        }
+    let (limit, timeout) = {
+        let server = &snapshot.load().config.server;
+        (server.max_headers.0, server.header_timeout)
     };
-    let overflowed = wire.end_head().overflowed;
+    wire.allow(limit.saturating_sub(start.len()));
+    session.set_read_timeout(None);
+    session.set_pipelining_enabled(true);
+    session.set_pipelined_prefix(start);
+    let late = || {
+        Code::RequestTimeout.because(format!("The headers did not arrive within `server.header_timeout` ({timeout})."))
+    };
+    let read = clock::within(timeout.0, pin!(session.read_request())).await.ok_or_else(late)?;
+    let overflowed = wire.allow_any();
     match read {
         Ok(true) => Ok(session.as_http1().map(|session| session.get_headers_raw_bytes().len())),
         _ if overflowed => Err(headers_too_large(&snapshot.load())),
@@ -109,7 +127,7 @@ pub async fn refuse(mut wire: Wire, problem: Problem) {
     let (answer, mut head) = (Answer::from(problem.reply()), Vec::new());
     write_head(&mut head, &answer, answer.content_length(false), false, Some("close"));
     head.extend_from_slice(answer.body.bytes().map_or(&[], |body| body));
-    wire.end_head();
+    wire.allow_any();
     if write_all(&mut wire, &head[..], SECOND).await.is_some() {
         close(wire, true).await;
     }
@@ -124,7 +142,6 @@ async fn close(mut wire: Wire, linger: bool) {
 }
 
 fn write_head(out: &mut Vec<u8>, answer: &Answer, length: Option<u64>, chunked: bool, connection: Option<&str>) {
-    out.clear();
     for part in ["HTTP/1.1 ", answer.status.as_str(), " ", answer.status.canonical_reason().unwrap_or_default(), "\r\n"]
     {
         out.extend_from_slice(part.as_bytes());
@@ -153,7 +170,6 @@ async fn send(
     exchange: &mut Exchange<'_>,
     session: &mut ServerSession,
     wire: &mut Wire,
-    head: &mut Vec<u8>,
     answer: Answer,
     keep_alive: bool,
 ) -> Option<bool> {
@@ -163,13 +179,17 @@ async fn send(
     let unframed = has_body && length.is_none();
     let keep_alive = keep_alive && (modern || !unframed);
     let connection = if keep_alive { (!modern).then_some("keep-alive") } else { Some("close") };
-    write_head(head, &answer, length, unframed && modern, connection);
+    let small = answer.body.bytes().map_or(0, |body| body.len()).min(SMALL);
+    let mut head = Vec::with_capacity(small + 768);
+    write_head(&mut head, &answer, length, unframed && modern, connection);
     let mut chunks = match answer.body {
         Body::Stream(chunks) if has_body => chunks,
         body => {
             let body = body.bytes().filter(|_| has_body).map_or(&[][..], |body| body);
             exchange.bytes = body.len() as u64;
-            return write_all(wire, Buf::chain(&head[..], body), timeout).await.map(|()| keep_alive);
+            let (copied, rest) = body.split_at(if body.len() <= SMALL { body.len() } else { 0 });
+            head.extend_from_slice(copied);
+            return write_all(wire, Buf::chain(&head[..], rest), timeout).await.map(|()| keep_alive);
         }
     };
     let streaming = async {

@@ -130,7 +130,7 @@ async fn forward(
 ) -> Result<Served, Problem> {
     let call = &mut request.call;
     call.body = body::read(session, exchange, usize::MAX).await?;
-    if let Some(method) = body::disguised_method(call) {
+    for method in body::disguised_methods(call) {
         caller.check_allowed(
             &method,
             &upstream.name,

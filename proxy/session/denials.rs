@@ -4,18 +4,18 @@
 //! good, and for a while a 401 of the same kind has to bring evidence before it earns another.
 
 use crate::clock::Moment;
-use crate::message::{Call, Reply, query};
+use crate::message::{Call, Reply};
 use std::collections::HashSet;
 use std::hash::BuildHasher;
 use std::time::Duration;
 
 const MEMORY: Duration = Duration::from_secs(60);
 const MAX_KINDS: usize = 8;
-const MAX_PATHS: usize = 1024;
+const MAX_REQUESTS: usize = 1024;
 
 #[derive(Clone, Copy)]
 pub struct Denial {
-    path: u64,
+    request: u64,
     kind: u64,
 }
 
@@ -31,7 +31,7 @@ pub enum Verdict {
 pub struct Denials {
     until: Moment,
     kinds: HashSet<u64>,
-    paths: HashSet<u64>,
+    requests: HashSet<u64>,
     spare_login: bool,
 }
 
@@ -42,7 +42,7 @@ impl Denial {
             reply.body.bytes().and_then(|body| serde_json::from_slice(body).ok()).unwrap_or_default();
         let kind = ["/type", "/error", "/code", "/error/type", "/error/code"]
             .map(|field| body.pointer(field).and_then(|v| v.as_str()));
-        Denial { path: hasher.hash_one((&call.method, query::path_of(&call.target))), kind: hasher.hash_one(kind) }
+        Denial { request: hasher.hash_one((&call.method, &call.target, &call.body)), kind: hasher.hash_one(kind) }
     }
 }
 
@@ -50,7 +50,7 @@ impl Denials {
     pub fn judge(&mut self, denial: Denial, can_probe: bool, now: Moment) -> Verdict {
         if now >= self.until || (self.kinds.len() < MAX_KINDS && !self.kinds.contains(&denial.kind)) {
             Verdict::LogIn
-        } else if self.paths.contains(&denial.path) {
+        } else if self.requests.contains(&denial.request) {
             Verdict::PassOn
         } else if can_probe {
             Verdict::Probe
@@ -67,6 +67,6 @@ impl Denials {
             *self = Denials { until: now + MEMORY, spare_login: true, ..Denials::default() };
         }
         self.kinds.extend((self.kinds.len() < MAX_KINDS).then_some(denial.kind));
-        self.paths.extend((self.paths.len() < MAX_PATHS).then_some(denial.path));
+        self.requests.extend((self.requests.len() < MAX_REQUESTS).then_some(denial.request));
     }
 }

@@ -20,12 +20,20 @@ pub struct Mask {
 impl Mask {
     pub fn new(token: &str, plan: &Plan) -> Mask {
         let basics = (0..plan.secrets.len()).filter_map(|secret| plan.basic(secret));
-        let bare = basics.chain([token.to_owned()]).filter_map(|text| text.rsplit(' ').next().map(str::to_owned));
+        let bare = basics
+            .chain([token.to_owned()])
+            .chain(plan.header_secrets.iter().cloned())
+            .filter_map(|text| text.rsplit(' ').next().map(str::to_owned));
         let mut texts: Vec<String> =
             bare.filter(|text| text.len() >= MIN_TOKEN).flat_map(|text| spellings(&text)).collect();
         texts.dedup();
         let tokens = texts.len();
-        let secrets = plan.secrets.iter().map(|secret| secret.expose()).filter(|secret| secret.len() >= MIN_SECRET);
+        let secrets = plan
+            .secrets
+            .iter()
+            .map(|secret| secret.expose())
+            .chain(plan.header_secrets.iter().map(String::as_str))
+            .filter(|secret| secret.len() >= MIN_SECRET);
         texts.extend(secrets.flat_map(spellings));
         Mask { needles: texts.iter().map(|text| Finder::new(text).into_owned()).collect(), tokens }
     }

@@ -43,7 +43,9 @@ pub struct Session {
     store: Arc<dyn Store>,
     /// Where there is no login: a header for each secret.
     fixed: Vec<Arc<Token>>,
-    timeout: Duration,
+    /// For calls that carry no token.
+    header_mask: Option<Arc<mask::Mask>>,
+    pub timeout: Duration,
     retries: u32,
 }
 
@@ -109,8 +111,22 @@ impl Session {
     pub fn new(parts: Parts, config: &config::Upstream, store: Arc<dyn Store>, memory: Arc<Memory>) -> Arc<Session> {
         let Parts { plan, headers, door, login_door, key, state } = parts;
         let fixed = (0..plan.secrets.len()).filter_map(|secret| Token::fixed(&plan, secret)).map(Arc::new).collect();
+        let header_mask = (!plan.header_secrets.is_empty()).then(|| Arc::new(mask::Mask::new("", &plan)));
         let (timeout, retries) = (config.timeout.0, config.retries);
-        Arc::new(Session { plan, door, login_door, memory, state, key, headers, store, fixed, timeout, retries })
+        Arc::new(Session {
+            plan,
+            door,
+            login_door,
+            memory,
+            state,
+            key,
+            headers,
+            store,
+            fixed,
+            header_mask,
+            timeout,
+            retries,
+        })
     }
 
     fn name(&self) -> &str {
@@ -145,6 +161,11 @@ impl Session {
     pub async fn try_login(self: &Arc<Self>) -> Result<(), Problem> {
         let (errand, _interest) = Errand::own(Priority::High, None);
         self.ready(&Turn::new(&errand, self.door.terms.max_wait.0)).await
+    }
+
+    /// Whether a login or logout is under way.
+    pub fn is_busy(&self) -> bool {
+        !self.state.tasks.is_empty()
     }
 
     /// Ends the pause after a failed login.

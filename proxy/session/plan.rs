@@ -1,6 +1,6 @@
 //! An `auth` table made ready for use. OAuth2 is turned into the described request that it is.
 
-use crate::config::{Auth, AuthKind, Fault, Secret, ensure, suggest};
+use crate::config::{Auth, AuthKind, Fault, Secret, Upstream, ensure, is_sensitive, suggest};
 use crate::digest::name_of;
 use crate::message::path::Pattern;
 use crate::message::{Call, Purpose, fields, link, query};
@@ -33,6 +33,8 @@ pub struct Plan {
     pub secret_name: String,
     /// The secret, and the next one if there is one.
     pub secrets: Vec<Secret>,
+    /// Those of the upstream's `headers` that look like credentials.
+    pub header_secrets: Vec<String>,
     /// Tells whether the secrets have changed. It is too short to test a guess against.
     pub fingerprint: String,
     /// Where clients log in and out. These paths are answered by the gateway.
@@ -88,8 +90,10 @@ fn pattern(template: &str, base: &str, key: &str) -> Result<Pattern, Fault> {
 }
 
 impl Plan {
-    pub fn new(auth: &Auth, base: &str) -> Result<Plan, Fault> {
-        let mut auth = auth.clone();
+    pub fn new(upstream: &Upstream, base: &str) -> Result<Plan, Fault> {
+        let mut auth = upstream.auth.clone();
+        let header_secrets =
+            upstream.headers.iter().filter(|(name, _)| is_sensitive(name)).map(|(_, value)| value.clone());
         let given = |name| auth.credentials.contains_key(name);
         let kind = auth.kind.unwrap_or(match () {
             () if auth.login.token_field.is_some() || auth.login.token_header.is_some() => AuthKind::Request,
@@ -122,6 +126,7 @@ impl Plan {
             secret_name,
             fingerprint: name_of(secrets.iter().map(Secret::expose))[..4].to_owned(),
             secrets,
+            header_secrets: header_secrets.collect(),
             login_paths,
             logout_path: auth.logout.as_ref().map(|logout| pattern(&logout.path, base, "logout.path")).transpose()?,
             prefix: auth.prefix.clone().unwrap_or(if bearer { "Bearer ".into() } else { String::new() }),

@@ -1,7 +1,7 @@
 //! Turns an arriving reply into one that is held whole, or one that streams.
 
 use super::Session;
-use super::token::Token;
+use super::mask::Mask;
 use crate::message::{Body, Reply, fields};
 use crate::transport::{Failure, Incoming};
 use bytes::Bytes;
@@ -19,13 +19,13 @@ impl Session {
         &self,
         mut incoming: Incoming,
         limit: usize,
-        token: Option<Arc<Token>>,
+        mask: Option<Arc<Mask>>,
         must_arrive: bool,
     ) -> Result<Reply, Failure> {
         let (status, timeout, mut headers) = (incoming.status, incoming.timeout, std::mem::take(&mut incoming.headers));
-        if let Some(token) = &token {
+        if let Some(mask) = &mask {
             headers.remove(&self.plan.header);
-            token.mask.headers(status, &mut headers);
+            mask.headers(status, &mut headers);
         }
         let declared = fields::number(&headers, header::CONTENT_LENGTH);
         let limit = if declared.is_some() || status.as_u16() >= 400 { limit.max(SMALL) } else { limit };
@@ -39,7 +39,7 @@ impl Session {
                     .map_err(|_| Failure::Timeout(timeout))??;
             }
             if incoming.is_done() && ahead.is_empty() {
-                let body = token.map_or(chunk.clone(), |token| token.mask.body(status, chunk));
+                let body = mask.map_or(chunk.clone(), |mask| mask.body(status, chunk));
                 return Ok(Reply { status, headers, body: Body::Full(body) });
             }
             ahead.insert(0, chunk);
@@ -47,14 +47,14 @@ impl Session {
         let rest = stream::try_unfold(
             (incoming, ahead.into_iter(), Bytes::new()),
             move |(mut incoming, mut ahead, mut held)| {
-                let token = token.clone();
+                let mask = mask.clone();
                 async move {
                     let next = match ahead.next() {
                         None => incoming.chunk().await.map_err(|failure| failure.problem(false))?,
                         read => read,
                     };
-                    let chunk = match (next, token) {
-                        (Some(chunk), Some(token)) => token.mask.chunk(status, &mut held, chunk),
+                    let chunk = match (next, mask) {
+                        (Some(chunk), Some(mask)) => mask.chunk(status, &mut held, chunk),
                         (Some(chunk), None) => chunk,
                         (None, _) if held.is_empty() => return Ok(None),
                         (None, _) => std::mem::take(&mut held),

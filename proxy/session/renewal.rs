@@ -20,6 +20,7 @@ use std::time::Duration;
 
 /// The replica that logs in renews its lease all the while. If it dies, another takes over after this long.
 const LEASE: Duration = Duration::from_secs(3);
+const BORN_EXPIRED: &str = "The vendor gives out tokens that have already expired. Check `auth.login`.";
 const POLL: Duration = Duration::from_millis(25);
 const KEEP: Duration = Duration::from_secs(30 * 86_400);
 
@@ -87,7 +88,7 @@ impl Session {
                 (None, None) => return Ok(()),
             }
         }
-        Err(Code::LoginFailed.because("The vendor gives out tokens that have already expired. Check `auth.login`."))
+        Err(self.note_trouble(BORN_EXPIRED.into(), false).problem(clock::now()))
     }
 
     fn refresh_in_background(self: &Arc<Self>) {
@@ -207,6 +208,7 @@ impl Session {
         };
         let token = Token::new(Grant { life: grant.life.map(|at| record.to_local(at)), ..grant.clone() }, &self.plan);
         self.state.token.store(token.map(Arc::new));
+        inner.trouble.take_if(|_| saved.trouble.is_none());
         inner.preferred = saved.preferred.clone();
         inner.secret_expires = saved.secret_expires;
         true
@@ -233,6 +235,10 @@ impl Session {
             // This vendor repeats its token, so asking again before it expires would be a loop.
             grant.life.refresh_at = Moment::NEVER;
             grant.life.renew_at = grant.life.renew_at.max(grant.life.usable_until + SECOND * 2);
+        }
+        let now = clock::now();
+        if grant.life.usable_until <= now && grant.life.renew_at <= now {
+            return Err(self.note_trouble(BORN_EXPIRED.into(), false).problem(now));
         }
         let token = Token::new(grant.clone(), &self.plan).ok_or_else(|| {
             self.note_trouble("The login gave a token that no header can hold.".into(), false).problem(clock::now())
@@ -320,7 +326,10 @@ impl Session {
     /// Logs out, if the vendor has a logout. A token that is not logged out stays saved for the next start.
     pub async fn close(&self) -> bool {
         self.state.tasks.close();
-        let _ = tokio::time::timeout(SECOND * 5, self.state.tasks.wait()).await;
+        // A login under way may open a session, and has its own timeout.
+        if self.plan.auth.logout.is_some() {
+            self.state.tasks.wait().await;
+        }
         let Some(token) = self.state.token.load_full().filter(|_| self.plan.auth.logout.is_some()) else { return true };
         let ended = self.log_out(&token.grant.value).await;
         if ended {

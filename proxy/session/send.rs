@@ -127,7 +127,8 @@ impl Session {
             let outcome = match passage.send(call, headers, purpose, self.timeout).await {
                 Ok(incoming) => {
                     let limit = ahead(incoming.status, &incoming.headers);
-                    self.receive(incoming, limit, token.clone(), call.is_write()).await
+                    let mask = token.as_ref().map(|token| &token.mask).or(self.header_mask.as_ref()).cloned();
+                    self.receive(incoming, limit, mask, call.is_write()).await
                 }
                 Err(failure) => Err(failure),
             };
@@ -160,7 +161,7 @@ impl Session {
             }
             return tries.other.is_none().then_some(reply);
         }
-        if self.token().is_none_or(|current| current.grant.serial != token.grant.serial) {
+        if !self.is_current(token) {
             return (tries.unauthorized > MAX_UNAUTHORIZED).then_some(reply);
         }
         let denial = Denial::of(call, &reply);
@@ -171,7 +172,8 @@ impl Session {
         let dead = match verdict {
             Some(Verdict::PassOn) => return Some(reply),
             Some(Verdict::LogIn) => true,
-            Some(Verdict::Probe) => !self.probe(turn).await,
+            // If the token was replaced meanwhile, the probe went with the new one and says nothing of this.
+            Some(Verdict::Probe) => !self.probe(turn).await || !self.is_current(token),
             None => false,
         };
         if dead {
@@ -180,6 +182,10 @@ impl Session {
             self.state.inner.lock().denials.note(denial, clock::now());
         }
         (!dead).then_some(reply)
+    }
+
+    fn is_current(&self, token: &Token) -> bool {
+        self.token().is_some_and(|current| current.grant.serial == token.grant.serial)
     }
 
     /// Whether a read that worked before still does.

@@ -6,6 +6,7 @@ use crate::clock::{Moment, SECOND};
 use crate::config::AuthKind;
 use http::{HeaderName, HeaderValue, header};
 use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -53,7 +54,7 @@ pub struct Grant {
 pub struct Token {
     pub grant: Grant,
     pub header: (HeaderName, HeaderValue),
-    pub mask: Mask,
+    pub mask: Arc<Mask>,
     /// It drew a 401, so calls wait for its successor instead of spending budget on it.
     pub doubted: AtomicBool,
 }
@@ -61,7 +62,7 @@ pub struct Token {
 impl Token {
     pub fn new(grant: Grant, plan: &Plan) -> Option<Token> {
         let header = (plan.header.clone(), plan.header_value(&grant.value)?);
-        Some(Token { header, mask: Mask::new(&grant.value, plan), grant, doubted: false.into() })
+        Some(Token { header, mask: Arc::new(Mask::new(&grant.value, plan)), grant, doubted: false.into() })
     }
 
     /// The header that stands in for a token where there is no login, made with the `secret`th secret.

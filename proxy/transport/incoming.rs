@@ -85,9 +85,8 @@ impl Incoming {
 
     async fn raw_chunk(&mut self) -> Result<Option<Bytes>, Failure> {
         let Some(Connection { session, .. }) = &mut self.connection else { return Ok(None) };
-        let read = tokio::time::timeout(self.timeout, session.read_body_bytes()).await;
-        let chunk =
-            read.map_err(|_| Failure::Timeout(self.timeout))?.map_err(|e| Failure::of(&e, self.timeout, false))?;
+        let read = crate::clock::within(self.timeout, std::pin::pin!(session.read_body_bytes())).await;
+        let chunk = read.ok_or(Failure::Timeout(self.timeout))?.map_err(|e| Failure::of(&e, self.timeout, false))?;
         if chunk.is_none() || session.is_body_done() {
             session.respect_keepalive();
             let reusable = self.reusable && session.will_keepalive();

@@ -21,6 +21,7 @@ use pingora_core::protocols::http::v1::client::HttpSession;
 use pingora_http::RequestHeader;
 use rustls::pki_types::ServerName;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::net::TcpStream;
@@ -193,7 +194,7 @@ impl Connection {
             }
             session.finish_body().await
         };
-        let written = tokio::time::timeout(timeout, writing).await.map_err(|_| Failure::Timeout(timeout))?;
+        let written = clock::within(timeout, pin!(writing)).await.ok_or(Failure::Timeout(timeout))?;
         written.map(drop).map_err(|error| Failure::of(&error, timeout, self.reused))
     }
 
@@ -211,7 +212,8 @@ impl Connection {
             Err(Failure::Broken { what: "sent only interim replies", stale: false })
         };
         let patience = if written.is_ok() { timeout } else { STAGGER };
-        match tokio::time::timeout(patience, reading).await.unwrap_or(Err(Failure::Timeout(timeout))) {
+        let read = clock::within(patience, pin!(reading)).await;
+        match read.unwrap_or(Err(Failure::Timeout(timeout))) {
             Ok(()) => Ok(Incoming::new(self, written.is_ok(), timeout)),
             Err(failure) => Err(written.err().unwrap_or(failure)),
         }
