@@ -188,8 +188,13 @@ async fn a_429_pauses_the_whole_upstream_and_the_write_is_then_replayed() {
 async fn a_pause_longer_than_the_wait_is_passed_on_as_the_time_to_come_back() {
     let (script, gateway) = Script::behind("", |_, _| reply("429|Retry-After: 600", "")).await;
     for target in ["/a", "/b"] {
-        let wait: u32 =
-            gateway.up(target).await.is_problem(429, "budget_exhausted", "").header("retry-after").parse().unwrap();
+        let wait: u32 = gateway
+            .up(target)
+            .await
+            .is_problem(429, "budget_exhausted", "answered 429")
+            .header("retry-after")
+            .parse()
+            .unwrap();
         assert!((540..=600).contains(&wait));
     }
     assert_eq!(script.count(), 1);

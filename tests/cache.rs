@@ -275,8 +275,10 @@ async fn purge_takes_an_upstream_and_a_prefix() {
     let (_vendor, gateway) = pair(Kind::Intra, "").await;
     let outcomes = async || [gateway.up("/v2/users/1").await.cache(), gateway.up("/v2/campus").await.cache()];
     outcomes().await;
-    gateway.admin("POST", "/purge?upstream=up&prefix=/v2/users").await.is(200);
-    assert_eq!(outcomes().await, ["fwd=miss", "hit"]);
+    for prefix in ["/v2/users", "/up/v2/users"] {
+        gateway.admin("POST", &format!("/purge?upstream=up&prefix={prefix}")).await.is(200);
+        assert_eq!(outcomes().await, ["fwd=miss", "hit"]);
+    }
     gateway.admin("POST", "/purge?upstream=&prefix=").await.is(200);
     assert_eq!(outcomes().await, ["fwd=miss", "fwd=miss"]);
     gateway.admin("POST", "/purge?upstream=none").await.is_problem(404, "unknown_upstream", "");

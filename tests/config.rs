@@ -37,6 +37,7 @@ async fn each_mistake_names_its_cause() {
         ("budget.limits = ['1.200/h']", "could be a fraction or thousands"),
         ("budget.limits = '2/s'", "expected a list"),
         ("lists.paging = 'pages'", "did you mean `page`?"),
+        ("lists.items = 'rows'", "say how this API pages"),
         ("tls.pin_sha256 = 'abc'", "64 hex digits"),
         ("tls.ca_file = 'none.pem'", "upstreams.up.tls.ca_file: cannot read"),
         ("[upstreams.b]\nurl = 'http://api.example.com'", "allow_http"),
@@ -188,4 +189,17 @@ async fn the_starter_works_with_credentials_for_one_vendor() {
     assert!(!valid && printed.contains("FT_CLIENT_SECRET is not set"), "{printed}");
     let (valid, printed) = with(&[]).await;
     assert!(!valid && printed.contains("for firewall, set FW_URL, FW_USERNAME, FW_PASSWORD"), "{printed}");
+}
+
+#[tokio::test]
+async fn likely_slips_get_a_warning() {
+    for (more, said) in [
+        ("deny = ['/up/secret/**']", "starts with the upstream's name"),
+        ("auth.value = '$API_KEY'", "auth.value is taken as written"),
+        ("[callers.a]\nkey = 'a key that is long enough'", "no `allow` rule"),
+        ("[callers.a]\nkey = 'abc'\nallow = ['* **']", "easy to guess"),
+    ] {
+        let (valid, printed) = check(format!("{PLAIN}{more}"), &[]).await;
+        assert!(valid && printed.matches("warning").count() == 1 && printed.contains(said), "{printed}");
+    }
 }

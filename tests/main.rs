@@ -3,6 +3,7 @@
 
 mod support;
 
+mod abuse;
 mod budget;
 mod cache;
 mod callers;
@@ -21,4 +22,5 @@ mod reload;
 mod restarts;
 mod rfc9111;
 mod secrets;
+mod shipped;
 mod tls;

@@ -193,3 +193,12 @@ async fn the_pages_that_made_a_loop_are_not_used_again() {
     gateway.up("/a").await.is(502);
     assert_eq!(gateway.up("/a").await.items(), [7]);
 }
+
+#[tokio::test]
+async fn the_tail_of_a_list_is_never_called_complete() {
+    let middle = &[("|Link: <?at=1>; rel=prev, <?at=3>; rel=next", "[2]"), ("|Link: <?at=2>; rel=prev", "[3]")];
+    for (query, body, list) in [("page=2", "[2]", ""), ("at=2", "[2,3]", "shifted")] {
+        let got = serving("lists.paging = 'link'", middle).await.1.up(&format!("/a?{query}")).await;
+        assert_eq!((&*got.text(), &*got.header("sluicegate-list")), (body, list));
+    }
+}

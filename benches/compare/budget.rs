@@ -2,10 +2,11 @@
 
 use crate::support::redis::{RedisServer, free_port};
 use crate::support::*;
-use crate::{peers, table};
+use crate::{median, peers, table};
 use futures_util::future::join_all;
 use std::time::{Duration, Instant};
 
+const RUNS: usize = 5;
 const WARM_UP: u64 = 10;
 const MEASURED: u64 = 120;
 const CALLERS: &str = "[callers.low]\nkey = 'low'\nallow = ['GET **']\npriority = 'low'\n[callers.high]\nkey = 'high'\nallow = ['GET **']\npriority = 'high'\n";
@@ -31,7 +32,7 @@ fn config(vendor: &Vendor) -> String {
     format!("access_log = false\n[upstreams.up]\n{}cache.enabled = false\n{CALLERS}", vendor.upstream_table())
 }
 
-async fn saturate(through: Through, windows: Windows, jitter: u64, latency: u64) -> String {
+async fn saturate(through: Through, windows: Windows, jitter: u64, latency: u64) -> (String, f64, usize) {
     let vendor = intra(windows, jitter, latency);
     let (mut peers, mut _redis) = (Vec::new(), None);
     let name = match through {
@@ -80,7 +81,15 @@ async fn saturate(through: Through, windows: Windows, jitter: u64, latency: u64)
         vendor.world().log.iter().filter(|asked| (from..from + MEASURED * 1_000_000).contains(&asked.at)).count();
     let throttled = seen(&vendor).throttled;
     let used = (arrived + throttled_before - throttled) as f64 * 50.0 / MEASURED as f64;
-    format!("| {name} | {windows:?} | {jitter} | {latency} | {used:.1}% | {throttled} |")
+    (format!("| {name} | {windows:?} | {jitter} | {latency}"), used, throttled)
+}
+
+/// Much depends on where the vendor's second happens to turn, so each setting runs several times.
+async fn row((through, windows, jitter, latency): (Through, Windows, u64, u64)) -> String {
+    let runs = join_all((0..RUNS).map(|_| saturate(through, windows, jitter, latency))).await;
+    let least = runs.iter().map(|run| run.1).fold(f64::MAX, f64::min);
+    let throttled: Vec<String> = runs.iter().map(|run| run.2.to_string()).collect();
+    format!("{} | {:.1}% | {least:.1}% | {} |", runs[0].0, median(runs.iter().map(|run| run.1)), throttled.join(", "))
 }
 
 /// The longest that a high-priority call queues behind thirty low ones.
@@ -112,10 +121,8 @@ pub async fn run() {
             .map(|through| (through, Windows::Calendar, 80, 600)),
     );
     runs.push((Through::Nginx("2r/s"), Windows::Rolling, 80, 600));
-    let rows = join_all(
-        runs.into_iter().map(|(through, windows, jitter, latency)| saturate(through, windows, jitter, latency)),
-    );
+    let rows = join_all(runs.into_iter().map(row));
     let (rows, longest) = tokio::join!(rows, overtake());
-    table("through | vendor's windows | jitter ms | reply ms | budget used | 429s");
+    table("through | vendor's windows | jitter ms | reply ms | budget used, median | least | 429s in each run");
     println!("{}\n\nA high-priority call behind 30 low ones took at most {longest:.2} s in 20 tries.", rows.join("\n"));
 }

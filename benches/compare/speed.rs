@@ -8,7 +8,7 @@ use crate::support::{Ask, json, until};
 use crate::{cpu_seconds, median, table};
 use std::process::Command;
 
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 9;
 const SECONDS: u32 = 2;
 
 #[derive(Clone, Copy)]

@@ -80,13 +80,13 @@ async fn purge(snapshot: &Snapshot, target: &str) -> Result<Reply, Problem> {
         return Err(Code::BadRequest.because("/purge takes only `upstream` and `prefix`."));
     }
     let given = |name| query::get(target, name).filter(|value| !value.is_empty());
-    let what = match given("prefix") {
-        None => Outdated::Everything,
+    let prefix = match given("prefix") {
+        None => None,
         Some(prefix) => {
             let path = format!("/{}", query::path_of(&prefix));
             let path =
                 Loose::read(&path).map_err(|what| Code::BadRequest.because(format!("`prefix` holds {what}.")))?;
-            Outdated::Prefix(path.as_str().to_owned())
+            Some(path.as_str().to_owned())
         }
     };
     let name = given("upstream");
@@ -99,7 +99,14 @@ async fn purge(snapshot: &Snapshot, target: &str) -> Result<Reply, Problem> {
         return Err(Code::UnknownUpstream.because("`upstream` names no upstream. /status lists them."));
     }
     for upstream in &chosen {
-        upstream.cache.writes.outdate(&what).await?;
+        let writes = &upstream.cache.writes;
+        writes.outdate(&prefix.clone().map_or(Outdated::Everything, Outdated::Prefix)).await?;
+        // The path may have been copied from a caller's URL, and purging too much does no harm.
+        if let Some(rest) =
+            prefix.as_ref().and_then(|prefix| prefix.strip_prefix(&format!("/{}", upstream.name.to_lowercase())))
+        {
+            writes.outdate(&Outdated::Prefix(rest.to_owned())).await?;
+        }
     }
     Ok(Reply::json(
         StatusCode::OK,

@@ -8,7 +8,7 @@ use crate::clock;
 use crate::config;
 use crate::errand::Errand;
 use crate::message::{Call, Purpose};
-use crate::problem::Problem;
+use crate::problem::{Code, Problem};
 use crate::telemetry::Meters;
 use crate::transport::{Connection, Failure, Incoming, Transport};
 use http::HeaderMap;
@@ -73,7 +73,9 @@ impl Door {
         let permit = self.permit(call, turn).await?;
         let connection = self.transport.connect(call.is_write(), reuse).await.map_err(|failure| {
             self.meters.note_error(&failure.to_string());
-            failure.problem(false)
+            let mut problem = failure.problem(false);
+            problem.detail += if call.is_write() { " Nothing was sent." } else { "" };
+            problem
         })?;
         Ok(Passage { door: self, errand: turn.errand, permit, connection })
     }
@@ -94,26 +96,34 @@ impl Door {
             return Ok(permit);
         }
         let (began, patience) = (clock::now(), turn.patience());
-        let outcome = loop {
-            let ask = Ask {
-                place: turn.place,
-                caller: errand.caller.clone(),
-                rank: rank(),
-                write,
-                deadline: began + patience,
-            };
-            tokio::select! {
+        let queueing = async {
+            loop {
+                let ask = Ask {
+                    place: turn.place,
+                    caller: errand.caller.clone(),
+                    rank: rank(),
+                    write,
+                    deadline: began + patience,
+                };
+                tokio::select! {
                 biased;
                 () = turn.unwanted.cancelled() => break Err(Problem::caller_gone()),
                 outcome = self.budget.queue(ask, errand) => break outcome,
-                () = errand.promoted.notified() => turn.place = PLACES.fetch_add(1, Relaxed),
+                () = errand.promoted.notified() => turn.place = PLACES.fetch_add(1, Relaxed), }
             }
         };
+        // Boxed, so that a call which need not queue does not carry the room for it.
+        let outcome = Box::pin(queueing).await;
         let waited = clock::now().since(began);
         turn.max_wait = turn.max_wait.saturating_sub(waited);
         errand.charge(|cost| cost.queue += waited);
         self.meters.queued(waited);
-        outcome
+        outcome.map_err(|mut problem| {
+            if problem.code == Code::BudgetExhausted && self.budget.is_paused() {
+                problem.detail.insert_str(0, "The vendor answered 429, so its calls are paused. ");
+            }
+            problem
+        })
     }
 }
 

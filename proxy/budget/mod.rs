@@ -152,6 +152,11 @@ impl Budget {
         state.ledger.turn_within(shortest, &state.terms, priority, calls, now).since(now)
     }
 
+    fn is_paused(&self) -> bool {
+        let state = self.state.lock();
+        clock::now().shifted(state.offset) < state.ledger.paused_until
+    }
+
     fn permit(self: &Arc<Self>, ticket: u64) -> Permit {
         Permit { budget: self.clone(), ticket, began: None }
     }

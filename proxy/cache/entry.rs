@@ -103,7 +103,8 @@ impl Entry {
         let loose: usize = self.head.loose.iter().map(|(_, value)| value.len()).sum();
         let vary: usize =
             self.facts.vary.iter().map(|(name, value)| name.len() + value.as_ref().map_or(0, String::len)).sum();
-        self.body.len()
+        // The allocator rounds a size up by as much as an eighth.
+        self.body.len() / 8 * 9
             + zipped
             + self.head.lines.len()
             + loose

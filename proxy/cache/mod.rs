@@ -165,11 +165,11 @@ impl Cache {
         if call.is_write() {
             Box::pin(self.write(request, errand)).await
         } else if call.body.is_empty() && is_cacheable(&call.method, &call.headers, rules, *shape) {
-            self.read(request, errand).await
-        } else if Directives::of_request(&call.headers).only_if_cached {
+            Box::pin(self.read(request, errand)).await
+        } else if Directives::of(&call.headers).only_if_cached {
             Err(not_cached())
         } else {
-            Box::pin(self.pass(request, errand)).await
+            self.pass(request, errand).await
         }
     }
 
@@ -184,6 +184,14 @@ impl Cache {
             let order = Order { call, shape: *shape, rules, errand, memo: None, ahead: &|_, _| 0 };
             return Ok(Served::new(self.lists.fetch(&order).await?.reply.into(), Outcome::Bypass));
         }
+        Box::pin(self.pass_list(request, errand)).await
+    }
+
+    async fn pass_list(
+        &self,
+        Request { call, rules, shape, .. }: &Request,
+        errand: &Arc<Errand>,
+    ) -> Result<Served, Problem> {
         // The caller's conditions are about the whole list, which the vendor has never seen.
         let mut plain = Call { method: Method::GET, ..call.clone() };
         for name in [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::IF_RANGE, header::RANGE] {

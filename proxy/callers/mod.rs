@@ -141,7 +141,7 @@ impl Caller {
 }
 
 fn keys(config: &config::Caller) -> impl Iterator<Item = &str> {
-    config.key.iter().flat_map(|key| key.as_slice()).chain(&config.keys).map(|key| key.expose().trim())
+    config.all_keys().map(|key| key.expose().trim())
 }
 
 impl Callers {

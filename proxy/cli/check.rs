@@ -14,6 +14,14 @@ pub fn check(path: &Path, connect: bool, print: bool) -> Outcome {
     let effective = loaded.effective().map_err(|error| error.to_string());
     let blueprint = Blueprint::from_loaded(loaded, &mut files, None)?;
     blueprint.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    // Only a warning, since the gateway may run as another user.
+    let nearest = blueprint.state_dir.ancestors().find(|folder| folder.is_dir()).unwrap_or(Path::new("."));
+    if blueprint.redis.is_none() && tempfile::tempfile_in(nearest).is_err() {
+        eprintln!(
+            "warning: this user cannot write in {}; the gateway's must, or set server.state_dir",
+            nearest.display()
+        );
+    }
     if print {
         say(effective?.trim_end());
     } else {
@@ -80,7 +88,9 @@ async fn try_upstream(Upstream { session, config, .. }: &Upstream) -> Option<()>
         }
     }
     if !session.plan.logs_in() {
-        return step("login", Ok("there is none to try".into()));
+        let untried = if session.plan.secrets.is_empty() { "" } else { ", so the credentials were not tried" };
+        say(format!("  {:<12} skipped there is no login{untried}", "login"));
+        return Some(());
     }
     let noted = |()| {
         if session.standing().using_next_secret {

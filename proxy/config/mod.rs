@@ -1,5 +1,6 @@
 //! From a file as somebody saved it to a typed [`Config`].
 
+mod advice;
 mod auth;
 mod fault;
 mod files;
@@ -33,7 +34,8 @@ pub struct Loaded {
 
 /// The error is ready to print.
 pub fn load(path: &Path, files: &mut Files) -> Result<Loaded, String> {
-    let bytes = files.read(Path::new(path.file_name().unwrap_or_default()))?;
+    let remedy = |error| format!("{error}; name a config with --config, or write one with `sluicegate init`");
+    let bytes = files.read(Path::new(path.file_name().unwrap_or_default())).map_err(remedy)?;
     let (mut source, mut root) = Source::parse(path.display().to_string(), files::decode(&bytes))?;
     let mut filling = fill::fill(&mut root, files);
     let mut skipped = Vec::new();

@@ -132,6 +132,12 @@ pub struct Caller {
     pub limit: Option<Rate>,
 }
 
+impl Caller {
+    pub fn all_keys(&self) -> impl Iterator<Item = &Secret> {
+        self.key.iter().flat_map(OneOrMany::as_slice).chain(&self.keys)
+    }
+}
+
 /// Who goes first when calls queue.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]

@@ -90,21 +90,11 @@ fn build(
     let mut upstreams = Vec::new();
     for (name, table) in &config.upstreams {
         upstreams.push(UpstreamPlan::new(name, table, files).map_err(|fault| fault.under(&["upstreams", name]))?);
-        if table.tls.verify == Some(false) {
-            warnings.push(format!(
-                "upstreams.{name}.tls.verify is false, so anybody on the path can pose as the vendor and read its credentials; \
-                 `sluicegate check --connect` prints a fingerprint for tls.pin_sha256"
-            ));
-        }
     }
     let names: Vec<&str> =
         config.upstreams.keys().chain(skipped.iter().map(|(name, _)| name)).map(String::as_str).collect();
     let callers = Callers::new(&config, &names, files, running.map(|running| &running.callers))?;
-    if config.server.allow_anonymous {
-        warnings.push(
-            "server.allow_anonymous is set, so anybody who reaches the gateway can use the vendors' credentials".into(),
-        );
-    }
+    warnings.extend(config.advice());
     let own =
         [("server.tls".to_owned(), &config.server.tls), ("server.admin_tls".to_owned(), &config.server.admin_tls)];
     let extra =

@@ -169,8 +169,7 @@ pub fn without_paging(config: &Lists, first: &HeaderMap) -> HeaderMap {
     ]) {
         headers.remove(name);
     }
-    let links = first.get_all(header::LINK).into_iter().filter_map(|line| link::parse(line.to_str().ok()?)).flatten();
-    for link in links.filter(|link| !link.is_paging()) {
+    for link in link::all(first).filter(|link| !link.is_paging()) {
         headers.append(header::LINK, value(format!("<{}>{}", link.target, link.parameters)));
     }
     headers

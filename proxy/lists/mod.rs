@@ -17,7 +17,7 @@ use crate::clock::{self, Moment};
 use crate::config::{self, Fault, Paging, Rules, Size, ensure};
 use crate::errand::Errand;
 use crate::message::path::glob;
-use crate::message::{Call, Reply, fields, names, query};
+use crate::message::{Call, Reply, fields, link, names, query};
 use crate::problem::{Code, Problem};
 use crate::session::{ReadAhead, Session};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
@@ -29,6 +29,8 @@ use std::time::Duration;
 use walk::{Source, Walk};
 use walker::Walker;
 
+/// Taken to ask for one page where links are followed and the config names no parameter.
+const USUAL_PARAMS: [&str; 8] = ["page", "per_page", "page[*]", "offset", "limit", "count", "prev", "cursor"];
 const MAX_PAGE_BYTES: usize = 16 << 20;
 /// A stream keeps this much of its pages for a retry.
 const MAX_STREAM_MEMO: usize = 8 << 20;
@@ -75,6 +77,12 @@ enum Opening {
 
 pub fn validate(config: &config::Lists) -> Result<(), Fault> {
     ensure(config.max_pages > 0 && config.max_stream_pages > 0, "max_pages", "a page limit must be at least 1")?;
+    let described = config.position_param.is_some() || config.cursor_field.is_some() || config.items.as_slice() != [""];
+    ensure(
+        config.paging != Paging::None || !described || !config.flatten,
+        "paging",
+        "say how this API pages (link, page, offset or cursor), or set `lists.flatten = false`",
+    )?;
     ensure(config.page_size != Some(0), "page_size", "must be at least 1")?;
     ensure(
         config.size_param.is_none() || config.page_size.is_some(),
@@ -113,6 +121,12 @@ fn too_large(size: String) -> Problem {
 impl Lists {
     fn is_paging(&self, name: &str) -> bool {
         let config = &self.config;
+        if config.position_param.is_none()
+            && config.params.is_empty()
+            && USUAL_PARAMS.iter().any(|param| glob(param, name))
+        {
+            return true;
+        }
         config.position_param.iter().chain(&config.size_param).chain(&config.params).any(|param| glob(param, name))
     }
 
@@ -236,8 +250,12 @@ impl Lists {
             query::pairs(&call.target).any(|(name, _)| config.overlap_params.iter().any(|param| glob(param, &name)));
         let overlap = config.overlap.unwrap_or(reordered || config.paging == Paging::Offset);
         let unsized_config = (!sized).then(|| config::Lists { size_param: None, ..config.clone() });
-        let (walker, items) =
+        let (mut walker, items) =
             Walker::start(unsized_config.as_ref().unwrap_or(config), &first, size.map(|(_, size)| size), overlap);
+        // A parameter that the config does not know as paging has led into the middle of the list.
+        if call.target.contains('?') && link::all(&first.headers).any(|link| link.is("prev")) {
+            walker.doubt();
+        }
         for name in [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE] {
             call.headers.remove(name);
         }

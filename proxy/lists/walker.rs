@@ -268,6 +268,10 @@ impl Walker {
         new
     }
 
+    pub fn doubt(&mut self) {
+        self.doubtful = true;
+    }
+
     /// The list changed, and cannot be repaired. Only a new walk could make it whole.
     pub fn needs_restart(&self) -> bool {
         self.changed && !self.can_anchor

@@ -52,10 +52,18 @@ impl Head {
 
 impl From<Reply> for Answer {
     fn from(Reply { status, headers, body }: Reply) -> Answer {
-        let mut fields = Vec::with_capacity(headers.len() + 4);
-        let kept = headers.iter().filter(|(name, _)| **name != header::CONTENT_LENGTH);
-        fields.extend(kept.map(|(name, value)| (name.clone(), value.clone())));
-        Answer { status, head: None, fields, body, length: fields::number(&headers, header::CONTENT_LENGTH) }
+        let (mut fields, mut length, mut current) =
+            (Vec::with_capacity(headers.len() + 5), None, header::CONTENT_LENGTH);
+        for (name, value) in headers {
+            // A further line of the same header comes without its name.
+            current = name.unwrap_or(current);
+            if current == header::CONTENT_LENGTH {
+                length = value.to_str().ok().and_then(|digits| digits.parse().ok());
+            } else {
+                fields.push((current.clone(), value));
+            }
+        }
+        Answer { status, head: None, fields, body, length }
     }
 }
 

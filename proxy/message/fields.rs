@@ -25,7 +25,7 @@ pub fn value(text: impl Into<Bytes>) -> HeaderValue {
 }
 
 pub fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
-    headers.get(name)?.to_str().ok().map(str::trim)
+    headers.get(name)?.to_str().ok().map(str::trim_ascii)
 }
 
 pub fn number(headers: &HeaderMap, name: impl AsHeaderName) -> Option<u64> {
@@ -129,12 +129,14 @@ pub fn stays_outside(name: &str) -> bool {
 
 /// The end-to-end headers, less those that `stops` names.
 pub fn passing(headers: &HeaderMap, stops: impl Fn(&str) -> bool) -> HeaderMap {
-    let named: Vec<&str> = members(headers, header::CONNECTION).collect();
-    let mut kept = HeaderMap::with_capacity(headers.len() + 4);
+    let is_usual = |line: &HeaderValue| line == "keep-alive" || line == "close";
+    let names_others = headers.iter().any(|(name, line)| name == header::CONNECTION && !is_usual(line));
+    let named: Vec<&str> = if names_others { members(headers, header::CONNECTION).collect() } else { Vec::new() };
+    let mut kept = HeaderMap::with_capacity(headers.len());
     for (name, value) in headers {
         let text = name.as_str();
         // CGI-style servers read `X_Http_Method` as `X-Http-Method`.
-        let stopped = stops(text) || (text.contains('_') && stops(&text.replace('_', "-")));
+        let stopped = stops(text) || (text.bytes().any(|byte| byte == b'_') && stops(&text.replace('_', "-")));
         if !stopped && !named.iter().any(|hop| hop.eq_ignore_ascii_case(text)) {
             kept.append(name, value.clone());
         }
@@ -144,12 +146,34 @@ pub fn passing(headers: &HeaderMap, stops: impl Fn(&str) -> bool) -> HeaderMap {
 
 /// Appends one HTTP/1 header line, with the name in the usual capitals.
 pub fn write_line(out: &mut Vec<u8>, name: &HeaderName, value: &[u8]) {
-    let start = out.len();
-    out.extend_from_slice(name.as_str().as_bytes());
-    for word in out[start..].split_mut(|byte| *byte == b'-') {
-        word.first_mut().into_iter().for_each(u8::make_ascii_uppercase);
+    match usual_capitals(name) {
+        Some(written) => out.extend_from_slice(written.as_bytes()),
+        None => {
+            let start = out.len();
+            out.extend_from_slice(name.as_str().as_bytes());
+            for word in out[start..].split_mut(|byte| *byte == b'-') {
+                word.first_mut().into_iter().for_each(u8::make_ascii_uppercase);
+            }
+        }
     }
     out.extend_from_slice(b": ");
     out.extend_from_slice(value);
     out.extend_from_slice(b"\r\n");
+}
+
+/// The names that nearly every response has, ready made.
+fn usual_capitals(name: &HeaderName) -> Option<&'static str> {
+    Some(match name.as_str() {
+        "age" => "Age",
+        "cache-control" => "Cache-Control",
+        "cache-status" => "Cache-Status",
+        "content-length" => "Content-Length",
+        "content-type" => "Content-Type",
+        "date" => "Date",
+        "etag" => "ETag",
+        "server-timing" => "Server-Timing",
+        "sluicegate-calls" => "Sluicegate-Calls",
+        "x-request-id" => "X-Request-Id",
+        _ => return None,
+    })
 }

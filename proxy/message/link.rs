@@ -44,6 +44,11 @@ pub fn parse(line: &str) -> Option<Vec<Link<'_>>> {
     }
 }
 
+/// The links of every line that can be read.
+pub fn all(headers: &HeaderMap) -> impl Iterator<Item = Link<'_>> {
+    headers.get_all(header::LINK).into_iter().filter_map(|line| parse(line.to_str().ok()?)).flatten()
+}
+
 #[derive(Debug, PartialEq)]
 pub struct Unreadable;
 

@@ -15,6 +15,7 @@ pub enum Windows {
 #[derive(Clone, Debug, Serialize)]
 pub struct Limit {
     pub calls: usize,
+    #[serde(rename = "period_micros")]
     pub period: u64,
     pub windows: Windows,
     #[serde(skip)]

@@ -114,14 +114,16 @@ impl<'a> Exchange<'a> {
         let cost = self.errand.as_ref().map(|errand| errand.cost()).unwrap_or_default();
         answer.add(names::CALLS, if cost.calls == 0 { HeaderValue::from_static("0") } else { cost.calls.into() });
         if cost.calls > 0 || !cost.queue.is_zero() {
-            let (queue, vendor) = (clock::micros(cost.queue), clock::micros(cost.vendor));
-            let timing = format!(
-                "queue;dur={}.{}, vendor;dur={}.{}",
-                queue / 1000,
-                queue / 100 % 10,
-                vendor / 1000,
-                vendor / 100 % 10
-            );
+            let mut timing = String::with_capacity(48);
+            for (name, span) in [("queue;dur=", cost.queue), (", vendor;dur=", cost.vendor)] {
+                let tenths = clock::micros(span) / 100;
+                timing.extend([
+                    name,
+                    itoa::Buffer::new().format(tenths / 10),
+                    ".",
+                    itoa::Buffer::new().format(tenths % 10),
+                ]);
+            }
             answer.add(names::SERVER_TIMING, value(timing));
         }
     }

@@ -121,7 +121,9 @@ impl Server {
         for (role, key, address) in own.into_iter().chain(extra) {
             let listener =
                 bind(address).and_then(|listener| Ok((Port { role, address: listener.local_addr()? }, listener)));
-            bound.push(listener.map_err(|error| format!("{key}: cannot listen on {address}: {error}"))?);
+            bound.push(listener.map_err(|error| {
+                format!("{key}: cannot listen on {address}: {error}; free that port, or choose another")
+            })?);
         }
         let server = Arc::new(Server {
             gateway,

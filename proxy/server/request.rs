@@ -43,7 +43,9 @@ pub async fn answer(exchange: &mut Exchange<'_>, session: &mut ServerSession) ->
     }
     let caller = exchange.caller.insert(callers.identify(&head.headers, &target, plan, name).await?);
     let upstream = exchange.upstream.ok_or_else(|| {
-        Code::UnknownUpstream.because("The path must start with the name of an upstream: /NAME/path.")
+        Code::UnknownUpstream.because(
+            "The path must start with the name of an upstream: /NAME/path. Health and metrics are on the admin port.",
+        )
     })?;
 
     // May they?
@@ -73,7 +75,7 @@ pub async fn answer(exchange: &mut Exchange<'_>, session: &mut ServerSession) ->
             let token_header = upstream.session.plan.header.as_str();
             let headers = fields::passing(&head.headers, |name| fields::stays_behind(name) || name == token_header);
             let call = Call { headers, ..Call::new(head.method.clone(), sent, Purpose::Request) };
-            let gzip = fields::accepts(&head.headers, http::header::ACCEPT_ENCODING, "gzip");
+            let gzip = rules.cache && fields::accepts(&head.headers, http::header::ACCEPT_ENCODING, "gzip");
             let request = Request { call, path: path.into_owned(), rules, shape, gzip, unshared: false };
             let caller = caller.clone();
             Box::pin(forward(exchange, session, upstream, &caller, request)).await?

@@ -142,7 +142,11 @@ impl Session {
     }
 
     fn headers_for(&self, call: &Call, errand: &Errand) -> HeaderMap {
-        let mut headers = call.headers.clone();
+        // With room for what is added here, for the token and for the transport's own.
+        let mut headers = HeaderMap::with_capacity(call.headers.len() + self.headers.len() + 6);
+        for (name, value) in &call.headers {
+            headers.append(name, value.clone());
+        }
         for (name, value) in &self.headers {
             headers.insert(name, value.clone());
         }

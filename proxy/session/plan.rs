@@ -175,8 +175,11 @@ impl Plan {
             let hint = suggest(name, known.into_iter().chain(AUTH_KEYS));
             return Err(Fault { key: vec![name.clone()], message: format!("unknown key; {hint}") });
         }
-        if let Some(name) = needed.iter().find(|name| !credentials.contains_key(*name)) {
-            return Err(Fault::at(name, "this is missing, and the login needs it"));
+        let missing: indexmap::IndexSet<&str> =
+            needed.iter().filter(|name| !credentials.contains_key(*name)).map(String::as_str).collect();
+        if let Some(name) = missing.first() {
+            let all = missing.iter().copied().collect::<Vec<_>>().join("`, `auth.");
+            return Err(Fault::at(name, format!("this is missing; the login still needs `auth.{all}`")));
         }
         if self.logs_in() {
             let url = self.auth.token_url.as_deref().unwrap_or_default();

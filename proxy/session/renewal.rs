@@ -84,7 +84,7 @@ impl Session {
                     return Ok(());
                 }
                 (None, Some(problem)) => return Err(problem),
-                (None, None) if self.plan.logs_in() => self.await_renewal(turn).await?,
+                (None, None) if self.plan.logs_in() => Box::pin(self.await_renewal(turn)).await?,
                 (None, None) => return Ok(()),
             }
         }

@@ -74,6 +74,7 @@ impl Meters {
         match status {
             Some(StatusCode::TOO_MANY_REQUESTS) => {
                 self.throttled.inc();
+                tracing::warn!(upstream = self.upstream, "the vendor answered 429, so its calls are paused");
                 self.note_error("The vendor answered 429.");
             }
             Some(status) if status.is_server_error() => {

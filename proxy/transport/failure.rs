@@ -15,7 +15,7 @@ pub enum Failure {
     )]
     Certificate(String),
     #[error(
-        "The TLS handshake failed ({0}). The vendor must speak TLS 1.2 or 1.3 with an ECDHE and AEAD cipher on this port."
+        "The TLS handshake failed ({0}). Check the scheme and port in `url`; the vendor must speak TLS 1.2 or 1.3 with an ECDHE and AEAD cipher."
     )]
     Handshake(String),
     #[error("The vendor did not answer within {}. Raise `timeout` if it needs longer.", Span(*.0))]
