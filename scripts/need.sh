@@ -59,7 +59,9 @@ esac
 if [ "$manager" != brew ] && [ "$(id -u)" != 0 ]; then
   line="sudo sh -c '$line'"
   # Without a terminal, sudo cannot ask for a password.
-  command -v sudo >/dev/null && { [ -t 0 ] || sudo -n true 2>/dev/null; } || manager=none
+  if ! command -v sudo >/dev/null || { [ ! -t 0 ] && ! sudo -n true 2>/dev/null; }; then
+    manager=none
+  fi
 fi
 if [ "$manager" != none ]; then
   echo "Missing:$missing. Installing with: $line"

@@ -115,6 +115,7 @@ async fn files_as_people_save_them_load_the_same() {
         utf16(text, u16::to_le_bytes),
         text.replace('\n', "\r\n").into_bytes(),
         latin1,
+        format!("{text}retries = '${{SG_UNSET:-2}}'\nallow_http = 'False'").into_bytes(),
         loose.replace("10000/h", "10k/h").into_bytes(),
         text.replace("10000/h", "10,000/hour").replace("'s'", "\"s\\n\"").into_bytes(),
     ] {

@@ -23,4 +23,5 @@ mod restarts;
 mod rfc9111;
 mod secrets;
 mod shipped;
+mod stored;
 mod tls;

@@ -14,7 +14,7 @@ use tokio::sync::OnceCell;
 /// JSON from this size up is compressed for callers that ask.
 const MIN_GZIP: usize = 4096;
 /// An entry's structures, and moka's for it, beyond the bytes that it holds.
-const OVERHEAD: usize = 1200;
+const OVERHEAD: usize = 1600;
 const OVERHEAD_PER_HEADER: usize = 160;
 
 pub struct Entry {
@@ -103,8 +103,8 @@ impl Entry {
         let loose: usize = self.head.loose.iter().map(|(_, value)| value.len()).sum();
         let vary: usize =
             self.facts.vary.iter().map(|(name, value)| name.len() + value.as_ref().map_or(0, String::len)).sum();
-        // The allocator rounds a size up by as much as an eighth.
-        self.body.len() / 8 * 9
+        // The allocator rounds sizes up, and its pages are never quite full.
+        self.body.len() / 4 * 5
             + zipped
             + self.head.lines.len()
             + loose

@@ -25,6 +25,9 @@ pub use upstream::{Budget, Lists, Paging, Scope, Tls, Upstream};
 use serde_json::Value;
 use std::path::Path;
 
+const NUMBER: &str = "a whole number from 0 up";
+const SWITCH: &str = "true or false";
+
 pub struct Loaded {
     pub config: Config,
     pub source: Source,
@@ -78,14 +81,25 @@ fn read(mut root: Value) -> Result<Config, Fault> {
     Ok(config)
 }
 
-fn typed<T: serde::de::DeserializeOwned>(value: Value) -> Result<T, Fault> {
-    serde_path_to_error::deserialize(value).map_err(|error| {
+/// A number or a switch may be given as text, which is all that `${NAME}` can give.
+fn typed<T: serde::de::DeserializeOwned>(mut root: Value) -> Result<T, Fault> {
+    loop {
+        let error = match serde_path_to_error::deserialize(&root) {
+            Ok(typed) => return Ok(typed),
+            Err(error) => error,
+        };
         let key = error.path().iter().map(|segment| match segment {
             serde_path_to_error::Segment::Seq { index } => index.to_string(),
             other => other.to_string(),
         });
-        Fault { key: key.collect(), message: reword(&error.inner().to_string()) }
-    })
+        let fault = Fault { key: key.collect(), message: reword(&error.inner().to_string()) };
+        let wants_plain = [NUMBER, SWITCH].iter().any(|kind| fault.message.ends_with(kind));
+        let Some(value) = root.pointer_mut(&format!("/{}", fault.key.join("/"))).filter(|_| wants_plain) else {
+            return Err(fault);
+        };
+        let plain = value.as_str().and_then(|text| text.to_lowercase().parse::<Value>().ok());
+        *value = plain.filter(|plain| plain.is_u64() || plain.is_boolean()).ok_or(fault)?;
+    }
 }
 
 /// Puts serde's messages in the file's terms, and drops the values that they quote.
@@ -102,8 +116,8 @@ fn reword(message: &str) -> String {
         message.strip_prefix("invalid ").and_then(|rest| rest.rsplit_once(", expected "))
     {
         let expected = match expected {
-            "u32" | "u64" | "usize" => "a whole number from 0 up, without quotes",
-            "a boolean" => "true or false, without quotes",
+            "u32" | "u64" | "usize" => NUMBER,
+            "a boolean" => SWITCH,
             "a sequence" => "a list in square brackets, or [[double brackets]] around a table's name",
             "path string" => "a path in quotes",
             table if table.starts_with("struct") || table == "a map" => "a table",
