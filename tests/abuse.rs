@@ -14,5 +14,8 @@ async fn a_misbehaving_vendor_causes_no_wrong_answer_doubled_write_hang_or_leak(
     })
     .await;
     let outcomes = chaos.outcomes.lock().clone();
+    println!("{outcomes:?}");
+    // A token can be forgotten again between a login and its replay, but that must stay rare.
+    assert!(outcomes.get("status 401").is_none_or(|count| *count < 80), "{outcomes:?}");
     assert!(outcomes["right answer"] > 400 && outcomes["hung up"] > 0 && outcomes["status 502"] > 0, "{outcomes:?}");
 }

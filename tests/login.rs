@@ -224,3 +224,33 @@ async fn a_denial_for_one_context_hides_no_dead_token_from_another() {
         assert!(answers.iter().all(|got| got.status == 200));
     }
 }
+
+#[tokio::test]
+async fn losing_every_permission_costs_two_logins_and_a_dead_token_is_still_found_afterwards() {
+    let (vendor, gateway) = pair(Kind::Firewall, "").await;
+    gateway.up(SERIAL).await.is(200);
+    vendor.world().forbidden.push("/api".into());
+    for n in 1..=30 {
+        gateway.up(&format!("{OBJECTS}/host-{n}")).await.is(401);
+    }
+    assert_eq!(seen(&vendor).logins, 3);
+    vendor.world().forbidden.clear();
+    vendor.world().tokens.clear();
+    let mut refused = 0;
+    while gateway.up(SERIAL).await.status == 401 {
+        refused += 1;
+        assert!(refused <= 32);
+    }
+}
+
+#[tokio::test]
+async fn after_a_denial_a_token_that_dies_again_and_again_is_replaced_each_time() {
+    let (vendor, gateway) = pair(Kind::Firewall, "").await;
+    vendor.world().forbidden.push(format!("{OBJECTS}/denied"));
+    gateway.up(SERIAL).await.is(200);
+    gateway.up(&format!("{OBJECTS}/denied")).await.is(401);
+    for _ in 0..5 {
+        vendor.world().tokens.clear();
+        gateway.post(OBJECTS, json!({})).await.is(201);
+    }
+}

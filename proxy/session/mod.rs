@@ -70,8 +70,6 @@ struct Inner {
     preferred: Option<(String, usize)>,
     secret_expires: Option<u64>,
     denials: denials::Denials,
-    /// A read that worked, and when.
-    witness: Option<(Call, Moment)>,
 }
 
 /// A session's parts, apart from its config.

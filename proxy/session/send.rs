@@ -6,12 +6,12 @@ use super::Session;
 use super::denials::{Denial, Verdict};
 use super::token::Token;
 use crate::budget::{Turn, wait_in};
-use crate::clock::{self, SECOND};
+use crate::clock;
 use crate::config::AuthKind;
 use crate::message::{Call, Purpose, Reply};
 use crate::problem::{Code, Problem};
 use crate::transport::Failure;
-use http::{HeaderMap, Method, StatusCode};
+use http::{HeaderMap, StatusCode};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -165,21 +165,18 @@ impl Session {
             return (tries.unauthorized > MAX_UNAUTHORIZED).then_some(reply);
         }
         let denial = Denial::of(call, &reply);
-        let verdict = {
-            let inner = &mut *self.state.inner.lock();
-            (tries.unauthorized == 1).then(|| inner.denials.judge(denial, inner.witness.is_some(), clock::now()))
-        };
+        let verdict = (tries.unauthorized == 1).then(|| self.state.inner.lock().denials.judge(denial, clock::now()));
         let dead = match verdict {
             Some(Verdict::PassOn) => return Some(reply),
             Some(Verdict::LogIn) => true,
             // If the token was replaced meanwhile, the probe went with the new one and says nothing of this.
-            Some(Verdict::Probe) => !self.probe(turn).await || !self.is_current(token),
+            Some(Verdict::Probe(witness)) => !self.probe(&witness, turn).await || !self.is_current(token),
             None => false,
         };
         if dead {
             token.doubted.store(true, Relaxed);
         } else {
-            self.state.inner.lock().denials.note(denial, clock::now());
+            self.state.inner.lock().denials.note_denied(denial, clock::now());
         }
         (!dead).then_some(reply)
     }
@@ -189,12 +186,11 @@ impl Session {
     }
 
     /// Whether a read that worked before still does.
-    async fn probe<'a>(self: &'a Arc<Self>, turn: &mut Turn<'a>) -> bool {
-        let Some((witness, _)) = self.state.inner.lock().witness.clone() else { return false };
-        let attempt = self.attempt(&witness, turn, &mut Tries::default(), &|_, _| 0).await;
+    async fn probe<'a>(self: &'a Arc<Self>, witness: &Call, turn: &mut Turn<'a>) -> bool {
+        let attempt = self.attempt(witness, turn, &mut Tries::default(), &|_, _| 0).await;
         let alive = matches!(attempt, Ok((Ok(reply), _)) if reply.status != StatusCode::UNAUTHORIZED);
         if !alive {
-            self.state.inner.lock().witness = None;
+            self.state.inner.lock().denials.note_witness_refused();
         }
         alive
     }
@@ -203,7 +199,10 @@ impl Session {
         if self.state.strikes.fetch_add(1, Relaxed) + 1 < MAX_BASIC_STRIKES {
             return;
         }
-        if self.probe(turn).await {
+        let witness = self.state.inner.lock().denials.witness();
+        if let Some(witness) = witness
+            && self.probe(&witness, turn).await
+        {
             self.state.strikes.store(0, Relaxed);
         } else if self.state.inner.lock().trouble(&self.plan, clock::now()).is_none() {
             self.door.meters.logged_in("refused");
@@ -223,9 +222,6 @@ impl Session {
                 inner.preferred = Some((self.plan.fingerprint.clone(), token.grant.serial as usize));
             }
         }
-        let due = inner.witness.as_ref().is_none_or(|(_, noted)| now > *noted + SECOND * 10);
-        if due && call.method == Method::GET && call.body.is_empty() && reply.status.is_success() {
-            inner.witness = Some((Call { purpose: Purpose::Probe, ..call.clone() }, now));
-        }
+        inner.denials.note_accepted(call, reply, now);
     }
 }
