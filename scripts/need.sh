@@ -63,6 +63,11 @@ if [ "$manager" != brew ] && [ "$(id -u)" != 0 ]; then
     manager=none
   fi
 fi
+case $manager:$missing in
+  apt-get:*redis* | apt-get:*prometheus* | apt-get:*nginx* | apt-get:*haproxy* | apt-get:*varnish*)
+    echo "Debian also starts a service for each server package. The tests start their own, so those may be disabled."
+    ;;
+esac
 if [ "$manager" != none ]; then
   echo "Missing:$missing. Installing with: $line"
   sh -c "$line" && exit 0
