@@ -7,6 +7,7 @@ use std::pin::Pin;
 use std::sync::LazyLock;
 use std::task::Poll;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use tokio::time::Sleep;
 
 /// Microseconds since the Unix epoch. Arithmetic saturates.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -14,6 +15,7 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 pub struct Moment(pub u64);
 
 pub const SECOND: Duration = Duration::from_secs(1);
+const FOREVER: Duration = Duration::from_secs(365 * 86_400);
 
 static ANCHOR: LazyLock<(Instant, Moment)> = LazyLock::new(|| (Instant::now(), wall()));
 
@@ -31,16 +33,26 @@ pub async fn sleep_until(moment: Moment) {
     tokio::time::sleep(moment.since(now())).await;
 }
 
-/// `None` if `work` takes longer than `limit`. Work that is ready at once costs no timer.
-pub async fn within<F: Future + Unpin>(limit: Duration, mut work: F) -> Option<F::Output> {
-    let mut timer = None;
-    std::future::poll_fn(|cx| match Pin::new(&mut work).poll(cx) {
-        Poll::Ready(output) => Poll::Ready(Some(output)),
-        Poll::Pending => {
-            timer.get_or_insert_with(|| Box::pin(tokio::time::sleep(limit))).as_mut().poll(cx).map(|()| None)
-        }
-    })
-    .await
+/// Made on first need and used again, since putting a timer off costs less than setting a new one.
+#[derive(Default)]
+pub struct Timer(Option<Pin<Box<Sleep>>>);
+
+impl Timer {
+    /// `None` if `work` takes longer than `limit`. Work that is ready at once does not touch the timer.
+    pub async fn within<F: Future + Unpin>(&mut self, limit: Duration, mut work: F) -> Option<F::Output> {
+        let mut limit = Some(limit);
+        std::future::poll_fn(|cx| {
+            if let Poll::Ready(output) = Pin::new(&mut work).poll(cx) {
+                return Poll::Ready(Some(output));
+            }
+            let sleep = self.0.get_or_insert_with(|| Box::pin(tokio::time::sleep(FOREVER)));
+            if let Some(limit) = limit.take() {
+                sleep.as_mut().reset(tokio::time::Instant::now() + limit.min(FOREVER));
+            }
+            sleep.as_mut().poll(cx).map(|()| None)
+        })
+        .await
+    }
 }
 
 pub fn micros(span: Duration) -> u64 {

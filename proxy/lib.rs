@@ -33,7 +33,6 @@ mod problem;
 mod sandbox;
 mod store;
 mod telemetry;
-mod wire;
 
 /// Runs the `sluicegate` command with this process's arguments.
 pub fn main() -> std::process::ExitCode {

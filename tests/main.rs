@@ -11,6 +11,7 @@ mod config;
 mod dropin;
 mod end_to_end;
 mod fleet;
+mod framing;
 mod http_rules;
 mod jwt;
 mod limits;

@@ -10,8 +10,7 @@ use crate::errand::Errand;
 use crate::message::{Call, Purpose};
 use crate::problem::{Code, Problem};
 use crate::telemetry::Meters;
-use crate::transport::{Connection, Failure, Incoming, Transport};
-use http::HeaderMap;
+use crate::transport::{Connection, Failure, Incoming, Lines, Transport};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -133,11 +132,11 @@ impl Passage<'_> {
         self.connection.release();
     }
 
-    /// Sends `call` with `headers` in place of its own. The reply holds the permit until its body is read.
+    /// Sends `call` with `lines` in place of its own headers. The reply holds the permit until its body is read.
     pub async fn send(
         self,
         call: &Call,
-        headers: HeaderMap,
+        lines: Lines<'_>,
         purpose: Purpose,
         timeout: Duration,
     ) -> Result<Incoming, Failure> {
@@ -145,9 +144,9 @@ impl Passage<'_> {
         errand.charge(|cost| cost.calls += 1);
         let began = clock::now();
         permit.began = Some(began);
-        let written = connection.write(call, headers, timeout).await;
+        let written = connection.write(call, lines, timeout).await;
         permit.finish_writing();
-        let mut outcome = connection.read(written, timeout).await;
+        let mut outcome = connection.read(call, written, timeout).await;
         let at = clock::now();
         errand.charge(|cost| cost.vendor += at.since(began));
         match &mut outcome {

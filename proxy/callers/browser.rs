@@ -12,9 +12,9 @@ pub fn host(request: &Parts) -> Option<&str> {
 
 /// A page on a name that its owner points at 127.0.0.1 is the same origin as the gateway, so only `Host` gives it away.
 pub fn check_host(request: &Parts, allowed: &[String]) -> Result<(), Problem> {
-    let Some(host) = host(request).or(request.headers.get(header::HOST).map(|_| "")) else { return Ok(()) };
-    let name = host.rsplit_once(':').filter(|(_, port)| !port.contains(']')).map_or(host, |(name, _)| name);
-    let name = name.trim_matches(['[', ']']);
+    let Some(host) = host(request).or_else(|| request.headers.get(header::HOST).map(|_| "")) else { return Ok(()) };
+    let name = host.trim_end_matches(|c: char| c.is_ascii_digit()).strip_suffix(':').unwrap_or(host);
+    let name = name.strip_prefix('[').and_then(|name| name.strip_suffix(']')).unwrap_or(name);
     let local = name == "127.0.0.1"
         || name.eq_ignore_ascii_case("localhost")
         || name.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback());

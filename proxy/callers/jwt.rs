@@ -164,8 +164,8 @@ async fn fetch(transport: &Arc<Transport>, call: &Call) -> Result<Vec<Key>, Box<
         keys: Vec<serde_json::Value>,
     }
     let mut connection = transport.connect(false, false).await?;
-    let written = connection.write(call, call.headers.clone(), FETCH_TIMEOUT).await;
-    let (mut incoming, mut body) = (connection.read(written, FETCH_TIMEOUT).await?, Vec::new());
+    let written = connection.write(call, call.headers.iter().collect(), FETCH_TIMEOUT).await;
+    let (mut incoming, mut body) = (connection.read(call, written, FETCH_TIMEOUT).await?, Vec::new());
     while let Some(chunk) = incoming.chunk().await?.filter(|_| body.len() <= MAX_JWKS) {
         body.extend_from_slice(&chunk);
     }

@@ -9,6 +9,7 @@ use crate::lists::merge::Merge;
 use crate::lists::page::Page;
 use crate::message::path::{Loose, Pattern};
 use crate::message::{Memory, link, query};
+use crate::transport::framing::Head;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use serde_json::value::RawValue;
 use std::sync::{Arc, LazyLock};
@@ -16,7 +17,7 @@ use std::sync::{Arc, LazyLock};
 type Parser = (fn(&str), &'static [&'static str]);
 
 /// Each with inputs to start from. An input that once failed stays here as a test.
-pub const PARSERS: [Parser; 5] = [
+pub const PARSERS: [Parser; 6] = [
     (
         links,
         &["<http://a.example/x?p=2,3>; rel=\"next last\"; title=\"a\\\"b\", <?p=1>;rel=prev", "<//b/../c#d>;rel=next"],
@@ -38,6 +39,13 @@ pub const PARSERS: [Parser; 5] = [
             r#"[{"id":1},{"id":"\u00e9"},null]"#,
             r#"{"list":[{"id":"a"}],"related_objects":{"x":{}},"data":[],"included":[{"type":"t","id":"1"}],"links":{}}"#,
             r#"{"rangeInfo":{"offset":0,"limit":1,"total":9},"items":[{"objectId":1e9}]}"#,
+        ],
+    ),
+    (
+        replies,
+        &[
+            "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n3;a=b\r\none\r\nA\r\n0123456789\r\n0\r\nX: 1\r\n\r\nnext",
+            "HTTP/1.0 200 OK\r\nConnection: keep-alive, x\r\nX: 1\r\nY: a\r\n b\r\nContent-Length: 3, 3\r\n\r\nonenext",
         ],
     ),
 ];
@@ -102,6 +110,27 @@ fn envelopes(text: &str) {
         serde_json::from_slice::<&RawValue>(&whole).unwrap();
         assert_eq!(Page::read(config, &headers, &whole, Some(&page)).unwrap().items.len(), 2 * page.items.len());
     }
+}
+
+/// However the network splits a reply, it is read the same, and the same bytes are left over.
+fn replies(text: &str) {
+    let read = |step: usize| {
+        let (mut unread, mut body, mut head) = (Vec::new(), Vec::new(), None);
+        for piece in text.as_bytes().chunks(step) {
+            unread.extend_from_slice(piece);
+            let mut rest = &unread[..];
+            if head.is_none() {
+                head = Head::take(&mut rest, false).ok()?;
+            }
+            if let Some(head) = &mut head {
+                body.extend(head.body.take(&mut rest).ok()?);
+            }
+            unread = rest.to_vec();
+        }
+        head.map(|head| (head.status, head.headers, head.body, head.keep_alive, body, unread))
+    };
+    let whole = read(usize::MAX);
+    assert_eq!((&read(1), &read(7)), (&whole, &whole));
 }
 
 #[test]

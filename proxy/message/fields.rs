@@ -127,17 +127,20 @@ pub fn stays_outside(name: &str) -> bool {
         || matches!(name, "set-cookie" | "set-cookie2" | "authorization" | "alt-svc" | "strict-transport-security")
 }
 
+/// CGI-style servers read `X_Http_Method` as `X-Http-Method`.
+pub fn is_stopped(name: &str, stops: impl Fn(&str) -> bool) -> bool {
+    stops(name) || (name.bytes().any(|byte| byte == b'_') && stops(&name.replace('_', "-")))
+}
+
 /// The end-to-end headers, less those that `stops` names.
 pub fn passing(headers: &HeaderMap, stops: impl Fn(&str) -> bool) -> HeaderMap {
     let is_usual = |line: &HeaderValue| line == "keep-alive" || line == "close";
     let names_others = headers.iter().any(|(name, line)| name == header::CONNECTION && !is_usual(line));
     let named: Vec<&str> = if names_others { members(headers, header::CONNECTION).collect() } else { Vec::new() };
-    let mut kept = HeaderMap::with_capacity(headers.len());
+    let mut kept = HeaderMap::new();
     for (name, value) in headers {
         let text = name.as_str();
-        // CGI-style servers read `X_Http_Method` as `X-Http-Method`.
-        let stopped = stops(text) || (text.bytes().any(|byte| byte == b'_') && stops(&text.replace('_', "-")));
-        if !stopped && !named.iter().any(|hop| hop.eq_ignore_ascii_case(text)) {
+        if !is_stopped(text, &stops) && !named.iter().any(|hop| hop.eq_ignore_ascii_case(text)) {
             kept.append(name, value.clone());
         }
     }
@@ -161,9 +164,14 @@ pub fn write_line(out: &mut Vec<u8>, name: &HeaderName, value: &[u8]) {
     out.extend_from_slice(b"\r\n");
 }
 
-/// The names that nearly every response has, ready made.
+pub fn write_length(out: &mut Vec<u8>, length: u64) {
+    write_line(out, &header::CONTENT_LENGTH, itoa::Buffer::new().format(length).as_bytes());
+}
+
+/// The names that nearly every message has, ready made.
 fn usual_capitals(name: &HeaderName) -> Option<&'static str> {
     Some(match name.as_str() {
+        "accept-encoding" => "Accept-Encoding",
         "age" => "Age",
         "cache-control" => "Cache-Control",
         "cache-status" => "Cache-Status",
@@ -171,8 +179,11 @@ fn usual_capitals(name: &HeaderName) -> Option<&'static str> {
         "content-type" => "Content-Type",
         "date" => "Date",
         "etag" => "ETag",
+        "host" => "Host",
+        "server" => "Server",
         "server-timing" => "Server-Timing",
         "sluicegate-calls" => "Sluicegate-Calls",
+        "user-agent" => "User-Agent",
         "x-request-id" => "X-Request-Id",
         _ => return None,
     })

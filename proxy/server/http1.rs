@@ -2,11 +2,11 @@
 //! writer copies every header of a cached reply and replaces `Date`, which a cache has to keep.
 
 use super::exchange::{Exchange, headers_too_large};
+use super::wire::Wire;
 use super::{Peer, SEND_STEP};
-use crate::clock::{self, SECOND};
+use crate::clock::{self, SECOND, Timer};
 use crate::message::{Answer, Body, fields};
 use crate::problem::{Code, Problem};
-use crate::wire::Wire;
 use bytes::{Buf, BytesMut};
 use futures_util::{FutureExt, StreamExt};
 use http::{Method, Version};
@@ -62,7 +62,8 @@ pub async fn serve(peer: &Peer, mut wire: Wire) {
             Some(false) => return Box::pin(close(wire, unread)).await,
             None => return,
         }
-        let Ok(Some(reusable)) = session.finish().await else { return };
+        let ServerSession::H1(session) = session else { return };
+        let Ok(Some(reusable)) = session.reuse().await else { return };
         (stream, pipelined) = reusable.into_parts();
     }
 }
@@ -108,7 +109,7 @@ async fn read_head(
     let late = || {
         Code::RequestTimeout.because(format!("The headers did not arrive within `server.header_timeout` ({timeout})."))
     };
-    let read = clock::within(timeout.0, pin!(session.read_request())).await.ok_or_else(late)?;
+    let read = Timer::default().within(timeout.0, pin!(session.read_request())).await.ok_or_else(late)?;
     let overflowed = wire.allow_any();
     match read {
         Ok(true) => Ok(session.as_http1().map(|session| session.get_headers_raw_bytes().len())),
@@ -154,7 +155,7 @@ fn write_head(out: &mut Vec<u8>, answer: &Answer, length: Option<u64>, chunked: 
         let _ = write!(out, "Date: {}\r\n", clock::wall().http_date());
     }
     if let Some(length) = length {
-        fields::write_line(out, &http::header::CONTENT_LENGTH, itoa::Buffer::new().format(length).as_bytes());
+        fields::write_length(out, length);
     }
     if chunked {
         out.extend_from_slice(b"Transfer-Encoding: chunked\r\n");

@@ -1,11 +1,11 @@
 //! An HTTP/2 connection, by TLS or by prior knowledge.
 
 use super::exchange::Exchange;
+use super::wire::Wire;
 use super::{Peer, SEND_STEP};
 use crate::clock;
 use crate::message::{Answer, Body, Head};
 use crate::problem::Problem;
-use crate::wire::Wire;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use http::{Method, header};

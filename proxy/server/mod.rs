@@ -7,6 +7,7 @@ mod http2;
 mod request;
 mod rewrite;
 mod tls;
+mod wire;
 
 pub use tls::acceptor;
 
@@ -16,7 +17,6 @@ use crate::config::Address;
 use crate::gateway::{Gateway, Snapshot};
 use crate::problem::{Code, Problem};
 use crate::telemetry::metrics::METRICS;
-use crate::wire::Wire;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -24,6 +24,7 @@ use std::time::Duration;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use wire::Wire;
 
 /// A caller has `server.send_timeout` to take each step of this size.
 const SEND_STEP: usize = 256 << 10;

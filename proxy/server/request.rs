@@ -120,7 +120,7 @@ fn vendor_target<'a>(upstream: &Upstream, target: &'a str) -> Cow<'a, str> {
         None => target.into(),
     };
     let base = &upstream.session.door.transport.origin.base;
-    if base.is_empty() { target } else { format!("{base}{target}").into() }
+    if base.is_empty() { target } else { [base, &*target].concat().into() }
 }
 
 async fn forward(

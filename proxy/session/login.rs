@@ -91,7 +91,7 @@ impl Session {
     ) -> Result<Result<(Reply, Moment), Failure>, Problem> {
         let passage = door.enter(call, turn, true).await?;
         let asked = clock::now();
-        Ok(match passage.send(call, self.headers_for(call, turn.errand), call.purpose, timeout).await {
+        Ok(match passage.send(call, self.lines_for(call, turn.errand, None), call.purpose, timeout).await {
             Ok(incoming) => self.receive(incoming, MAX_REPLY, None, true).await.map(|reply| (reply, asked)),
             Err(failure) => Err(failure),
         })

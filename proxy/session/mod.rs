@@ -19,8 +19,9 @@ use crate::errand::Errand;
 use crate::message::{Call, Memory, names};
 use crate::problem::Problem;
 use crate::store::Store;
+use crate::transport::Lines;
 use arc_swap::ArcSwapOption;
-use http::{HeaderMap, HeaderValue, Method, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use parking_lot::Mutex;
 use renewal::{Renewal, Trouble};
 use serde::Serialize;
@@ -139,24 +140,24 @@ impl Session {
         self.fixed.get(inner.secret(&self.plan)).filter(|_| inner.trouble(&self.plan, clock::now()).is_none()).cloned()
     }
 
-    fn headers_for(&self, call: &Call, errand: &Errand) -> HeaderMap {
-        // With room for what is added here, for the token and for the transport's own.
-        let mut headers = HeaderMap::with_capacity(call.headers.len() + self.headers.len() + 6);
-        for (name, value) in &call.headers {
-            headers.append(name, value.clone());
+    /// Of one name, the token goes before the request id, that before the config, and that before the caller.
+    fn lines_for<'a>(&'a self, call: &'a Call, errand: &'a Errand, token: Option<&'a Token>) -> Lines<'a> {
+        static REQUEST_ID: HeaderName = names::REQUEST_ID;
+        static AGENT: (HeaderName, HeaderValue) = (header::USER_AGENT, HeaderValue::from_static("sluicegate"));
+        static GZIP: (HeaderName, HeaderValue) = (header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
+        let mut lines = Lines::with_capacity(call.headers.len() + self.headers.len() + 4);
+        lines.extend(&call.headers);
+        let id = errand.request_id.as_ref().map(|id| (&REQUEST_ID, id));
+        for line in self.headers.iter().chain(id).chain(token.map(|token| (&token.header.0, &token.header.1))) {
+            lines.retain(|(name, _)| *name != line.0);
+            lines.push(line);
         }
-        for (name, value) in &self.headers {
-            headers.insert(name, value.clone());
-        }
-        headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static("sluicegate"));
+        let has = |wanted: &HeaderName| lines.iter().any(|(name, _)| *name == wanted);
         // A range counts the bytes as they are sent, and a write's `If-Match` names the plain form.
-        if call.method == Method::GET && !headers.contains_key(header::RANGE) {
-            headers.entry(header::ACCEPT_ENCODING).or_insert(HeaderValue::from_static("gzip"));
-        }
-        if let Some(id) = &errand.request_id {
-            headers.insert(names::REQUEST_ID, id.clone());
-        }
-        headers
+        let gzip = call.method == Method::GET && !has(&header::RANGE) && !has(&GZIP.0);
+        let defaults = [(!has(&AGENT.0)).then_some(&AGENT), gzip.then_some(&GZIP)];
+        lines.extend(defaults.into_iter().flatten().map(|(name, value)| (name, value)));
+        lines
     }
 
     /// Logs in now, for `check --connect`.

@@ -120,11 +120,10 @@ impl Session {
                 passage.leave();
                 continue;
             }
-            let mut headers = self.headers_for(call, turn.errand);
-            headers.extend(token.as_ref().map(|token| token.header.clone()));
+            let lines = self.lines_for(call, turn.errand, token.as_deref());
             tries.sent += 1;
             let purpose = if tries.sent > 1 { Purpose::Replay } else { call.purpose };
-            let outcome = match passage.send(call, headers, purpose, self.timeout).await {
+            let outcome = match passage.send(call, lines, purpose, self.timeout).await {
                 Ok(incoming) => {
                     let limit = ahead(incoming.status, &incoming.headers);
                     let mask = token.as_ref().map(|token| &token.mask).or(self.header_mask.as_ref()).cloned();

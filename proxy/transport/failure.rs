@@ -39,13 +39,7 @@ impl Failure {
         code.because(format!("{self}{}", if after_write { warning } else { "" }))
     }
 
-    /// pingora's own text is left out, because it quotes the bytes that it could not parse.
-    pub(super) fn of(error: &pingora_core::Error, timeout: Duration, stale: bool) -> Failure {
-        use pingora_core::ErrorType::{InvalidHTTPHeader, ReadTimedout, WriteTimedout};
-        match error.etype() {
-            ReadTimedout | WriteTimedout => Failure::Timeout(timeout),
-            InvalidHTTPHeader => Failure::Broken { what: "sent something that is not HTTP", stale: false },
-            _ => Failure::Broken { what: "closed the connection before its reply was complete", stale },
-        }
+    pub(super) const fn broken(what: &'static str) -> Failure {
+        Failure::Broken { what, stale: false }
     }
 }

@@ -1,5 +1,6 @@
 //! A vendor's reply as it arrives, with gzip undone a bounded step at a time.
 
+use super::framing::{Framing, Head};
 use super::{Connection, Failure};
 use crate::message::fields;
 use bytes::{Buf, Bytes};
@@ -14,7 +15,8 @@ pub struct Incoming {
     pub headers: HeaderMap,
     pub timeout: Duration,
     connection: Option<Connection>,
-    reusable: bool,
+    framing: Framing,
+    keep_alive: bool,
     gzip: Option<Box<Gzip>>,
     held: Option<Box<dyn Send>>,
 }
@@ -25,11 +27,8 @@ struct Gzip {
 }
 
 impl Incoming {
-    pub(super) fn new(mut connection: Connection, reusable: bool, timeout: Duration) -> Incoming {
-        let session = &mut connection.session;
-        let status = session.get_status().unwrap_or(StatusCode::BAD_GATEWAY);
-        let head = session.resp_header();
-        let mut headers = head.map(|head| fields::passing(&head.headers, fields::stays_outside)).unwrap_or_default();
+    pub(super) fn new(connection: Connection, head: Head, timeout: Duration) -> Incoming {
+        let Head { status, mut headers, body: framing, keep_alive } = head;
         let coding = fields::text(&headers, header::CONTENT_ENCODING).unwrap_or_default();
         let zipped = ["gzip", "x-gzip"].iter().any(|name| name.eq_ignore_ascii_case(coding))
             && status != StatusCode::PARTIAL_CONTENT;
@@ -37,9 +36,9 @@ impl Incoming {
             headers.remove(header::CONTENT_ENCODING);
             headers.remove(header::CONTENT_LENGTH);
         }
-        let gzip = (zipped && !session.is_body_done())
+        let gzip = (zipped && framing != Framing::Done)
             .then(|| Box::new(Gzip { decoder: MultiGzDecoder::new(Vec::new()), pending: Bytes::new() }));
-        Incoming { status, headers, timeout, connection: Some(connection), reusable, gzip, held: None }
+        Incoming { status, headers, timeout, connection: Some(connection), framing, keep_alive, gzip, held: None }
     }
 
     /// Keeps `permit` until the vendor has sent everything.
@@ -47,8 +46,8 @@ impl Incoming {
         self.held = Some(Box::new(permit));
     }
 
-    pub fn is_empty(&mut self) -> bool {
-        self.connection.as_mut().is_none_or(|connection| connection.session.is_body_done())
+    pub fn is_empty(&self) -> bool {
+        self.framing == Framing::Done
     }
 
     pub fn is_done(&self) -> bool {
@@ -56,7 +55,7 @@ impl Incoming {
     }
 
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, Failure> {
-        let corrupt = |_| Failure::Broken { what: "sent gzip that is corrupt or cut short", stale: false };
+        let corrupt = |_| Failure::broken("sent gzip that is corrupt or cut short");
         loop {
             let Some(gzip) = &mut self.gzip else { return self.raw_chunk().await };
             if gzip.pending.is_empty() {
@@ -84,17 +83,14 @@ impl Incoming {
     }
 
     async fn raw_chunk(&mut self) -> Result<Option<Bytes>, Failure> {
-        let Some(Connection { session, .. }) = &mut self.connection else { return Ok(None) };
-        let read = crate::clock::within(self.timeout, std::pin::pin!(session.read_body_bytes())).await;
-        let chunk = read.ok_or(Failure::Timeout(self.timeout))?.map_err(|e| Failure::of(&e, self.timeout, false))?;
-        if chunk.is_none() || session.is_body_done() {
-            session.respect_keepalive();
-            let reusable = self.reusable && session.will_keepalive();
-            if let Some(connection) = self.connection.take().filter(|_| reusable) {
+        let Some(connection) = &mut self.connection else { return Ok(None) };
+        let chunk = connection.read_body(&mut self.framing, self.timeout).await?;
+        if self.framing == Framing::Done {
+            if let Some(connection) = self.connection.take().filter(|_| self.keep_alive) {
                 connection.release();
             }
             self.held = None;
         }
-        Ok(chunk)
+        Ok(Some(chunk).filter(|chunk| !chunk.is_empty()))
     }
 }

@@ -1,10 +1,13 @@
 //! Pooled HTTP/1.1 connections to one origin.
 
+mod connection;
 mod failure;
+pub(crate) mod framing;
 mod incoming;
 mod origin;
 mod trust;
 
+pub use connection::{Connection, Lines};
 pub use failure::Failure;
 pub use incoming::Incoming;
 pub use origin::Origin;
@@ -12,16 +15,11 @@ pub use trust::PROVIDER;
 
 use crate::clock::{self, Moment, SECOND};
 use crate::config::{self, Fault, Files};
-use crate::message::Call;
-use crate::wire::Wire;
+use connection::{Link, Socket};
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use http::{HeaderMap, Method, header};
 use parking_lot::Mutex;
-use pingora_core::protocols::http::v1::client::HttpSession;
-use pingora_http::RequestHeader;
 use rustls::pki_types::ServerName;
 use std::net::SocketAddr;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::net::TcpStream;
@@ -36,7 +34,6 @@ const MAX_IDLE_FOR_WRITES: Duration = SECOND;
 const MAX_AGE: Duration = Duration::from_secs(300);
 /// The head start that each address gets over the next (RFC 8305).
 const STAGGER: Duration = Duration::from_millis(250);
-const MAX_INTERIM_REPLIES: usize = 16;
 
 pub struct Transport {
     pub origin: Origin,
@@ -49,17 +46,8 @@ pub struct Transport {
 }
 
 struct Idle {
-    wire: Wire,
-    opened: Moment,
+    link: Box<Link>,
     since: Moment,
-}
-
-pub struct Connection {
-    transport: Arc<Transport>,
-    session: Box<HttpSession>,
-    wire: Wire,
-    opened: Moment,
-    reused: bool,
 }
 
 impl Transport {
@@ -85,29 +73,31 @@ impl Transport {
     pub async fn connect(self: &Arc<Self>, for_write: bool, reuse: bool) -> Result<Connection, Failure> {
         let pooled = reuse.then(|| self.take_idle(if for_write { MAX_IDLE_FOR_WRITES } else { MAX_IDLE })).flatten();
         let reused = pooled.is_some();
-        let (wire, opened) = match pooled {
-            Some(idle) => (idle.wire, idle.opened),
-            None => (Box::pin(async { self.dial(&self.resolve().await?).await }).await?.0, clock::now()),
+        let link = match pooled {
+            Some(link) => link,
+            None => Link::new(Box::pin(async { self.dial(&self.resolve().await?).await }).await?.0, clock::now()),
         };
-        Ok(Connection {
-            transport: self.clone(),
-            session: Box::new(HttpSession::new(wire.stream())),
-            wire,
-            opened,
-            reused,
-        })
+        Ok(Connection { transport: self.clone(), link, reused })
     }
 
-    fn take_idle(&self, max_idle: Duration) -> Option<Idle> {
+    fn take_idle(&self, max_idle: Duration) -> Option<Box<Link>> {
         let now = clock::now();
         std::iter::from_fn(|| self.idle.lock().pop_if(|idle| now < idle.since + max_idle))
-            .find(|idle| idle.wire.is_quiet())
+            .find_map(|mut idle| idle.link.is_quiet().then_some(idle.link))
+    }
+
+    fn keep(&self, link: Box<Link>) {
+        let since = clock::now();
+        let mut idle = self.idle.lock();
+        if idle.len() < MAX_IDLE_CONNECTIONS && since < link.opened + MAX_AGE {
+            idle.push(Idle { link, since });
+        }
     }
 
     /// Closes connections that are idle for too long, or that the vendor has closed.
     pub fn tidy(&self) {
         let now = clock::now();
-        self.idle.lock().retain(|idle| now < idle.since + MAX_IDLE && idle.wire.is_quiet());
+        self.idle.lock().retain_mut(|idle| now < idle.since + MAX_IDLE && idle.link.is_quiet());
     }
 
     pub async fn resolve(&self) -> Result<Vec<SocketAddr>, Failure> {
@@ -126,7 +116,7 @@ impl Transport {
     }
 
     /// Tries every address until one works. Also returns the certificate's fingerprint.
-    pub async fn dial(&self, addresses: &[SocketAddr]) -> Result<(Wire, Option<String>), Failure> {
+    pub async fn dial(&self, addresses: &[SocketAddr]) -> Result<(Socket, Option<String>), Failure> {
         let address = format!("{}:{}", self.origin.host, self.origin.port);
         let mut failure = None;
         let racing = async {
@@ -148,11 +138,11 @@ impl Transport {
         opened.ok_or(failure.unwrap_or(Failure::Connect { address, cause }))
     }
 
-    async fn attempt(&self, address: SocketAddr) -> Result<(Wire, Option<String>), Failure> {
+    async fn attempt(&self, address: SocketAddr) -> Result<(Socket, Option<String>), Failure> {
         let connected = TcpStream::connect(address).await.and_then(|tcp| tcp.set_nodelay(true).map(|()| tcp));
         let tcp = connected
             .map_err(|error| Failure::Connect { address: address.to_string(), cause: error.kind().to_string() })?;
-        let Some((connector, name)) = &self.tls else { return Ok((Wire::new(tcp), None)) };
+        let Some((connector, name)) = &self.tls else { return Ok((Socket::Left(tcp), None)) };
         let stream = connector.connect(name.clone(), tcp).await.map_err(|error| {
             match error.get_ref().and_then(|inner| inner.downcast_ref()) {
                 Some(rustls::Error::General(refusal)) => Failure::Certificate(refusal.clone()),
@@ -161,61 +151,6 @@ impl Transport {
         })?;
         let leaf = stream.get_ref().1.peer_certificates().and_then(|chain| chain.first());
         let fingerprint = leaf.map(|leaf| trust::fingerprint(leaf));
-        Ok((Wire::new(stream), fingerprint))
-    }
-}
-
-impl Connection {
-    /// Returns a connection on which nothing is under way to the pool.
-    pub fn release(self) {
-        let since = clock::now();
-        let mut idle = self.transport.idle.lock();
-        if idle.len() < MAX_IDLE_CONNECTIONS && since < self.opened + MAX_AGE {
-            idle.push(Idle { wire: self.wire, opened: self.opened, since });
-        }
-    }
-
-    pub async fn write(&mut self, call: &Call, mut headers: HeaderMap, timeout: Duration) -> Result<(), Failure> {
-        headers.insert(header::HOST, self.transport.origin.authority.clone());
-        if !call.body.is_empty() || matches!(call.method, Method::POST | Method::PUT | Method::PATCH) {
-            headers.insert(header::CONTENT_LENGTH, call.body.len().into());
-        }
-        let (mut parts, ()) = http::Request::new(()).into_parts();
-        (parts.method, parts.headers) = (call.method.clone(), headers);
-        let mut head = Box::new(RequestHeader::from(parts));
-        let invalid = Failure::Broken { what: "gave a link or token that is not valid in a URL", stale: false };
-        head.set_raw_path(call.target.as_bytes()).map_err(|_| invalid)?;
-        let session = &mut self.session;
-        (session.read_timeout, session.write_timeout) = (None, None);
-        let writing = async {
-            session.write_request_header(head).await?;
-            if !call.body.is_empty() {
-                session.write_body(&call.body).await?;
-            }
-            session.finish_body().await
-        };
-        let written = clock::within(timeout, pin!(writing)).await.ok_or(Failure::Timeout(timeout))?;
-        written.map(drop).map_err(|error| Failure::of(&error, timeout, self.reused))
-    }
-
-    /// A vendor may answer 401 and hang up before it has taken a large body, so its reply is looked
-    /// for even when `written` is a failure.
-    pub async fn read(mut self, written: Result<(), Failure>, timeout: Duration) -> Result<Incoming, Failure> {
-        let (session, reused) = (&mut self.session, self.reused);
-        let reading = async {
-            for _ in 0..MAX_INTERIM_REPLIES {
-                session.read_response().await.map_err(|error| Failure::of(&error, timeout, reused))?;
-                if session.get_status().is_some_and(|status| !status.is_informational()) {
-                    return Ok(());
-                }
-            }
-            Err(Failure::Broken { what: "sent only interim replies", stale: false })
-        };
-        let patience = if written.is_ok() { timeout } else { STAGGER };
-        let read = clock::within(patience, pin!(reading)).await;
-        match read.unwrap_or(Err(Failure::Timeout(timeout))) {
-            Ok(()) => Ok(Incoming::new(self, written.is_ok(), timeout)),
-            Err(failure) => Err(written.err().unwrap_or(failure)),
-        }
+        Ok((Socket::Right(Box::new(stream)), fingerprint))
     }
 }

@@ -1,7 +1,7 @@
-//! A TCP or TLS connection in the shape that pingora's HTTP sessions read from.
+//! A caller's TCP or TLS connection in the shape that pingora's HTTP sessions read from.
 //!
-//! The gateway opens its own sockets so that it can pin certificates, swap a listener's certificate
-//! on reload, and bound the size of a request head.
+//! The gateway opens its own sockets so that it can swap a listener's certificate on reload, and
+//! bound the size of a request head.
 
 use crate::clock;
 use parking_lot::Mutex;
@@ -9,7 +9,7 @@ use pingora_core::protocols as pingora;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 
 pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
@@ -45,13 +45,6 @@ impl Wire {
         let mut inner = self.0.lock();
         inner.allowance = usize::MAX;
         inner.overflowed
-    }
-
-    /// Whether an idle connection is still open, with nothing unasked-for waiting on it.
-    pub fn is_quiet(&self) -> bool {
-        let mut byte = [0];
-        let mut context = Context::from_waker(Waker::noop());
-        Pin::new(&mut self.0.lock().socket).poll_read(&mut context, &mut ReadBuf::new(&mut byte)).is_pending()
     }
 }
 
