@@ -13,6 +13,7 @@ mod lists;
 
 mod session;
 
+mod batch;
 mod budget;
 
 mod transport;

@@ -5,7 +5,16 @@ use crate::support::until;
 
 #[tokio::test]
 async fn a_misbehaving_vendor_causes_no_wrong_answer_doubled_write_hang_or_leak() {
-    let chaos = Chaos::start().await;
+    survives(2).await;
+}
+
+#[tokio::test]
+async fn one_thread_that_sends_in_runs_survives_the_same() {
+    survives(1).await;
+}
+
+async fn survives(threads: usize) {
+    let chaos = Chaos::start(threads).await;
     let before = chaos.settle().await;
     chaos.run(100).await;
     chaos.settle().await;

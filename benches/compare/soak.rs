@@ -5,7 +5,7 @@ use crate::{median, megabytes, table};
 use std::time::{Duration, Instant};
 
 pub async fn run() {
-    let chaos = Chaos::start().await;
+    let chaos = Chaos::start(2).await;
     let (before, began) = (chaos.settle().await, Instant::now());
     table("minute | resident MB, median | resident MB, most | descriptors, most");
     for minute in 1..=10 {

@@ -8,8 +8,8 @@ use crate::support::{Ask, json, until};
 use crate::{cpu_seconds, median, table};
 use std::process::Command;
 
-const ROUNDS: usize = 9;
-const SECONDS: u32 = 2;
+const ROUNDS: usize = 21;
+const SECONDS: u32 = 1;
 
 #[derive(Clone, Copy)]
 struct Run {
@@ -50,7 +50,7 @@ async fn compare(peers: &[Peer], path: &str) {
     for round in 0..=ROUNDS {
         let mut runs = Vec::new();
         for turn in 0..peers.len() {
-            runs.push(load(&peers[(turn + round) % peers.len()], path, if round == 0 { 1 } else { SECONDS }).await);
+            runs.push(load(&peers[(turn + round) % peers.len()], path, SECONDS).await);
         }
         runs.rotate_right(round % peers.len());
         // The first round only warms up.

@@ -4,6 +4,7 @@
 use super::exchange::{Exchange, headers_too_large};
 use super::wire::Wire;
 use super::{Peer, SEND_STEP};
+use crate::batch;
 use crate::clock::{self, SECOND, Timer};
 use crate::message::{Answer, Body, fields};
 use crate::problem::{Code, Problem};
@@ -190,6 +191,7 @@ async fn send(
             exchange.bytes = body.len() as u64;
             let (copied, rest) = body.split_at(if body.len() <= SMALL { body.len() } else { 0 });
             head.extend_from_slice(copied);
+            batch::join().await;
             return write_all(wire, Buf::chain(&head[..], rest), timeout).await.map(|()| keep_alive);
         }
     };

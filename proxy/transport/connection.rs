@@ -2,6 +2,7 @@
 
 use super::framing::{Framing, Head};
 use super::{Failure, Incoming, STAGGER, Transport};
+use crate::batch;
 use crate::clock::{Moment, Timer};
 use crate::message::{Call, fields};
 use bytes::Bytes;
@@ -93,6 +94,10 @@ impl Connection {
         }
         head.extend_from_slice(b"\r\n");
         head.extend_from_slice(small);
+        // A write cannot be repeated, so it goes while the connection is known to be open.
+        if !call.is_write() {
+            batch::join().await;
+        }
         let Link { socket, timer, .. } = &mut *self.link;
         let writing = async {
             socket.write_all(&head).await?;

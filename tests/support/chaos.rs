@@ -32,6 +32,7 @@ struct Truth {
 pub struct Chaos {
     pub gateway: Gateway,
     script: Script,
+    threads: usize,
     truth: Arc<Mutex<Truth>>,
     /// The latest version that a write has returned.
     acknowledged: AtomicU64,
@@ -85,15 +86,15 @@ fn misbehave(truth: &mut Truth, asked: &Asked, n: usize) -> Vec<Act> {
 }
 
 impl Chaos {
-    pub async fn start() -> Chaos {
+    pub async fn start(threads: usize) -> Chaos {
         let truth = Arc::new(Mutex::new(Truth::default()));
         let shared = truth.clone();
         let script = Script::start(move |asked, n| misbehave(&mut shared.lock(), asked, n)).await;
-        let gateway = Gateway::start(&Chaos::config(&script, 0)).await;
-        Chaos { gateway, script, truth, acknowledged: 0.into(), serial: 0.into(), outcomes: Mutex::default() }
+        let gateway = Gateway::start(&Chaos::config(&script, threads, 0)).await;
+        Chaos { gateway, script, threads, truth, acknowledged: 0.into(), serial: 0.into(), outcomes: Mutex::default() }
     }
 
-    fn config(script: &Script, round: u64) -> String {
+    fn config(script: &Script, threads: usize, round: u64) -> String {
         let login = "preset = '42'\nauth = { client_id = 'a', client_secret = 'b' }\ntimeout = '500ms'";
         let varied = format!(
             "budget = {{ limits = ['{}/s', '10000000/h'], concurrency = {} }}",
@@ -101,7 +102,7 @@ impl Chaos {
             8 + round % 5
         );
         format!(
-            "access_log = false\ncache_size = '8MiB'\n{}",
+            "threads = {threads}\naccess_log = false\ncache_size = '8MiB'\n{}",
             script.table(&format!("{login}\n{varied}\ncache.stale_if_error = '1h'"))
         )
     }
@@ -117,7 +118,7 @@ impl Chaos {
         let reloading = async {
             loop {
                 tokio::time::sleep(Duration::from_millis(300)).await;
-                self.gateway.reconfigure(&Chaos::config(&self.script, self.serial.load(SeqCst))).await;
+                self.gateway.reconfigure(&Chaos::config(&self.script, self.threads, self.serial.load(SeqCst))).await;
                 *self.outcomes.lock().entry("reloads".into()).or_default() += 1;
             }
         };
@@ -178,7 +179,7 @@ impl Chaos {
         for name in idle {
             until(&format!("{name} is zero"), async || self.gateway.metric(name, &[]).await == 0.0).await;
         }
-        self.gateway.reconfigure(&Chaos::config(&self.script, 0)).await;
+        self.gateway.reconfigure(&Chaos::config(&self.script, self.threads, 0)).await;
         self.gateway.metric("process_open_fds", &[]).await as u64
     }
 }
