@@ -179,6 +179,9 @@ async fn the_starter_works_with_credentials_for_one_vendor() {
     let site = Site::new("");
     assert!(site.run(&["init"]).await.1.contains("exists and was left as it is"));
     assert!(site.run(&["init", "--config", "new.toml"]).await.0);
+    let mut named = site.command(&["init"]);
+    named.env("SLUICEGATE_CONFIG", "named.toml");
+    assert!(gateway::output(named).await.0 && site.path("named.toml").exists());
     let with = async |variables: &[(&str, &str)]| {
         let mut command = site.command(&["check", "--config", "new.toml"]);
         command.env_clear().env("HOME", site.path("")).envs(variables.iter().copied());

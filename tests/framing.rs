@@ -1,8 +1,10 @@
 //! Where a vendor's reply ends (RFC 9112 sections 6 and 7). A mistake there would cut a body short,
 //! or give one caller another's reply.
 
-use crate::support::script::reply;
+use crate::support::script::{held, reply};
 use crate::support::*;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpListener;
 
 const OK: &str = "HTTP/1.1 200 OK|";
 const CHUNKED: &str = "HTTP/1.1 200 OK|Transfer-Encoding: chunked||";
@@ -40,11 +42,75 @@ async fn a_connection_is_used_again_only_after_a_reply_whose_end_is_certain() {
 }
 
 #[tokio::test]
-async fn a_204_has_no_body_whatever_its_headers_say() {
-    for header in ["Content-Length: 9", "Transfer-Encoding: chunked", "X-None: 1"] {
-        let (got, shared) = through(&format!("HTTP/1.1 204 No Content|{header}||")).await;
-        assert!(got.is(204).body.is_empty() && shared, "{header}");
+async fn a_204_or_304_has_no_body_and_its_connection_is_dropped_if_it_describes_one() {
+    for (status, header, reused) in [
+        (204, "Content-Length: 9", false),
+        (204, "Transfer-Encoding: chunked", false),
+        (304, "Transfer-Encoding: gzip, chunked", false),
+        (204, "Content-Length: 0", true),
+        (304, "X-None: 1", true),
+    ] {
+        let (got, shared) = through(&format!("HTTP/1.1 {status} None|{header}||")).await;
+        assert_eq!((got.is(status).body.len(), shared), (0, reused), "{header}");
     }
+}
+
+#[tokio::test]
+async fn a_body_sent_late_after_head_is_not_the_next_callers_reply() {
+    let play = |asked: &Asked, _| match asked.path() {
+        "/odd" => [vec![Act::Write(b"HTTP/1.1 200 OK\r\n\r\n".into())], held(reply("200", "forged"))].concat(),
+        _ => reply("200", "its own"),
+    };
+    let (script, gateway) = Script::behind("cache.enabled = false\ntimeout = '5s'", play).await;
+    gateway.ask("HEAD", "/up/odd").await.is(200);
+    assert_eq!(gateway.up("/next").await.is(200).text(), "its own");
+    assert_eq!(script.connections(), 2);
+}
+
+#[tokio::test]
+async fn gzip_is_undone_only_where_there_is_one_layer_of_it() {
+    let (empty, _) = through(&format!("{OK}Content-Encoding: gzip|Transfer-Encoding: chunked||0||")).await;
+    assert!(empty.is(200).body.is_empty());
+    let (twice, _) = through(&format!("{OK}{}Content-Length: 4||body", "Content-Encoding: gzip|".repeat(2))).await;
+    assert_eq!((&*twice.is(200).text(), twice.headers.get_all("content-encoding").iter().count()), ("body", 2));
+}
+
+#[tokio::test]
+async fn an_early_refusal_of_a_large_body_comes_back_at_once_and_an_early_success_gets_it_all() {
+    let body = "x".repeat(15 << 20);
+    for status in [413, 200] {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let gateway = Gateway::start(&format!("[upstreams.up]\nurl = '{url}'\ntimeout = '1h'")).await;
+        let asking = gateway.ask("PUT", "/up/a").body("text/plain", body.clone()).spawn();
+        let mut vendor = listener.accept().await.unwrap().0;
+        vendor.read_u8().await.unwrap();
+        let replies = format!("HTTP/1.1 100 Continue||HTTP/1.1 {status} Early|Connection: close|Content-Length: 0||");
+        vendor.write_all(replies.replace('|', "\r\n").as_bytes()).await.unwrap();
+        if status == 200 {
+            assert!(tokio::io::copy(&mut vendor, &mut tokio::io::sink()).await.unwrap() > body.len() as u64);
+        }
+        asking.await.unwrap().is(status);
+    }
+}
+
+#[tokio::test]
+async fn a_reply_that_ends_with_its_tls_connection_is_whole_only_after_close_notify() {
+    let acceptor = pki::Authority::create().issue("127.0.0.1").acceptor();
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("https://{}", listener.local_addr().unwrap());
+    let gateway = Gateway::start(&format!("[upstreams.up]\nurl = '{url}'\ntls.verify = false")).await;
+    let answered = async |notify: bool| {
+        let asking = gateway.post("/a", json!({})).spawn();
+        let mut vendor = acceptor.accept(listener.accept().await.unwrap().0).await.unwrap();
+        while vendor.read_u8().await.unwrap() != b'}' {}
+        vendor.write_all(b"HTTP/1.0 200 OK\r\n\r\nbody").await.unwrap();
+        vendor.flush().await.unwrap();
+        if notify { vendor.shutdown().await } else { vendor.get_mut().0.shutdown().await }.unwrap();
+        asking.await.unwrap()
+    };
+    assert_eq!(answered(true).await.is(200).text(), "body");
+    answered(false).await.is_problem(502, "upstream_unreachable", "close_notify");
 }
 
 #[tokio::test]
@@ -62,6 +128,9 @@ async fn a_reply_that_cannot_be_framed_is_an_error_that_names_the_cause() {
         (format!("{OK}Content-Length:||"), "Content-Length"),
         (format!("{OK}Content-Length: 18446744073709551616||"), "Content-Length"),
         (format!("{OK}Transfer-Encoding: gzip, chunked||0||"), "Transfer-Encoding"),
+        (format!("{OK}Transfer-Encoding: chunked, chunked||0||"), "Transfer-Encoding"),
+        ("HTTP/1.1 101 Switching Protocols|Upgrade: websocket||".into(), "101"),
+        (format!("{CHUNKED}4|body|0|\n"), "chunks"),
         (format!("{CHUNKED}4|body|||"), "chunks"),
         (format!("{CHUNKED}2|body|0||"), "chunks"),
         (format!("{CHUNKED}10000000000000000||"), "chunks"),

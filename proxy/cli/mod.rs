@@ -45,7 +45,7 @@ enum Command {
     /// Write a commented starter config
     Init {
         /// Where to write it, or - for standard output
-        #[arg(long, short, value_name = "FILE", default_value = "sluicegate.toml")]
+        #[arg(long, short, value_name = "FILE", env = "SLUICEGATE_CONFIG", default_value = "sluicegate.toml")]
         config: PathBuf,
     },
     /// Print the config's JSON Schema, for editors

@@ -33,6 +33,7 @@ impl Session {
         if incoming.is_empty() || (limit > 0 && declared.is_none_or(|length| length <= limit as u64)) {
             let mut chunk = incoming.chunk().await?.unwrap_or_default();
             if !incoming.is_done() {
+                // One timeout for it all, or a trickle could hold memory and joined callers without end.
                 let gathering = self.gather(&mut incoming, chunk, limit, must_arrive);
                 (chunk, ahead) = Box::pin(tokio::time::timeout(timeout, gathering))
                     .await

@@ -7,6 +7,7 @@ use crate::clock::{Moment, Timer};
 use crate::message::{Call, fields};
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method, header};
+use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Waker};
@@ -20,6 +21,10 @@ const MAX_INTERIM_REPLIES: usize = 16;
 /// The buffer that a connection keeps between calls, and the one into which it reads a long body.
 const SMALL_READ: usize = 4 << 10;
 const LARGE_READ: usize = 64 << 10;
+
+/// RFC 9112 section 9.8.
+const UNSEALED: Failure =
+    Failure::broken("ended a reply of no stated length without TLS's `close_notify`, so it may have been cut short");
 
 pub type Socket = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 
@@ -64,6 +69,29 @@ fn take_from<T>(buffer: &mut Vec<u8>, taker: impl FnOnce(&mut &[u8]) -> T) -> T 
     taken
 }
 
+/// Gives up on `body` if the vendor refuses the call without taking it all (RFC 9112 section 9.5).
+async fn write_large(socket: &mut Socket, body: &[u8], unread: &mut Vec<u8>) -> io::Result<()> {
+    let (mut reader, mut writer) = tokio::io::split(socket);
+    let writing = async {
+        writer.write_all(body).await?;
+        writer.flush().await
+    };
+    let refused = async {
+        unread.reserve(SMALL_READ);
+        while unread.len() < LARGE_READ && matches!(reader.read_buf(unread).await, Ok(1..)) {
+            if Head::is_refusal(unread) {
+                return true;
+            }
+        }
+        false
+    };
+    tokio::select! {
+        biased;
+        written = writing => written,
+        true = refused => Err(io::ErrorKind::Interrupted.into()),
+    }
+}
+
 impl Connection {
     /// Returns a connection on which nothing is under way to the pool. Bytes beyond a reply's end
     /// would be read as the next call's reply, so a connection that has any is closed.
@@ -98,11 +126,10 @@ impl Connection {
         if !call.is_write() {
             batch::join().await;
         }
-        let Link { socket, timer, .. } = &mut *self.link;
+        let Link { socket, unread, timer, .. } = &mut *self.link;
         let writing = async {
             socket.write_all(&head).await?;
-            socket.write_all(large).await?;
-            socket.flush().await
+            if large.is_empty() { socket.flush().await } else { Box::pin(write_large(socket, large, unread)).await }
         };
         let written = timer.within(timeout, pin!(writing)).await.ok_or(Failure::Timeout(timeout))?;
         written.map_err(|_| cut_short(self.reused))
@@ -160,6 +187,9 @@ impl Connection {
                 match socket.read_buf(unread).await {
                     Ok(1..) => {}
                     Ok(0) if *framing == Framing::UntilClose => *framing = Framing::Done,
+                    Err(error) if *framing == Framing::UntilClose && error.kind() == io::ErrorKind::UnexpectedEof => {
+                        return Err(UNSEALED);
+                    }
                     _ => return Err(cut_short(false)),
                 }
             }

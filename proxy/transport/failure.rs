@@ -18,7 +18,7 @@ pub enum Failure {
         "The TLS handshake failed ({0}). Check the scheme and port in `url`; the vendor must speak TLS 1.2 or 1.3 with an ECDHE and AEAD cipher."
     )]
     Handshake(String),
-    #[error("The vendor did not answer within {}. Raise `timeout` if it needs longer.", Span(*.0))]
+    #[error("The vendor did not answer in full within {}. Raise `timeout` if it needs longer.", Span(*.0))]
     Timeout(Duration),
     /// `stale` is a pooled connection that died before any reply, as one does when the vendor closes it as idle.
     #[error("The vendor {what}.")]

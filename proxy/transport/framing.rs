@@ -11,13 +11,14 @@ use httparse::Status::{Complete, Partial};
 use std::mem::MaybeUninit;
 
 const MAX_HEADERS: usize = 256;
-/// For a head, a chunk's size line, or the trailers.
+/// For a head, a chunk's size line, or a trailer.
 const MAX_BYTES: usize = 1 << 20;
 
 const NOT_HTTP: Failure = Failure::broken("sent something that is not HTTP");
 const TOO_LARGE: Failure = Failure::broken("sent more than 256 headers, or more than 1 MiB of them");
 const BAD_LENGTH: Failure = Failure::broken("sent a `Content-Length` that is not one number");
-const BAD_CODING: Failure = Failure::broken("used a `Transfer-Encoding` other than `chunked`");
+const BAD_CODING: Failure = Failure::broken("used a `Transfer-Encoding` other than a single `chunked`");
+const SWITCHED: Failure = Failure::broken("answered 101, to switch to another protocol");
 const BAD_CHUNK: Failure = Failure::broken("sent a body whose chunks are malformed");
 
 pub struct Head {
@@ -70,8 +71,11 @@ impl Head {
             headers.remove(String::from_utf8_lossy(name).as_ref());
         }
         headers.extend(hop.length.filter(|_| !hop.chunked).map(|length| (header::CONTENT_LENGTH, length.into())));
+        let bodiless = for_head || status.is_informational() || matches!(status.as_u16(), 204 | 304);
         let body = match hop.length {
-            _ if for_head || status.is_informational() || matches!(status.as_u16(), 204 | 304) => Framing::Done,
+            _ if status == StatusCode::SWITCHING_PROTOCOLS => return Err(SWITCHED),
+            _ if bodiless => Framing::Done,
+            _ if hop.otherwise_coded => return Err(BAD_CODING),
             _ if hop.chunked => Framing::ChunkSize,
             Some(0) => Framing::Done,
             Some(length) => Framing::Length(length),
@@ -79,9 +83,18 @@ impl Head {
         };
         // After a reply that could be framed in two ways, nothing more on the connection is trusted.
         let modern = reply.version == Some(1);
-        let ambiguous = hop.chunked && (hop.length.is_some() || !modern);
+        // A faulty vendor may yet send the body that it describes, and that would pass for the next reply.
+        let describes_body = hop.chunked || hop.otherwise_coded || hop.length.map_or(for_head, |length| length > 0);
+        let ambiguous = if bodiless { describes_body } else { hop.chunked && (hop.length.is_some() || !modern) };
         let keep_alive = (modern || hop.keep_alive) && !hop.close && !ambiguous && body != Framing::UntilClose;
         Ok(Some(Head { status, headers, body, keep_alive }))
+    }
+
+    /// Whether `unread` holds the head of a final reply that is no success.
+    pub fn is_refusal(mut unread: &[u8]) -> bool {
+        std::iter::from_fn(|| Head::take(&mut unread, false).ok()?)
+            .find(|head| !head.status.is_informational())
+            .is_some_and(|head| !head.status.is_success())
     }
 }
 
@@ -96,6 +109,7 @@ fn unfolded(value: &[u8]) -> Result<HeaderValue, Failure> {
 struct Hop<'a> {
     length: Option<u64>,
     chunked: bool,
+    otherwise_coded: bool,
     close: bool,
     keep_alive: bool,
     /// Headers that `Connection` names.
@@ -120,8 +134,8 @@ impl<'a> Hop<'a> {
                 }
                 _ if member.is_empty() => {}
                 header::TRANSFER_ENCODING if is("identity") => {}
-                header::TRANSFER_ENCODING if is("chunked") => self.chunked = true,
-                header::TRANSFER_ENCODING => return Err(BAD_CODING),
+                header::TRANSFER_ENCODING if is("chunked") && !self.chunked => self.chunked = true,
+                header::TRANSFER_ENCODING => self.otherwise_coded = true,
                 _ if is("close") => self.close = true,
                 _ if is("keep-alive") => self.keep_alive = true,
                 _ if self.named.len() < MAX_HEADERS => self.named.push(member),
@@ -166,9 +180,10 @@ impl Framing {
                 Framing::ChunkEnd if unread.starts_with(b"\r\n") => (2, Framing::ChunkSize),
                 Framing::ChunkEnd if *unread == b"\r" => break,
                 Framing::ChunkEnd => return Err(BAD_CHUNK),
-                Framing::Trailers if unread.starts_with(b"\r\n") => (2, Framing::Done),
-                Framing::Trailers => match memchr::memmem::find(unread, b"\r\n\r\n") {
-                    Some(end) => (end + 4, Framing::Done),
+                Framing::Trailers => match memchr::memchr(b'\n', unread).map(|end| &unread[..end]) {
+                    Some(b"\r") => (2, Framing::Done),
+                    Some(line @ [.., b'\r']) => (line.len() + 1, Framing::Trailers),
+                    Some(_) => return Err(BAD_CHUNK),
                     None => break,
                 },
             };

@@ -24,6 +24,8 @@ pub struct Incoming {
 struct Gzip {
     decoder: MultiGzDecoder<Vec<u8>>,
     pending: Bytes,
+    /// An empty body is no gzip stream, but it is whole.
+    begun: bool,
 }
 
 impl Incoming {
@@ -31,13 +33,14 @@ impl Incoming {
         let Head { status, mut headers, body: framing, keep_alive } = head;
         let coding = fields::text(&headers, header::CONTENT_ENCODING).unwrap_or_default();
         let zipped = ["gzip", "x-gzip"].iter().any(|name| name.eq_ignore_ascii_case(coding))
+            && headers.get_all(header::CONTENT_ENCODING).iter().count() == 1
             && status != StatusCode::PARTIAL_CONTENT;
         if zipped {
             headers.remove(header::CONTENT_ENCODING);
             headers.remove(header::CONTENT_LENGTH);
         }
         let gzip = (zipped && framing != Framing::Done)
-            .then(|| Box::new(Gzip { decoder: MultiGzDecoder::new(Vec::new()), pending: Bytes::new() }));
+            .then(|| Box::new(Gzip { decoder: MultiGzDecoder::new(Vec::new()), pending: Bytes::new(), begun: false }));
         Incoming { status, headers, timeout, connection: Some(connection), framing, keep_alive, gzip, held: None }
     }
 
@@ -60,11 +63,13 @@ impl Incoming {
             let Some(gzip) = &mut self.gzip else { return self.raw_chunk().await };
             if gzip.pending.is_empty() {
                 let next = self.raw_chunk().await?;
-                let Some(mut gzip) = self.gzip.take() else { return Ok(None) };
+                let Some(mut gzip) = self.gzip.take().filter(|gzip| gzip.begun || next.is_some()) else {
+                    return Ok(None);
+                };
                 let Some(next) = next else {
                     return gzip.decoder.finish().map(|rest| Some(rest.into())).map_err(corrupt);
                 };
-                gzip.pending = next;
+                (gzip.pending, gzip.begun) = (next, true);
                 self.gzip = Some(gzip);
                 continue;
             }

@@ -39,6 +39,14 @@ impl Issued {
         Some(Identity { certificate, key: PrivateKeyDer::from_pem_slice(self.key.as_bytes()).unwrap() })
     }
 
+    pub fn acceptor(&self) -> tokio_rustls::TlsAcceptor {
+        let Identity { certificate, key } = self.identity().unwrap();
+        let builder =
+            rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+        let builder = builder.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
+        Arc::new(builder.with_single_cert(vec![certificate], key).unwrap()).into()
+    }
+
     /// As `gw.crt` and `gw.key`.
     pub fn install(&self, site: &super::Site) {
         site.write("gw.crt", &self.certificate);
