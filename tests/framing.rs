@@ -135,6 +135,7 @@ async fn a_reply_that_cannot_be_framed_is_an_error_that_names_the_cause() {
         (format!("{CHUNKED}2|body|0||"), "chunks"),
         (format!("{CHUNKED}10000000000000000||"), "chunks"),
         (format!("{CHUNKED}0|X-Endless: {}", "x".repeat(1 << 20)), "chunks"),
+        (format!("{CHUNKED}0|{}|", "X-Many: 1|".repeat(400_000)), "chunks"),
         (format!("{OK}{}|", "X-Many: 1|".repeat(257)), "256 headers"),
         (format!("{OK}X-Endless: {}", "x".repeat(1 << 20)), "1 MiB"),
         ("HTTP/1.1 100 Continue||".repeat(16), "interim"),

@@ -11,7 +11,7 @@ use httparse::Status::{Complete, Partial};
 use std::mem::MaybeUninit;
 
 const MAX_HEADERS: usize = 256;
-/// For a head, a chunk's size line, or a trailer.
+/// For a head, a chunk's size line, or the trailers.
 const MAX_BYTES: usize = 1 << 20;
 
 const NOT_HTTP: Failure = Failure::broken("sent something that is not HTTP");
@@ -146,6 +146,19 @@ impl<'a> Hop<'a> {
     }
 }
 
+/// The length of the trailers with their blank line, if all of that is there.
+fn trailers_len(unread: &[u8]) -> Result<Option<usize>, Failure> {
+    let mut start = 0;
+    for end in memchr::memchr_iter(b'\n', unread) {
+        match &unread[start..end] {
+            b"\r" => return Ok(Some(end + 1)),
+            [.., b'\r'] => start = end + 1,
+            _ => return Err(BAD_CHUNK),
+        }
+    }
+    Ok(None)
+}
+
 impl Framing {
     /// Takes as much of the body as there is off the front of `unread`. Trailers are dropped.
     pub fn take(&mut self, unread: &mut &[u8]) -> Result<Bytes, Failure> {
@@ -180,10 +193,8 @@ impl Framing {
                 Framing::ChunkEnd if unread.starts_with(b"\r\n") => (2, Framing::ChunkSize),
                 Framing::ChunkEnd if *unread == b"\r" => break,
                 Framing::ChunkEnd => return Err(BAD_CHUNK),
-                Framing::Trailers => match memchr::memchr(b'\n', unread).map(|end| &unread[..end]) {
-                    Some(b"\r") => (2, Framing::Done),
-                    Some(line @ [.., b'\r']) => (line.len() + 1, Framing::Trailers),
-                    Some(_) => return Err(BAD_CHUNK),
+                Framing::Trailers => match trailers_len(unread)? {
+                    Some(len) => (len, Framing::Done),
                     None => break,
                 },
             };
