@@ -67,6 +67,13 @@ async fn connections_are_limited_and_health_checks_still_get_through() {
     script.until_asked(2).await;
     gateway.up("/a").await.is_problem(503, "overloaded", "server.max_connections");
     gateway.admin("GET", "/healthz").await.is(200);
+
+    let silent = tokio::net::TcpStream::connect(&gateway.ports[0]).await.unwrap().into_std().unwrap();
+    until("it is counted", async || gateway.metric("sluicegate_connections_refused_total", &[]).await == 2.0).await;
+    gateway.admin("GET", "/healthz").await.is(200);
+    let unasked = silent.peek(&mut [0]).map_err(|error| error.kind());
+    assert_eq!(unasked, Err(std::io::ErrorKind::WouldBlock), "the refusal came before any request");
+    drop(silent);
     script.release();
     futures_util::future::join_all(open).await;
     until("there is room again", async || gateway.up("/a").await.status == 200).await;

@@ -21,6 +21,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
+use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -216,13 +217,15 @@ impl Server {
             }
         };
         // A client's pool may open a plain connection well before it has a request.
-        let timeout = if tls { timeout } else { self.gateway.snapshot.load().config.server.idle_timeout.0 };
-        let Ok(Some((is_http2, wire))) = Box::pin(tokio::time::timeout(timeout, opening)).await else { return };
+        let patience = if tls { timeout } else { self.gateway.snapshot.load().config.server.idle_timeout.0 };
+        let Ok(Some((is_http2, mut wire))) = Box::pin(tokio::time::timeout(patience, opening)).await else { return };
         let peer = Peer { server: self.clone(), port, address: from.ip().to_canonical().to_string(), tls };
         match is_http2 {
             true if others >= limit => {}
             true => Box::pin(http2::serve(Arc::new(peer), wire)).await,
             false if others >= limit => {
+                // A client takes a response that comes before its request for a protocol error.
+                let _ = Box::pin(tokio::time::timeout(timeout, wire.read_u8())).await;
                 let problem =
                     Code::Overloaded.because("The gateway has `server.max_connections` open. Try again shortly.");
                 Box::pin(http1::refuse(wire, problem.retry_after(SECOND))).await;
