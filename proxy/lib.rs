@@ -24,7 +24,7 @@ mod cli;
 mod clock;
 mod config;
 mod digest;
-mod errand;
+mod context;
 mod gateway;
 #[cfg(any(test, feature = "internals"))]
 #[doc(hidden)]

@@ -43,11 +43,11 @@ pub fn exposition(status: &Status) -> String {
     ] {
         gauges.set(name, help, &[], value);
     }
-    for (upstream, standing) in &status.upstreams {
-        let (budget, login) = (&standing.budget, &standing.login);
+    for (upstream, status) in &status.upstreams {
+        let (budget, login) = (&status.budget, &status.login);
         for (name, help, value) in [
             ("queue_depth", "Calls that wait for budget.", Some(budget.queued as f64)),
-            ("joined_requests", "Requests that wait on another's fetch.", Some(standing.joined_requests as f64)),
+            ("joined_requests", "Requests that wait on another's fetch.", Some(status.joined_requests as f64)),
             ("open_calls", "Vendor calls in progress.", Some(budget.open_calls as f64)),
             (
                 "budget_guard_seconds",

@@ -7,7 +7,7 @@ mod status;
 use crate::cache::Outdated;
 use crate::callers::{KeyDigest, browser};
 use crate::gateway::Snapshot;
-use crate::message::path::Loose;
+use crate::message::path::NormalizedPath;
 use crate::message::{Reply, fields, query, value};
 use crate::problem::{Code, Problem};
 use crate::server::{Port, Server};
@@ -85,7 +85,7 @@ async fn purge(snapshot: &Snapshot, target: &str) -> Result<Reply, Problem> {
         Some(prefix) => {
             let path = format!("/{}", query::path_of(&prefix));
             let path =
-                Loose::read(&path).map_err(|what| Code::BadRequest.because(format!("`prefix` holds {what}.")))?;
+                NormalizedPath::read(&path).map_err(|what| Code::BadRequest.because(format!("`prefix` holds {what}.")))?;
             Some(path.as_str().to_owned())
         }
     };

@@ -1,10 +1,10 @@
 //! The gateway at one instant. `/status`, the page and the gauges all show this.
 
-use crate::budget::{Replica, Standing};
+use crate::budget::{Replica, BudgetStatus};
 use crate::clock;
 use crate::gateway::{Snapshot, Upstream};
 use crate::server::Server;
-use crate::session::LoginStanding;
+use crate::session::LoginStatus;
 use crate::telemetry::LastError;
 use serde::Serialize;
 use std::collections::BTreeMap;
@@ -34,8 +34,8 @@ pub struct Fleet {
 pub struct UpstreamStatus {
     pub url: String,
     pub preset: Option<String>,
-    pub budget: Standing,
-    pub login: LoginStanding,
+    pub budget: BudgetStatus,
+    pub login: LoginStatus,
     /// Vendor calls in each five seconds of the last five minutes, oldest first.
     pub recent_calls: Vec<u32>,
     pub calls_by_caller: BTreeMap<String, u64>,
@@ -51,19 +51,19 @@ impl Status {
         let gateway = &server.gateway;
         let upstreams: indexmap::IndexMap<_, _> =
             snapshot.upstreams.iter().map(|(name, upstream)| (name.clone(), UpstreamStatus::of(upstream))).collect();
-        let fleet = gateway.commons.store.fleet().map(|redis| {
+        let fleet = gateway.resources.store.fleet().map(|redis| {
             let unusable = upstreams.values().find_map(|upstream| upstream.budget.store_error.clone());
             Fleet {
                 store_error: redis.health().err().map(|error| error.0).or(unusable),
                 replicas: replicas(upstreams.values()),
             }
         });
-        let (cache_entries, cache_bytes) = gateway.commons.entries.size();
+        let (cache_entries, cache_bytes) = gateway.resources.entries.size();
         Status {
             version: env!("CARGO_PKG_VERSION"),
             uptime_seconds: clock::now().since(gateway.started).as_secs(),
             connections: server.open_connections(),
-            buffered_bytes: gateway.commons.memory.used(),
+            buffered_bytes: gateway.resources.memory.used(),
             cache_entries,
             cache_bytes,
             cache_limit_bytes: snapshot.config.server.cache_size.0,
@@ -89,10 +89,10 @@ fn replicas<'a>(upstreams: impl Iterator<Item = &'a UpstreamStatus>) -> Vec<Repl
 impl UpstreamStatus {
     fn of(Upstream { config, session, meters, cache, .. }: &Upstream) -> UpstreamStatus {
         UpstreamStatus {
-            url: session.door.transport.origin.to_string(),
+            url: session.dispatcher.transport.origin.to_string(),
             preset: config.preset.clone(),
-            budget: session.door.budget.standing(),
-            login: session.standing(),
+            budget: session.dispatcher.budget.status(),
+            login: session.status(),
             recent_calls: meters.recent_calls(),
             calls_by_caller: meters.spenders(),
             calls_saved: meters.saved.get(),

@@ -3,8 +3,8 @@
 //! `ledger`, `window`, `edge`, `queue` and `scheduler` are policy. `alone` and `fleet` drive them
 //! against the embedded store and Redis. `door` takes a call from the queue to the wire.
 
-mod alone;
-mod door;
+mod local;
+mod dispatcher;
 mod edge;
 mod fleet;
 pub(crate) mod ledger;
@@ -14,19 +14,19 @@ pub(crate) mod scheduler;
 mod signals;
 #[cfg(test)]
 mod simulation;
-mod standing;
+mod status;
 #[cfg(test)]
 mod tests;
 mod window;
 
-pub use door::{Door, Turn};
+pub use dispatcher::{Dispatcher, QueuePlace};
 pub use fleet::Replica;
 pub use signals::wait_in;
-pub use standing::Standing;
+pub use status::BudgetStatus;
 
 use crate::clock::{self, Moment};
 use crate::config::{self, Priority};
-use crate::errand::Errand;
+use crate::context::RequestContext;
 use crate::problem::{Code, Problem};
 use crate::store::Store;
 use ledger::{Event, Ledger};
@@ -67,7 +67,7 @@ struct State {
 }
 
 struct Waiter {
-    errand: Arc<Errand>,
+    context: Arc<RequestContext>,
     answer: oneshot::Sender<Result<Permit, Problem>>,
 }
 
@@ -104,7 +104,7 @@ impl Budget {
     pub async fn start(self: &Arc<Self>) {
         let driver = match self.store.fleet() {
             Some(fleet) => tokio::spawn(fleet::Driver::new(self.clone(), fleet).run()),
-            None => tokio::spawn(alone::Driver::load(self.clone()).await.run()),
+            None => tokio::spawn(local::Driver::load(self.clone()).await.run()),
         };
         *self.driver.lock() = Some(driver);
     }
@@ -175,8 +175,8 @@ impl Budget {
     }
 
     /// Queues until `ask` is decided. Dropping the future leaves the queue.
-    async fn queue(&self, ask: Ask, errand: &Arc<Errand>) -> Result<Permit, Problem> {
-        struct Place<'a>(&'a Budget, &'a Errand, u64);
+    async fn queue(&self, ask: Ask, context: &Arc<RequestContext>) -> Result<Permit, Problem> {
+        struct Place<'a>(&'a Budget, &'a RequestContext, u64);
         impl Drop for Place<'_> {
             fn drop(&mut self) {
                 self.0.state.lock().scheduler.leave(self.2);
@@ -184,13 +184,13 @@ impl Budget {
             }
         }
         let (answer, answered) = oneshot::channel();
-        let _place = Place(self, errand, ask.place);
+        let _place = Place(self, context, ask.place);
         {
             let state = &mut *self.state.lock();
             // With no driver left, dropping the sender is the answer.
             match state.closing {
                 true => drop(answer),
-                false => state.scheduler.arrive(ask, Waiter { errand: errand.clone(), answer }),
+                false => state.scheduler.arrive(ask, Waiter { context: context.clone(), answer }),
             }
         }
         self.changed.notify_one();
@@ -251,7 +251,7 @@ pub fn exhausted(wait: Duration) -> Problem {
 }
 
 fn expect(waiter: &Waiter, turn: Moment) {
-    waiter.errand.set_queued_until(Some(turn));
+    waiter.context.set_queued_until(Some(turn));
 }
 
 impl Permit {

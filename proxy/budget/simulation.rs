@@ -1,6 +1,6 @@
 //! The budget's policy against a vendor on a simulated clock, with delays and crashes.
 
-use super::alone::Saved;
+use super::local::Saved;
 use super::ledger::{Event, Ledger};
 use super::queue::{Ask, RANKS};
 use super::scheduler::{Round, Scheduler};

@@ -1,6 +1,6 @@
 //! The scheduler and the ledger, one rule at a time.
 
-use super::alone::Saved;
+use super::local::Saved;
 use super::ledger::{Event, Gate, Ledger};
 use super::queue::{Ask, RANKS, Rank};
 use super::scheduler::{Claim, Refusal, Round, Scheduler};

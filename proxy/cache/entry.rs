@@ -4,7 +4,7 @@ use super::conditions::{self, Wanted};
 use super::directives::Directives;
 use super::freshness::Life;
 use crate::clock::{self, Moment};
-use crate::message::{Answer, Body, Head, Reply, fields, names, value};
+use crate::message::{Response, Body, Head, Reply, fields, names, value};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use std::io::Write;
@@ -100,14 +100,14 @@ impl Entry {
 
     pub fn weight(&self) -> usize {
         let zipped = self.gzip.as_ref().and_then(|cell| cell.get()).map_or(0, Bytes::len);
-        let loose: usize = self.head.loose.iter().map(|(_, value)| value.len()).sum();
+        let variable: usize = self.head.variable.iter().map(|(_, value)| value.len()).sum();
         let vary: usize =
             self.facts.vary.iter().map(|(name, value)| name.len() + value.as_ref().map_or(0, String::len)).sum();
         // The allocator rounds sizes up, and its pages are never quite full.
         self.body.len() / 4 * 5
             + zipped
             + self.head.lines.len()
-            + loose
+            + variable
             + vary
             + self.head.headers.len() * OVERHEAD_PER_HEADER
             + OVERHEAD
@@ -128,26 +128,26 @@ impl Entry {
         let _ = cell.get_or_try_init(|| async { tokio::task::spawn_blocking(work).await? }).await;
     }
 
-    pub fn answer(&self, request: &HeaderMap, gzip: bool) -> Answer {
+    pub fn response(&self, request: &HeaderMap, gzip: bool) -> Response {
         let wanted = conditions::wanted(request, self.status, &self.head.headers, Some(self.body.len()));
         let is_range = matches!(wanted, Wanted::Part(_) | Wanted::OutOfRange);
         let zipped = self.gzip.as_ref().filter(|_| gzip && !is_range).and_then(|cell| cell.get());
-        let mut answer = if wanted == Wanted::Whole {
-            let mut fields = Vec::with_capacity(self.head.loose.len() + 6);
-            fields.extend_from_slice(&self.head.loose);
+        let mut response = if wanted == Wanted::Whole {
+            let mut fields = Vec::with_capacity(self.head.variable.len() + 6);
+            fields.extend_from_slice(&self.head.variable);
             fields.extend(zipped.map(|_| (header::CONTENT_ENCODING, HeaderValue::from_static("gzip"))));
             let body = Body::Full(zipped.unwrap_or(&self.body).clone());
-            Answer { status: self.status, head: Some(self.head.clone()), fields, body, length: None }
+            Response { status: self.status, head: Some(self.head.clone()), fields, body, length: None }
         } else {
             let headers = self.head.headers.clone();
             narrowed(Reply { status: self.status, headers, body: Body::Full(self.body.clone()) }, wanted).into()
         };
-        for (_, tag) in answer.fields.iter_mut().filter(|(name, _)| zipped.is_some() && name == header::ETAG) {
+        for (_, tag) in response.fields.iter_mut().filter(|(name, _)| zipped.is_some() && name == header::ETAG) {
             if let [start @ .., b'"'] = tag.as_bytes() {
                 *tag = value([start, conditions::ZIPPED.as_bytes()].concat());
             }
         }
-        answer
+        response
     }
 }
 

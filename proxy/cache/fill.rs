@@ -3,11 +3,11 @@
 use super::directives::Directives;
 use super::entry::{Entry, Facts, selecting};
 use super::freshness::{self, Life, Verdict};
-use super::shelf::{self, Shelf};
+use super::shared::{self, SharedCache};
 use super::{Cache, Request, conditions};
 use crate::clock::{self, SECOND};
-use crate::errand::Errand;
-use crate::lists::{Fetched, Order};
+use crate::context::RequestContext;
+use crate::lists::{FetchedReply, FetchRequest};
 use crate::message::{Purpose, Reply, fields, names, value};
 use crate::problem::Problem;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
@@ -23,10 +23,10 @@ pub struct Fill<'a> {
     pub asked: &'a Directives,
     pub stored: Option<Arc<Entry>>,
     pub generation: u64,
-    pub errand: &'a Arc<Errand>,
+    pub context: &'a Arc<RequestContext>,
 }
 
-pub enum Filled {
+pub enum FillOutcome {
     /// With the headers that are only for the caller who fetched it.
     New(Arc<Entry>, Vec<(HeaderName, HeaderValue)>),
     Revalidated(Arc<Entry>),
@@ -39,22 +39,22 @@ pub enum Filled {
 
 impl Cache {
     /// In a fleet, one replica fetches while the others watch the shelf.
-    pub(super) async fn fill_once(&self, mut fill: Fill<'_>) -> Result<Filled, Problem> {
+    pub(super) async fn fill_once(&self, mut fill: Fill<'_>) -> Result<FillOutcome, Problem> {
         let Some(redis) = self.store.fleet() else { return self.fill(&fill).await };
-        let shelf = Shelf::new(redis, fill.key, fill.errand.priority());
-        if let Some(entry) = self.unshelve(&shelf, &mut fill).await {
-            return Ok(Filled::Found(entry));
+        let shelf = SharedCache::new(redis, fill.key, fill.context.priority());
+        if let Some(entry) = self.load_shared(&shelf, &mut fill).await {
+            return Ok(FillOutcome::Found(entry));
         }
-        let deadline = clock::now() + fill.errand.patience.unwrap_or(fill.request.rules.max_wait + SECOND * 60);
+        let deadline = clock::now() + fill.context.patience.unwrap_or(fill.request.rules.max_wait + SECOND * 60);
         while !shelf.try_lease().await {
-            if fill.asked.no_cache || fill.errand.unwanted.is_cancelled() || clock::now() > deadline {
+            if fill.asked.no_cache || fill.context.unwanted.is_cancelled() || clock::now() > deadline {
                 return self.fill(&fill).await;
             }
-            tokio::time::sleep(shelf::POLL).await;
+            tokio::time::sleep(shared::POLL).await;
         }
         let fetching = async {
-            match self.unshelve(&shelf, &mut fill).await {
-                Some(entry) => Ok(Filled::Found(entry)),
+            match self.load_shared(&shelf, &mut fill).await {
+                Some(entry) => Ok(FillOutcome::Found(entry)),
                 None => self.fill(&fill).await,
             }
         };
@@ -62,10 +62,10 @@ impl Cache {
     }
 
     /// A fresh entry from Redis. A stale one is taken in too, to be revalidated or to stand in for an error.
-    pub(super) async fn unshelve(&self, shelf: &Shelf<'_>, fill: &mut Fill<'_>) -> Option<Arc<Entry>> {
+    pub(super) async fn load_shared(&self, shelf: &SharedCache<'_>, fill: &mut Fill<'_>) -> Option<Arc<Entry>> {
         let Request { call, path, rules, .. } = fill.request;
         let fits = |entry: &Entry| {
-            entry.selected_by(&call.headers) && self.writes.spare(entry.facts.generation, path.as_str())
+            entry.selected_by(&call.headers) && self.writes.is_valid(entry.facts.generation, path.as_str())
         };
         let entry = Arc::new(shelf.get().await.filter(fits)?);
         let fresh = entry.facts.life.judge(rules, fill.asked, clock::now()) == Verdict::Fresh;
@@ -76,7 +76,7 @@ impl Cache {
         fresh.then_some(entry)
     }
 
-    pub(super) async fn fill(&self, fill: &Fill<'_>) -> Result<Filled, Problem> {
+    pub(super) async fn fill(&self, fill: &Fill<'_>) -> Result<FillOutcome, Problem> {
         let Request { rules, shape, .. } = fill.request;
         let mut call = fill.request.call.clone();
         call.method = Method::GET;
@@ -86,7 +86,7 @@ impl Cache {
         let ahead =
             |status, headers: &HeaderMap| if self.is_worth_storing(status, headers, fill) { self.max_entry } else { 0 };
         let memo = || shape.whole.then(|| self.memo(fill.key, fill.generation, rules, fill.asked));
-        let order = |call| Order { call, shape: *shape, rules, errand: fill.errand, memo: memo(), ahead: &ahead };
+        let fetch = |call| FetchRequest { call, shape: *shape, rules, context: fill.context, memo: memo(), ahead: &ahead };
         let validated =
             fill.stored.as_ref().filter(|stored| stored.facts.etag.is_some() || stored.facts.last_modified.is_some());
         let mut fetched = None;
@@ -98,7 +98,7 @@ impl Cache {
             conditional
                 .headers
                 .extend(stored.facts.last_modified.clone().map(|date| (header::IF_MODIFIED_SINCE, value(date))));
-            let answer = self.lists.fetch(&order(&conditional)).await?;
+            let answer = self.lists.fetch(&fetch(&conditional)).await?;
             if answer.reply.status != StatusCode::NOT_MODIFIED {
                 fetched = Some(answer);
             // A 304 for another tag is about another version than ours (section 4.3.4).
@@ -111,12 +111,12 @@ impl Cache {
                 } else {
                     self.entries.mark_unshared(fill.key, clock::now() + UNSHARED);
                 }
-                return Ok(Filled::Revalidated(entry));
+                return Ok(FillOutcome::Revalidated(entry));
             }
         }
         let fetched = match fetched {
             Some(fetched) => fetched,
-            None => self.lists.fetch(&order(&call)).await?,
+            None => self.lists.fetch(&fetch(&call)).await?,
         };
         Ok(self.take_in(fetched, fill).await)
     }
@@ -145,7 +145,7 @@ impl Cache {
         freshness::may_store(status, headers, rules, self.authorized) && useful()
     }
 
-    async fn take_in(&self, Fetched { reply, began, pages, list_validator }: Fetched, fill: &Fill<'_>) -> Filled {
+    async fn take_in(&self, FetchedReply { reply, began, pages, list_validator }: FetchedReply, fill: &Fill<'_>) -> FillOutcome {
         let Request { call, rules, .. } = fill.request;
         let shifted = list_validator.is_some() && fields::text(&reply.headers, names::LIST) == Some("shifted");
         let storable = !shifted && self.is_worth_storing(reply.status, &reply.headers, fill);
@@ -162,7 +162,7 @@ impl Cache {
             if !super::is_outage(reply.status) && !fill.request.unshared {
                 self.entries.mark_unshared(fill.key, clock::now() + UNSHARED);
             }
-            return Filled::Unshared(reply);
+            return FillOutcome::Unshared(reply);
         };
         // The vendor never sees these as the caller sent them, so they select nothing.
         let session = &self.lists.session;
@@ -191,22 +191,22 @@ impl Cache {
             let own = reply.headers.iter().filter(|(name, _)| {
                 withheld.iter().any(|withheld| *name == withheld.as_str()) && *name != header::CONTENT_LENGTH
             });
-            return Filled::New(entry, own.map(|(name, value)| (name.clone(), value.clone())).collect());
+            return FillOutcome::New(entry, own.map(|(name, value)| (name.clone(), value.clone())).collect());
         }
         // The vendor has said that the stored reply is no longer its answer.
         if failed && !super::is_outage(reply.status) && fill.stored.is_some() {
             self.entries.mark_unshared(fill.key, clock::now());
         }
-        Filled::Passing(entry)
+        FillOutcome::Passing(entry)
     }
 
     async fn keep(&self, fill: &Fill<'_>, entry: &Arc<Entry>) {
         let Request { call, path, rules, .. } = fill.request;
-        if self.writes.spare(fill.generation, path.as_str()) {
+        if self.writes.is_valid(fill.generation, path.as_str()) {
             self.entries.store(fill.key, &call.headers, entry);
             if let Some(redis) = self.store.fleet() {
                 Box::pin(
-                    Shelf::new(redis, fill.key, fill.errand.priority()).put(entry, entry.facts.life.useful_for(rules)),
+                    SharedCache::new(redis, fill.key, fill.context.priority()).put(entry, entry.facts.life.useful_for(rules)),
                 )
                 .await;
             }

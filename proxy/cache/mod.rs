@@ -5,28 +5,28 @@ pub(crate) mod directives;
 mod entries;
 mod entry;
 mod fill;
-mod flights;
+mod single_flight;
 mod freshness;
-mod marks;
+mod invalidations;
 mod outcome;
 mod read;
-mod shelf;
+mod shared;
 #[cfg(test)]
 mod tests;
 mod writes;
 
 pub use entries::Entries;
-pub use flights::Flights;
-pub use marks::Outdated;
+pub use single_flight::SingleFlight;
+pub use invalidations::Outdated;
 pub use outcome::Outcome;
 pub use writes::Writes;
 
 use crate::clock::{self, Moment};
 use crate::config::{Rules, Scope};
-use crate::errand::Errand;
-use crate::lists::{Lists, Order, Shape};
-use crate::message::path::Loose;
-use crate::message::{Answer, Call, Reply, fields, link, names, query, value};
+use crate::context::RequestContext;
+use crate::lists::{Lists, FetchRequest, Shape};
+use crate::message::path::NormalizedPath;
+use crate::message::{Response, Call, Reply, fields, link, names, query, value};
 use crate::problem::{Code, Problem};
 use crate::store::Store;
 use directives::Directives;
@@ -47,7 +47,7 @@ pub struct Cache {
     /// Whether calls carry credentials.
     pub authorized: bool,
     pub entries: Entries,
-    pub flights: Arc<Flights>,
+    pub flights: Arc<SingleFlight>,
     pub writes: Arc<Writes>,
     pub store: Arc<dyn Store>,
     pub lists: Arc<Lists>,
@@ -57,7 +57,7 @@ pub struct Cache {
 #[derive(Clone)]
 pub struct Request {
     pub call: Call,
-    pub path: Loose<'static>,
+    pub path: NormalizedPath<'static>,
     pub rules: Rules,
     pub shape: Shape,
     pub gzip: bool,
@@ -65,15 +65,15 @@ pub struct Request {
     pub unshared: bool,
 }
 
-pub struct Served {
-    pub answer: Answer,
+pub struct CacheResponse {
+    pub response: Response,
     pub outcome: Outcome,
 }
 
-impl Served {
-    fn new(mut answer: Answer, outcome: Outcome) -> Served {
-        answer.add(names::CACHE_STATUS, HeaderValue::from_static(outcome.cache_status()));
-        Served { answer, outcome }
+impl CacheResponse {
+    fn new(mut response: Response, outcome: Outcome) -> CacheResponse {
+        response.add(names::CACHE_STATUS, HeaderValue::from_static(outcome.cache_status()));
+        CacheResponse { response, outcome }
     }
 }
 
@@ -117,11 +117,11 @@ impl Cache {
         &self,
         request: &http::request::Parts,
         target: &str,
-        path: &Loose,
+        path: &NormalizedPath,
         rules: &Rules,
         shape: Shape,
         now: Moment,
-    ) -> Option<Served> {
+    ) -> Option<CacheResponse> {
         let headers = &request.headers;
         if !is_cacheable(&request.method, headers, rules, shape) || !self.writes.is_current(now) {
             return None;
@@ -129,7 +129,7 @@ impl Cache {
         let Found::Entry(entry) = self.entries.find(&self.key(target, shape, headers), headers) else { return None };
         let gzip = entry.gzip.is_some() && fields::accepts(headers, header::ACCEPT_ENCODING, "gzip");
         let ready = entry.facts.life.judge(rules, &Directives::of_request(headers), now) == Verdict::Fresh
-            && self.writes.spare(entry.facts.generation, path.as_str())
+            && self.writes.is_valid(entry.facts.generation, path.as_str())
             && !(gzip && entry.needs_compressing());
         ready.then(|| self.served(&entry, headers, gzip, rules, Outcome::Hit, now))
     }
@@ -142,34 +142,34 @@ impl Cache {
         rules: &Rules,
         outcome: Outcome,
         now: Moment,
-    ) -> Served {
-        let (mut answer, life) = (entry.answer(request, gzip), &entry.facts.life);
+    ) -> CacheResponse {
+        let (mut response, life) = (entry.response(request, gzip), &entry.facts.life);
         let age = life.age(rules, now);
         if outcome.saves() || outcome.is_stale() || age.as_secs() > 0 {
-            answer.add(header::AGE, age.as_secs().into());
+            response.add(header::AGE, age.as_secs().into());
         }
         if outcome.saves() {
-            self.lists.session.door.meters.saved.inc_by(entry.facts.pages);
+            self.lists.session.dispatcher.meters.saved.inc_by(entry.facts.pages);
         }
         if !outcome.is_stale() {
-            return Served::new(answer, outcome);
+            return CacheResponse::new(response, outcome);
         }
         let staleness = clock::ceil_secs(age.saturating_sub(life.lifetime(rules))).max(1);
-        answer.add(names::CACHE_STATUS, value(format!("{}; ttl=-{staleness}", outcome.cache_status())));
-        Served { answer, outcome }
+        response.add(names::CACHE_STATUS, value(format!("{}; ttl=-{staleness}", outcome.cache_status())));
+        CacheResponse { response, outcome }
     }
 
-    pub async fn handle(self: &Arc<Self>, request: &mut Request, errand: &Arc<Errand>) -> Result<Served, Problem> {
+    pub async fn handle(self: &Arc<Self>, request: &mut Request, context: &Arc<RequestContext>) -> Result<CacheResponse, Problem> {
         conditions::restore_tags(&mut request.call.headers);
         let Request { call, rules, shape, .. } = &*request;
         if call.is_write() {
-            Box::pin(self.write(request, errand)).await
+            Box::pin(self.write(request, context)).await
         } else if call.body.is_empty() && is_cacheable(&call.method, &call.headers, rules, *shape) {
-            Box::pin(self.read(request, errand)).await
+            Box::pin(self.read(request, context)).await
         } else if Directives::of(&call.headers).only_if_cached {
             Err(not_cached())
         } else {
-            self.pass(request, errand).await
+            self.pass(request, context).await
         }
     }
 
@@ -178,20 +178,20 @@ impl Cache {
     }
 
     /// Neither looks in the cache nor stores.
-    async fn pass(&self, request: &Request, errand: &Arc<Errand>) -> Result<Served, Problem> {
+    async fn pass(&self, request: &Request, context: &Arc<RequestContext>) -> Result<CacheResponse, Problem> {
         let Request { call, rules, shape, .. } = request;
         if *shape == Shape::default() {
-            let order = Order { call, shape: *shape, rules, errand, memo: None, ahead: &|_, _| 0 };
-            return Ok(Served::new(self.lists.fetch(&order).await?.reply.into(), Outcome::Bypass));
+            let fetch = FetchRequest { call, shape: *shape, rules, context, memo: None, ahead: &|_, _| 0 };
+            return Ok(CacheResponse::new(self.lists.fetch(&fetch).await?.reply.into(), Outcome::Bypass));
         }
-        Box::pin(self.pass_list(request, errand)).await
+        Box::pin(self.pass_list(request, context)).await
     }
 
     async fn pass_list(
         &self,
         Request { call, rules, shape, .. }: &Request,
-        errand: &Arc<Errand>,
-    ) -> Result<Served, Problem> {
+        context: &Arc<RequestContext>,
+    ) -> Result<CacheResponse, Problem> {
         // The caller's conditions are about the whole list, which the vendor has never seen.
         let mut plain = Call { method: Method::GET, ..call.clone() };
         for name in [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::IF_RANGE, header::RANGE] {
@@ -207,25 +207,25 @@ impl Cache {
             .map(|generation| self.memo(&self.key(&call.target, *shape, &call.headers), generation, rules, &asked));
         let reply = self
             .lists
-            .fetch(&Order { call: &plain, shape: *shape, rules, errand, memo, ahead: &|_, _| 0 })
+            .fetch(&FetchRequest { call: &plain, shape: *shape, rules, context, memo, ahead: &|_, _| 0 })
             .await?
             .reply;
         let validated = reply.headers.contains_key(header::ETAG) || reply.headers.contains_key(header::LAST_MODIFIED);
         let wanted =
             conditions::wanted(&call.headers, reply.status, &reply.headers, reply.body.bytes().map(|body| body.len()));
-        Ok(Served::new(if validated { entry::narrowed(reply, wanted) } else { reply }.into(), Outcome::Bypass))
+        Ok(CacheResponse::new(if validated { entry::narrowed(reply, wanted) } else { reply }.into(), Outcome::Bypass))
     }
 
-    async fn write(&self, request: &Request, errand: &Arc<Errand>) -> Result<Served, Problem> {
+    async fn write(&self, request: &Request, context: &Arc<RequestContext>) -> Result<CacheResponse, Problem> {
         let Request { call, rules, .. } = request;
-        let order = Order { call, shape: Shape::default(), rules, errand, memo: None, ahead: &|_, _| WRITE_REPLY };
+        let fetch = FetchRequest { call, shape: Shape::default(), rules, context, memo: None, ahead: &|_, _| WRITE_REPLY };
         let writing = async {
-            let reply = self.lists.fetch(&order).await.map(|fetched| fetched.reply);
+            let reply = self.lists.fetch(&fetch).await.map(|fetched| fetched.reply);
             let rejected = rules.ttl.is_none() && reply.as_ref().is_ok_and(|reply| reply.status.is_client_error());
-            let outdated = (errand.cost().wrote && !rejected).then(|| self.outdated_by(request, reply.as_ref().ok()));
+            let outdated = (context.cost().wrote && !rejected).then(|| self.outdated_by(request, reply.as_ref().ok()));
             (reply, outdated)
         };
-        Ok(Served::new(self.writes.around(self.lists.session.timeout, writing).await??.into(), Outcome::Write))
+        Ok(CacheResponse::new(self.writes.around(self.lists.session.timeout, writing).await??.into(), Outcome::Write))
     }
 
     /// RFC 9111 section 4.4: the target, and the places on the same origin that the reply names.
@@ -233,12 +233,12 @@ impl Cache {
         if request.rules.invalidate == Scope::Upstream {
             return Outdated::Everything;
         }
-        let origin = &self.lists.session.door.transport.origin;
+        let origin = &self.lists.session.dispatcher.transport.origin;
         let named = [header::LOCATION, header::CONTENT_LOCATION].into_iter().filter_map(|name| {
             let reference = fields::text(&reply?.headers, name)?;
             let is_ours = link::split_authority(reference).0.is_none() || origin.within(reference).is_some();
             let target = link::resolve(&request.call.target, reference).filter(|_| is_ours)?;
-            Some(Loose::read(origin.within(query::path_of(&target))?).ok()?.as_str().to_owned())
+            Some(NormalizedPath::read(origin.within(query::path_of(&target))?).ok()?.as_str().to_owned())
         });
         Outdated::Paths(named.chain([request.path.as_str().to_owned()]).collect())
     }

@@ -3,14 +3,14 @@
 use super::directives::Directives;
 use super::entries::Found;
 use super::entry::{Entry, narrowed, selecting};
-use super::fill::{Fill, Filled};
-use super::flights::{Flight, Landing, Seat};
+use super::fill::{Fill, FillOutcome};
+use super::single_flight::{Flight, FlightResult, FlightRole};
 use super::freshness::Verdict;
-use super::shelf::Shelf;
-use super::{Cache, Outcome, Request, Served, conditions, is_outage};
+use super::shared::SharedCache;
+use super::{Cache, Outcome, Request, CacheResponse, conditions, is_outage};
 use crate::clock;
 use crate::config::Priority;
-use crate::errand::Errand;
+use crate::context::RequestContext;
 use crate::problem::{Code, Problem};
 use http::{Method, header};
 use std::sync::Arc;
@@ -22,20 +22,20 @@ struct Read<'a> {
     request: &'a Request,
     key: &'a str,
     asked: &'a Directives,
-    errand: &'a Arc<Errand>,
+    context: &'a Arc<RequestContext>,
 }
 
 impl Cache {
-    pub(super) async fn read(self: &Arc<Self>, request: &mut Request, errand: &Arc<Errand>) -> Result<Served, Problem> {
+    pub(super) async fn read(self: &Arc<Self>, request: &mut Request, context: &Arc<RequestContext>) -> Result<CacheResponse, Problem> {
         let key = self.key(&request.call.target, request.shape, &request.call.headers);
         let asked = Directives::of_request(&request.call.headers);
         request.unshared =
             matches!(self.entries.find(&key, &request.call.headers), Found::Unshared(until) if clock::now() < until);
-        let read = Read { request, key: &key, asked: &asked, errand };
+        let read = Read { request, key: &key, asked: &asked, context };
         let generation = match self.writes.current().await {
             Ok(generation) => generation,
             Err(_) if self.goes_on_alone() && !asked.only_if_cached => {
-                return Box::pin(self.pass(request, errand)).await;
+                return Box::pin(self.pass(request, context)).await;
             }
             Err(error) if self.writes.may_be_behind() => return Err(error.into()),
             Err(error) => return self.or_stale(&read, Err(error.into())).await,
@@ -46,13 +46,13 @@ impl Cache {
 
     fn stored(&self, read: &Read) -> Option<Arc<Entry>> {
         match self.entries.find(read.key, &read.request.call.headers) {
-            Found::Entry(entry) if self.writes.spare(entry.facts.generation, read.request.path.as_str()) => Some(entry),
+            Found::Entry(entry) if self.writes.is_valid(entry.facts.generation, read.request.path.as_str()) => Some(entry),
             _ => None,
         }
     }
 
-    async fn obtain(self: &Arc<Self>, read: &Read<'_>, generation: u64) -> Result<Served, Problem> {
-        let Read { request, key, asked, errand } = *read;
+    async fn obtain(self: &Arc<Self>, read: &Read<'_>, generation: u64) -> Result<CacheResponse, Problem> {
+        let Read { request, key, asked, context } = *read;
         let Request { call, rules, path, shape, .. } = request;
         let mut alone = request.unshared;
         for joins in 0.. {
@@ -79,31 +79,31 @@ impl Cache {
             }
             // A reply that must be validated for each use cannot be shared with those who waited either.
             alone |= joins >= MAX_JOINS || stored.as_ref().is_some_and(|entry| !is_shareable(entry, read));
-            let fill = Fill { request, key, asked, stored, generation, errand };
+            let fill = Fill { request, key, asked, stored, generation, context };
             if alone {
                 return self.finish(read, self.fill(&fill).await, outcome).await;
             }
             let suits = |flight: &Flight| {
                 let wants_newer = asked.no_cache || asked.max_age.is_some_and(|most| most.is_zero());
-                self.writes.spare(flight.generation, path.as_str()) && !(wants_newer && flight.errand.cost().calls > 0)
+                self.writes.is_valid(flight.generation, path.as_str()) && !(wants_newer && flight.context.cost().calls > 0)
             };
-            let (flight, _interest) = match self.flights.board(self.flight_key(read), errand, generation, suits) {
-                Seat::Joined(flight, interest) => (flight, interest),
-                Seat::Lead(lead) => {
+            let (flight, _interest) = match self.flights.join_or_lead(self.flight_key(read), context, generation, suits) {
+                FlightRole::Follower(flight, interest) => (flight, interest),
+                FlightRole::Leader(leading) => {
                     // An earlier flight may have landed between the look-up and now.
                     let landed = self
                         .stored(read)
                         .filter(|entry| entry.facts.life.judge(rules, asked, clock::now()) == Verdict::Fresh);
                     let filled = match landed {
-                        Some(entry) => Ok(Filled::Found(entry)),
+                        Some(entry) => Ok(FillOutcome::Found(entry)),
                         None => Box::pin(self.fill_once(fill)).await,
                     };
-                    lead.land(landing(&filled, read));
+                    leading.finish(result(&filled, read));
                     return self.finish(read, filled, outcome).await;
                 }
             };
-            let leader = flight.errand.clone();
-            match flight.wait(errand).await? {
+            let leader = flight.context.clone();
+            match flight.wait(context).await? {
                 Ok(Some(entry)) if entry.selected_by(&call.headers) => {
                     return Ok(self.serve(read, &entry, Outcome::Collapsed).await);
                 }
@@ -134,28 +134,28 @@ impl Cache {
     async fn finish(
         &self,
         read: &Read<'_>,
-        filled: Result<Filled, Problem>,
+        filled: Result<FillOutcome, Problem>,
         outcome: Outcome,
-    ) -> Result<Served, Problem> {
+    ) -> Result<CacheResponse, Problem> {
         Ok(match filled? {
-            Filled::New(entry, own) => {
+            FillOutcome::New(entry, own) => {
                 let mut served = self.serve(read, &entry, outcome).await;
-                served.answer.fields.extend(own);
+                served.response.fields.extend(own);
                 served
             }
-            Filled::Passing(entry) => self.serve(read, &entry, outcome).await,
-            Filled::Revalidated(entry) if outcome == Outcome::Declined => self.serve(read, &entry, outcome).await,
-            Filled::Revalidated(entry) => self.serve(read, &entry, Outcome::Revalidated).await,
-            Filled::Found(entry) => self.serve(read, &entry, Outcome::Hit).await,
-            Filled::Unshared(reply) => {
+            FillOutcome::Passing(entry) => self.serve(read, &entry, outcome).await,
+            FillOutcome::Revalidated(entry) if outcome == Outcome::Declined => self.serve(read, &entry, outcome).await,
+            FillOutcome::Revalidated(entry) => self.serve(read, &entry, Outcome::Revalidated).await,
+            FillOutcome::Found(entry) => self.serve(read, &entry, Outcome::Hit).await,
+            FillOutcome::Unshared(reply) => {
                 let len = reply.body.bytes().map(|body| body.len());
                 let wanted = conditions::wanted(&read.request.call.headers, reply.status, &reply.headers, len);
-                Served::new(narrowed(reply, wanted).into(), outcome)
+                CacheResponse::new(narrowed(reply, wanted).into(), outcome)
             }
         })
     }
 
-    async fn serve(&self, read: &Read<'_>, entry: &Entry, outcome: Outcome) -> Served {
+    async fn serve(&self, read: &Read<'_>, entry: &Entry, outcome: Outcome) -> CacheResponse {
         let Request { call, rules, gzip, .. } = read.request;
         if *gzip && entry.needs_compressing() {
             Box::pin(entry.compress()).await;
@@ -165,10 +165,10 @@ impl Cache {
     }
 
     /// The entry is looked up anew, since a write may have outdated it during the failed fetch.
-    async fn or_stale(&self, read: &Read<'_>, outcome: Result<Served, Problem>) -> Result<Served, Problem> {
+    async fn or_stale(&self, read: &Read<'_>, outcome: Result<CacheResponse, Problem>) -> Result<CacheResponse, Problem> {
         let failed = match &outcome {
             Ok(served) => {
-                is_outage(served.answer.status) && !served.outcome.is_stale() && served.outcome != Outcome::Hit
+                is_outage(served.response.status) && !served.outcome.is_stale() && served.outcome != Outcome::Hit
             }
             Err(problem) => is_outage(problem.code.status()) && problem.code != Code::NotCached,
         };
@@ -181,38 +181,38 @@ impl Cache {
 
     /// `stale-while-revalidate`: one fetch in the background, at low priority, on the caller's account.
     fn refresh(self: &Arc<Self>, read: &Read, stored: &Arc<Entry>, generation: u64) {
-        let (errand, interest) = Errand::begin(read.errand.caller.clone(), Priority::Low, None, None);
+        let (context, interest) = RequestContext::begin(read.context.caller.clone(), Priority::Low, None, None);
         let path = read.request.path.as_str();
-        let suits = |flight: &Flight| self.writes.spare(flight.generation, path);
-        let Seat::Lead(lead) = self.flights.board(self.flight_key(read), &errand, generation, suits) else { return };
+        let suits = |flight: &Flight| self.writes.is_valid(flight.generation, path);
+        let FlightRole::Leader(leading) = self.flights.join_or_lead(self.flight_key(read), &context, generation, suits) else { return };
         let (cache, request, key, stored) =
             (self.clone(), read.request.clone(), read.key.to_owned(), Some(stored.clone()));
         tokio::spawn(async move {
-            let (request, key, asked, errand) = (&request, &*key, &Directives::default(), &errand);
-            let filled = cache.fill_once(Fill { request, key, asked, stored, generation, errand }).await;
-            lead.land(landing(&filled, &Read { request, key, asked, errand }));
+            let (request, key, asked, context) = (&request, &*key, &Directives::default(), &context);
+            let filled = cache.fill_once(Fill { request, key, asked, stored, generation, context }).await;
+            leading.finish(result(&filled, &Read { request, key, asked, context }));
             drop(interest);
         });
     }
 
-    async fn only_if_cached(&self, read: &Read<'_>, generation: u64) -> Result<Served, Problem> {
-        let Read { request, key, asked, errand } = *read;
-        let shelf = Shelf::new(self.store.fleet().ok_or_else(super::not_cached)?, key, errand.priority());
-        let entry = self.unshelve(&shelf, &mut Fill { request, key, asked, stored: None, generation, errand }).await;
+    async fn only_if_cached(&self, read: &Read<'_>, generation: u64) -> Result<CacheResponse, Problem> {
+        let Read { request, key, asked, context } = *read;
+        let shelf = SharedCache::new(self.store.fleet().ok_or_else(super::not_cached)?, key, context.priority());
+        let entry = self.load_shared(&shelf, &mut Fill { request, key, asked, stored: None, generation, context }).await;
         Ok(self.serve(read, &*entry.ok_or_else(super::not_cached)?, Outcome::Hit).await)
     }
 
     /// Passes the request on. A HEAD that shows the stored reply to have changed drops it (section 4.3.5).
-    async fn pass_beside(&self, read: &Read<'_>, stored: Option<Arc<Entry>>) -> Result<Served, Problem> {
-        let served = self.pass(read.request, read.errand).await?;
+    async fn pass_beside(&self, read: &Read<'_>, stored: Option<Arc<Entry>>) -> Result<CacheResponse, Problem> {
+        let served = self.pass(read.request, read.context).await?;
         if let Some(entry) =
-            stored.filter(|_| read.request.call.method == Method::HEAD && served.answer.status == http::StatusCode::OK)
+            stored.filter(|_| read.request.call.method == Method::HEAD && served.response.status == http::StatusCode::OK)
         {
             let differs = |(name, value): &(http::HeaderName, http::HeaderValue)| {
                 matches!(*name, header::ETAG | header::LAST_MODIFIED) && entry.head.headers.get(name) != Some(value)
             };
-            if served.answer.fields.iter().any(differs)
-                || served.answer.length.is_some_and(|len| len != entry.body.len() as u64)
+            if served.response.fields.iter().any(differs)
+                || served.response.length.is_some_and(|len| len != entry.body.len() as u64)
             {
                 self.entries.mark_unshared(read.key, clock::now());
             }
@@ -226,13 +226,13 @@ fn is_shareable(entry: &Entry, read: &Read) -> bool {
     rules.ttl.is_some() || !entry.facts.life.lifetime(rules).is_zero()
 }
 
-fn landing(filled: &Result<Filled, Problem>, read: &Read) -> Landing {
+fn result(filled: &Result<FillOutcome, Problem>, read: &Read) -> FlightResult {
     match filled {
-        Ok(Filled::Passing(entry)) => Ok(Some(entry.clone())),
-        Ok(Filled::New(entry, _) | Filled::Revalidated(entry) | Filled::Found(entry)) => {
+        Ok(FillOutcome::Passing(entry)) => Ok(Some(entry.clone())),
+        Ok(FillOutcome::New(entry, _) | FillOutcome::Revalidated(entry) | FillOutcome::Found(entry)) => {
             Ok(is_shareable(entry, read).then(|| entry.clone()))
         }
-        Ok(Filled::Unshared(_)) => Ok(None),
+        Ok(FillOutcome::Unshared(_)) => Ok(None),
         Err(problem) => Err(problem.clone()),
     }
 }

@@ -3,10 +3,10 @@
 
 use super::directives::Directives;
 use super::freshness::{Life, Verdict};
-use super::marks::{Marks, Outdated};
+use super::invalidations::{Invalidations, Outdated};
 use crate::clock::{Moment, SECOND};
 use crate::config::{Rules, Upstream};
-use crate::message::path::Loose;
+use crate::message::path::NormalizedPath;
 use crate::seeded;
 use http::{HeaderMap, StatusCode};
 use proptest::prelude::*;
@@ -20,7 +20,7 @@ fn headers(lines: &str) -> HeaderMap {
 }
 
 fn rules(table: &str) -> Rules {
-    toml::from_str::<Upstream>(table).unwrap().rules_for(&Loose::read("/").unwrap())
+    toml::from_str::<Upstream>(table).unwrap().rules_for(&NormalizedPath::read("/").unwrap())
 }
 
 fn life(reply: &str) -> Life {
@@ -177,15 +177,15 @@ proptest! {
 
     #[test]
     fn marks_never_spare_what_a_write_outdated(writes in proptest::collection::vec((0..20_u8, 0..12_u8), 1..80), bound in 1..100_usize) {
-        let (mut marks, mut history) = (Marks::default(), Vec::new());
+        let (mut invalidations, mut history) = (Invalidations::default(), Vec::new());
         for (kind, path) in writes {
             let what = match kind {
                 0 => Outdated::Everything,
                 1..10 => Outdated::Prefix(format!("/{path}")),
                 _ => Outdated::Paths(vec![format!("/{path}")]),
             };
-            history.push((marks.generation, what.clone()));
-            marks.outdate(&what, 0, bound);
+            history.push((invalidations.generation, what.clone()));
+            invalidations.outdate(&what, 0, bound);
         }
         for (at, path) in (0..history.len()).flat_map(|at| (0..12).map(move |path| (at, format!("/{path}")))) {
             let outdated = history[at..].iter().any(|(_, what)| match what {
@@ -194,7 +194,7 @@ proptest! {
                 Outdated::Paths(paths) => paths.contains(&path),
             });
             let exact = bound >= 12 && history.len() <= 32;
-            let spared = marks.spare(history[at].0, &path);
+            let spared = invalidations.is_valid(history[at].0, &path);
             prop_assert!(!(outdated && spared) && (outdated || spared || !exact));
         }
     }

@@ -4,7 +4,7 @@
 //! lease, and a write returns only when the other replicas' leases have run out. A write is also
 //! announced before it is sent, so that if its replica dies, the others outdate everything.
 
-use super::marks::{Marks, Outdated};
+use super::invalidations::{Invalidations, Outdated};
 use crate::clock::{self, Moment, SECOND};
 use crate::store::{self, Record, Store, StoreError};
 use parking_lot::RwLock;
@@ -28,7 +28,7 @@ pub struct Writes {
 
 #[derive(Default)]
 struct Known {
-    marks: Marks,
+    invalidations: Invalidations,
     leased_until: Moment,
     era: Option<u64>,
     /// A write was under way somewhere when Redis was last heard.
@@ -39,7 +39,8 @@ struct Known {
 
 #[derive(Default, Serialize, Deserialize)]
 struct Shared {
-    marks: Marks,
+    #[serde(rename = "marks")]
+    invalidations: Invalidations,
     leases: BTreeMap<u64, Moment>,
     announced: BTreeMap<u64, Announcement>,
 }
@@ -57,14 +58,14 @@ impl Writes {
         let leased_until = if store.fleet().is_some() { Moment(0) } else { Moment::NEVER };
         let mut known = Known { leased_until, ..Known::default() };
         // An upstream that leaves the config and comes back must not find its old entries valid.
-        known.marks.outdate(&Outdated::Everything, if store.fleet().is_some() { 0 } else { clock::now().0 }, 0);
+        known.invalidations.outdate(&Outdated::Everything, if store.fleet().is_some() { 0 } else { clock::now().0 }, 0);
         Arc::new(Writes { key, store, known: RwLock::new(known), refreshing: tokio::sync::Mutex::new(()) })
     }
 
     /// Whether what was fetched for `path` at `generation` is still good, as far as is known.
-    pub fn spare(&self, generation: u64, path: &str) -> bool {
+    pub fn is_valid(&self, generation: u64, path: &str) -> bool {
         let known = self.known.read();
-        generation == known.marks.generation || known.marks.spare(generation, path)
+        generation == known.invalidations.generation || known.invalidations.is_valid(generation, path)
     }
 
     /// Whether what is known covers every write that had returned by `now`.
@@ -92,13 +93,13 @@ impl Writes {
                 self.known.write().leased_until = until;
             }
         }
-        Ok(self.known.read().marks.generation)
+        Ok(self.known.read().invalidations.generation)
     }
 
     async fn update<R>(&self, mut change: impl FnMut(&mut Shared, &Record) -> R) -> Result<R, StoreError> {
         let (owed, era, generation) = {
             let known = self.known.read();
-            (known.owed, known.era, known.marks.generation)
+            (known.owed, known.era, known.invalidations.generation)
         };
         let me = self.store.fleet().map(|fleet| fleet.replica);
         let updated = store::update(&*self.store, &self.key, KEEP, |shared: &mut Shared, record| {
@@ -106,18 +107,18 @@ impl Writes {
             shared
                 .announced
                 .retain(|_, write| record.now < write.lapses || (record.now < write.over && Some(write.replica) != me));
-            let forgot = shared.marks.generation < generation || era.is_some_and(|era| era != record.era);
+            let forgot = shared.invalidations.generation < generation || era.is_some_and(|era| era != record.era);
             if owed || lapsed || forgot {
-                shared.marks.outdate(&Outdated::Everything, record.now.0.max(generation + 1), 0);
+                shared.invalidations.outdate(&Outdated::Everything, record.now.0.max(generation + 1), 0);
             }
             shared.leases.retain(|_, until| record.now < *until);
             let outcome = change(shared, record);
-            (outcome, shared.marks.clone(), record.era, !shared.announced.is_empty())
+            (outcome, shared.invalidations.clone(), record.era, !shared.announced.is_empty())
         });
-        let (outcome, marks, era, write_open) = updated.await?;
+        let (outcome, invalidations, era, write_open) = updated.await?;
         let mut known = self.known.write();
-        if marks.generation >= known.marks.generation {
-            (known.marks, known.era, known.write_open) = (marks, Some(era), write_open);
+        if invalidations.generation >= known.invalidations.generation {
+            (known.invalidations, known.era, known.write_open) = (invalidations, Some(era), write_open);
             known.owed &= !owed;
         }
         Ok(outcome)
@@ -131,7 +132,7 @@ impl Writes {
     ) -> Result<R, StoreError> {
         let Some(fleet) = self.store.fleet() else {
             let (outcome, outdated) = write.await;
-            outdated.inspect(|what| self.known.write().marks.outdate(what, 0, MAX_PATHS));
+            outdated.inspect(|what| self.known.write().invalidations.outdate(what, 0, MAX_PATHS));
             return Ok(outcome);
         };
         let id = fastrand::u64(..);
@@ -168,7 +169,7 @@ impl Writes {
         if self.store.fleet().is_some() {
             return self.finish(0, Some(what)).await;
         }
-        self.known.write().marks.outdate(what, 0, MAX_PATHS);
+        self.known.write().invalidations.outdate(what, 0, MAX_PATHS);
         Ok(())
     }
 
@@ -177,7 +178,7 @@ impl Writes {
         let finishing = self.update(|shared, record| {
             let remembered = shared.announced.remove(&id).is_some();
             let Some(what) = outdated else { return Duration::ZERO };
-            shared.marks.outdate(what, record.now.0, MAX_SHARED_PATHS);
+            shared.invalidations.outdate(what, record.now.0, MAX_SHARED_PATHS);
             let others = shared.leases.iter().filter(|(replica, _)| **replica != fleet.replica);
             let longest = others.map(|(_, until)| until.since(record.now)).max().unwrap_or_default();
             // A Redis that has lost the announcement has lost the leases too.

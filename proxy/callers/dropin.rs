@@ -3,10 +3,10 @@
 
 use super::{Caller, Callers, Signer};
 use crate::clock;
-use crate::message::path::Loose;
+use crate::message::path::NormalizedPath;
 use crate::message::{Call, Reply, fields, names, query, value};
 use crate::problem::{Code, Problem};
-use crate::session::{Plan, fill_json};
+use crate::session::{AuthPlan, fill_json};
 use http::{HeaderName, StatusCode, header};
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
@@ -18,7 +18,7 @@ pub enum Endpoint {
     Logout,
 }
 
-pub fn endpoint(plan: &Plan, path: &Loose) -> Option<Endpoint> {
+pub fn endpoint(plan: &AuthPlan, path: &NormalizedPath) -> Option<Endpoint> {
     if plan.login_paths.iter().any(|pattern| pattern.covers(path)) {
         return Some(Endpoint::Login);
     }
@@ -43,7 +43,7 @@ fn field(call: &Call, name: &str) -> Option<String> {
 }
 
 /// The name under which the vendor's login takes a credential.
-fn field_name<'a>(plan: &'a Plan, credential: &'a str) -> &'a str {
+fn field_name<'a>(plan: &'a AuthPlan, credential: &'a str) -> &'a str {
     let (login, placeholder) = (&plan.auth.login, format!("{{{credential}}}"));
     let in_json = login
         .json
@@ -55,7 +55,7 @@ fn field_name<'a>(plan: &'a Plan, credential: &'a str) -> &'a str {
 }
 
 impl Callers {
-    fn by_login(&self, plan: &Plan, call: &Call) -> Option<(Arc<Caller>, Signer)> {
+    fn by_login(&self, plan: &AuthPlan, call: &Call) -> Option<(Arc<Caller>, Signer)> {
         if let Some(anonymous) = &self.anonymous {
             return Some((anonymous.clone(), Signer::of("")));
         }
@@ -72,7 +72,7 @@ impl Callers {
     }
 
     /// `call` still has the caller's own headers. Also returns who logged in.
-    pub fn log_in(&self, plan: &Plan, upstream: &str, call: &Call) -> (Reply, Option<Arc<Caller>>) {
+    pub fn log_in(&self, plan: &AuthPlan, upstream: &str, call: &Call) -> (Reply, Option<Arc<Caller>>) {
         let login = &plan.auth.login;
         let now = clock::wall();
         let expiry = now + self.token_lifetime;
@@ -115,7 +115,7 @@ impl Callers {
     }
 
     /// Ends the gateway tokens in the request's path and headers. Whoever holds a token may end it.
-    pub async fn log_out(&self, plan: &Plan, upstream: &str, call: &Call) -> Result<Arc<Caller>, Problem> {
+    pub async fn log_out(&self, plan: &AuthPlan, upstream: &str, call: &Call) -> Result<Arc<Caller>, Problem> {
         let in_header = fields::text(&call.headers, &plan.header).and_then(|text| text.rsplit(' ').next());
         let mut owner = None;
         for (caller, claims) in
@@ -132,7 +132,7 @@ impl Callers {
 }
 
 /// The fields that the gateway reads from the vendor's reply are the ones that its clients do.
-fn default_reply(plan: &Plan) -> Option<Value> {
+fn default_reply(plan: &AuthPlan) -> Option<Value> {
     let login = &plan.auth.login;
     login.token_field.as_ref()?;
     let mut body = json!({});

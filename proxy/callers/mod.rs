@@ -11,7 +11,7 @@ use crate::config::{self, Config, Fault, Files, Priority, Rate, ensure};
 use crate::digest::sha256;
 use crate::message::{fields, query};
 use crate::problem::{Code, Problem};
-use crate::session::Plan;
+use crate::session::AuthPlan;
 use governor::clock::Clock;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use grant::Grant;
@@ -221,7 +221,7 @@ impl Callers {
         &self,
         headers: &HeaderMap,
         target: &str,
-        plan: Option<&Plan>,
+        plan: Option<&AuthPlan>,
         upstream: &str,
     ) -> Result<Arc<Caller>, Problem> {
         if let Some(anonymous) = &self.anonymous {

@@ -2,7 +2,7 @@
 
 use super::{Outcome, block_on, say};
 use crate::config::{self, Files};
-use crate::gateway::{Blueprint, Gateway, Upstream};
+use crate::gateway::{CheckedConfig, Gateway, Upstream};
 use crate::store::{Redis, Store};
 use crate::transport::Failure;
 use std::path::Path;
@@ -12,11 +12,11 @@ pub fn check(path: &Path, connect: bool, print: bool) -> Outcome {
     let mut files = Files::beside(path);
     let loaded = config::load(path, &mut files)?;
     let effective = loaded.effective().map_err(|error| error.to_string());
-    let blueprint = Blueprint::from_loaded(loaded, &mut files, None)?;
-    blueprint.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    let checked = CheckedConfig::from_loaded(loaded, &mut files, None)?;
+    checked.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     // Only a warning, since the gateway may run as another user.
-    let nearest = blueprint.state_dir.ancestors().find(|folder| folder.is_dir()).unwrap_or(Path::new("."));
-    if blueprint.redis.is_none() && tempfile::tempfile_in(nearest).is_err() {
+    let nearest = checked.state_dir.ancestors().find(|folder| folder.is_dir()).unwrap_or(Path::new("."));
+    if checked.redis.is_none() && tempfile::tempfile_in(nearest).is_err() {
         eprintln!(
             "warning: this user cannot write in {}; the gateway's must, or set server.state_dir",
             nearest.display()
@@ -25,28 +25,28 @@ pub fn check(path: &Path, connect: bool, print: bool) -> Outcome {
     if print {
         say(effective?.trim_end());
     } else {
-        let names: Vec<&str> = blueprint.config.upstreams.keys().map(String::as_str).collect();
+        let names: Vec<&str> = checked.config.upstreams.keys().map(String::as_str).collect();
         say(format!(
             "The config is valid. Upstreams: {}. Callers: {}.",
             names.join(", "),
-            blueprint.config.callers.len()
+            checked.config.callers.len()
         ));
     }
-    if connect { block_on(Some(1), try_all(blueprint, path, files)) } else { Ok(()) }
+    if connect { block_on(Some(1), try_all(checked, path, files)) } else { Ok(()) }
 }
 
 /// Uses a state folder of its own, so that it can run beside the gateway and never ends its session.
-async fn try_all(mut blueprint: Blueprint, path: &Path, files: Files) -> Outcome {
+async fn try_all(mut checked: CheckedConfig, path: &Path, files: Files) -> Outcome {
     let scratch = tempfile::tempdir().map_err(|error| format!("cannot make a temporary folder: {error}"))?;
-    blueprint.state_dir = scratch.path().to_owned();
+    checked.state_dir = scratch.path().to_owned();
     let mut failed = Vec::new();
-    if let Some(redis) = blueprint.redis.take() {
+    if let Some(redis) = checked.redis.take() {
         say("\nstore");
         failed.extend(try_store(Arc::new(redis)).await.is_none().then(|| "store".to_owned()));
     }
-    let gateway = Gateway::start(blueprint, path.to_owned(), files).await.map_err(|error| error.0)?;
+    let gateway = Gateway::start(checked, path.to_owned(), files).await.map_err(|error| error.0)?;
     for upstream in gateway.snapshot.load_full().upstreams.values() {
-        say(format!("\n{} ({})", upstream.name, upstream.session.door.transport.origin));
+        say(format!("\n{} ({})", upstream.name, upstream.session.dispatcher.transport.origin));
         failed.extend(try_upstream(upstream).await.is_none().then(|| upstream.name.clone()));
     }
     if failed.is_empty() { Ok(()) } else { Err(format!("a step failed for {}", failed.join(", "))) }
@@ -70,7 +70,7 @@ async fn try_store(redis: Arc<Redis>) -> Option<()> {
 }
 
 async fn try_upstream(Upstream { session, config, .. }: &Upstream) -> Option<()> {
-    let transport = &session.door.transport;
+    let transport = &session.dispatcher.transport;
     let addresses = transport.resolve().await;
     let listed = |addresses: &Vec<std::net::SocketAddr>| {
         addresses.iter().map(|address| address.ip().to_string()).collect::<Vec<_>>().join(", ")
@@ -93,7 +93,7 @@ async fn try_upstream(Upstream { session, config, .. }: &Upstream) -> Option<()>
         return Some(());
     }
     let noted = |()| {
-        if session.standing().using_next_secret {
+        if session.status().using_next_secret {
             "with auth.next_secret, as the secret was refused".into()
         } else {
             String::new()

@@ -2,7 +2,7 @@
 
 use super::{Outcome, block_on, run, say};
 use crate::config::{Address, Files};
-use crate::gateway::Blueprint;
+use crate::gateway::CheckedConfig;
 use crate::sandbox::{Kind, Vendor};
 use crate::server::Port;
 use std::net::{SocketAddr, TcpListener};
@@ -50,7 +50,7 @@ pub fn demo(options: &Options) -> Outcome {
         let path = folder.path().join("sluicegate.toml");
         std::fs::write(&path, config).map_err(failed)?;
         let mut files = Files::beside(&path);
-        let blueprint = Blueprint::draw(&path, &mut files, None)?;
+        let checked = CheckedConfig::load(&path, &mut files, None)?;
         let listening = |ports: &[Port]| {
             let [main, admin, ..] = ports else { return };
             crate::telemetry::log::flush();
@@ -59,7 +59,7 @@ pub fn demo(options: &Options) -> Outcome {
                 tokio::spawn(traffic(main.address));
             }
         };
-        run::serve(blueprint, &path, files, listening).await
+        run::serve(checked, &path, files, listening).await
     })
 }
 

@@ -2,7 +2,7 @@
 
 use super::{Outcome, block_on};
 use crate::config::Files;
-use crate::gateway::{Blueprint, Gateway};
+use crate::gateway::{CheckedConfig, Gateway};
 use crate::server::{Port, Role, Server};
 use crate::telemetry::log;
 use std::path::Path;
@@ -10,19 +10,19 @@ use tokio::signal::unix::{SignalKind, signal};
 
 pub fn run(path: &Path) -> Outcome {
     let mut files = Files::beside(path);
-    let blueprint = Blueprint::draw(path, &mut files, None)?;
-    block_on(blueprint.config.server.threads, serve(blueprint, path, files, |_| ()))
+    let checked = CheckedConfig::load(path, &mut files, None)?;
+    block_on(checked.config.server.threads, serve(checked, path, files, |_| ()))
 }
 
 /// Serves until SIGTERM or SIGINT. `listening` is told the ports once they are bound.
-pub async fn serve(blueprint: Blueprint, path: &Path, files: Files, listening: impl FnOnce(&[Port])) -> Outcome {
-    log::start(blueprint.config.server.log_format);
-    let wanted = blueprint.config.server.max_connections as u64 * 2 + 1024;
+pub async fn serve(checked: CheckedConfig, path: &Path, files: Files, listening: impl FnOnce(&[Port])) -> Outcome {
+    log::start(checked.config.server.log_format);
+    let wanted = checked.config.server.max_connections as u64 * 2 + 1024;
     let _ = rlimit::increase_nofile_limit(wanted);
     let listen = |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
     let (mut terminate, mut interrupt, mut hangup) =
         (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?, listen(SignalKind::hangup())?);
-    let gateway = Gateway::start(blueprint, path.to_owned(), files).await.map_err(|error| error.0)?;
+    let gateway = Gateway::start(checked, path.to_owned(), files).await.map_err(|error| error.0)?;
     let (server, ports) = Server::start(gateway.clone())?;
     for port in &ports {
         let snapshot = gateway.snapshot.load();
@@ -42,7 +42,7 @@ pub async fn serve(blueprint: Blueprint, path: &Path, files: Files, listening: i
                 let _ = background.reload(true).await;
             }
         };
-        tokio::join!(background.keep_house(), background.watch(), reloading)
+        tokio::join!(background.maintain(), background.watch(), reloading)
     });
     let mut stop = async || {
         tokio::select! {

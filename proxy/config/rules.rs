@@ -1,7 +1,7 @@
 //! The settings in force for one path: the upstream's, under the preset's route, under the user's.
 
 use super::upstream::{Route, Scope, Upstream};
-use crate::message::path::Loose;
+use crate::message::path::NormalizedPath;
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug)]
@@ -20,7 +20,7 @@ pub struct Rules {
 }
 
 impl Upstream {
-    pub fn rules_for(&self, path: &Loose) -> Rules {
+    pub fn rules_for(&self, path: &NormalizedPath) -> Rules {
         let Upstream { cache, lists, .. } = self;
         let mut rules = Rules {
             cache: cache.enabled,

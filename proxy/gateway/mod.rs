@@ -1,10 +1,10 @@
 //! Assembles the stages from a config, and carries their state through reloads and shutdown.
 
-mod blueprint;
+mod checked;
 mod reload;
 mod upstream;
 
-pub use blueprint::{Blueprint, UpstreamPlan};
+pub use checked::{CheckedConfig, CheckedUpstream};
 pub use reload::Reloads;
 pub use upstream::Upstream;
 
@@ -24,14 +24,14 @@ use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 use tokio_rustls::TlsAcceptor;
-use upstream::Commons;
+use upstream::Resources;
 
 pub struct Gateway {
     pub snapshot: ArcSwap<Snapshot>,
-    pub commons: Commons,
+    pub resources: Resources,
     pub started: Moment,
     pub reloads: Reloads,
-    stock: tokio::sync::Mutex<Stock>,
+    retained: tokio::sync::Mutex<Retained>,
 }
 
 /// One config in force. A request keeps the snapshot that it began with.
@@ -44,85 +44,85 @@ pub struct Snapshot {
 
 /// What outlives a snapshot. Both are pruned as soon as the last request that uses them ends.
 #[derive(Default)]
-struct Stock {
+struct Retained {
     budgets: HashMap<String, Arc<Budget>>,
     retired: Vec<Arc<Upstream>>,
 }
 
 impl Gateway {
-    pub async fn start(mut blueprint: Blueprint, path: PathBuf, files: Files) -> Result<Arc<Gateway>, StoreError> {
-        let store: Arc<dyn Store> = match blueprint.redis.take().map(Arc::new) {
+    pub async fn start(mut checked: CheckedConfig, path: PathBuf, files: Files) -> Result<Arc<Gateway>, StoreError> {
+        let store: Arc<dyn Store> = match checked.redis.take().map(Arc::new) {
             Some(redis) => {
                 redis.start().await;
                 redis
             }
-            None => Arc::new(Disk::open(&blueprint.state_dir)?),
+            None => Arc::new(Disk::open(&checked.state_dir)?),
         };
-        let server = &blueprint.config.server;
+        let server = &checked.config.server;
         let (memory, entries) = (Memory::new(server.max_buffered.0), Entries::new(server.cache_size.0));
-        let (commons, mut stock) =
-            (Commons { store, memory, entries, memos: Memos::new(server.max_buffered.0) }, Stock::default());
-        let snapshot = ArcSwap::from_pointee(stock.assemble(blueprint, &commons).await);
+        let (resources, mut retained) =
+            (Resources { store, memory, entries, memos: Memos::new(server.max_buffered.0) }, Retained::default());
+        let snapshot = ArcSwap::from_pointee(retained.assemble(checked, &resources).await);
         Ok(Arc::new(Gateway {
             snapshot,
-            commons,
+            resources,
             started: clock::now(),
             reloads: Reloads::new(path, files),
-            stock: stock.into(),
+            retained: retained.into(),
         }))
     }
 
-    async fn install(&self, blueprint: Blueprint) {
-        let mut stock = self.stock.lock().await;
-        stock.retired.extend(self.snapshot.load().upstreams.values().cloned());
-        self.commons.memory.set_limit(blueprint.config.server.max_buffered.0);
-        self.snapshot.store(Arc::new(stock.assemble(blueprint, &self.commons).await));
+    async fn install(&self, checked: CheckedConfig) {
+        let mut retained = self.retained.lock().await;
+        retained.retired.extend(self.snapshot.load().upstreams.values().cloned());
+        self.resources.memory.set_limit(checked.config.server.max_buffered.0);
+        self.snapshot.store(Arc::new(retained.assemble(checked, &self.resources).await));
     }
 
     /// Housekeeping, for as long as the gateway runs.
-    pub async fn keep_house(&self) {
+    pub async fn maintain(&self) {
         loop {
             tokio::time::sleep(SECOND / 2).await;
             let snapshot = self.snapshot.load_full();
-            self.commons.entries.tidy();
-            self.commons.memos.tidy();
-            self.commons.store.settle().await;
+            self.resources.entries.tidy();
+            self.resources.memos.tidy();
+            self.resources.store.settle().await;
             for upstream in snapshot.upstreams.values() {
-                upstream.session.door.transport.tidy();
-                upstream.session.login_door.transport.tidy();
-                if self.commons.store.fleet().is_some() {
+                upstream.session.dispatcher.transport.tidy();
+                upstream.session.login_dispatcher.transport.tidy();
+                if self.resources.store.fleet().is_some() {
                     upstream.session.sync().await;
                     upstream.cache.writes.settle().await;
                 }
             }
-            self.stock.lock().await.prune(&self.snapshot.load()).await;
+            self.retained.lock().await.prune(&self.snapshot.load()).await;
         }
     }
 
     /// Logs out and saves the exact budgets. A replica leaves the session to the others.
     pub async fn stop(&self) {
-        let (stock, snapshot) = (self.stock.lock().await, self.snapshot.load_full());
-        if self.commons.store.fleet().is_none() {
-            let latest = stock
+        let (retained, snapshot) = (self.retained.lock().await, self.snapshot.load_full());
+        if self.resources.store.fleet().is_none() {
+            let latest = retained
                 .retired
                 .iter()
                 .chain(snapshot.upstreams.values())
                 .map(|upstream| (&upstream.session.key, &upstream.session));
             join_all(latest.collect::<HashMap<_, _>>().values().map(|session| session.close())).await;
         }
-        join_all(stock.budgets.values().map(|budget| budget.close())).await;
-        self.commons.store.settle().await;
+        join_all(retained.budgets.values().map(|budget| budget.close())).await;
+        self.resources.store.settle().await;
     }
 }
 
-impl Stock {
-    async fn assemble(&mut self, blueprint: Blueprint, commons: &Commons) -> Snapshot {
-        for warning in &blueprint.warnings {
+impl Retained {
+    async fn assemble(&mut self, checked: CheckedConfig, resources: &Resources) -> Snapshot {
+        for warning in &checked.warnings {
             tracing::warn!("{warning}");
         }
         let mut upstreams = IndexMap::default();
         let mut accounts = HashSet::new();
-        for plan in blueprint.upstreams {
+        for plan in checked.upstreams {
             // Budget and session go by the account and not by the upstream's name, so that renaming loses neither.
             let account = if accounts.insert(plan.identity.clone()) {
                 plan.identity.clone()
@@ -130,23 +130,23 @@ impl Stock {
                 name_of([&*plan.identity, &plan.name])
             };
             let key = plan.config.budget.name.as_ref().map_or(account.clone(), |name| name_of(["named", name]));
-            let budget = self.budget(format!("budget-{key}"), &plan, commons).await;
+            let budget = self.budget(format!("budget-{key}"), &plan, resources).await;
             for old in self.retired.iter().filter(|old| old.account == account) {
-                budget.take_over(&old.session.door.budget);
+                budget.take_over(&old.session.dispatcher.budget);
             }
-            let upstream = Upstream::new(plan, account, budget, commons, &self.retired);
+            let upstream = Upstream::new(plan, account, budget, resources, &self.retired);
             upstream.session.sync().await;
             upstreams.insert(upstream.name.clone(), Arc::new(upstream));
         }
-        Snapshot { config: blueprint.config, upstreams, callers: blueprint.callers, acceptors: blueprint.acceptors }
+        Snapshot { config: checked.config, upstreams, callers: checked.callers, acceptors: checked.acceptors }
     }
 
-    async fn budget(&mut self, key: String, plan: &UpstreamPlan, commons: &Commons) -> Arc<Budget> {
+    async fn budget(&mut self, key: String, plan: &CheckedUpstream, resources: &Resources) -> Arc<Budget> {
         if let Some(budget) = self.budgets.get(&key) {
             budget.set_terms(&plan.config.budget);
             return budget.clone();
         }
-        let budget = Budget::open(key.clone(), &plan.config.budget, commons.store.clone());
+        let budget = Budget::open(key.clone(), &plan.config.budget, resources.store.clone());
         budget.start().await;
         self.budgets.entry(key).or_insert(budget).clone()
     }
@@ -159,8 +159,8 @@ impl Stock {
             if !others().any(|session| session.key == old.session.key) {
                 old.session.close().await;
             }
-            let budget = &old.session.door.budget;
-            if !others().any(|session| Arc::ptr_eq(&session.door.budget, budget)) {
+            let budget = &old.session.dispatcher.budget;
+            if !others().any(|session| Arc::ptr_eq(&session.dispatcher.budget, budget)) {
                 budget.close().await;
                 self.budgets.retain(|_, other| !Arc::ptr_eq(other, budget));
             }

@@ -1,6 +1,6 @@
 //! Puts a changed config in force without dropping a request.
 
-use super::{Blueprint, Gateway};
+use super::{CheckedConfig, Gateway};
 use crate::clock::{self, SECOND};
 use crate::config::Files;
 use crate::telemetry::LastError;
@@ -27,22 +27,22 @@ impl Gateway {
     pub async fn reload(&self, asked: bool) -> Result<Vec<&'static str>, String> {
         let mut watched = self.reloads.files.lock().await;
         let (path, running) = (self.reloads.path.clone(), self.snapshot.load_full());
-        let drawing = tokio::task::spawn_blocking(move || {
+        let loading = tokio::task::spawn_blocking(move || {
             let mut files = Files::beside(&path);
-            (Blueprint::draw(&path, &mut files, Some(&running)), files)
+            (CheckedConfig::load(&path, &mut files, Some(&running)), files)
         });
-        let (blueprint, files) = drawing.await.map_err(|error| error.to_string())?;
+        let (checked, files) = loading.await.map_err(|error| error.to_string())?;
         *watched = files;
-        METRICS.reloads.with_label_values(&[if blueprint.is_ok() { "ok" } else { "failed" }]).inc();
-        *self.reloads.failure.lock() = blueprint.as_ref().err().map(|error| {
+        METRICS.reloads.with_label_values(&[if checked.is_ok() { "ok" } else { "failed" }]).inc();
+        *self.reloads.failure.lock() = checked.as_ref().err().map(|error| {
             tracing::error!(error, "the reload failed, so the old config goes on serving");
             LastError { at: clock::wall().rfc3339(chrono::SecondsFormat::Secs), message: error.clone() }
         });
-        let blueprint = blueprint?;
-        let needs_restart = blueprint.needs_restart.clone();
-        self.install(blueprint).await;
+        let checked = checked?;
+        let needs_restart = checked.needs_restart.clone();
+        self.install(checked).await;
         if asked {
-            self.snapshot.load().upstreams.values().for_each(|upstream| upstream.session.forgive());
+            self.snapshot.load().upstreams.values().for_each(|upstream| upstream.session.retry_now());
         }
         if !needs_restart.is_empty() {
             tracing::warn!(keys = needs_restart.join(", "), "these changes need a restart");

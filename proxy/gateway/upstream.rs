@@ -1,7 +1,7 @@
 //! One upstream's stages, stacked: cache, lists, session, budget, transport.
 
-use super::blueprint::UpstreamPlan;
-use crate::budget::{Budget, Door};
+use super::checked::CheckedUpstream;
+use crate::budget::{Budget, Dispatcher};
 use crate::cache::{Cache, Entries, Writes};
 use crate::config::{self, AuthKind, Secret};
 use crate::digest::name_of;
@@ -23,7 +23,7 @@ pub struct Upstream {
 }
 
 /// What all upstreams use together.
-pub struct Commons {
+pub struct Resources {
     pub store: Arc<dyn Store>,
     pub memory: Arc<Memory>,
     pub entries: Entries,
@@ -33,14 +33,14 @@ pub struct Commons {
 impl Upstream {
     /// Takes over the session and cache of whichever of `earlier` they still fit.
     pub fn new(
-        plan: UpstreamPlan,
+        plan: CheckedUpstream,
         account: String,
         budget: Arc<Budget>,
-        commons: &Commons,
+        resources: &Resources,
         earlier: &[Arc<Upstream>],
     ) -> Upstream {
-        let UpstreamPlan { name, config, plan, transport, login_transport, headers, key_headers, .. } = plan;
-        let Commons { store, memory, entries, memos } = commons;
+        let CheckedUpstream { name, config, plan, transport, login_transport, headers, key_headers, .. } = plan;
+        let Resources { store, memory, entries, memos } = resources;
         let scope = plan.auth.scope.as_deref().unwrap_or_default();
         let key = format!("session-{}", name_of([&*account, scope, if plan.logs_in() { "login" } else { "" }]));
         // Where a header is the whole credential, a new one may be somebody else's.
@@ -59,11 +59,11 @@ impl Upstream {
         let flights = same.map(|old| old.cache.flights.clone()).unwrap_or_default();
         let state = same.map(|old| old.session.state.clone()).unwrap_or_default();
 
-        let door = Door { budget, transport, terms: Arc::new(config.budget.clone()), meters: meters.clone() };
-        let login_door = Door { transport: login_transport, ..door.clone() };
+        let dispatcher = Dispatcher { budget, transport, terms: Arc::new(config.budget.clone()), meters: meters.clone() };
+        let login_dispatcher = Dispatcher { transport: login_transport, ..dispatcher.clone() };
         let authorized = plan.kind != AuthKind::None;
         let session =
-            Session::new(Parts { plan, headers, door, login_door, key, state }, &config, store.clone(), memory.clone());
+            Session::new(Parts { plan, headers, dispatcher, login_dispatcher, key, state }, &config, store.clone(), memory.clone());
         let lists = Arc::new(Lists { config: config.lists.clone(), session: session.clone(), memos: memos.clone() });
         let (max_entry, entries, store) = (config.cache.max_entry.0, entries.clone(), store.clone());
         let cache =

@@ -7,7 +7,7 @@ use crate::clock::Moment;
 use crate::config::{Lists, Rate, Size, Span};
 use crate::lists::merge::Merge;
 use crate::lists::page::Page;
-use crate::message::path::{Loose, Pattern};
+use crate::message::path::{NormalizedPath, Pattern};
 use crate::message::{Memory, link, query};
 use crate::transport::framing::Head;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
@@ -80,7 +80,7 @@ fn units(text: &str) {
 fn paths(text: &str) {
     let (pattern, target) = text.split_once('\n').unwrap_or(("/**", text));
     assert!(query::get(&query::without(target, |name| name == "a"), "a").is_none());
-    let Ok(loose) = Loose::read(query::path_of(target)) else { return };
+    let Ok(loose) = NormalizedPath::read(query::path_of(target)) else { return };
     assert!(!loose.as_str().split('/').any(|segment| matches!(segment, "." | "..")) && !loose.as_str().contains('\\'));
     if let Ok(pattern) = Pattern::parse(pattern) {
         let _ = (pattern.grants(target), pattern.covers(&loose));

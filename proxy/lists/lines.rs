@@ -51,7 +51,7 @@ pub fn of_walk(config: &Lists, walk: Walk, first: &[Item], memo_key: Option<Stri
             }
             Err(problem) => problem,
         };
-        walk.shelve(memo_key).await;
+        walk.keep_pages(memo_key).await;
         Err(problem)
     });
     reply(headers, Body::Stream(stream::iter([Ok(lines(first))]).chain(rest).boxed()))

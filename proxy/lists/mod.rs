@@ -12,10 +12,10 @@ pub(crate) mod walker;
 
 pub use memo::Memos;
 
-use crate::budget::Turn;
+use crate::budget::QueuePlace;
 use crate::clock::{self, Moment};
 use crate::config::{self, Fault, Paging, Rules, Size, ensure};
-use crate::errand::Errand;
+use crate::context::RequestContext;
 use crate::message::path::glob;
 use crate::message::{Call, Reply, fields, link, names, query};
 use crate::problem::{Code, Problem};
@@ -50,18 +50,18 @@ pub struct Shape {
     pub lines: bool,
 }
 
-pub struct Order<'a> {
+pub struct FetchRequest<'a> {
     pub call: &'a Call,
     pub shape: Shape,
     pub rules: &'a Rules,
-    pub errand: &'a Arc<Errand>,
+    pub context: &'a Arc<RequestContext>,
     /// Under which a failed walk's pages may be kept, and how old such pages may be to be used.
     pub memo: Option<(String, Duration)>,
     /// For a reply that is no list.
     pub ahead: ReadAhead<'a>,
 }
 
-pub struct Fetched {
+pub struct FetchedReply {
     pub reply: Reply,
     /// When its oldest part was asked for.
     pub began: Moment,
@@ -144,41 +144,41 @@ impl Lists {
         Ok(Shape { whole, lines })
     }
 
-    pub async fn fetch(self: &Arc<Self>, order: &Order<'_>) -> Result<Fetched, Problem> {
+    pub async fn fetch(self: &Arc<Self>, request: &FetchRequest<'_>) -> Result<FetchedReply, Problem> {
         let began = clock::now();
-        if order.shape != Shape::default() {
-            return Box::pin(self.fetch_list(order, began)).await;
+        if request.shape != Shape::default() {
+            return Box::pin(self.fetch_list(request, began)).await;
         }
-        let reply = self.session.send(order.call, Turn::new(order.errand, order.rules.max_wait), order.ahead).await?;
-        Ok(Fetched { reply, began, pages: 1, list_validator: None })
+        let reply = self.session.send(request.call, QueuePlace::new(request.context, request.rules.max_wait), request.ahead).await?;
+        Ok(FetchedReply { reply, began, pages: 1, list_validator: None })
     }
 
-    async fn fetch_list(self: &Arc<Self>, order: &Order<'_>, mut began: Moment) -> Result<Fetched, Problem> {
-        let memo_key = order.memo.as_ref().map(|(key, _)| key.clone());
+    async fn fetch_list(self: &Arc<Self>, request: &FetchRequest<'_>, mut began: Moment) -> Result<FetchedReply, Problem> {
+        let memo_key = request.memo.as_ref().map(|(key, _)| key.clone());
         let mut earlier =
-            order.memo.as_ref().and_then(|(key, max_age)| self.memos.take(key, *max_age, &order.call.headers));
+            request.memo.as_ref().and_then(|(key, max_age)| self.memos.take(key, *max_age, &request.call.headers));
         began = earlier.as_ref().map_or(began, |memo| memo.began);
         let mut restarts = 0;
         loop {
-            let plain = |reply| Ok(Fetched { reply, began, pages: 1, list_validator: None });
-            let (mut walk, items) = match self.open(order, began, earlier.take()).await? {
+            let plain = |reply| Ok(FetchedReply { reply, began, pages: 1, list_validator: None });
+            let (mut walk, items) = match self.open(request, began, earlier.take()).await? {
                 Opening::List(walk, items) => (*walk, items),
                 Opening::Other(reply) => return plain(reply),
             };
             let outcome = match walk.admit() {
-                Ok(()) if order.shape.lines => return plain(lines::of_walk(&self.config, walk, &items, memo_key)),
-                Ok(()) => self.gather(&mut walk, &items, order.rules, restarts < MAX_RESTARTS).await,
+                Ok(()) if request.shape.lines => return plain(lines::of_walk(&self.config, walk, &items, memo_key)),
+                Ok(()) => self.gather(&mut walk, &items, request.rules, restarts < MAX_RESTARTS).await,
                 Err(problem) => Err(problem),
             };
             match outcome {
                 Ok(Some(reply)) => {
                     self.count(&walk.walker);
                     let list_validator = Some(self.validator(&walk));
-                    return Ok(Fetched { reply, began, pages: walk.walker.reads, list_validator });
+                    return Ok(FetchedReply { reply, began, pages: walk.walker.reads, list_validator });
                 }
                 Ok(None) => restarts += 1,
                 Err(problem) => {
-                    walk.shelve(memo_key).await;
+                    walk.keep_pages(memo_key).await;
                     return Err(problem);
                 }
             }
@@ -186,7 +186,7 @@ impl Lists {
     }
 
     fn count(&self, walker: &Walker) {
-        self.session.door.meters.walked(if walker.is_complete() { "complete" } else { "shifted" }, walker.reads);
+        self.session.dispatcher.meters.walked(if walker.is_complete() { "complete" } else { "shifted" }, walker.reads);
     }
 
     /// An unchanged first page proves an unchanged list only if a new item would have shown in it.
@@ -201,12 +201,12 @@ impl Lists {
     /// Reads the first page. Nothing says beforehand whether a path is a list.
     async fn open(
         self: &Arc<Self>,
-        order: &Order<'_>,
+        request: &FetchRequest<'_>,
         began: Moment,
         earlier: Option<Arc<Memo>>,
     ) -> Result<Opening, Problem> {
-        let (config, Order { shape, rules, errand, .. }) = (&self.config, order);
-        let mut call = order.call.clone();
+        let (config, FetchRequest { shape, rules, context, .. }) = (&self.config, request);
+        let mut call = request.call.clone();
         if shape.whole {
             call.target = query::without(&call.target, |name| self.is_paging(name)).into_owned();
         }
@@ -224,9 +224,9 @@ impl Lists {
             }
             let ahead = |status, headers: &HeaderMap| match status == StatusCode::OK && may_be_json(headers) {
                 true => MAX_PAGE_BYTES,
-                false => (order.ahead)(status, headers),
+                false => (request.ahead)(status, headers),
             };
-            let reply = self.session.send(&asking, Turn::new(errand, rules.max_wait), &ahead).await?;
+            let reply = self.session.send(&asking, QueuePlace::new(context, rules.max_wait), &ahead).await?;
             // The page size was our addition, and may be all that the vendor objects to.
             if matches!(reply.status.as_u16(), 400 | 422) && size.take().is_some() {
                 sized = false;
@@ -243,8 +243,8 @@ impl Lists {
         } else {
             (rules.max_pages, rules.max_list_bytes)
         };
-        let memo_limit = if order.memo.is_some() { memo_limit } else { 0 };
-        let memo = Memo::new(began, memo_limit, &order.call.headers, rules.ttl.is_some());
+        let memo_limit = if request.memo.is_some() { memo_limit } else { 0 };
+        let memo = Memo::new(began, memo_limit, &request.call.headers, rules.ttl.is_some());
         memo.note(asking.target.clone(), &first);
         let reordered =
             query::pairs(&call.target).any(|(name, _)| config.overlap_params.iter().any(|param| glob(param, &name)));
@@ -259,11 +259,11 @@ impl Lists {
         for name in [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE] {
             call.headers.remove(name);
         }
-        let (lists, stop) = (self.clone(), errand.unwanted.child_token());
+        let (lists, stop) = (self.clone(), context.unwanted.child_token());
         let source = Source {
             lists,
             call,
-            errand: (*errand).clone(),
+            context: (*context).clone(),
             max_wait: rules.max_wait,
             first,
             sized,
@@ -337,7 +337,7 @@ impl Lists {
             let Some((page, items)) = walk.next().await? else {
                 return merge.finish(walk.walker.is_complete()).map(Some);
             };
-            let again = || self.session.door.afford(pages, &Turn::new(&source.errand, source.max_wait)).is_ok();
+            let again = || self.session.dispatcher.check_budget(pages, &QueuePlace::new(&source.context, source.max_wait)).is_ok();
             if may_restart && walk.walker.needs_restart() && again() {
                 return Ok(None);
             }

@@ -1,7 +1,7 @@
 //! The walker against lists that change under it, in every paging style.
 
 use super::page::{Item, Page};
-use super::walker::{Spot, Walker};
+use super::walker::{PagePosition, Walker};
 use crate::config::{Lists, Paging};
 use crate::seeded;
 use proptest::prelude::*;
@@ -60,10 +60,10 @@ impl Vendor {
         }
     }
 
-    fn page(&self, spot: &Spot) -> Arc<Page> {
-        let (start, size) = match spot {
-            Spot::Window { start, size } => (*start as usize, (*size).min(self.clamp) as usize),
-            Spot::Next(cursor) => (self.ids.partition_point(|id| *id <= cursor.parse().unwrap()), self.clamp as usize),
+    fn page(&self, position: &PagePosition) -> Arc<Page> {
+        let (start, size) = match position {
+            PagePosition::Window { start, size } => (*start as usize, (*size).min(self.clamp) as usize),
+            PagePosition::Next(cursor) => (self.ids.partition_point(|id| *id <= cursor.parse().unwrap()), self.clamp as usize),
         };
         let ids: Vec<u64> = self.ids.iter().copied().skip(start).take(size).collect();
         let linked = matches!(self.style.paging, Paging::Link | Paging::Cursor) && start + size < self.ids.len();
@@ -88,18 +88,18 @@ impl Vendor {
             page_size: Some(100),
             ..Lists::default()
         };
-        let first = self.page(&Spot::Window { start: 0, size: 100 });
+        let first = self.page(&PagePosition::Window { start: 0, size: 100 });
         let (mut walker, mut items) = Walker::start(&config, &first, Some(100), self.style.overlap);
         let (mut read, mut calls) = (HashMap::new(), 1);
         loop {
             let mut wanted = walker.wanted(3);
             let Some(next) = wanted.first().cloned() else { break };
             self.rng.shuffle(&mut wanted);
-            for spot in wanted {
-                read.entry(spot).or_insert_with_key(|spot| {
+            for position in wanted {
+                read.entry(position).or_insert_with_key(|position| {
                     calls += 1;
                     self.change();
-                    self.page(spot)
+                    self.page(position)
                 });
             }
             items.extend(walker.accept(&next, &read.remove(&next).unwrap()).unwrap());

@@ -2,12 +2,12 @@
 
 use super::memo::Memo;
 use super::page::{Item, Page};
-use super::walker::{Dead, Spot, Walker};
+use super::walker::{Dead, PagePosition, Walker};
 use super::{Lists, MAX_PAGE_BYTES, too_large};
-use crate::budget::Turn;
+use crate::budget::QueuePlace;
 use crate::clock::SECOND;
 use crate::config::Paging;
-use crate::errand::Errand;
+use crate::context::RequestContext;
 use crate::message::{Call, Purpose, link, query};
 use crate::problem::{Code, Problem};
 use http::StatusCode;
@@ -21,7 +21,7 @@ pub struct Source {
     pub lists: Arc<Lists>,
     /// The caller's request, without paging parameters or conditions.
     pub call: Call,
-    pub errand: Arc<Errand>,
+    pub context: Arc<RequestContext>,
     pub max_wait: Duration,
     pub first: Arc<Page>,
     /// Whether the vendor took a page size.
@@ -41,19 +41,19 @@ pub struct Walk {
     /// Where the latest page was, which a relative link starts from.
     pub target: String,
     /// Pages are tasks, so that one which has its turn is read even while a slow caller holds the walk up.
-    pub reading: Vec<(Spot, Reading)>,
+    pub reading: Vec<(PagePosition, Reading)>,
 }
 
 impl Walk {
     /// Refuses, before any more is spent, a list that is too long or that the budget cannot cover.
     pub fn admit(&self) -> Result<(), Problem> {
         self.check_length()?;
-        let Source { lists, errand, max_wait, earlier, .. } = &*self.source;
+        let Source { lists, context, max_wait, earlier, .. } = &*self.source;
         let calls = self.walker.calls_left().saturating_sub(earlier.as_ref().map_or(0, |memo| memo.len()));
         if calls == 0 {
             return Ok(());
         }
-        lists.session.door.afford(calls, &Turn::new(errand, *max_wait)).map_err(|mut problem| {
+        lists.session.dispatcher.check_budget(calls, &QueuePlace::new(context, *max_wait)).map_err(|mut problem| {
             problem.detail = format!("The rest of this list takes {calls} more vendor calls. {}", problem.detail);
             problem
         })
@@ -78,20 +78,20 @@ impl Walk {
     /// The next page and the items that it adds, or `None` at the end.
     pub async fn next(&mut self) -> Result<Option<(Arc<Page>, Vec<Item>)>, Problem> {
         self.check_length()?;
-        let concurrency = self.source.lists.session.door.terms.concurrency;
+        let concurrency = self.source.lists.session.dispatcher.terms.concurrency;
         let wanted = self.walker.wanted(concurrency.map_or(3, |cap| cap.clamp(1, 8) as usize));
-        let Some(spot) = wanted.first().cloned() else { return Ok(None) };
-        for spot in wanted {
-            if !self.reading.iter().any(|(running, _)| *running == spot) {
+        let Some(position) = wanted.first().cloned() else { return Ok(None) };
+        for position in wanted {
+            if !self.reading.iter().any(|(running, _)| *running == position) {
                 let target =
-                    self.target_of(&spot).ok_or_else(|| self.incomplete("has a next link that is not a URL"))?;
-                if matches!(spot, Spot::Next(_)) {
+                    self.target_of(&position).ok_or_else(|| self.incomplete("has a next link that is not a URL"))?;
+                if matches!(position, PagePosition::Next(_)) {
                     self.target.clone_from(&target);
                 }
-                self.reading.push((spot, tokio::spawn(self.source.clone().read(target))));
+                self.reading.push((position, tokio::spawn(self.source.clone().read(target))));
             }
         }
-        let at = self.reading.iter().position(|(running, _)| *running == spot).unwrap_or(0);
+        let at = self.reading.iter().position(|(running, _)| *running == position).unwrap_or(0);
         let page =
             self.reading.remove(at).1.await.unwrap_or(Err(Problem::caller_gone())).map_err(
                 |problem| match problem.code {
@@ -104,7 +104,7 @@ impl Walk {
             )?;
         // Pages read ahead for a plan that has since changed are of no use.
         self.reading.drain(..self.reading.len().saturating_sub(16));
-        let items = self.walker.accept(&spot, &page).map_err(|dead| {
+        let items = self.walker.accept(&position, &page).map_err(|dead| {
             self.incomplete(match dead {
                 Dead::Loop => "is one that was already read, so the vendor's links go in a loop",
                 Dead::WrongPage => "is not the one asked for, so the vendor ignores paging here",
@@ -118,15 +118,15 @@ impl Walk {
             "The list is not whole: after {} items, the next page {cause}. Try again, or read single pages with `Sluicegate-Flatten: off`.",
             self.walker.count
         );
-        self.source.lists.session.door.meters.note_error(&detail);
+        self.source.lists.session.dispatcher.meters.note_error(&detail);
         Code::ListIncomplete.because(detail)
     }
 
-    fn target_of(&self, spot: &Spot) -> Option<String> {
+    fn target_of(&self, position: &PagePosition) -> Option<String> {
         let Source { lists, call, sized, .. } = &*self.source;
         let (config, mut target) = (&lists.config, call.target.clone());
-        let size = match (spot, config.position_param.as_deref()) {
-            (Spot::Window { start, size }, Some(name)) => {
+        let size = match (position, config.position_param.as_deref()) {
+            (PagePosition::Window { start, size }, Some(name)) => {
                 query::push(
                     &mut target,
                     name,
@@ -134,11 +134,11 @@ impl Walk {
                 );
                 Some(*size)
             }
-            (Spot::Next(cursor), Some(name)) if config.paging == Paging::Cursor => {
+            (PagePosition::Next(cursor), Some(name)) if config.paging == Paging::Cursor => {
                 query::push(&mut target, name, cursor);
                 config.page_size
             }
-            (Spot::Next(reference), _) => {
+            (PagePosition::Next(reference), _) => {
                 // Only path and query are taken, so the token goes nowhere but to the configured origin.
                 target = link::resolve(&self.target, reference)?;
                 let linked: Vec<String> = query::pairs(&target).map(|(name, _)| name.into_owned()).collect();
@@ -149,7 +149,7 @@ impl Walk {
                 }
                 config.page_size.filter(|_| config.size_param.as_ref().is_some_and(|name| !linked.contains(name)))
             }
-            (Spot::Window { .. }, None) => return None,
+            (PagePosition::Window { .. }, None) => return None,
         };
         if let Some((name, size)) = config.size_param.as_deref().zip(size).filter(|_| *sized) {
             query::push(&mut target, name, size);
@@ -158,8 +158,8 @@ impl Walk {
     }
 
     /// After a failure: lets the pages that are already paid for arrive, and keeps them all under `key`.
-    pub async fn shelve(mut self, key: Option<String>) {
-        self.source.lists.session.door.meters.walked("failed", self.walker.reads);
+    pub async fn keep_pages(mut self, key: Option<String>) {
+        self.source.lists.session.dispatcher.meters.walked("failed", self.walker.reads);
         self.source.stop.cancel();
         // After a loop or a wrong page, it is what was read that is at fault.
         let Some(key) = key.filter(|_| !self.walker.is_dead) else { return };
@@ -184,9 +184,9 @@ impl Source {
             Some(page) => page,
             None => {
                 let call = Call { target: target.clone(), purpose: Purpose::Page, ..self.call.clone() };
-                let mut turn = Turn::new(&self.errand, self.max_wait);
-                turn.unwanted = &self.stop;
-                let reply = self.lists.session.send(&call, turn, &|_, _| MAX_PAGE_BYTES).await?;
+                let mut place = QueuePlace::new(&self.context, self.max_wait);
+                place.unwanted = &self.stop;
+                let reply = self.lists.session.send(&call, place, &|_, _| MAX_PAGE_BYTES).await?;
                 let failed = |cause: &str| Code::ListIncomplete.because(cause);
                 if reply.status != StatusCode::OK {
                     return Err(failed(&format!("got {} from the vendor", reply.status.as_str())));

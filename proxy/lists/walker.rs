@@ -14,7 +14,7 @@ const SPARE_READS: u64 = 8;
 const MIN_VARIED_SIZE: u64 = 16;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Spot {
+pub enum PagePosition {
     /// `size` items from position `start`. When paging by number, `start` is a multiple of `size`.
     Window { start: u64, size: u64 },
     /// A link or cursor that the page before gave.
@@ -131,20 +131,20 @@ impl Walker {
     }
 
     /// The page to read next, then up to `ahead` that will follow if the list keeps still.
-    pub fn wanted(&self, ahead: usize) -> Vec<Spot> {
+    pub fn wanted(&self, ahead: usize) -> Vec<PagePosition> {
         if self.done {
             return Vec::new();
         }
         if let Some(next) = &self.next {
-            return vec![Spot::Next(next.clone())];
+            return vec![PagePosition::Next(next.clone())];
         }
-        let (mut spots, mut frontier) = (Vec::new(), self.frontier);
+        let (mut positions, mut frontier) = (Vec::new(), self.frontier);
         loop {
             let (start, size) = self.window_after(frontier);
-            spots.push(Spot::Window { start, size });
+            positions.push(PagePosition::Window { start, size });
             frontier = start + size;
-            if spots.len() > ahead || self.changed || self.total().is_none_or(|total| frontier >= total) {
-                return spots;
+            if positions.len() > ahead || self.changed || self.total().is_none_or(|total| frontier >= total) {
+                return positions;
             }
         }
     }
@@ -165,7 +165,7 @@ impl Walker {
     }
 
     /// Takes in the page read at `spot`, and returns the items that it adds.
-    pub fn accept(&mut self, spot: &Spot, page: &std::sync::Arc<Page>) -> Result<Vec<Item>, Dead> {
+    pub fn accept(&mut self, position: &PagePosition, page: &std::sync::Arc<Page>) -> Result<Vec<Item>, Dead> {
         self.reads += 1;
         let before = self.total();
         if let Some(total) = page.total {
@@ -174,7 +174,7 @@ impl Walker {
             );
         }
         let moved = before.zip(page.total).filter(|(before, now)| before != now);
-        let Spot::Window { start, size } = *spot else {
+        let PagePosition::Window { start, size } = *position else {
             // A link may be an offset in disguise, so a changed total may hide a skipped item.
             self.changed |= moved.is_some();
             self.doubtful |= moved.is_some();

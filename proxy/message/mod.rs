@@ -1,13 +1,13 @@
 //! The HTTP vocabulary that the stages share.
 
-mod answer;
+mod response;
 mod body;
 pub mod fields;
 pub mod link;
 pub mod path;
 pub mod query;
 
-pub use answer::{Answer, Head};
+pub use response::{Response, Head};
 pub use body::{Body, Buffer, Memory, Pinned};
 pub use fields::{names, value};
 

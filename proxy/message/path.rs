@@ -11,14 +11,14 @@ const MAX_LAYERS: usize = 3;
 
 /// A path in its most lenient reading: decoded, in lower case, without `;parameters`.
 #[derive(Clone, Debug)]
-pub struct Loose<'a>(Cow<'a, str>);
+pub struct NormalizedPath<'a>(Cow<'a, str>);
 
-impl<'a> Loose<'a> {
+impl<'a> NormalizedPath<'a> {
     /// Fails, saying what it found, if the path could lead somewhere other than it seems to.
-    pub fn read(raw: &'a str) -> Result<Loose<'a>, &'static str> {
+    pub fn read(raw: &'a str) -> Result<NormalizedPath<'a>, &'static str> {
         let plain = |b: u8| b.is_ascii_lowercase() || b.is_ascii_digit() || matches!(b, b'/' | b'-' | b'_');
         if raw.bytes().all(plain) && !raw.contains("//") {
-            return Ok(Loose(raw.trim_end_matches('/').into()));
+            return Ok(NormalizedPath(raw.trim_end_matches('/').into()));
         }
         let mut bytes = raw.as_bytes().to_vec();
         for layer in 0.. {
@@ -51,15 +51,15 @@ impl<'a> Loose<'a> {
                 path.push_str(&name.to_lowercase());
             }
         }
-        Ok(Loose(path.into()))
+        Ok(NormalizedPath(path.into()))
     }
 
     pub fn as_str(&self) -> &str {
         &self.0
     }
 
-    pub fn into_owned(self) -> Loose<'static> {
-        Loose(self.0.into_owned().into())
+    pub fn into_owned(self) -> NormalizedPath<'static> {
+        NormalizedPath(self.0.into_owned().into())
     }
 }
 
@@ -101,7 +101,7 @@ impl Pattern {
     }
 
     /// For rules that restrict. A format suffix such as `.json` does not escape them either.
-    pub fn covers(&self, path: &Loose) -> bool {
+    pub fn covers(&self, path: &NormalizedPath) -> bool {
         self.walk(segments(&path.0), |_, lower, segment| {
             let one = |name: &str| glob(lower, name);
             one(segment)
@@ -181,11 +181,11 @@ mod tests {
             "/a/%u002e%u002e/b",
             "/%25252525252e",
         ] {
-            assert!(Loose::read(path).is_err(), "{path}");
+            assert!(NormalizedPath::read(path).is_err(), "{path}");
         }
         for path in ["/Lab%20Printers", "/10.0.0.0%2F24", "/a..b/.well-known/x.json", "/100%", "/caf%C3%A9", "/50%25up"]
         {
-            assert!(Loose::read(path).is_ok(), "{path}");
+            assert!(NormalizedPath::read(path).is_ok(), "{path}");
         }
     }
 
@@ -200,9 +200,9 @@ mod tests {
             "/oauth;a/token;b",
             "/oauth%2ftoken",
         ] {
-            assert!(pattern.covers(&Loose::read(path).unwrap()), "{path}");
+            assert!(pattern.covers(&NormalizedPath::read(path).unwrap()), "{path}");
         }
-        assert!(!pattern.covers(&Loose::read("/oauth/tokens").unwrap()));
+        assert!(!pattern.covers(&NormalizedPath::read("/oauth/tokens").unwrap()));
     }
 
     #[test]

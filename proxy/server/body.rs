@@ -38,7 +38,7 @@ pub async fn read(session: &mut ServerSession, exchange: &Exchange<'_>, limit: u
         if expects {
             session.write_continue_response().await.map_err(broken)?;
         }
-        let mut buffer = exchange.gateway.commons.memory.buffer();
+        let mut buffer = exchange.gateway.resources.memory.buffer();
         while let Some(chunk) = session.read_request_body().await.map_err(broken)? {
             if buffer.len() + chunk.len() > limit {
                 return Err(too_large());

@@ -3,9 +3,9 @@
 use super::{Peer, Port, Role, SEND_STEP, Server, request};
 use crate::callers::Caller;
 use crate::clock::{self, Moment};
-use crate::errand::{Errand, Interest};
+use crate::context::{RequestContext, Interest};
 use crate::gateway::{Gateway, Snapshot, Upstream};
-use crate::message::{Answer, Pinned, fields, names, value};
+use crate::message::{Response, Pinned, fields, names, value};
 use crate::problem::{Code, Problem};
 use crate::telemetry::access::{Access, loggable};
 use crate::telemetry::metrics::METRICS;
@@ -24,7 +24,7 @@ pub struct Exchange<'a> {
     pub began: Moment,
     pub upstream: Option<&'a Upstream>,
     pub caller: Option<Arc<Caller>>,
-    pub errand: Option<Arc<Errand>>,
+    pub context: Option<Arc<RequestContext>>,
     /// Kept until the response is written, since a stream's pages are fetched meanwhile.
     pub interest: Option<Interest>,
     pinned: Option<Pinned<'a>>,
@@ -68,7 +68,7 @@ impl<'a> Exchange<'a> {
             began: clock::now(),
             upstream: None,
             caller: None,
-            errand: None,
+            context: None,
             interest: None,
             pinned: None,
             outcome: "",
@@ -80,12 +80,12 @@ impl<'a> Exchange<'a> {
     }
 
     /// `head_len` is the size of the request line and headers.
-    pub async fn answer(&mut self, session: &mut ServerSession, head_len: usize) -> Answer {
+    pub async fn answer(&mut self, session: &mut ServerSession, head_len: usize) -> Response {
         let outcome = if head_len > self.snapshot.config.server.max_headers.0 {
             Err(headers_too_large(self.snapshot))
         } else if self.port.role == Role::Admin {
             let admin = crate::admin::answer(self.server, self.snapshot, self.port, session.req_header());
-            Box::pin(admin).await.map(Answer::from)
+            Box::pin(admin).await.map(Response::from)
         } else {
             request::answer(self, session).await.and_then(|answer| self.pin(answer))
         };
@@ -103,15 +103,15 @@ impl<'a> Exchange<'a> {
     }
 
     /// A smaller body goes into the socket's buffer at once.
-    fn pin(&mut self, answer: Answer) -> Result<Answer, Problem> {
+    fn pin(&mut self, answer: Response) -> Result<Response, Problem> {
         let is_cached = answer.head.is_some() || answer.status == StatusCode::PARTIAL_CONTENT;
         let body = answer.body.bytes().filter(|body| is_cached && body.len() > SEND_STEP);
-        self.pinned = body.map(|body| self.gateway.commons.memory.pin(body)).transpose()?;
+        self.pinned = body.map(|body| self.gateway.resources.memory.pin(body)).transpose()?;
         Ok(answer)
     }
 
-    fn account(&self, answer: &mut Answer) {
-        let cost = self.errand.as_ref().map(|errand| errand.cost()).unwrap_or_default();
+    fn account(&self, answer: &mut Response) {
+        let cost = self.context.as_ref().map(|context| context.cost()).unwrap_or_default();
         answer.add(names::CALLS, if cost.calls == 0 { HeaderValue::from_static("0") } else { cost.calls.into() });
         if cost.calls > 0 || !cost.queue.is_zero() {
             let mut timing = String::with_capacity(48);
@@ -161,7 +161,7 @@ impl<'a> Exchange<'a> {
             path: if self.hide_path { "(logout)".into() } else { loggable(path) },
             status: self.status.as_u16(),
             outcome: self.outcome,
-            calls: self.errand.as_ref().map_or(0, |errand| errand.cost().calls),
+            calls: self.context.as_ref().map_or(0, |context| context.cost().calls),
             bytes: self.bytes,
             micros: clock::micros(took),
             trace: traceparent

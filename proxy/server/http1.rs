@@ -6,7 +6,7 @@ use super::wire::Wire;
 use super::{Peer, SEND_STEP};
 use crate::batch;
 use crate::clock::{self, SECOND, Timer};
-use crate::message::{Answer, Body, fields};
+use crate::message::{Response, Body, fields};
 use crate::problem::{Code, Problem};
 use bytes::{Buf, BytesMut};
 use futures_util::{FutureExt, StreamExt};
@@ -49,12 +49,12 @@ pub async fn serve(peer: &Peer, mut wire: Wire) {
         let _active = peer.server.begin_request();
         let snapshot = peer.server.gateway.snapshot.load_full();
         let mut exchange = Exchange::begin(peer, &snapshot, session.req_header());
-        let answer = exchange.answer(&mut session, head_len).await;
+        let response = exchange.answer(&mut session, head_len).await;
         let unread = !session.is_body_done();
         let keep_alive = session.get_keepalive().is_some() && !unread && !peer.server.is_draining();
         let sent = match exchange.is_abandoned() {
             true => None,
-            false => send(&mut exchange, &mut session, &mut wire, answer, keep_alive).await,
+            false => send(&mut exchange, &mut session, &mut wire, response, keep_alive).await,
         };
         exchange.finish(session.req_header());
         drop((exchange, _active));
@@ -126,9 +126,9 @@ async fn read_head(
 
 /// Answers a connection that has brought no usable request, and closes it.
 pub async fn refuse(mut wire: Wire, problem: Problem) {
-    let (answer, mut head) = (Answer::from(problem.reply()), Vec::new());
-    write_head(&mut head, &answer, answer.content_length(false), false, Some("close"));
-    head.extend_from_slice(answer.body.bytes().map_or(&[], |body| body));
+    let (response, mut head) = (Response::from(problem.reply()), Vec::new());
+    write_head(&mut head, &response, response.content_length(false), false, Some("close"));
+    head.extend_from_slice(response.body.bytes().map_or(&[], |body| body));
     wire.allow_any();
     if write_all(&mut wire, &head[..], SECOND).await.is_some() {
         close(wire, true).await;
@@ -143,16 +143,16 @@ async fn close(mut wire: Wire, linger: bool) {
     let _ = tokio::time::timeout(LINGER.0, closing).await;
 }
 
-fn write_head(out: &mut Vec<u8>, answer: &Answer, length: Option<u64>, chunked: bool, connection: Option<&str>) {
-    for part in ["HTTP/1.1 ", answer.status.as_str(), " ", answer.status.canonical_reason().unwrap_or_default(), "\r\n"]
+fn write_head(out: &mut Vec<u8>, response: &Response, length: Option<u64>, chunked: bool, connection: Option<&str>) {
+    for part in ["HTTP/1.1 ", response.status.as_str(), " ", response.status.canonical_reason().unwrap_or_default(), "\r\n"]
     {
         out.extend_from_slice(part.as_bytes());
     }
-    out.extend_from_slice(answer.head.as_ref().map_or(&[], |head| &head.lines));
-    for (name, value) in &answer.fields {
+    out.extend_from_slice(response.head.as_ref().map_or(&[], |head| &head.lines));
+    for (name, value) in &response.fields {
         fields::write_line(out, name, value.as_bytes());
     }
-    if !answer.has_date() {
+    if !response.has_date() {
         let _ = write!(out, "Date: {}\r\n", clock::wall().http_date());
     }
     if let Some(length) = length {
@@ -172,19 +172,19 @@ async fn send(
     exchange: &mut Exchange<'_>,
     session: &mut ServerSession,
     wire: &mut Wire,
-    answer: Answer,
+    response: Response,
     keep_alive: bool,
 ) -> Option<bool> {
     let (request, timeout) = (session.req_header(), exchange.snapshot.config.server.send_timeout.0);
     let (for_head, modern) = (request.method == Method::HEAD, request.version == Version::HTTP_11);
-    let (length, has_body) = (answer.content_length(for_head), answer.allows_body() && !for_head);
+    let (length, has_body) = (response.content_length(for_head), response.allows_body() && !for_head);
     let unframed = has_body && length.is_none();
     let keep_alive = keep_alive && (modern || !unframed);
     let connection = if keep_alive { (!modern).then_some("keep-alive") } else { Some("close") };
-    let small = answer.body.bytes().map_or(0, |body| body.len()).min(SMALL);
+    let small = response.body.bytes().map_or(0, |body| body.len()).min(SMALL);
     let mut head = Vec::with_capacity(small + 768);
-    write_head(&mut head, &answer, length, unframed && modern, connection);
-    let mut chunks = match answer.body {
+    write_head(&mut head, &response, length, unframed && modern, connection);
+    let mut chunks = match response.body {
         Body::Stream(chunks) if has_body => chunks,
         body => {
             let body = body.bytes().filter(|_| has_body).map_or(&[][..], |body| body);

@@ -4,7 +4,7 @@ use super::exchange::Exchange;
 use super::wire::Wire;
 use super::{Peer, SEND_STEP};
 use crate::clock;
-use crate::message::{Answer, Body, Head};
+use crate::message::{Response, Body, Head};
 use crate::problem::Problem;
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -67,25 +67,25 @@ async fn handle(peer: &Peer, mut session: ServerSession) {
     let head_len = request.raw_path().len()
         + request.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum::<usize>();
     let mut exchange = Exchange::begin(peer, &snapshot, request);
-    let answer = exchange.answer(&mut session, head_len).await;
-    if exchange.is_abandoned() || send(&mut exchange, &mut session, answer).await.is_none() {
+    let response = exchange.answer(&mut session, head_len).await;
+    if exchange.is_abandoned() || send(&mut exchange, &mut session, response).await.is_none() {
         session.shutdown().await;
     }
     exchange.finish(session.req_header());
 }
 
-async fn send(exchange: &mut Exchange<'_>, session: &mut ServerSession, answer: Answer) -> Option<()> {
+async fn send(exchange: &mut Exchange<'_>, session: &mut ServerSession, response: Response) -> Option<()> {
     let (for_head, timeout) =
         (session.req_header().method == Method::HEAD, exchange.snapshot.config.server.send_timeout.0);
     let (mut parts, ()) = http::Response::new(()).into_parts();
-    parts.status = answer.status;
-    let stored = answer.head.iter().flat_map(|head| &head.headers).filter(|(name, _)| Head::is_fixed(name));
-    for (name, value) in stored.chain(answer.fields.iter().map(|(name, value)| (name, value))) {
+    parts.status = response.status;
+    let stored = response.head.iter().flat_map(|head| &head.headers).filter(|(name, _)| Head::is_fixed(name));
+    for (name, value) in stored.chain(response.fields.iter().map(|(name, value)| (name, value))) {
         parts.headers.append(name, value.clone());
     }
-    parts.headers.extend(answer.content_length(for_head).map(|length| (header::CONTENT_LENGTH, length.into())));
+    parts.headers.extend(response.content_length(for_head).map(|length| (header::CONTENT_LENGTH, length.into())));
     session.write_response_header(Box::new(parts.into())).await.ok()?;
-    match (answer.allows_body() && !for_head).then_some(answer.body) {
+    match (response.allows_body() && !for_head).then_some(response.body) {
         None => {}
         Some(Body::Full(bytes)) => write(exchange, session, bytes, timeout).await?,
         Some(Body::Stream(mut chunks)) => loop {

@@ -6,14 +6,14 @@
 
 use super::exchange::Exchange;
 use super::{Role, body, rewrite};
-use crate::cache::{Request, Served};
+use crate::cache::{Request, CacheResponse};
 use crate::callers::dropin::{self, Endpoint};
 use crate::callers::{Caller, browser};
-use crate::errand::Errand;
+use crate::context::RequestContext;
 use crate::gateway::Upstream;
 use crate::lists::Shape;
-use crate::message::path::Loose;
-use crate::message::{Answer, Call, Purpose, Reply, fields, names, query};
+use crate::message::path::NormalizedPath;
+use crate::message::{Response, Call, Purpose, Reply, fields, names, query};
 use crate::problem::{Code, Problem};
 use http::{HeaderMap, Method, StatusCode, Version};
 use pingora_core::protocols::http::ServerSession;
@@ -23,13 +23,13 @@ use std::time::Duration;
 
 const MAX_LOGIN_BODY: usize = 64 << 10;
 
-pub async fn answer(exchange: &mut Exchange<'_>, session: &mut ServerSession) -> Result<Answer, Problem> {
+pub async fn answer(exchange: &mut Exchange<'_>, session: &mut ServerSession) -> Result<Response, Problem> {
     let (snapshot, head) = (exchange.snapshot, session.req_header());
     let callers = &snapshot.callers;
 
     // Where to?
     let (name, target) = route(exchange, head)?;
-    let path = Loose::read(query::path_of(&target)).map_err(ambiguous)?;
+    let path = NormalizedPath::read(query::path_of(&target)).map_err(ambiguous)?;
     exchange.upstream = snapshot.upstreams.get(name).map(|upstream| &**upstream);
     let plan = exchange.upstream.map(|upstream| &upstream.session.plan);
 
@@ -69,7 +69,7 @@ pub async fn answer(exchange: &mut Exchange<'_>, session: &mut ServerSession) ->
     // From the cache at once, or else down through the stages.
     let hit =
         body::is_absent(head).then(|| upstream.cache.hit(head, &sent, &path, &rules, shape, exchange.began)).flatten();
-    let Served { mut answer, outcome } = match hit {
+    let CacheResponse { response: mut answer, outcome } = match hit {
         Some(served) => served,
         None => {
             let token_header = upstream.session.plan.header.as_str();
@@ -119,7 +119,7 @@ fn vendor_target<'a>(upstream: &Upstream, target: &'a str) -> Cow<'a, str> {
         Some(param) => query::without(target, |name| name == param),
         None => target.into(),
     };
-    let base = &upstream.session.door.transport.origin.base;
+    let base = &upstream.session.dispatcher.transport.origin.base;
     if base.is_empty() { target } else { [base, &*target].concat().into() }
 }
 
@@ -129,20 +129,20 @@ async fn forward(
     upstream: &Upstream,
     caller: &Caller,
     mut request: Request,
-) -> Result<Served, Problem> {
+) -> Result<CacheResponse, Problem> {
     let call = &mut request.call;
     call.body = body::read(session, exchange, usize::MAX).await?;
     for method in body::disguised_methods(call) {
         caller.check_allowed(
             &method,
             &upstream.name,
-            query::path_of(&call.target[upstream.session.door.transport.origin.base.len()..]),
+            query::path_of(&call.target[upstream.session.dispatcher.transport.origin.base.len()..]),
         )?;
     }
     let patience = take_patience(&mut call.headers);
-    let (errand, interest) = Errand::begin(caller.name.clone(), caller.priority, patience, Some(exchange.id.clone()));
-    exchange.errand = Some(Arc::clone(&errand));
-    let mut work = std::pin::pin!(upstream.cache.handle(&mut request, &errand));
+    let (context, interest) = RequestContext::begin(caller.name.clone(), caller.priority, patience, Some(exchange.id.clone()));
+    exchange.context = Some(Arc::clone(&context));
+    let mut work = std::pin::pin!(upstream.cache.handle(&mut request, &context));
     tokio::select! {
         biased;
         served = &mut work => {
@@ -178,7 +178,7 @@ async fn stand_in_for_vendor(
     upstream: &Upstream,
     endpoint: Endpoint,
     mut call: Call,
-) -> Result<Answer, Problem> {
+) -> Result<Response, Problem> {
     let (callers, plan) = (&exchange.snapshot.callers, &upstream.session.plan);
     call.body = body::read(session, exchange, MAX_LOGIN_BODY).await?;
     let reply;

@@ -3,19 +3,19 @@
 use super::Role;
 use super::exchange::Exchange;
 use crate::gateway::Upstream;
-use crate::message::{Answer, link, value};
+use crate::message::{Response, link, value};
 use http::header;
 use http::uri::Authority;
 
-pub fn links(answer: &mut Answer, exchange: &Exchange, upstream: &Upstream, host: Option<&str>) {
-    let origin = &upstream.session.door.transport.origin;
+pub fn links(response: &mut Response, exchange: &Exchange, upstream: &Upstream, host: Option<&str>) {
+    let origin = &upstream.session.dispatcher.transport.origin;
     let one = |reference: &str| {
         let rest = origin.within(reference)?;
         let absolute = link::split_authority(reference).0.is_some();
         let rewritten = format!("{}{rest}", base(exchange, upstream, host.filter(|_| absolute)));
         Some(if rewritten.is_empty() { "/".to_owned() } else { rewritten })
     };
-    for (name, text) in &mut answer.fields {
+    for (name, text) in &mut response.fields {
         let rewritten = match *name {
             header::LOCATION | header::CONTENT_LOCATION => text.to_str().ok().and_then(one),
             header::LINK => link::parse(&String::from_utf8_lossy(text.as_bytes())).map(|links| {

@@ -2,10 +2,10 @@
 
 use super::Session;
 use super::token::{Grant, Life};
-use crate::budget::{Door, Turn};
+use crate::budget::{Dispatcher, QueuePlace};
 use crate::clock::{self, Moment, SECOND};
 use crate::config::{Priority, Span};
-use crate::errand::Errand;
+use crate::context::RequestContext;
 use crate::message::{Call, Reply, fields};
 use crate::problem::Problem;
 use crate::transport::Failure;
@@ -44,23 +44,23 @@ pub struct Granted {
 
 impl Session {
     /// Tries the `first` secret, and the other if that is refused.
-    pub(super) async fn log_in(&self, errand: &Arc<Errand>, first: usize) -> Result<Granted, LoginError> {
-        let outcome = self.log_in_with(errand, first).await;
+    pub(super) async fn log_in(&self, context: &Arc<RequestContext>, first: usize) -> Result<Granted, LoginError> {
+        let outcome = self.log_in_with(context, first).await;
         if self.plan.secrets.len() < 2 || !matches!(outcome, Err(LoginError::Refused(_))) {
             return outcome;
         }
         tracing::warn!(upstream = self.name(), "one secret was refused, so the other is tried");
-        self.log_in_with(errand, 1 - first.min(1)).await
+        self.log_in_with(context, 1 - first.min(1)).await
     }
 
-    async fn log_in_with(&self, errand: &Arc<Errand>, secret: usize) -> Result<Granted, LoginError> {
-        let call = self.plan.login_call(&self.door.transport.origin.base, secret);
+    async fn log_in_with(&self, context: &Arc<RequestContext>, secret: usize) -> Result<Granted, LoginError> {
+        let call = self.plan.login_call(&self.dispatcher.transport.origin.base, secret);
         let timeout = self.plan.auth.timeout.map_or(self.timeout.min(SECOND * 30), |span| span.0);
-        let mut turn = Turn::new(errand, self.door.terms.max_wait.0);
+        let mut place = QueuePlace::new(context, self.dispatcher.terms.max_wait.0);
         let mut tries = 0;
         let outcome = loop {
             tries += 1;
-            match self.exchange(&self.login_door, &call, &mut turn, timeout).await.map_err(LoginError::NotTried)? {
+            match self.exchange(&self.login_dispatcher, &call, &mut place, timeout).await.map_err(LoginError::NotTried)? {
                 Ok((reply, _)) if reply.status == StatusCode::TOO_MANY_REQUESTS && tries < MAX_THROTTLED => {}
                 Ok((reply, asked)) => break self.read_login(&reply, secret, asked),
                 Err(Failure::Timeout(after)) => {
@@ -73,7 +73,7 @@ impl Session {
                 Err(failure) => break Err(LoginError::Failed(format!("The login broke off. {failure}"))),
             }
         };
-        self.door.meters.logged_in(match outcome {
+        self.dispatcher.meters.logged_in(match outcome {
             Ok(_) => "ok",
             Err(LoginError::Refused(_)) => "refused",
             Err(_) => "failed",
@@ -84,14 +84,14 @@ impl Session {
     /// One call with no token, no replay and a small reply. Also returns when it was sent.
     async fn exchange<'a>(
         &self,
-        door: &'a Door,
+        dispatcher: &'a Dispatcher,
         call: &Call,
-        turn: &mut Turn<'a>,
+        place: &mut QueuePlace<'a>,
         timeout: Duration,
     ) -> Result<Result<(Reply, Moment), Failure>, Problem> {
-        let passage = door.enter(call, turn, true).await?;
+        let ready = dispatcher.enter(call, place, true).await?;
         let asked = clock::now();
-        Ok(match passage.send(call, self.lines_for(call, turn.errand, None), call.purpose, timeout).await {
+        Ok(match ready.send(call, self.lines_for(call, place.context, None), call.purpose, timeout).await {
             Ok(incoming) => self.receive(incoming, MAX_REPLY, None, true).await.map(|reply| (reply, asked)),
             Err(failure) => Err(failure),
         })
@@ -156,9 +156,9 @@ impl Session {
     /// Whether the vendor no longer holds the session. True where there is no logout to make.
     pub(super) async fn log_out(&self, token: &str) -> bool {
         let secret = self.state.inner.lock().secret(&self.plan);
-        let Some(call) = self.plan.logout_call(&self.door.transport.origin.base, secret, token) else { return true };
-        let (errand, _interest) = Errand::own(Priority::High, None);
-        let outcome = self.exchange(&self.door, &call, &mut Turn::new(&errand, LOGOUT_PATIENCE), LOGOUT_PATIENCE).await;
+        let Some(call) = self.plan.logout_call(&self.dispatcher.transport.origin.base, secret, token) else { return true };
+        let (context, _interest) = RequestContext::own(Priority::High, None);
+        let outcome = self.exchange(&self.dispatcher, &call, &mut QueuePlace::new(&context, LOGOUT_PATIENCE), LOGOUT_PATIENCE).await;
         let cause = match outcome {
             Ok(Ok((reply, _))) if reply.status.is_success() || matches!(reply.status.as_u16(), 401 | 404) => {
                 return true;

@@ -1,6 +1,6 @@
 //! Blanks out credentials that a vendor echoes. The length stays, and so does the framing.
 
-use super::plan::Plan;
+use super::plan::AuthPlan;
 use crate::message::{fields, query};
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
@@ -18,7 +18,7 @@ pub struct Mask {
 }
 
 impl Mask {
-    pub fn new(token: &str, plan: &Plan) -> Mask {
+    pub fn new(token: &str, plan: &AuthPlan) -> Mask {
         let basics = (0..plan.secrets.len()).filter_map(|secret| plan.basic(secret));
         let bare = basics
             .chain([token.to_owned()])

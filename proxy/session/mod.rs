@@ -9,13 +9,13 @@ mod renewal;
 mod send;
 mod token;
 
-pub use plan::{Plan, fill_json};
+pub use plan::{AuthPlan, fill_json};
 pub use send::ReadAhead;
 
-use crate::budget::{Door, Turn};
+use crate::budget::{Dispatcher, QueuePlace};
 use crate::clock::{self, Moment};
 use crate::config::{self, AuthKind, Priority};
-use crate::errand::Errand;
+use crate::context::RequestContext;
 use crate::message::{Call, Memory, names};
 use crate::problem::Problem;
 use crate::store::Store;
@@ -23,7 +23,7 @@ use crate::transport::Lines;
 use arc_swap::ArcSwapOption;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use parking_lot::Mutex;
-use renewal::{Renewal, Trouble};
+use renewal::{Renewal, LoginFailure};
 use serde::Serialize;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -32,10 +32,10 @@ use token::Token;
 use tokio_util::task::TaskTracker;
 
 pub struct Session {
-    pub plan: Plan,
-    pub door: Door,
+    pub plan: AuthPlan,
+    pub dispatcher: Dispatcher,
     /// The same budget, but the token endpoint may be on another server.
-    pub login_door: Door,
+    pub login_dispatcher: Dispatcher,
     pub memory: Arc<Memory>,
     pub state: Arc<State>,
     /// Names the account in the store.
@@ -63,9 +63,9 @@ pub struct State {
 #[derive(Default)]
 struct Inner {
     renewal: Option<Renewal>,
-    trouble: Option<Trouble>,
+    failure: Option<LoginFailure>,
     /// Ops have asked for another try, so a saved refusal is not heeded.
-    forgiven: bool,
+    retry_asked: bool,
     /// The login that the store was last seen to hold.
     saved_serial: Option<u64>,
     preferred: Option<(String, usize)>,
@@ -75,16 +75,16 @@ struct Inner {
 
 /// A session's parts, apart from its config.
 pub struct Parts {
-    pub plan: Plan,
+    pub plan: AuthPlan,
     pub headers: HeaderMap,
-    pub door: Door,
-    pub login_door: Door,
+    pub dispatcher: Dispatcher,
+    pub login_dispatcher: Dispatcher,
     pub key: String,
     pub state: Arc<State>,
 }
 
 #[derive(Serialize)]
-pub struct LoginStanding {
+pub struct LoginStatus {
     /// `none` (no credentials), `fixed` (no login needed), `idle`, `logged_in` or `failing`.
     pub state: &'static str,
     /// Unix seconds.
@@ -94,11 +94,11 @@ pub struct LoginStanding {
 }
 
 impl Inner {
-    fn trouble(&self, plan: &Plan, now: Moment) -> Option<&Trouble> {
-        self.trouble.as_ref().filter(|trouble| trouble.fingerprint == plan.fingerprint && now < trouble.until)
+    fn failure(&self, plan: &AuthPlan, now: Moment) -> Option<&LoginFailure> {
+        self.failure.as_ref().filter(|failure| failure.fingerprint == plan.fingerprint && now < failure.until)
     }
 
-    fn secret(&self, plan: &Plan) -> usize {
+    fn secret(&self, plan: &AuthPlan) -> usize {
         self.preferred
             .as_ref()
             .filter(|(fingerprint, _)| *fingerprint == plan.fingerprint)
@@ -108,14 +108,14 @@ impl Inner {
 
 impl Session {
     pub fn new(parts: Parts, config: &config::Upstream, store: Arc<dyn Store>, memory: Arc<Memory>) -> Arc<Session> {
-        let Parts { plan, headers, door, login_door, key, state } = parts;
+        let Parts { plan, headers, dispatcher, login_dispatcher, key, state } = parts;
         let fixed = (0..plan.secrets.len()).filter_map(|secret| Token::fixed(&plan, secret)).map(Arc::new).collect();
         let header_mask = (!plan.header_secrets.is_empty()).then(|| Arc::new(mask::Mask::new("", &plan)));
         let (timeout, retries) = (config.timeout.0, config.retries);
         Arc::new(Session {
             plan,
-            door,
-            login_door,
+            dispatcher,
+            login_dispatcher,
             memory,
             state,
             key,
@@ -129,7 +129,7 @@ impl Session {
     }
 
     fn name(&self) -> &str {
-        &self.door.meters.upstream
+        &self.dispatcher.meters.upstream
     }
 
     fn token(&self) -> Option<Arc<Token>> {
@@ -137,17 +137,17 @@ impl Session {
             return self.state.token.load_full().filter(|token| token.is_usable(clock::now()));
         }
         let inner = self.state.inner.lock();
-        self.fixed.get(inner.secret(&self.plan)).filter(|_| inner.trouble(&self.plan, clock::now()).is_none()).cloned()
+        self.fixed.get(inner.secret(&self.plan)).filter(|_| inner.failure(&self.plan, clock::now()).is_none()).cloned()
     }
 
     /// Of one name, the token goes before the request id, that before the config, and that before the caller.
-    fn lines_for<'a>(&'a self, call: &'a Call, errand: &'a Errand, token: Option<&'a Token>) -> Lines<'a> {
+    fn lines_for<'a>(&'a self, call: &'a Call, context: &'a RequestContext, token: Option<&'a Token>) -> Lines<'a> {
         static REQUEST_ID: HeaderName = names::REQUEST_ID;
         static AGENT: (HeaderName, HeaderValue) = (header::USER_AGENT, HeaderValue::from_static("sluicegate"));
         static GZIP: (HeaderName, HeaderValue) = (header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
         let mut lines = Lines::with_capacity(call.headers.len() + self.headers.len() + 4);
         lines.extend(&call.headers);
-        let id = errand.request_id.as_ref().map(|id| (&REQUEST_ID, id));
+        let id = context.request_id.as_ref().map(|id| (&REQUEST_ID, id));
         for line in self.headers.iter().chain(id).chain(token.map(|token| (&token.header.0, &token.header.1))) {
             lines.retain(|(name, _)| *name != line.0);
             lines.push(line);
@@ -162,8 +162,8 @@ impl Session {
 
     /// Logs in now, for `check --connect`.
     pub async fn try_login(self: &Arc<Self>) -> Result<(), Problem> {
-        let (errand, _interest) = Errand::own(Priority::High, None);
-        self.ready(&Turn::new(&errand, self.door.terms.max_wait.0)).await
+        let (context, _interest) = RequestContext::own(Priority::High, None);
+        self.ready(&QueuePlace::new(&context, self.dispatcher.terms.max_wait.0)).await
     }
 
     /// Whether a login or logout is under way.
@@ -172,20 +172,20 @@ impl Session {
     }
 
     /// Ends the pause after a failed login.
-    pub fn forgive(&self) {
+    pub fn retry_now(&self) {
         let mut inner = self.state.inner.lock();
-        inner.forgiven = true;
-        if let Some(trouble) = &mut inner.trouble {
-            trouble.until = Moment(0);
+        inner.retry_asked = true;
+        if let Some(failure) = &mut inner.failure {
+            failure.until = Moment(0);
         }
         self.state.strikes.store(0, Relaxed);
     }
 
-    pub fn standing(&self) -> LoginStanding {
+    pub fn status(&self) -> LoginStatus {
         let token = self.token().filter(|_| self.plan.logs_in());
         let inner = self.state.inner.lock();
         let state = match () {
-            () if inner.trouble.as_ref().is_some_and(|trouble| trouble.fingerprint == self.plan.fingerprint) => {
+            () if inner.failure.as_ref().is_some_and(|failure| failure.fingerprint == self.plan.fingerprint) => {
                 "failing"
             }
             () if self.plan.kind == AuthKind::None => "none",
@@ -195,7 +195,7 @@ impl Session {
         };
         let expiry = token.map(|token| token.grant.life.usable_until).filter(|until| *until != Moment::NEVER);
         let using_next_secret = inner.secret(&self.plan) > 0;
-        LoginStanding {
+        LoginStatus {
             state,
             token_expires: expiry.map(Moment::secs),
             secret_expires: inner.secret_expires,

@@ -25,7 +25,7 @@ const AUTH_KEYS: [&str; 15] = [
     "logout",
 ];
 
-pub struct Plan {
+pub struct AuthPlan {
     pub kind: AuthKind,
     pub auth: Auth,
     pub header: HeaderName,
@@ -89,8 +89,8 @@ fn pattern(template: &str, base: &str, key: &str) -> Result<Pattern, Fault> {
     Pattern::parse(&fill(path, |_| Some("*".into()))).map_err(|error| Fault::at(key, error))
 }
 
-impl Plan {
-    pub fn new(upstream: &Upstream, base: &str) -> Result<Plan, Fault> {
+impl AuthPlan {
+    pub fn new(upstream: &Upstream, base: &str) -> Result<AuthPlan, Fault> {
         let mut auth = upstream.auth.clone();
         let header_secrets =
             upstream.headers.iter().filter(|(name, _)| is_sensitive(name)).map(|(_, value)| value.clone());
@@ -119,7 +119,7 @@ impl Plan {
             auth.credentials.get(&secret_name).into_iter().chain(&auth.next_secret).cloned().collect();
         let mut login_paths: Vec<Pattern> = auth.login.aliases.iter().map(|alias| alias.pattern.clone()).collect();
         login_paths.extend(auth.token_url.as_ref().map(|url| pattern(url, base, "token_url")).transpose()?);
-        let plan = Plan {
+        let plan = AuthPlan {
             kind,
             header,
             id_name,

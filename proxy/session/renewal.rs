@@ -6,10 +6,10 @@
 use super::Session;
 use super::login::{Granted, LoginError};
 use super::token::{Grant, Token};
-use crate::budget::Turn;
+use crate::budget::QueuePlace;
 use crate::clock::{self, Moment, SECOND};
 use crate::config::Priority;
-use crate::errand::{Errand, Interest};
+use crate::context::{RequestContext, Interest};
 use crate::problem::{Code, Problem};
 use crate::store::{self, Record, StoreError};
 use futures_util::future::{BoxFuture, FutureExt, Shared};
@@ -26,13 +26,13 @@ const KEEP: Duration = Duration::from_secs(30 * 86_400);
 
 #[derive(Clone)]
 pub struct Renewal {
-    errand: Arc<Errand>,
+    context: Arc<RequestContext>,
     done: Shared<BoxFuture<'static, Result<(), Problem>>>,
 }
 
 /// A failed login, and until when no other is tried with the same secrets.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Trouble {
+pub struct LoginFailure {
     pub fingerprint: String,
     pub refused: bool,
     pub strikes: u32,
@@ -45,7 +45,8 @@ pub struct Trouble {
 struct Saved {
     grant: Option<Grant>,
     lease: Option<(u64, Moment)>,
-    trouble: Option<Trouble>,
+    #[serde(rename = "trouble")]
+    failure: Option<LoginFailure>,
     /// The secret that last worked, by its place among the secrets with this fingerprint.
     preferred: Option<(String, usize)>,
     secret_expires: Option<u64>,
@@ -58,7 +59,7 @@ enum Step {
     LogIn,
 }
 
-impl Trouble {
+impl LoginFailure {
     pub fn problem(&self, now: Moment) -> Problem {
         let wait = self.until.since(now);
         let detail =
@@ -69,14 +70,14 @@ impl Trouble {
 
 impl Session {
     /// Waits for a token that may be sent, logging in if there is none.
-    pub(super) async fn ready(self: &Arc<Self>, turn: &Turn<'_>) -> Result<(), Problem> {
+    pub(super) async fn ready(self: &Arc<Self>, place: &QueuePlace<'_>) -> Result<(), Problem> {
         for _ in 0..5 {
             let now = clock::now();
             let token = self.state.token.load_full().filter(|token| self.plan.logs_in() && token.is_usable(now));
             if token.as_ref().is_some_and(|token| now < token.grant.life.refresh_at) {
                 return Ok(());
             }
-            let blocked = self.state.inner.lock().trouble(&self.plan, now).map(|trouble| trouble.problem(now));
+            let blocked = self.state.inner.lock().failure(&self.plan, now).map(|failure| failure.problem(now));
             match (token, blocked) {
                 (Some(_), Some(_)) => return Ok(()),
                 (Some(_), None) => {
@@ -84,11 +85,11 @@ impl Session {
                     return Ok(());
                 }
                 (None, Some(problem)) => return Err(problem),
-                (None, None) if self.plan.logs_in() => Box::pin(self.await_renewal(turn)).await?,
+                (None, None) if self.plan.logs_in() => Box::pin(self.await_renewal(place)).await?,
                 (None, None) => return Ok(()),
             }
         }
-        Err(self.note_trouble(BORN_EXPIRED.into(), false).problem(clock::now()))
+        Err(self.note_failure(BORN_EXPIRED.into(), false).problem(clock::now()))
     }
 
     fn refresh_in_background(self: &Arc<Self>) {
@@ -97,16 +98,16 @@ impl Session {
         }
     }
 
-    async fn await_renewal(self: &Arc<Self>, turn: &Turn<'_>) -> Result<(), Problem> {
-        self.door.afford(1, turn)?;
+    async fn await_renewal(self: &Arc<Self>, place: &QueuePlace<'_>) -> Result<(), Problem> {
+        self.dispatcher.check_budget(1, place)?;
         let (renewal, _interest, started) = self.renewal();
         let outcome = tokio::select! {
             outcome = renewal.done => outcome,
-            () = turn.unwanted.cancelled() => return Err(Problem::caller_gone()),
+            () = place.unwanted.cancelled() => return Err(Problem::caller_gone()),
         };
         if started {
-            let login = renewal.errand.cost();
-            turn.errand.charge(|cost| {
+            let login = renewal.context.cost();
+            place.context.charge(|cost| {
                 cost.calls += login.calls;
                 cost.queue += login.queue;
                 cost.vendor += login.vendor;
@@ -121,20 +122,20 @@ impl Session {
     fn renewal(self: &Arc<Self>) -> (Renewal, Option<Interest>, bool) {
         let mut inner = self.state.inner.lock();
         if let Some(renewal) = &inner.renewal {
-            return (renewal.clone(), renewal.errand.join(Priority::High), false);
+            return (renewal.clone(), renewal.context.join(Priority::High), false);
         }
-        let (errand, interest) = Errand::own(Priority::High, None);
-        let (session, own) = (self.clone(), errand.clone());
+        let (context, interest) = RequestContext::own(Priority::High, None);
+        let (session, own) = (self.clone(), context.clone());
         let task = self.state.tasks.spawn(async move {
             let outcome = session.renew(&own).await;
             session.state.inner.lock().renewal = None;
             outcome
         });
         let done = task.map(|joined| joined.unwrap_or(Err(Problem::caller_gone()))).boxed().shared();
-        (inner.renewal.insert(Renewal { errand, done }).clone(), Some(interest), true)
+        (inner.renewal.insert(Renewal { context, done }).clone(), Some(interest), true)
     }
 
-    async fn renew(self: &Arc<Self>, errand: &Arc<Errand>) -> Result<(), Problem> {
+    async fn renew(self: &Arc<Self>, context: &Arc<RequestContext>) -> Result<(), Problem> {
         loop {
             let step = match self.update(|saved, record| self.next_step(saved, record)).await {
                 Err(_) if self.store.fleet().is_none_or(|fleet| fleet.settings.outage_share.is_some()) => Step::LogIn,
@@ -144,33 +145,33 @@ impl Session {
                 Step::Done => return Ok(()),
                 Step::Fail(problem) => return Err(problem),
                 Step::LogIn => break,
-                Step::Wait(_) if errand.unwanted.is_cancelled() => return Err(Problem::caller_gone()),
+                Step::Wait(_) if context.unwanted.is_cancelled() => return Err(Problem::caller_gone()),
                 Step::Wait(until) => clock::sleep_until(until).await,
             }
         }
         let (old, first) = (self.state.token.load_full(), self.state.inner.lock().secret(&self.plan));
         let outcome = tokio::select! {
-            outcome = self.log_in(errand, first) => outcome,
-            never = self.keep_lease(errand) => match never {},
+            outcome = self.log_in(context, first) => outcome,
+            never = self.keep_lease(context) => match never {},
         };
         let outcome = match outcome {
             Ok(granted) => return self.take_up(granted, old).await,
             Err(LoginError::NotTried(problem)) => Err(problem),
-            Err(LoginError::Refused(detail)) => Ok(self.note_trouble(detail, true)),
-            Err(LoginError::Failed(detail)) => Ok(self.note_trouble(detail, false)),
+            Err(LoginError::Refused(detail)) => Ok(self.note_failure(detail, true)),
+            Err(LoginError::Failed(detail)) => Ok(self.note_failure(detail, false)),
         };
         // The 401 that cast doubt on the old token may have been about permission, and it is all there is.
-        if let Some(old) = old.filter(|_| !outcome.as_ref().is_ok_and(|trouble| trouble.refused)) {
+        if let Some(old) = old.filter(|_| !outcome.as_ref().is_ok_and(|failure| failure.refused)) {
             old.doubted.store(false, Relaxed);
         }
         self.save(|saved, record| {
             saved.lease = None;
-            if let Ok(trouble) = &outcome {
-                saved.trouble = Some(Trouble { until: record.to_store(trouble.until), ..trouble.clone() });
+            if let Ok(failure) = &outcome {
+                saved.failure = Some(LoginFailure { until: record.to_store(failure.until), ..failure.clone() });
             }
         })
         .await;
-        Err(outcome.map_or_else(|problem| problem, |trouble| trouble.problem(clock::now())))
+        Err(outcome.map_or_else(|problem| problem, |failure| failure.problem(clock::now())))
     }
 
     fn next_step(&self, saved: &mut Saved, record: &Record) -> Step {
@@ -179,8 +180,8 @@ impl Session {
         if token.as_ref().is_some_and(|token| token.is_usable(now) && now < token.grant.life.refresh_at) {
             return Step::Done;
         }
-        if let Some(trouble) = self.state.inner.lock().trouble(&self.plan, now) {
-            return Step::Fail(trouble.problem(now));
+        if let Some(failure) = self.state.inner.lock().failure(&self.plan, now) {
+            return Step::Fail(failure.problem(now));
         }
         let repeats_until = token.filter(|token| !token.doubted.load(Relaxed)).map(|token| token.grant.life.renew_at);
         if let Some(until) = repeats_until.filter(|until| now < *until) {
@@ -197,9 +198,9 @@ impl Session {
     /// Takes in what an earlier run, or another replica, has saved. Says whether that held a new token.
     fn learn(&self, saved: &Saved, record: &Record) -> bool {
         let mut inner = self.state.inner.lock();
-        let theirs = saved.trouble.as_ref().filter(|trouble| trouble.fingerprint == self.plan.fingerprint);
-        if let Some(trouble) = theirs.filter(|trouble| !inner.forgiven && record.now < trouble.until) {
-            inner.trouble = Some(Trouble { until: record.to_local(trouble.until), ..trouble.clone() });
+        let theirs = saved.failure.as_ref().filter(|failure| failure.fingerprint == self.plan.fingerprint);
+        if let Some(failure) = theirs.filter(|failure| !inner.retry_asked && record.now < failure.until) {
+            inner.failure = Some(LoginFailure { until: record.to_local(failure.until), ..failure.clone() });
         }
         let Some(grant) =
             saved.grant.as_ref().filter(|grant| inner.saved_serial.replace(grant.serial) != Some(grant.serial))
@@ -208,19 +209,19 @@ impl Session {
         };
         let token = Token::new(Grant { life: grant.life.map(|at| record.to_local(at)), ..grant.clone() }, &self.plan);
         self.state.token.store(token.map(Arc::new));
-        inner.trouble.take_if(|_| saved.trouble.is_none());
+        inner.failure.take_if(|_| saved.failure.is_none());
         inner.preferred = saved.preferred.clone();
         inner.secret_expires = saved.secret_expires;
         true
     }
 
-    async fn keep_lease(&self, errand: &Errand) -> std::convert::Infallible {
+    async fn keep_lease(&self, context: &RequestContext) -> std::convert::Infallible {
         while let Some(fleet) = self.store.fleet() {
             tokio::time::sleep(LEASE / 6).await;
             let renewed = self.update(|saved, record| {
                 // Another replica has put its token back into an emptied Redis: a login still queued is needless.
                 if self.learn(saved, record) {
-                    errand.unwanted.cancel();
+                    context.unwanted.cancel();
                 }
                 saved.lease = Some((fleet.replica, record.now + LEASE));
             });
@@ -238,14 +239,14 @@ impl Session {
         }
         let now = clock::now();
         if grant.life.usable_until <= now && grant.life.renew_at <= now {
-            return Err(self.note_trouble(BORN_EXPIRED.into(), false).problem(now));
+            return Err(self.note_failure(BORN_EXPIRED.into(), false).problem(now));
         }
         let token = Token::new(grant.clone(), &self.plan).ok_or_else(|| {
-            self.note_trouble("The login gave a token that no header can hold.".into(), false).problem(clock::now())
+            self.note_failure("The login gave a token that no header can hold.".into(), false).problem(clock::now())
         })?;
         {
             let mut inner = self.state.inner.lock();
-            (inner.trouble, inner.forgiven, inner.secret_expires) = (None, false, secret_expires);
+            (inner.failure, inner.retry_asked, inner.secret_expires) = (None, false, secret_expires);
             inner.preferred = Some((self.plan.fingerprint.clone(), secret));
         }
         if self.save(|saved, record| *saved = self.saved(&grant, record)).await {
@@ -272,10 +273,10 @@ impl Session {
         }
     }
 
-    pub(super) fn note_trouble(&self, detail: String, refused: bool) -> Trouble {
+    pub(super) fn note_failure(&self, detail: String, refused: bool) -> LoginFailure {
         let mut inner = self.state.inner.lock();
         let before = inner
-            .trouble
+            .failure
             .as_ref()
             .filter(|before| before.fingerprint == self.plan.fingerprint && before.refused == refused);
         let strikes = before.map_or(0, |before| before.strikes.saturating_add(1));
@@ -286,10 +287,10 @@ impl Session {
             (SECOND * (1 << strikes.min(5))).min(SECOND * 30)
         };
         tracing::error!(upstream = self.name(), detail, retry_seconds = pause.as_secs(), "the login failed");
-        self.door.meters.note_error(&detail);
-        inner.forgiven = false;
+        self.dispatcher.meters.note_error(&detail);
+        inner.retry_asked = false;
         let fingerprint = self.plan.fingerprint.clone();
-        inner.trouble.insert(Trouble { fingerprint, refused, strikes, until: clock::now() + pause, detail }).clone()
+        inner.failure.insert(LoginFailure { fingerprint, refused, strikes, until: clock::now() + pause, detail }).clone()
     }
 
     async fn update<R>(&self, change: impl FnMut(&mut Saved, &Record) -> R) -> Result<R, StoreError> {

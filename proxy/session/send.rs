@@ -5,7 +5,7 @@
 use super::Session;
 use super::denials::{Denial, Verdict};
 use super::token::Token;
-use crate::budget::{Turn, wait_in};
+use crate::budget::{QueuePlace, wait_in};
 use crate::clock;
 use crate::config::AuthKind;
 use crate::message::{Call, Purpose, Reply};
@@ -47,18 +47,18 @@ impl Session {
     pub async fn send<'a>(
         self: &'a Arc<Self>,
         call: &Call,
-        mut turn: Turn<'a>,
+        mut place: QueuePlace<'a>,
         ahead: ReadAhead<'_>,
     ) -> Result<Reply, Problem> {
         let (write, mut tries) = (call.is_write(), Tries::default());
         let mut server_error = None;
         loop {
-            let (outcome, token) = match self.attempt(call, &mut turn, &mut tries, ahead).await {
+            let (outcome, token) = match self.attempt(call, &mut place, &mut tries, ahead).await {
                 Ok(attempt) => attempt,
                 Err(problem) => return server_error.filter(|_| problem.code == Code::BudgetExhausted).ok_or(problem),
             };
             if write && !outcome.as_ref().is_ok_and(|reply| matches!(reply.status.as_u16(), 401 | 429)) {
-                turn.errand.charge(|cost| cost.wrote = true);
+                place.context.charge(|cost| cost.wrote = true);
             }
             let may_retry = !write && tries.retries < self.retries;
             let backoff = FIRST_RETRY * (1 << tries.retries.min(5));
@@ -75,7 +75,7 @@ impl Session {
                         continue;
                     }
                     (401, Some(token)) => {
-                        match Box::pin(self.replays_401(call, reply, &token, &mut turn, &mut tries)).await {
+                        match Box::pin(self.replays_401(call, reply, &token, &mut place, &mut tries)).await {
                             Some(reply) => return Ok(reply),
                             None => continue,
                         }
@@ -83,7 +83,7 @@ impl Session {
                     (500 | 502 | 503 | 504, _) if may_retry && reply.body.bytes().is_some() => {
                         let pause = wait_in(&reply.headers, "retry-after", clock::wall())
                             .map_or(backoff, |wait| wait.max(backoff));
-                        if pause > backoff && pause > turn.patience().min(LONGEST_RETRY) {
+                        if pause > backoff && pause > place.patience().min(LONGEST_RETRY) {
                             return Ok(reply);
                         }
                         server_error = Some(reply);
@@ -105,25 +105,25 @@ impl Session {
     async fn attempt<'a>(
         self: &'a Arc<Self>,
         call: &Call,
-        turn: &mut Turn<'a>,
+        place: &mut QueuePlace<'a>,
         tries: &mut Tries,
         ahead: ReadAhead<'_>,
     ) -> Result<Attempt, Problem> {
         let anonymous = self.plan.kind == AuthKind::None;
         for _ in 0..MAX_LAPSES {
             if !anonymous {
-                self.ready(turn).await?;
+                self.ready(place).await?;
             }
-            let passage = self.door.enter(call, turn, !tries.avoid_pool).await?;
+            let ready = self.dispatcher.enter(call, place, !tries.avoid_pool).await?;
             let token = if anonymous { None } else { tries.other.clone().or_else(|| self.token()) };
             if token.is_none() && !anonymous {
-                passage.leave();
+                ready.leave();
                 continue;
             }
-            let lines = self.lines_for(call, turn.errand, token.as_deref());
+            let lines = self.lines_for(call, place.context, token.as_deref());
             tries.sent += 1;
             let purpose = if tries.sent > 1 { Purpose::Replay } else { call.purpose };
-            let outcome = match passage.send(call, lines, purpose, self.timeout).await {
+            let outcome = match ready.send(call, lines, purpose, self.timeout).await {
                 Ok(incoming) => {
                     let limit = ahead(incoming.status, &incoming.headers);
                     let mask = token.as_ref().map(|token| &token.mask).or(self.header_mask.as_ref()).cloned();
@@ -144,7 +144,7 @@ impl Session {
         call: &Call,
         mut reply: Reply,
         token: &Token,
-        turn: &mut Turn<'a>,
+        place: &mut QueuePlace<'a>,
         tries: &mut Tries,
     ) -> Option<Reply> {
         // A probe must not wait for the permit that an unread body would hold.
@@ -156,7 +156,7 @@ impl Session {
             let other = self.fixed.iter().find(|other| other.grant.serial != token.grant.serial);
             tries.other = other.filter(|_| tries.unauthorized == 1).cloned();
             if tries.other.is_none() && self.plan.kind == AuthKind::Basic {
-                self.strike(turn).await;
+                self.strike(place).await;
             }
             return tries.other.is_none().then_some(reply);
         }
@@ -169,7 +169,7 @@ impl Session {
             Some(Verdict::PassOn) => return Some(reply),
             Some(Verdict::LogIn) => true,
             // If the token was replaced meanwhile, the probe went with the new one and says nothing of this.
-            Some(Verdict::Probe(witness)) => !self.probe(&witness, turn).await || !self.is_current(token),
+            Some(Verdict::Probe(witness)) => !self.probe(&witness, place).await || !self.is_current(token),
             None => false,
         };
         if dead {
@@ -185,8 +185,8 @@ impl Session {
     }
 
     /// Whether a read that worked before still does.
-    async fn probe<'a>(self: &'a Arc<Self>, witness: &Call, turn: &mut Turn<'a>) -> bool {
-        let attempt = self.attempt(witness, turn, &mut Tries::default(), &|_, _| 0).await;
+    async fn probe<'a>(self: &'a Arc<Self>, witness: &Call, place: &mut QueuePlace<'a>) -> bool {
+        let attempt = self.attempt(witness, place, &mut Tries::default(), &|_, _| 0).await;
         let alive = matches!(attempt, Ok((Ok(reply), _)) if reply.status != StatusCode::UNAUTHORIZED);
         if !alive {
             self.state.inner.lock().denials.note_witness_refused();
@@ -194,18 +194,18 @@ impl Session {
         alive
     }
 
-    async fn strike<'a>(self: &'a Arc<Self>, turn: &mut Turn<'a>) {
+    async fn strike<'a>(self: &'a Arc<Self>, place: &mut QueuePlace<'a>) {
         if self.state.strikes.fetch_add(1, Relaxed) + 1 < MAX_BASIC_STRIKES {
             return;
         }
         let witness = self.state.inner.lock().denials.witness();
         if let Some(witness) = witness
-            && self.probe(&witness, turn).await
+            && self.probe(&witness, place).await
         {
             self.state.strikes.store(0, Relaxed);
-        } else if self.state.inner.lock().trouble(&self.plan, clock::now()).is_none() {
-            self.door.meters.logged_in("refused");
-            self.note_trouble(
+        } else if self.state.inner.lock().failure(&self.plan, clock::now()).is_none() {
+            self.dispatcher.meters.logged_in("refused");
+            self.note_failure(
                 format!("The vendor keeps refusing the credentials (401). Check `auth.{}`.", self.plan.secret_name),
                 true,
             );
@@ -216,7 +216,7 @@ impl Session {
         let (mut inner, now) = (self.state.inner.lock(), clock::now());
         if !self.plan.logs_in() {
             self.state.strikes.store(0, Relaxed);
-            inner.trouble = None;
+            inner.failure = None;
             if inner.secret(&self.plan) as u64 != token.grant.serial {
                 inner.preferred = Some((self.plan.fingerprint.clone(), token.grant.serial as usize));
             }

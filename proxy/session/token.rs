@@ -1,7 +1,7 @@
 //! A token, and when to stop sending it and to ask for the next.
 
 use super::mask::Mask;
-use super::plan::Plan;
+use super::plan::AuthPlan;
 use crate::clock::{Moment, SECOND};
 use crate::config::AuthKind;
 use http::{HeaderName, HeaderValue, header};
@@ -60,13 +60,13 @@ pub struct Token {
 }
 
 impl Token {
-    pub fn new(grant: Grant, plan: &Plan) -> Option<Token> {
+    pub fn new(grant: Grant, plan: &AuthPlan) -> Option<Token> {
         let header = (plan.header.clone(), plan.header_value(&grant.value)?);
         Some(Token { header, mask: Arc::new(Mask::new(&grant.value, plan)), grant, doubted: false.into() })
     }
 
     /// The header that stands in for a token where there is no login, made with the `secret`th secret.
-    pub fn fixed(plan: &Plan, secret: usize) -> Option<Token> {
+    pub fn fixed(plan: &AuthPlan, secret: usize) -> Option<Token> {
         let grant = |value: String| Grant { serial: secret as u64, value, life: Life::ENDLESS };
         match plan.kind {
             AuthKind::Header => Token::new(grant(plan.credential(&plan.secret_name, secret)?.to_owned()), plan),

@@ -4,7 +4,7 @@
 //! node and a fleet run the very same ledger.
 
 mod disk;
-mod link;
+mod connector;
 mod redis;
 mod seal;
 #[cfg(test)]

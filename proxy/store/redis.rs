@@ -1,6 +1,6 @@
 //! The shared store. Every value is sealed under `store.secret`.
 
-use super::link::Link;
+use super::connector::RedisConnector;
 use super::seal::{PREAMBLE, Seal};
 use super::{Record, Store, StoreError};
 use crate::clock::{self, Moment};
@@ -15,10 +15,10 @@ pub struct Redis {
     /// This process among the replicas.
     pub replica: u64,
     pub settings: config::Store,
-    link: Link,
+    connector: RedisConnector,
     seal: Seal,
     swap: Script,
-    shelve: Script,
+    cache_put: Script,
 }
 
 impl Redis {
@@ -30,10 +30,10 @@ impl Redis {
         Ok(Redis {
             replica: fastrand::u64(1..1 << 48),
             settings: config.clone(),
-            link: Link::new(config, files)?,
+            connector: RedisConnector::new(config, files)?,
             seal: Seal::new([&config.secret].into_iter().chain(&config.other_secret).map(Secret::expose)),
             swap: Script::new(include_str!("swap.lua")),
-            shelve: Script::new(include_str!("shelve.lua")),
+            cache_put: Script::new(include_str!("cache_put.lua")),
         })
     }
 
@@ -41,11 +41,11 @@ impl Redis {
     pub async fn start(self: &Arc<Self>) {
         // The Redis client builds its TLS settings from the process-wide provider.
         let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-        self.link.mend().await;
+        self.connector.reconnect().await;
         let weak = Arc::downgrade(self);
         tokio::spawn(async move {
             while let Some(redis) = weak.upgrade() {
-                redis.link.mend().await;
+                redis.connector.reconnect().await;
                 drop(redis);
                 tokio::time::sleep(MEND_EVERY).await;
             }
@@ -53,7 +53,7 @@ impl Redis {
     }
 
     pub fn health(&self) -> Result<(), StoreError> {
-        self.link.current().map(drop)
+        self.connector.current().map(drop)
     }
 
     fn name(&self, key: &str) -> String {
@@ -61,9 +61,9 @@ impl Redis {
     }
 
     /// Stores a cached reply. Those nearest to expiry make room, so that all fit `store.cache_size`.
-    pub async fn shelve(&self, key: &str, value: &[u8], keep: Duration) -> Result<(), StoreError> {
-        let mut open = self.link.current()?;
-        let mut call = self.shelve.key(self.name(key));
+    pub async fn cache_put(&self, key: &str, value: &[u8], keep: Duration) -> Result<(), StoreError> {
+        let mut open = self.connector.current()?;
+        let mut call = self.cache_put.key(self.name(key));
         call.key(self.name("shelf-expiries")).key(self.name("shelf-sizes"));
         call.arg(self.seal.close(key, value)?).arg(millis(keep)).arg(self.settings.cache_size.0);
         call.invoke_async(&mut open.connection).await.map_err(|error| StoreError(error.to_string()))
@@ -77,10 +77,10 @@ fn millis(span: Duration) -> u64 {
 #[async_trait::async_trait]
 impl Store for Redis {
     async fn read(&self, key: &str) -> Result<Record, StoreError> {
-        let mut open = self.link.current()?;
+        let mut open = self.connector.current()?;
         let asked = clock::now();
         let reply = redis::pipe().get(self.name(key)).cmd("TIME").query_async(&mut open.connection).await;
-        let (sealed, (secs, micros)): (Option<Vec<u8>>, (u64, u64)) = reply.map_err(|e| self.link.broke(&open, &e))?;
+        let (sealed, (secs, micros)): (Option<Vec<u8>>, (u64, u64)) = reply.map_err(|e| self.connector.broke(&open, &e))?;
         let now = Moment::from_secs(secs) + Duration::from_micros(micros);
         Ok(Record {
             offset: (now.offset_from(clock::now()), now.offset_from(asked)),
@@ -93,13 +93,13 @@ impl Store for Redis {
     }
 
     async fn swap(&self, key: &str, seen: &Record, value: &[u8], keep: Duration) -> Result<bool, StoreError> {
-        let mut open = self.link.current()?;
+        let mut open = self.connector.current()?;
         if open.era != seen.era {
             return Ok(false);
         }
         let mut call = self.swap.key(self.name(key));
         call.arg(&seen.version).arg(PREAMBLE).arg(self.seal.close(key, value)?).arg(millis(keep));
-        call.invoke_async(&mut open.connection).await.map_err(|error| self.link.broke(&open, &error))
+        call.invoke_async(&mut open.connection).await.map_err(|error| self.connector.broke(&open, &error))
     }
 
     fn fleet(&self) -> Option<&Redis> {

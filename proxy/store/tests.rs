@@ -90,7 +90,7 @@ async fn the_shelf_keeps_to_its_bound() {
     let redis = redis(&server, &format!("{SECRET}\ncache_size = '100kB'")).await;
     let mut kept = Vec::new();
     for n in 0..100 {
-        redis.shelve(&n.to_string(), &[0; 10_000], KEEP + SECOND * 5 * n).await.unwrap();
+        redis.cache_put(&n.to_string(), &[0; 10_000], KEEP + SECOND * 5 * n).await.unwrap();
     }
     for n in 0..100 {
         kept.extend(redis.read(&n.to_string()).await.unwrap().value.map(|_| n));

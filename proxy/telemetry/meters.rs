@@ -2,7 +2,7 @@
 
 use super::metrics::METRICS;
 use crate::clock::{self, Moment};
-use crate::errand::GATEWAY;
+use crate::context::GATEWAY;
 use crate::message::Purpose;
 use http::StatusCode;
 use parking_lot::Mutex;

@@ -32,7 +32,7 @@ pub type Socket = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 pub type Lines<'a> = Vec<(&'a HeaderName, &'a HeaderValue)>;
 
 /// What a connection keeps from one call to the next.
-pub(super) struct Link {
+pub(super) struct PooledSocket {
     socket: Socket,
     unread: Vec<u8>,
     timer: Timer,
@@ -41,13 +41,13 @@ pub(super) struct Link {
 
 pub struct Connection {
     pub(super) transport: Arc<Transport>,
-    pub(super) link: Box<Link>,
+    pub(super) pooled: Box<PooledSocket>,
     pub(super) reused: bool,
 }
 
-impl Link {
-    pub fn new(socket: Socket, opened: Moment) -> Box<Link> {
-        Box::new(Link { socket, unread: Vec::new(), timer: Timer::default(), opened })
+impl PooledSocket {
+    pub fn new(socket: Socket, opened: Moment) -> Box<PooledSocket> {
+        Box::new(PooledSocket { socket, unread: Vec::new(), timer: Timer::default(), opened })
     }
 
     /// Whether an idle connection is still open, with nothing unasked-for waiting on it.
@@ -96,9 +96,9 @@ impl Connection {
     /// Returns a connection on which nothing is under way to the pool. Bytes beyond a reply's end
     /// would be read as the next call's reply, so a connection that has any is closed.
     pub fn release(mut self) {
-        if self.link.unread.is_empty() {
-            self.link.unread.shrink_to(SMALL_READ);
-            self.transport.keep(self.link);
+        if self.pooled.unread.is_empty() {
+            self.pooled.unread.shrink_to(SMALL_READ);
+            self.transport.keep(self.pooled);
         }
     }
 
@@ -126,7 +126,7 @@ impl Connection {
         if !call.is_write() {
             batch::join().await;
         }
-        let Link { socket, unread, timer, .. } = &mut *self.link;
+        let PooledSocket { socket, unread, timer, .. } = &mut *self.pooled;
         let writing = async {
             socket.write_all(&head).await?;
             if large.is_empty() { socket.flush().await } else { Box::pin(write_large(socket, large, unread)).await }
@@ -143,7 +143,7 @@ impl Connection {
         written: Result<(), Failure>,
         timeout: Duration,
     ) -> Result<Incoming, Failure> {
-        let (Link { socket, unread, timer, .. }, reused) = (&mut *self.link, self.reused);
+        let (PooledSocket { socket, unread, timer, .. }, reused) = (&mut *self.pooled, self.reused);
         let reading = async {
             let mut interim = 0;
             while interim < MAX_INTERIM_REPLIES {
@@ -176,7 +176,7 @@ impl Connection {
 
     /// The next piece of a body. It is empty only at the end.
     pub(super) async fn read_body(&mut self, framing: &mut Framing, timeout: Duration) -> Result<Bytes, Failure> {
-        let Link { socket, unread, timer, .. } = &mut *self.link;
+        let PooledSocket { socket, unread, timer, .. } = &mut *self.pooled;
         let reading = async {
             loop {
                 let piece = take_from(unread, |unread| framing.take(unread))?;

@@ -15,7 +15,7 @@ pub use trust::PROVIDER;
 
 use crate::clock::{self, Moment, SECOND};
 use crate::config::{self, Fault, Files};
-use connection::{Link, Socket};
+use connection::{PooledSocket, Socket};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
 use rustls::pki_types::ServerName;
@@ -46,7 +46,7 @@ pub struct Transport {
 }
 
 struct Idle {
-    link: Box<Link>,
+    pooled: Box<PooledSocket>,
     since: Moment,
 }
 
@@ -73,31 +73,31 @@ impl Transport {
     pub async fn connect(self: &Arc<Self>, for_write: bool, reuse: bool) -> Result<Connection, Failure> {
         let pooled = reuse.then(|| self.take_idle(if for_write { MAX_IDLE_FOR_WRITES } else { MAX_IDLE })).flatten();
         let reused = pooled.is_some();
-        let link = match pooled {
-            Some(link) => link,
-            None => Link::new(Box::pin(async { self.dial(&self.resolve().await?).await }).await?.0, clock::now()),
+        let pooled = match pooled {
+            Some(pooled) => pooled,
+            None => PooledSocket::new(Box::pin(async { self.dial(&self.resolve().await?).await }).await?.0, clock::now()),
         };
-        Ok(Connection { transport: self.clone(), link, reused })
+        Ok(Connection { transport: self.clone(), pooled, reused })
     }
 
-    fn take_idle(&self, max_idle: Duration) -> Option<Box<Link>> {
+    fn take_idle(&self, max_idle: Duration) -> Option<Box<PooledSocket>> {
         let now = clock::now();
         std::iter::from_fn(|| self.idle.lock().pop_if(|idle| now < idle.since + max_idle))
-            .find_map(|mut idle| idle.link.is_quiet().then_some(idle.link))
+            .find_map(|mut idle| idle.pooled.is_quiet().then_some(idle.pooled))
     }
 
-    fn keep(&self, link: Box<Link>) {
+    fn keep(&self, pooled: Box<PooledSocket>) {
         let since = clock::now();
         let mut idle = self.idle.lock();
-        if idle.len() < MAX_IDLE_CONNECTIONS && since < link.opened + MAX_AGE {
-            idle.push(Idle { link, since });
+        if idle.len() < MAX_IDLE_CONNECTIONS && since < pooled.opened + MAX_AGE {
+            idle.push(Idle { pooled, since });
         }
     }
 
     /// Closes connections that are idle for too long, or that the vendor has closed.
     pub fn tidy(&self) {
         let now = clock::now();
-        self.idle.lock().retain_mut(|idle| now < idle.since + MAX_IDLE && idle.link.is_quiet());
+        self.idle.lock().retain_mut(|idle| now < idle.since + MAX_IDLE && idle.pooled.is_quiet());
     }
 
     pub async fn resolve(&self) -> Result<Vec<SocketAddr>, Failure> {

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use std::sync::Arc;
 
-pub struct Answer {
+pub struct Response {
     pub status: StatusCode,
     /// A cached reply's headers, which every hit shares.
     pub head: Option<Arc<Head>>,
@@ -22,7 +22,7 @@ pub struct Head {
     /// Those of `headers` that every answer repeats, as HTTP/1 lines.
     pub lines: Bytes,
     /// The others, which an answer may have to change.
-    pub loose: Vec<(HeaderName, HeaderValue)>,
+    pub variable: Vec<(HeaderName, HeaderValue)>,
 }
 
 impl Head {
@@ -40,9 +40,9 @@ impl Head {
         let text = Bytes::copy_from_slice(&text);
         let headers: HeaderMap =
             places.into_iter().map(|(name, place)| (name.clone(), fields::value(text.slice(place)))).collect();
-        let loose =
+        let variable =
             headers.iter().filter(|(name, _)| !Head::is_fixed(name)).map(|(name, value)| (name.clone(), value.clone()));
-        Head { loose: loose.collect(), headers, lines: text.slice(..fixed) }
+        Head { variable: variable.collect(), headers, lines: text.slice(..fixed) }
     }
 
     pub fn is_fixed(name: &HeaderName) -> bool {
@@ -50,8 +50,8 @@ impl Head {
     }
 }
 
-impl From<Reply> for Answer {
-    fn from(Reply { status, headers, body }: Reply) -> Answer {
+impl From<Reply> for Response {
+    fn from(Reply { status, headers, body }: Reply) -> Response {
         let (mut fields, mut length, mut current) =
             (Vec::with_capacity(headers.len() + 5), None, header::CONTENT_LENGTH);
         for (name, value) in headers {
@@ -63,11 +63,11 @@ impl From<Reply> for Answer {
                 fields.push((current.clone(), value));
             }
         }
-        Answer { status, head: None, fields, body, length }
+        Response { status, head: None, fields, body, length }
     }
 }
 
-impl Answer {
+impl Response {
     pub fn add(&mut self, name: HeaderName, value: HeaderValue) {
         self.fields.push((name, value));
     }

@@ -10,15 +10,15 @@ use std::time::Duration;
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Link {
+pub struct RedisConnector {
     target: ConnectionInfo,
     sentinels: Vec<ConnectionInfo>,
     roots: Option<Vec<u8>>,
-    state: Mutex<Result<Open, StoreError>>,
+    state: Mutex<Result<OpenConnection, StoreError>>,
 }
 
 #[derive(Clone)]
-pub struct Open {
+pub struct OpenConnection {
     pub connection: MultiplexedConnection,
     pub era: u64,
     address: ConnectionAddr,
@@ -30,15 +30,15 @@ fn address(url: &Secret, key: &str) -> Result<ConnectionInfo, Fault> {
     info.map_err(|_| Fault::at(key, "expected a URL such as redis://HOST:6379 or rediss://:PASSWORD@HOST:6380/0"))
 }
 
-impl Link {
-    pub fn new(config: &config::Store, files: &mut Files) -> Result<Link, Fault> {
+impl RedisConnector {
+    pub fn new(config: &config::Store, files: &mut Files) -> Result<RedisConnector, Fault> {
         let mut target = address(&config.redis_url, "redis_url")?;
         if let Some(password) = &config.password {
             let settings = target.redis_settings().clone().set_password(password.expose());
             target = target.set_redis_settings(settings);
         }
         let roots = config.ca_file.as_ref().map(|path| files.read_pem(path)).transpose();
-        Ok(Link {
+        Ok(RedisConnector {
             target,
             sentinels: config.sentinels.iter().map(|url| address(url, "sentinels")).collect::<Result<_, _>>()?,
             roots: roots.map_err(|error| Fault::at("ca_file", error))?,
@@ -46,12 +46,12 @@ impl Link {
         })
     }
 
-    pub fn current(&self) -> Result<Open, StoreError> {
+    pub fn current(&self) -> Result<OpenConnection, StoreError> {
         self.state.lock().clone()
     }
 
     /// Takes `open` out of use after it gave `error`.
-    pub fn broke(&self, open: &Open, error: &redis::RedisError) -> StoreError {
+    pub fn broke(&self, open: &OpenConnection, error: &redis::RedisError) -> StoreError {
         let error = StoreError(format!("Redis at {} failed ({error})", open.address));
         if self.current().is_ok_and(|current| current.serial == open.serial) {
             self.set(Err(error.clone()));
@@ -59,7 +59,7 @@ impl Link {
         error
     }
 
-    fn set(&self, next: Result<Open, StoreError>) {
+    fn set(&self, next: Result<OpenConnection, StoreError>) {
         let mut state = self.state.lock();
         match (&*state, &next) {
             (_, Ok(open)) => tracing::info!(address = %open.address, "connected to Redis"),
@@ -70,7 +70,7 @@ impl Link {
     }
 
     /// Connects if there is no connection, or if the Sentinels now name another master.
-    pub async fn mend(&self) {
+    pub async fn reconnect(&self) {
         let current = self.current().ok();
         match (self.master().await, current) {
             (Ok(master), Some(open)) if master == open.address => {}
@@ -120,7 +120,7 @@ impl Link {
         client.get_multiplexed_async_connection_with_config(&config).await
     }
 
-    async fn open(&self, address: ConnectionAddr) -> RedisResult<Open> {
+    async fn open(&self, address: ConnectionAddr) -> RedisResult<OpenConnection> {
         let mut connection = self.connect(self.target.clone().set_addr(address.clone()), TIMEOUT).await?;
         redis::cmd("PING").exec_async(&mut connection).await?;
         let serial = fastrand::u64(1..);
@@ -128,6 +128,6 @@ impl Link {
         let info: String = redis::cmd("INFO").arg("server").query_async(&mut connection).await.unwrap_or_default();
         let run = info.lines().find(|line| line.starts_with("run_id:")).map(|line| sha256(line.as_bytes()));
         let era = run.and_then(|hash| hash.first_chunk().copied()).map_or(serial, u64::from_be_bytes);
-        Ok(Open { connection, era, address, serial })
+        Ok(OpenConnection { connection, era, address, serial })
     }
 }

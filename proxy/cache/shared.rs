@@ -17,7 +17,7 @@ const MAX_BODY: usize = 16 << 20;
 const LEASE: Duration = Duration::from_secs(3);
 pub const POLL: Duration = Duration::from_millis(20);
 
-pub struct Shelf<'a> {
+pub struct SharedCache<'a> {
     redis: &'a Redis,
     name: String,
     /// The read that uses it, among those of all replicas.
@@ -41,9 +41,9 @@ struct Lease {
     priority: Priority,
 }
 
-impl<'a> Shelf<'a> {
-    pub fn new(redis: &'a Redis, key: &str, priority: Priority) -> Shelf<'a> {
-        Shelf { redis, name: name_of([key]), holder: fastrand::u64(1..), priority }
+impl<'a> SharedCache<'a> {
+    pub fn new(redis: &'a Redis, key: &str, priority: Priority) -> SharedCache<'a> {
+        SharedCache { redis, name: name_of([key]), holder: fastrand::u64(1..), priority }
     }
 
     pub async fn get(&self) -> Option<Entry> {
@@ -70,13 +70,13 @@ impl<'a> Shelf<'a> {
             entry.head.headers.iter().map(|(name, value)| (name.to_string(), BASE64_STANDARD.encode(value))).collect();
         let stored =
             [&store::encode(&Label { status: entry.status.as_u16(), headers, facts })[..], b"\n", &entry.body].concat();
-        if let Err(error) = self.redis.shelve(&format!("entry-{}", self.name), &stored, keep).await {
+        if let Err(error) = self.redis.cache_put(&format!("entry-{}", self.name), &stored, keep).await {
             tracing::warn!(%error, "cannot put a reply in Redis");
         }
     }
 
     async fn lease(&self, length: Duration) -> bool {
-        let Shelf { holder, priority, .. } = *self;
+        let SharedCache { holder, priority, .. } = *self;
         let key = format!("fetch-{}", self.name);
         let leasing = store::update(self.redis, &key, length, |lease: &mut Lease, record| {
             let free = lease.holder == holder || record.now >= lease.until || priority < lease.priority;

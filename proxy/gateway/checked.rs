@@ -7,7 +7,7 @@ use crate::config::{self, Config, Fault, Files, Loaded, ensure};
 use crate::digest::name_of;
 use crate::message::link;
 use crate::server;
-use crate::session::Plan;
+use crate::session::AuthPlan;
 use crate::store::Redis;
 use crate::transport::{Origin, Transport};
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -15,9 +15,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use tokio_rustls::TlsAcceptor;
 
-pub struct Blueprint {
+pub struct CheckedConfig {
     pub config: Config,
-    pub upstreams: Vec<UpstreamPlan>,
+    pub upstreams: Vec<CheckedUpstream>,
     pub callers: Callers,
     /// For the main listener, the admin listener, and then each of `listeners`.
     pub acceptors: Vec<Option<TlsAcceptor>>,
@@ -28,10 +28,10 @@ pub struct Blueprint {
     pub needs_restart: Vec<&'static str>,
 }
 
-pub struct UpstreamPlan {
+pub struct CheckedUpstream {
     pub name: String,
     pub config: config::Upstream,
-    pub plan: Plan,
+    pub plan: AuthPlan,
     pub transport: Arc<Transport>,
     pub login_transport: Arc<Transport>,
     pub headers: HeaderMap,
@@ -40,18 +40,18 @@ pub struct UpstreamPlan {
     pub identity: String,
 }
 
-impl Blueprint {
+impl CheckedConfig {
     /// The error is ready to print. `files` learns what to watch even when it fails.
-    pub fn draw(path: &Path, files: &mut Files, running: Option<&Snapshot>) -> Result<Blueprint, String> {
-        Blueprint::from_loaded(config::load(path, files)?, files, running)
+    pub fn load(path: &Path, files: &mut Files, running: Option<&Snapshot>) -> Result<CheckedConfig, String> {
+        CheckedConfig::from_loaded(config::load(path, files)?, files, running)
     }
 
-    pub fn from_loaded(loaded: Loaded, files: &mut Files, running: Option<&Snapshot>) -> Result<Blueprint, String> {
+    pub fn from_loaded(loaded: Loaded, files: &mut Files, running: Option<&Snapshot>) -> Result<CheckedConfig, String> {
         let Loaded { mut config, source, skipped } = loaded;
         let needs_restart = running.map_or(Vec::new(), |running| keep_what_is_bound(&mut config, &running.config));
-        let mut blueprint = build(config, &skipped, files, running).map_err(|fault| source.explain(&fault))?;
-        blueprint.needs_restart = needs_restart;
-        Ok(blueprint)
+        let mut checked = build(config, &skipped, files, running).map_err(|fault| source.explain(&fault))?;
+        checked.needs_restart = needs_restart;
+        Ok(checked)
     }
 }
 
@@ -81,7 +81,7 @@ fn build(
     skipped: &[(String, Vec<String>)],
     files: &mut Files,
     running: Option<&Snapshot>,
-) -> Result<Blueprint, Fault> {
+) -> Result<CheckedConfig, Fault> {
     config.validate()?;
     let mut warnings: Vec<String> = skipped
         .iter()
@@ -89,7 +89,7 @@ fn build(
         .collect();
     let mut upstreams = Vec::new();
     for (name, table) in &config.upstreams {
-        upstreams.push(UpstreamPlan::new(name, table, files).map_err(|fault| fault.under(&["upstreams", name]))?);
+        upstreams.push(CheckedUpstream::new(name, table, files).map_err(|fault| fault.under(&["upstreams", name]))?);
     }
     let names: Vec<&str> =
         config.upstreams.keys().chain(skipped.iter().map(|(name, _)| name)).map(String::as_str).collect();
@@ -113,7 +113,7 @@ fn build(
         .transpose()
         .map_err(|fault| fault.under(&["store"]))?;
     let state_dir = if redis.is_some() { PathBuf::new() } else { state_dir(&config, files)? };
-    Ok(Blueprint { config, upstreams, callers, acceptors, redis, state_dir, warnings, needs_restart: Vec::new() })
+    Ok(CheckedConfig { config, upstreams, callers, acceptors, redis, state_dir, warnings, needs_restart: Vec::new() })
 }
 
 fn state_dir(config: &Config, files: &Files) -> Result<PathBuf, Fault> {
@@ -130,15 +130,15 @@ fn state_dir(config: &Config, files: &Files) -> Result<PathBuf, Fault> {
     ensure(!blocked, "server.state_dir", "the state folder cannot be made, as a file is in its way").map(|()| path)
 }
 
-impl UpstreamPlan {
-    fn new(name: &str, config: &config::Upstream, files: &mut Files) -> Result<UpstreamPlan, Fault> {
+impl CheckedUpstream {
+    fn new(name: &str, config: &config::Upstream, files: &mut Files) -> Result<CheckedUpstream, Fault> {
         let url = config
             .url
             .as_ref()
             .ok_or(Fault::at("url", "this is missing; give the API's address, such as \"https://api.example.com\""))?;
         let (origin, target) = Origin::parse(url, config.allow_http).map_err(|error| Fault::at("url", error))?;
         ensure(!target.contains('?'), "url", "this cannot have a query")?;
-        let plan = Plan::new(config, &origin.base).map_err(|fault| fault.under(&["auth"]))?;
+        let plan = AuthPlan::new(config, &origin.base).map_err(|fault| fault.under(&["auth"]))?;
         // With the base in `url` and again in every path, nothing would be found.
         let doubled = plan.auth.token_url.as_ref().is_some_and(|path| path.starts_with(&format!("{}/", origin.base)));
         ensure(
@@ -185,7 +185,7 @@ impl UpstreamPlan {
             "one of these is not a header name",
         )?;
         let key_headers = config.cache.key_headers.iter().map(|name| name.parse()).collect::<Result<_, _>>();
-        Ok(UpstreamPlan {
+        Ok(CheckedUpstream {
             key_headers: key_headers
                 .map_err(|_| Fault::at("cache.key_headers", "one of these is not a header name"))?,
             identity: name_of([&*origin.to_string(), &plan.account()]),

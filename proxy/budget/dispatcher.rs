@@ -6,7 +6,7 @@ use super::signals::Signals;
 use super::{Budget, Permit, exhausted};
 use crate::clock;
 use crate::config;
-use crate::errand::Errand;
+use crate::context::RequestContext;
 use crate::message::{Call, Purpose};
 use crate::problem::{Code, Problem};
 use crate::telemetry::Meters;
@@ -19,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 static PLACES: AtomicU64 = AtomicU64::new(0);
 
 #[derive(Clone)]
-pub struct Door {
+pub struct Dispatcher {
     pub budget: Arc<Budget>,
     pub transport: Arc<Transport>,
     pub terms: Arc<config::Budget>,
@@ -27,8 +27,8 @@ pub struct Door {
 }
 
 /// One call's standing in the queue, kept across its replays.
-pub struct Turn<'a> {
-    pub errand: &'a Arc<Errand>,
+pub struct QueuePlace<'a> {
+    pub context: &'a Arc<RequestContext>,
     /// Makes the call leave the queue.
     pub unwanted: &'a CancellationToken,
     max_wait: Duration,
@@ -36,86 +36,86 @@ pub struct Turn<'a> {
 }
 
 /// A call whose turn has come, on an open connection.
-pub struct Passage<'a> {
-    door: &'a Door,
-    errand: &'a Errand,
+pub struct ReadyCall<'a> {
+    dispatcher: &'a Dispatcher,
+    context: &'a RequestContext,
     permit: Permit,
     connection: Connection,
 }
 
-impl<'a> Turn<'a> {
-    pub fn new(errand: &'a Arc<Errand>, max_wait: Duration) -> Turn<'a> {
-        Turn { errand, unwanted: &errand.unwanted, max_wait, place: PLACES.fetch_add(1, Relaxed) }
+impl<'a> QueuePlace<'a> {
+    pub fn new(context: &'a Arc<RequestContext>, max_wait: Duration) -> QueuePlace<'a> {
+        QueuePlace { context, unwanted: &context.unwanted, max_wait, place: PLACES.fetch_add(1, Relaxed) }
     }
 
     pub fn patience(&self) -> Duration {
-        self.errand.patience_within(self.max_wait)
+        self.context.patience_within(self.max_wait)
     }
 }
 
-impl Door {
+impl Dispatcher {
     /// Refuses now if `calls` more calls could not all be made in time. Pacing by short windows
     /// counts against `Prefer: wait`, which covers a whole request, but not against `max_wait`.
-    pub fn afford(&self, calls: u64, turn: &Turn) -> Result<(), Problem> {
-        let wait = |paced| self.budget.wait_for(calls, turn.errand.priority(), paced);
-        if wait(false) > turn.patience() {
+    pub fn check_budget(&self, calls: u64, place: &QueuePlace) -> Result<(), Problem> {
+        let wait = |paced| self.budget.wait_for(calls, place.context.priority(), paced);
+        if wait(false) > place.patience() {
             return Err(exhausted(wait(false)));
         }
-        match turn.errand.patience {
-            Some(_) if wait(true) > turn.errand.patience_within(Duration::MAX) => Err(exhausted(wait(true))),
+        match place.context.patience {
+            Some(_) if wait(true) > place.context.patience_within(Duration::MAX) => Err(exhausted(wait(true))),
             _ => Ok(()),
         }
     }
 
     /// Waits for the call's turn, then connects. A connection that fails costs no budget.
-    pub async fn enter<'a>(&'a self, call: &Call, turn: &mut Turn<'a>, reuse: bool) -> Result<Passage<'a>, Problem> {
-        let permit = self.permit(call, turn).await?;
+    pub async fn enter<'a>(&'a self, call: &Call, place: &mut QueuePlace<'a>, reuse: bool) -> Result<ReadyCall<'a>, Problem> {
+        let permit = self.permit(call, place).await?;
         let connection = self.transport.connect(call.is_write(), reuse).await.map_err(|failure| {
             self.meters.note_error(&failure.to_string());
             let mut problem = failure.problem(false);
             problem.detail += if call.is_write() { " Nothing was sent." } else { "" };
             problem
         })?;
-        Ok(Passage { door: self, errand: turn.errand, permit, connection })
+        Ok(ReadyCall { dispatcher: self, context: place.context, permit, connection })
     }
 
-    async fn permit(&self, call: &Call, turn: &mut Turn<'_>) -> Result<Permit, Problem> {
-        let errand = turn.errand;
-        let rank = || if call.purpose.is_session() { Rank::Session } else { Rank::Caller(errand.priority()) };
+    async fn permit(&self, call: &Call, place: &mut QueuePlace<'_>) -> Result<Permit, Problem> {
+        let context = place.context;
+        let rank = || if call.purpose.is_session() { Rank::Session } else { Rank::Caller(context.priority()) };
         let write = call.is_write() && !call.purpose.is_session();
-        if turn.unwanted.is_cancelled() {
+        if place.unwanted.is_cancelled() {
             return Err(Problem::caller_gone());
         }
-        let _only_one = errand.turnstile.lock().await;
-        if turn.unwanted.is_cancelled() {
+        let _only_one = context.queueing.lock().await;
+        if place.unwanted.is_cancelled() {
             return Err(Problem::caller_gone());
         }
         if let Some(permit) = self.budget.try_pass(rank(), write) {
             self.meters.queued(Duration::ZERO);
             return Ok(permit);
         }
-        let (began, patience) = (clock::now(), turn.patience());
+        let (began, patience) = (clock::now(), place.patience());
         let queueing = async {
             loop {
                 let ask = Ask {
-                    place: turn.place,
-                    caller: errand.caller.clone(),
+                    place: place.place,
+                    caller: context.caller.clone(),
                     rank: rank(),
                     write,
                     deadline: began + patience,
                 };
                 tokio::select! {
                 biased;
-                () = turn.unwanted.cancelled() => break Err(Problem::caller_gone()),
-                outcome = self.budget.queue(ask, errand) => break outcome,
-                () = errand.promoted.notified() => turn.place = PLACES.fetch_add(1, Relaxed), }
+                () = place.unwanted.cancelled() => break Err(Problem::caller_gone()),
+                outcome = self.budget.queue(ask, context) => break outcome,
+                () = context.promoted.notified() => place.place = PLACES.fetch_add(1, Relaxed), }
             }
         };
         // Boxed, so that a call which need not queue does not carry the room for it.
         let outcome = Box::pin(queueing).await;
         let waited = clock::now().since(began);
-        turn.max_wait = turn.max_wait.saturating_sub(waited);
-        errand.charge(|cost| cost.queue += waited);
+        place.max_wait = place.max_wait.saturating_sub(waited);
+        context.charge(|cost| cost.queue += waited);
         self.meters.queued(waited);
         outcome.map_err(|mut problem| {
             if problem.code == Code::BudgetExhausted && self.budget.is_paused() {
@@ -126,7 +126,7 @@ impl Door {
     }
 }
 
-impl Passage<'_> {
+impl ReadyCall<'_> {
     /// Gives the turn back unused.
     pub fn leave(self) {
         self.connection.release();
@@ -140,24 +140,24 @@ impl Passage<'_> {
         purpose: Purpose,
         timeout: Duration,
     ) -> Result<Incoming, Failure> {
-        let Passage { door, errand, mut permit, mut connection } = self;
-        errand.charge(|cost| cost.calls += 1);
+        let ReadyCall { dispatcher, context, mut permit, mut connection } = self;
+        context.charge(|cost| cost.calls += 1);
         let began = clock::now();
         permit.began = Some(began);
         let written = connection.write(call, lines, timeout).await;
         permit.finish_writing();
         let mut outcome = connection.read(call, written, timeout).await;
         let at = clock::now();
-        errand.charge(|cost| cost.vendor += at.since(began));
+        context.charge(|cost| cost.vendor += at.since(began));
         match &mut outcome {
             Ok(incoming) => {
-                let signals = Signals::read(&door.terms, incoming.status, &incoming.headers, at);
-                door.budget.report(permit.ticket, Event::Answered { at, signals });
+                let signals = Signals::read(&dispatcher.terms, incoming.status, &incoming.headers, at);
+                dispatcher.budget.report(permit.ticket, Event::Answered { at, signals });
                 incoming.hold(permit);
             }
-            Err(failure) => door.meters.note_error(&failure.to_string()),
+            Err(failure) => dispatcher.meters.note_error(&failure.to_string()),
         }
-        door.meters.called(&errand.caller, purpose, outcome.as_ref().ok().map(|reply| reply.status), began, at);
+        dispatcher.meters.called(&context.caller, purpose, outcome.as_ref().ok().map(|reply| reply.status), began, at);
         outcome
     }
 }

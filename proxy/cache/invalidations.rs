@@ -19,7 +19,7 @@ pub enum Outdated {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Marks {
+pub struct Invalidations {
     pub generation: u64,
     floor: u64,
     paths: HashMap<String, u64>,
@@ -27,9 +27,9 @@ pub struct Marks {
     prefixes: VecDeque<(String, u64)>,
 }
 
-impl Marks {
+impl Invalidations {
     /// Whether what was fetched for `path` at `generation` has been spared since.
-    pub fn spare(&self, generation: u64, path: &str) -> bool {
+    pub fn is_valid(&self, generation: u64, path: &str) -> bool {
         generation >= self.floor
             && (self.paths.is_empty() || self.paths.get(&name_of([path])).is_none_or(|marked| generation >= *marked))
             && !self.prefixes.iter().any(|(prefix, marked)| generation < *marked && path.starts_with(prefix))
@@ -40,7 +40,7 @@ impl Marks {
         self.generation = (self.generation + 1).max(least);
         match what {
             Outdated::Everything => {
-                *self = Marks { generation: self.generation, floor: self.generation, ..Marks::default() }
+                *self = Invalidations { generation: self.generation, floor: self.generation, ..Invalidations::default() }
             }
             Outdated::Prefix(prefix) => self.prefixes.push_back((prefix.clone(), self.generation)),
             Outdated::Paths(paths) => {

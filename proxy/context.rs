@@ -17,15 +17,15 @@ pub const GATEWAY: &str = "(gateway)";
 /// A hang-up never drops the work: it cancels `unwanted`, which only the budget queue heeds. So a
 /// call that was sent is always seen through, a write always outdates the cache, and the vendor
 /// never has more calls open than the concurrency cap.
-pub struct Errand {
+pub struct RequestContext {
     pub caller: Arc<str>,
-    /// From `Prefer: wait`: the most that all of this errand's calls together may queue.
+    /// From `Prefer: wait`: the most that all of this request's calls together may queue.
     pub patience: Option<Duration>,
     pub request_id: Option<HeaderValue>,
     pub unwanted: CancellationToken,
     pub promoted: Notify,
-    /// An errand holds one place in the queue at a time, so a long walk takes turns with others.
-    pub turnstile: tokio::sync::Mutex<()>,
+    /// A request holds one place in the queue at a time, so a long walk takes turns with others.
+    pub queueing: tokio::sync::Mutex<()>,
     state: Mutex<State>,
 }
 
@@ -45,34 +45,34 @@ pub struct Cost {
     pub wrote: bool,
 }
 
-/// Keeps an errand wanted. When the last one is dropped, the errand leaves the queue.
-pub struct Interest(Arc<Errand>);
+/// Keeps a request wanted. When the last one is dropped, the request leaves the queue.
+pub struct Interest(Arc<RequestContext>);
 
-impl Errand {
+impl RequestContext {
     pub fn begin(
         caller: Arc<str>,
         priority: Priority,
         patience: Option<Duration>,
         request_id: Option<HeaderValue>,
-    ) -> (Arc<Errand>, Interest) {
-        let errand = Arc::new(Errand {
+    ) -> (Arc<RequestContext>, Interest) {
+        let context = Arc::new(RequestContext {
             caller,
             patience,
             request_id,
             unwanted: CancellationToken::new(),
             promoted: Notify::new(),
-            turnstile: tokio::sync::Mutex::new(()),
+            queueing: tokio::sync::Mutex::new(()),
             state: Mutex::new(State { priority, interested: 1, queued_until: None, cost: Cost::default() }),
         });
-        (errand.clone(), Interest(errand))
+        (context.clone(), Interest(context))
     }
 
-    /// An errand of the gateway's own.
-    pub fn own(priority: Priority, patience: Option<Duration>) -> (Arc<Errand>, Interest) {
-        Errand::begin(GATEWAY.into(), priority, patience, None)
+    /// A request of the gateway's own.
+    pub fn own(priority: Priority, patience: Option<Duration>) -> (Arc<RequestContext>, Interest) {
+        RequestContext::begin(GATEWAY.into(), priority, patience, None)
     }
 
-    /// Waits on this errand too and lends it `priority`, unless everybody has already left it.
+    /// Waits on this request too and lends it `priority`, unless everybody has already left it.
     pub fn join(self: &Arc<Self>, priority: Priority) -> Option<Interest> {
         let mut state = self.state.lock();
         if state.interested == 0 {
@@ -103,7 +103,7 @@ impl Errand {
         change(&mut self.state.lock().cost);
     }
 
-    /// How much longer this errand will queue for one call.
+    /// How much longer this request will queue for one call.
     pub fn patience_within(&self, max_wait: Duration) -> Duration {
         self.patience.map_or(max_wait, |total| total.saturating_sub(self.cost().queue).min(max_wait))
     }

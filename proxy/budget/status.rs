@@ -7,8 +7,8 @@ use crate::config::{Rate, Span};
 use serde::Serialize;
 
 #[derive(Serialize)]
-pub struct Standing {
-    pub windows: Vec<WindowStanding>,
+pub struct BudgetStatus {
+    pub windows: Vec<WindowStatus>,
     pub open_calls: usize,
     pub queued: usize,
     pub guard_seconds: f64,
@@ -20,7 +20,7 @@ pub struct Standing {
 }
 
 #[derive(Serialize)]
-pub struct WindowStanding {
+pub struct WindowStatus {
     /// Such as `1s` or `1h utc`.
     pub window: String,
     /// The limit in force, written as in the config.
@@ -35,12 +35,12 @@ pub struct WindowStanding {
 }
 
 impl Budget {
-    pub fn standing(&self) -> Standing {
+    pub fn status(&self) -> BudgetStatus {
         let state = &mut *self.state.lock();
         let now = clock::now().shifted(state.offset);
         state.ledger.advance(now);
         let ledger = &state.ledger;
-        let windows = ledger.enforced().map(|window| WindowStanding {
+        let windows = ledger.enforced().map(|window| WindowStatus {
             window: format!("{}{}", Span(window.period), if window.utc { " utc" } else { "" }),
             rate: Rate { limit: window.limit(), period: window.period, utc: window.utc }.to_string(),
             limit: window.limit(),
@@ -50,7 +50,7 @@ impl Budget {
             spent_by_others: window.foreign(),
             edge_learnt: window.edge.is_known(),
         });
-        Standing {
+        BudgetStatus {
             windows: windows.collect(),
             open_calls: ledger.open.len(),
             queued: state.scheduler.len(),
