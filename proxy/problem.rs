@@ -1,8 +1,6 @@
-//! The gateway's own errors, and the one place where they become responses (RFC 9457, RFC 9209).
+//! The gateway's own errors. `message/error.rs` makes replies of them.
 
-use crate::clock::ceil_secs;
-use crate::message::{Reply, names, value};
-use http::{StatusCode, header};
+use http::StatusCode;
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,6 +63,10 @@ impl Code {
         self.row().1
     }
 
+    pub fn proxy_status(self) -> &'static str {
+        self.row().2
+    }
+
     pub fn because(self, detail: impl Into<String>) -> Problem {
         Problem { code: self, detail: detail.into(), retry_after: None }
     }
@@ -89,25 +91,4 @@ impl Problem {
         self
     }
 
-    pub fn reply(&self) -> Reply {
-        let (_, name, error) = self.code.row();
-        let status = self.code.status();
-        let body = serde_json::json!({
-            "type": "about:blank",
-            "title": status.canonical_reason().unwrap_or("Error"),
-            "status": status.as_u16(),
-            "code": name,
-            "detail": self.detail,
-        });
-        let mut reply = Reply::new(status, "application/problem+json", format!("{body}\n"));
-        let headers = &mut reply.headers;
-        headers.insert(names::PROXY_STATUS, value(format!("sluicegate; error={error}; details=\"{name}\"")));
-        if let Some(wait) = self.retry_after {
-            headers.insert(header::RETRY_AFTER, ceil_secs(wait).max(1).into());
-        }
-        if self.code == Code::Unauthenticated {
-            headers.insert(header::WWW_AUTHENTICATE, value("Bearer realm=\"sluicegate\""));
-        }
-        reply
     }
-}

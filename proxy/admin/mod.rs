@@ -31,7 +31,7 @@ pub async fn answer(server: &Server, snapshot: &Snapshot, port: &Port, request: 
         _ => {}
     }
     if let Err(problem) = admit(snapshot, port, request) {
-        let mut reply = problem.reply();
+        let mut reply = crate::message::Reply::from(&problem);
         // So that a browser asks for the key.
         if let Some(challenge) = reply.headers.get_mut(header::WWW_AUTHENTICATE) {
             *challenge = value("Basic realm=\"sluicegate\"");

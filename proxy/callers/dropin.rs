@@ -80,9 +80,8 @@ impl Callers {
             .by_login(plan, call)
             .and_then(|(caller, signer)| Some((signer.sign(&caller.name, upstream, expiry.secs())?, caller)));
         let Some((token, caller)) = signed else {
-            let refusal = Code::Unauthenticated
-                .because("Give a gateway caller's name and key in place of the vendor's id and secret.")
-                .reply();
+            let detail = "Give a gateway caller's name and key in place of the vendor's id and secret.";
+            let refusal = Reply::from(&Code::Unauthenticated.because(detail));
             let Some(body) = &login.refusal else { return (refusal, None) };
             let mut reply = Reply::json(StatusCode::UNAUTHORIZED, body);
             reply

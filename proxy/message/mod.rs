@@ -2,6 +2,7 @@
 
 mod response;
 mod body;
+mod error;
 pub mod fields;
 pub mod link;
 pub mod path;

@@ -1,6 +1,6 @@
 //! Stands in for the REST agent of a Cisco ASA.
 
-use super::world::{add, answer, json_answer};
+use super::exchange::{add, answer, json_answer};
 use super::{Answer, Asked, World};
 use http::Method;
 use serde_json::{Value, json};

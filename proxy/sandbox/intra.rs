@@ -1,6 +1,6 @@
 //! Stands in for 42 Intra.
 
-use super::world::{add, answer, json_answer};
+use super::exchange::{add, answer, json_answer};
 use super::{Answer, Asked, Limit, World};
 use http::Method;
 use serde_json::{Value, json};

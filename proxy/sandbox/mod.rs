@@ -4,26 +4,24 @@
 //! library, so that they can catch its mistakes. The tests compile this folder on its own.
 #![allow(clippy::disallowed_methods)]
 
+mod exchange;
 mod firewall;
 mod intra;
 mod limits;
 mod okta;
 mod serve;
+mod vendors;
 pub mod world;
 
 pub use limits::{Limit, Windows};
 pub use serve::Identity;
-pub use world::{Answer, Asked, World};
+pub use exchange::{Answer, Asked};
+pub use world::{Kind, World};
 
 use parking_lot::{Mutex, MutexGuard};
 use std::sync::Arc;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kind {
-    Intra,
-    Okta,
-    Firewall,
-}
+
 
 /// Serves on a free loopback port until it is dropped.
 pub struct Vendor {
@@ -43,7 +41,7 @@ impl Vendor {
         let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
         listener.set_nonblocking(true)?;
         let url = format!("{}://{}", if identity.is_some() { "https" } else { "http" }, listener.local_addr()?);
-        let world = Arc::new(Mutex::new(World::new(kind, url.clone())));
+        let world = Arc::new(Mutex::new(vendors::world_of(kind, url.clone())));
         let (pin, acceptor) = identity.map(Identity::into_parts).transpose()?.unzip();
         let task = tokio::spawn(serve::accept(tokio::net::TcpListener::from_std(listener)?, acceptor, world.clone()));
         Ok(Vendor { url, pin, world, task })

@@ -1,6 +1,6 @@
 //! Stands in for Okta Advanced Server Access.
 
-use super::world::{add, json_answer};
+use super::exchange::{add, json_answer};
 use super::{Answer, Asked, Limit, World};
 use http::Method;
 use serde_json::{Map, Value, json};

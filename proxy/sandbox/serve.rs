@@ -1,6 +1,7 @@
 //! Puts a stand-in on a socket.
 
-use super::world::add;
+use super::exchange::add;
+use super::vendors;
 use super::{Asked, World};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
@@ -87,7 +88,7 @@ async fn call(
         count(world, 1);
         let asked =
             Asked { method: head.method, target: head.uri.to_string(), headers: head.headers, body, at: world.now() };
-        (world.handle(&asked), world.latency, asked.header("accept-encoding").contains("gzip"))
+        (vendors::handle(world, &asked), world.latency, asked.header("accept-encoding").contains("gzip"))
     };
     if zip && answer.body().len() > 1024 && !answer.headers().contains_key("content-encoding") {
         let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());

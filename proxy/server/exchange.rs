@@ -90,7 +90,7 @@ impl<'a> Exchange<'a> {
             request::answer(self, session).await.and_then(|answer| self.pin(answer))
         };
         let mut answer = outcome.unwrap_or_else(|problem| {
-            let reply = problem.reply();
+            let reply = crate::message::Reply::from(&problem);
             self.fail(problem);
             reply.into()
         });

@@ -126,7 +126,7 @@ async fn read_head(
 
 /// Answers a connection that has brought no usable request, and closes it.
 pub async fn refuse(mut wire: Wire, problem: Problem) {
-    let (response, mut head) = (Response::from(problem.reply()), Vec::new());
+    let (response, mut head) = (Response::from(crate::message::Reply::from(&problem)), Vec::new());
     write_head(&mut head, &response, response.content_length(false), false, Some("close"));
     head.extend_from_slice(response.body.bytes().map_or(&[], |body| body));
     wire.allow_any();

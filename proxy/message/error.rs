@@ -1,0 +1,31 @@
+//! The one place where the gateway's own errors become replies (RFC 9457, RFC 9209).
+
+use super::{Reply, names, value};
+use crate::clock::ceil_secs;
+use crate::problem::{Code, Problem};
+use http::header;
+
+impl From<&Problem> for Reply {
+    fn from(problem: &Problem) -> Reply {
+        let name = problem.code.name();
+        let status = problem.code.status();
+        let body = serde_json::json!({
+            "type": "about:blank",
+            "title": status.canonical_reason().unwrap_or("Error"),
+            "status": status.as_u16(),
+            "code": name,
+            "detail": problem.detail,
+        });
+        let mut reply = Reply::new(status, "application/problem+json", format!("{body}\n"));
+        let headers = &mut reply.headers;
+        let error = problem.code.proxy_status();
+        headers.insert(names::PROXY_STATUS, value(format!("sluicegate; error={error}; details=\"{name}\"")));
+        if let Some(wait) = problem.retry_after {
+            headers.insert(header::RETRY_AFTER, ceil_secs(wait).max(1).into());
+        }
+        if problem.code == Code::Unauthenticated {
+            headers.insert(header::WWW_AUTHENTICATE, value("Bearer realm=\"sluicegate\""));
+        }
+        reply
+    }
+}
