@@ -27,7 +27,7 @@ lint: $(VENV)/ready $(NODE)/ready
 	cargo clippy --locked --all-targets -- -D warnings
 	cargo clippy --locked --all-targets --all-features -- -D warnings
 	shellcheck .ci/run scripts/*.sh
-	luacheck --quiet --std lua51 --read-globals redis KEYS ARGV -- proxy/store/*.lua
+	luacheck --quiet --std lua51 --read-globals redis KEYS ARGV -- proxy/fleet/*.lua
 	cd tests/clients && ../../$(VENV)/ruff check --no-cache . && ../../$(VENV)/ruff format --no-cache --check . \
 		&& ../../$(VENV)/mypy --cache-dir ../../.tools/mypy .
 	$(NODE)/eslint --config tests/tools/eslint.config.mjs proxy/admin/page.js

@@ -1,39 +1,35 @@
 //! Sluicegate is a program: an outbound API gateway and caching reverse proxy.
-//! The library exports only [`main`]. To read the source, start at `server/request.rs`.
+//! The library exports only [`main`]. To read the source, start at `pipeline.rs`.
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
-// The stages, in a request's order. Each calls only the ones after it.
-mod server;
-
-mod callers;
-
-mod cache;
-
-mod lists;
-
-mod session;
-
+// `scripts/layers.py` has the order in which these may import each other.
+mod admin;
 mod batch;
 mod budget;
-
-mod transport;
-
-// Beside them.
-mod admin;
+mod cache;
+mod callers;
 mod cli;
 mod clock;
 mod config;
-mod digest;
 mod context;
+mod digest;
+mod fleet;
 mod gateway;
+mod handler;
 #[cfg(any(test, feature = "internals"))]
 #[doc(hidden)]
 pub mod internals;
+mod lists;
 mod message;
+mod pipeline;
 mod problem;
 mod sandbox;
+mod server;
+mod session;
+mod snapshot;
 mod store;
 mod telemetry;
+mod transport;
 
 /// Runs the `sluicegate` command with this process's arguments.
 pub fn main() -> std::process::ExitCode {

@@ -21,18 +21,18 @@ impl Gauges {
 
 pub fn exposition(status: &Status) -> String {
     let mut gauges = Gauges::default();
-    let fleet = status.fleet.as_ref();
+    let fleet = status.process.fleet.as_ref();
     gauges.set("build_info", "The running version.", &[("version", status.version)], Some(1.0));
     for (name, help, value) in [
-        ("connections", "Open caller connections.", Some(status.connections as f64)),
-        ("buffered_bytes", "Bytes held against server.max_buffered.", Some(status.buffered_bytes as f64)),
-        ("cache_entries", "Keys in this process's cache.", Some(status.cache_entries as f64)),
-        ("cache_bytes", "Bytes in this process's cache.", Some(status.cache_bytes as f64)),
-        ("cache_limit_bytes", "server.cache_size.", Some(status.cache_limit_bytes as f64)),
+        ("connections", "Open caller connections.", Some(status.process.connections as f64)),
+        ("buffered_bytes", "Bytes held against server.max_buffered.", Some(status.process.buffered_bytes as f64)),
+        ("cache_entries", "Keys in this process's cache.", Some(status.process.cache_entries as f64)),
+        ("cache_bytes", "Bytes in this process's cache.", Some(status.process.cache_bytes as f64)),
+        ("cache_limit_bytes", "server.cache_size.", Some(status.process.cache_limit_bytes as f64)),
         (
             "config_last_reload_successful",
             "Whether the last reload worked.",
-            Some(status.reload_error.is_none().into()),
+            Some(status.process.reload_error.is_none().into()),
         ),
         (
             "store_up",

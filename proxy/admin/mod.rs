@@ -1,37 +1,60 @@
 //! The admin listener: health, metrics, status, reload and purge.
 
+mod control;
 mod gauges;
 mod page;
 mod status;
 
+pub use control::{Control, ProcessStatus};
+
 use crate::cache::Outdated;
 use crate::callers::{KeyDigest, browser};
-use crate::gateway::Snapshot;
+use crate::handler::{Exchange, Handler, Peer, Port};
 use crate::message::path::NormalizedPath;
-use crate::message::{Reply, fields, query, value};
+use crate::message::{Reply, Response, fields, query, value};
 use crate::problem::{Code, Problem};
-use crate::server::{Port, Server};
+use crate::snapshot::Snapshot;
+use crate::telemetry::RequestRecord;
 use http::request::Parts;
 use http::{Method, StatusCode, header};
 use serde_json::json;
 use status::Status;
+use std::sync::Arc;
 
 const TEXT: &str = "text/plain; charset=utf-8";
 
-pub async fn answer(server: &Server, snapshot: &Snapshot, port: &Port, request: &Parts) -> Result<Reply, Problem> {
+pub struct Admin(pub Arc<dyn Control>);
+
+impl Handler for Admin {
+    async fn handle(&self, peer: &Peer, exchange: &mut impl Exchange) {
+        let mut record = RequestRecord::begin(exchange.head());
+        let result = match exchange.check_head() {
+            Ok(()) => answer(&*self.0, &peer.port, exchange.head()).await,
+            Err(problem) => Err(problem),
+        };
+        let response = record.conclude(result.map(Response::from));
+        record.deliver(exchange, response).await;
+        if !exchange.head().method.is_safe() {
+            record.log(peer, exchange.head(), "(admin)", "(none)", 0);
+        }
+    }
+}
+
+async fn answer(control: &dyn Control, port: &Port, request: &Parts) -> Result<Reply, Problem> {
+    let snapshot = &control.snapshot();
     let ok = |kind, body: String| Ok(Reply::new(StatusCode::OK, kind, body));
     let method = if request.method == Method::HEAD { "GET" } else { request.method.as_str() };
     match (method, request.uri.path()) {
         ("GET", "/healthz") => return ok(TEXT, "ok\n".into()),
-        ("GET", "/readyz") if server.is_draining() => {
+        ("GET", "/readyz") if control.process_status().draining => {
             return Ok(Reply::new(StatusCode::SERVICE_UNAVAILABLE, TEXT, "draining\n"));
         }
         ("GET", "/readyz") => return ok(TEXT, "ready\n".into()),
-        ("GET", "/metrics") => return ok(prometheus::TEXT_FORMAT, gauges::exposition(&Status::of(server, snapshot))),
+        ("GET", "/metrics") => return ok(prometheus::TEXT_FORMAT, gauges::exposition(&Status::of(control, snapshot))),
         _ => {}
     }
     if let Err(problem) = admit(snapshot, port, request) {
-        let mut reply = crate::message::Reply::from(&problem);
+        let mut reply = Reply::from(&problem);
         // So that a browser asks for the key.
         if let Some(challenge) = reply.headers.get_mut(header::WWW_AUTHENTICATE) {
             *challenge = value("Basic realm=\"sluicegate\"");
@@ -39,13 +62,13 @@ pub async fn answer(server: &Server, snapshot: &Snapshot, port: &Port, request: 
         return Ok(reply);
     }
     match (method, request.uri.path()) {
-        ("GET", "/") => Ok(page::reply(&Status::of(server, snapshot))),
+        ("GET", "/") => Ok(page::reply(&Status::of(control, snapshot))),
         ("GET", "/page.js") => ok("text/javascript", page::SCRIPT.into()),
         ("GET", "/page.css") => ok("text/css", page::STYLE.into()),
-        ("GET", "/status") => Ok(Reply::json(StatusCode::OK, &Status::of(server, snapshot))),
+        ("GET", "/status") => Ok(Reply::json(StatusCode::OK, &Status::of(control, snapshot))),
         ("POST", "/reload") => {
             let failed = |error| Code::BadConfig.because(format!("The old config goes on serving. {error}"));
-            let needs_restart = server.gateway.reload(true).await.map_err(failed)?;
+            let needs_restart = control.reload().await.map_err(failed)?;
             Ok(Reply::json(StatusCode::OK, &json!({ "reloaded": true, "needs_restart": needs_restart })))
         }
         ("POST", "/purge") => purge(snapshot, &request.uri.to_string()).await,
@@ -99,13 +122,12 @@ async fn purge(snapshot: &Snapshot, target: &str) -> Result<Reply, Problem> {
         return Err(Code::UnknownUpstream.because("`upstream` names no upstream. /status lists them."));
     }
     for upstream in &chosen {
-        let writes = &upstream.cache.writes;
-        writes.outdate(&prefix.clone().map_or(Outdated::Everything, Outdated::Prefix)).await?;
+        upstream.cache.purge(&prefix.clone().map_or(Outdated::Everything, Outdated::Prefix)).await?;
         // The path may have been copied from a caller's URL, and purging too much does no harm.
         if let Some(rest) =
             prefix.as_ref().and_then(|prefix| prefix.strip_prefix(&format!("/{}", upstream.name.to_lowercase())))
         {
-            writes.outdate(&Outdated::Prefix(rest.to_owned())).await?;
+            upstream.cache.purge(&Outdated::Prefix(rest.to_owned())).await?;
         }
     }
     Ok(Reply::json(

@@ -1,6 +1,7 @@
 //! The status page. It is drawn here; its script only fetches it again.
 
-use super::status::{Fleet, Status, UpstreamStatus};
+use super::status::{Status, UpstreamStatus};
+use crate::telemetry::FleetStatus;
 use crate::clock;
 use crate::message::{Reply, value};
 use http::{StatusCode, header};
@@ -37,18 +38,18 @@ pub fn reply(status: &Status) -> Reply {
 fn overview(status: &Status) -> Markup {
     html! {
         p.quiet {
-            "Version " (status.version) " · up " (span(status.uptime_seconds as f64)) " · " (count(status.connections as u64)) " connections · cache "
-            (bytes(status.cache_bytes)) " of " (bytes(status.cache_limit_bytes as u64))
+            "Version " (status.version) " · up " (span(status.process.uptime_seconds as f64)) " · " (count(status.process.connections as u64)) " connections · cache "
+            (bytes(status.process.cache_bytes)) " of " (bytes(status.process.cache_limit_bytes as u64))
         }
-        @if let Some(error) = &status.reload_error {
+        @if let Some(error) = &status.process.reload_error {
             div.notice.bad { b { "The last reload failed, so the old config is serving." } pre { (error.message) } }
         }
-        @if !status.needs_restart.is_empty() {
-            div.notice.warn { b { "These changes need a restart: " } (status.needs_restart.join(", ")) }
+        @if !status.process.needs_restart.is_empty() {
+            div.notice.warn { b { "These changes need a restart: " } (status.process.needs_restart.join(", ")) }
         }
         div.cards {
             @for (name, upstream) in &status.upstreams { (card(name, upstream)) }
-            @if let Some(fleet) = &status.fleet { (fleet_card(fleet)) }
+            @if let Some(fleet) = &status.process.fleet { (fleet_card(fleet)) }
         }
     }
 }
@@ -127,7 +128,7 @@ fn graph(bars: &[u32]) -> Markup {
     }
 }
 
-fn fleet_card(fleet: &Fleet) -> Markup {
+fn fleet_card(fleet: &FleetStatus) -> Markup {
     html! {
         section.card {
             div.row { h2 { "Fleet" } @if fleet.store_error.is_some() { span.pill.bad { "Redis unavailable" } } @else { span.pill.good { "Redis connected" } } }

@@ -1,10 +1,9 @@
 //! The gateway at one instant. `/status`, the page and the gauges all show this.
 
-use crate::budget::{Replica, BudgetStatus};
-use crate::clock;
-use crate::gateway::{Snapshot, Upstream};
-use crate::server::Server;
+use super::control::{Control, ProcessStatus};
+use crate::budget::BudgetStatus;
 use crate::session::LoginStatus;
+use crate::snapshot::{Snapshot, Upstream};
 use crate::telemetry::LastError;
 use serde::Serialize;
 use std::collections::BTreeMap;
@@ -12,23 +11,12 @@ use std::collections::BTreeMap;
 #[derive(Serialize)]
 pub struct Status {
     pub version: &'static str,
-    pub uptime_seconds: u64,
-    pub connections: usize,
-    pub buffered_bytes: usize,
-    pub cache_entries: u64,
-    pub cache_bytes: u64,
-    pub cache_limit_bytes: usize,
-    pub reload_error: Option<LastError>,
-    pub needs_restart: Vec<&'static str>,
-    pub fleet: Option<Fleet>,
+    #[serde(flatten)]
+    pub process: ProcessStatus,
     pub upstreams: indexmap::IndexMap<String, UpstreamStatus>,
 }
 
-#[derive(Serialize)]
-pub struct Fleet {
-    pub store_error: Option<String>,
-    pub replicas: Vec<Replica>,
-}
+
 
 #[derive(Serialize)]
 pub struct UpstreamStatus {
@@ -47,56 +35,23 @@ pub struct UpstreamStatus {
 }
 
 impl Status {
-    pub fn of(server: &Server, snapshot: &Snapshot) -> Status {
-        let gateway = &server.gateway;
-        let upstreams: indexmap::IndexMap<_, _> =
-            snapshot.upstreams.iter().map(|(name, upstream)| (name.clone(), UpstreamStatus::of(upstream))).collect();
-        let fleet = gateway.resources.store.fleet().map(|redis| {
-            let unusable = upstreams.values().find_map(|upstream| upstream.budget.store_error.clone());
-            Fleet {
-                store_error: redis.health().err().map(|error| error.0).or(unusable),
-                replicas: replicas(upstreams.values()),
-            }
-        });
-        let (cache_entries, cache_bytes) = gateway.resources.entries.size();
-        Status {
-            version: env!("CARGO_PKG_VERSION"),
-            uptime_seconds: clock::now().since(gateway.started).as_secs(),
-            connections: server.open_connections(),
-            buffered_bytes: gateway.resources.memory.used(),
-            cache_entries,
-            cache_bytes,
-            cache_limit_bytes: snapshot.config.server.cache_size.0,
-            reload_error: gateway.reloads.failure.lock().clone(),
-            needs_restart: gateway.reloads.needs_restart.lock().clone(),
-            fleet,
-            upstreams,
-        }
+    pub fn of(control: &dyn Control, snapshot: &Snapshot) -> Status {
+        let upstreams = snapshot.upstreams.iter().map(|(name, upstream)| (name.clone(), UpstreamStatus::of(upstream)));
+        Status { version: env!("CARGO_PKG_VERSION"), process: control.process_status(), upstreams: upstreams.collect() }
     }
-}
-
-/// Each replica's calls, summed over the budgets.
-fn replicas<'a>(upstreams: impl Iterator<Item = &'a UpstreamStatus>) -> Vec<Replica> {
-    let mut all: BTreeMap<&str, Replica> = BTreeMap::new();
-    for seen in upstreams.flat_map(|upstream| &upstream.budget.replicas) {
-        let sum = all.entry(&seen.name).or_insert(Replica { open: 0, waiting: 0, ..seen.clone() });
-        sum.open += seen.open;
-        sum.waiting += seen.waiting;
-    }
-    all.into_values().collect()
 }
 
 impl UpstreamStatus {
-    fn of(Upstream { config, session, meters, cache, .. }: &Upstream) -> UpstreamStatus {
+    fn of(Upstream { config, origin, session, budget, meters, cache, .. }: &Upstream) -> UpstreamStatus {
         UpstreamStatus {
-            url: session.dispatcher.transport.origin.to_string(),
+            url: origin.to_string(),
             preset: config.preset.clone(),
-            budget: session.dispatcher.budget.status(),
+            budget: budget.status(),
             login: session.status(),
             recent_calls: meters.recent_calls(),
             calls_by_caller: meters.spenders(),
             calls_saved: meters.saved.get(),
-            joined_requests: cache.flights.joined(),
+            joined_requests: cache.joined_requests(),
             vendor_429s: meters.throttled.get(),
             last_error: meters.last_error(),
         }

@@ -1,4 +1,4 @@
-//! The one door: every call to a vendor queues here, and is counted as it goes to the transport.
+//! Every call to a vendor queues here, and is counted as it goes to the transport.
 
 use super::ledger::Event;
 use super::queue::{Ask, Rank};
@@ -18,15 +18,14 @@ use tokio_util::sync::CancellationToken;
 
 static PLACES: AtomicU64 = AtomicU64::new(0);
 
-#[derive(Clone)]
 pub struct Dispatcher {
-    pub budget: Arc<Budget>,
-    pub transport: Arc<Transport>,
-    pub terms: Arc<config::Budget>,
-    pub meters: Arc<Meters>,
+    budget: Arc<Budget>,
+    transport: Arc<Transport>,
+    terms: config::Budget,
+    meters: Arc<Meters>,
 }
 
-/// One call's standing in the queue, kept across its replays.
+/// One call's place in the queue, kept across its replays.
 pub struct QueuePlace<'a> {
     pub context: &'a Arc<RequestContext>,
     /// Makes the call leave the queue.
@@ -54,6 +53,13 @@ impl<'a> QueuePlace<'a> {
 }
 
 impl Dispatcher {
+    pub fn new(budget: Arc<Budget>, transport: Arc<Transport>, terms: &config::Budget, meters: Arc<Meters>) -> Dispatcher {
+        Dispatcher { budget, transport, terms: terms.clone(), meters }
+    }
+
+    pub fn close_idle_connections(&self) {
+        self.transport.tidy();
+    }
     /// Refuses now if `calls` more calls could not all be made in time. Pacing by short windows
     /// counts against `Prefer: wait`, which covers a whole request, but not against `max_wait`.
     pub fn check_budget(&self, calls: u64, place: &QueuePlace) -> Result<(), Problem> {

@@ -76,6 +76,18 @@ impl Ledger {
         self.windows.iter_mut().for_each(|window| window.advance(now));
     }
 
+    pub fn longest_period(&self) -> Duration {
+        self.windows.iter().map(|window| window.period).max().unwrap_or_default()
+    }
+
+    pub fn is_open(&self, ticket: u64) -> bool {
+        self.open.contains_key(&ticket)
+    }
+
+    pub fn open_calls_of(&self, owner: u64) -> usize {
+        self.open.values().filter(|ticket| ticket.owner == owner).count()
+    }
+
     pub(super) fn skew(&self) -> Skew {
         self.skew.unwrap_or_default()
     }

@@ -3,12 +3,13 @@
 //! The saved ledger carries a credit: a number of further calls that may have been made. Calls are
 //! granted only within it, so a crash never undercounts, and no call waits for a disk of its own.
 
-use super::ledger::Ledger;
+use super::ledger::{Event, Ledger};
 use super::scheduler::Round;
-use super::{Budget, expect};
+use super::{Budget, LedgerStore, State, expect};
 use crate::clock::{self, Moment, SECOND};
 use crate::config;
-use crate::store::{self, StoreError};
+use crate::store::{self, Disk, Store, StoreError};
+use tokio::task::JoinHandle;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;
@@ -37,7 +38,40 @@ impl Saved {
     }
 }
 
-pub struct Driver {
+pub struct LocalLedger {
+    key: String,
+    disk: Arc<Disk>,
+}
+
+impl LocalLedger {
+    pub fn new(key: String, disk: Arc<Disk>) -> LocalLedger {
+        LocalLedger { key, disk }
+    }
+}
+
+#[async_trait::async_trait]
+impl LedgerStore for LocalLedger {
+    fn owner(&self) -> u64 {
+        0
+    }
+
+    async fn start(self: Arc<Self>, budget: Arc<Budget>) -> JoinHandle<()> {
+        let mut driver = Driver { budget, file: self, loaded: false, active: (0, clock::now()), failing_until: None };
+        if let Err(error) = driver.read().await {
+            tracing::error!(%error, "cannot load the spent budget");
+        }
+        tokio::spawn(driver.run())
+    }
+
+    fn record(&self, state: &mut State, ticket: u64, event: Event) -> bool {
+        state.must_save |= matches!(&event, Event::Answered { signals, .. } if signals.refusal.is_some());
+        state.ledger.apply(&state.terms, ticket, &event);
+        state.must_save || state.scheduler.len() > 0
+    }
+}
+
+struct Driver {
+    file: Arc<LocalLedger>,
     budget: Arc<Budget>,
     loaded: bool,
     /// The credit when it last changed, and when that was.
@@ -46,22 +80,16 @@ pub struct Driver {
 }
 
 impl Driver {
-    pub async fn load(budget: Arc<Budget>) -> Driver {
-        let mut driver = Driver { budget, loaded: false, active: (0, clock::now()), failing_until: None };
-        if let Err(error) = driver.read().await {
-            tracing::error!(%error, "cannot load the spent budget");
-        }
-        driver
-    }
+    
 
     async fn read(&mut self) -> Result<(), StoreError> {
-        let record = self.budget.store.read(&self.budget.key).await?;
+        let record = self.file.disk.read(&self.file.key).await?;
         let state = &mut *self.budget.state.lock();
         match record.decode::<Saved>() {
             Some(saved) => state.ledger = saved.recover(&state.terms, clock::now()),
             None if record.damaged || record.value.is_some() => {
                 tracing::error!(
-                    file = format!("{}.state", self.budget.key),
+                    file = format!("{}.state", self.file.key),
                     "a file in the state folder is damaged, so its budget counts as spent until the window has passed \
                      or the vendor reports otherwise; to start afresh instead, stop the gateway and delete the file"
                 );
@@ -157,7 +185,8 @@ impl Driver {
         if !self.loaded {
             self.read().await?;
         }
-        let Budget { store, key, state, .. } = &*self.budget;
+        let LocalLedger { key, disk: store } = &*self.file;
+        let state = &self.budget.state;
         let (saved, credit_before) = {
             let state = &mut *state.lock();
             let saved = Saved::of(&state.ledger, with_credit);

@@ -1,12 +1,12 @@
-//! Keeps within a vendor's limits, and is the one door through which every call to it goes.
+//! Keeps within a vendor's limits. Every call to a vendor goes through here.
 //!
-//! `ledger`, `window`, `edge`, `queue` and `scheduler` are policy. `alone` and `fleet` drive them
-//! against the embedded store and Redis. `door` takes a call from the queue to the wire.
+//! `ledger`, `window`, `edge`, `queue` and `scheduler` are policy. A [`LedgerStore`] drives them
+//! and saves the ledger. `dispatcher` takes a call from the queue to the wire.
 
 mod local;
 mod dispatcher;
 mod edge;
-mod fleet;
+
 pub(crate) mod ledger;
 pub(crate) mod queue;
 mod recovery;
@@ -20,7 +20,7 @@ mod tests;
 mod window;
 
 pub use dispatcher::{Dispatcher, QueuePlace};
-pub use fleet::Replica;
+pub use local::LocalLedger;
 pub use signals::wait_in;
 pub use status::BudgetStatus;
 
@@ -28,9 +28,9 @@ use crate::clock::{self, Moment};
 use crate::config::{self, Priority};
 use crate::context::RequestContext;
 use crate::problem::{Code, Problem};
-use crate::store::Store;
+
 use ledger::{Event, Ledger};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use queue::{Ask, Rank};
 use scheduler::{Decisions, Refusal, Scheduler};
 use std::sync::Arc;
@@ -38,35 +38,44 @@ use std::time::Duration;
 use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinHandle;
 
+/// Keeps a budget's ledger somewhere that outlives the process, and holds the scheduler's rounds.
+#[async_trait::async_trait]
+pub trait LedgerStore: Send + Sync {
+    /// Tells this process's calls from those of others in the ledger.
+    fn owner(&self) -> u64;
+
+    /// Loads what was spent before, and starts the task that serves the queue until `State::closing`.
+    async fn start(self: Arc<Self>, budget: Arc<Budget>) -> JoinHandle<()>;
+
+    /// Takes in what happened to a call. Returns whether that task has to wake.
+    fn record(&self, state: &mut State, ticket: u64, event: Event) -> bool;
+
+    /// The ledger in `state` has taken on what another budget had spent.
+    fn inherited(&self, _state: &State) {}
+}
+
 pub struct Budget {
-    key: String,
-    store: Arc<dyn Store>,
+    store: Arc<dyn LedgerStore>,
     state: Mutex<State>,
     /// Wakes the driver.
     changed: Notify,
     driver: Mutex<Option<JoinHandle<()>>>,
 }
 
-struct State {
-    terms: Arc<config::Budget>,
-    /// In a fleet, this is the shared ledger as it was last seen.
-    ledger: Ledger,
+/// What a [`LedgerStore`] works on.
+pub struct State {
+    pub terms: Arc<config::Budget>,
+    pub ledger: Ledger,
     /// How far the ledger's clock is ahead of ours.
-    offset: i64,
-    scheduler: Scheduler<Waiter>,
-    /// Calls that may be granted without asking the store. Always zero in a fleet.
+    pub offset: i64,
+    pub scheduler: Scheduler<Waiter>,
+    /// Calls that may be granted without asking the store.
     credit: u32,
-    /// In a fleet, events that the shared ledger has yet to hear of.
-    outbox: Option<Vec<(u64, Event)>>,
-    members: Vec<fleet::Replica>,
-    store_error: Option<String>,
-    /// In a fleet, what another budget had spent when this one took its place.
-    inherited: Option<Ledger>,
     must_save: bool,
-    closing: bool,
+    pub closing: bool,
 }
 
-struct Waiter {
+pub struct Waiter {
     context: Arc<RequestContext>,
     answer: oneshot::Sender<Result<Permit, Problem>>,
 }
@@ -80,33 +89,29 @@ struct Permit {
 }
 
 impl Budget {
-    pub fn open(key: String, terms: &config::Budget, store: Arc<dyn Store>) -> Arc<Budget> {
-        let replica = store.fleet().map(|fleet| fleet.replica);
+    /// Loads what was spent before, and starts serving the queue.
+    pub async fn start(terms: &config::Budget, store: Arc<dyn LedgerStore>) -> Arc<Budget> {
         let mut ledger = Ledger::default();
         ledger.conform(terms, clock::now());
         let state = State {
             terms: Arc::new(terms.clone()),
             ledger,
             offset: 0,
-            scheduler: Scheduler::new(replica.unwrap_or(0), fastrand::u64(..1 << 62)),
+            scheduler: Scheduler::new(store.owner(), fastrand::u64(..1 << 62)),
             credit: 0,
-            outbox: replica.map(|_| Vec::new()),
-            members: Vec::new(),
-            store_error: None,
-            inherited: None,
             must_save: false,
             closing: false,
         };
-        Arc::new(Budget { key, store, state: Mutex::new(state), changed: Notify::new(), driver: Mutex::new(None) })
+        let budget =
+            Arc::new(Budget { store: store.clone(), state: Mutex::new(state), changed: Notify::new(), driver: Mutex::new(None) });
+        let driver = store.start(budget.clone()).await;
+        *budget.driver.lock() = Some(driver);
+        budget
     }
 
-    /// Loads what was spent before, and starts serving the queue.
-    pub async fn start(self: &Arc<Self>) {
-        let driver = match self.store.fleet() {
-            Some(fleet) => tokio::spawn(fleet::Driver::new(self.clone(), fleet).run()),
-            None => tokio::spawn(local::Driver::load(self.clone()).await.run()),
-        };
-        *self.driver.lock() = Some(driver);
+    /// For the budget's [`LedgerStore`].
+    pub fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
     }
 
     pub fn set_terms(&self, terms: &config::Budget) {
@@ -122,13 +127,13 @@ impl Budget {
 
     /// Holds at least what `other` does, so that giving a budget another name grants no fresh burst.
     pub fn take_over(&self, other: &Budget) {
-        if self.key == other.key {
+        if std::ptr::eq(self, other) {
             return;
         }
         let spent = other.state.lock().ledger.clone();
         let state = &mut *self.state.lock();
         state.ledger.cover(spent, &state.terms, clock::now().shifted(state.offset));
-        state.inherited = state.outbox.is_some().then(|| state.ledger.clone());
+        self.store.inherited(state);
         (state.credit, state.must_save) = (0, true);
         self.changed.notify_one();
     }
@@ -188,9 +193,10 @@ impl Budget {
         {
             let state = &mut *self.state.lock();
             // With no driver left, dropping the sender is the answer.
-            match state.closing {
-                true => drop(answer),
-                false => state.scheduler.arrive(ask, Waiter { context: context.clone(), answer }),
+            if state.closing {
+                drop(answer);
+            } else {
+                state.scheduler.arrive(ask, Waiter { context: context.clone(), answer });
             }
         }
         self.changed.notify_one();
@@ -198,21 +204,13 @@ impl Budget {
     }
 
     fn report(&self, ticket: u64, event: Event) {
-        let state = &mut *self.state.lock();
-        match &mut state.outbox {
-            Some(outbox) => outbox.push((ticket, event)),
-            None => {
-                state.must_save |= matches!(&event, Event::Answered { signals, .. } if signals.refusal.is_some());
-                state.ledger.apply(&state.terms, ticket, &event);
-            }
-        }
-        if state.outbox.is_some() || state.must_save || state.scheduler.len() > 0 {
+        if self.store.record(&mut self.state.lock(), ticket, event) {
             self.changed.notify_one();
         }
     }
 
     /// Must be called without the lock: a permit that nobody takes reports its own end.
-    fn announce(self: &Arc<Self>, decisions: Decisions<Waiter>) {
+    pub fn announce(self: &Arc<Self>, decisions: Decisions<Waiter>) {
         for (_, waiter, ticket) in decisions.granted {
             let _ = waiter.answer.send(Ok(self.permit(ticket)));
         }
@@ -226,14 +224,14 @@ impl Budget {
         }
     }
 
-    fn refuse_all(&self, problem: &Problem) {
+    pub fn refuse_all(&self, problem: &Problem) {
         let waiters = self.state.lock().scheduler.drain();
         for waiter in waiters {
             let _ = waiter.answer.send(Err(problem.clone()));
         }
     }
 
-    async fn rest_until(&self, wake: Moment) {
+    pub async fn rest_until(&self, wake: Moment) {
         tokio::select! {
             () = self.changed.notified() => {}
             () = clock::sleep_until(wake) => {}
@@ -250,7 +248,8 @@ pub fn exhausted(wait: Duration) -> Problem {
     Code::BudgetExhausted.because(detail).retry_after(wait)
 }
 
-fn expect(waiter: &Waiter, turn: Moment) {
+/// Tells a waiting request when its turn should come.
+pub fn expect(waiter: &Waiter, turn: Moment) {
     waiter.context.set_queued_until(Some(turn));
 }
 

@@ -1,7 +1,7 @@
 //! A budget as ops see it.
 
 use super::Budget;
-use super::fleet::Replica;
+
 use crate::clock::{self, Moment};
 use crate::config::{Rate, Span};
 use serde::Serialize;
@@ -13,10 +13,7 @@ pub struct BudgetStatus {
     pub queued: usize,
     pub guard_seconds: f64,
     pub paused_seconds: f64,
-    #[serde(skip)]
-    pub replicas: Vec<Replica>,
-    #[serde(skip)]
-    pub store_error: Option<String>,
+    
 }
 
 #[derive(Serialize)]
@@ -56,8 +53,6 @@ impl Budget {
             queued: state.scheduler.len(),
             guard_seconds: ledger.guard(&state.terms, now).as_secs_f64(),
             paused_seconds: ledger.paused_until.since(now).as_secs_f64(),
-            replicas: state.members.clone(),
-            store_error: state.store_error.clone(),
         }
     }
 }

@@ -3,7 +3,7 @@
 use super::directives::Directives;
 use super::entry::{Entry, Facts, selecting};
 use super::freshness::{self, Life, Verdict};
-use super::shared::{self, SharedCache};
+
 use super::{Cache, Request, conditions};
 use crate::clock::{self, SECOND};
 use crate::context::RequestContext;
@@ -16,6 +16,9 @@ use std::time::Duration;
 
 /// How long a key whose reply could not be shared is fetched without joining.
 const UNSHARED: Duration = Duration::from_secs(10);
+
+/// How often to look whether another process has finished its fetch.
+const POLL: Duration = Duration::from_millis(20);
 
 pub struct Fill<'a> {
     pub request: &'a Request,
@@ -38,36 +41,43 @@ pub enum FillOutcome {
 }
 
 impl Cache {
-    /// In a fleet, one replica fetches while the others watch the shelf.
+    /// Of the processes that share a cache, one fetches while the others wait for its entry.
     pub(super) async fn fill_once(&self, mut fill: Fill<'_>) -> Result<FillOutcome, Problem> {
-        let Some(redis) = self.store.fleet() else { return self.fill(&fill).await };
-        let shelf = SharedCache::new(redis, fill.key, fill.context.priority());
-        if let Some(entry) = self.load_shared(&shelf, &mut fill).await {
+        if let Some(entry) = self.load_shared(&mut fill).await {
             return Ok(FillOutcome::Found(entry));
         }
         let deadline = clock::now() + fill.context.patience.unwrap_or(fill.request.rules.max_wait + SECOND * 60);
-        while !shelf.try_lease().await {
-            if fill.asked.no_cache || fill.context.unwanted.is_cancelled() || clock::now() > deadline {
+        let lease = loop {
+            if let Some(lease) = self.shared.try_lease(fill.key, fill.context.priority()).await {
+                break lease;
+            }
+            let cannot_wait = fill.asked.no_cache || fill.context.unwanted.is_cancelled() || clock::now() > deadline;
+            if cannot_wait {
                 return self.fill(&fill).await;
             }
-            tokio::time::sleep(shared::POLL).await;
-        }
+            tokio::time::sleep(POLL).await;
+        };
         let fetching = async {
-            match self.load_shared(&shelf, &mut fill).await {
+            match self.load_shared(&mut fill).await {
                 Some(entry) => Ok(FillOutcome::Found(entry)),
                 None => self.fill(&fill).await,
             }
         };
-        shelf.holding(fetching).await
+        let outcome = tokio::select! {
+            outcome = fetching => outcome,
+            never = lease.keep() => match never {},
+        };
+        lease.release().await;
+        outcome
     }
 
-    /// A fresh entry from Redis. A stale one is taken in too, to be revalidated or to stand in for an error.
-    pub(super) async fn load_shared(&self, shelf: &SharedCache<'_>, fill: &mut Fill<'_>) -> Option<Arc<Entry>> {
+    /// A fresh entry from the shared cache. A stale one is taken in too, to be revalidated or to stand in for an error.
+    pub(super) async fn load_shared(&self, fill: &mut Fill<'_>) -> Option<Arc<Entry>> {
         let Request { call, path, rules, .. } = fill.request;
         let fits = |entry: &Entry| {
             entry.selected_by(&call.headers) && self.writes.is_valid(entry.facts.generation, path.as_str())
         };
-        let entry = Arc::new(shelf.get().await.filter(fits)?);
+        let entry = Arc::new(self.shared.get(fill.key).await.filter(fits)?);
         let fresh = entry.facts.life.judge(rules, fill.asked, clock::now()) == Verdict::Fresh;
         if fresh || fill.stored.is_none() {
             self.entries.store(fill.key, &call.headers, &entry);
@@ -165,10 +175,7 @@ impl Cache {
             return FillOutcome::Unshared(reply);
         };
         // The vendor never sees these as the caller sent them, so they select nothing.
-        let session = &self.lists.session;
-        let unseen = |name: &String| {
-            fields::stays_behind(name) || session.headers.contains_key(name) || session.plan.header == **name
-        };
+        let unseen = |name: &String| fields::stays_behind(name) || self.overridden_headers.iter().any(|own| own == &**name);
         let vary =
             fields::members(&reply.headers, header::VARY).map(str::to_ascii_lowercase).filter(|name| !unseen(name));
         let text = |name| fields::text(&reply.headers, name).map(str::to_owned);
@@ -204,12 +211,7 @@ impl Cache {
         let Request { call, path, rules, .. } = fill.request;
         if self.writes.is_valid(fill.generation, path.as_str()) {
             self.entries.store(fill.key, &call.headers, entry);
-            if let Some(redis) = self.store.fleet() {
-                Box::pin(
-                    SharedCache::new(redis, fill.key, fill.context.priority()).put(entry, entry.facts.life.useful_for(rules)),
-                )
-                .await;
-            }
+            self.shared.put(fill.key, entry, entry.facts.life.useful_for(rules)).await;
         }
     }
 }

@@ -30,9 +30,13 @@ pub struct Invalidations {
 impl Invalidations {
     /// Whether what was fetched for `path` at `generation` has been spared since.
     pub fn is_valid(&self, generation: u64, path: &str) -> bool {
-        generation >= self.floor
-            && (self.paths.is_empty() || self.paths.get(&name_of([path])).is_none_or(|marked| generation >= *marked))
-            && !self.prefixes.iter().any(|(prefix, marked)| generation < *marked && path.starts_with(prefix))
+        if generation == self.generation {
+            return true;
+        }
+        let by_path = || self.paths.get(&name_of([path])).is_some_and(|marked| generation < *marked);
+        let by_prefix = self.prefixes.iter().any(|(prefix, marked)| generation < *marked && path.starts_with(prefix));
+        let is_outdated = generation < self.floor || by_prefix || (!self.paths.is_empty() && by_path());
+        !is_outdated
     }
 
     /// Generations are at least `least`, the time, so that they keep rising through a store that forgets.

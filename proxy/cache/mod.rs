@@ -7,50 +7,99 @@ mod entry;
 mod fill;
 mod single_flight;
 mod freshness;
+mod invalidation_store;
 mod invalidations;
 mod outcome;
 mod read;
 mod shared;
 #[cfg(test)]
 mod tests;
-mod writes;
+
 
 pub use entries::Entries;
-pub use single_flight::SingleFlight;
-pub use invalidations::Outdated;
+
+pub use entry::{Entry, Facts};
+pub use invalidation_store::{InvalidationStore, LocalInvalidations, Outage};
+pub use invalidations::{Invalidations, Outdated};
 pub use outcome::Outcome;
-pub use writes::Writes;
+pub use shared::{FetchLease, NoSharedCache, SharedCache};
 
 use crate::clock::{self, Moment};
-use crate::config::{Rules, Scope};
+use crate::config::{self, Rules, Scope};
 use crate::context::RequestContext;
 use crate::lists::{Lists, FetchRequest, Shape};
 use crate::message::path::NormalizedPath;
 use crate::message::{Response, Call, Reply, fields, link, names, query, value};
 use crate::problem::{Code, Problem};
-use crate::store::Store;
+
 use directives::Directives;
 use entries::Found;
-use entry::Entry;
+
 use freshness::Verdict;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+use single_flight::SingleFlight;
+use crate::telemetry::Meters;
+use crate::transport::Origin;
+use std::borrow::Cow;
 use std::sync::Arc;
+use std::time::Duration;
 
 /// A write's reply is read up to here before the cache is outdated, as the vendor may still be at work until it ends.
 const WRITE_REPLY: usize = 1 << 20;
 
 pub struct Cache {
+    lists: Arc<Lists>,
+    namespace: String,
+    key_headers: Vec<HeaderName>,
+    overridden_headers: Vec<HeaderName>,
+    authorized: bool,
+    origin: Origin,
+    meters: Arc<Meters>,
+    entries: Entries,
+    shared: Arc<dyn SharedCache>,
+    flights: Arc<SingleFlight>,
+    writes: Arc<dyn InvalidationStore>,
+    max_entry: usize,
+    /// The longest that a write's call can take.
+    write_timeout: Duration,
+}
+
+/// A cache's parts, apart from its config.
+pub struct Parts {
+    pub lists: Arc<Lists>,
     /// Stands for the upstream and its credential in every key.
     pub namespace: String,
     pub key_headers: Vec<HeaderName>,
-    pub max_entry: usize,
+    /// Headers that the gateway sets, whatever the caller sent.
+    pub overridden_headers: Vec<HeaderName>,
     /// Whether calls carry credentials.
     pub authorized: bool,
+    pub origin: Origin,
+    pub meters: Arc<Meters>,
     pub entries: Entries,
-    pub flights: Arc<SingleFlight>,
-    pub writes: Arc<Writes>,
-    pub store: Arc<dyn Store>,
-    pub lists: Arc<Lists>,
+    pub shared: Arc<dyn SharedCache>,
+    pub state: State,
+}
+
+/// What a reload carries over.
+pub struct State {
+    flights: Arc<SingleFlight>,
+    writes: Arc<dyn InvalidationStore>,
+}
+
+impl State {
+    pub fn new(writes: Arc<dyn InvalidationStore>) -> State {
+        State { flights: Arc::default(), writes }
+    }
+}
+
+/// What a request asks for, still borrowed from it.
+pub struct Lookup<'a> {
+    /// Path and query as the vendor will see them.
+    pub target: Cow<'a, str>,
+    pub path: &'a NormalizedPath<'a>,
+    pub rules: Rules,
+    pub shape: Shape,
 }
 
 /// A request that its caller is allowed to make.
@@ -107,26 +156,70 @@ pub fn key(namespace: &str, target: &str, shape: Shape, key_headers: &[HeaderNam
     key
 }
 
+fn has_body(headers: &HeaderMap) -> bool {
+    headers.contains_key(header::TRANSFER_ENCODING)
+        || headers.get(header::CONTENT_LENGTH).is_some_and(|length| length != "0")
+}
+
 impl Cache {
+    pub fn new(config: &config::Upstream, parts: Parts) -> Arc<Cache> {
+        Arc::new(Cache {
+            lists: parts.lists,
+            namespace: parts.namespace,
+            key_headers: parts.key_headers,
+            overridden_headers: parts.overridden_headers,
+            authorized: parts.authorized,
+            origin: parts.origin,
+            meters: parts.meters,
+            entries: parts.entries,
+            shared: parts.shared,
+            flights: parts.state.flights,
+            writes: parts.state.writes,
+            max_entry: config.cache.max_entry.0,
+            write_timeout: config.timeout.0,
+        })
+    }
+
+    /// For the cache that takes this one's place in a reload.
+    pub fn state(&self) -> State {
+        State { flights: self.flights.clone(), writes: self.writes.clone() }
+    }
+
+    /// Whether a refresh or a stream goes on that no request holds.
+    pub fn is_in_use(self: &Arc<Self>) -> bool {
+        Arc::strong_count(self) > 1 || Arc::strong_count(&self.lists) > 1
+    }
+
+    /// Requests that wait on another's fetch.
+    pub fn joined_requests(&self) -> usize {
+        self.flights.joined()
+    }
+
+    pub async fn purge(&self, what: &Outdated) -> Result<(), Problem> {
+        Ok(self.writes.outdate(what).await?)
+    }
+
+    pub async fn maintain(&self) {
+        self.writes.settle().await;
+    }
+
+    /// What a caller wants made of a GET, which is part of its key.
+    pub fn shape(&self, target: &str, headers: &HeaderMap, rules: &Rules) -> Result<Shape, Problem> {
+        self.lists.shape(target, headers, rules)
+    }
     fn key(&self, target: &str, shape: Shape, headers: &HeaderMap) -> String {
         key(&self.namespace, target, shape, &self.key_headers, headers)
     }
 
     /// A fresh entry, if one can be served without waiting for anything.
-    pub fn hit(
-        &self,
-        request: &http::request::Parts,
-        target: &str,
-        path: &NormalizedPath,
-        rules: &Rules,
-        shape: Shape,
-        now: Moment,
-    ) -> Option<CacheResponse> {
+    pub fn hit(&self, request: &http::request::Parts, lookup: &Lookup, now: Moment) -> Option<CacheResponse> {
+        let Lookup { target, path, rules, shape } = lookup;
         let headers = &request.headers;
-        if !is_cacheable(&request.method, headers, rules, shape) || !self.writes.is_current(now) {
+        let may_hit = !has_body(headers) && is_cacheable(&request.method, headers, rules, *shape);
+        if !may_hit || !self.writes.is_current(now) {
             return None;
         }
-        let Found::Entry(entry) = self.entries.find(&self.key(target, shape, headers), headers) else { return None };
+        let Found::Entry(entry) = self.entries.find(&self.key(target, *shape, headers), headers) else { return None };
         let gzip = entry.gzip.is_some() && fields::accepts(headers, header::ACCEPT_ENCODING, "gzip");
         let ready = entry.facts.life.judge(rules, &Directives::of_request(headers), now) == Verdict::Fresh
             && self.writes.is_valid(entry.facts.generation, path.as_str())
@@ -149,7 +242,7 @@ impl Cache {
             response.add(header::AGE, age.as_secs().into());
         }
         if outcome.saves() {
-            self.lists.session.dispatcher.meters.saved.inc_by(entry.facts.pages);
+            self.meters.saved.inc_by(entry.facts.pages);
         }
         if !outcome.is_stale() {
             return CacheResponse::new(response, outcome);
@@ -173,9 +266,7 @@ impl Cache {
         }
     }
 
-    fn goes_on_alone(&self) -> bool {
-        self.store.fleet().is_some_and(|fleet| fleet.settings.outage_share.is_some())
-    }
+    
 
     /// Neither looks in the cache nor stores.
     async fn pass(&self, request: &Request, context: &Arc<RequestContext>) -> Result<CacheResponse, Problem> {
@@ -219,13 +310,14 @@ impl Cache {
     async fn write(&self, request: &Request, context: &Arc<RequestContext>) -> Result<CacheResponse, Problem> {
         let Request { call, rules, .. } = request;
         let fetch = FetchRequest { call, shape: Shape::default(), rules, context, memo: None, ahead: &|_, _| WRITE_REPLY };
+        let mut reply = Err(Problem::caller_gone());
         let writing = async {
-            let reply = self.lists.fetch(&fetch).await.map(|fetched| fetched.reply);
+            reply = self.lists.fetch(&fetch).await.map(|fetched| fetched.reply);
             let rejected = rules.ttl.is_none() && reply.as_ref().is_ok_and(|reply| reply.status.is_client_error());
-            let outdated = (context.cost().wrote && !rejected).then(|| self.outdated_by(request, reply.as_ref().ok()));
-            (reply, outdated)
+            (context.cost().wrote && !rejected).then(|| self.outdated_by(request, reply.as_ref().ok()))
         };
-        Ok(CacheResponse::new(self.writes.around(self.lists.session.timeout, writing).await??.into(), Outcome::Write))
+        self.writes.around(self.write_timeout, Box::pin(writing)).await?;
+        Ok(CacheResponse::new(reply?.into(), Outcome::Write))
     }
 
     /// RFC 9111 section 4.4: the target, and the places on the same origin that the reply names.
@@ -233,7 +325,7 @@ impl Cache {
         if request.rules.invalidate == Scope::Upstream {
             return Outdated::Everything;
         }
-        let origin = &self.lists.session.dispatcher.transport.origin;
+        let origin = &self.origin;
         let named = [header::LOCATION, header::CONTENT_LOCATION].into_iter().filter_map(|name| {
             let reference = fields::text(&reply?.headers, name)?;
             let is_ours = link::split_authority(reference).0.is_none() || origin.within(reference).is_some();

@@ -6,7 +6,7 @@ use super::entry::{Entry, narrowed, selecting};
 use super::fill::{Fill, FillOutcome};
 use super::single_flight::{Flight, FlightResult, FlightRole};
 use super::freshness::Verdict;
-use super::shared::SharedCache;
+
 use super::{Cache, Outcome, Request, CacheResponse, conditions, is_outage};
 use crate::clock;
 use crate::config::Priority;
@@ -34,11 +34,11 @@ impl Cache {
         let read = Read { request, key: &key, asked: &asked, context };
         let generation = match self.writes.current().await {
             Ok(generation) => generation,
-            Err(_) if self.goes_on_alone() && !asked.only_if_cached => {
+            Err(outage) if outage.may_bypass_cache && !asked.only_if_cached => {
                 return Box::pin(self.pass(request, context)).await;
             }
-            Err(error) if self.writes.may_be_behind() => return Err(error.into()),
-            Err(error) => return self.or_stale(&read, Err(error.into())).await,
+            Err(outage) if outage.may_serve_stale => return self.or_stale(&read, Err(outage.error.into())).await,
+            Err(outage) => return Err(outage.error.into()),
         };
         let outcome = self.obtain(&read, generation).await;
         self.or_stale(&read, outcome).await
@@ -197,8 +197,7 @@ impl Cache {
 
     async fn only_if_cached(&self, read: &Read<'_>, generation: u64) -> Result<CacheResponse, Problem> {
         let Read { request, key, asked, context } = *read;
-        let shelf = SharedCache::new(self.store.fleet().ok_or_else(super::not_cached)?, key, context.priority());
-        let entry = self.load_shared(&shelf, &mut Fill { request, key, asked, stored: None, generation, context }).await;
+        let entry = self.load_shared(&mut Fill { request, key, asked, stored: None, generation, context }).await;
         Ok(self.serve(read, &*entry.ok_or_else(super::not_cached)?, Outcome::Hit).await)
     }
 

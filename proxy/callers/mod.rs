@@ -4,6 +4,7 @@ pub mod browser;
 pub mod dropin;
 mod grant;
 mod jwt;
+pub mod method_override;
 mod tokens;
 
 use crate::clock::{self, Moment};
@@ -39,7 +40,7 @@ pub struct Caller {
 
 pub struct Callers {
     /// Who everybody is when no callers are configured.
-    pub anonymous: Option<Arc<Caller>>,
+    anonymous: Option<Arc<Caller>>,
     /// By the SHA-256 of a key, so that the time of a look-up says nothing about any key.
     by_key: foldhash::HashMap<KeyDigest, Arc<Caller>>,
     by_name: HashMap<String, Arc<Caller>>,
@@ -191,6 +192,11 @@ impl Callers {
         Ok(callers)
     }
 
+    /// Whether no callers are configured, so that requests bring no credentials.
+    pub fn are_anonymous(&self) -> bool {
+        self.anonymous.is_some()
+    }
+
     fn add(&mut self, caller: Arc<Caller>, table: &config::Caller) -> Result<(), Fault> {
         let subjects = table.jwt_subject.as_ref().map_or(&[][..], |subjects| subjects.as_slice());
         ensure(!caller.signers.is_empty() || !subjects.is_empty(), "", "give this caller a `key` or a `jwt_subject`")?;
@@ -239,7 +245,7 @@ impl Callers {
                         .by_name_and_key(&name, &key)
                         .ok_or_else(|| unauthenticated("No caller has this name and key."));
                 }
-                in_query = plan.and_then(|plan| query::get(target, plan.auth.query_param.as_ref()?));
+                in_query = plan.and_then(|plan| query::get(target, plan.query_param()?));
                 let other_scheme =
                     fields::text(headers, http::header::AUTHORIZATION).and_then(|text| text.rsplit(' ').next());
                 in_query

@@ -2,8 +2,11 @@
 
 use super::{Outcome, block_on, say};
 use crate::config::{self, Files};
-use crate::gateway::{CheckedConfig, Gateway, Upstream};
-use crate::store::{Redis, Store};
+use crate::admin::Control;
+use crate::gateway::{CheckedConfig, Gateway};
+use crate::snapshot::Upstream;
+use crate::fleet::Redis;
+use crate::store::Store;
 use crate::transport::Failure;
 use std::path::Path;
 use std::sync::Arc;
@@ -45,8 +48,8 @@ async fn try_all(mut checked: CheckedConfig, path: &Path, files: Files) -> Outco
         failed.extend(try_store(Arc::new(redis)).await.is_none().then(|| "store".to_owned()));
     }
     let gateway = Gateway::start(checked, path.to_owned(), files).await.map_err(|error| error.0)?;
-    for upstream in gateway.snapshot.load_full().upstreams.values() {
-        say(format!("\n{} ({})", upstream.name, upstream.session.dispatcher.transport.origin));
+    for upstream in gateway.snapshot().upstreams.values() {
+        say(format!("\n{} ({})", upstream.name, upstream.origin));
         failed.extend(try_upstream(upstream).await.is_none().then(|| upstream.name.clone()));
     }
     if failed.is_empty() { Ok(()) } else { Err(format!("a step failed for {}", failed.join(", "))) }
@@ -69,8 +72,7 @@ async fn try_store(redis: Arc<Redis>) -> Option<()> {
     step("scripts", written.await.map(|_| String::new()).map_err(|error| error.0))
 }
 
-async fn try_upstream(Upstream { session, config, .. }: &Upstream) -> Option<()> {
-    let transport = &session.dispatcher.transport;
+async fn try_upstream(Upstream { session, config, auth, origin, transport, .. }: &Upstream) -> Option<()> {
     let addresses = transport.resolve().await;
     let listed = |addresses: &Vec<std::net::SocketAddr>| {
         addresses.iter().map(|address| address.ip().to_string()).collect::<Vec<_>>().join(", ")
@@ -79,7 +81,7 @@ async fn try_upstream(Upstream { session, config, .. }: &Upstream) -> Option<()>
     match transport.dial(&addresses.ok()?).await {
         Err(failure @ Failure::Connect { .. }) => step("connection", Err(failure.to_string()))?,
         outcome => {
-            step("connection", Ok(format!("port {}", transport.origin.port)));
+            step("connection", Ok(format!("port {}", origin.port)));
             let unchecked = if config.tls.verify == Some(false) { "not checked; " } else { "" };
             let describe = |pin: Option<String>| {
                 pin.map_or("none: plain HTTP".into(), |pin| format!("{unchecked}to pin it, tls.pin_sha256 = \"{pin}\""))
@@ -87,8 +89,8 @@ async fn try_upstream(Upstream { session, config, .. }: &Upstream) -> Option<()>
             step("certificate", outcome.map(|(_, pin)| describe(pin)).map_err(|failure| failure.to_string()))?;
         }
     }
-    if !session.plan.logs_in() {
-        let untried = if session.plan.secrets.is_empty() { "" } else { ", so the credentials were not tried" };
+    if !auth.logs_in() {
+        let untried = if auth.secrets.is_empty() { "" } else { ", so the credentials were not tried" };
         say(format!("  {:<12} skipped there is no login{untried}", "login"));
         return Some(());
     }
@@ -102,7 +104,7 @@ async fn try_upstream(Upstream { session, config, .. }: &Upstream) -> Option<()>
     let cause =
         |problem: crate::problem::Problem| problem.detail.split(" The next try").next().unwrap_or_default().to_owned();
     step("login", session.try_login().await.map(noted).map_err(cause))?;
-    if session.plan.auth.logout.is_none() {
+    if config.auth.logout.is_none() {
         return Some(());
     }
     let remedy = "The session may stay open at the vendor until it times out. Check `auth.logout`.";

@@ -4,7 +4,7 @@ use super::{Outcome, block_on, run, say};
 use crate::config::{Address, Files};
 use crate::gateway::CheckedConfig;
 use crate::sandbox::{Kind, Vendor};
-use crate::server::Port;
+use crate::handler::Port;
 use std::net::{SocketAddr, TcpListener};
 use std::time::Duration;
 use tokio::io::AsyncWriteExt;

@@ -3,7 +3,8 @@
 use super::{Outcome, block_on};
 use crate::config::Files;
 use crate::gateway::{CheckedConfig, Gateway};
-use crate::server::{Port, Role, Server};
+use crate::admin::Control;
+use crate::handler::{Port, Role};
 use crate::telemetry::log;
 use std::path::Path;
 use tokio::signal::unix::{SignalKind, signal};
@@ -23,9 +24,9 @@ pub async fn serve(checked: CheckedConfig, path: &Path, files: Files, listening:
     let (mut terminate, mut interrupt, mut hangup) =
         (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?, listen(SignalKind::hangup())?);
     let gateway = Gateway::start(checked, path.to_owned(), files).await.map_err(|error| error.0)?;
-    let (server, ports) = Server::start(gateway.clone())?;
+    let (server, ports) = gateway.listen()?;
     for port in &ports {
-        let snapshot = gateway.snapshot.load();
+        let snapshot = gateway.snapshot();
         let serves = match port.role {
             Role::Main => "callers",
             Role::Admin => "admin",
@@ -39,7 +40,7 @@ pub async fn serve(checked: CheckedConfig, path: &Path, files: Files, listening:
     tokio::spawn(async move {
         let reloading = async {
             while hangup.recv().await.is_some() {
-                let _ = background.reload(true).await;
+                let _ = background.reload().await;
             }
         };
         tokio::join!(background.maintain(), background.watch(), reloading)
@@ -57,8 +58,8 @@ pub async fn serve(checked: CheckedConfig, path: &Path, files: Files, listening:
         () = stop() => {}
     }
     tokio::select! {
-    () = gateway.stop() => {}
-    () = stop() => {}
+        () = gateway.stop() => {}
+        () = stop() => {}
     }
     tracing::info!("stopped");
     Ok(())

@@ -16,7 +16,7 @@ mod validate;
 pub use auth::{Auth, AuthKind};
 pub use fault::{Fault, ensure, suggest};
 pub use files::Files;
-pub use model::{Caller, Certificate, Config, Jwt, LogFormat, OneOrMany, Priority, Store};
+pub use model::{Caller, Certificate, Config, Jwt, LogFormat, OneOrMany, Priority, Server, Store};
 pub use rules::Rules;
 pub use source::{Source, is_sensitive};
 pub use units::{Address, Rate, Secret, Size, Span};

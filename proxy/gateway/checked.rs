@@ -1,14 +1,14 @@
 //! Everything that can go wrong with a config, done before anything is changed or bound.
 //! `check`, start-up and reload all come through here.
 
-use super::Snapshot;
+use crate::snapshot::Snapshot;
 use crate::callers::Callers;
 use crate::config::{self, Config, Fault, Files, Loaded, ensure};
 use crate::digest::name_of;
 use crate::message::link;
 use crate::server;
 use crate::session::AuthPlan;
-use crate::store::Redis;
+use crate::fleet::Redis;
 use crate::transport::{Origin, Transport};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use std::path::{Path, PathBuf};
@@ -31,7 +31,7 @@ pub struct CheckedConfig {
 pub struct CheckedUpstream {
     pub name: String,
     pub config: config::Upstream,
-    pub plan: AuthPlan,
+    pub auth: Arc<AuthPlan>,
     pub transport: Arc<Transport>,
     pub login_transport: Arc<Transport>,
     pub headers: HeaderMap,
@@ -191,7 +191,7 @@ impl CheckedUpstream {
             identity: name_of([&*origin.to_string(), &plan.account()]),
             name: name.to_owned(),
             config: config.clone(),
-            plan,
+            auth: Arc::new(plan),
             transport,
             login_transport,
             headers,

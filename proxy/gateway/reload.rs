@@ -1,7 +1,7 @@
 //! Puts a changed config in force without dropping a request.
 
 use super::{CheckedConfig, Gateway};
-use crate::clock::{self, SECOND};
+use crate::clock::SECOND;
 use crate::config::Files;
 use crate::telemetry::LastError;
 use crate::telemetry::metrics::METRICS;
@@ -24,7 +24,7 @@ impl Reloads {
 
 impl Gateway {
     /// Returns the changed keys that need a restart. One that ops `asked` for also retries refused logins.
-    pub async fn reload(&self, asked: bool) -> Result<Vec<&'static str>, String> {
+    pub async fn reload_config(&self, asked: bool) -> Result<Vec<&'static str>, String> {
         let mut watched = self.reloads.files.lock().await;
         let (path, running) = (self.reloads.path.clone(), self.snapshot.load_full());
         let loading = tokio::task::spawn_blocking(move || {
@@ -34,10 +34,11 @@ impl Gateway {
         let (checked, files) = loading.await.map_err(|error| error.to_string())?;
         *watched = files;
         METRICS.reloads.with_label_values(&[if checked.is_ok() { "ok" } else { "failed" }]).inc();
-        *self.reloads.failure.lock() = checked.as_ref().err().map(|error| {
+        let failure = checked.as_ref().err();
+        if let Some(error) = failure {
             tracing::error!(error, "the reload failed, so the old config goes on serving");
-            LastError { at: clock::wall().rfc3339(chrono::SecondsFormat::Secs), message: error.clone() }
-        });
+        }
+        *self.reloads.failure.lock() = failure.map(|error| LastError::now(error));
         let checked = checked?;
         let needs_restart = checked.needs_restart.clone();
         self.install(checked).await;
@@ -61,7 +62,7 @@ impl Gateway {
             let read = files.as_read();
             let Ok(now) = tokio::task::spawn_blocking(move || files.as_now()).await else { return };
             if now != read && now == last {
-                let _ = self.reload(false).await;
+                let _ = self.reload_config(false).await;
             }
             last = now;
         }

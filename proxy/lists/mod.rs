@@ -17,7 +17,8 @@ use crate::clock::{self, Moment};
 use crate::config::{self, Fault, Paging, Rules, Size, ensure};
 use crate::context::RequestContext;
 use crate::message::path::glob;
-use crate::message::{Call, Reply, fields, link, names, query};
+use crate::telemetry::Meters;
+use crate::message::{Call, Memory, Reply, fields, link, names, query};
 use crate::problem::{Code, Problem};
 use crate::session::{ReadAhead, Session};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
@@ -38,8 +39,19 @@ const MAX_STREAM_MEMO: usize = 8 << 20;
 const MAX_RESTARTS: u32 = 2;
 
 pub struct Lists {
-    pub config: config::Lists,
+    config: config::Lists,
+    /// How many pages are read beside the one that is needed next.
+    read_ahead: usize,
+    session: Arc<Session>,
+    meters: Arc<Meters>,
+    memory: Arc<Memory>,
+    memos: Memos,
+}
+
+pub struct Parts {
     pub session: Arc<Session>,
+    pub meters: Arc<Meters>,
+    pub memory: Arc<Memory>,
     pub memos: Memos,
 }
 
@@ -119,6 +131,10 @@ fn too_large(size: String) -> Problem {
 }
 
 impl Lists {
+    pub fn new(config: &config::Upstream, Parts { session, meters, memory, memos }: Parts) -> Arc<Lists> {
+        let read_ahead = config.budget.concurrency.map_or(3, |cap| cap.clamp(1, 8) as usize);
+        Arc::new(Lists { config: config.lists.clone(), read_ahead, session, meters, memory, memos })
+    }
     fn is_paging(&self, name: &str) -> bool {
         let config = &self.config;
         if config.position_param.is_none()
@@ -186,7 +202,7 @@ impl Lists {
     }
 
     fn count(&self, walker: &Walker) {
-        self.session.dispatcher.meters.walked(if walker.is_complete() { "complete" } else { "shifted" }, walker.reads);
+        self.meters.walked(if walker.is_complete() { "complete" } else { "shifted" }, walker.reads);
     }
 
     /// An unchanged first page proves an unchanged list only if a new item would have shown in it.
@@ -218,13 +234,15 @@ impl Lists {
             config.size_param.as_deref().zip(config.page_size).filter(|_| shape.whole && config.size_on_first_page);
         let first = loop {
             asking.target.clone_from(&call.target);
-            size.inspect(|(name, size)| query::push(&mut asking.target, name, size));
+            if let Some((name, size)) = size {
+                query::push(&mut asking.target, name, size);
+            }
             if let Some(page) = earlier.as_ref().and_then(|memo| memo.take(&asking.target)) {
                 break page;
             }
-            let ahead = |status, headers: &HeaderMap| match status == StatusCode::OK && may_be_json(headers) {
-                true => MAX_PAGE_BYTES,
-                false => (request.ahead)(status, headers),
+            let ahead = |status, headers: &HeaderMap| {
+                let may_be_page = status == StatusCode::OK && may_be_json(headers);
+                if may_be_page { MAX_PAGE_BYTES } else { (request.ahead)(status, headers) }
             };
             let reply = self.session.send(&asking, QueuePlace::new(context, rules.max_wait), &ahead).await?;
             // The page size was our addition, and may be all that the vendor objects to.
@@ -315,7 +333,7 @@ impl Lists {
         may_restart: bool,
     ) -> Result<Option<Reply>, Problem> {
         let source = walk.source.clone();
-        let mut merge = Merge::new(&self.config, source.first.clone(), &self.session.memory);
+        let mut merge = Merge::new(&self.config, source.first.clone(), &self.memory);
         merge.add(&source.first, first)?;
         let limit = Size(rules.max_list_bytes);
         let (total, pages) = (walk.walker.total().unwrap_or(0), walk.walker.pages());
@@ -337,7 +355,7 @@ impl Lists {
             let Some((page, items)) = walk.next().await? else {
                 return merge.finish(walk.walker.is_complete()).map(Some);
             };
-            let again = || self.session.dispatcher.check_budget(pages, &QueuePlace::new(&source.context, source.max_wait)).is_ok();
+            let again = || self.session.check_budget(pages, &QueuePlace::new(&source.context, source.max_wait)).is_ok();
             if may_restart && walk.walker.needs_restart() && again() {
                 return Ok(None);
             }

@@ -53,7 +53,7 @@ impl Walk {
         if calls == 0 {
             return Ok(());
         }
-        lists.session.dispatcher.check_budget(calls, &QueuePlace::new(context, *max_wait)).map_err(|mut problem| {
+        lists.session.check_budget(calls, &QueuePlace::new(context, *max_wait)).map_err(|mut problem| {
             problem.detail = format!("The rest of this list takes {calls} more vendor calls. {}", problem.detail);
             problem
         })
@@ -78,8 +78,7 @@ impl Walk {
     /// The next page and the items that it adds, or `None` at the end.
     pub async fn next(&mut self) -> Result<Option<(Arc<Page>, Vec<Item>)>, Problem> {
         self.check_length()?;
-        let concurrency = self.source.lists.session.dispatcher.terms.concurrency;
-        let wanted = self.walker.wanted(concurrency.map_or(3, |cap| cap.clamp(1, 8) as usize));
+        let wanted = self.walker.wanted(self.source.lists.read_ahead);
         let Some(position) = wanted.first().cloned() else { return Ok(None) };
         for position in wanted {
             if !self.reading.iter().any(|(running, _)| *running == position) {
@@ -118,7 +117,7 @@ impl Walk {
             "The list is not whole: after {} items, the next page {cause}. Try again, or read single pages with `Sluicegate-Flatten: off`.",
             self.walker.count
         );
-        self.source.lists.session.dispatcher.meters.note_error(&detail);
+        self.source.lists.meters.note_error(&detail);
         Code::ListIncomplete.because(detail)
     }
 
@@ -159,7 +158,7 @@ impl Walk {
 
     /// After a failure: lets the pages that are already paid for arrive, and keeps them all under `key`.
     pub async fn keep_pages(mut self, key: Option<String>) {
-        self.source.lists.session.dispatcher.meters.walked("failed", self.walker.reads);
+        self.source.lists.meters.walked("failed", self.walker.reads);
         self.source.stop.cancel();
         // After a loop or a wrong page, it is what was read that is at fault.
         let Some(key) = key.filter(|_| !self.walker.is_dead) else { return };

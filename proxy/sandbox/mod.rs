@@ -13,6 +13,7 @@ mod serve;
 mod vendors;
 pub mod world;
 
+#[allow(unused_imports, reason = "only the tests set limits of their own")]
 pub use limits::{Limit, Windows};
 pub use serve::Identity;
 pub use exchange::{Answer, Asked};

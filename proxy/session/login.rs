@@ -54,9 +54,9 @@ impl Session {
     }
 
     async fn log_in_with(&self, context: &Arc<RequestContext>, secret: usize) -> Result<Granted, LoginError> {
-        let call = self.plan.login_call(&self.dispatcher.transport.origin.base, secret);
+        let call = self.plan.login_call(&self.base, secret);
         let timeout = self.plan.auth.timeout.map_or(self.timeout.min(SECOND * 30), |span| span.0);
-        let mut place = QueuePlace::new(context, self.dispatcher.terms.max_wait.0);
+        let mut place = QueuePlace::new(context, self.max_wait);
         let mut tries = 0;
         let outcome = loop {
             tries += 1;
@@ -73,7 +73,7 @@ impl Session {
                 Err(failure) => break Err(LoginError::Failed(format!("The login broke off. {failure}"))),
             }
         };
-        self.dispatcher.meters.logged_in(match outcome {
+        self.meters.logged_in(match outcome {
             Ok(_) => "ok",
             Err(LoginError::Refused(_)) => "refused",
             Err(_) => "failed",
@@ -156,7 +156,7 @@ impl Session {
     /// Whether the vendor no longer holds the session. True where there is no logout to make.
     pub(super) async fn log_out(&self, token: &str) -> bool {
         let secret = self.state.inner.lock().secret(&self.plan);
-        let Some(call) = self.plan.logout_call(&self.dispatcher.transport.origin.base, secret, token) else { return true };
+        let Some(call) = self.plan.logout_call(&self.base, secret, token) else { return true };
         let (context, _interest) = RequestContext::own(Priority::High, None);
         let outcome = self.exchange(&self.dispatcher, &call, &mut QueuePlace::new(&context, LOGOUT_PATIENCE), LOGOUT_PATIENCE).await;
         let cause = match outcome {

@@ -8,9 +8,11 @@ mod receive;
 mod renewal;
 mod send;
 mod token;
+mod token_store;
 
 pub use plan::{AuthPlan, fill_json};
 pub use send::ReadAhead;
+pub use token_store::{LocalTokens, LoginLease, TokenStore};
 
 use crate::budget::{Dispatcher, QueuePlace};
 use crate::clock::{self, Moment};
@@ -18,7 +20,8 @@ use crate::config::{self, AuthKind, Priority};
 use crate::context::RequestContext;
 use crate::message::{Call, Memory, names};
 use crate::problem::Problem;
-use crate::store::Store;
+
+use crate::telemetry::Meters;
 use crate::transport::Lines;
 use arc_swap::ArcSwapOption;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
@@ -32,21 +35,25 @@ use token::Token;
 use tokio_util::task::TaskTracker;
 
 pub struct Session {
-    pub plan: AuthPlan,
-    pub dispatcher: Dispatcher,
+    plan: Arc<AuthPlan>,
+    dispatcher: Dispatcher,
     /// The same budget, but the token endpoint may be on another server.
-    pub login_dispatcher: Dispatcher,
-    pub memory: Arc<Memory>,
-    pub state: Arc<State>,
+    login_dispatcher: Dispatcher,
+    meters: Arc<Meters>,
+    memory: Arc<Memory>,
+    state: Arc<State>,
     /// Names the account in the store.
-    pub key: String,
-    pub headers: HeaderMap,
-    store: Arc<dyn Store>,
+    key: String,
+    headers: HeaderMap,
+    /// The path in the upstream's `url`.
+    base: String,
+    tokens: Arc<dyn TokenStore>,
     /// Where there is no login: a header for each secret.
     fixed: Vec<Arc<Token>>,
     /// For calls that carry no token.
     header_mask: Option<Arc<mask::Mask>>,
-    pub timeout: Duration,
+    timeout: Duration,
+    max_wait: Duration,
     retries: u32,
 }
 
@@ -75,8 +82,12 @@ struct Inner {
 
 /// A session's parts, apart from its config.
 pub struct Parts {
-    pub plan: AuthPlan,
+    pub plan: Arc<AuthPlan>,
     pub headers: HeaderMap,
+    pub base: String,
+    pub meters: Arc<Meters>,
+    pub memory: Arc<Memory>,
+    pub tokens: Arc<dyn TokenStore>,
     pub dispatcher: Dispatcher,
     pub login_dispatcher: Dispatcher,
     pub key: String,
@@ -107,11 +118,11 @@ impl Inner {
 }
 
 impl Session {
-    pub fn new(parts: Parts, config: &config::Upstream, store: Arc<dyn Store>, memory: Arc<Memory>) -> Arc<Session> {
-        let Parts { plan, headers, dispatcher, login_dispatcher, key, state } = parts;
+    pub fn new(config: &config::Upstream, parts: Parts) -> Arc<Session> {
+        let Parts { plan, headers, base, meters, memory, tokens, dispatcher, login_dispatcher, key, state } = parts;
         let fixed = (0..plan.secrets.len()).filter_map(|secret| Token::fixed(&plan, secret)).map(Arc::new).collect();
         let header_mask = (!plan.header_secrets.is_empty()).then(|| Arc::new(mask::Mask::new("", &plan)));
-        let (timeout, retries) = (config.timeout.0, config.retries);
+        
         Arc::new(Session {
             plan,
             dispatcher,
@@ -120,16 +131,41 @@ impl Session {
             state,
             key,
             headers,
-            store,
-            fixed,
-            header_mask,
-            timeout,
-            retries,
-        })
+            tokens, fixed,
+            header_mask, base, meters, timeout: config.timeout.0, max_wait: config.budget.max_wait.0, retries: config.retries })
+    }
+
+    pub fn key(&self) -> &str {
+        &self.key
+    }
+
+    /// For the session that takes this one's place in a reload.
+    pub fn state(&self) -> Arc<State> {
+        self.state.clone()
+    }
+
+    /// Refuses now if `calls` more calls could not all be made in time.
+    pub fn check_budget(&self, calls: u64, place: &QueuePlace) -> Result<(), Problem> {
+        self.dispatcher.check_budget(calls, place)
+    }
+
+    pub async fn maintain(&self) {
+        self.dispatcher.close_idle_connections();
+        self.login_dispatcher.close_idle_connections();
+        if self.tokens.is_shared() {
+            self.sync().await;
+        }
+    }
+
+    /// Logs out at shutdown, unless other processes still use the session.
+    pub async fn stop(&self) {
+        if !self.tokens.is_shared() {
+            self.close().await;
+        }
     }
 
     fn name(&self) -> &str {
-        &self.dispatcher.meters.upstream
+        &self.meters.upstream
     }
 
     fn token(&self) -> Option<Arc<Token>> {
@@ -163,7 +199,7 @@ impl Session {
     /// Logs in now, for `check --connect`.
     pub async fn try_login(self: &Arc<Self>) -> Result<(), Problem> {
         let (context, _interest) = RequestContext::own(Priority::High, None);
-        self.ready(&QueuePlace::new(&context, self.dispatcher.terms.max_wait.0)).await
+        self.ready(&QueuePlace::new(&context, self.max_wait)).await
     }
 
     /// Whether a login or logout is under way.
@@ -184,14 +220,13 @@ impl Session {
     pub fn status(&self) -> LoginStatus {
         let token = self.token().filter(|_| self.plan.logs_in());
         let inner = self.state.inner.lock();
-        let state = match () {
-            () if inner.failure.as_ref().is_some_and(|failure| failure.fingerprint == self.plan.fingerprint) => {
-                "failing"
-            }
-            () if self.plan.kind == AuthKind::None => "none",
-            () if !self.plan.logs_in() => "fixed",
-            () if token.is_some() => "logged_in",
-            () => "idle",
+        let is_failing = inner.failure.as_ref().is_some_and(|failure| failure.fingerprint == self.plan.fingerprint);
+        let state = match self.plan.kind {
+            _ if is_failing => "failing",
+            AuthKind::None => "none",
+            AuthKind::Basic | AuthKind::Header => "fixed",
+            AuthKind::OAuth2 | AuthKind::Request if token.is_some() => "logged_in",
+            AuthKind::OAuth2 | AuthKind::Request => "idle",
         };
         let expiry = token.map(|token| token.grant.life.usable_until).filter(|until| *until != Moment::NEVER);
         let using_next_secret = inner.secret(&self.plan) > 0;

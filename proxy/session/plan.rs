@@ -141,6 +141,15 @@ impl AuthPlan {
         plan.validate().map(|()| plan)
     }
 
+    /// Where the vendor's clients may put their token in the query.
+    pub fn query_param(&self) -> Option<&str> {
+        self.auth.query_param.as_deref()
+    }
+
+    pub fn scope(&self) -> &str {
+        self.auth.scope.as_deref().unwrap_or_default()
+    }
+
     pub fn logs_in(&self) -> bool {
         matches!(self.kind, AuthKind::OAuth2 | AuthKind::Request)
     }

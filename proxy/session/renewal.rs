@@ -18,8 +18,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-/// The replica that logs in renews its lease all the while. If it dies, another takes over after this long.
-const LEASE: Duration = Duration::from_secs(3);
+
 const BORN_EXPIRED: &str = "The vendor gives out tokens that have already expired. Check `auth.login`.";
 const POLL: Duration = Duration::from_millis(25);
 const KEEP: Duration = Duration::from_secs(30 * 86_400);
@@ -44,7 +43,7 @@ pub struct LoginFailure {
 #[derive(Default, Serialize, Deserialize)]
 struct Saved {
     grant: Option<Grant>,
-    lease: Option<(u64, Moment)>,
+    lease: super::LoginLease,
     #[serde(rename = "trouble")]
     failure: Option<LoginFailure>,
     /// The secret that last worked, by its place among the secrets with this fingerprint.
@@ -138,7 +137,7 @@ impl Session {
     async fn renew(self: &Arc<Self>, context: &Arc<RequestContext>) -> Result<(), Problem> {
         loop {
             let step = match self.update(|saved, record| self.next_step(saved, record)).await {
-                Err(_) if self.store.fleet().is_none_or(|fleet| fleet.settings.outage_share.is_some()) => Step::LogIn,
+                Err(_) if self.tokens.is_optional() => Step::LogIn,
                 step => step?,
             };
             match step {
@@ -187,12 +186,7 @@ impl Session {
         if let Some(until) = repeats_until.filter(|until| now < *until) {
             return Step::Wait(until);
         }
-        let Some(fleet) = self.store.fleet() else { return Step::LogIn };
-        if saved.lease.is_some_and(|(holder, until)| holder != fleet.replica && record.now < until) {
-            return Step::Wait(now + POLL);
-        }
-        saved.lease = Some((fleet.replica, record.now + LEASE));
-        Step::LogIn
+        if self.tokens.claim(&mut saved.lease, record.now) { Step::LogIn } else { Step::Wait(now + POLL) }
     }
 
     /// Takes in what an earlier run, or another replica, has saved. Says whether that held a new token.
@@ -216,14 +210,14 @@ impl Session {
     }
 
     async fn keep_lease(&self, context: &RequestContext) -> std::convert::Infallible {
-        while let Some(fleet) = self.store.fleet() {
-            tokio::time::sleep(LEASE / 6).await;
+        while let Some(interval) = self.tokens.claim_interval() {
+            tokio::time::sleep(interval).await;
             let renewed = self.update(|saved, record| {
                 // Another replica has put its token back into an emptied Redis: a login still queued is needless.
                 if self.learn(saved, record) {
                     context.unwanted.cancel();
                 }
-                saved.lease = Some((fleet.replica, record.now + LEASE));
+                self.tokens.claim(&mut saved.lease, record.now);
             });
             let _ = renewed.await;
         }
@@ -287,14 +281,14 @@ impl Session {
             (SECOND * (1 << strikes.min(5))).min(SECOND * 30)
         };
         tracing::error!(upstream = self.name(), detail, retry_seconds = pause.as_secs(), "the login failed");
-        self.dispatcher.meters.note_error(&detail);
+        self.meters.note_error(&detail);
         inner.retry_asked = false;
         let fingerprint = self.plan.fingerprint.clone();
         inner.failure.insert(LoginFailure { fingerprint, refused, strikes, until: clock::now() + pause, detail }).clone()
     }
 
     async fn update<R>(&self, change: impl FnMut(&mut Saved, &Record) -> R) -> Result<R, StoreError> {
-        store::update(&*self.store, &self.key, KEEP, change).await
+        store::update(self.tokens.store(), &self.key, KEEP, change).await
     }
 
     async fn save(&self, change: impl FnMut(&mut Saved, &Record)) -> bool {

@@ -204,7 +204,7 @@ impl Session {
         {
             self.state.strikes.store(0, Relaxed);
         } else if self.state.inner.lock().failure(&self.plan, clock::now()).is_none() {
-            self.dispatcher.meters.logged_in("refused");
+            self.meters.logged_in("refused");
             self.note_failure(
                 format!("The vendor keeps refusing the credentials (401). Check `auth.{}`.", self.plan.secret_name),
                 true,

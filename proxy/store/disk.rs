@@ -96,7 +96,7 @@ impl Folder {
     }
 
     /// The rename is enough to survive `kill -9`. A sync, which only a power cut needs, is made at
-    /// most once a second for a key; a later one is left to [`Store::settle`].
+    /// most once a second for a key; a later one is left to [`Disk::settle`].
     fn write(&self, key: &str, value: &[u8], syncs: &mut HashMap<String, (Moment, bool)>) -> io::Result<()> {
         let draft = self.path.join(format!("{key}.new"));
         let mut file = owner_only().open(&draft)?;
@@ -153,7 +153,11 @@ impl Store for Disk {
         .await
     }
 
-    async fn settle(&self) {
+    }
+
+impl Disk {
+    /// Makes every finished swap safe from a power cut.
+    pub async fn settle(&self) {
         if self.0.syncs.try_lock().is_some_and(|syncs| syncs.is_empty()) {
             return;
         }

@@ -1,16 +1,10 @@
-//! State that outlives the process: a folder on one node, Redis for a fleet.
+//! State that outlives the process. Here is the state folder; a fleet has Redis in its place.
 //!
 //! A store only reads a value and swaps it if it has not changed. All policy stays in Rust, so one
 //! node and a fleet run the very same ledger.
 
 mod disk;
-mod connector;
-mod redis;
-mod seal;
-#[cfg(test)]
-mod tests;
 
-pub use self::redis::Redis;
 pub use disk::Disk;
 
 use crate::clock::{Moment, SECOND};
@@ -30,13 +24,7 @@ pub trait Store: Send + Sync {
     /// Stores `value` for at least `keep`, unless the key has changed since `seen` was read.
     async fn swap(&self, key: &str, seen: &Record, value: &[u8], keep: Duration) -> Result<bool, StoreError>;
 
-    /// Makes every finished swap safe from a power cut.
-    async fn settle(&self) {}
-
-    /// Present when other replicas use this store too.
-    fn fleet(&self) -> Option<&Redis> {
-        None
-    }
+    
 }
 
 #[derive(Clone, Debug, Default)]
@@ -50,7 +38,8 @@ pub struct Record {
     pub offset: (i64, i64),
     /// Changes when another server process answers, which may have lost recent writes.
     pub era: u64,
-    version: Vec<u8>,
+    /// Tells the store whether the value has changed since.
+    pub version: Vec<u8>,
 }
 
 #[derive(Clone, Debug, thiserror::Error)]

@@ -41,6 +41,12 @@ pub struct LastError {
     pub message: String,
 }
 
+impl LastError {
+    pub fn now(message: &str) -> LastError {
+        LastError { at: clock::wall().rfc3339(chrono::SecondsFormat::Secs), message: message.to_owned() }
+    }
+}
+
 impl Meters {
     /// The series that alerts rest on exist from the start, so that their first rise is seen.
     pub fn new(upstream: &str) -> Arc<Meters> {
@@ -110,8 +116,7 @@ impl Meters {
     }
 
     pub fn note_error(&self, message: &str) {
-        let at = clock::wall().rfc3339(chrono::SecondsFormat::Secs);
-        self.history.lock().last_error = Some(LastError { at, message: message.to_owned() });
+        self.history.lock().last_error = Some(LastError::now(message));
     }
 
     pub fn last_error(&self) -> Option<LastError> {

@@ -36,7 +36,7 @@ const MAX_AGE: Duration = Duration::from_secs(300);
 const STAGGER: Duration = Duration::from_millis(250);
 
 pub struct Transport {
-    pub origin: Origin,
+    origin: Origin,
     tls: Option<(TlsConnector, ServerName<'static>)>,
     connect_timeout: Duration,
     /// The most recently used is last.
@@ -68,6 +68,10 @@ impl Transport {
             idle: Mutex::default(),
             last_addresses: Mutex::default(),
         }))
+    }
+
+    pub fn origin(&self) -> &Origin {
+        &self.origin
     }
 
     pub async fn connect(self: &Arc<Self>, for_write: bool, reuse: bool) -> Result<Connection, Failure> {

@@ -1,18 +1,20 @@
 //! Makes URLs that name the vendor name the gateway, as this caller reaches it.
 
-use super::Role;
-use super::exchange::Exchange;
-use crate::gateway::Upstream;
+use super::state::RequestState;
+use crate::callers::browser;
+use crate::handler::Role;
 use crate::message::{Response, link, value};
+use crate::snapshot::Upstream;
 use http::header;
+use http::request::Parts;
 use http::uri::Authority;
 
-pub fn links(response: &mut Response, exchange: &Exchange, upstream: &Upstream, host: Option<&str>) {
-    let origin = &upstream.session.dispatcher.transport.origin;
+pub fn links(response: &mut Response, state: &RequestState, upstream: &Upstream, head: &Parts) {
+    let origin = &upstream.origin;
     let one = |reference: &str| {
         let rest = origin.within(reference)?;
         let absolute = link::split_authority(reference).0.is_some();
-        let rewritten = format!("{}{rest}", base(exchange, upstream, host.filter(|_| absolute)));
+        let rewritten = format!("{}{rest}", base(state, upstream, browser::host(head).filter(|_| absolute)));
         Some(if rewritten.is_empty() { "/".to_owned() } else { rewritten })
     };
     for (name, text) in &mut response.fields {
@@ -33,15 +35,15 @@ pub fn links(response: &mut Response, exchange: &Exchange, upstream: &Upstream, 
 }
 
 /// Without a `Host` that is fit to repeat, the URL is left relative.
-fn base(exchange: &Exchange, upstream: &Upstream, host: Option<&str>) -> String {
-    let scheme = if exchange.peer.tls { "https" } else { "http" };
+fn base(state: &RequestState, upstream: &Upstream, host: Option<&str>) -> String {
+    let scheme = if state.peer.tls { "https" } else { "http" };
     let own = host
         .filter(|host| host.parse::<Authority>().is_ok())
         .map(|host| format!("{scheme}://{host}"))
         .unwrap_or_default();
-    if exchange.port.role != Role::Main {
+    if state.peer.port.role != Role::Main {
         return own;
     }
-    let public = exchange.snapshot.config.server.public_url.as_deref();
+    let public = state.snapshot.config.server.public_url.as_deref();
     format!("{}/{}", public.map_or(&*own, |url| url.trim_end_matches('/')), upstream.name)
 }

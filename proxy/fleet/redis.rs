@@ -2,7 +2,7 @@
 
 use super::connector::RedisConnector;
 use super::seal::{PREAMBLE, Seal};
-use super::{Record, Store, StoreError};
+use crate::store::{Record, Store, StoreError};
 use crate::clock::{self, Moment};
 use crate::config::{self, Fault, Files, Secret, ensure};
 use redis::Script;
@@ -102,7 +102,5 @@ impl Store for Redis {
         call.invoke_async(&mut open.connection).await.map_err(|error| self.connector.broke(&open, &error))
     }
 
-    fn fleet(&self) -> Option<&Redis> {
-        Some(self)
-    }
+    
 }

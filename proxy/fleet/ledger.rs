@@ -3,12 +3,16 @@
 //! A round reads the shared ledger and Redis's time, applies this replica's events, decides, and
 //! swaps the result in. Grants are handed out only once the swap has succeeded.
 
-use super::ledger::{Event, Ledger};
-use super::scheduler::{Claim, Decisions, Round};
-use super::{Budget, State, Waiter, expect};
+use super::redis::Redis;
+use crate::budget::ledger::{Event, Ledger};
+use crate::budget::scheduler::{Claim, Decisions, Round};
+use crate::budget::{Budget, LedgerStore, State, Waiter, expect};
+use crate::telemetry::{FleetStatus, Replica};
+use parking_lot::Mutex;
+use tokio::task::JoinHandle;
 use crate::clock::{self, Moment, SECOND};
 use crate::config;
-use crate::store::{self, Record, Redis, StoreError};
+use crate::store::{self, Record, Store, StoreError};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
@@ -45,16 +49,53 @@ struct Member {
     claim: Option<Claim>,
 }
 
-/// A replica, for the status page.
-#[derive(Clone, Serialize)]
-pub struct Replica {
-    pub name: String,
-    pub this: bool,
-    pub open: usize,
-    pub waiting: u32,
+/// Its locks are taken after the budget's, never before.
+pub struct RedisLedger {
+    key: String,
+    redis: Arc<Redis>,
+    /// Events that the shared ledger has yet to hear of.
+    outbox: Mutex<Vec<(u64, Event)>>,
+    /// What another budget had spent when this one took its place.
+    inherited: Mutex<Option<Ledger>>,
+    status: Mutex<FleetStatus>,
 }
 
-pub struct Driver {
+impl RedisLedger {
+    pub fn new(key: String, redis: Arc<Redis>) -> RedisLedger {
+        RedisLedger { key, redis, outbox: Mutex::default(), inherited: Mutex::default(), status: Mutex::default() }
+    }
+
+    pub fn status(&self) -> FleetStatus {
+        self.status.lock().clone()
+    }
+}
+
+#[async_trait::async_trait]
+impl LedgerStore for RedisLedger {
+    fn owner(&self) -> u64 {
+        self.redis.replica
+    }
+
+    async fn start(self: Arc<Self>, budget: Arc<Budget>) -> JoinHandle<()> {
+        let me = self.redis.replica;
+        let outage_share = self.redis.settings.outage_share.map(|share| share.0);
+        let driver = Driver { budget, store: self, me, outage_share, rounds: 0, era: 0, events: Vec::new(), outage: None };
+        tokio::spawn(driver.run())
+    }
+
+    fn record(&self, _: &mut State, ticket: u64, event: Event) -> bool {
+        self.outbox.lock().push((ticket, event));
+        true
+    }
+
+    fn inherited(&self, state: &State) {
+        *self.inherited.lock() = Some(state.ledger.clone());
+    }
+}
+
+/// The budget's own ledger is the shared one as it was last seen.
+struct Driver {
+    store: Arc<RedisLedger>,
     budget: Arc<Budget>,
     me: u64,
     outage_share: Option<f64>,
@@ -73,21 +114,15 @@ struct Outage {
 }
 
 impl Driver {
-    pub fn new(budget: Arc<Budget>, redis: &Redis) -> Driver {
-        let (me, outage_share) = (redis.replica, redis.settings.outage_share.map(|share| share.0));
-
-        Driver { budget, me, outage_share, rounds: 0, era: 0, events: Vec::new(), outage: None }
-    }
-
-    pub async fn run(mut self) {
+    async fn run(mut self) {
         loop {
-            let closing = self.budget.state.lock().closing;
+            let closing = self.budget.lock().closing;
             let wake = match self.transact(closing).await {
                 Ok(wake) => wake,
                 Err(error) => self.without_redis(error),
             };
             if closing {
-                self.budget.state.lock().scheduler.drain();
+                self.budget.lock().scheduler.drain();
                 return;
             }
             self.budget.rest_until(wake.min(clock::now() + HEARTBEAT)).await;
@@ -96,31 +131,33 @@ impl Driver {
 
     async fn transact(&mut self, leaving: bool) -> Result<Moment, StoreError> {
         let budget = self.budget.clone();
+        let redis = self.store.redis.clone();
+        let key = self.store.key.clone();
         for conflicts in 0..store::MAX_CONFLICTS {
-            let record = budget.store.read(&budget.key).await?;
+            let record = redis.read(&key).await?;
             let mut shared = match (&record.value, record.decode()) {
                 (None, _) => Shared { closed_until: record.now + RESTORING, ..Shared::default() },
                 (Some(_), Some(shared)) => shared,
-                (Some(_), None) => return Err(StoreError(format!("`{}` in Redis is not a ledger", budget.key))),
+                (Some(_), None) => return Err(StoreError(format!("`{key}` in Redis is not a ledger"))),
             };
-            let inherits = budget.state.lock().inherited.is_some();
-            let (mut decisions, changed) = self.decide(&mut shared, &record, &mut budget.state.lock(), leaving);
+            let inherits = self.store.inherited.lock().is_some();
+            let (mut decisions, changed) = self.decide(&mut shared, &record, &mut budget.lock(), leaving);
             let keep =
-                shared.ledger.windows.iter().map(|window| window.period).max().unwrap_or_default() + SECOND * 86_400;
+                shared.ledger.longest_period() + SECOND * 86_400;
             let swapped = if changed {
-                budget.store.swap(&budget.key, &record, &store::encode(&shared), keep).await
+                redis.swap(&key, &record, &store::encode(&shared), keep).await
             } else {
                 Ok(true)
             };
             if swapped.as_ref().is_ok_and(|swapped| *swapped) {
-                budget.state.lock().inherited.take_if(|_| inherits);
+                self.store.inherited.lock().take_if(|_| inherits);
                 self.committed(shared, &record);
                 let wake = if decisions.busy { decisions.wake.min(clock::now() + POLL) } else { decisions.wake };
                 budget.announce(decisions);
                 return Ok(wake);
             }
             for (ask, waiter, ticket) in decisions.granted.drain(..).rev() {
-                budget.state.lock().scheduler.queue.put_back(ask, waiter);
+                budget.lock().scheduler.queue.put_back(ask, waiter);
                 // A swap that failed without an answer may have been carried out.
                 self.events.extend(swapped.is_err().then_some((ticket, Event::Ended)));
             }
@@ -140,7 +177,8 @@ impl Driver {
         leaving: bool,
     ) -> (Decisions<Waiter>, bool) {
         let (terms, now) = (&*state.terms, record.now);
-        self.events.append(state.outbox.get_or_insert_default());
+        self.events.append(&mut self.store.outbox.lock());
+        let inherited = self.store.inherited.lock().clone();
         shared.ledger.conform(terms, now);
         let mine = shared.members.remove(&self.me);
         let lost =
@@ -148,7 +186,7 @@ impl Driver {
         if lost {
             shared.ledger.restore(state.ledger.clone(), self.me, terms, now);
         }
-        if let Some(spent) = &state.inherited {
+        if let Some(spent) = &inherited {
             shared.ledger.cover(spent.clone(), terms, now);
         }
         if lost || self.outage.is_some() {
@@ -177,13 +215,9 @@ impl Driver {
 
         let claim = state.scheduler.claim(&shared.ledger, &round, &decisions);
         let settled = mine.as_ref().is_some_and(|mine| mine.claim == claim && now < mine.seen + HEARTBEAT - POLL);
-        let changed = !settled
-            || state.inherited.is_some()
-            || lost
-            || leaving
-            || self.outage.is_some()
-            || !self.events.is_empty()
-            || !decisions.granted.is_empty();
+        let is_recovering = lost || inherited.is_some() || self.outage.is_some();
+        let has_news = !self.events.is_empty() || !decisions.granted.is_empty();
+        let changed = !settled || leaving || is_recovering || has_news;
         let next = Member { name: HOST.clone(), rounds: self.rounds + 1, seen: now, claim };
         shared.members.extend(if changed { Some(next) } else { mine }.filter(|_| !leaving).map(|mine| (self.me, mine)));
         (decisions, changed)
@@ -193,35 +227,35 @@ impl Driver {
         self.rounds = shared.members.get(&self.me).map_or(0, |mine| mine.rounds);
         (self.era, self.outage) = (record.era, None);
         self.events.clear();
-        let state = &mut *self.budget.state.lock();
+        let state = &mut *self.budget.lock();
         let members = shared.members.iter().map(|(id, member)| Replica {
             name: member.name.clone(),
             this: *id == self.me,
-            open: shared.ledger.open.values().filter(|ticket| ticket.owner == *id).count(),
+            open: shared.ledger.open_calls_of(*id),
             waiting: member.claim.map_or(0, |claim| claim.count),
         });
-        (state.members, state.store_error) = (members.collect(), None);
+        *self.store.status.lock() = FleetStatus { store_error: None, replicas: members.collect() };
         (state.ledger, state.offset) = (shared.ledger, record.offset.0);
     }
 
     fn without_redis(&mut self, error: StoreError) -> Moment {
-        if self.budget.state.lock().store_error.replace(error.0.clone()).is_none() {
-            tracing::warn!(budget = self.budget.key, %error, "cannot reach the shared budget");
+        if self.store.status.lock().store_error.replace(error.0.clone()).is_none() {
+            tracing::warn!(budget = self.store.key, %error, "cannot reach the shared budget");
         }
         let Some(share) = self.outage_share else {
             self.budget.refuse_all(&error.into());
             return clock::now() + HEARTBEAT / 2;
         };
         let decisions = {
-            let state = &mut *self.budget.state.lock();
+            let state = &mut *self.budget.lock();
             let (now, offset) = (clock::now(), state.offset);
             let ledger_now = now.shifted(offset);
             let outage = self.outage.get_or_insert_with(|| {
                 let (ledger, terms) = state.ledger.share(share, &state.terms, ledger_now);
                 Outage { ledger, terms, made: BTreeMap::new() }
             });
-            for (ticket, event) in state.outbox.get_or_insert_default().drain(..) {
-                if state.ledger.open.contains_key(&ticket) {
+            for (ticket, event) in self.store.outbox.lock().drain(..) {
+                if state.ledger.is_open(ticket) {
                     self.events.push((ticket, event));
                 } else {
                     outage.ledger.apply(&outage.terms, ticket, &shifted(&event, (offset, offset)));

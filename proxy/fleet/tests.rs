@@ -3,7 +3,8 @@
 #[path = "../../tests/support/redis.rs"]
 mod server;
 
-use super::{Disk, Redis, Store, update};
+use super::Redis;
+use crate::store::{Disk, Store, update};
 use crate::clock::{self, SECOND};
 use crate::config::Files;
 use server::{RedisServer, free_port};
@@ -35,7 +36,7 @@ async fn suite(store: Arc<dyn Store>) {
         }
     });
     futures_util::future::join_all(adders).await;
-    store.settle().await;
+    
     assert_eq!(store.read("sum").await.unwrap().decode(), Some(80));
 }
 

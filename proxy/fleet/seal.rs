@@ -1,6 +1,6 @@
 //! Encrypts what goes to Redis: a format byte, a random nonce, then ChaCha20-Poly1305.
 
-use super::{FORMAT, StoreError};
+use crate::store::{FORMAT, StoreError};
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use ring::hkdf;
 use ring::rand::{SecureRandom, SystemRandom};

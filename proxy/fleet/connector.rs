@@ -1,6 +1,6 @@
 //! Keeps one connection to Redis's current master. While there is none, commands fail at once.
 
-use super::StoreError;
+use crate::store::StoreError;
 use crate::config::{self, Fault, Files, Secret};
 use crate::digest::sha256;
 use parking_lot::Mutex;

@@ -1,0 +1,155 @@
+//! Stacks each upstream's stages, and carries their state from one config to the next.
+
+use super::checked::CheckedUpstream;
+use crate::budget::{Budget, Dispatcher};
+use crate::cache::{self, Cache, Entries};
+use crate::config::{AuthKind, Secret};
+use crate::digest::name_of;
+use crate::lists::{self, Lists, Memos};
+use crate::message::Memory;
+use crate::session::{self, Session};
+use crate::snapshot::{Snapshot, Upstream};
+use super::backend::Backend;
+use crate::telemetry::Meters;
+use futures_util::future::join_all;
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+/// What all upstreams use together.
+pub struct Resources {
+    pub backend: Backend,
+    pub memory: Arc<Memory>,
+    pub entries: Entries,
+    pub memos: Memos,
+}
+
+/// What outlives a snapshot. Both are pruned as soon as the last request that uses them ends.
+#[derive(Default)]
+pub struct Assembly {
+    budgets: HashMap<String, Arc<Budget>>,
+    retired: Vec<Arc<Upstream>>,
+}
+
+impl Assembly {
+    pub fn retire(&mut self, snapshot: &Snapshot) {
+        self.retired.extend(snapshot.upstreams.values().cloned());
+    }
+
+    pub async fn build(&mut self, checked: Vec<CheckedUpstream>, resources: &Resources) -> Vec<Arc<Upstream>> {
+        let mut upstreams = Vec::new();
+        let mut accounts = HashSet::new();
+        for checked in checked {
+            // Budget and session go by the account and not by the upstream's name, so that renaming loses neither.
+            let is_first = accounts.insert(checked.identity.clone());
+            let account =
+                if is_first { checked.identity.clone() } else { name_of([&*checked.identity, &checked.name]) };
+            let budget = self.budget(&account, &checked, resources).await;
+            let upstream = self.stack(checked, account, budget, resources);
+            upstream.session.sync().await;
+            upstreams.push(Arc::new(upstream));
+        }
+        upstreams
+    }
+
+    async fn budget(&mut self, account: &str, checked: &CheckedUpstream, resources: &Resources) -> Arc<Budget> {
+        let terms = &checked.config.budget;
+        let name = terms.name.as_ref().map_or(account.to_owned(), |name| name_of(["named", name]));
+        let key = format!("budget-{name}");
+        let budget = match self.budgets.get(&key) {
+            Some(budget) => budget.clone(),
+            None => Budget::start(terms, resources.backend.ledger(key.clone())).await,
+        };
+        budget.set_terms(terms);
+        for old in self.retired.iter().filter(|old| old.account == account) {
+            budget.take_over(&old.budget);
+        }
+        self.budgets.insert(key, budget.clone());
+        budget
+    }
+
+    /// Takes over the session and cache of a retired upstream that they still fit.
+    fn stack(&self, checked: CheckedUpstream, account: String, budget: Arc<Budget>, resources: &Resources) -> Upstream {
+        let CheckedUpstream { name, config, auth, transport, login_transport, headers, key_headers, .. } = checked;
+        let Resources { backend, memory, entries, memos } = resources;
+        let login = if auth.logs_in() { "login" } else { "" };
+        let session_key = format!("session-{}", name_of([&*account, auth.scope(), login]));
+        // Where a header is the whole credential, a new one may be somebody else's.
+        let secrets = auth.secrets.iter().map(Secret::expose).filter(|_| auth.kind == AuthKind::Header);
+        let set_headers = config.headers.iter().flat_map(|(name, value)| [&**name, value]);
+        let namespace = name_of([&*session_key, &name].into_iter().chain(secrets).chain(set_headers));
+        let same_name = self.retired.iter().find(|old| old.name == name);
+        let meters = same_name.map_or_else(|| Meters::new(&name), |old| old.meters.clone());
+        let same_login = self.retired.iter().find(|old| old.session.key() == session_key);
+        let origin = transport.origin().clone();
+        let overridden_headers = headers.keys().chain([&auth.header]).cloned().collect();
+
+        let dispatcher = |transport| Dispatcher::new(budget.clone(), transport, &config.budget, meters.clone());
+        let session = Session::new(
+            &config,
+            session::Parts {
+                plan: auth.clone(),
+                headers,
+                base: origin.base.clone(),
+                dispatcher: dispatcher(transport.clone()),
+                login_dispatcher: dispatcher(login_transport),
+                meters: meters.clone(),
+                memory: memory.clone(),
+                tokens: backend.tokens(), key: session_key,
+                state: same_login.map(|old| old.session.state()).unwrap_or_default(),
+            },
+        );
+        let lists = Lists::new(
+            &config,
+            lists::Parts {
+                session: session.clone(),
+                meters: meters.clone(),
+                memory: memory.clone(),
+                memos: memos.clone(),
+            },
+        );
+        let new_state = || cache::State::new(backend.invalidations(format!("writes-{account}")));
+        let cache = Cache::new(
+            &config,
+            cache::Parts {
+                lists,
+                namespace,
+                key_headers,
+                overridden_headers,
+                authorized: auth.kind != AuthKind::None,
+                origin: origin.clone(),
+                meters: meters.clone(),
+                entries: entries.clone(),
+                shared: backend.shared_cache(), state: same_login.map_or_else(new_state, |old| old.cache.state()),
+            },
+        );
+        Upstream { name, account, config, origin, auth, meters, cache, session, budget, transport }
+    }
+
+    /// Logs out of the sessions, and saves the budgets, that no upstream has any more.
+    pub async fn prune(&mut self, current: &Snapshot) {
+        while let Some(at) = self.retired.iter().position(|old| !is_in_use(old)) {
+            let old = self.retired.remove(at);
+            let others = || current.upstreams.values().chain(&self.retired);
+            if !others().any(|other| other.session.key() == old.session.key()) {
+                old.session.close().await;
+            }
+            if !others().any(|other| Arc::ptr_eq(&other.budget, &old.budget)) {
+                old.budget.close().await;
+                self.budgets.retain(|_, budget| !Arc::ptr_eq(budget, &old.budget));
+            }
+        }
+    }
+
+    /// Ends the sessions that are this process's alone, and saves the exact budgets.
+    pub async fn stop(&self, current: &Snapshot) {
+        let all = self.retired.iter().chain(current.upstreams.values());
+        let latest: HashMap<_, _> = all.map(|upstream| (upstream.session.key(), &upstream.session)).collect();
+        join_all(latest.values().map(|session| session.stop())).await;
+        join_all(self.budgets.values().map(|budget| budget.close())).await;
+    }
+}
+
+/// Whether anything but the retired list still uses it: a request, a stream, a refresh or a login.
+fn is_in_use(upstream: &Arc<Upstream>) -> bool {
+    Arc::strong_count(upstream) > 1 || upstream.cache.is_in_use() || upstream.session.is_busy()
+}

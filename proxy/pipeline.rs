@@ -1,0 +1,80 @@
+//! A request's way down, as named steps. Start reading here.
+//!
+//! ```text
+//! server → pipeline → callers → cache → lists → session → budget → transport → vendor
+//! ```
+
+mod access;
+mod forward;
+mod login;
+mod rewrite;
+mod route;
+mod state;
+
+use crate::cache::CacheResponse;
+use crate::handler::{Exchange, Handler, Peer};
+use crate::message::{Memory, Response};
+use crate::problem::Problem;
+use crate::snapshot::Snapshot;
+use arc_swap::ArcSwap;
+use route::Route;
+use state::RequestState;
+use std::sync::Arc;
+
+/// The handler of every port that callers use.
+pub struct Pipeline {
+    snapshot: Arc<ArcSwap<Snapshot>>,
+    memory: Arc<Memory>,
+}
+
+impl Pipeline {
+    pub fn new(snapshot: Arc<ArcSwap<Snapshot>>, memory: Arc<Memory>) -> Pipeline {
+        Pipeline { snapshot, memory }
+    }
+}
+
+impl Handler for Pipeline {
+    async fn handle(&self, peer: &Peer, exchange: &mut impl Exchange) {
+        let snapshot = self.snapshot.load_full();
+        let mut state = RequestState::begin(peer, &snapshot, exchange.head());
+        let result = answer(&mut state, exchange).await;
+        let response = state.conclude(result, &self.memory);
+        state.record.deliver(exchange, response).await;
+        state.finish(exchange.head());
+    }
+}
+
+async fn answer(state: &mut RequestState<'_>, exchange: &mut impl Exchange) -> Result<Response, Problem> {
+    exchange.check_head()?;
+    let head = exchange.head();
+
+    // Where to?
+    let route = Route::of(state, head)?;
+    let path = route.normalized_path()?;
+    state.upstream = route.upstream;
+
+    // A vendor's login and logout are answered here, for its SDKs.
+    access::keep_browsers_out(state, head)?;
+    if let Some(attempt) = login::recognize(&route, &path, head) {
+        return Box::pin(login::answer(state, exchange, attempt)).await;
+    }
+
+    // Who is it, and may they?
+    let caller = state.caller.insert(access::identify(state.snapshot, &route, head).await?);
+    let upstream = route.known_upstream()?;
+    access::authorize(caller, upstream, &route, &path, head)?;
+
+    // From the cache at once, or else down through the stages.
+    let lookup = forward::describe(upstream, &route, &path, head)?;
+    let CacheResponse { mut response, outcome } = match upstream.cache.hit(head, &lookup, state.record.began) {
+        Some(hit) => hit,
+        None => {
+            let caller = caller.clone();
+            let request = forward::request(upstream, lookup, head);
+            Box::pin(forward::send(state, exchange, upstream, &caller, request)).await?
+        }
+    };
+    state.record.outcome = outcome.name();
+    rewrite::links(&mut response, state, upstream, exchange.head());
+    Ok(response)
+}

@@ -1,0 +1,104 @@
+//! The steps that turn a caller's request into one for the cache, and see it through.
+
+use super::route::Route;
+use super::state::RequestState;
+use crate::cache::{CacheResponse, Lookup, Request};
+use crate::callers::{Caller, method_override};
+use crate::context::RequestContext;
+use crate::handler::Exchange;
+use crate::lists::Shape;
+use crate::message::path::NormalizedPath;
+use crate::message::{Call, Purpose, fields, names, query};
+use crate::problem::{Code, Problem};
+use crate::snapshot::Upstream;
+use http::request::Parts;
+use http::{HeaderMap, Method, Version, header};
+use std::borrow::Cow;
+use std::time::Duration;
+
+/// What exactly is asked for. It borrows from the request, so that a hit copies nothing.
+pub fn describe<'a>(
+    upstream: &Upstream,
+    route: &'a Route,
+    path: &'a NormalizedPath,
+    head: &Parts,
+) -> Result<Lookup<'a>, Problem> {
+    let rules = upstream.config.rules_for(path);
+    let target = vendor_target(upstream, &route.target);
+    let is_read = matches!(head.method, Method::GET | Method::HEAD);
+    let shape = if is_read { upstream.cache.shape(&target, &head.headers, &rules)? } else { Shape::default() };
+    if shape.lines && head.version == Version::HTTP_10 {
+        return Err(Code::BadRequest.because(
+            "NDJSON needs HTTP/1.1 or HTTP/2, where a stream that is cut short can be told from a whole one.",
+        ));
+    }
+    Ok(Lookup { target, path, rules, shape })
+}
+
+/// A token in the query is the caller's own credential, and stays behind.
+fn vendor_target<'a>(upstream: &Upstream, target: &'a str) -> Cow<'a, str> {
+    let target = match upstream.auth.query_param() {
+        Some(param) => query::without(target, |name| name == param),
+        None => target.into(),
+    };
+    let base = &upstream.origin.base;
+    if base.is_empty() { target } else { [base, &*target].concat().into() }
+}
+
+pub fn request(upstream: &Upstream, lookup: Lookup, head: &Parts) -> Request {
+    let Lookup { target, path, rules, shape } = lookup;
+    let token_header = upstream.auth.header.as_str();
+    let headers = fields::passing(&head.headers, |name| fields::stays_behind(name) || name == token_header);
+    let call = Call { headers, ..Call::new(head.method.clone(), target, Purpose::Request) };
+    let gzip = rules.cache && fields::accepts(&head.headers, header::ACCEPT_ENCODING, "gzip");
+    Request { call, path: path.clone().into_owned(), rules, shape, gzip, unshared: false }
+}
+
+pub async fn send(
+    state: &mut RequestState<'_>,
+    exchange: &mut impl Exchange,
+    upstream: &Upstream,
+    caller: &Caller,
+    mut request: Request,
+) -> Result<CacheResponse, Problem> {
+    let call = &mut request.call;
+    call.body = exchange.read_body(usize::MAX).await?;
+    let raw_path = query::path_of(&call.target[upstream.origin.base.len()..]);
+    for method in method_override::disguised_methods(call) {
+        caller.check_allowed(&method, &upstream.name, raw_path)?;
+    }
+    let patience = take_patience(&mut call.headers);
+    let id = Some(state.record.id.clone());
+    let (context, interest) = RequestContext::begin(caller.name.clone(), caller.priority, patience, id);
+    state.context = Some(context.clone());
+    let mut work = std::pin::pin!(upstream.cache.handle(&mut request, &context));
+    tokio::select! {
+        biased;
+        response = &mut work => {
+            state.interest = Some(interest);
+            response
+        }
+        () = exchange.hung_up() => {
+            drop(interest);
+            work.await
+        }
+    }
+}
+
+/// Takes `wait` out of `Prefer`, and leaves the other preferences for the vendor.
+fn take_patience(headers: &mut HeaderMap) -> Option<Duration> {
+    let wait = |member: &str| match fields::parameter(member.split(';').next()?) {
+        (name, Some(seconds)) if name.eq_ignore_ascii_case("wait") => {
+            Duration::try_from_secs_f64(seconds.parse().ok()?).ok()
+        }
+        _ => None,
+    };
+    let patience = fields::members(headers, names::PREFER).find_map(wait)?;
+    let others: Vec<&str> = fields::members(headers, names::PREFER).filter(|member| wait(member).is_none()).collect();
+    let others = others.join(", ");
+    headers.remove(names::PREFER);
+    if !others.is_empty() {
+        headers.insert(names::PREFER, fields::value(others));
+    }
+    Some(patience)
+}

@@ -1,0 +1,60 @@
+//! Which upstream a request is for, and its target within it.
+
+use super::state::RequestState;
+use crate::handler::Role;
+use crate::message::path::NormalizedPath;
+use crate::message::query;
+use crate::problem::{Code, Problem};
+use crate::snapshot::Upstream;
+use http::Method;
+use http::request::Parts;
+use std::borrow::Cow;
+
+/// Borrows from the snapshot for `'s`, and from the request for `'r`.
+pub struct Route<'s, 'r> {
+    pub name: &'r str,
+    /// `None` if no upstream has that name, which only a known caller is told.
+    pub upstream: Option<&'s Upstream>,
+    /// Path and query, byte for byte.
+    pub target: Cow<'r, str>,
+}
+
+impl<'s: 'r, 'r> Route<'s, 'r> {
+    pub fn of(state: &RequestState<'s>, head: &'r Parts) -> Result<Route<'s, 'r>, Problem> {
+        let is_lower_case = head.method.as_str().bytes().any(|byte| byte.is_ascii_lowercase());
+        if is_lower_case || matches!(head.method, Method::TRACE | Method::CONNECT) {
+            return Err(Code::BadRequest.because("TRACE, CONNECT and methods in lower case are not forwarded."));
+        }
+        let whole = head.uri.path_and_query().map_or("", |target| target.as_str());
+        let Some(rest) = whole.strip_prefix('/') else {
+            return Err(Code::BadRequest.because("The request target must be a path in UTF-8 that starts with `/`."));
+        };
+        let snapshot = state.snapshot;
+        let (name, target) = match state.peer.port.role {
+            Role::Only(index) => (snapshot.config.listeners.get(index).map_or("", |only| &only.upstream), whole),
+            _ => rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len())),
+        };
+        let target = if target.starts_with('/') { target.into() } else { format!("/{target}").into() };
+        Ok(Route { name, upstream: snapshot.upstreams.get(name).map(|upstream| &**upstream), target })
+    }
+
+    pub fn raw_path(&self) -> &str {
+        query::path_of(&self.target)
+    }
+
+    pub fn normalized_path(&self) -> Result<NormalizedPath<'_>, Problem> {
+        NormalizedPath::read(self.raw_path()).map_err(|what| {
+            Code::BadRequest.because(format!(
+                "The path holds {what}, which a vendor could read as another path. Send the plain path."
+            ))
+        })
+    }
+
+    pub fn known_upstream(&self) -> Result<&'s Upstream, Problem> {
+        self.upstream.ok_or_else(|| {
+            Code::UnknownUpstream.because(
+                "The path must start with the name of an upstream: /NAME/path. Health and metrics are on the admin port.",
+            )
+        })
+    }
+}

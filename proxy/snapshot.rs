@@ -1,0 +1,32 @@
+//! One config in force, with its stages built. A request keeps the snapshot that it began with.
+
+use crate::budget::Budget;
+use crate::cache::Cache;
+use crate::callers::Callers;
+use crate::config::{self, Config};
+use crate::session::{AuthPlan, Session};
+use crate::telemetry::Meters;
+use crate::transport::{Origin, Transport};
+use indexmap::IndexMap;
+use std::sync::Arc;
+
+pub struct Snapshot {
+    pub config: Config,
+    pub upstreams: IndexMap<String, Arc<Upstream>, foldhash::fast::RandomState>,
+    pub callers: Callers,
+}
+
+/// Requests enter at `cache`. The stages below it are here for status, reloads and `check`.
+pub struct Upstream {
+    pub name: String,
+    /// Stands for the URL and the account, and for the name too where several upstreams share those.
+    pub account: String,
+    pub config: config::Upstream,
+    pub origin: Origin,
+    pub auth: Arc<AuthPlan>,
+    pub meters: Arc<Meters>,
+    pub cache: Arc<Cache>,
+    pub session: Arc<Session>,
+    pub budget: Arc<Budget>,
+    pub transport: Arc<Transport>,
+}
