@@ -1,10 +1,10 @@
 //! SHA-256, for names, tags and checksums.
 
-use ring::digest::{Context, SHA256};
+use aws_lc_rs::digest::{Context, SHA256};
 
 pub fn sha256(bytes: &[u8]) -> [u8; 32] {
     let mut out = [0; 32];
-    out.copy_from_slice(ring::digest::digest(&SHA256, bytes).as_ref());
+    out.copy_from_slice(aws_lc_rs::digest::digest(&SHA256, bytes).as_ref());
     out
 }
 

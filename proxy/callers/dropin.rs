@@ -1,13 +1,14 @@
 //! Answers a vendor's login and logout in the vendor's own shape, so that its SDKs work unchanged.
 //! These requests are never forwarded: no caller can obtain, or end, the vendor's session.
 
+use super::form::Form;
 use super::{Caller, Callers, Signer};
 use crate::clock;
 use crate::message::path::NormalizedPath;
 use crate::message::{Call, Reply, fields, names, query, value};
 use crate::problem::{Code, Problem};
 use crate::session::{AuthPlan, fill_json};
-use http::{HeaderName, StatusCode, header};
+use http::{HeaderName, StatusCode};
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 use std::sync::Arc;
@@ -23,23 +24,6 @@ pub fn endpoint(plan: &AuthPlan, path: &NormalizedPath) -> Option<Endpoint> {
         return Some(Endpoint::Login);
     }
     plan.logout_path.as_ref().filter(|pattern| pattern.covers(path)).map(|_| Endpoint::Logout)
-}
-
-/// A field of the request, wherever clients put one: JSON, a form, multipart or the query.
-fn field(call: &Call, name: &str) -> Option<String> {
-    let in_json = || Some(serde_json::from_slice::<Value>(&call.body).ok()?.get(name)?.as_str()?.to_owned());
-    let in_form =
-        || form_urlencoded::parse(&call.body).find(|(given, _)| given == name).map(|(_, value)| value.into_owned());
-    let in_multipart = || {
-        let kind = fields::text(&call.headers, header::CONTENT_TYPE)?;
-        let boundary =
-            kind.split(';').map(fields::parameter).find(|(name, _)| name.eq_ignore_ascii_case("boundary"))?.1?;
-        let (body, delimiter) = (std::str::from_utf8(&call.body).ok()?, format!("--{boundary}"));
-        let mut parts = body.split(&delimiter).filter_map(|part| part.split_once("\r\n\r\n"));
-        let named = |head: &str| head.split([';', '\r']).any(|part| fields::parameter(part) == ("name", Some(name)));
-        parts.find(|(head, _)| named(head)).map(|(_, content)| content.trim_end_matches("\r\n").to_owned())
-    };
-    in_json().or_else(in_multipart).or_else(in_form).or_else(|| query::get(&call.target, name))
 }
 
 /// The name under which the vendor's login takes a credential.
@@ -59,8 +43,9 @@ impl Callers {
         if let Some(anonymous) = &self.anonymous {
             return Some((anonymous.clone(), Signer::of("")));
         }
-        let in_fields =
-            field(call, field_name(plan, &plan.id_name)).zip(field(call, field_name(plan, &plan.secret_name)));
+        let form = Form::of(call);
+        let field = |credential| form.get(field_name(plan, credential)).map(str::to_owned);
+        let in_fields = field(&plan.id_name).zip(field(&plan.secret_name));
         let basic = fields::basic_credentials(&call.headers);
         // RFC 6749 has a client percent-encode its id and secret before Basic; most do not.
         let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();

@@ -2,6 +2,7 @@
 
 pub mod browser;
 pub mod dropin;
+mod form;
 mod grant;
 mod jwt;
 pub mod method_override;

@@ -1,9 +1,9 @@
 //! Encrypts what goes to Redis: a format byte, a random nonce, then ChaCha20-Poly1305.
 
 use crate::store::{FORMAT, StoreError};
-use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
-use ring::hkdf;
-use ring::rand::{SecureRandom, SystemRandom};
+use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use aws_lc_rs::hkdf;
+use aws_lc_rs::rand::{SecureRandom, SystemRandom};
 
 /// The format byte and nonce differ for every write, so they also serve as a value's version.
 pub const PREAMBLE: usize = 1 + NONCE_LEN;

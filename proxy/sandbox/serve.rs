@@ -32,7 +32,7 @@ impl Identity {
     }
 
     pub(super) fn into_parts(self) -> io::Result<(String, TlsAcceptor)> {
-        let pin = hex::encode(ring::digest::digest(&ring::digest::SHA256, &self.certificate));
+        let pin = hex::encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &self.certificate));
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let key = provider.key_provider.load_private_key(self.key).map_err(io::Error::other)?;
         let resolver = Arc::new(SingleCertAndKey::from(CertifiedKey::new(vec![self.certificate], key)));

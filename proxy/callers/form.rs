@@ -1,0 +1,45 @@
+//! The fields of a login request, wherever clients put them: JSON, multipart, a form or the query.
+
+use crate::message::{Call, fields};
+use futures_util::{FutureExt, stream};
+use http::header;
+use serde_json::Value;
+use std::convert::Infallible;
+
+/// In that order. Their number is bounded by the size of a login's body.
+pub struct Form(Vec<(String, String)>);
+
+impl Form {
+    pub fn of(call: &Call) -> Form {
+        let in_body = json_fields(call).or_else(|| multipart_fields(call));
+        let mut all = in_body.unwrap_or_else(|| form_urlencoded::parse(&call.body).into_owned().collect());
+        let (_, query) = call.target.split_once('?').unwrap_or_default();
+        all.extend(form_urlencoded::parse(query.as_bytes()).into_owned());
+        Form(all)
+    }
+
+    pub fn get(&self, wanted: &str) -> Option<&str> {
+        self.0.iter().find(|(name, _)| name == wanted).map(|(_, value)| value.as_str())
+    }
+}
+
+fn json_fields(call: &Call) -> Option<Vec<(String, String)>> {
+    let object: serde_json::Map<String, Value> = serde_json::from_slice(&call.body).ok()?;
+    Some(object.into_iter().filter_map(|(name, value)| Some((name, value.as_str()?.to_owned()))).collect())
+}
+
+fn multipart_fields(call: &Call) -> Option<Vec<(String, String)>> {
+    let boundary = multer::parse_boundary(fields::text(&call.headers, header::CONTENT_TYPE)?).ok()?;
+    let body = stream::iter([Ok::<_, Infallible>(call.body.clone())]);
+    let mut parts = multer::Multipart::new(body, boundary);
+    let reading = async {
+        let mut all = Vec::new();
+        while let Ok(Some(part)) = parts.next_field().await {
+            let name = part.name().unwrap_or_default().to_owned();
+            all.push((name, part.text().await.ok()?));
+        }
+        Some(all)
+    };
+    // The body is at hand, so nothing waits.
+    reading.now_or_never()?
+}
