@@ -90,5 +90,4 @@ impl Problem {
         self.retry_after = Some(wait);
         self
     }
-
-    }
+}

@@ -44,7 +44,8 @@ pub fn exposition(status: &Status) -> String {
         gauges.set(name, help, &[], value);
     }
     for (upstream, status) in &status.upstreams {
-        let (budget, login) = (&status.budget, &status.login);
+        let budget = &status.budget;
+        let login = &status.login;
         for (name, help, value) in [
             ("queue_depth", "Calls that wait for budget.", Some(budget.queued as f64)),
             ("joined_requests", "Requests that wait on another's fetch.", Some(status.joined_requests as f64)),

@@ -107,8 +107,8 @@ async fn purge(snapshot: &Snapshot, target: &str) -> Result<Reply, Problem> {
         None => None,
         Some(prefix) => {
             let path = format!("/{}", query::path_of(&prefix));
-            let path =
-                NormalizedPath::read(&path).map_err(|what| Code::BadRequest.because(format!("`prefix` holds {what}.")))?;
+            let path = NormalizedPath::read(&path)
+                .map_err(|what| Code::BadRequest.because(format!("`prefix` holds {what}.")))?;
             Some(path.as_str().to_owned())
         }
     };

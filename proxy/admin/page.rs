@@ -1,9 +1,9 @@
 //! The status page. It is drawn here; its script only fetches it again.
 
 use super::status::{Status, UpstreamStatus};
-use crate::telemetry::FleetStatus;
 use crate::clock;
 use crate::message::{Reply, value};
+use crate::telemetry::FleetStatus;
 use http::{StatusCode, header};
 use maud::{DOCTYPE, Markup, html};
 

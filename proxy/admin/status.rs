@@ -16,8 +16,6 @@ pub struct Status {
     pub upstreams: indexmap::IndexMap<String, UpstreamStatus>,
 }
 
-
-
 #[derive(Serialize)]
 pub struct UpstreamStatus {
     pub url: String,

@@ -53,7 +53,12 @@ impl<'a> QueuePlace<'a> {
 }
 
 impl Dispatcher {
-    pub fn new(budget: Arc<Budget>, transport: Arc<Transport>, terms: &config::Budget, meters: Arc<Meters>) -> Dispatcher {
+    pub fn new(
+        budget: Arc<Budget>,
+        transport: Arc<Transport>,
+        terms: &config::Budget,
+        meters: Arc<Meters>,
+    ) -> Dispatcher {
         Dispatcher { budget, transport, terms: terms.clone(), meters }
     }
 
@@ -74,7 +79,12 @@ impl Dispatcher {
     }
 
     /// Waits for the call's turn, then connects. A connection that fails costs no budget.
-    pub async fn enter<'a>(&'a self, call: &Call, place: &mut QueuePlace<'a>, reuse: bool) -> Result<ReadyCall<'a>, Problem> {
+    pub async fn enter<'a>(
+        &'a self,
+        call: &Call,
+        place: &mut QueuePlace<'a>,
+        reuse: bool,
+    ) -> Result<ReadyCall<'a>, Problem> {
         let permit = self.permit(call, place).await?;
         let connection = self.transport.connect(call.is_write(), reuse).await.map_err(|failure| {
             self.meters.note_error(&failure.to_string());
@@ -100,7 +110,8 @@ impl Dispatcher {
             self.meters.queued(Duration::ZERO);
             return Ok(permit);
         }
-        let (began, patience) = (clock::now(), place.patience());
+        let began = clock::now();
+        let patience = place.patience();
         let queueing = async {
             loop {
                 let ask = Ask {

@@ -58,7 +58,9 @@ impl Edge {
     }
 
     pub fn forget(&mut self) {
-        (self.excluded, self.pairs, self.fixed) = ([0; 4], 0, false);
+        self.excluded = [0; 4];
+        self.pairs = 0;
+        self.fixed = false;
     }
 
     fn is_possible(&self, tick: u64) -> bool {
@@ -100,7 +102,8 @@ impl Edge {
         self.recent.truncate(REMEMBERED);
         self.tries = if self.is_known() { 0 } else { self.tries + u32::from(crowded) };
         if self.tries > TRIES {
-            (self.tries, self.resting_until) = (0, call.by + REST);
+            self.tries = 0;
+            self.resting_until = call.by + REST;
         }
     }
 
@@ -113,7 +116,8 @@ impl Edge {
         if !first || earlier.by >= later.from || later.by.since(earlier.from) >= period {
             return;
         }
-        let (from, to) = (tick(earlier.from, period), tick(later.by, period));
+        let from = tick(earlier.from, period);
+        let to = tick(later.by, period);
         self.keep_only(|edge, phase| edge.is_possible(phase) && (phase + PHASES - from % PHASES) % PHASES <= to - from);
         self.pairs = self.pairs.saturating_add(1);
         self.fixed |= earlier_first;

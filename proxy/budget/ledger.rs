@@ -121,7 +121,8 @@ impl Ledger {
             |window: &Window, from: Moment| window.free_at(Arrival { from, by: from + self.lag }, self.skew());
         let turns = self.enforced().filter(|window| window.period >= shortest).map(|window| {
             let usable = u64::from(window.limit().saturating_sub(Ledger::reserve(window, terms, priority))).max(1);
-            let (laps, place) = (nth.saturating_sub(1) / usable, nth.saturating_sub(1) % usable + 1);
+            let laps = nth.saturating_sub(1) / usable;
+            let place = nth.saturating_sub(1) % usable + 1;
             let first = match (window.taken() + u64::from(self.unwritten) + place).saturating_sub(usable) {
                 0 => start,
                 needed => start.max(window.freed_by(needed, (free_at(window, now), self.unwritten))),

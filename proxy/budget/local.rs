@@ -9,10 +9,10 @@ use super::{Budget, LedgerStore, State, expect};
 use crate::clock::{self, Moment, SECOND};
 use crate::config;
 use crate::store::{self, Disk, Store, StoreError};
-use tokio::task::JoinHandle;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;
+use tokio::task::JoinHandle;
 
 /// Unused credit is given back after this long, so that a crash at rest overcounts nothing.
 const IDLE: Duration = Duration::from_secs(60);
@@ -80,8 +80,6 @@ struct Driver {
 }
 
 impl Driver {
-    
-
     async fn read(&mut self) -> Result<(), StoreError> {
         let record = self.file.disk.read(&self.file.key).await?;
         let state = &mut *self.budget.state.lock();

@@ -3,9 +3,9 @@
 //! `ledger`, `window`, `edge`, `queue` and `scheduler` are policy. A [`LedgerStore`] drives them
 //! and saves the ledger. `dispatcher` takes a call from the queue to the wire.
 
-mod local;
 mod dispatcher;
 mod edge;
+mod local;
 
 pub(crate) mod ledger;
 pub(crate) mod queue;
@@ -102,8 +102,12 @@ impl Budget {
             must_save: false,
             closing: false,
         };
-        let budget =
-            Arc::new(Budget { store: store.clone(), state: Mutex::new(state), changed: Notify::new(), driver: Mutex::new(None) });
+        let budget = Arc::new(Budget {
+            store: store.clone(),
+            state: Mutex::new(state),
+            changed: Notify::new(),
+            driver: Mutex::new(None),
+        });
         let driver = store.start(budget.clone()).await;
         *budget.driver.lock() = Some(driver);
         budget
@@ -120,7 +124,8 @@ impl Budget {
             let now = clock::now().shifted(state.offset);
             state.terms = Arc::new(terms.clone());
             state.ledger.conform(terms, now);
-            (state.credit, state.must_save) = (0, true);
+            state.credit = 0;
+            state.must_save = true;
             self.changed.notify_one();
         }
     }
@@ -134,7 +139,8 @@ impl Budget {
         let state = &mut *self.state.lock();
         state.ledger.cover(spent, &state.terms, clock::now().shifted(state.offset));
         self.store.inherited(state);
-        (state.credit, state.must_save) = (0, true);
+        state.credit = 0;
+        state.must_save = true;
         self.changed.notify_one();
     }
 

@@ -112,7 +112,8 @@ impl<T> Queue<T> {
 
     /// Undoes [`Queue::serve`].
     pub fn put_back(&mut self, ask: Ask, waiter: T) {
-        let (rank, caller) = (ask.rank, ask.caller.clone());
+        let rank = ask.rank;
+        let caller = ask.caller.clone();
         self.push(ask, waiter);
         let lanes = &mut self.tiers[rank.index()].lanes;
         if let Some(lane) = lanes.iter().position(|lane| lane.caller == caller).and_then(|at| lanes.remove(at)) {

@@ -52,7 +52,8 @@ impl Ledger {
 
     /// Counts up to `count` calls that may have been written as late as `at`.
     pub fn assume_spent(&mut self, count: u32, terms: &Budget, at: Moment) {
-        let (call, skew) = (Arrival { from: at, by: at + self.guard(terms, at) }, self.skew());
+        let call = Arrival { from: at, by: at + self.guard(terms, at) };
+        let skew = self.skew();
         for window in &mut self.windows {
             window.hold(count.min(window.limit()), window.free_at(call, skew));
         }

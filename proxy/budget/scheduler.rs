@@ -200,7 +200,8 @@ impl<T> Scheduler<T> {
 
     /// What to tell other replicas that this one still waits for after a round.
     pub fn claim(&self, ledger: &Ledger, round: &Round, out: &Decisions<T>) -> Option<Claim> {
-        let (first, ready) = (self.queue.next(true)?, self.next(ledger, round, out));
+        let first = self.queue.next(true)?;
+        let ready = self.next(ledger, round, out);
         // A write that waits for another write claims no room, or it would keep that one out.
         Some(Claim {
             rank: ready.unwrap_or(first).rank,

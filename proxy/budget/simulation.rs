@@ -1,7 +1,7 @@
 //! The budget's policy against a vendor on a simulated clock, with delays and crashes.
 
-use super::local::Saved;
 use super::ledger::{Event, Ledger};
+use super::local::Saved;
 use super::queue::{Ask, RANKS};
 use super::scheduler::{Round, Scheduler};
 use super::signals::{Reading, Refusal, Signals};
@@ -55,7 +55,8 @@ struct Simulation {
 
 impl Simulation {
     fn new(limits: &[&str], vendor: Vec<Limit>, seed: u64) -> Simulation {
-        let (terms, mut ledger) = (terms(limits), Ledger::default());
+        let terms = terms(limits);
+        let mut ledger = Ledger::default();
         ledger.conform(&terms, START);
         Simulation {
             disk: crate::store::encode(&Saved::of(&ledger, false)),
@@ -106,7 +107,8 @@ impl Simulation {
     fn take(&mut self, step: Step) {
         match step {
             Step::Ask => {
-                let (caller, deadline) = (self.rng.usize(..12), self.now + self.terms.max_wait.0);
+                let caller = self.rng.usize(..12);
+                let deadline = self.now + self.terms.max_wait.0;
                 let rank = RANKS[1 + caller % 3];
                 let ask =
                     Ask { place: self.asked, caller: caller.to_string().into(), rank, write: caller == 0, deadline };
@@ -164,7 +166,9 @@ impl Simulation {
             );
         }
         self.decided += self.scheduler.drain().len() as u64;
-        (self.ledger, self.credit, self.run) = (recovered, 0, self.run + 1);
+        self.ledger = recovered;
+        self.credit = 0;
+        self.run = self.run + 1;
         self.within(self.crashes.unwrap(), Step::Crash);
     }
 
@@ -173,9 +177,11 @@ impl Simulation {
             self.credit = u32::MAX;
         } else if self.credit == 0 && self.scheduler.len() > 0 {
             let saved = Saved::of(&self.ledger, true);
-            (self.credit, self.disk) = (saved.credit, crate::store::encode(&saved));
+            self.credit = saved.credit;
+            self.disk = crate::store::encode(&saved);
         }
-        let (now, credit) = (self.now, self.credit);
+        let now = self.now;
+        let credit = self.credit;
         let round = Round { terms: &self.terms, now, ledger_now: now, credit, claim: None, rivals: &[] };
         let decisions = self.scheduler.round(&mut self.ledger, &round, |_, _| ());
         self.credit -= decisions.granted.len() as u32;
@@ -201,7 +207,9 @@ fn a_day(windows: Windows, reports: bool) {
     let hourly = if windows == Windows::Calendar { "1200/h utc" } else { "1200/h" };
     let vendor = vec![Limit::new(2, 1, windows), Limit::new(1200, 3600, windows)];
     let mut day = Simulation::new(&["2/s", hourly], vendor, 42);
-    (day.reports, day.jitter, day.crashes) = (reports, day.terms.guard.0, Some(SECOND * 7200));
+    day.reports = reports;
+    day.jitter = day.terms.guard.0;
+    day.crashes = Some(SECOND * 7200);
     day.at(START + SECOND * 100, Step::Crash);
     for hour in 0..24 {
         day.gap = [MILLI * 600, SECOND * 3, SECOND * 5][hour % 3];
@@ -235,7 +243,9 @@ fn a_day_with_crashes_never_exceeds_anchored_windows() {
 fn a_calendar_hour_turns_on_the_vendors_clock() {
     for skew in [-200_000_000, -1_400_000, 300_000_000] {
         let mut hours = Simulation::new(&["300/h utc"], vec![Limit::new(300, 3600, Windows::Calendar)], 7);
-        (hours.skew, hours.gap, hours.reports) = (skew, SECOND * 2, false);
+        hours.skew = skew;
+        hours.gap = SECOND * 2;
+        hours.reports = false;
         hours.run_for(SECOND * 3600 * 3);
         assert_eq!(hours.throttled, 0, "skew {skew}");
         assert!(hours.admitted.len() >= 900, "{} calls", hours.admitted.len());
@@ -248,7 +258,8 @@ fn the_edge_is_learnt_only_where_there_is_one() {
         let mut run = Simulation::new(&["2/s"], vec![Limit::new(2, 1, windows)], seed);
         run.skew = seed as i64 * 53_000;
         run.run_for(SECOND * 310);
-        let (used, fixed) = (run.used_since(START + SECOND * 10), windows == Windows::Calendar);
+        let used = run.used_since(START + SECOND * 10);
+        let fixed = windows == Windows::Calendar;
         assert_eq!((run.throttled, run.ledger.windows[0].edge.is_known()), (0, fixed), "{windows:?} {seed}");
         assert!(used > if fixed { 0.985 } else { 0.9 }, "{windows:?} {seed}: {used}");
     }
@@ -283,7 +294,8 @@ fn a_learnt_edge_is_dropped_when_the_vendor_starts_to_roll() {
 #[test]
 fn a_guard_that_is_too_small_widens_and_then_narrows() {
     let mut run = Simulation::new(&["2/s"], vec![Limit::new(2, 1, Windows::Rolling)], 5);
-    (run.jitter, run.reports) = (MILLI * 350, false);
+    run.jitter = MILLI * 350;
+    run.reports = false;
     run.run_for(SECOND * 600);
     assert!((1..12).contains(&run.throttled), "{} 429s", run.throttled);
     assert!(run.ledger.guard(&run.terms, run.now) > MILLI * 200);
@@ -293,7 +305,8 @@ fn a_guard_that_is_too_small_widens_and_then_narrows() {
 #[test]
 fn another_client_on_the_same_key_lowers_our_budget() {
     let mut run = Simulation::new(&["1200/h utc"], vec![Limit::new(1200, 3600, Windows::Calendar)], 9);
-    (run.gap, run.terms.concurrency) = (MILLI * 20, Some(8));
+    run.gap = MILLI * 20;
+    run.terms.concurrency = Some(8);
     run.run_for(SECOND * 5);
     let ours = run.admitted.len();
     (0..700).for_each(|_| assert!(Limit::admit(&mut run.vendor, run.now.0)));

@@ -13,7 +13,6 @@ pub struct BudgetStatus {
     pub queued: usize,
     pub guard_seconds: f64,
     pub paused_seconds: f64,
-    
 }
 
 #[derive(Serialize)]

@@ -1,7 +1,7 @@
 //! The scheduler and the ledger, one rule at a time.
 
-use super::local::Saved;
 use super::ledger::{Event, Gate, Ledger};
+use super::local::Saved;
 use super::queue::{Ask, RANKS, Rank};
 use super::scheduler::{Claim, Refusal, Round, Scheduler};
 use super::signals::{Reading, Signals};
@@ -38,7 +38,10 @@ impl Desk {
     fn new(terms: Budget) -> Desk {
         let mut ledger = Ledger::default();
         ledger.conform(&terms, START);
-        let (scheduler, rivals, served, refused) = (Scheduler::new(0, 0), Vec::new(), Vec::new(), Vec::new());
+        let scheduler = Scheduler::new(0, 0);
+        let rivals = Vec::new();
+        let served = Vec::new();
+        let refused = Vec::new();
         Desk { terms, ledger, scheduler, rivals, now: START, wake: START, places: 0, served, refused, open: None }
     }
 
@@ -46,7 +49,8 @@ impl Desk {
     fn ask(&mut self, caller: &str, priority: Priority, count: usize, wait: Duration) {
         for _ in 0..count {
             self.places += 1;
-            let (rank, write) = (Rank::Caller(priority), caller.ends_with('!'));
+            let rank = Rank::Caller(priority);
+            let write = caller.ends_with('!');
             let ask = Ask {
                 place: self.places,
                 caller: caller.trim_end_matches('!').into(),
@@ -60,7 +64,8 @@ impl Desk {
     }
 
     fn round(&mut self) {
-        let (now, terms) = (self.now, &self.terms);
+        let now = self.now;
+        let terms = &self.terms;
         let round = Round { terms, now, ledger_now: now, credit: u32::MAX, claim: None, rivals: &self.rivals };
         let decisions = self.scheduler.round(&mut self.ledger, &round, |_, _| ());
         self.refused.extend(decisions.refused);
@@ -196,7 +201,8 @@ fn a_429_pauses_until_the_vendors_time_on_the_vendors_clock() {
     terms.retry_at_header = Some("retry-at".into());
     terms.headers = vec![toml::from_str("window = '1h'\nremaining = 'left'\nreset = 'reset'").unwrap()];
     let there = START - SECOND * 300;
-    let (at, date) = (|secs: u64| (there.secs() + secs).to_string(), |secs: u32| (there + SECOND * secs).http_date());
+    let at = |secs: u64| (there.secs() + secs).to_string();
+    let date = |secs: u32| (there + SECOND * secs).http_date();
     for (headers, least, most) in [
         (vec![("retry-after", "7".to_owned()), ("retry-at", at(50))], 7.0, 7.0),
         (vec![("retry-after", date(9))], 9.0, 9.0),
@@ -296,7 +302,8 @@ proptest! {
     /// With no newcomers, a call is admitted at the time that the refusal named, and not a moment before.
     #[test]
     fn retry_after_is_the_first_moment_that_works(limits in any_limits(), traffic in any_traffic(), rank in 1..4_usize) {
-        let (mut desk, priority) = (Desk::new(terms(&limits)), RANKS[rank].priority());
+        let mut desk = Desk::new(terms(&limits));
+        let priority = RANKS[rank].priority();
         play(&mut desk, &traffic);
         desk.run_until(Moment::NEVER);
         desk.refused.clear();

@@ -191,13 +191,15 @@ impl Window {
     pub fn freed_by(&self, count: u64, more: (Moment, u32)) -> Moment {
         let mut extra = [(self.report.map_or(Moment(0), |report| report.until), self.foreign()), more];
         extra.sort();
-        let (mut extra, mut holds) =
-            (extra.into_iter().peekable(), self.holds.iter().map(|(at, n)| (*at, *n)).peekable());
-        let (mut sum, mut last) = (0, Moment(0));
+        let mut extra = extra.into_iter().peekable();
+        let mut holds = self.holds.iter().map(|(at, n)| (*at, *n)).peekable();
+        let mut sum = 0;
+        let mut last = Moment(0);
         while sum < count {
             let next = extra.next_if(|(at, _)| holds.peek().is_none_or(|(held, _)| at < held)).or_else(|| holds.next());
             let Some((at, slots)) = next else { break };
-            (sum, last) = (sum + u64::from(slots), at);
+            sum = sum + u64::from(slots);
+            last = at;
         }
         last
     }
@@ -214,7 +216,8 @@ impl Window {
     pub fn cover(&mut self, other: &Window) {
         let times: std::collections::BTreeSet<Moment> = self.holds.keys().chain(other.holds.keys()).copied().collect();
         let mine = std::mem::take(&mut self.holds);
-        let (mut ours, mut theirs) = (0, 0);
+        let mut ours = 0;
+        let mut theirs = 0;
         self.held = 0;
         for at in times.into_iter().rev() {
             ours += mine.get(&at).unwrap_or(&0);
@@ -229,7 +232,8 @@ impl Window {
 
     /// Keeps `share` of every hold, rounding up.
     pub fn scale(&mut self, share: f64) {
-        let (mut all, report) = (0, self.report.take());
+        let mut all = 0;
+        let report = self.report.take();
         let mut holds = std::mem::take(&mut self.holds);
         if let Some(report) = report.filter(|report| report.excess > 0) {
             *holds.entry(report.until).or_default() += report.excess as u32;

@@ -4,7 +4,7 @@ use super::conditions::{self, Wanted};
 use super::directives::Directives;
 use super::freshness::Life;
 use crate::clock::{self, Moment};
-use crate::message::{Response, Body, Head, Reply, fields, names, value};
+use crate::message::{Body, Head, Reply, Response, fields, names, value};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use std::io::Write;
@@ -62,12 +62,12 @@ impl Entry {
             headers.remove(name);
         }
         headers.entry(header::DATE).or_insert_with(|| value(clock::wall().http_date()));
-        if compressible
-            && !fields::members(&headers, header::VARY).any(|name| name.eq_ignore_ascii_case("accept-encoding"))
-        {
+        let says_so = fields::members(&headers, header::VARY).any(|name| name.eq_ignore_ascii_case("accept-encoding"));
+        if compressible && !says_so {
             headers.append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
         }
-        let (head, body) = (Arc::new(Head::new(&headers)), Bytes::copy_from_slice(body));
+        let head = Arc::new(Head::new(&headers));
+        let body = Bytes::copy_from_slice(body);
         Entry { status, head, body, facts, gzip: compressible.then(Arc::default) }
     }
 
@@ -135,7 +135,9 @@ impl Entry {
         let mut response = if wanted == Wanted::Whole {
             let mut fields = Vec::with_capacity(self.head.variable.len() + 6);
             fields.extend_from_slice(&self.head.variable);
-            fields.extend(zipped.map(|_| (header::CONTENT_ENCODING, HeaderValue::from_static("gzip"))));
+            if zipped.is_some() {
+                fields.push((header::CONTENT_ENCODING, HeaderValue::from_static("gzip")));
+            }
             let body = Body::Full(zipped.unwrap_or(&self.body).clone());
             Response { status: self.status, head: Some(self.head.clone()), fields, body, length: None }
         } else {
@@ -166,6 +168,8 @@ pub fn narrowed(mut reply: Reply, wanted: Wanted) -> Reply {
     if body.is_empty() {
         reply.headers.remove(header::CONTENT_TYPE);
     }
-    reply.headers.extend(range.map(|range| (header::CONTENT_RANGE, value(format!("bytes {range}/{}", whole.len())))));
+    if let Some(range) = range {
+        reply.headers.insert(header::CONTENT_RANGE, value(format!("bytes {range}/{}", whole.len())));
+    }
     Reply { status, headers: reply.headers, body: Body::Full(body) }
 }

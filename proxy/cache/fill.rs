@@ -7,7 +7,7 @@ use super::freshness::{self, Life, Verdict};
 use super::{Cache, Request, conditions};
 use crate::clock::{self, SECOND};
 use crate::context::RequestContext;
-use crate::lists::{FetchedReply, FetchRequest};
+use crate::lists::{FetchRequest, FetchedReply};
 use crate::message::{Purpose, Reply, fields, names, value};
 use crate::problem::Problem;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
@@ -96,7 +96,8 @@ impl Cache {
         let ahead =
             |status, headers: &HeaderMap| if self.is_worth_storing(status, headers, fill) { self.max_entry } else { 0 };
         let memo = || shape.whole.then(|| self.memo(fill.key, fill.generation, rules, fill.asked));
-        let fetch = |call| FetchRequest { call, shape: *shape, rules, context: fill.context, memo: memo(), ahead: &ahead };
+        let fetch =
+            |call| FetchRequest { call, shape: *shape, rules, context: fill.context, memo: memo(), ahead: &ahead };
         let validated =
             fill.stored.as_ref().filter(|stored| stored.facts.etag.is_some() || stored.facts.last_modified.is_some());
         let mut fetched = None;
@@ -155,7 +156,11 @@ impl Cache {
         freshness::may_store(status, headers, rules, self.authorized) && useful()
     }
 
-    async fn take_in(&self, FetchedReply { reply, began, pages, list_validator }: FetchedReply, fill: &Fill<'_>) -> FillOutcome {
+    async fn take_in(
+        &self,
+        FetchedReply { reply, began, pages, list_validator }: FetchedReply,
+        fill: &Fill<'_>,
+    ) -> FillOutcome {
         let Request { call, rules, .. } = fill.request;
         let shifted = list_validator.is_some() && fields::text(&reply.headers, names::LIST) == Some("shifted");
         let storable = !shifted && self.is_worth_storing(reply.status, &reply.headers, fill);
@@ -175,7 +180,8 @@ impl Cache {
             return FillOutcome::Unshared(reply);
         };
         // The vendor never sees these as the caller sent them, so they select nothing.
-        let unseen = |name: &String| fields::stays_behind(name) || self.overridden_headers.iter().any(|own| own == &**name);
+        let unseen =
+            |name: &String| fields::stays_behind(name) || self.overridden_headers.iter().any(|own| own == &**name);
         let vary =
             fields::members(&reply.headers, header::VARY).map(str::to_ascii_lowercase).filter(|name| !unseen(name));
         let text = |name| fields::text(&reply.headers, name).map(str::to_owned);

@@ -49,11 +49,8 @@ pub fn may_store(status: StatusCode, headers: &HeaderMap, rules: &Rules, authori
         return false;
     }
     // A line that cannot be read may be the one that forbids it.
-    if [header::CACHE_CONTROL, header::VARY]
-        .iter()
-        .flat_map(|name| headers.get_all(name))
-        .any(|line| std::str::from_utf8(line.as_bytes()).is_err())
-    {
+    let mut lines = [header::CACHE_CONTROL, header::VARY].into_iter().flat_map(|name| headers.get_all(name));
+    if lines.any(|line| std::str::from_utf8(line.as_bytes()).is_err()) {
         return false;
     }
     if rules.ttl.is_some() {
@@ -121,18 +118,19 @@ impl Life {
     }
 
     pub fn judge(&self, rules: &Rules, request: &Directives, now: Moment) -> Verdict {
-        let (age, lifetime) = (self.age(rules, now), self.lifetime(rules));
+        let age = self.age(rules, now);
+        let lifetime = self.lifetime(rules);
         let declined = request.no_cache
             || request.max_age.is_some_and(|most| age >= most)
             || request.min_fresh.is_some_and(|least| age + least >= lifetime);
         let Some(staleness) = age.checked_sub(lifetime) else {
             return if declined { Verdict::Declined } else { Verdict::Fresh };
         };
+        let may_refresh = request.max_age.is_none()
+            && staleness < self.grace(rules, rules.stale_while_revalidate, self.stale_while_revalidate);
         if declined || rules.ttl == Some(Duration::ZERO) {
             Verdict::Expired
-        } else if staleness < self.grace(rules, rules.stale_while_revalidate, self.stale_while_revalidate)
-            && request.max_age.is_none()
-        {
+        } else if may_refresh {
             Verdict::Refresh
         } else if staleness < self.grace(rules, request.max_stale, None) {
             Verdict::Tolerated
@@ -148,6 +146,7 @@ impl Life {
             request.no_cache || request.min_fresh.is_some() || request.max_age.is_some_and(|most| age >= most);
         let configured = request.stale_if_error.or(rules.stale_if_error);
         let grace = self.grace(rules, configured, self.stale_if_error);
-        (!particular || request.stale_if_error.is_some()) && !grace.is_zero() && age < self.lifetime(rules) + grace
+        let is_willing = !particular || request.stale_if_error.is_some();
+        is_willing && !grace.is_zero() && age < self.lifetime(rules) + grace
     }
 }

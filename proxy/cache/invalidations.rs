@@ -44,7 +44,8 @@ impl Invalidations {
         self.generation = (self.generation + 1).max(least);
         match what {
             Outdated::Everything => {
-                *self = Invalidations { generation: self.generation, floor: self.generation, ..Invalidations::default() }
+                *self =
+                    Invalidations { generation: self.generation, floor: self.generation, ..Invalidations::default() }
             }
             Outdated::Prefix(prefix) => self.prefixes.push_back((prefix.clone(), self.generation)),
             Outdated::Paths(paths) => {

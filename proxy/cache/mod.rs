@@ -5,16 +5,15 @@ pub(crate) mod directives;
 mod entries;
 mod entry;
 mod fill;
-mod single_flight;
 mod freshness;
 mod invalidation_store;
 mod invalidations;
 mod outcome;
 mod read;
 mod shared;
+mod single_flight;
 #[cfg(test)]
 mod tests;
-
 
 pub use entries::Entries;
 
@@ -27,19 +26,19 @@ pub use shared::{FetchLease, NoSharedCache, SharedCache};
 use crate::clock::{self, Moment};
 use crate::config::{self, Rules, Scope};
 use crate::context::RequestContext;
-use crate::lists::{Lists, FetchRequest, Shape};
+use crate::lists::{FetchRequest, Lists, Shape};
 use crate::message::path::NormalizedPath;
-use crate::message::{Response, Call, Reply, fields, link, names, query, value};
+use crate::message::{Call, Reply, Response, fields, link, names, query, value};
 use crate::problem::{Code, Problem};
 
 use directives::Directives;
 use entries::Found;
 
+use crate::telemetry::Meters;
+use crate::transport::Origin;
 use freshness::Verdict;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use single_flight::SingleFlight;
-use crate::telemetry::Meters;
-use crate::transport::Origin;
 use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
@@ -236,7 +235,8 @@ impl Cache {
         outcome: Outcome,
         now: Moment,
     ) -> CacheResponse {
-        let (mut response, life) = (entry.response(request, gzip), &entry.facts.life);
+        let mut response = entry.response(request, gzip);
+        let life = &entry.facts.life;
         let age = life.age(rules, now);
         if outcome.saves() || outcome.is_stale() || age.as_secs() > 0 {
             response.add(header::AGE, age.as_secs().into());
@@ -252,7 +252,11 @@ impl Cache {
         CacheResponse { response, outcome }
     }
 
-    pub async fn handle(self: &Arc<Self>, request: &mut Request, context: &Arc<RequestContext>) -> Result<CacheResponse, Problem> {
+    pub async fn handle(
+        self: &Arc<Self>,
+        request: &mut Request,
+        context: &Arc<RequestContext>,
+    ) -> Result<CacheResponse, Problem> {
         conditions::restore_tags(&mut request.call.headers);
         let Request { call, rules, shape, .. } = &*request;
         if call.is_write() {
@@ -265,8 +269,6 @@ impl Cache {
             self.pass(request, context).await
         }
     }
-
-    
 
     /// Neither looks in the cache nor stores.
     async fn pass(&self, request: &Request, context: &Arc<RequestContext>) -> Result<CacheResponse, Problem> {
@@ -309,7 +311,8 @@ impl Cache {
 
     async fn write(&self, request: &Request, context: &Arc<RequestContext>) -> Result<CacheResponse, Problem> {
         let Request { call, rules, .. } = request;
-        let fetch = FetchRequest { call, shape: Shape::default(), rules, context, memo: None, ahead: &|_, _| WRITE_REPLY };
+        let fetch =
+            FetchRequest { call, shape: Shape::default(), rules, context, memo: None, ahead: &|_, _| WRITE_REPLY };
         let mut reply = Err(Problem::caller_gone());
         let writing = async {
             reply = self.lists.fetch(&fetch).await.map(|fetched| fetched.reply);

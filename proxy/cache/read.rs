@@ -4,10 +4,10 @@ use super::directives::Directives;
 use super::entries::Found;
 use super::entry::{Entry, narrowed, selecting};
 use super::fill::{Fill, FillOutcome};
-use super::single_flight::{Flight, FlightResult, FlightRole};
 use super::freshness::Verdict;
+use super::single_flight::{Flight, FlightResult, FlightRole};
 
-use super::{Cache, Outcome, Request, CacheResponse, conditions, is_outage};
+use super::{Cache, CacheResponse, Outcome, Request, conditions, is_outage};
 use crate::clock;
 use crate::config::Priority;
 use crate::context::RequestContext;
@@ -26,7 +26,11 @@ struct Read<'a> {
 }
 
 impl Cache {
-    pub(super) async fn read(self: &Arc<Self>, request: &mut Request, context: &Arc<RequestContext>) -> Result<CacheResponse, Problem> {
+    pub(super) async fn read(
+        self: &Arc<Self>,
+        request: &mut Request,
+        context: &Arc<RequestContext>,
+    ) -> Result<CacheResponse, Problem> {
         let key = self.key(&request.call.target, request.shape, &request.call.headers);
         let asked = Directives::of_request(&request.call.headers);
         request.unshared =
@@ -46,7 +50,9 @@ impl Cache {
 
     fn stored(&self, read: &Read) -> Option<Arc<Entry>> {
         match self.entries.find(read.key, &read.request.call.headers) {
-            Found::Entry(entry) if self.writes.is_valid(entry.facts.generation, read.request.path.as_str()) => Some(entry),
+            Found::Entry(entry) if self.writes.is_valid(entry.facts.generation, read.request.path.as_str()) => {
+                Some(entry)
+            }
             _ => None,
         }
     }
@@ -85,9 +91,11 @@ impl Cache {
             }
             let suits = |flight: &Flight| {
                 let wants_newer = asked.no_cache || asked.max_age.is_some_and(|most| most.is_zero());
-                self.writes.is_valid(flight.generation, path.as_str()) && !(wants_newer && flight.context.cost().calls > 0)
+                self.writes.is_valid(flight.generation, path.as_str())
+                    && !(wants_newer && flight.context.cost().calls > 0)
             };
-            let (flight, _interest) = match self.flights.join_or_lead(self.flight_key(read), context, generation, suits) {
+            let (flight, _interest) = match self.flights.join_or_lead(self.flight_key(read), context, generation, suits)
+            {
                 FlightRole::Follower(flight, interest) => (flight, interest),
                 FlightRole::Leader(leading) => {
                     // An earlier flight may have landed between the look-up and now.
@@ -165,7 +173,11 @@ impl Cache {
     }
 
     /// The entry is looked up anew, since a write may have outdated it during the failed fetch.
-    async fn or_stale(&self, read: &Read<'_>, outcome: Result<CacheResponse, Problem>) -> Result<CacheResponse, Problem> {
+    async fn or_stale(
+        &self,
+        read: &Read<'_>,
+        outcome: Result<CacheResponse, Problem>,
+    ) -> Result<CacheResponse, Problem> {
         let failed = match &outcome {
             Ok(served) => {
                 is_outage(served.response.status) && !served.outcome.is_stale() && served.outcome != Outcome::Hit
@@ -184,11 +196,19 @@ impl Cache {
         let (context, interest) = RequestContext::begin(read.context.caller.clone(), Priority::Low, None, None);
         let path = read.request.path.as_str();
         let suits = |flight: &Flight| self.writes.is_valid(flight.generation, path);
-        let FlightRole::Leader(leading) = self.flights.join_or_lead(self.flight_key(read), &context, generation, suits) else { return };
-        let (cache, request, key, stored) =
-            (self.clone(), read.request.clone(), read.key.to_owned(), Some(stored.clone()));
+        let FlightRole::Leader(leading) = self.flights.join_or_lead(self.flight_key(read), &context, generation, suits)
+        else {
+            return;
+        };
+        let cache = self.clone();
+        let request = read.request.clone();
+        let key = read.key.to_owned();
+        let stored = Some(stored.clone());
         tokio::spawn(async move {
-            let (request, key, asked, context) = (&request, &*key, &Directives::default(), &context);
+            let request = &request;
+            let key = &*key;
+            let asked = &Directives::default();
+            let context = &context;
             let filled = cache.fill_once(Fill { request, key, asked, stored, generation, context }).await;
             leading.finish(result(&filled, &Read { request, key, asked, context }));
             drop(interest);
@@ -204,8 +224,8 @@ impl Cache {
     /// Passes the request on. A HEAD that shows the stored reply to have changed drops it (section 4.3.5).
     async fn pass_beside(&self, read: &Read<'_>, stored: Option<Arc<Entry>>) -> Result<CacheResponse, Problem> {
         let served = self.pass(read.request, read.context).await?;
-        if let Some(entry) =
-            stored.filter(|_| read.request.call.method == Method::HEAD && served.response.status == http::StatusCode::OK)
+        if let Some(entry) = stored
+            .filter(|_| read.request.call.method == Method::HEAD && served.response.status == http::StatusCode::OK)
         {
             let differs = |(name, value): &(http::HeaderName, http::HeaderValue)| {
                 matches!(*name, header::ETAG | header::LAST_MODIFIED) && entry.head.headers.get(name) != Some(value)

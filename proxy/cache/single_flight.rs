@@ -6,7 +6,7 @@
 use super::entry::Entry;
 use crate::budget::exhausted;
 use crate::clock::{self, SECOND};
-use crate::context::{RequestContext, Interest};
+use crate::context::{Interest, RequestContext};
 use crate::problem::Problem;
 use parking_lot::Mutex;
 use std::collections::HashMap;

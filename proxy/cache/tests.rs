@@ -162,10 +162,8 @@ fn rfc_5861_section_4_stale_if_error() {
 
 #[test]
 fn a_ttl_replaces_the_vendors_freshness() {
-    let (table, reply) = (
-        "cache = { ttl = '60s', stale_if_error = '1h' }",
-        "cache-control: max-age=0, private, must-revalidate\nage: 500",
-    );
+    let table = "cache = { ttl = '60s', stale_if_error = '1h' }";
+    let reply = "cache-control: max-age=0, private, must-revalidate\nage: 500";
     assert_eq!([59, 60].map(|secs| verdict(table, reply, "", secs)), [Verdict::Fresh, Verdict::Expired]);
     assert_eq!([3659, 3660].map(|secs| covers(table, reply, "", secs)), [true, false]);
     let never = "cache = { ttl = '0s', stale_while_revalidate = '1h' }";
@@ -177,7 +175,8 @@ proptest! {
 
     #[test]
     fn marks_never_spare_what_a_write_outdated(writes in proptest::collection::vec((0..20_u8, 0..12_u8), 1..80), bound in 1..100_usize) {
-        let (mut invalidations, mut history) = (Invalidations::default(), Vec::new());
+        let mut invalidations = Invalidations::default();
+        let mut history = Vec::new();
         for (kind, path) in writes {
             let what = match kind {
                 0 => Outdated::Everything,

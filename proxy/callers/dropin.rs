@@ -28,7 +28,8 @@ pub fn endpoint(plan: &AuthPlan, path: &NormalizedPath) -> Option<Endpoint> {
 
 /// The name under which the vendor's login takes a credential.
 fn field_name<'a>(plan: &'a AuthPlan, credential: &'a str) -> &'a str {
-    let (login, placeholder) = (&plan.auth.login, format!("{{{credential}}}"));
+    let login = &plan.auth.login;
+    let placeholder = format!("{{{credential}}}");
     let in_json = login
         .json
         .as_ref()
@@ -69,9 +70,9 @@ impl Callers {
             let refusal = Reply::from(&Code::Unauthenticated.because(detail));
             let Some(body) = &login.refusal else { return (refusal, None) };
             let mut reply = Reply::json(StatusCode::UNAUTHORIZED, body);
-            reply
-                .headers
-                .extend(refusal.headers.get(names::PROXY_STATUS).map(|status| (names::PROXY_STATUS, status.clone())));
+            if let Some(status) = refusal.headers.get(names::PROXY_STATUS) {
+                reply.headers.insert(names::PROXY_STATUS, status.clone());
+            }
             return (reply, None);
         };
         let lookup = |name: &str| match name {
@@ -93,8 +94,9 @@ impl Callers {
             Some(template) => Reply::json(StatusCode::OK, &fill_json(&template, &lookup)),
             None => Reply::empty(StatusCode::NO_CONTENT),
         };
-        let name = login.token_header.as_ref().and_then(|name| name.parse::<HeaderName>().ok());
-        reply.headers.extend(name.map(|name| (name, value(token.clone()))));
+        if let Some(name) = login.token_header.as_ref().and_then(|name| name.parse::<HeaderName>().ok()) {
+            reply.headers.insert(name, value(token.clone()));
+        }
         (reply, Some(caller))
     }
 

@@ -44,8 +44,7 @@ impl Grant {
     /// GET includes HEAD.
     pub fn allows(&self, method: &Method, upstream: &str, path: &str) -> bool {
         let has = |method: &Method| self.methods.contains(method);
-        (self.methods.is_empty() || has(method) || (method == Method::HEAD && has(&Method::GET)))
-            && glob(&self.upstream, upstream)
-            && self.path.grants(path)
+        let takes_method = self.methods.is_empty() || has(method) || (method == Method::HEAD && has(&Method::GET));
+        takes_method && glob(&self.upstream, upstream) && self.path.grants(path)
     }
 }

@@ -66,12 +66,9 @@ impl Verifier {
                 .map_err(|fault| Fault::at("jwks_ca_file", fault.message))?;
             let mut call = Call::new(Method::GET, target, Purpose::Request);
             call.headers.insert(header::USER_AGENT, value("sluicegate"));
-            call.headers.extend(
-                config
-                    .jwks_token
-                    .as_ref()
-                    .map(|token| (header::AUTHORIZATION, value(format!("Bearer {}", token.expose())))),
-            );
+            if let Some(token) = &config.jwks_token {
+                call.headers.insert(header::AUTHORIZATION, value(format!("Bearer {}", token.expose())));
+            }
             verifier.jwks = Some((transport, call));
             if let Some(previous) = previous.filter(|previous| previous.config.jwks_url == config.jwks_url) {
                 verifier.keys = previous.keys.clone();
@@ -104,30 +101,26 @@ impl Verifier {
             return Err("is signed with an algorithm that `jwt.algorithms` does not list");
         }
         let fits = |key: &&Key| {
-            (key.id.is_none() || header.kid.is_none() || key.id == header.kid)
-                && key.algorithm.is_none_or(|algorithm| algorithm == header.alg)
-                && key.key.family().algorithms().contains(&header.alg)
+            let same_id = key.id.is_none() || header.kid.is_none() || key.id == header.kid;
+            let same_algorithm = key.algorithm.is_none_or(|algorithm| algorithm == header.alg);
+            same_id && same_algorithm && key.key.family().algorithms().contains(&header.alg)
         };
         let mut validation = Validation::new(header.alg);
         validation.set_issuer(&[&self.config.issuer]);
         validation.set_audience(&[&self.config.audience]);
         validation.set_required_spec_claims(&["exp", "iss", "aud", "sub"]);
-        (validation.validate_nbf, validation.leeway) = (true, LEEWAY_SECS);
+        validation.validate_nbf = true;
+        validation.leeway = LEEWAY_SECS;
         let attempt = || {
             let keys = self.keys.current.load();
             let outcomes =
                 keys.iter().filter(fits).map(|key| jsonwebtoken::decode::<Claims>(token, &key.key, &validation));
-            outcomes.reduce(|best, next| {
-                if best.as_ref().is_err_and(|error| *error.kind() == ErrorKind::InvalidSignature) { next } else { best }
-            })
+            outcomes.reduce(|best, next| if has_wrong_signature(&best) { next } else { best })
         };
         self.refresh(MAX_KEY_AGE, false).await;
         let mut outcome = attempt();
         // An issuer may rotate its key without giving the new one another id.
-        if outcome
-            .as_ref()
-            .is_none_or(|outcome| outcome.as_ref().is_err_and(|error| *error.kind() == ErrorKind::InvalidSignature))
-        {
+        if outcome.as_ref().is_none_or(has_wrong_signature) {
             self.refresh(self.config.jwks_min_interval.map_or(SECOND * 10, |span| span.0), true).await;
             outcome = attempt();
         }
@@ -158,6 +151,10 @@ impl Verifier {
     }
 }
 
+fn has_wrong_signature<T>(outcome: &jsonwebtoken::errors::Result<T>) -> bool {
+    outcome.as_ref().is_err_and(|error| *error.kind() == ErrorKind::InvalidSignature)
+}
+
 async fn fetch(transport: &Arc<Transport>, call: &Call) -> Result<Vec<Key>, Box<dyn std::error::Error + Send + Sync>> {
     #[derive(Deserialize)]
     struct Set {
@@ -165,7 +162,8 @@ async fn fetch(transport: &Arc<Transport>, call: &Call) -> Result<Vec<Key>, Box<
     }
     let mut connection = transport.connect(false, false).await?;
     let written = connection.write(call, call.headers.iter().collect(), FETCH_TIMEOUT).await;
-    let (mut incoming, mut body) = (connection.read(call, written, FETCH_TIMEOUT).await?, Vec::new());
+    let mut incoming = connection.read(call, written, FETCH_TIMEOUT).await?;
+    let mut body = Vec::new();
     while let Some(chunk) = incoming.chunk().await?.filter(|_| body.len() <= MAX_JWKS) {
         body.extend_from_slice(&chunk);
     }

@@ -32,6 +32,8 @@ pub fn disguised_methods(call: &Call) -> Vec<Method> {
     // What cannot be read could be anything, and only a rule for `*` allows CONNECT.
     let method = |name: String| name.trim().to_uppercase().parse().ok().unwrap_or(Method::CONNECT);
     let mut methods: Vec<Method> = in_forms.chain(in_parts).map(method).take(MAX_FIELDS + 1).collect();
-    methods.extend((methods.len() > MAX_FIELDS).then_some(Method::CONNECT));
+    if methods.len() > MAX_FIELDS {
+        methods.push(Method::CONNECT);
+    }
     methods
 }

@@ -73,10 +73,12 @@ impl KeyDigest {
 impl PartialEq for KeyDigest {
     fn eq(&self, other: &KeyDigest) -> bool {
         let words = |digest: &KeyDigest| {
-            let (high, low) = (digest.0.first_chunk().copied(), digest.0.last_chunk().copied());
+            let high = digest.0.first_chunk().copied();
+            let low = digest.0.last_chunk().copied();
             [high, low].map(|half| u128::from_ne_bytes(half.unwrap_or_default()))
         };
-        let (ours, theirs) = (words(self), words(other));
+        let ours = words(self);
+        let theirs = words(other);
         ((ours[0] ^ theirs[0]) | (ours[1] ^ theirs[1])).ct_eq(&0).into()
     }
 }
@@ -261,9 +263,11 @@ impl Callers {
         }
         let verified = match self.verified.get(&digest).filter(|verified| clock::wall() < verified.until) {
             Some(verified) => verified,
-            None => Box::pin(self.verify(credential))
-                .await
-                .inspect(|verified| self.verified.insert(digest, verified.clone()))?,
+            None => {
+                let verified = Box::pin(self.verify(credential)).await?;
+                self.verified.insert(digest, verified.clone());
+                verified
+            }
         };
         match &verified.own {
             Some((_, id)) if self.ended.contains(*id) => {

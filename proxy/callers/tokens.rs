@@ -59,7 +59,8 @@ impl Signer {
 
     pub fn verify(&self, token: &str) -> Option<Claims> {
         let mut validation = Validation::new(Algorithm::HS256);
-        (validation.validate_aud, validation.leeway) = (false, 0);
+        validation.validate_aud = false;
+        validation.leeway = 0;
         jsonwebtoken::decode(token, &DecodingKey::from_secret(&self.0).ok()?, &validation).ok().map(|data| data.claims)
     }
 }

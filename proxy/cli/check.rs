@@ -1,11 +1,11 @@
 //! `sluicegate check`.
 
 use super::{Outcome, block_on, say};
-use crate::config::{self, Files};
 use crate::admin::Control;
+use crate::config::{self, Files};
+use crate::fleet::Redis;
 use crate::gateway::{CheckedConfig, Gateway};
 use crate::snapshot::Upstream;
-use crate::fleet::Redis;
 use crate::store::Store;
 use crate::transport::Failure;
 use std::path::Path;
@@ -45,12 +45,16 @@ async fn try_all(mut checked: CheckedConfig, path: &Path, files: Files) -> Outco
     let mut failed = Vec::new();
     if let Some(redis) = checked.redis.take() {
         say("\nstore");
-        failed.extend(try_store(Arc::new(redis)).await.is_none().then(|| "store".to_owned()));
+        if try_store(Arc::new(redis)).await.is_none() {
+            failed.push("store".to_owned());
+        }
     }
     let gateway = Gateway::start(checked, path.to_owned(), files).await.map_err(|error| error.0)?;
     for upstream in gateway.snapshot().upstreams.values() {
         say(format!("\n{} ({})", upstream.name, upstream.origin));
-        failed.extend(try_upstream(upstream).await.is_none().then(|| upstream.name.clone()));
+        if try_upstream(upstream).await.is_none() {
+            failed.push(upstream.name.clone());
+        }
     }
     if failed.is_empty() { Ok(()) } else { Err(format!("a step failed for {}", failed.join(", "))) }
 }

@@ -3,8 +3,8 @@
 use super::{Outcome, block_on, run, say};
 use crate::config::{Address, Files};
 use crate::gateway::CheckedConfig;
-use crate::sandbox::{Kind, Vendor};
 use crate::handler::Port;
+use crate::sandbox::{Kind, Vendor};
 use std::net::{SocketAddr, TcpListener};
 use std::time::Duration;
 use tokio::io::AsyncWriteExt;
@@ -34,7 +34,8 @@ fn or_free(given: Option<Address>, port: u16) -> String {
 pub fn demo(options: &Options) -> Outcome {
     block_on(None, async {
         let failed = |error: std::io::Error| format!("cannot set the demo up: {error}");
-        let (listen, admin) = (or_free(options.listen, 8080), or_free(options.admin, 9180));
+        let listen = or_free(options.listen, 8080);
+        let admin = or_free(options.admin, 9180);
         let mut config = format!(
             "[server]\nlisten = \"{listen}\"\nadmin = \"{admin}\"\nstate_dir = \"state\"\nlog_format = \"text\"\n"
         );

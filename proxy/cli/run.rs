@@ -1,9 +1,9 @@
 //! `sluicegate run`.
 
 use super::{Outcome, block_on};
+use crate::admin::Control;
 use crate::config::Files;
 use crate::gateway::{CheckedConfig, Gateway};
-use crate::admin::Control;
 use crate::handler::{Port, Role};
 use crate::telemetry::log;
 use std::path::Path;
@@ -21,8 +21,9 @@ pub async fn serve(checked: CheckedConfig, path: &Path, files: Files, listening:
     let wanted = checked.config.server.max_connections as u64 * 2 + 1024;
     let _ = rlimit::increase_nofile_limit(wanted);
     let listen = |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
-    let (mut terminate, mut interrupt, mut hangup) =
-        (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?, listen(SignalKind::hangup())?);
+    let mut terminate = listen(SignalKind::terminate())?;
+    let mut interrupt = listen(SignalKind::interrupt())?;
+    let mut hangup = listen(SignalKind::hangup())?;
     let gateway = Gateway::start(checked, path.to_owned(), files).await.map_err(|error| error.0)?;
     let (server, ports) = gateway.listen()?;
     for port in &ports {

@@ -41,7 +41,8 @@ pub fn fill(root: &mut Value, files: &mut Files) -> Filling {
 
 impl Filling {
     fn expand(&mut self, key: &Key, text: &str, files: &mut Files) -> Result<String, String> {
-        let (mut out, mut rest) = (String::new(), text);
+        let mut out = String::new();
+        let mut rest = text;
         while let Some((before, after)) = rest.split_once("${") {
             out.push_str(before);
             if before.ends_with('$') {

@@ -46,7 +46,9 @@ pub fn load(path: &Path, files: &mut Files) -> Result<Loaded, String> {
         upstreams.retain(|name, table| {
             let optional = table.get("optional") == Some(&Value::Bool(true));
             let unset = optional.then(|| filling.take_unset(&["upstreams".into(), name.clone()])).flatten();
-            unset.map(|variables| skipped.push((name.clone(), variables))).is_none()
+            let Some(variables) = unset else { return true };
+            skipped.push((name.clone(), variables));
+            false
         });
     }
     source.filled = filling.filled;

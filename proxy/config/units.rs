@@ -78,7 +78,8 @@ impl FromStr for Span {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Span, String> {
-        let (mut rest, mut secs) = (text.trim(), 0.0);
+        let mut rest = text.trim();
+        let mut secs = 0.0;
         loop {
             let (count, tail) = quantity(rest).map_err(|cause| format!("{cause}, as in \"30s\" or \"5 min\""))?;
             let (unit, tail) = tail.split_at(tail.find(|c: char| !c.is_alphabetic()).unwrap_or(tail.len()));

@@ -7,10 +7,10 @@ use crate::config::Priority;
 use crate::digest::name_of;
 use crate::message::value;
 use crate::store::{self, Store};
-use std::sync::Arc;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::{HeaderMap, HeaderName, StatusCode};
 use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 use std::time::Duration;
 
 /// Anything larger would hold up the budget's commands on the same connection.
@@ -54,7 +54,8 @@ impl SharedCache for RedisCache {
         let stored = record.value.as_deref()?;
         let (label, body) = stored.split_at(memchr::memchr(b'\n', stored)? + 1);
         let Label { status, headers, mut facts } = serde_json::from_slice(label).ok()?;
-        (facts.life.born, facts.life.fetched) = (record.to_local(facts.life.born), record.to_local(facts.life.fetched));
+        facts.life.born = record.to_local(facts.life.born);
+        facts.life.fetched = record.to_local(facts.life.fetched);
         let header = |(name, text): (String, String)| {
             Some((name.parse::<HeaderName>().ok()?, value(BASE64_STANDARD.decode(text).ok()?)))
         };
@@ -68,7 +69,8 @@ impl SharedCache for RedisCache {
         }
         let Ok(record) = self.0.read("clock").await else { return };
         let mut facts = entry.facts.clone();
-        (facts.life.born, facts.life.fetched) = (record.to_store(facts.life.born), record.to_store(facts.life.fetched));
+        facts.life.born = record.to_store(facts.life.born);
+        facts.life.fetched = record.to_store(facts.life.fetched);
         let headers =
             entry.head.headers.iter().map(|(name, value)| (name.to_string(), BASE64_STANDARD.encode(value))).collect();
         let stored =
@@ -97,8 +99,7 @@ impl RedisLease {
         });
         leasing.await.unwrap_or(true)
     }
-
-    }
+}
 
 #[async_trait::async_trait]
 impl FetchLease for RedisLease {

@@ -1,8 +1,8 @@
 //! Keeps one connection to Redis's current master. While there is none, commands fail at once.
 
-use crate::store::StoreError;
 use crate::config::{self, Fault, Files, Secret};
 use crate::digest::sha256;
+use crate::store::StoreError;
 use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisResult};

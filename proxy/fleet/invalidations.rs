@@ -15,7 +15,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-
 const MAX_SHARED_PATHS: usize = 128;
 /// An announcement is renewed while its write lasts, and lapses this long after.
 const ANNOUNCEMENT: Duration = Duration::from_secs(3);
@@ -102,7 +101,9 @@ impl RedisInvalidations {
         let (outcome, invalidations, era, write_open) = updated.await?;
         let mut known = self.known.write();
         if invalidations.generation >= known.invalidations.generation {
-            (known.invalidations, known.era, known.write_open) = (invalidations, Some(era), write_open);
+            known.invalidations = invalidations;
+            known.era = Some(era);
+            known.write_open = write_open;
             known.owed &= !owed;
         }
         Ok(outcome)
@@ -152,7 +153,9 @@ impl InvalidationStore for RedisInvalidations {
         let announce = || {
             self.update(|shared, record| {
                 let lapses = record.now + ANNOUNCEMENT;
-                shared.announced.insert(id, Announcement { replica: self.redis.replica, lapses, over: lapses + timeout });
+                shared
+                    .announced
+                    .insert(id, Announcement { replica: self.redis.replica, lapses, over: lapses + timeout });
             })
         };
         let announced = match announce().await {

@@ -7,16 +7,16 @@ use super::redis::Redis;
 use crate::budget::ledger::{Event, Ledger};
 use crate::budget::scheduler::{Claim, Decisions, Round};
 use crate::budget::{Budget, LedgerStore, State, Waiter, expect};
-use crate::telemetry::{FleetStatus, Replica};
-use parking_lot::Mutex;
-use tokio::task::JoinHandle;
 use crate::clock::{self, Moment, SECOND};
 use crate::config;
 use crate::store::{self, Record, Store, StoreError};
+use crate::telemetry::{FleetStatus, Replica};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
+use tokio::task::JoinHandle;
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
 /// A replica that is silent this long is dead: its permits are written off.
@@ -79,7 +79,8 @@ impl LedgerStore for RedisLedger {
     async fn start(self: Arc<Self>, budget: Arc<Budget>) -> JoinHandle<()> {
         let me = self.redis.replica;
         let outage_share = self.redis.settings.outage_share.map(|share| share.0);
-        let driver = Driver { budget, store: self, me, outage_share, rounds: 0, era: 0, events: Vec::new(), outage: None };
+        let driver =
+            Driver { budget, store: self, me, outage_share, rounds: 0, era: 0, events: Vec::new(), outage: None };
         tokio::spawn(driver.run())
     }
 
@@ -142,13 +143,9 @@ impl Driver {
             };
             let inherits = self.store.inherited.lock().is_some();
             let (mut decisions, changed) = self.decide(&mut shared, &record, &mut budget.lock(), leaving);
-            let keep =
-                shared.ledger.longest_period() + SECOND * 86_400;
-            let swapped = if changed {
-                redis.swap(&key, &record, &store::encode(&shared), keep).await
-            } else {
-                Ok(true)
-            };
+            let keep = shared.ledger.longest_period() + SECOND * 86_400;
+            let swapped =
+                if changed { redis.swap(&key, &record, &store::encode(&shared), keep).await } else { Ok(true) };
             if swapped.as_ref().is_ok_and(|swapped| *swapped) {
                 self.store.inherited.lock().take_if(|_| inherits);
                 self.committed(shared, &record);
@@ -159,7 +156,9 @@ impl Driver {
             for (ask, waiter, ticket) in decisions.granted.drain(..).rev() {
                 budget.lock().scheduler.queue.put_back(ask, waiter);
                 // A swap that failed without an answer may have been carried out.
-                self.events.extend(swapped.is_err().then_some((ticket, Event::Ended)));
+                if swapped.is_err() {
+                    self.events.push((ticket, Event::Ended));
+                }
             }
             budget.announce(decisions);
             swapped?;
@@ -176,7 +175,8 @@ impl Driver {
         state: &mut State,
         leaving: bool,
     ) -> (Decisions<Waiter>, bool) {
-        let (terms, now) = (&*state.terms, record.now);
+        let terms = &*state.terms;
+        let now = record.now;
         self.events.append(&mut self.store.outbox.lock());
         let inherited = self.store.inherited.lock().clone();
         shared.ledger.conform(terms, now);
@@ -219,13 +219,17 @@ impl Driver {
         let has_news = !self.events.is_empty() || !decisions.granted.is_empty();
         let changed = !settled || leaving || is_recovering || has_news;
         let next = Member { name: HOST.clone(), rounds: self.rounds + 1, seen: now, claim };
-        shared.members.extend(if changed { Some(next) } else { mine }.filter(|_| !leaving).map(|mine| (self.me, mine)));
+        let member = if changed { Some(next) } else { mine };
+        if !leaving && let Some(member) = member {
+            shared.members.insert(self.me, member);
+        }
         (decisions, changed)
     }
 
     fn committed(&mut self, shared: Shared, record: &Record) {
         self.rounds = shared.members.get(&self.me).map_or(0, |mine| mine.rounds);
-        (self.era, self.outage) = (record.era, None);
+        self.era = record.era;
+        self.outage = None;
         self.events.clear();
         let state = &mut *self.budget.lock();
         let members = shared.members.iter().map(|(id, member)| Replica {
@@ -235,7 +239,8 @@ impl Driver {
             waiting: member.claim.map_or(0, |claim| claim.count),
         });
         *self.store.status.lock() = FleetStatus { store_error: None, replicas: members.collect() };
-        (state.ledger, state.offset) = (shared.ledger, record.offset.0);
+        state.ledger = shared.ledger;
+        state.offset = record.offset.0;
     }
 
     fn without_redis(&mut self, error: StoreError) -> Moment {
@@ -248,7 +253,8 @@ impl Driver {
         };
         let decisions = {
             let state = &mut *self.budget.lock();
-            let (now, offset) = (clock::now(), state.offset);
+            let now = clock::now();
+            let offset = state.offset;
             let ledger_now = now.shifted(offset);
             let outage = self.outage.get_or_insert_with(|| {
                 let (ledger, terms) = state.ledger.share(share, &state.terms, ledger_now);

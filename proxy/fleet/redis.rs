@@ -2,9 +2,9 @@
 
 use super::connector::RedisConnector;
 use super::seal::{PREAMBLE, Seal};
-use crate::store::{Record, Store, StoreError};
 use crate::clock::{self, Moment};
 use crate::config::{self, Fault, Files, Secret, ensure};
+use crate::store::{Record, Store, StoreError};
 use redis::Script;
 use std::sync::Arc;
 use std::time::Duration;
@@ -80,7 +80,8 @@ impl Store for Redis {
         let mut open = self.connector.current()?;
         let asked = clock::now();
         let reply = redis::pipe().get(self.name(key)).cmd("TIME").query_async(&mut open.connection).await;
-        let (sealed, (secs, micros)): (Option<Vec<u8>>, (u64, u64)) = reply.map_err(|e| self.connector.broke(&open, &e))?;
+        let (sealed, (secs, micros)): (Option<Vec<u8>>, (u64, u64)) =
+            reply.map_err(|e| self.connector.broke(&open, &e))?;
         let now = Moment::from_secs(secs) + Duration::from_micros(micros);
         Ok(Record {
             offset: (now.offset_from(clock::now()), now.offset_from(asked)),
@@ -101,6 +102,4 @@ impl Store for Redis {
         call.arg(&seen.version).arg(PREAMBLE).arg(self.seal.close(key, value)?).arg(millis(keep));
         call.invoke_async(&mut open.connection).await.map_err(|error| self.connector.broke(&open, &error))
     }
-
-    
 }

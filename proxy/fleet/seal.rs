@@ -28,7 +28,8 @@ impl Seal {
         let mut nonce = [0; NONCE_LEN];
         SystemRandom::new().fill(&mut nonce).map_err(|_| failed())?;
         let mut sealed = [&[FORMAT][..], &nonce, value].concat();
-        let (key, nonce) = (self.keys.first().ok_or_else(failed)?, Nonce::assume_unique_for_key(nonce));
+        let key = self.keys.first().ok_or_else(failed)?;
+        let nonce = Nonce::assume_unique_for_key(nonce);
         let tag =
             key.seal_in_place_separate_tag(nonce, Aad::from(name), &mut sealed[PREAMBLE..]).map_err(|_| failed())?;
         sealed.extend_from_slice(tag.as_ref());

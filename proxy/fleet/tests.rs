@@ -4,9 +4,9 @@
 mod server;
 
 use super::Redis;
-use crate::store::{Disk, Store, update};
 use crate::clock::{self, SECOND};
 use crate::config::Files;
+use crate::store::{Disk, Store, update};
 use server::{RedisServer, free_port};
 use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
@@ -36,7 +36,7 @@ async fn suite(store: Arc<dyn Store>) {
         }
     });
     futures_util::future::join_all(adders).await;
-    
+
     assert_eq!(store.read("sum").await.unwrap().decode(), Some(80));
 }
 
@@ -62,7 +62,8 @@ async fn redis_passes_the_suite() {
 #[tokio::test]
 async fn the_folder_is_private_and_notices_any_damage() {
     let parent = tempfile::tempdir().unwrap();
-    let (folder, file) = (parent.path().join("state"), parent.path().join("state/a.state"));
+    let folder = parent.path().join("state");
+    let file = parent.path().join("state/a.state");
     let disk = Disk::open(&folder).unwrap();
     update(&disk, "a", KEEP, |value: &mut u32, _| *value = 12_345).await.unwrap();
     assert_eq!([&folder, &file].map(|path| path.metadata().unwrap().permissions().mode() & 0o777), [0o700, 0o600]);

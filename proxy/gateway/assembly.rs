@@ -1,5 +1,6 @@
 //! Stacks each upstream's stages, and carries their state from one config to the next.
 
+use super::backend::Backend;
 use super::checked::CheckedUpstream;
 use crate::budget::{Budget, Dispatcher};
 use crate::cache::{self, Cache, Entries};
@@ -9,7 +10,6 @@ use crate::lists::{self, Lists, Memos};
 use crate::message::Memory;
 use crate::session::{self, Session};
 use crate::snapshot::{Snapshot, Upstream};
-use super::backend::Backend;
 use crate::telemetry::Meters;
 use futures_util::future::join_all;
 use std::collections::{HashMap, HashSet};
@@ -94,7 +94,8 @@ impl Assembly {
                 login_dispatcher: dispatcher(login_transport),
                 meters: meters.clone(),
                 memory: memory.clone(),
-                tokens: backend.tokens(), key: session_key,
+                tokens: backend.tokens(),
+                key: session_key,
                 state: same_login.map(|old| old.session.state()).unwrap_or_default(),
             },
         );
@@ -119,7 +120,8 @@ impl Assembly {
                 origin: origin.clone(),
                 meters: meters.clone(),
                 entries: entries.clone(),
-                shared: backend.shared_cache(), state: same_login.map_or_else(new_state, |old| old.cache.state()),
+                shared: backend.shared_cache(),
+                state: same_login.map_or_else(new_state, |old| old.cache.state()),
             },
         );
         Upstream { name, account, config, origin, auth, meters, cache, session, budget, transport }

@@ -1,14 +1,14 @@
 //! Everything that can go wrong with a config, done before anything is changed or bound.
 //! `check`, start-up and reload all come through here.
 
-use crate::snapshot::Snapshot;
 use crate::callers::Callers;
 use crate::config::{self, Config, Fault, Files, Loaded, ensure};
 use crate::digest::name_of;
+use crate::fleet::Redis;
 use crate::message::link;
 use crate::server;
 use crate::session::AuthPlan;
-use crate::fleet::Redis;
+use crate::snapshot::Snapshot;
 use crate::transport::{Origin, Transport};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use std::path::{Path, PathBuf};
@@ -61,7 +61,8 @@ fn keep_what_is_bound(new: &mut Config, old: &Config) -> Vec<&'static str> {
     fn keep<T: Clone + PartialEq>(key: &'static str, new: &mut T, old: &T) -> Option<&'static str> {
         (std::mem::replace(new, old.clone()) != *old).then_some(key)
     }
-    let (server, running) = (&mut new.server, &old.server);
+    let server = &mut new.server;
+    let running = &old.server;
     let same_ports = new.listeners.iter().map(|port| port.listen).eq(old.listeners.iter().map(|port| port.listen));
     let keys = [
         keep("server.listen", &mut server.listen, &running.listen),
@@ -148,7 +149,8 @@ impl CheckedUpstream {
         )?;
         crate::lists::validate(&config.lists).map_err(|fault| fault.under(&["lists"]))?;
         let transport = Transport::new(origin.clone(), &config.tls, config.connect_timeout.0, files)?;
-        let (mut login_transport, token_url) = (transport.clone(), plan.token_url(0));
+        let mut login_transport = transport.clone();
+        let token_url = plan.token_url(0);
         if plan.logs_in() && link::split_authority(&token_url).0.is_some() {
             let (other, _) =
                 Origin::parse(&token_url, config.allow_http).map_err(|error| Fault::at("auth.token_url", error))?;

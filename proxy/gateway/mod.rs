@@ -18,9 +18,9 @@ use crate::pipeline::Pipeline;
 use crate::server::{self, Server};
 use crate::snapshot::Snapshot;
 use crate::store::StoreError;
-use backend::Backend;
 use arc_swap::ArcSwap;
 use assembly::{Assembly, Resources};
+use backend::Backend;
 use reload::Reloads;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -40,7 +40,8 @@ impl Gateway {
     pub async fn start(mut checked: CheckedConfig, path: PathBuf, files: Files) -> Result<Arc<Gateway>, StoreError> {
         let backend = Backend::open(checked.redis.take(), &checked.state_dir).await?;
         let server = &checked.config.server;
-        let resources = Resources { backend,
+        let resources = Resources {
+            backend,
             memory: Memory::new(server.max_buffered.0),
             entries: Entries::new(server.cache_size.0),
             memos: Memos::new(server.max_buffered.0),
@@ -104,7 +105,11 @@ impl Gateway {
     }
 }
 
-async fn assemble(checked: CheckedConfig, assembly: &mut Assembly, resources: &Resources) -> (Snapshot, server::Settings) {
+async fn assemble(
+    checked: CheckedConfig,
+    assembly: &mut Assembly,
+    resources: &Resources,
+) -> (Snapshot, server::Settings) {
     let CheckedConfig { config, upstreams, callers, acceptors, warnings, .. } = checked;
     for warning in warnings {
         tracing::warn!("{warning}");

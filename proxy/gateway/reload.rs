@@ -26,7 +26,8 @@ impl Gateway {
     /// Returns the changed keys that need a restart. One that ops `asked` for also retries refused logins.
     pub async fn reload_config(&self, asked: bool) -> Result<Vec<&'static str>, String> {
         let mut watched = self.reloads.files.lock().await;
-        let (path, running) = (self.reloads.path.clone(), self.snapshot.load_full());
+        let path = self.reloads.path.clone();
+        let running = self.snapshot.load_full();
         let loading = tokio::task::spawn_blocking(move || {
             let mut files = Files::beside(&path);
             (CheckedConfig::load(&path, &mut files, Some(&running)), files)

@@ -101,7 +101,9 @@ fn directives(text: &str) {
 /// Whatever is taken for a page, two of it merge into JSON that holds its items twice.
 fn envelopes(text: &str) {
     static STYLES: LazyLock<[Lists; 3]> = LazyLock::new(|| [INTRA, OKTA, FIREWALL].map(|text| preset(text).lists));
-    let (body, headers, memory) = (text.to_owned().into(), HeaderMap::new(), Memory::new(usize::MAX));
+    let body = text.to_owned().into();
+    let headers = HeaderMap::new();
+    let memory = Memory::new(usize::MAX);
     for config in STYLES.iter() {
         let Ok(page) = Page::read(config, &headers, &body, None).map(Arc::new) else { continue };
         let mut merge = Merge::new(config, page.clone(), &memory);
@@ -115,7 +117,9 @@ fn envelopes(text: &str) {
 /// However the network splits a reply, it is read the same, and the same bytes are left over.
 fn replies(text: &str) {
     let read = |step: usize| {
-        let (mut unread, mut body, mut head) = (Vec::new(), Vec::new(), None);
+        let mut unread = Vec::new();
+        let mut body = Vec::new();
+        let mut head = None;
         for piece in text.as_bytes().chunks(step) {
             unread.extend_from_slice(piece);
             let mut rest = &unread[..];

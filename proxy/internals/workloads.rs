@@ -20,7 +20,9 @@ pub fn scheduler(calls: u64) -> impl Fn() -> u64 {
     let terms = Budget { limits, max_queue: usize::MAX, ..Budget::default() };
     let callers: Vec<Arc<str>> = (0..20).map(|n| n.to_string().into()).collect();
     move || {
-        let (mut ledger, mut scheduler, mut now) = (Ledger::default(), Scheduler::new(0, 0), Moment::from_secs(1));
+        let mut ledger = Ledger::default();
+        let mut scheduler = Scheduler::new(0, 0);
+        let mut now = Moment::from_secs(1);
         ledger.conform(&terms, now);
         for (place, caller) in (0..calls).zip(callers.iter().cycle()) {
             let rank = RANKS[1 + place as usize % 3];
@@ -43,7 +45,8 @@ pub fn scheduler(calls: u64) -> impl Fn() -> u64 {
 
 pub fn cache_key() -> impl Fn() -> String {
     let headers = HeaderMap::from_iter([(header::ACCEPT, header::HeaderValue::from_static("*/*"))]);
-    let (namespace, shape) = ("0".repeat(32), Shape { whole: true, lines: false });
+    let namespace = "0".repeat(32);
+    let shape = Shape { whole: true, lines: false };
     move || {
         crate::cache::key(
             &namespace,

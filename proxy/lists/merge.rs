@@ -38,7 +38,8 @@ enum Edit<'a> {
 
 impl<'a> Merge<'a> {
     pub fn new(config: &'a Lists, first: Arc<Page>, memory: &'a Arc<Memory>) -> Merge<'a> {
-        let (items, united) = (memory.buffer(), config.unite.iter().map(|_| Union::default()).collect());
+        let items = memory.buffer();
+        let united = config.unite.iter().map(|_| Union::default()).collect();
         Merge { config, first, memory, items, count: 0, pages: 0, united, united_bytes: 0, cache_control: Vec::new() }
     }
 
@@ -104,12 +105,14 @@ impl<'a> Merge<'a> {
     }
 
     fn envelope(&self) -> Result<Buffer, Problem> {
-        let (config, mut out) = (self.config, self.memory.buffer());
+        let config = self.config;
+        let mut out = self.memory.buffer();
         let items: Vec<&[u8]> = vec![b"[", self.items.as_ref(), b"]"];
         if self.first.items_at.is_empty() {
             return items.iter().try_for_each(|piece| out.push(piece)).map(|()| out);
         }
-        let (count, position) = (self.count.to_string(), self.first_position().to_string());
+        let count = self.count.to_string();
+        let position = self.first_position().to_string();
         let joined = |union: &Union| union.parts.values().map(String::as_str).collect::<Vec<_>>().join(",");
         let united: Vec<String> = self.united.iter().map(joined).collect();
         let mut edits = vec![(self.first.items_at.as_str(), Edit::Put(items))];

@@ -17,10 +17,10 @@ use crate::clock::{self, Moment};
 use crate::config::{self, Fault, Paging, Rules, Size, ensure};
 use crate::context::RequestContext;
 use crate::message::path::glob;
-use crate::telemetry::Meters;
 use crate::message::{Call, Memory, Reply, fields, link, names, query};
 use crate::problem::{Code, Problem};
 use crate::session::{ReadAhead, Session};
+use crate::telemetry::Meters;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use memo::Memo;
 use merge::Merge;
@@ -165,11 +165,18 @@ impl Lists {
         if request.shape != Shape::default() {
             return Box::pin(self.fetch_list(request, began)).await;
         }
-        let reply = self.session.send(request.call, QueuePlace::new(request.context, request.rules.max_wait), request.ahead).await?;
+        let reply = self
+            .session
+            .send(request.call, QueuePlace::new(request.context, request.rules.max_wait), request.ahead)
+            .await?;
         Ok(FetchedReply { reply, began, pages: 1, list_validator: None })
     }
 
-    async fn fetch_list(self: &Arc<Self>, request: &FetchRequest<'_>, mut began: Moment) -> Result<FetchedReply, Problem> {
+    async fn fetch_list(
+        self: &Arc<Self>,
+        request: &FetchRequest<'_>,
+        mut began: Moment,
+    ) -> Result<FetchedReply, Problem> {
         let memo_key = request.memo.as_ref().map(|(key, _)| key.clone());
         let mut earlier =
             request.memo.as_ref().and_then(|(key, max_age)| self.memos.take(key, *max_age, &request.call.headers));
@@ -207,7 +214,8 @@ impl Lists {
 
     /// An unchanged first page proves an unchanged list only if a new item would have shown in it.
     fn validator(&self, walk: &Walk) -> Option<HeaderValue> {
-        let (first, config) = (&walk.source.first, &self.config);
+        let first = &walk.source.first;
+        let config = &self.config;
         let has_room = first.size.is_some_and(|size| (first.items.len() as u64) < size) || first.items.is_empty();
         let in_body = config.paging == Paging::Cursor || (config.total_field.is_some() && first.total.is_some());
         let unpaged = config.paging != Paging::Link && first.total.is_none();
@@ -221,7 +229,8 @@ impl Lists {
         began: Moment,
         earlier: Option<Arc<Memo>>,
     ) -> Result<Opening, Problem> {
-        let (config, FetchRequest { shape, rules, context, .. }) = (&self.config, request);
+        let config = &self.config;
+        let FetchRequest { shape, rules, context, .. } = request;
         let mut call = request.call.clone();
         if shape.whole {
             call.target = query::without(&call.target, |name| self.is_paging(name)).into_owned();
@@ -229,7 +238,8 @@ impl Lists {
         if shape.lines {
             call.headers.insert(header::ACCEPT, HeaderValue::from_static("application/json"));
         }
-        let (mut asking, mut sized) = (call.clone(), true);
+        let mut asking = call.clone();
+        let mut sized = true;
         let mut size =
             config.size_param.as_deref().zip(config.page_size).filter(|_| shape.whole && config.size_on_first_page);
         let first = loop {
@@ -277,7 +287,8 @@ impl Lists {
         for name in [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE] {
             call.headers.remove(name);
         }
-        let (lists, stop) = (self.clone(), context.unwanted.child_token());
+        let lists = self.clone();
+        let stop = context.unwanted.child_token();
         let source = Source {
             lists,
             call,
@@ -336,7 +347,8 @@ impl Lists {
         let mut merge = Merge::new(&self.config, source.first.clone(), &self.memory);
         merge.add(&source.first, first)?;
         let limit = Size(rules.max_list_bytes);
-        let (total, pages) = (walk.walker.total().unwrap_or(0), walk.walker.pages());
+        let total = walk.walker.total().unwrap_or(0);
+        let pages = walk.walker.pages();
         let expected = (merge.bytes() as u64).saturating_mul(total) / walk.walker.count.max(1);
         // The first page is only a sample, so it refuses only what is well over the limit.
         if expected / 3 * 2 > limit.0 as u64 {
@@ -347,7 +359,8 @@ impl Lists {
         }
         loop {
             if merge.bytes() > limit.0 {
-                let (count, reads) = (walk.walker.count, walk.walker.reads);
+                let count = walk.walker.count;
+                let reads = walk.walker.reads;
                 return Err(too_large(format!(
                     "This list passed the limit of {limit} after {count} items and {reads} vendor calls."
                 )));

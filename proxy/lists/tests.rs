@@ -63,7 +63,9 @@ impl Vendor {
     fn page(&self, position: &PagePosition) -> Arc<Page> {
         let (start, size) = match position {
             PagePosition::Window { start, size } => (*start as usize, (*size).min(self.clamp) as usize),
-            PagePosition::Next(cursor) => (self.ids.partition_point(|id| *id <= cursor.parse().unwrap()), self.clamp as usize),
+            PagePosition::Next(cursor) => {
+                (self.ids.partition_point(|id| *id <= cursor.parse().unwrap()), self.clamp as usize)
+            }
         };
         let ids: Vec<u64> = self.ids.iter().copied().skip(start).take(size).collect();
         let linked = matches!(self.style.paging, Paging::Link | Paging::Cursor) && start + size < self.ids.len();
@@ -90,7 +92,8 @@ impl Vendor {
         };
         let first = self.page(&PagePosition::Window { start: 0, size: 100 });
         let (mut walker, mut items) = Walker::start(&config, &first, Some(100), self.style.overlap);
-        let (mut read, mut calls) = (HashMap::new(), 1);
+        let mut read = HashMap::new();
+        let mut calls = 1;
         loop {
             let mut wanted = walker.wanted(3);
             let Some(next) = wanted.first().cloned() else { break };

@@ -60,7 +60,8 @@ impl Walk {
     }
 
     fn check_length(&self) -> Result<(), Problem> {
-        let (pages, limit) = (self.walker.pages(), self.max_pages);
+        let pages = self.walker.pages();
+        let limit = self.max_pages;
         if pages <= limit {
             return Ok(());
         }
@@ -123,7 +124,8 @@ impl Walk {
 
     fn target_of(&self, position: &PagePosition) -> Option<String> {
         let Source { lists, call, sized, .. } = &*self.source;
-        let (config, mut target) = (&lists.config, call.target.clone());
+        let config = &lists.config;
+        let mut target = call.target.clone();
         let size = match (position, config.position_param.as_deref()) {
             (PagePosition::Window { start, size }, Some(name)) => {
                 query::push(

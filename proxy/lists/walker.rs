@@ -138,7 +138,8 @@ impl Walker {
         if let Some(next) = &self.next {
             return vec![PagePosition::Next(next.clone())];
         }
-        let (mut positions, mut frontier) = (Vec::new(), self.frontier);
+        let mut positions = Vec::new();
+        let mut frontier = self.frontier;
         loop {
             let (start, size) = self.window_after(frontier);
             positions.push(PagePosition::Window { start, size });
@@ -198,7 +199,9 @@ impl Walker {
         }
         let (start, size) = match page.size {
             Some(given) if given != size && self.paging == Paging::Page => {
-                (self.can_anchor, self.size, self.changed) = (false, given, true);
+                self.can_anchor = false;
+                self.size = given;
+                self.changed = true;
                 (start / size * given, given)
             }
             _ => (start, size),

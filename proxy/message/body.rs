@@ -57,7 +57,8 @@ impl Memory {
 
     /// Counts a cached body while it is written, once however many read it, since evicting it meanwhile frees nothing.
     pub fn pin(&self, body: &Bytes) -> Result<Pinned<'_>, Problem> {
-        let (place, mut pinned) = ((body.as_ptr().addr(), body.len()), self.pinned.lock());
+        let place = (body.as_ptr().addr(), body.len());
+        let mut pinned = self.pinned.lock();
         if !pinned.contains_key(&place) {
             self.charge(body.len())?;
         }

@@ -49,7 +49,8 @@ pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<It
 
 /// Splits at each `separator` that stands outside a quoted string.
 pub fn split_unquoted(text: &str, separator: char) -> impl Iterator<Item = &str> {
-    let (mut quoted, mut escaped) = (false, false);
+    let mut quoted = false;
+    let mut escaped = false;
     text.split(move |c| {
         match c {
             _ if escaped => escaped = false,
@@ -155,7 +156,9 @@ pub fn write_line(out: &mut Vec<u8>, name: &HeaderName, value: &[u8]) {
             let start = out.len();
             out.extend_from_slice(name.as_str().as_bytes());
             for word in out[start..].split_mut(|byte| *byte == b'-') {
-                word.first_mut().into_iter().for_each(u8::make_ascii_uppercase);
+                if let Some(first) = word.first_mut() {
+                    first.make_ascii_uppercase();
+                }
             }
         }
     }

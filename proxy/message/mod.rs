@@ -1,16 +1,16 @@
 //! The HTTP vocabulary that the stages share.
 
-mod response;
 mod body;
 mod error;
 pub mod fields;
 pub mod link;
 pub mod path;
 pub mod query;
+mod response;
 
-pub use response::{Response, Head};
 pub use body::{Body, Buffer, Memory, Pinned};
 pub use fields::{names, value};
+pub use response::{Head, Response};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};

@@ -151,7 +151,8 @@ fn wildcard<P, I: Iterator + Clone>(
             at += 1;
         } else if let Some((after, resume)) = &mut star {
             resume.next();
-            (at, input) = (*after, resume.clone());
+            at = *after;
+            input = resume.clone();
         } else {
             return false;
         }

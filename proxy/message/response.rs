@@ -28,7 +28,8 @@ pub struct Head {
 impl Head {
     /// Copies the values, which would otherwise each keep a connection's whole read buffer alive.
     pub fn new(given: &HeaderMap) -> Head {
-        let (mut text, mut places) = (Vec::new(), Vec::new());
+        let mut text = Vec::new();
+        let mut places = Vec::new();
         let mut fixed = 0;
         for wanted in [true, false] {
             for (name, value) in given.iter().filter(|(name, _)| Head::is_fixed(name) == wanted) {
@@ -52,8 +53,9 @@ impl Head {
 
 impl From<Reply> for Response {
     fn from(Reply { status, headers, body }: Reply) -> Response {
-        let (mut fields, mut length, mut current) =
-            (Vec::with_capacity(headers.len() + 5), None, header::CONTENT_LENGTH);
+        let mut fields = Vec::with_capacity(headers.len() + 5);
+        let mut length = None;
+        let mut current = header::CONTENT_LENGTH;
         for (name, value) in headers {
             // A further line of the same header comes without its name.
             current = name.unwrap_or(current);

@@ -31,7 +31,16 @@ pub struct RequestState<'a> {
 impl<'a> RequestState<'a> {
     pub fn begin(peer: &'a Peer, snapshot: &'a Snapshot, head: &Parts) -> RequestState<'a> {
         let record = RequestRecord::begin(head);
-        RequestState { snapshot, peer, record, upstream: None, caller: None, context: None, interest: None, pinned: None }
+        RequestState {
+            snapshot,
+            peer,
+            record,
+            upstream: None,
+            caller: None,
+            context: None,
+            interest: None,
+            pinned: None,
+        }
     }
 
     pub fn conclude(&mut self, result: Result<Response, Problem>, memory: &'a Memory) -> Response {

@@ -101,8 +101,8 @@ fn sessions(world: &mut World, asked: &Asked, token: &str) -> Answer {
 }
 
 fn page(world: &World, items: &[Value], asked: &Asked) -> Answer {
-    let (offset, limit) =
-        (asked.number("offset").unwrap_or(0), asked.number("limit").unwrap_or(100).min(world.max_page));
+    let offset = asked.number("offset").unwrap_or(0);
+    let limit = asked.number("limit").unwrap_or(100).min(world.max_page);
     let shown: Vec<&Value> = items.iter().skip(offset).take(limit).collect();
     let range = json!({ "offset": offset, "limit": shown.len(), "total": items.len() });
     let link = format!("{}{}", world.url, asked.path());

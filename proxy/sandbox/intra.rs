@@ -17,10 +17,8 @@ pub fn handle(world: &mut World, asked: &Asked) -> Answer {
     if agent.is_empty() || ["python-", "curl/", "Go-http"].iter().any(|default| agent.starts_with(default)) {
         return answer(403, "text/html", "<html><title>Attention Required</title></html>");
     }
-    let mut reply = match Limit::admit(&mut world.limits, asked.at) {
-        true => serve(world, asked),
-        false => answer(429, "text/plain", "429 Too Many Requests"),
-    };
+    let admitted = Limit::admit(&mut world.limits, asked.at);
+    let mut reply = if admitted { serve(world, asked) } else { answer(429, "text/plain", "429 Too Many Requests") };
     for limit in &mut world.limits {
         let names = match limit.period {
             1_000_000 => ["x-secondly-ratelimit-limit", "x-secondly-ratelimit-remaining"],
@@ -88,8 +86,8 @@ fn log_in(world: &mut World, asked: &Asked) -> Answer {
     world.seen.logins += 1;
     let live = world.tokens.keys().next().cloned();
     let token = live.unwrap_or_else(|| world.issue(format!("{:032x}", fastrand::u128(..)), asked.at));
-    let (left, now) =
-        (world.tokens.get(&token).map_or(0, |expiry| expiry - asked.at) / 1_000_000, asked.at / 1_000_000);
+    let left = world.tokens.get(&token).map_or(0, |expiry| expiry - asked.at) / 1_000_000;
+    let now = asked.at / 1_000_000;
     let body = json!({
         "access_token": token, "token_type": "bearer", "expires_in": left, "scope": "public",
         "created_at": now + left - world.token_seconds, "secret_valid_until": now + 30 * 86_400,

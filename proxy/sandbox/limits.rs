@@ -44,7 +44,9 @@ impl Limit {
     /// Counts a call in every limit, unless one of them is spent.
     pub fn admit(limits: &mut [Limit], now: u64) -> bool {
         let admitted = limits.iter_mut().all(|limit| limit.left(now) > 0);
-        limits.iter_mut().filter(|_| admitted).for_each(|limit| limit.counted.push_back(now));
+        if admitted {
+            limits.iter_mut().for_each(|limit| limit.counted.push_back(now));
+        }
         admitted
     }
 }

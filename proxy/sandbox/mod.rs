@@ -13,16 +13,14 @@ mod serve;
 mod vendors;
 pub mod world;
 
+pub use exchange::{Answer, Asked};
 #[allow(unused_imports, reason = "only the tests set limits of their own")]
 pub use limits::{Limit, Windows};
 pub use serve::Identity;
-pub use exchange::{Answer, Asked};
 pub use world::{Kind, World};
 
 use parking_lot::{Mutex, MutexGuard};
 use std::sync::Arc;
-
-
 
 /// Serves on a free loopback port until it is dropped.
 pub struct Vendor {
@@ -55,7 +53,8 @@ impl Vendor {
     /// The keys of an `[upstreams.*]` table that reaches this stand-in.
     pub fn upstream_table(&self) -> String {
         let world = self.world();
-        let (id, secret) = (world::ACCOUNT, world.secrets.first().map_or("", String::as_str));
+        let id = world::ACCOUNT;
+        let secret = world.secrets.first().map_or("", String::as_str);
         let login = match world.kind {
             Kind::Intra => format!("preset = \"42\"\nauth.client_id = \"{id}\"\nauth.client_secret = \"{secret}\""),
             Kind::Okta => format!(

@@ -29,7 +29,8 @@ pub fn handle(world: &mut World, asked: &Asked) -> Answer {
     let admitted = world.seen.open[0] <= MAX_OPEN && Limit::admit(&mut world.limits, asked.at);
     let mut reply = if admitted { serve(world, asked) } else { error(429, "too_many_requests") };
     if let Some(limit) = world.limits.first_mut() {
-        let (left, reset) = (limit.left(asked.at), limit.reset(asked.at).div_ceil(1_000_000));
+        let left = limit.left(asked.at);
+        let reset = limit.reset(asked.at).div_ceil(1_000_000);
         add(&mut reply, "x-ratelimit-limit", limit.calls);
         add(&mut reply, "x-ratelimit-remaining", left);
         add(&mut reply, "x-ratelimit-reset", reset);
@@ -84,7 +85,8 @@ fn page(world: &World, items: &[Value], asked: &Asked) -> Answer {
     if !(1..=1000).contains(&size) {
         return error(400, "invalid_request");
     }
-    let (after, size) = (asked.param("offset").unwrap_or_default(), size.min(world.max_page));
+    let after = asked.param("offset").unwrap_or_default();
+    let size = size.min(world.max_page);
     let start = items.partition_point(|item| item["id"].as_str() <= Some(&after));
     let shown = &items[start..items.len().min(start + size)];
     let mut body = json!({ "list": if shown.is_empty() { Value::Null } else { shown.into() } });

@@ -48,7 +48,8 @@ pub async fn accept(listener: TcpListener, acceptor: Option<TlsAcceptor>, world:
     let mut connections = tokio::task::JoinSet::new();
     while let Ok((tcp, _)) = listener.accept().await {
         while connections.try_join_next().is_some() {}
-        let (acceptor, world) = (acceptor.clone(), world.clone());
+        let acceptor = acceptor.clone();
+        let world = world.clone();
         connections.spawn(async move {
             tcp.set_nodelay(true)?;
             // A call that has been sent is carried out even if its sender hangs up.

@@ -29,34 +29,33 @@ pub fn world_of(kind: Kind, url: String) -> World {
     world
 }
 
-    pub fn handle(world: &mut World, asked: &Asked) -> Answer {
-        if asked.target == "/_seen" {
-            return answer(
-                200,
-                "application/json",
-                format!("{:#}\n", json!({ "seen": world.seen, "limits": world.limits })),
-            );
-        }
-        world.seen.calls += 1;
-        if world.log.len() == MAX_LOG {
-            world.log.pop_front();
-        }
-        world.log.push_back(asked.clone());
-        world.tokens.retain(|_, expiry| asked.at < *expiry);
-        let mut hook = world.hook.take();
-        let scripted = hook.as_mut().and_then(|hook| hook(world, asked));
-        world.hook = world.hook.take().or(hook);
-        let mut answer = scripted.unwrap_or_else(|| match world.kind {
-            Kind::Intra => intra::handle(world, asked),
-            Kind::Okta => okta::handle(world, asked),
-            Kind::Firewall => firewall::handle(world, asked),
-        });
-        world.seen.unauthorized += usize::from(answer.status() == 401);
-        world.seen.throttled += usize::from(answer.status() == 429);
-        world.seen.not_modified += usize::from(answer.status() == 304);
-        if !answer.headers().contains_key("date") {
-            add(&mut answer, "date", httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_micros(asked.at)));
-        }
-        answer
+pub fn handle(world: &mut World, asked: &Asked) -> Answer {
+    if asked.target == "/_seen" {
+        return answer(
+            200,
+            "application/json",
+            format!("{:#}\n", json!({ "seen": world.seen, "limits": world.limits })),
+        );
     }
-
+    world.seen.calls += 1;
+    if world.log.len() == MAX_LOG {
+        world.log.pop_front();
+    }
+    world.log.push_back(asked.clone());
+    world.tokens.retain(|_, expiry| asked.at < *expiry);
+    let mut hook = world.hook.take();
+    let scripted = hook.as_mut().and_then(|hook| hook(world, asked));
+    world.hook = world.hook.take().or(hook);
+    let mut answer = scripted.unwrap_or_else(|| match world.kind {
+        Kind::Intra => intra::handle(world, asked),
+        Kind::Okta => okta::handle(world, asked),
+        Kind::Firewall => firewall::handle(world, asked),
+    });
+    world.seen.unauthorized += usize::from(answer.status() == 401);
+    world.seen.throttled += usize::from(answer.status() == 429);
+    world.seen.not_modified += usize::from(answer.status() == 304);
+    if !answer.headers().contains_key("date") {
+        add(&mut answer, "date", httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_micros(asked.at)));
+    }
+    answer
+}

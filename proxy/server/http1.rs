@@ -84,7 +84,12 @@ pub async fn serve(shared: &Shared, handler: &impl Handler, peer: &Peer, mut wir
         };
         let in_progress = Counted::new(&shared.requests);
         let mut exchange = Http1Exchange {
-            shared, limits, session: &mut session, wire: &mut wire, head_len, afterwards: Afterwards::Abort,
+            shared,
+            limits,
+            session: &mut session,
+            wire: &mut wire,
+            head_len,
+            afterwards: Afterwards::Abort,
         };
         handler.handle(peer, &mut exchange).await;
         drop(in_progress);
@@ -110,7 +115,8 @@ async fn first_bytes(shared: &Shared, wire: &mut Wire, mut timer: Pin<&mut Sleep
             return Poll::Ready((read.is_ok() && !space.filled().is_empty()).then(|| space.filled().into()));
         }
         while timer.as_mut().poll(cx).is_ready() {
-            let (now, timeout) = (clock::now(), shared.settings.load().limits.idle_timeout.0);
+            let now = clock::now();
+            let timeout = shared.settings.load().limits.idle_timeout.0;
             if now >= *idle_since.get_or_insert(now) + timeout {
                 return Poll::Ready(None);
             }
@@ -142,9 +148,7 @@ async fn read_head(
         Ok(true) => Ok(session.as_http1().map(|session| session.get_headers_raw_bytes().len())),
         _ if overflowed => Err(headers_too_large(limits)),
         Ok(false) => Ok(None),
-        Err(error) if error.root_cause().to_string().contains("too many headers") => {
-            Err(headers_too_large(limits))
-        }
+        Err(error) if error.root_cause().to_string().contains("too many headers") => Err(headers_too_large(limits)),
         Err(_) => Err(Code::BadRequest
             .because("This is not a valid HTTP/1 request. If the client speaks TLS, this port does not.")),
     }
@@ -152,7 +156,8 @@ async fn read_head(
 
 /// Answers a connection that has brought no usable request, and closes it.
 pub async fn refuse(mut wire: Wire, problem: Problem) {
-    let (response, mut head) = (Response::from(Reply::from(&problem)), Vec::new());
+    let response = Response::from(Reply::from(&problem));
+    let mut head = Vec::new();
     write_head(&mut head, &response, response.content_length(false), false, Some("close"));
     head.extend_from_slice(response.body.bytes().map_or(&[], |body| body));
     wire.allow_any();

@@ -28,8 +28,15 @@ pub enum Afterwards {
     Abort,
 }
 
-pub fn write_head(out: &mut Vec<u8>, response: &Response, length: Option<u64>, chunked: bool, connection: Option<&str>) {
-    for part in ["HTTP/1.1 ", response.status.as_str(), " ", response.status.canonical_reason().unwrap_or_default(), "\r\n"]
+pub fn write_head(
+    out: &mut Vec<u8>,
+    response: &Response,
+    length: Option<u64>,
+    chunked: bool,
+    connection: Option<&str>,
+) {
+    for part in
+        ["HTTP/1.1 ", response.status.as_str(), " ", response.status.canonical_reason().unwrap_or_default(), "\r\n"]
     {
         out.extend_from_slice(part.as_bytes());
     }

@@ -6,7 +6,7 @@ use super::wire::Wire;
 use crate::clock;
 use crate::config;
 use crate::handler::{Delivery, Exchange, Handler, Peer};
-use crate::message::{Response, Body, Head};
+use crate::message::{Body, Head, Response};
 use crate::problem::Problem;
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -67,8 +67,11 @@ pub async fn serve(shared: &Arc<Shared>, handler: Arc<impl Handler>, peer: Arc<P
     let handshake = tokio::time::timeout(server.header_timeout.0, server::handshake(wire.stream(), Some(options)));
     let Ok(Ok(mut connection)) = handshake.await else { return };
     let _flushing = shared.http2_connections.token();
-    let (digest, open) = (Arc::new(Digest::default()), Arc::new(()));
-    let (mut closing, mut malformed, mut idle_since) = (false, 0, clock::now());
+    let digest = Arc::new(Digest::default());
+    let open = Arc::new(());
+    let mut closing = false;
+    let mut malformed = 0;
+    let mut idle_since = clock::now();
     while malformed < MAX_MALFORMED {
         let accepted = tokio::select! {
             accepted = HttpSession::from_h2_conn(&mut connection, digest.clone()) => Some(accepted),
@@ -111,7 +114,12 @@ async fn serve_stream(shared: Arc<Shared>, handler: Arc<impl Handler>, peer: Arc
     }
 }
 
-async fn send(session: &mut ServerSession, response: Response, timeout: Duration, delivery: &mut Delivery) -> Option<()> {
+async fn send(
+    session: &mut ServerSession,
+    response: Response,
+    timeout: Duration,
+    delivery: &mut Delivery,
+) -> Option<()> {
     let for_head = session.req_header().method == Method::HEAD;
     let (mut parts, ()) = http::Response::new(()).into_parts();
     parts.status = response.status;
@@ -119,7 +127,9 @@ async fn send(session: &mut ServerSession, response: Response, timeout: Duration
     for (name, value) in stored.chain(response.fields.iter().map(|(name, value)| (name, value))) {
         parts.headers.append(name, value.clone());
     }
-    parts.headers.extend(response.content_length(for_head).map(|length| (header::CONTENT_LENGTH, length.into())));
+    if let Some(length) = response.content_length(for_head) {
+        parts.headers.insert(header::CONTENT_LENGTH, length.into());
+    }
     session.write_response_header(Box::new(parts.into())).await.ok()?;
     match (response.allows_body() && !for_head).then_some(response.body) {
         None => {}
@@ -137,12 +147,7 @@ async fn send(session: &mut ServerSession, response: Response, timeout: Duration
     session.finish_body().await.ok()
 }
 
-async fn write(
-    session: &mut ServerSession,
-    mut bytes: Bytes,
-    timeout: Duration,
-) -> Option<()> {
-    
+async fn write(session: &mut ServerSession, mut bytes: Bytes, timeout: Duration) -> Option<()> {
     while !bytes.is_empty() {
         let step = bytes.split_to(bytes.len().min(SEND_STEP));
         tokio::time::timeout(timeout, session.write_response_body(step, false)).await.ok()?.ok()?;

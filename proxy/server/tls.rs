@@ -9,7 +9,8 @@ use std::sync::Arc;
 use tokio_rustls::TlsAcceptor;
 
 pub fn acceptor(certificate: &Certificate, files: &mut Files) -> Result<TlsAcceptor, String> {
-    let (chain, key) = (files.read_pem(&certificate.cert), files.read_pem(&certificate.key));
+    let chain = files.read_pem(&certificate.cert);
+    let key = files.read_pem(&certificate.key);
     let chain: Vec<_> = CertificateDer::pem_slice_iter(&chain?).flatten().collect();
     if chain.is_empty() {
         return Err(format!("{} holds no PEM certificate", certificate.cert.display()));

@@ -85,7 +85,8 @@ impl Denials {
     /// Notes a 401 that came with a token taken to be good.
     pub fn note_denied(&mut self, denial: Denial, now: Moment) {
         if now >= self.until {
-            (self.until, self.trust) = (now + MEMORY, 0);
+            self.until = now + MEMORY;
+            self.trust = 0;
             self.kinds.clear();
             self.requests.clear();
         }

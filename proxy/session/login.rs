@@ -60,7 +60,11 @@ impl Session {
         let mut tries = 0;
         let outcome = loop {
             tries += 1;
-            match self.exchange(&self.login_dispatcher, &call, &mut place, timeout).await.map_err(LoginError::NotTried)? {
+            match self
+                .exchange(&self.login_dispatcher, &call, &mut place, timeout)
+                .await
+                .map_err(LoginError::NotTried)?
+            {
                 Ok((reply, _)) if reply.status == StatusCode::TOO_MANY_REQUESTS && tries < MAX_THROTTLED => {}
                 Ok((reply, asked)) => break self.read_login(&reply, secret, asked),
                 Err(Failure::Timeout(after)) => {
@@ -119,21 +123,20 @@ impl Session {
         let value = in_header.or(field(&login.token_field).and_then(Value::as_str));
         let Some(value) = value.filter(|value| reply.status.is_success() && !value.is_empty()) else {
             let wanted = login.token_header.as_ref().or(login.token_field.as_ref()).map_or("", String::as_str);
-            return Err(LoginError::Failed(match () {
-                () if !hint.is_empty() => format!("The login got {status}.{hint}"),
-                () if html => format!(
+            let detail = if !hint.is_empty() {
+                format!("The login got {status}.{hint}")
+            } else if html {
+                format!(
                     "The login got an HTML page ({status}), so a proxy or CDN in front of the vendor answered. Check `url`."
-                ),
-                () if !reply.status.is_success() => {
-                    format!("The login got {status}. Check `url` and `auth.token_url`, and the vendor's status.")
-                }
-                () if bytes.is_empty() => {
-                    format!("The login's reply ({status}) is empty, with no `{wanted}`. Check `auth.token_url`.")
-                }
-                () => {
-                    format!("The login's reply ({status}) has no `{wanted}`. Check `auth.token_url` and `auth.login`.")
-                }
-            }));
+                )
+            } else if !reply.status.is_success() {
+                format!("The login got {status}. Check `url` and `auth.token_url`, and the vendor's status.")
+            } else if bytes.is_empty() {
+                format!("The login's reply ({status}) is empty, with no `{wanted}`. Check `auth.token_url`.")
+            } else {
+                format!("The login's reply ({status}) has no `{wanted}`. Check `auth.token_url` and `auth.login`.")
+            };
+            return Err(LoginError::Failed(detail));
         };
         let answered = clock::now();
         let lifetime = match field(&login.expires_in_field).and_then(number) {
@@ -158,7 +161,9 @@ impl Session {
         let secret = self.state.inner.lock().secret(&self.plan);
         let Some(call) = self.plan.logout_call(&self.base, secret, token) else { return true };
         let (context, _interest) = RequestContext::own(Priority::High, None);
-        let outcome = self.exchange(&self.dispatcher, &call, &mut QueuePlace::new(&context, LOGOUT_PATIENCE), LOGOUT_PATIENCE).await;
+        let outcome = self
+            .exchange(&self.dispatcher, &call, &mut QueuePlace::new(&context, LOGOUT_PATIENCE), LOGOUT_PATIENCE)
+            .await;
         let cause = match outcome {
             Ok(Ok((reply, _))) if reply.status.is_success() || matches!(reply.status.as_u16(), 401 | 404) => {
                 return true;

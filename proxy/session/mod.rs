@@ -26,7 +26,7 @@ use crate::transport::Lines;
 use arc_swap::ArcSwapOption;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use parking_lot::Mutex;
-use renewal::{Renewal, LoginFailure};
+use renewal::{LoginFailure, Renewal};
 use serde::Serialize;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -122,7 +122,7 @@ impl Session {
         let Parts { plan, headers, base, meters, memory, tokens, dispatcher, login_dispatcher, key, state } = parts;
         let fixed = (0..plan.secrets.len()).filter_map(|secret| Token::fixed(&plan, secret)).map(Arc::new).collect();
         let header_mask = (!plan.header_secrets.is_empty()).then(|| Arc::new(mask::Mask::new("", &plan)));
-        
+
         Arc::new(Session {
             plan,
             dispatcher,
@@ -131,8 +131,15 @@ impl Session {
             state,
             key,
             headers,
-            tokens, fixed,
-            header_mask, base, meters, timeout: config.timeout.0, max_wait: config.budget.max_wait.0, retries: config.retries })
+            tokens,
+            fixed,
+            header_mask,
+            base,
+            meters,
+            timeout: config.timeout.0,
+            max_wait: config.budget.max_wait.0,
+            retries: config.retries,
+        })
     }
 
     pub fn key(&self) -> &str {

@@ -47,7 +47,8 @@ pub struct AuthPlan {
 
 /// Replaces each `{name}` that `lookup` knows.
 pub fn fill(template: &str, mut lookup: impl FnMut(&str) -> Option<String>) -> String {
-    let (mut out, mut rest) = (String::new(), template);
+    let mut out = String::new();
+    let mut rest = template;
     while let Some((before, after)) = rest.split_once('{') {
         out.push_str(before);
         let found = after
@@ -89,19 +90,28 @@ fn pattern(template: &str, base: &str, key: &str) -> Result<Pattern, Fault> {
     Pattern::parse(&fill(path, |_| Some("*".into()))).map_err(|error| Fault::at(key, error))
 }
 
+/// Without `type`, the credentials decide.
+fn implied_kind(auth: &Auth) -> AuthKind {
+    let given = |name| auth.credentials.contains_key(name);
+    if auth.login.token_field.is_some() || auth.login.token_header.is_some() {
+        AuthKind::Request
+    } else if given("client_id") || given("client_secret") {
+        AuthKind::OAuth2
+    } else if given("username") || given("password") {
+        AuthKind::Basic
+    } else if given("value") {
+        AuthKind::Header
+    } else {
+        AuthKind::None
+    }
+}
+
 impl AuthPlan {
     pub fn new(upstream: &Upstream, base: &str) -> Result<AuthPlan, Fault> {
         let mut auth = upstream.auth.clone();
         let header_secrets =
             upstream.headers.iter().filter(|(name, _)| is_sensitive(name)).map(|(_, value)| value.clone());
-        let given = |name| auth.credentials.contains_key(name);
-        let kind = auth.kind.unwrap_or(match () {
-            () if auth.login.token_field.is_some() || auth.login.token_header.is_some() => AuthKind::Request,
-            () if given("client_id") || given("client_secret") => AuthKind::OAuth2,
-            () if given("username") || given("password") => AuthKind::Basic,
-            () if given("value") => AuthKind::Header,
-            () => AuthKind::None,
-        });
+        let kind = auth.kind.unwrap_or_else(|| implied_kind(&auth));
         let (id_name, secret_name) = match kind {
             AuthKind::OAuth2 => ("client_id", "client_secret"),
             AuthKind::Header => ("", "value"),
@@ -162,22 +172,26 @@ impl AuthPlan {
             let texts = token_url.iter().chain(login.form.values()).chain(logout.as_ref().map(|logout| &logout.path));
             for template in texts.cloned().chain(login.json.as_ref().map(Value::to_string)) {
                 fill(&template, |name| {
-                    names.extend((name != "token").then(|| name.to_owned()));
+                    if name != "token" {
+                        names.push(name.to_owned());
+                    }
                     None
                 });
             }
         }
-        if self.kind == AuthKind::Basic
-            || (self.logs_in() && (login.basic || logout.as_ref().is_some_and(|out| out.basic)))
-        {
+        let sends_basic = login.basic || logout.as_ref().is_some_and(|logout| logout.basic);
+        if self.kind == AuthKind::Basic || (self.logs_in() && sends_basic) {
             names.extend([self.id_name.clone(), self.secret_name.clone()]);
         }
-        names.extend((self.kind == AuthKind::Header).then(|| self.secret_name.clone()));
+        if self.kind == AuthKind::Header {
+            names.push(self.secret_name.clone());
+        }
         names
     }
 
     fn validate(&self) -> Result<(), Fault> {
-        let (Auth { login, credentials, .. }, needed) = (&self.auth, self.needed());
+        let Auth { login, credentials, .. } = &self.auth;
+        let needed = self.needed();
         if let Some(name) = credentials.keys().find(|name| !needed.contains(name)) {
             let mut known: Vec<&str> = needed.iter().map(String::as_str).collect();
             known.dedup();
@@ -244,7 +258,8 @@ impl AuthPlan {
     }
 
     pub fn login_call(&self, base: &str, secret: usize) -> Call {
-        let (login, url) = (&self.auth.login, self.token_url(secret));
+        let login = &self.auth.login;
+        let url = self.token_url(secret);
         let target = match link::split_authority(&url) {
             (Some(_), path) => format!("/{}", path.trim_start_matches('/')),
             (None, path) => format!("{base}{path}"),

@@ -22,7 +22,9 @@ impl Session {
         mask: Option<Arc<Mask>>,
         must_arrive: bool,
     ) -> Result<Reply, Failure> {
-        let (status, timeout, mut headers) = (incoming.status, incoming.timeout, std::mem::take(&mut incoming.headers));
+        let status = incoming.status;
+        let timeout = incoming.timeout;
+        let mut headers = std::mem::take(&mut incoming.headers);
         if let Some(mask) = &mask {
             headers.remove(&self.plan.header);
             mask.headers(status, &mut headers);
@@ -75,7 +77,8 @@ impl Session {
         limit: usize,
         must_arrive: bool,
     ) -> Result<(Bytes, Vec<Bytes>), Failure> {
-        let (mut buffer, mut next) = (self.memory.buffer(), Some(first));
+        let mut buffer = self.memory.buffer();
+        let mut next = Some(first);
         while let Some(chunk) = next {
             match (buffer.len() + chunk.len() <= limit).then(|| buffer.push(&chunk)) {
                 Some(Ok(())) => next = incoming.chunk().await?,

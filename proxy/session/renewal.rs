@@ -9,7 +9,7 @@ use super::token::{Grant, Token};
 use crate::budget::QueuePlace;
 use crate::clock::{self, Moment, SECOND};
 use crate::config::Priority;
-use crate::context::{RequestContext, Interest};
+use crate::context::{Interest, RequestContext};
 use crate::problem::{Code, Problem};
 use crate::store::{self, Record, StoreError};
 use futures_util::future::{BoxFuture, FutureExt, Shared};
@@ -17,7 +17,6 @@ use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
-
 
 const BORN_EXPIRED: &str = "The vendor gives out tokens that have already expired. Check `auth.login`.";
 const POLL: Duration = Duration::from_millis(25);
@@ -124,7 +123,8 @@ impl Session {
             return (renewal.clone(), renewal.context.join(Priority::High), false);
         }
         let (context, interest) = RequestContext::own(Priority::High, None);
-        let (session, own) = (self.clone(), context.clone());
+        let session = self.clone();
+        let own = context.clone();
         let task = self.state.tasks.spawn(async move {
             let outcome = session.renew(&own).await;
             session.state.inner.lock().renewal = None;
@@ -148,7 +148,8 @@ impl Session {
                 Step::Wait(until) => clock::sleep_until(until).await,
             }
         }
-        let (old, first) = (self.state.token.load_full(), self.state.inner.lock().secret(&self.plan));
+        let old = self.state.token.load_full();
+        let first = self.state.inner.lock().secret(&self.plan);
         let outcome = tokio::select! {
             outcome = self.log_in(context, first) => outcome,
             never = self.keep_lease(context) => match never {},
@@ -175,7 +176,8 @@ impl Session {
 
     fn next_step(&self, saved: &mut Saved, record: &Record) -> Step {
         self.learn(saved, record);
-        let (now, token) = (clock::now(), self.state.token.load_full());
+        let now = clock::now();
+        let token = self.state.token.load_full();
         if token.as_ref().is_some_and(|token| token.is_usable(now) && now < token.grant.life.refresh_at) {
             return Step::Done;
         }
@@ -240,7 +242,9 @@ impl Session {
         })?;
         {
             let mut inner = self.state.inner.lock();
-            (inner.failure, inner.retry_asked, inner.secret_expires) = (None, false, secret_expires);
+            inner.failure = None;
+            inner.retry_asked = false;
+            inner.secret_expires = secret_expires;
             inner.preferred = Some((self.plan.fingerprint.clone(), secret));
         }
         if self.save(|saved, record| *saved = self.saved(&grant, record)).await {
@@ -284,7 +288,10 @@ impl Session {
         self.meters.note_error(&detail);
         inner.retry_asked = false;
         let fingerprint = self.plan.fingerprint.clone();
-        inner.failure.insert(LoginFailure { fingerprint, refused, strikes, until: clock::now() + pause, detail }).clone()
+        inner
+            .failure
+            .insert(LoginFailure { fingerprint, refused, strikes, until: clock::now() + pause, detail })
+            .clone()
     }
 
     async fn update<R>(&self, change: impl FnMut(&mut Saved, &Record) -> R) -> Result<R, StoreError> {
@@ -293,7 +300,10 @@ impl Session {
 
     async fn save(&self, change: impl FnMut(&mut Saved, &Record)) -> bool {
         let saved = self.update(change).await;
-        saved.inspect_err(|error| tracing::error!(upstream = self.name(), %error, "cannot save the session")).is_ok()
+        if let Err(error) = &saved {
+            tracing::error!(upstream = self.name(), %error, "cannot save the session");
+        }
+        saved.is_ok()
     }
 
     /// Takes up a saved token, or puts ours back into a store that has lost it.

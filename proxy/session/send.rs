@@ -50,7 +50,8 @@ impl Session {
         mut place: QueuePlace<'a>,
         ahead: ReadAhead<'_>,
     ) -> Result<Reply, Problem> {
-        let (write, mut tries) = (call.is_write(), Tries::default());
+        let write = call.is_write();
+        let mut tries = Tries::default();
         let mut server_error = None;
         loop {
             let (outcome, token) = match self.attempt(call, &mut place, &mut tries, ahead).await {
@@ -213,7 +214,8 @@ impl Session {
     }
 
     fn note_accepted(&self, call: &Call, reply: &Reply, token: &Token) {
-        let (mut inner, now) = (self.state.inner.lock(), clock::now());
+        let mut inner = self.state.inner.lock();
+        let now = clock::now();
         if !self.plan.logs_in() {
             self.state.strikes.store(0, Relaxed);
             inner.failure = None;

@@ -94,7 +94,9 @@ mod tests {
     #[test]
     fn a_day_with_a_repeating_vendor_takes_one_login_a_token_and_sends_none_expired() {
         for round in [f64::floor, f64::ceil] {
-            let (mut now, mut expiry, mut logins) = (Moment::from_secs(1000), Moment(1_003_400_000), 0);
+            let mut now = Moment::from_secs(1000);
+            let mut expiry = Moment(1_003_400_000);
+            let mut logins = 0;
             let mut life: Option<Life> = None;
             while now < Moment::from_secs(1000 + 86_400) {
                 match life {

@@ -120,7 +120,8 @@ impl Folder {
                     .iter()
                     .all(|path| File::open(path).and_then(|f| f.sync_all()).is_ok())
             {
-                (*synced, *changed) = (now, false);
+                *synced = now;
+                *changed = false;
             }
             *changed || now < *synced + SECOND
         });
@@ -139,7 +140,9 @@ impl Store for Disk {
     }
 
     async fn swap(&self, key: &str, seen: &Record, value: &[u8], _: Duration) -> Result<bool, StoreError> {
-        let (key, version, value) = (key.to_owned(), seen.version.clone(), value.to_vec());
+        let key = key.to_owned();
+        let version = seen.version.clone();
+        let value = value.to_vec();
         self.blocking(move |folder| {
             let mut syncs = folder.syncs.lock();
             if folder.read(&key)?.version != version {
@@ -152,8 +155,7 @@ impl Store for Disk {
         })
         .await
     }
-
-    }
+}
 
 impl Disk {
     /// Makes every finished swap safe from a power cut.

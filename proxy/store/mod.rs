@@ -23,8 +23,6 @@ pub trait Store: Send + Sync {
 
     /// Stores `value` for at least `keep`, unless the key has changed since `seen` was read.
     async fn swap(&self, key: &str, seen: &Record, value: &[u8], keep: Duration) -> Result<bool, StoreError>;
-
-    
 }
 
 #[derive(Clone, Debug, Default)]

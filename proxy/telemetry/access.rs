@@ -48,7 +48,8 @@ thread_local! {
 fn write_time(out: &mut Vec<u8>, now: Moment) {
     SECOND.with_borrow_mut(|(second, text)| {
         if *second != now.secs() {
-            (*second, *text) = (now.secs(), now.rfc3339(chrono::SecondsFormat::Secs).replace('Z', "."));
+            *second = now.secs();
+            *text = now.rfc3339(chrono::SecondsFormat::Secs).replace('Z', ".");
         }
         out.extend_from_slice(text.as_bytes());
     });
@@ -80,7 +81,8 @@ impl Access<'_> {
     fn write_text(&self, out: &mut Vec<u8>, now: Moment) {
         let Access { id, peer, caller, method, path, status, outcome, calls, bytes, .. } = self;
         write_time(out, now);
-        let (path, millis) = (path.escape_debug(), self.micros as f64 / 1000.0);
+        let path = path.escape_debug();
+        let millis = self.micros as f64 / 1000.0;
         let _ = write!(
             out,
             "  INFO {caller} {method} {path} {status} {outcome} calls={calls} {bytes}B {millis:.1}ms peer={peer} id={id}"

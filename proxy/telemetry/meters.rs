@@ -125,7 +125,8 @@ impl Meters {
 
     /// Calls in each five seconds of the last five minutes, oldest first.
     pub fn recent_calls(&self) -> Vec<u32> {
-        let (history, current) = (self.history.lock(), clock::now().secs() / BAR_SECONDS);
+        let history = self.history.lock();
+        let current = clock::now().secs() / BAR_SECONDS;
         let calls_in = |bar| history.bars.iter().find(|(number, _)| *number == bar).map_or(0, |(_, calls)| *calls);
         (current + 1 - BARS..=current).map(calls_in).collect()
     }

@@ -143,7 +143,8 @@ impl Connection {
         written: Result<(), Failure>,
         timeout: Duration,
     ) -> Result<Incoming, Failure> {
-        let (PooledSocket { socket, unread, timer, .. }, reused) = (&mut *self.pooled, self.reused);
+        let PooledSocket { socket, unread, timer, .. } = &mut *self.pooled;
+        let reused = self.reused;
         let reading = async {
             let mut interim = 0;
             while interim < MAX_INTERIM_REPLIES {

@@ -45,7 +45,8 @@ pub enum Framing {
 impl Head {
     /// Takes a head off the front of `unread`, if all of it is there.
     pub fn take(unread: &mut &[u8], for_head: bool) -> Result<Option<Head>, Failure> {
-        let (mut lines, mut reply) = ([const { MaybeUninit::uninit() }; MAX_HEADERS], httparse::Response::new(&mut []));
+        let mut lines = [const { MaybeUninit::uninit() }; MAX_HEADERS];
+        let mut reply = httparse::Response::new(&mut []);
         let parsed = httparse::ParserConfig::default()
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
@@ -57,7 +58,8 @@ impl Head {
             Err(_) => return Err(NOT_HTTP),
         };
         let status = reply.code.and_then(|code| StatusCode::from_u16(code).ok()).ok_or(NOT_HTTP)?;
-        let (mut headers, mut hop) = (HeaderMap::with_capacity(reply.headers.len()), Hop::default());
+        let mut headers = HeaderMap::with_capacity(reply.headers.len());
+        let mut hop = Hop::default();
         let shared = Bytes::copy_from_slice(raw);
         for line in reply.headers {
             let name = HeaderName::from_bytes(line.name.as_bytes()).map_err(|_| NOT_HTTP)?;
@@ -70,7 +72,9 @@ impl Head {
         for name in hop.named {
             headers.remove(String::from_utf8_lossy(name).as_ref());
         }
-        headers.extend(hop.length.filter(|_| !hop.chunked).map(|length| (header::CONTENT_LENGTH, length.into())));
+        if let Some(length) = hop.length.filter(|_| !hop.chunked) {
+            headers.insert(header::CONTENT_LENGTH, length.into());
+        }
         let bodiless = for_head || status.is_informational() || matches!(status.as_u16(), 204 | 304);
         let body = match hop.length {
             _ if status == StatusCode::SWITCHING_PROTOCOLS => return Err(SWITCHED),
@@ -86,7 +90,8 @@ impl Head {
         // A faulty vendor may yet send the body that it describes, and that would pass for the next reply.
         let describes_body = hop.chunked || hop.otherwise_coded || hop.length.map_or(for_head, |length| length > 0);
         let ambiguous = if bodiless { describes_body } else { hop.chunked && (hop.length.is_some() || !modern) };
-        let keep_alive = (modern || hop.keep_alive) && !hop.close && !ambiguous && body != Framing::UntilClose;
+        let stays_open = (modern || hop.keep_alive) && !hop.close;
+        let keep_alive = stays_open && !ambiguous && body != Framing::UntilClose;
         Ok(Some(Head { status, headers, body, keep_alive }))
     }
 
@@ -198,7 +203,8 @@ impl Framing {
                     None => break,
                 },
             };
-            (*unread, *self) = (&unread[used..], next);
+            *unread = &unread[used..];
+            *self = next;
         }
         if unread.len() > MAX_BYTES { Err(BAD_CHUNK) } else { Ok(body.into()) }
     }

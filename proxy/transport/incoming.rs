@@ -69,7 +69,8 @@ impl Incoming {
                 let Some(next) = next else {
                     return gzip.decoder.finish().map(|rest| Some(rest.into())).map_err(corrupt);
                 };
-                (gzip.pending, gzip.begun) = (next, true);
+                gzip.pending = next;
+                gzip.begun = true;
                 self.gzip = Some(gzip);
                 continue;
             }

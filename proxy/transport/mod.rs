@@ -79,7 +79,9 @@ impl Transport {
         let reused = pooled.is_some();
         let pooled = match pooled {
             Some(pooled) => pooled,
-            None => PooledSocket::new(Box::pin(async { self.dial(&self.resolve().await?).await }).await?.0, clock::now()),
+            None => {
+                PooledSocket::new(Box::pin(async { self.dial(&self.resolve().await?).await }).await?.0, clock::now())
+            }
         };
         Ok(Connection { transport: self.clone(), pooled, reused })
     }
@@ -124,7 +126,8 @@ impl Transport {
         let address = format!("{}:{}", self.origin.host, self.origin.port);
         let mut failure = None;
         let racing = async {
-            let (mut untried, mut attempts) = (addresses.iter(), FuturesUnordered::new());
+            let mut untried = addresses.iter();
+            let mut attempts = FuturesUnordered::new();
             loop {
                 attempts.extend(untried.next().map(|address| self.attempt(*address)));
                 match tokio::time::timeout(STAGGER, attempts.next()).await {
