@@ -39,15 +39,23 @@ pub struct Timer(Option<Pin<Box<Sleep>>>);
 
 impl Timer {
     /// `None` if `work` takes longer than `limit`. Work that is ready at once does not touch the timer.
-    pub async fn within<F: Future + Unpin>(&mut self, limit: Duration, mut work: F) -> Option<F::Output> {
+    pub async fn within<F: Future + Unpin>(
+        &mut self,
+        limit: Duration,
+        mut work: F,
+    ) -> Option<F::Output> {
         let mut limit = Some(limit);
         std::future::poll_fn(|cx| {
             if let Poll::Ready(output) = Pin::new(&mut work).poll(cx) {
                 return Poll::Ready(Some(output));
             }
-            let sleep = self.0.get_or_insert_with(|| Box::pin(tokio::time::sleep(FOREVER)));
+            let sleep = self
+                .0
+                .get_or_insert_with(|| Box::pin(tokio::time::sleep(FOREVER)));
             if let Some(limit) = limit.take() {
-                sleep.as_mut().reset(tokio::time::Instant::now() + limit.min(FOREVER));
+                sleep
+                    .as_mut()
+                    .reset(tokio::time::Instant::now() + limit.min(FOREVER));
             }
             sleep.as_mut().poll(cx).map(|()| None)
         })
@@ -85,7 +93,11 @@ impl Moment {
     }
 
     pub fn shifted(self, micros: i64) -> Moment {
-        if self == Moment::NEVER { self } else { Moment(self.0.saturating_add_signed(micros)) }
+        if self == Moment::NEVER {
+            self
+        } else {
+            Moment(self.0.saturating_add_signed(micros))
+        }
     }
 
     pub fn rfc3339(self, precision: chrono::SecondsFormat) -> String {

@@ -62,7 +62,12 @@ impl RequestContext {
             unwanted: CancellationToken::new(),
             promoted: Notify::new(),
             queueing: tokio::sync::Mutex::new(()),
-            state: Mutex::new(State { priority, interested: 1, queued_until: None, cost: Cost::default() }),
+            state: Mutex::new(State {
+                priority,
+                interested: 1,
+                queued_until: None,
+                cost: Cost::default(),
+            }),
         });
         (context.clone(), Interest(context))
     }
@@ -105,7 +110,9 @@ impl RequestContext {
 
     /// How much longer this request will queue for one call.
     pub fn patience_within(&self, max_wait: Duration) -> Duration {
-        self.patience.map_or(max_wait, |total| total.saturating_sub(self.cost().queue).min(max_wait))
+        self.patience.map_or(max_wait, |total| {
+            total.saturating_sub(self.cost().queue).min(max_wait)
+        })
     }
 
     /// While it is queued, when its turn is expected.

@@ -1,6 +1,9 @@
 //! Sluicegate is a program: an outbound API gateway and caching reverse proxy.
 //! The library exports only [`main`]. To read the source, start at `pipeline.rs`.
-#![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
+#![cfg_attr(
+    not(test),
+    deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)
+)]
 
 // `scripts/layers.py` has the order in which these may import each other.
 mod admin;
@@ -40,5 +43,10 @@ pub fn main() -> std::process::ExitCode {
 #[cfg(test)]
 fn seeded(cases: u32) -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};
-    Config { cases, rng_seed: RngSeed::Fixed(42), failure_persistence: None, ..Config::default() }
+    Config {
+        cases,
+        rng_seed: RngSeed::Fixed(42),
+        failure_persistence: None,
+        ..Config::default()
+    }
 }

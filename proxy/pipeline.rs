@@ -44,7 +44,10 @@ impl Handler for Pipeline {
     }
 }
 
-async fn answer(state: &mut RequestState<'_>, exchange: &mut impl Exchange) -> Result<Response, Problem> {
+async fn answer(
+    state: &mut RequestState<'_>,
+    exchange: &mut impl Exchange,
+) -> Result<Response, Problem> {
     exchange.check_head()?;
     let head = exchange.head();
 
@@ -60,13 +63,18 @@ async fn answer(state: &mut RequestState<'_>, exchange: &mut impl Exchange) -> R
     }
 
     // Who is it, and may they?
-    let caller = state.caller.insert(access::identify(state.snapshot, &route, head).await?);
+    let caller = state
+        .caller
+        .insert(access::identify(state.snapshot, &route, head).await?);
     let upstream = route.known_upstream()?;
     access::authorize(caller, upstream, &route, &path, head)?;
 
     // From the cache at once, or else down through the stages.
     let lookup = forward::describe(upstream, &route, &path, head)?;
-    let CacheResponse { mut response, outcome } = match upstream.cache.hit(head, &lookup, state.record.began) {
+    let CacheResponse {
+        mut response,
+        outcome,
+    } = match upstream.cache.hit(head, &lookup, state.record.began) {
         Some(hit) => hit,
         None => {
             let caller = caller.clone();

@@ -68,7 +68,11 @@ impl Code {
     }
 
     pub fn because(self, detail: impl Into<String>) -> Problem {
-        Problem { code: self, detail: detail.into(), retry_after: None }
+        Problem {
+            code: self,
+            detail: detail.into(),
+            retry_after: None,
+        }
     }
 }
 

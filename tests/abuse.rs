@@ -25,6 +25,12 @@ async fn survives(threads: usize) {
     let outcomes = chaos.outcomes.lock().clone();
     println!("{outcomes:?}");
     // A token can be forgotten again between a login and its replay, but that must stay rare.
-    assert!(outcomes.get("status 401").is_none_or(|count| *count < 80), "{outcomes:?}");
-    assert!(outcomes["right answer"] > 400 && outcomes["hung up"] > 0 && outcomes["status 502"] > 0, "{outcomes:?}");
+    assert!(
+        outcomes.get("status 401").is_none_or(|count| *count < 80),
+        "{outcomes:?}"
+    );
+    assert!(
+        outcomes["right answer"] > 400 && outcomes["hung up"] > 0 && outcomes["status 502"] > 0,
+        "{outcomes:?}"
+    );
 }

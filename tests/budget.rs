@@ -13,7 +13,8 @@ pub const CALLERS: &str = "
 /// One call at a time, with the first held so that the test can fill the queue.
 async fn blocked(more: &str) -> (Script, Gateway, tokio::task::JoinHandle<Got>) {
     let play = |_: &Asked, _| held(reply("200|Cache-Control: max-age=60", "body"));
-    let (script, gateway) = Script::behind(&format!("budget.concurrency = 1\n{more}{CALLERS}"), play).await;
+    let (script, gateway) =
+        Script::behind(&format!("budget.concurrency = 1\n{more}{CALLERS}"), play).await;
     let first = gateway.up("/first").key("a").spawn();
     script.until_asked(1).await;
     (script, gateway, first)
@@ -21,22 +22,48 @@ async fn blocked(more: &str) -> (Script, Gateway, tokio::task::JoinHandle<Got>) 
 
 #[tokio::test]
 async fn a_spent_budget_is_refused_at_once_with_the_time_to_come_back() {
-    let (script, gateway) =
-        Script::behind("budget.limits = ['3/h']", |_, _| reply("200|Cache-Control: max-age=600", "")).await;
+    let (script, gateway) = Script::behind("budget.limits = ['3/h']", |_, _| {
+        reply("200|Cache-Control: max-age=600", "")
+    })
+    .await;
     together((0..3).map(|n| gateway.up(&format!("/{n}")))).await;
     let refused = gateway.up("/3").await;
-    let wait: u32 = refused.is_problem(429, "budget_exhausted", "max_wait").header("retry-after").parse().unwrap();
+    let wait: u32 = refused
+        .is_problem(429, "budget_exhausted", "max_wait")
+        .header("retry-after")
+        .parse()
+        .unwrap();
     assert!((3540..=3601).contains(&wait), "{wait}");
-    assert_eq!((gateway.up("/0").await.is(200).calls(), script.count()), (0, 3));
-    assert_eq!(gateway.metric("sluicegate_budget_limit", &["upstream='up'", "window='1h'"]).await, 3.0);
+    assert_eq!(
+        (gateway.up("/0").await.is(200).calls(), script.count()),
+        (0, 3)
+    );
+    assert_eq!(
+        gateway
+            .metric("sluicegate_budget_limit", &["upstream='up'", "window='1h'"])
+            .await,
+        3.0
+    );
 }
 
 #[tokio::test]
 async fn prefer_wait_shortens_the_wait_and_calls_otherwise_queue() {
-    let (_script, gateway) = Script::behind("budget.limits = ['1/4s']", |_, _| reply("200", "")).await;
+    let (_script, gateway) =
+        Script::behind("budget.limits = ['1/4s']", |_, _| reply("200", "")).await;
     gateway.up("/a").header("prefer", "wait=0").await.is(200);
-    gateway.up("/b").header("prefer", "wait=0").await.is_problem(429, "budget_exhausted", "Prefer");
-    assert!(!gateway.up("/c").await.is(200).header("server-timing").starts_with("queue;dur=0."));
+    gateway
+        .up("/b")
+        .header("prefer", "wait=0")
+        .await
+        .is_problem(429, "budget_exhausted", "Prefer");
+    assert!(
+        !gateway
+            .up("/c")
+            .await
+            .is(200)
+            .header("server-timing")
+            .starts_with("queue;dur=0.")
+    );
 }
 
 #[tokio::test]
@@ -49,7 +76,10 @@ async fn the_queue_goes_by_priority_and_callers_take_turns() {
     }
     script.release();
     futures_util::future::join_all(waiting).await;
-    assert_eq!(script.targets()[1..], ["/high7", "/a2", "/b5", "/a3", "/b6", "/a4", "/low1"]);
+    assert_eq!(
+        script.targets()[1..],
+        ["/high7", "/a2", "/b5", "/a3", "/b6", "/a4", "/low1"]
+    );
 }
 
 #[tokio::test]
@@ -78,7 +108,10 @@ async fn a_caller_that_hangs_up_spends_nothing() {
     script.release();
     first.await.unwrap();
     gateway.up("/last").key("a").await.is(200);
-    assert_eq!((script.targets(), gateway.left().await), (vec!["/first".into(), "/last".into()], 8));
+    assert_eq!(
+        (script.targets(), gateway.left().await),
+        (vec!["/first".into(), "/last".into()], 8)
+    );
 }
 
 #[tokio::test]
@@ -88,7 +121,10 @@ async fn a_fetch_that_others_joined_outlives_its_first_caller_and_takes_their_pr
     gateway.until_queued(1).await;
     let other = gateway.up("/other").key("a").spawn();
     let joiner = gateway.up("/shared").key("high").spawn();
-    until("all are waiting", async || gateway.metric("sluicegate_joined_requests", &[]).await == 1.0).await;
+    until("all are waiting", async || {
+        gateway.metric("sluicegate_joined_requests", &[]).await == 1.0
+    })
+    .await;
     gateway.until_queued(2).await;
     leader.abort();
     script.release();
@@ -102,21 +138,35 @@ async fn the_queue_is_bounded() {
     let (script, gateway, _first) = blocked("budget.max_queue = 1").await;
     let waiting = gateway.up("/a").key("a").spawn();
     gateway.until_queued(1).await;
-    gateway.up("/b").key("a").await.is_problem(503, "overloaded", "budget.max_queue");
+    gateway
+        .up("/b")
+        .key("a")
+        .await
+        .is_problem(503, "overloaded", "budget.max_queue");
     script.release();
     waiting.await.unwrap().is(200);
 }
 
 #[tokio::test]
 async fn low_priority_may_not_spend_the_reserve() {
-    let (_script, gateway) =
-        Script::behind(&format!("budget = {{ limits = ['10/h'], reserve = '30%' }}{CALLERS}"), |_, _| reply("200", ""))
-            .await;
+    let (_script, gateway) = Script::behind(
+        &format!("budget = {{ limits = ['10/h'], reserve = '30%' }}{CALLERS}"),
+        |_, _| reply("200", ""),
+    )
+    .await;
     for (key, served) in [("low", 7), ("a", 3)] {
         let answers = together((0..10).map(|n| gateway.up(&format!("/{n}")).key(key))).await;
-        assert_eq!(answers.iter().filter(|got| got.status == 200).count(), served);
+        assert_eq!(
+            answers.iter().filter(|got| got.status == 200).count(),
+            served
+        );
     }
-    assert_eq!(gateway.metric("sluicegate_caller_calls_total", &["caller='low'"]).await, 7.0);
+    assert_eq!(
+        gateway
+            .metric("sluicegate_caller_calls_total", &["caller='low'"])
+            .await,
+        7.0
+    );
 }
 
 #[tokio::test]
@@ -124,9 +174,17 @@ async fn the_firewall_gets_two_calls_at_once_and_one_write() {
     let (vendor, gateway) = pair(Kind::Firewall, "").await;
     vendor.world().latency = Duration::from_millis(100);
     let reads = (1..=8).map(|n| gateway.up(&format!("{OBJECTS}/host-{n}")));
-    let answers = together(reads.chain((0..6).map(|n| gateway.post(OBJECTS, json!({ "name": n }))))).await;
+    let answers =
+        together(reads.chain((0..6).map(|n| gateway.post(OBJECTS, json!({ "name": n }))))).await;
     assert!(answers.iter().all(|got| got.status < 300));
-    assert_eq!((seen(&vendor).open[1], seen(&vendor).open_writes[1], seen(&vendor).writes), (2, 1, 6));
+    assert_eq!(
+        (
+            seen(&vendor).open[1],
+            seen(&vendor).open_writes[1],
+            seen(&vendor).writes
+        ),
+        (2, 1, 6)
+    );
 }
 
 #[tokio::test]
@@ -134,7 +192,12 @@ async fn upstreams_can_share_a_named_budget() {
     let script = Script::start(|_, _| reply("200", "")).await;
     let table = script.table("budget = { name = 'account', limits = ['3/h'] }");
     let gateway = Gateway::start(&(table.replace(".up]", ".twin]") + &table)).await;
-    for (target, status) in [("/up/1", 200), ("/twin/2", 200), ("/up/3", 200), ("/twin/4", 429)] {
+    for (target, status) in [
+        ("/up/1", 200),
+        ("/twin/2", 200),
+        ("/up/3", 200),
+        ("/twin/4", 429),
+    ] {
         gateway.get(target).await.is(status);
     }
 }
@@ -146,7 +209,13 @@ async fn what_somebody_else_spent_lowers_our_budget() {
     (0..9980).for_each(|_| assert!(Limit::admit(&mut vendor.world().limits, now)));
     let gateway = Gateway::start(&format!("[upstreams.up]\n{}", vendor.upstream_table())).await;
     let answers = together((1..=40).map(|n| gateway.up(&format!("{PROJECTS}/project-{n}")))).await;
-    assert_eq!((answers.iter().filter(|got| got.status == 200).count(), seen(&vendor).throttled), (19, 0));
+    assert_eq!(
+        (
+            answers.iter().filter(|got| got.status == 200).count(),
+            seen(&vendor).throttled
+        ),
+        (19, 0)
+    );
 }
 
 #[tokio::test]
@@ -157,10 +226,17 @@ async fn a_higher_announced_limit_is_shown_and_followed_only_on_request() {
     let gateway = Gateway::start(&table).await;
     gateway.up(PROJECTS).await.is(200);
     assert_eq!(
-        (gateway.metric("sluicegate_budget_announced_limit", &[]).await, gateway.left().await),
+        (
+            gateway
+                .metric("sluicegate_budget_announced_limit", &[])
+                .await,
+            gateway.left().await
+        ),
         (50_000.0, 9996)
     );
-    gateway.reconfigure(&format!("{table}budget.follow_vendor = true")).await;
+    gateway
+        .reconfigure(&format!("{table}budget.follow_vendor = true"))
+        .await;
     assert_eq!(gateway.left().await, 49_996);
 }
 
@@ -172,16 +248,32 @@ async fn a_429_pauses_the_whole_upstream_and_the_write_is_then_replayed() {
     let mut once = true;
     hook(&vendor, move |_, asked| {
         let mut refusal = answer(429, "{}").filter(|_| std::mem::take(&mut once))?;
-        refusal.headers_mut().insert("x-ratelimit-retry-at", (asked.at / 1_000_000 + 3).into());
+        refusal
+            .headers_mut()
+            .insert("x-ratelimit-retry-at", (asked.at / 1_000_000 + 3).into());
         Some(refusal)
     });
     let write = gateway.post(PROJECTS, json!({ "name": "once" })).spawn();
     gateway.until_queued(1).await;
     gateway.up("/v1/teams/example/groups").await.is(200);
-    assert_eq!((write.await.unwrap().is(201).calls(), seen(&vendor).writes), (2, 1));
-    let times: Vec<u64> = vendor.world().log.iter().skip(4).map(|asked| asked.at / 1_000_000).collect();
+    assert_eq!(
+        (write.await.unwrap().is(201).calls(), seen(&vendor).writes),
+        (2, 1)
+    );
+    let times: Vec<u64> = vendor
+        .world()
+        .log
+        .iter()
+        .skip(4)
+        .map(|asked| asked.at / 1_000_000)
+        .collect();
     assert!(times[1..].iter().all(|at| *at >= times[0] + 3), "{times:?}");
-    assert_eq!(gateway.metric("sluicegate_upstream_throttled_total", &[]).await, 1.0);
+    assert_eq!(
+        gateway
+            .metric("sluicegate_upstream_throttled_total", &[])
+            .await,
+        1.0
+    );
 }
 
 #[tokio::test]

@@ -3,8 +3,7 @@
 use crate::support::pki::Authority;
 use crate::support::*;
 
-const CALLER: &str =
-    "[callers.sdk]\nkey = 'sdk+key'\nallow = ['* up/**']\n[[listeners]]\nlisten = '127.0.0.1:0'\nupstream = 'up'\n";
+const CALLER: &str = "[callers.sdk]\nkey = 'sdk+key'\nallow = ['* up/**']\n[[listeners]]\nlisten = '127.0.0.1:0'\nupstream = 'up'\n";
 const FORM: &str = "application/x-www-form-urlencoded";
 
 fn own(gateway: &Gateway, method: &str, target: &str) -> Ask {
@@ -12,14 +11,20 @@ fn own(gateway: &Gateway, method: &str, target: &str) -> Ask {
 }
 
 async fn firewall_token(gateway: &Gateway) -> String {
-    own(gateway, "POST", "/api/tokenservices").basic("sdk", "sdk+key").await.is(204).header("x-auth-token")
+    own(gateway, "POST", "/api/tokenservices")
+        .basic("sdk", "sdk+key")
+        .await
+        .is(204)
+        .header("x-auth-token")
 }
 
 #[tokio::test]
 async fn oauth_clients_log_in_by_form_basic_multipart_or_query() {
     let (vendor, gateway) = pair(Kind::Intra, CALLER).await;
     let pairs = "grant_type=client_credentials&client_id=sdk&client_secret=sdk%2Bkey";
-    let part = |name, value| format!("--b\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n{value}\r\n");
+    let part = |name, value| {
+        format!("--b\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n{value}\r\n")
+    };
     let multipart = part("client_id", "sdk") + &part("client_secret", "sdk+key") + "--b--\r\n";
     for login in [
         own(&gateway, "POST", "/oauth/token").body(FORM, pairs),
@@ -29,16 +34,30 @@ async fn oauth_clients_log_in_by_form_basic_multipart_or_query() {
     ] {
         let reply = login.await.is(200).json();
         assert_eq!(
-            (&reply["token_type"], &reply["expires_in"], reply["created_at"].is_u64()),
+            (
+                &reply["token_type"],
+                &reply["expires_in"],
+                reply["created_at"].is_u64()
+            ),
             (&json!("bearer"), &json!(3600), true)
         );
         let token = reply["access_token"].as_str().unwrap();
         own(&gateway, "GET", "/v2/users/1").key(token).await.is(200);
-        gateway.up(&format!("/v2/users/1?access_token={token}")).await.is(200);
+        gateway
+            .up(&format!("/v2/users/1?access_token={token}"))
+            .await
+            .is(200);
     }
-    assert_eq!((targets(&vendor), seen(&vendor).logins), (vec!["/v2/users/1?per_page=100".into()], 1));
     assert_eq!(
-        own(&gateway, "POST", "/oauth/token").basic("sdk", "wrong").await.is(401).json()["error"],
+        (targets(&vendor), seen(&vendor).logins),
+        (vec!["/v2/users/1?per_page=100".into()], 1)
+    );
+    assert_eq!(
+        own(&gateway, "POST", "/oauth/token")
+            .basic("sdk", "wrong")
+            .await
+            .is(401)
+            .json()["error"],
         "invalid_client"
     );
 }
@@ -47,28 +66,51 @@ async fn oauth_clients_log_in_by_form_basic_multipart_or_query() {
 async fn an_okta_client_gets_the_reply_that_it_checks() {
     let (_vendor, gateway) = pair(Kind::Okta, CALLER).await;
     let login = |secret| {
-        own(&gateway, "POST", "/v1/teams/example/service_token").json(json!({ "key_id": "sdk", "key_secret": secret }))
+        own(&gateway, "POST", "/v1/teams/example/service_token")
+            .json(json!({ "key_id": "sdk", "key_secret": secret }))
     };
     let reply = login("sdk+key").await.is(200).json();
     assert!(
         reply["team_name"] == "example"
             && chrono::DateTime::parse_from_rfc3339(reply["expires_at"].as_str().unwrap()).is_ok()
     );
-    assert_eq!(own(&gateway, "GET", PROJECTS).key(reply["bearer_token"].as_str().unwrap()).await.items().len(), 250);
-    assert_eq!(login("wrong").await.is(401).json()["type"], "authentication_error");
+    assert_eq!(
+        own(&gateway, "GET", PROJECTS)
+            .key(reply["bearer_token"].as_str().unwrap())
+            .await
+            .items()
+            .len(),
+        250
+    );
+    assert_eq!(
+        login("wrong").await.is(401).json()["type"],
+        "authentication_error"
+    );
 }
 
 #[tokio::test]
 async fn logging_out_ends_the_gateway_token_and_not_the_vendors_session() {
     let (vendor, gateway) = pair(Kind::Firewall, CALLER).await;
-    let (token, other) = (firewall_token(&gateway).await, firewall_token(&gateway).await);
+    let (token, other) = (
+        firewall_token(&gateway).await,
+        firewall_token(&gateway).await,
+    );
     let read = |token| own(&gateway, "GET", OBJECTS).header("x-auth-token", token);
     read(&token).await.is(200);
-    own(&gateway, "GET", OBJECTS).basic("sdk", "sdk+key").await.is(200);
-    own(&gateway, "DELETE", &format!("/api/tokenservices/{token}")).await.is(204);
-    read(&token).await.is_problem(401, "unauthenticated", "logged out");
+    own(&gateway, "GET", OBJECTS)
+        .basic("sdk", "sdk+key")
+        .await
+        .is(200);
+    own(&gateway, "DELETE", &format!("/api/tokenservices/{token}"))
+        .await
+        .is(204);
+    read(&token)
+        .await
+        .is_problem(401, "unauthenticated", "logged out");
     read(&other).await.is(200);
-    own(&gateway, "DELETE", "/api/tokenservices/guess").await.is(401);
+    own(&gateway, "DELETE", "/api/tokenservices/guess")
+        .await
+        .is(401);
     assert_eq!((seen(&vendor).logouts, vendor.world().tokens.len()), (0, 1));
 }
 
@@ -88,16 +130,35 @@ async fn no_spelling_of_a_login_or_logout_reaches_the_vendor() {
         ),
         (
             Kind::Okta,
-            &["/v1/teams/other/service_token", "/v1/teams/example/Service_Token/", "/v2/teams/example/service_token"],
+            &[
+                "/v1/teams/other/service_token",
+                "/v1/teams/example/Service_Token/",
+                "/v2/teams/example/service_token",
+            ],
         ),
         (
             Kind::Firewall,
-            &["/api/tokenservices/", "/api/TokenServices/abc", "/api/tokenservices/a/b", "/pai/tokenservices/abc"],
+            &[
+                "/api/tokenservices/",
+                "/api/TokenServices/abc",
+                "/api/tokenservices/a/b",
+                "/pai/tokenservices/abc",
+            ],
         ),
     ] {
         let (vendor, gateway) = pair(kind, CALLER).await;
-        for (method, path) in paths.iter().flat_map(|path| ["GET", "POST", "DELETE"].map(|method| (method, path))) {
-            assert_eq!(gateway.ask(method, &format!("/up{path}")).key("sdk+key").await.calls(), 0);
+        for (method, path) in paths
+            .iter()
+            .flat_map(|path| ["GET", "POST", "DELETE"].map(|method| (method, path)))
+        {
+            assert_eq!(
+                gateway
+                    .ask(method, &format!("/up{path}"))
+                    .key("sdk+key")
+                    .await
+                    .calls(),
+                0
+            );
         }
         assert_eq!(seen(&vendor).calls, 0);
     }
@@ -106,23 +167,40 @@ async fn no_spelling_of_a_login_or_logout_reaches_the_vendor() {
 #[tokio::test]
 async fn a_gateway_token_outlives_a_restart_but_not_its_key_and_keeps_to_its_upstream() {
     let (_vendor, table) = roomy(Kind::Firewall);
-    let config = format!("{}{table}{}", table.replace(".up]", ".other]"), CALLER.replace("up/**", "**"));
+    let config = format!(
+        "{}{table}{}",
+        table.replace(".up]", ".other]"),
+        CALLER.replace("up/**", "**")
+    );
     let gateway = Gateway::start(&config).await;
     let token = firewall_token(&gateway).await;
     let gateway = gateway.crash().start().await;
-    let read = |upstream| gateway.get(&format!("/{upstream}{OBJECTS}")).header("x-auth-token", &token);
-    read("other").await.is_problem(401, "unauthenticated", "another upstream");
-    gateway.reconfigure(&config.replace("'sdk+key'", "['next', 'sdk+key']")).await;
+    let read = |upstream| {
+        gateway
+            .get(&format!("/{upstream}{OBJECTS}"))
+            .header("x-auth-token", &token)
+    };
+    read("other")
+        .await
+        .is_problem(401, "unauthenticated", "another upstream");
+    gateway
+        .reconfigure(&config.replace("'sdk+key'", "['next', 'sdk+key']"))
+        .await;
     read("up").await.is(200);
-    gateway.reconfigure(&config.replace("'sdk+key'", "'next'")).await;
-    read("up").await.is_problem(401, "unauthenticated", "key was removed");
+    gateway
+        .reconfigure(&config.replace("'sdk+key'", "'next'"))
+        .await;
+    read("up")
+        .await
+        .is_problem(401, "unauthenticated", "key was removed");
 }
 
 #[tokio::test]
 async fn a_gateway_token_expires() {
     let (_vendor, table) = roomy(Kind::Firewall);
     let gateway = Gateway::start(&format!("token_lifetime = '4s'\n{table}{CALLER}")).await;
-    let read = own(&gateway, "GET", OBJECTS).header("x-auth-token", &firewall_token(&gateway).await);
+    let read =
+        own(&gateway, "GET", OBJECTS).header("x-auth-token", &firewall_token(&gateway).await);
     read.clone().await.is(200);
     until("it has expired", async || read.clone().await.status == 401).await;
 }
@@ -130,7 +208,9 @@ async fn a_gateway_token_expires() {
 /// Runs a script of `tests/clients` with the Python that `make test` sets up.
 async fn client(script: &str, arguments: &[&str]) -> Value {
     let mut python = std::process::Command::new(tool("venv/bin/python"));
-    python.arg(in_project(&format!("tests/clients/{script}"))).args(arguments);
+    python
+        .arg(in_project(&format!("tests/clients/{script}")))
+        .args(arguments);
     let (worked, printed) = gateway::output(python).await;
     assert!(worked, "{printed}");
     serde_json::from_str(printed.lines().next().unwrap()).unwrap()
@@ -139,10 +219,16 @@ async fn client(script: &str, arguments: &[&str]) -> Value {
 #[tokio::test]
 async fn api42lib_works_unmodified() {
     let (vendor, gateway) = pair(Kind::Intra, CALLER).await;
-    for base in [format!("http://{}", gateway.ports[2]), format!("http://{}/up", gateway.ports[0])] {
+    for base in [
+        format!("http://{}", gateway.ports[2]),
+        format!("http://{}/up", gateway.ports[0]),
+    ] {
         let expected = vendor.world().lists[USERS].len();
         let got = client("intra.py", &[&base, "sdk", "sdk+key"]).await;
-        assert_eq!(got, json!({ "pages": expected, "threaded": expected, "whole": expected, "created": 201 }));
+        assert_eq!(
+            got,
+            json!({ "pages": expected, "threaded": expected, "whole": expected, "created": 201 })
+        );
     }
     assert_eq!((seen(&vendor).logins, seen(&vendor).writes), (1, 2));
 }
@@ -150,11 +236,37 @@ async fn api42lib_works_unmodified() {
 #[tokio::test]
 async fn thirty_napalm_sessions_use_one_session_on_the_device() {
     let (vendor, table) = roomy(Kind::Firewall);
-    let site = Site::new(&format!("{table}{CALLER}tls = {{ cert = 'gw.crt', key = 'gw.key' }}"));
+    let site = Site::new(&format!(
+        "{table}{CALLER}tls = {{ cert = 'gw.crt', key = 'gw.key' }}"
+    ));
     Authority::create().issue("127.0.0.1").install(&site);
     let gateway = site.start().await;
-    let got = client("firewall.py", &[gateway.ports[2].rsplit(':').next().unwrap(), "sdk", "sdk+key", "30"]).await;
+    let got = client(
+        "firewall.py",
+        &[
+            gateway.ports[2].rsplit(':').next().unwrap(),
+            "sdk",
+            "sdk+key",
+            "30",
+        ],
+    )
+    .await;
     assert_eq!(got, json!(vec![130; 30]));
-    assert_eq!((seen(&vendor).logins, seen(&vendor).logouts, seen(&vendor).open[1] <= 2), (1, 0, true));
-    assert_eq!(gateway.metric("sluicegate_requests_total", &["caller='sdk'", "outcome='logout'"]).await, 30.0);
+    assert_eq!(
+        (
+            seen(&vendor).logins,
+            seen(&vendor).logouts,
+            seen(&vendor).open[1] <= 2
+        ),
+        (1, 0, true)
+    );
+    assert_eq!(
+        gateway
+            .metric(
+                "sluicegate_requests_total",
+                &["caller='sdk'", "outcome='logout'"]
+            )
+            .await,
+        30.0
+    );
 }

@@ -8,7 +8,11 @@ const KINDS: [Kind; 3] = [Kind::Intra, Kind::Okta, Kind::Firewall];
 /// A busy test machine can delay a call by more than the usual guard.
 async fn as_shipped(kind: Kind) -> (Vendor, Gateway) {
     let vendor = vendor(kind);
-    let gateway = Gateway::start(&format!("[upstreams.up]\n{}budget.guard = '5s'", vendor.upstream_table())).await;
+    let gateway = Gateway::start(&format!(
+        "[upstreams.up]\n{}budget.guard = '5s'",
+        vendor.upstream_table()
+    ))
+    .await;
     (vendor, gateway)
 }
 
@@ -18,14 +22,37 @@ async fn a_list_of_250_costs_four_calls_and_the_repeat_none() {
         let (vendor, gateway) = as_shipped(kind).await;
         let first = gateway.up(list_of(kind)).await;
         assert_eq!(first.items(), vendor.world().lists[list_of(kind)]);
-        assert_eq!((first.items().len(), first.calls(), seen(&vendor).calls, seen(&vendor).logins), (250, 4, 4, 1));
-        assert_eq!((&*first.cache(), &*first.header("sluicegate-list")), ("fwd=miss", "complete"));
+        assert_eq!(
+            (
+                first.items().len(),
+                first.calls(),
+                seen(&vendor).calls,
+                seen(&vendor).logins
+            ),
+            (250, 4, 4, 1)
+        );
+        assert_eq!(
+            (&*first.cache(), &*first.header("sluicegate-list")),
+            ("fwd=miss", "complete")
+        );
         assert!(first.header("server-timing").contains("vendor;dur="));
 
         let again = gateway.up(list_of(kind)).await;
-        assert_eq!((&again.body, again.calls(), &*again.cache(), seen(&vendor).calls), (&first.body, 0, "hit", 4));
+        assert_eq!(
+            (
+                &again.body,
+                again.calls(),
+                &*again.cache(),
+                seen(&vendor).calls
+            ),
+            (&first.body, 0, "hit", 4)
+        );
         assert!(again.headers.contains_key("age"));
-        assert!(["link", "server-timing", "proxy-status"].iter().all(|name| !again.headers.contains_key(*name)));
+        assert!(
+            ["link", "server-timing", "proxy-status"]
+                .iter()
+                .all(|name| !again.headers.contains_key(*name))
+        );
     }
 }
 
@@ -33,12 +60,21 @@ async fn a_list_of_250_costs_four_calls_and_the_repeat_none() {
 async fn paging_headers_and_range_info_describe_the_whole_list() {
     let (_vendor, gateway) = pair(Kind::Intra, "").await;
     let users = gateway.up(USERS).await;
-    assert_eq!(["x-total", "x-per-page", "x-page"].map(|name| users.header(name)), ["250", "250", "1"]);
+    assert_eq!(
+        ["x-total", "x-per-page", "x-page"].map(|name| users.header(name)),
+        ["250", "250", "1"]
+    );
 
     let (_vendor, gateway) = pair(Kind::Firewall, "").await;
     let objects = gateway.up(OBJECTS).await.json();
-    assert_eq!(objects["rangeInfo"], json!({ "offset": 0, "limit": 250, "total": 250 }));
-    assert_eq!(objects.as_object().unwrap().keys().collect::<Vec<_>>(), ["kind", "selfLink", "rangeInfo", "items"]);
+    assert_eq!(
+        objects["rangeInfo"],
+        json!({ "offset": 0, "limit": 250, "total": 250 })
+    );
+    assert_eq!(
+        objects.as_object().unwrap().keys().collect::<Vec<_>>(),
+        ["kind", "selfLink", "rangeInfo", "items"]
+    );
 }
 
 #[tokio::test]
@@ -53,7 +89,9 @@ async fn okta_is_read_a_thousand_at_a_time_where_it_allows() {
 async fn twenty_callers_at_once_draw_no_429() {
     let (vendor, gateway) = as_shipped(Kind::Intra).await;
     vendor.world().jitter = Duration::from_millis(30);
-    for (id, got) in (1..).zip(together((1..=20).map(|id| gateway.up(&format!("{USERS}/{id}")))).await) {
+    for (id, got) in
+        (1..).zip(together((1..=20).map(|id| gateway.up(&format!("{USERS}/{id}")))).await)
+    {
         assert_eq!(got.is(200).json()["id"], id);
     }
     assert_eq!((seen(&vendor).calls, seen(&vendor).throttled), (21, 0));
@@ -66,10 +104,23 @@ async fn a_megabyte_post_is_carried_out_once_across_a_token_expiry() {
         gateway.up(list_of(kind)).await.is(200);
         vendor.world().tokens.clear();
         let padding = "x".repeat(1_000_000);
-        assert_eq!(gateway.post(list_of(kind), json!({ "name": "big", "padding": padding })).await.is(201).calls(), 3);
+        assert_eq!(
+            gateway
+                .post(list_of(kind), json!({ "name": "big", "padding": padding }))
+                .await
+                .is(201)
+                .calls(),
+            3
+        );
         assert_eq!((seen(&vendor).writes, seen(&vendor).logins), (1, 2));
         assert_eq!(
-            gateway.up(list_of(kind)).await.items().iter().filter(|item| item["padding"] == *padding).count(),
+            gateway
+                .up(list_of(kind))
+                .await
+                .items()
+                .iter()
+                .filter(|item| item["padding"] == *padding)
+                .count(),
             1
         );
     }
@@ -81,14 +132,40 @@ async fn a_paging_parameter_returns_just_that_page() {
     let page = gateway.up("/v2/users?page=2").await;
     assert_eq!(page.items(), vendor.world().lists[USERS][30..60]);
     assert_eq!(targets(&vendor), ["/v2/users?page=2"]);
-    assert!(page.header("link").contains(&format!("<http://{}/up/v2/users?page=3>; rel=\"next\"", gateway.ports[0])));
+    assert!(page.header("link").contains(&format!(
+        "<http://{}/up/v2/users?page=3>; rel=\"next\"",
+        gateway.ports[0]
+    )));
     assert_eq!(page.header("sluicegate-list"), "");
     for query in ["per_page=5", "page[size]=5", "page%5Bsize%5D=5"] {
-        assert_eq!(gateway.up(&format!("{USERS}?{query}")).await.items().len(), 5);
+        assert_eq!(
+            gateway.up(&format!("{USERS}?{query}")).await.items().len(),
+            5
+        );
     }
-    assert_eq!(gateway.up("/v2/users?page=2").header("sluicegate-flatten", "on").await.items().len(), 250);
-    assert_eq!(gateway.up(USERS).header("sluicegate-flatten", "off").await.items().len(), 30);
-    gateway.up(USERS).header("sluicegate-flatten", "maybe").await.is_problem(400, "bad_request", "`on` or `off`");
+    assert_eq!(
+        gateway
+            .up("/v2/users?page=2")
+            .header("sluicegate-flatten", "on")
+            .await
+            .items()
+            .len(),
+        250
+    );
+    assert_eq!(
+        gateway
+            .up(USERS)
+            .header("sluicegate-flatten", "off")
+            .await
+            .items()
+            .len(),
+        30
+    );
+    gateway
+        .up(USERS)
+        .header("sluicegate-flatten", "maybe")
+        .await
+        .is_problem(400, "bad_request", "`on` or `off`");
 }
 
 #[tokio::test]
@@ -96,27 +173,49 @@ async fn a_vendor_that_is_down_gives_502_and_harms_no_other() {
     let ((down, first), (_up, second)) = (roomy(Kind::Okta), roomy(Kind::Intra));
     let gateway = Gateway::start(&(first.replace(".up]", ".down]") + &second)).await;
     drop(down);
-    until("it is down", async || gateway.get(&format!("/down{PROJECTS}")).await.text().contains("connection refused"))
-        .await;
-    gateway.get(&format!("/down{PROJECTS}")).await.is_problem(502, "upstream_unreachable", "Check `url`");
+    until("it is down", async || {
+        gateway
+            .get(&format!("/down{PROJECTS}"))
+            .await
+            .text()
+            .contains("connection refused")
+    })
+    .await;
+    gateway.get(&format!("/down{PROJECTS}")).await.is_problem(
+        502,
+        "upstream_unreachable",
+        "Check `url`",
+    );
     assert_eq!(gateway.up(USERS).await.items().len(), 250);
-    gateway.get("/nowhere/x").await.is_problem(404, "unknown_upstream", "/NAME/path");
+    gateway
+        .get("/nowhere/x")
+        .await
+        .is_problem(404, "unknown_upstream", "/NAME/path");
     gateway.admin("GET", "/readyz").await.is(200);
 }
 
 #[tokio::test]
 async fn ten_firewalls_use_one_preset_and_each_its_own_session() {
     let firewalls: Vec<Vendor> = (0..10).map(|_| vendor(Kind::Firewall)).collect();
-    let tables: Vec<String> =
-        firewalls.iter().enumerate().map(|(n, fw)| format!("[upstreams.fw{n}]\n{}", fw.upstream_table())).collect();
+    let tables: Vec<String> = firewalls
+        .iter()
+        .enumerate()
+        .map(|(n, fw)| format!("[upstreams.fw{n}]\n{}", fw.upstream_table()))
+        .collect();
     let gateway = Gateway::start(&tables.concat()).await;
-    for (got, firewall) in
-        together((0..10).map(|n| gateway.get(&format!("/fw{n}{OBJECTS}")))).await.iter().zip(&firewalls)
+    for (got, firewall) in together((0..10).map(|n| gateway.get(&format!("/fw{n}{OBJECTS}"))))
+        .await
+        .iter()
+        .zip(&firewalls)
     {
         assert_eq!(got.json()["selfLink"], format!("{}{OBJECTS}", firewall.url));
     }
     gateway.stop().await;
-    assert!(firewalls.iter().all(|firewall| seen(firewall).logouts == 1 && firewall.world().tokens.is_empty()));
+    assert!(
+        firewalls
+            .iter()
+            .all(|firewall| seen(firewall).logouts == 1 && firewall.world().tokens.is_empty())
+    );
 }
 
 #[tokio::test]
@@ -124,11 +223,17 @@ async fn vendor_errors_and_locations_pass_through() {
     let (vendor, gateway) = pair(Kind::Firewall, "").await;
     let missing = gateway.up(&format!("{OBJECTS}/none")).await;
     assert_eq!(
-        (&missing.is(404).json()["messages"][0]["code"], &*missing.header("proxy-status")),
+        (
+            &missing.is(404).json()["messages"][0]["code"],
+            &*missing.header("proxy-status")
+        ),
         (&json!("RESOURCE-NOT-FOUND"), "")
     );
     let made = gateway.post(OBJECTS, json!({ "name": "New Lab" })).await;
-    assert_eq!(made.is(201).header("location"), format!("http://{}/up{OBJECTS}/New%20Lab", gateway.ports[0]));
+    assert_eq!(
+        made.is(201).header("location"),
+        format!("http://{}/up{OBJECTS}/New%20Lab", gateway.ports[0])
+    );
     let target = format!("{OBJECTS}/10.0.0.0%2F24?context=a%2cb&");
     assert_eq!(gateway.up(&target).await.json()["name"], "10.0.0.0/24");
     assert_eq!(targets(&vendor).last(), Some(&target));
@@ -144,10 +249,26 @@ async fn the_demo_runs_anywhere_and_its_curl_lines_work() {
     until("the guide is printed", async || guide().contains("Ctrl-C")).await;
     assert!(guide().contains(&format!("http://{}/", demo.ports[1])));
     let mut shell = std::process::Command::new("sh");
-    shell.args(["-ec", &guide().lines().filter(|line| line.starts_with("  curl")).collect::<Vec<_>>().join("\n")]);
+    shell.args([
+        "-ec",
+        &guide()
+            .lines()
+            .filter(|line| line.starts_with("  curl"))
+            .collect::<Vec<_>>()
+            .join("\n"),
+    ]);
     let (worked, printed) = gateway::output(shell).await;
-    let expected =
-        ["Sluicegate-Calls: 4", "project-250\"}\n", "201 Created", "\"objectId\":\"web-1\"", "user10", "\"logins\": 1"];
-    assert!(worked && expected.iter().all(|text| printed.contains(text)), "{printed}");
+    let expected = [
+        "Sluicegate-Calls: 4",
+        "project-250\"}\n",
+        "201 Created",
+        "\"objectId\":\"web-1\"",
+        "user10",
+        "\"logins\": 1",
+    ];
+    assert!(
+        worked && expected.iter().all(|text| printed.contains(text)),
+        "{printed}"
+    );
     demo.stop().await;
 }

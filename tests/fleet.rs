@@ -27,8 +27,16 @@ async fn fleet(table: &str, more: &str) -> (RedisServer, Vec<Gateway>) {
 }
 
 async fn command<T: ::redis::FromRedisValue>(server: &RedisServer, words: &[&str]) -> Option<T> {
-    let mut connection = ::redis::Client::open(server.url()).unwrap().get_multiplexed_async_connection().await.ok()?;
-    ::redis::cmd(words[0]).arg(&words[1..]).query_async(&mut connection).await.ok()
+    let mut connection = ::redis::Client::open(server.url())
+        .unwrap()
+        .get_multiplexed_async_connection()
+        .await
+        .ok()?;
+    ::redis::cmd(words[0])
+        .arg(&words[1..])
+        .query_async(&mut connection)
+        .await
+        .ok()
 }
 
 /// Keeps every replica's queue full until it is dropped.
@@ -40,28 +48,44 @@ struct Load {
 
 impl Load {
     fn on(gateways: &[Gateway]) -> Load {
-        let addresses =
-            Arc::new(Mutex::new(gateways.iter().map(|gateway| gateway.ports[0].clone()).collect::<Vec<_>>()));
+        let addresses = Arc::new(Mutex::new(
+            gateways
+                .iter()
+                .map(|gateway| gateway.ports[0].clone())
+                .collect::<Vec<_>>(),
+        ));
         let served: Arc<[AtomicUsize; 3]> = Arc::default();
         let workers = (0..6).map(|worker| {
             let (addresses, served) = (addresses.clone(), served.clone());
             async move {
                 for n in 0..10_000 {
-                    let ask = Ask::new("GET", &addresses.lock()[worker % 3], &format!("/up/v2/users/1?n={worker}-{n}"));
+                    let ask = Ask::new(
+                        "GET",
+                        &addresses.lock()[worker % 3],
+                        &format!("/up/v2/users/1?n={worker}-{n}"),
+                    );
                     match ask.try_send().await {
-                        Ok(got) if got.status == 200 => drop(served[worker % 3].fetch_add(1, SeqCst)),
+                        Ok(got) if got.status == 200 => {
+                            drop(served[worker % 3].fetch_add(1, SeqCst))
+                        }
                         _ => tokio::time::sleep(Duration::from_millis(50)).await,
                     }
                 }
             }
         });
-        Load { _workers: workers.collect(), addresses, served }
+        Load {
+            _workers: workers.collect(),
+            addresses,
+            served,
+        }
     }
 
     async fn until_each_is_served(&self, replicas: &[usize]) {
         let before = self.served.each_ref().map(|served| served.load(SeqCst));
         until("each replica is served twice more", async || {
-            replicas.iter().all(|at| self.served[*at].load(SeqCst) >= before[*at] + 2)
+            replicas
+                .iter()
+                .all(|at| self.served[*at].load(SeqCst) >= before[*at] + 2)
         })
         .await;
     }
@@ -76,16 +100,28 @@ impl Load {
 fn intra() -> (Vendor, String) {
     let vendor = vendor(Kind::Intra);
     vendor.world().limits = vec![Limit::new(2, 1, Windows::Rolling)];
-    let table =
-        format!("[upstreams.up]\n{}budget = {{ limits = ['2/s', '1200/h'], guard = '2s' }}\n", vendor.upstream_table());
+    let table = format!(
+        "[upstreams.up]\n{}budget = {{ limits = ['2/s', '1200/h'], guard = '2s' }}\n",
+        vendor.upstream_table()
+    );
     (vendor, table)
 }
 
 async fn assert_one_client(vendor: &Vendor, load: Load, gateway: &Gateway) {
     let made = seen(vendor).calls as u64;
     load.until_each_is_served(&[0, 1, 2]).await;
-    assert!(gateway.left().await <= 1200 - made, "spent budget was forgotten");
-    assert_eq!((seen(vendor).logins, seen(vendor).throttled, seen(vendor).unauthorized), (1, 0, 0));
+    assert!(
+        gateway.left().await <= 1200 - made,
+        "spent budget was forgotten"
+    );
+    assert_eq!(
+        (
+            seen(vendor).logins,
+            seen(vendor).throttled,
+            seen(vendor).unauthorized
+        ),
+        (1, 0, 0)
+    );
 }
 
 #[tokio::test]
@@ -113,10 +149,18 @@ async fn one_login_and_no_429_while_redis_is_frozen_killed_and_restarted_empty()
     let all_refuse = async |gateways: &[Gateway]| {
         for gateway in gateways {
             until("it refuses", async || {
-                gateway.up("/v2/users/2").header("cache-control", "no-cache").await.status == 503
+                gateway
+                    .up("/v2/users/2")
+                    .header("cache-control", "no-cache")
+                    .await
+                    .status
+                    == 503
             })
             .await;
-            gateway.up("/v2/users/3").await.is_problem(503, "store_unavailable", "Redis");
+            gateway
+                .up("/v2/users/3")
+                .await
+                .is_problem(503, "store_unavailable", "Redis");
         }
     };
     signal(&redis.child, "STOP");
@@ -138,9 +182,12 @@ async fn one_login_and_no_429_while_redis_is_frozen_killed_and_restarted_empty()
 async fn one_login_and_no_429_through_a_sentinel_failover() {
     let (vendor, table) = intra();
     let master = RedisServer::start(free_port(), "").await;
-    let standby = RedisServer::start(free_port(), &format!("replicaof 127.0.0.1 {}", master.port)).await;
+    let standby =
+        RedisServer::start(free_port(), &format!("replicaof 127.0.0.1 {}", master.port)).await;
     until("it replicates", async || {
-        command::<String>(&standby, &["INFO"]).await.is_some_and(|info| info.contains("link_status:up"))
+        command::<String>(&standby, &["INFO"])
+            .await
+            .is_some_and(|info| info.contains("link_status:up"))
     })
     .await;
     let watch = format!(
@@ -154,11 +201,18 @@ async fn one_login_and_no_429_through_a_sentinel_failover() {
     load.until_each_is_served(&[0, 1, 2]).await;
     // The standby misses the last writes, as it may in a real failure.
     signal(&standby.child, "STOP");
-    command::<u32>(&master, &["CLIENT", "KILL", "TYPE", "replica"]).await.unwrap();
+    command::<u32>(&master, &["CLIENT", "KILL", "TYPE", "replica"])
+        .await
+        .unwrap();
     load.until_each_is_served(&[0]).await;
     drop(master);
     signal(&standby.child, "CONT");
-    gateways[0].until_logged(&format!("\"connected to Redis\",\"address\":\"127.0.0.1:{}", standby.port)).await;
+    gateways[0]
+        .until_logged(&format!(
+            "\"connected to Redis\",\"address\":\"127.0.0.1:{}",
+            standby.port
+        ))
+        .await;
     assert_one_client(&vendor, load, &gateways[0]).await;
 }
 
@@ -174,7 +228,11 @@ async fn a_write_through_one_replica_is_seen_at_once_through_the_others() {
                 .iter()
                 .all(|got| got.cache() == "hit")
         );
-        gateways[round % 3].ask("PATCH", "/up/v2/users/1").json(json!({ "round": round })).await.is(204);
+        gateways[round % 3]
+            .ask("PATCH", "/up/v2/users/1")
+            .json(json!({ "round": round }))
+            .await
+            .is(204);
         assert!(
             together(gateways.iter().map(|gateway| gateway.up("/v2/users/1")))
                 .await
@@ -190,19 +248,35 @@ async fn a_write_through_one_replica_is_seen_at_once_through_the_others() {
 async fn one_walk_serves_every_replica_and_a_restarted_one_and_nothing_is_stored_in_the_clear() {
     let (vendor, table) = roomy(Kind::Okta);
     let (redis, mut gateways) = fleet(&table, "prefix = 'team-a:'").await;
-    let answers = together(gateways.iter().flat_map(|gateway| vec![gateway.up(PROJECTS); 10])).await;
+    let answers = together(
+        gateways
+            .iter()
+            .flat_map(|gateway| vec![gateway.up(PROJECTS); 10]),
+    )
+    .await;
     assert!(answers.iter().all(|got| got.items().len() == 250));
     let restarted = gateways.remove(0).crash().start().await;
     let again = restarted.up(PROJECTS).await;
-    assert_eq!((&*again.cache(), &again.body, seen(&vendor).calls), ("hit", &answers[0].body, 4));
+    assert_eq!(
+        (&*again.cache(), &again.body, seen(&vendor).calls),
+        ("hit", &answers[0].body, 4)
+    );
 
     let token = vendor.world().tokens.keys().next().unwrap().clone();
     let mut values = 0;
-    for key in command::<Vec<String>>(&redis, &["KEYS", "*"]).await.unwrap() {
-        let Some(Some(value)) = command::<Option<Vec<u8>>>(&redis, &["GET", &key]).await else { continue };
+    for key in command::<Vec<String>>(&redis, &["KEYS", "*"])
+        .await
+        .unwrap()
+    {
+        let Some(Some(value)) = command::<Option<Vec<u8>>>(&redis, &["GET", &key]).await else {
+            continue;
+        };
         let text = String::from_utf8_lossy(&value);
         assert!(
-            key.starts_with("team-a:") && value[0] == 1 && !text.contains("project-") && !text.contains(&token),
+            key.starts_with("team-a:")
+                && value[0] == 1
+                && !text.contains("project-")
+                && !text.contains(&token),
             "{key}"
         );
         values += 1;
@@ -214,24 +288,58 @@ async fn one_walk_serves_every_replica_and_a_restarted_one_and_nothing_is_stored
 async fn the_firewalls_caps_and_its_one_session_hold_across_the_fleet() {
     let (vendor, table) = roomy(Kind::Firewall);
     vendor.world().latency = Duration::from_millis(50);
-    let (_redis, mut gateways) = fleet(&format!("{table}[callers.sdk]\nkey = 'k'\nallow = ['* **']"), "").await;
-    let token = gateways[0].ask("POST", "/up/api/tokenservices").basic("sdk", "k").await.header("x-auth-token");
-    let asks = gateways
-        .iter()
-        .flat_map(|gateway| [vec![gateway.up(SERIAL); 5], vec![gateway.post(OBJECTS, json!({})); 5]].concat());
-    assert!(together(asks.map(|ask| ask.header("x-auth-token", &token))).await.iter().all(|got| got.status < 300));
-    assert_eq!((seen(&vendor).open[1], seen(&vendor).open_writes[1], seen(&vendor).writes), (2, 1, 15));
-    assert!(gateways[1].admin("GET", "/").await.text().contains("(this one)"));
+    let (_redis, mut gateways) = fleet(
+        &format!("{table}[callers.sdk]\nkey = 'k'\nallow = ['* **']"),
+        "",
+    )
+    .await;
+    let token = gateways[0]
+        .ask("POST", "/up/api/tokenservices")
+        .basic("sdk", "k")
+        .await
+        .header("x-auth-token");
+    let asks = gateways.iter().flat_map(|gateway| {
+        [
+            vec![gateway.up(SERIAL); 5],
+            vec![gateway.post(OBJECTS, json!({})); 5],
+        ]
+        .concat()
+    });
+    assert!(
+        together(asks.map(|ask| ask.header("x-auth-token", &token)))
+            .await
+            .iter()
+            .all(|got| got.status < 300)
+    );
+    assert_eq!(
+        (
+            seen(&vendor).open[1],
+            seen(&vendor).open_writes[1],
+            seen(&vendor).writes
+        ),
+        (2, 1, 15)
+    );
+    assert!(
+        gateways[1]
+            .admin("GET", "/")
+            .await
+            .text()
+            .contains("(this one)")
+    );
     assert_eq!(gateways[1].metric("sluicegate_replicas", &[]).await, 3.0);
     gateways.remove(0).stop().await;
     gateways[0].up(SERIAL).key("k").await.is(200);
     assert_eq!((seen(&vendor).logins, seen(&vendor).logouts), (1, 0));
     vendor.world().tokens.clear();
     assert!(
-        together(gateways.iter().flat_map(|gateway| vec![gateway.up(SERIAL).key("k"); 5]))
-            .await
-            .iter()
-            .all(|got| got.status == 200)
+        together(
+            gateways
+                .iter()
+                .flat_map(|gateway| vec![gateway.up(SERIAL).key("k"); 5])
+        )
+        .await
+        .iter()
+        .all(|got| got.status == 200)
     );
     assert_eq!(seen(&vendor).logins, 2);
 }
@@ -239,11 +347,18 @@ async fn the_firewalls_caps_and_its_one_session_hold_across_the_fleet() {
 #[tokio::test]
 async fn high_priority_on_one_replica_beats_low_on_another_and_equals_take_turns() {
     let script = Script::start(|_, _| held(reply("200", ""))).await;
-    let (_redis, gateways) =
-        fleet(&script.table(&format!("budget.concurrency = 1{}", crate::budget::CALLERS)), "").await;
+    let (_redis, gateways) = fleet(
+        &script.table(&format!("budget.concurrency = 1{}", crate::budget::CALLERS)),
+        "",
+    )
+    .await;
     let mut waiting = vec![gateways[0].up("/first").key("a").spawn()];
     script.until_asked(1).await;
-    for (gateway, key, count) in [(&gateways[0], "low", 4), (&gateways[1], "low", 4), (&gateways[2], "high", 2)] {
+    for (gateway, key, count) in [
+        (&gateways[0], "low", 4),
+        (&gateways[1], "low", 4),
+        (&gateways[2], "high", 2),
+    ] {
         let name = if key == "high" {
             "H"
         } else if waiting.len() == 1 {
@@ -262,10 +377,19 @@ async fn high_priority_on_one_replica_beats_low_on_another_and_equals_take_turns
             .filter_map(|replica| replica["waiting"].as_u64())
             .sum::<u64>()
     };
-    until("all have made their claims", async || claimed(gateways[0].admin("GET", "/status").await.json()) == 10).await;
+    until("all have made their claims", async || {
+        claimed(gateways[0].admin("GET", "/status").await.json()) == 10
+    })
+    .await;
     script.release();
     join_all(waiting).await;
-    assert_eq!(script.targets()[1..].iter().map(|target| &target[1..2]).collect::<String>(), "HHxyxyxyxy");
+    assert_eq!(
+        script.targets()[1..]
+            .iter()
+            .map(|target| &target[1..2])
+            .collect::<String>(),
+        "HHxyxyxyxy"
+    );
 }
 
 #[tokio::test]
@@ -283,21 +407,42 @@ async fn a_dead_replicas_login_lease_and_permit_pass_to_another() {
     script.until_asked(1).await;
     let others = [gateways[1].up("/a").spawn(), gateways[2].up("/b").spawn()];
     gateways.remove(0).crash();
-    assert!(join_all(others).await.iter().all(|got| got.as_ref().unwrap().status == 200));
-    assert_eq!(script.targets().iter().filter(|target| *target == "/token").count(), 2);
+    assert!(
+        join_all(others)
+            .await
+            .iter()
+            .all(|got| got.as_ref().unwrap().status == 200)
+    );
+    assert_eq!(
+        script
+            .targets()
+            .iter()
+            .filter(|target| *target == "/token")
+            .count(),
+        2
+    );
 }
 
 #[tokio::test]
 async fn a_replica_that_dies_in_a_write_still_outdates_the_cache() {
-    let script =
-        Script::start(|asked, _| if asked.method == "POST" { held(Vec::new()) } else { reply("200", "") }).await;
+    let script = Script::start(|asked, _| {
+        if asked.method == "POST" {
+            held(Vec::new())
+        } else {
+            reply("200", "")
+        }
+    })
+    .await;
     let (_redis, mut gateways) = fleet(&script.table("cache.ttl = '1h'"), "").await;
     gateways[1].up("/a").await.is(200);
     let _lost = tokio::spawn(gateways[0].post("/a", json!({})).try_send());
     script.until_asked(2).await;
     gateways.remove(0).crash();
     for _ in ["at once", "and again, since the write may still land"] {
-        until("it is outdated", async || gateways[0].up("/a").await.cache() == "fwd=miss").await;
+        until("it is outdated", async || {
+            gateways[0].up("/a").await.cache() == "fwd=miss"
+        })
+        .await;
     }
 }
 
@@ -306,7 +451,10 @@ async fn a_429_at_one_replica_pauses_them_all() {
     let script = Script::start(|_, _| reply("429|Retry-After: 600", "")).await;
     let (_redis, gateways) = fleet(&script.table(""), "").await;
     for gateway in &gateways {
-        gateway.up("/a").await.is_problem(429, "budget_exhausted", "");
+        gateway
+            .up("/a")
+            .await
+            .is_problem(429, "budget_exhausted", "");
     }
     assert_eq!(script.count(), 1);
 }
@@ -314,21 +462,45 @@ async fn a_429_at_one_replica_pauses_them_all() {
 #[tokio::test]
 async fn without_redis_cached_entries_are_served_stale_where_that_is_allowed() {
     let script = Script::start(|_, _| reply("200", "")).await;
-    let table =
-        script.table("cache.ttl = '1h'\n[[upstreams.up.routes]]\npath = '/lenient'\ncache.stale_if_error = '1h'");
+    let table = script.table(
+        "cache.ttl = '1h'\n[[upstreams.up.routes]]\npath = '/lenient'\ncache.stale_if_error = '1h'",
+    );
     let (redis, gateways) = fleet(&table, "").await;
     together([gateways[0].up("/lenient"), gateways[0].up("/strict")]).await;
     drop(redis);
-    until("its lease is over", async || gateways[0].up("/strict").await.status == 503).await;
-    assert!(gateways[0].up("/lenient").await.is(200).cache().contains("stale-if-error"));
-    gateways[0].post("/a", json!({})).await.is_problem(503, "store_unavailable", "");
-    assert_eq!((script.count(), gateways[0].metric("sluicegate_store_up", &[]).await), (2, 0.0));
+    until("its lease is over", async || {
+        gateways[0].up("/strict").await.status == 503
+    })
+    .await;
+    assert!(
+        gateways[0]
+            .up("/lenient")
+            .await
+            .is(200)
+            .cache()
+            .contains("stale-if-error")
+    );
+    gateways[0]
+        .post("/a", json!({}))
+        .await
+        .is_problem(503, "store_unavailable", "");
+    assert_eq!(
+        (
+            script.count(),
+            gateways[0].metric("sluicegate_store_up", &[]).await
+        ),
+        (2, 0.0)
+    );
 }
 
 #[tokio::test]
 async fn an_outage_share_lets_each_replica_go_on_and_is_counted_afterwards() {
     let script = Script::start(|_, _| reply("200", "")).await;
-    let (redis, gateways) = fleet(&script.table("budget.limits = ['40/h']"), "outage_share = '25%'").await;
+    let (redis, gateways) = fleet(
+        &script.table("budget.limits = ['40/h']"),
+        "outage_share = '25%'",
+    )
+    .await;
     together((0..8).map(|n| gateways[0].up(&format!("/{n}")))).await;
     for gateway in &gateways {
         until("it knows what is left", async || gateway.left().await == 32).await;
@@ -341,7 +513,13 @@ async fn an_outage_share_lets_each_replica_go_on_and_is_counted_afterwards() {
     }
     let _redis = RedisServer::start(port, "").await;
     until("all have reported", async || gateways[0].left().await <= 8).await;
-    assert_eq!((gateways[0].up("/after").await.status, gateways[0].left().await), (200, 7));
+    assert_eq!(
+        (
+            gateways[0].up("/after").await.status,
+            gateways[0].left().await
+        ),
+        (200, 7)
+    );
 }
 
 #[tokio::test]
@@ -349,13 +527,20 @@ async fn redis_can_need_tls_and_a_password_and_a_replica_with_another_secret_spe
     let (authority, files, port) = (pki::Authority::create(), Site::new(""), free_port());
     authority.issue("127.0.0.1").install(&files);
     files.write("ca.pem", authority.pem());
-    let [cert, key, ca] = ["gw.crt", "gw.key", "ca.pem"].map(|name| files.path(name).display().to_string());
+    let [cert, key, ca] =
+        ["gw.crt", "gw.key", "ca.pem"].map(|name| files.path(name).display().to_string());
     let config = format!(
         "port 0\ntls-port PORT\ntls-cert-file {cert}\ntls-key-file {key}\ntls-auth-clients no\nrequirepass opener"
     );
-    let (_redis, script) = (RedisServer::start(port, &config).await, Script::start(|_, _| reply("200", "")).await);
+    let (_redis, script) = (
+        RedisServer::start(port, &config).await,
+        Script::start(|_, _| reply("200", "")).await,
+    );
     let config = script.table("")
-        + &store(&format!("rediss://127.0.0.1:{port}"), &format!("ca_file = '{ca}'\npassword = 'opener'"));
+        + &store(
+            &format!("rediss://127.0.0.1:{port}"),
+            &format!("ca_file = '{ca}'\npassword = 'opener'"),
+        );
     let right = Gateway::start(&config).await;
     right.up("/a").await.is(200);
     assert!(right.site.run(&["check", "--connect"]).await.0);
@@ -364,7 +549,11 @@ async fn redis_can_need_tls_and_a_password_and_a_replica_with_another_secret_spe
         ("ca_file", "# ca_file", "certificate"),
         ("sixteen", "seventeen", "store.secret"),
     ] {
-        Gateway::start(&config.replace(from, to)).await.up("/a").await.is_problem(503, "store_unavailable", cause);
+        Gateway::start(&config.replace(from, to))
+            .await
+            .up("/a")
+            .await
+            .is_problem(503, "store_unavailable", cause);
     }
     assert_eq!(script.count(), 1);
 }
@@ -372,10 +561,17 @@ async fn redis_can_need_tls_and_a_password_and_a_replica_with_another_secret_spe
 #[tokio::test]
 async fn writes_on_two_replicas_go_by_priority_and_do_not_block_each_other() {
     let script = Script::start(|_, _| held(reply("200", ""))).await;
-    let table =
-        script.table(&format!("budget = {{ concurrency = 2, write_concurrency = 1 }}{}", crate::budget::CALLERS));
+    let table = script.table(&format!(
+        "budget = {{ concurrency = 2, write_concurrency = 1 }}{}",
+        crate::budget::CALLERS
+    ));
     let (_redis, gateways) = fleet(&table, "").await;
-    let write = |at: usize, key: &str| gateways[at].post(&format!("/{key}"), json!({})).key(key).spawn();
+    let write = |at: usize, key: &str| {
+        gateways[at]
+            .post(&format!("/{key}"), json!({}))
+            .key(key)
+            .spawn()
+    };
     let mut waiting = vec![write(2, "a")];
     script.until_asked(1).await;
     waiting.push(write(1, "b"));
@@ -386,15 +582,33 @@ async fn writes_on_two_replicas_go_by_priority_and_do_not_block_each_other() {
     waiting.push(gateways[0].up("/read").key("low").spawn());
     script.until_asked(2).await;
     script.release();
-    assert!(join_all(waiting).await.iter().all(|got| got.as_ref().unwrap().status == 200));
+    assert!(
+        join_all(waiting)
+            .await
+            .iter()
+            .all(|got| got.as_ref().unwrap().status == 200)
+    );
     assert_eq!(script.targets(), ["/a", "/read", "/high", "/high", "/b"]);
 }
 
 #[tokio::test]
 async fn a_high_priority_read_does_not_wait_for_another_replicas_low_priority_fetch() {
-    let script = Script::start(|_, n| if n == 0 { held(Vec::new()) } else { reply("200", "") }).await;
-    let (_redis, gateways) =
-        fleet(&script.table(&format!("cache.ttl = '1h'\ntimeout = '1h'{}", crate::budget::CALLERS)), "").await;
+    let script = Script::start(|_, n| {
+        if n == 0 {
+            held(Vec::new())
+        } else {
+            reply("200", "")
+        }
+    })
+    .await;
+    let (_redis, gateways) = fleet(
+        &script.table(&format!(
+            "cache.ttl = '1h'\ntimeout = '1h'{}",
+            crate::budget::CALLERS
+        )),
+        "",
+    )
+    .await;
     let _low = tokio::spawn(gateways[0].up("/a").key("low").try_send());
     script.until_asked(1).await;
     gateways[1].up("/a").key("high").await.is(200);
@@ -411,7 +625,10 @@ async fn a_refusal_is_shared_and_so_is_its_end() {
     vendor.world().secrets = secrets;
     gateways[0].admin("POST", "/reload").await.is(200);
     gateways[0].up(SERIAL).await.is(200);
-    until("the others know", async || gateways[1].status().await["login"]["state"] == "logged_in").await;
+    until("the others know", async || {
+        gateways[1].status().await["login"]["state"] == "logged_in"
+    })
+    .await;
     vendor.world().tokens.clear();
     gateways[1].up(SERIAL).await.is(200);
     assert_eq!(seen(&vendor).refused_logins, 1);

@@ -21,8 +21,7 @@ const CHUNKED: &[u8] = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n5\
 
 #[tokio::test]
 async fn credentials_cookies_and_hop_by_hop_headers_stop_at_the_gateway() {
-    let head =
-        "200|Set-Cookie: a=b|Connection: X-Hop|X-Hop: 1|Keep-Alive: timeout=5|X-Kept: 1|Sluicegate-List: complete";
+    let head = "200|Set-Cookie: a=b|Connection: X-Hop|X-Hop: 1|Keep-Alive: timeout=5|X-Kept: 1|Sluicegate-List: complete";
     let (script, gateway) = Script::behind("", move |_, _| reply(head, "")).await;
     let stopped = [
         "authorization",
@@ -33,7 +32,9 @@ async fn credentials_cookies_and_hop_by_hop_headers_stop_at_the_gateway() {
         "x_http_method",
         "x-forwarded-host",
     ];
-    let ask = stopped.iter().fold(gateway.up("/a"), |ask, name| ask.header(name, "caller's"));
+    let ask = stopped
+        .iter()
+        .fold(gateway.up("/a"), |ask, name| ask.header(name, "caller's"));
     let trace = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
     let got = ask
         .header("connection", "x-mine")
@@ -42,26 +43,46 @@ async fn credentials_cookies_and_hop_by_hop_headers_stop_at_the_gateway() {
         .header("prefer", "wait=5, lean")
         .await;
     let asked = &script.asked()[0];
-    assert!(stopped.iter().all(|name| asked.header(name).is_empty()), "{asked:?}");
+    assert!(
+        stopped.iter().all(|name| asked.header(name).is_empty()),
+        "{asked:?}"
+    );
     assert_eq!(
         ["x-kept", "traceparent", "prefer", "host"].map(|name| asked.header(name)),
         ["1", trace, "lean", &script.url[7..]]
     );
     assert_eq!(asked.header("x-request-id"), got.header("x-request-id"));
     assert_eq!(
-        ["set-cookie", "x-hop", "keep-alive", "sluicegate-list", "x-kept"].map(|name| got.header(name)),
+        [
+            "set-cookie",
+            "x-hop",
+            "keep-alive",
+            "sluicegate-list",
+            "x-kept"
+        ]
+        .map(|name| got.header(name)),
         ["", "", "", "", "1"]
     );
 }
 
 #[tokio::test]
 async fn path_and_query_go_byte_for_byte_under_the_urls_own_path() {
-    let script =
-        Script::start(|asked, _| reply(&format!("302|Location: http://{}/base/next?x=1", asked.header("host")), ""))
-            .await;
+    let script = Script::start(|asked, _| {
+        reply(
+            &format!(
+                "302|Location: http://{}/base/next?x=1",
+                asked.header("host")
+            ),
+            "",
+        )
+    })
+    .await;
     let gateway = Gateway::start(&format!("[upstreams.up]\nurl = '{}/base/'", script.url)).await;
     let target = "/A%2fb//c;d=%7E/?q=a+b%20c&&filter[x]=1,2&flag";
-    assert_eq!(gateway.up(target).await.header("location"), format!("http://{}/up/next?x=1", gateway.ports[0]));
+    assert_eq!(
+        gateway.up(target).await.header("location"),
+        format!("http://{}/up/next?x=1", gateway.ports[0])
+    );
     gateway.get("/up?x").await.is(302);
     assert_eq!(script.targets(), [&format!("/base{target}"), "/base/?x"]);
 }
@@ -71,7 +92,11 @@ async fn chunked_bodies_pipelining_and_connection_reuse() {
     let (script, gateway) = Script::behind("", echo).await;
     let first = "POST /up/a HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\n\r\n3\r\none\r\n3;x=y\r\ntwo\r\n0\r\n\r\n";
     let second = "PUT /up/b HTTP/1.1\r\nHost: localhost\r\nContent-Length: 5\r\n\r\nthree";
-    let replies = raw(&gateway.ports[0], format!("{first}{second}GET /up/c HTTP/1.0\r\n\r\n")).await;
+    let replies = raw(
+        &gateway.ports[0],
+        format!("{first}{second}GET /up/c HTTP/1.0\r\n\r\n"),
+    )
+    .await;
     assert!(
         replies.matches("200 OK").count() == 3
             && replies.contains("\r\n\r\nonetwo")
@@ -81,35 +106,67 @@ async fn chunked_bodies_pipelining_and_connection_reuse() {
     for _ in 0..5 {
         gateway.up("/d").await.is(200);
     }
-    assert!(script.connections() <= 2, "a write may want a connection of its own, but reads reuse one");
+    assert!(
+        script.connections() <= 2,
+        "a write may want a connection of its own, but reads reuse one"
+    );
 }
 
 #[tokio::test]
 async fn expect_continue_is_answered_by_the_gateway() {
     let (script, gateway) = Script::behind("", echo).await;
-    let mut stream = tokio::net::TcpStream::connect(&gateway.ports[0]).await.unwrap();
+    let mut stream = tokio::net::TcpStream::connect(&gateway.ports[0])
+        .await
+        .unwrap();
     let head = "POST /up/a HTTP/1.1\r\nHost: localhost\r\nExpect: 100-continue\r\nConnection: close\r\nContent-Length:";
-    stream.write_all(format!("{head} 4\r\n\r\n").as_bytes()).await.unwrap();
+    stream
+        .write_all(format!("{head} 4\r\n\r\n").as_bytes())
+        .await
+        .unwrap();
     let (mut interim, mut rest) = ([0; 12], String::new());
     stream.read_exact(&mut interim).await.unwrap();
     assert_eq!(&interim, b"HTTP/1.1 100");
     stream.write_all(b"body").await.unwrap();
     stream.read_to_string(&mut rest).await.unwrap();
-    assert!(rest.contains("200 OK") && rest.ends_with("body") && script.asked()[0].header("expect").is_empty());
-    assert!(raw(&gateway.ports[0], format!("{head} 99999999\r\n\r\n")).await.starts_with("HTTP/1.1 413"));
+    assert!(
+        rest.contains("200 OK")
+            && rest.ends_with("body")
+            && script.asked()[0].header("expect").is_empty()
+    );
+    assert!(
+        raw(&gateway.ports[0], format!("{head} 99999999\r\n\r\n"))
+            .await
+            .starts_with("HTTP/1.1 413")
+    );
 }
 
 #[tokio::test]
 async fn head_has_the_length_and_no_body() {
-    let (_script, gateway) =
-        Script::behind("", |_, _| vec![Act::Write(b"HTTP/1.1 200 OK\r\nContent-Length: 77\r\n\r\n".into())]).await;
-    for ask in [gateway.ask("HEAD", "/up/a"), gateway.ask("HEAD", "/up/a").http2()] {
+    let (_script, gateway) = Script::behind("", |_, _| {
+        vec![Act::Write(
+            b"HTTP/1.1 200 OK\r\nContent-Length: 77\r\n\r\n".into(),
+        )]
+    })
+    .await;
+    for ask in [
+        gateway.ask("HEAD", "/up/a"),
+        gateway.ask("HEAD", "/up/a").http2(),
+    ] {
         let got = ask.await;
-        assert_eq!((&*got.is(200).header("content-length"), got.body.len()), ("77", 0));
+        assert_eq!(
+            (&*got.is(200).header("content-length"), got.body.len()),
+            ("77", 0)
+        );
     }
     let (_vendor, gateway) = pair(Kind::Intra, "").await;
-    let (head, get) = (gateway.ask("HEAD", "/up/v2/users").await, gateway.up(USERS).await);
-    assert_eq!((head.header("content-length"), head.body.len(), get.calls()), (get.body.len().to_string(), 0, 0));
+    let (head, get) = (
+        gateway.ask("HEAD", "/up/v2/users").await,
+        gateway.up(USERS).await,
+    );
+    assert_eq!(
+        (head.header("content-length"), head.body.len(), get.calls()),
+        (get.body.len().to_string(), 0, 0)
+    );
 }
 
 #[tokio::test]
@@ -117,7 +174,14 @@ async fn http2_carries_large_bodies_both_ways() {
     let (_script, gateway) = Script::behind("", echo).await;
     let body: Vec<u8> = (0..3_000_000_u32).map(|n| n as u8).collect();
     assert!(
-        gateway.ask("PUT", "/up/a").body("application/octet-stream", body.clone()).http2().await.is(200).body == body
+        gateway
+            .ask("PUT", "/up/a")
+            .body("application/octet-stream", body.clone())
+            .http2()
+            .await
+            .is(200)
+            .body
+            == body
     );
 }
 
@@ -126,11 +190,17 @@ async fn gzip_from_the_vendor_is_undone_and_a_cut_one_is_an_error() {
     let text = "some text ".repeat(300_000);
     let zipped = [gzip(text.as_bytes()), gzip(b"and a second member")].concat();
     let play = move |asked: &Asked, _| {
-        reply("200|Content-Encoding: gzip", &zipped[..zipped.len() - usize::from(asked.target == "/cut") * 5])
+        reply(
+            "200|Content-Encoding: gzip",
+            &zipped[..zipped.len() - usize::from(asked.target == "/cut") * 5],
+        )
     };
     let (script, gateway) = Script::behind("", play).await;
     let got = gateway.up("/whole").await;
-    assert!(got.is(200).text() == text + "and a second member" && got.header("content-encoding").is_empty());
+    assert!(
+        got.is(200).text() == text + "and a second member"
+            && got.header("content-encoding").is_empty()
+    );
     assert_eq!(script.asked()[0].header("accept-encoding"), "gzip");
     assert!(gateway.up("/cut").await.aborted);
 }
@@ -139,12 +209,23 @@ async fn gzip_from_the_vendor_is_undone_and_a_cut_one_is_an_error() {
 async fn an_uncached_reply_streams_as_it_arrives() {
     for http2 in [false, true] {
         let (script, gateway) = Script::behind("", |_, _| {
-            vec![Act::Write(CHUNKED.into()), Act::Hold, Act::Write(b"4\r\nlast\r\n0\r\n\r\n".into())]
+            vec![
+                Act::Write(CHUNKED.into()),
+                Act::Hold,
+                Act::Write(b"4\r\nlast\r\n0\r\n\r\n".into()),
+            ]
         })
         .await;
-        let ask = if http2 { gateway.up("/a").http2() } else { gateway.up("/a") };
+        let ask = if http2 {
+            gateway.up("/a").http2()
+        } else {
+            gateway.up("/a")
+        };
         let mut body = ask.open().await.unwrap().into_body();
-        assert_eq!(body.frame().await.unwrap().unwrap().into_data().unwrap(), "first");
+        assert_eq!(
+            body.frame().await.unwrap().unwrap().into_data().unwrap(),
+            "first"
+        );
         script.release();
         assert_eq!(body.collect().await.unwrap().to_bytes(), "last");
     }
@@ -152,48 +233,89 @@ async fn an_uncached_reply_streams_as_it_arrives() {
 
 #[tokio::test]
 async fn a_stream_that_breaks_is_aborted_and_not_ended() {
-    let (_script, gateway) = Script::behind("", |_, _| vec![Act::Write(CHUNKED.into()), Act::Close]).await;
+    let (_script, gateway) =
+        Script::behind("", |_, _| vec![Act::Write(CHUNKED.into()), Act::Close]).await;
     assert!(gateway.up("/a").await.aborted);
-    assert!(gateway.up("/a").http2().try_send().await.ok().is_none_or(|got| got.aborted));
+    assert!(
+        gateway
+            .up("/a")
+            .http2()
+            .try_send()
+            .await
+            .ok()
+            .is_none_or(|got| got.aborted)
+    );
 }
 
 #[tokio::test]
 async fn interim_close_delimited_and_garbled_replies() {
     let play = |asked: &Asked, _| match asked.path() {
-        "/hints" => [vec![Act::Write(b"HTTP/1.1 103 Early Hints\r\n\r\n".into())], reply("200", "after")].concat(),
-        "/old" => vec![Act::Write(b"HTTP/1.0 200 OK\r\n\r\nuntil the end".into()), Act::Close],
+        "/hints" => [
+            vec![Act::Write(b"HTTP/1.1 103 Early Hints\r\n\r\n".into())],
+            reply("200", "after"),
+        ]
+        .concat(),
+        "/old" => vec![
+            Act::Write(b"HTTP/1.0 200 OK\r\n\r\nuntil the end".into()),
+            Act::Close,
+        ],
         _ => vec![Act::Write(b"\x00\x01 planted-by-vendor\r\n\r\n".into())],
     };
     let (_script, gateway) = Script::behind("", play).await;
     assert_eq!(
-        [gateway.up("/hints").await.is(200).text(), gateway.up("/old").await.is(200).text()],
+        [
+            gateway.up("/hints").await.is(200).text(),
+            gateway.up("/old").await.is(200).text()
+        ],
         ["after", "until the end"]
     );
     assert!(
-        !gateway.up("/garbage").await.is_problem(502, "upstream_unreachable", "not HTTP").text().contains("planted")
+        !gateway
+            .up("/garbage")
+            .await
+            .is_problem(502, "upstream_unreachable", "not HTTP")
+            .text()
+            .contains("planted")
     );
 }
 
 #[tokio::test]
 async fn a_silent_vendor_times_out_and_is_not_asked_again() {
     let (script, gateway) = Script::behind("timeout = '300ms'", |_, _| held(Vec::new())).await;
-    gateway.up("/a").await.is_problem(504, "upstream_timeout", "within 300ms");
-    gateway.post("/a", json!({})).await.is_problem(504, "upstream_timeout", "may have been carried out");
+    gateway
+        .up("/a")
+        .await
+        .is_problem(504, "upstream_timeout", "within 300ms");
+    gateway.post("/a", json!({})).await.is_problem(
+        504,
+        "upstream_timeout",
+        "may have been carried out",
+    );
     assert_eq!(script.count(), 2);
 }
 
 #[tokio::test]
 async fn a_handshake_that_never_ends_times_out() {
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let table = format!("[upstreams.up]\nurl = 'https://{}'\nconnect_timeout = '200ms'", silent.local_addr().unwrap());
-    Gateway::start(&table).await.up("/a").await.is_problem(502, "upstream_unreachable", "no answer within 200ms");
+    let table = format!(
+        "[upstreams.up]\nurl = 'https://{}'\nconnect_timeout = '200ms'",
+        silent.local_addr().unwrap()
+    );
+    Gateway::start(&table).await.up("/a").await.is_problem(
+        502,
+        "upstream_unreachable",
+        "no answer within 200ms",
+    );
 }
 
 #[tokio::test]
 async fn reads_are_retried_a_bounded_number_of_times_within_the_budget() {
     let play = |asked: &Asked, before| match (asked.path(), before) {
         ("/flaky", 0) => vec![Act::Reset],
-        ("/flaky", 1) => vec![Act::Write(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\ncut".into()), Act::Close],
+        ("/flaky", 1) => vec![
+            Act::Write(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\ncut".into()),
+            Act::Close,
+        ],
         ("/flaky", _) => reply("200", "at last"),
         (status, _) => reply(&status[1..], "the vendor's words"),
     };
@@ -202,7 +324,10 @@ async fn reads_are_retried_a_bounded_number_of_times_within_the_budget() {
     assert_eq!((&*got.is(200).text(), got.calls()), ("at last", 3));
     for (status, calls) in [(500, 3), (502, 3), (503, 3), (504, 3), (501, 1), (503, 2)] {
         let got = gateway.up(&format!("/{status}")).await;
-        assert_eq!((&*got.is(status).text(), got.calls()), ("the vendor's words", calls));
+        assert_eq!(
+            (&*got.is(status).text(), got.calls()),
+            ("the vendor's words", calls)
+        );
     }
     assert_eq!(gateway.left().await, 0);
 }
@@ -215,19 +340,35 @@ async fn a_write_is_never_sent_again_when_it_may_have_been_carried_out() {
         status => reply(&status[1..], ""),
     };
     let (script, gateway) = Script::behind("", play).await;
-    for (method, path, status) in
-        [("POST", "/reset", 502), ("PUT", "/close", 502), ("DELETE", "/503", 503), ("PATCH", "/500", 500)]
-    {
+    for (method, path, status) in [
+        ("POST", "/reset", 502),
+        ("PUT", "/close", 502),
+        ("DELETE", "/503", 503),
+        ("PATCH", "/500", 500),
+    ] {
         gateway.up("/200").await.is(200);
         gateway.ask(method, &format!("/up{path}")).await.is(status);
-        assert_eq!(script.targets().iter().filter(|target| *target == path).count(), 1);
+        assert_eq!(
+            script
+                .targets()
+                .iter()
+                .filter(|target| *target == path)
+                .count(),
+            1
+        );
     }
 }
 
 #[tokio::test]
 async fn a_pooled_connection_that_the_vendor_closed_costs_nobody_anything() {
-    let (script, gateway) =
-        Script::behind("retries = 0", |_, before| if before == 1 { vec![Act::Close] } else { reply("200", "") }).await;
+    let (script, gateway) = Script::behind("retries = 0", |_, before| {
+        if before == 1 {
+            vec![Act::Close]
+        } else {
+            reply("200", "")
+        }
+    })
+    .await;
     gateway.up("/a").await.is(200);
     gateway.up("/b").await.is(200);
     assert_eq!(script.targets(), ["/a", "/b", "/b"]);

@@ -17,10 +17,28 @@ impl Browser {
     async fn open(site: &Site) -> Browser {
         let port = free_port();
         let mut command = Command::new("chromedriver");
-        command.arg(format!("--port={port}")).process_group(0).stdout(Stdio::null()).stderr(Stdio::null());
-        let driver = Running(command.spawn().expect("chromedriver, which `make test` installs"));
-        let mut browser = Browser { driver, address: format!("127.0.0.1:{port}"), session: String::new() };
-        until("the driver is up", async || Ask::new("GET", &browser.address, "/status").try_send().await.is_ok()).await;
+        command
+            .arg(format!("--port={port}"))
+            .process_group(0)
+            .stdout(Stdio::null())
+            .stderr(Stdio::null());
+        let driver = Running(
+            command
+                .spawn()
+                .expect("chromedriver, which `make test` installs"),
+        );
+        let mut browser = Browser {
+            driver,
+            address: format!("127.0.0.1:{port}"),
+            session: String::new(),
+        };
+        until("the driver is up", async || {
+            Ask::new("GET", &browser.address, "/status")
+                .try_send()
+                .await
+                .is_ok()
+        })
+        .await;
         let profile = format!("--user-data-dir={}", site.path("profile").display());
         let mut arguments = vec![
             "--headless",
@@ -35,28 +53,50 @@ impl Browser {
         ];
         // Chromium will not start as root with its sandbox on.
         arguments.extend((site.path("").metadata().unwrap().uid() == 0).then_some("--no-sandbox"));
-        let wanted =
-            json!({ "goog:chromeOptions": { "args": arguments }, "goog:loggingPrefs": { "browser": "WARNING" } });
-        let made = browser.call("", json!({ "capabilities": { "alwaysMatch": wanted } })).await;
+        let wanted = json!({ "goog:chromeOptions": { "args": arguments }, "goog:loggingPrefs": { "browser": "WARNING" } });
+        let made = browser
+            .call("", json!({ "capabilities": { "alwaysMatch": wanted } }))
+            .await;
         browser.session = format!("/{}", made["sessionId"].as_str().unwrap());
         browser
     }
 
     async fn call(&self, path: &str, body: Value) -> Value {
-        Ask::new("POST", &self.address, &format!("/session{}{path}", self.session)).json(body).await.is(200).json()["value"].take()
+        Ask::new(
+            "POST",
+            &self.address,
+            &format!("/session{}{path}", self.session),
+        )
+        .json(body)
+        .await
+        .is(200)
+        .json()["value"]
+            .take()
     }
 
     async fn devtools(&self, command: &str, params: Value) -> Value {
-        self.call("/goog/cdp/execute", json!({ "cmd": command, "params": params })).await
+        self.call(
+            "/goog/cdp/execute",
+            json!({ "cmd": command, "params": params }),
+        )
+        .await
     }
 
     async fn value(&self, expression: &str) -> Value {
-        self.call("/execute/sync", json!({ "script": format!("return {expression}"), "args": [] })).await
+        self.call(
+            "/execute/sync",
+            json!({ "script": format!("return {expression}"), "args": [] }),
+        )
+        .await
     }
 
     async fn until_showing(&self, text: &str) {
         until(&format!("the page shows {text}"), async || {
-            self.value("document.body.innerText").await.as_str().unwrap().contains(text)
+            self.value("document.body.innerText")
+                .await
+                .as_str()
+                .unwrap()
+                .contains(text)
         })
         .await;
     }
@@ -65,7 +105,9 @@ impl Browser {
 impl Drop for Browser {
     /// The browser is in the driver's process group.
     fn drop(&mut self) {
-        let _ = Command::new("sh").args(["-c", &format!("kill -KILL -{}", self.driver.0.id())]).status();
+        let _ = Command::new("sh")
+            .args(["-c", &format!("kill -KILL -{}", self.driver.0.id())])
+            .status();
     }
 }
 
@@ -81,16 +123,27 @@ async fn the_page_updates_live_keeps_text_as_text_and_fits_light_dark_and_a_phon
     let config = tables.concat() + "[callers.reports]\nkey = 'r'\nallow = ['GET **']";
     let gateway = Gateway::start(&config).await;
     let browser = Browser::open(&gateway.site).await;
-    browser.call("/url", json!({ "url": format!("http://{}/", gateway.ports[1]) })).await;
+    browser
+        .call(
+            "/url",
+            json!({ "url": format!("http://{}/", gateway.ports[1]) }),
+        )
+        .await;
     browser.until_showing("not logged in").await;
     browser.value("window.sameLoad = true").await;
 
     firewall.world().secrets.clear();
     together((1..50).map(|id| gateway.get(&format!("/intra/v2/users/{id}")).key("r"))).await;
-    for target in [format!("/okta{PROJECTS}"), format!("/okta{PROJECTS}"), format!("/firewall{OBJECTS}")] {
+    for target in [
+        format!("/okta{PROJECTS}"),
+        format!("/okta{PROJECTS}"),
+        format!("/firewall{OBJECTS}"),
+    ] {
         gateway.get(&target).key("r").await;
     }
-    gateway.site.configure(&format!("{config}\n'<img src=x>' = 1"));
+    gateway
+        .site
+        .configure(&format!("{config}\n'<img src=x>' = 1"));
     for text in [
         "99,996 left",
         "resets in",
@@ -115,7 +168,10 @@ async fn the_page_updates_live_keeps_text_as_text_and_fits_light_dark_and_a_phon
             .await,
         true
     );
-    assert_eq!(browser.call("/se/log", json!({ "type": "browser" })).await, json!([]));
+    assert_eq!(
+        browser.call("/se/log", json!({ "type": "browser" })).await,
+        json!([])
+    );
 
     for (name, scheme, width, background) in [
         ("light", "light", 1200, "243, 245, 247"),
@@ -137,10 +193,19 @@ async fn the_page_updates_live_keeps_text_as_text_and_fits_light_dark_and_a_phon
         let look = browser
             .value("[getComputedStyle(document.body).backgroundColor, document.documentElement.scrollWidth]")
             .await;
-        assert!(look[0] == format!("rgb({background})") && look[1].as_u64().unwrap() <= width, "{name}: {look}");
+        assert!(
+            look[0] == format!("rgb({background})") && look[1].as_u64().unwrap() <= width,
+            "{name}: {look}"
+        );
         let shot = browser.devtools("Page.captureScreenshot", json!({})).await;
         let path = format!("{}/status-{name}.png", env!("CARGO_TARGET_TMPDIR"));
-        std::fs::write(path, BASE64_STANDARD.decode(shot["data"].as_str().unwrap()).unwrap()).unwrap();
+        std::fs::write(
+            path,
+            BASE64_STANDARD
+                .decode(shot["data"].as_str().unwrap())
+                .unwrap(),
+        )
+        .unwrap();
     }
     let _site = gateway.crash();
     browser.until_showing("gateway unreachable").await;

@@ -10,9 +10,23 @@ async fn budget_session_and_cache_carry_over() {
     let (vendor, table) = roomy(Kind::Firewall);
     let gateway = Gateway::start(&table.replace("100000/h", "10/h")).await;
     gateway.up(OBJECTS).await.is(200);
-    gateway.reconfigure(&format!("{}cache.ttl = '5 min'", table.replace("100000/h", "20/2h"))).await;
-    assert_eq!((gateway.up(OBJECTS).await.calls(), gateway.up(SERIAL).await.calls(), gateway.left().await), (0, 1, 15));
-    gateway.reconfigure(&table.replace(".up]", ".renamed]")).await;
+    gateway
+        .reconfigure(&format!(
+            "{}cache.ttl = '5 min'",
+            table.replace("100000/h", "20/2h")
+        ))
+        .await;
+    assert_eq!(
+        (
+            gateway.up(OBJECTS).await.calls(),
+            gateway.up(SERIAL).await.calls(),
+            gateway.left().await
+        ),
+        (0, 1, 15)
+    );
+    gateway
+        .reconfigure(&table.replace(".up]", ".renamed]"))
+        .await;
     gateway.get(&format!("/renamed{SERIAL}")).await.is(200);
     assert_eq!((seen(&vendor).logins, seen(&vendor).logouts), (1, 0));
 }
@@ -23,13 +37,19 @@ async fn renaming_or_removing_an_upstream_grants_no_fresh_burst() {
     let table = script.table("budget.limits = ['2/h']");
     let gateway = Gateway::start(&table).await;
     gateway.up("/a").await.is(200);
-    gateway.reconfigure(&table.replace(".up]", ".renamed]")).await;
+    gateway
+        .reconfigure(&table.replace(".up]", ".renamed]"))
+        .await;
     gateway.get("/renamed/a").await.is(200);
     gateway.get("/renamed/a").await.is(429);
-    gateway.reconfigure("[upstreams.other]\nurl = 'http://127.0.0.1:1'").await;
+    gateway
+        .reconfigure("[upstreams.other]\nurl = 'http://127.0.0.1:1'")
+        .await;
     gateway.reconfigure(&table).await;
     gateway.up("/a").await.is(429);
-    gateway.reconfigure(&format!("{table}budget.name = 'shared'")).await;
+    gateway
+        .reconfigure(&format!("{table}budget.name = 'shared'"))
+        .await;
     gateway.up("/a").await.is(429);
 }
 
@@ -38,16 +58,29 @@ async fn a_new_url_starts_afresh_and_the_old_session_is_logged_out() {
     let ((old, gateway), (new, table)) = (pair(Kind::Firewall, "").await, roomy(Kind::Firewall));
     gateway.up(OBJECTS).await.is(200);
     gateway.reconfigure(&table).await;
-    assert_eq!((gateway.up(OBJECTS).await.calls(), seen(&new).calls), (4, 4));
-    until("the old session has ended", async || old.world().tokens.is_empty()).await;
+    assert_eq!(
+        (gateway.up(OBJECTS).await.calls(), seen(&new).calls),
+        (4, 4)
+    );
+    until("the old session has ended", async || {
+        old.world().tokens.is_empty()
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn open_and_queued_requests_go_on_and_gain_from_a_raised_limit() {
-    let (script, gateway) = Script::behind("budget.concurrency = 1", |_, _| held(reply("200", ""))).await;
-    let answers = tokio::spawn(together((0..5).map(|n| gateway.up(&format!("/{n}"))).collect::<Vec<_>>()));
+    let (script, gateway) =
+        Script::behind("budget.concurrency = 1", |_, _| held(reply("200", ""))).await;
+    let answers = tokio::spawn(together(
+        (0..5)
+            .map(|n| gateway.up(&format!("/{n}")))
+            .collect::<Vec<_>>(),
+    ));
     gateway.until_queued(4).await;
-    gateway.reconfigure(&script.table("budget.concurrency = 3")).await;
+    gateway
+        .reconfigure(&script.table("budget.concurrency = 3"))
+        .await;
     script.until_asked(3).await;
     gateway.until_queued(2).await;
     script.release();
@@ -60,10 +93,16 @@ async fn no_request_is_dropped_through_many_reloads() {
     let gateway = Gateway::start(&table).await;
     for round in 0..20 {
         let config = format!("{table}cache.ttl = '{round}s'");
-        let (answers, _) = tokio::join!(together(vec![gateway.up(SERIAL); 10]), gateway.reconfigure(&config));
+        let (answers, _) = tokio::join!(
+            together(vec![gateway.up(SERIAL); 10]),
+            gateway.reconfigure(&config)
+        );
         assert!(answers.iter().all(|got| got.status == 200));
     }
-    assert_eq!((seen(&vendor).logins, seen(&vendor).open[1] <= 2), (1, true));
+    assert_eq!(
+        (seen(&vendor).logins, seen(&vendor).open[1] <= 2),
+        (1, true)
+    );
 }
 
 #[tokio::test]
@@ -73,8 +112,16 @@ async fn sighup_and_a_saved_file_both_reload() {
     gateway::signal(&gateway.child, "HUP");
     gateway.until_logged("reloaded").await;
     gateway.site.configure(&table.replace(".up]", ".second]"));
-    until("the saved file is in force", async || gateway.get("/second/v2/users/1").await.status == 200).await;
-    assert_eq!(gateway.metric("sluicegate_reloads_total", &["result='ok'"]).await, 2.0);
+    until("the saved file is in force", async || {
+        gateway.get("/second/v2/users/1").await.status == 200
+    })
+    .await;
+    assert_eq!(
+        gateway
+            .metric("sluicegate_reloads_total", &["result='ok'"])
+            .await,
+        2.0
+    );
 }
 
 #[tokio::test]
@@ -92,7 +139,10 @@ async fn a_secret_swapped_as_kubernetes_does_it_is_noticed() {
     let gateway = site.start().await;
     gateway.up("/a").key("first").await.is(200);
     publish("second");
-    until("the new key works", async || gateway.up("/a").key("second").await.status == 200).await;
+    until("the new key works", async || {
+        gateway.up("/a").key("second").await.status == 200
+    })
+    .await;
     gateway.up("/a").key("first").await.is(401);
 }
 
@@ -101,25 +151,52 @@ async fn a_bad_file_leaves_the_old_config_serving() {
     let (_vendor, table) = roomy(Kind::Intra);
     let gateway = Gateway::start(&table).await;
     gateway.site.configure(&format!("{table}budget.limts = []"));
-    gateway.admin("POST", "/reload").await.is_problem(422, "bad_config", "did you mean `limits`?");
+    gateway
+        .admin("POST", "/reload")
+        .await
+        .is_problem(422, "bad_config", "did you mean `limits`?");
     gateway.until_logged("the old config goes on serving").await;
     gateway.up(USERS).await.is(200);
-    assert_eq!(gateway.metric("sluicegate_config_last_reload_successful", &[]).await, 0.0);
-    assert!(gateway.metric("sluicegate_reloads_total", &["result='failed'"]).await >= 1.0);
+    assert_eq!(
+        gateway
+            .metric("sluicegate_config_last_reload_successful", &[])
+            .await,
+        0.0
+    );
+    assert!(
+        gateway
+            .metric("sluicegate_reloads_total", &["result='failed'"])
+            .await
+            >= 1.0
+    );
     gateway.site.configure(&table);
     until("the mended file is in force", async || {
-        gateway.metric("sluicegate_config_last_reload_successful", &[]).await == 1.0
+        gateway
+            .metric("sluicegate_config_last_reload_successful", &[])
+            .await
+            == 1.0
     })
     .await;
 }
 
 #[tokio::test]
 async fn keys_that_need_a_restart_are_named_and_cannot_open_a_running_port() {
-    let (table, callers) = ("[upstreams.up]\nurl = 'http://127.0.0.1:1'\n", "[callers.a]\nkey = 'a'");
+    let (table, callers) = (
+        "[upstreams.up]\nurl = 'http://127.0.0.1:1'\n",
+        "[callers.a]\nkey = 'a'",
+    );
     let gateway = Gateway::start(&format!("listen = '0.0.0.0:0'\n{table}{callers}")).await;
-    let reloaded = gateway.reconfigure(&format!("threads = 7\n{table}{callers}")).await;
-    assert_eq!(reloaded["needs_restart"], json!(["server.listen", "server.threads"]));
+    let reloaded = gateway
+        .reconfigure(&format!("threads = 7\n{table}{callers}"))
+        .await;
+    assert_eq!(
+        reloaded["needs_restart"],
+        json!(["server.listen", "server.threads"])
+    );
     gateway.site.configure(table);
-    gateway.admin("POST", "/reload").await.is_problem(422, "bad_config", "not loopback");
+    gateway
+        .admin("POST", "/reload")
+        .await
+        .is_problem(422, "bad_config", "not loopback");
     gateway.up("/a").await.is(401);
 }

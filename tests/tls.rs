@@ -7,7 +7,10 @@ use crate::support::*;
 /// The stand-in's table with `trust` in place of its pin.
 fn trusting(vendor: &Vendor, trust: &str) -> String {
     let table = vendor.upstream_table();
-    format!("[upstreams.up]\n{}{trust}\n", table.split("tls.").next().unwrap())
+    format!(
+        "[upstreams.up]\n{}{trust}\n",
+        table.split("tls.").next().unwrap()
+    )
 }
 
 async fn refused(vendor: &Vendor, gateway: &Gateway, cause: &str) {
@@ -25,27 +28,60 @@ async fn refused(vendor: &Vendor, gateway: &Gateway, cause: &str) {
 #[tokio::test]
 async fn a_wrong_certificate_is_refused_before_any_request() {
     let firewall = vendor(Kind::Firewall);
-    refused(&firewall, &Gateway::start(&trusting(&firewall, "")).await, "its certificate").await;
+    refused(
+        &firewall,
+        &Gateway::start(&trusting(&firewall, "")).await,
+        "its certificate",
+    )
+    .await;
     let wrong = format!("tls.pin_sha256 = '{}'", "ab".repeat(32));
-    refused(&firewall, &Gateway::start(&trusting(&firewall, &wrong)).await, "does not match `tls.pin_sha256`").await;
+    refused(
+        &firewall,
+        &Gateway::start(&trusting(&firewall, &wrong)).await,
+        "does not match `tls.pin_sha256`",
+    )
+    .await;
 }
 
 #[tokio::test]
 async fn a_pin_works_with_colons_and_among_several() {
     let firewall = vendor(Kind::Firewall);
-    let pairs: Vec<String> =
-        hex::decode(firewall.pin.as_ref().unwrap()).unwrap().iter().map(|byte| format!("{byte:02X}")).collect();
-    let pins = format!("tls.pin_sha256 = ['{}', 'sha256 Fingerprint={}']", "ab".repeat(32), pairs.join(":"));
-    Gateway::start(&trusting(&firewall, &pins)).await.up(OBJECTS).await.is(200);
+    let pairs: Vec<String> = hex::decode(firewall.pin.as_ref().unwrap())
+        .unwrap()
+        .iter()
+        .map(|byte| format!("{byte:02X}"))
+        .collect();
+    let pins = format!(
+        "tls.pin_sha256 = ['{}', 'sha256 Fingerprint={}']",
+        "ab".repeat(32),
+        pairs.join(":")
+    );
+    Gateway::start(&trusting(&firewall, &pins))
+        .await
+        .up(OBJECTS)
+        .await
+        .is(200);
 }
 
 #[tokio::test]
 async fn the_pinned_certificate_is_no_use_without_its_key() {
-    let (real, other) = (Identity::self_signed().unwrap(), Identity::self_signed().unwrap());
-    let impostor =
-        Vendor::start_as(Kind::Firewall, Some(Identity { certificate: real.certificate, key: other.key })).unwrap();
+    let (real, other) = (
+        Identity::self_signed().unwrap(),
+        Identity::self_signed().unwrap(),
+    );
+    let impostor = Vendor::start_as(
+        Kind::Firewall,
+        Some(Identity {
+            certificate: real.certificate,
+            key: other.key,
+        }),
+    )
+    .unwrap();
     let gateway = Gateway::start(&format!("[upstreams.up]\n{}", impostor.upstream_table())).await;
-    gateway.up(OBJECTS).await.is_problem(502, "upstream_unreachable", "handshake failed");
+    gateway
+        .up(OBJECTS)
+        .await
+        .is_problem(502, "upstream_unreachable", "handshake failed");
     assert_eq!(seen(&impostor).calls, 0);
 }
 
@@ -55,7 +91,10 @@ async fn an_authority_is_checked_with_the_ip_address_and_for_one_upstream_only()
     for (issued, cause) in [
         (ours.issue("127.0.0.1"), None),
         (ours.issue("127.0.0.2"), Some("not valid for name")),
-        (other.issue("127.0.0.1"), Some("not signed by a trusted authority")),
+        (
+            other.issue("127.0.0.1"),
+            Some("not signed by a trusted authority"),
+        ),
     ] {
         let firewall = Vendor::start_as(Kind::Firewall, issued.identity()).unwrap();
         let untrusting = trusting(&firewall, "").replace(".up]", ".untrusting]");
@@ -73,7 +112,8 @@ async fn an_authority_is_checked_with_the_ip_address_and_for_one_upstream_only()
 #[tokio::test]
 async fn the_systems_roots_are_trusted_by_default() {
     let authority = Authority::create();
-    let firewall = Vendor::start_as(Kind::Firewall, authority.issue("localhost").identity()).unwrap();
+    let firewall =
+        Vendor::start_as(Kind::Firewall, authority.issue("localhost").identity()).unwrap();
     let site = Site::new(&trusting(&firewall, "").replace("127.0.0.1", "localhost"));
     site.write("roots.pem", authority.pem());
     let mut command = site.command(&["run"]);
@@ -87,7 +127,10 @@ async fn turning_the_check_off_works_and_warns() {
     let gateway = Gateway::start(&trusting(&firewall, "tls.verify = false")).await;
     gateway.up(OBJECTS).await.is(200);
     assert!(
-        gateway.log().lines().any(|line| line.contains("WARN") && line.contains("upstreams.up.tls.verify is false"))
+        gateway
+            .log()
+            .lines()
+            .any(|line| line.contains("WARN") && line.contains("upstreams.up.tls.verify is false"))
     );
 }
 
@@ -97,23 +140,36 @@ async fn made_by_openssl(site: &Site, script: &str) -> Issued {
     let (worked, printed) = gateway::output(shell).await;
     assert!(worked, "{printed}");
     let read = |name| std::fs::read_to_string(site.path(name)).unwrap();
-    Issued { certificate: read("fw.crt"), key: read("fw.key") }
+    Issued {
+        certificate: read("fw.crt"),
+        key: read("fw.key"),
+    }
 }
 
 #[tokio::test]
 async fn certificates_as_appliances_and_openssl_make_them_work() {
-    let (site, request) = (Site::new(""), "openssl req -newkey rsa:2048 -nodes -keyout fw.key -subj /CN=asa");
+    let (site, request) = (
+        Site::new(""),
+        "openssl req -newkey rsa:2048 -nodes -keyout fw.key -subj /CN=asa",
+    );
     let no_extensions = made_by_openssl(
         &site,
         &format!("{request} -out fw.csr; openssl x509 -req -in fw.csr -signkey fw.key -out fw.crt"),
     )
     .await;
     let firewall = Vendor::start_as(Kind::Firewall, no_extensions.identity()).unwrap();
-    Gateway::start(&format!("[upstreams.up]\n{}", firewall.upstream_table())).await.up(OBJECTS).await.is(200);
+    Gateway::start(&format!("[upstreams.up]\n{}", firewall.upstream_table()))
+        .await
+        .up(OBJECTS)
+        .await
+        .is(200);
 
     for (address, status) in [("127.0.0.1", 200), ("127.0.0.2", 502)] {
-        let own_authority =
-            made_by_openssl(&site, &format!("{request} -x509 -addext subjectAltName=IP:{address} -out fw.crt")).await;
+        let own_authority = made_by_openssl(
+            &site,
+            &format!("{request} -x509 -addext subjectAltName=IP:{address} -out fw.crt"),
+        )
+        .await;
         let firewall = Vendor::start_as(Kind::Firewall, own_authority.identity()).unwrap();
         site.configure(&trusting(&firewall, "tls.ca_file = 'fw.crt'"));
         site.start().await.up(OBJECTS).await.is(status);
@@ -122,19 +178,46 @@ async fn certificates_as_appliances_and_openssl_make_them_work() {
 
 #[tokio::test]
 async fn every_listener_can_speak_tls_and_takes_a_new_certificate_live() {
-    let ((_vendor, table), first, second) = (roomy(Kind::Intra), Authority::create(), Authority::create());
+    let ((_vendor, table), first, second) =
+        (roomy(Kind::Intra), Authority::create(), Authority::create());
     let tls = "tls = { cert = 'gw.crt', key = 'gw.key' }";
-    let site =
-        Site::new(&format!("{tls}\nadmin_{tls}\n{table}[[listeners]]\nlisten = '127.0.0.1:0'\nupstream = 'up'\n{tls}"));
+    let site = Site::new(&format!(
+        "{tls}\nadmin_{tls}\n{table}[[listeners]]\nlisten = '127.0.0.1:0'\nupstream = 'up'\n{tls}"
+    ));
     first.issue("127.0.0.1").install(&site);
     let gateway = site.start().await;
-    gateway.admin("GET", "/healthz").tls(&first.pem()).await.is(200);
-    assert_eq!(gateway.up(USERS).tls(&first.pem()).http2().await.items().len(), 250);
-    let page = Ask::new("GET", &gateway.ports[2], "/v2/users?page=2").tls(&first.pem()).await;
-    assert!(page.header("link").contains(&format!("<https://{}/v2/users?page=3>", gateway.ports[2])));
+    gateway
+        .admin("GET", "/healthz")
+        .tls(&first.pem())
+        .await
+        .is(200);
+    assert_eq!(
+        gateway
+            .up(USERS)
+            .tls(&first.pem())
+            .http2()
+            .await
+            .items()
+            .len(),
+        250
+    );
+    let page = Ask::new("GET", &gateway.ports[2], "/v2/users?page=2")
+        .tls(&first.pem())
+        .await;
+    assert!(
+        page.header("link")
+            .contains(&format!("<https://{}/v2/users?page=3>", gateway.ports[2]))
+    );
     assert!(gateway.up(USERS).try_send().await.is_err());
 
     second.issue("127.0.0.1").install(&site);
-    until("the new certificate is served", async || gateway.up(USERS).tls(&second.pem()).try_send().await.is_ok())
-        .await;
+    until("the new certificate is served", async || {
+        gateway
+            .up(USERS)
+            .tls(&second.pem())
+            .try_send()
+            .await
+            .is_ok()
+    })
+    .await;
 }

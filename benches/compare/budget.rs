@@ -22,17 +22,28 @@ fn intra(windows: Windows, jitter: u64, latency: u64) -> Vendor {
     let vendor = vendor(Kind::Intra);
     let mut world = vendor.world();
     world.limits[0].windows = windows;
-    (world.jitter, world.latency) = (Duration::from_millis(jitter), Duration::from_millis(latency));
+    (world.jitter, world.latency) = (
+        Duration::from_millis(jitter),
+        Duration::from_millis(latency),
+    );
     world.skew = fastrand::i64(..).rem_euclid(1_000_000);
     drop(world);
     vendor
 }
 
 fn config(vendor: &Vendor) -> String {
-    format!("access_log = false\n[upstreams.up]\n{}cache.enabled = false\n{CALLERS}", vendor.upstream_table())
+    format!(
+        "access_log = false\n[upstreams.up]\n{}cache.enabled = false\n{CALLERS}",
+        vendor.upstream_table()
+    )
 }
 
-async fn saturate(through: Through, windows: Windows, jitter: u64, latency: u64) -> (String, f64, usize) {
+async fn saturate(
+    through: Through,
+    windows: Windows,
+    jitter: u64,
+    latency: u64,
+) -> (String, f64, usize) {
     let vendor = intra(windows, jitter, latency);
     let (mut peers, mut _redis) = (Vec::new(), None);
     let name = match through {
@@ -42,8 +53,11 @@ async fn saturate(through: Through, windows: Windows, jitter: u64, latency: u64)
         }
         Through::Fleet => {
             let redis = _redis.insert(RedisServer::start(free_port(), "").await);
-            let config =
-                format!("{}[store]\nredis_url = '{}'\nsecret = 'sixteen characters'", config(&vendor), redis.url());
+            let config = format!(
+                "{}[store]\nredis_url = '{}'\nsecret = 'sixteen characters'",
+                config(&vendor),
+                redis.url()
+            );
             peers = join_all((0..3).map(|_| peers::sluicegate("", "0,1", &config))).await;
             "3 replicas".to_owned()
         }
@@ -59,8 +73,9 @@ async fn saturate(through: Through, windows: Windows, jitter: u64, latency: u64)
     };
     let from = vendor.world().now() + WARM_UP * 1_000_000;
     let callers = (0..12).map(|n| {
-        let ask =
-            Ask::new("GET", &peers[n % peers.len()].address, "/up/v2/users/1").key("low").header("user-agent", "bench");
+        let ask = Ask::new("GET", &peers[n % peers.len()].address, "/up/v2/users/1")
+            .key("low")
+            .header("user-agent", "bench");
         async move {
             for _ in 0..1000 {
                 ask.clone().await;
@@ -77,11 +92,19 @@ async fn saturate(through: Through, windows: Windows, jitter: u64, latency: u64)
         _ = join_all(callers) => {}
         () = timing => {}
     }
-    let arrived =
-        vendor.world().log.iter().filter(|asked| (from..from + MEASURED * 1_000_000).contains(&asked.at)).count();
+    let arrived = vendor
+        .world()
+        .log
+        .iter()
+        .filter(|asked| (from..from + MEASURED * 1_000_000).contains(&asked.at))
+        .count();
     let throttled = seen(&vendor).throttled;
     let used = (arrived + throttled_before - throttled) as f64 * 50.0 / MEASURED as f64;
-    (format!("| {name} | {windows:?} | {jitter} | {latency}"), used, throttled)
+    (
+        format!("| {name} | {windows:?} | {jitter} | {latency}"),
+        used,
+        throttled,
+    )
 }
 
 /// Much depends on where the vendor's second happens to turn, so each setting runs several times.
@@ -89,7 +112,12 @@ async fn row((through, windows, jitter, latency): (Through, Windows, u64, u64)) 
     let runs = join_all((0..RUNS).map(|_| saturate(through, windows, jitter, latency))).await;
     let least = runs.iter().map(|run| run.1).fold(f64::MAX, f64::min);
     let throttled: Vec<String> = runs.iter().map(|run| run.2.to_string()).collect();
-    format!("{} | {:.1}% | {least:.1}% | {} |", runs[0].0, median(runs.iter().map(|run| run.1)), throttled.join(", "))
+    format!(
+        "{} | {:.1}% | {least:.1}% | {} |",
+        runs[0].0,
+        median(runs.iter().map(|run| run.1)),
+        throttled.join(", ")
+    )
 }
 
 /// The longest that a high-priority call queues behind thirty low ones.
@@ -98,7 +126,11 @@ async fn overtake() -> f64 {
     let (gateway, mut longest) = (Gateway::start(&config(&vendor)).await, 0.0_f64);
     for _ in 0..20 {
         let queued = gateway.status().await["budget"]["queued"].as_u64().unwrap();
-        (queued..33).for_each(|_| drop(tokio::spawn(gateway.up("/v2/users/1").key("low").try_send())));
+        (queued..33).for_each(|_| {
+            drop(tokio::spawn(
+                gateway.up("/v2/users/1").key("low").try_send(),
+            ))
+        });
         tokio::time::sleep(Duration::from_millis(fastrand::u64(100..1100))).await;
         let began = Instant::now();
         gateway.up("/v2/users/2").key("high").await.is(200);
@@ -117,12 +149,21 @@ pub async fn run() {
     }
     runs.push((Through::Gateway, Windows::Anchored, 80, 600));
     runs.extend(
-        [Through::Fleet, Through::Nginx("2r/s"), Through::Nginx("110r/m")]
-            .map(|through| (through, Windows::Calendar, 80, 600)),
+        [
+            Through::Fleet,
+            Through::Nginx("2r/s"),
+            Through::Nginx("110r/m"),
+        ]
+        .map(|through| (through, Windows::Calendar, 80, 600)),
     );
     runs.push((Through::Nginx("2r/s"), Windows::Rolling, 80, 600));
     let rows = join_all(runs.into_iter().map(row));
     let (rows, longest) = tokio::join!(rows, overtake());
-    table("through | vendor's windows | jitter ms | reply ms | budget used, median | least | 429s in each run");
-    println!("{}\n\nA high-priority call behind 30 low ones took at most {longest:.2} s in 20 tries.", rows.join("\n"));
+    table(
+        "through | vendor's windows | jitter ms | reply ms | budget used, median | least | 429s in each run",
+    );
+    println!(
+        "{}\n\nA high-priority call behind 30 low ones took at most {longest:.2} s in 20 tries.",
+        rows.join("\n")
+    );
 }

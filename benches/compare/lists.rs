@@ -11,7 +11,10 @@ const LATENCY: f64 = 0.2;
 pub fn stocked(kind: Kind, items: usize) -> Vendor {
     let vendor = Vendor::start_as(kind, None).unwrap();
     let item = |n| json!({ "id": format!("{n:012}"), "objectId": n, "padding": "x".repeat(250) });
-    vendor.world().lists.insert(list_of(kind).into(), (1..=items).map(item).collect());
+    vendor
+        .world()
+        .lists
+        .insert(list_of(kind).into(), (1..=items).map(item).collect());
     vendor.world().max_page = if kind == Kind::Okta { 1000 } else { 100 };
     vendor
 }
@@ -47,10 +50,18 @@ async fn page_by_page(kind: Kind) -> f64 {
         if kind == Kind::Intra {
             tokio::time::sleep_until((began + Duration::from_millis(550) * call).into()).await;
         }
-        let ask = Ask::new("GET", &vendor.url[7..], &format!("{}?{query}", list_of(kind)))
-            .key("t")
-            .header("x-auth-token", "t");
-        let items = ask.header("user-agent", "REST API Agent").header("accept", "application/json").await.items();
+        let ask = Ask::new(
+            "GET",
+            &vendor.url[7..],
+            &format!("{}?{query}", list_of(kind)),
+        )
+        .key("t")
+        .header("x-auth-token", "t");
+        let items = ask
+            .header("user-agent", "REST API Agent")
+            .header("accept", "application/json")
+            .await
+            .items();
         count += if call == 0 { 0 } else { items.len() };
         if count == ITEMS {
             break;
@@ -62,13 +73,19 @@ async fn page_by_page(kind: Kind) -> f64 {
 pub async fn run() {
     table("vendor | floor s | Sluicegate s | of the floor | page by page s");
     // 31 calls at 2 a second; a login and 3 pages in turn; a login, a first page, and 29 more two at a time.
-    for (kind, floor) in [(Kind::Intra, 15.0 + LATENCY), (Kind::Okta, 4.0 * LATENCY), (Kind::Firewall, 17.0 * LATENCY)]
-    {
+    for (kind, floor) in [
+        (Kind::Intra, 15.0 + LATENCY),
+        (Kind::Okta, 4.0 * LATENCY),
+        (Kind::Firewall, 17.0 * LATENCY),
+    ] {
         let mut times = Vec::new();
         for _ in 0..5 {
             times.push(through_gateway(kind).await);
         }
         let (ours, plain) = (median(times), page_by_page(kind).await);
-        println!("| {kind:?} | {floor:.2} | {ours:.2} | {:.3}x | {plain:.2} |", ours / floor);
+        println!(
+            "| {kind:?} | {floor:.2} | {ours:.2} | {:.3}x | {plain:.2} |",
+            ours / floor
+        );
     }
 }

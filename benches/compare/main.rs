@@ -2,7 +2,11 @@
 //! Arguments choose parts; with none, all run. It needs Linux and two cores.
 #![allow(clippy::disallowed_methods)]
 
-#[allow(dead_code, unused_imports, reason = "shared with the tests, which use all of it")]
+#[allow(
+    dead_code,
+    unused_imports,
+    reason = "shared with the tests, which use all of it"
+)]
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
@@ -15,14 +19,25 @@ mod scaling;
 mod soak;
 mod speed;
 
-const PARTS: [&str; 9] = ["budget", "hits", "pass", "lists", "mix", "memory", "scaling", "redis", "soak"];
+const PARTS: [&str; 9] = [
+    "budget", "hits", "pass", "lists", "mix", "memory", "scaling", "redis", "soak",
+];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
-    let chosen: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    assert!(chosen.iter().all(|part| PARTS.contains(&&**part)), "the parts are {PARTS:?}");
+    let chosen: Vec<String> = std::env::args()
+        .skip(1)
+        .filter(|argument| !argument.starts_with('-'))
+        .collect();
+    assert!(
+        chosen.iter().all(|part| PARTS.contains(&&**part)),
+        "the parts are {PARTS:?}"
+    );
     rlimit::increase_nofile_limit(65_536).unwrap();
-    for part in PARTS.into_iter().filter(|part| chosen.is_empty() || chosen.iter().any(|chosen| chosen == part)) {
+    for part in PARTS
+        .into_iter()
+        .filter(|part| chosen.is_empty() || chosen.iter().any(|chosen| chosen == part))
+    {
         println!("\n## {part}");
         match part {
             "budget" => budget::run().await,
@@ -53,16 +68,33 @@ fn median(values: impl IntoIterator<Item = f64>) -> f64 {
 fn megabytes(process: &std::process::Child, field: &str) -> f64 {
     let status = std::fs::read_to_string(format!("/proc/{}/status", process.id())).unwrap();
     let line = status.lines().find(|line| line.starts_with(field)).unwrap();
-    line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6
+    line.split_whitespace()
+        .nth(1)
+        .unwrap()
+        .parse::<f64>()
+        .unwrap()
+        * 1024.0
+        / 1e6
 }
 
 /// Processor time of a process's living threads and of its children, in seconds.
 fn cpu_seconds(pid: u32) -> f64 {
-    let threads = std::fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+    let threads = std::fs::read_dir(format!("/proc/{pid}/task"))
+        .into_iter()
+        .flatten()
+        .flatten();
     let each = threads.map(|thread| {
         let read = |name| std::fs::read_to_string(thread.path().join(name)).unwrap_or_default();
-        let own = read("schedstat").split(' ').next().and_then(|nanos| nanos.parse::<f64>().ok()).unwrap_or(0.0) / 1e9;
-        own + read("children").split_whitespace().map(|child| cpu_seconds(child.parse().unwrap())).sum::<f64>()
+        let own = read("schedstat")
+            .split(' ')
+            .next()
+            .and_then(|nanos| nanos.parse::<f64>().ok())
+            .unwrap_or(0.0)
+            / 1e9;
+        own + read("children")
+            .split_whitespace()
+            .map(|child| cpu_seconds(child.parse().unwrap()))
+            .sum::<f64>()
     });
     each.sum()
 }

@@ -11,7 +11,10 @@ async fn drain(ask: Ask) -> (usize, usize) {
     let (mut body, mut bytes, mut lines) = (ask.open().await.unwrap().into_body(), 0, 0);
     while let Some(frame) = body.frame().await {
         let chunk = frame.unwrap().into_data().unwrap();
-        (bytes, lines) = (bytes + chunk.len(), lines + memchr::memchr_iter(b'\n', &chunk).count());
+        (bytes, lines) = (
+            bytes + chunk.len(),
+            lines + memchr::memchr_iter(b'\n', &chunk).count(),
+        );
     }
     (bytes, lines)
 }
@@ -23,7 +26,9 @@ fn peak(what: &str, gateway: &Gateway) {
 pub async fn run() {
     table("state | peak resident MB");
     let vendors = [Kind::Intra, Kind::Okta, Kind::Firewall].map(vendor);
-    let tables: Vec<String> = (0..3).map(|n| format!("[upstreams.v{n}]\n{}", vendors[n].upstream_table())).collect();
+    let tables: Vec<String> = (0..3)
+        .map(|n| format!("[upstreams.v{n}]\n{}", vendors[n].upstream_table()))
+        .collect();
     let gateway = Gateway::start(&tables.concat()).await;
     for (n, list) in [USERS, PROJECTS, OBJECTS].iter().enumerate() {
         gateway.get(&format!("/v{n}{list}")).await.is(200);
@@ -31,30 +36,50 @@ pub async fn run() {
     peak("idle, after one list from each vendor", &gateway);
 
     let origin = peers::origin("0,1").await;
-    let config =
-        format!("access_log = false\ncache_size = '64MiB'\n[upstreams.up]\nurl = 'http://{}/up'", origin.address);
+    let config = format!(
+        "access_log = false\ncache_size = '64MiB'\n[upstreams.up]\nurl = 'http://{}/up'",
+        origin.address
+    );
     let (gateway, mut open) = (Gateway::start(&config).await, Vec::new());
     for _ in 0..10_000 {
-        let mut stream = tokio::net::TcpStream::connect(&gateway.ports[0]).await.unwrap();
-        stream.write_all(b"GET /up/1k HTTP/1.1\r\nHost: localhost\r\n\r\n").await.unwrap();
+        let mut stream = tokio::net::TcpStream::connect(&gateway.ports[0])
+            .await
+            .unwrap();
+        stream
+            .write_all(b"GET /up/1k HTTP/1.1\r\nHost: localhost\r\n\r\n")
+            .await
+            .unwrap();
         assert!(stream.read(&mut [0; 2048]).await.unwrap() > 0);
         open.push(stream);
     }
-    assert_eq!(gateway.metric("sluicegate_connections", &[]).await, 10_000.0);
+    assert_eq!(
+        gateway.metric("sluicegate_connections", &[]).await,
+        10_000.0
+    );
     peak("10,000 open connections, each after a request", &gateway);
     drop(open);
 
     for (size, count) in [("16k", 40_960), ("1k", 300_000)] {
         let gateway = Gateway::start(&config).await;
         let batch = |batch| {
-            let requests = (0..20).map(|n| format!("GET /up/{size}?{batch}-{n} HTTP/1.1\r\nHost: localhost\r\n\r\n"));
-            client::raw(&gateway.ports[0], requests.collect::<String>() + "GET /up/1k HTTP/1.0\r\n\r\n")
+            let requests = (0..20)
+                .map(|n| format!("GET /up/{size}?{batch}-{n} HTTP/1.1\r\nHost: localhost\r\n\r\n"));
+            client::raw(
+                &gateway.ports[0],
+                requests.collect::<String>() + "GET /up/1k HTTP/1.0\r\n\r\n",
+            )
         };
-        let batches = futures_util::stream::iter(0..count / 20).map(batch).buffer_unordered(8);
-        batches.for_each(async |replies| assert_eq!(replies.matches("200 OK").count(), 21)).await;
+        let batches = futures_util::stream::iter(0..count / 20)
+            .map(batch)
+            .buffer_unordered(8);
+        batches
+            .for_each(async |replies| assert_eq!(replies.matches("200 OK").count(), 21))
+            .await;
         let counted = gateway.metric("sluicegate_cache_bytes", &[]).await / 1e6;
         peak(
-            &format!("{count} distinct replies of {size} through a 67 MB cache, which counts {counted:.0} MB"),
+            &format!(
+                "{count} distinct replies of {size} through a 67 MB cache, which counts {counted:.0} MB"
+            ),
             &gateway,
         );
     }
@@ -65,14 +90,23 @@ pub async fn run() {
 
     let (vendor, gateway) = pair(Kind::Intra, "").await;
     hook(&vendor, |_, asked| {
-        let first = (asked.param("page").map_or(1, |page| page.parse::<u64>().unwrap()) - 1) * 100;
-        let items: Vec<String> =
-            (first..first + 100).map(|id| format!(r#"{{"id":{id},"padding":"{:0250}"}}"#, 0)).collect();
-        let mut page = answer(200, &format!("[{}]", items.join(","))).filter(|_| asked.path() == USERS)?;
+        let first = (asked
+            .param("page")
+            .map_or(1, |page| page.parse::<u64>().unwrap())
+            - 1)
+            * 100;
+        let items: Vec<String> = (first..first + 100)
+            .map(|id| format!(r#"{{"id":{id},"padding":"{:0250}"}}"#, 0))
+            .collect();
+        let mut page =
+            answer(200, &format!("[{}]", items.join(","))).filter(|_| asked.path() == USERS)?;
         page.headers_mut().insert("x-total", 1_000_000.into());
         Some(page)
     });
     let (bytes, lines) = drain(gateway.up(USERS).header("accept", "application/x-ndjson")).await;
     assert_eq!(lines, 1_000_000);
-    peak(&format!("a million items ({} MB) as NDJSON", bytes / 1_000_000), &gateway);
+    peak(
+        &format!("a million items ({} MB) as NDJSON", bytes / 1_000_000),
+        &gateway,
+    );
 }

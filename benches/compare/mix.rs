@@ -19,7 +19,9 @@ struct Service<'a> {
 impl Service<'_> {
     /// After a 429, waits one to two seconds and tries again.
     async fn send(&self, method: &str, target: &str, body: Option<(&str, String)>) -> Got {
-        let ask = Ask::new(method, self.address, target).key(&self.token).header("user-agent", "service");
+        let ask = Ask::new(method, self.address, target)
+            .key(&self.token)
+            .header("user-agent", "service");
         let ask = body.map_or(ask.clone(), |(kind, body)| ask.body(kind, body));
         for _ in 0..MAX_TRIES {
             let got = ask.clone().await;
@@ -33,27 +35,49 @@ impl Service<'_> {
 
     /// Returns how many of its own writes it did not see.
     async fn work(mut self, secret: &str) -> usize {
-        let form = format!("grant_type=client_credentials&client_id=gateway-account&client_secret={secret}");
-        let login = self.send("POST", "/oauth/token", Some(("application/x-www-form-urlencoded", form))).await;
+        let form = format!(
+            "grant_type=client_credentials&client_id=gateway-account&client_secret={secret}"
+        );
+        let login = self
+            .send(
+                "POST",
+                "/oauth/token",
+                Some(("application/x-www-form-urlencoded", form)),
+            )
+            .await;
         self.token = login.json()["access_token"].as_str().unwrap().to_owned();
         let mut unseen = 0;
         for _ in 0..8 {
             tokio::time::sleep(Duration::from_millis(self.rng.u64(..10_000))).await;
             let user = format!("{USERS}/{}", self.rng.u8(1..=20));
             match self.rng.u8(..100) {
-                0..35 if self.whole_lists => assert_eq!(self.send("GET", USERS, None).await.items().len(), 250),
+                0..35 if self.whole_lists => {
+                    assert_eq!(self.send("GET", USERS, None).await.items().len(), 250)
+                }
                 0..35 => {
                     for page in 1..=3 {
-                        self.send("GET", &format!("{USERS}?per_page=100&page={page}"), None).await.is(200);
+                        self.send("GET", &format!("{USERS}?per_page=100&page={page}"), None)
+                            .await
+                            .is(200);
                     }
                 }
                 35..95 => assert_eq!(self.send("GET", &user, None).await.status, 200),
                 _ => {
                     let mark = self.rng.u32(..).to_string();
-                    self.send("PATCH", &user, Some(("application/json", json!({ &mark: true }).to_string())))
-                        .await
-                        .is(204);
-                    unseen += usize::from(self.send("GET", &user, None).await.json().get(&mark).is_none());
+                    self.send(
+                        "PATCH",
+                        &user,
+                        Some(("application/json", json!({ &mark: true }).to_string())),
+                    )
+                    .await
+                    .is(204);
+                    unseen += usize::from(
+                        self.send("GET", &user, None)
+                            .await
+                            .json()
+                            .get(&mark)
+                            .is_none(),
+                    );
                 }
             }
         }
@@ -65,7 +89,10 @@ async fn through(name: &str) -> String {
     let vendor = vendor(Kind::Intra);
     vendor.world().jitter = Duration::from_millis(80);
     vendor.world().latency = Duration::from_millis(100);
-    let (mut address, secret) = (vendor.url[7..].to_owned(), vendor.world().secrets[0].clone());
+    let (mut address, secret) = (
+        vendor.url[7..].to_owned(),
+        vendor.world().secrets[0].clone(),
+    );
     let (mut _nginx, mut _gateway) = (None, None);
     if name == "nginx" {
         // The limit is in a second server behind the cache, so that hits do not wait for it.
@@ -76,7 +103,11 @@ async fn through(name: &str) -> String {
              proxy_cache_lock on; proxy_cache_lock_timeout 60s; proxy_cache_lock_age 60s; proxy_ignore_headers Cache-Control Set-Cookie; }} }}",
             vendor.url
         );
-        address.clone_from(&_nginx.insert(peers::nginx(name, "0,1", &http).await).address);
+        address.clone_from(
+            &_nginx
+                .insert(peers::nginx(name, "0,1", &http).await)
+                .address,
+        );
     } else if name == "Sluicegate" {
         let config = format!(
             "[upstreams.up]\n{}[[listeners]]\nlisten = '127.0.0.1:0'\nupstream = 'up'",
@@ -91,7 +122,10 @@ async fn through(name: &str) -> String {
         token: "none".into(),
         rng: fastrand::Rng::with_seed(seed),
     };
-    let unseen: usize = join_all((0..20).map(|seed| service(seed).work(&secret))).await.iter().sum();
+    let unseen: usize = join_all((0..20).map(|seed| service(seed).work(&secret)))
+        .await
+        .iter()
+        .sum();
     let seen = seen(&vendor);
     format!(
         "| {name} | {} | {} | {} | {unseen} of {} | {} |",

@@ -17,32 +17,64 @@ pub struct Peer {
 
 impl Drop for Peer {
     fn drop(&mut self) {
-        let _ = Command::new("sh").args(["-c", &format!("kill -KILL -{}", self.process.0.id())]).status();
+        let _ = Command::new("sh")
+            .args(["-c", &format!("kill -KILL -{}", self.process.0.id())])
+            .status();
     }
 }
 
 /// `ADDRESS` and `FOLDER` are filled in, in both `config` and `command`.
 async fn start(name: &str, cores: &str, site: Site, config: &str, command: &str) -> Peer {
     let address = format!("127.0.0.1:{}", free_port());
-    let fill = |text: &str| text.replace("ADDRESS", &address).replace("FOLDER", site.path(".").to_str().unwrap());
+    let fill = |text: &str| {
+        text.replace("ADDRESS", &address)
+            .replace("FOLDER", site.path(".").to_str().unwrap())
+    };
     site.write("config", fill(config));
-    let log = std::fs::OpenOptions::new().create(true).append(true).open(site.path("log")).unwrap();
+    let log = std::fs::OpenOptions::new()
+        .create(true)
+        .append(true)
+        .open(site.path("log"))
+        .unwrap();
     let mut process = Command::new("taskset");
-    process.args(["-c", cores]).args(command.split(' ').map(fill)).process_group(0).stdout(Stdio::null()).stderr(log);
+    process
+        .args(["-c", cores])
+        .args(command.split(' ').map(fill))
+        .process_group(0)
+        .stdout(Stdio::null())
+        .stderr(log);
     let mut process = Running(process.spawn().unwrap());
     until(&format!("{name} is up"), async || {
-        assert!(process.0.try_wait().unwrap().is_none(), "{}", std::fs::read_to_string(site.path("log")).unwrap());
+        assert!(
+            process.0.try_wait().unwrap().is_none(),
+            "{}",
+            std::fs::read_to_string(site.path("log")).unwrap()
+        );
         std::net::TcpStream::connect(&address).is_ok()
     })
     .await;
-    Peer { name: name.to_owned(), address, process, header: None, site }
+    Peer {
+        name: name.to_owned(),
+        address,
+        process,
+        header: None,
+        site,
+    }
 }
 
 /// `config` continues `[server]`.
 pub async fn sluicegate(name: &str, cores: &str, config: &str) -> Peer {
-    let config =
-        format!("[server]\nlisten = 'ADDRESS'\nadmin = '127.0.0.1:0'\nstate_dir = 'state'\nthreads = 1\n{config}");
-    start(name, cores, Site::new(""), &config, &format!("{BINARY} run --config FOLDER/config")).await
+    let config = format!(
+        "[server]\nlisten = 'ADDRESS'\nadmin = '127.0.0.1:0'\nstate_dir = 'state'\nthreads = 1\n{config}"
+    );
+    start(
+        name,
+        cores,
+        Site::new(""),
+        &config,
+        &format!("{BINARY} run --config FOLDER/config"),
+    )
+    .await
 }
 
 pub async fn nginx(name: &str, cores: &str, http: &str) -> Peer {
@@ -54,21 +86,35 @@ pub async fn nginx(name: &str, cores: &str, http: &str) -> Peer {
          http {{ {paths} access_log off; sendfile on; keepalive_requests 100000000; open_file_cache max=100;
          proxy_http_version 1.1; {http} }}"
     );
-    start(name, cores, Site::new(""), &config, "nginx -e stderr -c FOLDER/config").await
+    start(
+        name,
+        cores,
+        Site::new(""),
+        &config,
+        "nginx -e stderr -c FOLDER/config",
+    )
+    .await
 }
 
 /// Serves `/up/1k`, `/up/16k` and `/up/64k`, which may be cached, `/up/pass`, which may not, and a gigabyte at `/up/huge`.
 pub async fn origin(cores: &str) -> Peer {
-    let pass =
-        format!("location = /up/pass {{ add_header Cache-Control no-store; return 200 '{}'; }}", "x".repeat(1024));
+    let pass = format!(
+        "location = /up/pass {{ add_header Cache-Control no-store; return 200 '{}'; }}",
+        "x".repeat(1024)
+    );
     let server = format!(
         "server {{ listen ADDRESS; {pass} location /up/ {{ alias FOLDER/; add_header Cache-Control max-age=3600; }} }}"
     );
     let origin = nginx("origin", cores, &server).await;
     for size in [1, 16, 64] {
-        origin.site.write(&format!("{size}k"), vec![b'x'; size << 10]);
+        origin
+            .site
+            .write(&format!("{size}k"), vec![b'x'; size << 10]);
     }
-    std::fs::File::create(origin.site.path("huge")).unwrap().set_len(1 << 30).unwrap();
+    std::fs::File::create(origin.site.path("huge"))
+        .unwrap()
+        .set_len(1 << 30)
+        .unwrap();
     origin
 }
 
@@ -86,13 +132,23 @@ pub async fn proxies(origin: &str, cache: bool) -> Vec<Peer> {
          listen all\n bind ADDRESS\n http-reuse always\n{} server origin {origin}\n",
         only(" http-request cache-use all\n http-response cache-store all\n")
     );
-    let passing = if cache { "" } else { "sub vcl_recv { return (pass); }" };
+    let passing = if cache {
+        ""
+    } else {
+        "sub vcl_recv { return (pass); }"
+    };
     let for_varnish = format!("vcl 4.1; backend origin {{ .host = \"{origin}\"; }} {passing}\n");
-    let varnishd =
-        "varnishd -F -j none -n FOLDER/work -f FOLDER/config -a ADDRESS -T none -s malloc,64m -p thread_pools=1";
+    let varnishd = "varnishd -F -j none -n FOLDER/work -f FOLDER/config -a ADDRESS -T none -s malloc,64m -p thread_pools=1";
     vec![
         nginx("nginx", "0", &for_nginx).await,
-        start("HAProxy", "0", Site::new(""), &for_haproxy, "haproxy -db -f FOLDER/config").await,
+        start(
+            "HAProxy",
+            "0",
+            Site::new(""),
+            &for_haproxy,
+            "haproxy -db -f FOLDER/config",
+        )
+        .await,
         start("Varnish", "0", Site::new(""), &for_varnish, varnishd).await,
     ]
 }

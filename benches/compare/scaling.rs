@@ -5,7 +5,10 @@ use crate::support::*;
 use crate::{cpu_seconds, lists, median, megabytes, table};
 
 fn spent(gateway: &Gateway) -> [f64; 2] {
-    [cpu_seconds(gateway.child.id()) * 1000.0, megabytes(&gateway.child, "VmHWM")]
+    [
+        cpu_seconds(gateway.child.id()) * 1000.0,
+        megabytes(&gateway.child, "VmHWM"),
+    ]
 }
 
 async fn cost(gateway: &Gateway, work: impl Future) -> [f64; 2] {
@@ -16,12 +19,20 @@ async fn cost(gateway: &Gateway, work: impl Future) -> [f64; 2] {
 
 async fn list(items: usize) -> [f64; 2] {
     let vendor = lists::stocked(Kind::Firewall, items);
-    let gateway = Gateway::start(&format!("[upstreams.up]\n{}lists.max_pages = 1000", vendor.upstream_table())).await;
-    cost(&gateway, async { assert_eq!(gateway.up(OBJECTS).await.items().len(), items) }).await
+    let gateway = Gateway::start(&format!(
+        "[upstreams.up]\n{}lists.max_pages = 1000",
+        vendor.upstream_table()
+    ))
+    .await;
+    cost(&gateway, async {
+        assert_eq!(gateway.up(OBJECTS).await.items().len(), items)
+    })
+    .await
 }
 
 async fn queue(calls: usize) -> [f64; 2] {
-    let (script, gateway) = Script::behind("budget.concurrency = 8", |_, _| held(reply("200", ""))).await;
+    let (script, gateway) =
+        Script::behind("budget.concurrency = 8", |_, _| held(reply("200", ""))).await;
     let work = async {
         let mut waiting = Vec::new();
         for n in 0..calls {
@@ -31,7 +42,12 @@ async fn queue(calls: usize) -> [f64; 2] {
             }
         }
         script.release();
-        assert!(futures_util::future::join_all(waiting).await.iter().all(|got| got.as_ref().unwrap().status == 200));
+        assert!(
+            futures_util::future::join_all(waiting)
+                .await
+                .iter()
+                .all(|got| got.as_ref().unwrap().status == 200)
+        );
     };
     cost(&gateway, work).await
 }
@@ -39,8 +55,13 @@ async fn queue(calls: usize) -> [f64; 2] {
 /// Loading them, ten requests to each, and a scrape.
 async fn upstreams(count: usize) -> [f64; 2] {
     let (script, gateway) = Script::behind("", |_, _| reply("200", "")).await;
-    let tables: Vec<String> =
-        (0..count).map(|n| script.table("budget.limits = ['1000/h']").replace(".up]", &format!(".u{n}]"))).collect();
+    let tables: Vec<String> = (0..count)
+        .map(|n| {
+            script
+                .table("budget.limits = ['1000/h']")
+                .replace(".up]", &format!(".u{n}]"))
+        })
+        .collect();
     let work = async {
         gateway.reconfigure(&tables.concat()).await;
         for n in 0..count * 10 {

@@ -16,9 +16,16 @@ pub async fn run() {
             descriptors = descriptors.max(chaos.gateway.metric("process_open_fds", &[]).await);
         }
         let most = resident.iter().copied().fold(0.0, f64::max);
-        println!("| {minute} | {:.0} | {most:.0} | {descriptors} |", median(resident));
+        println!(
+            "| {minute} | {:.0} | {most:.0} | {descriptors} |",
+            median(resident)
+        );
     }
     chaos.settle().await;
     tokio::time::sleep(Duration::from_secs(2)).await;
-    println!("\nDescriptors: {before} before, {} after. Outcomes: {:?}", chaos.settle().await, chaos.outcomes.lock());
+    println!(
+        "\nDescriptors: {before} before, {} after. Outcomes: {:?}",
+        chaos.settle().await,
+        chaos.outcomes.lock()
+    );
 }

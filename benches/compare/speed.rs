@@ -33,15 +33,35 @@ async fn load(peer: &Peer, path: &str, seconds: u32) -> Run {
     wrk.args(peer.header.iter().flat_map(|header| ["-H", header]));
     let before = cpu_seconds(peer.process.0.id());
     let (worked, printed) = output(wrk).await;
-    assert!(worked && !printed.contains("Non-2xx") && !printed.contains("Socket errors"), "{}: {printed}", peer.name);
-    let word =
-        |marker, at| printed.lines().find(|line| line.contains(marker)).unwrap().split_whitespace().nth(at).unwrap();
+    assert!(
+        worked && !printed.contains("Non-2xx") && !printed.contains("Socket errors"),
+        "{}: {printed}",
+        peer.name
+    );
+    let word = |marker, at| {
+        printed
+            .lines()
+            .find(|line| line.contains(marker))
+            .unwrap()
+            .split_whitespace()
+            .nth(at)
+            .unwrap()
+    };
     let p99 = word(" 99%", 1);
     let (number, unit) = p99.split_at(p99.find(char::is_alphabetic).unwrap());
-    let scale = [("us", 0.001), ("ms", 1.0), ("s", 1000.0)].iter().find(|(name, _)| *name == unit).unwrap().1;
+    let scale = [("us", 0.001), ("ms", 1.0), ("s", 1000.0)]
+        .iter()
+        .find(|(name, _)| *name == unit)
+        .unwrap()
+        .1;
     std::fs::write(peer.site.path("log"), "").unwrap();
-    let cpu_micros = (cpu_seconds(peer.process.0.id()) - before) * 1e6 / word("requests in", 0).parse::<f64>().unwrap();
-    Run { rate: word("Requests/sec", 1).parse().unwrap(), p99_ms: number.parse::<f64>().unwrap() * scale, cpu_micros }
+    let cpu_micros = (cpu_seconds(peer.process.0.id()) - before) * 1e6
+        / word("requests in", 0).parse::<f64>().unwrap();
+    Run {
+        rate: word("Requests/sec", 1).parse().unwrap(),
+        p99_ms: number.parse::<f64>().unwrap() * scale,
+        cpu_micros,
+    }
 }
 
 /// The first three are the other proxies, the fourth is the gateway, and any more are variants of it.
@@ -57,14 +77,24 @@ async fn compare(peers: &[Peer], path: &str) {
         rounds.extend((round > 0).then_some(runs));
     }
     let of = |figure: &dyn Fn(&[Run]) -> f64| median(rounds.iter().map(|runs| figure(runs)));
-    let fastest = (0..3).max_by(|a, b| of(&|runs| runs[*a].rate).total_cmp(&of(&|runs| runs[*b].rate))).unwrap();
-    table(&format!("{path} | requests/s | ratio | p99 ms | CPU µs a request"));
+    let fastest = (0..3)
+        .max_by(|a, b| of(&|runs| runs[*a].rate).total_cmp(&of(&|runs| runs[*b].rate)))
+        .unwrap();
+    table(&format!(
+        "{path} | requests/s | ratio | p99 ms | CPU µs a request"
+    ));
     for (at, peer) in peers.iter().enumerate() {
         let base = if at > 3 { 3 } else { fastest };
-        let [rate, p99, cpu] =
-            [of(&|runs| runs[at].rate), of(&|runs| runs[at].p99_ms), of(&|runs| runs[at].cpu_micros)];
+        let [rate, p99, cpu] = [
+            of(&|runs| runs[at].rate),
+            of(&|runs| runs[at].p99_ms),
+            of(&|runs| runs[at].cpu_micros),
+        ];
         let ratio = of(&|runs| runs[at].rate / runs[base].rate);
-        println!("| {} | {rate:.0} | {ratio:.2}x {} | {p99:.2} | {cpu:.1} |", peer.name, peers[base].name);
+        println!(
+            "| {} | {rate:.0} | {ratio:.2}x {} | {p99:.2} | {cpu:.1} |",
+            peer.name, peers[base].name
+        );
     }
 }
 
@@ -74,19 +104,37 @@ fn upstream(origin: &Peer) -> String {
 
 pub async fn hits() {
     let origin = peers::origin("1").await;
-    let (mut all, upstream) = (peers::proxies(&origin.address, true).await, upstream(&origin));
-    all.push(peers::sluicegate("Sluicegate", "0", &format!("access_log = false\n{upstream}")).await);
+    let (mut all, upstream) = (
+        peers::proxies(&origin.address, true).await,
+        upstream(&origin),
+    );
+    all.push(
+        peers::sluicegate(
+            "Sluicegate",
+            "0",
+            &format!("access_log = false\n{upstream}"),
+        )
+        .await,
+    );
     let pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
     origin.site.write("issuer.pem", pair.public_key_pem());
     let claims = json!({ "iss": "i", "aud": "a", "sub": "s", "exp": jsonwebtoken::get_current_timestamp() + 3600 });
     let key = jsonwebtoken::EncodingKey::from_ec_pem(pair.serialize_pem().as_bytes()).unwrap();
-    let jwt = jsonwebtoken::encode(&jsonwebtoken::Header::new(jsonwebtoken::Algorithm::ES256), &claims, &key).unwrap();
+    let jwt = jsonwebtoken::encode(
+        &jsonwebtoken::Header::new(jsonwebtoken::Algorithm::ES256),
+        &claims,
+        &key,
+    )
+    .unwrap();
     let (secret, file) = ("k".repeat(32), origin.site.path("issuer.pem"));
     let callers = format!(
         "{upstream}[callers.a]\nkey = '{secret}'\njwt_subject = 's'\nallow = ['GET up/**']\n\
          [jwt]\nissuer = 'i'\naudience = 'a'\npublic_key_file = {file:?}"
     );
-    for (name, credential) in [("with a key and the access log", &secret), ("with a JWT and the access log", &jwt)] {
+    for (name, credential) in [
+        ("with a key and the access log", &secret),
+        ("with a JWT and the access log", &jwt),
+    ] {
         let mut peer = peers::sluicegate(name, "0", &callers).await;
         peer.header = Some(format!("Authorization: Bearer {credential}"));
         all.push(peer);
@@ -107,7 +155,10 @@ pub async fn pass_through() {
         peers::sluicegate(
             "Sluicegate",
             "0",
-            &format!("access_log = false\n{}cache.enabled = false", upstream(&origin)),
+            &format!(
+                "access_log = false\n{}cache.enabled = false",
+                upstream(&origin)
+            ),
         )
         .await,
     );
@@ -116,7 +167,10 @@ pub async fn pass_through() {
 
 /// Three replicas, Redis, the origin and wrk all share the two cores.
 pub async fn permits() {
-    let (origin, redis) = (peers::origin("0,1").await, RedisServer::start(free_port(), "").await);
+    let (origin, redis) = (
+        peers::origin("0,1").await,
+        RedisServer::start(free_port(), "").await,
+    );
     let config = format!(
         "access_log = false\n{}cache.enabled = false\nbudget.limits = ['1000000/s', '1000000000/h']\n\
          [store]\nredis_url = '{}'\nsecret = 'sixteen characters'",
@@ -127,14 +181,29 @@ pub async fn permits() {
     for _ in 0..3 {
         replicas.push(peers::sluicegate("replica", "0,1", &config).await);
     }
-    until("the fleet serves", async || Ask::new("GET", &replicas[2].address, "/up/pass").await.status == 200).await;
+    until("the fleet serves", async || {
+        Ask::new("GET", &replicas[2].address, "/up/pass")
+            .await
+            .status
+            == 200
+    })
+    .await;
     table("replicas under load | permits/s | p99 ms | Redis's share of a core");
     for count in [1, 3] {
         let before = cpu_seconds(redis.child.id());
-        let runs =
-            futures_util::future::join_all(replicas[..count].iter().map(|replica| load(replica, "/up/pass", 10))).await;
-        let (rate, p99) =
-            (runs.iter().map(|run| run.rate).sum::<f64>(), runs.iter().map(|run| run.p99_ms).fold(0.0, f64::max));
-        println!("| {count} | {rate:.0} | {p99:.0} | {:.0}% |", (cpu_seconds(redis.child.id()) - before) * 10.0);
+        let runs = futures_util::future::join_all(
+            replicas[..count]
+                .iter()
+                .map(|replica| load(replica, "/up/pass", 10)),
+        )
+        .await;
+        let (rate, p99) = (
+            runs.iter().map(|run| run.rate).sum::<f64>(),
+            runs.iter().map(|run| run.p99_ms).fold(0.0, f64::max),
+        );
+        println!(
+            "| {count} | {rate:.0} | {p99:.0} | {:.0}% |",
+            (cpu_seconds(redis.child.id()) - before) * 10.0
+        );
     }
 }

@@ -43,14 +43,27 @@ impl Handler for Admin {
 async fn answer(control: &dyn Control, port: &Port, request: &Parts) -> Result<Reply, Problem> {
     let snapshot = &control.snapshot();
     let ok = |kind, body: String| Ok(Reply::new(StatusCode::OK, kind, body));
-    let method = if request.method == Method::HEAD { "GET" } else { request.method.as_str() };
+    let method = if request.method == Method::HEAD {
+        "GET"
+    } else {
+        request.method.as_str()
+    };
     match (method, request.uri.path()) {
         ("GET", "/healthz") => return ok(TEXT, "ok\n".into()),
         ("GET", "/readyz") if control.process_status().draining => {
-            return Ok(Reply::new(StatusCode::SERVICE_UNAVAILABLE, TEXT, "draining\n"));
+            return Ok(Reply::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                TEXT,
+                "draining\n",
+            ));
         }
         ("GET", "/readyz") => return ok(TEXT, "ready\n".into()),
-        ("GET", "/metrics") => return ok(prometheus::TEXT_FORMAT, gauges::exposition(&Status::of(control, snapshot))),
+        ("GET", "/metrics") => {
+            return ok(
+                prometheus::TEXT_FORMAT,
+                gauges::exposition(&Status::of(control, snapshot)),
+            );
+        }
         _ => {}
     }
     if let Err(problem) = admit(snapshot, port, request) {
@@ -82,20 +95,28 @@ fn admit(snapshot: &Snapshot, port: &Port, request: &Parts) -> Result<(), Proble
     let server = &snapshot.config.server;
     let Some(key) = &server.admin_key else {
         if !port.is_loopback() {
-            return Err(Code::NotAllowed.because("Off loopback this needs an admin key. Set `server.admin_key`."));
+            return Err(Code::NotAllowed
+                .because("Off loopback this needs an admin key. Set `server.admin_key`."));
         }
         browser::check_host(request, &server.hosts)?;
-        return if request.method.is_safe() { Ok(()) } else { browser::check_origin(request) };
+        return if request.method.is_safe() {
+            Ok(())
+        } else {
+            browser::check_origin(request)
+        };
     };
     let basic = fields::basic_credentials(&request.headers).map(|(_, password)| password);
     let given = fields::authorization(&request.headers, "bearer").or(basic.as_deref());
     if given.map(KeyDigest::of) != Some(KeyDigest::of(key.expose().trim())) {
-        return Err(
-            Code::Unauthenticated.because("Send `server.admin_key` as `Authorization: Bearer`, or as the password.")
-        );
+        return Err(Code::Unauthenticated
+            .because("Send `server.admin_key` as `Authorization: Bearer`, or as the password."));
     }
     // A browser that remembers the key would send it for any page.
-    if request.method.is_safe() { Ok(()) } else { browser::check_origin(request) }
+    if request.method.is_safe() {
+        Ok(())
+    } else {
+        browser::check_origin(request)
+    }
 }
 
 async fn purge(snapshot: &Snapshot, target: &str) -> Result<Reply, Problem> {
@@ -119,15 +140,28 @@ async fn purge(snapshot: &Snapshot, target: &str) -> Result<Reply, Problem> {
         .filter(|upstream| name.as_ref().is_none_or(|name| *name == upstream.name))
         .collect();
     if chosen.is_empty() {
-        return Err(Code::UnknownUpstream.because("`upstream` names no upstream. /status lists them."));
+        return Err(
+            Code::UnknownUpstream.because("`upstream` names no upstream. /status lists them.")
+        );
     }
     for upstream in &chosen {
-        upstream.cache.purge(&prefix.clone().map_or(Outdated::Everything, Outdated::Prefix)).await?;
+        upstream
+            .cache
+            .purge(
+                &prefix
+                    .clone()
+                    .map_or(Outdated::Everything, Outdated::Prefix),
+            )
+            .await?;
         // The path may have been copied from a caller's URL, and purging too much does no harm.
-        if let Some(rest) =
-            prefix.as_ref().and_then(|prefix| prefix.strip_prefix(&format!("/{}", upstream.name.to_lowercase())))
+        if let Some(rest) = prefix
+            .as_ref()
+            .and_then(|prefix| prefix.strip_prefix(&format!("/{}", upstream.name.to_lowercase())))
         {
-            upstream.cache.purge(&Outdated::Prefix(rest.to_owned())).await?;
+            upstream
+                .cache
+                .purge(&Outdated::Prefix(rest.to_owned()))
+                .await?;
         }
     }
     Ok(Reply::json(

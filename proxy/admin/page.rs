@@ -30,8 +30,14 @@ pub fn reply(status: &Status) -> Reply {
             }
         }
     };
-    let mut reply = Reply::new(StatusCode::OK, "text/html; charset=utf-8", page.into_string());
-    reply.headers.insert(header::CONTENT_SECURITY_POLICY, value(POLICY));
+    let mut reply = Reply::new(
+        StatusCode::OK,
+        "text/html; charset=utf-8",
+        page.into_string(),
+    );
+    reply
+        .headers
+        .insert(header::CONTENT_SECURITY_POLICY, value(POLICY));
     reply
 }
 
@@ -144,11 +150,19 @@ fn fleet_card(fleet: &FleetStatus) -> Markup {
 }
 
 fn count(number: u64) -> String {
-    if number < 1000 { number.to_string() } else { format!("{},{:03}", count(number / 1000), number % 1000) }
+    if number < 1000 {
+        number.to_string()
+    } else {
+        format!("{},{:03}", count(number / 1000), number % 1000)
+    }
 }
 
 fn bytes(number: u64) -> String {
-    if number < 1 << 20 { format!("{} KiB", number.div_ceil(1024)) } else { format!("{} MiB", count(number >> 20)) }
+    if number < 1 << 20 {
+        format!("{} KiB", number.div_ceil(1024))
+    } else {
+        format!("{} MiB", count(number >> 20))
+    }
 }
 
 fn span(seconds: f64) -> String {

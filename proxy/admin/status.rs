@@ -34,13 +34,30 @@ pub struct UpstreamStatus {
 
 impl Status {
     pub fn of(control: &dyn Control, snapshot: &Snapshot) -> Status {
-        let upstreams = snapshot.upstreams.iter().map(|(name, upstream)| (name.clone(), UpstreamStatus::of(upstream)));
-        Status { version: env!("CARGO_PKG_VERSION"), process: control.process_status(), upstreams: upstreams.collect() }
+        let upstreams = snapshot
+            .upstreams
+            .iter()
+            .map(|(name, upstream)| (name.clone(), UpstreamStatus::of(upstream)));
+        Status {
+            version: env!("CARGO_PKG_VERSION"),
+            process: control.process_status(),
+            upstreams: upstreams.collect(),
+        }
     }
 }
 
 impl UpstreamStatus {
-    fn of(Upstream { config, origin, session, budget, meters, cache, .. }: &Upstream) -> UpstreamStatus {
+    fn of(
+        Upstream {
+            config,
+            origin,
+            session,
+            budget,
+            meters,
+            cache,
+            ..
+        }: &Upstream,
+    ) -> UpstreamStatus {
         UpstreamStatus {
             url: origin.to_string(),
             preset: config.preset.clone(),

@@ -44,7 +44,12 @@ pub struct ReadyCall<'a> {
 
 impl<'a> QueuePlace<'a> {
     pub fn new(context: &'a Arc<RequestContext>, max_wait: Duration) -> QueuePlace<'a> {
-        QueuePlace { context, unwanted: &context.unwanted, max_wait, place: PLACES.fetch_add(1, Relaxed) }
+        QueuePlace {
+            context,
+            unwanted: &context.unwanted,
+            max_wait,
+            place: PLACES.fetch_add(1, Relaxed),
+        }
     }
 
     pub fn patience(&self) -> Duration {
@@ -59,7 +64,12 @@ impl Dispatcher {
         terms: &config::Budget,
         meters: Arc<Meters>,
     ) -> Dispatcher {
-        Dispatcher { budget, transport, terms: terms.clone(), meters }
+        Dispatcher {
+            budget,
+            transport,
+            terms: terms.clone(),
+            meters,
+        }
     }
 
     pub fn close_idle_connections(&self) {
@@ -73,7 +83,9 @@ impl Dispatcher {
             return Err(exhausted(wait(false)));
         }
         match place.context.patience {
-            Some(_) if wait(true) > place.context.patience_within(Duration::MAX) => Err(exhausted(wait(true))),
+            Some(_) if wait(true) > place.context.patience_within(Duration::MAX) => {
+                Err(exhausted(wait(true)))
+            }
             _ => Ok(()),
         }
     }
@@ -86,18 +98,37 @@ impl Dispatcher {
         reuse: bool,
     ) -> Result<ReadyCall<'a>, Problem> {
         let permit = self.permit(call, place).await?;
-        let connection = self.transport.connect(call.is_write(), reuse).await.map_err(|failure| {
-            self.meters.note_error(&failure.to_string());
-            let mut problem = failure.problem(false);
-            problem.detail += if call.is_write() { " Nothing was sent." } else { "" };
-            problem
-        })?;
-        Ok(ReadyCall { dispatcher: self, context: place.context, permit, connection })
+        let connection = self
+            .transport
+            .connect(call.is_write(), reuse)
+            .await
+            .map_err(|failure| {
+                self.meters.note_error(&failure.to_string());
+                let mut problem = failure.problem(false);
+                problem.detail += if call.is_write() {
+                    " Nothing was sent."
+                } else {
+                    ""
+                };
+                problem
+            })?;
+        Ok(ReadyCall {
+            dispatcher: self,
+            context: place.context,
+            permit,
+            connection,
+        })
     }
 
     async fn permit(&self, call: &Call, place: &mut QueuePlace<'_>) -> Result<Permit, Problem> {
         let context = place.context;
-        let rank = || if call.purpose.is_session() { Rank::Session } else { Rank::Caller(context.priority()) };
+        let rank = || {
+            if call.purpose.is_session() {
+                Rank::Session
+            } else {
+                Rank::Caller(context.priority())
+            }
+        };
         let write = call.is_write() && !call.purpose.is_session();
         if place.unwanted.is_cancelled() {
             return Err(Problem::caller_gone());
@@ -136,7 +167,9 @@ impl Dispatcher {
         self.meters.queued(waited);
         outcome.map_err(|mut problem| {
             if problem.code == Code::BudgetExhausted && self.budget.is_paused() {
-                problem.detail.insert_str(0, "The vendor answered 429, so its calls are paused. ");
+                problem
+                    .detail
+                    .insert_str(0, "The vendor answered 429, so its calls are paused. ");
             }
             problem
         })
@@ -157,7 +190,12 @@ impl ReadyCall<'_> {
         purpose: Purpose,
         timeout: Duration,
     ) -> Result<Incoming, Failure> {
-        let ReadyCall { dispatcher, context, mut permit, mut connection } = self;
+        let ReadyCall {
+            dispatcher,
+            context,
+            mut permit,
+            mut connection,
+        } = self;
         context.charge(|cost| cost.calls += 1);
         let began = clock::now();
         permit.began = Some(began);
@@ -168,13 +206,22 @@ impl ReadyCall<'_> {
         context.charge(|cost| cost.vendor += at.since(began));
         match &mut outcome {
             Ok(incoming) => {
-                let signals = Signals::read(&dispatcher.terms, incoming.status, &incoming.headers, at);
-                dispatcher.budget.report(permit.ticket, Event::Answered { at, signals });
+                let signals =
+                    Signals::read(&dispatcher.terms, incoming.status, &incoming.headers, at);
+                dispatcher
+                    .budget
+                    .report(permit.ticket, Event::Answered { at, signals });
                 incoming.hold(permit);
             }
             Err(failure) => dispatcher.meters.note_error(&failure.to_string()),
         }
-        dispatcher.meters.called(&context.caller, purpose, outcome.as_ref().ok().map(|reply| reply.status), began, at);
+        dispatcher.meters.called(
+            &context.caller,
+            purpose,
+            outcome.as_ref().ok().map(|reply| reply.status),
+            began,
+            at,
+        );
         outcome
     }
 }

@@ -88,7 +88,14 @@ impl Edge {
     }
 
     /// `unanswered` are our other calls that may have been counted too.
-    pub fn observe(&mut self, call: Arrival, first: bool, unanswered: &[Arrival], period: Duration, crowded: bool) {
+    pub fn observe(
+        &mut self,
+        call: Arrival,
+        first: bool,
+        unanswered: &[Arrival],
+        period: Duration,
+        crowded: bool,
+    ) {
         self.spread(call.by, period);
         if !first && self.is_known() && self.was_alone(call, unanswered, period) {
             self.forget();
@@ -100,7 +107,11 @@ impl Edge {
         }
         self.recent.push_front(this);
         self.recent.truncate(REMEMBERED);
-        self.tries = if self.is_known() { 0 } else { self.tries + u32::from(crowded) };
+        self.tries = if self.is_known() {
+            0
+        } else {
+            self.tries + u32::from(crowded)
+        };
         if self.tries > TRIES {
             self.tries = 0;
             self.resting_until = call.by + REST;
@@ -118,7 +129,9 @@ impl Edge {
         }
         let from = tick(earlier.from, period);
         let to = tick(later.by, period);
-        self.keep_only(|edge, phase| edge.is_possible(phase) && (phase + PHASES - from % PHASES) % PHASES <= to - from);
+        self.keep_only(|edge, phase| {
+            edge.is_possible(phase) && (phase + PHASES - from % PHASES) % PHASES <= to - from
+        });
         self.pairs = self.pairs.saturating_add(1);
         self.fixed |= earlier_first;
         if self.excluded == [u64::MAX; 4] {
@@ -129,7 +142,9 @@ impl Edge {
     /// Whether, by what was learnt, no other call of ours can have shared a window with `call`.
     fn was_alone(&self, call: Arrival, unanswered: &[Arrival], period: Duration) -> bool {
         let now = tick(call.from, period);
-        let opened = (now.saturating_sub(PHASES)..now).find(|tick| self.is_possible(*tick)).unwrap_or(0);
+        let opened = (now.saturating_sub(PHASES)..now)
+            .find(|tick| self.is_possible(*tick))
+            .unwrap_or(0);
         let mut others = self.recent.iter().map(|(other, _)| other).chain(unanswered);
         !others.any(|other| other.by >= start_of(opened, period) && other.from <= call.by)
     }
@@ -141,9 +156,18 @@ impl Edge {
         }
         self.spread_at = now;
         for _ in 0..steps.min(PHASES / 2) {
-            self.keep_only(|edge, phase| (phase + PHASES - 1..=phase + PHASES + 1).any(|near| edge.is_possible(near)));
+            self.keep_only(|edge, phase| {
+                (phase + PHASES - 1..=phase + PHASES + 1).any(|near| edge.is_possible(near))
+            });
         }
-        if self.is_known() && self.excluded.iter().map(|bits| bits.count_ones()).sum::<u32>() < PHASES as u32 / 4 {
+        if self.is_known()
+            && self
+                .excluded
+                .iter()
+                .map(|bits| bits.count_ones())
+                .sum::<u32>()
+                < PHASES as u32 / 4
+        {
             self.forget();
         }
     }

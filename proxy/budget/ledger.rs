@@ -73,11 +73,17 @@ pub enum Gate {
 
 impl Ledger {
     pub fn advance(&mut self, now: Moment) {
-        self.windows.iter_mut().for_each(|window| window.advance(now));
+        self.windows
+            .iter_mut()
+            .for_each(|window| window.advance(now));
     }
 
     pub fn longest_period(&self) -> Duration {
-        self.windows.iter().map(|window| window.period).max().unwrap_or_default()
+        self.windows
+            .iter()
+            .map(|window| window.period)
+            .max()
+            .unwrap_or_default()
     }
 
     pub fn is_open(&self, ticket: u64) -> bool {
@@ -85,7 +91,10 @@ impl Ledger {
     }
 
     pub fn open_calls_of(&self, owner: u64) -> usize {
-        self.open.values().filter(|ticket| ticket.owner == owner).count()
+        self.open
+            .values()
+            .filter(|ticket| ticket.owner == owner)
+            .count()
     }
 
     pub(super) fn skew(&self) -> Skew {
@@ -93,7 +102,9 @@ impl Ledger {
     }
 
     pub(super) fn enforced(&self) -> impl Iterator<Item = &Window> {
-        self.windows.iter().filter(|window| window.configured.is_some())
+        self.windows
+            .iter()
+            .filter(|window| window.configured.is_some())
     }
 
     pub fn guard(&self, terms: &Budget, now: Moment) -> Duration {
@@ -101,12 +112,18 @@ impl Ledger {
             return terms.guard.0;
         }
         terms.guard.0
-            + self.extra_guard.mul_f64(0.5_f64.powf(now.since(self.paused_at).div_duration_f64(GUARD_HALF_LIFE)))
+            + self
+                .extra_guard
+                .mul_f64(0.5_f64.powf(now.since(self.paused_at).div_duration_f64(GUARD_HALF_LIFE)))
     }
 
     fn reserve(window: &Window, terms: &Budget, priority: Priority) -> u32 {
         let applies = priority == Priority::Low && window.period >= LONG;
-        if applies { (f64::from(window.limit()) * terms.reserve.0 + 1e-9) as u32 } else { 0 }
+        if applies {
+            (f64::from(window.limit()) * terms.reserve.0 + 1e-9) as u32
+        } else {
+            0
+        }
     }
 
     /// When the `nth` call from now can go, if the ones before it go as soon as they can.
@@ -115,24 +132,53 @@ impl Ledger {
     }
 
     /// The same, by the windows of at least `shortest`.
-    pub fn turn_within(&self, shortest: Duration, terms: &Budget, priority: Priority, nth: u64, now: Moment) -> Moment {
+    pub fn turn_within(
+        &self,
+        shortest: Duration,
+        terms: &Budget,
+        priority: Priority,
+        nth: u64,
+        now: Moment,
+    ) -> Moment {
         let start = now.max(self.paused_until);
-        let free_at =
-            |window: &Window, from: Moment| window.free_at(Arrival { from, by: from + self.lag }, self.skew());
-        let turns = self.enforced().filter(|window| window.period >= shortest).map(|window| {
-            let usable = u64::from(window.limit().saturating_sub(Ledger::reserve(window, terms, priority))).max(1);
-            let laps = nth.saturating_sub(1) / usable;
-            let place = nth.saturating_sub(1) % usable + 1;
-            let first = match (window.taken() + u64::from(self.unwritten) + place).saturating_sub(usable) {
-                0 => start,
-                needed => start.max(window.freed_by(needed, (free_at(window, now), self.unwritten))),
-            };
-            let lap = if window.utc || window.edge.is_known() { window.period } else { window.period + self.lag };
-            match u32::try_from(laps).unwrap_or(u32::MAX) {
-                0 => first,
-                laps => free_at(window, first) + lap.saturating_mul(laps - 1),
-            }
-        });
+        let free_at = |window: &Window, from: Moment| {
+            window.free_at(
+                Arrival {
+                    from,
+                    by: from + self.lag,
+                },
+                self.skew(),
+            )
+        };
+        let turns =
+            self.enforced()
+                .filter(|window| window.period >= shortest)
+                .map(|window| {
+                    let usable = u64::from(
+                        window
+                            .limit()
+                            .saturating_sub(Ledger::reserve(window, terms, priority)),
+                    )
+                    .max(1);
+                    let laps = nth.saturating_sub(1) / usable;
+                    let place = nth.saturating_sub(1) % usable + 1;
+                    let first = match (window.taken() + u64::from(self.unwritten) + place)
+                        .saturating_sub(usable)
+                    {
+                        0 => start,
+                        needed => start
+                            .max(window.freed_by(needed, (free_at(window, now), self.unwritten))),
+                    };
+                    let lap = if window.utc || window.edge.is_known() {
+                        window.period
+                    } else {
+                        window.period + self.lag
+                    };
+                    match u32::try_from(laps).unwrap_or(u32::MAX) {
+                        0 => first,
+                        laps => free_at(window, first) + lap.saturating_mul(laps - 1),
+                    }
+                });
         turns.max().unwrap_or(start)
     }
 
@@ -143,14 +189,23 @@ impl Ledger {
             return Gate::Until(turn);
         }
         let taken = i64::from(self.unwritten) + i64::from(others);
-        let tight =
-            self.enforced().any(|window| window.room() - taken <= Ledger::reserve(window, terms, priority).into());
-        let full = terms.concurrency.is_some_and(|cap| self.open.len() + others as usize >= cap as usize);
-        if tight || full { Gate::Busy } else { Gate::Open }
+        let tight = self
+            .enforced()
+            .any(|window| window.room() - taken <= Ledger::reserve(window, terms, priority).into());
+        let full = terms
+            .concurrency
+            .is_some_and(|cap| self.open.len() + others as usize >= cap as usize);
+        if tight || full {
+            Gate::Busy
+        } else {
+            Gate::Open
+        }
     }
 
     pub fn takes_writes(&self, terms: &Budget, others: u32) -> bool {
-        terms.write_concurrency.is_none_or(|cap| self.writes + others < cap)
+        terms
+            .write_concurrency
+            .is_none_or(|cap| self.writes + others < cap)
     }
 
     /// Notes that a call had to wait for a window.
@@ -165,11 +220,23 @@ impl Ledger {
                 && now < self.crowded_at + window.period * 2
                 && self.lag > window.period / 50
         });
-        learning.map(|window| self.granted_at + window.period / window.limit()).max().unwrap_or_default()
+        learning
+            .map(|window| self.granted_at + window.period / window.limit())
+            .max()
+            .unwrap_or_default()
     }
 
     pub fn grant(&mut self, id: u64, owner: u64, write: bool, now: Moment) {
-        self.admit(id, Ticket { owner, write, arrival: None, answered: false, slots: Vec::new() });
+        self.admit(
+            id,
+            Ticket {
+                owner,
+                write,
+                arrival: None,
+                answered: false,
+                slots: Vec::new(),
+            },
+        );
         self.granted_at = now;
     }
 
@@ -181,7 +248,9 @@ impl Ledger {
 
     pub(super) fn end(&mut self, id: u64) {
         if let Some(ticket) = self.open.remove(&id) {
-            self.unwritten = self.unwritten.saturating_sub(ticket.arrival.is_none().into());
+            self.unwritten = self
+                .unwritten
+                .saturating_sub(ticket.arrival.is_none().into());
             self.writes = self.writes.saturating_sub(ticket.write.into());
             self.weigh_doubt();
         }
@@ -192,7 +261,13 @@ impl Ledger {
         match event {
             Event::Written { began, ended } => {
                 self.advance(*began);
-                self.written(id, Arrival { from: *began, by: *ended + self.guard(terms, *ended) });
+                self.written(
+                    id,
+                    Arrival {
+                        from: *began,
+                        by: *ended + self.guard(terms, *ended),
+                    },
+                );
             }
             Event::Answered { at, signals } => self.answered(terms, id, *at, signals),
             Event::Ended => self.end(id),
@@ -201,34 +276,65 @@ impl Ledger {
 
     pub(super) fn written(&mut self, id: u64, call: Arrival) {
         let skew = self.skew();
-        if let Some(ticket) = self.open.get_mut(&id).filter(|ticket| ticket.arrival.is_none()) {
+        if let Some(ticket) = self
+            .open
+            .get_mut(&id)
+            .filter(|ticket| ticket.arrival.is_none())
+        {
             ticket.arrival = Some(call);
-            ticket.slots = self.windows.iter_mut().map(|window| window.hold(1, window.free_at(call, skew))).collect();
+            ticket.slots = self
+                .windows
+                .iter_mut()
+                .map(|window| window.hold(1, window.free_at(call, skew)))
+                .collect();
             self.unwritten = self.unwritten.saturating_sub(1);
         }
     }
 
     fn answered(&mut self, terms: &Budget, id: u64, at: Moment, signals: &Signals) {
-        let Some(ticket) = self.open.get_mut(&id).filter(|ticket| !ticket.answered) else { return };
-        let Some(mut call) = ticket.arrival else { return };
+        let Some(ticket) = self.open.get_mut(&id).filter(|ticket| !ticket.answered) else {
+            return;
+        };
+        let Some(mut call) = ticket.arrival else {
+            return;
+        };
         ticket.answered = true;
         call.by = call.by.min(at).max(call.from);
         let slots = std::mem::take(&mut ticket.slots);
-        self.lag =
-            if self.lag.is_zero() { call.by.since(call.from) } else { (self.lag * 3 + call.by.since(call.from)) / 4 };
+        self.lag = if self.lag.is_zero() {
+            call.by.since(call.from)
+        } else {
+            (self.lag * 3 + call.by.since(call.from)) / 4
+        };
         if let Some(date) = signals.date {
             self.read_clock((date.offset_from(at), (date + SECOND).offset_from(call.from)));
         }
         let skew = self.skew();
-        let unanswered: Vec<Arrival> =
-            if signals.readings.is_empty() { Vec::new() } else { unanswered(&self.open).collect() };
+        let unanswered: Vec<Arrival> = if signals.readings.is_empty() {
+            Vec::new()
+        } else {
+            unanswered(&self.open).collect()
+        };
         for (window, slot) in self.windows.iter_mut().zip(slots) {
-            if let Some(reading) = signals.readings.iter().find(|reading| reading.period == window.period) {
+            if let Some(reading) = signals
+                .readings
+                .iter()
+                .find(|reading| reading.period == window.period)
+            {
                 window.hear(reading, call, slot, at, &unanswered, skew);
-                if let Some(left) = reading.remaining.filter(|_| !window.utc && window.period <= LEARNABLE) {
+                if let Some(left) = reading
+                    .remaining
+                    .filter(|_| !window.utc && window.period <= LEARNABLE)
+                {
                     let first = reading.limit.unwrap_or(window.limit()) == left.saturating_add(1);
                     let crowded = at < self.crowded_at + window.period * 2;
-                    window.edge.observe(call, first && signals.refusal.is_none(), &unanswered, window.period, crowded);
+                    window.edge.observe(
+                        call,
+                        first && signals.refusal.is_none(),
+                        &unanswered,
+                        window.period,
+                        crowded,
+                    );
                 }
             }
             window.refine(slot, window.free_at(call, skew));
@@ -242,34 +348,58 @@ impl Ledger {
     }
 
     fn weigh_doubt(&mut self) {
-        self.windows.iter_mut().for_each(|window| window.weigh_doubt(unanswered(&self.open)));
+        self.windows
+            .iter_mut()
+            .for_each(|window| window.weigh_doubt(unanswered(&self.open)));
     }
 
     /// Narrows what is known of the vendor's clock, or starts again if it has moved.
     fn read_clock(&mut self, seen: Skew) {
-        let narrowed = self.skew.map(|known| (known.0.max(seen.0), known.1.min(seen.1)));
-        self.skew = Some(narrowed.filter(|(least, most)| least <= most).unwrap_or(seen));
+        let narrowed = self
+            .skew
+            .map(|known| (known.0.max(seen.0), known.1.min(seen.1)));
+        self.skew = Some(
+            narrowed
+                .filter(|(least, most)| least <= most)
+                .unwrap_or(seen),
+        );
     }
 
     fn pause(&mut self, terms: &Budget, refusal: Refusal, call: Arrival, at: Moment) {
         // Calls that were already under way at the last 429 tell nothing new.
         if call.from >= self.paused_at {
             let guard = self.guard(terms, at);
-            let long_spent = self.enforced().any(|window| window.period >= LONG && window.room() <= 0);
-            let widened = if long_spent { guard } else { (guard * 2).max(SECOND / 20).min(MAX_GUARD).max(guard) };
+            let long_spent = self
+                .enforced()
+                .any(|window| window.period >= LONG && window.room() <= 0);
+            let widened = if long_spent {
+                guard
+            } else {
+                (guard * 2).max(SECOND / 20).min(MAX_GUARD).max(guard)
+            };
             self.extra_guard = widened.saturating_sub(terms.guard.0);
             self.paused_at = at;
             self.refusals = self.refusals.saturating_add(1);
         }
-        self.windows.iter_mut().for_each(|window| window.edge.forget());
+        self.windows
+            .iter_mut()
+            .for_each(|window| window.edge.forget());
         let backoff = (SECOND * (1 << self.refusals.saturating_sub(1).min(6))).min(MAX_BACKOFF);
-        let longest = self.enforced().map(|window| window.period).fold(MAX_PAUSE, Duration::max);
-        let wait =
-            refusal.wait.map_or(backoff.mul_f64(1.0 + refusal.jitter / 2.0), |wait| wait.clamp(SECOND / 10, longest));
+        let longest = self
+            .enforced()
+            .map(|window| window.period)
+            .fold(MAX_PAUSE, Duration::max);
+        let wait = refusal
+            .wait
+            .map_or(backoff.mul_f64(1.0 + refusal.jitter / 2.0), |wait| {
+                wait.clamp(SECOND / 10, longest)
+            });
         self.paused_until = self.paused_until.max(at + wait);
     }
 }
 
 fn unanswered(open: &BTreeMap<u64, Ticket>) -> impl Iterator<Item = Arrival> {
-    open.values().filter(|ticket| !ticket.answered).filter_map(|ticket| ticket.arrival)
+    open.values()
+        .filter(|ticket| !ticket.answered)
+        .filter_map(|ticket| ticket.arrival)
 }

@@ -26,8 +26,15 @@ pub(super) struct Saved {
 impl Saved {
     pub fn of(ledger: &Ledger, with_credit: bool) -> Saved {
         // A call that is granted but unwritten is counted after a crash too, so it comes out of the credit.
-        let credit = if with_credit { ledger.trust().saturating_sub(ledger.unwritten) } else { 0 };
-        Saved { ledger: ledger.clone(), credit }
+        let credit = if with_credit {
+            ledger.trust().saturating_sub(ledger.unwritten)
+        } else {
+            0
+        };
+        Saved {
+            ledger: ledger.clone(),
+            credit,
+        }
     }
 
     pub fn recover(mut self, terms: &config::Budget, now: Moment) -> Ledger {
@@ -56,7 +63,13 @@ impl LedgerStore for LocalLedger {
     }
 
     async fn start(self: Arc<Self>, budget: Arc<Budget>) -> JoinHandle<()> {
-        let mut driver = Driver { budget, file: self, loaded: false, active: (0, clock::now()), failing_until: None };
+        let mut driver = Driver {
+            budget,
+            file: self,
+            loaded: false,
+            active: (0, clock::now()),
+            failing_until: None,
+        };
         if let Err(error) = driver.read().await {
             tracing::error!(%error, "cannot load the spent budget");
         }
@@ -64,7 +77,8 @@ impl LedgerStore for LocalLedger {
     }
 
     fn record(&self, state: &mut State, ticket: u64, event: Event) -> bool {
-        state.must_save |= matches!(&event, Event::Answered { signals, .. } if signals.refusal.is_some());
+        state.must_save |=
+            matches!(&event, Event::Answered { signals, .. } if signals.refusal.is_some());
         state.ledger.apply(&state.terms, ticket, &event);
         state.must_save || state.scheduler.len() > 0
     }
@@ -122,8 +136,14 @@ impl Driver {
                 state.credit = u32::MAX;
             }
             let now = clock::now();
-            let round =
-                Round { terms: &state.terms, now, ledger_now: now, credit: state.credit, claim: None, rivals: &[] };
+            let round = Round {
+                terms: &state.terms,
+                now,
+                ledger_now: now,
+                credit: state.credit,
+                claim: None,
+                rivals: &[],
+            };
             let decisions = state.scheduler.round(&mut state.ledger, &round, expect);
             state.credit -= decisions.granted.len() as u32;
             decisions
@@ -160,13 +180,20 @@ impl Driver {
     }
 
     async fn save(&mut self, with_credit: bool) {
-        let resting = self.failing_until.as_ref().filter(|(until, _)| with_credit && clock::now() < *until);
+        let resting = self
+            .failing_until
+            .as_ref()
+            .filter(|(until, _)| with_credit && clock::now() < *until);
         let error = match resting {
             Some((_, error)) => error.clone(),
             None => match self.write(with_credit).await {
                 Ok(()) => return self.failing_until = None,
                 Err(error) => {
-                    if self.failing_until.replace((clock::now() + SECOND, error.clone())).is_none() {
+                    if self
+                        .failing_until
+                        .replace((clock::now() + SECOND, error.clone()))
+                        .is_none()
+                    {
                         tracing::error!(%error, "cannot save the spent budget, so vendor calls will be refused");
                     }
                     error
@@ -192,13 +219,20 @@ impl Driver {
             (saved, state.credit)
         };
         let seen = store.read(key).await?;
-        if !store.swap(key, &seen, &store::encode(&saved), Duration::MAX).await? {
-            return Err(StoreError("something else is writing in the state folder".into()));
+        if !store
+            .swap(key, &seen, &store::encode(&saved), Duration::MAX)
+            .await?
+        {
+            return Err(StoreError(
+                "something else is writing in the state folder".into(),
+            ));
         }
         // Calls went on during the write, on the old credit. They come out of the new one.
         let state = &mut *state.lock();
         if !state.must_save {
-            state.credit = saved.credit.saturating_sub(credit_before.saturating_sub(state.credit));
+            state.credit = saved
+                .credit
+                .saturating_sub(credit_before.saturating_sub(state.credit));
         }
         Ok(())
     }

@@ -137,7 +137,9 @@ impl Budget {
         }
         let spent = other.state.lock().ledger.clone();
         let state = &mut *self.state.lock();
-        state.ledger.cover(spent, &state.terms, clock::now().shifted(state.offset));
+        state
+            .ledger
+            .cover(spent, &state.terms, clock::now().shifted(state.offset));
         self.store.inherited(state);
         state.credit = 0;
         state.must_save = true;
@@ -160,7 +162,10 @@ impl Budget {
         let now = clock::now().shifted(state.offset);
         state.ledger.advance(now);
         let shortest = if paced { Duration::ZERO } else { window::LONG };
-        state.ledger.turn_within(shortest, &state.terms, priority, calls, now).since(now)
+        state
+            .ledger
+            .turn_within(shortest, &state.terms, priority, calls, now)
+            .since(now)
     }
 
     fn is_paused(&self) -> bool {
@@ -169,7 +174,11 @@ impl Budget {
     }
 
     fn permit(self: &Arc<Self>, ticket: u64) -> Permit {
-        Permit { budget: self.clone(), ticket, began: None }
+        Permit {
+            budget: self.clone(),
+            ticket,
+            began: None,
+        }
     }
 
     fn try_pass(self: &Arc<Self>, rank: Rank, write: bool) -> Option<Permit> {
@@ -177,7 +186,10 @@ impl Budget {
         if state.credit == 0 {
             return None;
         }
-        let ticket = state.scheduler.pass(&mut state.ledger, &state.terms, rank, write, clock::now())?;
+        let ticket =
+            state
+                .scheduler
+                .pass(&mut state.ledger, &state.terms, rank, write, clock::now())?;
         state.credit -= 1;
         if state.credit == state.ledger.trust() / 2 {
             self.changed.notify_one();
@@ -202,11 +214,19 @@ impl Budget {
             if state.closing {
                 drop(answer);
             } else {
-                state.scheduler.arrive(ask, Waiter { context: context.clone(), answer });
+                state.scheduler.arrive(
+                    ask,
+                    Waiter {
+                        context: context.clone(),
+                        answer,
+                    },
+                );
             }
         }
         self.changed.notify_one();
-        answered.await.unwrap_or_else(|_| Err(Code::Overloaded.because("The gateway is stopping. Try again.")))
+        answered.await.unwrap_or_else(|_| {
+            Err(Code::Overloaded.because("The gateway is stopping. Try again."))
+        })
     }
 
     fn report(&self, ticket: u64, event: Event) {
@@ -262,7 +282,13 @@ pub fn expect(waiter: &Waiter, turn: Moment) {
 impl Permit {
     fn finish_writing(&mut self) {
         if let Some(began) = self.began.take() {
-            self.budget.report(self.ticket, Event::Written { began, ended: clock::now() });
+            self.budget.report(
+                self.ticket,
+                Event::Written {
+                    began,
+                    ended: clock::now(),
+                },
+            );
         }
     }
 }

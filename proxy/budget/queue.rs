@@ -13,8 +13,12 @@ pub enum Rank {
     Caller(Priority),
 }
 
-pub const RANKS: [Rank; 4] =
-    [Rank::Session, Rank::Caller(Priority::High), Rank::Caller(Priority::Normal), Rank::Caller(Priority::Low)];
+pub const RANKS: [Rank; 4] = [
+    Rank::Session,
+    Rank::Caller(Priority::High),
+    Rank::Caller(Priority::Normal),
+    Rank::Caller(Priority::Low),
+];
 
 impl Rank {
     fn index(self) -> usize {
@@ -66,13 +70,20 @@ impl Lane {
     }
 
     fn first(&self, writes: bool) -> Option<u64> {
-        self.places[..1 + usize::from(writes)].iter().filter_map(|places| places.first()).min().copied()
+        self.places[..1 + usize::from(writes)]
+            .iter()
+            .filter_map(|places| places.first())
+            .min()
+            .copied()
     }
 }
 
 impl<T> Default for Queue<T> {
     fn default() -> Queue<T> {
-        Queue { waiting: HashMap::new(), tiers: Default::default() }
+        Queue {
+            waiting: HashMap::new(),
+            tiers: Default::default(),
+        }
     }
 }
 
@@ -87,24 +98,46 @@ impl<T> Queue<T> {
 
     /// The highest rank in which a write waits.
     pub fn first_write(&self) -> Option<Rank> {
-        RANKS.into_iter().find(|rank| self.tiers[rank.index()].lanes.iter().any(|lane| !lane.places[1].is_empty()))
+        RANKS.into_iter().find(|rank| {
+            self.tiers[rank.index()]
+                .lanes
+                .iter()
+                .any(|lane| !lane.places[1].is_empty())
+        })
     }
 
     /// How many would go before a new call of `caller`.
     pub fn ahead(&self, caller: &str, rank: Rank) -> usize {
         let lanes = &self.tiers[rank.index()].lanes;
-        let own = lanes.iter().position(|lane| *lane.caller == *caller).unwrap_or(lanes.len());
+        let own = lanes
+            .iter()
+            .position(|lane| *lane.caller == *caller)
+            .unwrap_or(lanes.len());
         let rounds = lanes.get(own).map_or(0, Lane::len);
-        let peers = lanes.iter().enumerate().map(|(at, lane)| lane.len().min(rounds + usize::from(at < own)));
-        peers.sum::<usize>() + RANKS[..rank.index()].iter().map(|rank| self.len_of(*rank)).sum::<usize>()
+        let peers = lanes
+            .iter()
+            .enumerate()
+            .map(|(at, lane)| lane.len().min(rounds + usize::from(at < own)));
+        peers.sum::<usize>()
+            + RANKS[..rank.index()]
+                .iter()
+                .map(|rank| self.len_of(*rank))
+                .sum::<usize>()
     }
 
     pub fn push(&mut self, ask: Ask, waiter: T) {
         let tier = &mut self.tiers[ask.rank.index()];
-        let at = tier.lanes.iter().position(|lane| lane.caller == ask.caller).unwrap_or_else(|| {
-            tier.lanes.push_back(Lane { caller: ask.caller.clone(), places: Default::default() });
-            tier.lanes.len() - 1
-        });
+        let at = tier
+            .lanes
+            .iter()
+            .position(|lane| lane.caller == ask.caller)
+            .unwrap_or_else(|| {
+                tier.lanes.push_back(Lane {
+                    caller: ask.caller.clone(),
+                    places: Default::default(),
+                });
+                tier.lanes.len() - 1
+            });
         tier.lanes[at].places[usize::from(ask.write)].insert(ask.place);
         tier.deadlines.insert((ask.deadline, ask.place));
         self.waiting.insert(ask.place, (ask, waiter));
@@ -116,14 +149,22 @@ impl<T> Queue<T> {
         let caller = ask.caller.clone();
         self.push(ask, waiter);
         let lanes = &mut self.tiers[rank.index()].lanes;
-        if let Some(lane) = lanes.iter().position(|lane| lane.caller == caller).and_then(|at| lanes.remove(at)) {
+        if let Some(lane) = lanes
+            .iter()
+            .position(|lane| lane.caller == caller)
+            .and_then(|at| lanes.remove(at))
+        {
             lanes.push_front(lane);
         }
     }
 
     /// Who is next, among reads only unless `writes`.
     pub fn next(&self, writes: bool) -> Option<&Ask> {
-        let place = self.tiers.iter().flat_map(|tier| &tier.lanes).find_map(|lane| lane.first(writes))?;
+        let place = self
+            .tiers
+            .iter()
+            .flat_map(|tier| &tier.lanes)
+            .find_map(|lane| lane.first(writes))?;
         self.waiting.get(&place).map(|(ask, _)| ask)
     }
 
@@ -140,7 +181,10 @@ impl<T> Queue<T> {
         let (ask, waiter) = self.waiting.remove(&place)?;
         let tier = &mut self.tiers[ask.rank.index()];
         tier.deadlines.remove(&(ask.deadline, place));
-        let at = tier.lanes.iter().position(|lane| lane.caller == ask.caller)?;
+        let at = tier
+            .lanes
+            .iter()
+            .position(|lane| lane.caller == ask.caller)?;
         tier.lanes[at].places[usize::from(ask.write)].remove(&place);
         if rotate || tier.lanes[at].len() == 0 {
             let lane = tier.lanes.remove(at).filter(|lane| lane.len() > 0);
@@ -156,7 +200,15 @@ impl<T> Queue<T> {
 
     /// The last call of the longest lane in the lowest rank, so that a flood sheds only itself.
     pub fn most_dispensable(&self) -> Option<u64> {
-        let lane = self.tiers.iter().rev().find_map(|tier| tier.lanes.iter().max_by_key(|lane| lane.len()))?;
-        lane.places.iter().filter_map(|places| places.last()).max().copied()
+        let lane = self
+            .tiers
+            .iter()
+            .rev()
+            .find_map(|tier| tier.lanes.iter().max_by_key(|lane| lane.len()))?;
+        lane.places
+            .iter()
+            .filter_map(|places| places.last())
+            .max()
+            .copied()
     }
 }

@@ -18,7 +18,11 @@ impl Ledger {
     pub fn conform(&mut self, terms: &Budget, now: Moment) {
         self.advance(now);
         for rate in &terms.limits {
-            if !self.windows.iter().any(|window| window.is(rate.period, rate.utc)) {
+            if !self
+                .windows
+                .iter()
+                .any(|window| window.is(rate.period, rate.utc))
+            {
                 let mut window = Window::new(rate);
                 if let Some(longest) = self.windows.iter().max_by_key(|window| window.period) {
                     window.inherit(longest, now, self.skew());
@@ -27,7 +31,10 @@ impl Ledger {
             }
         }
         for window in &mut self.windows {
-            let rate = terms.limits.iter().find(|rate| window.is(rate.period, rate.utc));
+            let rate = terms
+                .limits
+                .iter()
+                .find(|rate| window.is(rate.period, rate.utc));
             if rate.is_some() || window.configured.is_some() {
                 window.wanted_at = now;
             }
@@ -35,24 +42,41 @@ impl Ledger {
             window.follow_vendor = terms.follow_vendor;
         }
         let before = self.windows.len();
-        self.windows.retain(|window| now < window.wanted_at + window.period.max(KEEP_UNWANTED));
+        self.windows
+            .retain(|window| now < window.wanted_at + window.period.max(KEEP_UNWANTED));
         if self.windows.len() != before {
-            self.open.values_mut().for_each(|ticket| ticket.slots.clear());
+            self.open
+                .values_mut()
+                .for_each(|ticket| ticket.slots.clear());
         }
     }
 
     /// Ends the calls of owners that are gone. One that was only granted may have been sent.
     pub fn write_off(&mut self, is_gone: impl Fn(u64) -> bool, terms: &Budget, now: Moment) {
-        let ids: Vec<u64> = self.open.iter().filter(|(_, ticket)| is_gone(ticket.owner)).map(|(id, _)| *id).collect();
+        let ids: Vec<u64> = self
+            .open
+            .iter()
+            .filter(|(_, ticket)| is_gone(ticket.owner))
+            .map(|(id, _)| *id)
+            .collect();
         for id in ids {
-            self.written(id, Arrival { from: now, by: now + self.guard(terms, now) });
+            self.written(
+                id,
+                Arrival {
+                    from: now,
+                    by: now + self.guard(terms, now),
+                },
+            );
             self.end(id);
         }
     }
 
     /// Counts up to `count` calls that may have been written as late as `at`.
     pub fn assume_spent(&mut self, count: u32, terms: &Budget, at: Moment) {
-        let call = Arrival { from: at, by: at + self.guard(terms, at) };
+        let call = Arrival {
+            from: at,
+            by: at + self.guard(terms, at),
+        };
         let skew = self.skew();
         for window in &mut self.windows {
             window.hold(count.min(window.limit()), window.free_at(call, skew));
@@ -63,9 +87,19 @@ impl Ledger {
     pub fn assume_the_worst(&mut self, terms: &Budget, now: Moment) {
         let skew = self.skew();
         for window in &mut self.windows {
-            let reported =
-                terms.headers.iter().any(|names| names.window.0 == window.period && names.remaining.is_some());
-            window.assume_only(if reported && window.period > SECOND { SCOUTS } else { 0 }, now, skew);
+            let reported = terms
+                .headers
+                .iter()
+                .any(|names| names.window.0 == window.period && names.remaining.is_some());
+            window.assume_only(
+                if reported && window.period > SECOND {
+                    SCOUTS
+                } else {
+                    0
+                },
+                now,
+                skew,
+            );
         }
     }
 
@@ -74,18 +108,29 @@ impl Ledger {
         other.conform(terms, now);
         other.write_off(|_| true, terms, now);
         for window in &mut self.windows {
-            if let Some(other) = other.windows.iter().find(|other| other.is(window.period, window.utc)) {
+            if let Some(other) = other
+                .windows
+                .iter()
+                .find(|other| other.is(window.period, window.utc))
+            {
                 window.cover(other);
             }
         }
-        self.open.values_mut().for_each(|ticket| ticket.slots.clear());
+        self.open
+            .values_mut()
+            .for_each(|ticket| ticket.slots.clear());
         self.paused_until = self.paused_until.max(other.paused_until);
         self.advance(now);
     }
 
     /// Adds what replica `me` remembers in `known` and this ledger has lost.
     pub fn restore(&mut self, mut known: Ledger, me: u64, terms: &Budget, now: Moment) {
-        let stale: Vec<u64> = self.open.iter().filter(|(_, ticket)| ticket.owner == me).map(|(id, _)| *id).collect();
+        let stale: Vec<u64> = self
+            .open
+            .iter()
+            .filter(|(_, ticket)| ticket.owner == me)
+            .map(|(id, _)| *id)
+            .collect();
         stale.into_iter().for_each(|id| self.end(id));
         for (id, ticket) in known.open.extract_if(.., |_, ticket| ticket.owner == me) {
             self.admit(id, ticket);
@@ -97,7 +142,11 @@ impl Ledger {
     pub fn share(&self, share: f64, terms: &Budget, now: Moment) -> (Ledger, Budget) {
         let part = |whole: u32| (f64::from(whole) * share + 1e-9) as u32;
         let limits = terms.limits.iter().map(|rate| match part(rate.limit) {
-            0 => Rate { limit: 1, period: rate.period.div_f64(f64::from(rate.limit) * share), utc: false },
+            0 => Rate {
+                limit: 1,
+                period: rate.period.div_f64(f64::from(rate.limit) * share),
+                utc: false,
+            },
             limit => Rate { limit, ..*rate },
         });
         let terms = Budget {
@@ -109,7 +158,10 @@ impl Ledger {
         };
         let mut ledger = self.clone();
         ledger.write_off(|_| true, &terms, now);
-        ledger.windows.iter_mut().for_each(|window| window.scale(share));
+        ledger
+            .windows
+            .iter_mut()
+            .for_each(|window| window.scale(share));
         ledger.conform(&terms, now);
         (ledger, terms)
     }
@@ -117,7 +169,10 @@ impl Ledger {
     /// How many calls may be made on trust before the ledger is saved again: 2% of the tightest
     /// window, or one. A window of a second or less is left out; after a crash it is sat out.
     pub fn trust(&self) -> u32 {
-        let limits = self.enforced().filter(|window| window.period > SECOND).map(|window| (window.limit() / 50).max(1));
+        let limits = self
+            .enforced()
+            .filter(|window| window.period > SECOND)
+            .map(|window| (window.limit() / 50).max(1));
         limits.min().unwrap_or(1 << 20)
     }
 }

@@ -63,7 +63,12 @@ pub struct Decisions<T> {
 impl<T> Scheduler<T> {
     /// `owner` tells this replica's tickets from those of others.
     pub fn new(owner: u64, first_ticket: u64) -> Scheduler<T> {
-        Scheduler { arrivals: Vec::new(), queue: Queue::default(), next_ticket: first_ticket, owner }
+        Scheduler {
+            arrivals: Vec::new(),
+            queue: Queue::default(),
+            next_ticket: first_ticket,
+            owner,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -82,8 +87,11 @@ impl<T> Scheduler<T> {
 
     pub fn drain(&mut self) -> Vec<T> {
         let mut all: Vec<T> = self.arrivals.drain(..).map(|(_, waiter)| waiter).collect();
-        while let Some((_, waiter)) =
-            self.queue.next(true).map(|ask| ask.place).and_then(|place| self.queue.remove(place))
+        while let Some((_, waiter)) = self
+            .queue
+            .next(true)
+            .map(|ask| ask.place)
+            .and_then(|place| self.queue.remove(place))
         {
             all.push(waiter);
         }
@@ -91,7 +99,14 @@ impl<T> Scheduler<T> {
     }
 
     /// A ticket without queueing, if nobody waits and the ledger allows.
-    pub fn pass(&mut self, ledger: &mut Ledger, terms: &Budget, rank: Rank, write: bool, now: Moment) -> Option<u64> {
+    pub fn pass(
+        &mut self,
+        ledger: &mut Ledger,
+        terms: &Budget,
+        rank: Rank,
+        write: bool,
+        now: Moment,
+    ) -> Option<u64> {
         ledger.advance(now);
         let clear = self.len() == 0
             && (!write || ledger.takes_writes(terms, 0))
@@ -107,11 +122,25 @@ impl<T> Scheduler<T> {
     }
 
     /// `expect` is told when each newcomer's turn should come.
-    pub fn round(&mut self, ledger: &mut Ledger, round: &Round, expect: impl Fn(&T, Moment)) -> Decisions<T> {
+    pub fn round(
+        &mut self,
+        ledger: &mut Ledger,
+        round: &Round,
+        expect: impl Fn(&T, Moment),
+    ) -> Decisions<T> {
         ledger.advance(round.ledger_now);
-        let mut out = Decisions { granted: Vec::new(), refused: Vec::new(), wake: Moment::NEVER, busy: false };
+        let mut out = Decisions {
+            granted: Vec::new(),
+            refused: Vec::new(),
+            wake: Moment::NEVER,
+            busy: false,
+        };
         for (ask, waiter) in std::mem::take(&mut self.arrivals) {
-            let wait = round.wait(ledger, ask.rank, self.queue.ahead(&ask.caller, ask.rank) + 1);
+            let wait = round.wait(
+                ledger,
+                ask.rank,
+                self.queue.ahead(&ask.caller, ask.rank) + 1,
+            );
             if !wait.is_zero() && round.now + wait > ask.deadline {
                 out.refused.push((waiter, Refusal::TooLate(wait)));
             } else {
@@ -124,7 +153,11 @@ impl<T> Scheduler<T> {
             self.refuse_the_late(ledger, round, rank, grace, &mut out);
         }
         while self.queue.len() > round.terms.max_queue {
-            let Some((_, waiter)) = self.queue.most_dispensable().and_then(|place| self.queue.remove(place)) else {
+            let Some((_, waiter)) = self
+                .queue
+                .most_dispensable()
+                .and_then(|place| self.queue.remove(place))
+            else {
                 break;
             };
             out.refused.push((waiter, Refusal::QueueFull));
@@ -134,14 +167,19 @@ impl<T> Scheduler<T> {
 
     /// Grants all that can go. Returns how far past their deadlines the rest may stay.
     fn grant(&mut self, ledger: &mut Ledger, round: &Round, out: &mut Decisions<T>) -> Duration {
-        let Round { terms, ledger_now, .. } = *round;
+        let Round {
+            terms, ledger_now, ..
+        } = *round;
         while let Some(ask) = self.next(ledger, round, out) {
             let since = round.since(out);
-            let others = round.rivals.iter().map(|rival| match rival.rank.cmp(&ask.rank) {
-                std::cmp::Ordering::Less => rival.count,
-                std::cmp::Ordering::Equal => u32::from(rival.count > 0 && rival.since < since),
-                std::cmp::Ordering::Greater => 0,
-            });
+            let others = round
+                .rivals
+                .iter()
+                .map(|rival| match rival.rank.cmp(&ask.rank) {
+                    std::cmp::Ordering::Less => rival.count,
+                    std::cmp::Ordering::Equal => u32::from(rival.count > 0 && rival.since < since),
+                    std::cmp::Ordering::Greater => 0,
+                });
             let spaced = round.now + ledger.spaced_until(ledger_now).since(ledger_now);
             match ledger.gate(terms, ask.rank.priority(), others.sum(), ledger_now) {
                 Gate::Until(turn) => {
@@ -169,33 +207,61 @@ impl<T> Scheduler<T> {
     }
 
     /// Refuses as soon as it is certain that a deadline will be missed, not when it has been.
-    fn refuse_the_late(&mut self, ledger: &Ledger, round: &Round, rank: Rank, grace: Duration, out: &mut Decisions<T>) {
+    fn refuse_the_late(
+        &mut self,
+        ledger: &Ledger,
+        round: &Round,
+        rank: Rank,
+        grace: Duration,
+        out: &mut Decisions<T>,
+    ) {
         if self.queue.len_of(rank) == 0 {
             return;
         }
         let soonest = round.wait(ledger, rank, 1);
         while let Some((deadline, place)) = self.queue.most_urgent(rank) {
-            let last_chance = if soonest.is_zero() { deadline + grace } else { deadline };
+            let last_chance = if soonest.is_zero() {
+                deadline + grace
+            } else {
+                deadline
+            };
             if round.now + soonest <= last_chance && round.now < last_chance {
                 out.wake = out.wake.min(last_chance);
                 break;
             }
-            let Some((ask, waiter)) = self.queue.remove(place) else { break };
+            let Some((ask, waiter)) = self.queue.remove(place) else {
+                break;
+            };
             let wait = round.wait(ledger, rank, self.queue.ahead(&ask.caller, rank) + 1);
-            out.refused.push((waiter, Refusal::TooLate(if wait.is_zero() { SECOND } else { wait })));
+            out.refused.push((
+                waiter,
+                Refusal::TooLate(if wait.is_zero() { SECOND } else { wait }),
+            ));
         }
     }
 
     /// Who is next. Writes are passed over while their cap is full or another replica's write comes first.
     fn next(&self, ledger: &Ledger, round: &Round, out: &Decisions<T>) -> Option<&Ask> {
-        let before = |rival: &&Claim| rival.write.is_some_and(|theirs| Some(theirs) < self.write_claim(round, out));
-        self.queue.next(ledger.takes_writes(round.terms, round.rivals.iter().filter(before).count() as u32))
+        let before = |rival: &&Claim| {
+            rival
+                .write
+                .is_some_and(|theirs| Some(theirs) < self.write_claim(round, out))
+        };
+        self.queue.next(ledger.takes_writes(
+            round.terms,
+            round.rivals.iter().filter(before).count() as u32,
+        ))
     }
 
     fn write_claim(&self, round: &Round, out: &Decisions<T>) -> Option<(Rank, Moment)> {
-        let earlier =
-            round.claim.and_then(|claim| claim.write).filter(|_| !out.granted.iter().any(|(ask, ..)| ask.write));
-        Some((self.queue.first_write()?, earlier.map_or(round.ledger_now, |(_, since)| since)))
+        let earlier = round
+            .claim
+            .and_then(|claim| claim.write)
+            .filter(|_| !out.granted.iter().any(|(ask, ..)| ask.write));
+        Some((
+            self.queue.first_write()?,
+            earlier.map_or(round.ledger_now, |(_, since)| since),
+        ))
     }
 
     /// What to tell other replicas that this one still waits for after a round.
@@ -215,11 +281,25 @@ impl<T> Scheduler<T> {
 impl Round<'_> {
     /// A grant sends this replica behind the others.
     fn since<T>(&self, out: &Decisions<T>) -> Moment {
-        self.claim.filter(|_| out.granted.is_empty()).map_or(self.ledger_now, |claim| claim.since)
+        self.claim
+            .filter(|_| out.granted.is_empty())
+            .map_or(self.ledger_now, |claim| claim.since)
     }
 
     fn wait(&self, ledger: &Ledger, rank: Rank, nth: usize) -> Duration {
-        let before: u32 = self.rivals.iter().filter(|rival| rival.rank < rank).map(|rival| rival.count).sum();
-        ledger.turn(self.terms, rank.priority(), nth as u64 + u64::from(before), self.ledger_now).since(self.ledger_now)
+        let before: u32 = self
+            .rivals
+            .iter()
+            .filter(|rival| rival.rank < rank)
+            .map(|rival| rival.count)
+            .sum();
+        ledger
+            .turn(
+                self.terms,
+                rank.priority(),
+                nth as u64 + u64::from(before),
+                self.ledger_now,
+            )
+            .since(self.ledger_now)
     }
 }

@@ -55,17 +55,35 @@ impl Signals {
             period: names.window.0,
             limit: count(&names.limit).filter(|limit| *limit > 0),
             remaining: count(&names.remaining),
-            reset_in: names.reset.as_ref().and_then(|name| wait_in(headers, name, wall)),
+            reset_in: names
+                .reset
+                .as_ref()
+                .and_then(|name| wait_in(headers, name, wall)),
         });
         let readings: Vec<Reading> = readings.collect();
         let refusal = (status == StatusCode::TOO_MANY_REQUESTS).then(|| {
-            let mut named = ["retry-after"].into_iter().chain(terms.retry_at_header.as_deref());
+            let mut named = ["retry-after"]
+                .into_iter()
+                .chain(terms.retry_at_header.as_deref());
             // With calls left in the window, the 429 is about something else, and its reset says nothing.
-            let spent = readings.iter().filter(|reading| reading.remaining.is_none_or(|left| left == 0));
-            let wait = named.find_map(|name| wait_in(headers, name, wall)).or(spent.filter_map(|r| r.reset_in).max());
-            Refusal { wait, jitter: fastrand::f64() }
+            let spent = readings
+                .iter()
+                .filter(|reading| reading.remaining.is_none_or(|left| left == 0));
+            let wait = named
+                .find_map(|name| wait_in(headers, name, wall))
+                .or(spent.filter_map(|r| r.reset_in).max());
+            Refusal {
+                wait,
+                jitter: fastrand::f64(),
+            }
         });
         let on_calendar = terms.limits.iter().any(|rate| rate.utc);
-        Signals { readings, date: on_calendar.then(|| fields::date(headers, header::DATE)).flatten(), refusal }
+        Signals {
+            readings,
+            date: on_calendar
+                .then(|| fields::date(headers, header::DATE))
+                .flatten(),
+            refusal,
+        }
     }
 }

@@ -110,14 +110,26 @@ impl Simulation {
                 let caller = self.rng.usize(..12);
                 let deadline = self.now + self.terms.max_wait.0;
                 let rank = RANKS[1 + caller % 3];
-                let ask =
-                    Ask { place: self.asked, caller: caller.to_string().into(), rank, write: caller == 0, deadline };
+                let ask = Ask {
+                    place: self.asked,
+                    caller: caller.to_string().into(),
+                    rank,
+                    write: caller == 0,
+                    deadline,
+                };
                 self.scheduler.arrive(ask, ());
                 self.asked += 1;
                 self.within(self.gap, Step::Ask);
             }
             Step::Write(run, ticket) if run == self.run => {
-                self.ledger.apply(&self.terms, ticket, &Event::Written { began: self.now, ended: self.now });
+                self.ledger.apply(
+                    &self.terms,
+                    ticket,
+                    &Event::Written {
+                        began: self.now,
+                        ended: self.now,
+                    },
+                );
                 self.within(self.jitter, Step::Arrive(run, ticket));
             }
             Step::Arrive(run, ticket) => {
@@ -125,7 +137,14 @@ impl Simulation {
                 self.within(self.latency, Step::Reply(run, ticket, signals));
             }
             Step::Reply(run, ticket, signals) if run == self.run => {
-                self.ledger.apply(&self.terms, ticket, &Event::Answered { at: self.now, signals });
+                self.ledger.apply(
+                    &self.terms,
+                    ticket,
+                    &Event::Answered {
+                        at: self.now,
+                        signals,
+                    },
+                );
                 self.ledger.apply(&self.terms, ticket, &Event::Ended);
             }
             Step::Crash => self.crash(),
@@ -139,22 +158,36 @@ impl Simulation {
         let admitted = Limit::admit(&mut self.vendor, there.0);
         self.admitted.extend(admitted.then_some(self.now));
         self.throttled += u32::from(!admitted);
-        let readings = self.vendor.iter_mut().filter(|_| self.reports).map(|limit| Reading {
-            period: Duration::from_micros(limit.period),
-            limit: Some(limit.calls as u32),
-            remaining: Some(limit.left(there.0) as u32),
-            reset_in: None,
-        });
+        let readings = self
+            .vendor
+            .iter_mut()
+            .filter(|_| self.reports)
+            .map(|limit| Reading {
+                period: Duration::from_micros(limit.period),
+                limit: Some(limit.calls as u32),
+                remaining: Some(limit.left(there.0) as u32),
+                reset_in: None,
+            });
         let refusal = (!admitted).then(Refusal::default);
-        Signals { readings: readings.collect(), date: Some(Moment::from_secs(there.secs())), refusal }
+        Signals {
+            readings: readings.collect(),
+            date: Some(Moment::from_secs(there.secs())),
+            refusal,
+        }
     }
 
     fn crash(&mut self) {
         self.ledger.advance(self.now);
-        let mut recovered = serde_json::from_slice::<Saved>(&self.disk).unwrap().recover(&self.terms, self.now);
+        let mut recovered = serde_json::from_slice::<Saved>(&self.disk)
+            .unwrap()
+            .recover(&self.terms, self.now);
         recovered.advance(self.now);
-        for (before, after) in
-            self.ledger.windows.iter().zip(&recovered.windows).filter(|(window, _)| window.period > SECOND)
+        for (before, after) in self
+            .ledger
+            .windows
+            .iter()
+            .zip(&recovered.windows)
+            .filter(|(window, _)| window.period > SECOND)
         {
             let allowed = u64::from((before.limit() / 50).max(1));
             // A saved call that was still unanswered is held for its whole guard, which may lap over by a batch.
@@ -182,13 +215,24 @@ impl Simulation {
         }
         let now = self.now;
         let credit = self.credit;
-        let round = Round { terms: &self.terms, now, ledger_now: now, credit, claim: None, rivals: &[] };
+        let round = Round {
+            terms: &self.terms,
+            now,
+            ledger_now: now,
+            credit,
+            claim: None,
+            rivals: &[],
+        };
         let decisions = self.scheduler.round(&mut self.ledger, &round, |_, _| ());
         self.credit -= decisions.granted.len() as u32;
         self.decided += (decisions.granted.len() + decisions.refused.len()) as u64;
         for (_, (), ticket) in decisions.granted {
             // Now and then a new connection takes a while.
-            let connect = if self.rng.u8(..200) == 0 { MILLI * 400 } else { MILLI * 2 };
+            let connect = if self.rng.u8(..200) == 0 {
+                MILLI * 400
+            } else {
+                MILLI * 2
+            };
             self.within(connect, Step::Write(self.run, ticket));
         }
         if decisions.wake < self.wake {
@@ -199,12 +243,17 @@ impl Simulation {
 
     /// The share of 2 a second that was used since `from`.
     fn used_since(&self, from: Moment) -> f64 {
-        self.admitted.iter().filter(|at| **at >= from).count() as f64 / (2.0 * self.now.since(from).as_secs_f64())
+        self.admitted.iter().filter(|at| **at >= from).count() as f64
+            / (2.0 * self.now.since(from).as_secs_f64())
     }
 }
 
 fn a_day(windows: Windows, reports: bool) {
-    let hourly = if windows == Windows::Calendar { "1200/h utc" } else { "1200/h" };
+    let hourly = if windows == Windows::Calendar {
+        "1200/h utc"
+    } else {
+        "1200/h"
+    };
     let vendor = vec![Limit::new(2, 1, windows), Limit::new(1200, 3600, windows)];
     let mut day = Simulation::new(&["2/s", hourly], vendor, 42);
     day.reports = reports;
@@ -217,7 +266,11 @@ fn a_day(windows: Windows, reports: bool) {
     }
     assert_eq!(day.throttled, 0);
     assert!(day.run >= 12, "{} crashes", day.run);
-    assert!(day.admitted.len() > 24 * 1200 * 85 / 100, "{} calls", day.admitted.len());
+    assert!(
+        day.admitted.len() > 24 * 1200 * 85 / 100,
+        "{} calls",
+        day.admitted.len()
+    );
     assert_eq!(day.asked, day.decided + day.scheduler.len() as u64);
 }
 
@@ -242,26 +295,44 @@ fn a_day_with_crashes_never_exceeds_anchored_windows() {
 #[test]
 fn a_calendar_hour_turns_on_the_vendors_clock() {
     for skew in [-200_000_000, -1_400_000, 300_000_000] {
-        let mut hours = Simulation::new(&["300/h utc"], vec![Limit::new(300, 3600, Windows::Calendar)], 7);
+        let mut hours = Simulation::new(
+            &["300/h utc"],
+            vec![Limit::new(300, 3600, Windows::Calendar)],
+            7,
+        );
         hours.skew = skew;
         hours.gap = SECOND * 2;
         hours.reports = false;
         hours.run_for(SECOND * 3600 * 3);
         assert_eq!(hours.throttled, 0, "skew {skew}");
-        assert!(hours.admitted.len() >= 900, "{} calls", hours.admitted.len());
+        assert!(
+            hours.admitted.len() >= 900,
+            "{} calls",
+            hours.admitted.len()
+        );
     }
 }
 
 #[test]
 fn the_edge_is_learnt_only_where_there_is_one() {
-    for (windows, seed) in ALL_WINDOWS.into_iter().flat_map(|windows| (0..20).map(move |seed| (windows, seed))) {
+    for (windows, seed) in ALL_WINDOWS
+        .into_iter()
+        .flat_map(|windows| (0..20).map(move |seed| (windows, seed)))
+    {
         let mut run = Simulation::new(&["2/s"], vec![Limit::new(2, 1, windows)], seed);
         run.skew = seed as i64 * 53_000;
         run.run_for(SECOND * 310);
         let used = run.used_since(START + SECOND * 10);
         let fixed = windows == Windows::Calendar;
-        assert_eq!((run.throttled, run.ledger.windows[0].edge.is_known()), (0, fixed), "{windows:?} {seed}");
-        assert!(used > if fixed { 0.985 } else { 0.9 }, "{windows:?} {seed}: {used}");
+        assert_eq!(
+            (run.throttled, run.ledger.windows[0].edge.is_known()),
+            (0, fixed),
+            "{windows:?} {seed}"
+        );
+        assert!(
+            used > if fixed { 0.985 } else { 0.9 },
+            "{windows:?} {seed}: {used}"
+        );
     }
 }
 
@@ -286,7 +357,11 @@ fn a_learnt_edge_is_dropped_when_the_vendor_starts_to_roll() {
         run.run_for(SECOND * 5);
         let during_the_change = run.throttled;
         run.run_for(SECOND * 300);
-        assert!(during_the_change <= 2 && run.throttled == during_the_change, "{seed}: {}", run.throttled);
+        assert!(
+            during_the_change <= 2 && run.throttled == during_the_change,
+            "{seed}: {}",
+            run.throttled
+        );
         assert!(!run.ledger.windows[0].edge.is_known());
     }
 }
@@ -304,7 +379,11 @@ fn a_guard_that_is_too_small_widens_and_then_narrows() {
 
 #[test]
 fn another_client_on_the_same_key_lowers_our_budget() {
-    let mut run = Simulation::new(&["1200/h utc"], vec![Limit::new(1200, 3600, Windows::Calendar)], 9);
+    let mut run = Simulation::new(
+        &["1200/h utc"],
+        vec![Limit::new(1200, 3600, Windows::Calendar)],
+        9,
+    );
     run.gap = MILLI * 20;
     run.terms.concurrency = Some(8);
     run.run_for(SECOND * 5);

@@ -37,11 +37,24 @@ impl Budget {
         state.ledger.advance(now);
         let ledger = &state.ledger;
         let windows = ledger.enforced().map(|window| WindowStatus {
-            window: format!("{}{}", Span(window.period), if window.utc { " utc" } else { "" }),
-            rate: Rate { limit: window.limit(), period: window.period, utc: window.utc }.to_string(),
+            window: format!(
+                "{}{}",
+                Span(window.period),
+                if window.utc { " utc" } else { "" }
+            ),
+            rate: Rate {
+                limit: window.limit(),
+                period: window.period,
+                utc: window.utc,
+            }
+            .to_string(),
             limit: window.limit(),
-            remaining: u64::from(window.limit()).saturating_sub(window.taken() + u64::from(ledger.unwritten)),
-            reset_seconds: window.freed_by(window.taken(), (Moment(0), 0)).since(now).as_secs_f64(),
+            remaining: u64::from(window.limit())
+                .saturating_sub(window.taken() + u64::from(ledger.unwritten)),
+            reset_seconds: window
+                .freed_by(window.taken(), (Moment(0), 0))
+                .since(now)
+                .as_secs_f64(),
             announced_limit: window.announced,
             spent_by_others: window.foreign(),
             edge_learnt: window.edge.is_known(),

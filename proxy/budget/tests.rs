@@ -16,7 +16,10 @@ use std::time::Duration;
 const START: Moment = Moment(1_800_000_000_000_000);
 
 pub fn terms(limits: &[&str]) -> Budget {
-    Budget { limits: limits.iter().map(|rate| rate.parse().unwrap()).collect(), ..Budget::default() }
+    Budget {
+        limits: limits.iter().map(|rate| rate.parse().unwrap()).collect(),
+        ..Budget::default()
+    }
 }
 
 /// A scheduler whose calls are answered at once.
@@ -42,7 +45,18 @@ impl Desk {
         let rivals = Vec::new();
         let served = Vec::new();
         let refused = Vec::new();
-        Desk { terms, ledger, scheduler, rivals, now: START, wake: START, places: 0, served, refused, open: None }
+        Desk {
+            terms,
+            ledger,
+            scheduler,
+            rivals,
+            now: START,
+            wake: START,
+            places: 0,
+            served,
+            refused,
+            open: None,
+        }
     }
 
     /// A caller whose name ends in `!` writes.
@@ -66,17 +80,42 @@ impl Desk {
     fn round(&mut self) {
         let now = self.now;
         let terms = &self.terms;
-        let round = Round { terms, now, ledger_now: now, credit: u32::MAX, claim: None, rivals: &self.rivals };
+        let round = Round {
+            terms,
+            now,
+            ledger_now: now,
+            credit: u32::MAX,
+            claim: None,
+            rivals: &self.rivals,
+        };
         let decisions = self.scheduler.round(&mut self.ledger, &round, |_, _| ());
         self.refused.extend(decisions.refused);
-        self.wake = if decisions.granted.is_empty() { decisions.wake } else { now };
+        self.wake = if decisions.granted.is_empty() {
+            decisions.wake
+        } else {
+            now
+        };
         for (_, caller, ticket) in decisions.granted {
             self.served.push(caller);
-            self.ledger.apply(terms, ticket, &Event::Written { began: now, ended: now });
+            self.ledger.apply(
+                terms,
+                ticket,
+                &Event::Written {
+                    began: now,
+                    ended: now,
+                },
+            );
             match &mut self.open {
                 Some(open) => open.push(ticket),
                 None => {
-                    self.ledger.apply(terms, ticket, &Event::Answered { at: now, signals: Signals::default() });
+                    self.ledger.apply(
+                        terms,
+                        ticket,
+                        &Event::Answered {
+                            at: now,
+                            signals: Signals::default(),
+                        },
+                    );
                     self.ledger.apply(terms, ticket, &Event::Ended);
                 }
             }
@@ -91,20 +130,39 @@ impl Desk {
     }
 
     fn answer(&mut self, ticket: u64, signals: Signals) {
-        self.ledger.apply(&self.terms, ticket, &Event::Answered { at: self.now, signals });
+        self.ledger.apply(
+            &self.terms,
+            ticket,
+            &Event::Answered {
+                at: self.now,
+                signals,
+            },
+        );
         self.ledger.apply(&self.terms, ticket, &Event::Ended);
     }
 
     fn left(&self) -> i64 {
-        self.ledger.enforced().map(|window| window.room()).min().unwrap()
+        self.ledger
+            .enforced()
+            .map(|window| window.room())
+            .min()
+            .unwrap()
     }
 }
 
 const HOUR: Duration = Duration::from_secs(3600);
 
 fn hourly(limit: u32, remaining: u32) -> Signals {
-    let reading = Reading { period: HOUR, limit: Some(limit), remaining: Some(remaining), reset_in: None };
-    Signals { readings: vec![reading], ..Signals::default() }
+    let reading = Reading {
+        period: HOUR,
+        limit: Some(limit),
+        remaining: Some(remaining),
+        reset_in: None,
+    };
+    Signals {
+        readings: vec![reading],
+        ..Signals::default()
+    }
 }
 
 #[test]
@@ -138,7 +196,11 @@ fn low_priority_leaves_the_reserve() {
 
 #[test]
 fn a_waiting_write_holds_up_no_read() {
-    let mut desk = Desk::new(Budget { concurrency: Some(2), write_concurrency: Some(1), ..terms(&[]) });
+    let mut desk = Desk::new(Budget {
+        concurrency: Some(2),
+        write_concurrency: Some(1),
+        ..terms(&[])
+    });
     desk.open = Some(Vec::new());
     desk.ask("a!", Normal, 2, HOUR);
     desk.ask("a", Normal, 2, HOUR);
@@ -150,7 +212,10 @@ fn a_waiting_write_holds_up_no_read() {
 
 #[test]
 fn a_full_queue_sheds_the_flood_and_not_the_newcomer() {
-    let mut desk = Desk::new(Budget { max_queue: 5, ..terms(&["1/s"]) });
+    let mut desk = Desk::new(Budget {
+        max_queue: 5,
+        ..terms(&["1/s"])
+    });
     desk.ask("flood", Normal, 6, HOUR);
     desk.ask("other", Normal, 1, HOUR);
     assert_eq!(desk.refused, [("flood".to_owned(), Refusal::QueueFull)]);
@@ -158,15 +223,30 @@ fn a_full_queue_sheds_the_flood_and_not_the_newcomer() {
 
 #[test]
 fn room_is_left_for_a_replica_that_ranks_higher_or_has_waited_longer() {
-    let claim = |priority, count| Claim { rank: Rank::Caller(priority), count, since: START - SECOND, write: None };
-    for (rival, expected) in [(claim(High, 3), 1), (claim(Normal, 3), 3), (claim(Low, 3), 4)] {
+    let claim = |priority, count| Claim {
+        rank: Rank::Caller(priority),
+        count,
+        since: START - SECOND,
+        write: None,
+    };
+    for (rival, expected) in [
+        (claim(High, 3), 1),
+        (claim(Normal, 3), 3),
+        (claim(Low, 3), 4),
+    ] {
         let mut desk = Desk::new(terms(&["4/s"]));
         desk.rivals = vec![rival];
         desk.ask("n", Normal, 9, HOUR);
         assert_eq!(desk.served.len(), expected);
     }
-    let mut desk = Desk::new(Budget { write_concurrency: Some(1), ..terms(&[]) });
-    desk.rivals = vec![Claim { write: Some((Rank::Caller(Normal), START - SECOND)), ..claim(Normal, 0) }];
+    let mut desk = Desk::new(Budget {
+        write_concurrency: Some(1),
+        ..terms(&[])
+    });
+    desk.rivals = vec![Claim {
+        write: Some((Rank::Caller(Normal), START - SECOND)),
+        ..claim(Normal, 0)
+    }];
     desk.ask("n!", Normal, 1, HOUR);
     assert!(desk.served.is_empty());
 }
@@ -186,8 +266,13 @@ fn reports_out_of_order_settle_on_the_lowest() {
 
 #[test]
 fn a_higher_limit_is_followed_only_on_request_and_a_lower_one_always() {
-    for (announced, follow_vendor, expected) in [(500, false, 99), (500, true, 499), (50, false, 49)] {
-        let mut desk = Desk::new(Budget { follow_vendor, ..terms(&["100/h"]) });
+    for (announced, follow_vendor, expected) in
+        [(500, false, 99), (500, true, 499), (50, false, 49)]
+    {
+        let mut desk = Desk::new(Budget {
+            follow_vendor,
+            ..terms(&["100/h"])
+        });
         desk.open = Some(Vec::new());
         desk.ask("a", Normal, 1, HOUR);
         desk.answer(1, hourly(announced, announced - 1));
@@ -199,12 +284,17 @@ fn a_higher_limit_is_followed_only_on_request_and_a_lower_one_always() {
 fn a_429_pauses_until_the_vendors_time_on_the_vendors_clock() {
     let mut terms = terms(&["100/h"]);
     terms.retry_at_header = Some("retry-at".into());
-    terms.headers = vec![toml::from_str("window = '1h'\nremaining = 'left'\nreset = 'reset'").unwrap()];
+    terms.headers =
+        vec![toml::from_str("window = '1h'\nremaining = 'left'\nreset = 'reset'").unwrap()];
     let there = START - SECOND * 300;
     let at = |secs: u64| (there.secs() + secs).to_string();
     let date = |secs: u32| (there + SECOND * secs).http_date();
     for (headers, least, most) in [
-        (vec![("retry-after", "7".to_owned()), ("retry-at", at(50))], 7.0, 7.0),
+        (
+            vec![("retry-after", "7".to_owned()), ("retry-at", at(50))],
+            7.0,
+            7.0,
+        ),
         (vec![("retry-after", date(9))], 9.0, 9.0),
         (vec![("retry-at", at(11)), ("reset", at(900))], 11.0, 11.0),
         (vec![("reset", at(13)), ("left", "0".into())], 13.0, 13.0),
@@ -212,13 +302,23 @@ fn a_429_pauses_until_the_vendors_time_on_the_vendors_clock() {
         (vec![("retry-after", "soon".into())], 1.0, 1.5),
         (vec![("retry-after", "999999999".into())], 3600.0, 3600.0),
     ] {
-        let map: HeaderMap =
-            headers.iter().chain([&("date", date(0))]).map(|(n, v)| (n.parse().unwrap(), v.parse().unwrap())).collect();
+        let map: HeaderMap = headers
+            .iter()
+            .chain([&("date", date(0))])
+            .map(|(n, v)| (n.parse().unwrap(), v.parse().unwrap()))
+            .collect();
         let mut desk = Desk::new(terms.clone());
         desk.open = Some(Vec::new());
         desk.ask("a", Normal, 1, HOUR);
-        desk.answer(1, Signals::read(&terms, StatusCode::TOO_MANY_REQUESTS, &map, START));
-        let pause = desk.ledger.turn(&terms, High, 1, START).since(START).as_secs_f64();
+        desk.answer(
+            1,
+            Signals::read(&terms, StatusCode::TOO_MANY_REQUESTS, &map, START),
+        );
+        let pause = desk
+            .ledger
+            .turn(&terms, High, 1, START)
+            .since(START)
+            .as_secs_f64();
         assert!((least..=most).contains(&pause), "{headers:?}: {pause}");
     }
 }
@@ -227,7 +327,12 @@ fn a_429_pauses_until_the_vendors_time_on_the_vendors_clock() {
 fn changing_the_limits_grants_no_fresh_burst() {
     let mut desk = Desk::new(terms(&["100/h"]));
     desk.ask("a", Normal, 60, HOUR);
-    for (limits, left) in [(&["70/h"][..], 10), (&["100/d utc"], 40), (&["1000/m", "65/2h"], 5), (&["100/h"], 40)] {
+    for (limits, left) in [
+        (&["70/h"][..], 10),
+        (&["100/d utc"], 40),
+        (&["1000/m", "65/2h"], 5),
+        (&["100/h"], 40),
+    ] {
         desk.ledger.conform(&terms(limits), START + SECOND);
         assert_eq!(desk.left(), left, "{limits:?}");
     }
@@ -266,7 +371,10 @@ fn an_outage_share_is_a_share_of_what_is_left() {
     desk.ask("a", Normal, 30, HOUR);
     desk.ledger = desk.ledger.share(1.0 / 3.0, &desk.terms, START).0;
     assert_eq!(desk.left(), 20);
-    assert_eq!(desk.ledger.share(0.25, &terms(&["2/s"]), START).1.limits[0].to_string(), "1/2s");
+    assert_eq!(
+        desk.ledger.share(0.25, &terms(&["2/s"]), START).1.limits[0].to_string(),
+        "1/2s"
+    );
 }
 
 fn any_limits() -> impl Strategy<Value = Vec<&'static str>> {
@@ -283,7 +391,12 @@ fn play(desk: &mut Desk, traffic: &[(u64, usize, usize, u32)]) {
         let at = desk.now + Duration::from_millis(*pause);
         desk.run_until(at);
         desk.now = at;
-        desk.ask(&caller.to_string(), RANKS[1 + caller % 3].priority(), *count, SECOND * *patience);
+        desk.ask(
+            &caller.to_string(),
+            RANKS[1 + caller % 3].priority(),
+            *count,
+            SECOND * *patience,
+        );
     }
 }
 

@@ -79,7 +79,10 @@ impl Window {
 
     pub fn limit(&self) -> u32 {
         let configured = self.configured.unwrap_or(u32::MAX);
-        self.announced.filter(|limit| self.follow_vendor || *limit < configured).unwrap_or(configured).max(1)
+        self.announced
+            .filter(|limit| self.follow_vendor || *limit < configured)
+            .unwrap_or(configured)
+            .max(1)
     }
 
     pub fn advance(&mut self, now: Moment) {
@@ -96,31 +99,52 @@ impl Window {
         let rolled = call.by + self.period;
         let turned = if self.utc {
             // A `Date` header cannot place an edge to under a second, so it must prove a short window's clock wrong.
-            let skew = if self.period < LONG && (skew.0..=skew.1).contains(&0) { (0, 0) } else { skew };
+            let skew = if self.period < LONG && (skew.0..=skew.1).contains(&0) {
+                (0, 0)
+            } else {
+                skew
+            };
             let edge = (call.by.shifted(skew.1).0 + 1).next_multiple_of(micros(self.period));
-            Some(Moment(Moment(edge).shifted(-skew.0).0.next_multiple_of(10_000)))
+            Some(Moment(
+                Moment(edge).shifted(-skew.0).0.next_multiple_of(10_000),
+            ))
         } else {
             // What was only learnt wins back the guard, but never beats the nominal rate.
-            self.edge.turned_by(call.by, self.period).map(|turned| turned.max(call.from + self.period))
+            self.edge
+                .turned_by(call.by, self.period)
+                .map(|turned| turned.max(call.from + self.period))
         };
         turned.map_or(rolled, |turned| turned.min(rolled))
     }
 
     pub fn hold(&mut self, count: u32, mut free_at: Moment) -> Slot {
         if self.holds.len() >= EXACT_TIMES && !self.holds.contains_key(&free_at) {
-            free_at = Moment(free_at.0.next_multiple_of((micros(self.period) / 512).max(1)));
+            free_at = Moment(
+                free_at
+                    .0
+                    .next_multiple_of((micros(self.period) / 512).max(1)),
+            );
         }
         if count > 0 {
             let slots = self.holds.entry(free_at).or_default();
             *slots = slots.saturating_add(count);
             self.held = self.held.saturating_add(count);
         }
-        Slot { free_at, freed_before: self.freed }
+        Slot {
+            free_at,
+            freed_before: self.freed,
+        }
     }
 
     /// Frees `slot` at another time, now that more is known about its call.
     pub fn refine(&mut self, slot: Slot, free_at: Moment) {
-        let Some(count) = self.holds.get_mut(&slot.free_at).filter(|_| free_at != slot.free_at) else { return };
+        let Some(count) = self
+            .holds
+            .get_mut(&slot.free_at)
+            .filter(|_| free_at != slot.free_at)
+        else {
+            return;
+        };
         *count -= 1;
         if *count == 0 {
             self.holds.remove(&slot.free_at);
@@ -140,28 +164,53 @@ impl Window {
         skew: Skew,
     ) {
         self.announced = reading.limit.or(self.announced);
-        let Some(left) = reading.remaining else { return };
+        let Some(left) = reading.remaining else {
+            return;
+        };
         let until = match reading.reset_in {
             Some(wait) => (heard + wait).min(heard + self.period),
             // At the edge, the report may be about the window that is ending. It must not block the next.
-            None if self.utc => self.free_at(Arrival { from: call.from, by: call.from }, (skew.0, skew.0)),
+            None if self.utc => self.free_at(
+                Arrival {
+                    from: call.from,
+                    by: call.from,
+                },
+                (skew.0, skew.0),
+            ),
             None => call.by + self.period,
         };
         // Replies overtake each other: of two calls open together, the lower count is the later one.
-        if until <= heard || self.report.is_some_and(|known| call.from < known.heard && left >= known.left) {
+        if until <= heard
+            || self
+                .report
+                .is_some_and(|known| call.from < known.heard && left >= known.left)
+        {
             return;
         }
-        let later = unanswered.iter().filter(|other| other.from > call.by).count() as i64;
-        let ours = i64::from(self.held) + self.freed.saturating_sub(slot.freed_before) as i64 - later;
+        let later = unanswered
+            .iter()
+            .filter(|other| other.from > call.by)
+            .count() as i64;
+        let ours =
+            i64::from(self.held) + self.freed.saturating_sub(slot.freed_before) as i64 - later;
         let excess = i64::from(self.limit()) - i64::from(left) - ours;
-        self.report = Some(Report { left, call, heard, until, excess, doubt: 0 });
+        self.report = Some(Report {
+            left,
+            call,
+            heard,
+            until,
+            excess,
+            doubt: 0,
+        });
     }
 
     /// Recounts the unanswered calls that the vendor's last report may not include.
     pub fn weigh_doubt(&mut self, unanswered: impl Iterator<Item = Arrival>) {
         if let Some(report) = self.report.as_mut().filter(|_| self.period >= LONG) {
             let Arrival { from, by } = report.call;
-            report.doubt = unanswered.filter(|other| other.from <= by && other.by >= from).count() as u32;
+            report.doubt = unanswered
+                .filter(|other| other.from <= by && other.by >= from)
+                .count() as u32;
         }
     }
 
@@ -169,17 +218,27 @@ impl Window {
     pub fn assume_only(&mut self, left: u32, now: Moment, skew: Skew) {
         let call = Arrival { from: now, by: now };
         let excess = i64::from(self.limit()) - i64::from(left);
-        self.report = Some(Report { left, call, heard: now, until: self.free_at(call, skew), excess, doubt: 0 });
+        self.report = Some(Report {
+            left,
+            call,
+            heard: now,
+            until: self.free_at(call, skew),
+            excess,
+            doubt: 0,
+        });
     }
 
     /// Slots that somebody else certainly took.
     pub fn foreign(&self) -> u32 {
-        self.report.map_or(0, |report| report.excess.clamp(0, u32::MAX.into()) as u32)
+        self.report
+            .map_or(0, |report| report.excess.clamp(0, u32::MAX.into()) as u32)
     }
 
     /// Slots that are certainly free.
     pub fn room(&self) -> i64 {
-        let others = self.report.map_or(0, |report| (report.excess + i64::from(report.doubt)).max(0));
+        let others = self
+            .report
+            .map_or(0, |report| (report.excess + i64::from(report.doubt)).max(0));
         i64::from(self.limit()) - i64::from(self.held) - others
     }
 
@@ -189,14 +248,22 @@ impl Window {
 
     /// When `count` slots will have come free, given `more` that are held besides.
     pub fn freed_by(&self, count: u64, more: (Moment, u32)) -> Moment {
-        let mut extra = [(self.report.map_or(Moment(0), |report| report.until), self.foreign()), more];
+        let mut extra = [
+            (
+                self.report.map_or(Moment(0), |report| report.until),
+                self.foreign(),
+            ),
+            more,
+        ];
         extra.sort();
         let mut extra = extra.into_iter().peekable();
         let mut holds = self.holds.iter().map(|(at, n)| (*at, *n)).peekable();
         let mut sum = 0;
         let mut last = Moment(0);
         while sum < count {
-            let next = extra.next_if(|(at, _)| holds.peek().is_none_or(|(held, _)| at < held)).or_else(|| holds.next());
+            let next = extra
+                .next_if(|(at, _)| holds.peek().is_none_or(|(held, _)| at < held))
+                .or_else(|| holds.next());
             let Some((at, slots)) = next else { break };
             sum = sum + u64::from(slots);
             last = at;
@@ -207,14 +274,23 @@ impl Window {
     /// Counts the calls that `other` holds, for a window that is new in the config.
     pub fn inherit(&mut self, other: &Window, now: Moment, skew: Skew) {
         for (free_at, count) in &other.holds {
-            let by = if other.utc { now } else { now.min(*free_at - other.period + crate::clock::SECOND) };
+            let by = if other.utc {
+                now
+            } else {
+                now.min(*free_at - other.period + crate::clock::SECOND)
+            };
             self.hold(*count, self.free_at(Arrival { from: by, by }, skew));
         }
     }
 
     /// Holds, at every future time, at least as many slots as `other` does.
     pub fn cover(&mut self, other: &Window) {
-        let times: std::collections::BTreeSet<Moment> = self.holds.keys().chain(other.holds.keys()).copied().collect();
+        let times: std::collections::BTreeSet<Moment> = self
+            .holds
+            .keys()
+            .chain(other.holds.keys())
+            .copied()
+            .collect();
         let mine = std::mem::take(&mut self.holds);
         let mut ours = 0;
         let mut theirs = 0;

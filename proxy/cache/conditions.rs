@@ -18,7 +18,9 @@ pub const ZIPPED: &str = "+sluicegate-gzip\"";
 
 fn opaque(tag: &str) -> &str {
     let tag = tag.strip_prefix("W/").unwrap_or(tag);
-    tag.strip_suffix(ZIPPED).or(tag.strip_suffix('"')).unwrap_or(tag)
+    tag.strip_suffix(ZIPPED)
+        .or(tag.strip_suffix('"'))
+        .unwrap_or(tag)
 }
 
 /// Puts a caller's conditions back in the vendor's own tags.
@@ -38,18 +40,25 @@ pub fn same_tag(one: &HeaderMap, other: &HeaderMap) -> Option<bool> {
 }
 
 /// `len` is the body's length, if it is at hand to be cut.
-pub fn wanted(request: &HeaderMap, status: StatusCode, reply: &HeaderMap, len: Option<usize>) -> Wanted {
+pub fn wanted(
+    request: &HeaderMap,
+    status: StatusCode,
+    reply: &HeaderMap,
+    len: Option<usize>,
+) -> Wanted {
     if !status.is_success() {
         return Wanted::Whole;
     }
     let unchanged = if request.contains_key(header::IF_NONE_MATCH) {
         let ours = fields::text(reply, header::ETAG).map(opaque);
-        fields::members(request, header::IF_NONE_MATCH).any(|tag| tag == "*" || Some(opaque(tag)) == ours)
+        fields::members(request, header::IF_NONE_MATCH)
+            .any(|tag| tag == "*" || Some(opaque(tag)) == ours)
     } else {
         fields::date(request, header::IF_MODIFIED_SINCE).is_some_and(|since| {
             // A write may have come later within the second that `Date` names.
             let by_date = || fields::date(reply, header::DATE).is_some_and(|date| date < since);
-            fields::date(reply, header::LAST_MODIFIED).map_or_else(by_date, |changed| changed <= since)
+            fields::date(reply, header::LAST_MODIFIED)
+                .map_or_else(by_date, |changed| changed <= since)
         })
     };
     if unchanged {
@@ -57,12 +66,19 @@ pub fn wanted(request: &HeaderMap, status: StatusCode, reply: &HeaderMap, len: O
     }
     let range = fields::text(request, header::RANGE)
         .filter(|_| status == StatusCode::OK && range_still_applies(request, reply));
-    range.zip(len).and_then(|(range, len)| part(range, len)).unwrap_or(Wanted::Whole)
+    range
+        .zip(len)
+        .and_then(|(range, len)| part(range, len))
+        .unwrap_or(Wanted::Whole)
 }
 
 fn range_still_applies(request: &HeaderMap, reply: &HeaderMap) -> bool {
     fields::text(request, header::IF_RANGE).is_none_or(|given| {
-        let validator = if given.starts_with('"') { header::ETAG } else { header::LAST_MODIFIED };
+        let validator = if given.starts_with('"') {
+            header::ETAG
+        } else {
+            header::LAST_MODIFIED
+        };
         fields::text(reply, validator) == Some(given)
     })
 }
@@ -70,16 +86,28 @@ fn range_still_applies(request: &HeaderMap, reply: &HeaderMap) -> bool {
 /// One range of bytes. Several, or any that cannot be read, are ignored, as a server may do.
 fn part(range: &str, len: usize) -> Option<Wanted> {
     let (unit, range) = range.split_once('=')?;
-    let (first, last) = range.trim().split_once('-').filter(|_| unit.eq_ignore_ascii_case("bytes"))?;
+    let (first, last) = range
+        .trim()
+        .split_once('-')
+        .filter(|_| unit.eq_ignore_ascii_case("bytes"))?;
     let number = |text: &str| {
-        (!text.is_empty() && text.bytes().all(|b| b.is_ascii_digit())).then(|| text.parse().unwrap_or(usize::MAX))
+        (!text.is_empty() && text.bytes().all(|b| b.is_ascii_digit()))
+            .then(|| text.parse().unwrap_or(usize::MAX))
     };
     let span = match (first, last) {
         ("", suffix) => len.saturating_sub(number(suffix)?)..len,
         (first, "") => number(first)?..len,
         (first, last) => {
-            number(first)?..number(last).filter(|last| Some(*last) >= number(first))?.saturating_add(1).min(len)
+            number(first)?
+                ..number(last)
+                    .filter(|last| Some(*last) >= number(first))?
+                    .saturating_add(1)
+                    .min(len)
         }
     };
-    Some(if span.is_empty() { Wanted::OutOfRange } else { Wanted::Part(span) })
+    Some(if span.is_empty() {
+        Wanted::OutOfRange
+    } else {
+        Wanted::Part(span)
+    })
 }

@@ -36,14 +36,20 @@ pub fn delta_seconds(text: &str) -> Option<Duration> {
 impl Directives {
     pub fn of(headers: &HeaderMap) -> Directives {
         let mut all = Directives::default();
-        for (name, argument) in fields::members(headers, header::CACHE_CONTROL).map(fields::parameter) {
+        for (name, argument) in
+            fields::members(headers, header::CACHE_CONTROL).map(fields::parameter)
+        {
             // The first of two counts, and one that is not a number counts as zero (section 4.2.1).
             let seconds = |slot: &mut Option<Duration>| {
                 slot.get_or_insert(argument.and_then(delta_seconds).unwrap_or_default());
             };
             match (name.to_ascii_lowercase().as_str(), argument) {
                 ("no-cache" | "private", Some(names)) if !names.trim().is_empty() => {
-                    all.withheld.extend(names.split(',').map(|name| name.trim().to_ascii_lowercase()));
+                    all.withheld.extend(
+                        names
+                            .split(',')
+                            .map(|name| name.trim().to_ascii_lowercase()),
+                    );
                 }
                 ("no-cache", _) => all.no_cache = true,
                 ("private", _) => all.private = true,
@@ -72,7 +78,11 @@ impl Directives {
         if headers.contains_key(header::CACHE_CONTROL) {
             return Directives::of(headers);
         }
-        let no_cache = fields::members(headers, header::PRAGMA).any(|member| member.eq_ignore_ascii_case("no-cache"));
-        Directives { no_cache, ..Directives::default() }
+        let no_cache = fields::members(headers, header::PRAGMA)
+            .any(|member| member.eq_ignore_ascii_case("no-cache"));
+        Directives {
+            no_cache,
+            ..Directives::default()
+        }
     }
 }

@@ -60,9 +60,17 @@ impl Entries {
             None => Found::Nothing,
             Some(Slot::Unshared(until)) => Found::Unshared(until),
             Some(Slot::One(entry)) if entry.selected_by(request) => Found::Entry(entry),
-            Some(slot) => match slot.entries().iter().find(|entry| entry.selected_by(request)) {
+            Some(slot) => match slot
+                .entries()
+                .iter()
+                .find(|entry| entry.selected_by(request))
+            {
                 Some(entry) => Found::Entry(entry.clone()),
-                None => slot.entries().first().cloned().map_or(Found::Nothing, Found::Others),
+                None => slot
+                    .entries()
+                    .first()
+                    .cloned()
+                    .map_or(Found::Nothing, Found::Others),
             },
         }
     }
@@ -71,12 +79,21 @@ impl Entries {
     pub fn store(&self, key: &str, request: &HeaderMap, entry: &Arc<Entry>) {
         self.0.entry_by_ref(key).and_compute_with(|slot| {
             let old = slot.as_ref().map_or(&[][..], |slot| slot.value().entries());
-            if old.iter().any(|old| old.selected_by(request) && old.facts.generation > entry.facts.generation) {
+            if old.iter().any(|old| {
+                old.selected_by(request) && old.facts.generation > entry.facts.generation
+            }) {
                 return Op::Nop;
             }
-            let others = old.iter().filter(|old| !old.selected_by(request)).take(MAX_VARIANTS - 1);
+            let others = old
+                .iter()
+                .filter(|old| !old.selected_by(request))
+                .take(MAX_VARIANTS - 1);
             let all: Vec<Arc<Entry>> = [entry].into_iter().chain(others).cloned().collect();
-            Op::Put(if all.len() == 1 { Slot::One(entry.clone()) } else { Slot::Variants(all.into()) })
+            Op::Put(if all.len() == 1 {
+                Slot::One(entry.clone())
+            } else {
+                Slot::Variants(all.into())
+            })
         });
         if entry.body.len() > LARGE {
             self.tidy();
@@ -85,7 +102,9 @@ impl Entries {
 
     /// Weighs a key again, after one of its entries has grown.
     pub fn reweigh(&self, key: &str) {
-        self.0.entry_by_ref(key).and_compute_with(|slot| slot.map_or(Op::Nop, |slot| Op::Put(slot.into_value())));
+        self.0
+            .entry_by_ref(key)
+            .and_compute_with(|slot| slot.map_or(Op::Nop, |slot| Op::Put(slot.into_value())));
     }
 
     pub fn mark_unshared(&self, key: &str, until: Moment) {

@@ -43,8 +43,16 @@ pub struct Facts {
 
 /// A request header as `Vary` compares it: lines joined, and spaces around commas dropped (section 4.1).
 pub fn selecting(request: &HeaderMap, name: &str) -> Option<String> {
-    let lines: Vec<_> = request.get_all(name).iter().map(|line| line.as_bytes().escape_ascii().to_string()).collect();
-    let members: Vec<&str> = lines.iter().flat_map(|line| fields::split_unquoted(line, ',')).map(str::trim).collect();
+    let lines: Vec<_> = request
+        .get_all(name)
+        .iter()
+        .map(|line| line.as_bytes().escape_ascii().to_string())
+        .collect();
+    let members: Vec<&str> = lines
+        .iter()
+        .flat_map(|line| fields::split_unquoted(line, ','))
+        .map(str::trim)
+        .collect();
     (!lines.is_empty()).then(|| members.join(","))
 }
 
@@ -56,19 +64,30 @@ impl Entry {
             && fields::is_json(&headers)
             && !said.no_transform
             && !headers.contains_key(header::CONTENT_ENCODING);
-        for name in
-            said.withheld.iter().map(String::as_str).chain(["age", "content-length", names::REQUEST_ID.as_str()])
-        {
+        for name in said.withheld.iter().map(String::as_str).chain([
+            "age",
+            "content-length",
+            names::REQUEST_ID.as_str(),
+        ]) {
             headers.remove(name);
         }
-        headers.entry(header::DATE).or_insert_with(|| value(clock::wall().http_date()));
-        let says_so = fields::members(&headers, header::VARY).any(|name| name.eq_ignore_ascii_case("accept-encoding"));
+        headers
+            .entry(header::DATE)
+            .or_insert_with(|| value(clock::wall().http_date()));
+        let says_so = fields::members(&headers, header::VARY)
+            .any(|name| name.eq_ignore_ascii_case("accept-encoding"));
         if compressible && !says_so {
             headers.append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
         }
         let head = Arc::new(Head::new(&headers));
         let body = Bytes::copy_from_slice(body);
-        Entry { status, head, body, facts, gzip: compressible.then(Arc::default) }
+        Entry {
+            status,
+            head,
+            body,
+            facts,
+            gzip: compressible.then(Arc::default),
+        }
     }
 
     /// Sections 3.2 and 4.3.4: the entry with the headers of a 304.
@@ -76,33 +95,73 @@ impl Entry {
         let mut headers = self.head.headers.clone();
         headers.remove(header::DATE);
         let describes_body = |name: &HeaderName| {
-            matches!(*name, header::CONTENT_LENGTH | header::CONTENT_ENCODING | header::CONTENT_RANGE)
+            matches!(
+                *name,
+                header::CONTENT_LENGTH | header::CONTENT_ENCODING | header::CONTENT_RANGE
+            )
         };
         // A whole list's other headers are the gateway's, and the 304's would describe one page.
-        let about_freshness =
-            |name: &HeaderName| matches!(*name, header::DATE | header::CACHE_CONTROL | header::EXPIRES | header::AGE);
-        for name in
-            news.keys().filter(|name| if self.facts.is_list { about_freshness(name) } else { !describes_body(name) })
-        {
+        let about_freshness = |name: &HeaderName| {
+            matches!(
+                *name,
+                header::DATE | header::CACHE_CONTROL | header::EXPIRES | header::AGE
+            )
+        };
+        for name in news.keys().filter(|name| {
+            if self.facts.is_list {
+                about_freshness(name)
+            } else {
+                !describes_body(name)
+            }
+        }) {
             headers.remove(name);
             for line in news.get_all(name) {
                 headers.append(name, line.clone());
             }
         }
         let life = Life::of(self.status, &headers, asked, clock::now(), clock::wall());
-        let entry = Entry::new(self.status, headers, &self.body, Facts { life, generation, ..self.facts.clone() });
-        Entry { body: self.body.clone(), gzip: entry.gzip.clone().and(self.gzip.clone()), ..entry }
+        let entry = Entry::new(
+            self.status,
+            headers,
+            &self.body,
+            Facts {
+                life,
+                generation,
+                ..self.facts.clone()
+            },
+        );
+        Entry {
+            body: self.body.clone(),
+            gzip: entry.gzip.clone().and(self.gzip.clone()),
+            ..entry
+        }
     }
 
     pub fn selected_by(&self, request: &HeaderMap) -> bool {
-        self.facts.vary.iter().all(|(name, value)| selecting(request, name) == *value)
+        self.facts
+            .vary
+            .iter()
+            .all(|(name, value)| selecting(request, name) == *value)
     }
 
     pub fn weight(&self) -> usize {
-        let zipped = self.gzip.as_ref().and_then(|cell| cell.get()).map_or(0, Bytes::len);
-        let variable: usize = self.head.variable.iter().map(|(_, value)| value.len()).sum();
-        let vary: usize =
-            self.facts.vary.iter().map(|(name, value)| name.len() + value.as_ref().map_or(0, String::len)).sum();
+        let zipped = self
+            .gzip
+            .as_ref()
+            .and_then(|cell| cell.get())
+            .map_or(0, Bytes::len);
+        let variable: usize = self
+            .head
+            .variable
+            .iter()
+            .map(|(_, value)| value.len())
+            .sum();
+        let vary: usize = self
+            .facts
+            .vary
+            .iter()
+            .map(|(name, value)| name.len() + value.as_ref().map_or(0, String::len))
+            .sum();
         // The allocator rounds sizes up, and its pages are never quite full.
         self.body.len() / 4 * 5
             + zipped
@@ -122,16 +181,31 @@ impl Entry {
         let Some(cell) = &self.gzip else { return };
         let body = self.body.clone();
         let work = move || {
-            let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::new(4));
-            encoder.write_all(&body).and_then(|()| encoder.finish()).map(|zipped| Bytes::copy_from_slice(&zipped))
+            let mut encoder =
+                flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::new(4));
+            encoder
+                .write_all(&body)
+                .and_then(|()| encoder.finish())
+                .map(|zipped| Bytes::copy_from_slice(&zipped))
         };
-        let _ = cell.get_or_try_init(|| async { tokio::task::spawn_blocking(work).await? }).await;
+        let _ = cell
+            .get_or_try_init(|| async { tokio::task::spawn_blocking(work).await? })
+            .await;
     }
 
     pub fn response(&self, request: &HeaderMap, gzip: bool) -> Response {
-        let wanted = conditions::wanted(request, self.status, &self.head.headers, Some(self.body.len()));
+        let wanted = conditions::wanted(
+            request,
+            self.status,
+            &self.head.headers,
+            Some(self.body.len()),
+        );
         let is_range = matches!(wanted, Wanted::Part(_) | Wanted::OutOfRange);
-        let zipped = self.gzip.as_ref().filter(|_| gzip && !is_range).and_then(|cell| cell.get());
+        let zipped = self
+            .gzip
+            .as_ref()
+            .filter(|_| gzip && !is_range)
+            .and_then(|cell| cell.get());
         let mut response = if wanted == Wanted::Whole {
             let mut fields = Vec::with_capacity(self.head.variable.len() + 6);
             fields.extend_from_slice(&self.head.variable);
@@ -139,12 +213,30 @@ impl Entry {
                 fields.push((header::CONTENT_ENCODING, HeaderValue::from_static("gzip")));
             }
             let body = Body::Full(zipped.unwrap_or(&self.body).clone());
-            Response { status: self.status, head: Some(self.head.clone()), fields, body, length: None }
+            Response {
+                status: self.status,
+                head: Some(self.head.clone()),
+                fields,
+                body,
+                length: None,
+            }
         } else {
             let headers = self.head.headers.clone();
-            narrowed(Reply { status: self.status, headers, body: Body::Full(self.body.clone()) }, wanted).into()
+            narrowed(
+                Reply {
+                    status: self.status,
+                    headers,
+                    body: Body::Full(self.body.clone()),
+                },
+                wanted,
+            )
+            .into()
         };
-        for (_, tag) in response.fields.iter_mut().filter(|(name, _)| zipped.is_some() && name == header::ETAG) {
+        for (_, tag) in response
+            .fields
+            .iter_mut()
+            .filter(|(name, _)| zipped.is_some() && name == header::ETAG)
+        {
             if let [start @ .., b'"'] = tag.as_bytes() {
                 *tag = value([start, conditions::ZIPPED.as_bytes()].concat());
             }
@@ -159,17 +251,30 @@ pub fn narrowed(mut reply: Reply, wanted: Wanted) -> Reply {
     let (status, range, body) = match wanted {
         Wanted::Whole => return reply,
         Wanted::NotModified => (StatusCode::NOT_MODIFIED, None, Bytes::new()),
-        Wanted::OutOfRange => (StatusCode::RANGE_NOT_SATISFIABLE, Some("*".to_owned()), Bytes::new()),
-        Wanted::Part(span) => {
-            (StatusCode::PARTIAL_CONTENT, Some(format!("{}-{}", span.start, span.end - 1)), whole.slice(span))
-        }
+        Wanted::OutOfRange => (
+            StatusCode::RANGE_NOT_SATISFIABLE,
+            Some("*".to_owned()),
+            Bytes::new(),
+        ),
+        Wanted::Part(span) => (
+            StatusCode::PARTIAL_CONTENT,
+            Some(format!("{}-{}", span.start, span.end - 1)),
+            whole.slice(span),
+        ),
     };
     reply.headers.remove(header::CONTENT_LENGTH);
     if body.is_empty() {
         reply.headers.remove(header::CONTENT_TYPE);
     }
     if let Some(range) = range {
-        reply.headers.insert(header::CONTENT_RANGE, value(format!("bytes {range}/{}", whole.len())));
+        reply.headers.insert(
+            header::CONTENT_RANGE,
+            value(format!("bytes {range}/{}", whole.len())),
+        );
     }
-    Reply { status, headers: reply.headers, body: Body::Full(body) }
+    Reply {
+        status,
+        headers: reply.headers,
+        body: Body::Full(body),
+    }
 }

@@ -46,12 +46,22 @@ impl Cache {
         if let Some(entry) = self.load_shared(&mut fill).await {
             return Ok(FillOutcome::Found(entry));
         }
-        let deadline = clock::now() + fill.context.patience.unwrap_or(fill.request.rules.max_wait + SECOND * 60);
+        let deadline = clock::now()
+            + fill
+                .context
+                .patience
+                .unwrap_or(fill.request.rules.max_wait + SECOND * 60);
         let lease = loop {
-            if let Some(lease) = self.shared.try_lease(fill.key, fill.context.priority()).await {
+            if let Some(lease) = self
+                .shared
+                .try_lease(fill.key, fill.context.priority())
+                .await
+            {
                 break lease;
             }
-            let cannot_wait = fill.asked.no_cache || fill.context.unwanted.is_cancelled() || clock::now() > deadline;
+            let cannot_wait = fill.asked.no_cache
+                || fill.context.unwanted.is_cancelled()
+                || clock::now() > deadline;
             if cannot_wait {
                 return self.fill(&fill).await;
             }
@@ -73,9 +83,12 @@ impl Cache {
 
     /// A fresh entry from the shared cache. A stale one is taken in too, to be revalidated or to stand in for an error.
     pub(super) async fn load_shared(&self, fill: &mut Fill<'_>) -> Option<Arc<Entry>> {
-        let Request { call, path, rules, .. } = fill.request;
+        let Request {
+            call, path, rules, ..
+        } = fill.request;
         let fits = |entry: &Entry| {
-            entry.selected_by(&call.headers) && self.writes.is_valid(entry.facts.generation, path.as_str())
+            entry.selected_by(&call.headers)
+                && self.writes.is_valid(entry.facts.generation, path.as_str())
         };
         let entry = Arc::new(self.shared.get(fill.key).await.filter(fits)?);
         let fresh = entry.facts.life.judge(rules, fill.asked, clock::now()) == Verdict::Fresh;
@@ -90,25 +103,57 @@ impl Cache {
         let Request { rules, shape, .. } = fill.request;
         let mut call = fill.request.call.clone();
         call.method = Method::GET;
-        for name in [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::IF_RANGE, header::RANGE] {
+        for name in [
+            header::IF_NONE_MATCH,
+            header::IF_MODIFIED_SINCE,
+            header::IF_RANGE,
+            header::RANGE,
+        ] {
             call.headers.remove(name);
         }
-        let ahead =
-            |status, headers: &HeaderMap| if self.is_worth_storing(status, headers, fill) { self.max_entry } else { 0 };
-        let memo = || shape.whole.then(|| self.memo(fill.key, fill.generation, rules, fill.asked));
-        let fetch =
-            |call| FetchRequest { call, shape: *shape, rules, context: fill.context, memo: memo(), ahead: &ahead };
-        let validated =
-            fill.stored.as_ref().filter(|stored| stored.facts.etag.is_some() || stored.facts.last_modified.is_some());
+        let ahead = |status, headers: &HeaderMap| {
+            if self.is_worth_storing(status, headers, fill) {
+                self.max_entry
+            } else {
+                0
+            }
+        };
+        let memo = || {
+            shape
+                .whole
+                .then(|| self.memo(fill.key, fill.generation, rules, fill.asked))
+        };
+        let fetch = |call| FetchRequest {
+            call,
+            shape: *shape,
+            rules,
+            context: fill.context,
+            memo: memo(),
+            ahead: &ahead,
+        };
+        let validated = fill
+            .stored
+            .as_ref()
+            .filter(|stored| stored.facts.etag.is_some() || stored.facts.last_modified.is_some());
         let mut fetched = None;
         let mut conditional;
         if let Some(stored) = validated {
             conditional = call.clone();
             conditional.purpose = Purpose::Revalidation;
-            conditional.headers.extend(stored.facts.etag.clone().map(|tag| (header::IF_NONE_MATCH, value(tag))));
-            conditional
-                .headers
-                .extend(stored.facts.last_modified.clone().map(|date| (header::IF_MODIFIED_SINCE, value(date))));
+            conditional.headers.extend(
+                stored
+                    .facts
+                    .etag
+                    .clone()
+                    .map(|tag| (header::IF_NONE_MATCH, value(tag))),
+            );
+            conditional.headers.extend(
+                stored
+                    .facts
+                    .last_modified
+                    .clone()
+                    .map(|date| (header::IF_MODIFIED_SINCE, value(date))),
+            );
             let answer = self.lists.fetch(&fetch(&conditional)).await?;
             if answer.reply.status != StatusCode::NOT_MODIFIED {
                 fetched = Some(answer);
@@ -116,11 +161,16 @@ impl Cache {
             } else if stored.facts.is_list
                 || conditions::same_tag(&stored.head.headers, &answer.reply.headers) != Some(false)
             {
-                let entry = Arc::new(stored.freshened(&answer.reply.headers, answer.began, fill.generation));
+                let entry = Arc::new(stored.freshened(
+                    &answer.reply.headers,
+                    answer.began,
+                    fill.generation,
+                ));
                 if freshness::may_store(entry.status, &entry.head.headers, rules, self.authorized) {
                     self.keep(fill, &entry).await;
                 } else {
-                    self.entries.mark_unshared(fill.key, clock::now() + UNSHARED);
+                    self.entries
+                        .mark_unshared(fill.key, clock::now() + UNSHARED);
                 }
                 return Ok(FillOutcome::Revalidated(entry));
             }
@@ -140,60 +190,96 @@ impl Cache {
         rules: &crate::config::Rules,
         asked: &Directives,
     ) -> (String, Duration) {
-        let max_age = rules.ttl.unwrap_or(SECOND * 10).min(asked.max_age.unwrap_or(Duration::MAX));
-        (format!("{key}\n{generation}"), if asked.no_cache { Duration::ZERO } else { max_age })
+        let max_age = rules
+            .ttl
+            .unwrap_or(SECOND * 10)
+            .min(asked.max_age.unwrap_or(Duration::MAX));
+        (
+            format!("{key}\n{generation}"),
+            if asked.no_cache {
+                Duration::ZERO
+            } else {
+                max_age
+            },
+        )
     }
 
     fn is_worth_storing(&self, status: StatusCode, headers: &HeaderMap, fill: &Fill) -> bool {
         let rules = &fill.request.rules;
         let useful = || {
             let now = clock::now();
-            let has_validator = headers.contains_key(header::ETAG) || headers.contains_key(header::LAST_MODIFIED);
+            let has_validator =
+                headers.contains_key(header::ETAG) || headers.contains_key(header::LAST_MODIFIED);
             rules.ttl.is_some()
                 || has_validator
-                || !Life::of(status, headers, now, now, clock::wall()).useful_for(rules).is_zero()
+                || !Life::of(status, headers, now, now, clock::wall())
+                    .useful_for(rules)
+                    .is_zero()
         };
         freshness::may_store(status, headers, rules, self.authorized) && useful()
     }
 
     async fn take_in(
         &self,
-        FetchedReply { reply, began, pages, list_validator }: FetchedReply,
+        FetchedReply {
+            reply,
+            began,
+            pages,
+            list_validator,
+        }: FetchedReply,
         fill: &Fill<'_>,
     ) -> FillOutcome {
         let Request { call, rules, .. } = fill.request;
-        let shifted = list_validator.is_some() && fields::text(&reply.headers, names::LIST) == Some("shifted");
+        let shifted = list_validator.is_some()
+            && fields::text(&reply.headers, names::LIST) == Some("shifted");
         let storable = !shifted && self.is_worth_storing(reply.status, &reply.headers, fill);
         let failed = reply.status.as_u16() >= 400;
         let passing = shifted
             || (failed && {
                 let said = Directives::of(&reply.headers);
-                let forbidden =
-                    (said.no_store || said.private) && rules.ttl.is_none() && !reply.status.is_server_error();
+                let forbidden = (said.no_store || said.private)
+                    && rules.ttl.is_none()
+                    && !reply.status.is_server_error();
                 !forbidden && !fields::members(&reply.headers, header::VARY).any(|name| name == "*")
             });
         let fits = |body: &&bytes::Bytes| list_validator.is_some() || body.len() <= self.max_entry;
-        let Some(body) = reply.body.bytes().filter(fits).filter(|_| storable || passing) else {
+        let Some(body) = reply
+            .body
+            .bytes()
+            .filter(fits)
+            .filter(|_| storable || passing)
+        else {
             if !super::is_outage(reply.status) && !fill.request.unshared {
-                self.entries.mark_unshared(fill.key, clock::now() + UNSHARED);
+                self.entries
+                    .mark_unshared(fill.key, clock::now() + UNSHARED);
             }
             return FillOutcome::Unshared(reply);
         };
         // The vendor never sees these as the caller sent them, so they select nothing.
-        let unseen =
-            |name: &String| fields::stays_behind(name) || self.overridden_headers.iter().any(|own| own == &**name);
-        let vary =
-            fields::members(&reply.headers, header::VARY).map(str::to_ascii_lowercase).filter(|name| !unseen(name));
+        let unseen = |name: &String| {
+            fields::stays_behind(name) || self.overridden_headers.iter().any(|own| own == &**name)
+        };
+        let vary = fields::members(&reply.headers, header::VARY)
+            .map(str::to_ascii_lowercase)
+            .filter(|name| !unseen(name));
         let text = |name| fields::text(&reply.headers, name).map(str::to_owned);
-        let life = Life::of(reply.status, &reply.headers, began, clock::now(), clock::wall());
+        let life = Life::of(
+            reply.status,
+            &reply.headers,
+            began,
+            clock::now(),
+            clock::wall(),
+        );
         let facts = Facts {
             life,
             generation: fill.generation,
             pages,
-            vary: vary.map(|name| (name.clone(), selecting(&call.headers, &name))).collect(),
-            etag: list_validator
-                .as_ref()
-                .map_or(text(header::ETAG), |tag| Some(tag.as_ref()?.to_str().ok()?.to_owned())),
+            vary: vary
+                .map(|name| (name.clone(), selecting(&call.headers, &name)))
+                .collect(),
+            etag: list_validator.as_ref().map_or(text(header::ETAG), |tag| {
+                Some(tag.as_ref()?.to_str().ok()?.to_owned())
+            }),
             last_modified: text(header::LAST_MODIFIED),
             is_list: list_validator.is_some(),
         };
@@ -202,9 +288,14 @@ impl Cache {
             self.keep(fill, &entry).await;
             let withheld = Directives::of(&reply.headers).withheld;
             let own = reply.headers.iter().filter(|(name, _)| {
-                withheld.iter().any(|withheld| *name == withheld.as_str()) && *name != header::CONTENT_LENGTH
+                withheld.iter().any(|withheld| *name == withheld.as_str())
+                    && *name != header::CONTENT_LENGTH
             });
-            return FillOutcome::New(entry, own.map(|(name, value)| (name.clone(), value.clone())).collect());
+            return FillOutcome::New(
+                entry,
+                own.map(|(name, value)| (name.clone(), value.clone()))
+                    .collect(),
+            );
         }
         // The vendor has said that the stored reply is no longer its answer.
         if failed && !super::is_outage(reply.status) && fill.stored.is_some() {
@@ -214,10 +305,14 @@ impl Cache {
     }
 
     async fn keep(&self, fill: &Fill<'_>, entry: &Arc<Entry>) {
-        let Request { call, path, rules, .. } = fill.request;
+        let Request {
+            call, path, rules, ..
+        } = fill.request;
         if self.writes.is_valid(fill.generation, path.as_str()) {
             self.entries.store(fill.key, &call.headers, entry);
-            self.shared.put(fill.key, entry, entry.facts.life.useful_for(rules)).await;
+            self.shared
+                .put(fill.key, entry, entry.facts.life.useful_for(rules))
+                .await;
         }
     }
 }

@@ -36,7 +36,10 @@ pub enum Verdict {
 
 /// RFC 9110, section 15.1.
 fn is_heuristic(status: StatusCode) -> bool {
-    matches!(status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
+    matches!(
+        status.as_u16(),
+        200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501
+    )
 }
 
 /// Section 3. `authorized` is whether the gateway sent credentials of its own.
@@ -49,53 +52,86 @@ pub fn may_store(status: StatusCode, headers: &HeaderMap, rules: &Rules, authori
         return false;
     }
     // A line that cannot be read may be the one that forbids it.
-    let mut lines = [header::CACHE_CONTROL, header::VARY].into_iter().flat_map(|name| headers.get_all(name));
+    let mut lines = [header::CACHE_CONTROL, header::VARY]
+        .into_iter()
+        .flat_map(|name| headers.get_all(name));
     if lines.any(|line| std::str::from_utf8(line.as_bytes()).is_err()) {
         return false;
     }
     if rules.ttl.is_some() {
-        return is_heuristic(status) && !status.is_server_error() && (!said.no_store || rules.ignore_no_store);
+        return is_heuristic(status)
+            && !status.is_server_error()
+            && (!said.no_store || rules.ignore_no_store);
     }
-    let permitted = if said.must_understand { status.canonical_reason().is_some() } else { !said.no_store };
+    let permitted = if said.must_understand {
+        status.canonical_reason().is_some()
+    } else {
+        !said.no_store
+    };
     let shareable = !authorized || said.public || said.must_revalidate || said.s_maxage.is_some();
-    let explicit =
-        said.public || said.max_age.is_some() || said.s_maxage.is_some() || headers.contains_key(header::EXPIRES);
+    let explicit = said.public
+        || said.max_age.is_some()
+        || said.s_maxage.is_some()
+        || headers.contains_key(header::EXPIRES);
     permitted && !said.private && shareable && (explicit || is_heuristic(status))
 }
 
 impl Life {
     /// `wall` is our date at `received`.
-    pub fn of(status: StatusCode, headers: &HeaderMap, asked: Moment, received: Moment, wall: Moment) -> Life {
+    pub fn of(
+        status: StatusCode,
+        headers: &HeaderMap,
+        asked: Moment,
+        received: Moment,
+        wall: Moment,
+    ) -> Life {
         let said = Directives::of(headers);
         let date = fields::date(headers, header::DATE).unwrap_or(wall);
         // Section 4.2.1. An `Expires` that is not a date is in the past (section 5.3).
         let expires = || {
-            headers
-                .contains_key(header::EXPIRES)
-                .then(|| fields::date(headers, header::EXPIRES).unwrap_or(date).since(date))
+            headers.contains_key(header::EXPIRES).then(|| {
+                fields::date(headers, header::EXPIRES)
+                    .unwrap_or(date)
+                    .since(date)
+            })
         };
         // Section 4.2.2.
         let guess = || {
-            let modified =
-                fields::date(headers, header::LAST_MODIFIED).filter(|_| is_heuristic(status) || said.public)?;
+            let modified = fields::date(headers, header::LAST_MODIFIED)
+                .filter(|_| is_heuristic(status) || said.public)?;
             Some((date.since(modified) / 10).min(MAX_HEURISTIC))
         };
-        let lifetime = said.s_maxage.or(said.max_age).or_else(expires).or_else(guess).filter(|_| !said.no_cache);
+        let lifetime = said
+            .s_maxage
+            .or(said.max_age)
+            .or_else(expires)
+            .or_else(guess)
+            .filter(|_| !said.no_cache);
         // Section 4.2.3. `Date` has whole seconds, so less than one of difference is no age.
         let apparent = Duration::from_secs(wall.since(date).as_secs());
-        let age = fields::members(headers, header::AGE).next().and_then(delta_seconds).unwrap_or_default();
+        let age = fields::members(headers, header::AGE)
+            .next()
+            .and_then(delta_seconds)
+            .unwrap_or_default();
         Life {
             born: received - apparent.max(age + received.since(asked)),
             fetched: received,
             lifetime: lifetime.unwrap_or_default(),
-            never_stale: said.no_cache || said.must_revalidate || said.proxy_revalidate || said.s_maxage.is_some(),
+            never_stale: said.no_cache
+                || said.must_revalidate
+                || said.proxy_revalidate
+                || said.s_maxage.is_some(),
             stale_while_revalidate: said.stale_while_revalidate,
             stale_if_error: said.stale_if_error,
         }
     }
 
     pub fn age(&self, rules: &Rules, now: Moment) -> Duration {
-        now.since(if rules.ttl.is_some() { self.fetched } else { self.born })
+        now.since(if rules.ttl.is_some() {
+            self.fetched
+        } else {
+            self.born
+        })
     }
 
     pub fn lifetime(&self, rules: &Rules) -> Duration {
@@ -103,7 +139,12 @@ impl Life {
     }
 
     /// How long past freshness it may be served: by the config if that says, else by the vendor.
-    fn grace(&self, rules: &Rules, configured: Option<Duration>, said: Option<Duration>) -> Duration {
+    fn grace(
+        &self,
+        rules: &Rules,
+        configured: Option<Duration>,
+        said: Option<Duration>,
+    ) -> Duration {
         match rules.ttl {
             Some(_) => configured.unwrap_or_default(),
             None if self.never_stale => Duration::ZERO,
@@ -113,8 +154,13 @@ impl Life {
 
     /// For how long after `fetched` it can be of use without the vendor.
     pub fn useful_for(&self, rules: &Rules) -> Duration {
-        let refreshing = self.grace(rules, rules.stale_while_revalidate, self.stale_while_revalidate);
-        self.lifetime(rules) + refreshing.max(self.grace(rules, rules.stale_if_error, self.stale_if_error))
+        let refreshing = self.grace(
+            rules,
+            rules.stale_while_revalidate,
+            self.stale_while_revalidate,
+        );
+        self.lifetime(rules)
+            + refreshing.max(self.grace(rules, rules.stale_if_error, self.stale_if_error))
     }
 
     pub fn judge(&self, rules: &Rules, request: &Directives, now: Moment) -> Verdict {
@@ -122,12 +168,23 @@ impl Life {
         let lifetime = self.lifetime(rules);
         let declined = request.no_cache
             || request.max_age.is_some_and(|most| age >= most)
-            || request.min_fresh.is_some_and(|least| age + least >= lifetime);
+            || request
+                .min_fresh
+                .is_some_and(|least| age + least >= lifetime);
         let Some(staleness) = age.checked_sub(lifetime) else {
-            return if declined { Verdict::Declined } else { Verdict::Fresh };
+            return if declined {
+                Verdict::Declined
+            } else {
+                Verdict::Fresh
+            };
         };
         let may_refresh = request.max_age.is_none()
-            && staleness < self.grace(rules, rules.stale_while_revalidate, self.stale_while_revalidate);
+            && staleness
+                < self.grace(
+                    rules,
+                    rules.stale_while_revalidate,
+                    self.stale_while_revalidate,
+                );
         if declined || rules.ttl == Some(Duration::ZERO) {
             Verdict::Expired
         } else if may_refresh {
@@ -142,8 +199,9 @@ impl Life {
     /// RFC 5861, section 4. A caller that asked for freshness gets the error, unless it allows this itself.
     pub fn covers_error(&self, rules: &Rules, request: &Directives, now: Moment) -> bool {
         let age = self.age(rules, now);
-        let particular =
-            request.no_cache || request.min_fresh.is_some() || request.max_age.is_some_and(|most| age >= most);
+        let particular = request.no_cache
+            || request.min_fresh.is_some()
+            || request.max_age.is_some_and(|most| age >= most);
         let configured = request.stale_if_error.or(rules.stale_if_error);
         let grace = self.grace(rules, configured, self.stale_if_error);
         let is_willing = !particular || request.stale_if_error.is_some();

@@ -21,7 +21,11 @@ pub trait InvalidationStore: Send + Sync {
     async fn current(&self) -> Result<u64, Outage>;
 
     /// Runs `write`, then outdates what it says. `timeout` is the longest that its call can take.
-    async fn around(&self, timeout: Duration, write: BoxFuture<'_, Option<Outdated>>) -> Result<(), StoreError>;
+    async fn around(
+        &self,
+        timeout: Duration,
+        write: BoxFuture<'_, Option<Outdated>>,
+    ) -> Result<(), StoreError>;
 
     async fn outdate(&self, what: &Outdated) -> Result<(), StoreError>;
 
@@ -61,7 +65,11 @@ impl InvalidationStore for LocalInvalidations {
         Ok(self.0.read().generation)
     }
 
-    async fn around(&self, _: Duration, write: BoxFuture<'_, Option<Outdated>>) -> Result<(), StoreError> {
+    async fn around(
+        &self,
+        _: Duration,
+        write: BoxFuture<'_, Option<Outdated>>,
+    ) -> Result<(), StoreError> {
         match write.await {
             Some(what) => self.outdate(&what).await,
             None => Ok(()),

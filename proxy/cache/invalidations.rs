@@ -33,9 +33,17 @@ impl Invalidations {
         if generation == self.generation {
             return true;
         }
-        let by_path = || self.paths.get(&name_of([path])).is_some_and(|marked| generation < *marked);
-        let by_prefix = self.prefixes.iter().any(|(prefix, marked)| generation < *marked && path.starts_with(prefix));
-        let is_outdated = generation < self.floor || by_prefix || (!self.paths.is_empty() && by_path());
+        let by_path = || {
+            self.paths
+                .get(&name_of([path]))
+                .is_some_and(|marked| generation < *marked)
+        };
+        let by_prefix = self
+            .prefixes
+            .iter()
+            .any(|(prefix, marked)| generation < *marked && path.starts_with(prefix));
+        let is_outdated =
+            generation < self.floor || by_prefix || (!self.paths.is_empty() && by_path());
         !is_outdated
     }
 
@@ -44,8 +52,11 @@ impl Invalidations {
         self.generation = (self.generation + 1).max(least);
         match what {
             Outdated::Everything => {
-                *self =
-                    Invalidations { generation: self.generation, floor: self.generation, ..Invalidations::default() }
+                *self = Invalidations {
+                    generation: self.generation,
+                    floor: self.generation,
+                    ..Invalidations::default()
+                }
             }
             Outdated::Prefix(prefix) => self.prefixes.push_back((prefix.clone(), self.generation)),
             Outdated::Paths(paths) => {
@@ -65,7 +76,9 @@ impl Invalidations {
             self.floor = self.floor.max(marked);
         }
         if self.prefixes.len() > MAX_PREFIXES {
-            self.floor = self.floor.max(self.prefixes.pop_front().map_or(0, |(_, marked)| marked));
+            self.floor = self
+                .floor
+                .max(self.prefixes.pop_front().map_or(0, |(_, marked)| marked));
         }
     }
 }

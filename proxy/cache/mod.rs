@@ -88,7 +88,10 @@ pub struct State {
 
 impl State {
     pub fn new(writes: Arc<dyn InvalidationStore>) -> State {
-        State { flights: Arc::default(), writes }
+        State {
+            flights: Arc::default(),
+            writes,
+        }
     }
 }
 
@@ -120,7 +123,10 @@ pub struct CacheResponse {
 
 impl CacheResponse {
     fn new(mut response: Response, outcome: Outcome) -> CacheResponse {
-        response.add(names::CACHE_STATUS, HeaderValue::from_static(outcome.cache_status()));
+        response.add(
+            names::CACHE_STATUS,
+            HeaderValue::from_static(outcome.cache_status()),
+        );
         CacheResponse { response, outcome }
     }
 }
@@ -143,21 +149,38 @@ fn is_cacheable(method: &Method, headers: &HeaderMap, rules: &Rules, shape: Shap
         && !headers.contains_key(header::IF_UNMODIFIED_SINCE)
 }
 
-pub fn key(namespace: &str, target: &str, shape: Shape, key_headers: &[HeaderName], headers: &HeaderMap) -> String {
+pub fn key(
+    namespace: &str,
+    target: &str,
+    shape: Shape,
+    key_headers: &[HeaderName],
+    headers: &HeaderMap,
+) -> String {
     let mut key = String::with_capacity(namespace.len() + target.len() + 2);
     key.push_str(namespace);
-    key.push(char::from(b'0' + u8::from(shape.whole) + 2 * u8::from(shape.lines)));
+    key.push(char::from(
+        b'0' + u8::from(shape.whole) + 2 * u8::from(shape.lines),
+    ));
     key.push_str(target);
     // Neither a target nor a header can hold a line break, so no two requests share a key by accident.
-    for (index, name) in key_headers.iter().enumerate().filter(|(_, name)| headers.contains_key(*name)) {
-        key.push_str(&format!("\n{index}:{}", entry::selecting(headers, name.as_str()).unwrap_or_default()));
+    for (index, name) in key_headers
+        .iter()
+        .enumerate()
+        .filter(|(_, name)| headers.contains_key(*name))
+    {
+        key.push_str(&format!(
+            "\n{index}:{}",
+            entry::selecting(headers, name.as_str()).unwrap_or_default()
+        ));
     }
     key
 }
 
 fn has_body(headers: &HeaderMap) -> bool {
     headers.contains_key(header::TRANSFER_ENCODING)
-        || headers.get(header::CONTENT_LENGTH).is_some_and(|length| length != "0")
+        || headers
+            .get(header::CONTENT_LENGTH)
+            .is_some_and(|length| length != "0")
 }
 
 impl Cache {
@@ -181,7 +204,10 @@ impl Cache {
 
     /// For the cache that takes this one's place in a reload.
     pub fn state(&self) -> State {
-        State { flights: self.flights.clone(), writes: self.writes.clone() }
+        State {
+            flights: self.flights.clone(),
+            writes: self.writes.clone(),
+        }
     }
 
     /// Whether a refresh or a stream goes on that no request holds.
@@ -203,7 +229,12 @@ impl Cache {
     }
 
     /// What a caller wants made of a GET, which is part of its key.
-    pub fn shape(&self, target: &str, headers: &HeaderMap, rules: &Rules) -> Result<Shape, Problem> {
+    pub fn shape(
+        &self,
+        target: &str,
+        headers: &HeaderMap,
+        rules: &Rules,
+    ) -> Result<Shape, Problem> {
         self.lists.shape(target, headers, rules)
     }
     fn key(&self, target: &str, shape: Shape, headers: &HeaderMap) -> String {
@@ -211,16 +242,36 @@ impl Cache {
     }
 
     /// A fresh entry, if one can be served without waiting for anything.
-    pub fn hit(&self, request: &http::request::Parts, lookup: &Lookup, now: Moment) -> Option<CacheResponse> {
-        let Lookup { target, path, rules, shape } = lookup;
+    pub fn hit(
+        &self,
+        request: &http::request::Parts,
+        lookup: &Lookup,
+        now: Moment,
+    ) -> Option<CacheResponse> {
+        let Lookup {
+            target,
+            path,
+            rules,
+            shape,
+        } = lookup;
         let headers = &request.headers;
         let may_hit = !has_body(headers) && is_cacheable(&request.method, headers, rules, *shape);
         if !may_hit || !self.writes.is_current(now) {
             return None;
         }
-        let Found::Entry(entry) = self.entries.find(&self.key(target, *shape, headers), headers) else { return None };
-        let gzip = entry.gzip.is_some() && fields::accepts(headers, header::ACCEPT_ENCODING, "gzip");
-        let ready = entry.facts.life.judge(rules, &Directives::of_request(headers), now) == Verdict::Fresh
+        let Found::Entry(entry) = self
+            .entries
+            .find(&self.key(target, *shape, headers), headers)
+        else {
+            return None;
+        };
+        let gzip =
+            entry.gzip.is_some() && fields::accepts(headers, header::ACCEPT_ENCODING, "gzip");
+        let ready = entry
+            .facts
+            .life
+            .judge(rules, &Directives::of_request(headers), now)
+            == Verdict::Fresh
             && self.writes.is_valid(entry.facts.generation, path.as_str())
             && !(gzip && entry.needs_compressing());
         ready.then(|| self.served(&entry, headers, gzip, rules, Outcome::Hit, now))
@@ -248,7 +299,10 @@ impl Cache {
             return CacheResponse::new(response, outcome);
         }
         let staleness = clock::ceil_secs(age.saturating_sub(life.lifetime(rules))).max(1);
-        response.add(names::CACHE_STATUS, value(format!("{}; ttl=-{staleness}", outcome.cache_status())));
+        response.add(
+            names::CACHE_STATUS,
+            value(format!("{}; ttl=-{staleness}", outcome.cache_status())),
+        );
         CacheResponse { response, outcome }
     }
 
@@ -258,7 +312,9 @@ impl Cache {
         context: &Arc<RequestContext>,
     ) -> Result<CacheResponse, Problem> {
         conditions::restore_tags(&mut request.call.headers);
-        let Request { call, rules, shape, .. } = &*request;
+        let Request {
+            call, rules, shape, ..
+        } = &*request;
         if call.is_write() {
             Box::pin(self.write(request, context)).await
         } else if call.body.is_empty() && is_cacheable(&call.method, &call.headers, rules, *shape) {
@@ -271,23 +327,49 @@ impl Cache {
     }
 
     /// Neither looks in the cache nor stores.
-    async fn pass(&self, request: &Request, context: &Arc<RequestContext>) -> Result<CacheResponse, Problem> {
-        let Request { call, rules, shape, .. } = request;
+    async fn pass(
+        &self,
+        request: &Request,
+        context: &Arc<RequestContext>,
+    ) -> Result<CacheResponse, Problem> {
+        let Request {
+            call, rules, shape, ..
+        } = request;
         if *shape == Shape::default() {
-            let fetch = FetchRequest { call, shape: *shape, rules, context, memo: None, ahead: &|_, _| 0 };
-            return Ok(CacheResponse::new(self.lists.fetch(&fetch).await?.reply.into(), Outcome::Bypass));
+            let fetch = FetchRequest {
+                call,
+                shape: *shape,
+                rules,
+                context,
+                memo: None,
+                ahead: &|_, _| 0,
+            };
+            return Ok(CacheResponse::new(
+                self.lists.fetch(&fetch).await?.reply.into(),
+                Outcome::Bypass,
+            ));
         }
         Box::pin(self.pass_list(request, context)).await
     }
 
     async fn pass_list(
         &self,
-        Request { call, rules, shape, .. }: &Request,
+        Request {
+            call, rules, shape, ..
+        }: &Request,
         context: &Arc<RequestContext>,
     ) -> Result<CacheResponse, Problem> {
         // The caller's conditions are about the whole list, which the vendor has never seen.
-        let mut plain = Call { method: Method::GET, ..call.clone() };
-        for name in [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::IF_RANGE, header::RANGE] {
+        let mut plain = Call {
+            method: Method::GET,
+            ..call.clone()
+        };
+        for name in [
+            header::IF_NONE_MATCH,
+            header::IF_MODIFIED_SINCE,
+            header::IF_RANGE,
+            header::RANGE,
+        ] {
             plain.headers.remove(name);
         }
         let asked = Directives::of_request(&call.headers);
@@ -296,30 +378,72 @@ impl Cache {
         } else {
             None
         };
-        let memo = generation
-            .map(|generation| self.memo(&self.key(&call.target, *shape, &call.headers), generation, rules, &asked));
+        let memo = generation.map(|generation| {
+            self.memo(
+                &self.key(&call.target, *shape, &call.headers),
+                generation,
+                rules,
+                &asked,
+            )
+        });
         let reply = self
             .lists
-            .fetch(&FetchRequest { call: &plain, shape: *shape, rules, context, memo, ahead: &|_, _| 0 })
+            .fetch(&FetchRequest {
+                call: &plain,
+                shape: *shape,
+                rules,
+                context,
+                memo,
+                ahead: &|_, _| 0,
+            })
             .await?
             .reply;
-        let validated = reply.headers.contains_key(header::ETAG) || reply.headers.contains_key(header::LAST_MODIFIED);
-        let wanted =
-            conditions::wanted(&call.headers, reply.status, &reply.headers, reply.body.bytes().map(|body| body.len()));
-        Ok(CacheResponse::new(if validated { entry::narrowed(reply, wanted) } else { reply }.into(), Outcome::Bypass))
+        let validated = reply.headers.contains_key(header::ETAG)
+            || reply.headers.contains_key(header::LAST_MODIFIED);
+        let wanted = conditions::wanted(
+            &call.headers,
+            reply.status,
+            &reply.headers,
+            reply.body.bytes().map(|body| body.len()),
+        );
+        Ok(CacheResponse::new(
+            if validated {
+                entry::narrowed(reply, wanted)
+            } else {
+                reply
+            }
+            .into(),
+            Outcome::Bypass,
+        ))
     }
 
-    async fn write(&self, request: &Request, context: &Arc<RequestContext>) -> Result<CacheResponse, Problem> {
+    async fn write(
+        &self,
+        request: &Request,
+        context: &Arc<RequestContext>,
+    ) -> Result<CacheResponse, Problem> {
         let Request { call, rules, .. } = request;
-        let fetch =
-            FetchRequest { call, shape: Shape::default(), rules, context, memo: None, ahead: &|_, _| WRITE_REPLY };
+        let fetch = FetchRequest {
+            call,
+            shape: Shape::default(),
+            rules,
+            context,
+            memo: None,
+            ahead: &|_, _| WRITE_REPLY,
+        };
         let mut reply = Err(Problem::caller_gone());
         let writing = async {
             reply = self.lists.fetch(&fetch).await.map(|fetched| fetched.reply);
-            let rejected = rules.ttl.is_none() && reply.as_ref().is_ok_and(|reply| reply.status.is_client_error());
-            (context.cost().wrote && !rejected).then(|| self.outdated_by(request, reply.as_ref().ok()))
+            let rejected = rules.ttl.is_none()
+                && reply
+                    .as_ref()
+                    .is_ok_and(|reply| reply.status.is_client_error());
+            (context.cost().wrote && !rejected)
+                .then(|| self.outdated_by(request, reply.as_ref().ok()))
         };
-        self.writes.around(self.write_timeout, Box::pin(writing)).await?;
+        self.writes
+            .around(self.write_timeout, Box::pin(writing))
+            .await?;
         Ok(CacheResponse::new(reply?.into(), Outcome::Write))
     }
 
@@ -329,12 +453,20 @@ impl Cache {
             return Outdated::Everything;
         }
         let origin = &self.origin;
-        let named = [header::LOCATION, header::CONTENT_LOCATION].into_iter().filter_map(|name| {
-            let reference = fields::text(&reply?.headers, name)?;
-            let is_ours = link::split_authority(reference).0.is_none() || origin.within(reference).is_some();
-            let target = link::resolve(&request.call.target, reference).filter(|_| is_ours)?;
-            Some(NormalizedPath::read(origin.within(query::path_of(&target))?).ok()?.as_str().to_owned())
-        });
+        let named = [header::LOCATION, header::CONTENT_LOCATION]
+            .into_iter()
+            .filter_map(|name| {
+                let reference = fields::text(&reply?.headers, name)?;
+                let is_ours = link::split_authority(reference).0.is_none()
+                    || origin.within(reference).is_some();
+                let target = link::resolve(&request.call.target, reference).filter(|_| is_ours)?;
+                Some(
+                    NormalizedPath::read(origin.within(query::path_of(&target))?)
+                        .ok()?
+                        .as_str()
+                        .to_owned(),
+                )
+            });
         Outdated::Paths(named.chain([request.path.as_str().to_owned()]).collect())
     }
 }

@@ -22,7 +22,10 @@ impl Outcome {
         match self {
             Outcome::Hit => ("hit", "sluicegate; hit"),
             Outcome::Stale => ("stale", "sluicegate; hit; detail=stale"),
-            Outcome::StaleIfError => ("stale_if_error", "sluicegate; fwd=stale; detail=stale-if-error"),
+            Outcome::StaleIfError => (
+                "stale_if_error",
+                "sluicegate; fwd=stale; detail=stale-if-error",
+            ),
             Outcome::Collapsed => ("collapsed", "sluicegate; fwd=miss; collapsed"),
             Outcome::Miss => ("miss", "sluicegate; fwd=miss"),
             Outcome::Revalidated => ("revalidated", "sluicegate; fwd=stale; fwd-status=304"),

@@ -41,7 +41,11 @@ pub struct Leader {
 impl SingleFlight {
     /// Requests that wait on another's fetch.
     pub fn joined(&self) -> usize {
-        self.0.lock().values().map(|flight| flight.context.joined()).sum()
+        self.0
+            .lock()
+            .values()
+            .map(|flight| flight.context.joined())
+            .sum()
     }
 
     /// Joins the flight for `key` if there is one that `suits`, or else starts one in its place.
@@ -59,8 +63,20 @@ impl SingleFlight {
             return FlightRole::Follower(flight.clone(), interest);
         }
         let (landed, receiver) = watch::channel(None);
-        flights.insert(key.clone(), Flight { context: context.clone(), generation, landed: receiver });
-        FlightRole::Leader(Leader { flights: self.clone(), key, context: context.clone(), landed })
+        flights.insert(
+            key.clone(),
+            Flight {
+                context: context.clone(),
+                generation,
+                landed: receiver,
+            },
+        );
+        FlightRole::Leader(Leader {
+            flights: self.clone(),
+            key,
+            context: context.clone(),
+            landed,
+        })
     }
 }
 
@@ -73,7 +89,11 @@ impl Flight {
             };
             loop {
                 let now = clock::now();
-                if let Some(turn) = self.context.queued_until().filter(|turn| *turn > deadline.max(now)) {
+                if let Some(turn) = self
+                    .context
+                    .queued_until()
+                    .filter(|turn| *turn > deadline.max(now))
+                {
                     return exhausted(turn.since(now));
                 }
                 tokio::time::sleep(SECOND / 10).await;
@@ -100,7 +120,10 @@ impl Leader {
 impl Drop for Leader {
     fn drop(&mut self) {
         let mut flights = self.flights.0.lock();
-        if flights.get(&self.key).is_some_and(|flight| Arc::ptr_eq(&flight.context, &self.context)) {
+        if flights
+            .get(&self.key)
+            .is_some_and(|flight| Arc::ptr_eq(&flight.context, &self.context))
+        {
             flights.remove(&self.key);
         }
     }

@@ -15,12 +15,17 @@ use proptest::prelude::*;
 const NOW: Moment = Moment(1_800_000_000_000_000);
 
 fn headers(lines: &str) -> HeaderMap {
-    let line = |line: &str| line.split_once(": ").map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()));
+    let line = |line: &str| {
+        line.split_once(": ")
+            .map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()))
+    };
     lines.lines().filter_map(line).collect()
 }
 
 fn rules(table: &str) -> Rules {
-    toml::from_str::<Upstream>(table).unwrap().rules_for(&NormalizedPath::read("/").unwrap())
+    toml::from_str::<Upstream>(table)
+        .unwrap()
+        .rules_for(&NormalizedPath::read("/").unwrap())
 }
 
 fn life(reply: &str) -> Life {
@@ -28,30 +33,57 @@ fn life(reply: &str) -> Life {
 }
 
 fn verdict(table: &str, reply: &str, request: &str, secs: u32) -> Verdict {
-    life(reply).judge(&rules(table), &Directives::of_request(&headers(request)), NOW + SECOND * secs)
+    life(reply).judge(
+        &rules(table),
+        &Directives::of_request(&headers(request)),
+        NOW + SECOND * secs,
+    )
 }
 
 fn fresh_for(reply: &str) -> u32 {
-    (0..5000).find(|secs| verdict("", reply, "", *secs) != Verdict::Fresh).unwrap_or(u32::MAX)
+    (0..5000)
+        .find(|secs| verdict("", reply, "", *secs) != Verdict::Fresh)
+        .unwrap_or(u32::MAX)
 }
 
 fn covers(table: &str, reply: &str, request: &str, secs: u32) -> bool {
-    life(reply).covers_error(&rules(table), &Directives::of_request(&headers(request)), NOW + SECOND * secs)
+    life(reply).covers_error(
+        &rules(table),
+        &Directives::of_request(&headers(request)),
+        NOW + SECOND * secs,
+    )
 }
 
 #[test]
 fn section_1_2_2_huge_seconds_do_not_overflow() {
-    assert_eq!(fresh_for("cache-control: max-age=99999999999999999999999"), u32::MAX);
-    assert_eq!(fresh_for("cache-control: max-age=60\nage: 99999999999999999999999"), 0);
+    assert_eq!(
+        fresh_for("cache-control: max-age=99999999999999999999999"),
+        u32::MAX
+    );
+    assert_eq!(
+        fresh_for("cache-control: max-age=60\nage: 99999999999999999999999"),
+        0
+    );
 }
 
 #[test]
 fn section_4_2_1_s_maxage_beats_max_age_beats_expires() {
     let expires = "expires: Fri, 15 Jan 2027 08:00:30 GMT";
-    assert_eq!(fresh_for(&format!("cache-control: max-age=20, s-maxage=10\n{expires}")), 10);
-    assert_eq!(fresh_for(&format!("cache-control: max-age=20\n{expires}")), 20);
+    assert_eq!(
+        fresh_for(&format!(
+            "cache-control: max-age=20, s-maxage=10\n{expires}"
+        )),
+        10
+    );
+    assert_eq!(
+        fresh_for(&format!("cache-control: max-age=20\n{expires}")),
+        20
+    );
     assert_eq!(fresh_for(expires), 30);
-    assert_eq!(fresh_for("date: Fri, 15 Jan 2027 09:00:00 GMT\nexpires: Fri, 15 Jan 2027 09:00:30 GMT"), 30);
+    assert_eq!(
+        fresh_for("date: Fri, 15 Jan 2027 09:00:00 GMT\nexpires: Fri, 15 Jan 2027 09:00:30 GMT"),
+        30
+    );
 }
 
 #[test]
@@ -70,7 +102,9 @@ fn section_4_2_1_odd_and_invalid_spellings() {
         ("max-age", 0),
     ] {
         assert_eq!(
-            fresh_for(&format!("cache-control: {value}\nexpires: Fri, 15 Jan 2027 08:00:30 GMT")),
+            fresh_for(&format!(
+                "cache-control: {value}\nexpires: Fri, 15 Jan 2027 08:00:30 GMT"
+            )),
             secs,
             "{value}"
         );
@@ -79,34 +113,76 @@ fn section_4_2_1_odd_and_invalid_spellings() {
 
 #[test]
 fn section_4_2_2_a_heuristic_is_a_tenth_of_the_age_and_at_most_an_hour() {
-    assert_eq!(fresh_for("last-modified: Fri, 15 Jan 2027 07:50:00 GMT"), 60);
-    assert_eq!(fresh_for("last-modified: Wed, 15 Jan 2020 07:50:00 GMT"), 3600);
-    assert_eq!(fresh_for("last-modified: Wed, 15 Jan 2020 07:50:00 GMT\nexpires: 0"), 0);
+    assert_eq!(
+        fresh_for("last-modified: Fri, 15 Jan 2027 07:50:00 GMT"),
+        60
+    );
+    assert_eq!(
+        fresh_for("last-modified: Wed, 15 Jan 2020 07:50:00 GMT"),
+        3600
+    );
+    assert_eq!(
+        fresh_for("last-modified: Wed, 15 Jan 2020 07:50:00 GMT\nexpires: 0"),
+        0
+    );
     assert_eq!(fresh_for(""), 0);
 }
 
 #[test]
 fn section_4_2_3_age_counts_date_age_and_the_time_on_the_way() {
     assert_eq!(fresh_for("cache-control: max-age=60\nage: 25"), 35);
-    assert_eq!(fresh_for("cache-control: max-age=60\ndate: Fri, 15 Jan 2027 07:59:20 GMT\nage: 25"), 20);
+    assert_eq!(
+        fresh_for("cache-control: max-age=60\ndate: Fri, 15 Jan 2027 07:59:20 GMT\nage: 25"),
+        20
+    );
     assert_eq!(fresh_for("cache-control: max-age=60\ndate: nonsense"), 60);
-    let slow = Life::of(StatusCode::OK, &headers("age: 25"), NOW - SECOND * 5, NOW, NOW);
+    let slow = Life::of(
+        StatusCode::OK,
+        &headers("age: 25"),
+        NOW - SECOND * 5,
+        NOW,
+        NOW,
+    );
     assert_eq!(slow.age(&rules(""), NOW + SECOND), SECOND * 31);
 }
 
 #[test]
 fn section_4_2_4_some_replies_are_never_served_stale() {
-    for forbids in ["must-revalidate", "proxy-revalidate", "s-maxage=10", "no-cache"] {
-        let reply = format!("cache-control: max-age=10, stale-while-revalidate=99, stale-if-error=99, {forbids}");
-        assert_eq!(verdict("", &reply, "cache-control: max-stale", 20), Verdict::Expired, "{forbids}");
-        assert!(!covers("cache.stale_if_error = '1h'", &reply, "", 20), "{forbids}");
+    for forbids in [
+        "must-revalidate",
+        "proxy-revalidate",
+        "s-maxage=10",
+        "no-cache",
+    ] {
+        let reply = format!(
+            "cache-control: max-age=10, stale-while-revalidate=99, stale-if-error=99, {forbids}"
+        );
+        assert_eq!(
+            verdict("", &reply, "cache-control: max-stale", 20),
+            Verdict::Expired,
+            "{forbids}"
+        );
+        assert!(
+            !covers("cache.stale_if_error = '1h'", &reply, "", 20),
+            "{forbids}"
+        );
     }
 }
 
 #[test]
 fn section_5_1_only_the_first_age_counts_and_an_invalid_one_is_ignored() {
-    for (age, secs) in [("10, 50", 50), ("10\nage: 50", 50), ("-10", 60), ("1.5", 60), ("abc", 60)] {
-        assert_eq!(fresh_for(&format!("cache-control: max-age=60\nage: {age}")), secs, "{age}");
+    for (age, secs) in [
+        ("10, 50", 50),
+        ("10\nage: 50", 50),
+        ("-10", 60),
+        ("1.5", 60),
+        ("abc", 60),
+    ] {
+        assert_eq!(
+            fresh_for(&format!("cache-control: max-age=60\nage: {age}")),
+            secs,
+            "{age}"
+        );
     }
 }
 
@@ -125,7 +201,12 @@ fn section_5_2_1_request_directives() {
         ("no-cache", 1, Verdict::Declined),
     ] {
         assert_eq!(
-            verdict("", "cache-control: max-age=60", &format!("cache-control: {request}"), secs),
+            verdict(
+                "",
+                "cache-control: max-age=60",
+                &format!("cache-control: {request}"),
+                secs
+            ),
             expected,
             "{request}"
         );
@@ -148,15 +229,38 @@ fn section_5_3_expires_in_every_date_format_and_invalid() {
 
 #[test]
 fn rfc_5861_section_3_stale_while_revalidate() {
-    let at = |secs| verdict("", "cache-control: max-age=10, stale-while-revalidate=20", "", secs);
-    assert_eq!([9, 10, 29, 30].map(at), [Verdict::Fresh, Verdict::Refresh, Verdict::Refresh, Verdict::Expired]);
+    let at = |secs| {
+        verdict(
+            "",
+            "cache-control: max-age=10, stale-while-revalidate=20",
+            "",
+            secs,
+        )
+    };
+    assert_eq!(
+        [9, 10, 29, 30].map(at),
+        [
+            Verdict::Fresh,
+            Verdict::Refresh,
+            Verdict::Refresh,
+            Verdict::Expired
+        ]
+    );
 }
 
 #[test]
 fn rfc_5861_section_4_stale_if_error() {
     let reply = "cache-control: max-age=10, stale-if-error=20";
-    assert_eq!([29, 30].map(|secs| covers("", reply, "", secs)), [true, false]);
-    assert!(covers("", "cache-control: max-age=10", "cache-control: stale-if-error=20", 29));
+    assert_eq!(
+        [29, 30].map(|secs| covers("", reply, "", secs)),
+        [true, false]
+    );
+    assert!(covers(
+        "",
+        "cache-control: max-age=10",
+        "cache-control: stale-if-error=20",
+        29
+    ));
     assert!(!covers("", reply, "cache-control: no-cache", 15));
 }
 
@@ -164,10 +268,24 @@ fn rfc_5861_section_4_stale_if_error() {
 fn a_ttl_replaces_the_vendors_freshness() {
     let table = "cache = { ttl = '60s', stale_if_error = '1h' }";
     let reply = "cache-control: max-age=0, private, must-revalidate\nage: 500";
-    assert_eq!([59, 60].map(|secs| verdict(table, reply, "", secs)), [Verdict::Fresh, Verdict::Expired]);
-    assert_eq!([3659, 3660].map(|secs| covers(table, reply, "", secs)), [true, false]);
+    assert_eq!(
+        [59, 60].map(|secs| verdict(table, reply, "", secs)),
+        [Verdict::Fresh, Verdict::Expired]
+    );
+    assert_eq!(
+        [3659, 3660].map(|secs| covers(table, reply, "", secs)),
+        [true, false]
+    );
     let never = "cache = { ttl = '0s', stale_while_revalidate = '1h' }";
-    assert_eq!(verdict(never, "cache-control: max-age=60", "cache-control: max-stale", 0), Verdict::Expired);
+    assert_eq!(
+        verdict(
+            never,
+            "cache-control: max-age=60",
+            "cache-control: max-stale",
+            0
+        ),
+        Verdict::Expired
+    );
 }
 
 proptest! {

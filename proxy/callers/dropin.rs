@@ -23,7 +23,10 @@ pub fn endpoint(plan: &AuthPlan, path: &NormalizedPath) -> Option<Endpoint> {
     if plan.login_paths.iter().any(|pattern| pattern.covers(path)) {
         return Some(Endpoint::Login);
     }
-    plan.logout_path.as_ref().filter(|pattern| pattern.covers(path)).map(|_| Endpoint::Logout)
+    plan.logout_path
+        .as_ref()
+        .filter(|pattern| pattern.covers(path))
+        .map(|_| Endpoint::Logout)
 }
 
 /// The name under which the vendor's login takes a credential.
@@ -35,8 +38,14 @@ fn field_name<'a>(plan: &'a AuthPlan, credential: &'a str) -> &'a str {
         .as_ref()
         .and_then(Value::as_object)
         .and_then(|body| body.iter().find(|(_, template)| **template == placeholder));
-    let in_form = login.form.iter().find(|(_, template)| **template == placeholder);
-    in_json.map(|(name, _)| name).or(in_form.map(|(name, _)| name)).map_or(credential, String::as_str)
+    let in_form = login
+        .form
+        .iter()
+        .find(|(_, template)| **template == placeholder);
+    in_json
+        .map(|(name, _)| name)
+        .or(in_form.map(|(name, _)| name))
+        .map_or(credential, String::as_str)
 }
 
 impl Callers {
@@ -50,7 +59,9 @@ impl Callers {
         let basic = fields::basic_credentials(&call.headers);
         // RFC 6749 has a client percent-encode its id and secret before Basic; most do not.
         let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
-        let decoded = basic.as_ref().map(|(name, key)| (decode(name), decode(key)));
+        let decoded = basic
+            .as_ref()
+            .map(|(name, key)| (decode(name), decode(key)));
         [in_fields, basic, decoded]
             .into_iter()
             .flatten()
@@ -58,17 +69,25 @@ impl Callers {
     }
 
     /// `call` still has the caller's own headers. Also returns who logged in.
-    pub fn log_in(&self, plan: &AuthPlan, upstream: &str, call: &Call) -> (Reply, Option<Arc<Caller>>) {
+    pub fn log_in(
+        &self,
+        plan: &AuthPlan,
+        upstream: &str,
+        call: &Call,
+    ) -> (Reply, Option<Arc<Caller>>) {
         let login = &plan.auth.login;
         let now = clock::wall();
         let expiry = now + self.token_lifetime;
-        let signed = self
-            .by_login(plan, call)
-            .and_then(|(caller, signer)| Some((signer.sign(&caller.name, upstream, expiry.secs())?, caller)));
+        let signed = self.by_login(plan, call).and_then(|(caller, signer)| {
+            Some((signer.sign(&caller.name, upstream, expiry.secs())?, caller))
+        });
         let Some((token, caller)) = signed else {
-            let detail = "Give a gateway caller's name and key in place of the vendor's id and secret.";
+            let detail =
+                "Give a gateway caller's name and key in place of the vendor's id and secret.";
             let refusal = Reply::from(&Code::Unauthenticated.because(detail));
-            let Some(body) = &login.refusal else { return (refusal, None) };
+            let Some(body) = &login.refusal else {
+                return (refusal, None);
+            };
             let mut reply = Reply::json(StatusCode::UNAUTHORIZED, body);
             if let Some(status) = refusal.headers.get(names::PROXY_STATUS) {
                 reply.headers.insert(names::PROXY_STATUS, status.clone());
@@ -86,7 +105,10 @@ impl Callers {
             _ => plan
                 .credential(name, 0)
                 .filter(|_| {
-                    plan.auth.token_url.as_ref().is_some_and(|url| query::path_of(url).contains(&format!("{{{name}}}")))
+                    plan.auth
+                        .token_url
+                        .as_ref()
+                        .is_some_and(|url| query::path_of(url).contains(&format!("{{{name}}}")))
                 })
                 .map(Value::from),
         };
@@ -94,25 +116,40 @@ impl Callers {
             Some(template) => Reply::json(StatusCode::OK, &fill_json(&template, &lookup)),
             None => Reply::empty(StatusCode::NO_CONTENT),
         };
-        if let Some(name) = login.token_header.as_ref().and_then(|name| name.parse::<HeaderName>().ok()) {
+        if let Some(name) = login
+            .token_header
+            .as_ref()
+            .and_then(|name| name.parse::<HeaderName>().ok())
+        {
             reply.headers.insert(name, value(token.clone()));
         }
         (reply, Some(caller))
     }
 
     /// Ends the gateway tokens in the request's path and headers. Whoever holds a token may end it.
-    pub async fn log_out(&self, plan: &AuthPlan, upstream: &str, call: &Call) -> Result<Arc<Caller>, Problem> {
-        let in_header = fields::text(&call.headers, &plan.header).and_then(|text| text.rsplit(' ').next());
+    pub async fn log_out(
+        &self,
+        plan: &AuthPlan,
+        upstream: &str,
+        call: &Call,
+    ) -> Result<Arc<Caller>, Problem> {
+        let in_header =
+            fields::text(&call.headers, &plan.header).and_then(|text| text.rsplit(' ').next());
         let mut owner = None;
-        for (caller, claims) in
-            query::path_of(&call.target).split('/').chain(in_header).filter_map(|token| self.own_token(token))
+        for (caller, claims) in query::path_of(&call.target)
+            .split('/')
+            .chain(in_header)
+            .filter_map(|token| self.own_token(token))
         {
             self.ended.add(claims.jti);
             owner = Some(caller);
         }
         match owner {
             Some(caller) => Ok(caller),
-            None => self.identify(&call.headers, &call.target, Some(plan), upstream).await,
+            None => {
+                self.identify(&call.headers, &call.target, Some(plan), upstream)
+                    .await
+            }
         }
     }
 }
@@ -128,9 +165,9 @@ fn default_reply(plan: &AuthPlan) -> Option<Value> {
         (&login.expires_at_field, "{expires_at}"),
     ] {
         let Some(path) = path else { continue };
-        let slot = path
-            .split('.')
-            .try_fold(&mut body, |value, name| Some(value.as_object_mut()?.entry(name).or_insert(json!({}))));
+        let slot = path.split('.').try_fold(&mut body, |value, name| {
+            Some(value.as_object_mut()?.entry(name).or_insert(json!({})))
+        });
         *slot? = placeholder.into();
     }
     Some(body)

@@ -12,24 +12,34 @@ pub struct Form(Vec<(String, String)>);
 impl Form {
     pub fn of(call: &Call) -> Form {
         let in_body = json_fields(call).or_else(|| multipart_fields(call));
-        let mut all = in_body.unwrap_or_else(|| form_urlencoded::parse(&call.body).into_owned().collect());
+        let mut all =
+            in_body.unwrap_or_else(|| form_urlencoded::parse(&call.body).into_owned().collect());
         let (_, query) = call.target.split_once('?').unwrap_or_default();
         all.extend(form_urlencoded::parse(query.as_bytes()).into_owned());
         Form(all)
     }
 
     pub fn get(&self, wanted: &str) -> Option<&str> {
-        self.0.iter().find(|(name, _)| name == wanted).map(|(_, value)| value.as_str())
+        self.0
+            .iter()
+            .find(|(name, _)| name == wanted)
+            .map(|(_, value)| value.as_str())
     }
 }
 
 fn json_fields(call: &Call) -> Option<Vec<(String, String)>> {
     let object: serde_json::Map<String, Value> = serde_json::from_slice(&call.body).ok()?;
-    Some(object.into_iter().filter_map(|(name, value)| Some((name, value.as_str()?.to_owned()))).collect())
+    Some(
+        object
+            .into_iter()
+            .filter_map(|(name, value)| Some((name, value.as_str()?.to_owned())))
+            .collect(),
+    )
 }
 
 fn multipart_fields(call: &Call) -> Option<Vec<(String, String)>> {
-    let boundary = multer::parse_boundary(fields::text(&call.headers, header::CONTENT_TYPE)?).ok()?;
+    let boundary =
+        multer::parse_boundary(fields::text(&call.headers, header::CONTENT_TYPE)?).ok()?;
     let body = stream::iter([Ok::<_, Infallible>(call.body.clone())]);
     let mut parts = multer::Multipart::new(body, boundary);
     let reading = async {

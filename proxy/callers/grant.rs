@@ -23,28 +23,50 @@ impl Grant {
         let (upstream, path) = match place.split_once('/') {
             Some(parts) => parts,
             None if place == "**" => ("*", "**"),
-            None => return Err(format!("this rule has no path; for the whole upstream write `{place}/**`")),
+            None => {
+                return Err(format!(
+                    "this rule has no path; for the whole upstream write `{place}/**`"
+                ));
+            }
         };
         if !upstreams.iter().any(|name| glob(upstream, name)) {
-            return Err(format!("there is no upstream `{upstream}`; {}", suggest(upstream, upstreams.iter().copied())));
+            return Err(format!(
+                "there is no upstream `{upstream}`; {}",
+                suggest(upstream, upstreams.iter().copied())
+            ));
         }
         let method = |name: &str| {
-            let known =
-                METHODS.iter().find(|known| known.eq_ignore_ascii_case(name)).and_then(|known| known.parse().ok());
-            known.ok_or_else(|| format!("`{name}` is not a method; use `*` or one of {}", METHODS.join(", ")))
+            let known = METHODS
+                .iter()
+                .find(|known| known.eq_ignore_ascii_case(name))
+                .and_then(|known| known.parse().ok());
+            known.ok_or_else(|| {
+                format!(
+                    "`{name}` is not a method; use `*` or one of {}",
+                    METHODS.join(", ")
+                )
+            })
         };
         let methods = if methods == "*" {
             Vec::new()
         } else {
-            methods.split([',', '|']).map(method).collect::<Result<_, _>>()?
+            methods
+                .split([',', '|'])
+                .map(method)
+                .collect::<Result<_, _>>()?
         };
-        Ok(Grant { methods, upstream: upstream.to_owned(), path: Pattern::parse(path)? })
+        Ok(Grant {
+            methods,
+            upstream: upstream.to_owned(),
+            path: Pattern::parse(path)?,
+        })
     }
 
     /// GET includes HEAD.
     pub fn allows(&self, method: &Method, upstream: &str, path: &str) -> bool {
         let has = |method: &Method| self.methods.contains(method);
-        let takes_method = self.methods.is_empty() || has(method) || (method == Method::HEAD && has(&Method::GET));
+        let takes_method =
+            self.methods.is_empty() || has(method) || (method == Method::HEAD && has(&Method::GET));
         takes_method && glob(&self.upstream, upstream) && self.path.grants(path)
     }
 }

@@ -47,30 +47,59 @@ pub struct Claims {
 }
 
 impl Verifier {
-    pub fn new(config: &config::Jwt, files: &mut Files, previous: Option<&Verifier>) -> Result<Verifier, Fault> {
-        let sources = [config.jwks_url.is_some(), config.public_key_file.is_some(), config.secret.is_some()];
+    pub fn new(
+        config: &config::Jwt,
+        files: &mut Files,
+        previous: Option<&Verifier>,
+    ) -> Result<Verifier, Fault> {
+        let sources = [
+            config.jwks_url.is_some(),
+            config.public_key_file.is_some(),
+            config.secret.is_some(),
+        ];
         ensure(
             sources.iter().filter(|given| **given).count() == 1,
             "",
             "give exactly one of `jwks_url`, `public_key_file` and `secret`",
         )?;
-        let algorithms = config.algorithms.iter().map(|name| name.parse()).collect::<Result<_, _>>();
-        let algorithms =
-            algorithms.map_err(|_| Fault::at("algorithms", "expected names such as RS256, ES256, EdDSA or HS256"))?;
-        let mut verifier = Verifier { config: config.clone(), algorithms, keys: Arc::default(), jwks: None };
+        let algorithms = config
+            .algorithms
+            .iter()
+            .map(|name| name.parse())
+            .collect::<Result<_, _>>();
+        let algorithms = algorithms.map_err(|_| {
+            Fault::at(
+                "algorithms",
+                "expected names such as RS256, ES256, EdDSA or HS256",
+            )
+        })?;
+        let mut verifier = Verifier {
+            config: config.clone(),
+            algorithms,
+            keys: Arc::default(),
+            jwks: None,
+        };
         if let Some(url) = &config.jwks_url {
-            let (origin, target) =
-                Origin::parse(url, false).map_err(|_| Fault::at("jwks_url", "expected an https:// URL"))?;
-            let tls = Tls { ca_file: config.jwks_ca_file.clone(), ..Tls::default() };
+            let (origin, target) = Origin::parse(url, false)
+                .map_err(|_| Fault::at("jwks_url", "expected an https:// URL"))?;
+            let tls = Tls {
+                ca_file: config.jwks_ca_file.clone(),
+                ..Tls::default()
+            };
             let transport = Transport::new(origin, &tls, FETCH_TIMEOUT, files)
                 .map_err(|fault| Fault::at("jwks_ca_file", fault.message))?;
             let mut call = Call::new(Method::GET, target, Purpose::Request);
             call.headers.insert(header::USER_AGENT, value("sluicegate"));
             if let Some(token) = &config.jwks_token {
-                call.headers.insert(header::AUTHORIZATION, value(format!("Bearer {}", token.expose())));
+                call.headers.insert(
+                    header::AUTHORIZATION,
+                    value(format!("Bearer {}", token.expose())),
+                );
             }
             verifier.jwks = Some((transport, call));
-            if let Some(previous) = previous.filter(|previous| previous.config.jwks_url == config.jwks_url) {
+            if let Some(previous) =
+                previous.filter(|previous| previous.config.jwks_url == config.jwks_url)
+            {
                 verifier.keys = previous.keys.clone();
             }
             return Ok(verifier);
@@ -86,23 +115,33 @@ impl Verifier {
                     .or_else(|_| DecodingKey::from_ec_pem(&pem))
                     .or_else(|_| DecodingKey::from_ed_pem(&pem));
                 key.map_err(|_| {
-                    Fault::at("public_key_file", "this file holds no RSA, EC or Ed25519 public key in PEM")
+                    Fault::at(
+                        "public_key_file",
+                        "this file holds no RSA, EC or Ed25519 public key in PEM",
+                    )
                 })?
             }
         };
-        verifier.keys.current.store(Arc::new(vec![Key { id: None, algorithm: None, key }]));
+        verifier.keys.current.store(Arc::new(vec![Key {
+            id: None,
+            algorithm: None,
+            key,
+        }]));
         Ok(verifier)
     }
 
     /// The error completes "The token …".
     pub async fn verify(&self, token: &str) -> Result<Claims, &'static str> {
-        let header = jsonwebtoken::decode_header(token).map_err(|_| "is not a JWT with a supported algorithm")?;
+        let header = jsonwebtoken::decode_header(token)
+            .map_err(|_| "is not a JWT with a supported algorithm")?;
         if !self.algorithms.is_empty() && !self.algorithms.contains(&header.alg) {
             return Err("is signed with an algorithm that `jwt.algorithms` does not list");
         }
         let fits = |key: &&Key| {
             let same_id = key.id.is_none() || header.kid.is_none() || key.id == header.kid;
-            let same_algorithm = key.algorithm.is_none_or(|algorithm| algorithm == header.alg);
+            let same_algorithm = key
+                .algorithm
+                .is_none_or(|algorithm| algorithm == header.alg);
             same_id && same_algorithm && key.key.family().algorithms().contains(&header.alg)
         };
         let mut validation = Validation::new(header.alg);
@@ -113,33 +152,60 @@ impl Verifier {
         validation.leeway = LEEWAY_SECS;
         let attempt = || {
             let keys = self.keys.current.load();
-            let outcomes =
-                keys.iter().filter(fits).map(|key| jsonwebtoken::decode::<Claims>(token, &key.key, &validation));
-            outcomes.reduce(|best, next| if has_wrong_signature(&best) { next } else { best })
+            let outcomes = keys
+                .iter()
+                .filter(fits)
+                .map(|key| jsonwebtoken::decode::<Claims>(token, &key.key, &validation));
+            outcomes.reduce(|best, next| {
+                if has_wrong_signature(&best) {
+                    next
+                } else {
+                    best
+                }
+            })
         };
         self.refresh(MAX_KEY_AGE, false).await;
         let mut outcome = attempt();
         // An issuer may rotate its key without giving the new one another id.
         if outcome.as_ref().is_none_or(has_wrong_signature) {
-            self.refresh(self.config.jwks_min_interval.map_or(SECOND * 10, |span| span.0), true).await;
+            self.refresh(
+                self.config
+                    .jwks_min_interval
+                    .map_or(SECOND * 10, |span| span.0),
+                true,
+            )
+            .await;
             outcome = attempt();
         }
-        let outcome = outcome.ok_or("is signed with a key or an algorithm that the gateway does not know")?;
-        outcome.map(|data| data.claims).map_err(|error| match error.kind() {
-            ErrorKind::ExpiredSignature => "has expired",
-            ErrorKind::ImmatureSignature => "is not valid yet",
-            ErrorKind::InvalidIssuer => "is from another issuer than `jwt.issuer`",
-            ErrorKind::InvalidAudience => "is for another audience than `jwt.audience`",
-            ErrorKind::MissingRequiredClaim(_) | ErrorKind::Json(_) => "lacks one of the claims exp, iss, aud and sub",
-            _ => "has a signature that is not valid",
-        })
+        let outcome =
+            outcome.ok_or("is signed with a key or an algorithm that the gateway does not know")?;
+        outcome
+            .map(|data| data.claims)
+            .map_err(|error| match error.kind() {
+                ErrorKind::ExpiredSignature => "has expired",
+                ErrorKind::ImmatureSignature => "is not valid yet",
+                ErrorKind::InvalidIssuer => "is from another issuer than `jwt.issuer`",
+                ErrorKind::InvalidAudience => "is for another audience than `jwt.audience`",
+                ErrorKind::MissingRequiredClaim(_) | ErrorKind::Json(_) => {
+                    "lacks one of the claims exp, iss, aud and sub"
+                }
+                _ => "has a signature that is not valid",
+            })
     }
 
     /// Fetches the keys unless that was tried within `interval`. A failure keeps the old ones.
     async fn refresh(&self, interval: Duration, wait: bool) {
-        let Some((transport, call)) = &self.jwks else { return };
-        let asked = if wait { Some(self.keys.asked.lock().await) } else { self.keys.asked.try_lock().ok() };
-        let Some(mut asked) = asked.filter(|asked| clock::now() >= **asked + interval) else { return };
+        let Some((transport, call)) = &self.jwks else {
+            return;
+        };
+        let asked = if wait {
+            Some(self.keys.asked.lock().await)
+        } else {
+            self.keys.asked.try_lock().ok()
+        };
+        let Some(mut asked) = asked.filter(|asked| clock::now() >= **asked + interval) else {
+            return;
+        };
         match tokio::time::timeout(FETCH_TIMEOUT, fetch(transport, call))
             .await
             .unwrap_or(Err("no answer in time".into()))
@@ -152,28 +218,40 @@ impl Verifier {
 }
 
 fn has_wrong_signature<T>(outcome: &jsonwebtoken::errors::Result<T>) -> bool {
-    outcome.as_ref().is_err_and(|error| *error.kind() == ErrorKind::InvalidSignature)
+    outcome
+        .as_ref()
+        .is_err_and(|error| *error.kind() == ErrorKind::InvalidSignature)
 }
 
-async fn fetch(transport: &Arc<Transport>, call: &Call) -> Result<Vec<Key>, Box<dyn std::error::Error + Send + Sync>> {
+async fn fetch(
+    transport: &Arc<Transport>,
+    call: &Call,
+) -> Result<Vec<Key>, Box<dyn std::error::Error + Send + Sync>> {
     #[derive(Deserialize)]
     struct Set {
         keys: Vec<serde_json::Value>,
     }
     let mut connection = transport.connect(false, false).await?;
-    let written = connection.write(call, call.headers.iter().collect(), FETCH_TIMEOUT).await;
+    let written = connection
+        .write(call, call.headers.iter().collect(), FETCH_TIMEOUT)
+        .await;
     let mut incoming = connection.read(call, written, FETCH_TIMEOUT).await?;
     let mut body = Vec::new();
     while let Some(chunk) = incoming.chunk().await?.filter(|_| body.len() <= MAX_JWKS) {
         body.extend_from_slice(&chunk);
     }
-    let set = serde_json::from_slice::<Set>(&body).ok().filter(|_| incoming.status.is_success());
-    let set = set.ok_or_else(|| format!("the reply ({}) is not a key set", incoming.status.as_str()))?;
+    let set = serde_json::from_slice::<Set>(&body)
+        .ok()
+        .filter(|_| incoming.status.is_success());
+    let set =
+        set.ok_or_else(|| format!("the reply ({}) is not a key set", incoming.status.as_str()))?;
     // One key of an unknown kind must not spoil the rest, and a published secret is no secret.
     let keys = set.keys.into_iter().filter_map(|value| {
         let algorithm = value["alg"].as_str().and_then(|name| name.parse().ok());
         let jwk: Jwk = serde_json::from_value(value).ok()?;
-        let key = DecodingKey::from_jwk(&jwk).ok().filter(|key| key.family() != AlgorithmFamily::Hmac)?;
+        let key = DecodingKey::from_jwk(&jwk)
+            .ok()
+            .filter(|key| key.family() != AlgorithmFamily::Hmac)?;
         (jwk.common.public_key_use != Some(PublicKeyUse::Encryption)).then_some(Key {
             id: jwk.common.key_id,
             algorithm,

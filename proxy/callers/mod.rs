@@ -79,7 +79,9 @@ impl PartialEq for KeyDigest {
         };
         let ours = words(self);
         let theirs = words(other);
-        ((ours[0] ^ theirs[0]) | (ours[1] ^ theirs[1])).ct_eq(&0).into()
+        ((ours[0] ^ theirs[0]) | (ours[1] ^ theirs[1]))
+            .ct_eq(&0)
+            .into()
     }
 }
 
@@ -101,31 +103,51 @@ impl Caller {
         previous: Option<&Caller>,
     ) -> Result<Caller, Fault> {
         let rule = |(index, text): (usize, &String)| {
-            Grant::parse(text, upstreams).map_err(|error| Fault::at(&format!("allow.{index}"), error))
+            Grant::parse(text, upstreams)
+                .map_err(|error| Fault::at(&format!("allow.{index}"), error))
         };
         // A reload must not hand out a fresh burst.
-        let kept = previous.and_then(|previous| previous.limit.clone()).filter(|(rate, _)| Some(*rate) == config.limit);
+        let kept = previous
+            .and_then(|previous| previous.limit.clone())
+            .filter(|(rate, _)| Some(*rate) == config.limit);
         ensure(
             config.limit.is_none_or(|rate| !rate.utc),
             "limit",
             "a caller's limit refills evenly, so it cannot be `utc`",
         )?;
         let limiter = |rate: Rate| {
-            let quota = Quota::with_period((rate.period / rate.limit).max(Duration::from_nanos(1)))?
-                .allow_burst(NonZeroU32::new(rate.limit)?);
+            let quota =
+                Quota::with_period((rate.period / rate.limit).max(Duration::from_nanos(1)))?
+                    .allow_burst(NonZeroU32::new(rate.limit)?);
             Some((rate, Arc::new(RateLimiter::direct(quota))))
         };
         Ok(Caller {
             name: name.into(),
             priority: config.priority,
-            allow: Some(config.allow.iter().enumerate().map(rule).collect::<Result<_, _>>()?),
+            allow: Some(
+                config
+                    .allow
+                    .iter()
+                    .enumerate()
+                    .map(rule)
+                    .collect::<Result<_, _>>()?,
+            ),
             limit: kept.or_else(|| limiter(config.limit?)),
             signers: keys(config).map(Signer::of).collect(),
         })
     }
 
-    pub fn check_allowed(&self, method: &Method, upstream: &str, path: &str) -> Result<(), Problem> {
-        if self.allow.as_ref().is_none_or(|grants| grants.iter().any(|grant| grant.allows(method, upstream, path))) {
+    pub fn check_allowed(
+        &self,
+        method: &Method,
+        upstream: &str,
+        path: &str,
+    ) -> Result<(), Problem> {
+        if self.allow.as_ref().is_none_or(|grants| {
+            grants
+                .iter()
+                .any(|grant| grant.allows(method, upstream, path))
+        }) {
             return Ok(());
         }
         let name = &self.name;
@@ -135,11 +157,17 @@ impl Caller {
     }
 
     pub fn check_limit(&self) -> Result<(), Problem> {
-        let Some((rate, limiter)) = &self.limit else { return Ok(()) };
+        let Some((rate, limiter)) = &self.limit else {
+            return Ok(());
+        };
         limiter.check().map_err(|not_until| {
-            let detail =
-                format!("`{0}` is over its limit of {rate}. Slow down, or raise `callers.{0}.limit`.", self.name);
-            Code::CallerLimit.because(detail).retry_after(not_until.wait_time_from(limiter.clock().now()))
+            let detail = format!(
+                "`{0}` is over its limit of {rate}. Slow down, or raise `callers.{0}.limit`.",
+                self.name
+            );
+            Code::CallerLimit
+                .because(detail)
+                .retry_after(not_until.wait_time_from(limiter.clock().now()))
         })
     }
 }
@@ -156,10 +184,13 @@ impl Callers {
         files: &mut Files,
         previous: Option<&Callers>,
     ) -> Result<Callers, Fault> {
-        let jwt = config
-            .jwt
-            .as_ref()
-            .map(|jwt| jwt::Verifier::new(jwt, files, previous.and_then(|previous| previous.jwt.as_ref())));
+        let jwt = config.jwt.as_ref().map(|jwt| {
+            jwt::Verifier::new(
+                jwt,
+                files,
+                previous.and_then(|previous| previous.jwt.as_ref()),
+            )
+        });
         ensure(
             jwt.is_none() || !config.callers.is_empty(),
             "jwt",
@@ -179,7 +210,9 @@ impl Callers {
             by_name: HashMap::new(),
             by_subject: HashMap::new(),
             jwt: jwt.transpose().map_err(|fault| fault.under(&["jwt"]))?,
-            verified: moka::sync::Cache::builder().max_capacity(MAX_VERIFIED).build_with_hasher(Default::default()),
+            verified: moka::sync::Cache::builder()
+                .max_capacity(MAX_VERIFIED)
+                .build_with_hasher(Default::default()),
             ended: previous.map_or_else(
                 || Ended::new(token_lifetime.max(Duration::from_secs(86_400))),
                 |previous| previous.ended.clone(),
@@ -187,9 +220,11 @@ impl Callers {
             token_lifetime,
         };
         for (name, table) in &config.callers {
-            let before = previous.and_then(|previous| previous.by_name.get(name)).map(|caller| &**caller);
-            let added =
-                Caller::new(name, table, upstreams, before).and_then(|caller| callers.add(Arc::new(caller), table));
+            let before = previous
+                .and_then(|previous| previous.by_name.get(name))
+                .map(|caller| &**caller);
+            let added = Caller::new(name, table, upstreams, before)
+                .and_then(|caller| callers.add(Arc::new(caller), table));
             added.map_err(|fault| fault.under(&["callers", name]))?;
         }
         Ok(callers)
@@ -201,28 +236,58 @@ impl Callers {
     }
 
     fn add(&mut self, caller: Arc<Caller>, table: &config::Caller) -> Result<(), Fault> {
-        let subjects = table.jwt_subject.as_ref().map_or(&[][..], |subjects| subjects.as_slice());
-        ensure(!caller.signers.is_empty() || !subjects.is_empty(), "", "give this caller a `key` or a `jwt_subject`")?;
-        ensure(subjects.is_empty() || self.jwt.is_some(), "jwt_subject", "this needs a [jwt] table")?;
-        let taken = |key, other: Option<Arc<Caller>>| match other.filter(|other| other.name != caller.name) {
-            Some(other) => {
-                Err(Fault::at(key, format!("`{}` has this too, so the two could not be told apart", other.name)))
-            }
+        let subjects = table
+            .jwt_subject
+            .as_ref()
+            .map_or(&[][..], |subjects| subjects.as_slice());
+        ensure(
+            !caller.signers.is_empty() || !subjects.is_empty(),
+            "",
+            "give this caller a `key` or a `jwt_subject`",
+        )?;
+        ensure(
+            subjects.is_empty() || self.jwt.is_some(),
+            "jwt_subject",
+            "this needs a [jwt] table",
+        )?;
+        let taken = |key, other: Option<Arc<Caller>>| match other
+            .filter(|other| other.name != caller.name)
+        {
+            Some(other) => Err(Fault::at(
+                key,
+                format!(
+                    "`{}` has this too, so the two could not be told apart",
+                    other.name
+                ),
+            )),
             None => Ok(()),
         };
         for key in keys(table) {
-            ensure(!key.is_empty() && key.is_ascii(), "key", "a key must be ASCII text, since it is sent in a header")?;
-            taken("key", self.by_key.insert(KeyDigest::of(key), caller.clone()))?;
+            ensure(
+                !key.is_empty() && key.is_ascii(),
+                "key",
+                "a key must be ASCII text, since it is sent in a header",
+            )?;
+            taken(
+                "key",
+                self.by_key.insert(KeyDigest::of(key), caller.clone()),
+            )?;
         }
         for subject in subjects {
-            taken("jwt_subject", self.by_subject.insert(subject.clone(), caller.clone()))?;
+            taken(
+                "jwt_subject",
+                self.by_subject.insert(subject.clone(), caller.clone()),
+            )?;
         }
         self.by_name.insert(caller.name.to_string(), caller);
         Ok(())
     }
 
     fn by_name_and_key(&self, name: &str, key: &str) -> Option<Arc<Caller>> {
-        self.by_key.get(&KeyDigest::of(key)).filter(|caller| *caller.name == *name).cloned()
+        self.by_key
+            .get(&KeyDigest::of(key))
+            .filter(|caller| *caller.name == *name)
+            .cloned()
     }
 
     /// Looks where the vendor's own clients put a credential, then in `Authorization`.
@@ -249,19 +314,22 @@ impl Callers {
                         .ok_or_else(|| unauthenticated("No caller has this name and key."));
                 }
                 in_query = plan.and_then(|plan| query::get(target, plan.query_param()?));
-                let other_scheme =
-                    fields::text(headers, http::header::AUTHORIZATION).and_then(|text| text.rsplit(' ').next());
-                in_query
-                    .as_deref()
-                    .or(other_scheme)
-                    .ok_or_else(|| unauthenticated("Send a caller's key or JWT as `Authorization: Bearer`."))?
+                let other_scheme = fields::text(headers, http::header::AUTHORIZATION)
+                    .and_then(|text| text.rsplit(' ').next());
+                in_query.as_deref().or(other_scheme).ok_or_else(|| {
+                    unauthenticated("Send a caller's key or JWT as `Authorization: Bearer`.")
+                })?
             }
         };
         let digest = KeyDigest::of(credential);
         if let Some(caller) = self.by_key.get(&digest) {
             return Ok(caller.clone());
         }
-        let verified = match self.verified.get(&digest).filter(|verified| clock::wall() < verified.until) {
+        let verified = match self
+            .verified
+            .get(&digest)
+            .filter(|verified| clock::wall() < verified.until)
+        {
             Some(verified) => verified,
             None => {
                 let verified = Box::pin(self.verify(credential)).await?;
@@ -270,25 +338,34 @@ impl Callers {
             }
         };
         match &verified.own {
-            Some((_, id)) if self.ended.contains(*id) => {
-                Err(unauthenticated("This token has been logged out. Log in again."))
-            }
-            Some((audience, _)) if **audience != *upstream => {
-                Err(unauthenticated("This token is for another upstream. Log in at this one."))
-            }
+            Some((_, id)) if self.ended.contains(*id) => Err(unauthenticated(
+                "This token has been logged out. Log in again.",
+            )),
+            Some((audience, _)) if **audience != *upstream => Err(unauthenticated(
+                "This token is for another upstream. Log in at this one.",
+            )),
             _ => Ok(verified.caller),
         }
     }
 
     fn own_token(&self, token: &str) -> Option<(Arc<Caller>, tokens::Claims)> {
         let caller = self.by_name.get(&tokens::claimed_caller(token)?)?;
-        Some((caller.clone(), caller.signers.iter().find_map(|signer| signer.verify(token))?))
+        Some((
+            caller.clone(),
+            caller
+                .signers
+                .iter()
+                .find_map(|signer| signer.verify(token))?,
+        ))
     }
 
     async fn verify(&self, token: &str) -> Result<Verified, Problem> {
         if tokens::claimed_caller(token).is_some() {
-            let stale =
-                || unauthenticated("This gateway token has expired, or its caller's key was removed. Log in again.");
+            let stale = || {
+                unauthenticated(
+                    "This gateway token has expired, or its caller's key was removed. Log in again.",
+                )
+            };
             let (caller, claims) = self.own_token(token).ok_or_else(stale)?;
             return Ok(Verified {
                 caller,
@@ -301,11 +378,13 @@ impl Callers {
             .as_ref()
             .filter(|_| token.contains('.'))
             .ok_or_else(|| unauthenticated("No caller has this key."))?;
-        let claims = verifier.verify(token).await.map_err(|cause| unauthenticated(format!("The token {cause}.")))?;
-        let caller = self
-            .by_subject
-            .get(&claims.sub)
-            .ok_or_else(|| unauthenticated("The token is valid, but no caller has its subject as `jwt_subject`."))?;
+        let claims = verifier
+            .verify(token)
+            .await
+            .map_err(|cause| unauthenticated(format!("The token {cause}.")))?;
+        let caller = self.by_subject.get(&claims.sub).ok_or_else(|| {
+            unauthenticated("The token is valid, but no caller has its subject as `jwt_subject`.")
+        })?;
         Ok(Verified {
             caller: caller.clone(),
             until: Moment::from_secs(claims.exp as u64).min(clock::wall() + REVERIFY),

@@ -27,8 +27,14 @@ pub struct Ended(moka::sync::Cache<u64, ()>);
 
 impl Ended {
     pub fn new(lifetime: Duration) -> Ended {
-        let builder = moka::sync::Cache::builder().max_capacity(MAX_ENDED).time_to_live(lifetime);
-        Ended(builder.eviction_policy(moka::policy::EvictionPolicy::lru()).build())
+        let builder = moka::sync::Cache::builder()
+            .max_capacity(MAX_ENDED)
+            .time_to_live(lifetime);
+        Ended(
+            builder
+                .eviction_policy(moka::policy::EvictionPolicy::lru())
+                .build(),
+        )
     }
 
     pub fn add(&self, id: u64) {
@@ -42,7 +48,11 @@ impl Ended {
 
 /// The caller that a gateway token claims to be of, or `None` for anything else.
 pub fn claimed_caller(token: &str) -> Option<String> {
-    jsonwebtoken::decode_header(token).ok()?.kid?.strip_prefix(KEY_ID).map(str::to_owned)
+    jsonwebtoken::decode_header(token)
+        .ok()?
+        .kid?
+        .strip_prefix(KEY_ID)
+        .map(str::to_owned)
 }
 
 impl Signer {
@@ -53,7 +63,11 @@ impl Signer {
     pub fn sign(&self, caller: &str, upstream: &str, exp: u64) -> Option<String> {
         let mut header = Header::new(Algorithm::HS256);
         header.kid = Some(format!("{KEY_ID}{caller}"));
-        let claims = Claims { aud: upstream.to_owned(), exp, jti: fastrand::u64(..1 << 53) };
+        let claims = Claims {
+            aud: upstream.to_owned(),
+            exp,
+            jti: fastrand::u64(..1 << 53),
+        };
         jsonwebtoken::encode(&header, &claims, &EncodingKey::from_secret(&self.0).ok()?).ok()
     }
 
@@ -61,6 +75,8 @@ impl Signer {
         let mut validation = Validation::new(Algorithm::HS256);
         validation.validate_aud = false;
         validation.leeway = 0;
-        jsonwebtoken::decode(token, &DecodingKey::from_secret(&self.0).ok()?, &validation).ok().map(|data| data.claims)
+        jsonwebtoken::decode(token, &DecodingKey::from_secret(&self.0).ok()?, &validation)
+            .ok()
+            .map(|data| data.claims)
     }
 }

@@ -16,9 +16,16 @@ pub fn check(path: &Path, connect: bool, print: bool) -> Outcome {
     let loaded = config::load(path, &mut files)?;
     let effective = loaded.effective().map_err(|error| error.to_string());
     let checked = CheckedConfig::from_loaded(loaded, &mut files, None)?;
-    checked.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    checked
+        .warnings
+        .iter()
+        .for_each(|warning| eprintln!("warning: {warning}"));
     // Only a warning, since the gateway may run as another user.
-    let nearest = checked.state_dir.ancestors().find(|folder| folder.is_dir()).unwrap_or(Path::new("."));
+    let nearest = checked
+        .state_dir
+        .ancestors()
+        .find(|folder| folder.is_dir())
+        .unwrap_or(Path::new("."));
     if checked.redis.is_none() && tempfile::tempfile_in(nearest).is_err() {
         eprintln!(
             "warning: this user cannot write in {}; the gateway's must, or set server.state_dir",
@@ -28,19 +35,29 @@ pub fn check(path: &Path, connect: bool, print: bool) -> Outcome {
     if print {
         say(effective?.trim_end());
     } else {
-        let names: Vec<&str> = checked.config.upstreams.keys().map(String::as_str).collect();
+        let names: Vec<&str> = checked
+            .config
+            .upstreams
+            .keys()
+            .map(String::as_str)
+            .collect();
         say(format!(
             "The config is valid. Upstreams: {}. Callers: {}.",
             names.join(", "),
             checked.config.callers.len()
         ));
     }
-    if connect { block_on(Some(1), try_all(checked, path, files)) } else { Ok(()) }
+    if connect {
+        block_on(Some(1), try_all(checked, path, files))
+    } else {
+        Ok(())
+    }
 }
 
 /// Uses a state folder of its own, so that it can run beside the gateway and never ends its session.
 async fn try_all(mut checked: CheckedConfig, path: &Path, files: Files) -> Outcome {
-    let scratch = tempfile::tempdir().map_err(|error| format!("cannot make a temporary folder: {error}"))?;
+    let scratch =
+        tempfile::tempdir().map_err(|error| format!("cannot make a temporary folder: {error}"))?;
     checked.state_dir = scratch.path().to_owned();
     let mut failed = Vec::new();
     if let Some(redis) = checked.redis.take() {
@@ -49,19 +66,27 @@ async fn try_all(mut checked: CheckedConfig, path: &Path, files: Files) -> Outco
             failed.push("store".to_owned());
         }
     }
-    let gateway = Gateway::start(checked, path.to_owned(), files).await.map_err(|error| error.0)?;
+    let gateway = Gateway::start(checked, path.to_owned(), files)
+        .await
+        .map_err(|error| error.0)?;
     for upstream in gateway.snapshot().upstreams.values() {
         say(format!("\n{} ({})", upstream.name, upstream.origin));
         if try_upstream(upstream).await.is_none() {
             failed.push(upstream.name.clone());
         }
     }
-    if failed.is_empty() { Ok(()) } else { Err(format!("a step failed for {}", failed.join(", "))) }
+    if failed.is_empty() {
+        Ok(())
+    } else {
+        Err(format!("a step failed for {}", failed.join(", ")))
+    }
 }
 
 /// Prints one step, and ends the attempt if it failed.
 fn step(name: &str, outcome: Result<String, String>) -> Option<()> {
-    let (verdict, text) = outcome.as_ref().map_or_else(|error| ("FAILED", error), |note| ("ok", note));
+    let (verdict, text) = outcome
+        .as_ref()
+        .map_or_else(|error| ("FAILED", error), |note| ("ok", note));
     say(format!("  {name:<12} {verdict:<7} {text}").trim_end());
     outcome.ok().map(drop)
 }
@@ -70,32 +95,84 @@ async fn try_store(redis: Arc<Redis>) -> Option<()> {
     redis.start().await;
     step(
         "connection",
-        redis.health().map(|()| String::new()).map_err(|error| format!("{error}. Check `store.redis_url`.")),
+        redis
+            .health()
+            .map(|()| String::new())
+            .map_err(|error| format!("{error}. Check `store.redis_url`.")),
     )?;
-    let written = async { redis.swap("check", &redis.read("check").await?, b"", crate::clock::SECOND).await };
-    step("scripts", written.await.map(|_| String::new()).map_err(|error| error.0))
+    let written = async {
+        redis
+            .swap(
+                "check",
+                &redis.read("check").await?,
+                b"",
+                crate::clock::SECOND,
+            )
+            .await
+    };
+    step(
+        "scripts",
+        written
+            .await
+            .map(|_| String::new())
+            .map_err(|error| error.0),
+    )
 }
 
-async fn try_upstream(Upstream { session, config, auth, origin, transport, .. }: &Upstream) -> Option<()> {
+async fn try_upstream(
+    Upstream {
+        session,
+        config,
+        auth,
+        origin,
+        transport,
+        ..
+    }: &Upstream,
+) -> Option<()> {
     let addresses = transport.resolve().await;
     let listed = |addresses: &Vec<std::net::SocketAddr>| {
-        addresses.iter().map(|address| address.ip().to_string()).collect::<Vec<_>>().join(", ")
+        addresses
+            .iter()
+            .map(|address| address.ip().to_string())
+            .collect::<Vec<_>>()
+            .join(", ")
     };
-    step("name", addresses.as_ref().map(listed).map_err(Failure::to_string))?;
+    step(
+        "name",
+        addresses.as_ref().map(listed).map_err(Failure::to_string),
+    )?;
     match transport.dial(&addresses.ok()?).await {
         Err(failure @ Failure::Connect { .. }) => step("connection", Err(failure.to_string()))?,
         outcome => {
             step("connection", Ok(format!("port {}", origin.port)));
-            let unchecked = if config.tls.verify == Some(false) { "not checked; " } else { "" };
-            let describe = |pin: Option<String>| {
-                pin.map_or("none: plain HTTP".into(), |pin| format!("{unchecked}to pin it, tls.pin_sha256 = \"{pin}\""))
+            let unchecked = if config.tls.verify == Some(false) {
+                "not checked; "
+            } else {
+                ""
             };
-            step("certificate", outcome.map(|(_, pin)| describe(pin)).map_err(|failure| failure.to_string()))?;
+            let describe = |pin: Option<String>| {
+                pin.map_or("none: plain HTTP".into(), |pin| {
+                    format!("{unchecked}to pin it, tls.pin_sha256 = \"{pin}\"")
+                })
+            };
+            step(
+                "certificate",
+                outcome
+                    .map(|(_, pin)| describe(pin))
+                    .map_err(|failure| failure.to_string()),
+            )?;
         }
     }
     if !auth.logs_in() {
-        let untried = if auth.secrets.is_empty() { "" } else { ", so the credentials were not tried" };
-        say(format!("  {:<12} skipped there is no login{untried}", "login"));
+        let untried = if auth.secrets.is_empty() {
+            ""
+        } else {
+            ", so the credentials were not tried"
+        };
+        say(format!(
+            "  {:<12} skipped there is no login{untried}",
+            "login"
+        ));
         return Some(());
     }
     let noted = |()| {
@@ -105,12 +182,21 @@ async fn try_upstream(Upstream { session, config, auth, origin, transport, .. }:
             String::new()
         }
     };
-    let cause =
-        |problem: crate::problem::Problem| problem.detail.split(" The next try").next().unwrap_or_default().to_owned();
+    let cause = |problem: crate::problem::Problem| {
+        problem
+            .detail
+            .split(" The next try")
+            .next()
+            .unwrap_or_default()
+            .to_owned()
+    };
     step("login", session.try_login().await.map(noted).map_err(cause))?;
     if config.auth.logout.is_none() {
         return Some(());
     }
     let remedy = "The session may stay open at the vendor until it times out. Check `auth.logout`.";
-    step("logout", session.close().await.then(String::new).ok_or(remedy.into()))
+    step(
+        "logout",
+        session.close().await.then(String::new).ok_or(remedy.into()),
+    )
 }

@@ -27,7 +27,16 @@ pub struct Options {
 }
 
 fn or_free(given: Option<Address>, port: u16) -> String {
-    let free = || format!("127.0.0.1:{}", if TcpListener::bind(("127.0.0.1", port)).is_ok() { port } else { 0 });
+    let free = || {
+        format!(
+            "127.0.0.1:{}",
+            if TcpListener::bind(("127.0.0.1", port)).is_ok() {
+                port
+            } else {
+                0
+            }
+        )
+    };
     given.map_or_else(free, |address| address.to_string())
 }
 
@@ -41,7 +50,11 @@ pub fn demo(options: &Options) -> Outcome {
         );
         config += &format!("access_log = {}\n", !options.traffic);
         let mut vendors = Vec::new();
-        for (name, kind) in [("intra", Kind::Intra), ("okta", Kind::Okta), ("firewall", Kind::Firewall)] {
+        for (name, kind) in [
+            ("intra", Kind::Intra),
+            ("okta", Kind::Okta),
+            ("firewall", Kind::Firewall),
+        ] {
             let vendor = Vendor::start(kind).map_err(failed)?;
             vendor.world().latency = Duration::from_millis(40);
             config += &format!("\n[upstreams.{name}]\n{}", vendor.upstream_table());
@@ -55,7 +68,12 @@ pub fn demo(options: &Options) -> Outcome {
         let listening = |ports: &[Port]| {
             let [main, admin, ..] = ports else { return };
             crate::telemetry::log::flush();
-            say(guide(main.address, admin.address, &vendors[0].url, &path.display().to_string()));
+            say(guide(
+                main.address,
+                admin.address,
+                &vendors[0].url,
+                &path.display().to_string(),
+            ));
             if options.traffic {
                 tokio::spawn(traffic(main.address));
             }
@@ -99,12 +117,25 @@ async fn traffic(gateway: SocketAddr) {
             0..3 => ("GET", "intra/v2/users".to_owned()),
             3..7 => ("GET", format!("intra/v2/users/{}", fastrand::u8(1..60))),
             7..10 => ("GET", "okta/v1/teams/example/projects".to_owned()),
-            10..13 => ("GET", format!("okta/v1/teams/example/projects/project-{}", fastrand::u8(1..40))),
+            10..13 => (
+                "GET",
+                format!(
+                    "okta/v1/teams/example/projects/project-{}",
+                    fastrand::u8(1..40)
+                ),
+            ),
             13..17 => ("GET", "firewall/api/objects/networkobjects".to_owned()),
             17..19 => ("GET", "firewall/api/monitoring/arp".to_owned()),
-            _ => ("PUT", "firewall/api/objects/networkobjects/host-1".to_owned()),
+            _ => (
+                "PUT",
+                "firewall/api/objects/networkobjects/host-1".to_owned(),
+            ),
         };
-        let body = if method == "PUT" { "{\"description\":\"demo\"}" } else { "" };
+        let body = if method == "PUT" {
+            "{\"description\":\"demo\"}"
+        } else {
+            ""
+        };
         let head = format!(
             "Host: localhost\r\nConnection: close\r\nContent-Type: application/json\r\nContent-Length: {}",
             body.len()

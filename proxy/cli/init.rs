@@ -13,11 +13,18 @@ pub fn init(path: &Path) -> Outcome {
         return Ok(());
     }
     let name = path.display();
-    let file = std::fs::OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
-    file.and_then(|mut file| file.write_all(STARTER.as_bytes())).map_err(|error| match error.kind() {
-        ErrorKind::AlreadyExists => format!("{name} exists and was left as it is; name another file with --config"),
-        _ => format!("cannot write {name}: {error}"),
-    })?;
+    let file = std::fs::OpenOptions::new()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(path);
+    file.and_then(|mut file| file.write_all(STARTER.as_bytes()))
+        .map_err(|error| match error.kind() {
+            ErrorKind::AlreadyExists => {
+                format!("{name} exists and was left as it is; name another file with --config")
+            }
+            _ => format!("cannot write {name}: {error}"),
+        })?;
     say(format!(
         "Wrote {name}. Set the variables that it names for a vendor, then run:\n  sluicegate check --connect --config {name}"
     ));

@@ -21,7 +21,13 @@ struct Arguments {
 #[derive(clap::Args)]
 struct ConfigFile {
     /// The config file
-    #[arg(long, short, value_name = "FILE", env = "SLUICEGATE_CONFIG", default_value = "sluicegate.toml")]
+    #[arg(
+        long,
+        short,
+        value_name = "FILE",
+        env = "SLUICEGATE_CONFIG",
+        default_value = "sluicegate.toml"
+    )]
     config: PathBuf,
 }
 
@@ -45,7 +51,13 @@ enum Command {
     /// Write a commented starter config
     Init {
         /// Where to write it, or - for standard output
-        #[arg(long, short, value_name = "FILE", env = "SLUICEGATE_CONFIG", default_value = "sluicegate.toml")]
+        #[arg(
+            long,
+            short,
+            value_name = "FILE",
+            env = "SLUICEGATE_CONFIG",
+            default_value = "sluicegate.toml"
+        )]
         config: PathBuf,
     },
     /// Print the config's JSON Schema, for editors
@@ -58,7 +70,11 @@ type Outcome = Result<(), String>;
 pub fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Run(file) => run::run(&file.config),
-        Command::Check { file, connect, print } => check::check(&file.config, connect, print),
+        Command::Check {
+            file,
+            connect,
+            print,
+        } => check::check(&file.config, connect, print),
         Command::Demo(options) => demo::demo(&options),
         Command::Init { config } => init::init(&config),
         Command::Schema => {
@@ -83,7 +99,9 @@ fn say(line: impl std::fmt::Display) {
 
 /// Runs `work` to its end, and does not wait for a name look-up that hangs.
 fn block_on(threads: Option<usize>, work: impl Future<Output = Outcome>) -> Outcome {
-    let mut builder = match threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)) {
+    let mut builder = match threads
+        .unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from))
+    {
         1 => tokio::runtime::Builder::new_current_thread(),
         threads => {
             let mut builder = tokio::runtime::Builder::new_multi_thread();

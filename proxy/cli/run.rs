@@ -12,11 +12,19 @@ use tokio::signal::unix::{SignalKind, signal};
 pub fn run(path: &Path) -> Outcome {
     let mut files = Files::beside(path);
     let checked = CheckedConfig::load(path, &mut files, None)?;
-    block_on(checked.config.server.threads, serve(checked, path, files, |_| ()))
+    block_on(
+        checked.config.server.threads,
+        serve(checked, path, files, |_| ()),
+    )
 }
 
 /// Serves until SIGTERM or SIGINT. `listening` is told the ports once they are bound.
-pub async fn serve(checked: CheckedConfig, path: &Path, files: Files, listening: impl FnOnce(&[Port])) -> Outcome {
+pub async fn serve(
+    checked: CheckedConfig,
+    path: &Path,
+    files: Files,
+    listening: impl FnOnce(&[Port]),
+) -> Outcome {
     log::start(checked.config.server.log_format);
     let wanted = checked.config.server.max_connections as u64 * 2 + 1024;
     let _ = rlimit::increase_nofile_limit(wanted);
@@ -24,14 +32,20 @@ pub async fn serve(checked: CheckedConfig, path: &Path, files: Files, listening:
     let mut terminate = listen(SignalKind::terminate())?;
     let mut interrupt = listen(SignalKind::interrupt())?;
     let mut hangup = listen(SignalKind::hangup())?;
-    let gateway = Gateway::start(checked, path.to_owned(), files).await.map_err(|error| error.0)?;
+    let gateway = Gateway::start(checked, path.to_owned(), files)
+        .await
+        .map_err(|error| error.0)?;
     let (server, ports) = gateway.listen()?;
     for port in &ports {
         let snapshot = gateway.snapshot();
         let serves = match port.role {
             Role::Main => "callers",
             Role::Admin => "admin",
-            Role::Only(index) => snapshot.config.listeners.get(index).map_or("", |listener| &listener.upstream),
+            Role::Only(index) => snapshot
+                .config
+                .listeners
+                .get(index)
+                .map_or("", |listener| &listener.upstream),
         };
         tracing::info!(serves, address = %port.address, "listening");
     }

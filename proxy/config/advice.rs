@@ -25,14 +25,18 @@ impl Config {
                 .iter()
                 .chain(&upstream.cache.never)
                 .chain(upstream.routes.iter().map(|route| &route.path));
-            for path in paths
-                .map(ToString::to_string)
-                .filter(|path| path.trim_start_matches('/').starts_with(&format!("{name}/")))
-            {
+            for path in paths.map(ToString::to_string).filter(|path| {
+                path.trim_start_matches('/')
+                    .starts_with(&format!("{name}/"))
+            }) {
                 advice.push(format!("upstreams.{name}: `{path}` starts with the upstream's name, but these paths are the vendor's own, without it"));
             }
-            for key in
-                upstream.auth.credentials.iter().filter(|(_, value)| looks_like_a_variable(value)).map(|(key, _)| key)
+            for key in upstream
+                .auth
+                .credentials
+                .iter()
+                .filter(|(_, value)| looks_like_a_variable(value))
+                .map(|(key, _)| key)
             {
                 advice.push(format!(
                     "upstreams.{name}.auth.{key} is taken as written; to read a variable, write \"${{NAME}}\""
@@ -41,9 +45,14 @@ impl Config {
         }
         for (name, caller) in &self.callers {
             if caller.allow.is_empty() {
-                advice.push(format!("callers.{name} has no `allow` rule, so it can do nothing"));
+                advice.push(format!(
+                    "callers.{name} has no `allow` rule, so it can do nothing"
+                ));
             }
-            if caller.all_keys().any(|key| key.expose().len() < SHORT_KEY || looks_like_a_variable(key)) {
+            if caller
+                .all_keys()
+                .any(|key| key.expose().len() < SHORT_KEY || looks_like_a_variable(key))
+            {
                 advice.push(format!(
                     "callers.{name} has a key that is easy to guess; make one with `openssl rand -hex 32`"
                 ));
@@ -54,6 +63,9 @@ impl Config {
 }
 
 fn looks_like_a_variable(value: &Secret) -> bool {
-    let is_name = |name: &str| name.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_');
+    let is_name = |name: &str| {
+        name.bytes()
+            .all(|byte| byte.is_ascii_uppercase() || byte == b'_')
+    };
     value.expose().strip_prefix('$').is_some_and(is_name)
 }

@@ -12,26 +12,43 @@ pub struct Fault {
 impl Fault {
     /// `key` is dotted. Use [`Fault::under`] for parts that may hold a dot themselves.
     pub fn at(key: &str, message: impl ToString) -> Fault {
-        let key = key.split('.').filter(|part| !part.is_empty()).map(str::to_owned).collect();
-        Fault { key, message: message.to_string() }
+        let key = key
+            .split('.')
+            .filter(|part| !part.is_empty())
+            .map(str::to_owned)
+            .collect();
+        Fault {
+            key,
+            message: message.to_string(),
+        }
     }
 
     pub fn under(mut self, table: &[&str]) -> Fault {
-        self.key.splice(0..0, table.iter().map(|part| (*part).to_owned()));
+        self.key
+            .splice(0..0, table.iter().map(|part| (*part).to_owned()));
         self
     }
 }
 
 /// Fails with a fault at `key` unless `holds`.
 pub fn ensure(holds: bool, key: &str, message: &str) -> Result<(), Fault> {
-    if holds { Ok(()) } else { Err(Fault::at(key, message)) }
+    if holds {
+        Ok(())
+    } else {
+        Err(Fault::at(key, message))
+    }
 }
 
 /// "did you mean …?" when one of `known` is close to `given`, else the choices.
 pub fn suggest<'a>(given: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.into_iter().collect();
-    let scored = known.iter().map(|name| (strsim::jaro_winkler(&given.to_lowercase(), name), name));
-    match scored.filter(|(score, _)| *score > 0.8).max_by(|a, b| a.0.total_cmp(&b.0)) {
+    let scored = known
+        .iter()
+        .map(|name| (strsim::jaro_winkler(&given.to_lowercase(), name), name));
+    match scored
+        .filter(|(score, _)| *score > 0.8)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+    {
         Some((_, name)) => format!("did you mean `{name}`?"),
         None if known.is_empty() => "there are none".into(),
         None => format!("the choices are `{}`", known.join("`, `")),

@@ -18,7 +18,10 @@ pub struct Files {
 impl Files {
     /// Relative paths start at the folder of `config`.
     pub fn beside(config: &Path) -> Files {
-        Files { base: config.parent().unwrap_or(Path::new("")).to_owned(), seen: Vec::new() }
+        Files {
+            base: config.parent().unwrap_or(Path::new("")).to_owned(),
+            seen: Vec::new(),
+        }
     }
 
     pub fn resolve(&self, path: &Path) -> PathBuf {
@@ -30,7 +33,8 @@ impl Files {
 
     pub fn read(&mut self, path: &Path) -> Result<Vec<u8>, String> {
         let path = self.resolve(path);
-        let bytes = read_bounded(&path).map_err(|error| format!("cannot read {}: {error}", path.display()));
+        let bytes =
+            read_bounded(&path).map_err(|error| format!("cannot read {}: {error}", path.display()));
         // A pipe can be read only once, so it is not watched.
         if path.is_file() || !path.exists() {
             self.seen.push((path, bytes.as_deref().ok().map(sha256)));
@@ -44,18 +48,26 @@ impl Files {
     }
 
     pub fn as_read(&self) -> Vec<Fingerprint> {
-        self.seen.iter().map(|(_, fingerprint)| *fingerprint).collect()
+        self.seen
+            .iter()
+            .map(|(_, fingerprint)| *fingerprint)
+            .collect()
     }
 
     /// Goes by content, so that a swapped symbolic link counts and a mere `touch` does not.
     pub fn as_now(&self) -> Vec<Fingerprint> {
-        self.seen.iter().map(|(path, _)| read_bounded(path).as_deref().ok().map(sha256)).collect()
+        self.seen
+            .iter()
+            .map(|(path, _)| read_bounded(path).as_deref().ok().map(sha256))
+            .collect()
     }
 }
 
 fn read_bounded(path: &Path) -> std::io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    std::fs::File::open(path)?.take(MAX_FILE + 1).read_to_end(&mut bytes)?;
+    std::fs::File::open(path)?
+        .take(MAX_FILE + 1)
+        .read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MAX_FILE {
         return Err(std::io::Error::other("it is larger than 8 MiB"));
     }
@@ -71,6 +83,10 @@ pub fn decode(bytes: &[u8]) -> String {
         _ => encoding_rs::UTF_8,
     };
     let (text, ..) = encoding.decode(bytes);
-    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
-    text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
+    let text = text
+        .trim_start_matches('\u{feff}')
+        .trim_end_matches('\u{1a}');
+    text.replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace('\r', "\n")
 }

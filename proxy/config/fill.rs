@@ -19,8 +19,15 @@ pub struct Filling {
 pub fn each_string(value: &mut Value, key: &mut Key, visit: &mut impl FnMut(&Key, &mut String)) {
     let children: Vec<(String, &mut Value)> = match value {
         Value::String(text) => return visit(key, text),
-        Value::Array(items) => items.iter_mut().enumerate().map(|(index, item)| (index.to_string(), item)).collect(),
-        Value::Object(table) => table.iter_mut().map(|(name, item)| (name.clone(), item)).collect(),
+        Value::Array(items) => items
+            .iter_mut()
+            .enumerate()
+            .map(|(index, item)| (index.to_string(), item))
+            .collect(),
+        Value::Object(table) => table
+            .iter_mut()
+            .map(|(name, item)| (name.clone(), item))
+            .collect(),
         _ => return,
     };
     for (name, child) in children {
@@ -32,10 +39,17 @@ pub fn each_string(value: &mut Value, key: &mut Key, visit: &mut impl FnMut(&Key
 
 pub fn fill(root: &mut Value, files: &mut Files) -> Filling {
     let mut filling = Filling::default();
-    each_string(root, &mut Vec::new(), &mut |key, text| match filling.expand(key, text, files) {
-        Ok(expanded) => *text = expanded,
-        Err(message) => filling.faults.push(Fault { key: key.clone(), message }),
-    });
+    each_string(
+        root,
+        &mut Vec::new(),
+        &mut |key, text| match filling.expand(key, text, files) {
+            Ok(expanded) => *text = expanded,
+            Err(message) => filling.faults.push(Fault {
+                key: key.clone(),
+                message,
+            }),
+        },
+    );
     filling
 }
 
@@ -50,8 +64,9 @@ impl Filling {
                 rest = after;
                 continue;
             }
-            let (reference, after) =
-                after.split_once('}').ok_or("`${` is not closed; write `$${` for a literal one")?;
+            let (reference, after) = after
+                .split_once('}')
+                .ok_or("`${` is not closed; write `$${` for a literal one")?;
             let value = match reference.strip_prefix("file:") {
                 Some(path) => decode(&files.read(Path::new(path.trim()))?),
                 None => self.variable(key, reference)?,
@@ -63,16 +78,27 @@ impl Filling {
         }
         out.push_str(rest);
         if out.contains('\u{fffd}') {
-            return Err("this value is not UTF-8, and its code page cannot be known; save it as UTF-8".into());
+            return Err(
+                "this value is not UTF-8, and its code page cannot be known; save it as UTF-8"
+                    .into(),
+            );
         }
         Ok(out)
     }
 
     fn variable(&mut self, key: &Key, reference: &str) -> Result<String, String> {
-        let (name, default) = reference.split_once(":-").map_or((reference, None), |(name, rest)| (name, Some(rest)));
+        let (name, default) = reference
+            .split_once(":-")
+            .map_or((reference, None), |(name, rest)| (name, Some(rest)));
         let name = name.trim();
-        if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
-            return Err("expected `${NAME}` or `${file:PATH}`; write `$${` for a literal `${`".into());
+        if name.is_empty()
+            || !name
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+        {
+            return Err(
+                "expected `${NAME}` or `${file:PATH}`; write `$${` for a literal `${`".into(),
+            );
         }
         let value = std::env::var_os(name).filter(|value| !value.is_empty());
         match (&value, default) {
@@ -80,7 +106,11 @@ impl Filling {
             (None, None) => self.missing.push((key.clone(), name.to_owned())),
             (None, Some(_)) => {}
         }
-        Ok(value.map_or(default.unwrap_or_default().to_owned(), |value| value.to_string_lossy().into_owned()))
+        Ok(
+            value.map_or(default.unwrap_or_default().to_owned(), |value| {
+                value.to_string_lossy().into_owned()
+            }),
+        )
     }
 
     /// Forgets the table at `prefix` if it reads variables and none of them is set. Returns their names.
@@ -88,8 +118,11 @@ impl Filling {
         if self.found.iter().any(|key| key.starts_with(prefix)) {
             return None;
         }
-        let names: Vec<String> =
-            self.missing.extract_if(.., |(key, _)| key.starts_with(prefix)).map(|(_, name)| name).collect();
+        let names: Vec<String> = self
+            .missing
+            .extract_if(.., |(key, _)| key.starts_with(prefix))
+            .map(|(_, name)| name)
+            .collect();
         (!names.is_empty()).then(|| {
             self.faults.retain(|fault| !fault.key.starts_with(prefix));
             names

@@ -37,47 +37,80 @@ pub struct Loaded {
 
 /// The error is ready to print.
 pub fn load(path: &Path, files: &mut Files) -> Result<Loaded, String> {
-    let remedy = |error| format!("{error}; name a config with --config, or write one with `sluicegate init`");
-    let bytes = files.read(Path::new(path.file_name().unwrap_or_default())).map_err(remedy)?;
+    let remedy = |error| {
+        format!("{error}; name a config with --config, or write one with `sluicegate init`")
+    };
+    let bytes = files
+        .read(Path::new(path.file_name().unwrap_or_default()))
+        .map_err(remedy)?;
     let (mut source, mut root) = Source::parse(path.display().to_string(), files::decode(&bytes))?;
     let mut filling = fill::fill(&mut root, files);
     let mut skipped = Vec::new();
     if let Some(Value::Object(upstreams)) = root.get_mut("upstreams") {
         upstreams.retain(|name, table| {
             let optional = table.get("optional") == Some(&Value::Bool(true));
-            let unset = optional.then(|| filling.take_unset(&["upstreams".into(), name.clone()])).flatten();
+            let unset = optional
+                .then(|| filling.take_unset(&["upstreams".into(), name.clone()]))
+                .flatten();
             let Some(variables) = unset else { return true };
             skipped.push((name.clone(), variables));
             false
         });
     }
     source.filled = filling.filled;
-    let unset =
-        |(key, name)| Fault { key, message: format!("the environment variable {name} is not set, or is empty") };
-    let faults: Vec<Fault> = filling.missing.into_iter().map(unset).chain(filling.faults).collect();
+    let unset = |(key, name)| Fault {
+        key,
+        message: format!("the environment variable {name} is not set, or is empty"),
+    };
+    let faults: Vec<Fault> = filling
+        .missing
+        .into_iter()
+        .map(unset)
+        .chain(filling.faults)
+        .collect();
     if !faults.is_empty() {
-        return Err(faults.iter().map(|fault| source.explain(fault)).collect::<Vec<_>>().join("\n"));
+        return Err(faults
+            .iter()
+            .map(|fault| source.explain(fault))
+            .collect::<Vec<_>>()
+            .join("\n"));
     }
     let config = read(root).map_err(|fault| source.explain(&fault))?;
     if config.upstreams.is_empty() {
-        let ways = skipped.iter().map(|(name, variables)| format!("\n  for {name}, set {}", variables.join(", ")));
-        let remedy =
-            if skipped.is_empty() { "; add an [upstreams.NAME] table".into() } else { ways.collect::<String>() };
-        return Err(source.explain(&Fault::at("", format!("there is no upstream to serve{remedy}"))));
+        let ways = skipped
+            .iter()
+            .map(|(name, variables)| format!("\n  for {name}, set {}", variables.join(", ")));
+        let remedy = if skipped.is_empty() {
+            "; add an [upstreams.NAME] table".into()
+        } else {
+            ways.collect::<String>()
+        };
+        return Err(source.explain(&Fault::at(
+            "",
+            format!("there is no upstream to serve{remedy}"),
+        )));
     }
-    Ok(Loaded { config, source, skipped })
+    Ok(Loaded {
+        config,
+        source,
+        skipped,
+    })
 }
 
 fn read(mut root: Value) -> Result<Config, Fault> {
     let mut preset_routes = Vec::new();
     if let Some(Value::Object(upstreams)) = root.get_mut("upstreams") {
         for (name, table) in upstreams {
-            preset_routes.push(presets::expand(table).map_err(|fault| fault.under(&["upstreams", name]))?);
+            preset_routes
+                .push(presets::expand(table).map_err(|fault| fault.under(&["upstreams", name]))?);
         }
     }
     let mut config: Config = typed(root)?;
     for (upstream, routes) in config.upstreams.values_mut().zip(preset_routes) {
-        upstream.url = upstream.url.as_ref().map(|url| url.trim().trim_end_matches('/').to_owned());
+        upstream.url = upstream
+            .url
+            .as_ref()
+            .map(|url| url.trim().trim_end_matches('/').to_owned());
         upstream.preset_routes = routes.map(typed).transpose()?.unwrap_or_default();
     }
     Ok(config)
@@ -94,13 +127,25 @@ fn typed<T: serde::de::DeserializeOwned>(mut root: Value) -> Result<T, Fault> {
             serde_path_to_error::Segment::Seq { index } => index.to_string(),
             other => other.to_string(),
         });
-        let fault = Fault { key: key.collect(), message: reword(&error.inner().to_string()) };
-        let wants_plain = [NUMBER, SWITCH].iter().any(|kind| fault.message.ends_with(kind));
-        let Some(value) = root.pointer_mut(&format!("/{}", fault.key.join("/"))).filter(|_| wants_plain) else {
+        let fault = Fault {
+            key: key.collect(),
+            message: reword(&error.inner().to_string()),
+        };
+        let wants_plain = [NUMBER, SWITCH]
+            .iter()
+            .any(|kind| fault.message.ends_with(kind));
+        let Some(value) = root
+            .pointer_mut(&format!("/{}", fault.key.join("/")))
+            .filter(|_| wants_plain)
+        else {
             return Err(fault);
         };
-        let plain = value.as_str().and_then(|text| text.to_lowercase().parse::<Value>().ok());
-        *value = plain.filter(|plain| plain.is_u64() || plain.is_boolean()).ok_or(fault)?;
+        let plain = value
+            .as_str()
+            .and_then(|text| text.to_lowercase().parse::<Value>().ok());
+        *value = plain
+            .filter(|plain| plain.is_u64() || plain.is_boolean())
+            .ok_or(fault)?;
     }
 }
 
@@ -108,19 +153,34 @@ fn typed<T: serde::de::DeserializeOwned>(mut root: Value) -> Result<T, Fault> {
 fn reword(message: &str) -> String {
     let mut quoted = message.split('`').skip(1).step_by(2);
     if message.starts_with("unknown field") {
-        format!("unknown key; {}", suggest(quoted.next().unwrap_or_default(), quoted))
+        format!(
+            "unknown key; {}",
+            suggest(quoted.next().unwrap_or_default(), quoted)
+        )
     } else if message.starts_with("unknown variant") {
-        let choices = message.rsplit_once(", expected ").unwrap_or_default().1.split('`').skip(1).step_by(2);
-        format!("unknown value; {}", suggest(quoted.next().unwrap_or_default(), choices))
+        let choices = message
+            .rsplit_once(", expected ")
+            .unwrap_or_default()
+            .1
+            .split('`')
+            .skip(1)
+            .step_by(2);
+        format!(
+            "unknown value; {}",
+            suggest(quoted.next().unwrap_or_default(), choices)
+        )
     } else if message.starts_with("missing field") {
         format!("`{}` is missing", quoted.next().unwrap_or_default())
-    } else if let Some((_, expected)) =
-        message.strip_prefix("invalid ").and_then(|rest| rest.rsplit_once(", expected "))
+    } else if let Some((_, expected)) = message
+        .strip_prefix("invalid ")
+        .and_then(|rest| rest.rsplit_once(", expected "))
     {
         let expected = match expected {
             "u32" | "u64" | "usize" => NUMBER,
             "a boolean" => SWITCH,
-            "a sequence" => "a list in square brackets, or [[double brackets]] around a table's name",
+            "a sequence" => {
+                "a list in square brackets, or [[double brackets]] around a table's name"
+            }
             "path string" => "a path in quotes",
             table if table.starts_with("struct") || table == "a map" => "a table",
             other => other,

@@ -134,12 +134,17 @@ pub struct Caller {
 
 impl Caller {
     pub fn all_keys(&self) -> impl Iterator<Item = &Secret> {
-        self.key.iter().flat_map(OneOrMany::as_slice).chain(&self.keys)
+        self.key
+            .iter()
+            .flat_map(OneOrMany::as_slice)
+            .chain(&self.keys)
     }
 }
 
 /// Who goes first when calls queue.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize, JsonSchema)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize, JsonSchema,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Priority {
     High,
@@ -149,7 +154,10 @@ pub enum Priority {
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
-#[serde(untagged, expecting = "expected a non-empty string of one line, or a list of them")]
+#[serde(
+    untagged,
+    expecting = "expected a non-empty string of one line, or a list of them"
+)]
 pub enum OneOrMany<T> {
     Many(Vec<T>),
     One(T),

@@ -17,16 +17,24 @@ pub fn expand(upstream: &mut Value) -> Result<Option<Value>, Fault> {
         _ => return Ok(None),
     };
     let Some((name, text)) = PRESETS.iter().find(|(name, _)| *name == given) else {
-        let containing: Vec<&str> =
-            PRESETS.iter().map(|(name, _)| *name).filter(|name| name.contains(&given)).collect();
+        let containing: Vec<&str> = PRESETS
+            .iter()
+            .map(|(name, _)| *name)
+            .filter(|name| name.contains(&given))
+            .collect();
         let hint = match containing.as_slice() {
             [_, _, ..] => format!("it could mean `{}`", containing.join("` or `")),
             _ => suggest(&given, PRESETS.iter().map(|(name, _)| *name)),
         };
-        return Err(Fault::at("preset", format!("there is no preset `{given}`; {hint}")));
+        return Err(Fault::at(
+            "preset",
+            format!("there is no preset `{given}`; {hint}"),
+        ));
     };
     let mut table: Value = toml::from_str(text).map_err(|error| Fault::at("preset", error))?;
-    let routes = table.as_object_mut().and_then(|table| table.shift_remove("routes"));
+    let routes = table
+        .as_object_mut()
+        .and_then(|table| table.shift_remove("routes"));
     for pointer in PROTECTIONS {
         if let (Some(Value::Array(preset)), Some(Value::Array(own))) =
             (table.pointer(pointer), upstream.pointer_mut(pointer))

@@ -46,11 +46,25 @@ impl Upstream {
 }
 
 impl Rules {
-    fn overlay(&mut self, Route { cache, lists, budget, .. }: &Route) {
+    fn overlay(
+        &mut self,
+        Route {
+            cache,
+            lists,
+            budget,
+            ..
+        }: &Route,
+    ) {
         self.cache = cache.enabled.unwrap_or(self.cache || cache.ttl.is_some());
         self.ttl = cache.ttl.map(|span| span.0).or(self.ttl);
-        self.stale_if_error = cache.stale_if_error.map(|span| span.0).or(self.stale_if_error);
-        self.stale_while_revalidate = cache.stale_while_revalidate.map(|span| span.0).or(self.stale_while_revalidate);
+        self.stale_if_error = cache
+            .stale_if_error
+            .map(|span| span.0)
+            .or(self.stale_if_error);
+        self.stale_while_revalidate = cache
+            .stale_while_revalidate
+            .map(|span| span.0)
+            .or(self.stale_while_revalidate);
         self.invalidate = cache.invalidate.unwrap_or(self.invalidate);
         self.flatten = lists.flatten.unwrap_or(self.flatten);
         self.max_pages = lists.max_pages.unwrap_or(self.max_pages);

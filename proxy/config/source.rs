@@ -18,22 +18,37 @@ pub struct Source {
 impl Source {
     pub fn parse(name: String, text: String) -> Result<(Source, Value), String> {
         let text = plain_spaces(&text);
-        let mut source = Source { name, text, places: BTreeMap::new(), filled: Vec::new() };
+        let mut source = Source {
+            name,
+            text,
+            places: BTreeMap::new(),
+            filled: Vec::new(),
+        };
         let syntax = |error: toml::de::Error| {
             let at = error.span().map_or(0, |span| span.start);
-            let message = format!("{}{}", error.message().trim_end(), syntax_hint(source.line_at(at).1));
+            let message = format!(
+                "{}{}",
+                error.message().trim_end(),
+                syntax_hint(source.line_at(at).1)
+            );
             source.show(&message, Some(at), false)
         };
         let table = DeTable::parse(&source.text).map_err(syntax)?;
         let value = toml::from_str(&source.text).map_err(syntax)?;
         let mut places = BTreeMap::new();
-        note_places(&DeValue::Table(table.into_inner()), &mut Vec::new(), &mut places);
+        note_places(
+            &DeValue::Table(table.into_inner()),
+            &mut Vec::new(),
+            &mut places,
+        );
         source.places = places;
         Ok((source, value))
     }
 
     pub fn explain(&self, fault: &Fault) -> String {
-        let written = (1..=fault.key.len()).rev().find_map(|len| self.places.get(&fault.key[..len]));
+        let written = (1..=fault.key.len())
+            .rev()
+            .find_map(|len| self.places.get(&fault.key[..len]));
         let mut message = fault.message.clone();
         if self.filled.iter().any(|(key, _)| *key == fault.key) {
             message = hide_quoted(&message, &self.filled, &fault.key);
@@ -43,26 +58,49 @@ impl Source {
         }
         // A misspelt key may well be a secret's, and so may text where a table belongs.
         let harmless = !is_sensitive(&fault.key.join("."))
-            && !["unknown key", "expected a table"].iter().any(|kind| fault.message.starts_with(kind));
+            && !["unknown key", "expected a table"]
+                .iter()
+                .any(|kind| fault.message.starts_with(kind));
         self.show(&message, written.copied(), harmless)
     }
 
     fn line_at(&self, at: usize) -> (usize, &str) {
-        let number = self.text.bytes().take(at).filter(|byte| *byte == b'\n').count();
-        (number + 1, self.text.lines().nth(number).unwrap_or_default().trim())
+        let number = self
+            .text
+            .bytes()
+            .take(at)
+            .filter(|byte| *byte == b'\n')
+            .count();
+        (
+            number + 1,
+            self.text.lines().nth(number).unwrap_or_default().trim(),
+        )
     }
 
     fn show(&self, message: &str, at: Option<usize>, with_value: bool) -> String {
-        let Some(at) = at else { return format!("{}: {message}", self.name) };
+        let Some(at) = at else {
+            return format!("{}: {message}", self.name);
+        };
         let (number, line) = self.line_at(at);
-        let is_key = |text: &str| text.chars().all(|c| c.is_alphanumeric() || " \t._-\"".contains(c));
+        let is_key = |text: &str| {
+            text.chars()
+                .all(|c| c.is_alphanumeric() || " \t._-\"".contains(c))
+        };
         let shown = match line.split_once('=') {
             _ if with_value && !is_sensitive(line) => line.to_owned(),
-            Some((key, value)) if is_key(key) && !value.trim_matches(['=', ' ']).is_empty() => format!("{key}= …"),
-            None if line.starts_with('[') && is_key(line.trim_matches(['[', ']'])) => line.to_owned(),
+            Some((key, value)) if is_key(key) && !value.trim_matches(['=', ' ']).is_empty() => {
+                format!("{key}= …")
+            }
+            None if line.starts_with('[') && is_key(line.trim_matches(['[', ']'])) => {
+                line.to_owned()
+            }
             _ => "…".to_owned(),
         };
-        let shown: String = shown.chars().filter(|c| !c.is_control()).take(200).collect();
+        let shown: String = shown
+            .chars()
+            .filter(|c| !c.is_control())
+            .take(200)
+            .collect();
         format!("{}:{number}: {message}\n{number:>5} | {shown}", self.name)
     }
 }
@@ -70,18 +108,27 @@ impl Source {
 /// Whether text names or holds something that may be a credential.
 pub fn is_sensitive(text: &str) -> bool {
     let text = text.to_lowercase();
-    ["auth", "secret", "pass", "key", "token", "redis", "sentinel", "header", "cookie", "sig", "session", "@", "?"]
-        .iter()
-        .any(|word| text.contains(word))
+    [
+        "auth", "secret", "pass", "key", "token", "redis", "sentinel", "header", "cookie", "sig",
+        "session", "@", "?",
+    ]
+    .iter()
+    .any(|word| text.contains(word))
 }
 
 /// Hides the parts of `message` that quote a filled-in value, or a piece of one.
 fn hide_quoted(message: &str, filled: &[(Key, String)], key: &Key) -> String {
-    let values: Vec<String> =
-        filled.iter().filter(|(at, _)| at == key).map(|(_, value)| value.to_lowercase()).collect();
+    let values: Vec<String> = filled
+        .iter()
+        .filter(|(at, _)| at == key)
+        .map(|(_, value)| value.to_lowercase())
+        .collect();
     let pieces = message.split('`').enumerate().map(|(index, piece)| {
         let lower = piece.to_lowercase();
-        let quotes = index % 2 == 1 && values.iter().any(|value| value.contains(&lower) || lower.contains(value));
+        let quotes = index % 2 == 1
+            && values
+                .iter()
+                .any(|value| value.contains(&lower) || lower.contains(value));
         if quotes { HIDDEN } else { piece }
     });
     pieces.collect::<Vec<_>>().join("`")
@@ -115,9 +162,16 @@ fn syntax_hint(line: &str) -> &'static str {
 
 fn note_places(value: &DeValue, key: &mut Key, places: &mut BTreeMap<Key, usize>) {
     let children: Vec<(String, usize, &DeValue)> = match value {
-        DeValue::Table(table) => {
-            table.iter().map(|(name, value)| (name.get_ref().to_string(), name.span().start, value.get_ref())).collect()
-        }
+        DeValue::Table(table) => table
+            .iter()
+            .map(|(name, value)| {
+                (
+                    name.get_ref().to_string(),
+                    name.span().start,
+                    value.get_ref(),
+                )
+            })
+            .collect(),
         DeValue::Array(array) => array
             .iter()
             .enumerate()

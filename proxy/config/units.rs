@@ -43,25 +43,61 @@ macro_rules! textual {
     };
 }
 
-textual!(Span, "string", "a duration such as \"30s\", \"5 min\" or \"1h30m\"");
-textual!(Size, ["string", "integer"], "a size such as \"16MiB\" or \"500 kB\"");
-textual!(Rate, "string", "a rate such as \"2/s\", \"10k/h\" or \"20000/d utc\"");
-textual!(Share, ["string", "number"], "a share such as \"10%\" or 0.1");
-textual!(Address, "string", "an address and port such as \"127.0.0.1:8080\"");
-textual!(PathRule, "string", "a path pattern such as \"/v2/users/**\"");
-textual!(Secret, "string", "a string, best given as \"${NAME}\" or \"${file:PATH}\"");
+textual!(
+    Span,
+    "string",
+    "a duration such as \"30s\", \"5 min\" or \"1h30m\""
+);
+textual!(
+    Size,
+    ["string", "integer"],
+    "a size such as \"16MiB\" or \"500 kB\""
+);
+textual!(
+    Rate,
+    "string",
+    "a rate such as \"2/s\", \"10k/h\" or \"20000/d utc\""
+);
+textual!(
+    Share,
+    ["string", "number"],
+    "a share such as \"10%\" or 0.1"
+);
+textual!(
+    Address,
+    "string",
+    "an address and port such as \"127.0.0.1:8080\""
+);
+textual!(
+    PathRule,
+    "string",
+    "a path pattern such as \"/v2/users/**\""
+);
+textual!(
+    Secret,
+    "string",
+    "a string, best given as \"${NAME}\" or \"${file:PATH}\""
+);
 
 /// Splits a leading number from its unit. `1,000` and `10 000` are thousands; `1,5` and `1.000` are ambiguous.
 fn quantity(text: &str) -> Result<(f64, &str), String> {
     let grouping = [',', '_', '\'', ' ', '\u{a0}', '\u{202f}'];
-    let end = text.find(|c: char| !c.is_ascii_digit() && c != '.' && !grouping.contains(&c)).unwrap_or(text.len());
+    let end = text
+        .find(|c: char| !c.is_ascii_digit() && c != '.' && !grouping.contains(&c))
+        .unwrap_or(text.len());
     let number = text[..end].trim();
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
-    let odd_group = whole.split(grouping).skip(1).any(|group| group.len() != 3) || whole.starts_with("0,");
+    let odd_group =
+        whole.split(grouping).skip(1).any(|group| group.len() != 3) || whole.starts_with("0,");
     if odd_group || (fraction.len() == 3 && !matches!(whole, "" | "0")) {
-        return Err(format!("`{number}` could be a fraction or thousands; write it like 1500 or 1.5"));
+        return Err(format!(
+            "`{number}` could be a fraction or thousands; write it like 1500 or 1.5"
+        ));
     }
-    let value = number.replace(grouping, "").parse().map_err(|_| "expected a number first".to_owned())?;
+    let value = number
+        .replace(grouping, "")
+        .parse()
+        .map_err(|_| "expected a number first".to_owned())?;
     Ok((value, text[end..].trim_start()))
 }
 
@@ -81,18 +117,32 @@ impl FromStr for Span {
         let mut rest = text.trim();
         let mut secs = 0.0;
         loop {
-            let (count, tail) = quantity(rest).map_err(|cause| format!("{cause}, as in \"30s\" or \"5 min\""))?;
-            let (unit, tail) = tail.split_at(tail.find(|c: char| !c.is_alphabetic()).unwrap_or(tail.len()));
+            let (count, tail) =
+                quantity(rest).map_err(|cause| format!("{cause}, as in \"30s\" or \"5 min\""))?;
+            let (unit, tail) = tail.split_at(
+                tail.find(|c: char| !c.is_alphabetic())
+                    .unwrap_or(tail.len()),
+            );
             let scale = match unit.to_lowercase().as_str() {
-                _ if unit == "M" => return Err("`M` could be minutes or months; write `min` or `d`".into()),
+                _ if unit == "M" => {
+                    return Err("`M` could be minutes or months; write `min` or `d`".into());
+                }
                 "" if count == 0.0 => 0.0,
-                "" => return Err(format!("{count} needs a unit, as in \"{count}s\" or \"{count} min\"")),
+                "" => {
+                    return Err(format!(
+                        "{count} needs a unit, as in \"{count}s\" or \"{count} min\""
+                    ));
+                }
                 "ms" | "msec" | "millisecond" | "milliseconds" => 0.001,
                 "s" | "sec" | "secs" | "second" | "seconds" => 1.0,
                 "m" | "min" | "mins" | "minute" | "minutes" => 60.0,
                 "h" | "hr" | "hrs" | "hour" | "hours" => 3600.0,
                 "d" | "day" | "days" => DAY as f64,
-                _ => return Err(format!("`{unit}` is not a unit of time; use ms, s, min, h or d")),
+                _ => {
+                    return Err(format!(
+                        "`{unit}` is not a unit of time; use ms, s, min, h or d"
+                    ));
+                }
             };
             secs += count * scale;
             rest = tail.trim_start();
@@ -109,7 +159,13 @@ impl FromStr for Span {
 impl Display for Span {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let millis = self.0.as_millis() as u64;
-        let units = [(DAY * 1000, "d"), (3_600_000, "h"), (60_000, "m"), (1000, "s"), (1, "ms")];
+        let units = [
+            (DAY * 1000, "d"),
+            (3_600_000, "h"),
+            (60_000, "m"),
+            (1000, "s"),
+            (1, "ms"),
+        ];
         let fits = |(scale, _): &(u64, &str)| millis > 0 && millis.is_multiple_of(*scale);
         let (scale, unit) = units.into_iter().find(fits).unwrap_or((1, "s"));
         write!(f, "{}{unit}", millis / scale)
@@ -129,7 +185,8 @@ impl FromStr for Size {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Size, String> {
-        let (count, unit) = quantity(text.trim()).map_err(|cause| format!("{cause}, as in \"16MiB\""))?;
+        let (count, unit) =
+            quantity(text.trim()).map_err(|cause| format!("{cause}, as in \"16MiB\""))?;
         let scale: u64 = match unit.to_lowercase().as_str() {
             "" | "b" | "bytes" => 1,
             "kb" => 1000,
@@ -138,7 +195,11 @@ impl FromStr for Size {
             "k" | "ki" | "kib" => 1 << 10,
             "m" | "mi" | "mib" => 1 << 20,
             "g" | "gi" | "gib" => 1 << 30,
-            _ => return Err(format!("`{unit}` is not a unit of size; use KiB, MiB, GiB, kB, MB or GB")),
+            _ => {
+                return Err(format!(
+                    "`{unit}` is not a unit of size; use KiB, MiB, GiB, kB, MB or GB"
+                ));
+            }
         };
         Ok(Size((count * scale as f64) as usize))
     }
@@ -166,37 +227,67 @@ impl FromStr for Rate {
 
     fn from_str(text: &str) -> Result<Rate, String> {
         let text = text.trim();
-        let split = text.split_once('/').or(text.split_once(" per ")).or(text.split_once(" PER "));
-        let (count, period) = split.ok_or("a rate needs a period, as in \"2/s\" or \"1200/h utc\"")?;
+        let split = text
+            .split_once('/')
+            .or(text.split_once(" per "))
+            .or(text.split_once(" PER "));
+        let (count, period) =
+            split.ok_or("a rate needs a period, as in \"2/s\" or \"1200/h utc\"")?;
         let (number, noun) = quantity(count)?;
         let noun = noun.trim().to_lowercase();
-        let (limit, noun) = noun.strip_prefix('k').map_or((number, &*noun), |rest| (number * 1000.0, rest.trim()));
-        if !["", "r", "req", "reqs", "request", "requests", "call", "calls"].contains(&noun) {
-            return Err(format!("`{noun}` is not understood in a rate; write it like \"2/s\" or \"10k/h\""));
+        let (limit, noun) = noun
+            .strip_prefix('k')
+            .map_or((number, &*noun), |rest| (number * 1000.0, rest.trim()));
+        if ![
+            "", "r", "req", "reqs", "request", "requests", "call", "calls",
+        ]
+        .contains(&noun)
+        {
+            return Err(format!(
+                "`{noun}` is not understood in a rate; write it like \"2/s\" or \"10k/h\""
+            ));
         }
         if !(1.0..=1e9).contains(&limit) || (limit - limit.round()).abs() > 1e-6 {
             return Err("the count must be a whole number from 1 to a billion; for a slow rate write \"1/2s\"".into());
         }
         let period = period.trim();
-        let calendar = period.rsplit_once(' ').filter(|(_, word)| word.eq_ignore_ascii_case("utc"));
+        let calendar = period
+            .rsplit_once(' ')
+            .filter(|(_, word)| word.eq_ignore_ascii_case("utc"));
         let period = calendar.map_or(period, |(period, _)| period);
         let counted = period.starts_with(|c: char| c.is_ascii_digit());
-        let Span(period) = if counted { period.parse()? } else { format!("1 {period}").parse()? };
+        let Span(period) = if counted {
+            period.parse()?
+        } else {
+            format!("1 {period}").parse()?
+        };
         if period.is_zero() {
             return Err("the period cannot be zero".into());
         }
         if calendar.is_some() && !u128::from(DAY * 1000).is_multiple_of(period.as_millis()) {
             return Err("a `utc` period must divide a day evenly".into());
         }
-        Ok(Rate { limit: limit.round() as u32, period, utc: calendar.is_some() })
+        Ok(Rate {
+            limit: limit.round() as u32,
+            period,
+            utc: calendar.is_some(),
+        })
     }
 }
 
 impl Display for Rate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let period = Span(self.period).to_string();
-        let period = period.strip_prefix('1').filter(|unit| unit.starts_with(char::is_alphabetic)).unwrap_or(&period);
-        write!(f, "{}/{period}{}", self.limit, if self.utc { " utc" } else { "" })
+        let period = period
+            .strip_prefix('1')
+            .filter(|unit| unit.starts_with(char::is_alphabetic))
+            .unwrap_or(&period);
+        write!(
+            f,
+            "{}/{period}{}",
+            self.limit,
+            if self.utc { " utc" } else { "" }
+        )
     }
 }
 
@@ -234,7 +325,11 @@ impl FromStr for Address {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Address, Self::Err> {
-        let address = text.trim().to_lowercase().replace("localhost:", "127.0.0.1:").parse();
+        let address = text
+            .trim()
+            .to_lowercase()
+            .replace("localhost:", "127.0.0.1:")
+            .parse();
         address.map(Address).map_err(
             |_| "expected an IP address and a port: \"127.0.0.1:8080\" for this machine only, \"0.0.0.0:8080\" for all",
         )
@@ -257,7 +352,10 @@ impl FromStr for PathRule {
     type Err = String;
 
     fn from_str(text: &str) -> Result<PathRule, String> {
-        Ok(PathRule { text: text.to_owned(), pattern: Pattern::parse(text.trim())? })
+        Ok(PathRule {
+            text: text.to_owned(),
+            pattern: Pattern::parse(text.trim())?,
+        })
     }
 }
 
@@ -289,7 +387,9 @@ impl FromStr for Secret {
     fn from_str(text: &str) -> Result<Secret, Self::Err> {
         match text.trim_end_matches(['\r', '\n']) {
             "" => Err("this value is empty"),
-            text if text.contains(char::is_control) => Err("this value holds a line break or a control character"),
+            text if text.contains(char::is_control) => {
+                Err("this value holds a line break or a control character")
+            }
             text => Ok(Secret(text.into())),
         }
     }
@@ -306,7 +406,8 @@ mod tests {
     use super::*;
 
     fn read<T: FromStr<Err: Display> + Display>(text: &str) -> String {
-        text.parse::<T>().map_or_else(|error| format!("error: {error}"), |value| value.to_string())
+        text.parse::<T>()
+            .map_or_else(|error| format!("error: {error}"), |value| value.to_string())
     }
 
     #[test]
@@ -330,15 +431,25 @@ mod tests {
             ("5/7h utc", "divide a day"),
             ("5", "needs a period"),
         ] {
-            assert!(read::<Rate>(text).contains(cause), "{text}: {}", read::<Rate>(text));
+            assert!(
+                read::<Rate>(text).contains(cause),
+                "{text}: {}",
+                read::<Rate>(text)
+            );
         }
     }
 
     #[test]
     fn durations_sizes_and_shares() {
-        assert_eq!(["5 min", "1h 30m", "1.5s", "0"].map(read::<Span>), ["5m", "90m", "1500ms", "0s"]);
+        assert_eq!(
+            ["5 min", "1h 30m", "1.5s", "0"].map(read::<Span>),
+            ["5m", "90m", "1500ms", "0s"]
+        );
         assert!(read::<Span>("60").contains("needs a unit"));
-        assert_eq!(["16 MiB", "1kB", "2048"].map(read::<Size>), ["16MiB", "1000B", "2KiB"]);
+        assert_eq!(
+            ["16 MiB", "1kB", "2048"].map(read::<Size>),
+            ["16MiB", "1000B", "2KiB"]
+        );
         assert_eq!(["10%", "0.25"].map(read::<Share>), ["10%", "25%"]);
         assert!(read::<Share>("10").starts_with("error"));
     }

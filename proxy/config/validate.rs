@@ -5,7 +5,8 @@ use super::{Budget, Config, Span, Upstream};
 
 impl Config {
     pub fn validate(&self) -> Result<(), Fault> {
-        self.validate_server().map_err(|fault| fault.under(&["server"]))?;
+        self.validate_server()
+            .map_err(|fault| fault.under(&["server"]))?;
         for (name, upstream) in &self.upstreams {
             ensure_name(name)
                 .and_then(|()| self.validate_upstream(upstream))
@@ -23,7 +24,10 @@ impl Config {
         for (index, listener) in self.listeners.iter().enumerate() {
             addresses.push((format!("listeners.{index}.listen"), listener.listen));
             if !self.upstreams.contains_key(&listener.upstream) {
-                let hint = suggest(&listener.upstream, self.upstreams.keys().map(String::as_str));
+                let hint = suggest(
+                    &listener.upstream,
+                    self.upstreams.keys().map(String::as_str),
+                );
                 let message = format!("there is no upstream `{}`; {hint}", listener.upstream);
                 return Err(Fault::at(&format!("listeners.{index}.upstream"), message));
             }
@@ -38,8 +42,9 @@ impl Config {
         }
         addresses.push(("server.admin".to_owned(), self.server.admin));
         for (index, (key, address)) in addresses.iter().enumerate() {
-            if let Some((other, _)) =
-                addresses[..index].iter().find(|(_, other)| other == address && other.0.port() != 0)
+            if let Some((other, _)) = addresses[..index]
+                .iter()
+                .find(|(_, other)| other == address && other.0.port() != 0)
             {
                 return Err(Fault::at(key, format!("`{other}` has this address too")));
             }
@@ -50,15 +55,34 @@ impl Config {
     fn validate_server(&self) -> Result<(), Fault> {
         let server = &self.server;
         ensure(
-            server.threads.is_none_or(|threads| (1..=1024).contains(&threads)),
+            server
+                .threads
+                .is_none_or(|threads| (1..=1024).contains(&threads)),
             "threads",
             "must be from 1 to 1024",
         )?;
-        ensure(server.max_connections > 0, "max_connections", "must be at least 1")?;
-        ensure((1024..1 << 20).contains(&server.max_headers.0), "max_headers", "must be at least 1KiB and under 1MiB")?;
-        ensure(server.max_body.0 <= server.max_buffered.0, "max_body", "cannot be more than `server.max_buffered`")?;
-        let is_url = |url: &String| url::Url::parse(url).is_ok_and(|url| url.scheme().starts_with("http"));
-        ensure(server.public_url.as_ref().is_none_or(is_url), "public_url", "must start with http:// or https://")?;
+        ensure(
+            server.max_connections > 0,
+            "max_connections",
+            "must be at least 1",
+        )?;
+        ensure(
+            (1024..1 << 20).contains(&server.max_headers.0),
+            "max_headers",
+            "must be at least 1KiB and under 1MiB",
+        )?;
+        ensure(
+            server.max_body.0 <= server.max_buffered.0,
+            "max_body",
+            "cannot be more than `server.max_buffered`",
+        )?;
+        let is_url =
+            |url: &String| url::Url::parse(url).is_ok_and(|url| url.scheme().starts_with("http"));
+        ensure(
+            server.public_url.as_ref().is_none_or(is_url),
+            "public_url",
+            "must start with http:// or https://",
+        )?;
         ensure_positive(&[
             ("header_timeout", server.header_timeout),
             ("body_timeout", server.body_timeout),
@@ -70,27 +94,63 @@ impl Config {
 
     fn validate_upstream(&self, upstream: &Upstream) -> Result<(), Fault> {
         let budget = &upstream.budget;
-        ensure_positive(&[("timeout", upstream.timeout), ("connect_timeout", upstream.connect_timeout)])?;
+        ensure_positive(&[
+            ("timeout", upstream.timeout),
+            ("connect_timeout", upstream.connect_timeout),
+        ])?;
         ensure(upstream.retries <= 10, "retries", "can be at most 10")?;
-        ensure(budget.concurrency != Some(0), "budget.concurrency", "must be at least 1")?;
-        ensure(budget.write_concurrency != Some(0), "budget.write_concurrency", "must be at least 1")?;
-        ensure(budget.max_queue > 0, "budget.max_queue", "must be at least 1")?;
-        ensure(budget.reserve.0 < 1.0, "budget.reserve", "must be under 100%")?;
+        ensure(
+            budget.concurrency != Some(0),
+            "budget.concurrency",
+            "must be at least 1",
+        )?;
+        ensure(
+            budget.write_concurrency != Some(0),
+            "budget.write_concurrency",
+            "must be at least 1",
+        )?;
+        ensure(
+            budget.max_queue > 0,
+            "budget.max_queue",
+            "must be at least 1",
+        )?;
+        ensure(
+            budget.reserve.0 < 1.0,
+            "budget.reserve",
+            "must be under 100%",
+        )?;
         for (index, rate) in budget.limits.iter().enumerate() {
-            let twice = budget.limits[..index].iter().any(|other| (other.period, other.utc) == (rate.period, rate.utc));
-            ensure(!twice, &format!("budget.limits.{index}"), "an earlier limit has the same period; keep one")?;
+            let twice = budget.limits[..index]
+                .iter()
+                .any(|other| (other.period, other.utc) == (rate.period, rate.utc));
+            ensure(
+                !twice,
+                &format!("budget.limits.{index}"),
+                "an earlier limit has the same period; keep one",
+            )?;
         }
         for (index, route) in upstream.routes.iter().enumerate() {
             let pages = [route.lists.max_pages, route.lists.max_stream_pages];
-            ensure(!pages.contains(&Some(0)), &format!("routes.{index}.lists"), "a page limit must be at least 1")?;
+            ensure(
+                !pages.contains(&Some(0)),
+                &format!("routes.{index}.lists"),
+                "a page limit must be at least 1",
+            )?;
         }
-        let shared = |budget: &Budget| Budget { max_wait: Span::default(), ..budget.clone() };
-        let mut sharers =
-            self.upstreams.iter().filter(|(_, other)| budget.name.is_some() && other.budget.name == budget.name);
+        let shared = |budget: &Budget| Budget {
+            max_wait: Span::default(),
+            ..budget.clone()
+        };
+        let mut sharers = self
+            .upstreams
+            .iter()
+            .filter(|(_, other)| budget.name.is_some() && other.budget.name == budget.name);
         match sharers.next() {
             Some((first, other)) if shared(&other.budget) != shared(budget) => Err(Fault::at(
                 "budget.name",
-                format!("`{first}` shares this budget but describes it differently; only `max_wait` may differ"),
+                format!(
+                    "`{first}` shares this budget but describes it differently; only `max_wait` may differ"
+                ),
             )),
             _ => Ok(()),
         }
@@ -100,10 +160,18 @@ impl Config {
 fn ensure_name(name: &str) -> Result<(), Fault> {
     let fits = name.starts_with(|c: char| c.is_ascii_alphanumeric())
         && name.len() <= 64
-        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
-    ensure(fits, "", "a name is up to 64 letters, digits, `-`, `_` and `.`, and starts with a letter or digit")
+        && name
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+    ensure(
+        fits,
+        "",
+        "a name is up to 64 letters, digits, `-`, `_` and `.`, and starts with a letter or digit",
+    )
 }
 
 fn ensure_positive(spans: &[(&str, Span)]) -> Result<(), Fault> {
-    spans.iter().try_for_each(|(key, span)| ensure(!span.0.is_zero(), key, "must be more than zero"))
+    spans
+        .iter()
+        .try_for_each(|(key, span)| ensure(!span.0.is_zero(), key, "must be more than zero"))
 }

@@ -53,28 +53,57 @@ impl SharedCache for RedisCache {
         let record = self.0.read(&entry_key(key)).await.ok()?;
         let stored = record.value.as_deref()?;
         let (label, body) = stored.split_at(memchr::memchr(b'\n', stored)? + 1);
-        let Label { status, headers, mut facts } = serde_json::from_slice(label).ok()?;
+        let Label {
+            status,
+            headers,
+            mut facts,
+        } = serde_json::from_slice(label).ok()?;
         facts.life.born = record.to_local(facts.life.born);
         facts.life.fetched = record.to_local(facts.life.fetched);
         let header = |(name, text): (String, String)| {
-            Some((name.parse::<HeaderName>().ok()?, value(BASE64_STANDARD.decode(text).ok()?)))
+            Some((
+                name.parse::<HeaderName>().ok()?,
+                value(BASE64_STANDARD.decode(text).ok()?),
+            ))
         };
-        let headers = headers.into_iter().map(header).collect::<Option<HeaderMap>>()?;
-        Some(Entry::new(StatusCode::from_u16(status).ok()?, headers, body, facts))
+        let headers = headers
+            .into_iter()
+            .map(header)
+            .collect::<Option<HeaderMap>>()?;
+        Some(Entry::new(
+            StatusCode::from_u16(status).ok()?,
+            headers,
+            body,
+            facts,
+        ))
     }
 
     async fn put(&self, key: &str, entry: &Entry, keep: Duration) {
         if entry.body.len() > MAX_BODY || keep.is_zero() {
             return;
         }
-        let Ok(record) = self.0.read("clock").await else { return };
+        let Ok(record) = self.0.read("clock").await else {
+            return;
+        };
         let mut facts = entry.facts.clone();
         facts.life.born = record.to_store(facts.life.born);
         facts.life.fetched = record.to_store(facts.life.fetched);
-        let headers =
-            entry.head.headers.iter().map(|(name, value)| (name.to_string(), BASE64_STANDARD.encode(value))).collect();
-        let stored =
-            [&store::encode(&Label { status: entry.status.as_u16(), headers, facts })[..], b"\n", &entry.body].concat();
+        let headers = entry
+            .head
+            .headers
+            .iter()
+            .map(|(name, value)| (name.to_string(), BASE64_STANDARD.encode(value)))
+            .collect();
+        let stored = [
+            &store::encode(&Label {
+                status: entry.status.as_u16(),
+                headers,
+                facts,
+            })[..],
+            b"\n",
+            &entry.body,
+        ]
+        .concat();
         if let Err(error) = self.0.cache_put(&entry_key(key), &stored, keep).await {
             tracing::warn!(%error, "cannot put a reply in Redis");
         }
@@ -82,21 +111,43 @@ impl SharedCache for RedisCache {
 
     async fn try_lease(&self, key: &str, priority: Priority) -> Option<Box<dyn FetchLease>> {
         let key = format!("fetch-{}", name_of([key]));
-        let lease = RedisLease { redis: self.0.clone(), key, holder: fastrand::u64(1..), priority };
-        if lease.extend(LEASE).await { Some(Box::new(lease)) } else { None }
+        let lease = RedisLease {
+            redis: self.0.clone(),
+            key,
+            holder: fastrand::u64(1..),
+            priority,
+        };
+        if lease.extend(LEASE).await {
+            Some(Box::new(lease))
+        } else {
+            None
+        }
     }
 }
 
 impl RedisLease {
     async fn extend(&self, length: Duration) -> bool {
-        let RedisLease { holder, priority, .. } = *self;
-        let leasing = store::update(&*self.redis, &self.key, length, |lease: &mut Lease, record| {
-            let free = lease.holder == holder || record.now >= lease.until || priority < lease.priority;
-            if free {
-                *lease = Lease { holder, until: record.now + length, priority };
-            }
-            free
-        });
+        let RedisLease {
+            holder, priority, ..
+        } = *self;
+        let leasing = store::update(
+            &*self.redis,
+            &self.key,
+            length,
+            |lease: &mut Lease, record| {
+                let free = lease.holder == holder
+                    || record.now >= lease.until
+                    || priority < lease.priority;
+                if free {
+                    *lease = Lease {
+                        holder,
+                        until: record.now + length,
+                        priority,
+                    };
+                }
+                free
+            },
+        );
         leasing.await.unwrap_or(true)
     }
 }

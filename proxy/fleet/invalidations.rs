@@ -58,7 +58,12 @@ impl RedisInvalidations {
     pub fn new(key: String, redis: Arc<Redis>) -> RedisInvalidations {
         let mut known = Known::default();
         known.invalidations.outdate(&Outdated::Everything, 0, 0);
-        RedisInvalidations { key, redis, known: RwLock::new(known), refreshing: Default::default() }
+        RedisInvalidations {
+            key,
+            redis,
+            known: RwLock::new(known),
+            refreshing: Default::default(),
+        }
     }
 
     fn lease(&self) -> Duration {
@@ -71,7 +76,9 @@ impl RedisInvalidations {
             return Ok(());
         }
         let leasing = self.update(|shared, record| {
-            shared.leases.insert(self.redis.replica, record.now + self.lease());
+            shared
+                .leases
+                .insert(self.redis.replica, record.now + self.lease());
             record.to_local(record.now + self.lease())
         });
         let until = leasing.await?;
@@ -79,25 +86,46 @@ impl RedisInvalidations {
         Ok(())
     }
 
-    async fn update<R>(&self, mut change: impl FnMut(&mut Shared, &Record) -> R) -> Result<R, StoreError> {
+    async fn update<R>(
+        &self,
+        mut change: impl FnMut(&mut Shared, &Record) -> R,
+    ) -> Result<R, StoreError> {
         let (owed, era, generation) = {
             let known = self.known.read();
             (known.owed, known.era, known.invalidations.generation)
         };
         let me = self.redis.replica;
-        let updated = store::update(&*self.redis, &self.key, KEEP, |shared: &mut Shared, record| {
-            let lapsed = shared.announced.values().any(|write| write.lapses <= record.now);
-            shared
-                .announced
-                .retain(|_, write| record.now < write.lapses || (record.now < write.over && write.replica != me));
-            let forgot = shared.invalidations.generation < generation || era.is_some_and(|era| era != record.era);
-            if owed || lapsed || forgot {
-                shared.invalidations.outdate(&Outdated::Everything, record.now.0.max(generation + 1), 0);
-            }
-            shared.leases.retain(|_, until| record.now < *until);
-            let outcome = change(shared, record);
-            (outcome, shared.invalidations.clone(), record.era, !shared.announced.is_empty())
-        });
+        let updated = store::update(
+            &*self.redis,
+            &self.key,
+            KEEP,
+            |shared: &mut Shared, record| {
+                let lapsed = shared
+                    .announced
+                    .values()
+                    .any(|write| write.lapses <= record.now);
+                shared.announced.retain(|_, write| {
+                    record.now < write.lapses || (record.now < write.over && write.replica != me)
+                });
+                let forgot = shared.invalidations.generation < generation
+                    || era.is_some_and(|era| era != record.era);
+                if owed || lapsed || forgot {
+                    shared.invalidations.outdate(
+                        &Outdated::Everything,
+                        record.now.0.max(generation + 1),
+                        0,
+                    );
+                }
+                shared.leases.retain(|_, until| record.now < *until);
+                let outcome = change(shared, record);
+                (
+                    outcome,
+                    shared.invalidations.clone(),
+                    record.era,
+                    !shared.announced.is_empty(),
+                )
+            },
+        );
         let (outcome, invalidations, era, write_open) = updated.await?;
         let mut known = self.known.write();
         if invalidations.generation >= known.invalidations.generation {
@@ -112,12 +140,26 @@ impl RedisInvalidations {
     async fn finish(&self, id: u64, outdated: Option<&Outdated>) -> Result<(), StoreError> {
         let finishing = self.update(|shared, record| {
             let remembered = shared.announced.remove(&id).is_some();
-            let Some(what) = outdated else { return Duration::ZERO };
-            shared.invalidations.outdate(what, record.now.0, MAX_SHARED_PATHS);
-            let others = shared.leases.iter().filter(|(replica, _)| **replica != self.redis.replica);
-            let longest = others.map(|(_, until)| until.since(record.now)).max().unwrap_or_default();
+            let Some(what) = outdated else {
+                return Duration::ZERO;
+            };
+            shared
+                .invalidations
+                .outdate(what, record.now.0, MAX_SHARED_PATHS);
+            let others = shared
+                .leases
+                .iter()
+                .filter(|(replica, _)| **replica != self.redis.replica);
+            let longest = others
+                .map(|(_, until)| until.since(record.now))
+                .max()
+                .unwrap_or_default();
             // A Redis that has lost the announcement has lost the leases too.
-            if remembered { longest } else { longest.max(self.lease()) }
+            if remembered {
+                longest
+            } else {
+                longest.max(self.lease())
+            }
         });
         let wait = finishing.await?;
         if !wait.is_zero() {
@@ -139,23 +181,38 @@ impl InvalidationStore for RedisInvalidations {
 
     async fn current(&self) -> Result<u64, Outage> {
         let began = clock::now();
-        let renewed = if self.is_current(began) { Ok(()) } else { self.renew_lease(began).await };
+        let renewed = if self.is_current(began) {
+            Ok(())
+        } else {
+            self.renew_lease(began).await
+        };
         let known = self.known.read();
-        renewed.map(|()| known.invalidations.generation).map_err(|error| Outage {
-            error,
-            may_bypass_cache: self.redis.settings.outage_share.is_some(),
-            may_serve_stale: !known.write_open && !known.owed,
-        })
+        renewed
+            .map(|()| known.invalidations.generation)
+            .map_err(|error| Outage {
+                error,
+                may_bypass_cache: self.redis.settings.outage_share.is_some(),
+                may_serve_stale: !known.write_open && !known.owed,
+            })
     }
 
-    async fn around(&self, timeout: Duration, write: BoxFuture<'_, Option<Outdated>>) -> Result<(), StoreError> {
+    async fn around(
+        &self,
+        timeout: Duration,
+        write: BoxFuture<'_, Option<Outdated>>,
+    ) -> Result<(), StoreError> {
         let id = fastrand::u64(..);
         let announce = || {
             self.update(|shared, record| {
                 let lapses = record.now + ANNOUNCEMENT;
-                shared
-                    .announced
-                    .insert(id, Announcement { replica: self.redis.replica, lapses, over: lapses + timeout });
+                shared.announced.insert(
+                    id,
+                    Announcement {
+                        replica: self.redis.replica,
+                        lapses,
+                        over: lapses + timeout,
+                    },
+                );
             })
         };
         let announced = match announce().await {

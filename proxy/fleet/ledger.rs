@@ -29,7 +29,9 @@ const POLL: Duration = Duration::from_millis(10);
 const MAX_OUTAGE_ENTRIES: usize = 1024;
 
 static HOST: LazyLock<String> = LazyLock::new(|| {
-    let name = std::env::var("HOSTNAME").or_else(|_| std::fs::read_to_string("/etc/hostname")).unwrap_or_default();
+    let name = std::env::var("HOSTNAME")
+        .or_else(|_| std::fs::read_to_string("/etc/hostname"))
+        .unwrap_or_default();
     format!("{}/{}", name.trim(), std::process::id())
 });
 
@@ -62,7 +64,13 @@ pub struct RedisLedger {
 
 impl RedisLedger {
     pub fn new(key: String, redis: Arc<Redis>) -> RedisLedger {
-        RedisLedger { key, redis, outbox: Mutex::default(), inherited: Mutex::default(), status: Mutex::default() }
+        RedisLedger {
+            key,
+            redis,
+            outbox: Mutex::default(),
+            inherited: Mutex::default(),
+            status: Mutex::default(),
+        }
     }
 
     pub fn status(&self) -> FleetStatus {
@@ -79,8 +87,16 @@ impl LedgerStore for RedisLedger {
     async fn start(self: Arc<Self>, budget: Arc<Budget>) -> JoinHandle<()> {
         let me = self.redis.replica;
         let outage_share = self.redis.settings.outage_share.map(|share| share.0);
-        let driver =
-            Driver { budget, store: self, me, outage_share, rounds: 0, era: 0, events: Vec::new(), outage: None };
+        let driver = Driver {
+            budget,
+            store: self,
+            me,
+            outage_share,
+            rounds: 0,
+            era: 0,
+            events: Vec::new(),
+            outage: None,
+        };
         tokio::spawn(driver.run())
     }
 
@@ -126,7 +142,9 @@ impl Driver {
                 self.budget.lock().scheduler.drain();
                 return;
             }
-            self.budget.rest_until(wake.min(clock::now() + HEARTBEAT)).await;
+            self.budget
+                .rest_until(wake.min(clock::now() + HEARTBEAT))
+                .await;
         }
     }
 
@@ -137,19 +155,34 @@ impl Driver {
         for conflicts in 0..store::MAX_CONFLICTS {
             let record = redis.read(&key).await?;
             let mut shared = match (&record.value, record.decode()) {
-                (None, _) => Shared { closed_until: record.now + RESTORING, ..Shared::default() },
+                (None, _) => Shared {
+                    closed_until: record.now + RESTORING,
+                    ..Shared::default()
+                },
                 (Some(_), Some(shared)) => shared,
-                (Some(_), None) => return Err(StoreError(format!("`{key}` in Redis is not a ledger"))),
+                (Some(_), None) => {
+                    return Err(StoreError(format!("`{key}` in Redis is not a ledger")));
+                }
             };
             let inherits = self.store.inherited.lock().is_some();
-            let (mut decisions, changed) = self.decide(&mut shared, &record, &mut budget.lock(), leaving);
+            let (mut decisions, changed) =
+                self.decide(&mut shared, &record, &mut budget.lock(), leaving);
             let keep = shared.ledger.longest_period() + SECOND * 86_400;
-            let swapped =
-                if changed { redis.swap(&key, &record, &store::encode(&shared), keep).await } else { Ok(true) };
+            let swapped = if changed {
+                redis
+                    .swap(&key, &record, &store::encode(&shared), keep)
+                    .await
+            } else {
+                Ok(true)
+            };
             if swapped.as_ref().is_ok_and(|swapped| *swapped) {
                 self.store.inherited.lock().take_if(|_| inherits);
                 self.committed(shared, &record);
-                let wake = if decisions.busy { decisions.wake.min(clock::now() + POLL) } else { decisions.wake };
+                let wake = if decisions.busy {
+                    decisions.wake.min(clock::now() + POLL)
+                } else {
+                    decisions.wake
+                };
                 budget.announce(decisions);
                 return Ok(wake);
             }
@@ -181,10 +214,13 @@ impl Driver {
         let inherited = self.store.inherited.lock().clone();
         shared.ledger.conform(terms, now);
         let mine = shared.members.remove(&self.me);
-        let lost =
-            self.rounds > 0 && (record.era != self.era || mine.as_ref().is_none_or(|mine| mine.rounds < self.rounds));
+        let lost = self.rounds > 0
+            && (record.era != self.era
+                || mine.as_ref().is_none_or(|mine| mine.rounds < self.rounds));
         if lost {
-            shared.ledger.restore(state.ledger.clone(), self.me, terms, now);
+            shared
+                .ledger
+                .restore(state.ledger.clone(), self.me, terms, now);
         }
         if let Some(spent) = &inherited {
             shared.ledger.cover(spent.clone(), terms, now);
@@ -196,29 +232,58 @@ impl Driver {
             shared.ledger.assume_spent(*count, terms, *at);
         }
         for (ticket, event) in &self.events {
-            shared.ledger.apply(terms, *ticket, &shifted(event, record.offset));
+            shared
+                .ledger
+                .apply(terms, *ticket, &shifted(event, record.offset));
         }
-        shared.members.retain(|_, member| now < member.seen + SILENCE);
-        let is_gone = |owner| if owner == self.me { leaving } else { !shared.members.contains_key(&owner) };
+        shared
+            .members
+            .retain(|_, member| now < member.seen + SILENCE);
+        let is_gone = |owner| {
+            if owner == self.me {
+                leaving
+            } else {
+                !shared.members.contains_key(&owner)
+            }
+        };
         shared.ledger.write_off(is_gone, terms, now);
 
-        let live = shared.members.values().filter(|member| now < member.seen + CLAIM_LIFE);
+        let live = shared
+            .members
+            .values()
+            .filter(|member| now < member.seen + CLAIM_LIFE);
         let rivals: Vec<Claim> = live.filter_map(|member| member.claim).collect();
         let open = now >= shared.closed_until && !leaving;
         let claim = mine.as_ref().and_then(|mine| mine.claim);
         let credit = if open { u32::MAX } else { 0 };
-        let round = Round { terms, now: record.to_local(now), ledger_now: now, credit, claim, rivals: &rivals };
+        let round = Round {
+            terms,
+            now: record.to_local(now),
+            ledger_now: now,
+            credit,
+            claim,
+            rivals: &rivals,
+        };
         let mut decisions = state.scheduler.round(&mut shared.ledger, &round, expect);
         if !open {
-            decisions.wake = decisions.wake.min(record.to_local(shared.closed_until) + POLL);
+            decisions.wake = decisions
+                .wake
+                .min(record.to_local(shared.closed_until) + POLL);
         }
 
         let claim = state.scheduler.claim(&shared.ledger, &round, &decisions);
-        let settled = mine.as_ref().is_some_and(|mine| mine.claim == claim && now < mine.seen + HEARTBEAT - POLL);
+        let settled = mine
+            .as_ref()
+            .is_some_and(|mine| mine.claim == claim && now < mine.seen + HEARTBEAT - POLL);
         let is_recovering = lost || inherited.is_some() || self.outage.is_some();
         let has_news = !self.events.is_empty() || !decisions.granted.is_empty();
         let changed = !settled || leaving || is_recovering || has_news;
-        let next = Member { name: HOST.clone(), rounds: self.rounds + 1, seen: now, claim };
+        let next = Member {
+            name: HOST.clone(),
+            rounds: self.rounds + 1,
+            seen: now,
+            claim,
+        };
         let member = if changed { Some(next) } else { mine };
         if !leaving && let Some(member) = member {
             shared.members.insert(self.me, member);
@@ -238,13 +303,23 @@ impl Driver {
             open: shared.ledger.open_calls_of(*id),
             waiting: member.claim.map_or(0, |claim| claim.count),
         });
-        *self.store.status.lock() = FleetStatus { store_error: None, replicas: members.collect() };
+        *self.store.status.lock() = FleetStatus {
+            store_error: None,
+            replicas: members.collect(),
+        };
         state.ledger = shared.ledger;
         state.offset = record.offset.0;
     }
 
     fn without_redis(&mut self, error: StoreError) -> Moment {
-        if self.store.status.lock().store_error.replace(error.0.clone()).is_none() {
+        if self
+            .store
+            .status
+            .lock()
+            .store_error
+            .replace(error.0.clone())
+            .is_none()
+        {
             tracing::warn!(budget = self.store.key, %error, "cannot reach the shared budget");
         }
         let Some(share) = self.outage_share else {
@@ -258,16 +333,29 @@ impl Driver {
             let ledger_now = now.shifted(offset);
             let outage = self.outage.get_or_insert_with(|| {
                 let (ledger, terms) = state.ledger.share(share, &state.terms, ledger_now);
-                Outage { ledger, terms, made: BTreeMap::new() }
+                Outage {
+                    ledger,
+                    terms,
+                    made: BTreeMap::new(),
+                }
             });
             for (ticket, event) in self.store.outbox.lock().drain(..) {
                 if state.ledger.is_open(ticket) {
                     self.events.push((ticket, event));
                 } else {
-                    outage.ledger.apply(&outage.terms, ticket, &shifted(&event, (offset, offset)));
+                    outage
+                        .ledger
+                        .apply(&outage.terms, ticket, &shifted(&event, (offset, offset)));
                 }
             }
-            let round = Round { terms: &outage.terms, now, ledger_now, credit: u32::MAX, claim: None, rivals: &[] };
+            let round = Round {
+                terms: &outage.terms,
+                now,
+                ledger_now,
+                credit: u32::MAX,
+                claim: None,
+                rivals: &[],
+            };
             let decisions = state.scheduler.round(&mut outage.ledger, &round, expect);
             outage.note(decisions.granted.len() as u32, ledger_now);
             decisions
@@ -281,7 +369,10 @@ impl Driver {
 impl Outage {
     fn note(&mut self, calls: u32, now: Moment) {
         if calls > 0 {
-            *self.made.entry(Moment::from_secs(now.secs() + 1)).or_default() += calls;
+            *self
+                .made
+                .entry(Moment::from_secs(now.secs() + 1))
+                .or_default() += calls;
         }
         if self.made.len() > MAX_OUTAGE_ENTRIES
             && let Some((_, oldest)) = self.made.pop_first()
@@ -295,8 +386,14 @@ impl Outage {
 /// Moves an event's times to another clock, widening it by the doubt about that clock.
 fn shifted(event: &Event, (least, most): (i64, i64)) -> Event {
     match event {
-        Event::Written { began, ended } => Event::Written { began: began.shifted(least), ended: ended.shifted(most) },
-        Event::Answered { at, signals } => Event::Answered { at: at.shifted(most), signals: signals.clone() },
+        Event::Written { began, ended } => Event::Written {
+            began: began.shifted(least),
+            ended: ended.shifted(most),
+        },
+        Event::Answered { at, signals } => Event::Answered {
+            at: at.shifted(most),
+            signals: signals.clone(),
+        },
         Event::Ended => Event::Ended,
     }
 }

@@ -32,7 +32,10 @@ impl Fleet {
     pub async fn join(redis: Redis) -> Fleet {
         let redis = Arc::new(redis);
         redis.start().await;
-        Fleet { redis, ledgers: Mutex::default() }
+        Fleet {
+            redis,
+            ledgers: Mutex::default(),
+        }
     }
 
     pub fn ledger(&self, key: String) -> Arc<dyn LedgerStore> {
@@ -48,7 +51,10 @@ impl Fleet {
     }
 
     pub fn invalidations(&self, key: String) -> Arc<dyn InvalidationStore> {
-        Arc::new(invalidations::RedisInvalidations::new(key, self.redis.clone()))
+        Arc::new(invalidations::RedisInvalidations::new(
+            key,
+            self.redis.clone(),
+        ))
     }
 
     pub fn shared_cache(&self) -> Arc<dyn SharedCache> {
@@ -63,11 +69,18 @@ impl Fleet {
             let status = ledger.status();
             store_error = store_error.or(status.store_error);
             for seen in status.replicas {
-                let sum = replicas.entry(seen.name.clone()).or_insert(Replica { open: 0, waiting: 0, ..seen.clone() });
+                let sum = replicas.entry(seen.name.clone()).or_insert(Replica {
+                    open: 0,
+                    waiting: 0,
+                    ..seen.clone()
+                });
                 sum.open += seen.open;
                 sum.waiting += seen.waiting;
             }
         }
-        FleetStatus { store_error, replicas: replicas.into_values().collect() }
+        FleetStatus {
+            store_error,
+            replicas: replicas.into_values().collect(),
+        }
     }
 }

@@ -25,13 +25,26 @@ impl Redis {
     pub fn new(config: &config::Store, files: &mut Files) -> Result<Redis, Fault> {
         let advice = "must be at least 16 characters; make one with `openssl rand -hex 32`";
         ensure(config.secret.expose().len() >= 16, "secret", advice)?;
-        ensure(config.cache_lease.0 <= clock::SECOND, "cache_lease", "can be at most 1s")?;
-        ensure(config.outage_share.is_none_or(|share| share.0 > 0.0), "outage_share", "must be more than zero")?;
+        ensure(
+            config.cache_lease.0 <= clock::SECOND,
+            "cache_lease",
+            "can be at most 1s",
+        )?;
+        ensure(
+            config.outage_share.is_none_or(|share| share.0 > 0.0),
+            "outage_share",
+            "must be more than zero",
+        )?;
         Ok(Redis {
             replica: fastrand::u64(1..1 << 48),
             settings: config.clone(),
             connector: RedisConnector::new(config, files)?,
-            seal: Seal::new([&config.secret].into_iter().chain(&config.other_secret).map(Secret::expose)),
+            seal: Seal::new(
+                [&config.secret]
+                    .into_iter()
+                    .chain(&config.other_secret)
+                    .map(Secret::expose),
+            ),
             swap: Script::new(include_str!("swap.lua")),
             cache_put: Script::new(include_str!("cache_put.lua")),
         })
@@ -61,12 +74,22 @@ impl Redis {
     }
 
     /// Stores a cached reply. Those nearest to expiry make room, so that all fit `store.cache_size`.
-    pub async fn cache_put(&self, key: &str, value: &[u8], keep: Duration) -> Result<(), StoreError> {
+    pub async fn cache_put(
+        &self,
+        key: &str,
+        value: &[u8],
+        keep: Duration,
+    ) -> Result<(), StoreError> {
         let mut open = self.connector.current()?;
         let mut call = self.cache_put.key(self.name(key));
-        call.key(self.name("shelf-expiries")).key(self.name("shelf-sizes"));
-        call.arg(self.seal.close(key, value)?).arg(millis(keep)).arg(self.settings.cache_size.0);
-        call.invoke_async(&mut open.connection).await.map_err(|error| StoreError(error.to_string()))
+        call.key(self.name("shelf-expiries"))
+            .key(self.name("shelf-sizes"));
+        call.arg(self.seal.close(key, value)?)
+            .arg(millis(keep))
+            .arg(self.settings.cache_size.0);
+        call.invoke_async(&mut open.connection)
+            .await
+            .map_err(|error| StoreError(error.to_string()))
     }
 }
 
@@ -79,13 +102,20 @@ impl Store for Redis {
     async fn read(&self, key: &str) -> Result<Record, StoreError> {
         let mut open = self.connector.current()?;
         let asked = clock::now();
-        let reply = redis::pipe().get(self.name(key)).cmd("TIME").query_async(&mut open.connection).await;
+        let reply = redis::pipe()
+            .get(self.name(key))
+            .cmd("TIME")
+            .query_async(&mut open.connection)
+            .await;
         let (sealed, (secs, micros)): (Option<Vec<u8>>, (u64, u64)) =
             reply.map_err(|e| self.connector.broke(&open, &e))?;
         let now = Moment::from_secs(secs) + Duration::from_micros(micros);
         Ok(Record {
             offset: (now.offset_from(clock::now()), now.offset_from(asked)),
-            value: sealed.as_ref().map(|sealed| self.seal.open(key, sealed)).transpose()?,
+            value: sealed
+                .as_ref()
+                .map(|sealed| self.seal.open(key, sealed))
+                .transpose()?,
             version: sealed.iter().flatten().take(PREAMBLE).copied().collect(),
             damaged: false,
             now,
@@ -93,13 +123,24 @@ impl Store for Redis {
         })
     }
 
-    async fn swap(&self, key: &str, seen: &Record, value: &[u8], keep: Duration) -> Result<bool, StoreError> {
+    async fn swap(
+        &self,
+        key: &str,
+        seen: &Record,
+        value: &[u8],
+        keep: Duration,
+    ) -> Result<bool, StoreError> {
         let mut open = self.connector.current()?;
         if open.era != seen.era {
             return Ok(false);
         }
         let mut call = self.swap.key(self.name(key));
-        call.arg(&seen.version).arg(PREAMBLE).arg(self.seal.close(key, value)?).arg(millis(keep));
-        call.invoke_async(&mut open.connection).await.map_err(|error| self.connector.broke(&open, &error))
+        call.arg(&seen.version)
+            .arg(PREAMBLE)
+            .arg(self.seal.close(key, value)?)
+            .arg(millis(keep));
+        call.invoke_async(&mut open.connection)
+            .await
+            .map_err(|error| self.connector.broke(&open, &error))
     }
 }

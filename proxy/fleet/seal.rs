@@ -16,10 +16,15 @@ pub struct Seal {
 impl Seal {
     pub fn new<'a>(secrets: impl IntoIterator<Item = &'a str>) -> Seal {
         let keys = secrets.into_iter().filter_map(|secret| {
-            let material = hkdf::Salt::new(hkdf::HKDF_SHA256, b"sluicegate store").extract(secret.as_bytes());
-            Some(LessSafeKey::new(UnboundKey::from(material.expand(&[], &CHACHA20_POLY1305).ok()?)))
+            let material =
+                hkdf::Salt::new(hkdf::HKDF_SHA256, b"sluicegate store").extract(secret.as_bytes());
+            Some(LessSafeKey::new(UnboundKey::from(
+                material.expand(&[], &CHACHA20_POLY1305).ok()?,
+            )))
         });
-        Seal { keys: keys.collect() }
+        Seal {
+            keys: keys.collect(),
+        }
     }
 
     /// The value is bound to `name`, so it cannot be moved under another key.
@@ -30,8 +35,9 @@ impl Seal {
         let mut sealed = [&[FORMAT][..], &nonce, value].concat();
         let key = self.keys.first().ok_or_else(failed)?;
         let nonce = Nonce::assume_unique_for_key(nonce);
-        let tag =
-            key.seal_in_place_separate_tag(nonce, Aad::from(name), &mut sealed[PREAMBLE..]).map_err(|_| failed())?;
+        let tag = key
+            .seal_in_place_separate_tag(nonce, Aad::from(name), &mut sealed[PREAMBLE..])
+            .map_err(|_| failed())?;
         sealed.extend_from_slice(tag.as_ref());
         Ok(sealed)
     }
@@ -41,7 +47,10 @@ impl Seal {
             Some(([FORMAT, nonce @ ..], body)) => self.keys.iter().find_map(|key| {
                 let mut body = body.to_vec();
                 let nonce = Nonce::try_assume_unique_for_key(nonce).ok()?;
-                let len = key.open_in_place(nonce, Aad::from(name), &mut body).ok()?.len();
+                let len = key
+                    .open_in_place(nonce, Aad::from(name), &mut body)
+                    .ok()?
+                    .len();
                 body.truncate(len);
                 Some(body)
             }),
@@ -52,7 +61,9 @@ impl Seal {
             }
         };
         opened.ok_or_else(|| {
-            StoreError(format!("`{name}` in Redis cannot be decrypted; give every replica the same `store.secret`"))
+            StoreError(format!(
+                "`{name}` in Redis cannot be decrypted; give every replica the same `store.secret`"
+            ))
         })
     }
 }

@@ -22,7 +22,12 @@ async fn suite(store: Arc<dyn Store>) {
 
     let bytes: Vec<u8> = (0..=255).collect();
     assert!(store.swap("a", &empty, &bytes, KEEP).await.unwrap());
-    assert!(!store.swap("a", &empty, b"lost the race", KEEP).await.unwrap());
+    assert!(
+        !store
+            .swap("a", &empty, b"lost the race", KEEP)
+            .await
+            .unwrap()
+    );
     let first = store.read("a").await.unwrap();
     assert_eq!(first.value.as_ref(), Some(&bytes));
     assert!(store.swap("a", &first, b"", KEEP).await.unwrap());
@@ -32,7 +37,9 @@ async fn suite(store: Arc<dyn Store>) {
 
     let adders = (0..8).map(|_| async {
         for _ in 0..10 {
-            update(&*store, "sum", KEEP, |sum: &mut u32, _| *sum += 1).await.unwrap();
+            update(&*store, "sum", KEEP, |sum: &mut u32, _| *sum += 1)
+                .await
+                .unwrap();
         }
     });
     futures_util::future::join_all(adders).await;
@@ -65,10 +72,19 @@ async fn the_folder_is_private_and_notices_any_damage() {
     let folder = parent.path().join("state");
     let file = parent.path().join("state/a.state");
     let disk = Disk::open(&folder).unwrap();
-    update(&disk, "a", KEEP, |value: &mut u32, _| *value = 12_345).await.unwrap();
-    assert_eq!([&folder, &file].map(|path| path.metadata().unwrap().permissions().mode() & 0o777), [0o700, 0o600]);
+    update(&disk, "a", KEEP, |value: &mut u32, _| *value = 12_345)
+        .await
+        .unwrap();
+    assert_eq!(
+        [&folder, &file].map(|path| path.metadata().unwrap().permissions().mode() & 0o777),
+        [0o700, 0o600]
+    );
     let whole = std::fs::read_to_string(&file).unwrap();
-    for damaged in ["", &whole[..whole.len() - 1], &whole.replace("\n12345", "\n12346")] {
+    for damaged in [
+        "",
+        &whole[..whole.len() - 1],
+        &whole.replace("\n12345", "\n12346"),
+    ] {
         std::fs::write(&file, damaged).unwrap();
         let record = disk.read("a").await.unwrap();
         assert!(record.damaged && record.value.is_none(), "{damaged:?}");
@@ -78,12 +94,38 @@ async fn the_folder_is_private_and_notices_any_damage() {
 #[tokio::test]
 async fn redis_values_open_only_under_a_known_secret() {
     let server = RedisServer::start(free_port(), "").await;
-    update(&*redis(&server, SECRET).await, "a", KEEP, |value: &mut u32, _| *value = 7).await.unwrap();
+    update(
+        &*redis(&server, SECRET).await,
+        "a",
+        KEEP,
+        |value: &mut u32, _| *value = 7,
+    )
+    .await
+    .unwrap();
     let stranger = redis(&server, "secret = 'another long secret'").await;
-    assert!(stranger.read("a").await.unwrap_err().0.contains("the same `store.secret`"));
-    let rotating = redis(&server, "secret = 'another long secret'\nother_secret = 'sixteen characters'").await;
+    assert!(
+        stranger
+            .read("a")
+            .await
+            .unwrap_err()
+            .0
+            .contains("the same `store.secret`")
+    );
+    let rotating = redis(
+        &server,
+        "secret = 'another long secret'\nother_secret = 'sixteen characters'",
+    )
+    .await;
     assert_eq!(rotating.read("a").await.unwrap().decode(), Some(7));
-    assert_eq!(redis(&server, &format!("{SECRET}\nprefix = 'other:'")).await.read("a").await.unwrap().value, None);
+    assert_eq!(
+        redis(&server, &format!("{SECRET}\nprefix = 'other:'"))
+            .await
+            .read("a")
+            .await
+            .unwrap()
+            .value,
+        None
+    );
 }
 
 #[tokio::test]
@@ -92,7 +134,10 @@ async fn the_shelf_keeps_to_its_bound() {
     let redis = redis(&server, &format!("{SECRET}\ncache_size = '100kB'")).await;
     let mut kept = Vec::new();
     for n in 0..100 {
-        redis.cache_put(&n.to_string(), &[0; 10_000], KEEP + SECOND * 5 * n).await.unwrap();
+        redis
+            .cache_put(&n.to_string(), &[0; 10_000], KEEP + SECOND * 5 * n)
+            .await
+            .unwrap();
     }
     for n in 0..100 {
         kept.extend(redis.read(&n.to_string()).await.unwrap().value.map(|_| n));

@@ -35,14 +35,21 @@ impl Assembly {
         self.retired.extend(snapshot.upstreams.values().cloned());
     }
 
-    pub async fn build(&mut self, checked: Vec<CheckedUpstream>, resources: &Resources) -> Vec<Arc<Upstream>> {
+    pub async fn build(
+        &mut self,
+        checked: Vec<CheckedUpstream>,
+        resources: &Resources,
+    ) -> Vec<Arc<Upstream>> {
         let mut upstreams = Vec::new();
         let mut accounts = HashSet::new();
         for checked in checked {
             // Budget and session go by the account and not by the upstream's name, so that renaming loses neither.
             let is_first = accounts.insert(checked.identity.clone());
-            let account =
-                if is_first { checked.identity.clone() } else { name_of([&*checked.identity, &checked.name]) };
+            let account = if is_first {
+                checked.identity.clone()
+            } else {
+                name_of([&*checked.identity, &checked.name])
+            };
             let budget = self.budget(&account, &checked, resources).await;
             let upstream = self.stack(checked, account, budget, resources);
             upstream.session.sync().await;
@@ -51,9 +58,17 @@ impl Assembly {
         upstreams
     }
 
-    async fn budget(&mut self, account: &str, checked: &CheckedUpstream, resources: &Resources) -> Arc<Budget> {
+    async fn budget(
+        &mut self,
+        account: &str,
+        checked: &CheckedUpstream,
+        resources: &Resources,
+    ) -> Arc<Budget> {
         let terms = &checked.config.budget;
-        let name = terms.name.as_ref().map_or(account.to_owned(), |name| name_of(["named", name]));
+        let name = terms
+            .name
+            .as_ref()
+            .map_or(account.to_owned(), |name| name_of(["named", name]));
         let key = format!("budget-{name}");
         let budget = match self.budgets.get(&key) {
             Some(budget) => budget.clone(),
@@ -68,22 +83,58 @@ impl Assembly {
     }
 
     /// Takes over the session and cache of a retired upstream that they still fit.
-    fn stack(&self, checked: CheckedUpstream, account: String, budget: Arc<Budget>, resources: &Resources) -> Upstream {
-        let CheckedUpstream { name, config, auth, transport, login_transport, headers, key_headers, .. } = checked;
-        let Resources { backend, memory, entries, memos } = resources;
+    fn stack(
+        &self,
+        checked: CheckedUpstream,
+        account: String,
+        budget: Arc<Budget>,
+        resources: &Resources,
+    ) -> Upstream {
+        let CheckedUpstream {
+            name,
+            config,
+            auth,
+            transport,
+            login_transport,
+            headers,
+            key_headers,
+            ..
+        } = checked;
+        let Resources {
+            backend,
+            memory,
+            entries,
+            memos,
+        } = resources;
         let login = if auth.logs_in() { "login" } else { "" };
         let session_key = format!("session-{}", name_of([&*account, auth.scope(), login]));
         // Where a header is the whole credential, a new one may be somebody else's.
-        let secrets = auth.secrets.iter().map(Secret::expose).filter(|_| auth.kind == AuthKind::Header);
-        let set_headers = config.headers.iter().flat_map(|(name, value)| [&**name, value]);
-        let namespace = name_of([&*session_key, &name].into_iter().chain(secrets).chain(set_headers));
+        let secrets = auth
+            .secrets
+            .iter()
+            .map(Secret::expose)
+            .filter(|_| auth.kind == AuthKind::Header);
+        let set_headers = config
+            .headers
+            .iter()
+            .flat_map(|(name, value)| [&**name, value]);
+        let namespace = name_of(
+            [&*session_key, &name]
+                .into_iter()
+                .chain(secrets)
+                .chain(set_headers),
+        );
         let same_name = self.retired.iter().find(|old| old.name == name);
         let meters = same_name.map_or_else(|| Meters::new(&name), |old| old.meters.clone());
-        let same_login = self.retired.iter().find(|old| old.session.key() == session_key);
+        let same_login = self
+            .retired
+            .iter()
+            .find(|old| old.session.key() == session_key);
         let origin = transport.origin().clone();
         let overridden_headers = headers.keys().chain([&auth.header]).cloned().collect();
 
-        let dispatcher = |transport| Dispatcher::new(budget.clone(), transport, &config.budget, meters.clone());
+        let dispatcher =
+            |transport| Dispatcher::new(budget.clone(), transport, &config.budget, meters.clone());
         let session = Session::new(
             &config,
             session::Parts {
@@ -96,7 +147,9 @@ impl Assembly {
                 memory: memory.clone(),
                 tokens: backend.tokens(),
                 key: session_key,
-                state: same_login.map(|old| old.session.state()).unwrap_or_default(),
+                state: same_login
+                    .map(|old| old.session.state())
+                    .unwrap_or_default(),
             },
         );
         let lists = Lists::new(
@@ -124,7 +177,18 @@ impl Assembly {
                 state: same_login.map_or_else(new_state, |old| old.cache.state()),
             },
         );
-        Upstream { name, account, config, origin, auth, meters, cache, session, budget, transport }
+        Upstream {
+            name,
+            account,
+            config,
+            origin,
+            auth,
+            meters,
+            cache,
+            session,
+            budget,
+            transport,
+        }
     }
 
     /// Logs out of the sessions, and saves the budgets, that no upstream has any more.
@@ -137,7 +201,8 @@ impl Assembly {
             }
             if !others().any(|other| Arc::ptr_eq(&other.budget, &old.budget)) {
                 old.budget.close().await;
-                self.budgets.retain(|_, budget| !Arc::ptr_eq(budget, &old.budget));
+                self.budgets
+                    .retain(|_, budget| !Arc::ptr_eq(budget, &old.budget));
             }
         }
     }
@@ -145,7 +210,9 @@ impl Assembly {
     /// Ends the sessions that are this process's alone, and saves the exact budgets.
     pub async fn stop(&self, current: &Snapshot) {
         let all = self.retired.iter().chain(current.upstreams.values());
-        let latest: HashMap<_, _> = all.map(|upstream| (upstream.session.key(), &upstream.session)).collect();
+        let latest: HashMap<_, _> = all
+            .map(|upstream| (upstream.session.key(), &upstream.session))
+            .collect();
         join_all(latest.values().map(|session| session.stop())).await;
         join_all(self.budgets.values().map(|budget| budget.close())).await;
     }

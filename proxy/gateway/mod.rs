@@ -37,7 +37,11 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    pub async fn start(mut checked: CheckedConfig, path: PathBuf, files: Files) -> Result<Arc<Gateway>, StoreError> {
+    pub async fn start(
+        mut checked: CheckedConfig,
+        path: PathBuf,
+        files: Files,
+    ) -> Result<Arc<Gateway>, StoreError> {
         let backend = Backend::open(checked.redis.take(), &checked.state_dir).await?;
         let server = &checked.config.server;
         let resources = Resources {
@@ -64,7 +68,11 @@ impl Gateway {
         let listeners = server::bind(&self.snapshot.load().config)?;
         let ports = listeners.iter().map(|listener| listener.port).collect();
         let memory = &self.resources.memory;
-        let server = Server::new(self.server_settings.clone(), memory.clone(), self.activity.clone());
+        let server = Server::new(
+            self.server_settings.clone(),
+            memory.clone(),
+            self.activity.clone(),
+        );
         let pipeline = Arc::new(Pipeline::new(self.snapshot.clone(), memory.clone()));
         for listener in listeners {
             match listener.port.role {
@@ -78,7 +86,9 @@ impl Gateway {
     async fn install(&self, checked: CheckedConfig) {
         let mut assembly = self.assembly.lock().await;
         assembly.retire(&self.snapshot.load());
-        self.resources.memory.set_limit(checked.config.server.max_buffered.0);
+        self.resources
+            .memory
+            .set_limit(checked.config.server.max_buffered.0);
         let (snapshot, settings) = assemble(checked, &mut assembly, &self.resources).await;
         self.server_settings.store(Arc::new(settings));
         self.snapshot.store(Arc::new(snapshot));
@@ -95,12 +105,20 @@ impl Gateway {
                 upstream.session.maintain().await;
                 upstream.cache.maintain().await;
             }
-            self.assembly.lock().await.prune(&self.snapshot.load_full()).await;
+            self.assembly
+                .lock()
+                .await
+                .prune(&self.snapshot.load_full())
+                .await;
         }
     }
 
     pub async fn stop(&self) {
-        self.assembly.lock().await.stop(&self.snapshot.load_full()).await;
+        self.assembly
+            .lock()
+            .await
+            .stop(&self.snapshot.load_full())
+            .await;
         self.resources.backend.settle().await;
     }
 }
@@ -110,14 +128,34 @@ async fn assemble(
     assembly: &mut Assembly,
     resources: &Resources,
 ) -> (Snapshot, server::Settings) {
-    let CheckedConfig { config, upstreams, callers, acceptors, warnings, .. } = checked;
+    let CheckedConfig {
+        config,
+        upstreams,
+        callers,
+        acceptors,
+        warnings,
+        ..
+    } = checked;
     for warning in warnings {
         tracing::warn!("{warning}");
     }
     let built = assembly.build(upstreams, resources).await;
-    let upstreams = built.into_iter().map(|upstream| (upstream.name.clone(), upstream)).collect();
-    let settings = server::Settings { limits: config.server.clone(), acceptors };
-    (Snapshot { config, upstreams, callers }, settings)
+    let upstreams = built
+        .into_iter()
+        .map(|upstream| (upstream.name.clone(), upstream))
+        .collect();
+    let settings = server::Settings {
+        limits: config.server.clone(),
+        acceptors,
+    };
+    (
+        Snapshot {
+            config,
+            upstreams,
+            callers,
+        },
+        settings,
+    )
 }
 
 #[async_trait::async_trait]

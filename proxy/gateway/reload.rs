@@ -18,7 +18,12 @@ pub struct Reloads {
 
 impl Reloads {
     pub fn new(path: PathBuf, files: Files) -> Reloads {
-        Reloads { path, files: files.into(), failure: Mutex::default(), needs_restart: Mutex::default() }
+        Reloads {
+            path,
+            files: files.into(),
+            failure: Mutex::default(),
+            needs_restart: Mutex::default(),
+        }
     }
 }
 
@@ -30,24 +35,40 @@ impl Gateway {
         let running = self.snapshot.load_full();
         let loading = tokio::task::spawn_blocking(move || {
             let mut files = Files::beside(&path);
-            (CheckedConfig::load(&path, &mut files, Some(&running)), files)
+            (
+                CheckedConfig::load(&path, &mut files, Some(&running)),
+                files,
+            )
         });
         let (checked, files) = loading.await.map_err(|error| error.to_string())?;
         *watched = files;
-        METRICS.reloads.with_label_values(&[if checked.is_ok() { "ok" } else { "failed" }]).inc();
+        METRICS
+            .reloads
+            .with_label_values(&[if checked.is_ok() { "ok" } else { "failed" }])
+            .inc();
         let failure = checked.as_ref().err();
         if let Some(error) = failure {
-            tracing::error!(error, "the reload failed, so the old config goes on serving");
+            tracing::error!(
+                error,
+                "the reload failed, so the old config goes on serving"
+            );
         }
         *self.reloads.failure.lock() = failure.map(|error| LastError::now(error));
         let checked = checked?;
         let needs_restart = checked.needs_restart.clone();
         self.install(checked).await;
         if asked {
-            self.snapshot.load().upstreams.values().for_each(|upstream| upstream.session.retry_now());
+            self.snapshot
+                .load()
+                .upstreams
+                .values()
+                .for_each(|upstream| upstream.session.retry_now());
         }
         if !needs_restart.is_empty() {
-            tracing::warn!(keys = needs_restart.join(", "), "these changes need a restart");
+            tracing::warn!(
+                keys = needs_restart.join(", "),
+                "these changes need a restart"
+            );
         }
         tracing::info!("reloaded");
         self.reloads.needs_restart.lock().clone_from(&needs_restart);
@@ -61,7 +82,9 @@ impl Gateway {
             tokio::time::sleep(SECOND / 2).await;
             let files = self.reloads.files.lock().await.clone();
             let read = files.as_read();
-            let Ok(now) = tokio::task::spawn_blocking(move || files.as_now()).await else { return };
+            let Ok(now) = tokio::task::spawn_blocking(move || files.as_now()).await else {
+                return;
+            };
             if now != read && now == last {
                 let _ = self.reload_config(false).await;
             }

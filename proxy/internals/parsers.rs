@@ -20,10 +20,28 @@ type Parser = (fn(&str), &'static [&'static str]);
 pub const PARSERS: [Parser; 6] = [
     (
         links,
-        &["<http://a.example/x?p=2,3>; rel=\"next last\"; title=\"a\\\"b\", <?p=1>;rel=prev", "<//b/../c#d>;rel=next"],
+        &[
+            "<http://a.example/x?p=2,3>; rel=\"next last\"; title=\"a\\\"b\", <?p=1>;rel=prev",
+            "<//b/../c#d>;rel=next",
+        ],
     ),
-    (units, &["10,000 req/hour utc", "1.5k per 5 min", "1h30m", "16 MiB", "0.25"]),
-    (paths, &["/a/**/b*c\n/a/x/b%2Fc;d.json", "/oauth/token\n//OAuth/%2574oken/..%2f?a=b&&c"]),
+    (
+        units,
+        &[
+            "10,000 req/hour utc",
+            "1.5k per 5 min",
+            "1h30m",
+            "16 MiB",
+            "0.25",
+        ],
+    ),
+    (
+        paths,
+        &[
+            "/a/**/b*c\n/a/x/b%2Fc;d.json",
+            "/oauth/token\n//OAuth/%2574oken/..%2f?a=b&&c",
+        ],
+    ),
     (
         directives,
         &[
@@ -58,11 +76,26 @@ pub fn exercise(input: &[u8]) {
 }
 
 fn links(text: &str) {
-    let Some(parsed) = link::parse(text) else { return };
-    let written: Vec<String> = parsed.iter().map(|link| format!("<{}>{}", link.target, link.parameters)).collect();
-    assert_eq!(link::parse(&written.join(", ")).map(|again| again.len()), Some(parsed.len()));
-    for target in parsed.iter().filter(|link| link.is("next")).filter_map(|link| link::resolve("/a/b?c", link.target)) {
-        assert!(target.starts_with('/') && !target.contains([' ', '\r', '\n', '#']), "{target}");
+    let Some(parsed) = link::parse(text) else {
+        return;
+    };
+    let written: Vec<String> = parsed
+        .iter()
+        .map(|link| format!("<{}>{}", link.target, link.parameters))
+        .collect();
+    assert_eq!(
+        link::parse(&written.join(", ")).map(|again| again.len()),
+        Some(parsed.len())
+    );
+    for target in parsed
+        .iter()
+        .filter(|link| link.is("next"))
+        .filter_map(|link| link::resolve("/a/b?c", link.target))
+    {
+        assert!(
+            target.starts_with('/') && !target.contains([' ', '\r', '\n', '#']),
+            "{target}"
+        );
     }
 }
 
@@ -80,18 +113,40 @@ fn units(text: &str) {
 fn paths(text: &str) {
     let (pattern, target) = text.split_once('\n').unwrap_or(("/**", text));
     assert!(query::get(&query::without(target, |name| name == "a"), "a").is_none());
-    let Ok(loose) = NormalizedPath::read(query::path_of(target)) else { return };
-    assert!(!loose.as_str().split('/').any(|segment| matches!(segment, "." | "..")) && !loose.as_str().contains('\\'));
+    let Ok(loose) = NormalizedPath::read(query::path_of(target)) else {
+        return;
+    };
+    assert!(
+        !loose
+            .as_str()
+            .split('/')
+            .any(|segment| matches!(segment, "." | ".."))
+            && !loose.as_str().contains('\\')
+    );
     if let Ok(pattern) = Pattern::parse(pattern) {
         let _ = (pattern.grants(target), pattern.covers(&loose));
     }
 }
 
 fn directives(text: &str) {
-    let Ok(value) = HeaderValue::from_str(text) else { return };
-    let names = [header::CACHE_CONTROL, header::RANGE, header::RETRY_AFTER, header::DATE];
-    let headers: HeaderMap = names.map(|name| (name, value.clone())).into_iter().collect();
-    assert!(Directives::of(&headers).max_age.is_none_or(|age| age.as_secs() <= 1 << 31));
+    let Ok(value) = HeaderValue::from_str(text) else {
+        return;
+    };
+    let names = [
+        header::CACHE_CONTROL,
+        header::RANGE,
+        header::RETRY_AFTER,
+        header::DATE,
+    ];
+    let headers: HeaderMap = names
+        .map(|name| (name, value.clone()))
+        .into_iter()
+        .collect();
+    assert!(
+        Directives::of(&headers)
+            .max_age
+            .is_none_or(|age| age.as_secs() <= 1 << 31)
+    );
     let _ = crate::budget::wait_in(&headers, "retry-after", Moment(0));
     if let Wanted::Part(part) = wanted(&headers, StatusCode::OK, &HeaderMap::new(), Some(10)) {
         assert!(part.start < part.end && part.end <= 10);
@@ -100,17 +155,26 @@ fn directives(text: &str) {
 
 /// Whatever is taken for a page, two of it merge into JSON that holds its items twice.
 fn envelopes(text: &str) {
-    static STYLES: LazyLock<[Lists; 3]> = LazyLock::new(|| [INTRA, OKTA, FIREWALL].map(|text| preset(text).lists));
+    static STYLES: LazyLock<[Lists; 3]> =
+        LazyLock::new(|| [INTRA, OKTA, FIREWALL].map(|text| preset(text).lists));
     let body = text.to_owned().into();
     let headers = HeaderMap::new();
     let memory = Memory::new(usize::MAX);
     for config in STYLES.iter() {
-        let Ok(page) = Page::read(config, &headers, &body, None).map(Arc::new) else { continue };
+        let Ok(page) = Page::read(config, &headers, &body, None).map(Arc::new) else {
+            continue;
+        };
         let mut merge = Merge::new(config, page.clone(), &memory);
         (0..2).for_each(|_| merge.add(&page, &page.items).unwrap());
         let whole = merge.finish(true).unwrap().body.bytes().unwrap().clone();
         serde_json::from_slice::<&RawValue>(&whole).unwrap();
-        assert_eq!(Page::read(config, &headers, &whole, Some(&page)).unwrap().items.len(), 2 * page.items.len());
+        assert_eq!(
+            Page::read(config, &headers, &whole, Some(&page))
+                .unwrap()
+                .items
+                .len(),
+            2 * page.items.len()
+        );
     }
 }
 
@@ -131,7 +195,16 @@ fn replies(text: &str) {
             }
             unread = rest.to_vec();
         }
-        head.map(|head| (head.status, head.headers, head.body, head.keep_alive, body, unread))
+        head.map(|head| {
+            (
+                head.status,
+                head.headers,
+                head.body,
+                head.keep_alive,
+                body,
+                unread,
+            )
+        })
     };
     let whole = read(usize::MAX);
     assert_eq!((&read(1), &read(7)), (&whole, &whole));
@@ -142,13 +215,20 @@ fn seeded_mutations_break_no_parser() {
     let mut rng = fastrand::Rng::with_seed(1);
     for (parser, inputs) in PARSERS {
         inputs.iter().for_each(|input| parser(input));
-        let alphabet: Vec<char> = inputs.concat().chars().chain(['é', '\u{a0}', '\\', '\t']).collect();
+        let alphabet: Vec<char> = inputs
+            .concat()
+            .chars()
+            .chain(['é', '\u{a0}', '\\', '\t'])
+            .collect();
         for _ in 0..5000 {
             let mut text: Vec<char> = rng.choice(inputs).unwrap().chars().collect();
             for _ in 0..rng.usize(1..4) {
                 let at = rng.usize(..=text.len());
                 let end = (at + rng.usize(..3)).min(text.len());
-                text.splice(at..end, rng.choice(&alphabet).copied().filter(|_| rng.bool()));
+                text.splice(
+                    at..end,
+                    rng.choice(&alphabet).copied().filter(|_| rng.bool()),
+                );
             }
             parser(&text.into_iter().collect::<String>());
         }

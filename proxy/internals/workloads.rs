@@ -16,8 +16,15 @@ use std::sync::Arc;
 
 /// Queues `calls` from 20 callers at once, and serves them all on a simulated clock.
 pub fn scheduler(calls: u64) -> impl Fn() -> u64 {
-    let limits = ["100/s", "100000/h"].iter().map(|rate| rate.parse().unwrap()).collect();
-    let terms = Budget { limits, max_queue: usize::MAX, ..Budget::default() };
+    let limits = ["100/s", "100000/h"]
+        .iter()
+        .map(|rate| rate.parse().unwrap())
+        .collect();
+    let terms = Budget {
+        limits,
+        max_queue: usize::MAX,
+        ..Budget::default()
+    };
     let callers: Vec<Arc<str>> = (0..20).map(|n| n.to_string().into()).collect();
     move || {
         let mut ledger = Ledger::default();
@@ -26,14 +33,37 @@ pub fn scheduler(calls: u64) -> impl Fn() -> u64 {
         ledger.conform(&terms, now);
         for (place, caller) in (0..calls).zip(callers.iter().cycle()) {
             let rank = RANKS[1 + place as usize % 3];
-            scheduler.arrive(Ask { place, caller: caller.clone(), rank, write: false, deadline: Moment::NEVER }, ());
+            scheduler.arrive(
+                Ask {
+                    place,
+                    caller: caller.clone(),
+                    rank,
+                    write: false,
+                    deadline: Moment::NEVER,
+                },
+                (),
+            );
         }
         let mut served = 0;
         while served < calls {
-            let round = Round { terms: &terms, now, ledger_now: now, credit: u32::MAX, claim: None, rivals: &[] };
+            let round = Round {
+                terms: &terms,
+                now,
+                ledger_now: now,
+                credit: u32::MAX,
+                claim: None,
+                rivals: &[],
+            };
             let decisions = scheduler.round(&mut ledger, &round, |_, _| ());
             for (_, (), ticket) in decisions.granted {
-                ledger.apply(&terms, ticket, &Event::Written { began: now, ended: now });
+                ledger.apply(
+                    &terms,
+                    ticket,
+                    &Event::Written {
+                        began: now,
+                        ended: now,
+                    },
+                );
                 ledger.apply(&terms, ticket, &Event::Ended);
                 served += 1;
             }
@@ -46,7 +76,10 @@ pub fn scheduler(calls: u64) -> impl Fn() -> u64 {
 pub fn cache_key() -> impl Fn() -> String {
     let headers = HeaderMap::from_iter([(header::ACCEPT, header::HeaderValue::from_static("*/*"))]);
     let namespace = "0".repeat(32);
-    let shape = Shape { whole: true, lines: false };
+    let shape = Shape {
+        whole: true,
+        lines: false,
+    };
     move || {
         crate::cache::key(
             &namespace,
@@ -61,13 +94,21 @@ pub fn cache_key() -> impl Fn() -> String {
 /// Reads pages of 100 items of about 300 bytes, and merges them.
 pub fn list_merge(items: usize) -> impl Fn() -> usize {
     let item = |id| serde_json::json!({ "id": id, "login": format!("user{id}"), "image": { "link": "x".repeat(240) } });
-    let page = |page| serde_json::to_vec(&(page * 100..page * 100 + 100).map(item).collect::<Vec<_>>()).unwrap().into();
-    let (pages, config): (Vec<Bytes>, _) = ((0..items / 100).map(page).collect(), preset(INTRA).lists);
+    let page = |page| {
+        serde_json::to_vec(&(page * 100..page * 100 + 100).map(item).collect::<Vec<_>>())
+            .unwrap()
+            .into()
+    };
+    let (pages, config): (Vec<Bytes>, _) =
+        ((0..items / 100).map(page).collect(), preset(INTRA).lists);
     move || {
         let memory = Memory::new(usize::MAX);
         let read = |body| Arc::new(Page::read(&config, &HeaderMap::new(), body, None).unwrap());
         let mut merge = Merge::new(&config, read(&pages[0]), &memory);
-        pages.iter().map(read).for_each(|page| merge.add(&page, &page.items).unwrap());
+        pages
+            .iter()
+            .map(read)
+            .for_each(|page| merge.add(&page, &page.items).unwrap());
         merge.finish(true).unwrap().body.bytes().unwrap().len()
     }
 }

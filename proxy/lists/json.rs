@@ -30,19 +30,29 @@ impl<'de> Visitor<'de> for InOrder {
 
 pub fn members(object: &str) -> Option<Members<'_>> {
     let mut reader = serde_json::Deserializer::from_str(object);
-    reader.deserialize_map(InOrder).ok().filter(|_| reader.end().is_ok())
+    reader
+        .deserialize_map(InOrder)
+        .ok()
+        .filter(|_| reader.end().is_ok())
 }
 
 pub fn elements(array: &str) -> Option<Vec<&str>> {
-    serde_json::from_str::<Vec<&RawValue>>(array).ok().map(|items| items.into_iter().map(RawValue::get).collect())
+    serde_json::from_str::<Vec<&RawValue>>(array)
+        .ok()
+        .map(|items| items.into_iter().map(RawValue::get).collect())
 }
 
 /// The value at a dotted `path`. A name that itself holds dots, such as `@odata.nextLink`, is found too.
 pub fn find<'a>(object: &Members<'a>, path: &str) -> Option<&'a str> {
-    object.iter().find_map(|(name, value)| match path.strip_prefix(&**name)? {
-        "" => Some(*value),
-        rest => find(&members(rest.starts_with('.').then_some(value)?)?, &rest[1..]),
-    })
+    object
+        .iter()
+        .find_map(|(name, value)| match path.strip_prefix(&**name)? {
+            "" => Some(*value),
+            rest => find(
+                &members(rest.starts_with('.').then_some(value)?)?,
+                &rest[1..],
+            ),
+        })
 }
 
 /// A string's content or a number's digits.

@@ -17,7 +17,11 @@ fn lines(items: &[Item]) -> Bytes {
     let mut out = Vec::with_capacity(items.iter().map(|item| item.bytes.len() + 1).sum());
     for item in items {
         match memchr::memchr2(b'\n', b'\r', &item.bytes) {
-            Some(_) => out.extend(item.bytes.iter().filter(|byte| !matches!(byte, b'\n' | b'\r'))),
+            Some(_) => out.extend(
+                item.bytes
+                    .iter()
+                    .filter(|byte| !matches!(byte, b'\n' | b'\r')),
+            ),
             None => out.extend_from_slice(&item.bytes),
         }
         out.push(b'\n');
@@ -30,7 +34,11 @@ fn reply(mut headers: HeaderMap, body: Body) -> Reply {
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     headers.remove(header::ETAG);
     headers.remove(header::CONTENT_LENGTH);
-    Reply { status: StatusCode::OK, headers, body }
+    Reply {
+        status: StatusCode::OK,
+        headers,
+        body,
+    }
 }
 
 pub fn of_page(page: &Page) -> Reply {
@@ -46,7 +54,8 @@ pub fn of_walk(config: &Lists, walk: Walk, first: &[Item], memo_key: Option<Stri
             Ok(None) => {
                 let complete = walk.walker.is_complete();
                 walk.source.lists.count(&walk.walker);
-                let shifted = Code::ListIncomplete.because("The list changed under the walk, and may lack items.");
+                let shifted = Code::ListIncomplete
+                    .because("The list changed under the walk, and may lack items.");
                 return if complete { Ok(None) } else { Err(shifted) };
             }
             Err(problem) => problem,
@@ -54,5 +63,8 @@ pub fn of_walk(config: &Lists, walk: Walk, first: &[Item], memo_key: Option<Stri
         walk.keep_pages(memo_key).await;
         Err(problem)
     });
-    reply(headers, Body::Stream(stream::iter([Ok(lines(first))]).chain(rest).boxed()))
+    reply(
+        headers,
+        Body::Stream(stream::iter([Ok(lines(first))]).chain(rest).boxed()),
+    )
 }

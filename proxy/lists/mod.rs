@@ -31,7 +31,9 @@ use walk::{Source, Walk};
 use walker::Walker;
 
 /// Taken to ask for one page where links are followed and the config names no parameter.
-const USUAL_PARAMS: [&str; 8] = ["page", "per_page", "page[*]", "offset", "limit", "count", "prev", "cursor"];
+const USUAL_PARAMS: [&str; 8] = [
+    "page", "per_page", "page[*]", "offset", "limit", "count", "prev", "cursor",
+];
 const MAX_PAGE_BYTES: usize = 16 << 20;
 /// A stream keeps this much of its pages for a retry.
 const MAX_STREAM_MEMO: usize = 8 << 20;
@@ -88,14 +90,24 @@ enum Opening {
 }
 
 pub fn validate(config: &config::Lists) -> Result<(), Fault> {
-    ensure(config.max_pages > 0 && config.max_stream_pages > 0, "max_pages", "a page limit must be at least 1")?;
-    let described = config.position_param.is_some() || config.cursor_field.is_some() || config.items.as_slice() != [""];
+    ensure(
+        config.max_pages > 0 && config.max_stream_pages > 0,
+        "max_pages",
+        "a page limit must be at least 1",
+    )?;
+    let described = config.position_param.is_some()
+        || config.cursor_field.is_some()
+        || config.items.as_slice() != [""];
     ensure(
         config.paging != Paging::None || !described || !config.flatten,
         "paging",
         "say how this API pages (link, page, offset or cursor), or set `lists.flatten = false`",
     )?;
-    ensure(config.page_size != Some(0), "page_size", "must be at least 1")?;
+    ensure(
+        config.page_size != Some(0),
+        "page_size",
+        "must be at least 1",
+    )?;
     ensure(
         config.size_param.is_none() || config.page_size.is_some(),
         "page_size",
@@ -112,14 +124,23 @@ pub fn validate(config: &config::Lists) -> Result<(), Fault> {
         "cursor_field",
         "name the field that holds the next cursor",
     )?;
-    ensure(!config.items.as_slice().is_empty(), "items", "say where the items are; \"\" is a bare array")?;
+    ensure(
+        !config.items.as_slice().is_empty(),
+        "items",
+        "say where the items are; \"\" is a bare array",
+    )?;
     let headers = [
         ("total_header", &config.total_header),
         ("size_header", &config.size_header),
         ("position_header", &config.position_header),
     ];
     headers.iter().try_for_each(|(key, name)| {
-        ensure(name.as_ref().is_none_or(|name| name.parse::<HeaderName>().is_ok()), key, "this is not a header name")
+        ensure(
+            name.as_ref()
+                .is_none_or(|name| name.parse::<HeaderName>().is_ok()),
+            key,
+            "this is not a header name",
+        )
     })
 }
 
@@ -131,9 +152,27 @@ fn too_large(size: String) -> Problem {
 }
 
 impl Lists {
-    pub fn new(config: &config::Upstream, Parts { session, meters, memory, memos }: Parts) -> Arc<Lists> {
-        let read_ahead = config.budget.concurrency.map_or(3, |cap| cap.clamp(1, 8) as usize);
-        Arc::new(Lists { config: config.lists.clone(), read_ahead, session, meters, memory, memos })
+    pub fn new(
+        config: &config::Upstream,
+        Parts {
+            session,
+            meters,
+            memory,
+            memos,
+        }: Parts,
+    ) -> Arc<Lists> {
+        let read_ahead = config
+            .budget
+            .concurrency
+            .map_or(3, |cap| cap.clamp(1, 8) as usize);
+        Arc::new(Lists {
+            config: config.lists.clone(),
+            read_ahead,
+            session,
+            meters,
+            memory,
+            memos,
+        })
     }
     fn is_paging(&self, name: &str) -> bool {
         let config = &self.config;
@@ -143,33 +182,60 @@ impl Lists {
         {
             return true;
         }
-        config.position_param.iter().chain(&config.size_param).chain(&config.params).any(|param| glob(param, name))
+        config
+            .position_param
+            .iter()
+            .chain(&config.size_param)
+            .chain(&config.params)
+            .any(|param| glob(param, name))
     }
 
-    pub fn shape(&self, target: &str, headers: &HeaderMap, rules: &Rules) -> Result<Shape, Problem> {
+    pub fn shape(
+        &self,
+        target: &str,
+        headers: &HeaderMap,
+        rules: &Rules,
+    ) -> Result<Shape, Problem> {
         if self.config.paging == Paging::None {
             return Ok(Shape::default());
         }
         let lines = fields::accepts(headers, header::ACCEPT, lines::NDJSON);
-        let whole = match fields::text(headers, names::FLATTEN).map(str::to_ascii_lowercase).as_deref() {
+        let whole = match fields::text(headers, names::FLATTEN)
+            .map(str::to_ascii_lowercase)
+            .as_deref()
+        {
             None => rules.flatten && !query::pairs(target).any(|(name, _)| self.is_paging(&name)),
             Some("on") => true,
             Some("off") => false,
-            Some(_) => return Err(Code::BadRequest.because("`Sluicegate-Flatten` must be `on` or `off`.")),
+            Some(_) => {
+                return Err(Code::BadRequest.because("`Sluicegate-Flatten` must be `on` or `off`."));
+            }
         };
         Ok(Shape { whole, lines })
     }
 
-    pub async fn fetch(self: &Arc<Self>, request: &FetchRequest<'_>) -> Result<FetchedReply, Problem> {
+    pub async fn fetch(
+        self: &Arc<Self>,
+        request: &FetchRequest<'_>,
+    ) -> Result<FetchedReply, Problem> {
         let began = clock::now();
         if request.shape != Shape::default() {
             return Box::pin(self.fetch_list(request, began)).await;
         }
         let reply = self
             .session
-            .send(request.call, QueuePlace::new(request.context, request.rules.max_wait), request.ahead)
+            .send(
+                request.call,
+                QueuePlace::new(request.context, request.rules.max_wait),
+                request.ahead,
+            )
             .await?;
-        Ok(FetchedReply { reply, began, pages: 1, list_validator: None })
+        Ok(FetchedReply {
+            reply,
+            began,
+            pages: 1,
+            list_validator: None,
+        })
     }
 
     async fn fetch_list(
@@ -178,26 +244,45 @@ impl Lists {
         mut began: Moment,
     ) -> Result<FetchedReply, Problem> {
         let memo_key = request.memo.as_ref().map(|(key, _)| key.clone());
-        let mut earlier =
-            request.memo.as_ref().and_then(|(key, max_age)| self.memos.take(key, *max_age, &request.call.headers));
+        let mut earlier = request
+            .memo
+            .as_ref()
+            .and_then(|(key, max_age)| self.memos.take(key, *max_age, &request.call.headers));
         began = earlier.as_ref().map_or(began, |memo| memo.began);
         let mut restarts = 0;
         loop {
-            let plain = |reply| Ok(FetchedReply { reply, began, pages: 1, list_validator: None });
+            let plain = |reply| {
+                Ok(FetchedReply {
+                    reply,
+                    began,
+                    pages: 1,
+                    list_validator: None,
+                })
+            };
             let (mut walk, items) = match self.open(request, began, earlier.take()).await? {
                 Opening::List(walk, items) => (*walk, items),
                 Opening::Other(reply) => return plain(reply),
             };
             let outcome = match walk.admit() {
-                Ok(()) if request.shape.lines => return plain(lines::of_walk(&self.config, walk, &items, memo_key)),
-                Ok(()) => self.gather(&mut walk, &items, request.rules, restarts < MAX_RESTARTS).await,
+                Ok(()) if request.shape.lines => {
+                    return plain(lines::of_walk(&self.config, walk, &items, memo_key));
+                }
+                Ok(()) => {
+                    self.gather(&mut walk, &items, request.rules, restarts < MAX_RESTARTS)
+                        .await
+                }
                 Err(problem) => Err(problem),
             };
             match outcome {
                 Ok(Some(reply)) => {
                     self.count(&walk.walker);
                     let list_validator = Some(self.validator(&walk));
-                    return Ok(FetchedReply { reply, began, pages: walk.walker.reads, list_validator });
+                    return Ok(FetchedReply {
+                        reply,
+                        began,
+                        pages: walk.walker.reads,
+                        list_validator,
+                    });
                 }
                 Ok(None) => restarts += 1,
                 Err(problem) => {
@@ -209,17 +294,32 @@ impl Lists {
     }
 
     fn count(&self, walker: &Walker) {
-        self.meters.walked(if walker.is_complete() { "complete" } else { "shifted" }, walker.reads);
+        self.meters.walked(
+            if walker.is_complete() {
+                "complete"
+            } else {
+                "shifted"
+            },
+            walker.reads,
+        );
     }
 
     /// An unchanged first page proves an unchanged list only if a new item would have shown in it.
     fn validator(&self, walk: &Walk) -> Option<HeaderValue> {
         let first = &walk.source.first;
         let config = &self.config;
-        let has_room = first.size.is_some_and(|size| (first.items.len() as u64) < size) || first.items.is_empty();
-        let in_body = config.paging == Paging::Cursor || (config.total_field.is_some() && first.total.is_some());
+        let has_room = first
+            .size
+            .is_some_and(|size| (first.items.len() as u64) < size)
+            || first.items.is_empty();
+        let in_body = config.paging == Paging::Cursor
+            || (config.total_field.is_some() && first.total.is_some());
         let unpaged = config.paging != Paging::Link && first.total.is_none();
-        first.headers.get(header::ETAG).filter(|_| walk.walker.reads == 1 && (has_room || in_body || unpaged)).cloned()
+        first
+            .headers
+            .get(header::ETAG)
+            .filter(|_| walk.walker.reads == 1 && (has_room || in_body || unpaged))
+            .cloned()
     }
 
     /// Reads the first page. Nothing says beforehand whether a path is a list.
@@ -230,18 +330,27 @@ impl Lists {
         earlier: Option<Arc<Memo>>,
     ) -> Result<Opening, Problem> {
         let config = &self.config;
-        let FetchRequest { shape, rules, context, .. } = request;
+        let FetchRequest {
+            shape,
+            rules,
+            context,
+            ..
+        } = request;
         let mut call = request.call.clone();
         if shape.whole {
             call.target = query::without(&call.target, |name| self.is_paging(name)).into_owned();
         }
         if shape.lines {
-            call.headers.insert(header::ACCEPT, HeaderValue::from_static("application/json"));
+            call.headers
+                .insert(header::ACCEPT, HeaderValue::from_static("application/json"));
         }
         let mut asking = call.clone();
         let mut sized = true;
-        let mut size =
-            config.size_param.as_deref().zip(config.page_size).filter(|_| shape.whole && config.size_on_first_page);
+        let mut size = config
+            .size_param
+            .as_deref()
+            .zip(config.page_size)
+            .filter(|_| shape.whole && config.size_on_first_page);
         let first = loop {
             asking.target.clone_from(&call.target);
             if let Some((name, size)) = size {
@@ -252,9 +361,16 @@ impl Lists {
             }
             let ahead = |status, headers: &HeaderMap| {
                 let may_be_page = status == StatusCode::OK && may_be_json(headers);
-                if may_be_page { MAX_PAGE_BYTES } else { (request.ahead)(status, headers) }
+                if may_be_page {
+                    MAX_PAGE_BYTES
+                } else {
+                    (request.ahead)(status, headers)
+                }
             };
-            let reply = self.session.send(&asking, QueuePlace::new(context, rules.max_wait), &ahead).await?;
+            let reply = self
+                .session
+                .send(&asking, QueuePlace::new(context, rules.max_wait), &ahead)
+                .await?;
             // The page size was our addition, and may be all that the vendor objects to.
             if matches!(reply.status.as_u16(), 400 | 422) && size.take().is_some() {
                 sized = false;
@@ -271,15 +387,33 @@ impl Lists {
         } else {
             (rules.max_pages, rules.max_list_bytes)
         };
-        let memo_limit = if request.memo.is_some() { memo_limit } else { 0 };
-        let memo = Memo::new(began, memo_limit, &request.call.headers, rules.ttl.is_some());
+        let memo_limit = if request.memo.is_some() {
+            memo_limit
+        } else {
+            0
+        };
+        let memo = Memo::new(
+            began,
+            memo_limit,
+            &request.call.headers,
+            rules.ttl.is_some(),
+        );
         memo.note(asking.target.clone(), &first);
-        let reordered =
-            query::pairs(&call.target).any(|(name, _)| config.overlap_params.iter().any(|param| glob(param, &name)));
-        let overlap = config.overlap.unwrap_or(reordered || config.paging == Paging::Offset);
-        let unsized_config = (!sized).then(|| config::Lists { size_param: None, ..config.clone() });
-        let (mut walker, items) =
-            Walker::start(unsized_config.as_ref().unwrap_or(config), &first, size.map(|(_, size)| size), overlap);
+        let reordered = query::pairs(&call.target)
+            .any(|(name, _)| config.overlap_params.iter().any(|param| glob(param, &name)));
+        let overlap = config
+            .overlap
+            .unwrap_or(reordered || config.paging == Paging::Offset);
+        let unsized_config = (!sized).then(|| config::Lists {
+            size_param: None,
+            ..config.clone()
+        });
+        let (mut walker, items) = Walker::start(
+            unsized_config.as_ref().unwrap_or(config),
+            &first,
+            size.map(|(_, size)| size),
+            overlap,
+        );
         // A parameter that the config does not know as paging has led into the middle of the list.
         if call.target.contains('?') && link::all(&first.headers).any(|link| link.is("prev")) {
             walker.doubt();
@@ -301,7 +435,13 @@ impl Lists {
             stop,
         };
         Ok(Opening::List(
-            Box::new(Walk { source: source.into(), walker, max_pages, target: asking.target, reading: Vec::new() }),
+            Box::new(Walk {
+                source: source.into(),
+                walker,
+                max_pages,
+                target: asking.target,
+                reading: Vec::new(),
+            }),
             items,
         ))
     }
@@ -312,11 +452,19 @@ impl Lists {
             return Ok(None);
         }
         let in_body = self.config.total_field.is_some() || self.config.cursor_field.is_some();
-        let cause = match reply.body.bytes().map(|body| Page::read(&self.config, &reply.headers, body, None)) {
-            Some(Ok(page)) => return Ok(Some(page).filter(|page| page.has_items || page.total != Some(0))),
+        let cause = match reply
+            .body
+            .bytes()
+            .map(|body| Page::read(&self.config, &reply.headers, body, None))
+        {
+            Some(Ok(page)) => {
+                return Ok(Some(page).filter(|page| page.has_items || page.total != Some(0)));
+            }
             // Where the paging is told in the body, a JSON body that cannot be read may be hiding it.
             None if in_body && fields::is_json(&reply.headers) => Some("is larger than 16 MiB"),
-            Some(Err(Unfit::NotJson)) if in_body && self.looks_like_a_list(reply) => Some(Unfit::NotJson.cause()),
+            Some(Err(Unfit::NotJson)) if in_body && self.looks_like_a_list(reply) => {
+                Some(Unfit::NotJson.cause())
+            }
             _ if !page::announces_more(&self.config, &reply.headers) => None,
             Some(Err(unfit)) => Some(unfit.cause()),
             None => Some("is not JSON, or is larger than 16 MiB"),
@@ -330,7 +478,12 @@ impl Lists {
 
     fn looks_like_a_list(&self, reply: &Reply) -> bool {
         let body = reply.body.bytes().map_or(&[][..], |body| body);
-        let mut keys = self.config.items.as_slice().iter().filter_map(|place| place.rsplit('.').next());
+        let mut keys = self
+            .config
+            .items
+            .as_slice()
+            .iter()
+            .filter_map(|place| place.rsplit('.').next());
         body.trim_ascii_start().starts_with(b"{")
             && keys.any(|key| memchr::memmem::find(body, format!("\"{key}\"").as_bytes()).is_some())
     }
@@ -368,7 +521,11 @@ impl Lists {
             let Some((page, items)) = walk.next().await? else {
                 return merge.finish(walk.walker.is_complete()).map(Some);
             };
-            let again = || self.session.check_budget(pages, &QueuePlace::new(&source.context, source.max_wait)).is_ok();
+            let again = || {
+                self.session
+                    .check_budget(pages, &QueuePlace::new(&source.context, source.max_wait))
+                    .is_ok()
+            };
             if may_restart && walk.walker.needs_restart() && again() {
                 return Ok(None);
             }
@@ -379,6 +536,8 @@ impl Lists {
 
 /// Vendors label JSON carelessly, so only a type that says otherwise rules it out.
 fn may_be_json(headers: &HeaderMap) -> bool {
-    let kind = fields::text(headers, header::CONTENT_TYPE).unwrap_or("text/plain").to_ascii_lowercase();
+    let kind = fields::text(headers, header::CONTENT_TYPE)
+        .unwrap_or("text/plain")
+        .to_ascii_lowercase();
     fields::is_json(headers) || kind.starts_with("text/plain") || kind.starts_with("text/html")
 }

@@ -18,13 +18,48 @@ struct Style {
 }
 
 const STYLES: [Style; 7] = [
-    Style { paging: Paging::Page, overlap: false, total: true, at_front: true },
-    Style { paging: Paging::Page, overlap: true, total: true, at_front: false },
-    Style { paging: Paging::Page, overlap: true, total: false, at_front: false },
-    Style { paging: Paging::Offset, overlap: true, total: true, at_front: false },
-    Style { paging: Paging::Offset, overlap: true, total: false, at_front: false },
-    Style { paging: Paging::Link, overlap: false, total: false, at_front: false },
-    Style { paging: Paging::Cursor, overlap: false, total: false, at_front: false },
+    Style {
+        paging: Paging::Page,
+        overlap: false,
+        total: true,
+        at_front: true,
+    },
+    Style {
+        paging: Paging::Page,
+        overlap: true,
+        total: true,
+        at_front: false,
+    },
+    Style {
+        paging: Paging::Page,
+        overlap: true,
+        total: false,
+        at_front: false,
+    },
+    Style {
+        paging: Paging::Offset,
+        overlap: true,
+        total: true,
+        at_front: false,
+    },
+    Style {
+        paging: Paging::Offset,
+        overlap: true,
+        total: false,
+        at_front: false,
+    },
+    Style {
+        paging: Paging::Link,
+        overlap: false,
+        total: false,
+        at_front: false,
+    },
+    Style {
+        paging: Paging::Cursor,
+        overlap: false,
+        total: false,
+        at_front: false,
+    },
 ];
 
 /// Ids are in rising order, so that one can serve as a cursor.
@@ -41,7 +76,14 @@ struct Vendor {
 impl Vendor {
     fn new(style: Style, len: u64, clamp: u64, churn: (usize, usize), seed: u64) -> Vendor {
         let ids = (1..=len).map(|n| n << 32).collect();
-        Vendor { style, ids, deleted: Vec::new(), clamp, rng: fastrand::Rng::with_seed(seed), churn }
+        Vendor {
+            style,
+            ids,
+            deleted: Vec::new(),
+            clamp,
+            rng: fastrand::Rng::with_seed(seed),
+            churn,
+        }
     }
 
     fn change(&mut self) {
@@ -53,7 +95,10 @@ impl Vendor {
                 continue;
             }
             let at = if self.style.at_front { 0 } else { at };
-            let id = self.ids.get(at).map_or(self.ids.last().unwrap_or(&0) + (1 << 20), |next| next - 1);
+            let id = self
+                .ids
+                .get(at)
+                .map_or(self.ids.last().unwrap_or(&0) + (1 << 20), |next| next - 1);
             if !self.deleted.contains(&id) && !self.ids.contains(&id) {
                 self.ids.insert(at, id);
             }
@@ -62,15 +107,26 @@ impl Vendor {
 
     fn page(&self, position: &PagePosition) -> Arc<Page> {
         let (start, size) = match position {
-            PagePosition::Window { start, size } => (*start as usize, (*size).min(self.clamp) as usize),
-            PagePosition::Next(cursor) => {
-                (self.ids.partition_point(|id| *id <= cursor.parse().unwrap()), self.clamp as usize)
+            PagePosition::Window { start, size } => {
+                (*start as usize, (*size).min(self.clamp) as usize)
             }
+            PagePosition::Next(cursor) => (
+                self.ids
+                    .partition_point(|id| *id <= cursor.parse().unwrap()),
+                self.clamp as usize,
+            ),
         };
         let ids: Vec<u64> = self.ids.iter().copied().skip(start).take(size).collect();
-        let linked = matches!(self.style.paging, Paging::Link | Paging::Cursor) && start + size < self.ids.len();
+        let linked = matches!(self.style.paging, Paging::Link | Paging::Cursor)
+            && start + size < self.ids.len();
         Arc::new(Page {
-            items: ids.iter().map(|id| Item { bytes: Default::default(), id: Some(*id) }).collect(),
+            items: ids
+                .iter()
+                .map(|id| Item {
+                    bytes: Default::default(),
+                    id: Some(*id),
+                })
+                .collect(),
             next: ids.last().filter(|_| linked).map(u64::to_string),
             total: self.style.total.then_some(self.ids.len() as u64),
             has_items: true,
@@ -90,13 +146,18 @@ impl Vendor {
             page_size: Some(100),
             ..Lists::default()
         };
-        let first = self.page(&PagePosition::Window { start: 0, size: 100 });
+        let first = self.page(&PagePosition::Window {
+            start: 0,
+            size: 100,
+        });
         let (mut walker, mut items) = Walker::start(&config, &first, Some(100), self.style.overlap);
         let mut read = HashMap::new();
         let mut calls = 1;
         loop {
             let mut wanted = walker.wanted(3);
-            let Some(next) = wanted.first().cloned() else { break };
+            let Some(next) = wanted.first().cloned() else {
+                break;
+            };
             self.rng.shuffle(&mut wanted);
             for position in wanted {
                 read.entry(position).or_insert_with_key(|position| {
@@ -108,7 +169,11 @@ impl Vendor {
             items.extend(walker.accept(&next, &read.remove(&next).unwrap()).unwrap());
             assert!(calls < 5000, "the walk does not end");
         }
-        (items.iter().filter_map(|item| item.id).collect(), walker, calls)
+        (
+            items.iter().filter_map(|item| item.id).collect(),
+            walker,
+            calls,
+        )
     }
 }
 

@@ -48,15 +48,30 @@ impl Walk {
     /// Refuses, before any more is spent, a list that is too long or that the budget cannot cover.
     pub fn admit(&self) -> Result<(), Problem> {
         self.check_length()?;
-        let Source { lists, context, max_wait, earlier, .. } = &*self.source;
-        let calls = self.walker.calls_left().saturating_sub(earlier.as_ref().map_or(0, |memo| memo.len()));
+        let Source {
+            lists,
+            context,
+            max_wait,
+            earlier,
+            ..
+        } = &*self.source;
+        let calls = self
+            .walker
+            .calls_left()
+            .saturating_sub(earlier.as_ref().map_or(0, |memo| memo.len()));
         if calls == 0 {
             return Ok(());
         }
-        lists.session.check_budget(calls, &QueuePlace::new(context, *max_wait)).map_err(|mut problem| {
-            problem.detail = format!("The rest of this list takes {calls} more vendor calls. {}", problem.detail);
-            problem
-        })
+        lists
+            .session
+            .check_budget(calls, &QueuePlace::new(context, *max_wait))
+            .map_err(|mut problem| {
+                problem.detail = format!(
+                    "The rest of this list takes {calls} more vendor calls. {}",
+                    problem.detail
+                );
+                problem
+            })
     }
 
     fn check_length(&self) -> Result<(), Problem> {
@@ -67,7 +82,9 @@ impl Walk {
         }
         Err(too_large(match self.walker.total() {
             Some(total) => {
-                format!("This list has {total} items, which take {pages} vendor calls; the limit is {limit} pages.")
+                format!(
+                    "This list has {total} items, which take {pages} vendor calls; the limit is {limit} pages."
+                )
             }
             None => format!(
                 "This list goes on past {} items, which took the limit of {limit} vendor calls.",
@@ -80,28 +97,40 @@ impl Walk {
     pub async fn next(&mut self) -> Result<Option<(Arc<Page>, Vec<Item>)>, Problem> {
         self.check_length()?;
         let wanted = self.walker.wanted(self.source.lists.read_ahead);
-        let Some(position) = wanted.first().cloned() else { return Ok(None) };
+        let Some(position) = wanted.first().cloned() else {
+            return Ok(None);
+        };
         for position in wanted {
             if !self.reading.iter().any(|(running, _)| *running == position) {
-                let target =
-                    self.target_of(&position).ok_or_else(|| self.incomplete("has a next link that is not a URL"))?;
+                let target = self
+                    .target_of(&position)
+                    .ok_or_else(|| self.incomplete("has a next link that is not a URL"))?;
                 if matches!(position, PagePosition::Next(_)) {
                     self.target.clone_from(&target);
                 }
-                self.reading.push((position, tokio::spawn(self.source.clone().read(target))));
+                self.reading
+                    .push((position, tokio::spawn(self.source.clone().read(target))));
             }
         }
-        let at = self.reading.iter().position(|(running, _)| *running == position).unwrap_or(0);
-        let page =
-            self.reading.remove(at).1.await.unwrap_or(Err(Problem::caller_gone())).map_err(
-                |problem| match problem.code {
-                    Code::ListIncomplete => self.incomplete(&problem.detail),
-                    Code::UpstreamUnreachable | Code::UpstreamTimeout => {
-                        self.incomplete(&format!("failed ({})", problem.detail.trim_end_matches('.')))
-                    }
-                    _ => problem,
-                },
-            )?;
+        let at = self
+            .reading
+            .iter()
+            .position(|(running, _)| *running == position)
+            .unwrap_or(0);
+        let page = self
+            .reading
+            .remove(at)
+            .1
+            .await
+            .unwrap_or(Err(Problem::caller_gone()))
+            .map_err(|problem| match problem.code {
+                Code::ListIncomplete => self.incomplete(&problem.detail),
+                Code::UpstreamUnreachable | Code::UpstreamTimeout => self.incomplete(&format!(
+                    "failed ({})",
+                    problem.detail.trim_end_matches('.')
+                )),
+                _ => problem,
+            })?;
         // Pages read ahead for a plan that has since changed are of no use.
         self.reading.drain(..self.reading.len().saturating_sub(16));
         let items = self.walker.accept(&position, &page).map_err(|dead| {
@@ -123,7 +152,9 @@ impl Walk {
     }
 
     fn target_of(&self, position: &PagePosition) -> Option<String> {
-        let Source { lists, call, sized, .. } = &*self.source;
+        let Source {
+            lists, call, sized, ..
+        } = &*self.source;
         let config = &lists.config;
         let mut target = call.target.clone();
         let size = match (position, config.position_param.as_deref()) {
@@ -131,7 +162,11 @@ impl Walk {
                 query::push(
                     &mut target,
                     name,
-                    if config.paging == Paging::Page { start / size + config.first_page } else { *start },
+                    if config.paging == Paging::Page {
+                        start / size + config.first_page
+                    } else {
+                        *start
+                    },
                 );
                 Some(*size)
             }
@@ -142,13 +177,20 @@ impl Walk {
             (PagePosition::Next(reference), _) => {
                 // Only path and query are taken, so the token goes nowhere but to the configured origin.
                 target = link::resolve(&self.target, reference)?;
-                let linked: Vec<String> = query::pairs(&target).map(|(name, _)| name.into_owned()).collect();
-                for (_, pair) in
-                    query::pairs(&call.target).filter(|(name, _)| !linked.iter().any(|linked| linked == name))
+                let linked: Vec<String> = query::pairs(&target)
+                    .map(|(name, _)| name.into_owned())
+                    .collect();
+                for (_, pair) in query::pairs(&call.target)
+                    .filter(|(name, _)| !linked.iter().any(|linked| linked == name))
                 {
                     query::push_raw(&mut target, pair);
                 }
-                config.page_size.filter(|_| config.size_param.as_ref().is_some_and(|name| !linked.contains(name)))
+                config.page_size.filter(|_| {
+                    config
+                        .size_param
+                        .as_ref()
+                        .is_some_and(|name| !linked.contains(name))
+                })
             }
             (PagePosition::Window { .. }, None) => return None,
         };
@@ -163,8 +205,11 @@ impl Walk {
         self.source.lists.meters.walked("failed", self.walker.reads);
         self.source.stop.cancel();
         // After a loop or a wrong page, it is what was read that is at fault.
-        let Some(key) = key.filter(|_| !self.walker.is_dead) else { return };
-        let arriving = futures_util::future::join_all(self.reading.drain(..).map(|(_, reading)| reading));
+        let Some(key) = key.filter(|_| !self.walker.is_dead) else {
+            return;
+        };
+        let arriving =
+            futures_util::future::join_all(self.reading.drain(..).map(|(_, reading)| reading));
         let _ = tokio::time::timeout(SECOND * 2, arriving).await;
         if let Some(earlier) = &self.source.earlier {
             self.source.memo.absorb(earlier);
@@ -184,15 +229,29 @@ impl Source {
         let page = match self.earlier.as_ref().and_then(|memo| memo.take(&target)) {
             Some(page) => page,
             None => {
-                let call = Call { target: target.clone(), purpose: Purpose::Page, ..self.call.clone() };
+                let call = Call {
+                    target: target.clone(),
+                    purpose: Purpose::Page,
+                    ..self.call.clone()
+                };
                 let mut place = QueuePlace::new(&self.context, self.max_wait);
                 place.unwanted = &self.stop;
-                let reply = self.lists.session.send(&call, place, &|_, _| MAX_PAGE_BYTES).await?;
+                let reply = self
+                    .lists
+                    .session
+                    .send(&call, place, &|_, _| MAX_PAGE_BYTES)
+                    .await?;
                 let failed = |cause: &str| Code::ListIncomplete.because(cause);
                 if reply.status != StatusCode::OK {
-                    return Err(failed(&format!("got {} from the vendor", reply.status.as_str())));
+                    return Err(failed(&format!(
+                        "got {} from the vendor",
+                        reply.status.as_str()
+                    )));
                 }
-                let body = reply.body.bytes().ok_or_else(|| failed("is larger than 16 MiB"))?;
+                let body = reply
+                    .body
+                    .bytes()
+                    .ok_or_else(|| failed("is larger than 16 MiB"))?;
                 let page = Page::read(&self.lists.config, &reply.headers, body, Some(&self.first));
                 Arc::new(page.map_err(|unfit| failed(unfit.cause()))?)
             }

@@ -59,21 +59,42 @@ pub struct Walker {
 
 impl Walker {
     /// `asked` is the page size that was sent for `first`. Also returns the first items.
-    pub fn start(config: &Lists, first: &Page, asked: Option<u64>, overlap: bool) -> (Walker, Vec<Item>) {
+    pub fn start(
+        config: &Lists,
+        first: &Page,
+        asked: Option<u64>,
+        overlap: bool,
+    ) -> (Walker, Vec<Item>) {
         let len = first.items.len() as u64;
         let stated = config.total_header.is_some() || config.total_field.is_some();
-        let size = first.size.or((len > 0).then_some(len)).or(asked).or(config.page_size).unwrap_or(1).max(len);
+        let size = first
+            .size
+            .or((len > 0).then_some(len))
+            .or(asked)
+            .or(config.page_size)
+            .unwrap_or(1)
+            .max(len);
         let windowed = matches!(config.paging, Paging::Page | Paging::Offset);
         let movable = config.paging == Paging::Offset
-            || (config.paging == Paging::Page && config.size_param.is_some() && size >= MIN_VARIED_SIZE);
-        let can_anchor = movable && size > 2 && len > 0 && first.items.iter().all(|item| item.id.is_some());
+            || (config.paging == Paging::Page
+                && config.size_param.is_some()
+                && size >= MIN_VARIED_SIZE);
+        let can_anchor =
+            movable && size > 2 && len > 0 && first.items.iter().all(|item| item.id.is_some());
         let done = first.next.is_none()
             && match first.total {
                 _ if !windowed => true,
                 Some(total) => len >= total || len == 0,
                 None if asked.is_some_and(|asked| len > asked) => true,
                 // Without a total, a short first page may be a silent clamp, unless this vendor would have given one.
-                None => len == 0 || len < first.size.or(config.page_size.filter(|_| stated)).unwrap_or(0),
+                None => {
+                    len == 0
+                        || len
+                            < first
+                                .size
+                                .or(config.page_size.filter(|_| stated))
+                                .unwrap_or(0)
+                }
             };
         let mut walker = Walker {
             paging: config.paging,
@@ -83,7 +104,11 @@ impl Walker {
             size,
             can_anchor,
             must_anchor: can_anchor && overlap,
-            frontier: if config.paging == Paging::Page { size } else { len },
+            frontier: if config.paging == Paging::Page {
+                size
+            } else {
+                len
+            },
             reach: 0,
             misses: 0,
             aside: None,
@@ -126,7 +151,9 @@ impl Walker {
         if self.done {
             0
         } else {
-            self.total().map_or(1, |total| total.saturating_sub(self.count).div_ceil(step).max(1))
+            self.total().map_or(1, |total| {
+                total.saturating_sub(self.count).div_ceil(step).max(1)
+            })
         }
     }
 
@@ -144,21 +171,35 @@ impl Walker {
             let (start, size) = self.window_after(frontier);
             positions.push(PagePosition::Window { start, size });
             frontier = start + size;
-            if positions.len() > ahead || self.changed || self.total().is_none_or(|total| frontier >= total) {
+            if positions.len() > ahead
+                || self.changed
+                || self.total().is_none_or(|total| frontier >= total)
+            {
                 return positions;
             }
         }
     }
 
     fn window_after(&self, frontier: u64) -> (u64, u64) {
-        let margin = if self.misses > 1 { (self.misses * 2).min(self.size / 4) } else { 0 };
-        let from = if self.must_anchor { frontier.saturating_sub(1 + margin.max(self.reach)) } else { frontier };
+        let margin = if self.misses > 1 {
+            (self.misses * 2).min(self.size / 4)
+        } else {
+            0
+        };
+        let from = if self.must_anchor {
+            frontier.saturating_sub(1 + margin.max(self.reach))
+        } else {
+            frontier
+        };
         match self.paging {
             // Numbered pages can overlap only by differing in size. Take the size that reaches furthest.
             Paging::Page if self.must_anchor => {
-                let windows = (self.size.div_ceil(2).max(self.size.saturating_sub(500))..=self.size)
+                let windows = (self.size.div_ceil(2).max(self.size.saturating_sub(500))
+                    ..=self.size)
                     .map(|size| (from / size * size, size));
-                windows.max_by_key(|(start, size)| start + size).unwrap_or((0, self.size))
+                windows
+                    .max_by_key(|(start, size)| start + size)
+                    .unwrap_or((0, self.size))
             }
             Paging::Page => (from / self.size * self.size, self.size),
             _ => (from, self.size),
@@ -166,12 +207,19 @@ impl Walker {
     }
 
     /// Takes in the page read at `spot`, and returns the items that it adds.
-    pub fn accept(&mut self, position: &PagePosition, page: &std::sync::Arc<Page>) -> Result<Vec<Item>, Dead> {
+    pub fn accept(
+        &mut self,
+        position: &PagePosition,
+        page: &std::sync::Arc<Page>,
+    ) -> Result<Vec<Item>, Dead> {
         self.reads += 1;
         let before = self.total();
         if let Some(total) = page.total {
             self.total = Some(
-                self.total.map_or((total, total, total), |(_, least, most)| (total, least.min(total), most.max(total))),
+                self.total
+                    .map_or((total, total, total), |(_, least, most)| {
+                        (total, least.min(total), most.max(total))
+                    }),
             );
         }
         let moved = before.zip(page.total).filter(|(before, now)| before != now);
@@ -181,19 +229,35 @@ impl Walker {
             self.doubtful |= moved.is_some();
             self.next.clone_from(&page.next);
             self.done = self.next.is_none();
-            let repeated = page.next.as_ref().is_some_and(|next| !self.followed.insert(next.clone()));
+            let repeated = page
+                .next
+                .as_ref()
+                .is_some_and(|next| !self.followed.insert(next.clone()));
             self.is_dead = repeated;
-            return if repeated { Err(Dead::Loop) } else { Ok(self.take(&page.items, 0)) };
+            return if repeated {
+                Err(Dead::Loop)
+            } else {
+                Ok(self.take(&page.items, 0))
+            };
         };
-        let asked = if self.paging == Paging::Page { start / size + self.first_page } else { start };
+        let asked = if self.paging == Paging::Page {
+            start / size + self.first_page
+        } else {
+            start
+        };
         if !page.items.is_empty() && page.position.is_some_and(|position| position != asked) {
             self.is_dead = true;
             return Err(Dead::WrongPage);
         }
         if self.total.is_none() && !page.body.is_empty() && page.body == self.first_body {
             // The path is not paged, and the first reply was all of it, unless that reply was as full as a page can be.
-            let all_alike = page.items.len() > 1 && page.items.iter().all(|item| item.bytes == page.items[0].bytes);
-            self.doubtful |= all_alike || page.next.is_some() || self.largest == Some(page.items.len() as u64);
+            let all_alike = page.items.len() > 1
+                && page
+                    .items
+                    .iter()
+                    .all(|item| item.bytes == page.items[0].bytes);
+            self.doubtful |=
+                all_alike || page.next.is_some() || self.largest == Some(page.items.len() as u64);
             self.done = true;
             return Ok(Vec::new());
         }
@@ -207,11 +271,15 @@ impl Walker {
             _ => (start, size),
         };
         let anchor = self.anchor(page);
-        let expected = self.must_anchor.then(|| self.frontier.checked_sub(start + 1)).flatten();
+        let expected = self
+            .must_anchor
+            .then(|| self.frontier.checked_sub(start + 1))
+            .flatten();
         self.changed |= moved.is_some() || anchor.map(|at| at as u64) != expected;
         if self.changed {
-            self.must_anchor =
-                self.can_anchor && self.reads < 2 * self.frontier.div_ceil(self.size) + SPARE_READS && !self.doubtful;
+            self.must_anchor = self.can_anchor
+                && self.reads < 2 * self.frontier.div_ceil(self.size) + SPARE_READS
+                && !self.doubtful;
             self.doubtful |= !self.must_anchor;
         }
         if self.must_anchor && anchor.is_none() && start > 0 {
@@ -222,8 +290,10 @@ impl Walker {
             return Ok(Vec::new());
         }
         let mut items = self.advance(start, size, page);
-        if let Some((start, size, page)) =
-            self.aside.take().filter(|(start, size, _)| !self.done && start + size > self.frontier)
+        if let Some((start, size, page)) = self
+            .aside
+            .take()
+            .filter(|(start, size, _)| !self.done && start + size > self.frontier)
         {
             // Its items are good if it is anchored now. Its age makes it no judge of where the list ends.
             if self.anchor(&page).is_some() && page.items.len() as u64 == size {
@@ -237,12 +307,18 @@ impl Walker {
 
     /// The place in `page` of the last item that was seen before.
     fn anchor(&self, page: &Page) -> Option<usize> {
-        page.items.iter().rposition(|item| item.id.is_some_and(|id| self.seen.contains(&id)))
+        page.items
+            .iter()
+            .rposition(|item| item.id.is_some_and(|id| self.seen.contains(&id)))
     }
 
     fn advance(&mut self, start: u64, size: u64, page: &Page) -> Vec<Item> {
         let len = page.items.len() as u64;
-        let overlap = if start < self.frontier { self.anchor(page).unwrap_or(0) } else { 0 };
+        let overlap = if start < self.frontier {
+            self.anchor(page).unwrap_or(0)
+        } else {
+            0
+        };
         let stalled = len < size && start + len <= self.frontier;
         let items = self.take(&page.items, overlap);
         self.done = match page.total.or(self.total()) {
@@ -252,20 +328,37 @@ impl Walker {
                 stalled
             }
             // A full page of nothing but repeats, again and again, is a vendor that ignores paging.
-            None => (len < size && page.next.is_none()) || len == 0 || (self.doubtful && items.is_empty()),
+            None => {
+                (len < size && page.next.is_none())
+                    || len == 0
+                    || (self.doubtful && items.is_empty())
+            }
         };
         if self.paging == Paging::Offset && (3..size).contains(&len) && !stalled {
             self.size = len;
         }
-        self.frontier = start + if self.paging == Paging::Page && !self.must_anchor { size } else { len };
+        self.frontier = start
+            + if self.paging == Paging::Page && !self.must_anchor {
+                size
+            } else {
+                len
+            };
         self.reach = 0;
         items
     }
 
     /// Drops repeats from earlier pages. An item without an id is a repeat only by lying within the first `overlap`.
     fn take(&mut self, items: &[Item], overlap: usize) -> Vec<Item> {
-        let is_new = |(at, item): &(usize, &Item)| item.id.map_or(*at >= overlap, |id| !self.seen.contains(&id));
-        let new: Vec<Item> = items.iter().enumerate().filter(is_new).map(|(_, item)| item.clone()).collect();
+        let is_new = |(at, item): &(usize, &Item)| {
+            item.id
+                .map_or(*at >= overlap, |id| !self.seen.contains(&id))
+        };
+        let new: Vec<Item> = items
+            .iter()
+            .enumerate()
+            .filter(is_new)
+            .map(|(_, item)| item.clone())
+            .collect();
         self.seen.extend(new.iter().filter_map(|item| item.id));
         self.count += new.len() as u64;
         new
@@ -282,6 +375,9 @@ impl Walker {
 
     /// Once it is done: whether every item that was in the list throughout has been returned.
     pub fn is_complete(&self) -> bool {
-        !self.doubtful && self.total.is_none_or(|(_, least, most)| (least..=most).contains(&self.count))
+        !self.doubtful
+            && self
+                .total
+                .is_none_or(|(_, least, most)| (least..=most).contains(&self.count))
     }
 }

@@ -34,7 +34,11 @@ pub struct Memory {
 
 impl Memory {
     pub fn new(limit: usize) -> Arc<Memory> {
-        Arc::new(Memory { limit: limit.into(), used: 0.into(), pinned: Mutex::default() })
+        Arc::new(Memory {
+            limit: limit.into(),
+            used: 0.into(),
+            pinned: Mutex::default(),
+        })
     }
 
     pub fn set_limit(&self, limit: usize) {
@@ -67,7 +71,10 @@ impl Memory {
     }
 
     pub fn buffer(self: &Arc<Self>) -> Buffer {
-        Buffer { bytes: Vec::new(), memory: self.clone() }
+        Buffer {
+            bytes: Vec::new(),
+            memory: self.clone(),
+        }
     }
 }
 

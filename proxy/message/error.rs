@@ -19,12 +19,18 @@ impl From<&Problem> for Reply {
         let mut reply = Reply::new(status, "application/problem+json", format!("{body}\n"));
         let headers = &mut reply.headers;
         let error = problem.code.proxy_status();
-        headers.insert(names::PROXY_STATUS, value(format!("sluicegate; error={error}; details=\"{name}\"")));
+        headers.insert(
+            names::PROXY_STATUS,
+            value(format!("sluicegate; error={error}; details=\"{name}\"")),
+        );
         if let Some(wait) = problem.retry_after {
             headers.insert(header::RETRY_AFTER, ceil_secs(wait).max(1).into());
         }
         if problem.code == Code::Unauthenticated {
-            headers.insert(header::WWW_AUTHENTICATE, value("Bearer realm=\"sluicegate\""));
+            headers.insert(
+                header::WWW_AUTHENTICATE,
+                value("Bearer realm=\"sluicegate\""),
+            );
         }
         reply
     }

@@ -34,17 +34,31 @@ pub fn number(headers: &HeaderMap, name: impl AsHeaderName) -> Option<u64> {
 
 pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<Moment> {
     let text = text(headers, name)?;
-    httpdate::parse_http_date(text).ok().map(Moment::from).or_else(|| {
-        // RFC 9111 section 4.2 asks a cache to match dates whatever their case.
-        let time = chrono::NaiveDateTime::parse_from_str(&text.to_ascii_uppercase(), "%a, %d %b %Y %H:%M:%S GMT");
-        u64::try_from(time.ok()?.and_utc().timestamp()).ok().map(Moment::from_secs)
-    })
+    httpdate::parse_http_date(text)
+        .ok()
+        .map(Moment::from)
+        .or_else(|| {
+            // RFC 9111 section 4.2 asks a cache to match dates whatever their case.
+            let time = chrono::NaiveDateTime::parse_from_str(
+                &text.to_ascii_uppercase(),
+                "%a, %d %b %Y %H:%M:%S GMT",
+            );
+            u64::try_from(time.ok()?.and_utc().timestamp())
+                .ok()
+                .map(Moment::from_secs)
+        })
 }
 
 /// The members of a comma-separated header, over all its lines.
 pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &str> {
-    let lines = headers.get_all(name).into_iter().filter_map(|line| std::str::from_utf8(line.as_bytes()).ok());
-    lines.flat_map(|line| split_unquoted(line, ',')).map(str::trim).filter(|member| !member.is_empty())
+    let lines = headers
+        .get_all(name)
+        .into_iter()
+        .filter_map(|line| std::str::from_utf8(line.as_bytes()).ok());
+    lines
+        .flat_map(|line| split_unquoted(line, ','))
+        .map(str::trim)
+        .filter(|member| !member.is_empty())
 }
 
 /// Splits at each `separator` that stands outside a quoted string.
@@ -74,36 +88,64 @@ pub fn parameter(text: &str) -> (&str, Option<&str>) {
 pub fn accepts(headers: &HeaderMap, name: HeaderName, wanted: &str) -> bool {
     members(headers, name).any(|member| {
         let mut parts = member.split(';').map(parameter);
-        parts.next().is_some_and(|(kind, _)| kind.eq_ignore_ascii_case(wanted))
-            && !parts.any(|(name, q)| name.eq_ignore_ascii_case("q") && q.and_then(|q| q.parse().ok()) == Some(0.0))
+        parts
+            .next()
+            .is_some_and(|(kind, _)| kind.eq_ignore_ascii_case(wanted))
+            && !parts.any(|(name, q)| {
+                name.eq_ignore_ascii_case("q") && q.and_then(|q| q.parse().ok()) == Some(0.0)
+            })
     })
 }
 
 pub fn is_json(headers: &HeaderMap) -> bool {
     text(headers, header::CONTENT_TYPE).is_some_and(|kind| {
-        let kind = kind.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
+        let kind = kind
+            .split(';')
+            .next()
+            .unwrap_or_default()
+            .trim()
+            .to_ascii_lowercase();
         kind.ends_with("/json") || kind.ends_with("+json")
     })
 }
 
 pub fn basic(user: &str, password: &str) -> String {
-    format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}")))
+    format!(
+        "Basic {}",
+        BASE64_STANDARD.encode(format!("{user}:{password}"))
+    )
 }
 
 /// What follows `scheme` in the `Authorization` header.
 pub fn authorization<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
     let (given, rest) = text(headers, header::AUTHORIZATION)?.split_once(' ')?;
-    given.eq_ignore_ascii_case(scheme).then(|| rest.trim_start())
+    given
+        .eq_ignore_ascii_case(scheme)
+        .then(|| rest.trim_start())
 }
 
 pub fn basic_credentials(headers: &HeaderMap) -> Option<(String, String)> {
-    let pair = String::from_utf8(BASE64_STANDARD.decode(authorization(headers, "basic")?).ok()?).ok()?;
-    pair.split_once(':').map(|(user, password)| (user.to_owned(), password.to_owned()))
+    let pair = String::from_utf8(
+        BASE64_STANDARD
+            .decode(authorization(headers, "basic")?)
+            .ok()?,
+    )
+    .ok()?;
+    pair.split_once(':')
+        .map(|(user, password)| (user.to_owned(), password.to_owned()))
 }
 
 fn is_hop_by_hop(name: &str) -> bool {
-    matches!(name, "connection" | "keep-alive" | "te" | "trailer" | "transfer-encoding" | "upgrade" | "http2-settings")
-        || name.starts_with("proxy-")
+    matches!(
+        name,
+        "connection"
+            | "keep-alive"
+            | "te"
+            | "trailer"
+            | "transfer-encoding"
+            | "upgrade"
+            | "http2-settings"
+    ) || name.starts_with("proxy-")
 }
 
 /// Whether a caller's header stops at the gateway.
@@ -125,7 +167,14 @@ pub fn stays_behind(name: &str) -> bool {
 pub fn stays_outside(name: &str) -> bool {
     is_hop_by_hop(name)
         || name.starts_with("sluicegate-")
-        || matches!(name, "set-cookie" | "set-cookie2" | "authorization" | "alt-svc" | "strict-transport-security")
+        || matches!(
+            name,
+            "set-cookie"
+                | "set-cookie2"
+                | "authorization"
+                | "alt-svc"
+                | "strict-transport-security"
+        )
 }
 
 /// CGI-style servers read `X_Http_Method` as `X-Http-Method`.
@@ -136,8 +185,14 @@ pub fn is_stopped(name: &str, stops: impl Fn(&str) -> bool) -> bool {
 /// The end-to-end headers, less those that `stops` names.
 pub fn passing(headers: &HeaderMap, stops: impl Fn(&str) -> bool) -> HeaderMap {
     let is_usual = |line: &HeaderValue| line == "keep-alive" || line == "close";
-    let names_others = headers.iter().any(|(name, line)| name == header::CONNECTION && !is_usual(line));
-    let named: Vec<&str> = if names_others { members(headers, header::CONNECTION).collect() } else { Vec::new() };
+    let names_others = headers
+        .iter()
+        .any(|(name, line)| name == header::CONNECTION && !is_usual(line));
+    let named: Vec<&str> = if names_others {
+        members(headers, header::CONNECTION).collect()
+    } else {
+        Vec::new()
+    };
     let mut kept = HeaderMap::new();
     for (name, value) in headers {
         let text = name.as_str();
@@ -168,7 +223,11 @@ pub fn write_line(out: &mut Vec<u8>, name: &HeaderName, value: &[u8]) {
 }
 
 pub fn write_length(out: &mut Vec<u8>, length: u64) {
-    write_line(out, &header::CONTENT_LENGTH, itoa::Buffer::new().format(length).as_bytes());
+    write_line(
+        out,
+        &header::CONTENT_LENGTH,
+        itoa::Buffer::new().format(length).as_bytes(),
+    );
 }
 
 /// The names that nearly every message has, ready made.

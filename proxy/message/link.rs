@@ -13,18 +13,24 @@ pub struct Link<'a> {
 impl Link<'_> {
     fn parameter(&self, wanted: &str) -> Option<&str> {
         let mut parameters = split_unquoted(self.parameters, ';').map(parameter);
-        parameters.find(|(name, _)| name.eq_ignore_ascii_case(wanted))?.1
+        parameters
+            .find(|(name, _)| name.eq_ignore_ascii_case(wanted))?
+            .1
     }
 
     /// Only the first `rel` counts (section 3.3), and an `anchor` makes it a link from something else.
     pub fn is(&self, relation: &str) -> bool {
         let relations = self.parameter("rel").unwrap_or_default().trim_matches('\'');
         self.parameter("anchor").is_none_or(str::is_empty)
-            && relations.split_ascii_whitespace().any(|given| given.eq_ignore_ascii_case(relation))
+            && relations
+                .split_ascii_whitespace()
+                .any(|given| given.eq_ignore_ascii_case(relation))
     }
 
     pub fn is_paging(&self) -> bool {
-        ["next", "prev", "previous", "first", "last"].iter().any(|relation| self.is(relation))
+        ["next", "prev", "previous", "first", "last"]
+            .iter()
+            .any(|relation| self.is(relation))
     }
 }
 
@@ -39,14 +45,21 @@ pub fn parse(line: &str) -> Option<Vec<Link<'_>>> {
         }
         let (target, after) = rest.strip_prefix('<')?.split_once('>')?;
         let parameters = split_unquoted(after, ',').next().unwrap_or_default();
-        links.push(Link { target: target.trim(), parameters: parameters.trim_end() });
+        links.push(Link {
+            target: target.trim(),
+            parameters: parameters.trim_end(),
+        });
         rest = &after[parameters.len()..];
     }
 }
 
 /// The links of every line that can be read.
 pub fn all(headers: &HeaderMap) -> impl Iterator<Item = Link<'_>> {
-    headers.get_all(header::LINK).into_iter().filter_map(|line| parse(line.to_str().ok()?)).flatten()
+    headers
+        .get_all(header::LINK)
+        .into_iter()
+        .filter_map(|line| parse(line.to_str().ok()?))
+        .flatten()
 }
 
 #[derive(Debug, PartialEq)]
@@ -62,7 +75,9 @@ pub fn next(headers: &HeaderMap) -> Result<Option<String>, Unreadable> {
             return Ok(Some(link.target.to_owned()));
         }
         let swallowed = |link: &Link| link.parameters.matches('"').count() % 2 == 1;
-        if links.is_none_or(|links| links.iter().any(swallowed)) && line.to_ascii_lowercase().contains("next") {
+        if links.is_none_or(|links| links.iter().any(swallowed))
+            && line.to_ascii_lowercase().contains("next")
+        {
             outcome = Err(Unreadable);
         }
     }
@@ -71,8 +86,15 @@ pub fn next(headers: &HeaderMap) -> Result<Option<String>, Unreadable> {
 
 /// Splits a URL reference into its authority, if it has one, and what follows that.
 pub fn split_authority(reference: &str) -> (Option<&str>, &str) {
-    let is_scheme = |scheme: &str| scheme.bytes().all(|b| b.is_ascii_alphanumeric() || b"+-.".contains(&b));
-    let after_scheme = reference.split_once("://").filter(|(scheme, _)| is_scheme(scheme)).map(|(_, rest)| rest);
+    let is_scheme = |scheme: &str| {
+        scheme
+            .bytes()
+            .all(|b| b.is_ascii_alphanumeric() || b"+-.".contains(&b))
+    };
+    let after_scheme = reference
+        .split_once("://")
+        .filter(|(scheme, _)| is_scheme(scheme))
+        .map(|(_, rest)| rest);
     match after_scheme.or(reference.strip_prefix("//")) {
         Some(rest) => {
             let (authority, tail) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
@@ -85,7 +107,10 @@ pub fn split_authority(reference: &str) -> (Option<&str>, &str) {
 /// The path and query that `reference` means when it is found at `base`. Any host is left out.
 pub fn resolve(base: &str, reference: &str) -> Option<String> {
     let base = url::Url::parse(&format!("http://origin{base}")).ok()?;
-    let url = base.join(reference).ok().filter(|url| url.path().starts_with('/'))?;
+    let url = base
+        .join(reference)
+        .ok()
+        .filter(|url| url.path().starts_with('/'))?;
     Some(url[url::Position::BeforePath..url::Position::AfterQuery].to_owned())
 }
 
@@ -94,7 +119,12 @@ mod tests {
     use super::*;
 
     fn next_of(lines: &[&'static str]) -> Result<Option<String>, Unreadable> {
-        next(&lines.iter().map(|line| (header::LINK, http::HeaderValue::from_static(line))).collect())
+        next(
+            &lines
+                .iter()
+                .map(|line| (header::LINK, http::HeaderValue::from_static(line)))
+                .collect(),
+        )
     }
 
     #[test]
@@ -102,9 +132,18 @@ mod tests {
         for (lines, target) in [
             (&["</a>; rel=\"prev\"", "</b>; rel=\"next\""][..], "/b"),
             (&["</a?x=1,2;3>; rel=next, </z>; rel=last"], "/a?x=1,2;3"),
-            (&["</a>; title=\"x, <y>; rel=next\"; rel=prev,</b>;REL = \"Last NEXT\""], "/b"),
-            (&["</a>; title=\"q\\\", \"; rel=up, , <?p=2>; rel=next"], "?p=2"),
-            (&["</a>; rel=prev; rel=next, </c>; anchor=\"#x\"; rel=next, </b>; rel=next"], "/b"),
+            (
+                &["</a>; title=\"x, <y>; rel=next\"; rel=prev,</b>;REL = \"Last NEXT\""],
+                "/b",
+            ),
+            (
+                &["</a>; title=\"q\\\", \"; rel=up, , <?p=2>; rel=next"],
+                "?p=2",
+            ),
+            (
+                &["</a>; rel=prev; rel=next, </c>; anchor=\"#x\"; rel=next, </b>; rel=next"],
+                "/b",
+            ),
         ] {
             assert_eq!(next_of(lines), Ok(Some(target.into())), "{lines:?}");
         }
@@ -114,7 +153,10 @@ mod tests {
     #[test]
     fn a_broken_line_that_may_hide_next_is_not_the_end_of_the_list() {
         assert_eq!(next_of(&["/b; rel=next"]), Err(Unreadable));
-        assert_eq!(next_of(&["</a>; rel=\"prev, </b>; rel=\"next\""]), Err(Unreadable));
+        assert_eq!(
+            next_of(&["</a>; rel=\"prev, </b>; rel=\"next\""]),
+            Err(Unreadable)
+        );
     }
 
     #[test]
@@ -125,7 +167,10 @@ mod tests {
             ("?filter[a]=b%2Fc", "/v2/users?filter[a]=b%2Fc"),
             ("groups?o=1", "/v2/groups?o=1"),
         ] {
-            assert_eq!(resolve("/v2/users?page=1", reference).as_deref(), Some(expected));
+            assert_eq!(
+                resolve("/v2/users?page=1", reference).as_deref(),
+                Some(expected)
+            );
         }
         assert_eq!(resolve("/v2/users", "mailto:x"), None);
     }

@@ -46,7 +46,13 @@ pub struct Reply {
 
 impl Call {
     pub fn new(method: Method, target: impl Into<String>, purpose: Purpose) -> Call {
-        Call { method, target: target.into(), headers: HeaderMap::new(), body: Bytes::new(), purpose }
+        Call {
+            method,
+            target: target.into(),
+            headers: HeaderMap::new(),
+            body: Bytes::new(),
+            purpose,
+        }
     }
 
     pub fn is_write(&self) -> bool {
@@ -77,17 +83,28 @@ impl Reply {
     /// A reply of the gateway's own making, which no cache may keep.
     pub fn new(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Reply {
         let mut reply = Reply::empty(status);
-        reply.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
+        reply
+            .headers
+            .insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
         reply.body = Body::Full(body.into());
         reply
     }
 
     pub fn empty(status: StatusCode) -> Reply {
-        let headers = HeaderMap::from_iter([(header::CACHE_CONTROL, HeaderValue::from_static("no-store"))]);
-        Reply { status, headers, body: Body::Full(Bytes::new()) }
+        let headers =
+            HeaderMap::from_iter([(header::CACHE_CONTROL, HeaderValue::from_static("no-store"))]);
+        Reply {
+            status,
+            headers,
+            body: Body::Full(Bytes::new()),
+        }
     }
 
     pub fn json(status: StatusCode, body: &impl serde::Serialize) -> Reply {
-        Reply::new(status, "application/json", serde_json::to_vec(body).unwrap_or_default())
+        Reply::new(
+            status,
+            "application/json",
+            serde_json::to_vec(body).unwrap_or_default(),
+        )
     }
 }

@@ -16,7 +16,8 @@ pub struct NormalizedPath<'a>(Cow<'a, str>);
 impl<'a> NormalizedPath<'a> {
     /// Fails, saying what it found, if the path could lead somewhere other than it seems to.
     pub fn read(raw: &'a str) -> Result<NormalizedPath<'a>, &'static str> {
-        let plain = |b: u8| b.is_ascii_lowercase() || b.is_ascii_digit() || matches!(b, b'/' | b'-' | b'_');
+        let plain =
+            |b: u8| b.is_ascii_lowercase() || b.is_ascii_digit() || matches!(b, b'/' | b'-' | b'_');
         if raw.bytes().all(plain) && !raw.contains("//") {
             return Ok(NormalizedPath(raw.trim_end_matches('/').into()));
         }
@@ -24,7 +25,9 @@ impl<'a> NormalizedPath<'a> {
         for layer in 0.. {
             match Cow::from(percent_decode(&bytes)) {
                 Cow::Borrowed(_) => break,
-                Cow::Owned(_) if layer == MAX_LAYERS => return Err("too many layers of percent-encoding"),
+                Cow::Owned(_) if layer == MAX_LAYERS => {
+                    return Err("too many layers of percent-encoding");
+                }
                 Cow::Owned(decoded) => bytes = decoded,
             }
         }
@@ -34,18 +37,31 @@ impl<'a> NormalizedPath<'a> {
         if bytes.iter().any(u8::is_ascii_control) {
             return Err("a control character");
         }
-        let wide = |six: &[u8]| six[..2].eq_ignore_ascii_case(b"%u") && six[2..].iter().all(u8::is_ascii_hexdigit);
-        let overlong =
-            |two: &[u8]| matches!(two, [0xC0 | 0xC1, 0x80..=0xBF] | [0xE0, 0x80..=0x9F] | [0xF0, 0x80..=0x8F]);
+        let wide = |six: &[u8]| {
+            six[..2].eq_ignore_ascii_case(b"%u") && six[2..].iter().all(u8::is_ascii_hexdigit)
+        };
+        let overlong = |two: &[u8]| {
+            matches!(
+                two,
+                [0xC0 | 0xC1, 0x80..=0xBF] | [0xE0, 0x80..=0x9F] | [0xF0, 0x80..=0x8F]
+            )
+        };
         if bytes.windows(6).any(wide) || bytes.windows(2).any(overlong) {
             return Err("a non-standard escape");
         }
         let mut path = String::new();
         for segment in String::from_utf8_lossy(&bytes).split('/') {
-            if segment.split([';', '?', '#']).any(|part| matches!(part.trim(), "." | "..")) {
+            if segment
+                .split([';', '?', '#'])
+                .any(|part| matches!(part.trim(), "." | ".."))
+            {
                 return Err("a dot segment");
             }
-            let name = segment.split([';', '?', '#']).next().unwrap_or_default().trim();
+            let name = segment
+                .split([';', '?', '#'])
+                .next()
+                .unwrap_or_default()
+                .trim();
             if !name.is_empty() {
                 path.push('/');
                 path.push_str(&name.to_lowercase());
@@ -82,13 +98,20 @@ impl Pattern {
         }
         let segments = segments(text).map(|segment| match segment {
             "**" => Ok(Segment::Many),
-            _ if segment.contains("**") => Err("`**` must be a whole segment, as in `/users/**`".to_owned()),
+            _ if segment.contains("**") => {
+                Err("`**` must be a whole segment, as in `/users/**`".to_owned())
+            }
             _ => {
                 let exact = percent_decode_str(segment).decode_utf8_lossy().into_owned();
-                Ok(Segment::One { lower: exact.to_lowercase(), exact })
+                Ok(Segment::One {
+                    lower: exact.to_lowercase(),
+                    exact,
+                })
             }
         });
-        Ok(Pattern { segments: segments.collect::<Result<_, _>>()? })
+        Ok(Pattern {
+            segments: segments.collect::<Result<_, _>>()?,
+        })
     }
 
     /// For rules that grant. Case counts, and an encoded slash stays inside its segment.
@@ -96,7 +119,9 @@ impl Pattern {
         self.walk(segments(raw), |exact, _, segment| {
             // A segment such as `;x` or `%2F` vanishes at some vendors, which shifts the ones after it.
             let segment = percent_decode_str(segment).decode_utf8_lossy();
-            !segment.starts_with(';') && !segment.trim_matches(['/', ' ']).is_empty() && glob(exact, &segment)
+            !segment.starts_with(';')
+                && !segment.trim_matches(['/', ' ']).is_empty()
+                && glob(exact, &segment)
         })
     }
 
@@ -110,7 +135,11 @@ impl Pattern {
         })
     }
 
-    fn walk<'a>(&self, path: impl Iterator<Item = &'a str> + Clone, same: impl Fn(&str, &str, &str) -> bool) -> bool {
+    fn walk<'a>(
+        &self,
+        path: impl Iterator<Item = &'a str> + Clone,
+        same: impl Fn(&str, &str, &str) -> bool,
+    ) -> bool {
         wildcard(
             &self.segments,
             path,
@@ -125,7 +154,12 @@ fn segments(path: &str) -> impl Iterator<Item = &str> + Clone {
 }
 
 pub fn glob(pattern: &str, text: &str) -> bool {
-    wildcard(pattern.as_bytes(), text.bytes(), |byte| *byte == b'*', |a, b| *a == b)
+    wildcard(
+        pattern.as_bytes(),
+        text.bytes(),
+        |byte| *byte == b'*',
+        |a, b| *a == b,
+    )
 }
 
 /// Matches with one point of return, the latest star, so the time is at most pattern times input.
@@ -146,7 +180,9 @@ fn wildcard<P, I: Iterator + Clone>(
             star = Some((at, input.clone()));
             continue;
         }
-        let Some(item) = input.next() else { return at == pattern.len() };
+        let Some(item) = input.next() else {
+            return at == pattern.len();
+        };
         if pattern.get(at).is_some_and(|expected| same(expected, item)) {
             at += 1;
         } else if let Some((after, resume)) = &mut star {
@@ -184,8 +220,14 @@ mod tests {
         ] {
             assert!(NormalizedPath::read(path).is_err(), "{path}");
         }
-        for path in ["/Lab%20Printers", "/10.0.0.0%2F24", "/a..b/.well-known/x.json", "/100%", "/caf%C3%A9", "/50%25up"]
-        {
+        for path in [
+            "/Lab%20Printers",
+            "/10.0.0.0%2F24",
+            "/a..b/.well-known/x.json",
+            "/100%",
+            "/caf%C3%A9",
+            "/50%25up",
+        ] {
             assert!(NormalizedPath::read(path).is_ok(), "{path}");
         }
     }
@@ -201,7 +243,10 @@ mod tests {
             "/oauth;a/token;b",
             "/oauth%2ftoken",
         ] {
-            assert!(pattern.covers(&NormalizedPath::read(path).unwrap()), "{path}");
+            assert!(
+                pattern.covers(&NormalizedPath::read(path).unwrap()),
+                "{path}"
+            );
         }
         assert!(!pattern.covers(&NormalizedPath::read("/oauth/tokens").unwrap()));
     }
@@ -220,7 +265,11 @@ mod tests {
             ("/a/b", "/a/B", false),
             ("/a/**", "/ab", false),
         ] {
-            assert_eq!(Pattern::parse(pattern).unwrap().grants(path), expected, "{pattern} {path}");
+            assert_eq!(
+                Pattern::parse(pattern).unwrap().grants(path),
+                expected,
+                "{pattern} {path}"
+            );
         }
     }
 }

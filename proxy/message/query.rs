@@ -3,7 +3,12 @@
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use std::borrow::Cow;
 
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~').remove(b'@');
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'_')
+    .remove(b'.')
+    .remove(b'~')
+    .remove(b'@');
 
 pub fn path_of(target: &str) -> &str {
     target.split_once('?').map_or(target, |(path, _)| path)
@@ -16,15 +21,20 @@ pub fn encode(text: &str) -> Cow<'_, str> {
 /// Each raw `name=value` of a target, with its decoded name.
 pub fn pairs(target: &str) -> impl Iterator<Item = (Cow<'_, str>, &str)> {
     let query = target.split_once('?').map_or("", |(_, query)| query);
-    query.split('&').filter(|pair| !pair.is_empty()).map(|pair| {
-        let name = pair.split_once('=').map_or(pair, |(name, _)| name);
-        (percent_decode_str(name).decode_utf8_lossy(), pair)
-    })
+    query
+        .split('&')
+        .filter(|pair| !pair.is_empty())
+        .map(|pair| {
+            let name = pair.split_once('=').map_or(pair, |(name, _)| name);
+            (percent_decode_str(name).decode_utf8_lossy(), pair)
+        })
 }
 
 pub fn get(target: &str, wanted: &str) -> Option<String> {
     let (_, pair) = pairs(target).find(|(name, _)| name == wanted)?;
-    form_urlencoded::parse(pair.as_bytes()).next().map(|(_, value)| value.into_owned())
+    form_urlencoded::parse(pair.as_bytes())
+        .next()
+        .map(|(_, value)| value.into_owned())
 }
 
 pub fn without(target: &str, unwanted: impl Fn(&str) -> bool) -> Cow<'_, str> {
@@ -32,7 +42,9 @@ pub fn without(target: &str, unwanted: impl Fn(&str) -> bool) -> Cow<'_, str> {
         return target.into();
     }
     let mut kept = path_of(target).to_owned();
-    pairs(target).filter(|(name, _)| !unwanted(name)).for_each(|(_, pair)| push_raw(&mut kept, pair));
+    pairs(target)
+        .filter(|(name, _)| !unwanted(name))
+        .for_each(|(_, pair)| push_raw(&mut kept, pair));
     kept.into()
 }
 
@@ -46,5 +58,8 @@ pub fn push_raw(target: &mut String, pair: &str) {
 }
 
 pub fn push(target: &mut String, name: &str, value: impl ToString) {
-    push_raw(target, &format!("{}={}", encode(name), encode(&value.to_string())));
+    push_raw(
+        target,
+        &format!("{}={}", encode(name), encode(&value.to_string())),
+    );
 }

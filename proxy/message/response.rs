@@ -32,27 +32,47 @@ impl Head {
         let mut places = Vec::new();
         let mut fixed = 0;
         for wanted in [true, false] {
-            for (name, value) in given.iter().filter(|(name, _)| Head::is_fixed(name) == wanted) {
+            for (name, value) in given
+                .iter()
+                .filter(|(name, _)| Head::is_fixed(name) == wanted)
+            {
                 fields::write_line(&mut text, name, value.as_bytes());
                 places.push((name, text.len() - 2 - value.len()..text.len() - 2));
             }
             fixed = if wanted { text.len() } else { fixed };
         }
         let text = Bytes::copy_from_slice(&text);
-        let headers: HeaderMap =
-            places.into_iter().map(|(name, place)| (name.clone(), fields::value(text.slice(place)))).collect();
-        let variable =
-            headers.iter().filter(|(name, _)| !Head::is_fixed(name)).map(|(name, value)| (name.clone(), value.clone()));
-        Head { variable: variable.collect(), headers, lines: text.slice(..fixed) }
+        let headers: HeaderMap = places
+            .into_iter()
+            .map(|(name, place)| (name.clone(), fields::value(text.slice(place))))
+            .collect();
+        let variable = headers
+            .iter()
+            .filter(|(name, _)| !Head::is_fixed(name))
+            .map(|(name, value)| (name.clone(), value.clone()));
+        Head {
+            variable: variable.collect(),
+            headers,
+            lines: text.slice(..fixed),
+        }
     }
 
     pub fn is_fixed(name: &HeaderName) -> bool {
-        !matches!(*name, header::ETAG | header::LINK | header::LOCATION | header::CONTENT_LOCATION)
+        !matches!(
+            *name,
+            header::ETAG | header::LINK | header::LOCATION | header::CONTENT_LOCATION
+        )
     }
 }
 
 impl From<Reply> for Response {
-    fn from(Reply { status, headers, body }: Reply) -> Response {
+    fn from(
+        Reply {
+            status,
+            headers,
+            body,
+        }: Reply,
+    ) -> Response {
         let mut fields = Vec::with_capacity(headers.len() + 5);
         let mut length = None;
         let mut current = header::CONTENT_LENGTH;
@@ -65,7 +85,13 @@ impl From<Reply> for Response {
                 fields.push((current.clone(), value));
             }
         }
-        Response { status, head: None, fields, body, length }
+        Response {
+            status,
+            head: None,
+            fields,
+            body,
+            length,
+        }
     }
 }
 
@@ -85,7 +111,10 @@ impl Response {
     }
 
     pub fn allows_body(&self) -> bool {
-        !matches!(self.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
+        !matches!(
+            self.status,
+            StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED
+        )
     }
 
     /// `Content-Length`, where it is known.

@@ -21,9 +21,16 @@ pub fn keep_browsers_out(state: &RequestState, head: &Parts) -> Result<(), Probl
     browser::check_origin(head)
 }
 
-pub async fn identify(snapshot: &Snapshot, route: &Route<'_, '_>, head: &Parts) -> Result<Arc<Caller>, Problem> {
+pub async fn identify(
+    snapshot: &Snapshot,
+    route: &Route<'_, '_>,
+    head: &Parts,
+) -> Result<Arc<Caller>, Problem> {
     let auth = route.upstream.map(|upstream| &*upstream.auth);
-    snapshot.callers.identify(&head.headers, &route.target, auth, route.name).await
+    snapshot
+        .callers
+        .identify(&head.headers, &route.target, auth, route.name)
+        .await
 }
 
 pub fn authorize(
@@ -34,8 +41,14 @@ pub fn authorize(
     head: &Parts,
 ) -> Result<(), Problem> {
     caller.check_allowed(&head.method, route.name, route.raw_path())?;
-    if upstream.config.deny.iter().any(|rule| rule.pattern.covers(path)) {
-        return Err(Code::NotAllowed.because("The upstream's `deny` keeps this path from being forwarded for anybody."));
+    if upstream
+        .config
+        .deny
+        .iter()
+        .any(|rule| rule.pattern.covers(path))
+    {
+        return Err(Code::NotAllowed
+            .because("The upstream's `deny` keeps this path from being forwarded for anybody."));
     }
     caller.check_limit()
 }

@@ -26,13 +26,22 @@ pub fn describe<'a>(
     let rules = upstream.config.rules_for(path);
     let target = vendor_target(upstream, &route.target);
     let is_read = matches!(head.method, Method::GET | Method::HEAD);
-    let shape = if is_read { upstream.cache.shape(&target, &head.headers, &rules)? } else { Shape::default() };
+    let shape = if is_read {
+        upstream.cache.shape(&target, &head.headers, &rules)?
+    } else {
+        Shape::default()
+    };
     if shape.lines && head.version == Version::HTTP_10 {
         return Err(Code::BadRequest.because(
             "NDJSON needs HTTP/1.1 or HTTP/2, where a stream that is cut short can be told from a whole one.",
         ));
     }
-    Ok(Lookup { target, path, rules, shape })
+    Ok(Lookup {
+        target,
+        path,
+        rules,
+        shape,
+    })
 }
 
 /// A token in the query is the caller's own credential, and stays behind.
@@ -42,16 +51,37 @@ fn vendor_target<'a>(upstream: &Upstream, target: &'a str) -> Cow<'a, str> {
         None => target.into(),
     };
     let base = &upstream.origin.base;
-    if base.is_empty() { target } else { [base, &*target].concat().into() }
+    if base.is_empty() {
+        target
+    } else {
+        [base, &*target].concat().into()
+    }
 }
 
 pub fn request(upstream: &Upstream, lookup: Lookup, head: &Parts) -> Request {
-    let Lookup { target, path, rules, shape } = lookup;
+    let Lookup {
+        target,
+        path,
+        rules,
+        shape,
+    } = lookup;
     let token_header = upstream.auth.header.as_str();
-    let headers = fields::passing(&head.headers, |name| fields::stays_behind(name) || name == token_header);
-    let call = Call { headers, ..Call::new(head.method.clone(), target, Purpose::Request) };
+    let headers = fields::passing(&head.headers, |name| {
+        fields::stays_behind(name) || name == token_header
+    });
+    let call = Call {
+        headers,
+        ..Call::new(head.method.clone(), target, Purpose::Request)
+    };
     let gzip = rules.cache && fields::accepts(&head.headers, header::ACCEPT_ENCODING, "gzip");
-    Request { call, path: path.clone().into_owned(), rules, shape, gzip, unshared: false }
+    Request {
+        call,
+        path: path.clone().into_owned(),
+        rules,
+        shape,
+        gzip,
+        unshared: false,
+    }
 }
 
 pub async fn send(
@@ -69,7 +99,8 @@ pub async fn send(
     }
     let patience = take_patience(&mut call.headers);
     let id = Some(state.record.id.clone());
-    let (context, interest) = RequestContext::begin(caller.name.clone(), caller.priority, patience, id);
+    let (context, interest) =
+        RequestContext::begin(caller.name.clone(), caller.priority, patience, id);
     state.context = Some(context.clone());
     let mut work = std::pin::pin!(upstream.cache.handle(&mut request, &context));
     tokio::select! {
@@ -94,7 +125,9 @@ fn take_patience(headers: &mut HeaderMap) -> Option<Duration> {
         _ => None,
     };
     let patience = fields::members(headers, names::PREFER).find_map(wait)?;
-    let others: Vec<&str> = fields::members(headers, names::PREFER).filter(|member| wait(member).is_none()).collect();
+    let others: Vec<&str> = fields::members(headers, names::PREFER)
+        .filter(|member| wait(member).is_none())
+        .collect();
     let others = others.join(", ");
     headers.remove(names::PREFER);
     if !others.is_empty() {

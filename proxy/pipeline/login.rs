@@ -20,30 +20,53 @@ pub struct Attempt<'a> {
     call: Call,
 }
 
-pub fn recognize<'a>(route: &Route<'a, '_>, path: &NormalizedPath, head: &Parts) -> Option<Attempt<'a>> {
+pub fn recognize<'a>(
+    route: &Route<'a, '_>,
+    path: &NormalizedPath,
+    head: &Parts,
+) -> Option<Attempt<'a>> {
     let upstream = route.upstream?;
     let endpoint = dropin::endpoint(&upstream.auth, path)?;
-    let call = Call { headers: head.headers.clone(), ..Call::new(head.method.clone(), &*route.target, Purpose::Login) };
-    Some(Attempt { upstream, endpoint, call })
+    let call = Call {
+        headers: head.headers.clone(),
+        ..Call::new(head.method.clone(), &*route.target, Purpose::Login)
+    };
+    Some(Attempt {
+        upstream,
+        endpoint,
+        call,
+    })
 }
 
 pub async fn answer(
     state: &mut RequestState<'_>,
     exchange: &mut impl Exchange,
-    Attempt { upstream, endpoint, mut call }: Attempt<'_>,
+    Attempt {
+        upstream,
+        endpoint,
+        mut call,
+    }: Attempt<'_>,
 ) -> Result<Response, Problem> {
     let callers = &state.snapshot.callers;
     call.body = exchange.read_body(MAX_BODY).await?;
     let reply = match endpoint {
         Endpoint::Login => {
             let (reply, caller) = callers.log_in(&upstream.auth, &upstream.name, &call);
-            state.record.outcome = if caller.is_some() { "login" } else { Code::Unauthenticated.name() };
+            state.record.outcome = if caller.is_some() {
+                "login"
+            } else {
+                Code::Unauthenticated.name()
+            };
             state.caller = caller;
             reply
         }
         Endpoint::Logout => {
             state.record.hide_path = true;
-            state.caller = Some(callers.log_out(&upstream.auth, &upstream.name, &call).await?);
+            state.caller = Some(
+                callers
+                    .log_out(&upstream.auth, &upstream.name, &call)
+                    .await?,
+            );
             state.record.outcome = "logout";
             Reply::empty(StatusCode::NO_CONTENT)
         }

@@ -14,16 +14,27 @@ pub fn links(response: &mut Response, state: &RequestState, upstream: &Upstream,
     let one = |reference: &str| {
         let rest = origin.within(reference)?;
         let absolute = link::split_authority(reference).0.is_some();
-        let rewritten = format!("{}{rest}", base(state, upstream, browser::host(head).filter(|_| absolute)));
-        Some(if rewritten.is_empty() { "/".to_owned() } else { rewritten })
+        let rewritten = format!(
+            "{}{rest}",
+            base(state, upstream, browser::host(head).filter(|_| absolute))
+        );
+        Some(if rewritten.is_empty() {
+            "/".to_owned()
+        } else {
+            rewritten
+        })
     };
     for (name, text) in &mut response.fields {
         let rewritten = match *name {
             header::LOCATION | header::CONTENT_LOCATION => text.to_str().ok().and_then(one),
             header::LINK => link::parse(&String::from_utf8_lossy(text.as_bytes())).map(|links| {
-                let each = links
-                    .iter()
-                    .map(|link| format!("<{}>{}", one(link.target).as_deref().unwrap_or(link.target), link.parameters));
+                let each = links.iter().map(|link| {
+                    format!(
+                        "<{}>{}",
+                        one(link.target).as_deref().unwrap_or(link.target),
+                        link.parameters
+                    )
+                });
                 each.collect::<Vec<_>>().join(", ")
             }),
             _ => None,
@@ -45,5 +56,9 @@ fn base(state: &RequestState, upstream: &Upstream, host: Option<&str>) -> String
         return own;
     }
     let public = state.snapshot.config.server.public_url.as_deref();
-    format!("{}/{}", public.map_or(&*own, |url| url.trim_end_matches('/')), upstream.name)
+    format!(
+        "{}/{}",
+        public.map_or(&*own, |url| url.trim_end_matches('/')),
+        upstream.name
+    )
 }

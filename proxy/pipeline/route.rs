@@ -21,21 +21,45 @@ pub struct Route<'s, 'r> {
 
 impl<'s: 'r, 'r> Route<'s, 'r> {
     pub fn of(state: &RequestState<'s>, head: &'r Parts) -> Result<Route<'s, 'r>, Problem> {
-        let is_lower_case = head.method.as_str().bytes().any(|byte| byte.is_ascii_lowercase());
+        let is_lower_case = head
+            .method
+            .as_str()
+            .bytes()
+            .any(|byte| byte.is_ascii_lowercase());
         if is_lower_case || matches!(head.method, Method::TRACE | Method::CONNECT) {
-            return Err(Code::BadRequest.because("TRACE, CONNECT and methods in lower case are not forwarded."));
+            return Err(Code::BadRequest
+                .because("TRACE, CONNECT and methods in lower case are not forwarded."));
         }
-        let whole = head.uri.path_and_query().map_or("", |target| target.as_str());
+        let whole = head
+            .uri
+            .path_and_query()
+            .map_or("", |target| target.as_str());
         let Some(rest) = whole.strip_prefix('/') else {
-            return Err(Code::BadRequest.because("The request target must be a path in UTF-8 that starts with `/`."));
+            return Err(Code::BadRequest
+                .because("The request target must be a path in UTF-8 that starts with `/`."));
         };
         let snapshot = state.snapshot;
         let (name, target) = match state.peer.port.role {
-            Role::Only(index) => (snapshot.config.listeners.get(index).map_or("", |only| &only.upstream), whole),
+            Role::Only(index) => (
+                snapshot
+                    .config
+                    .listeners
+                    .get(index)
+                    .map_or("", |only| &only.upstream),
+                whole,
+            ),
             _ => rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len())),
         };
-        let target = if target.starts_with('/') { target.into() } else { format!("/{target}").into() };
-        Ok(Route { name, upstream: snapshot.upstreams.get(name).map(|upstream| &**upstream), target })
+        let target = if target.starts_with('/') {
+            target.into()
+        } else {
+            format!("/{target}").into()
+        };
+        Ok(Route {
+            name,
+            upstream: snapshot.upstreams.get(name).map(|upstream| &**upstream),
+            target,
+        })
     }
 
     pub fn raw_path(&self) -> &str {

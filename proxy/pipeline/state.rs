@@ -52,37 +52,65 @@ impl<'a> RequestState<'a> {
 
     fn pin(&mut self, response: Response, memory: &'a Memory) -> Result<Response, Problem> {
         let is_cached = response.head.is_some() || response.status == StatusCode::PARTIAL_CONTENT;
-        let body = response.body.bytes().filter(|body| is_cached && body.len() > MAX_UNPINNED);
+        let body = response
+            .body
+            .bytes()
+            .filter(|body| is_cached && body.len() > MAX_UNPINNED);
         self.pinned = body.map(|body| memory.pin(body)).transpose()?;
         Ok(response)
     }
 
     fn cost(&self) -> Cost {
-        self.context.as_ref().map(|context| context.cost()).unwrap_or_default()
+        self.context
+            .as_ref()
+            .map(|context| context.cost())
+            .unwrap_or_default()
     }
 
     pub fn finish(&self, head: &Parts) {
-        let caller = self.caller.as_ref().map_or("(unknown)", |caller| &caller.name);
+        let caller = self
+            .caller
+            .as_ref()
+            .map_or("(unknown)", |caller| &caller.name);
         let name = self.upstream.map_or("(none)", |upstream| &upstream.name);
-        METRICS.requests.with_label_values(&[name, caller, self.record.outcome]).inc();
+        METRICS
+            .requests
+            .with_label_values(&[name, caller, self.record.outcome])
+            .inc();
         if let Some(upstream) = self.upstream {
-            upstream.meters.request_seconds.observe(clock::now().since(self.record.began).as_secs_f64());
+            upstream
+                .meters
+                .request_seconds
+                .observe(clock::now().since(self.record.began).as_secs_f64());
         }
         if self.snapshot.config.server.access_log || !head.method.is_safe() {
-            self.record.log(self.peer, head, caller, name, self.cost().calls);
+            self.record
+                .log(self.peer, head, caller, name, self.cost().calls);
         }
     }
 }
 
 fn add_cost(response: &mut Response, cost: Cost) {
-    response.add(names::CALLS, if cost.calls == 0 { HeaderValue::from_static("0") } else { cost.calls.into() });
+    response.add(
+        names::CALLS,
+        if cost.calls == 0 {
+            HeaderValue::from_static("0")
+        } else {
+            cost.calls.into()
+        },
+    );
     if cost.calls == 0 && cost.queue.is_zero() {
         return;
     }
     let mut timing = String::with_capacity(48);
     for (name, span) in [("queue;dur=", cost.queue), (", vendor;dur=", cost.vendor)] {
         let tenths = clock::micros(span) / 100;
-        timing.extend([name, itoa::Buffer::new().format(tenths / 10), ".", itoa::Buffer::new().format(tenths % 10)]);
+        timing.extend([
+            name,
+            itoa::Buffer::new().format(tenths / 10),
+            ".",
+            itoa::Buffer::new().format(tenths % 10),
+        ]);
     }
     response.add(names::SERVER_TIMING, value(timing));
 }

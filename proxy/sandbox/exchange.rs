@@ -42,15 +42,23 @@ impl Asked {
     }
 
     pub fn header(&self, name: &str) -> &str {
-        self.headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
+        self.headers
+            .get(name)
+            .and_then(|value| value.to_str().ok())
+            .unwrap_or_default()
     }
 
     pub fn query(&self) -> Vec<(String, String)> {
-        form_urlencoded::parse(self.target.split_once('?').unwrap_or_default().1.as_bytes()).into_owned().collect()
+        form_urlencoded::parse(self.target.split_once('?').unwrap_or_default().1.as_bytes())
+            .into_owned()
+            .collect()
     }
 
     pub fn param(&self, name: &str) -> Option<String> {
-        self.query().into_iter().rfind(|(given, _)| given == name).map(|(_, value)| value)
+        self.query()
+            .into_iter()
+            .rfind(|(given, _)| given == name)
+            .map(|(_, value)| value)
     }
 
     pub(super) fn number(&self, name: &str) -> Option<usize> {
@@ -58,16 +66,26 @@ impl Asked {
     }
 
     pub(super) fn basic(&self) -> Option<(String, String)> {
-        let pair =
-            String::from_utf8(BASE64_STANDARD.decode(self.header("authorization").strip_prefix("Basic ")?).ok()?)
-                .ok()?;
-        pair.split_once(':').map(|(user, password)| (user.into(), password.into()))
+        let pair = String::from_utf8(
+            BASE64_STANDARD
+                .decode(self.header("authorization").strip_prefix("Basic ")?)
+                .ok()?,
+        )
+        .ok()?;
+        pair.split_once(':')
+            .map(|(user, password)| (user.into(), password.into()))
     }
 
     /// This call's own URL under `origin`, with `changes` in place of the parameters of those names.
     pub(super) fn link(&self, origin: &str, changes: &[(&str, String)]) -> String {
-        let kept = self.query().into_iter().filter(|(name, _)| changes.iter().all(|(changed, _)| changed != name));
-        let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(kept).extend_pairs(changes).finish();
+        let kept = self
+            .query()
+            .into_iter()
+            .filter(|(name, _)| changes.iter().all(|(changed, _)| changed != name));
+        let query = form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(kept)
+            .extend_pairs(changes)
+            .finish();
         format!("{origin}{}?{query}", self.path())
     }
 }

@@ -10,8 +10,11 @@ const MAX_SESSIONS: usize = 25;
 const LOCKOUT: u32 = 5;
 
 pub fn lists() -> Vec<(&'static str, Vec<Value>)> {
-    let object = |name: String| json!({ "kind": "object#NetworkObj", "objectId": name, "name": name });
-    let names = (1..=248).map(|n| format!("host-{n}")).chain(["Lab Printers".into(), "10.0.0.0/24".into()]);
+    let object =
+        |name: String| json!({ "kind": "object#NetworkObj", "objectId": name, "name": name });
+    let names = (1..=248)
+        .map(|n| format!("host-{n}"))
+        .chain(["Lab Printers".into(), "10.0.0.0/24".into()]);
     // Monitoring items have no id, and two of them can be equal.
     let arp = |n: u64| json!({ "interface": "inside", "ipAddress": format!("192.0.2.{}", n / 2), "macAddress": format!("0200.0000.{:04x}", n / 2) });
     vec![
@@ -21,18 +24,25 @@ pub fn lists() -> Vec<(&'static str, Vec<Value>)> {
 }
 
 fn error(status: u16, code: &str) -> Answer {
-    json_answer(status, &json!({ "messages": [{ "level": "Error", "code": code }] }))
+    json_answer(
+        status,
+        &json!({ "messages": [{ "level": "Error", "code": code }] }),
+    )
 }
 
 fn has_password(world: &mut World, asked: &Asked) -> bool {
-    let Some((user, password)) = asked.basic() else { return false };
+    let Some((user, password)) = asked.basic() else {
+        return false;
+    };
     let right = world.accepts(&user, &password) && world.bad_passwords < LOCKOUT;
     world.bad_passwords = if right { 0 } else { world.bad_passwords + 1 };
     right
 }
 
 pub fn handle(world: &mut World, asked: &Asked) -> Answer {
-    if asked.header("user-agent") != "REST API Agent" || asked.header("accept") != "application/json" {
+    if asked.header("user-agent") != "REST API Agent"
+        || asked.header("accept") != "application/json"
+    {
         return answer(400, "text/html", "<html>Bad Request</html>");
     }
     if asked.path().contains("%25") {
@@ -49,27 +59,39 @@ pub fn handle(world: &mut World, asked: &Asked) -> Answer {
         return answer(401, "", "");
     }
     let list = world.lists.get(asked.path());
-    let known = |name: &str| name == "context" || (list.is_some() && matches!(name, "offset" | "limit"));
+    let known =
+        |name: &str| name == "context" || (list.is_some() && matches!(name, "offset" | "limit"));
     match (&asked.method, asked.path(), list) {
         _ if !asked.query().iter().all(|(name, _)| known(name)) => error(400, "INVALID-PARAMETER"),
         (&Method::GET | &Method::HEAD, _, Some(items)) => page(world, items, asked),
-        (&Method::GET, "/api/monitoring/serialnumber", _) => {
-            json_answer(200, &json!({ "kind": "object#QuerySerialNumber", "serialNumber": "STANDIN0001" }))
-        }
+        (&Method::GET, "/api/monitoring/serialnumber", _) => json_answer(
+            200,
+            &json!({ "kind": "object#QuerySerialNumber", "serialNumber": "STANDIN0001" }),
+        ),
         (&Method::POST, "/api" | "/api/cli", _) => {
             world.seen.writes += 1;
             json_answer(200, &json!({ "response": [""] }))
         }
         (&Method::POST, path, Some(_)) => {
-            let Some((mut item, serial)) = world.create(asked) else { return error(400, "INVALID-INPUT") };
-            let id = item["name"].as_str().map_or(serial.to_string(), str::to_owned);
+            let Some((mut item, serial)) = world.create(asked) else {
+                return error(400, "INVALID-INPUT");
+            };
+            let id = item["name"]
+                .as_str()
+                .map_or(serial.to_string(), str::to_owned);
             let mut reply = answer(201, "", "");
-            add(&mut reply, "location", format!("{}{path}/{}", world.url, id.replace(' ', "%20")));
+            add(
+                &mut reply,
+                "location",
+                format!("{}{path}/{}", world.url, id.replace(' ', "%20")),
+            );
             item["objectId"] = id.into();
             world.lists.entry(path.to_owned()).or_default().push(item);
             reply
         }
-        _ => world.item(asked, "objectId").unwrap_or_else(|| error(404, "RESOURCE-NOT-FOUND")),
+        _ => world
+            .item(asked, "objectId")
+            .unwrap_or_else(|| error(404, "RESOURCE-NOT-FOUND")),
     }
 }
 
@@ -85,12 +107,16 @@ fn sessions(world: &mut World, asked: &Asked, token: &str) -> Answer {
             add(
                 &mut reply,
                 "x-auth-token",
-                world.issue(format!("{:06X}@4096@{:032X}", fastrand::u16(..), fastrand::u128(..)), asked.at),
+                world.issue(
+                    format!("{:06X}@4096@{:032X}", fastrand::u16(..), fastrand::u128(..)),
+                    asked.at,
+                ),
             );
             reply
         }
         (&Method::DELETE, token)
-            if percent_encoding::percent_decode_str(token).decode_utf8_lossy() == asked.header("x-auth-token") =>
+            if percent_encoding::percent_decode_str(token).decode_utf8_lossy()
+                == asked.header("x-auth-token") =>
         {
             let ended = world.tokens.remove(asked.header("x-auth-token")).is_some();
             world.seen.logouts += usize::from(ended);
@@ -106,5 +132,8 @@ fn page(world: &World, items: &[Value], asked: &Asked) -> Answer {
     let shown: Vec<&Value> = items.iter().skip(offset).take(limit).collect();
     let range = json!({ "offset": offset, "limit": shown.len(), "total": items.len() });
     let link = format!("{}{}", world.url, asked.path());
-    json_answer(200, &json!({ "kind": "collection#Object", "selfLink": link, "rangeInfo": range, "items": shown }))
+    json_answer(
+        200,
+        &json!({ "kind": "collection#Object", "selfLink": link, "rangeInfo": range, "items": shown }),
+    )
 }

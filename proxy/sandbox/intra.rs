@@ -7,27 +7,50 @@ use serde_json::{Value, json};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 pub fn lists() -> Vec<(&'static str, Vec<Value>)> {
-    let user = |id: u64| json!({ "id": id, "login": format!("user{id}"), "pool_year": 2020 + id % 5 });
+    let user =
+        |id: u64| json!({ "id": id, "login": format!("user{id}"), "pool_year": 2020 + id % 5 });
     let campus = |id: u64| json!({ "id": id, "name": format!("Campus {id}") });
-    vec![("/v2/users", (1..=250).rev().map(user).collect()), ("/v2/campus", (1..=40).rev().map(campus).collect())]
+    vec![
+        ("/v2/users", (1..=250).rev().map(user).collect()),
+        ("/v2/campus", (1..=40).rev().map(campus).collect()),
+    ]
 }
 
 pub fn handle(world: &mut World, asked: &Asked) -> Answer {
     let agent = asked.header("user-agent");
-    if agent.is_empty() || ["python-", "curl/", "Go-http"].iter().any(|default| agent.starts_with(default)) {
-        return answer(403, "text/html", "<html><title>Attention Required</title></html>");
+    if agent.is_empty()
+        || ["python-", "curl/", "Go-http"]
+            .iter()
+            .any(|default| agent.starts_with(default))
+    {
+        return answer(
+            403,
+            "text/html",
+            "<html><title>Attention Required</title></html>",
+        );
     }
     let admitted = Limit::admit(&mut world.limits, asked.at);
-    let mut reply = if admitted { serve(world, asked) } else { answer(429, "text/plain", "429 Too Many Requests") };
+    let mut reply = if admitted {
+        serve(world, asked)
+    } else {
+        answer(429, "text/plain", "429 Too Many Requests")
+    };
     for limit in &mut world.limits {
         let names = match limit.period {
-            1_000_000 => ["x-secondly-ratelimit-limit", "x-secondly-ratelimit-remaining"],
+            1_000_000 => [
+                "x-secondly-ratelimit-limit",
+                "x-secondly-ratelimit-remaining",
+            ],
             _ => ["x-hourly-ratelimit-limit", "x-hourly-ratelimit-remaining"],
         };
         add(&mut reply, names[0], limit.calls);
         add(&mut reply, names[1], limit.left(asked.at));
     }
-    add(&mut reply, "set-cookie", "_intra_session=vendor-cookie; HttpOnly");
+    add(
+        &mut reply,
+        "set-cookie",
+        "_intra_session=vendor-cookie; HttpOnly",
+    );
     reply
 }
 
@@ -35,8 +58,11 @@ fn serve(world: &mut World, asked: &Asked) -> Answer {
     if asked.method == Method::POST && matches!(asked.path(), "/oauth/token" | "/v2/oauth/token") {
         return log_in(world, asked);
     }
-    let token =
-        asked.header("authorization").strip_prefix("Bearer ").map(str::to_owned).or(asked.param("access_token"));
+    let token = asked
+        .header("authorization")
+        .strip_prefix("Bearer ")
+        .map(str::to_owned)
+        .or(asked.param("access_token"));
     let Some(expiry) = token.and_then(|token| world.tokens.get(&token).copied()) else {
         return json_answer(
             401,
@@ -44,15 +70,21 @@ fn serve(world: &mut World, asked: &Asked) -> Answer {
         );
     };
     if world.is_forbidden(asked) {
-        return json_answer(403, &json!({ "error": "Forbidden", "message": "Insufficient scope" }));
+        return json_answer(
+            403,
+            &json!({ "error": "Forbidden", "message": "Insufficient scope" }),
+        );
     }
     let mut reply = match (&asked.method, world.lists.get(asked.path())) {
-        _ if asked.path() == "/oauth/token/info" => {
-            json_answer(200, &json!({ "expires_in_seconds": (expiry - asked.at) / 1_000_000 }))
-        }
+        _ if asked.path() == "/oauth/token/info" => json_answer(
+            200,
+            &json!({ "expires_in_seconds": (expiry - asked.at) / 1_000_000 }),
+        ),
         (&Method::GET | &Method::HEAD, Some(items)) => page(world, items, asked),
         (&Method::POST, Some(_)) => create(world, asked),
-        _ => world.item(asked, "id").unwrap_or_else(|| json_answer(404, &json!({}))),
+        _ => world
+            .item(asked, "id")
+            .unwrap_or_else(|| json_answer(404, &json!({}))),
     };
     if reply.status() == 200 {
         let mut hasher = DefaultHasher::new();
@@ -62,21 +94,30 @@ fn serve(world: &mut World, asked: &Asked) -> Answer {
             reply = answer(304, "", "");
         }
         add(&mut reply, "etag", tag);
-        add(&mut reply, "cache-control", "max-age=0, private, must-revalidate");
+        add(
+            &mut reply,
+            "cache-control",
+            "max-age=0, private, must-revalidate",
+        );
     }
     reply
 }
 
 fn log_in(world: &mut World, asked: &Asked) -> Answer {
     let field = |name: &str| {
-        form_urlencoded::parse(&asked.body).find(|(given, _)| given == name).map(|(_, value)| value.into_owned())
+        form_urlencoded::parse(&asked.body)
+            .find(|(given, _)| given == name)
+            .map(|(_, value)| value.into_owned())
     };
     if field("grant_type").as_deref() != Some("client_credentials")
         || !asked.header("content-type").contains("urlencoded")
     {
         return json_answer(400, &json!({ "error": "unsupported_grant_type" }));
     }
-    let (id, secret) = field("client_id").zip(field("client_secret")).or(asked.basic()).unwrap_or_default();
+    let (id, secret) = field("client_id")
+        .zip(field("client_secret"))
+        .or(asked.basic())
+        .unwrap_or_default();
     if !world.accepts(&id, &secret) {
         return json_answer(
             401,
@@ -85,8 +126,13 @@ fn log_in(world: &mut World, asked: &Asked) -> Answer {
     }
     world.seen.logins += 1;
     let live = world.tokens.keys().next().cloned();
-    let token = live.unwrap_or_else(|| world.issue(format!("{:032x}", fastrand::u128(..)), asked.at));
-    let left = world.tokens.get(&token).map_or(0, |expiry| expiry - asked.at) / 1_000_000;
+    let token =
+        live.unwrap_or_else(|| world.issue(format!("{:032x}", fastrand::u128(..)), asked.at));
+    let left = world
+        .tokens
+        .get(&token)
+        .map_or(0, |expiry| expiry - asked.at)
+        / 1_000_000;
     let now = asked.at / 1_000_000;
     let body = json!({
         "access_token": token, "token_type": "bearer", "expires_in": left, "scope": "public",
@@ -101,8 +147,16 @@ fn create(world: &mut World, asked: &Asked) -> Answer {
     };
     item["id"] = id.into();
     let mut reply = json_answer(201, &item);
-    add(&mut reply, "location", format!("{}{}/{id}", world.url, asked.path()));
-    world.lists.entry(asked.path().to_owned()).or_default().insert(0, item);
+    add(
+        &mut reply,
+        "location",
+        format!("{}{}/{id}", world.url, asked.path()),
+    );
+    world
+        .lists
+        .entry(asked.path().to_owned())
+        .or_default()
+        .insert(0, item);
     reply
 }
 
@@ -110,24 +164,43 @@ fn page(world: &World, items: &[Value], asked: &Asked) -> Answer {
     let query = asked.query();
     let filters: Vec<(&str, &str)> = query
         .iter()
-        .filter_map(|(name, values)| Some((name.strip_prefix("filter[")?.strip_suffix(']')?, &**values)))
+        .filter_map(|(name, values)| {
+            Some((name.strip_prefix("filter[")?.strip_suffix(']')?, &**values))
+        })
         .collect();
     let passes = |item: &&Value| {
-        filters
-            .iter()
-            .all(|(field, values)| values.split(',').any(|value| item[field].to_string().trim_matches('"') == value))
+        filters.iter().all(|(field, values)| {
+            values
+                .split(',')
+                .any(|value| item[field].to_string().trim_matches('"') == value)
+        })
     };
     let mut items: Vec<&Value> = items.iter().filter(passes).collect();
     if asked.param("sort").as_deref() == Some("id") {
         items.sort_by_key(|item| item["id"].as_u64());
     }
-    let size = asked.number("page[size]").or(asked.number("per_page")).unwrap_or(30).clamp(1, world.max_page);
-    let number = asked.number("page[number]").or(asked.number("page")).unwrap_or(1).max(1);
-    let shown: Vec<&Value> = items.iter().copied().skip((number - 1).saturating_mul(size)).take(size).collect();
+    let size = asked
+        .number("page[size]")
+        .or(asked.number("per_page"))
+        .unwrap_or(30)
+        .clamp(1, world.max_page);
+    let number = asked
+        .number("page[number]")
+        .or(asked.number("page"))
+        .unwrap_or(1)
+        .max(1);
+    let shown: Vec<&Value> = items
+        .iter()
+        .copied()
+        .skip((number - 1).saturating_mul(size))
+        .take(size)
+        .collect();
     let mut reply = if asked.header("content-type") == "application/vnd.api+json" {
         let resource = |item: &&Value| json!({ "type": "users", "id": item["id"].to_string(), "attributes": item });
-        let included: Vec<Value> =
-            [0, number].iter().map(|id| json!({ "type": "campus", "id": id.to_string() })).collect();
+        let included: Vec<Value> = [0, number]
+            .iter()
+            .map(|id| json!({ "type": "campus", "id": id.to_string() }))
+            .collect();
         let body = json!({ "data": shown.iter().map(resource).collect::<Vec<_>>(), "included": included, "links": { "self": asked.target } });
         answer(200, "application/vnd.api+json", body.to_string())
     } else {
@@ -143,7 +216,12 @@ fn page(world: &World, items: &[Value], asked: &Asked) -> Answer {
     let origin = world.url.replace("https:", "http:");
     let links = relations.iter().filter(|(.., wanted)| *wanted);
     let links: Vec<String> = links
-        .map(|(rel, to, _)| format!("<{}>; rel=\"{rel}\"", asked.link(&origin, &[("page", to.to_string())])))
+        .map(|(rel, to, _)| {
+            format!(
+                "<{}>; rel=\"{rel}\"",
+                asked.link(&origin, &[("page", to.to_string())])
+            )
+        })
         .collect();
     if !links.is_empty() {
         add(&mut reply, "link", links.join(", "));

@@ -24,18 +24,31 @@ pub struct Limit {
 
 impl Limit {
     pub fn new(calls: usize, seconds: u64, windows: Windows) -> Limit {
-        Limit { calls, period: seconds * 1_000_000, windows, counted: VecDeque::new() }
+        Limit {
+            calls,
+            period: seconds * 1_000_000,
+            windows,
+            counted: VecDeque::new(),
+        }
     }
 
     /// When the oldest counted call stops counting.
     pub fn reset(&self, now: u64) -> u64 {
         let oldest = self.counted.front().copied().unwrap_or(now);
-        if self.windows == Windows::Calendar { (oldest / self.period + 1) * self.period } else { oldest + self.period }
+        if self.windows == Windows::Calendar {
+            (oldest / self.period + 1) * self.period
+        } else {
+            oldest + self.period
+        }
     }
 
     pub fn left(&mut self, now: u64) -> usize {
         while !self.counted.is_empty() && self.reset(now) <= now {
-            let lapsed = if self.windows == Windows::Rolling { 1 } else { self.counted.len() };
+            let lapsed = if self.windows == Windows::Rolling {
+                1
+            } else {
+                self.counted.len()
+            };
             self.counted.drain(..lapsed);
         }
         self.calls.saturating_sub(self.counted.len())
@@ -45,7 +58,9 @@ impl Limit {
     pub fn admit(limits: &mut [Limit], now: u64) -> bool {
         let admitted = limits.iter_mut().all(|limit| limit.left(now) > 0);
         if admitted {
-            limits.iter_mut().for_each(|limit| limit.counted.push_back(now));
+            limits
+                .iter_mut()
+                .for_each(|limit| limit.counted.push_back(now));
         }
         admitted
     }

@@ -33,17 +33,35 @@ pub struct Vendor {
 
 impl Vendor {
     pub fn start(kind: Kind) -> std::io::Result<Vendor> {
-        Vendor::start_as(kind, (kind == Kind::Firewall).then(Identity::self_signed).transpose()?)
+        Vendor::start_as(
+            kind,
+            (kind == Kind::Firewall)
+                .then(Identity::self_signed)
+                .transpose()?,
+        )
     }
 
     pub fn start_as(kind: Kind, identity: Option<Identity>) -> std::io::Result<Vendor> {
         let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
         listener.set_nonblocking(true)?;
-        let url = format!("{}://{}", if identity.is_some() { "https" } else { "http" }, listener.local_addr()?);
+        let url = format!(
+            "{}://{}",
+            if identity.is_some() { "https" } else { "http" },
+            listener.local_addr()?
+        );
         let world = Arc::new(Mutex::new(vendors::world_of(kind, url.clone())));
         let (pin, acceptor) = identity.map(Identity::into_parts).transpose()?.unzip();
-        let task = tokio::spawn(serve::accept(tokio::net::TcpListener::from_std(listener)?, acceptor, world.clone()));
-        Ok(Vendor { url, pin, world, task })
+        let task = tokio::spawn(serve::accept(
+            tokio::net::TcpListener::from_std(listener)?,
+            acceptor,
+            world.clone(),
+        ));
+        Ok(Vendor {
+            url,
+            pin,
+            world,
+            task,
+        })
     }
 
     pub fn world(&self) -> MutexGuard<'_, World> {
@@ -56,13 +74,21 @@ impl Vendor {
         let id = world::ACCOUNT;
         let secret = world.secrets.first().map_or("", String::as_str);
         let login = match world.kind {
-            Kind::Intra => format!("preset = \"42\"\nauth.client_id = \"{id}\"\nauth.client_secret = \"{secret}\""),
+            Kind::Intra => format!(
+                "preset = \"42\"\nauth.client_id = \"{id}\"\nauth.client_secret = \"{secret}\""
+            ),
             Kind::Okta => format!(
                 "preset = \"okta-asa\"\nauth.team = \"example\"\nauth.key_id = \"{id}\"\nauth.key_secret = \"{secret}\""
             ),
-            Kind::Firewall => format!("preset = \"cisco-asa\"\nauth.username = \"{id}\"\nauth.password = \"{secret}\""),
+            Kind::Firewall => format!(
+                "preset = \"cisco-asa\"\nauth.username = \"{id}\"\nauth.password = \"{secret}\""
+            ),
         };
-        let pin = self.pin.as_ref().map(|pin| format!("tls.pin_sha256 = \"{pin}\"\n")).unwrap_or_default();
+        let pin = self
+            .pin
+            .as_ref()
+            .map(|pin| format!("tls.pin_sha256 = \"{pin}\"\n"))
+            .unwrap_or_default();
         format!("{login}\nurl = \"{}\"\n{pin}", self.url)
     }
 }

@@ -14,7 +14,10 @@ pub fn world_of(kind: Kind, url: String) -> World {
     let mut world = World::new(kind, url);
     let lists = match kind {
         Kind::Intra => {
-            world.limits = vec![Limit::new(2, 1, Windows::Calendar), Limit::new(1200, 3600, Windows::Calendar)];
+            world.limits = vec![
+                Limit::new(2, 1, Windows::Calendar),
+                Limit::new(1200, 3600, Windows::Calendar),
+            ];
             world.token_seconds = 7200;
             intra::lists()
         }
@@ -25,7 +28,10 @@ pub fn world_of(kind: Kind, url: String) -> World {
         }
         Kind::Firewall => firewall::lists(),
     };
-    world.lists = lists.into_iter().map(|(path, items)| (path.to_owned(), items)).collect();
+    world.lists = lists
+        .into_iter()
+        .map(|(path, items)| (path.to_owned(), items))
+        .collect();
     world
 }
 
@@ -34,7 +40,10 @@ pub fn handle(world: &mut World, asked: &Asked) -> Answer {
         return answer(
             200,
             "application/json",
-            format!("{:#}\n", json!({ "seen": world.seen, "limits": world.limits })),
+            format!(
+                "{:#}\n",
+                json!({ "seen": world.seen, "limits": world.limits })
+            ),
         );
     }
     world.seen.calls += 1;
@@ -55,7 +64,11 @@ pub fn handle(world: &mut World, asked: &Asked) -> Answer {
     world.seen.throttled += usize::from(answer.status() == 429);
     world.seen.not_modified += usize::from(answer.status() == 304);
     if !answer.headers().contains_key("date") {
-        add(&mut answer, "date", httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_micros(asked.at)));
+        add(
+            &mut answer,
+            "date",
+            httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_micros(asked.at)),
+        );
     }
     answer
 }

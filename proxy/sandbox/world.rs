@@ -88,7 +88,10 @@ impl World {
     }
 
     pub fn now(&self) -> u64 {
-        (SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64)
+        (SystemTime::now()
+            .duration_since(UNIX_EPOCH)
+            .unwrap_or_default()
+            .as_micros() as u64)
             .saturating_add_signed(self.skew)
     }
 
@@ -99,12 +102,15 @@ impl World {
     }
 
     pub(super) fn issue(&mut self, token: String, now: u64) -> String {
-        self.tokens.insert(token.clone(), now + self.token_seconds * 1_000_000);
+        self.tokens
+            .insert(token.clone(), now + self.token_seconds * 1_000_000);
         token
     }
 
     pub(super) fn is_forbidden(&self, asked: &Asked) -> bool {
-        self.forbidden.iter().any(|prefix| asked.path().starts_with(prefix))
+        self.forbidden
+            .iter()
+            .any(|prefix| asked.path().starts_with(prefix))
     }
 
     /// Reads, replaces or deletes the item whose `key` is the path's last segment. `None` is a 404.
@@ -112,14 +118,21 @@ impl World {
         let (path, name) = asked.path().rsplit_once('/')?;
         let name = percent_encoding::percent_decode_str(name).decode_utf8_lossy();
         let items = self.lists.get_mut(path)?;
-        let at = items
-            .iter()
-            .position(|item| item[key] == *name || item[key].as_u64().is_some_and(|id| Ok(id) == name.parse()))?;
+        let at = items.iter().position(|item| {
+            item[key] == *name || item[key].as_u64().is_some_and(|id| Ok(id) == name.parse())
+        })?;
         match (&asked.method, serde_json::from_slice(&asked.body)) {
             (&Method::GET | &Method::HEAD, _) => return Some(json_answer(200, &items[at])),
             (&Method::DELETE, _) => drop(items.remove(at)),
-            (&Method::PUT | &Method::PATCH, Ok(Value::Object(changes))) => items[at].as_object_mut()?.extend(changes),
-            _ => return Some(json_answer(400, &json!({ "message": "expected a JSON object" }))),
+            (&Method::PUT | &Method::PATCH, Ok(Value::Object(changes))) => {
+                items[at].as_object_mut()?.extend(changes)
+            }
+            _ => {
+                return Some(json_answer(
+                    400,
+                    &json!({ "message": "expected a JSON object" }),
+                ));
+            }
         }
         self.seen.writes += 1;
         Some(answer(204, "", ""))
@@ -127,7 +140,9 @@ impl World {
 
     /// The body of a POST as a new item, with a serial number for its id.
     pub(super) fn create(&mut self, asked: &Asked) -> Option<(Value, u64)> {
-        let item = serde_json::from_slice(&asked.body).ok().filter(Value::is_object)?;
+        let item = serde_json::from_slice(&asked.body)
+            .ok()
+            .filter(Value::is_object)?;
         self.seen.writes += 1;
         self.serial += 1;
         Some((item, self.serial))

@@ -24,15 +24,28 @@ enum Protocol {
     Http2,
 }
 
-pub async fn serve(shared: Arc<Shared>, handler: Arc<impl Handler>, port: Port, tcp: TcpStream, from: SocketAddr) {
+pub async fn serve(
+    shared: Arc<Shared>,
+    handler: Arc<impl Handler>,
+    port: Port,
+    tcp: TcpStream,
+    from: SocketAddr,
+) {
     let settings = shared.settings.load_full();
     let acceptor = settings.acceptor(port.role);
     let header_timeout = settings.limits.header_timeout.0;
     // A client's pool may open a plain connection well before it has a request.
-    let patience = if acceptor.is_some() { header_timeout } else { settings.limits.idle_timeout.0 };
+    let patience = if acceptor.is_some() {
+        header_timeout
+    } else {
+        settings.limits.idle_timeout.0
+    };
     let (count, limit) = match port.role {
         Role::Admin => (&shared.admin_connections, MAX_ADMIN_CONNECTIONS),
-        _ => (&shared.activity.caller_connections, settings.limits.max_connections),
+        _ => (
+            &shared.activity.caller_connections,
+            settings.limits.max_connections,
+        ),
     };
     drop(settings);
     let counted = Counted::new(count);
@@ -43,25 +56,49 @@ pub async fn serve(shared: Arc<Shared>, handler: Arc<impl Handler>, port: Port, 
     if counted.others >= limit + MAX_REFUSING {
         return;
     }
-    let peer = Peer { port, address: from.ip().to_canonical().to_string(), tls: acceptor.is_some() };
+    let peer = Peer {
+        port,
+        address: from.ip().to_canonical().to_string(),
+        tls: acceptor.is_some(),
+    };
     let opening = tokio::time::timeout(patience, open(tcp, acceptor, has_room));
-    let Ok(Some((protocol, wire))) = Box::pin(opening).await else { return };
+    let Ok(Some((protocol, wire))) = Box::pin(opening).await else {
+        return;
+    };
     match protocol {
         Protocol::Http1 if has_room => http1::serve(&shared, &*handler, &peer, wire).await,
         Protocol::Http1 => Box::pin(refuse(wire, header_timeout)).await,
-        Protocol::Http2 if has_room => Box::pin(http2::serve(&shared, handler, Arc::new(peer), wire)).await,
+        Protocol::Http2 if has_room => {
+            Box::pin(http2::serve(&shared, handler, Arc::new(peer), wire)).await
+        }
         Protocol::Http2 => {}
     }
 }
 
-async fn open(tcp: TcpStream, acceptor: Option<TlsAcceptor>, has_room: bool) -> Option<(Protocol, Wire)> {
+async fn open(
+    tcp: TcpStream,
+    acceptor: Option<TlsAcceptor>,
+    has_room: bool,
+) -> Option<(Protocol, Wire)> {
     let _ = tcp.set_nodelay(true);
-    let protocol = |is_http2| if is_http2 { Protocol::Http2 } else { Protocol::Http1 };
+    let protocol = |is_http2| {
+        if is_http2 {
+            Protocol::Http2
+        } else {
+            Protocol::Http1
+        }
+    };
     let Some(acceptor) = acceptor else {
-        return Some((protocol(has_room && speaks_http2(&tcp).await?), Wire::new(tcp)));
+        return Some((
+            protocol(has_room && speaks_http2(&tcp).await?),
+            Wire::new(tcp),
+        ));
     };
     let stream = acceptor.accept(tcp).await.ok()?;
-    Some((protocol(stream.get_ref().1.alpn_protocol() == Some(b"h2")), Wire::new(stream)))
+    Some((
+        protocol(stream.get_ref().1.alpn_protocol() == Some(b"h2")),
+        Wire::new(stream),
+    ))
 }
 
 /// Looks for HTTP/2's preface without consuming anything.
@@ -80,6 +117,7 @@ async fn speaks_http2(tcp: &TcpStream) -> Option<bool> {
 async fn refuse(mut wire: Wire, header_timeout: Duration) {
     // A client takes a response that comes before its request for a protocol error.
     let _ = tokio::time::timeout(header_timeout, wire.read_u8()).await;
-    let problem = Code::Overloaded.because("The gateway has `server.max_connections` open. Try again shortly.");
+    let problem = Code::Overloaded
+        .because("The gateway has `server.max_connections` open. Try again shortly.");
     http1::refuse(wire, problem.retry_after(SECOND)).await;
 }

@@ -55,7 +55,15 @@ impl Exchange for Http1Exchange<'_> {
         let keep_alive = is_reusable && !self.shared.is_draining();
         let timeout = self.limits.send_timeout.0;
         let mut delivery = Delivery::default();
-        let sent = http1_response::send(self.session, self.wire, response, keep_alive, timeout, &mut delivery).await;
+        let sent = http1_response::send(
+            self.session,
+            self.wire,
+            response,
+            keep_alive,
+            timeout,
+            &mut delivery,
+        )
+        .await;
         self.afterwards = sent.unwrap_or(Afterwards::Abort);
         delivery
     }
@@ -98,21 +106,31 @@ pub async fn serve(shared: &Shared, handler: &impl Handler, peer: &Peer, mut wir
             Afterwards::Close => return Box::pin(close(wire, !session.is_body_done())).await,
             Afterwards::Abort => return,
         }
-        let ServerSession::H1(session) = session else { return };
-        let Ok(Some(reusable)) = session.reuse().await else { return };
+        let ServerSession::H1(session) = session else {
+            return;
+        };
+        let Ok(Some(reusable)) = session.reuse().await else {
+            return;
+        };
         (stream, pipelined) = reusable.into_parts();
     }
 }
 
 /// Waits for the next request, or gives `None` if the connection ends or stays idle. Reading on the
 /// stack means that an idle connection holds no buffer, and a busy one works in memory that is warm.
-async fn first_bytes(shared: &Shared, wire: &mut Wire, mut timer: Pin<&mut Sleep>) -> Option<BytesMut> {
+async fn first_bytes(
+    shared: &Shared,
+    wire: &mut Wire,
+    mut timer: Pin<&mut Sleep>,
+) -> Option<BytesMut> {
     let mut idle_since = None;
     poll_fn(|cx| {
         let mut space = [MaybeUninit::uninit(); 4096];
         let mut space = ReadBuf::uninit(&mut space);
         if let Poll::Ready(read) = Pin::new(&mut *wire).poll_read(cx, &mut space) {
-            return Poll::Ready((read.is_ok() && !space.filled().is_empty()).then(|| space.filled().into()));
+            return Poll::Ready(
+                (read.is_ok() && !space.filled().is_empty()).then(|| space.filled().into()),
+            );
         }
         while timer.as_mut().poll(cx).is_ready() {
             let now = clock::now();
@@ -140,17 +158,27 @@ async fn read_head(
     session.set_pipelining_enabled(true);
     session.set_pipelined_prefix(start);
     let late = || {
-        Code::RequestTimeout.because(format!("The headers did not arrive within `server.header_timeout` ({timeout})."))
+        Code::RequestTimeout.because(format!(
+            "The headers did not arrive within `server.header_timeout` ({timeout})."
+        ))
     };
-    let read = Timer::default().within(timeout.0, pin!(session.read_request())).await.ok_or_else(late)?;
+    let read = Timer::default()
+        .within(timeout.0, pin!(session.read_request()))
+        .await
+        .ok_or_else(late)?;
     let overflowed = wire.allow_any();
     match read {
-        Ok(true) => Ok(session.as_http1().map(|session| session.get_headers_raw_bytes().len())),
+        Ok(true) => Ok(session
+            .as_http1()
+            .map(|session| session.get_headers_raw_bytes().len())),
         _ if overflowed => Err(headers_too_large(limits)),
         Ok(false) => Ok(None),
-        Err(error) if error.root_cause().to_string().contains("too many headers") => Err(headers_too_large(limits)),
-        Err(_) => Err(Code::BadRequest
-            .because("This is not a valid HTTP/1 request. If the client speaks TLS, this port does not.")),
+        Err(error) if error.root_cause().to_string().contains("too many headers") => {
+            Err(headers_too_large(limits))
+        }
+        Err(_) => Err(Code::BadRequest.because(
+            "This is not a valid HTTP/1 request. If the client speaks TLS, this port does not.",
+        )),
     }
 }
 
@@ -158,7 +186,13 @@ async fn read_head(
 pub async fn refuse(mut wire: Wire, problem: Problem) {
     let response = Response::from(Reply::from(&problem));
     let mut head = Vec::new();
-    write_head(&mut head, &response, response.content_length(false), false, Some("close"));
+    write_head(
+        &mut head,
+        &response,
+        response.content_length(false),
+        false,
+        Some("close"),
+    );
     head.extend_from_slice(response.body.bytes().map_or(&[], |body| body));
     wire.allow_any();
     if write_all(&mut wire, &head[..], SECOND).await.is_some() {
@@ -169,7 +203,11 @@ pub async fn refuse(mut wire: Wire, problem: Problem) {
 async fn close(mut wire: Wire, linger: bool) {
     let closing = async {
         wire.shutdown().await?;
-        tokio::io::copy(&mut (&mut wire).take(if linger { LINGER.1 as u64 } else { 0 }), &mut tokio::io::sink()).await
+        tokio::io::copy(
+            &mut (&mut wire).take(if linger { LINGER.1 as u64 } else { 0 }),
+            &mut tokio::io::sink(),
+        )
+        .await
     };
     let _ = tokio::time::timeout(LINGER.0, closing).await;
 }

@@ -35,9 +35,13 @@ pub fn write_head(
     chunked: bool,
     connection: Option<&str>,
 ) {
-    for part in
-        ["HTTP/1.1 ", response.status.as_str(), " ", response.status.canonical_reason().unwrap_or_default(), "\r\n"]
-    {
+    for part in [
+        "HTTP/1.1 ",
+        response.status.as_str(),
+        " ",
+        response.status.canonical_reason().unwrap_or_default(),
+        "\r\n",
+    ] {
         out.extend_from_slice(part.as_bytes());
     }
     out.extend_from_slice(response.head.as_ref().map_or(&[], |head| &head.lines));
@@ -76,15 +80,30 @@ pub async fn send(
     let unframed = has_body && length.is_none();
     let chunked = unframed && modern;
     let keep_alive = keep_alive && (modern || !unframed);
-    let afterwards = if keep_alive { Afterwards::KeepAlive } else { Afterwards::Close };
-    let connection = if keep_alive { (!modern).then_some("keep-alive") } else { Some("close") };
-    let small = response.body.bytes().map_or(0, |body| body.len()).min(SMALL);
+    let afterwards = if keep_alive {
+        Afterwards::KeepAlive
+    } else {
+        Afterwards::Close
+    };
+    let connection = if keep_alive {
+        (!modern).then_some("keep-alive")
+    } else {
+        Some("close")
+    };
+    let small = response
+        .body
+        .bytes()
+        .map_or(0, |body| body.len())
+        .min(SMALL);
     let mut head = Vec::with_capacity(small + 768);
     write_head(&mut head, &response, length, chunked, connection);
     let mut chunks = match response.body {
         Body::Stream(chunks) if has_body => chunks,
         body => {
-            let body = body.bytes().filter(|_| has_body).map_or(&[][..], |body| body);
+            let body = body
+                .bytes()
+                .filter(|_| has_body)
+                .map_or(&[][..], |body| body);
             delivery.bytes = body.len() as u64;
             let (copied, rest) = body.split_at(if body.len() <= SMALL { body.len() } else { 0 });
             head.extend_from_slice(copied);
@@ -107,7 +126,12 @@ pub async fn send(
                 write_all(wire, chunk, timeout).await?;
             } else if !chunk.is_empty() {
                 let size = format!("{:x}\r\n", chunk.len());
-                write_all(wire, Buf::chain(size.as_bytes(), chunk).chain(&b"\r\n"[..]), timeout).await?;
+                write_all(
+                    wire,
+                    Buf::chain(size.as_bytes(), chunk).chain(&b"\r\n"[..]),
+                    timeout,
+                )
+                .await?;
             }
         }
         write_all(wire, if chunked { &b"0\r\n\r\n"[..] } else { b"" }, timeout).await
@@ -117,7 +141,11 @@ pub async fn send(
 }
 
 /// A timer is set only if the caller is not ready for it all.
-pub async fn write_all(wire: &mut Wire, mut bytes: impl Buf + Send, timeout: Duration) -> Option<()> {
+pub async fn write_all(
+    wire: &mut Wire,
+    mut bytes: impl Buf + Send,
+    timeout: Duration,
+) -> Option<()> {
     if let Some(written) = wire.write_all_buf(&mut bytes).now_or_never() {
         written.ok()?;
         if let Some(flushed) = wire.flush().now_or_never() {
@@ -126,10 +154,13 @@ pub async fn write_all(wire: &mut Wire, mut bytes: impl Buf + Send, timeout: Dur
     }
     let slowly = async {
         while bytes.has_remaining() {
-            tokio::time::timeout(timeout, wire.write_all_buf(&mut Buf::take(&mut bytes, SEND_STEP)))
-                .await
-                .ok()?
-                .ok()?;
+            tokio::time::timeout(
+                timeout,
+                wire.write_all_buf(&mut Buf::take(&mut bytes, SEND_STEP)),
+            )
+            .await
+            .ok()?
+            .ok()?;
         }
         tokio::time::timeout(timeout, wire.flush()).await.ok()?.ok()
     };

@@ -36,7 +36,11 @@ impl Exchange for Http2Exchange<'_> {
 
     fn check_head(&self) -> Result<(), Problem> {
         let head = self.session.req_header();
-        let lines: usize = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
+        let lines: usize = head
+            .headers
+            .iter()
+            .map(|(name, value)| name.as_str().len() + value.len() + 4)
+            .sum();
         request::check_head(&self.session, head.raw_path().len() + lines, self.limits)
     }
 
@@ -50,7 +54,13 @@ impl Exchange for Http2Exchange<'_> {
 
     async fn respond(&mut self, response: Response) -> Delivery {
         let mut delivery = Delivery::default();
-        let sent = send(&mut self.session, response, self.limits.send_timeout.0, &mut delivery).await;
+        let sent = send(
+            &mut self.session,
+            response,
+            self.limits.send_timeout.0,
+            &mut delivery,
+        )
+        .await;
         self.finished = sent.is_some();
         delivery
     }
@@ -64,8 +74,13 @@ pub async fn serve(shared: &Arc<Shared>, handler: Arc<impl Handler>, peer: Arc<P
         .max_concurrent_streams(MAX_STREAMS)
         .max_header_list_size(server.max_headers.0 as u32 * 4)
         .max_send_buffer_size(SEND_STEP);
-    let handshake = tokio::time::timeout(server.header_timeout.0, server::handshake(wire.stream(), Some(options)));
-    let Ok(Ok(mut connection)) = handshake.await else { return };
+    let handshake = tokio::time::timeout(
+        server.header_timeout.0,
+        server::handshake(wire.stream(), Some(options)),
+    );
+    let Ok(Ok(mut connection)) = handshake.await else {
+        return;
+    };
     let _flushing = shared.http2_connections.token();
     let digest = Arc::new(Digest::default());
     let open = Arc::new(());
@@ -103,11 +118,21 @@ pub async fn serve(shared: &Arc<Shared>, handler: Arc<impl Handler>, peer: Arc<P
     }
 }
 
-async fn serve_stream(shared: Arc<Shared>, handler: Arc<impl Handler>, peer: Arc<Peer>, stream: HttpSession) {
+async fn serve_stream(
+    shared: Arc<Shared>,
+    handler: Arc<impl Handler>,
+    peer: Arc<Peer>,
+    stream: HttpSession,
+) {
     let _in_progress = Counted::new(&shared.requests);
     let settings = shared.settings.load_full();
     let session = ServerSession::new_http2(stream);
-    let mut exchange = Http2Exchange { shared: &shared, limits: &settings.limits, session, finished: false };
+    let mut exchange = Http2Exchange {
+        shared: &shared,
+        limits: &settings.limits,
+        session,
+        finished: false,
+    };
     handler.handle(&peer, &mut exchange).await;
     if !exchange.finished {
         exchange.session.shutdown().await;
@@ -123,14 +148,21 @@ async fn send(
     let for_head = session.req_header().method == Method::HEAD;
     let (mut parts, ()) = http::Response::new(()).into_parts();
     parts.status = response.status;
-    let stored = response.head.iter().flat_map(|head| &head.headers).filter(|(name, _)| Head::is_fixed(name));
+    let stored = response
+        .head
+        .iter()
+        .flat_map(|head| &head.headers)
+        .filter(|(name, _)| Head::is_fixed(name));
     for (name, value) in stored.chain(response.fields.iter().map(|(name, value)| (name, value))) {
         parts.headers.append(name, value.clone());
     }
     if let Some(length) = response.content_length(for_head) {
         parts.headers.insert(header::CONTENT_LENGTH, length.into());
     }
-    session.write_response_header(Box::new(parts.into())).await.ok()?;
+    session
+        .write_response_header(Box::new(parts.into()))
+        .await
+        .ok()?;
     match (response.allows_body() && !for_head).then_some(response.body) {
         None => {}
         Some(Body::Full(bytes)) => write(session, delivery.count(Ok(bytes))?, timeout).await?,
@@ -150,7 +182,10 @@ async fn send(
 async fn write(session: &mut ServerSession, mut bytes: Bytes, timeout: Duration) -> Option<()> {
     while !bytes.is_empty() {
         let step = bytes.split_to(bytes.len().min(SEND_STEP));
-        tokio::time::timeout(timeout, session.write_response_body(step, false)).await.ok()?.ok()?;
+        tokio::time::timeout(timeout, session.write_response_body(step, false))
+            .await
+            .ok()?
+            .ok()?;
     }
     Some(())
 }

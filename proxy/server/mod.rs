@@ -36,29 +36,46 @@ pub struct Listener {
 
 /// Binds every port of `config`.
 pub fn bind(config: &Config) -> Result<Vec<Listener>, String> {
-    let mut wanted =
-        vec![(Role::Main, "server.listen", config.server.listen), (Role::Admin, "server.admin", config.server.admin)];
+    let mut wanted = vec![
+        (Role::Main, "server.listen", config.server.listen),
+        (Role::Admin, "server.admin", config.server.admin),
+    ];
     for (index, listener) in config.listeners.iter().enumerate() {
         wanted.push((Role::Only(index), "listeners.listen", listener.listen));
     }
     let bound = wanted.into_iter().map(|(role, key, address)| {
-        listen(role, address)
-            .map_err(|error| format!("{key}: cannot listen on {address}: {error}; free that port, or choose another"))
+        listen(role, address).map_err(|error| {
+            format!("{key}: cannot listen on {address}: {error}; free that port, or choose another")
+        })
     });
     bound.collect()
 }
 
 fn listen(role: Role, Address(address): Address) -> std::io::Result<Listener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    let socket = if address.is_ipv4() {
+        TcpSocket::new_v4()
+    } else {
+        TcpSocket::new_v6()
+    }?;
     socket.set_reuseaddr(true)?;
     socket.set_nodelay(true)?;
     socket.bind(address)?;
     let socket = socket.listen(4096)?;
-    Ok(Listener { port: Port { role, address: socket.local_addr()? }, socket })
+    Ok(Listener {
+        port: Port {
+            role,
+            address: socket.local_addr()?,
+        },
+        socket,
+    })
 }
 
 impl Server {
-    pub fn new(settings: Arc<ArcSwap<Settings>>, memory: Arc<Memory>, activity: Arc<Activity>) -> Server {
+    pub fn new(
+        settings: Arc<ArcSwap<Settings>>,
+        memory: Arc<Memory>,
+        activity: Arc<Activity>,
+    ) -> Server {
         Server(Arc::new(Shared {
             settings,
             memory,
@@ -97,7 +114,11 @@ impl Server {
     }
 }
 
-async fn accept(shared: Arc<Shared>, Listener { port, socket }: Listener, handler: Arc<impl Handler>) {
+async fn accept(
+    shared: Arc<Shared>,
+    Listener { port, socket }: Listener,
+    handler: Arc<impl Handler>,
+) {
     loop {
         let accepted = tokio::select! {
             biased;
@@ -106,7 +127,13 @@ async fn accept(shared: Arc<Shared>, Listener { port, socket }: Listener, handle
         };
         match accepted {
             Ok((tcp, from)) => {
-                tokio::spawn(connection::serve(shared.clone(), handler.clone(), port, tcp, from));
+                tokio::spawn(connection::serve(
+                    shared.clone(),
+                    handler.clone(),
+                    port,
+                    tcp,
+                    from,
+                ));
             }
             Err(error) => {
                 tracing::error!(%error, "cannot accept a connection");

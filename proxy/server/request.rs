@@ -16,12 +16,17 @@ pub fn headers_too_large(limits: &config::Server) -> Problem {
 }
 
 /// `head_len` is the size of the request line and headers.
-pub fn check_head(session: &ServerSession, head_len: usize, limits: &config::Server) -> Result<(), Problem> {
+pub fn check_head(
+    session: &ServerSession,
+    head_len: usize,
+    limits: &config::Server,
+) -> Result<(), Problem> {
     if head_len > limits.max_headers.0 {
         return Err(headers_too_large(limits));
     }
     if !session.req_header().raw_path_is_utf8() {
-        return Err(Code::BadRequest.because("The request target must be a path in UTF-8 that starts with `/`."));
+        return Err(Code::BadRequest
+            .because("The request target must be a path in UTF-8 that starts with `/`."));
     }
     Ok(())
 }
@@ -38,16 +43,19 @@ pub async fn read_body(
     }
     let limit = limit.min(limits.max_body.0);
     let too_large = || {
-        Code::BodyTooLarge
-            .because(format!("The body is over the limit of {}. Send less, or raise `server.max_body`.", Size(limit)))
+        Code::BodyTooLarge.because(format!(
+            "The body is over the limit of {}. Send less, or raise `server.max_body`.",
+            Size(limit)
+        ))
     };
     let headers = &session.req_header().headers;
     if fields::number(headers, header::CONTENT_LENGTH).is_some_and(|length| length > limit as u64) {
         return Err(too_large());
     }
-    let expects =
-        fields::text(headers, header::EXPECT).is_some_and(|expect| expect.eq_ignore_ascii_case("100-continue"));
-    let broken = |_| Code::BadRequest.because("The body was cut short, or its chunks are malformed.");
+    let expects = fields::text(headers, header::EXPECT)
+        .is_some_and(|expect| expect.eq_ignore_ascii_case("100-continue"));
+    let broken =
+        |_| Code::BadRequest.because("The body was cut short, or its chunks are malformed.");
     let reading = async {
         if expects {
             session.write_continue_response().await.map_err(broken)?;
@@ -62,10 +70,14 @@ pub async fn read_body(
         Ok(buffer.freeze())
     };
     let late = || {
-        Code::RequestTimeout
-            .because(format!("The body did not arrive within `server.body_timeout` ({}).", limits.body_timeout))
+        Code::RequestTimeout.because(format!(
+            "The body did not arrive within `server.body_timeout` ({}).",
+            limits.body_timeout
+        ))
     };
-    let body = Box::pin(tokio::time::timeout(limits.body_timeout.0, reading)).await.unwrap_or_else(|_| Err(late()));
+    let body = Box::pin(tokio::time::timeout(limits.body_timeout.0, reading))
+        .await
+        .unwrap_or_else(|_| Err(late()));
     if body.is_err() {
         // What is left of a bad body must never be read as the next request.
         session.set_keepalive(None);

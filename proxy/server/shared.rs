@@ -57,7 +57,10 @@ impl Shared {
 
 impl<'a> Counted<'a> {
     pub fn new(count: &'a AtomicUsize) -> Counted<'a> {
-        Counted { count, others: count.fetch_add(1, SeqCst) }
+        Counted {
+            count,
+            others: count.fetch_add(1, SeqCst),
+        }
     }
 }
 

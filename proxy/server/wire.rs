@@ -28,7 +28,11 @@ struct Inner {
 
 impl Wire {
     pub fn new(socket: impl Socket + 'static) -> Wire {
-        Wire(Arc::new(Mutex::new(Inner { socket: Box::new(socket), allowance: usize::MAX, overflowed: false })))
+        Wire(Arc::new(Mutex::new(Inner {
+            socket: Box::new(socket),
+            allowance: usize::MAX,
+            overflowed: false,
+        })))
     }
 
     pub fn stream(&self) -> pingora::Stream {
@@ -49,8 +53,16 @@ impl Wire {
 }
 
 impl AsyncRead for Wire {
-    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let Inner { socket, allowance, overflowed } = &mut *self.0.lock();
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let Inner {
+            socket,
+            allowance,
+            overflowed,
+        } = &mut *self.0.lock();
         if *allowance == 0 {
             *overflowed = true;
             return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
@@ -63,7 +75,11 @@ impl AsyncRead for Wire {
 }
 
 impl AsyncWrite for Wire {
-    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.0.lock().socket).poll_write(cx, buf)
     }
 

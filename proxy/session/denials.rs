@@ -52,11 +52,17 @@ fn request_of(call: &Call) -> u64 {
 
 impl Denial {
     pub fn of(call: &Call, reply: &Reply) -> Denial {
-        let body: serde_json::Value =
-            reply.body.bytes().and_then(|body| serde_json::from_slice(body).ok()).unwrap_or_default();
+        let body: serde_json::Value = reply
+            .body
+            .bytes()
+            .and_then(|body| serde_json::from_slice(body).ok())
+            .unwrap_or_default();
         let kind = ["/type", "/error", "/code", "/error/type", "/error/code"]
             .map(|field| body.pointer(field).and_then(|v| v.as_str()));
-        Denial { request: request_of(call), kind: hash(kind) }
+        Denial {
+            request: request_of(call),
+            kind: hash(kind),
+        }
     }
 }
 
@@ -66,7 +72,8 @@ impl Denials {
     }
 
     pub fn judge(&mut self, denial: Denial, now: Moment) -> Verdict {
-        if now >= self.until || (self.kinds.len() < MAX_KINDS && !self.kinds.contains(&denial.kind)) {
+        if now >= self.until || (self.kinds.len() < MAX_KINDS && !self.kinds.contains(&denial.kind))
+        {
             return Verdict::LogIn;
         }
         let is_known = self.requests.contains(&denial.request);
@@ -75,7 +82,8 @@ impl Denials {
             return Verdict::PassOn;
         }
         self.trust = ON_TRUST;
-        self.witness().map_or(Verdict::LogIn, |call| Verdict::Probe(call.into()))
+        self.witness()
+            .map_or(Verdict::LogIn, |call| Verdict::Probe(call.into()))
     }
 
     pub fn note_witness_refused(&mut self) {
@@ -94,8 +102,10 @@ impl Denials {
         if std::mem::take(&mut self.witness_refused) {
             self.witness = None;
         }
-        self.kinds.extend((self.kinds.len() < MAX_KINDS).then_some(denial.kind));
-        self.requests.extend((self.requests.len() < MAX_REQUESTS).then_some(denial.request));
+        self.kinds
+            .extend((self.kinds.len() < MAX_KINDS).then_some(denial.kind));
+        self.requests
+            .extend((self.requests.len() < MAX_REQUESTS).then_some(denial.request));
     }
 
     /// Notes any reply but a 401.
@@ -108,9 +118,18 @@ impl Denials {
         if now < self.until && self.requests.remove(&request_of(call)) && self.requests.is_empty() {
             self.until = now;
         }
-        let due = self.witness.as_ref().is_none_or(|(_, noted)| now > *noted + SECOND * 10);
+        let due = self
+            .witness
+            .as_ref()
+            .is_none_or(|(_, noted)| now > *noted + SECOND * 10);
         if due && call.method == Method::GET && call.body.is_empty() {
-            self.witness = Some((Call { purpose: Purpose::Probe, ..call.clone() }, now));
+            self.witness = Some((
+                Call {
+                    purpose: Purpose::Probe,
+                    ..call.clone()
+                },
+                now,
+            ));
         }
     }
 }

@@ -44,18 +44,33 @@ pub struct Granted {
 
 impl Session {
     /// Tries the `first` secret, and the other if that is refused.
-    pub(super) async fn log_in(&self, context: &Arc<RequestContext>, first: usize) -> Result<Granted, LoginError> {
+    pub(super) async fn log_in(
+        &self,
+        context: &Arc<RequestContext>,
+        first: usize,
+    ) -> Result<Granted, LoginError> {
         let outcome = self.log_in_with(context, first).await;
         if self.plan.secrets.len() < 2 || !matches!(outcome, Err(LoginError::Refused(_))) {
             return outcome;
         }
-        tracing::warn!(upstream = self.name(), "one secret was refused, so the other is tried");
+        tracing::warn!(
+            upstream = self.name(),
+            "one secret was refused, so the other is tried"
+        );
         self.log_in_with(context, 1 - first.min(1)).await
     }
 
-    async fn log_in_with(&self, context: &Arc<RequestContext>, secret: usize) -> Result<Granted, LoginError> {
+    async fn log_in_with(
+        &self,
+        context: &Arc<RequestContext>,
+        secret: usize,
+    ) -> Result<Granted, LoginError> {
         let call = self.plan.login_call(&self.base, secret);
-        let timeout = self.plan.auth.timeout.map_or(self.timeout.min(SECOND * 30), |span| span.0);
+        let timeout = self
+            .plan
+            .auth
+            .timeout
+            .map_or(self.timeout.min(SECOND * 30), |span| span.0);
         let mut place = QueuePlace::new(context, self.max_wait);
         let mut tries = 0;
         let outcome = loop {
@@ -65,7 +80,8 @@ impl Session {
                 .await
                 .map_err(LoginError::NotTried)?
             {
-                Ok((reply, _)) if reply.status == StatusCode::TOO_MANY_REQUESTS && tries < MAX_THROTTLED => {}
+                Ok((reply, _))
+                    if reply.status == StatusCode::TOO_MANY_REQUESTS && tries < MAX_THROTTLED => {}
                 Ok((reply, asked)) => break self.read_login(&reply, secret, asked),
                 Err(Failure::Timeout(after)) => {
                     let detail = format!(
@@ -74,7 +90,11 @@ impl Session {
                     );
                     break Err(LoginError::Failed(detail));
                 }
-                Err(failure) => break Err(LoginError::Failed(format!("The login broke off. {failure}"))),
+                Err(failure) => {
+                    break Err(LoginError::Failed(format!(
+                        "The login broke off. {failure}"
+                    )));
+                }
             }
         };
         self.meters.logged_in(match outcome {
@@ -95,19 +115,47 @@ impl Session {
     ) -> Result<Result<(Reply, Moment), Failure>, Problem> {
         let ready = dispatcher.enter(call, place, true).await?;
         let asked = clock::now();
-        Ok(match ready.send(call, self.lines_for(call, place.context, None), call.purpose, timeout).await {
-            Ok(incoming) => self.receive(incoming, MAX_REPLY, None, true).await.map(|reply| (reply, asked)),
-            Err(failure) => Err(failure),
-        })
+        Ok(
+            match ready
+                .send(
+                    call,
+                    self.lines_for(call, place.context, None),
+                    call.purpose,
+                    timeout,
+                )
+                .await
+            {
+                Ok(incoming) => self
+                    .receive(incoming, MAX_REPLY, None, true)
+                    .await
+                    .map(|reply| (reply, asked)),
+                Err(failure) => Err(failure),
+            },
+        )
     }
 
-    fn read_login(&self, reply: &Reply, secret: usize, asked: Moment) -> Result<Granted, LoginError> {
+    fn read_login(
+        &self,
+        reply: &Reply,
+        secret: usize,
+        asked: Moment,
+    ) -> Result<Granted, LoginError> {
         let login = &self.plan.auth.login;
-        let bytes = reply.body.bytes().map_or(&[][..], |bytes| bytes.trim_ascii());
+        let bytes = reply
+            .body
+            .bytes()
+            .map_or(&[][..], |bytes| bytes.trim_ascii());
         let json: Value = serde_json::from_slice(bytes).unwrap_or_default();
-        let field = |path: &Option<String>| path.as_ref()?.split('.').try_fold(&json, |value, name| value.get(name));
+        let field = |path: &Option<String>| {
+            path.as_ref()?
+                .split('.')
+                .try_fold(&json, |value, name| value.get(name))
+        };
         let status = reply.status.as_u16();
-        let hint = login.hints.get(reply.status.as_str()).map_or(String::new(), |hint| format!(" {hint}"));
+        let hint = login
+            .hints
+            .get(reply.status.as_str())
+            .map_or(String::new(), |hint| format!(" {hint}"));
         let html = bytes.starts_with(b"<");
         if status == 401 || (matches!(status, 400 | 403) && !html) {
             let code = OAUTH_ERRORS
@@ -119,10 +167,18 @@ impl Session {
                 "The vendor refused the credentials ({status}{code}). Check `auth.{name}`.{hint}"
             )));
         }
-        let in_header = login.token_header.as_ref().and_then(|name| fields::text(&reply.headers, name));
+        let in_header = login
+            .token_header
+            .as_ref()
+            .and_then(|name| fields::text(&reply.headers, name));
         let value = in_header.or(field(&login.token_field).and_then(Value::as_str));
-        let Some(value) = value.filter(|value| reply.status.is_success() && !value.is_empty()) else {
-            let wanted = login.token_header.as_ref().or(login.token_field.as_ref()).map_or("", String::as_str);
+        let Some(value) = value.filter(|value| reply.status.is_success() && !value.is_empty())
+        else {
+            let wanted = login
+                .token_header
+                .as_ref()
+                .or(login.token_field.as_ref())
+                .map_or("", String::as_str);
             let detail = if !hint.is_empty() {
                 format!("The login got {status}.{hint}")
             } else if html {
@@ -130,11 +186,17 @@ impl Session {
                     "The login got an HTML page ({status}), so a proxy or CDN in front of the vendor answered. Check `url`."
                 )
             } else if !reply.status.is_success() {
-                format!("The login got {status}. Check `url` and `auth.token_url`, and the vendor's status.")
+                format!(
+                    "The login got {status}. Check `url` and `auth.token_url`, and the vendor's status."
+                )
             } else if bytes.is_empty() {
-                format!("The login's reply ({status}) is empty, with no `{wanted}`. Check `auth.token_url`.")
+                format!(
+                    "The login's reply ({status}) is empty, with no `{wanted}`. Check `auth.token_url`."
+                )
             } else {
-                format!("The login's reply ({status}) has no `{wanted}`. Check `auth.token_url` and `auth.login`.")
+                format!(
+                    "The login's reply ({status}) has no `{wanted}`. Check `auth.token_url` and `auth.login`."
+                )
             };
             return Err(LoginError::Failed(detail));
         };
@@ -146,11 +208,18 @@ impl Session {
                 .and_then(|at| lifetime_until(at, &reply.headers, clock::wall())),
         };
         let early = self.plan.auth.refresh_early.unwrap_or(true);
-        let life = lifetime
-            .map_or(Life::ENDLESS, |lifetime| Life::new(asked, answered, lifetime.min(SECOND * 31_536_000), early));
-        let secret_expires = field(&login.secret_expiry_field).and_then(moment).map(Moment::secs);
+        let life = lifetime.map_or(Life::ENDLESS, |lifetime| {
+            Life::new(asked, answered, lifetime.min(SECOND * 31_536_000), early)
+        });
+        let secret_expires = field(&login.secret_expiry_field)
+            .and_then(moment)
+            .map(Moment::secs);
         Ok(Granted {
-            grant: Grant { serial: fastrand::u64(..), value: value.to_owned(), life },
+            grant: Grant {
+                serial: fastrand::u64(..),
+                value: value.to_owned(),
+                life,
+            },
             secret,
             secret_expires,
         })
@@ -159,13 +228,22 @@ impl Session {
     /// Whether the vendor no longer holds the session. True where there is no logout to make.
     pub(super) async fn log_out(&self, token: &str) -> bool {
         let secret = self.state.inner.lock().secret(&self.plan);
-        let Some(call) = self.plan.logout_call(&self.base, secret, token) else { return true };
+        let Some(call) = self.plan.logout_call(&self.base, secret, token) else {
+            return true;
+        };
         let (context, _interest) = RequestContext::own(Priority::High, None);
         let outcome = self
-            .exchange(&self.dispatcher, &call, &mut QueuePlace::new(&context, LOGOUT_PATIENCE), LOGOUT_PATIENCE)
+            .exchange(
+                &self.dispatcher,
+                &call,
+                &mut QueuePlace::new(&context, LOGOUT_PATIENCE),
+                LOGOUT_PATIENCE,
+            )
             .await;
         let cause = match outcome {
-            Ok(Ok((reply, _))) if reply.status.is_success() || matches!(reply.status.as_u16(), 401 | 404) => {
+            Ok(Ok((reply, _)))
+                if reply.status.is_success() || matches!(reply.status.as_u16(), 401 | 404) =>
+            {
                 return true;
             }
             Ok(Ok((reply, _))) => format!("the vendor answered {}", reply.status.as_str()),
@@ -178,20 +256,28 @@ impl Session {
 }
 
 fn number(value: &Value) -> Option<f64> {
-    value.as_f64().or_else(|| value.as_str()?.trim().parse().ok())
+    value
+        .as_f64()
+        .or_else(|| value.as_str()?.trim().parse().ok())
 }
 
 fn moment(value: &Value) -> Option<Moment> {
-    let written =
-        || chrono::DateTime::parse_from_rfc3339(value.as_str()?).ok().map(|time| time.timestamp_micros() as f64);
-    let micros = number(value).map(|unix| if unix < 1e12 { unix * 1e6 } else { unix * 1e3 }).or_else(written)?;
+    let written = || {
+        chrono::DateTime::parse_from_rfc3339(value.as_str()?)
+            .ok()
+            .map(|time| time.timestamp_micros() as f64)
+    };
+    let micros = number(value)
+        .map(|unix| if unix < 1e12 { unix * 1e6 } else { unix * 1e3 })
+        .or_else(written)?;
     (micros > 0.0).then_some(Moment(micros as u64))
 }
 
 /// Goes by the vendor's own clock when its `Date` shows that ours differs. An expiry that seems
 /// to have passed already is a wrong clock, and the token is used until it draws a 401.
 fn lifetime_until(expiry: Moment, headers: &HeaderMap, wall: Moment) -> Option<Duration> {
-    let differing = fields::date(headers, header::DATE).filter(|date| wall < *date || wall > *date + SECOND * 2);
+    let differing = fields::date(headers, header::DATE)
+        .filter(|date| wall < *date || wall > *date + SECOND * 2);
     let now = differing.map_or(wall, |date| date + SECOND);
     (expiry > now).then(|| expiry.since(now))
 }

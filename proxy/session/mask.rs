@@ -24,8 +24,10 @@ impl Mask {
             .chain([token.to_owned()])
             .chain(plan.header_secrets.iter().cloned())
             .filter_map(|text| text.rsplit(' ').next().map(str::to_owned));
-        let mut texts: Vec<String> =
-            bare.filter(|text| text.len() >= MIN_TOKEN).flat_map(|text| spellings(&text)).collect();
+        let mut texts: Vec<String> = bare
+            .filter(|text| text.len() >= MIN_TOKEN)
+            .flat_map(|text| spellings(&text))
+            .collect();
         texts.dedup();
         let tokens = texts.len();
         let secrets = plan
@@ -35,11 +37,21 @@ impl Mask {
             .chain(plan.header_secrets.iter().map(String::as_str))
             .filter(|secret| secret.len() >= MIN_SECRET);
         texts.extend(secrets.flat_map(spellings));
-        Mask { needles: texts.iter().map(|text| Finder::new(text).into_owned()).collect(), tokens }
+        Mask {
+            needles: texts
+                .iter()
+                .map(|text| Finder::new(text).into_owned())
+                .collect(),
+            tokens,
+        }
     }
 
     fn needles(&self, status: StatusCode) -> &[Finder<'static>] {
-        if status.as_u16() < 400 { &self.needles[..self.tokens] } else { &self.needles }
+        if status.as_u16() < 400 {
+            &self.needles[..self.tokens]
+        } else {
+            &self.needles
+        }
     }
 
     pub fn body(&self, status: StatusCode, bytes: Bytes) -> Bytes {
@@ -58,7 +70,8 @@ impl Mask {
         let mut copy = None;
         for needle in self.needles(status) {
             for at in needle.find_iter(bytes) {
-                copy.get_or_insert_with(|| bytes.to_vec())[at..at + needle.needle().len()].fill(b'*');
+                copy.get_or_insert_with(|| bytes.to_vec())[at..at + needle.needle().len()]
+                    .fill(b'*');
             }
         }
         copy
@@ -66,10 +79,25 @@ impl Mask {
 
     /// Masks the next part of a stream. An ending that may be the start of a credential stays in `held`.
     pub fn chunk(&self, status: StatusCode, held: &mut Bytes, chunk: Bytes) -> Bytes {
-        let mut bytes = self.body(status, if held.is_empty() { chunk } else { [&held[..], &chunk].concat().into() });
-        let begun =
-            |needle: &Finder| (1..needle.needle().len()).rev().find(|len| bytes.ends_with(&needle.needle()[..*len]));
-        let keep = self.needles(status).iter().filter_map(begun).max().unwrap_or(0);
+        let mut bytes = self.body(
+            status,
+            if held.is_empty() {
+                chunk
+            } else {
+                [&held[..], &chunk].concat().into()
+            },
+        );
+        let begun = |needle: &Finder| {
+            (1..needle.needle().len())
+                .rev()
+                .find(|len| bytes.ends_with(&needle.needle()[..*len]))
+        };
+        let keep = self
+            .needles(status)
+            .iter()
+            .filter_map(begun)
+            .max()
+            .unwrap_or(0);
         *held = bytes.split_off(bytes.len() - keep);
         bytes
     }
@@ -78,7 +106,11 @@ impl Mask {
 /// As it is, as in a URL, and as in a JSON string.
 fn spellings(text: &str) -> Vec<String> {
     let json = serde_json::Value::from(text).to_string();
-    let mut all = vec![text.to_owned(), json[1..json.len() - 1].to_owned(), query::encode(text).into_owned()];
+    let mut all = vec![
+        text.to_owned(),
+        json[1..json.len() - 1].to_owned(),
+        query::encode(text).into_owned(),
+    ];
     all.dedup();
     all
 }

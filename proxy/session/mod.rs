@@ -106,7 +106,9 @@ pub struct LoginStatus {
 
 impl Inner {
     fn failure(&self, plan: &AuthPlan, now: Moment) -> Option<&LoginFailure> {
-        self.failure.as_ref().filter(|failure| failure.fingerprint == plan.fingerprint && now < failure.until)
+        self.failure
+            .as_ref()
+            .filter(|failure| failure.fingerprint == plan.fingerprint && now < failure.until)
     }
 
     fn secret(&self, plan: &AuthPlan) -> usize {
@@ -119,9 +121,24 @@ impl Inner {
 
 impl Session {
     pub fn new(config: &config::Upstream, parts: Parts) -> Arc<Session> {
-        let Parts { plan, headers, base, meters, memory, tokens, dispatcher, login_dispatcher, key, state } = parts;
-        let fixed = (0..plan.secrets.len()).filter_map(|secret| Token::fixed(&plan, secret)).map(Arc::new).collect();
-        let header_mask = (!plan.header_secrets.is_empty()).then(|| Arc::new(mask::Mask::new("", &plan)));
+        let Parts {
+            plan,
+            headers,
+            base,
+            meters,
+            memory,
+            tokens,
+            dispatcher,
+            login_dispatcher,
+            key,
+            state,
+        } = parts;
+        let fixed = (0..plan.secrets.len())
+            .filter_map(|secret| Token::fixed(&plan, secret))
+            .map(Arc::new)
+            .collect();
+        let header_mask =
+            (!plan.header_secrets.is_empty()).then(|| Arc::new(mask::Mask::new("", &plan)));
 
         Arc::new(Session {
             plan,
@@ -177,21 +194,40 @@ impl Session {
 
     fn token(&self) -> Option<Arc<Token>> {
         if self.plan.logs_in() {
-            return self.state.token.load_full().filter(|token| token.is_usable(clock::now()));
+            return self
+                .state
+                .token
+                .load_full()
+                .filter(|token| token.is_usable(clock::now()));
         }
         let inner = self.state.inner.lock();
-        self.fixed.get(inner.secret(&self.plan)).filter(|_| inner.failure(&self.plan, clock::now()).is_none()).cloned()
+        self.fixed
+            .get(inner.secret(&self.plan))
+            .filter(|_| inner.failure(&self.plan, clock::now()).is_none())
+            .cloned()
     }
 
     /// Of one name, the token goes before the request id, that before the config, and that before the caller.
-    fn lines_for<'a>(&'a self, call: &'a Call, context: &'a RequestContext, token: Option<&'a Token>) -> Lines<'a> {
+    fn lines_for<'a>(
+        &'a self,
+        call: &'a Call,
+        context: &'a RequestContext,
+        token: Option<&'a Token>,
+    ) -> Lines<'a> {
         static REQUEST_ID: HeaderName = names::REQUEST_ID;
-        static AGENT: (HeaderName, HeaderValue) = (header::USER_AGENT, HeaderValue::from_static("sluicegate"));
-        static GZIP: (HeaderName, HeaderValue) = (header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
+        static AGENT: (HeaderName, HeaderValue) =
+            (header::USER_AGENT, HeaderValue::from_static("sluicegate"));
+        static GZIP: (HeaderName, HeaderValue) =
+            (header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
         let mut lines = Lines::with_capacity(call.headers.len() + self.headers.len() + 4);
         lines.extend(&call.headers);
         let id = context.request_id.as_ref().map(|id| (&REQUEST_ID, id));
-        for line in self.headers.iter().chain(id).chain(token.map(|token| (&token.header.0, &token.header.1))) {
+        for line in self
+            .headers
+            .iter()
+            .chain(id)
+            .chain(token.map(|token| (&token.header.0, &token.header.1)))
+        {
             lines.retain(|(name, _)| *name != line.0);
             lines.push(line);
         }
@@ -199,7 +235,12 @@ impl Session {
         // A range counts the bytes as they are sent, and a write's `If-Match` names the plain form.
         let gzip = call.method == Method::GET && !has(&header::RANGE) && !has(&GZIP.0);
         let defaults = [(!has(&AGENT.0)).then_some(&AGENT), gzip.then_some(&GZIP)];
-        lines.extend(defaults.into_iter().flatten().map(|(name, value)| (name, value)));
+        lines.extend(
+            defaults
+                .into_iter()
+                .flatten()
+                .map(|(name, value)| (name, value)),
+        );
         lines
     }
 
@@ -227,7 +268,10 @@ impl Session {
     pub fn status(&self) -> LoginStatus {
         let token = self.token().filter(|_| self.plan.logs_in());
         let inner = self.state.inner.lock();
-        let is_failing = inner.failure.as_ref().is_some_and(|failure| failure.fingerprint == self.plan.fingerprint);
+        let is_failing = inner
+            .failure
+            .as_ref()
+            .is_some_and(|failure| failure.fingerprint == self.plan.fingerprint);
         let state = match self.plan.kind {
             _ if is_failing => "failing",
             AuthKind::None => "none",
@@ -235,7 +279,9 @@ impl Session {
             AuthKind::OAuth2 | AuthKind::Request if token.is_some() => "logged_in",
             AuthKind::OAuth2 | AuthKind::Request => "idle",
         };
-        let expiry = token.map(|token| token.grant.life.usable_until).filter(|until| *until != Moment::NEVER);
+        let expiry = token
+            .map(|token| token.grant.life.usable_until)
+            .filter(|until| *until != Moment::NEVER);
         let using_next_secret = inner.secret(&self.plan) > 0;
         LoginStatus {
             state,

@@ -51,11 +51,12 @@ pub fn fill(template: &str, mut lookup: impl FnMut(&str) -> Option<String>) -> S
     let mut rest = template;
     while let Some((before, after)) = rest.split_once('{') {
         out.push_str(before);
-        let found = after
-            .split_once('}')
-            .filter(|(name, _)| !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || c == '_'));
-        let (text, after) =
-            found.and_then(|(name, after)| Some((lookup(name)?, after))).unwrap_or(("{".to_owned(), after));
+        let found = after.split_once('}').filter(|(name, _)| {
+            !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || c == '_')
+        });
+        let (text, after) = found
+            .and_then(|(name, after)| Some((lookup(name)?, after)))
+            .unwrap_or(("{".to_owned(), after));
         out.push_str(&text);
         rest = after;
     }
@@ -66,27 +67,39 @@ pub fn fill(template: &str, mut lookup: impl FnMut(&str) -> Option<String>) -> S
 pub fn fill_json(template: &Value, lookup: &impl Fn(&str) -> Option<Value>) -> Value {
     match template {
         Value::String(text) => {
-            let whole = text.strip_prefix('{').and_then(|rest| rest.strip_suffix('}')).and_then(lookup);
-            let as_text =
-                |name: &str| lookup(name).map(|value| value.as_str().map_or(value.to_string(), str::to_owned));
+            let whole = text
+                .strip_prefix('{')
+                .and_then(|rest| rest.strip_suffix('}'))
+                .and_then(lookup);
+            let as_text = |name: &str| {
+                lookup(name).map(|value| value.as_str().map_or(value.to_string(), str::to_owned))
+            };
             whole.unwrap_or_else(|| fill(text, as_text).into())
         }
         Value::Array(items) => items.iter().map(|item| fill_json(item, lookup)).collect(),
-        Value::Object(table) => table.iter().map(|(key, item)| (key.clone(), fill_json(item, lookup))).collect(),
+        Value::Object(table) => table
+            .iter()
+            .map(|(key, item)| (key.clone(), fill_json(item, lookup)))
+            .collect(),
         other => other.clone(),
     }
 }
 
 fn method(given: Option<&String>, default: Method, key: &str) -> Result<Method, Fault> {
     given.map_or(Ok(default), |name| {
-        name.to_uppercase().parse().map_err(|_| Fault::at(key, "this is not an HTTP method"))
+        name.to_uppercase()
+            .parse()
+            .map_err(|_| Fault::at(key, "this is not an HTTP method"))
     })
 }
 
 /// The pattern for a template's path, with any value in place of each placeholder.
 fn pattern(template: &str, base: &str, key: &str) -> Result<Pattern, Fault> {
     let (authority, path) = link::split_authority(query::path_of(template));
-    let path = path.strip_prefix(base).filter(|_| authority.is_some()).unwrap_or(path);
+    let path = path
+        .strip_prefix(base)
+        .filter(|_| authority.is_some())
+        .unwrap_or(path);
     Pattern::parse(&fill(path, |_| Some("*".into()))).map_err(|error| Fault::at(key, error))
 }
 
@@ -109,8 +122,11 @@ fn implied_kind(auth: &Auth) -> AuthKind {
 impl AuthPlan {
     pub fn new(upstream: &Upstream, base: &str) -> Result<AuthPlan, Fault> {
         let mut auth = upstream.auth.clone();
-        let header_secrets =
-            upstream.headers.iter().filter(|(name, _)| is_sensitive(name)).map(|(_, value)| value.clone());
+        let header_secrets = upstream
+            .headers
+            .iter()
+            .filter(|(name, _)| is_sensitive(name))
+            .map(|(_, value)| value.clone());
         let kind = auth.kind.unwrap_or_else(|| implied_kind(&auth));
         let (id_name, secret_name) = match kind {
             AuthKind::OAuth2 => ("client_id", "client_secret"),
@@ -122,13 +138,31 @@ impl AuthPlan {
         if kind == AuthKind::OAuth2 {
             describe_oauth2(&mut auth, &id_name, &secret_name);
         }
-        let header = auth.header.as_deref().map_or(Ok(header::AUTHORIZATION), str::parse);
+        let header = auth
+            .header
+            .as_deref()
+            .map_or(Ok(header::AUTHORIZATION), str::parse);
         let header = header.map_err(|_| Fault::at("header", "this is not a header name"))?;
         let bearer = header == header::AUTHORIZATION && kind != AuthKind::Header;
-        let secrets: Vec<Secret> =
-            auth.credentials.get(&secret_name).into_iter().chain(&auth.next_secret).cloned().collect();
-        let mut login_paths: Vec<Pattern> = auth.login.aliases.iter().map(|alias| alias.pattern.clone()).collect();
-        login_paths.extend(auth.token_url.as_ref().map(|url| pattern(url, base, "token_url")).transpose()?);
+        let secrets: Vec<Secret> = auth
+            .credentials
+            .get(&secret_name)
+            .into_iter()
+            .chain(&auth.next_secret)
+            .cloned()
+            .collect();
+        let mut login_paths: Vec<Pattern> = auth
+            .login
+            .aliases
+            .iter()
+            .map(|alias| alias.pattern.clone())
+            .collect();
+        login_paths.extend(
+            auth.token_url
+                .as_ref()
+                .map(|url| pattern(url, base, "token_url"))
+                .transpose()?,
+        );
         let plan = AuthPlan {
             kind,
             header,
@@ -138,8 +172,16 @@ impl AuthPlan {
             secrets,
             header_secrets: header_secrets.collect(),
             login_paths,
-            logout_path: auth.logout.as_ref().map(|logout| pattern(&logout.path, base, "logout.path")).transpose()?,
-            prefix: auth.prefix.clone().unwrap_or(if bearer { "Bearer ".into() } else { String::new() }),
+            logout_path: auth
+                .logout
+                .as_ref()
+                .map(|logout| pattern(&logout.path, base, "logout.path"))
+                .transpose()?,
+            prefix: auth.prefix.clone().unwrap_or(if bearer {
+                "Bearer ".into()
+            } else {
+                String::new()
+            }),
             login_method: method(auth.login.method.as_ref(), Method::POST, "login.method")?,
             logout_method: method(
                 auth.logout.as_ref().and_then(|out| out.method.as_ref()),
@@ -166,11 +208,22 @@ impl AuthPlan {
 
     /// The credentials that this kind of login reads.
     fn needed(&self) -> Vec<String> {
-        let Auth { login, logout, token_url, .. } = &self.auth;
+        let Auth {
+            login,
+            logout,
+            token_url,
+            ..
+        } = &self.auth;
         let mut names = Vec::new();
         if self.logs_in() {
-            let texts = token_url.iter().chain(login.form.values()).chain(logout.as_ref().map(|logout| &logout.path));
-            for template in texts.cloned().chain(login.json.as_ref().map(Value::to_string)) {
+            let texts = token_url
+                .iter()
+                .chain(login.form.values())
+                .chain(logout.as_ref().map(|logout| &logout.path));
+            for template in texts
+                .cloned()
+                .chain(login.json.as_ref().map(Value::to_string))
+            {
                 fill(&template, |name| {
                     if name != "token" {
                         names.push(name.to_owned());
@@ -190,19 +243,34 @@ impl AuthPlan {
     }
 
     fn validate(&self) -> Result<(), Fault> {
-        let Auth { login, credentials, .. } = &self.auth;
+        let Auth {
+            login, credentials, ..
+        } = &self.auth;
         let needed = self.needed();
         if let Some(name) = credentials.keys().find(|name| !needed.contains(name)) {
             let mut known: Vec<&str> = needed.iter().map(String::as_str).collect();
             known.dedup();
             let hint = suggest(name, known.into_iter().chain(AUTH_KEYS));
-            return Err(Fault { key: vec![name.clone()], message: format!("unknown key; {hint}") });
+            return Err(Fault {
+                key: vec![name.clone()],
+                message: format!("unknown key; {hint}"),
+            });
         }
-        let missing: indexmap::IndexSet<&str> =
-            needed.iter().filter(|name| !credentials.contains_key(*name)).map(String::as_str).collect();
+        let missing: indexmap::IndexSet<&str> = needed
+            .iter()
+            .filter(|name| !credentials.contains_key(*name))
+            .map(String::as_str)
+            .collect();
         if let Some(name) = missing.first() {
-            let all = missing.iter().copied().collect::<Vec<_>>().join("`, `auth.");
-            return Err(Fault::at(name, format!("this is missing; the login still needs `auth.{all}`")));
+            let all = missing
+                .iter()
+                .copied()
+                .collect::<Vec<_>>()
+                .join("`, `auth.");
+            return Err(Fault::at(
+                name,
+                format!("this is missing; the login still needs `auth.{all}`"),
+            ));
         }
         if self.logs_in() {
             let url = self.auth.token_url.as_deref().unwrap_or_default();
@@ -216,31 +284,62 @@ impl AuthPlan {
                 "login",
                 "give `token_field` or `token_header`",
             )?;
-            ensure(login.json.is_none() || login.form.is_empty(), "login", "give either `json` or `form`")?;
-            let rooted = self.auth.logout.as_ref().is_none_or(|logout| logout.path.starts_with('/'));
+            ensure(
+                login.json.is_none() || login.form.is_empty(),
+                "login",
+                "give either `json` or `form`",
+            )?;
+            let rooted = self
+                .auth
+                .logout
+                .as_ref()
+                .is_none_or(|logout| logout.path.starts_with('/'));
             ensure(rooted, "logout.path", "must start with `/`")?;
         }
         let named = self.auth.next_secret.is_none() || credentials.contains_key(&self.secret_name);
-        ensure(named, "secret_name", "say which credential `next_secret` replaces")?;
-        ensure(self.header_value("x").is_some(), "prefix", "a header cannot hold this")
+        ensure(
+            named,
+            "secret_name",
+            "say which credential `next_secret` replaces",
+        )?;
+        ensure(
+            self.header_value("x").is_some(),
+            "prefix",
+            "a header cannot hold this",
+        )
     }
 
     /// What names the account. A new secret for the same account leaves it unchanged.
     pub fn account(&self) -> String {
-        let mut known: Vec<(&String, &Secret)> =
-            self.auth.credentials.iter().filter(|(name, _)| **name != self.secret_name).collect();
+        let mut known: Vec<(&String, &Secret)> = self
+            .auth
+            .credentials
+            .iter()
+            .filter(|(name, _)| **name != self.secret_name)
+            .collect();
         known.sort_by_key(|(name, _)| *name);
-        name_of(known.into_iter().flat_map(|(name, value)| [name, value.expose()]))
+        name_of(
+            known
+                .into_iter()
+                .flat_map(|(name, value)| [name, value.expose()]),
+        )
     }
 
     /// A credential, with the `secret`th secret standing for the secret.
     pub fn credential(&self, name: &str, secret: usize) -> Option<&str> {
-        if name == self.secret_name { self.secrets.get(secret) } else { self.auth.credentials.get(name) }
-            .map(Secret::expose)
+        if name == self.secret_name {
+            self.secrets.get(secret)
+        } else {
+            self.auth.credentials.get(name)
+        }
+        .map(Secret::expose)
     }
 
     pub fn basic(&self, secret: usize) -> Option<String> {
-        Some(fields::basic(self.credential(&self.id_name, secret)?, self.credential(&self.secret_name, secret)?))
+        Some(fields::basic(
+            self.credential(&self.id_name, secret)?,
+            self.credential(&self.secret_name, secret)?,
+        ))
     }
 
     pub fn header_value(&self, token: &str) -> Option<HeaderValue> {
@@ -249,12 +348,23 @@ impl AuthPlan {
 
     fn fill_url(&self, template: &str, secret: usize, token: &str) -> String {
         fill(template, |name| {
-            Some(query::encode(if name == "token" { token } else { self.credential(name, secret)? }).into())
+            Some(
+                query::encode(if name == "token" {
+                    token
+                } else {
+                    self.credential(name, secret)?
+                })
+                .into(),
+            )
         })
     }
 
     pub fn token_url(&self, secret: usize) -> String {
-        self.fill_url(self.auth.token_url.as_deref().unwrap_or_default(), secret, "")
+        self.fill_url(
+            self.auth.token_url.as_deref().unwrap_or_default(),
+            secret,
+            "",
+        )
     }
 
     pub fn login_call(&self, base: &str, secret: usize) -> Call {
@@ -265,27 +375,46 @@ impl AuthPlan {
             (None, path) => format!("{base}{path}"),
         };
         let mut call = Call::new(self.login_method.clone(), target, Purpose::Login);
-        call.headers.insert(header::ACCEPT, HeaderValue::from_static("application/json"));
+        call.headers
+            .insert(header::ACCEPT, HeaderValue::from_static("application/json"));
         call.headers.extend(
-            self.basic(secret).filter(|_| login.basic).map(|basic| (header::AUTHORIZATION, fields::value(basic))),
+            self.basic(secret)
+                .filter(|_| login.basic)
+                .map(|basic| (header::AUTHORIZATION, fields::value(basic))),
         );
         let (kind, body) = if let Some(template) = &login.json {
             (
                 "application/json",
-                fill_json(template, &|name| self.credential(name, secret).map(Value::from)).to_string(),
+                fill_json(template, &|name| {
+                    self.credential(name, secret).map(Value::from)
+                })
+                .to_string(),
             )
         } else if !login.form.is_empty() {
-            let filled = |template: &str| fill(template, |name| self.credential(name, secret).map(str::to_owned));
-            let pairs = login.form.iter().map(|(name, template)| (name, filled(template)));
+            let filled = |template: &str| {
+                fill(template, |name| {
+                    self.credential(name, secret).map(str::to_owned)
+                })
+            };
+            let pairs = login
+                .form
+                .iter()
+                .map(|(name, template)| (name, filled(template)));
             (
                 "application/x-www-form-urlencoded",
-                form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish(),
+                form_urlencoded::Serializer::new(String::new())
+                    .extend_pairs(pairs)
+                    .finish(),
             )
         } else {
             return call;
         };
-        call.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(kind));
-        Call { body: body.into(), ..call }
+        call.headers
+            .insert(header::CONTENT_TYPE, HeaderValue::from_static(kind));
+        Call {
+            body: body.into(),
+            ..call
+        }
     }
 
     pub fn logout_call(&self, base: &str, secret: usize, token: &str) -> Option<Call> {
@@ -294,7 +423,9 @@ impl AuthPlan {
         let mut call = Call::new(self.logout_method.clone(), target, Purpose::Logout);
         call.headers.insert(&self.header, self.header_value(token)?);
         call.headers.extend(
-            self.basic(secret).filter(|_| logout.basic).map(|basic| (header::AUTHORIZATION, fields::value(basic))),
+            self.basic(secret)
+                .filter(|_| logout.basic)
+                .map(|basic| (header::AUTHORIZATION, fields::value(basic))),
         );
         Some(call)
     }
@@ -306,9 +437,15 @@ fn describe_oauth2(auth: &mut Auth, id_name: &str, secret_name: &str) {
     if login.json.is_none() {
         let mut pairs = vec![("grant_type", "client_credentials".to_owned())];
         if !login.basic {
-            pairs.extend([("client_id", format!("{{{id_name}}}")), ("client_secret", format!("{{{secret_name}}}"))]);
+            pairs.extend([
+                ("client_id", format!("{{{id_name}}}")),
+                ("client_secret", format!("{{{secret_name}}}")),
+            ]);
         }
-        for (name, value) in pairs.into_iter().chain(auth.scope.clone().map(|scope| ("scope", scope))) {
+        for (name, value) in pairs
+            .into_iter()
+            .chain(auth.scope.clone().map(|scope| ("scope", scope)))
+        {
             login.form.entry(name.into()).or_insert(value);
         }
     }

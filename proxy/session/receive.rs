@@ -30,9 +30,15 @@ impl Session {
             mask.headers(status, &mut headers);
         }
         let declared = fields::number(&headers, header::CONTENT_LENGTH);
-        let limit = if declared.is_some() || status.as_u16() >= 400 { limit.max(SMALL) } else { limit };
+        let limit = if declared.is_some() || status.as_u16() >= 400 {
+            limit.max(SMALL)
+        } else {
+            limit
+        };
         let mut ahead = Vec::new();
-        if incoming.is_empty() || (limit > 0 && declared.is_none_or(|length| length <= limit as u64)) {
+        if incoming.is_empty()
+            || (limit > 0 && declared.is_none_or(|length| length <= limit as u64))
+        {
             let mut chunk = incoming.chunk().await?.unwrap_or_default();
             if !incoming.is_done() {
                 // One timeout for it all, or a trickle could hold memory and joined callers without end.
@@ -43,7 +49,11 @@ impl Session {
             }
             if incoming.is_done() && ahead.is_empty() {
                 let body = mask.map_or(chunk.clone(), |mask| mask.body(status, chunk));
-                return Ok(Reply { status, headers, body: Body::Full(body) });
+                return Ok(Reply {
+                    status,
+                    headers,
+                    body: Body::Full(body),
+                });
             }
             ahead.insert(0, chunk);
         }
@@ -53,7 +63,10 @@ impl Session {
                 let mask = mask.clone();
                 async move {
                     let next = match ahead.next() {
-                        None => incoming.chunk().await.map_err(|failure| failure.problem(false))?,
+                        None => incoming
+                            .chunk()
+                            .await
+                            .map_err(|failure| failure.problem(false))?,
                         read => read,
                     };
                     let chunk = match (next, mask) {
@@ -66,7 +79,11 @@ impl Session {
                 }
             },
         );
-        Ok(Reply { status, headers, body: Body::Stream(rest.boxed()) })
+        Ok(Reply {
+            status,
+            headers,
+            body: Body::Stream(rest.boxed()),
+        })
     }
 
     /// What fitted, and the chunk that did not.

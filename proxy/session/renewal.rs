@@ -18,7 +18,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-const BORN_EXPIRED: &str = "The vendor gives out tokens that have already expired. Check `auth.login`.";
+const BORN_EXPIRED: &str =
+    "The vendor gives out tokens that have already expired. Check `auth.login`.";
 const POLL: Duration = Duration::from_millis(25);
 const KEEP: Duration = Duration::from_secs(30 * 86_400);
 
@@ -60,8 +61,11 @@ enum Step {
 impl LoginFailure {
     pub fn problem(&self, now: Moment) -> Problem {
         let wait = self.until.since(now);
-        let detail =
-            format!("{} The next try is in {} s, or when the secret changes.", self.detail, clock::ceil_secs(wait));
+        let detail = format!(
+            "{} The next try is in {} s, or when the secret changes.",
+            self.detail,
+            clock::ceil_secs(wait)
+        );
         Code::LoginFailed.because(detail).retry_after(wait)
     }
 }
@@ -71,11 +75,23 @@ impl Session {
     pub(super) async fn ready(self: &Arc<Self>, place: &QueuePlace<'_>) -> Result<(), Problem> {
         for _ in 0..5 {
             let now = clock::now();
-            let token = self.state.token.load_full().filter(|token| self.plan.logs_in() && token.is_usable(now));
-            if token.as_ref().is_some_and(|token| now < token.grant.life.refresh_at) {
+            let token = self
+                .state
+                .token
+                .load_full()
+                .filter(|token| self.plan.logs_in() && token.is_usable(now));
+            if token
+                .as_ref()
+                .is_some_and(|token| now < token.grant.life.refresh_at)
+            {
                 return Ok(());
             }
-            let blocked = self.state.inner.lock().failure(&self.plan, now).map(|failure| failure.problem(now));
+            let blocked = self
+                .state
+                .inner
+                .lock()
+                .failure(&self.plan, now)
+                .map(|failure| failure.problem(now));
             match (token, blocked) {
                 (Some(_), Some(_)) => return Ok(()),
                 (Some(_), None) => {
@@ -87,7 +103,9 @@ impl Session {
                 (None, None) => return Ok(()),
             }
         }
-        Err(self.note_failure(BORN_EXPIRED.into(), false).problem(clock::now()))
+        Err(self
+            .note_failure(BORN_EXPIRED.into(), false)
+            .problem(clock::now()))
     }
 
     fn refresh_in_background(self: &Arc<Self>) {
@@ -112,7 +130,13 @@ impl Session {
             });
         }
         // Everybody else had left that login before this call joined it.
-        outcome.or_else(|problem| if problem.code == Code::CallerGone { Ok(()) } else { Err(problem) })
+        outcome.or_else(|problem| {
+            if problem.code == Code::CallerGone {
+                Ok(())
+            } else {
+                Err(problem)
+            }
+        })
     }
 
     /// Joins the renewal under way, or starts one and says so. It runs as a task of its own, since a
@@ -130,13 +154,23 @@ impl Session {
             session.state.inner.lock().renewal = None;
             outcome
         });
-        let done = task.map(|joined| joined.unwrap_or(Err(Problem::caller_gone()))).boxed().shared();
-        (inner.renewal.insert(Renewal { context, done }).clone(), Some(interest), true)
+        let done = task
+            .map(|joined| joined.unwrap_or(Err(Problem::caller_gone())))
+            .boxed()
+            .shared();
+        (
+            inner.renewal.insert(Renewal { context, done }).clone(),
+            Some(interest),
+            true,
+        )
     }
 
     async fn renew(self: &Arc<Self>, context: &Arc<RequestContext>) -> Result<(), Problem> {
         loop {
-            let step = match self.update(|saved, record| self.next_step(saved, record)).await {
+            let step = match self
+                .update(|saved, record| self.next_step(saved, record))
+                .await
+            {
                 Err(_) if self.tokens.is_optional() => Step::LogIn,
                 step => step?,
             };
@@ -144,7 +178,9 @@ impl Session {
                 Step::Done => return Ok(()),
                 Step::Fail(problem) => return Err(problem),
                 Step::LogIn => break,
-                Step::Wait(_) if context.unwanted.is_cancelled() => return Err(Problem::caller_gone()),
+                Step::Wait(_) if context.unwanted.is_cancelled() => {
+                    return Err(Problem::caller_gone());
+                }
                 Step::Wait(until) => clock::sleep_until(until).await,
             }
         }
@@ -167,7 +203,10 @@ impl Session {
         self.save(|saved, record| {
             saved.lease = None;
             if let Ok(failure) = &outcome {
-                saved.failure = Some(LoginFailure { until: record.to_store(failure.until), ..failure.clone() });
+                saved.failure = Some(LoginFailure {
+                    until: record.to_store(failure.until),
+                    ..failure.clone()
+                });
             }
         })
         .await;
@@ -178,32 +217,57 @@ impl Session {
         self.learn(saved, record);
         let now = clock::now();
         let token = self.state.token.load_full();
-        if token.as_ref().is_some_and(|token| token.is_usable(now) && now < token.grant.life.refresh_at) {
+        if token
+            .as_ref()
+            .is_some_and(|token| token.is_usable(now) && now < token.grant.life.refresh_at)
+        {
             return Step::Done;
         }
         if let Some(failure) = self.state.inner.lock().failure(&self.plan, now) {
             return Step::Fail(failure.problem(now));
         }
-        let repeats_until = token.filter(|token| !token.doubted.load(Relaxed)).map(|token| token.grant.life.renew_at);
+        let repeats_until = token
+            .filter(|token| !token.doubted.load(Relaxed))
+            .map(|token| token.grant.life.renew_at);
         if let Some(until) = repeats_until.filter(|until| now < *until) {
             return Step::Wait(until);
         }
-        if self.tokens.claim(&mut saved.lease, record.now) { Step::LogIn } else { Step::Wait(now + POLL) }
+        if self.tokens.claim(&mut saved.lease, record.now) {
+            Step::LogIn
+        } else {
+            Step::Wait(now + POLL)
+        }
     }
 
     /// Takes in what an earlier run, or another replica, has saved. Says whether that held a new token.
     fn learn(&self, saved: &Saved, record: &Record) -> bool {
         let mut inner = self.state.inner.lock();
-        let theirs = saved.failure.as_ref().filter(|failure| failure.fingerprint == self.plan.fingerprint);
-        if let Some(failure) = theirs.filter(|failure| !inner.retry_asked && record.now < failure.until) {
-            inner.failure = Some(LoginFailure { until: record.to_local(failure.until), ..failure.clone() });
+        let theirs = saved
+            .failure
+            .as_ref()
+            .filter(|failure| failure.fingerprint == self.plan.fingerprint);
+        if let Some(failure) =
+            theirs.filter(|failure| !inner.retry_asked && record.now < failure.until)
+        {
+            inner.failure = Some(LoginFailure {
+                until: record.to_local(failure.until),
+                ..failure.clone()
+            });
         }
-        let Some(grant) =
-            saved.grant.as_ref().filter(|grant| inner.saved_serial.replace(grant.serial) != Some(grant.serial))
+        let Some(grant) = saved
+            .grant
+            .as_ref()
+            .filter(|grant| inner.saved_serial.replace(grant.serial) != Some(grant.serial))
         else {
             return false;
         };
-        let token = Token::new(Grant { life: grant.life.map(|at| record.to_local(at)), ..grant.clone() }, &self.plan);
+        let token = Token::new(
+            Grant {
+                life: grant.life.map(|at| record.to_local(at)),
+                ..grant.clone()
+            },
+            &self.plan,
+        );
         self.state.token.store(token.map(Arc::new));
         inner.failure.take_if(|_| saved.failure.is_none());
         inner.preferred = saved.preferred.clone();
@@ -226,19 +290,38 @@ impl Session {
         std::future::pending().await
     }
 
-    async fn take_up(self: &Arc<Self>, granted: Granted, old: Option<Arc<Token>>) -> Result<(), Problem> {
-        let Granted { mut grant, secret, secret_expires } = granted;
-        if old.as_ref().is_some_and(|old| old.grant.value == grant.value) && grant.life != super::token::Life::ENDLESS {
+    async fn take_up(
+        self: &Arc<Self>,
+        granted: Granted,
+        old: Option<Arc<Token>>,
+    ) -> Result<(), Problem> {
+        let Granted {
+            mut grant,
+            secret,
+            secret_expires,
+        } = granted;
+        if old
+            .as_ref()
+            .is_some_and(|old| old.grant.value == grant.value)
+            && grant.life != super::token::Life::ENDLESS
+        {
             // This vendor repeats its token, so asking again before it expires would be a loop.
             grant.life.refresh_at = Moment::NEVER;
-            grant.life.renew_at = grant.life.renew_at.max(grant.life.usable_until + SECOND * 2);
+            grant.life.renew_at = grant
+                .life
+                .renew_at
+                .max(grant.life.usable_until + SECOND * 2);
         }
         let now = clock::now();
         if grant.life.usable_until <= now && grant.life.renew_at <= now {
             return Err(self.note_failure(BORN_EXPIRED.into(), false).problem(now));
         }
         let token = Token::new(grant.clone(), &self.plan).ok_or_else(|| {
-            self.note_failure("The login gave a token that no header can hold.".into(), false).problem(clock::now())
+            self.note_failure(
+                "The login gave a token that no header can hold.".into(),
+                false,
+            )
+            .problem(clock::now())
         })?;
         {
             let mut inner = self.state.inner.lock();
@@ -247,22 +330,34 @@ impl Session {
             inner.secret_expires = secret_expires;
             inner.preferred = Some((self.plan.fingerprint.clone(), secret));
         }
-        if self.save(|saved, record| *saved = self.saved(&grant, record)).await {
+        if self
+            .save(|saved, record| *saved = self.saved(&grant, record))
+            .await
+        {
             self.state.inner.lock().saved_serial = Some(grant.serial);
         }
         self.state.token.store(Some(Arc::new(token)));
-        tracing::info!(upstream = self.name(), with_next_secret = secret > 0, "logged in");
+        tracing::info!(
+            upstream = self.name(),
+            with_next_secret = secret > 0,
+            "logged in"
+        );
         // The old token may be alive after all, and would hold one of the vendor's sessions.
         if let Some(old) = old.filter(|old| old.grant.value != grant.value) {
             let session = self.clone();
-            self.state.tasks.spawn(async move { session.log_out(&old.grant.value).await });
+            self.state
+                .tasks
+                .spawn(async move { session.log_out(&old.grant.value).await });
         }
         Ok(())
     }
 
     fn saved(&self, grant: &Grant, record: &Record) -> Saved {
         let inner = self.state.inner.lock();
-        let grant = Grant { life: grant.life.map(|at| record.to_store(at)), ..grant.clone() };
+        let grant = Grant {
+            life: grant.life.map(|at| record.to_store(at)),
+            ..grant.clone()
+        };
         Saved {
             grant: Some(grant),
             preferred: inner.preferred.clone(),
@@ -273,10 +368,9 @@ impl Session {
 
     pub(super) fn note_failure(&self, detail: String, refused: bool) -> LoginFailure {
         let mut inner = self.state.inner.lock();
-        let before = inner
-            .failure
-            .as_ref()
-            .filter(|before| before.fingerprint == self.plan.fingerprint && before.refused == refused);
+        let before = inner.failure.as_ref().filter(|before| {
+            before.fingerprint == self.plan.fingerprint && before.refused == refused
+        });
         let strikes = before.map_or(0, |before| before.strikes.saturating_add(1));
         let pause = if refused {
             let first = self.plan.auth.backoff.map_or(SECOND * 60, |span| span.0);
@@ -284,17 +378,31 @@ impl Session {
         } else {
             (SECOND * (1 << strikes.min(5))).min(SECOND * 30)
         };
-        tracing::error!(upstream = self.name(), detail, retry_seconds = pause.as_secs(), "the login failed");
+        tracing::error!(
+            upstream = self.name(),
+            detail,
+            retry_seconds = pause.as_secs(),
+            "the login failed"
+        );
         self.meters.note_error(&detail);
         inner.retry_asked = false;
         let fingerprint = self.plan.fingerprint.clone();
         inner
             .failure
-            .insert(LoginFailure { fingerprint, refused, strikes, until: clock::now() + pause, detail })
+            .insert(LoginFailure {
+                fingerprint,
+                refused,
+                strikes,
+                until: clock::now() + pause,
+                detail,
+            })
             .clone()
     }
 
-    async fn update<R>(&self, change: impl FnMut(&mut Saved, &Record) -> R) -> Result<R, StoreError> {
+    async fn update<R>(
+        &self,
+        change: impl FnMut(&mut Saved, &Record) -> R,
+    ) -> Result<R, StoreError> {
         store::update(self.tokens.store(), &self.key, KEEP, change).await
     }
 
@@ -319,8 +427,11 @@ impl Session {
                 );
             }
             self.learn(saved, record);
-            if let Some(token) =
-                self.state.token.load_full().filter(|token| saved.grant.is_none() && token.is_usable(clock::now()))
+            if let Some(token) = self
+                .state
+                .token
+                .load_full()
+                .filter(|token| saved.grant.is_none() && token.is_usable(clock::now()))
             {
                 *saved = self.saved(&token.grant, record);
             }
@@ -335,11 +446,25 @@ impl Session {
         if self.plan.auth.logout.is_some() {
             self.state.tasks.wait().await;
         }
-        let Some(token) = self.state.token.load_full().filter(|_| self.plan.auth.logout.is_some()) else { return true };
+        let Some(token) = self
+            .state
+            .token
+            .load_full()
+            .filter(|_| self.plan.auth.logout.is_some())
+        else {
+            return true;
+        };
         let ended = self.log_out(&token.grant.value).await;
         if ended {
             self.state.token.store(None);
-            self.save(|saved, _| drop(saved.grant.take_if(|grant| grant.serial == token.grant.serial))).await;
+            self.save(|saved, _| {
+                drop(
+                    saved
+                        .grant
+                        .take_if(|grant| grant.serial == token.grant.serial),
+                )
+            })
+            .await;
             tracing::info!(upstream = self.name(), "logged out");
         }
         ended

@@ -56,9 +56,17 @@ impl Session {
         loop {
             let (outcome, token) = match self.attempt(call, &mut place, &mut tries, ahead).await {
                 Ok(attempt) => attempt,
-                Err(problem) => return server_error.filter(|_| problem.code == Code::BudgetExhausted).ok_or(problem),
+                Err(problem) => {
+                    return server_error
+                        .filter(|_| problem.code == Code::BudgetExhausted)
+                        .ok_or(problem);
+                }
             };
-            if write && !outcome.as_ref().is_ok_and(|reply| matches!(reply.status.as_u16(), 401 | 429)) {
+            if write
+                && !outcome
+                    .as_ref()
+                    .is_ok_and(|reply| matches!(reply.status.as_u16(), 401 | 429))
+            {
                 place.context.charge(|cost| cost.wrote = true);
             }
             let may_retry = !write && tries.retries < self.retries;
@@ -76,7 +84,11 @@ impl Session {
                         continue;
                     }
                     (401, Some(token)) => {
-                        match Box::pin(self.replays_401(call, reply, &token, &mut place, &mut tries)).await {
+                        match Box::pin(
+                            self.replays_401(call, reply, &token, &mut place, &mut tries),
+                        )
+                        .await
+                        {
                             Some(reply) => return Ok(reply),
                             None => continue,
                         }
@@ -115,19 +127,34 @@ impl Session {
             if !anonymous {
                 self.ready(place).await?;
             }
-            let ready = self.dispatcher.enter(call, place, !tries.avoid_pool).await?;
-            let token = if anonymous { None } else { tries.other.clone().or_else(|| self.token()) };
+            let ready = self
+                .dispatcher
+                .enter(call, place, !tries.avoid_pool)
+                .await?;
+            let token = if anonymous {
+                None
+            } else {
+                tries.other.clone().or_else(|| self.token())
+            };
             if token.is_none() && !anonymous {
                 ready.leave();
                 continue;
             }
             let lines = self.lines_for(call, place.context, token.as_deref());
             tries.sent += 1;
-            let purpose = if tries.sent > 1 { Purpose::Replay } else { call.purpose };
+            let purpose = if tries.sent > 1 {
+                Purpose::Replay
+            } else {
+                call.purpose
+            };
             let outcome = match ready.send(call, lines, purpose, self.timeout).await {
                 Ok(incoming) => {
                     let limit = ahead(incoming.status, &incoming.headers);
-                    let mask = token.as_ref().map(|token| &token.mask).or(self.header_mask.as_ref()).cloned();
+                    let mask = token
+                        .as_ref()
+                        .map(|token| &token.mask)
+                        .or(self.header_mask.as_ref())
+                        .cloned();
                     self.receive(incoming, limit, mask, call.is_write()).await
                 }
                 Err(failure) => Err(failure),
@@ -154,7 +181,10 @@ impl Session {
         }
         tries.unauthorized += 1;
         if !self.plan.logs_in() {
-            let other = self.fixed.iter().find(|other| other.grant.serial != token.grant.serial);
+            let other = self
+                .fixed
+                .iter()
+                .find(|other| other.grant.serial != token.grant.serial);
             tries.other = other.filter(|_| tries.unauthorized == 1).cloned();
             if tries.other.is_none() && self.plan.kind == AuthKind::Basic {
                 self.strike(place).await;
@@ -165,30 +195,41 @@ impl Session {
             return (tries.unauthorized > MAX_UNAUTHORIZED).then_some(reply);
         }
         let denial = Denial::of(call, &reply);
-        let verdict = (tries.unauthorized == 1).then(|| self.state.inner.lock().denials.judge(denial, clock::now()));
+        let verdict = (tries.unauthorized == 1)
+            .then(|| self.state.inner.lock().denials.judge(denial, clock::now()));
         let dead = match verdict {
             Some(Verdict::PassOn) => return Some(reply),
             Some(Verdict::LogIn) => true,
             // If the token was replaced meanwhile, the probe went with the new one and says nothing of this.
-            Some(Verdict::Probe(witness)) => !self.probe(&witness, place).await || !self.is_current(token),
+            Some(Verdict::Probe(witness)) => {
+                !self.probe(&witness, place).await || !self.is_current(token)
+            }
             None => false,
         };
         if dead {
             token.doubted.store(true, Relaxed);
         } else {
-            self.state.inner.lock().denials.note_denied(denial, clock::now());
+            self.state
+                .inner
+                .lock()
+                .denials
+                .note_denied(denial, clock::now());
         }
         (!dead).then_some(reply)
     }
 
     fn is_current(&self, token: &Token) -> bool {
-        self.token().is_some_and(|current| current.grant.serial == token.grant.serial)
+        self.token()
+            .is_some_and(|current| current.grant.serial == token.grant.serial)
     }
 
     /// Whether a read that worked before still does.
     async fn probe<'a>(self: &'a Arc<Self>, witness: &Call, place: &mut QueuePlace<'a>) -> bool {
-        let attempt = self.attempt(witness, place, &mut Tries::default(), &|_, _| 0).await;
-        let alive = matches!(attempt, Ok((Ok(reply), _)) if reply.status != StatusCode::UNAUTHORIZED);
+        let attempt = self
+            .attempt(witness, place, &mut Tries::default(), &|_, _| 0)
+            .await;
+        let alive =
+            matches!(attempt, Ok((Ok(reply), _)) if reply.status != StatusCode::UNAUTHORIZED);
         if !alive {
             self.state.inner.lock().denials.note_witness_refused();
         }
@@ -204,10 +245,19 @@ impl Session {
             && self.probe(&witness, place).await
         {
             self.state.strikes.store(0, Relaxed);
-        } else if self.state.inner.lock().failure(&self.plan, clock::now()).is_none() {
+        } else if self
+            .state
+            .inner
+            .lock()
+            .failure(&self.plan, clock::now())
+            .is_none()
+        {
             self.meters.logged_in("refused");
             self.note_failure(
-                format!("The vendor keeps refusing the credentials (401). Check `auth.{}`.", self.plan.secret_name),
+                format!(
+                    "The vendor keeps refusing the credentials (401). Check `auth.{}`.",
+                    self.plan.secret_name
+                ),
                 true,
             );
         }
@@ -220,7 +270,8 @@ impl Session {
             self.state.strikes.store(0, Relaxed);
             inner.failure = None;
             if inner.secret(&self.plan) as u64 != token.grant.serial {
-                inner.preferred = Some((self.plan.fingerprint.clone(), token.grant.serial as usize));
+                inner.preferred =
+                    Some((self.plan.fingerprint.clone(), token.grant.serial as usize));
             }
         }
         inner.denials.note_accepted(call, reply, now);

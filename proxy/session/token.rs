@@ -21,15 +21,27 @@ pub struct Life {
 }
 
 impl Life {
-    pub const ENDLESS: Life = Life { refresh_at: Moment::NEVER, usable_until: Moment::NEVER, renew_at: Moment(0) };
+    pub const ENDLESS: Life = Life {
+        refresh_at: Moment::NEVER,
+        usable_until: Moment::NEVER,
+        renew_at: Moment(0),
+    };
 
     /// The vendor counted `lifetime` from some time between `asked` and `answered`, and rounded it.
     pub fn new(asked: Moment, answered: Moment, lifetime: Duration, refresh_early: bool) -> Life {
         let usable_until = asked + lifetime - (lifetime / 4).min(SECOND);
         if refresh_early {
-            Life { refresh_at: asked + lifetime - (lifetime / 2).min(SECOND * 300), usable_until, renew_at: Moment(0) }
+            Life {
+                refresh_at: asked + lifetime - (lifetime / 2).min(SECOND * 300),
+                usable_until,
+                renew_at: Moment(0),
+            }
         } else {
-            Life { refresh_at: Moment::NEVER, usable_until, renew_at: answered + lifetime + SECOND }
+            Life {
+                refresh_at: Moment::NEVER,
+                usable_until,
+                renew_at: answered + lifetime + SECOND,
+            }
         }
     }
 
@@ -62,14 +74,26 @@ pub struct Token {
 impl Token {
     pub fn new(grant: Grant, plan: &AuthPlan) -> Option<Token> {
         let header = (plan.header.clone(), plan.header_value(&grant.value)?);
-        Some(Token { header, mask: Arc::new(Mask::new(&grant.value, plan)), grant, doubted: false.into() })
+        Some(Token {
+            header,
+            mask: Arc::new(Mask::new(&grant.value, plan)),
+            grant,
+            doubted: false.into(),
+        })
     }
 
     /// The header that stands in for a token where there is no login, made with the `secret`th secret.
     pub fn fixed(plan: &AuthPlan, secret: usize) -> Option<Token> {
-        let grant = |value: String| Grant { serial: secret as u64, value, life: Life::ENDLESS };
+        let grant = |value: String| Grant {
+            serial: secret as u64,
+            value,
+            life: Life::ENDLESS,
+        };
         match plan.kind {
-            AuthKind::Header => Token::new(grant(plan.credential(&plan.secret_name, secret)?.to_owned()), plan),
+            AuthKind::Header => Token::new(
+                grant(plan.credential(&plan.secret_name, secret)?.to_owned()),
+                plan,
+            ),
             AuthKind::Basic => {
                 let basic = plan.basic(secret)?;
                 Some(Token {
@@ -100,10 +124,16 @@ mod tests {
             let mut life: Option<Life> = None;
             while now < Moment::from_secs(1000 + 86_400) {
                 match life {
-                    Some(life) if now < life.usable_until => assert!(now < expiry, "sent an expired token"),
+                    Some(life) if now < life.usable_until => {
+                        assert!(now < expiry, "sent an expired token")
+                    }
                     _ => {
                         now = now.max(life.map_or(now, |life| life.renew_at));
-                        expiry = if now < expiry { expiry } else { now + SECOND * 7200 };
+                        expiry = if now < expiry {
+                            expiry
+                        } else {
+                            now + SECOND * 7200
+                        };
                         let left = Duration::from_secs_f64(round(expiry.since(now).as_secs_f64()));
                         life = Some(Life::new(now, now + SECOND / 20, left, false));
                         logins += 1;
@@ -118,6 +148,9 @@ mod tests {
     #[test]
     fn an_hour_long_token_is_refreshed_five_minutes_ahead() {
         let life = Life::new(Moment(0), Moment(0), SECOND * 3600, true);
-        assert_eq!((life.refresh_at.secs(), life.usable_until.secs()), (3300, 3599));
+        assert_eq!(
+            (life.refresh_at.secs(), life.usable_until.secs()),
+            (3300, 3599)
+        );
     }
 }

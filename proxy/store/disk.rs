@@ -29,9 +29,15 @@ impl Disk {
     pub fn open(path: &Path) -> Result<Disk, StoreError> {
         let unusable = |error: io::Error| {
             let path = path.display();
-            StoreError(format!("cannot use the state folder {path}: {error}; fix it, or set `server.state_dir`"))
+            StoreError(format!(
+                "cannot use the state folder {path}: {error}; fix it, or set `server.state_dir`"
+            ))
         };
-        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(unusable)?;
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(path)
+            .map_err(unusable)?;
         let lock = owner_only().open(path.join("lock")).map_err(unusable)?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::Error(error) => unusable(error),
@@ -40,11 +46,22 @@ impl Disk {
                 path.display()
             )),
         })?;
-        let folder = Folder { path: path.to_owned(), _lock: lock, syncs: Mutex::default() };
+        let folder = Folder {
+            path: path.to_owned(),
+            _lock: lock,
+            syncs: Mutex::default(),
+        };
         let probe = path.join("probe.new");
-        owner_only().open(&probe).and_then(|_| fs::remove_file(probe)).map_err(unusable)?;
+        owner_only()
+            .open(&probe)
+            .and_then(|_| fs::remove_file(probe))
+            .map_err(unusable)?;
         for entry in fs::read_dir(path).map_err(unusable)?.flatten() {
-            if let Some(key) = entry.file_name().to_str().and_then(|name| name.strip_suffix(".state")) {
+            if let Some(key) = entry
+                .file_name()
+                .to_str()
+                .and_then(|name| name.strip_suffix(".state"))
+            {
                 folder.read(key)?;
             }
         }
@@ -56,9 +73,14 @@ impl Disk {
         work: impl FnOnce(&Folder) -> Result<R, StoreError> + Send + 'static,
     ) -> Result<R, StoreError> {
         let folder = self.0.clone();
-        match tokio::time::timeout(PATIENCE, tokio::task::spawn_blocking(move || work(&folder))).await {
+        match tokio::time::timeout(PATIENCE, tokio::task::spawn_blocking(move || work(&folder)))
+            .await
+        {
             Ok(Ok(result)) => result,
-            _ => Err(StoreError(format!("the disk under {} does not answer", self.0.path.display()))),
+            _ => Err(StoreError(format!(
+                "the disk under {} does not answer",
+                self.0.path.display()
+            ))),
         }
     }
 }
@@ -76,33 +98,63 @@ impl Folder {
 
     fn read(&self, key: &str) -> Result<Record, StoreError> {
         let path = self.file(key);
-        let record = Record { now: clock::now(), ..Record::default() };
+        let record = Record {
+            now: clock::now(),
+            ..Record::default()
+        };
         let bytes = match fs::read(&path) {
             Ok(bytes) => bytes,
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(record),
-            Err(error) => return Err(StoreError(format!("cannot read {}: {error}", path.display()))),
+            Err(error) => {
+                return Err(StoreError(format!(
+                    "cannot read {}: {error}",
+                    path.display()
+                )));
+            }
         };
-        let (first, value) = bytes.split_at(bytes.iter().position(|byte| *byte == b'\n').map_or(0, |end| end + 1));
+        let (first, value) = bytes.split_at(
+            bytes
+                .iter()
+                .position(|byte| *byte == b'\n')
+                .map_or(0, |end| end + 1),
+        );
         let first = String::from_utf8_lossy(first);
         let words: Vec<&str> = first.split_whitespace().collect();
         if let [MAGIC, format, ..] = words[..]
-            && format.parse::<u32>().is_ok_and(|format| format > FORMAT.into())
+            && format
+                .parse::<u32>()
+                .is_ok_and(|format| format > FORMAT.into())
         {
             let path = path.display();
-            return Err(StoreError(format!("{path} has format {format}, from a newer sluicegate; run that version")));
+            return Err(StoreError(format!(
+                "{path} has format {format}, from a newer sluicegate; run that version"
+            )));
         }
         let whole = first == first_line(value);
-        Ok(Record { value: whole.then(|| value.to_vec()), damaged: !whole, version: sha256(&bytes).into(), ..record })
+        Ok(Record {
+            value: whole.then(|| value.to_vec()),
+            damaged: !whole,
+            version: sha256(&bytes).into(),
+            ..record
+        })
     }
 
     /// The rename is enough to survive `kill -9`. A sync, which only a power cut needs, is made at
     /// most once a second for a key; a later one is left to [`Disk::settle`].
-    fn write(&self, key: &str, value: &[u8], syncs: &mut HashMap<String, (Moment, bool)>) -> io::Result<()> {
+    fn write(
+        &self,
+        key: &str,
+        value: &[u8],
+        syncs: &mut HashMap<String, (Moment, bool)>,
+    ) -> io::Result<()> {
         let draft = self.path.join(format!("{key}.new"));
         let mut file = owner_only().open(&draft)?;
         file.write_all(&[first_line(value).as_bytes(), value].concat())?;
         let now = clock::now();
-        if let Some((_, changed)) = syncs.get_mut(key).filter(|(synced, _)| now < *synced + SECOND) {
+        if let Some((_, changed)) = syncs
+            .get_mut(key)
+            .filter(|(synced, _)| now < *synced + SECOND)
+        {
             *changed = true;
             return fs::rename(draft, self.file(key));
         }
@@ -139,7 +191,13 @@ impl Store for Disk {
         self.blocking(move |folder| folder.read(&key)).await
     }
 
-    async fn swap(&self, key: &str, seen: &Record, value: &[u8], _: Duration) -> Result<bool, StoreError> {
+    async fn swap(
+        &self,
+        key: &str,
+        seen: &Record,
+        value: &[u8],
+        _: Duration,
+    ) -> Result<bool, StoreError> {
         let key = key.to_owned();
         let version = seen.version.clone();
         let value = value.to_vec();
@@ -149,9 +207,12 @@ impl Store for Disk {
                 return Ok(false);
             }
             let written = folder.write(&key, &value, &mut syncs);
-            written
-                .map(|()| true)
-                .map_err(|error| StoreError(format!("cannot write in {}: {error}", folder.path.display())))
+            written.map(|()| true).map_err(|error| {
+                StoreError(format!(
+                    "cannot write in {}: {error}",
+                    folder.path.display()
+                ))
+            })
         })
         .await
     }
@@ -160,7 +221,12 @@ impl Store for Disk {
 impl Disk {
     /// Makes every finished swap safe from a power cut.
     pub async fn settle(&self) {
-        if self.0.syncs.try_lock().is_some_and(|syncs| syncs.is_empty()) {
+        if self
+            .0
+            .syncs
+            .try_lock()
+            .is_some_and(|syncs| syncs.is_empty())
+        {
             return;
         }
         let settled = self.blocking(|folder| {

@@ -22,7 +22,13 @@ pub trait Store: Send + Sync {
     async fn read(&self, key: &str) -> Result<Record, StoreError>;
 
     /// Stores `value` for at least `keep`, unless the key has changed since `seen` was read.
-    async fn swap(&self, key: &str, seen: &Record, value: &[u8], keep: Duration) -> Result<bool, StoreError>;
+    async fn swap(
+        &self,
+        key: &str,
+        seen: &Record,
+        value: &[u8],
+        keep: Duration,
+    ) -> Result<bool, StoreError>;
 }
 
 #[derive(Clone, Debug, Default)]
@@ -46,7 +52,8 @@ pub struct StoreError(pub String);
 
 impl From<StoreError> for Problem {
     fn from(error: StoreError) -> Problem {
-        let detail = format!("The gateway cannot keep count of vendor calls, so it makes none: {error}.");
+        let detail =
+            format!("The gateway cannot keep count of vendor calls, so it makes none: {error}.");
         Code::StoreUnavailable.because(detail).retry_after(SECOND)
     }
 }
@@ -97,6 +104,9 @@ pub fn contended() -> StoreError {
 /// Lets the replica that won a swap finish.
 pub async fn stand_back(conflicts: u32) {
     if conflicts > 1 {
-        tokio::time::sleep(Duration::from_micros(fastrand::u64(..u64::from(conflicts.min(20)) * 500))).await;
+        tokio::time::sleep(Duration::from_micros(fastrand::u64(
+            ..u64::from(conflicts.min(20)) * 500,
+        )))
+        .await;
     }
 }

@@ -35,8 +35,16 @@ pub fn loggable(path: &str) -> Cow<'_, str> {
     if path.len() <= MAX_PATH && !path.contains("eyJ") {
         return path.into();
     }
-    let segments: Vec<&str> =
-        path.split('/').map(|segment| if segment.contains("eyJ") { "{token}" } else { segment }).collect();
+    let segments: Vec<&str> = path
+        .split('/')
+        .map(|segment| {
+            if segment.contains("eyJ") {
+                "{token}"
+            } else {
+                segment
+            }
+        })
+        .collect();
     segments.join("/").chars().take(MAX_PATH).collect()
 }
 
@@ -53,7 +61,11 @@ fn write_time(out: &mut Vec<u8>, now: Moment) {
         }
         out.extend_from_slice(text.as_bytes());
     });
-    out.extend_from_slice(&itoa::Buffer::new().format(1_000_000 + now.0 % 1_000_000).as_bytes()[1..]);
+    out.extend_from_slice(
+        &itoa::Buffer::new()
+            .format(1_000_000 + now.0 % 1_000_000)
+            .as_bytes()[1..],
+    );
     out.push(b'Z');
 }
 
@@ -79,7 +91,18 @@ impl Access<'_> {
     }
 
     fn write_text(&self, out: &mut Vec<u8>, now: Moment) {
-        let Access { id, peer, caller, method, path, status, outcome, calls, bytes, .. } = self;
+        let Access {
+            id,
+            peer,
+            caller,
+            method,
+            path,
+            status,
+            outcome,
+            calls,
+            bytes,
+            ..
+        } = self;
         write_time(out, now);
         let path = path.escape_debug();
         let millis = self.micros as f64 / 1000.0;

@@ -17,22 +17,33 @@ struct Pending {
     writing: bool,
 }
 
-static PENDING: Mutex<Pending> = Mutex::new(Pending { lines: Vec::new(), writing: false });
+static PENDING: Mutex<Pending> = Mutex::new(Pending {
+    lines: Vec::new(),
+    writing: false,
+});
 static FILLED: Condvar = Condvar::new();
 static EMPTIED: Condvar = Condvar::new();
 static FORMAT: OnceLock<LogFormat> = OnceLock::new();
 
 /// Libraries' own `log` records are not taken in: pingora's quote raw requests.
 pub fn start(format: Option<LogFormat>) {
-    let format = format.unwrap_or(if io::stderr().is_terminal() { LogFormat::Text } else { LogFormat::Json });
+    let format = format.unwrap_or(if io::stderr().is_terminal() {
+        LogFormat::Text
+    } else {
+        LogFormat::Json
+    });
     if FORMAT.set(format).is_err() {
         return;
     }
     std::thread::spawn(write_out);
-    let builder =
-        tracing_subscriber::fmt().with_writer(|| Sink).with_target(false).with_max_level(tracing::Level::INFO);
+    let builder = tracing_subscriber::fmt()
+        .with_writer(|| Sink)
+        .with_target(false)
+        .with_max_level(tracing::Level::INFO);
     let _ = match format {
-        LogFormat::Json => tracing::subscriber::set_global_default(builder.json().flatten_event(true).finish()),
+        LogFormat::Json => {
+            tracing::subscriber::set_global_default(builder.json().flatten_event(true).finish())
+        }
         LogFormat::Text => tracing::subscriber::set_global_default(builder.finish()),
     };
 }
@@ -55,7 +66,11 @@ pub fn line(compose: impl FnOnce(&mut Vec<u8>)) {
 
 /// Waits, for at most a second, until everything is written.
 pub fn flush() {
-    EMPTIED.wait_while_for(&mut PENDING.lock(), |pending| pending.writing, crate::clock::SECOND);
+    EMPTIED.wait_while_for(
+        &mut PENDING.lock(),
+        |pending| pending.writing,
+        crate::clock::SECOND,
+    );
 }
 
 fn write_out() {

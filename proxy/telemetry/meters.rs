@@ -43,7 +43,10 @@ pub struct LastError {
 
 impl LastError {
     pub fn now(message: &str) -> LastError {
-        LastError { at: clock::wall().rfc3339(chrono::SecondsFormat::Secs), message: message.to_owned() }
+        LastError {
+            at: clock::wall().rfc3339(chrono::SecondsFormat::Secs),
+            message: message.to_owned(),
+        }
     }
 }
 
@@ -51,7 +54,9 @@ impl Meters {
     /// The series that alerts rest on exist from the start, so that their first rise is seen.
     pub fn new(upstream: &str) -> Arc<Meters> {
         let label = &[upstream];
-        METRICS.calls.with_label_values(&[upstream, Purpose::Request.name(), "200"]);
+        METRICS
+            .calls
+            .with_label_values(&[upstream, Purpose::Request.name(), "200"]);
         METRICS.caller_calls.with_label_values(&[upstream, GATEWAY]);
         METRICS.list_pages.with_label_values(label);
         for result in ["ok", "refused", "failed"] {
@@ -75,12 +80,22 @@ impl Meters {
         self.queue_seconds.observe(wait.as_secs_f64());
     }
 
-    pub fn called(&self, caller: &Arc<str>, purpose: Purpose, status: Option<StatusCode>, began: Moment, at: Moment) {
+    pub fn called(
+        &self,
+        caller: &Arc<str>,
+        purpose: Purpose,
+        status: Option<StatusCode>,
+        began: Moment,
+        at: Moment,
+    ) {
         self.call_seconds.observe(at.since(began).as_secs_f64());
         match status {
             Some(StatusCode::TOO_MANY_REQUESTS) => {
                 self.throttled.inc();
-                tracing::warn!(upstream = self.upstream, "the vendor answered 429, so its calls are paused");
+                tracing::warn!(
+                    upstream = self.upstream,
+                    "the vendor answered 429, so its calls are paused"
+                );
                 self.note_error("The vendor answered 429.");
             }
             Some(status) if status.is_server_error() => {
@@ -90,14 +105,30 @@ impl Meters {
         }
         let status = status.filter(|status| status.canonical_reason().is_some());
         let history = &mut *self.history.lock();
-        let known = history.calls.iter().position(|row| (row.0, row.1) == (purpose, status)).unwrap_or_else(|| {
-            let labels = [&*self.upstream, purpose.name(), status.as_ref().map_or("error", StatusCode::as_str)];
-            history.calls.push((purpose, status, METRICS.calls.with_label_values(&labels)));
-            history.calls.len() - 1
-        });
+        let known = history
+            .calls
+            .iter()
+            .position(|row| (row.0, row.1) == (purpose, status))
+            .unwrap_or_else(|| {
+                let labels = [
+                    &*self.upstream,
+                    purpose.name(),
+                    status.as_ref().map_or("error", StatusCode::as_str),
+                ];
+                history
+                    .calls
+                    .push((purpose, status, METRICS.calls.with_label_values(&labels)));
+                history.calls.len() - 1
+            });
         history.calls[known].2.inc();
         let spender = history.spenders.entry(caller.clone());
-        spender.or_insert_with(|| METRICS.caller_calls.with_label_values(&[&*self.upstream, caller])).inc();
+        spender
+            .or_insert_with(|| {
+                METRICS
+                    .caller_calls
+                    .with_label_values(&[&*self.upstream, caller])
+            })
+            .inc();
         let bar = at.secs() / BAR_SECONDS;
         match history.bars.front_mut() {
             Some((latest, calls)) if *latest >= bar => *calls += 1,
@@ -107,12 +138,21 @@ impl Meters {
     }
 
     pub fn logged_in(&self, result: &str) {
-        METRICS.logins.with_label_values(&[&*self.upstream, result]).inc();
+        METRICS
+            .logins
+            .with_label_values(&[&*self.upstream, result])
+            .inc();
     }
 
     pub fn walked(&self, result: &str, pages: u64) {
-        METRICS.lists.with_label_values(&[&*self.upstream, result]).inc();
-        METRICS.list_pages.with_label_values(&[&self.upstream]).observe(pages as f64);
+        METRICS
+            .lists
+            .with_label_values(&[&*self.upstream, result])
+            .inc();
+        METRICS
+            .list_pages
+            .with_label_values(&[&self.upstream])
+            .observe(pages as f64);
     }
 
     pub fn note_error(&self, message: &str) {
@@ -127,11 +167,22 @@ impl Meters {
     pub fn recent_calls(&self) -> Vec<u32> {
         let history = self.history.lock();
         let current = clock::now().secs() / BAR_SECONDS;
-        let calls_in = |bar| history.bars.iter().find(|(number, _)| *number == bar).map_or(0, |(_, calls)| *calls);
+        let calls_in = |bar| {
+            history
+                .bars
+                .iter()
+                .find(|(number, _)| *number == bar)
+                .map_or(0, |(_, calls)| *calls)
+        };
         (current + 1 - BARS..=current).map(calls_in).collect()
     }
 
     pub fn spenders(&self) -> BTreeMap<String, u64> {
-        self.history.lock().spenders.iter().map(|(caller, calls)| (caller.to_string(), calls.get())).collect()
+        self.history
+            .lock()
+            .spenders
+            .iter()
+            .map(|(caller, calls)| (caller.to_string(), calls.get()))
+            .collect()
     }
 }

@@ -7,7 +7,9 @@ use std::sync::LazyLock;
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 
-const SECONDS: &[f64] = &[0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 300.0];
+const SECONDS: &[f64] = &[
+    0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 300.0,
+];
 const PAGES: &[f64] = &[1.0, 2.0, 3.0, 5.0, 10.0, 30.0, 100.0, 1000.0, 10_000.0];
 
 pub struct Metrics {
@@ -28,10 +30,17 @@ pub struct Metrics {
     pub log_dropped: IntCounter,
 }
 
-#[expect(clippy::expect_used, reason = "the names are constants, so any start of the gateway would show a bad one")]
+#[expect(
+    clippy::expect_used,
+    reason = "the names are constants, so any start of the gateway would show a bad one"
+)]
 fn register<C: Collector + Clone + 'static>(registry: &Registry, made: prometheus::Result<C>) -> C {
-    made.and_then(|collector| registry.register(Box::new(collector.clone())).map(|()| collector))
-        .expect("a valid metric")
+    made.and_then(|collector| {
+        registry
+            .register(Box::new(collector.clone()))
+            .map(|()| collector)
+    })
+    .expect("a valid metric")
 }
 
 pub fn options(name: &str, help: &str) -> Opts {
@@ -42,18 +51,33 @@ impl Metrics {
     fn new() -> Metrics {
         let registry = Registry::new();
         #[cfg(target_os = "linux")]
-        let _ = registry.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()));
+        let _ = registry.register(Box::new(
+            prometheus::process_collector::ProcessCollector::for_self(),
+        ));
         let single = |name, help| register(&registry, IntCounter::with_opts(options(name, help)));
-        let counter =
-            |name, help, labels: &[&str]| register(&registry, IntCounterVec::new(options(name, help), labels));
+        let counter = |name, help, labels: &[&str]| {
+            register(&registry, IntCounterVec::new(options(name, help), labels))
+        };
         let histogram = |name, help, buckets: &[f64]| {
             let options = HistogramOpts::from(options(name, help)).buckets(buckets.to_vec());
             register(&registry, HistogramVec::new(options, &["upstream"]))
         };
         let metrics = Metrics {
-            requests: counter("requests_total", "Requests from callers.", &["upstream", "caller", "outcome"]),
-            request_seconds: histogram("request_duration_seconds", "Time to answer a caller.", SECONDS),
-            calls: counter("upstream_calls_total", "Calls sent to the vendor.", &["upstream", "purpose", "status"]),
+            requests: counter(
+                "requests_total",
+                "Requests from callers.",
+                &["upstream", "caller", "outcome"],
+            ),
+            request_seconds: histogram(
+                "request_duration_seconds",
+                "Time to answer a caller.",
+                SECONDS,
+            ),
+            calls: counter(
+                "upstream_calls_total",
+                "Calls sent to the vendor.",
+                &["upstream", "purpose", "status"],
+            ),
             caller_calls: counter(
                 "caller_calls_total",
                 "Vendor calls by the caller that caused them.",
@@ -64,15 +88,37 @@ impl Metrics {
                 "Time to the start of the vendor's reply.",
                 SECONDS,
             ),
-            saved: counter("calls_saved_total", "Vendor calls that the cache made needless.", &["upstream"]),
-            throttled: counter("upstream_throttled_total", "429 replies from the vendor.", &["upstream"]),
-            queue_seconds: histogram("queue_wait_seconds", "Time that a call waited for budget.", SECONDS),
-            logins: counter("logins_total", "Logins at the vendor.", &["upstream", "result"]),
+            saved: counter(
+                "calls_saved_total",
+                "Vendor calls that the cache made needless.",
+                &["upstream"],
+            ),
+            throttled: counter(
+                "upstream_throttled_total",
+                "429 replies from the vendor.",
+                &["upstream"],
+            ),
+            queue_seconds: histogram(
+                "queue_wait_seconds",
+                "Time that a call waited for budget.",
+                SECONDS,
+            ),
+            logins: counter(
+                "logins_total",
+                "Logins at the vendor.",
+                &["upstream", "result"],
+            ),
             lists: counter("lists_total", "List walks.", &["upstream", "result"]),
             list_pages: histogram("list_pages", "Pages read for one list.", PAGES),
             reloads: counter("reloads_total", "Reloads of the config.", &["result"]),
-            refused_connections: single("connections_refused_total", "Connections refused at server.max_connections."),
-            log_dropped: single("log_lines_dropped_total", "Log lines dropped because stderr was too slow."),
+            refused_connections: single(
+                "connections_refused_total",
+                "Connections refused at server.max_connections.",
+            ),
+            log_dropped: single(
+                "log_lines_dropped_total",
+                "Log lines dropped because stderr was too slow.",
+            ),
             registry: registry.clone(),
         };
         for result in ["ok", "failed"] {

@@ -24,13 +24,21 @@ pub struct RequestRecord {
 fn request_id(request: &Parts) -> HeaderValue {
     let is_fit = |id: &&HeaderValue| {
         (1..=128).contains(&id.len())
-            && id.as_bytes().iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:/+=".contains(byte))
+            && id
+                .as_bytes()
+                .iter()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"-_.:/+=".contains(byte))
     };
-    request.headers.get(names::REQUEST_ID).filter(is_fit).cloned().unwrap_or_else(|| {
-        let mut id = [b'0'; 24];
-        let _ = hex::encode_to_slice(&fastrand::u128(..).to_le_bytes()[..12], &mut id);
-        HeaderValue::from_bytes(&id).unwrap_or(HeaderValue::from_static("-"))
-    })
+    request
+        .headers
+        .get(names::REQUEST_ID)
+        .filter(is_fit)
+        .cloned()
+        .unwrap_or_else(|| {
+            let mut id = [b'0'; 24];
+            let _ = hex::encode_to_slice(&fastrand::u128(..).to_le_bytes()[..12], &mut id);
+            HeaderValue::from_bytes(&id).unwrap_or(HeaderValue::from_static("-"))
+        })
 }
 
 impl RequestRecord {
@@ -60,7 +68,11 @@ impl RequestRecord {
 
     /// Sends `response`, unless the caller has gone.
     pub async fn deliver(&mut self, exchange: &mut impl Exchange, response: Response) {
-        if self.problem.as_ref().is_some_and(|problem| problem.code == Code::CallerGone) {
+        if self
+            .problem
+            .as_ref()
+            .is_some_and(|problem| problem.code == Code::CallerGone)
+        {
             return;
         }
         let delivery = exchange.respond(response).await;
@@ -76,7 +88,10 @@ impl RequestRecord {
     }
 
     pub fn log(&self, peer: &Peer, request: &Parts, caller: &str, upstream: &str, calls: u32) {
-        let traceparent = fields::text(&request.headers, const { HeaderName::from_static("traceparent") });
+        let traceparent = fields::text(
+            &request.headers,
+            const { HeaderName::from_static("traceparent") },
+        );
         let trace = traceparent.and_then(|text| text.get(3..35));
         let access = Access {
             id: self.id.to_str().unwrap_or_default(),
@@ -84,7 +99,11 @@ impl RequestRecord {
             caller,
             upstream,
             method: request.method.as_str(),
-            path: if self.hide_path { "(logout)".into() } else { loggable(request.uri.path()) },
+            path: if self.hide_path {
+                "(logout)".into()
+            } else {
+                loggable(request.uri.path())
+            },
             status: self.status.as_u16(),
             outcome: self.outcome,
             calls,

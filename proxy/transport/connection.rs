@@ -23,8 +23,9 @@ const SMALL_READ: usize = 4 << 10;
 const LARGE_READ: usize = 64 << 10;
 
 /// RFC 9112 section 9.8.
-const UNSEALED: Failure =
-    Failure::broken("ended a reply of no stated length without TLS's `close_notify`, so it may have been cut short");
+const UNSEALED: Failure = Failure::broken(
+    "ended a reply of no stated length without TLS's `close_notify`, so it may have been cut short",
+);
 
 pub type Socket = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 
@@ -47,18 +48,28 @@ pub struct Connection {
 
 impl PooledSocket {
     pub fn new(socket: Socket, opened: Moment) -> Box<PooledSocket> {
-        Box::new(PooledSocket { socket, unread: Vec::new(), timer: Timer::default(), opened })
+        Box::new(PooledSocket {
+            socket,
+            unread: Vec::new(),
+            timer: Timer::default(),
+            opened,
+        })
     }
 
     /// Whether an idle connection is still open, with nothing unasked-for waiting on it.
     pub fn is_quiet(&mut self) -> bool {
         let mut context = Context::from_waker(Waker::noop());
-        Pin::new(&mut self.socket).poll_read(&mut context, &mut ReadBuf::new(&mut [0])).is_pending()
+        Pin::new(&mut self.socket)
+            .poll_read(&mut context, &mut ReadBuf::new(&mut [0]))
+            .is_pending()
     }
 }
 
 fn cut_short(stale: bool) -> Failure {
-    Failure::Broken { what: "closed the connection before its reply was complete", stale }
+    Failure::Broken {
+        what: "closed the connection before its reply was complete",
+        stale,
+    }
 }
 
 /// Lets `taker` use up the start of `buffer`.
@@ -102,22 +113,47 @@ impl Connection {
         }
     }
 
-    pub async fn write(&mut self, call: &Call, lines: Lines<'_>, timeout: Duration) -> Result<(), Failure> {
-        if !call.target.starts_with('/') || call.target.bytes().any(|byte| matches!(byte, 0..=b' ' | b'#' | 0x7f)) {
-            return Err(Failure::broken("gave a link or token that is not valid in a URL"));
+    pub async fn write(
+        &mut self,
+        call: &Call,
+        lines: Lines<'_>,
+        timeout: Duration,
+    ) -> Result<(), Failure> {
+        if !call.target.starts_with('/')
+            || call
+                .target
+                .bytes()
+                .any(|byte| matches!(byte, 0..=b' ' | b'#' | 0x7f))
+        {
+            return Err(Failure::broken(
+                "gave a link or token that is not valid in a URL",
+            ));
         }
-        let (small, large) = call.body.split_at(if call.body.len() <= SMALL_READ { call.body.len() } else { 0 });
+        let (small, large) = call.body.split_at(if call.body.len() <= SMALL_READ {
+            call.body.len()
+        } else {
+            0
+        });
         let mut head = Vec::with_capacity(512 + small.len());
         for part in [call.method.as_str(), " ", &call.target, " HTTP/1.1\r\n"] {
             head.extend_from_slice(part.as_bytes());
         }
-        fields::write_line(&mut head, &header::HOST, self.transport.origin.authority.as_bytes());
+        fields::write_line(
+            &mut head,
+            &header::HOST,
+            self.transport.origin.authority.as_bytes(),
+        );
         for (name, value) in lines {
-            if !matches!(*name, header::HOST | header::CONTENT_LENGTH | header::TRANSFER_ENCODING) {
+            if !matches!(
+                *name,
+                header::HOST | header::CONTENT_LENGTH | header::TRANSFER_ENCODING
+            ) {
                 fields::write_line(&mut head, name, value.as_bytes());
             }
         }
-        if !call.body.is_empty() || matches!(call.method, Method::POST | Method::PUT | Method::PATCH) {
+        if !call.body.is_empty()
+            || matches!(call.method, Method::POST | Method::PUT | Method::PATCH)
+        {
             fields::write_length(&mut head, call.body.len() as u64);
         }
         head.extend_from_slice(b"\r\n");
@@ -126,12 +162,24 @@ impl Connection {
         if !call.is_write() {
             batch::join().await;
         }
-        let PooledSocket { socket, unread, timer, .. } = &mut *self.pooled;
+        let PooledSocket {
+            socket,
+            unread,
+            timer,
+            ..
+        } = &mut *self.pooled;
         let writing = async {
             socket.write_all(&head).await?;
-            if large.is_empty() { socket.flush().await } else { Box::pin(write_large(socket, large, unread)).await }
+            if large.is_empty() {
+                socket.flush().await
+            } else {
+                Box::pin(write_large(socket, large, unread)).await
+            }
         };
-        let written = timer.within(timeout, pin!(writing)).await.ok_or(Failure::Timeout(timeout))?;
+        let written = timer
+            .within(timeout, pin!(writing))
+            .await
+            .ok_or(Failure::Timeout(timeout))?;
         written.map_err(|_| cut_short(self.reused))
     }
 
@@ -143,13 +191,20 @@ impl Connection {
         written: Result<(), Failure>,
         timeout: Duration,
     ) -> Result<Incoming, Failure> {
-        let PooledSocket { socket, unread, timer, .. } = &mut *self.pooled;
+        let PooledSocket {
+            socket,
+            unread,
+            timer,
+            ..
+        } = &mut *self.pooled;
         let reused = self.reused;
         let reading = async {
             let mut interim = 0;
             while interim < MAX_INTERIM_REPLIES {
                 if !unread.is_empty() {
-                    match take_from(unread, |unread| Head::take(unread, call.method == Method::HEAD))? {
+                    match take_from(unread, |unread| {
+                        Head::take(unread, call.method == Method::HEAD)
+                    })? {
                         Some(head) if !head.status.is_informational() => return Ok(head),
                         Some(_) => {
                             interim += 1;
@@ -168,16 +223,30 @@ impl Connection {
         let patience = if written.is_ok() { timeout } else { STAGGER };
         let read = timer.within(patience, pin!(reading)).await;
         match read.unwrap_or(Err(Failure::Timeout(timeout))) {
-            Ok(head) => {
-                Ok(Incoming::new(self, Head { keep_alive: head.keep_alive && written.is_ok(), ..head }, timeout))
-            }
+            Ok(head) => Ok(Incoming::new(
+                self,
+                Head {
+                    keep_alive: head.keep_alive && written.is_ok(),
+                    ..head
+                },
+                timeout,
+            )),
             Err(failure) => Err(written.err().unwrap_or(failure)),
         }
     }
 
     /// The next piece of a body. It is empty only at the end.
-    pub(super) async fn read_body(&mut self, framing: &mut Framing, timeout: Duration) -> Result<Bytes, Failure> {
-        let PooledSocket { socket, unread, timer, .. } = &mut *self.pooled;
+    pub(super) async fn read_body(
+        &mut self,
+        framing: &mut Framing,
+        timeout: Duration,
+    ) -> Result<Bytes, Failure> {
+        let PooledSocket {
+            socket,
+            unread,
+            timer,
+            ..
+        } = &mut *self.pooled;
         let reading = async {
             loop {
                 let piece = take_from(unread, |unread| framing.take(unread))?;
@@ -188,13 +257,19 @@ impl Connection {
                 match socket.read_buf(unread).await {
                     Ok(1..) => {}
                     Ok(0) if *framing == Framing::UntilClose => *framing = Framing::Done,
-                    Err(error) if *framing == Framing::UntilClose && error.kind() == io::ErrorKind::UnexpectedEof => {
+                    Err(error)
+                        if *framing == Framing::UntilClose
+                            && error.kind() == io::ErrorKind::UnexpectedEof =>
+                    {
                         return Err(UNSEALED);
                     }
                     _ => return Err(cut_short(false)),
                 }
             }
         };
-        timer.within(timeout, pin!(reading)).await.ok_or(Failure::Timeout(timeout))?
+        timer
+            .within(timeout, pin!(reading))
+            .await
+            .ok_or(Failure::Timeout(timeout))?
     }
 }

@@ -8,7 +8,9 @@ use std::time::Duration;
 pub enum Failure {
     #[error("The name {host} does not resolve ({cause}). Check `url` and this machine's DNS.")]
     Name { host: String, cause: String },
-    #[error("Cannot connect to {address} ({cause}). Check `url`, and that the vendor is up and reachable.")]
+    #[error(
+        "Cannot connect to {address} ({cause}). Check `url`, and that the vendor is up and reachable."
+    )]
     Connect { address: String, cause: String },
     #[error(
         "The vendor is not trusted: {0}. If that is the right certificate, set `tls.pin_sha256` to it, or `tls.ca_file`."
@@ -35,7 +37,8 @@ impl Failure {
             Failure::Timeout(_) => Code::UpstreamTimeout,
             _ => Code::UpstreamUnreachable,
         };
-        let warning = " The write was sent, so it may have been carried out; check before sending it again.";
+        let warning =
+            " The write was sent, so it may have been carried out; check before sending it again.";
         code.because(format!("{self}{}", if after_write { warning } else { "" }))
     }
 

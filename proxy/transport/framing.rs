@@ -15,9 +15,11 @@ const MAX_HEADERS: usize = 256;
 const MAX_BYTES: usize = 1 << 20;
 
 const NOT_HTTP: Failure = Failure::broken("sent something that is not HTTP");
-const TOO_LARGE: Failure = Failure::broken("sent more than 256 headers, or more than 1 MiB of them");
+const TOO_LARGE: Failure =
+    Failure::broken("sent more than 256 headers, or more than 1 MiB of them");
 const BAD_LENGTH: Failure = Failure::broken("sent a `Content-Length` that is not one number");
-const BAD_CODING: Failure = Failure::broken("used a `Transfer-Encoding` other than a single `chunked`");
+const BAD_CODING: Failure =
+    Failure::broken("used a `Transfer-Encoding` other than a single `chunked`");
 const SWITCHED: Failure = Failure::broken("answered 101, to switch to another protocol");
 const BAD_CHUNK: Failure = Failure::broken("sent a body whose chunks are malformed");
 
@@ -57,15 +59,26 @@ impl Head {
             Ok(_) | Err(httparse::Error::TooManyHeaders) => return Err(TOO_LARGE),
             Err(_) => return Err(NOT_HTTP),
         };
-        let status = reply.code.and_then(|code| StatusCode::from_u16(code).ok()).ok_or(NOT_HTTP)?;
+        let status = reply
+            .code
+            .and_then(|code| StatusCode::from_u16(code).ok())
+            .ok_or(NOT_HTTP)?;
         let mut headers = HeaderMap::with_capacity(reply.headers.len());
         let mut hop = Hop::default();
         let shared = Bytes::copy_from_slice(raw);
         for line in reply.headers {
             let name = HeaderName::from_bytes(line.name.as_bytes()).map_err(|_| NOT_HTTP)?;
-            if hop.note(&name, line.value)? && !fields::is_stopped(name.as_str(), fields::stays_outside) {
-                let start = line.value.as_ptr().addr().saturating_sub(raw.as_ptr().addr()).min(raw.len());
-                let value = HeaderValue::from_maybe_shared(shared.slice(start..start + line.value.len()));
+            if hop.note(&name, line.value)?
+                && !fields::is_stopped(name.as_str(), fields::stays_outside)
+            {
+                let start = line
+                    .value
+                    .as_ptr()
+                    .addr()
+                    .saturating_sub(raw.as_ptr().addr())
+                    .min(raw.len());
+                let value =
+                    HeaderValue::from_maybe_shared(shared.slice(start..start + line.value.len()));
                 headers.append(name, value.or_else(|_| unfolded(line.value))?);
             }
         }
@@ -75,7 +88,8 @@ impl Head {
         if let Some(length) = hop.length.filter(|_| !hop.chunked) {
             headers.insert(header::CONTENT_LENGTH, length.into());
         }
-        let bodiless = for_head || status.is_informational() || matches!(status.as_u16(), 204 | 304);
+        let bodiless =
+            for_head || status.is_informational() || matches!(status.as_u16(), 204 | 304);
         let body = match hop.length {
             _ if status == StatusCode::SWITCHING_PROTOCOLS => return Err(SWITCHED),
             _ if bodiless => Framing::Done,
@@ -88,11 +102,21 @@ impl Head {
         // After a reply that could be framed in two ways, nothing more on the connection is trusted.
         let modern = reply.version == Some(1);
         // A faulty vendor may yet send the body that it describes, and that would pass for the next reply.
-        let describes_body = hop.chunked || hop.otherwise_coded || hop.length.map_or(for_head, |length| length > 0);
-        let ambiguous = if bodiless { describes_body } else { hop.chunked && (hop.length.is_some() || !modern) };
+        let describes_body =
+            hop.chunked || hop.otherwise_coded || hop.length.map_or(for_head, |length| length > 0);
+        let ambiguous = if bodiless {
+            describes_body
+        } else {
+            hop.chunked && (hop.length.is_some() || !modern)
+        };
         let stays_open = (modern || hop.keep_alive) && !hop.close;
         let keep_alive = stays_open && !ambiguous && body != Framing::UntilClose;
-        Ok(Some(Head { status, headers, body, keep_alive }))
+        Ok(Some(Head {
+            status,
+            headers,
+            body,
+            keep_alive,
+        }))
     }
 
     /// Whether `unread` holds the head of a final reply that is no success.
@@ -105,7 +129,10 @@ impl Head {
 
 /// A value that goes on over several lines, as one.
 fn unfolded(value: &[u8]) -> Result<HeaderValue, Failure> {
-    let lines: Vec<&[u8]> = value.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii).collect();
+    let lines: Vec<&[u8]> = value
+        .split(|byte| *byte == b'\n')
+        .map(<[u8]>::trim_ascii)
+        .collect();
     HeaderValue::from_bytes(&lines.join(&b' ')).map_err(|_| NOT_HTTP)
 }
 
@@ -124,15 +151,22 @@ struct Hop<'a> {
 impl<'a> Hop<'a> {
     /// Returns whether the header is about something else.
     fn note(&mut self, name: &HeaderName, value: &'a [u8]) -> Result<bool, Failure> {
-        if !matches!(*name, header::CONTENT_LENGTH | header::TRANSFER_ENCODING | header::CONNECTION) {
+        if !matches!(
+            *name,
+            header::CONTENT_LENGTH | header::TRANSFER_ENCODING | header::CONNECTION
+        ) {
             return Ok(true);
         }
         for member in value.split(|byte| *byte == b',').map(<[u8]>::trim_ascii) {
             let is = |word: &str| member.eq_ignore_ascii_case(word.as_bytes());
             match *name {
                 header::CONTENT_LENGTH => {
-                    let digits = str::from_utf8(member).ok().filter(|text| !text.starts_with('+'));
-                    let length = digits.and_then(|digits| digits.parse().ok()).ok_or(BAD_LENGTH)?;
+                    let digits = str::from_utf8(member)
+                        .ok()
+                        .filter(|text| !text.starts_with('+'));
+                    let length = digits
+                        .and_then(|digits| digits.parse().ok())
+                        .ok_or(BAD_LENGTH)?;
                     if *self.length.get_or_insert(length) != length {
                         return Err(BAD_LENGTH);
                     }
@@ -190,11 +224,13 @@ impl Framing {
                 },
                 // httparse would read a line with no digit as the last chunk.
                 Framing::ChunkSize if !first.is_ascii_hexdigit() => return Err(BAD_CHUNK),
-                Framing::ChunkSize => match httparse::parse_chunk_size(unread).map_err(|_| BAD_CHUNK)? {
-                    Complete((used, 0)) => (used, Framing::Trailers),
-                    Complete((used, size)) => (used, Framing::Chunk(size)),
-                    Partial => break,
-                },
+                Framing::ChunkSize => {
+                    match httparse::parse_chunk_size(unread).map_err(|_| BAD_CHUNK)? {
+                        Complete((used, 0)) => (used, Framing::Trailers),
+                        Complete((used, size)) => (used, Framing::Chunk(size)),
+                        Partial => break,
+                    }
+                }
                 Framing::ChunkEnd if unread.starts_with(b"\r\n") => (2, Framing::ChunkSize),
                 Framing::ChunkEnd if *unread == b"\r" => break,
                 Framing::ChunkEnd => return Err(BAD_CHUNK),
@@ -206,6 +242,10 @@ impl Framing {
             *unread = &unread[used..];
             *self = next;
         }
-        if unread.len() > MAX_BYTES { Err(BAD_CHUNK) } else { Ok(body.into()) }
+        if unread.len() > MAX_BYTES {
+            Err(BAD_CHUNK)
+        } else {
+            Ok(body.into())
+        }
     }
 }

@@ -30,18 +30,39 @@ struct Gzip {
 
 impl Incoming {
     pub(super) fn new(connection: Connection, head: Head, timeout: Duration) -> Incoming {
-        let Head { status, mut headers, body: framing, keep_alive } = head;
+        let Head {
+            status,
+            mut headers,
+            body: framing,
+            keep_alive,
+        } = head;
         let coding = fields::text(&headers, header::CONTENT_ENCODING).unwrap_or_default();
-        let zipped = ["gzip", "x-gzip"].iter().any(|name| name.eq_ignore_ascii_case(coding))
+        let zipped = ["gzip", "x-gzip"]
+            .iter()
+            .any(|name| name.eq_ignore_ascii_case(coding))
             && headers.get_all(header::CONTENT_ENCODING).iter().count() == 1
             && status != StatusCode::PARTIAL_CONTENT;
         if zipped {
             headers.remove(header::CONTENT_ENCODING);
             headers.remove(header::CONTENT_LENGTH);
         }
-        let gzip = (zipped && framing != Framing::Done)
-            .then(|| Box::new(Gzip { decoder: MultiGzDecoder::new(Vec::new()), pending: Bytes::new(), begun: false }));
-        Incoming { status, headers, timeout, connection: Some(connection), framing, keep_alive, gzip, held: None }
+        let gzip = (zipped && framing != Framing::Done).then(|| {
+            Box::new(Gzip {
+                decoder: MultiGzDecoder::new(Vec::new()),
+                pending: Bytes::new(),
+                begun: false,
+            })
+        });
+        Incoming {
+            status,
+            headers,
+            timeout,
+            connection: Some(connection),
+            framing,
+            keep_alive,
+            gzip,
+            held: None,
+        }
     }
 
     /// Keeps `permit` until the vendor has sent everything.
@@ -60,14 +81,21 @@ impl Incoming {
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, Failure> {
         let corrupt = |_| Failure::broken("sent gzip that is corrupt or cut short");
         loop {
-            let Some(gzip) = &mut self.gzip else { return self.raw_chunk().await };
+            let Some(gzip) = &mut self.gzip else {
+                return self.raw_chunk().await;
+            };
             if gzip.pending.is_empty() {
                 let next = self.raw_chunk().await?;
-                let Some(mut gzip) = self.gzip.take().filter(|gzip| gzip.begun || next.is_some()) else {
+                let Some(mut gzip) = self.gzip.take().filter(|gzip| gzip.begun || next.is_some())
+                else {
                     return Ok(None);
                 };
                 let Some(next) = next else {
-                    return gzip.decoder.finish().map(|rest| Some(rest.into())).map_err(corrupt);
+                    return gzip
+                        .decoder
+                        .finish()
+                        .map(|rest| Some(rest.into()))
+                        .map_err(corrupt);
                 };
                 gzip.pending = next;
                 gzip.begun = true;
@@ -89,8 +117,12 @@ impl Incoming {
     }
 
     async fn raw_chunk(&mut self) -> Result<Option<Bytes>, Failure> {
-        let Some(connection) = &mut self.connection else { return Ok(None) };
-        let chunk = connection.read_body(&mut self.framing, self.timeout).await?;
+        let Some(connection) = &mut self.connection else {
+            return Ok(None);
+        };
+        let chunk = connection
+            .read_body(&mut self.framing, self.timeout)
+            .await?;
         if self.framing == Framing::Done {
             if let Some(connection) = self.connection.take().filter(|_| self.keep_alive) {
                 connection.release();

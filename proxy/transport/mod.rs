@@ -58,8 +58,8 @@ impl Transport {
         files: &mut Files,
     ) -> Result<Arc<Transport>, Fault> {
         let config = trust::client_config(tls, files).map_err(|fault| fault.under(&["tls"]))?;
-        let name =
-            ServerName::try_from(origin.host.clone()).map_err(|_| Fault::at("url", "this is not a valid host name"))?;
+        let name = ServerName::try_from(origin.host.clone())
+            .map_err(|_| Fault::at("url", "this is not a valid host name"))?;
         let tls = origin.tls.then(|| (TlsConnector::from(config), name));
         Ok(Arc::new(Transport {
             origin,
@@ -74,16 +74,35 @@ impl Transport {
         &self.origin
     }
 
-    pub async fn connect(self: &Arc<Self>, for_write: bool, reuse: bool) -> Result<Connection, Failure> {
-        let pooled = reuse.then(|| self.take_idle(if for_write { MAX_IDLE_FOR_WRITES } else { MAX_IDLE })).flatten();
+    pub async fn connect(
+        self: &Arc<Self>,
+        for_write: bool,
+        reuse: bool,
+    ) -> Result<Connection, Failure> {
+        let pooled = reuse
+            .then(|| {
+                self.take_idle(if for_write {
+                    MAX_IDLE_FOR_WRITES
+                } else {
+                    MAX_IDLE
+                })
+            })
+            .flatten();
         let reused = pooled.is_some();
         let pooled = match pooled {
             Some(pooled) => pooled,
-            None => {
-                PooledSocket::new(Box::pin(async { self.dial(&self.resolve().await?).await }).await?.0, clock::now())
-            }
+            None => PooledSocket::new(
+                Box::pin(async { self.dial(&self.resolve().await?).await })
+                    .await?
+                    .0,
+                clock::now(),
+            ),
         };
-        Ok(Connection { transport: self.clone(), pooled, reused })
+        Ok(Connection {
+            transport: self.clone(),
+            pooled,
+            reused,
+        })
     }
 
     fn take_idle(&self, max_idle: Duration) -> Option<Box<PooledSocket>> {
@@ -103,26 +122,42 @@ impl Transport {
     /// Closes connections that are idle for too long, or that the vendor has closed.
     pub fn tidy(&self) {
         let now = clock::now();
-        self.idle.lock().retain_mut(|idle| now < idle.since + MAX_IDLE && idle.pooled.is_quiet());
+        self.idle
+            .lock()
+            .retain_mut(|idle| now < idle.since + MAX_IDLE && idle.pooled.is_quiet());
     }
 
     pub async fn resolve(&self) -> Result<Vec<SocketAddr>, Failure> {
         let Origin { host, port, .. } = &self.origin;
-        let cause =
-            match tokio::time::timeout(self.connect_timeout, tokio::net::lookup_host((host.as_str(), *port))).await {
-                Ok(Ok(addresses)) => {
-                    *self.last_addresses.lock() = addresses.collect();
-                    "no address".to_owned()
-                }
-                Ok(Err(error)) => error.to_string(),
-                Err(_) => "no answer in time".to_owned(),
-            };
+        let cause = match tokio::time::timeout(
+            self.connect_timeout,
+            tokio::net::lookup_host((host.as_str(), *port)),
+        )
+        .await
+        {
+            Ok(Ok(addresses)) => {
+                *self.last_addresses.lock() = addresses.collect();
+                "no address".to_owned()
+            }
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => "no answer in time".to_owned(),
+        };
         let addresses = self.last_addresses.lock().clone();
-        if addresses.is_empty() { Err(Failure::Name { host: host.clone(), cause }) } else { Ok(addresses) }
+        if addresses.is_empty() {
+            Err(Failure::Name {
+                host: host.clone(),
+                cause,
+            })
+        } else {
+            Ok(addresses)
+        }
     }
 
     /// Tries every address until one works. Also returns the certificate's fingerprint.
-    pub async fn dial(&self, addresses: &[SocketAddr]) -> Result<(Socket, Option<String>), Failure> {
+    pub async fn dial(
+        &self,
+        addresses: &[SocketAddr],
+    ) -> Result<(Socket, Option<String>), Failure> {
         let address = format!("{}:{}", self.origin.host, self.origin.port);
         let mut failure = None;
         let racing = async {
@@ -140,23 +175,39 @@ impl Transport {
                 }
             }
         };
-        let opened = tokio::time::timeout(self.connect_timeout, racing).await.ok().flatten();
+        let opened = tokio::time::timeout(self.connect_timeout, racing)
+            .await
+            .ok()
+            .flatten();
         let cause = format!("no answer within {}", config::Span(self.connect_timeout));
         opened.ok_or(failure.unwrap_or(Failure::Connect { address, cause }))
     }
 
     async fn attempt(&self, address: SocketAddr) -> Result<(Socket, Option<String>), Failure> {
-        let connected = TcpStream::connect(address).await.and_then(|tcp| tcp.set_nodelay(true).map(|()| tcp));
-        let tcp = connected
-            .map_err(|error| Failure::Connect { address: address.to_string(), cause: error.kind().to_string() })?;
-        let Some((connector, name)) = &self.tls else { return Ok((Socket::Left(tcp), None)) };
-        let stream = connector.connect(name.clone(), tcp).await.map_err(|error| {
-            match error.get_ref().and_then(|inner| inner.downcast_ref()) {
-                Some(rustls::Error::General(refusal)) => Failure::Certificate(refusal.clone()),
-                _ => Failure::Handshake(error.to_string()),
-            }
+        let connected = TcpStream::connect(address)
+            .await
+            .and_then(|tcp| tcp.set_nodelay(true).map(|()| tcp));
+        let tcp = connected.map_err(|error| Failure::Connect {
+            address: address.to_string(),
+            cause: error.kind().to_string(),
         })?;
-        let leaf = stream.get_ref().1.peer_certificates().and_then(|chain| chain.first());
+        let Some((connector, name)) = &self.tls else {
+            return Ok((Socket::Left(tcp), None));
+        };
+        let stream = connector
+            .connect(name.clone(), tcp)
+            .await
+            .map_err(
+                |error| match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+                    Some(rustls::Error::General(refusal)) => Failure::Certificate(refusal.clone()),
+                    _ => Failure::Handshake(error.to_string()),
+                },
+            )?;
+        let leaf = stream
+            .get_ref()
+            .1
+            .peer_certificates()
+            .and_then(|chain| chain.first());
         let fingerprint = leaf.map(|leaf| trust::fingerprint(leaf));
         Ok((Socket::Right(Box::new(stream)), fingerprint))
     }

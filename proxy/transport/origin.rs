@@ -20,7 +20,10 @@ impl Origin {
     /// Also returns the URL's path and query as written.
     pub fn parse(text: &str, allow_http: bool) -> Result<(Origin, String), &'static str> {
         let shape = "expected a URL that starts with https://, such as \"https://api.example.com\"";
-        let url = Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https")).ok_or(shape)?;
+        let url = Url::parse(text.trim())
+            .ok()
+            .filter(|url| matches!(url.scheme(), "http" | "https"))
+            .ok_or(shape)?;
         if !url.username().is_empty() || url.password().is_some() {
             return Err("a URL cannot hold credentials; put them under `auth`");
         }
@@ -33,7 +36,9 @@ impl Origin {
             tls: url.scheme() == "https",
             host,
             port: url.port_or_known_default().ok_or(shape)?,
-            authority: url[url::Position::BeforeHost..url::Position::AfterPort].parse().map_err(|_| shape)?,
+            authority: url[url::Position::BeforeHost..url::Position::AfterPort]
+                .parse()
+                .map_err(|_| shape)?,
             base: url.path().trim_end_matches('/').to_owned(),
             loopback,
         };
@@ -42,7 +47,10 @@ impl Origin {
                 "plain http:// would send credentials in the clear; use https://, or set `allow_http = true` on the upstream",
             );
         }
-        Ok((origin, url[url::Position::BeforePath..url::Position::AfterQuery].to_owned()))
+        Ok((
+            origin,
+            url[url::Position::BeforePath..url::Position::AfterQuery].to_owned(),
+        ))
     }
 
     pub fn is_same_server(&self, other: &Origin) -> bool {
@@ -54,16 +62,28 @@ impl Origin {
     pub fn within<'a>(&self, reference: &'a str) -> Option<&'a str> {
         let (authority, path) = split_authority(reference);
         let ours = self.authority.to_str().ok()?;
-        let bare =
-            |authority: &'a str| authority.strip_suffix(":443").or(authority.strip_suffix(":80")).unwrap_or(authority);
-        let named = authority.map_or(path.starts_with('/'), |given| bare(given).eq_ignore_ascii_case(ours));
-        path.strip_prefix(&self.base).filter(|rest| named && (rest.is_empty() || rest.starts_with(['/', '?', '#'])))
+        let bare = |authority: &'a str| {
+            authority
+                .strip_suffix(":443")
+                .or(authority.strip_suffix(":80"))
+                .unwrap_or(authority)
+        };
+        let named = authority.map_or(path.starts_with('/'), |given| {
+            bare(given).eq_ignore_ascii_case(ours)
+        });
+        path.strip_prefix(&self.base)
+            .filter(|rest| named && (rest.is_empty() || rest.starts_with(['/', '?', '#'])))
     }
 }
 
 impl std::fmt::Display for Origin {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let scheme = if self.tls { "https" } else { "http" };
-        write!(f, "{scheme}://{}{}", self.authority.to_str().unwrap_or_default(), self.base)
+        write!(
+            f,
+            "{scheme}://{}{}",
+            self.authority.to_str().unwrap_or_default(),
+            self.base
+        )
     }
 }

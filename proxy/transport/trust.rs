@@ -7,10 +7,13 @@ use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, Server
 use rustls::crypto::{self, CryptoProvider};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+use rustls::{
+    CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
+};
 use std::sync::{Arc, LazyLock};
 
-pub static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| Arc::new(crypto::aws_lc_rs::default_provider()));
+pub static PROVIDER: LazyLock<Arc<CryptoProvider>> =
+    LazyLock::new(|| Arc::new(crypto::aws_lc_rs::default_provider()));
 
 static SYSTEM_ROOTS: LazyLock<Option<Arc<WebPkiServerVerifier>>> =
     LazyLock::new(|| verifier_for(rustls_native_certs::load_native_certs().unwrap_or_default()));
@@ -26,45 +29,80 @@ enum Trust {
 fn verifier_for(certificates: Vec<CertificateDer<'static>>) -> Option<Arc<WebPkiServerVerifier>> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates);
-    WebPkiServerVerifier::builder_with_provider(Arc::new(roots), PROVIDER.clone()).build().ok()
+    WebPkiServerVerifier::builder_with_provider(Arc::new(roots), PROVIDER.clone())
+        .build()
+        .ok()
 }
 
 pub fn fingerprint(certificate: &[u8]) -> String {
-    sha256(certificate).map(|byte| format!("{byte:02X}")).join(":")
+    sha256(certificate)
+        .map(|byte| format!("{byte:02X}"))
+        .join(":")
 }
 
 /// Takes the hex alone, or the line that `openssl x509 -fingerprint -sha256` prints.
 fn parse_pin(text: &str) -> Result<[u8; 32], Fault> {
-    let digits = text.rsplit('=').next().unwrap_or_default().replace([':', ' '], "");
-    let pin = hex::decode(digits).ok().and_then(|bytes| bytes.try_into().ok());
-    pin.ok_or(Fault::at("pin_sha256", "expected 64 hex digits; `sluicegate check --connect` prints them"))
+    let digits = text
+        .rsplit('=')
+        .next()
+        .unwrap_or_default()
+        .replace([':', ' '], "");
+    let pin = hex::decode(digits)
+        .ok()
+        .and_then(|bytes| bytes.try_into().ok());
+    pin.ok_or(Fault::at(
+        "pin_sha256",
+        "expected 64 hex digits; `sluicegate check --connect` prints them",
+    ))
 }
 
 pub fn client_config(tls: &config::Tls, files: &mut Files) -> Result<Arc<ClientConfig>, Fault> {
     let unchecked = tls.verify == Some(false);
-    let ways = [tls.ca_file.is_some(), tls.pin_sha256.is_some(), unchecked].iter().filter(|given| **given).count();
-    ensure(ways <= 1, "", "give only one of `ca_file`, `pin_sha256` and `verify = false`")?;
+    let ways = [tls.ca_file.is_some(), tls.pin_sha256.is_some(), unchecked]
+        .iter()
+        .filter(|given| **given)
+        .count();
+    ensure(
+        ways <= 1,
+        "",
+        "give only one of `ca_file`, `pin_sha256` and `verify = false`",
+    )?;
     let trust = if let Some(pins) = &tls.pin_sha256 {
-        Trust::Pins(pins.as_slice().iter().map(|pin| parse_pin(pin)).collect::<Result<_, _>>()?)
+        Trust::Pins(
+            pins.as_slice()
+                .iter()
+                .map(|pin| parse_pin(pin))
+                .collect::<Result<_, _>>()?,
+        )
     } else if let Some(path) = &tls.ca_file {
-        let pem = files.read_pem(path).map_err(|error| Fault::at("ca_file", error))?;
+        let pem = files
+            .read_pem(path)
+            .map_err(|error| Fault::at("ca_file", error))?;
         let certificates: Vec<_> = CertificateDer::pem_slice_iter(&pem).flatten().collect();
-        let verifier =
-            verifier_for(certificates.clone()).ok_or(Fault::at("ca_file", "this file holds no PEM certificate"))?;
+        let verifier = verifier_for(certificates.clone())
+            .ok_or(Fault::at("ca_file", "this file holds no PEM certificate"))?;
         Trust::Authorities(verifier, certificates)
     } else if unchecked {
         Trust::Anything
     } else {
         Trust::System
     };
-    let builder = ClientConfig::builder_with_provider(PROVIDER.clone()).with_safe_default_protocol_versions();
+    let builder =
+        ClientConfig::builder_with_provider(PROVIDER.clone()).with_safe_default_protocol_versions();
     let builder = builder.map_err(|error| Fault::at("", error))?;
-    Ok(Arc::new(builder.dangerous().with_custom_certificate_verifier(Arc::new(trust)).with_no_client_auth()))
+    Ok(Arc::new(
+        builder
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(trust))
+            .with_no_client_auth(),
+    ))
 }
 
 fn describe(error: &Error) -> String {
     match error {
-        Error::InvalidCertificate(CertificateError::UnknownIssuer) => "is not signed by a trusted authority".into(),
+        Error::InvalidCertificate(CertificateError::UnknownIssuer) => {
+            "is not signed by a trusted authority".into()
+        }
         Error::InvalidCertificate(CertificateError::Other(other)) => {
             format!("is not acceptable to an authority check ({other})")
         }
@@ -82,20 +120,27 @@ impl ServerCertVerifier for Trust {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let check =
-            |verifier: &WebPkiServerVerifier| verifier.verify_server_cert(leaf, chain, name, ocsp, now).map(drop);
+        let check = |verifier: &WebPkiServerVerifier| {
+            verifier
+                .verify_server_cert(leaf, chain, name, ocsp, now)
+                .map(drop)
+        };
         let verdict = match self {
             Trust::Anything => Ok(()),
             Trust::Pins(pins) if pins.contains(&sha256(leaf)) => Ok(()),
             Trust::Pins(_) => Err("does not match `tls.pin_sha256`".to_owned()),
             Trust::System => match &*SYSTEM_ROOTS {
                 Some(verifier) => check(verifier).map_err(|error| describe(&error)),
-                None => Err("cannot be checked, as this system has no root certificates".to_owned()),
+                None => {
+                    Err("cannot be checked, as this system has no root certificates".to_owned())
+                }
             },
             Trust::Authorities(verifier, own) => match check(verifier) {
                 // `openssl req -x509` marks a certificate as an authority, which webpki refuses in a
                 // server, after checking its dates. When it is the trusted file itself, only the name is left.
-                Err(error) if own.contains(leaf) && format!("{error:?}").contains("CaUsedAsEndEntity") => {
+                Err(error)
+                    if own.contains(leaf) && format!("{error:?}").contains("CaUsedAsEndEntity") =>
+                {
                     rustls::server::ParsedCertificate::try_from(leaf)
                         .and_then(|leaf| rustls::client::verify_server_name(&leaf, name))
                 }
@@ -103,9 +148,15 @@ impl ServerCertVerifier for Trust {
             }
             .map_err(|error| describe(&error)),
         };
-        let refusal =
-            |cause| Error::General(format!("its certificate {cause}, and has the SHA-256 {}", fingerprint(leaf)));
-        verdict.map(|()| ServerCertVerified::assertion()).map_err(refusal)
+        let refusal = |cause| {
+            Error::General(format!(
+                "its certificate {cause}, and has the SHA-256 {}",
+                fingerprint(leaf)
+            ))
+        };
+        verdict
+            .map(|()| ServerCertVerified::assertion())
+            .map_err(refusal)
     }
 
     fn verify_tls12_signature(
@@ -114,8 +165,13 @@ impl ServerCertVerifier for Trust {
         leaf: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Verified {
-        crypto::verify_tls12_signature(message, leaf, signed, &PROVIDER.signature_verification_algorithms)
-            .or_else(|error| verify_by_key(message, leaf, signed).ok_or(error))
+        crypto::verify_tls12_signature(
+            message,
+            leaf,
+            signed,
+            &PROVIDER.signature_verification_algorithms,
+        )
+        .or_else(|error| verify_by_key(message, leaf, signed).ok_or(error))
     }
 
     fn verify_tls13_signature(
@@ -124,12 +180,19 @@ impl ServerCertVerifier for Trust {
         leaf: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Verified {
-        crypto::verify_tls13_signature(message, leaf, signed, &PROVIDER.signature_verification_algorithms)
-            .or_else(|error| verify_by_key(message, leaf, signed).ok_or(error))
+        crypto::verify_tls13_signature(
+            message,
+            leaf,
+            signed,
+            &PROVIDER.signature_verification_algorithms,
+        )
+        .or_else(|error| verify_by_key(message, leaf, signed).ok_or(error))
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        PROVIDER.signature_verification_algorithms.supported_schemes()
+        PROVIDER
+            .signature_verification_algorithms
+            .supported_schemes()
     }
 }
 
@@ -147,8 +210,15 @@ fn verify_by_key(
     }
     let (_, certificate) = x509_parser::parse_x509_certificate(leaf).ok()?;
     let key = &certificate.public_key().subject_public_key.data;
-    let (_, algorithms) =
-        PROVIDER.signature_verification_algorithms.mapping.iter().find(|(scheme, _)| *scheme == signed.scheme)?;
-    let valid = algorithms.iter().any(|algorithm| algorithm.verify_signature(key, message, signed.signature()).is_ok());
+    let (_, algorithms) = PROVIDER
+        .signature_verification_algorithms
+        .mapping
+        .iter()
+        .find(|(scheme, _)| *scheme == signed.scheme)?;
+    let valid = algorithms.iter().any(|algorithm| {
+        algorithm
+            .verify_signature(key, message, signed.signature())
+            .is_ok()
+    });
     valid.then(HandshakeSignatureValid::assertion)
 }

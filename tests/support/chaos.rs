@@ -42,27 +42,49 @@ pub struct Chaos {
 
 fn honest(truth: &mut Truth, asked: &Asked) -> Vec<Act> {
     if asked.path() == "/oauth/token" {
-        return reply(JSON, json!({ "access_token": format!("token-{}", truth.token) }).to_string());
+        return reply(
+            JSON,
+            json!({ "access_token": format!("token-{}", truth.token) }).to_string(),
+        );
     }
     if asked.header("authorization") != format!("Bearer token-{}", truth.token) {
         return reply("401", "{}");
     }
     if asked.method == "POST" {
-        truth.doubled += u64::from(!truth.written.insert(serde_json::from_slice(&asked.body).unwrap()));
+        truth.doubled += u64::from(
+            !truth
+                .written
+                .insert(serde_json::from_slice(&asked.body).unwrap()),
+        );
         truth.version += 1;
     }
     let item = |id| json!({ "id": id, "path": asked.path(), "version": truth.version });
     if !asked.path().starts_with("/list") {
         return reply(JSON, item(0).to_string());
     }
-    let number = |name, default| asked.param(name).map_or(default, |text| text.parse::<u64>().unwrap());
+    let number = |name, default| {
+        asked
+            .param(name)
+            .map_or(default, |text| text.parse::<u64>().unwrap())
+    };
     let (page, size) = (number("page", 1), number("per_page", 30));
-    let items: Value = ((page - 1) * size..ITEMS.min(page * size)).map(item).collect();
-    reply(&format!("{JSON}|X-Total: {ITEMS}|X-Per-Page: {size}"), items.to_string())
+    let items: Value = ((page - 1) * size..ITEMS.min(page * size))
+        .map(item)
+        .collect();
+    reply(
+        &format!("{JSON}|X-Total: {ITEMS}|X-Per-Page: {size}"),
+        items.to_string(),
+    )
 }
 
 fn misbehave(truth: &mut Truth, asked: &Asked, n: usize) -> Vec<Act> {
-    let fault = fastrand::Rng::with_seed(n as u64).u32(..if asked.path() == "/oauth/token" { 4000 } else { 400 });
+    let fault = fastrand::Rng::with_seed(n as u64).u32(
+        ..if asked.path() == "/oauth/token" {
+            4000
+        } else {
+            400
+        },
+    );
     match fault {
         0..6 => return vec![Act::Reset],
         6..12 => return reply("503", ""),
@@ -72,13 +94,18 @@ fn misbehave(truth: &mut Truth, asked: &Asked, n: usize) -> Vec<Act> {
     }
     // The rest strike after the work is done, when sending a write again would double it.
     let acts = honest(truth, asked);
-    let [Act::Write(bytes)] = &acts[..] else { return acts };
+    let [Act::Write(bytes)] = &acts[..] else {
+        return acts;
+    };
     match fault {
         20..26 => vec![Act::Reset],
         26..32 => vec![Act::Write(bytes[..bytes.len() - 2].into()), Act::Close],
         32..34 => vec![Act::Write(bytes[..bytes.len() - 2].into()), Act::Stall],
         34..36 => vec![Act::Stall],
-        36..42 => vec![Act::Write(bytes.iter().rev().copied().collect()), Act::Close],
+        36..42 => vec![
+            Act::Write(bytes.iter().rev().copied().collect()),
+            Act::Close,
+        ],
         42..46 => vec![Act::Write(bytes.clone()), Act::Close],
         46 => reply(&format!("{JSON}|X-Bomb: 1|Content-Encoding: gzip"), &*BOMB),
         _ => acts,
@@ -91,11 +118,20 @@ impl Chaos {
         let shared = truth.clone();
         let script = Script::start(move |asked, n| misbehave(&mut shared.lock(), asked, n)).await;
         let gateway = Gateway::start(&Chaos::config(&script, threads, 0)).await;
-        Chaos { gateway, script, threads, truth, acknowledged: 0.into(), serial: 0.into(), outcomes: Mutex::default() }
+        Chaos {
+            gateway,
+            script,
+            threads,
+            truth,
+            acknowledged: 0.into(),
+            serial: 0.into(),
+            outcomes: Mutex::default(),
+        }
     }
 
     fn config(script: &Script, threads: usize, round: u64) -> String {
-        let login = "preset = '42'\nauth = { client_id = 'a', client_secret = 'b' }\ntimeout = '500ms'";
+        let login =
+            "preset = '42'\nauth = { client_id = 'a', client_secret = 'b' }\ntimeout = '500ms'";
         let varied = format!(
             "budget = {{ limits = ['{}/s', '10000000/h'], concurrency = {} }}",
             2000 + round % 7,
@@ -118,7 +154,13 @@ impl Chaos {
         let reloading = async {
             loop {
                 tokio::time::sleep(Duration::from_millis(300)).await;
-                self.gateway.reconfigure(&Chaos::config(&self.script, self.threads, self.serial.load(SeqCst))).await;
+                self.gateway
+                    .reconfigure(&Chaos::config(
+                        &self.script,
+                        self.threads,
+                        self.serial.load(SeqCst),
+                    ))
+                    .await;
                 *self.outcomes.lock().entry("reloads".into()).or_default() += 1;
             }
         };
@@ -126,27 +168,50 @@ impl Chaos {
             _ = futures_util::future::join_all((0..16).map(caller)) => {}
             () = reloading => {}
         }
-        assert_eq!(self.truth.lock().doubled, 0, "a write was carried out twice");
+        assert_eq!(
+            self.truth.lock().doubled,
+            0,
+            "a write was carried out twice"
+        );
     }
 
     async fn request(&self, n: u64) -> String {
         let mut rng = fastrand::Rng::with_seed(n);
         let (kind, least) = (rng.u8(..20), self.acknowledged.load(SeqCst));
-        let path = format!("/{}/{}", if kind < 6 { "list" } else { "item" }, rng.u8(..20));
+        let path = format!(
+            "/{}/{}",
+            if kind < 6 { "list" } else { "item" },
+            rng.u8(..20)
+        );
         let ask: Ask = match kind {
-            0..2 => self.gateway.up(&path).header("accept", "application/x-ndjson"),
+            0..2 => self
+                .gateway
+                .up(&path)
+                .header("accept", "application/x-ndjson"),
             18.. => self.gateway.post(&path, json!(n)),
             _ => self.gateway.up(&path),
         };
         let http2 = rng.u8(..4) == 0;
-        let patience = if rng.u8(..10) == 0 { Duration::from_micros(rng.u64(..5000)) } else { Duration::MAX };
-        let got = match tokio::time::timeout(patience, if http2 { ask.http2() } else { ask }.try_send()).await {
-            Err(_) => return "hung up".into(),
-            Ok(Err(_)) if http2 => return "aborted".into(),
-            Ok(got) => got.unwrap(),
+        let patience = if rng.u8(..10) == 0 {
+            Duration::from_micros(rng.u64(..5000))
+        } else {
+            Duration::MAX
         };
+        let got =
+            match tokio::time::timeout(patience, if http2 { ask.http2() } else { ask }.try_send())
+                .await
+            {
+                Err(_) => return "hung up".into(),
+                Ok(Err(_)) if http2 => return "aborted".into(),
+                Ok(got) => got.unwrap(),
+            };
         if got.aborted || got.headers.contains_key("x-bomb") {
-            return if got.aborted { "aborted" } else { "bomb streamed through" }.into();
+            return if got.aborted {
+                "aborted"
+            } else {
+                "bomb streamed through"
+            }
+            .into();
         }
         if got.status != 200 {
             // A failed login answers at once for a while, and nothing is learnt by asking all that time.
@@ -154,32 +219,51 @@ impl Chaos {
             return format!("status {}", got.status);
         }
         let items: Vec<Value> = match kind {
-            0..2 => got.text().lines().map(|line| serde_json::from_str(line).unwrap()).collect(),
+            0..2 => got
+                .text()
+                .lines()
+                .map(|line| serde_json::from_str(line).unwrap())
+                .collect(),
             2..6 => got.items(),
             _ => vec![got.json()],
         };
         assert!(
-            items.iter().map(|item| item["id"].as_u64().unwrap()).eq(0..if kind < 6 { ITEMS } else { 1 }),
+            items
+                .iter()
+                .map(|item| item["id"].as_u64().unwrap())
+                .eq(0..if kind < 6 { ITEMS } else { 1 }),
             "not whole: {got:?}"
         );
         assert!(
-            items.iter().all(|item| item["path"] == *path && item["version"].as_u64().unwrap() >= least),
+            items
+                .iter()
+                .all(|item| item["path"] == *path && item["version"].as_u64().unwrap() >= least),
             "older than {least}: {got:?}"
         );
         if kind >= 18 {
-            self.acknowledged.fetch_max(items[0]["version"].as_u64().unwrap(), SeqCst);
+            self.acknowledged
+                .fetch_max(items[0]["version"].as_u64().unwrap(), SeqCst);
         }
         "right answer".into()
     }
 
     /// Waits until nothing is open or queued. Returns the descriptors in use once the pool is gone too.
     pub async fn settle(&self) -> u64 {
-        let idle =
-            ["sluicegate_connections", "sluicegate_open_calls", "sluicegate_queue_depth", "sluicegate_joined_requests"];
+        let idle = [
+            "sluicegate_connections",
+            "sluicegate_open_calls",
+            "sluicegate_queue_depth",
+            "sluicegate_joined_requests",
+        ];
         for name in idle {
-            until(&format!("{name} is zero"), async || self.gateway.metric(name, &[]).await == 0.0).await;
+            until(&format!("{name} is zero"), async || {
+                self.gateway.metric(name, &[]).await == 0.0
+            })
+            .await;
         }
-        self.gateway.reconfigure(&Chaos::config(&self.script, self.threads, 0)).await;
+        self.gateway
+            .reconfigure(&Chaos::config(&self.script, self.threads, 0))
+            .await;
         self.gateway.metric("process_open_fds", &[]).await as u64
     }
 }

@@ -32,12 +32,24 @@ pub struct Got {
 
 impl Ask {
     pub fn new(method: &str, address: &str, target: &str) -> Ask {
-        let request = Request::builder().method(method).uri(target).header("host", address).body(Bytes::new()).unwrap();
-        Ask { address: address.to_owned(), request, http2: false, authority: None }
+        let request = Request::builder()
+            .method(method)
+            .uri(target)
+            .header("host", address)
+            .body(Bytes::new())
+            .unwrap();
+        Ask {
+            address: address.to_owned(),
+            request,
+            http2: false,
+            authority: None,
+        }
     }
 
     pub fn header(mut self, name: &'static str, value: &str) -> Ask {
-        self.request.headers_mut().insert(name, value.parse().unwrap());
+        self.request
+            .headers_mut()
+            .insert(name, value.parse().unwrap());
         self
     }
 
@@ -47,7 +59,13 @@ impl Ask {
 
     pub fn basic(self, user: &str, password: &str) -> Ask {
         use base64::prelude::*;
-        self.header("authorization", &format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}"))))
+        self.header(
+            "authorization",
+            &format!(
+                "Basic {}",
+                BASE64_STANDARD.encode(format!("{user}:{password}"))
+            ),
+        )
     }
 
     pub fn body(mut self, kind: &str, body: impl Into<Bytes>) -> Ask {
@@ -60,12 +78,18 @@ impl Ask {
     }
 
     pub fn http2(self) -> Ask {
-        Ask { http2: true, ..self }
+        Ask {
+            http2: true,
+            ..self
+        }
     }
 
     /// Over TLS, trusting only this authority (PEM).
     pub fn tls(self, authority: &str) -> Ask {
-        Ask { authority: Some(authority.to_owned()), ..self }
+        Ask {
+            authority: Some(authority.to_owned()),
+            ..self
+        }
     }
 
     /// Returns as soon as the response's head is there.
@@ -74,38 +98,58 @@ impl Ask {
         tcp.set_nodelay(true)?;
         match &self.authority {
             Some(authority) => {
-                let stream = pki::connector(authority, self.http2).connect("127.0.0.1".try_into()?, tcp).await?;
+                let stream = pki::connector(authority, self.http2)
+                    .connect("127.0.0.1".try_into()?, tcp)
+                    .await?;
                 self.over(stream).await
             }
             None => self.over(tcp).await,
         }
     }
 
-    async fn over(self, io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Result<Response<Incoming>, Error> {
+    async fn over(
+        self,
+        io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    ) -> Result<Response<Incoming>, Error> {
         let mut request = self.request.map(Full::new);
         if self.http2 {
             request.headers_mut().remove("host");
             *request.uri_mut() = format!("http://{}{}", self.address, request.uri()).parse()?;
             let (mut sender, connection) =
-                hyper::client::conn::http2::handshake(TokioExecutor::new(), TokioIo::new(io)).await?;
+                hyper::client::conn::http2::handshake(TokioExecutor::new(), TokioIo::new(io))
+                    .await?;
             tokio::spawn(connection);
             return Ok(sender.send_request(request).await?);
         }
-        let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(io)).await?;
+        let (mut sender, connection) =
+            hyper::client::conn::http1::handshake(TokioIo::new(io)).await?;
         tokio::spawn(connection);
         Ok(sender.send_request(request).await?)
     }
 
     pub async fn try_send(self) -> Result<Got, Error> {
         let exchange = async {
-            let ((head, mut incoming), mut body, mut aborted) = (self.open().await?.into_parts(), Vec::new(), false);
+            let ((head, mut incoming), mut body, mut aborted) =
+                (self.open().await?.into_parts(), Vec::new(), false);
             while !aborted && let Some(frame) = incoming.frame().await {
                 aborted = frame.is_err();
-                body.extend_from_slice(&frame.ok().and_then(|frame| frame.into_data().ok()).unwrap_or_default());
+                body.extend_from_slice(
+                    &frame
+                        .ok()
+                        .and_then(|frame| frame.into_data().ok())
+                        .unwrap_or_default(),
+                );
             }
-            Ok(Got { status: head.status.as_u16(), headers: head.headers, body: body.into(), aborted })
+            Ok(Got {
+                status: head.status.as_u16(),
+                headers: head.headers,
+                body: body.into(),
+                aborted,
+            })
         };
-        tokio::time::timeout(PATIENCE, exchange).await.expect("the request hangs")
+        tokio::time::timeout(PATIENCE, exchange)
+            .await
+            .expect("the request hangs")
     }
 
     /// Sends it now, in the background. Aborting the task hangs up.
@@ -126,7 +170,12 @@ impl IntoFuture for Ask {
 impl Got {
     /// All its lines, joined. Empty if there is none.
     pub fn header(&self, name: &str) -> String {
-        self.headers.get_all(name).iter().map(|value| value.to_str().unwrap()).collect::<Vec<_>>().join(", ")
+        self.headers
+            .get_all(name)
+            .iter()
+            .map(|value| value.to_str().unwrap())
+            .collect::<Vec<_>>()
+            .join(", ")
     }
 
     pub fn text(&self) -> String {
@@ -160,7 +209,11 @@ impl Got {
 
     #[track_caller]
     pub fn is(&self, status: u16) -> &Got {
-        assert!(self.status == status && !self.aborted, "expected {status}: {:.2000}", format!("{self:?}"));
+        assert!(
+            self.status == status && !self.aborted,
+            "expected {status}: {:.2000}",
+            format!("{self:?}")
+        );
         self
     }
 
@@ -168,10 +221,17 @@ impl Got {
     #[track_caller]
     pub fn is_problem(&self, status: u16, code: &str, cause: &str) -> &Got {
         let body = self.is(status).json();
-        assert_eq!((&body["code"], &body["status"]), (&code.into(), &status.into()), "{body}");
+        assert_eq!(
+            (&body["code"], &body["status"]),
+            (&code.into(), &status.into()),
+            "{body}"
+        );
         assert!(body["detail"].as_str().unwrap().contains(cause), "{body}");
         assert_eq!(self.header("content-type"), "application/problem+json");
-        assert!(self.header("proxy-status").starts_with("sluicegate; error="));
+        assert!(
+            self.header("proxy-status")
+                .starts_with("sluicegate; error=")
+        );
         assert!(status != 429 || self.header("retry-after").parse::<u32>().is_ok());
         self
     }
@@ -181,6 +241,8 @@ impl Got {
 pub async fn raw(address: &str, request: impl AsRef<[u8]>) -> String {
     let (mut stream, mut reply) = (TcpStream::connect(address).await.unwrap(), Vec::new());
     stream.write_all(request.as_ref()).await.unwrap();
-    let _ = tokio::time::timeout(PATIENCE, stream.read_to_end(&mut reply)).await.expect("the connection stays open");
+    let _ = tokio::time::timeout(PATIENCE, stream.read_to_end(&mut reply))
+        .await
+        .expect("the connection stays open");
     String::from_utf8_lossy(&reply).into_owned()
 }

@@ -30,11 +30,26 @@ impl Site {
 
     /// What `config` has before its first table goes in `[server]`. Ports are left to the system.
     pub fn configure(&self, config: &str) {
-        let own = config.split("\n[").next().filter(|_| !config.starts_with('[')).unwrap_or_default();
-        let defaults = [("listen", "\"127.0.0.1:0\""), ("admin", "\"127.0.0.1:0\""), ("state_dir", "\"state\"")];
-        let unset = defaults.iter().filter(|(key, _)| !own.contains(&format!("{key} =")));
-        let server: Vec<String> = unset.map(|(key, value)| format!("{key} = {value}\n")).collect();
-        self.write("sluicegate.toml", format!("[server]\n{}{config}\n", server.concat()));
+        let own = config
+            .split("\n[")
+            .next()
+            .filter(|_| !config.starts_with('['))
+            .unwrap_or_default();
+        let defaults = [
+            ("listen", "\"127.0.0.1:0\""),
+            ("admin", "\"127.0.0.1:0\""),
+            ("state_dir", "\"state\""),
+        ];
+        let unset = defaults
+            .iter()
+            .filter(|(key, _)| !own.contains(&format!("{key} =")));
+        let server: Vec<String> = unset
+            .map(|(key, value)| format!("{key} = {value}\n"))
+            .collect();
+        self.write(
+            "sluicegate.toml",
+            format!("[server]\n{}{config}\n", server.concat()),
+        );
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -48,7 +63,10 @@ impl Site {
 
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(BINARY);
-        command.args(arguments).current_dir(self.0.path()).stdin(Stdio::null());
+        command
+            .args(arguments)
+            .current_dir(self.0.path())
+            .stdin(Stdio::null());
         command
     }
 
@@ -58,26 +76,48 @@ impl Site {
     }
 
     pub async fn start(&self) -> Gateway {
-        self.launch(self.command(&["run", "--config", "sluicegate.toml"])).await
+        self.launch(self.command(&["run", "--config", "sluicegate.toml"]))
+            .await
     }
 
     pub async fn launch(&self, mut command: Command) -> Gateway {
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
-        let (stderr, log) = (BufReader::new(child.stderr.take().unwrap()), Arc::new(Mutex::new(String::new())));
+        let (stderr, log) = (
+            BufReader::new(child.stderr.take().unwrap()),
+            Arc::new(Mutex::new(String::new())),
+        );
         let sink = log.clone();
         std::thread::spawn(move || {
-            stderr.lines().map_while(Result::ok).for_each(|line| sink.lock().push_str(&format!("{line}\n")))
+            stderr
+                .lines()
+                .map_while(Result::ok)
+                .for_each(|line| sink.lock().push_str(&format!("{line}\n")))
         });
-        let mut gateway = Gateway { site: self.clone(), ports: Vec::new(), child, log };
+        let mut gateway = Gateway {
+            site: self.clone(),
+            ports: Vec::new(),
+            child,
+            log,
+        };
         until("the gateway is up", async || {
             assert!(!gateway.log().starts_with("error"), "{}", gateway.log());
             gateway.log().contains("ready")
         })
         .await;
         let address = |line: &str| {
-            Some(line.split("address").nth(1)?.trim_matches(['"', ':', '=', '}']).replace("0.0.0.0", "127.0.0.1"))
+            Some(
+                line.split("address")
+                    .nth(1)?
+                    .trim_matches(['"', ':', '=', '}'])
+                    .replace("0.0.0.0", "127.0.0.1"),
+            )
         };
-        gateway.ports = gateway.log().lines().filter(|line| line.contains("listening")).filter_map(address).collect();
+        gateway.ports = gateway
+            .log()
+            .lines()
+            .filter(|line| line.contains("listening"))
+            .filter_map(address)
+            .collect();
         gateway
     }
 }
@@ -85,12 +125,24 @@ impl Site {
 /// Without blocking the test's thread, on which the stand-ins run.
 pub async fn output(mut command: Command) -> (bool, String) {
     let program = format!("{:?}, which `make test` provides", command.get_program());
-    let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().expect(&program);
-    (output.status.success(), String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned())
+    let output = tokio::task::spawn_blocking(move || command.output())
+        .await
+        .unwrap()
+        .expect(&program);
+    (
+        output.status.success(),
+        String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned(),
+    )
 }
 
 pub fn signal(process: &Child, name: &str) {
-    assert!(Command::new("sh").args(["-c", &format!("kill -{name} {}", process.id())]).status().unwrap().success());
+    assert!(
+        Command::new("sh")
+            .args(["-c", &format!("kill -{name} {}", process.id())])
+            .status()
+            .unwrap()
+            .success()
+    );
 }
 
 impl Gateway {
@@ -126,19 +178,36 @@ impl Gateway {
 
     /// What is left of the last of its windows.
     pub async fn left(&self) -> u64 {
-        self.status().await["budget"]["windows"].as_array().unwrap().last().unwrap()["remaining"].as_u64().unwrap()
+        self.status().await["budget"]["windows"]
+            .as_array()
+            .unwrap()
+            .last()
+            .unwrap()["remaining"]
+            .as_u64()
+            .unwrap()
     }
 
     pub async fn until_queued(&self, count: u64) {
-        until(&format!("{count} are queued"), async || self.status().await["budget"]["queued"] == count).await;
+        until(&format!("{count} are queued"), async || {
+            self.status().await["budget"]["queued"] == count
+        })
+        .await;
     }
 
     /// The sum of a metric's series that have every one of `labels`.
     pub async fn metric(&self, name: &str, labels: &[&str]) -> f64 {
         let text = self.admin("GET", "/metrics").await.text();
-        let named = text.lines().filter(|line| line.split(['{', ' ']).next() == Some(name));
-        let chosen = named.filter(|line| labels.iter().all(|label| line.contains(&label.replace('\'', "\""))));
-        chosen.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+        let named = text
+            .lines()
+            .filter(|line| line.split(['{', ' ']).next() == Some(name));
+        let chosen = named.filter(|line| {
+            labels
+                .iter()
+                .all(|label| line.contains(&label.replace('\'', "\"")))
+        });
+        chosen
+            .map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
+            .sum()
     }
 
     pub async fn reconfigure(&self, config: &str) -> Value {
@@ -151,11 +220,17 @@ impl Gateway {
     }
 
     pub async fn until_logged(&self, text: &str) {
-        until(&format!("the log says {text}"), async || self.log.lock().contains(text)).await;
+        until(&format!("the log says {text}"), async || {
+            self.log.lock().contains(text)
+        })
+        .await;
     }
 
     pub async fn until_exited(&mut self) {
-        until("the gateway has exited", async || self.child.try_wait().unwrap().is_some()).await;
+        until("the gateway has exited", async || {
+            self.child.try_wait().unwrap().is_some()
+        })
+        .await;
         assert!(self.child.wait().unwrap().success(), "{}", self.log());
     }
 
@@ -178,7 +253,10 @@ impl Drop for Gateway {
         let log = self.log();
         if std::thread::panicking() {
             let lines: Vec<&str> = log.lines().collect();
-            eprintln!("the gateway's last words:\n{}", lines[lines.len().saturating_sub(12)..].join("\n"));
+            eprintln!(
+                "the gateway's last words:\n{}",
+                lines[lines.len().saturating_sub(12)..].join("\n")
+            );
         } else {
             assert!(!log.contains("panicked"), "{log}");
         }

@@ -30,7 +30,10 @@ pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     };
-    assert!(tokio::time::timeout(PATIENCE, waiting).await.is_ok(), "gave up waiting until {what}");
+    assert!(
+        tokio::time::timeout(PATIENCE, waiting).await.is_ok(),
+        "gave up waiting until {what}"
+    );
 }
 
 /// Sends them all at once.
@@ -47,7 +50,10 @@ pub fn vendor(kind: Kind) -> Vendor {
 pub fn roomy(kind: Kind) -> (Vendor, String) {
     let vendor = vendor(kind);
     vendor.world().limits.clear();
-    let table = format!("[upstreams.up]\n{}budget.limits = [\"100000/h\"]\n", vendor.upstream_table());
+    let table = format!(
+        "[upstreams.up]\n{}budget.limits = [\"100000/h\"]\n",
+        vendor.upstream_table()
+    );
     (vendor, table)
 }
 
@@ -67,12 +73,23 @@ pub fn list_of(kind: Kind) -> &'static str {
 }
 
 pub fn answer(status: u16, body: &str) -> Option<Answer> {
-    let kind = if body.starts_with('<') { "text/html" } else { "application/json" };
-    http::Response::builder().status(status).header("content-type", kind).body(body.to_owned().into()).ok()
+    let kind = if body.starts_with('<') {
+        "text/html"
+    } else {
+        "application/json"
+    };
+    http::Response::builder()
+        .status(status)
+        .header("content-type", kind)
+        .body(body.to_owned().into())
+        .ok()
 }
 
 /// Has the stand-in run `hook` before each call.
-pub fn hook(vendor: &Vendor, hook: impl FnMut(&mut World, &Asked) -> Option<Answer> + Send + 'static) {
+pub fn hook(
+    vendor: &Vendor,
+    hook: impl FnMut(&mut World, &Asked) -> Option<Answer> + Send + 'static,
+) {
     vendor.world().hook = Some(Box::new(hook));
 }
 

@@ -11,7 +11,11 @@ pub struct RedisServer {
 }
 
 pub fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap()
+        .port()
 }
 
 impl RedisServer {
@@ -22,18 +26,29 @@ impl RedisServer {
         let config = config.replace("PORT", &port.to_string());
         std::fs::write(
             &path,
-            format!("port {port}\nbind 127.0.0.1\nsave \"\"\nrepl-diskless-sync-delay 0\n{config}\n"),
+            format!(
+                "port {port}\nbind 127.0.0.1\nsave \"\"\nrepl-diskless-sync-delay 0\n{config}\n"
+            ),
         )
         .unwrap();
         let spawn = |program| {
             let mut command = Command::new(program);
-            command.arg(&path).args(config.contains("sentinel ").then_some("--sentinel"));
-            command.current_dir(folder.path()).stdout(Stdio::null()).spawn()
+            command
+                .arg(&path)
+                .args(config.contains("sentinel ").then_some("--sentinel"));
+            command
+                .current_dir(folder.path())
+                .stdout(Stdio::null())
+                .spawn()
         };
         let child = spawn("redis-server")
             .or_else(|_| spawn("valkey-server"))
             .expect("redis-server, which `make test` installs");
-        let server = RedisServer { port, child, folder };
+        let server = RedisServer {
+            port,
+            child,
+            folder,
+        };
         for _ in 0..2000 {
             if TcpStream::connect(("127.0.0.1", server.port)).is_ok() {
                 return server;

@@ -66,7 +66,10 @@ impl Script {
             let mut connections = tokio::task::JoinSet::new();
             for number in 0.. {
                 while connections.try_join_next().is_some() {}
-                connections.spawn(own.clone().serve(listener.accept().await.unwrap().0, number));
+                connections.spawn(
+                    own.clone()
+                        .serve(listener.accept().await.unwrap().0, number),
+                );
             }
         });
         Script { url, stage, task }
@@ -87,7 +90,12 @@ impl Script {
     }
 
     pub fn asked(&self) -> Vec<Asked> {
-        self.stage.log.lock().iter().map(|(asked, _)| asked.clone()).collect()
+        self.stage
+            .log
+            .lock()
+            .iter()
+            .map(|(asked, _)| asked.clone())
+            .collect()
     }
 
     pub fn targets(&self) -> Vec<String> {
@@ -99,11 +107,20 @@ impl Script {
     }
 
     pub fn connections(&self) -> usize {
-        self.stage.log.lock().iter().map(|(_, number)| number + 1).max().unwrap_or(0)
+        self.stage
+            .log
+            .lock()
+            .iter()
+            .map(|(_, number)| number + 1)
+            .max()
+            .unwrap_or(0)
     }
 
     pub async fn until_asked(&self, count: usize) {
-        until(&format!("the server was asked {count} times"), async || self.count() >= count).await;
+        until(&format!("the server was asked {count} times"), async || {
+            self.count() >= count
+        })
+        .await;
     }
 
     pub fn release(&self) {
@@ -117,13 +134,28 @@ impl Stage {
         loop {
             let mut head = String::new();
             while !head.ends_with("\r\n\r\n") {
-                stream.read_line(&mut head).await.ok().filter(|len| *len > 0)?;
+                stream
+                    .read_line(&mut head)
+                    .await
+                    .ok()
+                    .filter(|len| *len > 0)?;
             }
             let mut words = head.split(' ');
             let (method, target) = (words.next()?.parse().ok()?, words.next()?.to_owned());
-            let headers = head.lines().skip(1).filter_map(|line| line.split_once(": "));
-            let headers = headers.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
-            let mut asked = Asked { method, target, headers, body: Default::default(), at: 0 };
+            let headers = head
+                .lines()
+                .skip(1)
+                .filter_map(|line| line.split_once(": "));
+            let headers = headers
+                .map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()))
+                .collect();
+            let mut asked = Asked {
+                method,
+                target,
+                headers,
+                body: Default::default(),
+                at: 0,
+            };
             let mut body = vec![0; asked.header("content-length").parse().unwrap_or(0)];
             stream.read_exact(&mut body).await.ok()?;
             asked.body = body.into();
@@ -137,7 +169,12 @@ impl Stage {
             for act in (self.play)(&asked, before) {
                 match act {
                     Act::Write(bytes) => stream.write_all(&bytes).await.ok()?,
-                    Act::Hold => drop(self.released.subscribe().wait_for(|released| *released).await),
+                    Act::Hold => drop(
+                        self.released
+                            .subscribe()
+                            .wait_for(|released| *released)
+                            .await,
+                    ),
                     Act::Stall => return stream.read_u8().await.ok().map(drop),
                     Act::Close => return None,
                     Act::Reset => return stream.get_ref().set_zero_linger().ok(),
