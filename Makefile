@@ -2,6 +2,7 @@
 NEED := scripts/need.sh
 VENV := .tools/venv/bin
 NODE := .tools/node/node_modules/.bin
+PYTHON := scripts tests/clients
 export PATH := $(PATH):/usr/sbin:/sbin
 
 .PHONY: demo build install test lint bench fuzz
@@ -28,8 +29,10 @@ lint: $(VENV)/ready $(NODE)/ready
 	cargo clippy --locked --all-targets --all-features -- -D warnings
 	shellcheck .ci/run scripts/*.sh
 	luacheck --quiet --std lua51 --read-globals redis KEYS ARGV -- proxy/fleet/*.lua
-	cd tests/clients && ../../$(VENV)/ruff check --no-cache . && ../../$(VENV)/ruff format --no-cache --check . \
-		&& ../../$(VENV)/mypy --cache-dir ../../.tools/mypy .
+	$(VENV)/python scripts/layers.py
+	$(VENV)/ruff check --no-cache --config tests/tools/pyproject.toml $(PYTHON)
+	$(VENV)/ruff format --no-cache --config tests/tools/pyproject.toml --check $(PYTHON)
+	$(VENV)/mypy --cache-dir .tools/mypy --config-file tests/tools/pyproject.toml $(PYTHON)
 	$(NODE)/eslint --config tests/tools/eslint.config.mjs proxy/admin/page.js
 	$(NODE)/tsc --noEmit --allowJs --checkJs --strict --target es2022 --lib es2022,dom proxy/admin/page.js
 
