@@ -66,7 +66,7 @@ impl Load {
                     );
                     match ask.try_send().await {
                         Ok(got) if got.status == 200 => {
-                            drop(served[worker % 3].fetch_add(1, SeqCst))
+                            served[worker % 3].fetch_add(1, SeqCst);
                         }
                         _ => tokio::time::sleep(Duration::from_millis(50)).await,
                     }

@@ -201,7 +201,7 @@ impl Simulation {
         self.decided += self.scheduler.drain().len() as u64;
         self.ledger = recovered;
         self.credit = 0;
-        self.run = self.run + 1;
+        self.run += 1;
         self.within(self.crashes.unwrap(), Step::Crash);
     }
 

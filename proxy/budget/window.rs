@@ -265,7 +265,7 @@ impl Window {
                 .next_if(|(at, _)| holds.peek().is_none_or(|(held, _)| at < held))
                 .or_else(|| holds.next());
             let Some((at, slots)) = next else { break };
-            sum = sum + u64::from(slots);
+            sum += u64::from(slots);
             last = at;
         }
         last

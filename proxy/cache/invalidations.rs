@@ -13,7 +13,7 @@ const MAX_PREFIXES: usize = 32;
 #[derive(Clone, Debug, PartialEq)]
 pub enum Outdated {
     Everything,
-    /// Loosely read paths, with any query.
+    /// Normalized paths, with any query.
     Paths(Vec<String>),
     Prefix(String),
 }

@@ -148,11 +148,11 @@ impl Cache {
                 {
                     FlightRole::Follower(flight, interest) => (flight, interest),
                     FlightRole::Leader(leading) => {
-                        // An earlier flight may have landed between the look-up and now.
-                        let landed = self.stored(read).filter(|entry| {
+                        // An earlier flight may have finished between the look-up and now.
+                        let finished = self.stored(read).filter(|entry| {
                             entry.facts.life.judge(rules, asked, clock::now()) == Verdict::Fresh
                         });
-                        let filled = match landed {
+                        let filled = match finished {
                             Some(entry) => Ok(FillOutcome::Found(entry)),
                             None => Box::pin(self.fill_once(fill)).await,
                         };

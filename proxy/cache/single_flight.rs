@@ -23,7 +23,7 @@ pub struct SingleFlight(Mutex<HashMap<String, Flight>>);
 pub struct Flight {
     pub context: Arc<RequestContext>,
     pub generation: u64,
-    landed: watch::Receiver<Option<FlightResult>>,
+    finished: watch::Receiver<Option<FlightResult>>,
 }
 
 pub enum FlightRole {
@@ -35,7 +35,7 @@ pub struct Leader {
     flights: Arc<SingleFlight>,
     key: String,
     context: Arc<RequestContext>,
-    landed: watch::Sender<Option<FlightResult>>,
+    finished: watch::Sender<Option<FlightResult>>,
 }
 
 impl SingleFlight {
@@ -62,20 +62,20 @@ impl SingleFlight {
         {
             return FlightRole::Follower(flight.clone(), interest);
         }
-        let (landed, receiver) = watch::channel(None);
+        let (finished, receiver) = watch::channel(None);
         flights.insert(
             key.clone(),
             Flight {
                 context: context.clone(),
                 generation,
-                landed: receiver,
+                finished: receiver,
             },
         );
         FlightRole::Leader(Leader {
             flights: self.clone(),
             key,
             context: context.clone(),
-            landed,
+            finished,
         })
     }
 }
@@ -101,7 +101,7 @@ impl Flight {
         };
         tokio::select! {
             biased;
-            result = self.landed.wait_for(Option::is_some) => Ok(result.ok().and_then(|result| result.clone()).unwrap_or(Ok(None))),
+            result = self.finished.wait_for(Option::is_some) => Ok(result.ok().and_then(|result| result.clone()).unwrap_or(Ok(None))),
             () = own.unwanted.cancelled() => Err(Problem::caller_gone()),
             problem = impatience => Err(problem),
         }
@@ -110,10 +110,10 @@ impl Flight {
 
 impl Leader {
     pub fn finish(self, result: FlightResult) {
-        let landed = self.landed.clone();
+        let finished = self.finished.clone();
         // Leave the map first, so that whoever is sent round again does not find this flight.
         drop(self);
-        landed.send_replace(Some(result));
+        finished.send_replace(Some(result));
     }
 }
 

@@ -113,18 +113,18 @@ fn units(text: &str) {
 fn paths(text: &str) {
     let (pattern, target) = text.split_once('\n').unwrap_or(("/**", text));
     assert!(query::get(&query::without(target, |name| name == "a"), "a").is_none());
-    let Ok(loose) = NormalizedPath::read(query::path_of(target)) else {
+    let Ok(path) = NormalizedPath::read(query::path_of(target)) else {
         return;
     };
     assert!(
-        !loose
+        !path
             .as_str()
             .split('/')
             .any(|segment| matches!(segment, "." | ".."))
-            && !loose.as_str().contains('\\')
+            && !path.as_str().contains('\\')
     );
     if let Ok(pattern) = Pattern::parse(pattern) {
-        let _ = (pattern.grants(target), pattern.covers(&loose));
+        let _ = (pattern.grants(target), pattern.covers(&path));
     }
 }
 
