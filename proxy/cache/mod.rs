@@ -9,11 +9,13 @@ mod freshness;
 mod invalidation_store;
 mod invalidations;
 mod outcome;
+mod pass;
 mod read;
 mod shared;
 mod single_flight;
 #[cfg(test)]
 mod tests;
+mod write;
 
 pub use entries::Entries;
 
@@ -24,11 +26,11 @@ pub use outcome::Outcome;
 pub use shared::{FetchLease, NoSharedCache, SharedCache};
 
 use crate::clock::{self, Moment};
-use crate::config::{self, Rules, Scope};
+use crate::config::{self, Rules};
 use crate::context::RequestContext;
-use crate::lists::{FetchRequest, Lists, Shape};
+use crate::lists::{Lists, Shape};
 use crate::message::path::NormalizedPath;
-use crate::message::{Call, Reply, Response, fields, link, names, query, value};
+use crate::message::{Call, Response, fields, names, value};
 use crate::problem::{Code, Problem};
 
 use directives::Directives;
@@ -42,9 +44,6 @@ use single_flight::SingleFlight;
 use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
-
-/// A write's reply is read up to here before the cache is outdated, as the vendor may still be at work until it ends.
-const WRITE_REPLY: usize = 1 << 20;
 
 pub struct Cache {
     lists: Arc<Lists>,
@@ -324,149 +323,5 @@ impl Cache {
         } else {
             self.pass(request, context).await
         }
-    }
-
-    /// Neither looks in the cache nor stores.
-    async fn pass(
-        &self,
-        request: &Request,
-        context: &Arc<RequestContext>,
-    ) -> Result<CacheResponse, Problem> {
-        let Request {
-            call, rules, shape, ..
-        } = request;
-        if *shape == Shape::default() {
-            let fetch = FetchRequest {
-                call,
-                shape: *shape,
-                rules,
-                context,
-                memo: None,
-                ahead: &|_, _| 0,
-            };
-            return Ok(CacheResponse::new(
-                self.lists.fetch(&fetch).await?.reply.into(),
-                Outcome::Bypass,
-            ));
-        }
-        Box::pin(self.pass_list(request, context)).await
-    }
-
-    async fn pass_list(
-        &self,
-        Request {
-            call, rules, shape, ..
-        }: &Request,
-        context: &Arc<RequestContext>,
-    ) -> Result<CacheResponse, Problem> {
-        // The caller's conditions are about the whole list, which the vendor has never seen.
-        let mut plain = Call {
-            method: Method::GET,
-            ..call.clone()
-        };
-        for name in [
-            header::IF_NONE_MATCH,
-            header::IF_MODIFIED_SINCE,
-            header::IF_RANGE,
-            header::RANGE,
-        ] {
-            plain.headers.remove(name);
-        }
-        let asked = Directives::of_request(&call.headers);
-        let generation = if rules.cache && !asked.no_store && call.body.is_empty() {
-            self.writes.current().await.ok()
-        } else {
-            None
-        };
-        let memo = generation.map(|generation| {
-            self.memo(
-                &self.key(&call.target, *shape, &call.headers),
-                generation,
-                rules,
-                &asked,
-            )
-        });
-        let reply = self
-            .lists
-            .fetch(&FetchRequest {
-                call: &plain,
-                shape: *shape,
-                rules,
-                context,
-                memo,
-                ahead: &|_, _| 0,
-            })
-            .await?
-            .reply;
-        let validated = reply.headers.contains_key(header::ETAG)
-            || reply.headers.contains_key(header::LAST_MODIFIED);
-        let wanted = conditions::wanted(
-            &call.headers,
-            reply.status,
-            &reply.headers,
-            reply.body.bytes().map(|body| body.len()),
-        );
-        Ok(CacheResponse::new(
-            if validated {
-                entry::narrowed(reply, wanted)
-            } else {
-                reply
-            }
-            .into(),
-            Outcome::Bypass,
-        ))
-    }
-
-    async fn write(
-        &self,
-        request: &Request,
-        context: &Arc<RequestContext>,
-    ) -> Result<CacheResponse, Problem> {
-        let Request { call, rules, .. } = request;
-        let fetch = FetchRequest {
-            call,
-            shape: Shape::default(),
-            rules,
-            context,
-            memo: None,
-            ahead: &|_, _| WRITE_REPLY,
-        };
-        let mut reply = Err(Problem::caller_gone());
-        let writing = async {
-            reply = self.lists.fetch(&fetch).await.map(|fetched| fetched.reply);
-            let rejected = rules.ttl.is_none()
-                && reply
-                    .as_ref()
-                    .is_ok_and(|reply| reply.status.is_client_error());
-            (context.cost().wrote && !rejected)
-                .then(|| self.outdated_by(request, reply.as_ref().ok()))
-        };
-        self.writes
-            .around(self.write_timeout, Box::pin(writing))
-            .await?;
-        Ok(CacheResponse::new(reply?.into(), Outcome::Write))
-    }
-
-    /// RFC 9111 section 4.4: the target, and the places on the same origin that the reply names.
-    fn outdated_by(&self, request: &Request, reply: Option<&Reply>) -> Outdated {
-        if request.rules.invalidate == Scope::Upstream {
-            return Outdated::Everything;
-        }
-        let origin = &self.origin;
-        let named = [header::LOCATION, header::CONTENT_LOCATION]
-            .into_iter()
-            .filter_map(|name| {
-                let reference = fields::text(&reply?.headers, name)?;
-                let is_ours = link::split_authority(reference).0.is_none()
-                    || origin.within(reference).is_some();
-                let target = link::resolve(&request.call.target, reference).filter(|_| is_ours)?;
-                Some(
-                    NormalizedPath::read(origin.within(query::path_of(&target))?)
-                        .ok()?
-                        .as_str()
-                        .to_owned(),
-                )
-            });
-        Outdated::Paths(named.chain([request.path.as_str().to_owned()]).collect())
     }
 }

@@ -1,43 +1,34 @@
 //! Who is calling, and whether they may.
 
 pub mod browser;
+mod caller;
 pub mod dropin;
 mod form;
 mod grant;
 mod jwt;
+mod key;
 pub mod method_override;
 mod tokens;
 
+pub use caller::Caller;
+pub use key::KeyDigest;
+
+use caller::keys;
+
 use crate::clock::{self, Moment};
-use crate::config::{self, Config, Fault, Files, Priority, Rate, ensure};
-use crate::digest::sha256;
+use crate::config::{self, Config, Fault, Files, ensure};
 use crate::message::{fields, query};
 use crate::problem::{Code, Problem};
 use crate::session::AuthPlan;
-use governor::clock::Clock;
-use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
-use grant::Grant;
-use http::{HeaderMap, Method};
+use http::HeaderMap;
 use std::collections::HashMap;
-use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
-use subtle::ConstantTimeEq;
 use tokens::{Ended, Signer};
 
-pub const ANONYMOUS: &str = "anonymous";
 const MAX_VERIFIED: u64 = 10_000;
 /// A verified token is checked again after this long, in case its signing key was withdrawn.
 const REVERIFY: Duration = Duration::from_secs(60);
-
-pub struct Caller {
-    pub name: Arc<str>,
-    pub priority: Priority,
-    /// `None` allows everything.
-    allow: Option<Vec<Grant>>,
-    limit: Option<(Rate, Arc<DefaultDirectRateLimiter>)>,
-    signers: Vec<Signer>,
-}
 
 pub struct Callers {
     /// Who everybody is when no callers are configured.
@@ -53,9 +44,6 @@ pub struct Callers {
     token_lifetime: Duration,
 }
 
-#[derive(Clone, Copy, Eq)]
-pub struct KeyDigest([u8; 32]);
-
 #[derive(Clone)]
 struct Verified {
     caller: Arc<Caller>,
@@ -64,116 +52,8 @@ struct Verified {
     own: Option<(Arc<str>, u64)>,
 }
 
-impl KeyDigest {
-    pub fn of(key: &str) -> KeyDigest {
-        KeyDigest(sha256(key.as_bytes()))
-    }
-}
-
-impl PartialEq for KeyDigest {
-    fn eq(&self, other: &KeyDigest) -> bool {
-        let words = |digest: &KeyDigest| {
-            let high = digest.0.first_chunk().copied();
-            let low = digest.0.last_chunk().copied();
-            [high, low].map(|half| u128::from_ne_bytes(half.unwrap_or_default()))
-        };
-        let ours = words(self);
-        let theirs = words(other);
-        ((ours[0] ^ theirs[0]) | (ours[1] ^ theirs[1]))
-            .ct_eq(&0)
-            .into()
-    }
-}
-
-impl std::hash::Hash for KeyDigest {
-    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
-        state.write(&self.0[..8]);
-    }
-}
-
 fn unauthenticated(detail: impl Into<String>) -> Problem {
     Code::Unauthenticated.because(detail)
-}
-
-impl Caller {
-    fn new(
-        name: &str,
-        config: &config::Caller,
-        upstreams: &[&str],
-        previous: Option<&Caller>,
-    ) -> Result<Caller, Fault> {
-        let rule = |(index, text): (usize, &String)| {
-            Grant::parse(text, upstreams)
-                .map_err(|error| Fault::at(&format!("allow.{index}"), error))
-        };
-        // A reload must not hand out a fresh burst.
-        let kept = previous
-            .and_then(|previous| previous.limit.clone())
-            .filter(|(rate, _)| Some(*rate) == config.limit);
-        ensure(
-            config.limit.is_none_or(|rate| !rate.utc),
-            "limit",
-            "a caller's limit refills evenly, so it cannot be `utc`",
-        )?;
-        let limiter = |rate: Rate| {
-            let quota =
-                Quota::with_period((rate.period / rate.limit).max(Duration::from_nanos(1)))?
-                    .allow_burst(NonZeroU32::new(rate.limit)?);
-            Some((rate, Arc::new(RateLimiter::direct(quota))))
-        };
-        Ok(Caller {
-            name: name.into(),
-            priority: config.priority,
-            allow: Some(
-                config
-                    .allow
-                    .iter()
-                    .enumerate()
-                    .map(rule)
-                    .collect::<Result<_, _>>()?,
-            ),
-            limit: kept.or_else(|| limiter(config.limit?)),
-            signers: keys(config).map(Signer::of).collect(),
-        })
-    }
-
-    pub fn check_allowed(
-        &self,
-        method: &Method,
-        upstream: &str,
-        path: &str,
-    ) -> Result<(), Problem> {
-        if self.allow.as_ref().is_none_or(|grants| {
-            grants
-                .iter()
-                .any(|grant| grant.allows(method, upstream, path))
-        }) {
-            return Ok(());
-        }
-        let name = &self.name;
-        Err(Code::NotAllowed.because(format!(
-            "No rule lets `{name}` use this method on this path of `{upstream}`. Add one to `callers.{name}.allow`."
-        )))
-    }
-
-    pub fn check_limit(&self) -> Result<(), Problem> {
-        let Some((rate, limiter)) = &self.limit else {
-            return Ok(());
-        };
-        limiter.check().map_err(|not_until| {
-            let detail = format!(
-                "`{0}` is over its limit of {rate}. Slow down, or raise `callers.{0}.limit`.",
-                self.name
-            );
-            Code::CallerLimit
-                .because(detail)
-                .retry_after(not_until.wait_time_from(limiter.clock().now()))
-        })
-    }
-}
-
-fn keys(config: &config::Caller) -> impl Iterator<Item = &str> {
-    config.all_keys().map(|key| key.expose().trim())
 }
 
 impl Callers {
@@ -196,16 +76,12 @@ impl Callers {
             "jwt",
             "no caller has a `jwt_subject`, so anybody would be let in; add [callers.NAME]",
         )?;
-        let anonymous = || Caller {
-            name: ANONYMOUS.into(),
-            priority: Priority::Normal,
-            allow: None,
-            limit: None,
-            signers: Vec::new(),
-        };
         let token_lifetime = config.server.token_lifetime.0;
         let mut callers = Callers {
-            anonymous: config.callers.is_empty().then(|| Arc::new(anonymous())),
+            anonymous: config
+                .callers
+                .is_empty()
+                .then(|| Arc::new(Caller::anonymous())),
             by_key: Default::default(),
             by_name: HashMap::new(),
             by_subject: HashMap::new(),

@@ -1,7 +1,7 @@
 //! Stacks each upstream's stages, and carries their state from one config to the next.
 
 use super::backend::Backend;
-use super::checked::CheckedUpstream;
+use super::checked_upstream::CheckedUpstream;
 use crate::budget::{Budget, Dispatcher};
 use crate::cache::{self, Cache, Entries};
 use crate::config::{AuthKind, Secret};

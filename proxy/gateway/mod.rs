@@ -3,6 +3,7 @@
 mod assembly;
 mod backend;
 mod checked;
+mod checked_upstream;
 mod reload;
 
 pub use checked::CheckedConfig;

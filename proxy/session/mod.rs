@@ -7,11 +7,13 @@ mod plan;
 mod receive;
 mod renewal;
 mod send;
+mod template;
 mod token;
 mod token_store;
 
-pub use plan::{AuthPlan, fill_json};
+pub use plan::AuthPlan;
 pub use send::ReadAhead;
+pub use template::fill_json;
 pub use token_store::{LocalTokens, LoginLease, TokenStore};
 
 use crate::budget::{Dispatcher, QueuePlace};

@@ -1,0 +1,69 @@
+//! Sends a write on, and outdates what it may have changed.
+
+use super::{Cache, CacheResponse, Outcome, Outdated, Request};
+use crate::config::Scope;
+use crate::context::RequestContext;
+use crate::lists::{FetchRequest, Shape};
+use crate::message::path::NormalizedPath;
+use crate::message::{Reply, fields, link, query};
+use crate::problem::Problem;
+use http::header;
+use std::sync::Arc;
+
+/// A write's reply is read up to here before the cache is outdated, as the vendor may still be at work until it ends.
+const WRITE_REPLY: usize = 1 << 20;
+
+impl Cache {
+    pub(super) async fn write(
+        &self,
+        request: &Request,
+        context: &Arc<RequestContext>,
+    ) -> Result<CacheResponse, Problem> {
+        let Request { call, rules, .. } = request;
+        let fetch = FetchRequest {
+            call,
+            shape: Shape::default(),
+            rules,
+            context,
+            memo: None,
+            ahead: &|_, _| WRITE_REPLY,
+        };
+        let mut reply = Err(Problem::caller_gone());
+        let writing = async {
+            reply = self.lists.fetch(&fetch).await.map(|fetched| fetched.reply);
+            let rejected = rules.ttl.is_none()
+                && reply
+                    .as_ref()
+                    .is_ok_and(|reply| reply.status.is_client_error());
+            (context.cost().wrote && !rejected)
+                .then(|| self.outdated_by(request, reply.as_ref().ok()))
+        };
+        self.writes
+            .around(self.write_timeout, Box::pin(writing))
+            .await?;
+        Ok(CacheResponse::new(reply?.into(), Outcome::Write))
+    }
+
+    /// RFC 9111 section 4.4: the target, and the places on the same origin that the reply names.
+    fn outdated_by(&self, request: &Request, reply: Option<&Reply>) -> Outdated {
+        if request.rules.invalidate == Scope::Upstream {
+            return Outdated::Everything;
+        }
+        let origin = &self.origin;
+        let named = [header::LOCATION, header::CONTENT_LOCATION]
+            .into_iter()
+            .filter_map(|name| {
+                let reference = fields::text(&reply?.headers, name)?;
+                let is_ours = link::split_authority(reference).0.is_none()
+                    || origin.within(reference).is_some();
+                let target = link::resolve(&request.call.target, reference).filter(|_| is_ours)?;
+                Some(
+                    NormalizedPath::read(origin.within(query::path_of(&target))?)
+                        .ok()?
+                        .as_str()
+                        .to_owned(),
+                )
+            });
+        Outdated::Paths(named.chain([request.path.as_str().to_owned()]).collect())
+    }
+}

@@ -1,0 +1,113 @@
+//! One caller: its rules and its own limit.
+
+use super::grant::Grant;
+use super::tokens::Signer;
+use crate::config::{self, Fault, Priority, Rate, ensure};
+use crate::problem::{Code, Problem};
+use governor::clock::Clock;
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
+use http::Method;
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub struct Caller {
+    pub name: Arc<str>,
+    pub priority: Priority,
+    /// `None` allows everything.
+    allow: Option<Vec<Grant>>,
+    limit: Option<(Rate, Arc<DefaultDirectRateLimiter>)>,
+    pub(super) signers: Vec<Signer>,
+}
+
+impl Caller {
+    /// Who everybody is when no callers are configured.
+    pub(super) fn anonymous() -> Caller {
+        Caller {
+            name: "anonymous".into(),
+            priority: Priority::Normal,
+            allow: None,
+            limit: None,
+            signers: Vec::new(),
+        }
+    }
+
+    pub(super) fn new(
+        name: &str,
+        config: &config::Caller,
+        upstreams: &[&str],
+        previous: Option<&Caller>,
+    ) -> Result<Caller, Fault> {
+        let rule = |(index, text): (usize, &String)| {
+            Grant::parse(text, upstreams)
+                .map_err(|error| Fault::at(&format!("allow.{index}"), error))
+        };
+        // A reload must not hand out a fresh burst.
+        let kept = previous
+            .and_then(|previous| previous.limit.clone())
+            .filter(|(rate, _)| Some(*rate) == config.limit);
+        ensure(
+            config.limit.is_none_or(|rate| !rate.utc),
+            "limit",
+            "a caller's limit refills evenly, so it cannot be `utc`",
+        )?;
+        let limiter = |rate: Rate| {
+            let quota =
+                Quota::with_period((rate.period / rate.limit).max(Duration::from_nanos(1)))?
+                    .allow_burst(NonZeroU32::new(rate.limit)?);
+            Some((rate, Arc::new(RateLimiter::direct(quota))))
+        };
+        Ok(Caller {
+            name: name.into(),
+            priority: config.priority,
+            allow: Some(
+                config
+                    .allow
+                    .iter()
+                    .enumerate()
+                    .map(rule)
+                    .collect::<Result<_, _>>()?,
+            ),
+            limit: kept.or_else(|| limiter(config.limit?)),
+            signers: keys(config).map(Signer::of).collect(),
+        })
+    }
+
+    pub fn check_allowed(
+        &self,
+        method: &Method,
+        upstream: &str,
+        path: &str,
+    ) -> Result<(), Problem> {
+        if self.allow.as_ref().is_none_or(|grants| {
+            grants
+                .iter()
+                .any(|grant| grant.allows(method, upstream, path))
+        }) {
+            return Ok(());
+        }
+        let name = &self.name;
+        Err(Code::NotAllowed.because(format!(
+            "No rule lets `{name}` use this method on this path of `{upstream}`. Add one to `callers.{name}.allow`."
+        )))
+    }
+
+    pub fn check_limit(&self) -> Result<(), Problem> {
+        let Some((rate, limiter)) = &self.limit else {
+            return Ok(());
+        };
+        limiter.check().map_err(|not_until| {
+            let detail = format!(
+                "`{0}` is over its limit of {rate}. Slow down, or raise `callers.{0}.limit`.",
+                self.name
+            );
+            Code::CallerLimit
+                .because(detail)
+                .retry_after(not_until.wait_time_from(limiter.clock().now()))
+        })
+    }
+}
+
+pub(super) fn keys(config: &config::Caller) -> impl Iterator<Item = &str> {
+    config.all_keys().map(|key| key.expose().trim())
+}
