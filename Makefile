@@ -2,7 +2,7 @@
 NEED := scripts/need.sh
 VENV := .tools/venv/bin
 NODE := .tools/node/node_modules/.bin
-PYTHON := scripts tests/clients
+PYTHON := scripts tests/clients tests/django
 export PATH := $(PATH):/usr/sbin:/sbin
 
 .PHONY: demo build install test lint bench fuzz

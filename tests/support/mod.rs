@@ -2,6 +2,7 @@
 
 pub mod chaos;
 pub mod client;
+pub mod django;
 pub mod gateway;
 pub mod pki;
 pub mod redis;

@@ -1,0 +1,1 @@
+"""One table, behind OAuth2 and each of the paginators of Django REST framework."""
