@@ -125,14 +125,10 @@ async fn a_change_during_the_walk_loses_and_repeats_nothing() {
                 "{kind:?} {lasting}"
             );
         }
-        // After a swap there are 251 items, which no total ever said.
         assert_eq!(
             got.header("sluicegate-list"),
-            if items.len() == 250 {
-                "complete"
-            } else {
-                "shifted"
-            }
+            "complete",
+            "{kind:?} {query}"
         );
     }
 }
@@ -387,8 +383,14 @@ async fn an_ndjson_stream_reads_no_further_than_its_caller() {
     let gateway = Gateway::start(&format!("send_timeout = '1s'\n{table}")).await;
     let padding = "x".repeat(1 << 20);
     hook(&vendor, move |_, asked| {
-        let mut page = answer(200, &format!(r#"[{{"pad":"{padding}"}}]"#))
-            .filter(|_| asked.path() == USERS)?;
+        let mut page = answer(
+            200,
+            &format!(
+                r#"[{{"id":{},"pad":"{padding}"}}]"#,
+                asked.param("page").unwrap_or("1".into())
+            ),
+        )
+        .filter(|_| asked.path() == USERS)?;
         page.headers_mut().insert("x-total", 1000.into());
         page.headers_mut()
             .insert("content-encoding", "identity".parse().unwrap());

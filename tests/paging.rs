@@ -166,11 +166,18 @@ async fn a_cursor_in_the_body() {
 }
 
 #[tokio::test]
-async fn numbered_pages_without_a_total_are_read_until_one_is_short() {
+async fn numbered_pages_without_a_total_are_read_until_one_is_empty() {
     let table = "lists = { paging = 'page', position_param = 'p', first_page = 0, size_param = 'n', page_size = 50 }";
-    let (script, gateway) = serving(table, &[("", "[1,2]"), ("", "[3,4]"), ("", "[5]")]).await;
+    let (script, gateway) = serving(
+        table,
+        &[("", "[1,2]"), ("", "[3,4]"), ("", "[5]"), ("", "[]")],
+    )
+    .await;
     assert_eq!(gateway.up("/a").await.text(), "[1,2,3,4,5]");
-    assert_eq!(script.targets(), ["/a?n=50", "/a?p=1&n=2", "/a?p=2&n=2"]);
+    assert_eq!(
+        script.targets(),
+        ["/a?n=50", "/a?p=1&n=2", "/a?p=2&n=2", "/a?p=3&n=2"]
+    );
 }
 
 #[tokio::test]
@@ -217,7 +224,7 @@ async fn a_reply_that_is_not_paged_is_not_walked_for_ever() {
     let array = |len: u32| Value::from_iter(0..len).to_string();
     for (n, (body, calls, list)) in [
         (array(150), 1, "complete"),
-        (array(100), 2, "shifted"),
+        (array(100), 2, "complete"),
         (format!(r#"{{"id":1,"data":{}}}"#, array(120)), 1, ""),
         (r#"{"id":1,"data":null}"#.into(), 1, ""),
     ]

@@ -73,6 +73,15 @@ impl Directives {
         all
     }
 
+    /// How old a request lets the oldest page of a list be.
+    pub fn oldest_page(&self) -> Duration {
+        if self.no_cache {
+            Duration::ZERO
+        } else {
+            self.max_age.unwrap_or(Duration::MAX)
+        }
+    }
+
     /// `Pragma` counts only without `Cache-Control` (section 5.4).
     pub fn of_request(headers: &HeaderMap) -> Directives {
         if headers.contains_key(header::CACHE_CONTROL) {

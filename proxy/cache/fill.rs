@@ -6,9 +6,10 @@ use super::freshness::{self, Life, Verdict};
 
 use super::{Cache, Request, conditions};
 use crate::clock::{self, SECOND};
+use crate::config::Rules;
 use crate::context::RequestContext;
-use crate::lists::{FetchRequest, FetchedReply};
-use crate::message::{Purpose, Reply, fields, names, value};
+use crate::lists::{FetchRequest, FetchedReply, Resumption};
+use crate::message::{Purpose, Reply, fields, value};
 use crate::problem::Problem;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use std::sync::Arc;
@@ -118,17 +119,18 @@ impl Cache {
                 0
             }
         };
-        let memo = || {
-            shape
-                .whole
-                .then(|| self.memo(fill.key, fill.generation, rules, fill.asked))
-        };
+        let is_valid = |generation| self.writes.is_valid(generation, fill.request.path.as_str());
         let fetch = |call| FetchRequest {
             call,
             shape: *shape,
             rules,
             context: fill.context,
-            memo: memo(),
+            resumption: Some(Resumption {
+                key: fill.key,
+                generation: fill.generation,
+                is_valid: &is_valid,
+                max_age: fill.asked.oldest_page(),
+            }),
             ahead: &ahead,
         };
         let validated = fill
@@ -140,27 +142,20 @@ impl Cache {
         if let Some(stored) = validated {
             conditional = call.clone();
             conditional.purpose = Purpose::Revalidation;
-            conditional.headers.extend(
-                stored
-                    .facts
-                    .etag
-                    .clone()
-                    .map(|tag| (header::IF_NONE_MATCH, value(tag))),
-            );
-            conditional.headers.extend(
-                stored
-                    .facts
-                    .last_modified
-                    .clone()
-                    .map(|date| (header::IF_MODIFIED_SINCE, value(date))),
-            );
+            if let Some(tag) = &stored.facts.etag {
+                conditional
+                    .headers
+                    .insert(header::IF_NONE_MATCH, value(tag.clone()));
+            }
+            if let Some(date) = &stored.facts.last_modified {
+                conditional
+                    .headers
+                    .insert(header::IF_MODIFIED_SINCE, value(date.clone()));
+            }
             let answer = self.lists.fetch(&fetch(&conditional)).await?;
             if answer.reply.status != StatusCode::NOT_MODIFIED {
                 fetched = Some(answer);
-            // A 304 for another tag is about another version than ours (section 4.3.4).
-            } else if stored.facts.is_list
-                || conditions::same_tag(&stored.head.headers, &answer.reply.headers) != Some(false)
-            {
+            } else if self.confirms(stored, &answer.reply.headers, rules) {
                 let entry = Arc::new(stored.freshened(
                     &answer.reply.headers,
                     answer.began,
@@ -182,26 +177,14 @@ impl Cache {
         Ok(self.take_in(fetched, fill).await)
     }
 
-    /// Under which key a failed walk's pages are kept, and how old they may be when they are used.
-    pub(super) fn memo(
-        &self,
-        key: &str,
-        generation: u64,
-        rules: &crate::config::Rules,
-        asked: &Directives,
-    ) -> (String, Duration) {
-        let max_age = rules
-            .ttl
-            .unwrap_or(SECOND * 10)
-            .min(asked.max_age.unwrap_or(Duration::MAX));
-        (
-            format!("{key}\n{generation}"),
-            if asked.no_cache {
-                Duration::ZERO
-            } else {
-                max_age
-            },
-        )
+    /// A 304 for another tag is about another version than ours (section 4.3.4).
+    fn confirms(&self, stored: &Entry, news: &HeaderMap, rules: &Rules) -> bool {
+        if stored.facts.is_list {
+            return self
+                .lists
+                .is_confirmed_by(rules, &stored.head.headers, news);
+        }
+        conditions::same_tag(&stored.head.headers, news) != Some(false)
     }
 
     fn is_worth_storing(&self, status: StatusCode, headers: &HeaderMap, fill: &Fill) -> bool {
@@ -225,13 +208,12 @@ impl Cache {
             reply,
             began,
             pages,
-            list_validator,
+            list,
         }: FetchedReply,
         fill: &Fill<'_>,
     ) -> FillOutcome {
         let Request { call, rules, .. } = fill.request;
-        let shifted = list_validator.is_some()
-            && fields::text(&reply.headers, names::LIST) == Some("shifted");
+        let shifted = list.as_ref().is_some_and(|list| !list.is_complete);
         let storable = !shifted && self.is_worth_storing(reply.status, &reply.headers, fill);
         let failed = reply.status.as_u16() >= 400;
         let passing = shifted
@@ -242,7 +224,7 @@ impl Cache {
                     && !reply.status.is_server_error();
                 !forbidden && !fields::members(&reply.headers, header::VARY).any(|name| name == "*")
             });
-        let fits = |body: &&bytes::Bytes| list_validator.is_some() || body.len() <= self.max_entry;
+        let fits = |body: &&bytes::Bytes| list.is_some() || body.len() <= self.max_entry;
         let Some(body) = reply
             .body
             .bytes()
@@ -277,11 +259,16 @@ impl Cache {
             vary: vary
                 .map(|name| (name.clone(), selecting(&call.headers, &name)))
                 .collect(),
-            etag: list_validator.as_ref().map_or(text(header::ETAG), |tag| {
-                Some(tag.as_ref()?.to_str().ok()?.to_owned())
-            }),
-            last_modified: text(header::LAST_MODIFIED),
-            is_list: list_validator.is_some(),
+            etag: match &list {
+                Some(list) => list
+                    .validator
+                    .as_ref()
+                    .and_then(|tag| tag.to_str().ok())
+                    .map(str::to_owned),
+                None => text(header::ETAG),
+            },
+            last_modified: text(header::LAST_MODIFIED).filter(|_| list.is_none()),
+            is_list: list.is_some(),
         };
         let entry = Arc::new(Entry::new(reply.status, reply.headers.clone(), body, facts));
         if storable {

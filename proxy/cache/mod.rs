@@ -227,6 +227,11 @@ impl Cache {
         self.writes.settle().await;
     }
 
+    /// Reads the start of a list past the cache, for `check`.
+    pub async fn inspect(&self, target: &str, rules: &Rules) -> crate::lists::Inspection {
+        self.lists.inspect(target, rules).await
+    }
+
     /// What a caller wants made of a GET, which is part of its key.
     pub fn shape(
         &self,

@@ -3,7 +3,7 @@
 use super::directives::Directives;
 use super::{Cache, CacheResponse, Outcome, Request, conditions, entry};
 use crate::context::RequestContext;
-use crate::lists::{FetchRequest, Shape};
+use crate::lists::{FetchRequest, Resumption, Shape};
 use crate::message::Call;
 use crate::problem::Problem;
 use http::{Method, header};
@@ -24,7 +24,7 @@ impl Cache {
                 shape: *shape,
                 rules,
                 context,
-                memo: None,
+                resumption: None,
                 ahead: &|_, _| 0,
             };
             return Ok(CacheResponse::new(
@@ -38,7 +38,11 @@ impl Cache {
     async fn pass_list(
         &self,
         Request {
-            call, rules, shape, ..
+            call,
+            rules,
+            shape,
+            path,
+            ..
         }: &Request,
         context: &Arc<RequestContext>,
     ) -> Result<CacheResponse, Problem> {
@@ -61,13 +65,13 @@ impl Cache {
         } else {
             None
         };
-        let memo = generation.map(|generation| {
-            self.memo(
-                &self.key(&call.target, *shape, &call.headers),
-                generation,
-                rules,
-                &asked,
-            )
+        let key = self.key(&call.target, *shape, &call.headers);
+        let is_valid = |generation| self.writes.is_valid(generation, path.as_str());
+        let resumption = generation.map(|generation| Resumption {
+            key: &key,
+            generation,
+            is_valid: &is_valid,
+            max_age: asked.oldest_page(),
         });
         let reply = self
             .lists
@@ -76,7 +80,7 @@ impl Cache {
                 shape: *shape,
                 rules,
                 context,
-                memo,
+                resumption,
                 ahead: &|_, _| 0,
             })
             .await?

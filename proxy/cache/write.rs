@@ -25,7 +25,7 @@ impl Cache {
             shape: Shape::default(),
             rules,
             context,
-            memo: None,
+            resumption: None,
             ahead: &|_, _| WRITE_REPLY,
         };
         let mut reply = Err(Problem::caller_gone());

@@ -1,5 +1,6 @@
 //! `sluicegate check`.
 
+use super::get::Get;
 use super::{Outcome, block_on, say};
 use crate::admin::Control;
 use crate::config::{self, Files};
@@ -11,7 +12,7 @@ use crate::transport::Failure;
 use std::path::Path;
 use std::sync::Arc;
 
-pub fn check(path: &Path, connect: bool, print: bool) -> Outcome {
+pub fn check(path: &Path, connect: bool, get: Option<&str>, print: bool) -> Outcome {
     let mut files = Files::beside(path);
     let loaded = config::load(path, &mut files)?;
     let effective = loaded.effective().map_err(|error| error.to_string());
@@ -47,15 +48,23 @@ pub fn check(path: &Path, connect: bool, print: bool) -> Outcome {
             checked.config.callers.len()
         ));
     }
+    let get = get
+        .map(|wanted| Get::parse(wanted, &checked.config))
+        .transpose()?;
     if connect {
-        block_on(Some(1), try_all(checked, path, files))
+        block_on(Some(1), try_all(checked, path, files, get))
     } else {
         Ok(())
     }
 }
 
 /// Uses a state folder of its own, so that it can run beside the gateway and never ends its session.
-async fn try_all(mut checked: CheckedConfig, path: &Path, files: Files) -> Outcome {
+async fn try_all(
+    mut checked: CheckedConfig,
+    path: &Path,
+    files: Files,
+    get: Option<Get>,
+) -> Outcome {
     let scratch =
         tempfile::tempdir().map_err(|error| format!("cannot make a temporary folder: {error}"))?;
     checked.state_dir = scratch.path().to_owned();
@@ -70,8 +79,14 @@ async fn try_all(mut checked: CheckedConfig, path: &Path, files: Files) -> Outco
         .await
         .map_err(|error| error.0)?;
     for upstream in gateway.snapshot().upstreams.values() {
+        if get
+            .as_ref()
+            .is_some_and(|get| get.upstream != upstream.name)
+        {
+            continue;
+        }
         say(format!("\n{} ({})", upstream.name, upstream.origin));
-        if try_upstream(upstream).await.is_none() {
+        if try_upstream(upstream, get.as_ref()).await.is_none() {
             failed.push(upstream.name.clone());
         }
     }
@@ -119,7 +134,29 @@ async fn try_store(redis: Arc<Redis>) -> Option<()> {
     )
 }
 
-async fn try_upstream(
+async fn try_upstream(upstream: &Upstream, get: Option<&Get>) -> Option<()> {
+    try_login(upstream).await?;
+    let is_sound = match get {
+        Some(get) => get.run(upstream).await,
+        None => true,
+    };
+    if upstream.auth.logs_in() && upstream.config.auth.logout.is_some() {
+        let remedy =
+            "The session may stay open at the vendor until it times out. Check `auth.logout`.";
+        step(
+            "logout",
+            upstream
+                .session
+                .close()
+                .await
+                .then(String::new)
+                .ok_or(remedy.into()),
+        )?;
+    }
+    is_sound.then_some(())
+}
+
+async fn try_login(
     Upstream {
         session,
         config,
@@ -190,13 +227,5 @@ async fn try_upstream(
             .unwrap_or_default()
             .to_owned()
     };
-    step("login", session.try_login().await.map(noted).map_err(cause))?;
-    if config.auth.logout.is_none() {
-        return Some(());
-    }
-    let remedy = "The session may stay open at the vendor until it times out. Check `auth.logout`.";
-    step(
-        "logout",
-        session.close().await.then(String::new).ok_or(remedy.into()),
-    )
+    step("login", session.try_login().await.map(noted).map_err(cause))
 }

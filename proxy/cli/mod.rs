@@ -2,6 +2,7 @@
 
 mod check;
 mod demo;
+mod get;
 mod init;
 mod run;
 
@@ -42,6 +43,9 @@ enum Command {
         /// Also connect and log in to each upstream, step by step
         #[arg(long)]
         connect: bool,
+        /// Also read the first three pages of a list, and say what the gateway makes of them
+        #[arg(long, value_name = "UPSTREAM/PATH", requires = "connect")]
+        get: Option<String>,
         /// Print the config in force: presets expanded, secrets hidden
         #[arg(long)]
         print: bool,
@@ -73,8 +77,9 @@ pub fn main() -> ExitCode {
         Command::Check {
             file,
             connect,
+            get,
             print,
-        } => check::check(&file.config, connect, print),
+        } => check::check(&file.config, connect, get.as_deref(), print),
         Command::Demo(options) => demo::demo(&options),
         Command::Init { config } => init::init(&config),
         Command::Schema => {

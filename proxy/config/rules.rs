@@ -12,16 +12,14 @@ pub struct Rules {
     pub stale_while_revalidate: Option<Duration>,
     pub ignore_no_store: bool,
     pub invalidate: Scope,
-    pub flatten: bool,
-    pub max_pages: u64,
-    pub max_stream_pages: u64,
-    pub max_list_bytes: usize,
     pub max_wait: Duration,
+    /// Which of [`Upstream::routed_lists`] applies.
+    pub lists: usize,
 }
 
 impl Upstream {
     pub fn rules_for(&self, path: &NormalizedPath) -> Rules {
-        let Upstream { cache, lists, .. } = self;
+        let cache = &self.cache;
         let mut rules = Rules {
             cache: cache.enabled,
             ttl: cache.ttl.map(|span| span.0),
@@ -29,15 +27,16 @@ impl Upstream {
             stale_while_revalidate: cache.stale_while_revalidate.map(|span| span.0),
             ignore_no_store: cache.ignore_no_store,
             invalidate: cache.invalidate,
-            flatten: lists.flatten,
-            max_pages: lists.max_pages,
-            max_stream_pages: lists.max_stream_pages,
-            max_list_bytes: lists.max_bytes.0,
             max_wait: self.budget.max_wait.0,
+            lists: 0,
         };
         for routes in [&self.preset_routes, &self.routes] {
-            if let Some(route) = routes.iter().find(|route| route.path.pattern.covers(path)) {
-                rules.overlay(route);
+            let matching = routes
+                .iter()
+                .position(|route| route.path.pattern.covers(path));
+            rules.lists = rules.lists * (routes.len() + 1) + matching.map_or(0, |index| index + 1);
+            if let Some(index) = matching {
+                rules.overlay(&routes[index]);
             }
         }
         rules.cache &= !cache.never.iter().any(|rule| rule.pattern.covers(path));
@@ -46,15 +45,7 @@ impl Upstream {
 }
 
 impl Rules {
-    fn overlay(
-        &mut self,
-        Route {
-            cache,
-            lists,
-            budget,
-            ..
-        }: &Route,
-    ) {
+    fn overlay(&mut self, Route { cache, budget, .. }: &Route) {
         self.cache = cache.enabled.unwrap_or(self.cache || cache.ttl.is_some());
         self.ttl = cache.ttl.map(|span| span.0).or(self.ttl);
         self.stale_if_error = cache
@@ -66,10 +57,6 @@ impl Rules {
             .map(|span| span.0)
             .or(self.stale_while_revalidate);
         self.invalidate = cache.invalidate.unwrap_or(self.invalidate);
-        self.flatten = lists.flatten.unwrap_or(self.flatten);
-        self.max_pages = lists.max_pages.unwrap_or(self.max_pages);
-        self.max_stream_pages = lists.max_stream_pages.unwrap_or(self.max_stream_pages);
-        self.max_list_bytes = lists.max_bytes.map_or(self.max_list_bytes, |size| size.0);
         self.max_wait = budget.max_wait.map_or(self.max_wait, |span| span.0);
     }
 }

@@ -1,6 +1,7 @@
 //! An `[upstreams.*]` table. A preset is one of these too.
 
 use super::auth::Auth;
+use super::lists::Lists;
 use super::units::{PathRule, Rate, Share, Size, Span};
 use indexmap::IndexMap;
 use schemars::JsonSchema;
@@ -175,102 +176,16 @@ pub enum Scope {
     Path,
 }
 
-/// Fields of a body are named by dotted paths, such as "rangeInfo.total".
-#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Lists {
-    pub paging: Paging,
-    /// Whether a GET without paging parameters returns the whole list.
-    pub flatten: bool,
-    pub max_pages: u64,
-    /// The page limit for NDJSON.
-    pub max_stream_pages: u64,
-    pub max_bytes: Size,
-    /// Where the items may be; "" is a body that is a bare array.
-    pub items: super::OneOrMany<String>,
-    /// The field that tells one item from another.
-    pub id_field: Option<String>,
-    /// The query parameter that takes the page number, offset or cursor.
-    pub position_param: Option<String>,
-    /// The number of the first page.
-    pub first_page: u64,
-    pub size_param: Option<String>,
-    /// The largest page that the vendor gives.
-    pub page_size: Option<u64>,
-    /// `false` sends the first request as the caller wrote it, for vendors that reject unknown parameters.
-    pub size_on_first_page: bool,
-    /// Further parameters that ask for one page; `*` is a wildcard.
-    pub params: Vec<String>,
-    /// Read pages so that each shares an item with the one before. Default: only when paging by offset.
-    pub overlap: Option<bool>,
-    /// Parameters under which an item can enter the middle of the list, and so turn `overlap` on.
-    pub overlap_params: Vec<String>,
-    pub total_header: Option<String>,
-    pub total_field: Option<String>,
-    /// Gives the page size in force.
-    pub size_header: Option<String>,
-    /// Gives the number of items in this page.
-    pub size_field: Option<String>,
-    /// Echoes the page number or offset.
-    pub position_header: Option<String>,
-    pub position_field: Option<String>,
-    /// Holds the next cursor or, without `position_param`, the next URL.
-    pub cursor_field: Option<String>,
-    /// Maps or arrays beside the items that are united across pages.
-    pub unite: Vec<String>,
-    /// Fields that speak of one page only, and are left out of a whole list.
-    pub omit: Vec<String>,
-}
-
-impl Default for Lists {
-    fn default() -> Lists {
-        Lists {
-            paging: Paging::None,
-            flatten: true,
-            max_pages: 100,
-            max_stream_pages: 10_000,
-            max_bytes: Size::mib(64),
-            items: super::OneOrMany::One(String::new()),
-            id_field: None,
-            position_param: None,
-            first_page: 1,
-            size_param: None,
-            page_size: None,
-            size_on_first_page: true,
-            params: Vec::new(),
-            overlap: None,
-            overlap_params: Vec::new(),
-            total_header: None,
-            total_field: None,
-            size_header: None,
-            size_field: None,
-            position_header: None,
-            position_field: None,
-            cursor_field: None,
-            unite: Vec::new(),
-            omit: Vec::new(),
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Paging {
-    None,
-    Link,
-    Page,
-    Offset,
-    Cursor,
-}
-
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Route {
     pub path: PathRule,
     #[serde(default)]
     pub cache: RouteCache,
+    /// Any key of the upstream's `lists`. "" takes away a name that the upstream gives.
     #[serde(default)]
-    pub lists: RouteLists,
+    #[schemars(with = "Lists")]
+    pub lists: serde_json::Map<String, serde_json::Value>,
     #[serde(default)]
     pub budget: RouteBudget,
 }
@@ -284,15 +199,6 @@ pub struct RouteCache {
     pub stale_if_error: Option<Span>,
     pub stale_while_revalidate: Option<Span>,
     pub invalidate: Option<Scope>,
-}
-
-#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct RouteLists {
-    pub flatten: Option<bool>,
-    pub max_pages: Option<u64>,
-    pub max_stream_pages: Option<u64>,
-    pub max_bytes: Option<Size>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]

@@ -129,14 +129,7 @@ impl Config {
                 "an earlier limit has the same period; keep one",
             )?;
         }
-        for (index, route) in upstream.routes.iter().enumerate() {
-            let pages = [route.lists.max_pages, route.lists.max_stream_pages];
-            ensure(
-                !pages.contains(&Some(0)),
-                &format!("routes.{index}.lists"),
-                "a page limit must be at least 1",
-            )?;
-        }
+
         let shared = |budget: &Budget| Budget {
             max_wait: Span::default(),
             ..budget.clone()

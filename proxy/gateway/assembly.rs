@@ -6,7 +6,7 @@ use crate::budget::{Budget, Dispatcher};
 use crate::cache::{self, Cache, Entries};
 use crate::config::{AuthKind, Secret};
 use crate::digest::name_of;
-use crate::lists::{self, Lists, Memos};
+use crate::lists::{self, Lists, PausedWalks};
 use crate::message::Memory;
 use crate::session::{self, Session};
 use crate::snapshot::{Snapshot, Upstream};
@@ -20,7 +20,7 @@ pub struct Resources {
     pub backend: Backend,
     pub memory: Arc<Memory>,
     pub entries: Entries,
-    pub memos: Memos,
+    pub paused: PausedWalks,
 }
 
 /// What outlives a snapshot. Both are pruned as soon as the last request that uses them ends.
@@ -98,13 +98,14 @@ impl Assembly {
             login_transport,
             headers,
             key_headers,
+            lists: tables,
             ..
         } = checked;
         let Resources {
             backend,
             memory,
             entries,
-            memos,
+            paused,
         } = resources;
         let login = if auth.logs_in() { "login" } else { "" };
         let session_key = format!("session-{}", name_of([&*account, auth.scope(), login]));
@@ -155,10 +156,11 @@ impl Assembly {
         let lists = Lists::new(
             &config,
             lists::Parts {
+                tables,
                 session: session.clone(),
                 meters: meters.clone(),
                 memory: memory.clone(),
-                memos: memos.clone(),
+                paused: paused.clone(),
             },
         );
         let new_state = || cache::State::new(backend.invalidations(format!("writes-{account}")));

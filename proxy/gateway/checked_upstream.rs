@@ -15,6 +15,7 @@ pub struct CheckedUpstream {
     pub transport: Arc<Transport>,
     pub login_transport: Arc<Transport>,
     pub headers: HeaderMap,
+    pub lists: Vec<Arc<config::Lists>>,
     pub key_headers: Vec<HeaderName>,
     /// Stands for the URL and the account. Budget, session and cache carry over while it stays.
     pub identity: String,
@@ -45,7 +46,7 @@ impl CheckedUpstream {
             "url",
             "leave the path out: callers and the login both give whole paths",
         )?;
-        crate::lists::validate(&config.lists).map_err(|fault| fault.under(&["lists"]))?;
+        let lists = config.routed_lists()?;
         let transport =
             Transport::new(origin.clone(), &config.tls, config.connect_timeout.0, files)?;
         let mut login_transport = transport.clone();
@@ -114,6 +115,7 @@ impl CheckedUpstream {
             transport,
             login_transport,
             headers,
+            lists,
         })
     }
 }

@@ -13,7 +13,7 @@ use crate::cache::Entries;
 use crate::clock::{self, Moment, SECOND};
 use crate::config::Files;
 use crate::handler::{Activity, Port, Role};
-use crate::lists::Memos;
+use crate::lists::PausedWalks;
 use crate::message::Memory;
 use crate::pipeline::Pipeline;
 use crate::server::{self, Server};
@@ -49,7 +49,7 @@ impl Gateway {
             backend,
             memory: Memory::new(server.max_buffered.0),
             entries: Entries::new(server.cache_size.0),
-            memos: Memos::new(server.max_buffered.0),
+            paused: PausedWalks::new(server.max_buffered.0),
         };
         let mut assembly = Assembly::default();
         let (snapshot, settings) = assemble(checked, &mut assembly, &resources).await;
@@ -100,7 +100,7 @@ impl Gateway {
         loop {
             tokio::time::sleep(SECOND / 2).await;
             self.resources.entries.tidy();
-            self.resources.memos.tidy();
+            self.resources.paused.tidy();
             self.resources.backend.settle().await;
             for upstream in self.snapshot.load_full().upstreams.values() {
                 upstream.session.maintain().await;

@@ -7,11 +7,14 @@ mod workloads;
 pub use parsers::{PARSERS, exercise};
 pub use workloads::{cache_key, list_merge, scheduler};
 
+use crate::lists::verdict::{Continuity, End, Verdict};
+
 /// An upstream table as a preset has it.
 fn preset(text: &str) -> crate::config::Upstream {
     toml::from_str(text).unwrap()
 }
 
+const WHOLE: Verdict = Verdict::Complete(End::TotalReached, Continuity::Anchors);
 const INTRA: &str = include_str!("../../config/presets/42.toml");
 const OKTA: &str = include_str!("../../config/presets/okta-asa.toml");
 const FIREWALL: &str = include_str!("../../config/presets/cisco-asa.toml");

@@ -1,11 +1,13 @@
 //! Feeds any text to the parsers that were written here, and checks what must always hold of them.
 
+use super::WHOLE;
 use super::{FIREWALL, INTRA, OKTA, preset};
 use crate::cache::conditions::{Wanted, wanted};
 use crate::cache::directives::Directives;
 use crate::clock::Moment;
 use crate::config::{Lists, Rate, Size, Span};
-use crate::lists::merge::Merge;
+use crate::lists::collected::Batch;
+use crate::lists::merge;
 use crate::lists::page::Page;
 use crate::message::path::{NormalizedPath, Pattern};
 use crate::message::{Memory, link, query};
@@ -164,12 +166,23 @@ fn envelopes(text: &str) {
         let Ok(page) = Page::read(config, &headers, &body, None).map(Arc::new) else {
             continue;
         };
-        let mut merge = Merge::new(config, page.clone(), &memory);
-        (0..2).for_each(|_| merge.add(&page, &page.items).unwrap());
-        let whole = merge.finish(true).unwrap().body.bytes().unwrap().clone();
+        if page.items.is_empty() {
+            continue;
+        }
+        let batches = [false, true].map(|at_front| Batch {
+            page: page.clone(),
+            items: page.items.clone(),
+            at_front,
+        });
+        let whole = merge::whole(config, &batches, &WHOLE, &memory)
+            .unwrap()
+            .body
+            .bytes()
+            .unwrap()
+            .clone();
         serde_json::from_slice::<&RawValue>(&whole).unwrap();
         assert_eq!(
-            Page::read(config, &headers, &whole, Some(&page))
+            Page::read(config, &headers, &whole, page.items_at.as_ref())
                 .unwrap()
                 .items
                 .len(),

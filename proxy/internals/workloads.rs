@@ -1,5 +1,6 @@
 //! Each function prepares a piece of work, and returns it ready to be timed.
 
+use super::WHOLE;
 use super::{INTRA, preset};
 use crate::budget::ledger::{Event, Ledger};
 use crate::budget::queue::{Ask, RANKS};
@@ -7,7 +8,8 @@ use crate::budget::scheduler::{Round, Scheduler};
 use crate::clock::Moment;
 use crate::config::Budget;
 use crate::lists::Shape;
-use crate::lists::merge::Merge;
+use crate::lists::collected::Collected;
+use crate::lists::merge;
 use crate::lists::page::Page;
 use crate::message::Memory;
 use bytes::Bytes;
@@ -104,11 +106,15 @@ pub fn list_merge(items: usize) -> impl Fn() -> usize {
     move || {
         let memory = Memory::new(usize::MAX);
         let read = |body| Arc::new(Page::read(&config, &HeaderMap::new(), body, None).unwrap());
-        let mut merge = Merge::new(&config, read(&pages[0]), &memory);
-        pages
-            .iter()
-            .map(read)
-            .for_each(|page| merge.add(&page, &page.items).unwrap());
-        merge.finish(true).unwrap().body.bytes().unwrap().len()
+        let mut collected = Collected::default();
+        for page in pages.iter().map(read) {
+            collected.take(&page, 0);
+        }
+        merge::whole(&config, &collected.drain(), &WHOLE, &memory)
+            .unwrap()
+            .body
+            .bytes()
+            .unwrap()
+            .len()
     }
 }

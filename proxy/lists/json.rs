@@ -63,3 +63,15 @@ pub fn scalar(value: &str) -> Option<String> {
         value.parse::<f64>().ok().map(|_| value.to_owned())
     }
 }
+
+/// A vendor's field name, made fit for a header or a message.
+pub fn quotable(name: &str) -> String {
+    name.chars()
+        .take(64)
+        .map(|c| if c.is_ascii_graphic() { c } else { '?' })
+        .collect()
+}
+
+pub fn quoted(text: &str) -> String {
+    serde_json::Value::from(text).to_string()
+}

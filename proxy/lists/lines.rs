@@ -1,35 +1,34 @@
 //! A list as NDJSON: one item a line, read only as fast as the caller takes it.
 
+use super::job::Job;
 use super::merge::without_paging;
-use super::page::{Item, Page};
-use super::walk::Walk;
-use crate::config::Lists;
+use super::page::Page;
+use super::verdict::Verdict;
+use super::walk::Conclusion;
 use crate::message::{Body, Reply};
-use crate::problem::Code;
+use crate::problem::{Code, Problem};
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 pub const NDJSON: &str = "application/x-ndjson";
+/// A stream holds this much of its pages for a retry.
+const MAX_HELD: usize = 8 << 20;
 
 /// A line break in JSON can only be white space, so it is safe to drop.
-fn lines(items: &[Item]) -> Bytes {
-    let mut out = Vec::with_capacity(items.iter().map(|item| item.bytes.len() + 1).sum());
+pub fn lines<'a>(items: impl Iterator<Item = &'a [u8]>) -> Bytes {
+    let mut out = Vec::new();
     for item in items {
-        match memchr::memchr2(b'\n', b'\r', &item.bytes) {
-            Some(_) => out.extend(
-                item.bytes
-                    .iter()
-                    .filter(|byte| !matches!(byte, b'\n' | b'\r')),
-            ),
-            None => out.extend_from_slice(&item.bytes),
+        match memchr::memchr2(b'\n', b'\r', item) {
+            Some(_) => out.extend(item.iter().filter(|byte| !matches!(byte, b'\n' | b'\r'))),
+            None => out.extend_from_slice(item),
         }
         out.push(b'\n');
     }
     out.into()
 }
 
-fn reply(mut headers: HeaderMap, body: Body) -> Reply {
+pub fn reply(mut headers: HeaderMap, body: Body) -> Reply {
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(NDJSON));
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     headers.remove(header::ETAG);
@@ -42,29 +41,53 @@ fn reply(mut headers: HeaderMap, body: Body) -> Reply {
 }
 
 pub fn of_page(page: &Page) -> Reply {
-    reply(page.headers.clone(), Body::Full(lines(&page.items)))
+    reply(
+        page.headers.clone(),
+        Body::Full(lines(page.items.iter().map(|item| &item.bytes[..]))),
+    )
 }
 
 /// The headers go first, so a list that fails or shifts can say so only by aborting the response.
-pub fn of_walk(config: &Lists, walk: Walk, first: &[Item], memo_key: Option<String>) -> Reply {
-    let headers = without_paging(config, &walk.source.first.headers);
-    let rest = stream::try_unfold((walk, memo_key), |(mut walk, memo_key)| async move {
-        let problem = match walk.next().await {
-            Ok(Some((_, items))) => return Ok(Some((lines(&items), (walk, memo_key)))),
-            Ok(None) => {
-                let complete = walk.walker.is_complete();
-                walk.source.lists.count(&walk.walker);
-                let shifted = Code::ListIncomplete
-                    .because("The list changed under the walk, and may lack items.");
-                return if complete { Ok(None) } else { Err(shifted) };
-            }
-            Err(problem) => problem,
-        };
-        walk.keep_pages(memo_key).await;
-        Err(problem)
+pub async fn of_job(mut job: Job) -> Result<Reply, Problem> {
+    job.admit().await?;
+    while job.reader()?.walk.may_be_record() {
+        match job.reader()?.walk.conclusion() {
+            Some(Conclusion::Record) => return Ok(job.conclude(Conclusion::Record).await?.reply),
+            Some(Conclusion::List(_)) => break,
+            None => job.advance().await?,
+        }
+    }
+    let first = job.reader()?.walk.first().clone();
+    let headers = without_paging(&job.config, &first);
+    let chunks = stream::try_unfold((job, 0), |(mut job, mut sent)| async move {
+        let chunk = next_chunk(&mut job, &mut sent).await?;
+        Ok(chunk.map(|chunk| (chunk, (job, sent))))
     });
-    reply(
-        headers,
-        Body::Stream(stream::iter([Ok(lines(first))]).chain(rest).boxed()),
-    )
+    Ok(reply(headers, Body::Stream(chunks.boxed())))
+}
+
+/// `sent` counts the reader's batches that have gone out.
+async fn next_chunk(job: &mut Job, sent: &mut usize) -> Result<Option<Bytes>, Problem> {
+    loop {
+        let reader = job.reader()?;
+        if let Some(batch) = reader.batches.get(*sent) {
+            *sent += 1;
+            return Ok(Some(lines(batch.items.iter().map(|item| &item.bytes[..]))));
+        }
+        if reader.weight() > MAX_HELD {
+            reader.release();
+            *sent = 0;
+        }
+        let Some(conclusion) = reader.walk.conclusion() else {
+            job.advance().await?;
+            continue;
+        };
+        job.end(&conclusion)?;
+        return match conclusion {
+            Conclusion::List(Verdict::Shifted(doubt)) => {
+                Err(Code::ListIncomplete.because(format!("The list may lack items ({doubt}).")))
+            }
+            _ => Ok(None),
+        };
+    }
 }

@@ -1,262 +1,426 @@
-//! Reads the pages that the walker wants, several at once where it can, and hands them over in order.
+//! One walk through a list: says which targets to read, and what their replies come to. No I/O.
 
-use super::memo::Memo;
-use super::page::{Item, Page};
-use super::walker::{Dead, PagePosition, Walker};
-use super::{Lists, MAX_PAGE_BYTES, too_large};
-use crate::budget::QueuePlace;
-use crate::clock::SECOND;
-use crate::config::Paging;
-use crate::context::RequestContext;
-use crate::message::{Call, Purpose, link, query};
-use crate::problem::{Code, Problem};
-use http::StatusCode;
+use super::address::{Address, Next};
+use super::collected::{Batch, Collected};
+use super::page::Page;
+use super::pager::{Chain, Layout, Opening, Pager, Sizes, Unit, Windows};
+use super::positions::{self, Positions};
+use super::recognize::{self, Recognized};
+use super::verdict::{self, Doubt, End, Verdict};
+use crate::config::{Lists, Paging};
+use crate::message::path::glob;
+use crate::message::{link, query};
+use bytes::Bytes;
+use http::HeaderMap;
 use std::sync::Arc;
-use std::time::Duration;
-use tokio::task::JoinHandle;
-use tokio_util::sync::CancellationToken;
 
-/// What every page of one walk has in common.
-pub struct Source {
-    pub lists: Arc<Lists>,
-    /// The caller's request, without paging parameters or conditions.
-    pub call: Call,
-    pub context: Arc<RequestContext>,
-    pub max_wait: Duration,
-    pub first: Arc<Page>,
-    /// Whether the vendor took a page size.
-    pub sized: bool,
-    pub memo: Arc<Memo>,
-    pub earlier: Option<Arc<Memo>>,
-    /// Makes the pages that are still queued leave.
-    pub stop: CancellationToken,
+/// Replies without items that are followed before the first is taken for a record.
+const MAX_ITEMLESS: u64 = 3;
+
+/// A reply as a walk needs it. `body` is `None` if it was too large to hold.
+pub struct PageReply {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub body: Option<Bytes>,
 }
 
-type Reading = JoinHandle<Result<Arc<Page>, Problem>>;
-
 pub struct Walk {
-    pub source: Arc<Source>,
-    pub walker: Walker,
-    pub max_pages: u64,
-    /// Where the latest page was, which a relative link starts from.
-    pub target: String,
-    /// Pages are tasks, so that one which has its turn is read even while a slow caller holds the walk up.
-    pub reading: Vec<(PagePosition, Reading)>,
+    config: Arc<Lists>,
+    address: Address,
+    first: Arc<Page>,
+    pager: Pager,
+    /// For a pager by position.
+    positions: Positions,
+    collected: Collected,
+    /// Whether any page has had the items' field.
+    has_items: bool,
+    reads: u64,
+}
+
+pub enum Opened {
+    List(Box<Walk>),
+    /// The vendor refused what was added to the call. Ask again with this address.
+    Again(Address),
+    NoList(Address),
+    /// The text completes "The first page …".
+    Unusable(String),
+}
+
+/// A page that cannot be used. The text completes "the next page …".
+#[derive(Debug)]
+pub enum Failure {
+    /// Reading it again may help.
+    Page(String),
+    /// What was read so far is at fault too.
+    Walk(String),
+}
+
+pub enum Conclusion {
+    List(Verdict),
+    /// The first reply only looked like a page.
+    Record,
+}
+
+fn is_refusal(status: u16) -> bool {
+    matches!(status, 400 | 422)
 }
 
 impl Walk {
-    /// Refuses, before any more is spent, a list that is too long or that the budget cannot cover.
-    pub fn admit(&self) -> Result<(), Problem> {
-        self.check_length()?;
-        let Source {
-            lists,
-            context,
-            max_wait,
-            earlier,
-            ..
-        } = &*self.source;
-        let calls = self
-            .walker
-            .calls_left()
-            .saturating_sub(earlier.as_ref().map_or(0, |memo| memo.len()));
-        if calls == 0 {
-            return Ok(());
+    /// `reply` is to `address.first()`.
+    pub fn open(config: Arc<Lists>, mut address: Address, reply: &PageReply) -> Opened {
+        if is_refusal(reply.status) && address.simplify_first() {
+            return Opened::Again(address);
         }
-        lists
-            .session
-            .check_budget(calls, &QueuePlace::new(context, *max_wait))
-            .map_err(|mut problem| {
-                problem.detail = format!(
-                    "The rest of this list takes {calls} more vendor calls. {}",
-                    problem.detail
-                );
-                problem
-            })
-    }
-
-    fn check_length(&self) -> Result<(), Problem> {
-        let pages = self.walker.pages();
-        let limit = self.max_pages;
-        if pages <= limit {
-            return Ok(());
+        if reply.status != 200 {
+            return Opened::NoList(address);
         }
-        Err(too_large(match self.walker.total() {
-            Some(total) => {
-                format!(
-                    "This list has {total} items, which take {pages} vendor calls; the limit is {limit} pages."
+        let first: Arc<Page> =
+            match recognize::first_page(&config, &reply.headers, reply.body.as_ref()) {
+                Recognized::List(page) => page.into(),
+                Recognized::Other => return Opened::NoList(address),
+                Recognized::Unusable(cause) => return Opened::Unusable(cause),
+            };
+        let next = match address.next_of(&first, &address.first()) {
+            Ok(next) => next,
+            Err(cause) => return Opened::Unusable(cause),
+        };
+        let mut collected = Collected::default();
+        let (pager, positions) = match positions_of(&config, &address, &first, next.as_ref()) {
+            Some(positions) => {
+                let opening = opening(&config, &address, &first, &positions);
+                (
+                    Pager::Windows(Windows::start(first.clone(), &opening, &mut collected)),
+                    positions,
                 )
             }
-            None => format!(
-                "This list goes on past {} items, which took the limit of {limit} vendor calls.",
-                self.walker.count
+            None => (
+                Pager::Chain(Chain::start(first.clone(), next, &mut collected)),
+                Positions::Links(Vec::new()),
             ),
+        };
+        let has_items = first.items_at.is_some();
+        Opened::List(Box::new(Walk {
+            config,
+            address,
+            first,
+            pager,
+            positions,
+            collected,
+            has_items,
+            reads: 1,
         }))
     }
 
-    /// The next page and the items that it adds, or `None` at the end.
-    pub async fn next(&mut self) -> Result<Option<(Arc<Page>, Vec<Item>)>, Problem> {
-        self.check_length()?;
-        let wanted = self.walker.wanted(self.source.lists.read_ahead);
-        let Some(position) = wanted.first().cloned() else {
-            return Ok(None);
+    /// The target to read next, then up to `ahead` that will follow if the list keeps still.
+    pub fn wanted(&self, ahead: usize) -> Vec<String> {
+        match &self.pager {
+            _ if self.is_itemless() => Vec::new(),
+            Pager::Chain(chain) => chain
+                .wanted()
+                .map(|next| self.address.follow(next))
+                .into_iter()
+                .collect(),
+            Pager::Windows(windows) => {
+                let is_one_by_one =
+                    matches!(self.positions, Positions::Links(_)) || self.may_be_record();
+                let ahead = if is_one_by_one { 0 } else { ahead };
+                windows
+                    .wanted(ahead)
+                    .into_iter()
+                    .map(|window| self.positions.target(&self.address, window))
+                    .collect()
+            }
+        }
+    }
+
+    fn is_itemless(&self) -> bool {
+        !self.has_items && self.reads >= MAX_ITEMLESS && !self.first.is_paged_by_headers()
+    }
+
+    /// Takes in the reply to the first of [`Walk::wanted`].
+    pub fn accept(&mut self, reply: &PageReply) -> Result<(), Failure> {
+        let Some(target) = self.wanted(0).pop() else {
+            return Ok(());
         };
-        for position in wanted {
-            if !self.reading.iter().any(|(running, _)| *running == position) {
-                let target = self
-                    .target_of(&position)
-                    .ok_or_else(|| self.incomplete("has a next link that is not a URL"))?;
-                if matches!(position, PagePosition::Next(_)) {
-                    self.target.clone_from(&target);
+        if is_refusal(reply.status)
+            && self
+                .wanted_link()
+                .is_some_and(|next| self.address.simplify(&next))
+        {
+            return Ok(());
+        }
+        let mut page = self.read(reply).map_err(Failure::Page)?;
+        let mut next = self
+            .address
+            .next_of(&page, &target)
+            .map_err(Failure::Page)?;
+        self.reads += 1;
+        self.has_items |= page.items_at.is_some();
+        let window = match &mut self.pager {
+            Pager::Chain(chain) => {
+                return chain
+                    .accept(page.into(), next, &mut self.collected)
+                    .map_err(Failure::Walk);
+            }
+            Pager::Windows(windows) => windows
+                .wanted(0)
+                .pop()
+                .filter(|_| !windows.expects_no_page()),
+        };
+        let asked = window.and_then(|window| self.positions.number(window));
+        let echoes_another = page
+            .position
+            .zip(asked)
+            .is_some_and(|(echo, asked)| echo != asked);
+        if echoes_another && !page.items.is_empty() && !self.may_be_record() {
+            return Err(Failure::Walk(
+                "is not the one asked for, so the vendor ignores paging here".into(),
+            ));
+        }
+        // An empty page that links to itself leads nowhere.
+        if page.items.is_empty()
+            && next
+                .as_ref()
+                .is_some_and(|next| self.address.follow(next) == target)
+        {
+            page = Page {
+                total: page.total,
+                ..Page::default()
+            };
+            next = None;
+        }
+        self.accept_window(page, next).map_err(Failure::Walk)
+    }
+
+    fn accept_window(&mut self, page: Page, next: Option<Next>) -> Result<(), String> {
+        let Pager::Windows(windows) = &mut self.pager else {
+            return Ok(());
+        };
+        let Some(window) = windows.wanted(0).pop() else {
+            return Ok(());
+        };
+        if let Some(next) = next {
+            self.positions.note(window, next)?;
+        }
+        windows.accept(window, page.into(), &mut self.collected)
+    }
+
+    fn wanted_link(&self) -> Option<Next> {
+        match &self.pager {
+            Pager::Chain(chain) => chain.wanted().cloned(),
+            Pager::Windows(windows) => self.positions.link(*windows.wanted(0).first()?).cloned(),
+        }
+    }
+
+    fn read(&self, reply: &PageReply) -> Result<Page, String> {
+        if reply.status == 200 {
+            let page = recognize::later_page(
+                &self.config,
+                &self.first,
+                &reply.headers,
+                reply.body.as_ref(),
+            );
+            return page.or_else(|cause| {
+                if self.has_items || self.first.is_paged_by_headers() {
+                    Err(cause)
+                } else {
+                    Ok(Page::default())
                 }
-                self.reading
-                    .push((position, tokio::spawn(self.source.clone().read(target))));
-            }
+            });
         }
-        let at = self
-            .reading
-            .iter()
-            .position(|(running, _)| *running == position)
-            .unwrap_or(0);
-        let page = self
-            .reading
-            .remove(at)
-            .1
-            .await
-            .unwrap_or(Err(Problem::caller_gone()))
-            .map_err(|problem| match problem.code {
-                Code::ListIncomplete => self.incomplete(&problem.detail),
-                Code::UpstreamUnreachable | Code::UpstreamTimeout => self.incomplete(&format!(
-                    "failed ({})",
-                    problem.detail.trim_end_matches('.')
-                )),
-                _ => problem,
-            })?;
-        // Pages read ahead for a plan that has since changed are of no use.
-        self.reading.drain(..self.reading.len().saturating_sub(16));
-        let items = self.walker.accept(&position, &page).map_err(|dead| {
-            self.incomplete(match dead {
-                Dead::Loop => "is one that was already read, so the vendor's links go in a loop",
-                Dead::WrongPage => "is not the one asked for, so the vendor ignores paging here",
-            })
-        })?;
-        Ok(Some((page, items)))
-    }
-
-    fn incomplete(&self, cause: &str) -> Problem {
-        let detail = format!(
-            "The list is not whole: after {} items, the next page {cause}. Try again, or read single pages with `Sluicegate-Flatten: off`.",
-            self.walker.count
-        );
-        self.source.lists.meters.note_error(&detail);
-        Code::ListIncomplete.because(detail)
-    }
-
-    fn target_of(&self, position: &PagePosition) -> Option<String> {
-        let Source {
-            lists, call, sized, ..
-        } = &*self.source;
-        let config = &lists.config;
-        let mut target = call.target.clone();
-        let size = match (position, config.position_param.as_deref()) {
-            (PagePosition::Window { start, size }, Some(name)) => {
-                query::push(
-                    &mut target,
-                    name,
-                    if config.paging == Paging::Page {
-                        start / size + config.first_page
-                    } else {
-                        *start
-                    },
-                );
-                Some(*size)
+        let means_no_page = match &self.pager {
+            Pager::Chain(_) => self.may_be_record() && matches!(reply.status, 400 | 404 | 422),
+            Pager::Windows(windows) if is_refusal(reply.status) => {
+                windows.expects_no_page() || self.may_be_record()
             }
-            (PagePosition::Next(cursor), Some(name)) if config.paging == Paging::Cursor => {
-                query::push(&mut target, name, cursor);
-                config.page_size
-            }
-            (PagePosition::Next(reference), _) => {
-                // Only path and query are taken, so the token goes nowhere but to the configured origin.
-                target = link::resolve(&self.target, reference)?;
-                let linked: Vec<String> = query::pairs(&target)
-                    .map(|(name, _)| name.into_owned())
-                    .collect();
-                for (_, pair) in query::pairs(&call.target)
-                    .filter(|(name, _)| !linked.iter().any(|linked| linked == name))
-                {
-                    query::push_raw(&mut target, pair);
-                }
-                config.page_size.filter(|_| {
-                    config
-                        .size_param
-                        .as_ref()
-                        .is_some_and(|name| !linked.contains(name))
-                })
-            }
-            (PagePosition::Window { .. }, None) => return None,
+            Pager::Windows(_) => matches!(reply.status, 404 | 416),
         };
-        if let Some((name, size)) = config.size_param.as_deref().zip(size).filter(|_| *sized) {
-            query::push(&mut target, name, size);
+        if means_no_page {
+            Ok(Page::missing(reply.status))
+        } else {
+            Err(format!("got {} from the vendor", reply.status))
         }
-        Some(target)
     }
 
-    /// After a failure: lets the pages that are already paid for arrive, and keeps them all under `key`.
-    pub async fn keep_pages(mut self, key: Option<String>) {
-        self.source.lists.meters.walked("failed", self.walker.reads);
-        self.source.stop.cancel();
-        // After a loop or a wrong page, it is what was read that is at fault.
-        let Some(key) = key.filter(|_| !self.walker.is_dead) else {
-            return;
-        };
-        let arriving =
-            futures_util::future::join_all(self.reading.drain(..).map(|(_, reading)| reading));
-        let _ = tokio::time::timeout(SECOND * 2, arriving).await;
-        if let Some(earlier) = &self.source.earlier {
-            self.source.memo.absorb(earlier);
+    /// Whether all that speaks for a list so far is fields that a record could have too.
+    pub fn may_be_record(&self) -> bool {
+        let first = &self.first;
+        let is_object = first.items_at.as_deref() != Some("");
+        let only_looks_paged =
+            !first.is_paged_by_headers() && !first.says_more() && first.position.is_none();
+        !self.has_items || (is_object && only_looks_paged && self.collected.count() == first.len())
+    }
+
+    /// `None` while there is more to read.
+    pub fn conclusion(&self) -> Option<Conclusion> {
+        if self.is_itemless() {
+            return Some(Conclusion::Record);
         }
-        self.source.lists.memos.keep(key, self.source.memo.clone());
+        let mut evidence = self.pager.evidence()?;
+        if self.may_be_record() && (self.first.has_own_id || !self.has_items) {
+            return Some(Conclusion::Record);
+        }
+        // A parameter that the config does not know as paging has led into the middle of the list.
+        if self.address.base().contains('?')
+            && link::all(&self.first.headers).any(|link| link.is("prev"))
+        {
+            evidence.doubt = Some(Doubt::StartsInTheMiddle);
+        }
+        // With no way to vary the size, a full page that comes again may be one of many.
+        let is_untested =
+            evidence.end == End::Unpaged && self.reads == 2 && self.address.size_param().is_none();
+        if is_untested && self.config.page_size == Some(self.first.len()) {
+            evidence.doubt = Some(Doubt::IgnoresPaging);
+        }
+        Some(Conclusion::List(verdict::judge(
+            &self.config,
+            evidence,
+            self.collected.count(),
+        )))
+    }
+
+    /// The items that were taken since the last call.
+    pub fn drain(&mut self) -> Vec<Batch> {
+        self.collected.drain()
+    }
+
+    /// A page that was read late and holds the whole list, and so is better than all that was collected.
+    pub fn sole_page(&self) -> Option<&Arc<Page>> {
+        match &self.pager {
+            Pager::Windows(windows) => windows.sole_page(),
+            Pager::Chain(_) => None,
+        }
+    }
+
+    pub fn needs_restart(&self) -> bool {
+        matches!(&self.pager, Pager::Windows(windows) if windows.needs_restart())
+    }
+
+    /// Whether the next page is found by a cursor, which may have expired.
+    pub fn follows_cursor(&self) -> bool {
+        matches!(self.pager, Pager::Chain(_))
+    }
+
+    pub fn first(&self) -> &Arc<Page> {
+        &self.first
+    }
+
+    pub fn reads(&self) -> u64 {
+        self.reads
+    }
+
+    pub fn count(&self) -> u64 {
+        self.collected.count()
+    }
+
+    pub fn total(&self) -> Option<u64> {
+        self.pager.total()
+    }
+
+    pub fn pages(&self) -> u64 {
+        if self.conclusion().is_some() {
+            0
+        } else {
+            self.pager.pages(&self.collected)
+        }
+    }
+
+    pub fn calls_left(&self) -> u64 {
+        self.pager.calls_left(&self.collected)
     }
 }
 
-impl Drop for Walk {
-    fn drop(&mut self) {
-        self.source.stop.cancel();
+/// `None` for a list that is followed by an opaque link or cursor.
+fn positions_of(
+    config: &Lists,
+    address: &Address,
+    first: &Page,
+    next: Option<&Next>,
+) -> Option<Positions> {
+    if config.is_positional() {
+        let unit = if config.paging == Paging::Page {
+            Unit::Page
+        } else {
+            Unit::Item
+        };
+        let origin = first
+            .position
+            .filter(|echo| *echo <= 1)
+            .unwrap_or(config.first_position());
+        return Some(Positions::Parameter {
+            template: None,
+            name: config.position_param.clone()?,
+            unit,
+            origin,
+        });
+    }
+    let next = next.filter(|_| config.cursor_item_field.is_none())?;
+    let id_field = config.id_field.as_deref().unwrap_or("id");
+    let found = positions::disguised(&address.first(), &address.follow(next), first, id_field)?;
+    let layout = layout(address, first, found.unit);
+    // Where pages can be made to overlap, that is cheaper than reading each of them twice.
+    Some(
+        if found.is_free && layout.can_overlap() && wants_overlap(config, address, found.unit) {
+            Positions::Parameter {
+                template: Some(next.clone()),
+                name: found.name,
+                unit: found.unit,
+                origin: found.origin,
+            }
+        } else {
+            Positions::Links(vec![next.clone()])
+        },
+    )
+}
+
+/// A first page that is shorter than asked may have been clamped, so its length is the size from then on.
+fn layout(address: &Address, first: &Page, unit: Unit) -> Layout {
+    let sizes = if address.size_param().is_some() {
+        Sizes::Untried
+    } else {
+        Sizes::Fixed
+    };
+    Layout {
+        unit,
+        sizes,
+        size: first.len().max(1),
     }
 }
 
-impl Source {
-    async fn read(self: Arc<Self>, target: String) -> Result<Arc<Page>, Problem> {
-        let page = match self.earlier.as_ref().and_then(|memo| memo.take(&target)) {
-            Some(page) => page,
-            None => {
-                let call = Call {
-                    target: target.clone(),
-                    purpose: Purpose::Page,
-                    ..self.call.clone()
-                };
-                let mut place = QueuePlace::new(&self.context, self.max_wait);
-                place.unwanted = &self.stop;
-                let reply = self
-                    .lists
-                    .session
-                    .send(&call, place, &|_, _| MAX_PAGE_BYTES)
-                    .await?;
-                let failed = |cause: &str| Code::ListIncomplete.because(cause);
-                if reply.status != StatusCode::OK {
-                    return Err(failed(&format!(
-                        "got {} from the vendor",
-                        reply.status.as_str()
-                    )));
-                }
-                let body = reply
-                    .body
-                    .bytes()
-                    .ok_or_else(|| failed("is larger than 16 MiB"))?;
-                let page = Page::read(&self.lists.config, &reply.headers, body, Some(&self.first));
-                Arc::new(page.map_err(|unfit| failed(unfit.cause()))?)
-            }
-        };
-        self.memo.note(target, &page);
-        Ok(page)
+fn wants_overlap(config: &Lists, address: &Address, unit: Unit) -> bool {
+    let is_named = |name: &str| config.overlap_params.iter().any(|param| glob(param, name));
+    let is_reordered = query::pairs(address.base()).any(|(name, _)| is_named(&name));
+    config
+        .overlap
+        .unwrap_or(unit == Unit::Item || config.overlap_params.is_empty() || is_reordered)
+}
+
+fn opening(config: &Lists, address: &Address, first: &Page, positions: &Positions) -> Opening {
+    let layout = match positions {
+        Positions::Parameter { unit, .. } => layout(address, first, *unit),
+        Positions::Links(_) => Layout {
+            sizes: Sizes::Fixed,
+            ..layout(address, first, Unit::Page)
+        },
+    };
+    let exceeds_a_page =
+        config.page_size.is_some_and(|size| first.len() > size) && address.first_size().is_some();
+    // One name may be misspelt. When several are all missing, this path has no paging.
+    let lacks_all_paging =
+        first.matched.is_empty() && config.headers().chain(config.fields()).count() > 1;
+    let has_no_total = first.total.is_none()
+        && first
+            .signs
+            .total()
+            .is_none_or(|(total, _)| total <= first.len());
+    let known_size = first.size.into_iter().chain(config.page_size).min();
+    Opening {
+        layout,
+        overlap: wants_overlap(config, address, layout.unit),
+        is_full: first.is_full(config),
+        claims_full_page: first.claimed_len == config.page_size,
+        is_short: known_size.is_some_and(|size| first.len() < size),
+        is_unpaged: has_no_total
+            && (exceeds_a_page || (lacks_all_paging && known_size != Some(first.len()))),
     }
 }

@@ -91,7 +91,10 @@ fn serve(world: &mut World, asked: &Asked) -> Answer {
         reply.body().hash(&mut hasher);
         let tag = format!("W/\"{:x}\"", hasher.finish());
         if asked.header("if-none-match") == tag {
-            reply = answer(304, "", "");
+            // As in Rails, a 304 keeps the headers that the application set.
+            *reply.status_mut() = http::StatusCode::NOT_MODIFIED;
+            reply.body_mut().clear();
+            reply.headers_mut().remove("content-type");
         }
         add(&mut reply, "etag", tag);
         add(

@@ -1,0 +1,207 @@
+//! An upstream's `lists` table: how the vendor pages.
+
+use super::fault::{Fault, ensure};
+use super::units::Size;
+use http::HeaderName;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// Fields of a body are named by dotted paths, such as "rangeInfo.total".
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Lists {
+    pub paging: Paging,
+    /// Whether a GET without paging parameters returns the whole list.
+    pub flatten: bool,
+    pub max_pages: u64,
+    /// The page limit for NDJSON.
+    pub max_stream_pages: u64,
+    pub max_bytes: Size,
+    /// Where the items may be; "" is a body that is a bare array.
+    pub items: super::OneOrMany<String>,
+    /// The field that tells one item from another.
+    pub id_field: Option<String>,
+    /// The query parameter that takes the page number, offset or cursor.
+    pub position_param: Option<String>,
+    /// The number of the first page, or the offset of the first item. Default: 1 for pages, 0 for offsets.
+    pub first_page: Option<u64>,
+    /// Send `position_param` with the first request too, for vendors that page only when asked.
+    pub position_on_first_page: bool,
+    pub size_param: Option<String>,
+    /// The largest page that the vendor gives.
+    pub page_size: Option<u64>,
+    /// `false` sends the first request as the caller wrote it, for vendors that reject unknown parameters.
+    pub size_on_first_page: bool,
+    /// Further parameters that ask for one page; `*` is a wildcard.
+    pub params: Vec<String>,
+    /// Read pages so that each shares an item with the one before. `false` trusts a steady total instead. Default: true.
+    pub overlap: Option<bool>,
+    /// For numbered pages of a list that gains items only at its front: overlap only under these parameters.
+    pub overlap_params: Vec<String>,
+    pub total_header: Option<String>,
+    pub total_field: Option<String>,
+    /// Gives the page size in force.
+    pub size_header: Option<String>,
+    /// Gives the number of items in this page.
+    pub size_field: Option<String>,
+    /// Echoes the page number or offset.
+    pub position_header: Option<String>,
+    pub position_field: Option<String>,
+    /// Holds the next cursor or, without `position_param`, the next URL.
+    pub cursor_field: Option<String>,
+    /// The same in a header.
+    pub cursor_header: Option<String>,
+    /// The next cursor is this field of the page's last item.
+    pub cursor_item_field: Option<String>,
+    /// Says whether there is another page.
+    pub more_field: Option<String>,
+    /// Maps or arrays beside the items that are united across pages.
+    pub unite: Vec<String>,
+    /// Fields that speak of one page only, and are left out of a whole list.
+    pub omit: Vec<String>,
+}
+
+impl Default for Lists {
+    fn default() -> Lists {
+        Lists {
+            paging: Paging::None,
+            flatten: true,
+            max_pages: 100,
+            max_stream_pages: 10_000,
+            max_bytes: Size::mib(64),
+            items: super::OneOrMany::One(String::new()),
+            id_field: None,
+            position_param: None,
+            first_page: None,
+            position_on_first_page: false,
+            size_param: None,
+            page_size: None,
+            size_on_first_page: true,
+            params: Vec::new(),
+            overlap: None,
+            overlap_params: Vec::new(),
+            total_header: None,
+            total_field: None,
+            size_header: None,
+            size_field: None,
+            position_header: None,
+            position_field: None,
+            cursor_field: None,
+            cursor_header: None,
+            cursor_item_field: None,
+            more_field: None,
+            unite: Vec::new(),
+            omit: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Paging {
+    None,
+    Link,
+    Page,
+    Offset,
+    Cursor,
+}
+
+impl Lists {
+    /// The number or offset with which the vendor's lists begin.
+    pub fn first_position(&self) -> u64 {
+        self.first_page
+            .unwrap_or(u64::from(self.paging != Paging::Offset))
+    }
+
+    pub fn is_positional(&self) -> bool {
+        matches!(self.paging, Paging::Page | Paging::Offset)
+    }
+
+    pub(super) fn validate(&self) -> Result<(), Fault> {
+        ensure(
+            self.max_pages > 0 && self.max_stream_pages > 0,
+            "max_pages",
+            "a page limit must be at least 1",
+        )?;
+        let cursors = [
+            &self.cursor_field,
+            &self.cursor_header,
+            &self.cursor_item_field,
+        ]
+        .into_iter()
+        .flatten()
+        .count();
+        let described =
+            self.position_param.is_some() || cursors > 0 || self.items.as_slice() != [""];
+        ensure(
+            self.paging != Paging::None || !described || !self.flatten,
+            "paging",
+            "say how this API pages (link, page, offset or cursor), or set `lists.flatten = false`",
+        )?;
+        ensure(self.page_size != Some(0), "page_size", "must be at least 1")?;
+        ensure(
+            self.size_param.is_none() || self.page_size.is_some(),
+            "page_size",
+            "give the size to send in `size_param`",
+        )?;
+        let has_position = self.position_param.is_some();
+        ensure(
+            has_position || !self.is_positional(),
+            "position_param",
+            "name the parameter that takes the page number or offset",
+        )?;
+        if self.paging == Paging::Cursor {
+            ensure(
+                cursors == 1,
+                "cursor_field",
+                "name the field that holds the next cursor, or else give one of `cursor_header` and `cursor_item_field`",
+            )?;
+            ensure(
+                has_position || self.cursor_item_field.is_none(),
+                "position_param",
+                "name the parameter that takes the cursor",
+            )?;
+        }
+        ensure(
+            !self.items.as_slice().is_empty(),
+            "items",
+            "say where the items are; \"\" is a bare array",
+        )?;
+        for (key, name) in self.headers() {
+            ensure(
+                name.parse::<HeaderName>().is_ok(),
+                key,
+                "this is not a header name",
+            )?;
+        }
+        Ok(())
+    }
+
+    /// The reply headers that the table names, each after its key.
+    pub fn headers(&self) -> impl Iterator<Item = (&'static str, &str)> {
+        named([
+            ("total_header", &self.total_header),
+            ("size_header", &self.size_header),
+            ("position_header", &self.position_header),
+            ("cursor_header", &self.cursor_header),
+        ])
+    }
+
+    /// The fields beside the items that the table names, each after its key.
+    pub fn fields(&self) -> impl Iterator<Item = (&'static str, &str)> {
+        named([
+            ("total_field", &self.total_field),
+            ("size_field", &self.size_field),
+            ("position_field", &self.position_field),
+            ("cursor_field", &self.cursor_field),
+            ("more_field", &self.more_field),
+        ])
+    }
+}
+
+fn named<'a, const N: usize>(
+    keys: [(&'static str, &'a Option<String>); N],
+) -> impl Iterator<Item = (&'static str, &'a str)> {
+    keys.into_iter()
+        .filter_map(|(key, name)| Some((key, name.as_deref()?)))
+}

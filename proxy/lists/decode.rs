@@ -1,0 +1,63 @@
+//! Undoes the content codings of a page. The transport has already undone a single gzip.
+
+use super::MAX_PAGE_BYTES;
+use super::json::quotable;
+use super::recognize::TOO_LARGE;
+use crate::message::fields;
+use bytes::Bytes;
+use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
+use http::{HeaderMap, header};
+use std::io::Read;
+
+const MAX_LAYERS: usize = 3;
+/// RFC 9659: a zstd window is at most 8 MiB.
+const ZSTD_WINDOW_LOG: u32 = 23;
+
+/// The error completes "the page …".
+pub fn decode(headers: &mut HeaderMap, mut body: Bytes) -> Result<Bytes, String> {
+    let codings: Vec<String> = fields::members(headers, header::CONTENT_ENCODING)
+        .map(str::to_ascii_lowercase)
+        .collect();
+    if codings.len() > MAX_LAYERS {
+        return Err("is compressed more than three times".into());
+    }
+    for coding in codings.iter().rev().filter(|coding| *coding != "identity") {
+        body = undo(coding, &body)?.into();
+        headers.remove(header::CONTENT_LENGTH);
+    }
+    headers.remove(header::CONTENT_ENCODING);
+    Ok(body)
+}
+
+fn undo(coding: &str, packed: &[u8]) -> Result<Vec<u8>, String> {
+    let corrupt = |_| format!("is {coding} that is corrupt or cut short");
+    let has_zlib_header = matches!(packed, [first, second, ..] if first & 0x0f == 8 && u16::from_be_bytes([*first, *second]) % 31 == 0);
+    let reader: Box<dyn Read> = match coding {
+        "gzip" | "x-gzip" => Box::new(MultiGzDecoder::new(packed)),
+        "deflate" if has_zlib_header => Box::new(ZlibDecoder::new(packed)),
+        // Some servers leave the zlib wrapper out.
+        "deflate" => Box::new(DeflateDecoder::new(packed)),
+        "br" => Box::new(brotli_decompressor::Decompressor::new(packed, 4096)),
+        "zstd" => {
+            let mut decoder = zstd::Decoder::new(packed).map_err(corrupt)?;
+            decoder.window_log_max(ZSTD_WINDOW_LOG).map_err(corrupt)?;
+            Box::new(decoder)
+        }
+        _ => {
+            return Err(format!(
+                "has the `Content-Encoding` {}, which cannot be undone",
+                quotable(coding)
+            ));
+        }
+    };
+    let mut plain = Vec::new();
+    reader
+        .take(MAX_PAGE_BYTES as u64 + 1)
+        .read_to_end(&mut plain)
+        .map_err(corrupt)?;
+    if plain.len() > MAX_PAGE_BYTES {
+        Err(TOO_LARGE.into())
+    } else {
+        Ok(plain)
+    }
+}

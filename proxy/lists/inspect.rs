@@ -1,0 +1,197 @@
+//! `check --connect --get`: the start of a walk, told step by step. No item is ever shown.
+
+use super::address::Address;
+use super::page::Page;
+use super::reader::page_reply;
+use super::verdict::Verdict;
+use super::walk::{Conclusion, Failure, Opened, PageReply, Walk};
+use super::{Lists, MAX_PAGE_BYTES, suggest};
+use crate::budget::QueuePlace;
+use crate::config::{self, Paging, Priority, Rules};
+use crate::context::RequestContext;
+use crate::message::{Call, Purpose};
+use http::Method;
+use std::sync::Arc;
+
+const MAX_CALLS: usize = 3;
+
+pub struct Inspection {
+    pub lines: Vec<String>,
+    pub is_sound: bool,
+}
+
+struct Inspector<'a> {
+    lists: &'a Lists,
+    rules: &'a Rules,
+    config: &'a Arc<config::Lists>,
+    lines: Vec<String>,
+    calls: usize,
+    pages: Vec<Page>,
+}
+
+impl Lists {
+    pub async fn inspect(&self, target: &str, rules: &Rules) -> Inspection {
+        let config = self.table(rules);
+        let mut inspector = Inspector {
+            lists: self,
+            rules,
+            config,
+            lines: Vec::new(),
+            calls: 0,
+            pages: Vec::new(),
+        };
+        let outcome = match config.paging {
+            Paging::None => inspector.suggest(target).await,
+            _ => inspector.walk(target).await,
+        };
+        let unmatched = inspector.unmatched();
+        let is_sound = outcome.is_ok() && unmatched.is_empty();
+        let mut lines = inspector.lines.clone();
+        lines.push(format!(
+            "verdict: {}",
+            outcome.unwrap_or_else(|cause| cause)
+        ));
+        lines.extend(
+            unmatched
+                .iter()
+                .map(|(key, name)| format!("never matched: lists.{key} = {name:?}")),
+        );
+        Inspection { lines, is_sound }
+    }
+}
+
+impl Inspector<'_> {
+    async fn read(&mut self, target: String) -> Result<PageReply, String> {
+        self.calls += 1;
+        self.lines.push(format!("GET {target}"));
+        let call = Call::new(Method::GET, target, Purpose::Page);
+        let (context, _interest) = RequestContext::own(Priority::High, None);
+        let place = QueuePlace::new(&context, self.rules.max_wait);
+        let reply = self
+            .lists
+            .session
+            .send(&call, place, &|_, _| MAX_PAGE_BYTES)
+            .await
+            .map_err(|problem| problem.detail)?;
+        let reply = page_reply(&reply).map_err(|cause| format!("the reply {cause}"))?;
+        let page = reply
+            .body
+            .as_ref()
+            .and_then(|body| Page::read(self.config, &reply.headers, body, None).ok());
+        let made_of_it = page
+            .as_ref()
+            .filter(|_| self.config.paging != Paging::None)
+            .map(describe);
+        self.lines.push(format!(
+            "  {}{}",
+            reply.status,
+            made_of_it.unwrap_or_default()
+        ));
+        self.pages.extend(page);
+        Ok(reply)
+    }
+
+    async fn suggest(&mut self, target: &str) -> Result<String, String> {
+        let reply = self.read(target.to_owned()).await?;
+        if reply.status != 200 {
+            return Err(format!("the vendor answered {}", reply.status));
+        }
+        Ok(match reply.body.and_then(|body| suggest::lines(target, &reply.headers, &body)) {
+            Some(lines) => format!("no `lists` is configured. These lines fit this reply:\n{}", lines.join("\n")),
+            None => "no `lists` is configured, and this reply shows no paging. Try a list of more than one page.".into(),
+        })
+    }
+
+    async fn walk(&mut self, target: &str) -> Result<String, String> {
+        let mut address = Address::new(self.config.clone(), target);
+        let mut walk = loop {
+            let reply = self.read(address.first()).await?;
+            match Walk::open(self.config.clone(), address, &reply) {
+                Opened::List(walk) => break walk,
+                Opened::Again(plainer) => address = plainer,
+                Opened::NoList(_) => {
+                    return Err("no list, so it would be passed on as it is".into());
+                }
+                Opened::Unusable(cause) => {
+                    return Err(format!("502, since the first page {cause}"));
+                }
+            }
+        };
+        while let Some(target) = walk.wanted(0).pop().filter(|_| self.calls < MAX_CALLS) {
+            let reply = self.read(target).await?;
+            if let Err(Failure::Page(cause) | Failure::Walk(cause)) = walk.accept(&reply) {
+                return Err(format!("502, since that page {cause}"));
+            }
+        }
+        let count = walk.count();
+        match walk.conclusion() {
+            Some(Conclusion::List(verdict @ Verdict::Complete(..))) => {
+                Ok(format!("{count} items, {verdict}"))
+            }
+            Some(Conclusion::List(verdict)) => Err(format!("{count} items, {verdict}")),
+            Some(Conclusion::Record) => Err("a record, so it would be passed on as it is".into()),
+            None if walk.total().is_some() => Ok(format!(
+                "{count} items so far; the rest takes {} more calls",
+                walk.calls_left()
+            )),
+            None => Ok(format!("{count} items so far, and the list goes on")),
+        }
+    }
+
+    /// The keys whose header or field was in no reply, each with what it names.
+    fn unmatched(&self) -> Vec<(&'static str, &str)> {
+        let config = self.config;
+        if self.pages.is_empty() || config.paging == Paging::None {
+            return Vec::new();
+        }
+        let is_matched = |key| self.pages.iter().any(|page| page.matched.contains(&key));
+        let mut unmatched: Vec<_> = config
+            .headers()
+            .chain(config.fields())
+            .filter(|(key, _)| !is_matched(*key))
+            .collect();
+        if self.pages.iter().all(|page| page.items_at.is_none()) {
+            unmatched.extend(
+                config
+                    .items
+                    .as_slice()
+                    .first()
+                    .map(|place| ("items", &**place)),
+            );
+        }
+        let items = || self.pages.iter().flat_map(|page| &page.items);
+        for (key, path) in [
+            ("id_field", &config.id_field),
+            ("cursor_item_field", &config.cursor_item_field),
+        ] {
+            let Some(path) = path.as_deref().filter(|_| items().next().is_some()) else {
+                continue;
+            };
+            if items().all(|item| item.field(path).is_none()) {
+                unmatched.push((key, path));
+            }
+        }
+        unmatched
+    }
+}
+
+fn describe(page: &Page) -> String {
+    let mut parts = vec![match page.items_at.as_deref() {
+        None => "no items where `lists.items` says".to_owned(),
+        Some("") => format!("{} items", page.len()),
+        Some(place) => format!("{} items in `{place}`", page.len()),
+    }];
+    for (name, number) in [
+        ("total", page.total),
+        ("position", page.position),
+        ("page size", page.size),
+    ] {
+        parts.extend(number.map(|number| format!("{name} {number}")));
+    }
+    if page.next.is_some() {
+        parts.push("a next link or cursor".into());
+    } else if page.says_more() {
+        parts.push("says that there is more".into());
+    }
+    format!(": {}", parts.join(", "))
+}

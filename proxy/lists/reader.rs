@@ -1,0 +1,264 @@
+//! Reads the pages that a walk wants, several at once where it can, and holds what they came to.
+
+use super::collected::Batch;
+use super::walk::{Failure, PageReply, Walk};
+use super::{MAX_PAGE_BYTES, decode};
+use crate::budget::QueuePlace;
+use crate::clock::{self, Moment};
+use crate::context::RequestContext;
+use crate::message::{Call, Purpose, Reply, fields};
+use crate::problem::{Code, Problem};
+use crate::session::Session;
+use http::{HeaderMap, header};
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::task::JoinHandle;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+/// Pages that were read ahead for a plan that has since changed, and are kept in case it changes back.
+const MAX_UNWANTED: usize = 16;
+const OVERHEAD_PER_PAGE: usize = 4096;
+const OVERHEAD_PER_ITEM: usize = 80;
+
+/// On whose behalf pages are read. Dropping it takes those that still queue out of the queue.
+pub struct Sponsor {
+    pub session: Arc<Session>,
+    pub context: Arc<RequestContext>,
+    pub max_wait: Duration,
+    pub read_ahead: usize,
+    stop: CancellationToken,
+    _stopping: DropGuard,
+}
+
+/// A task, so that a page which has its turn is read even while a slow caller holds the walk up.
+struct Pending {
+    target: String,
+    task: JoinHandle<Result<PageReply, Problem>>,
+    stop: CancellationToken,
+}
+
+pub struct Reader {
+    pub walk: Box<Walk>,
+    /// What the walk has taken, less what a stream has let go of.
+    pub batches: Vec<Batch>,
+    /// The caller's request, without conditions.
+    call: Call,
+    pending: Vec<Pending>,
+    /// When its oldest page was asked for, and when its latest came.
+    began: Moment,
+    advanced: Moment,
+    item_bytes: usize,
+    page_bytes: usize,
+    /// What was read is at fault, or a stream has let go of some of it.
+    is_spent: bool,
+}
+
+impl Sponsor {
+    pub fn new(
+        session: Arc<Session>,
+        context: Arc<RequestContext>,
+        max_wait: Duration,
+        read_ahead: usize,
+    ) -> Sponsor {
+        let stop = context.unwanted.child_token();
+        Sponsor {
+            session,
+            context,
+            max_wait,
+            read_ahead,
+            _stopping: stop.clone().drop_guard(),
+            stop,
+        }
+    }
+
+    pub fn place(&self) -> QueuePlace<'_> {
+        QueuePlace::new(&self.context, self.max_wait)
+    }
+
+    fn spawn(&self, call: Call) -> Pending {
+        let session = self.session.clone();
+        let context = self.context.clone();
+        let max_wait = self.max_wait;
+        let stop = self.stop.child_token();
+        let target = call.target.clone();
+        let unwanted = stop.clone();
+        let task = tokio::spawn(async move {
+            let mut place = QueuePlace::new(&context, max_wait);
+            place.unwanted = &unwanted;
+            let reply = session.send(&call, place, &|_, _| MAX_PAGE_BYTES).await?;
+            page_reply(&reply).map_err(|cause| Code::ListIncomplete.because(cause))
+        });
+        Pending { target, task, stop }
+    }
+}
+
+/// The error completes "the page …".
+pub fn page_reply(reply: &Reply) -> Result<PageReply, String> {
+    let mut headers = reply.headers.clone();
+    let body = match reply.body.bytes() {
+        Some(body) if reply.status == 200 => Some(decode::decode(&mut headers, body.clone())?),
+        _ => None,
+    };
+    Ok(PageReply {
+        status: reply.status.as_u16(),
+        headers,
+        body,
+    })
+}
+
+impl Reader {
+    pub fn new(walk: Box<Walk>, mut call: Call, began: Moment) -> Reader {
+        call.headers.remove(header::IF_NONE_MATCH);
+        call.headers.remove(header::IF_MODIFIED_SINCE);
+        call.purpose = Purpose::Page;
+        let mut reader = Reader {
+            walk,
+            batches: Vec::new(),
+            call,
+            pending: Vec::new(),
+            began,
+            advanced: clock::now(),
+            item_bytes: 0,
+            page_bytes: 0,
+            is_spent: false,
+        };
+        reader.collect();
+        reader
+    }
+
+    fn collect(&mut self) {
+        for batch in self.walk.drain() {
+            self.item_bytes += batch
+                .items
+                .iter()
+                .map(|item| item.bytes.len() + 1)
+                .sum::<usize>();
+            self.page_bytes += batch.page.body.len()
+                + batch.page.items.len() * OVERHEAD_PER_ITEM
+                + OVERHEAD_PER_PAGE;
+            self.batches.push(batch);
+        }
+    }
+
+    /// Reads the page that the walk wants next.
+    pub async fn advance(&mut self, sponsor: &Sponsor) -> Result<(), Problem> {
+        let reply = self
+            .next_reply(sponsor)
+            .await
+            .map_err(|problem| match problem.code {
+                Code::ListIncomplete => self.incomplete(&problem.detail),
+                Code::UpstreamUnreachable | Code::UpstreamTimeout => self.incomplete(&format!(
+                    "failed ({})",
+                    problem.detail.trim_end_matches('.')
+                )),
+                _ => problem,
+            })?;
+        match self.walk.accept(&reply) {
+            Ok(()) => {
+                self.advanced = clock::now();
+                self.collect();
+                Ok(())
+            }
+            Err(Failure::Page(cause)) => {
+                // A cursor that is refused may have expired, and would be refused for good.
+                self.is_spent |=
+                    self.walk.follows_cursor() && matches!(reply.status, 400 | 404 | 410 | 422);
+                Err(self.incomplete(&cause))
+            }
+            Err(Failure::Walk(cause)) => {
+                self.is_spent = true;
+                Err(self.incomplete(&cause))
+            }
+        }
+    }
+
+    async fn next_reply(&mut self, sponsor: &Sponsor) -> Result<PageReply, Problem> {
+        loop {
+            let wanted = self.walk.wanted(sponsor.read_ahead);
+            for target in &wanted {
+                if !self.pending.iter().any(|pending| pending.target == *target) {
+                    self.pending.push(sponsor.spawn(Call {
+                        target: target.clone(),
+                        ..self.call.clone()
+                    }));
+                }
+            }
+            if self.pending.len() > wanted.len() + MAX_UNWANTED {
+                self.pending.remove(0).stop.cancel();
+            }
+            let at = self
+                .pending
+                .iter()
+                .position(|pending| Some(&pending.target) == wanted.first());
+            let Some(at) = at else { continue };
+            // The page stays pending while it is awaited, so that a stream which is dropped loses nothing.
+            let outcome = (&mut self.pending[at].task)
+                .await
+                .unwrap_or(Err(Problem::caller_gone()));
+            let was_stopped = self.pending.remove(at).stop.is_cancelled();
+            // What went wrong for an earlier request says nothing of this one.
+            if outcome.is_ok() || !was_stopped || sponsor.stop.is_cancelled() {
+                return outcome;
+            }
+        }
+    }
+
+    fn incomplete(&self, cause: &str) -> Problem {
+        Code::ListIncomplete.because(format!(
+            "The list is not whole: after {} items, the next page {cause}. Try again, or read single pages with \
+             `Sluicegate-Flatten: off`.",
+            self.walk.count()
+        ))
+    }
+
+    /// Lets go of the pages taken so far. The walk can then not be taken up again.
+    pub fn release(&mut self) {
+        self.batches.clear();
+        self.page_bytes = 0;
+        self.is_spent = true;
+    }
+
+    /// `has_ttl` overrides the vendor's `private`.
+    pub fn may_pause(&self, has_ttl: bool) -> bool {
+        let forbids = |said: &str| {
+            said.eq_ignore_ascii_case("no-store")
+                || (said.eq_ignore_ascii_case("private") && !has_ttl)
+        };
+        !self.is_spent && !self.members_of(header::CACHE_CONTROL).any(forbids)
+    }
+
+    /// Whether its pages would have been the same for `request`.
+    pub fn suits(&self, request: &HeaderMap) -> bool {
+        self.members_of(header::VARY)
+            .all(|name| name != "*" && self.call.headers.get_all(name) == request.get_all(name))
+    }
+
+    fn members_of(&self, name: header::HeaderName) -> impl Iterator<Item = &str> {
+        self.batches
+            .iter()
+            .flat_map(move |batch| fields::members(&batch.page.headers, name.clone()))
+    }
+
+    /// Pages that are on their way or waiting to be taken.
+    pub fn pending(&self) -> u64 {
+        self.pending.len() as u64
+    }
+
+    pub fn began(&self) -> Moment {
+        self.began
+    }
+
+    pub fn advanced(&self) -> Moment {
+        self.advanced
+    }
+
+    /// The size of the items so far, as they will stand in the whole list.
+    pub fn item_bytes(&self) -> usize {
+        self.item_bytes
+    }
+
+    /// The memory that it holds, with pages on their way taken to be like the first.
+    pub fn weight(&self) -> usize {
+        self.page_bytes + self.pending.len() * (self.walk.first().body.len() + OVERHEAD_PER_PAGE)
+    }
+}
