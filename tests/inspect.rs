@@ -1,0 +1,51 @@
+//! `check --connect --get` shows ops what the gateway makes of a list.
+
+use crate::support::*;
+
+async fn get(table: &str, wanted: &str) -> (bool, String) {
+    Site::new(table)
+        .run(&["check", "--connect", "--get", wanted])
+        .await
+}
+
+#[tokio::test]
+async fn it_prints_each_call_and_the_verdict_and_leaves_no_session_open() {
+    for kind in [Kind::Intra, Kind::Okta, Kind::Firewall] {
+        let (vendor, table) = roomy(kind);
+        let (passed, printed) = get(&table, &format!("up{}", list_of(kind))).await;
+        assert!(
+            passed && printed.contains("verdict: 250 items, complete ("),
+            "{printed}"
+        );
+        assert!(
+            targets(&vendor)
+                .iter()
+                .all(|target| printed.contains(&format!("GET {target}\n")))
+        );
+        assert_eq!(seen(&vendor).logouts, usize::from(kind == Kind::Firewall));
+    }
+}
+
+#[tokio::test]
+async fn it_reads_at_most_three_pages_and_names_a_field_that_never_matched() {
+    let (vendor, table) = roomy(Kind::Intra);
+    vendor.world().max_page = 10;
+    let (passed, printed) = get(
+        &format!("{table}lists.total_header = 'X-Totl'\nlists.id_field = 'uid'"),
+        "/up/v2/users",
+    )
+    .await;
+    assert!(
+        !passed
+            && printed.contains("lists.total_header = \"X-Totl\"")
+            && printed.contains("lists.id_field = \"uid\""),
+        "{printed}"
+    );
+    assert_eq!(targets(&vendor).len(), 3);
+    assert!(
+        get(&table, "pu/v2/users")
+            .await
+            .1
+            .contains("there is no upstream `pu`")
+    );
+}
