@@ -17,16 +17,32 @@ pub struct Moment(pub u64);
 pub const SECOND: Duration = Duration::from_secs(1);
 const FOREVER: Duration = Duration::from_secs(365 * 86_400);
 
-static ANCHOR: LazyLock<(Instant, Moment)> = LazyLock::new(|| (Instant::now(), wall()));
+static ANCHOR: LazyLock<(Instant, Moment)> =
+    LazyLock::new(|| (Instant::now(), Moment::from(SystemTime::now())));
 
 /// The wall clock at start-up plus monotonic time since, so that a stepped clock frees no budget.
 pub fn now() -> Moment {
-    ANCHOR.1 + ANCHOR.0.elapsed()
+    ANCHOR.1 + elapsed()
 }
 
 /// The system's date, for times that others read or wrote: logs, JWTs and HTTP dates.
 pub fn wall() -> Moment {
-    Moment::from(SystemTime::now())
+    if cfg!(test) {
+        now()
+    } else {
+        Moment::from(SystemTime::now())
+    }
+}
+
+/// In unit tests this follows the runtime's clock, which a simulation pauses and moves.
+fn elapsed() -> Duration {
+    if cfg!(test) {
+        tokio::time::Instant::now()
+            .into_std()
+            .saturating_duration_since(ANCHOR.0)
+    } else {
+        ANCHOR.0.elapsed()
+    }
 }
 
 pub async fn sleep_until(moment: Moment) {

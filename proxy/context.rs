@@ -33,6 +33,7 @@ struct State {
     priority: Priority,
     interested: usize,
     queued_until: Option<Moment>,
+    progress: Option<Progress>,
     cost: Cost,
 }
 
@@ -43,6 +44,34 @@ pub struct Cost {
     pub vendor: Duration,
     /// Whether a write may have been carried out.
     pub wrote: bool,
+}
+
+/// How far a walk of several pages has come.
+#[derive(Clone, Copy, Debug, Default, serde::Serialize)]
+pub struct Progress {
+    pub items: u64,
+    pub total: Option<u64>,
+    pub calls_left: Option<u64>,
+    /// When its oldest page was asked for.
+    #[serde(skip)]
+    pub began: Moment,
+}
+
+impl Cost {
+    pub fn add(&mut self, more: Cost) {
+        self.calls += more.calls;
+        self.queue += more.queue;
+        self.vendor += more.vendor;
+    }
+
+    pub fn since(self, earlier: Cost) -> Cost {
+        Cost {
+            calls: self.calls - earlier.calls,
+            queue: self.queue - earlier.queue,
+            vendor: self.vendor - earlier.vendor,
+            ..self
+        }
+    }
 }
 
 /// Keeps a request wanted. When the last one is dropped, the request leaves the queue.
@@ -66,6 +95,7 @@ impl RequestContext {
                 priority,
                 interested: 1,
                 queued_until: None,
+                progress: None,
                 cost: Cost::default(),
             }),
         });
@@ -86,7 +116,7 @@ impl RequestContext {
         state.interested += 1;
         if priority < state.priority {
             state.priority = priority;
-            self.promoted.notify_one();
+            self.promoted.notify_waiters();
         }
         Some(Interest(self.clone()))
     }
@@ -118,6 +148,14 @@ impl RequestContext {
     /// While it is queued, when its turn is expected.
     pub fn queued_until(&self) -> Option<Moment> {
         self.state.lock().queued_until
+    }
+
+    pub fn progress(&self) -> Option<Progress> {
+        self.state.lock().progress
+    }
+
+    pub fn set_progress(&self, progress: Progress) {
+        self.state.lock().progress = Some(progress);
     }
 
     pub fn set_queued_until(&self, turn: Option<Moment>) {

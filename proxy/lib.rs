@@ -29,6 +29,8 @@ mod problem;
 mod sandbox;
 mod server;
 mod session;
+#[cfg(test)]
+mod simulation;
 mod snapshot;
 mod store;
 mod telemetry;

@@ -1,6 +1,6 @@
 //! One config in force, with its stages built. A request keeps the snapshot that it began with.
 
-use crate::budget::Budget;
+use crate::budget::AccountBudget;
 use crate::cache::Cache;
 use crate::callers::Callers;
 use crate::config::{self, Config};
@@ -27,6 +27,6 @@ pub struct Upstream {
     pub meters: Arc<Meters>,
     pub cache: Arc<Cache>,
     pub session: Arc<Session>,
-    pub budget: Arc<Budget>,
+    pub budget: Arc<AccountBudget>,
     pub transport: Arc<Transport>,
 }

@@ -8,7 +8,7 @@ from pathlib import Path
 
 # From the top down. A module may import only from the rows below its own.
 LAYERS = [
-    ["cli", "internals"],
+    ["cli", "internals", "simulation"],
     ["gateway"],
     ["server", "pipeline", "admin", "fleet"],
     ["snapshot"],
@@ -43,7 +43,7 @@ def upward_imports(path: Path, code: str) -> Iterator[str]:
     if module != SANDBOX and module not in DEPTH:
         yield f"`{module}` has no row in scripts/layers.py"
         return
-    is_test = path.stem in ("tests", "simulation") or path.parent.name == "tests"
+    is_test = path.stem in ("tests", "simulation") or path.parent.name in ("tests", "simulation")
     for name in sorted(set(names_after("crate", code)) - {module, "seeded"}):
         if name == SANDBOX:
             allowed = module == "cli" or is_test

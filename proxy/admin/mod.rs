@@ -13,7 +13,7 @@ use crate::handler::{Exchange, Handler, Peer, Port};
 use crate::message::path::NormalizedPath;
 use crate::message::{Reply, Response, fields, query, value};
 use crate::problem::{Code, Problem};
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Snapshot, Upstream};
 use crate::telemetry::RequestRecord;
 use http::request::Parts;
 use http::{Method, StatusCode, header};
@@ -84,9 +84,10 @@ async fn answer(control: &dyn Control, port: &Port, request: &Parts) -> Result<R
             let needs_restart = control.reload().await.map_err(failed)?;
             Ok(Reply::json(StatusCode::OK, &json!({ "reloaded": true, "needs_restart": needs_restart })))
         }
+        ("POST", "/resume") => resume(snapshot, &request.uri.to_string()),
         ("POST", "/purge") => purge(snapshot, &request.uri.to_string()).await,
         _ => Err(Code::NotFound.because(
-            "The admin listener has GET /, /healthz, /readyz, /metrics and /status, and POST /reload and /purge.",
+            "The admin listener has GET /, /healthz, /readyz, /metrics and /status, and POST /reload, /purge and /resume.",
         )),
     }
 }
@@ -119,6 +120,33 @@ fn admit(snapshot: &Snapshot, port: &Port, request: &Parts) -> Result<(), Proble
     }
 }
 
+/// The upstream that the query names, or all of them.
+fn chosen<'a>(snapshot: &'a Snapshot, target: &str) -> Result<Vec<&'a Upstream>, Problem> {
+    let name = query::get(target, "upstream").filter(|name| !name.is_empty());
+    let all = snapshot.upstreams.values().map(|upstream| &**upstream);
+    let chosen: Vec<_> = all
+        .filter(|upstream| name.as_ref().is_none_or(|name| *name == upstream.name))
+        .collect();
+    if chosen.is_empty() {
+        return Err(
+            Code::UnknownUpstream.because("`upstream` names no upstream. /status lists them.")
+        );
+    }
+    Ok(chosen)
+}
+
+fn resume(snapshot: &Snapshot, target: &str) -> Result<Reply, Problem> {
+    if query::pairs(target).any(|(name, _)| name != "upstream") {
+        return Err(Code::BadRequest.because("/resume takes only `upstream`."));
+    }
+    let mut names = Vec::new();
+    for upstream in chosen(snapshot, target)? {
+        upstream.budget.current().resume();
+        names.push(&upstream.name);
+    }
+    Ok(Reply::json(StatusCode::OK, &json!({ "resumed": names })))
+}
+
 async fn purge(snapshot: &Snapshot, target: &str) -> Result<Reply, Problem> {
     if query::pairs(target).any(|(name, _)| name != "upstream" && name != "prefix") {
         return Err(Code::BadRequest.because("/purge takes only `upstream` and `prefix`."));
@@ -133,17 +161,7 @@ async fn purge(snapshot: &Snapshot, target: &str) -> Result<Reply, Problem> {
             Some(path.as_str().to_owned())
         }
     };
-    let name = given("upstream");
-    let chosen: Vec<_> = snapshot
-        .upstreams
-        .values()
-        .filter(|upstream| name.as_ref().is_none_or(|name| *name == upstream.name))
-        .collect();
-    if chosen.is_empty() {
-        return Err(
-            Code::UnknownUpstream.because("`upstream` names no upstream. /status lists them.")
-        );
-    }
+    let chosen = chosen(snapshot, target)?;
     for upstream in &chosen {
         upstream
             .cache

@@ -1,37 +1,34 @@
 //! Every call to a vendor queues here, and is counted as it goes to the transport.
 
+use super::account::AccountBudget;
 use super::ledger::Event;
-use super::queue::{Ask, Rank};
+use super::place::QueuePlace;
+use super::reservation::Reservation;
 use super::signals::Signals;
-use super::{Budget, Permit, exhausted};
+use super::{Permit, exhausted};
 use crate::clock;
-use crate::config;
 use crate::context::RequestContext;
-use crate::message::{Call, Purpose};
+use crate::message::path::{NormalizedPath, Pattern};
+use crate::message::{Call, Purpose, query};
 use crate::problem::{Code, Problem};
 use crate::telemetry::Meters;
 use crate::transport::{Connection, Failure, Incoming, Lines, Transport};
+use std::hash::BuildHasher;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
-use tokio_util::sync::CancellationToken;
-
-static PLACES: AtomicU64 = AtomicU64::new(0);
 
 pub struct Dispatcher {
-    budget: Arc<Budget>,
+    budgets: Budgets,
     transport: Arc<Transport>,
-    terms: config::Budget,
     meters: Arc<Meters>,
 }
 
-/// One call's place in the queue, kept across its replays.
-pub struct QueuePlace<'a> {
-    pub context: &'a Arc<RequestContext>,
-    /// Makes the call leave the queue.
-    pub unwanted: &'a CancellationToken,
-    max_wait: Duration,
-    place: u64,
+/// What an upstream's calls are counted against.
+#[derive(Clone)]
+pub struct Budgets {
+    pub account: Arc<AccountBudget>,
+    /// The routes up to the last that has limits of its own. The first that matches counts.
+    pub routes: Vec<(Pattern, Option<Arc<AccountBudget>>)>,
 }
 
 /// A call whose turn has come, on an open connection.
@@ -39,35 +36,19 @@ pub struct ReadyCall<'a> {
     dispatcher: &'a Dispatcher,
     context: &'a RequestContext,
     permit: Permit,
+    route_permit: Option<Permit>,
     connection: Connection,
 }
 
-impl<'a> QueuePlace<'a> {
-    pub fn new(context: &'a Arc<RequestContext>, max_wait: Duration) -> QueuePlace<'a> {
-        QueuePlace {
-            context,
-            unwanted: &context.unwanted,
-            max_wait,
-            place: PLACES.fetch_add(1, Relaxed),
-        }
-    }
-
-    pub fn patience(&self) -> Duration {
-        self.context.patience_within(self.max_wait)
-    }
+fn request_key(call: &Call) -> u64 {
+    foldhash::quality::FixedState::default().hash_one((&call.method, query::path_of(&call.target)))
 }
 
 impl Dispatcher {
-    pub fn new(
-        budget: Arc<Budget>,
-        transport: Arc<Transport>,
-        terms: &config::Budget,
-        meters: Arc<Meters>,
-    ) -> Dispatcher {
+    pub fn new(budgets: Budgets, transport: Arc<Transport>, meters: Arc<Meters>) -> Dispatcher {
         Dispatcher {
-            budget,
+            budgets,
             transport,
-            terms: terms.clone(),
             meters,
         }
     }
@@ -75,19 +56,44 @@ impl Dispatcher {
     pub fn close_idle_connections(&self) {
         self.transport.tidy();
     }
-    /// Refuses now if `calls` more calls could not all be made in time. Pacing by short windows
-    /// counts against `Prefer: wait`, which covers a whole request, but not against `max_wait`.
+
+    fn route_budget(&self, target: &str) -> Option<&AccountBudget> {
+        let routes = Some(&self.budgets.routes).filter(|routes| !routes.is_empty())?;
+        let path =
+            NormalizedPath::read(self.transport.origin().within(query::path_of(target))?).ok()?;
+        routes
+            .iter()
+            .find(|(pattern, _)| pattern.covers(&path))?
+            .1
+            .as_deref()
+    }
+
+    /// Refuses now if `calls` more calls could not all be made in time.
     pub fn check_budget(&self, calls: u64, place: &QueuePlace) -> Result<(), Problem> {
-        let wait = |paced| self.budget.wait_for(calls, place.context.priority(), paced);
-        if wait(false) > place.patience() {
-            return Err(exhausted(wait(false)));
-        }
-        match place.context.patience {
-            Some(_) if wait(true) > place.context.patience_within(Duration::MAX) => {
-                Err(exhausted(wait(true)))
+        self.budgets.account.current().check_room(calls, place)
+    }
+
+    /// Raises `reservation` to `calls` for a walk of `target`, or refuses if they could not all be made in time.
+    pub async fn reserve(
+        &self,
+        target: &str,
+        reservation: &Arc<Reservation>,
+        calls: u64,
+        place: &QueuePlace<'_>,
+    ) -> Result<(), Problem> {
+        let before = reservation.calls();
+        for account in self
+            .route_budget(target)
+            .into_iter()
+            .chain([&*self.budgets.account])
+        {
+            let outcome = account.current().reserve(reservation, calls, place).await;
+            if outcome.is_err() {
+                reservation.set_calls(before);
+                return outcome;
             }
-            _ => Ok(()),
         }
+        Ok(())
     }
 
     /// Waits for the call's turn, then connects. A connection that fails costs no budget.
@@ -97,7 +103,10 @@ impl Dispatcher {
         place: &mut QueuePlace<'a>,
         reuse: bool,
     ) -> Result<ReadyCall<'a>, Problem> {
-        let permit = self.permit(call, place).await?;
+        let began = clock::now();
+        let permits = self.permits(call, place).await;
+        self.meters.queued(clock::now().since(began));
+        let (permit, route_permit) = permits?;
         let connection = self
             .transport
             .connect(call.is_write(), reuse)
@@ -116,64 +125,59 @@ impl Dispatcher {
             dispatcher: self,
             context: place.context,
             permit,
+            route_permit,
             connection,
         })
     }
 
-    async fn permit(&self, call: &Call, place: &mut QueuePlace<'_>) -> Result<Permit, Problem> {
-        let context = place.context;
-        let rank = || {
-            if call.purpose.is_session() {
-                Rank::Session
-            } else {
-                Rank::Caller(context.priority())
-            }
+    async fn permits(
+        &self,
+        call: &Call,
+        place: &mut QueuePlace<'_>,
+    ) -> Result<(Permit, Option<Permit>), Problem> {
+        let account = &self.budgets.account;
+        if let Some(wait) = account.current().backoff(|| request_key(call)) {
+            Box::pin(back_off(wait, place)).await?;
+        }
+        let route_permit = match self
+            .route_budget(&call.target)
+            .filter(|_| !call.purpose.is_session())
+        {
+            Some(route) => Some(Box::pin(place.permit(route, call)).await?),
+            None => None,
         };
-        let write = call.is_write() && !call.purpose.is_session();
-        if place.unwanted.is_cancelled() {
-            return Err(Problem::caller_gone());
-        }
-        let _only_one = context.queueing.lock().await;
-        if place.unwanted.is_cancelled() {
-            return Err(Problem::caller_gone());
-        }
-        if let Some(permit) = self.budget.try_pass(rank(), write) {
-            self.meters.queued(Duration::ZERO);
-            return Ok(permit);
-        }
-        let began = clock::now();
-        let patience = place.patience();
-        let queueing = async {
-            loop {
-                let ask = Ask {
-                    place: place.place,
-                    caller: context.caller.clone(),
-                    rank: rank(),
-                    write,
-                    deadline: began + patience,
-                };
-                tokio::select! {
-                biased;
-                () = place.unwanted.cancelled() => break Err(Problem::caller_gone()),
-                outcome = self.budget.queue(ask, context) => break outcome,
-                () = context.promoted.notified() => place.place = PLACES.fetch_add(1, Relaxed), }
-            }
-        };
-        // Boxed, so that a call which need not queue does not carry the room for it.
-        let outcome = Box::pin(queueing).await;
-        let waited = clock::now().since(began);
-        place.max_wait = place.max_wait.saturating_sub(waited);
-        context.charge(|cost| cost.queue += waited);
-        self.meters.queued(waited);
-        outcome.map_err(|mut problem| {
-            if problem.code == Code::BudgetExhausted && self.budget.is_paused() {
-                problem
-                    .detail
-                    .insert_str(0, "The vendor answered 429, so its calls are paused. ");
+        let permit = place.permit(account, call).await.map_err(|mut problem| {
+            if problem.code == Code::BudgetExhausted && account.current().is_paused() {
+                problem.detail.insert_str(
+                    0,
+                    "The vendor answered 429 or asked for a wait, so its calls are paused. ",
+                );
             }
             problem
-        })
+        })?;
+        if let Some(reservation) = place.reservation() {
+            reservation.spend();
+        }
+        Ok((permit, route_permit))
     }
+}
+
+async fn back_off(wait: Duration, place: &mut QueuePlace<'_>) -> Result<(), Problem> {
+    if wait > place.patience() {
+        let mut problem = exhausted(wait);
+        problem.detail.insert_str(
+            0,
+            "The vendor answered 429 to this request, so it is paused. ",
+        );
+        return Err(problem);
+    }
+    place
+        .unwanted
+        .run_until_cancelled(tokio::time::sleep(wait))
+        .await
+        .ok_or_else(Problem::caller_gone)?;
+    place.note_waited(wait);
+    Ok(())
 }
 
 impl ReadyCall<'_> {
@@ -194,34 +198,41 @@ impl ReadyCall<'_> {
             dispatcher,
             context,
             mut permit,
+            mut route_permit,
             mut connection,
         } = self;
         context.charge(|cost| cost.calls += 1);
         let began = clock::now();
-        permit.began = Some(began);
+        for permit in route_permit.iter_mut().chain([&mut permit]) {
+            permit.began = Some(began);
+        }
         let written = connection.write(call, lines, timeout).await;
-        permit.finish_writing();
+        for permit in route_permit.iter_mut().chain([&mut permit]) {
+            permit.finish_writing();
+        }
         let mut outcome = connection.read(call, written, timeout).await;
         let at = clock::now();
         context.charge(|cost| cost.vendor += at.since(began));
         match &mut outcome {
             Ok(incoming) => {
-                let signals =
-                    Signals::read(&dispatcher.terms, incoming.status, &incoming.headers, at);
-                dispatcher
-                    .budget
-                    .report(permit.ticket, Event::Answered { at, signals });
+                permit.answered(incoming, || request_key(call), began, at);
                 incoming.hold(permit);
+                if let Some(permit) = route_permit {
+                    permit.budget.report(
+                        permit.ticket,
+                        Event::Answered {
+                            at,
+                            signals: Signals::default(),
+                        },
+                    );
+                }
             }
             Err(failure) => dispatcher.meters.note_error(&failure.to_string()),
         }
-        dispatcher.meters.called(
-            &context.caller,
-            purpose,
-            outcome.as_ref().ok().map(|reply| reply.status),
-            began,
-            at,
-        );
+        let status = outcome.as_ref().ok().map(|reply| reply.status);
+        dispatcher
+            .meters
+            .called(&context.caller, purpose, status, began, at);
         outcome
     }
 }

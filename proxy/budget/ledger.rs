@@ -29,14 +29,17 @@ pub struct Ledger {
     pub(super) unwritten: u32,
     pub(super) writes: u32,
     pub(super) paused_until: Moment,
-    paused_at: Moment,
+    pub(super) paused_at: Moment,
     refusals: u32,
     extra_guard: Duration,
-    skew: Option<Skew>,
+    pub(super) skew: Option<Skew>,
     /// The usual time from a write to the latest that the call can have arrived.
     lag: Duration,
-    granted_at: Moment,
-    crowded_at: Moment,
+    pub(super) granted_at: Moment,
+    pub(super) crowded_at: Moment,
+    /// The keys of ledgers that were once kept apart for this account, and whose calls are counted here.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) absorbed: Vec<String>,
 }
 
 /// One call, from its grant until its reply has been read.
@@ -61,6 +64,8 @@ pub enum Event {
     },
     /// If it was never written, it cost nothing.
     Ended,
+    /// Ops have ended the pause. It is about no ticket.
+    Resumed,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -76,6 +81,10 @@ impl Ledger {
         self.windows
             .iter_mut()
             .for_each(|window| window.advance(now));
+    }
+
+    pub(super) fn remaining(&self, window: &Window) -> u64 {
+        u64::from(window.limit()).saturating_sub(window.taken() + u64::from(self.unwritten))
     }
 
     pub fn longest_period(&self) -> Duration {
@@ -271,6 +280,10 @@ impl Ledger {
             }
             Event::Answered { at, signals } => self.answered(terms, id, *at, signals),
             Event::Ended => self.end(id),
+            Event::Resumed => {
+                self.paused_until = Moment(0);
+                self.refusals = 0;
+            }
         }
     }
 
@@ -340,6 +353,9 @@ impl Ledger {
             window.refine(slot, window.free_at(call, skew));
         }
         self.weigh_doubt();
+        if let Some(wait) = signals.pause {
+            self.paused_until = self.paused_until.max(at + wait.min(self.longest_pause()));
+        }
         match signals.refusal {
             Some(refusal) => self.pause(terms, refusal, call, at),
             None if call.from >= self.paused_at => self.refusals = 0,
@@ -365,6 +381,12 @@ impl Ledger {
         );
     }
 
+    fn longest_pause(&self) -> Duration {
+        self.enforced()
+            .map(|window| window.period)
+            .fold(MAX_PAUSE, Duration::max)
+    }
+
     fn pause(&mut self, terms: &Budget, refusal: Refusal, call: Arrival, at: Moment) {
         // Calls that were already under way at the last 429 tell nothing new.
         if call.from >= self.paused_at {
@@ -385,10 +407,7 @@ impl Ledger {
             .iter_mut()
             .for_each(|window| window.edge.forget());
         let backoff = (SECOND * (1 << self.refusals.saturating_sub(1).min(6))).min(MAX_BACKOFF);
-        let longest = self
-            .enforced()
-            .map(|window| window.period)
-            .fold(MAX_PAUSE, Duration::max);
+        let longest = self.longest_pause();
         let wait = refusal
             .wait
             .map_or(backoff.mul_f64(1.0 + refusal.jitter / 2.0), |wait| {

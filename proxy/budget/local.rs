@@ -3,6 +3,7 @@
 //! The saved ledger carries a credit: a number of further calls that may have been made. Calls are
 //! granted only within it, so a crash never undercounts, and no call waits for a disk of its own.
 
+use super::clock_steps::ClockReading;
 use super::ledger::{Event, Ledger};
 use super::scheduler::Round;
 use super::{Budget, LedgerStore, State, expect};
@@ -21,6 +22,8 @@ const IDLE: Duration = Duration::from_secs(60);
 pub(super) struct Saved {
     pub ledger: Ledger,
     pub credit: u32,
+    #[serde(default)]
+    pub clock: Option<ClockReading>,
 }
 
 impl Saved {
@@ -34,10 +37,16 @@ impl Saved {
         Saved {
             ledger: ledger.clone(),
             credit,
+            clock: None,
         }
     }
 
     pub fn recover(mut self, terms: &config::Budget, now: Moment) -> Ledger {
+        if let Some(then) = &self.clock {
+            self.ledger
+                .follow_step(ClockReading::take(now).step_since(then));
+        }
+        self.ledger.cap_times(now);
         self.ledger.conform(terms, now);
         self.ledger.write_off(|_| true, terms, now);
         self.ledger.assume_spent(self.credit, terms, now);
@@ -47,12 +56,18 @@ impl Saved {
 
 pub struct LocalLedger {
     key: String,
+    /// Keys under which earlier releases counted calls of the same account.
+    former_keys: Vec<String>,
     disk: Arc<Disk>,
 }
 
 impl LocalLedger {
-    pub fn new(key: String, disk: Arc<Disk>) -> LocalLedger {
-        LocalLedger { key, disk }
+    pub fn new(key: String, former_keys: Vec<String>, disk: Arc<Disk>) -> LocalLedger {
+        LocalLedger {
+            key,
+            former_keys,
+            disk,
+        }
     }
 }
 
@@ -77,8 +92,11 @@ impl LedgerStore for LocalLedger {
     }
 
     fn record(&self, state: &mut State, ticket: u64, event: Event) -> bool {
-        state.must_save |=
-            matches!(&event, Event::Answered { signals, .. } if signals.refusal.is_some());
+        state.must_save |= match &event {
+            Event::Answered { signals, .. } => signals.refusal.is_some() || signals.pause.is_some(),
+            Event::Resumed => true,
+            Event::Written { .. } | Event::Ended => false,
+        };
         state.ledger.apply(&state.terms, ticket, &event);
         state.must_save || state.scheduler.len() > 0
     }
@@ -96,6 +114,17 @@ struct Driver {
 impl Driver {
     async fn read(&mut self) -> Result<(), StoreError> {
         let record = self.file.disk.read(&self.file.key).await?;
+        let mut former = Vec::new();
+        for key in &self.file.former_keys {
+            former.extend(
+                self.file
+                    .disk
+                    .read(key)
+                    .await?
+                    .decode::<Saved>()
+                    .map(|saved| (key, saved)),
+            );
+        }
         let state = &mut *self.budget.state.lock();
         match record.decode::<Saved>() {
             Some(saved) => state.ledger = saved.recover(&state.terms, clock::now()),
@@ -109,6 +138,12 @@ impl Driver {
                 state.must_save = true;
             }
             None => {}
+        }
+        for (key, saved) in former {
+            let now = clock::now();
+            state
+                .ledger
+                .absorb(key, saved.recover(&state.terms, now), &state.terms, now);
         }
         self.loaded = true;
         Ok(())
@@ -210,11 +245,17 @@ impl Driver {
         if !self.loaded {
             self.read().await?;
         }
-        let LocalLedger { key, disk: store } = &*self.file;
+        let reading = ClockReading::take(clock::now());
+        let LocalLedger {
+            key, disk: store, ..
+        } = &*self.file;
         let state = &self.budget.state;
         let (saved, credit_before) = {
             let state = &mut *state.lock();
-            let saved = Saved::of(&state.ledger, with_credit);
+            let saved = Saved {
+                clock: Some(reading),
+                ..Saved::of(&state.ledger, with_credit)
+            };
             state.credit = state.credit.min(saved.credit);
             (saved, state.credit)
         };

@@ -3,9 +3,15 @@
 //! `ledger`, `window`, `edge`, `queue` and `scheduler` are policy. A [`LedgerStore`] drives them
 //! and saves the ledger. `dispatcher` takes a call from the queue to the wire.
 
+mod account;
+mod admission;
+mod backoff;
+pub(crate) mod clock_steps;
 mod dispatcher;
 mod edge;
 mod local;
+mod place;
+mod reservation;
 
 pub(crate) mod ledger;
 pub(crate) mod queue;
@@ -19,19 +25,25 @@ mod status;
 mod tests;
 mod window;
 
-pub use dispatcher::{Dispatcher, QueuePlace};
+pub use account::AccountBudget;
+pub use dispatcher::{Budgets, Dispatcher};
 pub use local::LocalLedger;
+pub use place::QueuePlace;
+pub use reservation::{Reservation, Reserved};
 pub use signals::wait_in;
 pub use status::BudgetStatus;
 
 use crate::clock::{self, Moment};
-use crate::config::{self, Priority};
+use crate::config;
 use crate::context::RequestContext;
 use crate::problem::{Code, Problem};
+use crate::transport::Incoming;
+use backoff::Backoffs;
+use signals::Signals;
 
 use ledger::{Event, Ledger};
 use parking_lot::{Mutex, MutexGuard};
-use queue::{Ask, Rank};
+use queue::Ask;
 use scheduler::{Decisions, Refusal, Scheduler};
 use std::sync::Arc;
 use std::time::Duration;
@@ -52,6 +64,9 @@ pub trait LedgerStore: Send + Sync {
 
     /// The ledger in `state` has taken on what another budget had spent.
     fn inherited(&self, _state: &State) {}
+
+    /// Returns when other processes know of this one's reservations, and it knows of theirs.
+    async fn publish(&self, _budget: &Budget) {}
 }
 
 pub struct Budget {
@@ -60,6 +75,8 @@ pub struct Budget {
     /// Wakes the driver.
     changed: Notify,
     driver: Mutex<Option<JoinHandle<()>>>,
+    /// Held while a walk is admitted.
+    admitting: tokio::sync::Mutex<()>,
 }
 
 /// What a [`LedgerStore`] works on.
@@ -72,6 +89,7 @@ pub struct State {
     /// Calls that may be granted without asking the store.
     credit: u32,
     must_save: bool,
+    backoffs: Backoffs,
     pub closing: bool,
 }
 
@@ -100,6 +118,7 @@ impl Budget {
             scheduler: Scheduler::new(store.owner(), fastrand::u64(..1 << 62)),
             credit: 0,
             must_save: false,
+            backoffs: Backoffs::default(),
             closing: false,
         };
         let budget = Arc::new(Budget {
@@ -107,6 +126,7 @@ impl Budget {
             state: Mutex::new(state),
             changed: Notify::new(),
             driver: Mutex::new(None),
+            admitting: Default::default(),
         });
         let driver = store.start(budget.clone()).await;
         *budget.driver.lock() = Some(driver);
@@ -131,10 +151,7 @@ impl Budget {
     }
 
     /// Holds at least what `other` does, so that giving a budget another name grants no fresh burst.
-    pub fn take_over(&self, other: &Budget) {
-        if std::ptr::eq(self, other) {
-            return;
-        }
+    fn take_over(&self, other: &Budget) {
         let spent = other.state.lock().ledger.clone();
         let state = &mut *self.state.lock();
         state
@@ -156,16 +173,27 @@ impl Budget {
         }
     }
 
-    /// How long until `calls` more calls could all have gone. `paced` also counts the short windows.
-    fn wait_for(&self, calls: u64, priority: Priority, paced: bool) -> Duration {
-        let state = &mut *self.state.lock();
-        let now = clock::now().shifted(state.offset);
-        state.ledger.advance(now);
-        let shortest = if paced { Duration::ZERO } else { window::LONG };
-        state
-            .ledger
-            .turn_within(shortest, &state.terms, priority, calls, now)
-            .since(now)
+    /// Ends every pause that the vendor asked for.
+    pub fn resume(&self) {
+        self.state.lock().backoffs.clear();
+        self.report(0, Event::Resumed);
+    }
+
+    /// Has the store's task hold a round.
+    pub fn wake(&self) {
+        self.changed.notify_one();
+    }
+
+    /// How long a request that has drawn 429s must wait, apart from the queue.
+    fn backoff(&self, request: impl FnOnce() -> u64) -> Option<Duration> {
+        let state = self.state.lock();
+        if state.backoffs.is_empty() {
+            return None;
+        }
+        let until = state
+            .backoffs
+            .until(request(), state.ledger.paused_until.shifted(-state.offset))?;
+        Some(until.since(clock::now())).filter(|wait| !wait.is_zero())
     }
 
     fn is_paused(&self) -> bool {
@@ -181,15 +209,14 @@ impl Budget {
         }
     }
 
-    fn try_pass(self: &Arc<Self>, rank: Rank, write: bool) -> Option<Permit> {
+    fn try_pass(self: &Arc<Self>, ask: &Ask, now: Moment) -> Option<Permit> {
         let state = &mut *self.state.lock();
         if state.credit == 0 {
             return None;
         }
-        let ticket =
-            state
-                .scheduler
-                .pass(&mut state.ledger, &state.terms, rank, write, clock::now())?;
+        let ticket = state
+            .scheduler
+            .pass(&mut state.ledger, &state.terms, ask, now)?;
         state.credit -= 1;
         if state.credit == state.ledger.trust() / 2 {
             self.changed.notify_one();
@@ -280,6 +307,36 @@ pub fn expect(waiter: &Waiter, turn: Moment) {
 }
 
 impl Permit {
+    /// Reports the reply to a call that was sent at `began`.
+    fn answered(
+        &self,
+        incoming: &Incoming,
+        request: impl FnOnce() -> u64,
+        began: Moment,
+        at: Moment,
+    ) {
+        let budget = &self.budget;
+        let state = &mut *budget.state.lock();
+        let mut signals = Signals::read(&state.terms, incoming.status, &incoming.headers, at);
+        match signals.refusal {
+            Some(refusal) => {
+                let is_alone = state.backoffs.note_refusal(request(), refusal.wait, at);
+                let is_spent = signals
+                    .readings
+                    .iter()
+                    .any(|reading| reading.remaining == Some(0));
+                signals.refusal = signals.refusal.filter(|_| is_spent || !is_alone);
+            }
+            None if !state.backoffs.is_empty() => state.backoffs.note_success(request(), began),
+            None => {}
+        }
+        if budget
+            .store
+            .record(state, self.ticket, Event::Answered { at, signals })
+        {
+            budget.wake();
+        }
+    }
     fn finish_writing(&mut self) {
         if let Some(began) = self.began.take() {
             self.budget.report(

@@ -44,11 +44,14 @@ pub struct Ask {
     pub rank: Rank,
     pub write: bool,
     pub deadline: Moment,
+    /// It is a page of a walk that was admitted.
+    pub reserved: bool,
 }
 
 pub struct Queue<T> {
     waiting: HashMap<u64, (Ask, T)>,
     tiers: [Tier; 4],
+    reserved_len: usize,
 }
 
 #[derive(Default)]
@@ -83,6 +86,7 @@ impl<T> Default for Queue<T> {
         Queue {
             waiting: HashMap::new(),
             tiers: Default::default(),
+            reserved_len: 0,
         }
     }
 }
@@ -90,6 +94,10 @@ impl<T> Default for Queue<T> {
 impl<T> Queue<T> {
     pub fn len(&self) -> usize {
         self.waiting.len()
+    }
+
+    pub fn reserved_len(&self) -> usize {
+        self.reserved_len
     }
 
     pub fn len_of(&self, rank: Rank) -> usize {
@@ -140,6 +148,7 @@ impl<T> Queue<T> {
             });
         tier.lanes[at].places[usize::from(ask.write)].insert(ask.place);
         tier.deadlines.insert((ask.deadline, ask.place));
+        self.reserved_len += usize::from(ask.reserved);
         self.waiting.insert(ask.place, (ask, waiter));
     }
 
@@ -179,6 +188,7 @@ impl<T> Queue<T> {
 
     fn take(&mut self, place: u64, rotate: bool) -> Option<(Ask, T)> {
         let (ask, waiter) = self.waiting.remove(&place)?;
+        self.reserved_len -= usize::from(ask.reserved);
         let tier = &mut self.tiers[ask.rank.index()];
         tier.deadlines.remove(&(ask.deadline, place));
         let at = tier
@@ -193,6 +203,15 @@ impl<T> Queue<T> {
         Some((ask, waiter))
     }
 
+    /// The places of the calls that are reserved.
+    pub fn reserved(&self) -> Vec<u64> {
+        self.waiting
+            .values()
+            .filter(|(ask, _)| ask.reserved)
+            .map(|(ask, _)| ask.place)
+            .collect()
+    }
+
     /// The soonest deadline in `rank`, and whose it is.
     pub fn most_urgent(&self, rank: Rank) -> Option<(Moment, u64)> {
         self.tiers[rank.index()].deadlines.first().copied()
@@ -200,15 +219,19 @@ impl<T> Queue<T> {
 
     /// The last call of the longest lane in the lowest rank, so that a flood sheds only itself.
     pub fn most_dispensable(&self) -> Option<u64> {
-        let lane = self
-            .tiers
-            .iter()
-            .rev()
-            .find_map(|tier| tier.lanes.iter().max_by_key(|lane| lane.len()))?;
-        lane.places
-            .iter()
-            .filter_map(|places| places.last())
-            .max()
-            .copied()
+        let lane = self.tiers.iter().rev().find_map(|tier| {
+            tier.lanes
+                .iter()
+                .filter(|lane| &*lane.caller != super::reservation::WALKS)
+                .max_by_key(|lane| lane.len())
+        })?;
+        let places = lane.places.iter().filter_map(|places| {
+            places.iter().rfind(|place| {
+                self.waiting
+                    .get(place)
+                    .is_some_and(|(ask, _)| !ask.reserved)
+            })
+        });
+        places.max().copied()
     }
 }

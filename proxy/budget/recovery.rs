@@ -123,6 +123,27 @@ impl Ledger {
         self.advance(now);
     }
 
+    /// Adds the calls of `other`, which was stored under `key`, unless that was done before.
+    pub fn absorb(&mut self, key: &str, mut other: Ledger, terms: &Budget, now: Moment) {
+        if self.absorbed.iter().any(|absorbed| absorbed == key) {
+            return;
+        }
+        self.absorbed.push(key.to_owned());
+        other.conform(terms, now);
+        other.cap_times(now);
+        other.write_off(|_| true, terms, now);
+        for window in &mut self.windows {
+            if let Some(other) = other
+                .windows
+                .iter()
+                .find(|other| other.is(window.period, window.utc))
+            {
+                window.add(other);
+            }
+        }
+        self.paused_until = self.paused_until.max(other.paused_until);
+    }
+
     /// Adds what replica `me` remembers in `known` and this ledger has lost.
     pub fn restore(&mut self, mut known: Ledger, me: u64, terms: &Budget, now: Moment) {
         let stale: Vec<u64> = self

@@ -2,8 +2,10 @@
 
 use super::ledger::{Gate, Ledger};
 use super::queue::{Ask, Queue, RANKS, Rank};
+use super::reservation::Reservations;
+use super::window::LONG;
 use crate::clock::{Moment, SECOND};
-use crate::config::Budget;
+use crate::config::{Budget, Priority};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
@@ -13,6 +15,7 @@ const STORE_GRACE: Duration = Duration::from_secs(5);
 pub struct Scheduler<T> {
     arrivals: Vec<(Ask, T)>,
     pub queue: Queue<T>,
+    pub reservations: Reservations,
     next_ticket: u64,
     owner: u64,
 }
@@ -66,6 +69,7 @@ impl<T> Scheduler<T> {
         Scheduler {
             arrivals: Vec::new(),
             queue: Queue::default(),
+            reservations: Reservations::default(),
             next_ticket: first_ticket,
             owner,
         }
@@ -103,16 +107,44 @@ impl<T> Scheduler<T> {
         &mut self,
         ledger: &mut Ledger,
         terms: &Budget,
-        rank: Rank,
-        write: bool,
+        ask: &Ask,
         now: Moment,
     ) -> Option<u64> {
         ledger.advance(now);
-        let clear = self.len() == 0
-            && (!write || ledger.takes_writes(terms, 0))
-            && ledger.gate(terms, rank.priority(), 0, now) == Gate::Open
-            && ledger.spaced_until(now) <= now;
-        clear.then(|| self.ticket(ledger, write, now))
+        let is_first = self.len() == 0 && self.wait_for_reserved(ledger, terms, ask, now).is_none();
+        let has_room = !ask.write || ledger.takes_writes(terms, 0);
+        let is_open = || {
+            ledger.gate(terms, spending(ask), 0, now) == Gate::Open
+                && ledger.spaced_until(now) <= now
+        };
+        (is_first && has_room && is_open()).then(|| self.ticket(ledger, ask.write, now))
+    }
+
+    /// If `ask` would take a call that is reserved for a walk, and leave that walk waiting for
+    /// longer than `max_wait`: how long until there is room for both.
+    fn wait_for_reserved(
+        &self,
+        ledger: &Ledger,
+        terms: &Budget,
+        ask: &Ask,
+        now: Moment,
+    ) -> Option<Duration> {
+        let priority = ask.rank.priority();
+        if ask.reserved || priority == Priority::High {
+            return None;
+        }
+        let reserved = Some(self.reservations.total().all).filter(|reserved| *reserved > 0)?;
+        let queued = self.queue.len().saturating_sub(self.queue.reserved_len());
+        let wait = ledger
+            .turn_within(
+                LONG,
+                terms,
+                priority,
+                u64::from(reserved) + queued as u64 + 1,
+                now,
+            )
+            .since(now);
+        (wait > terms.max_wait.0).then_some(wait)
     }
 
     fn ticket(&mut self, ledger: &mut Ledger, write: bool, now: Moment) -> u64 {
@@ -141,7 +173,10 @@ impl<T> Scheduler<T> {
                 ask.rank,
                 self.queue.ahead(&ask.caller, ask.rank) + 1,
             );
-            if !wait.is_zero() && round.now + wait > ask.deadline {
+            if let Some(wait) = self.wait_for_reserved(ledger, round.terms, &ask, round.ledger_now)
+            {
+                out.refused.push((waiter, Refusal::TooLate(wait)));
+            } else if !wait.is_zero() && round.now + wait > ask.deadline {
                 out.refused.push((waiter, Refusal::TooLate(wait)));
             } else {
                 expect(&waiter, round.now + wait);
@@ -152,7 +187,18 @@ impl<T> Scheduler<T> {
         for rank in RANKS {
             self.refuse_the_late(ledger, round, rank, grace, &mut out);
         }
-        while self.queue.len() > round.terms.max_queue {
+        // An admitted walk waits out our own queue, but not a long pause that the vendor asked for.
+        let pause = ledger.paused_until.since(round.ledger_now);
+        if pause > round.terms.max_wait.0 && self.queue.reserved_len() > 0 {
+            let pages = self
+                .queue
+                .reserved()
+                .into_iter()
+                .filter_map(|place| self.queue.remove(place));
+            out.refused
+                .extend(pages.map(|(_, waiter)| (waiter, Refusal::TooLate(pause))));
+        }
+        while self.queue.len().saturating_sub(self.queue.reserved_len()) > round.terms.max_queue {
             let Some((_, waiter)) = self
                 .queue
                 .most_dispensable()
@@ -181,7 +227,7 @@ impl<T> Scheduler<T> {
                     std::cmp::Ordering::Greater => 0,
                 });
             let spaced = round.now + ledger.spaced_until(ledger_now).since(ledger_now);
-            match ledger.gate(terms, ask.rank.priority(), others.sum(), ledger_now) {
+            match ledger.gate(terms, spending(ask), others.sum(), ledger_now) {
                 Gate::Until(turn) => {
                     ledger.crowd(ledger_now);
                     out.wake = round.now + turn.since(ledger_now);
@@ -275,6 +321,15 @@ impl<T> Scheduler<T> {
             since: round.since(out),
             write: self.write_claim(round, out),
         })
+    }
+}
+
+/// A walk of low priority was admitted outside the reserve, so later calls cannot push it in there.
+fn spending(ask: &Ask) -> Priority {
+    if ask.reserved {
+        Priority::Normal
+    } else {
+        ask.rank.priority()
     }
 }
 

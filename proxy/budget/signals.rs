@@ -11,6 +11,8 @@ pub struct Signals {
     pub readings: Vec<Reading>,
     pub date: Option<Moment>,
     pub refusal: Option<Refusal>,
+    /// The `Retry-After` of a 403 or 503.
+    pub pause: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -30,7 +32,7 @@ pub struct Refusal {
 }
 
 /// Smaller numbers are a count of seconds; larger ones are a Unix time, and from a thousand times that, in milliseconds.
-const UNIX_TIMES: f64 = 1e9;
+pub const UNIX_TIMES: f64 = 1e9;
 
 /// How long a header says to wait. Times are taken against the reply's own `Date`, so the
 /// vendor's clock may be wrong by any amount.
@@ -77,6 +79,9 @@ impl Signals {
                 jitter: fastrand::f64(),
             }
         });
+        let pause = matches!(status.as_u16(), 403 | 503)
+            .then(|| wait_in(headers, "retry-after", wall))
+            .flatten();
         let on_calendar = terms.limits.iter().any(|rate| rate.utc);
         Signals {
             readings,
@@ -84,6 +89,7 @@ impl Signals {
                 .then(|| fields::date(headers, header::DATE))
                 .flatten(),
             refusal,
+            pause,
         }
     }
 }

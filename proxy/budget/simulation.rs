@@ -116,6 +116,7 @@ impl Simulation {
                     rank,
                     write: caller == 0,
                     deadline,
+                    reserved: false,
                 };
                 self.scheduler.arrive(ask, ());
                 self.asked += 1;
@@ -173,6 +174,7 @@ impl Simulation {
             readings: readings.collect(),
             date: Some(Moment::from_secs(there.secs())),
             refusal,
+            pause: None,
         }
     }
 

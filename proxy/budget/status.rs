@@ -2,7 +2,7 @@
 
 use super::Budget;
 
-use crate::clock::{self, Moment};
+use crate::clock;
 use crate::config::{Rate, Span};
 use serde::Serialize;
 
@@ -11,6 +11,8 @@ pub struct BudgetStatus {
     pub windows: Vec<WindowStatus>,
     pub open_calls: usize,
     pub queued: usize,
+    /// Calls that are set aside for walks under way.
+    pub reserved: u32,
     pub guard_seconds: f64,
     pub paused_seconds: f64,
 }
@@ -49,12 +51,8 @@ impl Budget {
             }
             .to_string(),
             limit: window.limit(),
-            remaining: u64::from(window.limit())
-                .saturating_sub(window.taken() + u64::from(ledger.unwritten)),
-            reset_seconds: window
-                .freed_by(window.taken(), (Moment(0), 0))
-                .since(now)
-                .as_secs_f64(),
+            remaining: ledger.remaining(window),
+            reset_seconds: window.reset().since(now).as_secs_f64(),
             announced_limit: window.announced,
             spent_by_others: window.foreign(),
             edge_learnt: window.edge.is_known(),
@@ -63,6 +61,7 @@ impl Budget {
             windows: windows.collect(),
             open_calls: ledger.open.len(),
             queued: state.scheduler.len(),
+            reserved: state.scheduler.reservations.total().all,
             guard_seconds: ledger.guard(&state.terms, now).as_secs_f64(),
             paused_seconds: ledger.paused_until.since(now).as_secs_f64(),
         }

@@ -71,6 +71,7 @@ impl Desk {
                 rank,
                 write,
                 deadline: self.now + wait,
+                reserved: false,
             };
             self.scheduler.arrive(ask, caller.to_owned());
         }

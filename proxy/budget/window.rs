@@ -271,6 +271,39 @@ impl Window {
         last
     }
 
+    /// When all that is taken will be free again.
+    pub fn reset(&self) -> Moment {
+        self.freed_by(self.taken(), (Moment(0), 0))
+    }
+
+    pub fn add(&mut self, other: &Window) {
+        for (free_at, count) in &other.holds {
+            self.hold(*count, *free_at);
+        }
+    }
+
+    /// Changes the times at which things happened by `past`, and those at which slots come free by `freeing`.
+    pub fn move_times(
+        &mut self,
+        past: impl Fn(Moment) -> Moment,
+        freeing: impl Fn(Moment) -> Moment,
+    ) {
+        self.held = 0;
+        for (free_at, count) in std::mem::take(&mut self.holds) {
+            self.hold(count, freeing(free_at));
+        }
+        if let Some(report) = &mut self.report {
+            report.call = Arrival {
+                from: past(report.call.from),
+                by: past(report.call.by),
+            };
+            report.heard = past(report.heard);
+            report.until = freeing(report.until);
+        }
+        self.wanted_at = past(self.wanted_at);
+        self.edge = Edge::default();
+    }
+
     /// Counts the calls that `other` holds, for a window that is new in the config.
     pub fn inherit(&mut self, other: &Window, now: Moment, skew: Skew) {
         for (free_at, count) in &other.holds {

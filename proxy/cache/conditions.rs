@@ -34,6 +34,18 @@ pub fn restore_tags(request: &mut HeaderMap) {
     }
 }
 
+/// Takes out the conditions and ranges that the gateway answers itself.
+pub fn remove(request: &mut HeaderMap) {
+    for name in [
+        header::IF_NONE_MATCH,
+        header::IF_MODIFIED_SINCE,
+        header::IF_RANGE,
+        header::RANGE,
+    ] {
+        request.remove(name);
+    }
+}
+
 /// The weak comparison of two `ETag`s, where both are there.
 pub fn same_tag(one: &HeaderMap, other: &HeaderMap) -> Option<bool> {
     Some(opaque(fields::text(one, header::ETAG)?) == opaque(fields::text(other, header::ETAG)?))

@@ -2,8 +2,10 @@
 
 use super::conditions::{self, Wanted};
 use super::directives::Directives;
-use super::freshness::Life;
+use super::freshness::{Life, Verdict};
 use crate::clock::{self, Moment};
+use crate::config::Rules;
+use crate::lists::{ItemIndex, PagingFacts};
 use crate::message::{Body, Head, Reply, Response, fields, names, value};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
@@ -24,6 +26,8 @@ pub struct Entry {
     pub facts: Facts,
     /// Only for a body that is worth compressing.
     pub gzip: Option<Arc<OnceCell<Bytes>>>,
+    /// Made when a list's items are first needed one by one.
+    index: Arc<OnceCell<Option<ItemIndex>>>,
 }
 
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
@@ -39,6 +43,12 @@ pub struct Facts {
     pub etag: Option<String>,
     pub last_modified: Option<String>,
     pub is_list: bool,
+    /// How to cut single pages from a list.
+    #[serde(default)]
+    pub paging: Option<PagingFacts>,
+    /// The vendor's rate headers as they came. They are served with today's figures.
+    #[serde(default)]
+    pub rate_headers: Vec<(String, String)>,
 }
 
 /// A request header as `Vary` compares it: lines joined, and spaces around commas dropped (section 4.1).
@@ -71,6 +81,9 @@ impl Entry {
         ]) {
             headers.remove(name);
         }
+        for (name, _) in &facts.rate_headers {
+            headers.remove(name);
+        }
         headers
             .entry(header::DATE)
             .or_insert_with(|| value(clock::wall().http_date()));
@@ -87,6 +100,7 @@ impl Entry {
             body,
             facts,
             gzip: compressible.then(Arc::default),
+            index: Arc::default(),
         }
     }
 
@@ -137,6 +151,24 @@ impl Entry {
         }
     }
 
+    pub fn judge(&self, rules: &Rules, asked: &Directives) -> Verdict {
+        self.facts.life.judge(rules, asked, clock::now())
+    }
+
+    pub fn is_indexed(&self) -> bool {
+        self.index.initialized()
+    }
+
+    /// However many callers ask at once, the work is done once, and off the request threads.
+    pub async fn index(&self, items_at: &str) -> Option<&ItemIndex> {
+        let indexing = || {
+            let body = self.body.clone();
+            let items_at = items_at.to_owned();
+            tokio::task::spawn_blocking(move || ItemIndex::of(&body, &items_at))
+        };
+        self.index.get_or_try_init(indexing).await.ok()?.as_ref()
+    }
+
     pub fn selected_by(&self, request: &HeaderMap) -> bool {
         self.facts
             .vary
@@ -165,6 +197,11 @@ impl Entry {
         // The allocator rounds sizes up, and its pages are never quite full.
         self.body.len() / 4 * 5
             + zipped
+            + self
+                .index
+                .get()
+                .and_then(Option::as_ref)
+                .map_or(0, ItemIndex::weight)
             + self.head.lines.len()
             + variable
             + vary

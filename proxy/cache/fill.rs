@@ -5,7 +5,7 @@ use super::entry::{Entry, Facts, selecting};
 use super::freshness::{self, Life, Verdict};
 
 use super::{Cache, Request, conditions};
-use crate::clock::{self, SECOND};
+use crate::clock::{self, Moment};
 use crate::config::Rules;
 use crate::context::RequestContext;
 use crate::lists::{FetchRequest, FetchedReply, Resumption};
@@ -47,11 +47,10 @@ impl Cache {
         if let Some(entry) = self.load_shared(&mut fill).await {
             return Ok(FillOutcome::Found(entry));
         }
-        let deadline = clock::now()
-            + fill
-                .context
-                .patience
-                .unwrap_or(fill.request.rules.max_wait + SECOND * 60);
+        let deadline = fill
+            .context
+            .patience
+            .map_or(Moment::NEVER, |patience| clock::now() + patience);
         let lease = loop {
             if let Some(lease) = self
                 .shared
@@ -91,7 +90,17 @@ impl Cache {
             entry.selected_by(&call.headers)
                 && self.writes.is_valid(entry.facts.generation, path.as_str())
         };
-        let entry = Arc::new(self.shared.get(fill.key).await.filter(fits)?);
+        let mut entry = self.shared.get(fill.key).await.filter(fits)?;
+        // An earlier release stored the rate headers with the rest.
+        let rate_headers = self.rate_headers_in(&entry.head.headers);
+        if !rate_headers.is_empty() {
+            let facts = Facts {
+                rate_headers,
+                ..entry.facts.clone()
+            };
+            entry = Entry::new(entry.status, entry.head.headers.clone(), &entry.body, facts);
+        }
+        let entry = Arc::new(entry);
         let fresh = entry.facts.life.judge(rules, fill.asked, clock::now()) == Verdict::Fresh;
         if fresh || fill.stored.is_none() {
             self.entries.store(fill.key, &call.headers, &entry);
@@ -104,14 +113,7 @@ impl Cache {
         let Request { rules, shape, .. } = fill.request;
         let mut call = fill.request.call.clone();
         call.method = Method::GET;
-        for name in [
-            header::IF_NONE_MATCH,
-            header::IF_MODIFIED_SINCE,
-            header::IF_RANGE,
-            header::RANGE,
-        ] {
-            call.headers.remove(name);
-        }
+        conditions::remove(&mut call.headers);
         let ahead = |status, headers: &HeaderMap| {
             if self.is_worth_storing(status, headers, fill) {
                 self.max_entry
@@ -245,13 +247,14 @@ impl Cache {
             .map(str::to_ascii_lowercase)
             .filter(|name| !unseen(name));
         let text = |name| fields::text(&reply.headers, name).map(str::to_owned);
-        let life = Life::of(
+        let mut life = Life::of(
             reply.status,
             &reply.headers,
             began,
             clock::now(),
             clock::wall(),
         );
+        life.oldest_page = (pages > 1).then_some(began);
         let facts = Facts {
             life,
             generation: fill.generation,
@@ -269,6 +272,8 @@ impl Cache {
             },
             last_modified: text(header::LAST_MODIFIED).filter(|_| list.is_none()),
             is_list: list.is_some(),
+            rate_headers: self.rate_headers_in(&reply.headers),
+            paging: list.and_then(|list| list.paging),
         };
         let entry = Arc::new(Entry::new(reply.status, reply.headers.clone(), body, facts));
         if storable {

@@ -16,6 +16,9 @@ pub struct Life {
     /// When it had an age of zero, by its headers and by our own fetch.
     pub born: Moment,
     pub fetched: Moment,
+    /// For a list of several pages: when the oldest was asked for.
+    #[serde(default)]
+    pub oldest_page: Option<Moment>,
     lifetime: Duration,
     never_stale: bool,
     stale_while_revalidate: Option<Duration>,
@@ -116,6 +119,7 @@ impl Life {
         Life {
             born: received - apparent.max(age + received.since(asked)),
             fetched: received,
+            oldest_page: None,
             lifetime: lifetime.unwrap_or_default(),
             never_stale: said.no_cache
                 || said.must_revalidate
@@ -126,7 +130,26 @@ impl Life {
         }
     }
 
+    /// Moves its times to another clock.
+    pub fn map(self, convert: impl Fn(Moment) -> Moment) -> Life {
+        Life {
+            born: convert(self.born),
+            fetched: convert(self.fetched),
+            oldest_page: self.oldest_page.map(convert),
+            ..self
+        }
+    }
+
+    /// What `Age` says, and what a caller's `max-age` is held against.
     pub fn age(&self, rules: &Rules, now: Moment) -> Duration {
+        self.oldest_page
+            .map(|oldest| now.since(oldest))
+            .unwrap_or_default()
+            .max(self.elapsed(rules, now))
+    }
+
+    /// How much of its lifetime has passed. A `ttl` counts from the end of the fetch.
+    pub fn elapsed(&self, rules: &Rules, now: Moment) -> Duration {
         now.since(if rules.ttl.is_some() {
             self.fetched
         } else {
@@ -164,14 +187,16 @@ impl Life {
     }
 
     pub fn judge(&self, rules: &Rules, request: &Directives, now: Moment) -> Verdict {
-        let age = self.age(rules, now);
+        let elapsed = self.elapsed(rules, now);
         let lifetime = self.lifetime(rules);
         let declined = request.no_cache
-            || request.max_age.is_some_and(|most| age >= most)
+            || request
+                .max_age
+                .is_some_and(|most| self.age(rules, now) >= most)
             || request
                 .min_fresh
-                .is_some_and(|least| age + least >= lifetime);
-        let Some(staleness) = age.checked_sub(lifetime) else {
+                .is_some_and(|least| elapsed + least >= lifetime);
+        let Some(staleness) = elapsed.checked_sub(lifetime) else {
             return if declined {
                 Verdict::Declined
             } else {
@@ -205,6 +230,6 @@ impl Life {
         let configured = request.stale_if_error.or(rules.stale_if_error);
         let grace = self.grace(rules, configured, self.stale_if_error);
         let is_willing = !particular || request.stale_if_error.is_some();
-        is_willing && !grace.is_zero() && age < self.lifetime(rules) + grace
+        is_willing && !grace.is_zero() && self.elapsed(rules, now) < self.lifetime(rules) + grace
     }
 }

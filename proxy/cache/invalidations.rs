@@ -16,6 +16,7 @@ pub enum Outdated {
     /// Normalized paths, with any query.
     Paths(Vec<String>),
     Prefix(String),
+    Several(Vec<Outdated>),
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -58,7 +59,13 @@ impl Invalidations {
                     ..Invalidations::default()
                 }
             }
-            Outdated::Prefix(prefix) => self.prefixes.push_back((prefix.clone(), self.generation)),
+            Outdated::Prefix(prefix) => {
+                self.prefixes.retain(|(earlier, _)| earlier != prefix);
+                self.prefixes.push_back((prefix.clone(), self.generation));
+            }
+            Outdated::Several(all) => all
+                .iter()
+                .for_each(|what| self.outdate(what, least, max_paths)),
             Outdated::Paths(paths) => {
                 for name in paths.iter().map(|path| name_of([&**path])) {
                     self.generation += 1;

@@ -8,9 +8,13 @@ mod fill;
 mod freshness;
 mod invalidation_store;
 mod invalidations;
+pub(crate) mod key;
 mod outcome;
+mod pages;
 mod pass;
+mod polled;
 mod read;
+mod respond;
 mod shared;
 mod single_flight;
 #[cfg(test)]
@@ -22,6 +26,7 @@ pub use entries::Entries;
 pub use entry::{Entry, Facts};
 pub use invalidation_store::{InvalidationStore, LocalInvalidations, Outage};
 pub use invalidations::{Invalidations, Outdated};
+pub use key::KeyHeader;
 pub use outcome::Outcome;
 pub use shared::{FetchLease, NoSharedCache, SharedCache};
 
@@ -33,8 +38,10 @@ use crate::message::path::NormalizedPath;
 use crate::message::{Call, Response, fields, names, value};
 use crate::problem::{Code, Problem};
 
+use crate::budget::AccountBudget;
 use directives::Directives;
 use entries::Found;
+use polled::PolledReads;
 
 use crate::telemetry::Meters;
 use crate::transport::Origin;
@@ -43,12 +50,11 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use single_flight::SingleFlight;
 use std::borrow::Cow;
 use std::sync::Arc;
-use std::time::Duration;
 
 pub struct Cache {
     lists: Arc<Lists>,
     namespace: String,
-    key_headers: Vec<HeaderName>,
+    key_headers: Vec<KeyHeader>,
     overridden_headers: Vec<HeaderName>,
     authorized: bool,
     origin: Origin,
@@ -58,8 +64,9 @@ pub struct Cache {
     flights: Arc<SingleFlight>,
     writes: Arc<dyn InvalidationStore>,
     max_entry: usize,
-    /// The longest that a write's call can take.
-    write_timeout: Duration,
+    polled: Arc<PolledReads>,
+    budget: Arc<AccountBudget>,
+    config: config::Upstream,
 }
 
 /// A cache's parts, apart from its config.
@@ -67,7 +74,7 @@ pub struct Parts {
     pub lists: Arc<Lists>,
     /// Stands for the upstream and its credential in every key.
     pub namespace: String,
-    pub key_headers: Vec<HeaderName>,
+    pub key_headers: Vec<KeyHeader>,
     /// Headers that the gateway sets, whatever the caller sent.
     pub overridden_headers: Vec<HeaderName>,
     /// Whether calls carry credentials.
@@ -75,12 +82,15 @@ pub struct Parts {
     pub origin: Origin,
     pub meters: Arc<Meters>,
     pub entries: Entries,
+    /// For today's figures in the vendor's rate headers.
+    pub budget: Arc<AccountBudget>,
     pub shared: Arc<dyn SharedCache>,
     pub state: State,
 }
 
 /// What a reload carries over.
 pub struct State {
+    polled: Arc<PolledReads>,
     flights: Arc<SingleFlight>,
     writes: Arc<dyn InvalidationStore>,
 }
@@ -88,6 +98,7 @@ pub struct State {
 impl State {
     pub fn new(writes: Arc<dyn InvalidationStore>) -> State {
         State {
+            polled: Arc::default(),
             flights: Arc::default(),
             writes,
         }
@@ -113,6 +124,15 @@ pub struct Request {
     pub gzip: bool,
     /// The last reply to it could not be shared.
     pub unshared: bool,
+}
+
+/// A request that the cache may answer.
+#[derive(Clone, Copy)]
+struct Read<'a> {
+    request: &'a Request,
+    key: &'a str,
+    asked: &'a Directives,
+    context: &'a Arc<RequestContext>,
 }
 
 pub struct CacheResponse {
@@ -148,33 +168,6 @@ fn is_cacheable(method: &Method, headers: &HeaderMap, rules: &Rules, shape: Shap
         && !headers.contains_key(header::IF_UNMODIFIED_SINCE)
 }
 
-pub fn key(
-    namespace: &str,
-    target: &str,
-    shape: Shape,
-    key_headers: &[HeaderName],
-    headers: &HeaderMap,
-) -> String {
-    let mut key = String::with_capacity(namespace.len() + target.len() + 2);
-    key.push_str(namespace);
-    key.push(char::from(
-        b'0' + u8::from(shape.whole) + 2 * u8::from(shape.lines),
-    ));
-    key.push_str(target);
-    // Neither a target nor a header can hold a line break, so no two requests share a key by accident.
-    for (index, name) in key_headers
-        .iter()
-        .enumerate()
-        .filter(|(_, name)| headers.contains_key(*name))
-    {
-        key.push_str(&format!(
-            "\n{index}:{}",
-            entry::selecting(headers, name.as_str()).unwrap_or_default()
-        ));
-    }
-    key
-}
-
 fn has_body(headers: &HeaderMap) -> bool {
     headers.contains_key(header::TRANSFER_ENCODING)
         || headers
@@ -197,13 +190,16 @@ impl Cache {
             flights: parts.state.flights,
             writes: parts.state.writes,
             max_entry: config.cache.max_entry.0,
-            write_timeout: config.timeout.0,
+            polled: parts.state.polled,
+            budget: parts.budget,
+            config: config.clone(),
         })
     }
 
     /// For the cache that takes this one's place in a reload.
     pub fn state(&self) -> State {
         State {
+            polled: self.polled.clone(),
             flights: self.flights.clone(),
             writes: self.writes.clone(),
         }
@@ -224,6 +220,7 @@ impl Cache {
     }
 
     pub async fn maintain(&self) {
+        self.polled.tidy();
         self.writes.settle().await;
     }
 
@@ -242,7 +239,20 @@ impl Cache {
         self.lists.shape(target, headers, rules)
     }
     fn key(&self, target: &str, shape: Shape, headers: &HeaderMap) -> String {
-        key(&self.namespace, target, shape, &self.key_headers, headers)
+        key::key(&self.namespace, target, shape, &self.key_headers, headers)
+    }
+
+    fn key_of(&self, call: &Call, shape: Shape) -> String {
+        self.key(&call.target, shape, &call.headers)
+    }
+
+    fn rate_headers_in(&self, headers: &HeaderMap) -> Vec<(String, String)> {
+        let named = headers
+            .iter()
+            .filter(|(name, _)| self.budget.is_rate_header(name));
+        named
+            .filter_map(|(name, value)| Some((name.to_string(), value.to_str().ok()?.to_owned())))
+            .collect()
     }
 
     /// A fresh entry, if one can be served without waiting for anything.
@@ -260,7 +270,10 @@ impl Cache {
         } = lookup;
         let headers = &request.headers;
         let may_hit = !has_body(headers) && is_cacheable(&request.method, headers, rules, *shape);
-        if !may_hit || !self.writes.is_current(now) {
+        if !may_hit
+            || (shape.whole && polled::is_preferred(headers))
+            || !self.writes.is_current(now)
+        {
             return None;
         }
         let Found::Entry(entry) = self
@@ -290,19 +303,44 @@ impl Cache {
         outcome: Outcome,
         now: Moment,
     ) -> CacheResponse {
-        let mut response = entry.response(request, gzip);
+        if outcome.saves() {
+            self.meters.saved.inc_by(entry.facts.pages);
+        }
+        self.describe(entry.response(request, gzip), entry, rules, outcome, now)
+    }
+
+    /// Adds the headers that change while an entry is stored.
+    fn describe(
+        &self,
+        mut response: Response,
+        entry: &Entry,
+        rules: &Rules,
+        outcome: Outcome,
+        now: Moment,
+    ) -> CacheResponse {
         let life = &entry.facts.life;
         let age = life.age(rules, now);
         if outcome.saves() || outcome.is_stale() || age.as_secs() > 0 {
             response.add(header::AGE, age.as_secs().into());
         }
-        if outcome.saves() {
-            self.meters.saved.inc_by(entry.facts.pages);
+        let given = &entry.facts.rate_headers;
+        if matches!(outcome, Outcome::Miss | Outcome::Expired) && !entry.facts.is_list {
+            response.fields.extend(
+                given
+                    .iter()
+                    .filter_map(|(name, text)| Some((name.parse().ok()?, value(text.clone())))),
+            );
+        } else if !given.is_empty() {
+            response.fields.extend(self.budget.rate_headers(given));
         }
         if !outcome.is_stale() {
             return CacheResponse::new(response, outcome);
         }
-        let staleness = clock::ceil_secs(age.saturating_sub(life.lifetime(rules))).max(1);
+        let staleness = clock::ceil_secs(
+            life.elapsed(rules, now)
+                .saturating_sub(life.lifetime(rules)),
+        )
+        .max(1);
         response.add(
             names::CACHE_STATUS,
             value(format!("{}; ttl=-{staleness}", outcome.cache_status())),
@@ -316,12 +354,25 @@ impl Cache {
         context: &Arc<RequestContext>,
     ) -> Result<CacheResponse, Problem> {
         conditions::restore_tags(&mut request.call.headers);
+        let is_whole = request.shape == pages::WHOLE;
+        if request.call.is_write() {
+            Box::pin(self.write(request, context)).await
+        } else if is_whole && polled::take_preference(&mut request.call.headers) {
+            Box::pin(self.poll(request, context)).await
+        } else {
+            self.read_or_pass(request, context).await
+        }
+    }
+
+    async fn read_or_pass(
+        self: &Arc<Self>,
+        request: &mut Request,
+        context: &Arc<RequestContext>,
+    ) -> Result<CacheResponse, Problem> {
         let Request {
             call, rules, shape, ..
         } = &*request;
-        if call.is_write() {
-            Box::pin(self.write(request, context)).await
-        } else if call.body.is_empty() && is_cacheable(&call.method, &call.headers, rules, *shape) {
+        if call.body.is_empty() && is_cacheable(&call.method, &call.headers, rules, *shape) {
             Box::pin(self.read(request, context)).await
         } else if Directives::of(&call.headers).only_if_cached {
             Err(not_cached())

@@ -15,6 +15,8 @@ pub enum Outcome {
     Declined,
     Bypass,
     Write,
+    /// A list is still being read, and the caller will ask again.
+    Accepted,
 }
 
 impl Outcome {
@@ -32,6 +34,7 @@ impl Outcome {
             Outcome::Expired => ("expired", "sluicegate; fwd=stale"),
             Outcome::Declined => ("declined", "sluicegate; fwd=request"),
             Outcome::Bypass => ("bypass", "sluicegate; fwd=bypass"),
+            Outcome::Accepted => ("accepted", "sluicegate; fwd=miss; detail=accepted"),
             Outcome::Write => ("write", "sluicegate; fwd=method"),
         }
     }

@@ -51,21 +51,14 @@ impl Cache {
             method: Method::GET,
             ..call.clone()
         };
-        for name in [
-            header::IF_NONE_MATCH,
-            header::IF_MODIFIED_SINCE,
-            header::IF_RANGE,
-            header::RANGE,
-        ] {
-            plain.headers.remove(name);
-        }
+        conditions::remove(&mut plain.headers);
         let asked = Directives::of_request(&call.headers);
         let generation = if rules.cache && !asked.no_store && call.body.is_empty() {
             self.writes.current().await.ok()
         } else {
             None
         };
-        let key = self.key(&call.target, *shape, &call.headers);
+        let key = self.key_of(call, *shape);
         let is_valid = |generation| self.writes.is_valid(generation, path.as_str());
         let resumption = generation.map(|generation| Resumption {
             key: &key,
@@ -73,7 +66,7 @@ impl Cache {
             is_valid: &is_valid,
             max_age: asked.oldest_page(),
         });
-        let reply = self
+        let mut reply = self
             .lists
             .fetch(&FetchRequest {
                 call: &plain,
@@ -85,6 +78,15 @@ impl Cache {
             })
             .await?
             .reply;
+        if reply.headers.contains_key(crate::message::names::LIST) {
+            let given = self.rate_headers_in(&reply.headers);
+            reply.headers.extend(
+                self.budget
+                    .rate_headers(&given)
+                    .into_iter()
+                    .collect::<http::HeaderMap>(),
+            );
+        }
         let validated = reply.headers.contains_key(header::ETAG)
             || reply.headers.contains_key(header::LAST_MODIFIED);
         let wanted = conditions::wanted(

@@ -2,6 +2,9 @@
 //!
 //! The first caller's task runs the fetch. Its hanging up does not stop that: the request stays
 //! wanted for as long as anybody has joined it. There is at most one flight for each open request.
+//!
+//! A read that cannot use the flight under way, as after a write, leads a new one. If the old one is
+//! a walk, the new one waits for it, and all later reads join the one that waits.
 
 use super::entry::Entry;
 use crate::budget::exhausted;
@@ -10,20 +13,24 @@ use crate::context::{Interest, RequestContext};
 use crate::problem::Problem;
 use parking_lot::Mutex;
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use tokio::sync::watch;
 
 /// What those who joined get. `Ok(None)` is a reply that may not be shared.
 pub type FlightResult = Result<Option<Arc<Entry>>, Problem>;
 
+/// The latest flight for each key.
 #[derive(Default)]
 pub struct SingleFlight(Mutex<HashMap<String, Flight>>);
 
 #[derive(Clone)]
 pub struct Flight {
     pub context: Arc<RequestContext>,
-    pub generation: u64,
-    finished: watch::Receiver<Option<FlightResult>>,
+    /// Of the leader's request headers.
+    pub likeness: u64,
+    /// The cache's generation, from when the fetch begins.
+    generation: Arc<OnceLock<u64>>,
+    result: watch::Receiver<Option<FlightResult>>,
 }
 
 pub enum FlightRole {
@@ -34,8 +41,10 @@ pub enum FlightRole {
 pub struct Leader {
     flights: Arc<SingleFlight>,
     key: String,
-    context: Arc<RequestContext>,
-    finished: watch::Sender<Option<FlightResult>>,
+    generation: Arc<OnceLock<u64>>,
+    result: watch::Sender<Option<FlightResult>>,
+    /// The flight that this one has replaced, until this one begins.
+    pub previous: Option<Flight>,
 }
 
 impl SingleFlight {
@@ -48,39 +57,51 @@ impl SingleFlight {
             .sum()
     }
 
-    /// Joins the flight for `key` if there is one that `suits`, or else starts one in its place.
+    /// Joins the flight for `key` if it has not begun or if it `suits`, or else leads one in its place.
     pub fn join_or_lead(
         self: &Arc<Self>,
         key: String,
         context: &Arc<RequestContext>,
-        generation: u64,
+        likeness: u64,
         suits: impl Fn(&Flight) -> bool,
     ) -> FlightRole {
         let mut flights = self.0.lock();
-        if let Some(flight) = flights.get(&key).filter(|flight| suits(flight))
+        if let Some(flight) = flights
+            .get(&key)
+            .filter(|flight| flight.generation().is_none() || suits(flight))
             && let Some(interest) = flight.context.join(context.priority())
         {
             return FlightRole::Follower(flight.clone(), interest);
         }
-        let (finished, receiver) = watch::channel(None);
-        flights.insert(
-            key.clone(),
-            Flight {
-                context: context.clone(),
-                generation,
-                finished: receiver,
-            },
-        );
+        let (result, receiver) = watch::channel(None);
+        let generation = Arc::new(OnceLock::new());
+        let flight = Flight {
+            context: context.clone(),
+            likeness,
+            generation: generation.clone(),
+            result: receiver,
+        };
+        let previous = flights.insert(key.clone(), flight);
         FlightRole::Leader(Leader {
             flights: self.clone(),
             key,
-            context: context.clone(),
-            finished,
+            generation,
+            result,
+            previous,
         })
+    }
+
+    /// The request whose fetch is under way or next for `key`.
+    pub fn leader(&self, key: &str) -> Option<Arc<RequestContext>> {
+        self.0.lock().get(key).map(|flight| flight.context.clone())
     }
 }
 
 impl Flight {
+    pub fn generation(&self) -> Option<u64> {
+        self.generation.get().copied()
+    }
+
     /// The outer error is `own`'s: it hung up, or its `Prefer: wait` is shorter than the flight's queue.
     pub async fn wait(mut self, own: &RequestContext) -> Result<FlightResult, Problem> {
         let impatience = async {
@@ -99,9 +120,16 @@ impl Flight {
                 tokio::time::sleep(SECOND / 10).await;
             }
         };
+        let finished = async {
+            let result = self.result.wait_for(Option::is_some).await;
+            result
+                .ok()
+                .and_then(|result| result.clone())
+                .unwrap_or(Ok(None))
+        };
         tokio::select! {
             biased;
-            result = self.finished.wait_for(Option::is_some) => Ok(result.ok().and_then(|result| result.clone()).unwrap_or(Ok(None))),
+            result = finished => Ok(result),
             () = own.unwanted.cancelled() => Err(Problem::caller_gone()),
             problem = impatience => Err(problem),
         }
@@ -109,22 +137,35 @@ impl Flight {
 }
 
 impl Leader {
+    /// No call may have been sent before this. From now on, a read joins only if the flight suits it.
+    pub fn begin(&mut self, generation: u64) {
+        self.previous = None;
+        let _ = self.generation.set(generation);
+    }
+
     pub fn finish(self, result: FlightResult) {
-        let finished = self.finished.clone();
+        let sender = self.result.clone();
         // Leave the map first, so that whoever is sent round again does not find this flight.
         drop(self);
-        finished.send_replace(Some(result));
+        sender.send_replace(Some(result));
     }
 }
 
 impl Drop for Leader {
     fn drop(&mut self) {
         let mut flights = self.flights.0.lock();
-        if flights
+        if !flights
             .get(&self.key)
-            .is_some_and(|flight| Arc::ptr_eq(&flight.context, &self.context))
+            .is_some_and(|flight| Arc::ptr_eq(&flight.generation, &self.generation))
         {
-            flights.remove(&self.key);
+            return;
         }
+        let is_running = |previous: &Flight| {
+            previous.result.borrow().is_none() && previous.result.has_changed().is_ok()
+        };
+        match self.previous.take().filter(is_running) {
+            Some(previous) => flights.insert(self.key.clone(), previous),
+            None => flights.remove(&self.key),
+        };
     }
 }

@@ -309,6 +309,7 @@ proptest! {
                 Outdated::Everything => true,
                 Outdated::Prefix(prefix) => path.starts_with(prefix),
                 Outdated::Paths(paths) => paths.contains(&path),
+                Outdated::Several(_) => unreachable!(),
             });
             let exact = bound >= 12 && history.len() <= 32;
             let spared = invalidations.is_valid(history[at].0, &path);

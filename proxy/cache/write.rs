@@ -31,23 +31,29 @@ impl Cache {
         let mut reply = Err(Problem::caller_gone());
         let writing = async {
             reply = self.lists.fetch(&fetch).await.map(|fetched| fetched.reply);
-            let rejected = rules.ttl.is_none()
-                && reply
-                    .as_ref()
-                    .is_ok_and(|reply| reply.status.is_client_error());
-            (context.cost().wrote && !rejected)
+            context
+                .cost()
+                .wrote
                 .then(|| self.outdated_by(request, reply.as_ref().ok()))
+                .flatten()
         };
         self.writes
-            .around(self.write_timeout, Box::pin(writing))
+            .around(self.config.timeout.0, Box::pin(writing))
             .await?;
         Ok(CacheResponse::new(reply?.into(), Outcome::Write))
     }
 
     /// RFC 9111 section 4.4: the target, and the places on the same origin that the reply names.
-    fn outdated_by(&self, request: &Request, reply: Option<&Reply>) -> Outdated {
-        if request.rules.invalidate == Scope::Upstream {
-            return Outdated::Everything;
+    fn outdated_by(&self, request: &Request, reply: Option<&Reply>) -> Option<Outdated> {
+        let own = request.path.as_str().to_owned();
+        let (scope, declared) = self.config.outdated_by_write(&request.path);
+        match reply.map(|reply| reply.status.as_u16()) {
+            Some(401 | 403 | 405 | 429) => return None,
+            // A vendor that sets its own lifetimes is trusted to have changed nothing when it refuses.
+            Some(400..500) if request.rules.ttl.is_none() && !self.config.has_ttl() => return None,
+            Some(404) => return Some(Outdated::Paths(vec![own])),
+            _ if scope == Scope::Upstream => return Some(Outdated::Everything),
+            _ => {}
         }
         let origin = &self.origin;
         let named = [header::LOCATION, header::CONTENT_LOCATION]
@@ -64,6 +70,13 @@ impl Cache {
                         .to_owned(),
                 )
             });
-        Outdated::Paths(named.chain([request.path.as_str().to_owned()]).collect())
+        let paths = Outdated::Paths(named.chain([own]).collect());
+        let declared = declared
+            .iter()
+            .map(|rule| match rule.pattern.literal_start() {
+                (path, true) => Outdated::Paths(vec![path]),
+                (start, false) => Outdated::Prefix(start),
+            });
+        Some(Outdated::Several(declared.chain([paths]).collect()))
     }
 }

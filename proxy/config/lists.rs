@@ -30,6 +30,8 @@ pub struct Lists {
     pub size_param: Option<String>,
     /// The largest page that the vendor gives.
     pub page_size: Option<u64>,
+    /// The page size when a request names none. It lets such pages be cut from a whole list in the cache.
+    pub default_page_size: Option<u64>,
     /// `false` sends the first request as the caller wrote it, for vendors that reject unknown parameters.
     pub size_on_first_page: bool,
     /// Further parameters that ask for one page; `*` is a wildcard.
@@ -76,6 +78,7 @@ impl Default for Lists {
             position_on_first_page: false,
             size_param: None,
             page_size: None,
+            default_page_size: None,
             size_on_first_page: true,
             params: Vec::new(),
             overlap: None,

@@ -1,5 +1,6 @@
 //! The settings in force for one path: the upstream's, under the preset's route, under the user's.
 
+use super::units::PathRule;
 use super::upstream::{Route, Scope, Upstream};
 use crate::message::path::NormalizedPath;
 use std::time::Duration;
@@ -11,7 +12,7 @@ pub struct Rules {
     pub stale_if_error: Option<Duration>,
     pub stale_while_revalidate: Option<Duration>,
     pub ignore_no_store: bool,
-    pub invalidate: Scope,
+
     pub max_wait: Duration,
     /// Which of [`Upstream::routed_lists`] applies.
     pub lists: usize,
@@ -26,7 +27,7 @@ impl Upstream {
             stale_if_error: cache.stale_if_error.map(|span| span.0),
             stale_while_revalidate: cache.stale_while_revalidate.map(|span| span.0),
             ignore_no_store: cache.ignore_no_store,
-            invalidate: cache.invalidate,
+
             max_wait: self.budget.max_wait.0,
             lists: 0,
         };
@@ -44,6 +45,35 @@ impl Upstream {
     }
 }
 
+impl Upstream {
+    pub fn has_ttl(&self) -> bool {
+        self.cache.ttl.is_some() || self.routes.iter().any(|route| route.cache.ttl.is_some())
+    }
+
+    /// What a write to `path` outdates: everything, or its own path and these.
+    pub fn outdated_by_write(&self, path: &NormalizedPath) -> (Scope, &[PathRule]) {
+        let mut scope = self.cache.invalidate.unwrap_or(if self.has_ttl() {
+            Scope::Upstream
+        } else {
+            Scope::Path
+        });
+        let mut others = &[][..];
+        for routes in [&self.preset_routes, &self.routes] {
+            let Some(Route { cache, .. }) =
+                routes.iter().find(|route| route.path.pattern.covers(path))
+            else {
+                continue;
+            };
+            if let Some(declared) = &cache.outdates {
+                scope = Scope::Path;
+                others = declared;
+            }
+            scope = cache.invalidate.unwrap_or(scope);
+        }
+        (scope, others)
+    }
+}
+
 impl Rules {
     fn overlay(&mut self, Route { cache, budget, .. }: &Route) {
         self.cache = cache.enabled.unwrap_or(self.cache || cache.ttl.is_some());
@@ -56,7 +86,7 @@ impl Rules {
             .stale_while_revalidate
             .map(|span| span.0)
             .or(self.stale_while_revalidate);
-        self.invalidate = cache.invalidate.unwrap_or(self.invalidate);
+
         self.max_wait = budget.max_wait.map_or(self.max_wait, |span| span.0);
     }
 }

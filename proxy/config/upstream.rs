@@ -141,11 +141,11 @@ pub struct Cache {
     pub stale_if_error: Option<Span>,
     /// How long past freshness an entry is served while it is refreshed.
     pub stale_while_revalidate: Option<Span>,
-    /// What a write outdates.
-    pub invalidate: Scope,
+    /// What a write outdates. Default: `upstream` where there is any `ttl`, else `path`.
+    pub invalidate: Option<Scope>,
     /// Paths that no route can make cacheable.
     pub never: Vec<PathRule>,
-    /// Request headers that select a reply although `Vary` does not say so.
+    /// Request headers that select a reply although `Vary` does not say so. "Name: value" counts only with that value.
     pub key_headers: Vec<String>,
     /// Under a `ttl`, store replies that say `no-store` too.
     pub ignore_no_store: bool,
@@ -160,7 +160,7 @@ impl Default for Cache {
             ttl: None,
             stale_if_error: None,
             stale_while_revalidate: None,
-            invalidate: Scope::Path,
+            invalidate: None,
             never: Vec::new(),
             key_headers: Vec::new(),
             ignore_no_store: false,
@@ -199,10 +199,14 @@ pub struct RouteCache {
     pub stale_if_error: Option<Span>,
     pub stale_while_revalidate: Option<Span>,
     pub invalidate: Option<Scope>,
+    /// What a write here changes besides its own path. Nothing else is then outdated.
+    pub outdates: Option<Vec<PathRule>>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct RouteBudget {
+    /// Limits for this route's calls, on top of the upstream's.
+    pub limits: Vec<Rate>,
     pub max_wait: Option<Span>,
 }

@@ -119,15 +119,10 @@ impl Config {
             "budget.reserve",
             "must be under 100%",
         )?;
-        for (index, rate) in budget.limits.iter().enumerate() {
-            let twice = budget.limits[..index]
-                .iter()
-                .any(|other| (other.period, other.utc) == (rate.period, rate.utc));
-            ensure(
-                !twice,
-                &format!("budget.limits.{index}"),
-                "an earlier limit has the same period; keep one",
-            )?;
+        ensure_distinct(&budget.limits)?;
+        for (index, route) in upstream.routes.iter().enumerate() {
+            ensure_distinct(&route.budget.limits)
+                .map_err(|fault| fault.under(&["routes", &index.to_string()]))?;
         }
 
         let shared = |budget: &Budget| Budget {
@@ -148,6 +143,20 @@ impl Config {
             _ => Ok(()),
         }
     }
+}
+
+fn ensure_distinct(limits: &[super::Rate]) -> Result<(), Fault> {
+    for (index, rate) in limits.iter().enumerate() {
+        let twice = limits[..index]
+            .iter()
+            .any(|other| (other.period, other.utc) == (rate.period, rate.utc));
+        ensure(
+            !twice,
+            &format!("budget.limits.{index}"),
+            "an earlier limit has the same period; keep one",
+        )?;
+    }
+    Ok(())
 }
 
 fn ensure_name(name: &str) -> Result<(), Fault> {

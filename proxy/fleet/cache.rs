@@ -58,8 +58,7 @@ impl SharedCache for RedisCache {
             headers,
             mut facts,
         } = serde_json::from_slice(label).ok()?;
-        facts.life.born = record.to_local(facts.life.born);
-        facts.life.fetched = record.to_local(facts.life.fetched);
+        facts.life = facts.life.map(|at| record.to_local(at));
         let header = |(name, text): (String, String)| {
             Some((
                 name.parse::<HeaderName>().ok()?,
@@ -86,8 +85,7 @@ impl SharedCache for RedisCache {
             return;
         };
         let mut facts = entry.facts.clone();
-        facts.life.born = record.to_store(facts.life.born);
-        facts.life.fetched = record.to_store(facts.life.fetched);
+        facts.life = facts.life.map(|at| record.to_store(at));
         let headers = entry
             .head
             .headers

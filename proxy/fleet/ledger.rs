@@ -4,9 +4,10 @@
 //! swaps the result in. Grants are handed out only once the swap has succeeded.
 
 use super::redis::Redis;
+use crate::budget::clock_steps::LEAST_STEP;
 use crate::budget::ledger::{Event, Ledger};
 use crate::budget::scheduler::{Claim, Decisions, Round};
-use crate::budget::{Budget, LedgerStore, State, Waiter, expect};
+use crate::budget::{Budget, LedgerStore, Reserved, State, Waiter, expect};
 use crate::clock::{self, Moment, SECOND};
 use crate::config;
 use crate::store::{self, Record, Store, StoreError};
@@ -16,6 +17,7 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
+use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
@@ -49,6 +51,34 @@ struct Member {
     rounds: u64,
     seen: Moment,
     claim: Option<Claim>,
+    #[serde(default)]
+    reserved: Reserved,
+}
+
+impl Shared {
+    /// `step` is how far Redis's clock has jumped against ours since the last round. Whoever comes
+    /// first after a step moves the ledger. To the others it then looks freshly written.
+    fn follow_clock(&mut self, step: i64, now: Moment) {
+        let Some(written) = self.members.values().map(|member| member.seen).max() else {
+            return self.ledger.cap_times(now);
+        };
+        let age = now.offset_from(written);
+        let is_large = |micros: i64| Duration::from_micros(micros.unsigned_abs()) >= LEAST_STEP;
+        let step = if is_large(step) && (age - step).abs() < age.abs() {
+            step
+        } else {
+            age.min(0)
+        };
+        if is_large(step) {
+            self.ledger.follow_step(step);
+            self.ledger.cap_times(now);
+            self.closed_until = self.closed_until.shifted(step);
+            for member in self.members.values_mut() {
+                member.seen = member.seen.shifted(step);
+                member.claim = None;
+            }
+        }
+    }
 }
 
 /// Its locks are taken after the budget's, never before.
@@ -60,16 +90,22 @@ pub struct RedisLedger {
     /// What another budget had spent when this one took its place.
     inherited: Mutex<Option<Ledger>>,
     status: Mutex<FleetStatus>,
+    /// Keys under which earlier releases counted calls of the same account.
+    former_keys: Vec<String>,
+    /// When the latest round that has ended began.
+    round_began: watch::Sender<Moment>,
 }
 
 impl RedisLedger {
-    pub fn new(key: String, redis: Arc<Redis>) -> RedisLedger {
+    pub fn new(key: String, former_keys: Vec<String>, redis: Arc<Redis>) -> RedisLedger {
         RedisLedger {
             key,
             redis,
             outbox: Mutex::default(),
             inherited: Mutex::default(),
             status: Mutex::default(),
+            former_keys,
+            round_began: watch::Sender::new(Moment(0)),
         }
     }
 
@@ -105,6 +141,13 @@ impl LedgerStore for RedisLedger {
         true
     }
 
+    async fn publish(&self, budget: &Budget) {
+        let asked = clock::now();
+        let mut rounds = self.round_began.subscribe();
+        budget.wake();
+        let _ = tokio::time::timeout(SILENCE, rounds.wait_for(|began| *began >= asked)).await;
+    }
+
     fn inherited(&self, state: &State) {
         *self.inherited.lock() = Some(state.ledger.clone());
     }
@@ -134,10 +177,12 @@ impl Driver {
     async fn run(mut self) {
         loop {
             let closing = self.budget.lock().closing;
+            let began = clock::now();
             let wake = match self.transact(closing).await {
                 Ok(wake) => wake,
                 Err(error) => self.without_redis(error),
             };
+            self.store.round_began.send_replace(began);
             if closing {
                 self.budget.lock().scheduler.drain();
                 return;
@@ -164,6 +209,7 @@ impl Driver {
                     return Err(StoreError(format!("`{key}` in Redis is not a ledger")));
                 }
             };
+            self.catch_up(&mut shared, &record).await?;
             let inherits = self.store.inherited.lock().is_some();
             let (mut decisions, changed) =
                 self.decide(&mut shared, &record, &mut budget.lock(), leaving);
@@ -198,6 +244,28 @@ impl Driver {
             store::stand_back(conflicts).await;
         }
         Err(store::contended())
+    }
+
+    /// Follows a step of Redis's clock, and in the first round takes in what earlier releases counted apart.
+    async fn catch_up(&self, shared: &mut Shared, record: &Record) -> Result<(), StoreError> {
+        if self.rounds > 0 {
+            let state = &mut *self.budget.lock();
+            let step = record.offset.0 - state.offset;
+            shared.follow_clock(step, record.now);
+            if Duration::from_micros(step.unsigned_abs()) >= LEAST_STEP {
+                state.ledger.follow_step(step);
+            }
+            return Ok(());
+        }
+        shared.follow_clock(0, record.now);
+        let terms = self.budget.lock().terms.clone();
+        shared.ledger.conform(&terms, record.now);
+        for key in &self.store.former_keys {
+            if let Some(former) = self.store.redis.read(key).await?.decode::<Shared>() {
+                shared.ledger.absorb(key, former.ledger, &terms, record.now);
+            }
+        }
+        Ok(())
     }
 
     /// Also says whether `shared` has to be written back.
@@ -253,6 +321,11 @@ impl Driver {
             .values()
             .filter(|member| now < member.seen + CLAIM_LIFE);
         let rivals: Vec<Claim> = live.filter_map(|member| member.claim).collect();
+        let reserved = state.scheduler.reservations.own();
+        state.scheduler.reservations.elsewhere = shared
+            .members
+            .values()
+            .fold(Reserved::default(), |sum, member| sum.plus(member.reserved));
         let open = now >= shared.closed_until && !leaving;
         let claim = mine.as_ref().and_then(|mine| mine.claim);
         let credit = if open { u32::MAX } else { 0 };
@@ -272,9 +345,9 @@ impl Driver {
         }
 
         let claim = state.scheduler.claim(&shared.ledger, &round, &decisions);
-        let settled = mine
-            .as_ref()
-            .is_some_and(|mine| mine.claim == claim && now < mine.seen + HEARTBEAT - POLL);
+        let settled = mine.as_ref().is_some_and(|mine| {
+            (mine.claim, mine.reserved) == (claim, reserved) && now < mine.seen + HEARTBEAT - POLL
+        });
         let is_recovering = lost || inherited.is_some() || self.outage.is_some();
         let has_news = !self.events.is_empty() || !decisions.granted.is_empty();
         let changed = !settled || leaving || is_recovering || has_news;
@@ -283,6 +356,7 @@ impl Driver {
             rounds: self.rounds + 1,
             seen: now,
             claim,
+            reserved,
         };
         let member = if changed { Some(next) } else { mine };
         if !leaving && let Some(member) = member {
@@ -331,6 +405,7 @@ impl Driver {
             let now = clock::now();
             let offset = state.offset;
             let ledger_now = now.shifted(offset);
+            state.scheduler.reservations.elsewhere = Reserved::default();
             let outage = self.outage.get_or_insert_with(|| {
                 let (ledger, terms) = state.ledger.share(share, &state.terms, ledger_now);
                 Outage {
@@ -395,5 +470,6 @@ fn shifted(event: &Event, (least, most): (i64, i64)) -> Event {
             signals: signals.clone(),
         },
         Event::Ended => Event::Ended,
+        Event::Resumed => Event::Resumed,
     }
 }

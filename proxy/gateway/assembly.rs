@@ -1,8 +1,10 @@
 //! Stacks each upstream's stages, and carries their state from one config to the next.
 
 use super::backend::Backend;
+use super::budget_plan::BudgetPlan;
+use super::budgets::BudgetRegistry;
 use super::checked_upstream::CheckedUpstream;
-use crate::budget::{Budget, Dispatcher};
+use crate::budget::{Budgets, Dispatcher};
 use crate::cache::{self, Cache, Entries};
 use crate::config::{AuthKind, Secret};
 use crate::digest::name_of;
@@ -26,7 +28,7 @@ pub struct Resources {
 /// What outlives a snapshot. Both are pruned as soon as the last request that uses them ends.
 #[derive(Default)]
 pub struct Assembly {
-    budgets: HashMap<String, Arc<Budget>>,
+    budgets: BudgetRegistry,
     retired: Vec<Arc<Upstream>>,
 }
 
@@ -38,11 +40,12 @@ impl Assembly {
     pub async fn build(
         &mut self,
         checked: Vec<CheckedUpstream>,
+        plans: &[BudgetPlan],
         resources: &Resources,
     ) -> Vec<Arc<Upstream>> {
         let mut upstreams = Vec::new();
         let mut accounts = HashSet::new();
-        for checked in checked {
+        for (checked, plan) in checked.into_iter().zip(plans) {
             // Budget and session go by the account and not by the upstream's name, so that renaming loses neither.
             let is_first = accounts.insert(checked.identity.clone());
             let account = if is_first {
@@ -50,36 +53,15 @@ impl Assembly {
             } else {
                 name_of([&*checked.identity, &checked.name])
             };
-            let budget = self.budget(&account, &checked, resources).await;
-            let upstream = self.stack(checked, account, budget, resources);
+            let budgets = self
+                .budgets
+                .provide(plan, &checked.config, &resources.backend)
+                .await;
+            let upstream = self.stack(checked, account, budgets, resources);
             upstream.session.sync().await;
             upstreams.push(Arc::new(upstream));
         }
         upstreams
-    }
-
-    async fn budget(
-        &mut self,
-        account: &str,
-        checked: &CheckedUpstream,
-        resources: &Resources,
-    ) -> Arc<Budget> {
-        let terms = &checked.config.budget;
-        let name = terms
-            .name
-            .as_ref()
-            .map_or(account.to_owned(), |name| name_of(["named", name]));
-        let key = format!("budget-{name}");
-        let budget = match self.budgets.get(&key) {
-            Some(budget) => budget.clone(),
-            None => Budget::start(terms, resources.backend.ledger(key.clone())).await,
-        };
-        budget.set_terms(terms);
-        for old in self.retired.iter().filter(|old| old.account == account) {
-            budget.take_over(&old.budget);
-        }
-        self.budgets.insert(key, budget.clone());
-        budget
     }
 
     /// Takes over the session and cache of a retired upstream that they still fit.
@@ -87,7 +69,7 @@ impl Assembly {
         &self,
         checked: CheckedUpstream,
         account: String,
-        budget: Arc<Budget>,
+        budgets: Budgets,
         resources: &Resources,
     ) -> Upstream {
         let CheckedUpstream {
@@ -134,8 +116,7 @@ impl Assembly {
         let origin = transport.origin().clone();
         let overridden_headers = headers.keys().chain([&auth.header]).cloned().collect();
 
-        let dispatcher =
-            |transport| Dispatcher::new(budget.clone(), transport, &config.budget, meters.clone());
+        let dispatcher = |transport| Dispatcher::new(budgets.clone(), transport, meters.clone());
         let session = Session::new(
             &config,
             session::Parts {
@@ -175,6 +156,7 @@ impl Assembly {
                 origin: origin.clone(),
                 meters: meters.clone(),
                 entries: entries.clone(),
+                budget: budgets.account.clone(),
                 shared: backend.shared_cache(),
                 state: same_login.map_or_else(new_state, |old| old.cache.state()),
             },
@@ -188,7 +170,7 @@ impl Assembly {
             meters,
             cache,
             session,
-            budget,
+            budget: budgets.account,
             transport,
         }
     }
@@ -201,12 +183,8 @@ impl Assembly {
             if !others().any(|other| other.session.key() == old.session.key()) {
                 old.session.close().await;
             }
-            if !others().any(|other| Arc::ptr_eq(&other.budget, &old.budget)) {
-                old.budget.close().await;
-                self.budgets
-                    .retain(|_, budget| !Arc::ptr_eq(budget, &old.budget));
-            }
         }
+        self.budgets.prune().await;
     }
 
     /// Ends the sessions that are this process's alone, and saves the exact budgets.
@@ -216,7 +194,7 @@ impl Assembly {
             .map(|upstream| (upstream.session.key(), &upstream.session))
             .collect();
         join_all(latest.values().map(|session| session.stop())).await;
-        join_all(self.budgets.values().map(|budget| budget.close())).await;
+        self.budgets.close().await;
     }
 }
 

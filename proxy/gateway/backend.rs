@@ -22,10 +22,10 @@ impl Backend {
         })
     }
 
-    pub fn ledger(&self, key: String) -> Arc<dyn LedgerStore> {
+    pub fn ledger(&self, key: String, former_keys: Vec<String>) -> Arc<dyn LedgerStore> {
         match self {
-            Backend::OneNode(disk) => Arc::new(LocalLedger::new(key, disk.clone())),
-            Backend::Fleet(fleet) => fleet.ledger(key),
+            Backend::OneNode(disk) => Arc::new(LocalLedger::new(key, former_keys, disk.clone())),
+            Backend::Fleet(fleet) => fleet.ledger(key, former_keys),
         }
     }
 

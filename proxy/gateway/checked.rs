@@ -1,6 +1,7 @@
 //! Everything that can go wrong with a config, done before anything is changed or bound.
 //! `check`, start-up and reload all come through here.
 
+use super::budget_plan::BudgetPlan;
 use super::checked_upstream::CheckedUpstream;
 use crate::callers::Callers;
 use crate::config::{self, Config, Fault, Files, Loaded, ensure};
@@ -13,6 +14,8 @@ use tokio_rustls::TlsAcceptor;
 pub struct CheckedConfig {
     pub config: Config,
     pub upstreams: Vec<CheckedUpstream>,
+    /// One for each upstream.
+    pub budgets: Vec<BudgetPlan>,
     pub callers: Callers,
     /// For the main listener, the admin listener, and then each of `listeners`.
     pub acceptors: Vec<Option<TlsAcceptor>>,
@@ -131,6 +134,7 @@ fn build(
         running.map(|running| &running.callers),
     )?;
     warnings.extend(config.advice());
+    let budgets = BudgetPlan::for_all(&upstreams, &mut warnings);
     let own = [
         ("server.tls".to_owned(), &config.server.tls),
         ("server.admin_tls".to_owned(), &config.server.admin_tls),
@@ -163,6 +167,7 @@ fn build(
     Ok(CheckedConfig {
         config,
         upstreams,
+        budgets,
         callers,
         acceptors,
         redis,

@@ -16,7 +16,7 @@ pub struct CheckedUpstream {
     pub login_transport: Arc<Transport>,
     pub headers: HeaderMap,
     pub lists: Vec<Arc<config::Lists>>,
-    pub key_headers: Vec<HeaderName>,
+    pub key_headers: Vec<crate::cache::KeyHeader>,
     /// Stands for the URL and the account. Budget, session and cache carry over while it stays.
     pub identity: String,
 }

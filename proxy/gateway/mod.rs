@@ -2,6 +2,8 @@
 
 mod assembly;
 mod backend;
+mod budget_plan;
+mod budgets;
 mod checked;
 mod checked_upstream;
 mod reload;
@@ -74,7 +76,7 @@ impl Gateway {
             memory.clone(),
             self.activity.clone(),
         );
-        let pipeline = Arc::new(Pipeline::new(self.snapshot.clone(), memory.clone()));
+        let pipeline = Arc::new(self.pipeline());
         for listener in listeners {
             match listener.port.role {
                 Role::Admin => server.serve(listener, Arc::new(Admin(self.clone()))),
@@ -82,6 +84,10 @@ impl Gateway {
             }
         }
         Ok((server, ports))
+    }
+
+    pub fn pipeline(&self) -> Pipeline {
+        Pipeline::new(self.snapshot.clone(), self.resources.memory.clone())
     }
 
     async fn install(&self, checked: CheckedConfig) {
@@ -99,19 +105,23 @@ impl Gateway {
     pub async fn maintain(&self) {
         loop {
             tokio::time::sleep(SECOND / 2).await;
-            self.resources.entries.tidy();
-            self.resources.paused.tidy();
-            self.resources.backend.settle().await;
-            for upstream in self.snapshot.load_full().upstreams.values() {
-                upstream.session.maintain().await;
-                upstream.cache.maintain().await;
-            }
-            self.assembly
-                .lock()
-                .await
-                .prune(&self.snapshot.load_full())
-                .await;
+            self.tidy().await;
         }
+    }
+
+    pub async fn tidy(&self) {
+        self.resources.entries.tidy();
+        self.resources.paused.tidy();
+        self.resources.backend.settle().await;
+        for upstream in self.snapshot.load_full().upstreams.values() {
+            upstream.session.maintain().await;
+            upstream.cache.maintain().await;
+        }
+        self.assembly
+            .lock()
+            .await
+            .prune(&self.snapshot.load_full())
+            .await;
     }
 
     pub async fn stop(&self) {
@@ -132,6 +142,7 @@ async fn assemble(
     let CheckedConfig {
         config,
         upstreams,
+        budgets,
         callers,
         acceptors,
         warnings,
@@ -140,7 +151,7 @@ async fn assemble(
     for warning in warnings {
         tracing::warn!("{warning}");
     }
-    let built = assembly.build(upstreams, resources).await;
+    let built = assembly.build(upstreams, &budgets, resources).await;
     let upstreams = built
         .into_iter()
         .map(|upstream| (upstream.name.clone(), upstream))

@@ -42,6 +42,7 @@ pub fn scheduler(calls: u64) -> impl Fn() -> u64 {
                     rank,
                     write: false,
                     deadline: Moment::NEVER,
+                    reserved: false,
                 },
                 (),
             );
@@ -77,17 +78,18 @@ pub fn scheduler(calls: u64) -> impl Fn() -> u64 {
 
 pub fn cache_key() -> impl Fn() -> String {
     let headers = HeaderMap::from_iter([(header::ACCEPT, header::HeaderValue::from_static("*/*"))]);
+    let key_headers = ["Content-Type".parse().unwrap()];
     let namespace = "0".repeat(32);
     let shape = Shape {
         whole: true,
         lines: false,
     };
     move || {
-        crate::cache::key(
+        crate::cache::key::key(
             &namespace,
             "/v2/campus/1/users?filter[pool_year]=2024",
             shape,
-            &[header::CONTENT_TYPE],
+            &key_headers,
             &headers,
         )
     }

@@ -4,8 +4,10 @@ use super::collected::Batch;
 use super::reader::{Reader, Sponsor};
 use super::verdict::{End, Verdict};
 use super::walk::Conclusion;
-use super::{FetchedReply, ListFacts, Lists, merge};
+use super::{FetchedReply, ListFacts, Lists, PagingFacts, merge};
+use crate::budget::Reservation;
 use crate::config::{self, Size};
+use crate::context::Progress;
 use crate::message::{Body, Reply};
 use crate::problem::{Code, Problem};
 use http::{HeaderValue, StatusCode, header};
@@ -13,6 +15,9 @@ use std::sync::Arc;
 
 /// A list from this size up is merged off the request threads.
 const LARGE: usize = 256 << 10;
+
+/// A walk of more calls than this is long, and takes its turn after the long ones before it.
+const MAX_SHORT_CALLS: u64 = 8;
 
 /// Dropping it before the end pauses the walk.
 pub struct Job {
@@ -42,17 +47,50 @@ impl Job {
     /// Refuses, before any more is spent, a list that is too long or that the budget cannot cover.
     pub async fn admit(&mut self) -> Result<(), Problem> {
         self.check_length()?;
-        let reader = self.reader()?;
-        let calls = reader.walk.calls_left().saturating_sub(reader.pending());
-        if calls == 0 {
+        let order = self.reader()?.order;
+        self.sponsor.reservation = Some(Reservation::new(self.sponsor.context.priority(), order));
+        self.reserve(true).await
+    }
+
+    /// Keeps the reservation in step with the walk. A walk of known length was admitted as a whole,
+    /// so its repairs are not refused. One of unknown length is admitted page by page.
+    async fn reserve(&mut self, is_admission: bool) -> Result<(), Problem> {
+        let reader = self.reader.as_ref().ok_or_else(Problem::caller_gone)?;
+        let walk = &reader.walk;
+        let calls_left = walk.calls_left();
+        if calls_left > 0 && !walk.may_be_record() {
+            let known = walk.total().map(|_| calls_left);
+            self.sponsor.context.set_progress(Progress {
+                items: walk.count(),
+                total: walk.total(),
+                calls_left: known,
+                began: reader.began(),
+            });
+        }
+        let Some(reservation) = &self.sponsor.reservation else {
+            return Ok(());
+        };
+        if walk.reads() + calls_left > MAX_SHORT_CALLS {
+            reservation.set_long();
+        }
+        let calls = reader.calls_to_reserve();
+        if calls <= reservation.calls() || (!is_admission && walk.total().is_some()) {
+            reservation.set_calls(reservation.calls().clamp(calls, calls_left));
             return Ok(());
         }
+        let place = self.sponsor.place();
         self.sponsor
             .session
-            .check_budget(calls, &self.sponsor.place())
+            .reserve(reader.target(), reservation, calls, &place)
+            .await
             .map_err(|mut problem| {
+                let least = if walk.total().is_some() {
+                    ""
+                } else {
+                    "at least "
+                };
                 problem.detail = format!(
-                    "The rest of this list takes {calls} more vendor calls. {}",
+                    "The rest of this list takes {least}{calls} more vendor calls. {}",
                     problem.detail
                 );
                 problem
@@ -105,6 +143,7 @@ impl Job {
 
     pub async fn advance(&mut self) -> Result<(), Problem> {
         self.check_length()?;
+        self.reserve(false).await?;
         let reader = self.reader.as_mut().ok_or_else(Problem::caller_gone)?;
         let outcome = reader.advance(&self.sponsor).await;
         if let Err(Problem {
@@ -185,7 +224,9 @@ impl Job {
                 at_front: false,
             }];
         }
+        let paging = PagingFacts::of(&self.config, &reader.walk);
         let list = ListFacts {
+            paging,
             is_complete: matches!(verdict, Verdict::Complete(..)),
             validator: validator(&reader, &verdict),
         };
@@ -239,7 +280,9 @@ impl Drop for Job {
         let Some(reader) = self.reader.take() else {
             return;
         };
-        self.lists.meters.walked("failed", reader.walk.reads());
+        if !self.sponsor.context.unwanted.is_cancelled() {
+            self.lists.meters.walked("failed", reader.walk.reads());
+        }
         if let Some((key, generation)) = self
             .pause_as
             .take()

@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 const MAX_CACHE_CONTROLS: usize = 8;
 /// Headers that describe one page's bytes.
-const OF_THE_BODY: [&str; 8] = [
+pub const OF_THE_BODY: [&str; 8] = [
     "etag",
     "last-modified",
     "content-length",

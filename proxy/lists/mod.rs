@@ -19,6 +19,7 @@ mod positions;
 mod reader;
 mod recognize;
 mod signs;
+mod slice;
 mod suggest;
 #[cfg(test)]
 mod tests;
@@ -27,6 +28,7 @@ mod walk;
 
 pub use inspect::Inspection;
 pub use paused::{PausedWalks, Resumption};
+pub use slice::{ItemIndex, PageRequest, PagingFacts, WholeList};
 
 use crate::budget::QueuePlace;
 use crate::clock::{self, Moment};
@@ -96,6 +98,8 @@ pub struct FetchedReply {
 
 pub struct ListFacts {
     pub is_complete: bool,
+    /// How to cut single pages from it, where that is known.
+    pub paging: Option<PagingFacts>,
     /// The vendor's `ETag`, if a 304 for it can prove the list unchanged.
     pub validator: Option<HeaderValue>,
 }

@@ -3,7 +3,7 @@
 use super::collected::Batch;
 use super::walk::{Failure, PageReply, Walk};
 use super::{MAX_PAGE_BYTES, decode};
-use crate::budget::QueuePlace;
+use crate::budget::{QueuePlace, Reservation};
 use crate::clock::{self, Moment};
 use crate::context::RequestContext;
 use crate::message::{Call, Purpose, Reply, fields};
@@ -11,6 +11,7 @@ use crate::problem::{Code, Problem};
 use crate::session::Session;
 use http::{HeaderMap, header};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -26,6 +27,8 @@ pub struct Sponsor {
     pub context: Arc<RequestContext>,
     pub max_wait: Duration,
     pub read_ahead: usize,
+    /// `None` for work in the background, which takes each call as it can get it.
+    pub reservation: Option<Arc<Reservation>>,
     stop: CancellationToken,
     _stopping: DropGuard,
 }
@@ -35,6 +38,7 @@ struct Pending {
     target: String,
     task: JoinHandle<Result<PageReply, Problem>>,
     stop: CancellationToken,
+    has_arrived: Arc<AtomicBool>,
 }
 
 pub struct Reader {
@@ -51,6 +55,8 @@ pub struct Reader {
     page_bytes: usize,
     /// What was read is at fault, or a stream has let go of some of it.
     is_spent: bool,
+    /// Its place among the walks, which it keeps through pauses.
+    pub order: u64,
 }
 
 impl Sponsor {
@@ -66,6 +72,7 @@ impl Sponsor {
             context,
             max_wait,
             read_ahead,
+            reservation: None,
             _stopping: stop.clone().drop_guard(),
             stop,
         }
@@ -82,13 +89,33 @@ impl Sponsor {
         let stop = self.stop.child_token();
         let target = call.target.clone();
         let unwanted = stop.clone();
+        let reservation = self.reservation.clone();
+        let has_arrived = Arc::new(AtomicBool::new(false));
+        let arrived = has_arrived.clone();
         let task = tokio::spawn(async move {
             let mut place = QueuePlace::new(&context, max_wait);
             place.unwanted = &unwanted;
+            if let Some(reservation) = &reservation {
+                place = place.reserved(reservation);
+            }
             let reply = session.send(&call, place, &|_, _| MAX_PAGE_BYTES).await?;
+            arrived.store(reply.status == 200, Relaxed);
             page_reply(&reply).map_err(|cause| Code::ListIncomplete.because(cause))
         });
-        Pending { target, task, stop }
+        Pending {
+            target,
+            task,
+            stop,
+            has_arrived,
+        }
+    }
+}
+
+impl Drop for Sponsor {
+    fn drop(&mut self) {
+        if let Some(reservation) = &self.reservation {
+            reservation.set_calls(0);
+        }
     }
 }
 
@@ -121,6 +148,7 @@ impl Reader {
             item_bytes: 0,
             page_bytes: 0,
             is_spent: false,
+            order: Reservation::next_order(),
         };
         reader.collect();
         reader
@@ -175,6 +203,11 @@ impl Reader {
     async fn next_reply(&mut self, sponsor: &Sponsor) -> Result<PageReply, Problem> {
         loop {
             let wanted = self.walk.wanted(sponsor.read_ahead);
+            // What a pause took out of the queue is asked for again. A page that it left in flight is awaited.
+            self.pending.retain(|page| {
+                !(page.stop.is_cancelled() && page.task.is_finished())
+                    || page.has_arrived.load(Relaxed)
+            });
             for target in &wanted {
                 if !self.pending.iter().any(|pending| pending.target == *target) {
                     self.pending.push(sponsor.spawn(Call {
@@ -239,9 +272,17 @@ impl Reader {
             .flat_map(move |batch| fields::members(&batch.page.headers, name.clone()))
     }
 
-    /// Pages that are on their way or waiting to be taken.
-    pub fn pending(&self) -> u64 {
-        self.pending.len() as u64
+    /// The calls that the rest takes, less the pages that have arrived or have been asked for by this sponsor.
+    pub fn calls_to_reserve(&self) -> u64 {
+        let is_covered =
+            |page: &&Pending| page.has_arrived.load(Relaxed) || !page.stop.is_cancelled();
+        self.walk
+            .calls_left()
+            .saturating_sub(self.pending.iter().filter(is_covered).count() as u64)
+    }
+
+    pub fn target(&self) -> &str {
+        &self.call.target
     }
 
     pub fn began(&self) -> Moment {

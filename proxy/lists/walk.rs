@@ -305,6 +305,11 @@ impl Walk {
         &self.first
     }
 
+    /// The page size that the first call asked for.
+    pub fn first_size(&self) -> Option<u64> {
+        self.address.first_size()
+    }
+
     pub fn reads(&self) -> u64 {
         self.reads
     }

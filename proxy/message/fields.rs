@@ -62,6 +62,18 @@ pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<It
         .filter(|member| !member.is_empty())
 }
 
+/// Takes the `unwanted` members out of a comma-separated header.
+pub fn remove_members(headers: &mut HeaderMap, name: HeaderName, unwanted: impl Fn(&str) -> bool) {
+    let others: Vec<&str> = members(headers, &name)
+        .filter(|member| !unwanted(member))
+        .collect();
+    let others = others.join(", ");
+    headers.remove(&name);
+    if !others.is_empty() {
+        headers.insert(name, value(others));
+    }
+}
+
 /// Splits at each `separator` that stands outside a quoted string.
 pub fn split_unquoted(text: &str, separator: char) -> impl Iterator<Item = &str> {
     let mut quoted = false;

@@ -114,6 +114,22 @@ impl Pattern {
         })
     }
 
+    /// The normalized path up to the first wildcard, and whether there is none.
+    pub fn literal_start(&self) -> (String, bool) {
+        let mut path = String::new();
+        for segment in &self.segments {
+            let Segment::One { lower, .. } = segment else {
+                return (path, false);
+            };
+            path.push('/');
+            if let Some((start, _)) = lower.split_once('*') {
+                return (path + start, false);
+            }
+            path.push_str(lower);
+        }
+        (path, true)
+    }
+
     /// For rules that grant. Case counts, and an encoded slash stays inside its segment.
     pub fn grants(&self, raw: &str) -> bool {
         self.walk(segments(raw), |exact, _, segment| {

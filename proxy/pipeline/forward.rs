@@ -125,13 +125,6 @@ fn take_patience(headers: &mut HeaderMap) -> Option<Duration> {
         _ => None,
     };
     let patience = fields::members(headers, names::PREFER).find_map(wait)?;
-    let others: Vec<&str> = fields::members(headers, names::PREFER)
-        .filter(|member| wait(member).is_none())
-        .collect();
-    let others = others.join(", ");
-    headers.remove(names::PREFER);
-    if !others.is_empty() {
-        headers.insert(names::PREFER, fields::value(others));
-    }
+    fields::remove_members(headers, names::PREFER, |member| wait(member).is_some());
     Some(patience)
 }

@@ -64,6 +64,13 @@ impl Vendor {
         })
     }
 
+    #[allow(dead_code, reason = "only simulations do without sockets")]
+    pub fn connect_in_memory(&self) -> tokio::io::DuplexStream {
+        let (near, far) = tokio::io::duplex(1 << 20);
+        tokio::spawn(serve::connection(far, self.world.clone()));
+        near
+    }
+
     pub fn world(&self) -> MutexGuard<'_, World> {
         self.world.lock()
     }

@@ -69,22 +69,27 @@ pub async fn accept(
         let world = world.clone();
         connections.spawn(async move {
             tcp.set_nodelay(true)?;
-            // A call that has been sent is carried out even if its sender hangs up.
-            let service = hyper::service::service_fn(|request| {
-                let call = tokio::spawn(call(world.clone(), request));
-                async { call.await? }
-            });
-            let http = hyper::server::conn::http1::Builder::new();
             match acceptor {
-                Some(acceptor) => {
-                    http.serve_connection(TokioIo::new(acceptor.accept(tcp).await?), service)
-                        .await
-                }
-                None => http.serve_connection(TokioIo::new(tcp), service).await,
+                Some(acceptor) => connection(acceptor.accept(tcp).await?, world).await,
+                None => connection(tcp, world).await,
             }
-            .map_err(io::Error::other)
         });
     }
+}
+
+pub async fn connection(
+    stream: impl tokio::io::AsyncRead + tokio::io::AsyncWrite + Unpin,
+    world: Arc<Mutex<World>>,
+) -> io::Result<()> {
+    // A call that has been sent is carried out even if its sender hangs up.
+    let service = hyper::service::service_fn(|request| {
+        let call = tokio::spawn(call(world.clone(), request));
+        async { call.await? }
+    });
+    let http = hyper::server::conn::http1::Builder::new();
+    http.serve_connection(TokioIo::new(stream), service)
+        .await
+        .map_err(io::Error::other)
 }
 
 async fn call(

@@ -6,7 +6,11 @@ use http::Method;
 use serde::Serialize;
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, HashMap, VecDeque};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::sync::LazyLock;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+static START: LazyLock<(Instant, SystemTime)> =
+    LazyLock::new(|| (Instant::now(), SystemTime::now()));
 
 pub const ACCOUNT: &str = "gateway-account";
 
@@ -88,7 +92,12 @@ impl World {
     }
 
     pub fn now(&self) -> u64 {
-        (SystemTime::now()
+        // Time passes as the runtime says, so that a simulation can move it.
+        let (instant, date) = *START;
+        let elapsed = tokio::time::Instant::now()
+            .into_std()
+            .saturating_duration_since(instant);
+        ((date + elapsed)
             .duration_since(UNIX_EPOCH)
             .unwrap_or_default()
             .as_micros() as u64)

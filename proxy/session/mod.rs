@@ -175,6 +175,19 @@ impl Session {
         self.dispatcher.check_budget(calls, place)
     }
 
+    /// Raises `reservation` to `calls` for a walk of `target`, or refuses if they could not all be made in time.
+    pub async fn reserve(
+        &self,
+        target: &str,
+        reservation: &Arc<crate::budget::Reservation>,
+        calls: u64,
+        place: &QueuePlace<'_>,
+    ) -> Result<(), Problem> {
+        self.dispatcher
+            .reserve(target, reservation, calls, place)
+            .await
+    }
+
     pub async fn maintain(&self) {
         self.dispatcher.close_idle_connections();
         self.login_dispatcher.close_idle_connections();

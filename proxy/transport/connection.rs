@@ -14,7 +14,7 @@ use std::task::{Context, Waker};
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
-use tokio_rustls::client::TlsStream;
+
 use tokio_util::either::Either;
 
 const MAX_INTERIM_REPLIES: usize = 16;
@@ -27,7 +27,11 @@ const UNSEALED: Failure = Failure::broken(
     "ended a reply of no stated length without TLS's `close_notify`, so it may have been cut short",
 );
 
-pub type Socket = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+pub trait Stream: AsyncRead + tokio::io::AsyncWrite + Unpin + Send + Sync {}
+impl<T: AsyncRead + tokio::io::AsyncWrite + Unpin + Send + Sync> Stream for T {}
+
+/// Plain TCP is kept apart, so that it costs no dynamic call.
+pub type Socket = Either<TcpStream, Box<dyn Stream>>;
 
 /// A call's headers as they are sent.
 pub type Lines<'a> = Vec<(&'a HeaderName, &'a HeaderValue)>;

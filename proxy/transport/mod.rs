@@ -35,6 +35,15 @@ const MAX_AGE: Duration = Duration::from_secs(300);
 /// The head start that each address gets over the next (RFC 8305).
 const STAGGER: Duration = Duration::from_millis(250);
 
+#[cfg(test)]
+type Dialer = Box<dyn Fn() -> tokio::io::DuplexStream>;
+
+#[cfg(test)]
+thread_local! {
+    /// Where this thread's connections lead in a simulation.
+    pub static SIMULATED: std::cell::RefCell<Option<Dialer>> = const { std::cell::RefCell::new(None) };
+}
+
 pub struct Transport {
     origin: Origin,
     tls: Option<(TlsConnector, ServerName<'static>)>,
@@ -184,6 +193,10 @@ impl Transport {
     }
 
     async fn attempt(&self, address: SocketAddr) -> Result<(Socket, Option<String>), Failure> {
+        #[cfg(test)]
+        if let Some(stream) = SIMULATED.with_borrow(|dialer| dialer.as_ref().map(|dial| dial())) {
+            return Ok((Socket::Right(Box::new(stream)), None));
+        }
         let connected = TcpStream::connect(address)
             .await
             .and_then(|tcp| tcp.set_nodelay(true).map(|()| tcp));

@@ -1,0 +1,91 @@
+//! Tells a 429 that is about one request from one that is about the whole account. No I/O.
+//!
+//! The first 429 pauses everybody. If other requests then succeed and the same one draws another,
+//! only it backs off.
+
+use crate::clock::{Moment, SECOND};
+use std::collections::HashMap;
+use std::time::Duration;
+
+const MAX_REQUESTS: usize = 1024;
+const MEMORY: Duration = Duration::from_secs(300);
+const MAX_BACKOFF: Duration = Duration::from_secs(60);
+const MAX_STATED_WAIT: Duration = Duration::from_secs(3600);
+/// After a pause for no stated time, others go this much before the request that caused it, to bring evidence.
+pub const HEAD_START: Duration = Duration::from_millis(250);
+
+/// By a hash of the method and path.
+#[derive(Default)]
+pub struct Backoffs {
+    requests: HashMap<u64, Throttled>,
+    /// When the latest call that drew no 429 was sent.
+    last_success: Moment,
+}
+
+struct Throttled {
+    at: Moment,
+    state: State,
+}
+
+#[derive(Clone, Copy)]
+enum State {
+    PausesAll { stated_wait: bool },
+    Alone { strikes: u32, until: Moment },
+}
+
+impl Backoffs {
+    pub fn is_empty(&self) -> bool {
+        self.requests.is_empty()
+    }
+
+    /// When `request` may go, if it has to wait longer than others. `paused_until` is the pause of all.
+    pub fn until(&self, request: u64, paused_until: Moment) -> Option<Moment> {
+        let throttled = self.requests.get(&request)?;
+        match throttled.state {
+            State::Alone { until, .. } => Some(until),
+            State::PausesAll { stated_wait } => {
+                (!stated_wait).then_some(paused_until.max(throttled.at) + HEAD_START)
+            }
+        }
+    }
+
+    pub fn note_success(&mut self, request: u64, sent: Moment) {
+        self.requests.remove(&request);
+        self.last_success = self.last_success.max(sent);
+    }
+
+    /// Notes a 429, and returns whether it is about this request alone.
+    pub fn note_refusal(&mut self, request: u64, wait: Option<Duration>, now: Moment) -> bool {
+        self.requests
+            .retain(|_, throttled| now < throttled.at + MEMORY + MAX_STATED_WAIT);
+        let earlier = self
+            .requests
+            .get(&request)
+            .filter(|earlier| now < earlier.at + MEMORY + wait.unwrap_or_default());
+        let strikes = earlier.and_then(|earlier| match earlier.state {
+            State::Alone { strikes, .. } => Some(strikes + 1),
+            State::PausesAll { .. } => (self.last_success > earlier.at).then_some(0),
+        });
+        let state = match strikes {
+            Some(strikes) => {
+                let backoff = (SECOND * (1 << strikes.min(6))).min(MAX_BACKOFF);
+                State::Alone {
+                    strikes,
+                    until: now
+                        + wait.map_or(backoff, |wait| wait.clamp(SECOND / 10, MAX_STATED_WAIT)),
+                }
+            }
+            None => State::PausesAll {
+                stated_wait: wait.is_some(),
+            },
+        };
+        if earlier.is_some() || self.requests.len() < MAX_REQUESTS {
+            self.requests.insert(request, Throttled { at: now, state });
+        }
+        strikes.is_some()
+    }
+
+    pub fn clear(&mut self) {
+        self.requests.clear();
+    }
+}

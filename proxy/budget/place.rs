@@ -1,0 +1,133 @@
+//! One call's place in the queue, and its wait there.
+
+use super::Permit;
+use super::account::AccountBudget;
+use super::queue::{Ask, Rank};
+use super::reservation::{Reservation, WALKS};
+use crate::clock::{self, Moment};
+use crate::context::RequestContext;
+use crate::message::Call;
+use crate::problem::Problem;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+use tokio_util::sync::CancellationToken;
+
+static PLACES: AtomicU64 = AtomicU64::new(0);
+
+/// It is kept across the call's replays.
+pub struct QueuePlace<'a> {
+    pub context: &'a Arc<RequestContext>,
+    /// Makes the call leave the queue.
+    pub unwanted: &'a CancellationToken,
+    max_wait: Duration,
+    number: u64,
+    reservation: Option<&'a Arc<Reservation>>,
+    is_of_long_walk: bool,
+}
+
+impl<'a> QueuePlace<'a> {
+    pub fn new(context: &'a Arc<RequestContext>, max_wait: Duration) -> QueuePlace<'a> {
+        let number = PLACES.fetch_add(1, Relaxed);
+        QueuePlace {
+            context,
+            unwanted: &context.unwanted,
+            max_wait,
+            number,
+            reservation: None,
+            is_of_long_walk: false,
+        }
+    }
+
+    /// For a page of a walk that was admitted.
+    pub fn reserved(mut self, reservation: &'a Arc<Reservation>) -> QueuePlace<'a> {
+        self.reservation = Some(reservation);
+        if let Some(number) = reservation.place() {
+            self.number = number;
+            self.is_of_long_walk = true;
+        }
+        self
+    }
+
+    pub fn patience(&self) -> Duration {
+        self.context.patience_within(self.max_wait)
+    }
+
+    pub(super) fn reservation(&self) -> Option<&Arc<Reservation>> {
+        self.reservation
+    }
+
+    pub(super) fn note_waited(&mut self, waited: Duration) {
+        if self.reservation.is_none() {
+            self.max_wait = self.max_wait.saturating_sub(waited);
+        }
+        self.context.charge(|cost| cost.queue += waited);
+    }
+
+    fn ask(&self, call: &Call, began: Moment) -> Ask {
+        let context = self.context;
+        let is_session = call.purpose.is_session();
+        // Only a caller's own `Prefer: wait` limits how long an admitted walk queues.
+        let patience = if self.reservation.is_some() {
+            context.patience_within(Duration::MAX)
+        } else {
+            self.patience()
+        };
+        Ask {
+            place: self.number,
+            caller: if self.is_of_long_walk {
+                WALKS.into()
+            } else {
+                context.caller.clone()
+            },
+            rank: if is_session {
+                Rank::Session
+            } else {
+                Rank::Caller(context.priority())
+            },
+            write: call.is_write() && !is_session,
+            deadline: began + patience,
+            reserved: self.reservation.is_some(),
+        }
+    }
+
+    pub(super) async fn permit(
+        &mut self,
+        account: &AccountBudget,
+        call: &Call,
+    ) -> Result<Permit, Problem> {
+        let context = self.context;
+        // A request holds one place at a time. A long walk holds several, so that no later walk gets its turns.
+        let holds_several = self.is_of_long_walk && context.patience.is_none();
+        let _only_one = if holds_several {
+            None
+        } else {
+            Some(context.queueing.lock().await)
+        };
+        if self.unwanted.is_cancelled() {
+            return Err(Problem::caller_gone());
+        }
+        let began = clock::now();
+        if let Some(permit) = account.current().try_pass(&self.ask(call, began), began) {
+            return Ok(permit);
+        }
+        let queueing = async {
+            loop {
+                let moved = account.moved.notified();
+                let promoted = context.promoted.notified();
+                let budget = account.current();
+                tokio::select! {
+                    biased;
+                    () = self.unwanted.cancelled() => break Err(Problem::caller_gone()),
+                    () = moved => {}
+                    outcome = budget.queue(self.ask(call, began), context) => break outcome,
+                    () = promoted => {}
+                }
+            }
+        };
+        // Boxed, so that a call which need not queue does not carry the room for it.
+        let outcome = Box::pin(queueing).await;
+        self.note_waited(clock::now().since(began));
+        outcome
+    }
+}

@@ -1,0 +1,381 @@
+//! Cuts one page from a whole list, as the vendor would have given it. No I/O.
+
+use super::Lists;
+use super::address::is_paging_param;
+use super::edit::{self, Edit};
+use super::json;
+use super::page::text_of;
+use super::signs::Kind;
+use super::walk::Walk;
+use crate::config::{self, Paging, Rules};
+use crate::message::{Body, Reply, link, names, query, value};
+use crate::problem::Problem;
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, StatusCode, header};
+use serde::{Deserialize, Serialize};
+use std::ops::Range;
+
+/// JSON:API's names, which count beside the configured ones where `lists.params` covers them.
+const POSITION_ALIAS: &str = "page[number]";
+const SIZE_ALIAS: &str = "page[size]";
+
+/// What a walk saw of how the vendor pages this list.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct PagingFacts {
+    items_at: String,
+    /// No page was longer. `None` if the first page held everything.
+    largest: Option<u64>,
+    default_size: Option<u64>,
+    /// The size header repeats what was asked for, even above the largest size.
+    echoes_size: bool,
+    /// The relations in the first page's `Link`.
+    relations: Vec<String>,
+    /// Fields with the URL of the next or previous page, and flags that say there is more.
+    next_fields: Vec<String>,
+    previous_fields: Vec<String>,
+    more_fields: Vec<String>,
+}
+
+/// A request for one page.
+pub struct PageRequest {
+    /// The target of the whole list.
+    pub whole: String,
+    target: String,
+    position_name: String,
+    position: u64,
+    size: Option<u64>,
+}
+
+/// Where the items are in a whole list's body.
+#[derive(Default)]
+pub struct ItemIndex {
+    /// The body with no items.
+    envelope: String,
+    items: Vec<Range<u32>>,
+}
+
+impl PagingFacts {
+    /// `None` where a page has parts that the whole list does not tell.
+    pub(super) fn of(config: &config::Lists, walk: &Walk) -> Option<PagingFacts> {
+        let first = walk.first();
+        let envelope = json::members(text_of(&first.body)?).unwrap_or_default();
+        let has_page_parts = config
+            .unite
+            .iter()
+            .chain(&config.omit)
+            .any(|path| json::find(&envelope, path).is_some());
+        let is_link =
+            |sign: &&super::signs::Sign| sign.value.as_ref().is_none_or(|text| text.contains('?'));
+        let nexts = || {
+            first
+                .signs
+                .0
+                .iter()
+                .filter(|sign| sign.kind == Kind::Next && sign.name != "Link")
+        };
+        if !config.is_positional()
+            || has_page_parts
+            || nexts().any(|sign| sign.in_header || !is_link(&sign))
+        {
+            return None;
+        }
+        let fields = |kind| {
+            first
+                .signs
+                .0
+                .iter()
+                .filter(move |sign| sign.kind == kind && !sign.in_header)
+                .map(|sign| sign.name.clone())
+        };
+        let largest = (walk.count() > first.len()).then_some(first.len());
+        let relations = ["next", "last", "first"]
+            .into_iter()
+            .filter(|relation| link::all(&first.headers).any(|link| link.is(relation)));
+        Some(PagingFacts {
+            items_at: first.items_at.clone()?,
+            default_size: config
+                .default_page_size
+                .or(largest.filter(|_| walk.first_size().is_none())),
+            echoes_size: first
+                .size
+                .is_some_and(|echo| largest.is_some_and(|largest| echo > largest)),
+            relations: relations.map(str::to_owned).collect(),
+            next_fields: fields(Kind::Next).collect(),
+            previous_fields: fields(Kind::Previous).collect(),
+            more_fields: fields(Kind::More)
+                .chain(config.more_field.clone())
+                .collect(),
+            largest,
+        })
+    }
+
+    pub fn items_at(&self) -> &str {
+        &self.items_at
+    }
+}
+
+impl ItemIndex {
+    pub fn of(body: &[u8], items_at: &str) -> Option<ItemIndex> {
+        let text = text_of(body)?;
+        let array = if items_at.is_empty() {
+            text
+        } else {
+            json::find(&json::members(text)?, items_at)?
+        };
+        let offset = |part: &str, within: &[u8]| part.as_ptr().addr() - within.as_ptr().addr();
+        let range = |item: &str| {
+            Some(
+                u32::try_from(offset(item, body)).ok()?
+                    ..u32::try_from(offset(item, body) + item.len()).ok()?,
+            )
+        };
+        let items = json::elements(array)
+            .unwrap_or_default()
+            .into_iter()
+            .map(range)
+            .collect::<Option<_>>()?;
+        let start = offset(array, text.as_bytes());
+        Some(ItemIndex {
+            envelope: format!("{}[]{}", &text[..start], &text[start + array.len()..]),
+            items,
+        })
+    }
+
+    pub fn weight(&self) -> usize {
+        self.envelope.len() + self.items.len() * size_of::<Range<u32>>()
+    }
+
+    pub fn items<'a>(
+        &'a self,
+        body: &'a [u8],
+        span: Range<usize>,
+    ) -> impl Iterator<Item = &'a [u8]> {
+        let ranges = self.items.iter().take(span.end).skip(span.start);
+        ranges.filter_map(|range| body.get(range.start as usize..range.end as usize))
+    }
+}
+
+impl Lists {
+    /// `None` unless `target` asks for one page by number or offset, in a way that leaves no doubt.
+    pub fn page_request(&self, target: &str, rules: &Rules) -> Option<PageRequest> {
+        let config = self.table(rules);
+        let position_name = config
+            .position_param
+            .clone()
+            .filter(|_| config.is_positional())?;
+        let whole = query::without(target, |name| is_paging_param(config, name)).into_owned();
+        let mut request = PageRequest {
+            whole,
+            target: target.to_owned(),
+            position_name,
+            position: config.first_position(),
+            size: None,
+        };
+        let mut has_position = false;
+        for (name, _) in query::pairs(target).filter(|(name, _)| is_paging_param(config, name)) {
+            let number: u64 = query::get(target, &name)?.parse().ok()?;
+            let is_size = name == SIZE_ALIAS || config.size_param.as_deref() == Some(&name);
+            let is_position =
+                name == POSITION_ALIAS || config.position_param.as_deref() == Some(&name);
+            if is_size && request.size.is_none() && number > 0 {
+                request.size = Some(number);
+            } else if is_position && !has_position && number >= config.first_position() {
+                has_position = true;
+                request.position = number;
+                request.position_name = name.into_owned();
+            } else {
+                return None;
+            }
+        }
+        Some(request)
+    }
+
+    /// `None` if only the vendor can tell what this page looks like. `origin` goes before targets in links.
+    pub fn cut_page(
+        &self,
+        rules: &Rules,
+        request: &PageRequest,
+        whole: &WholeList,
+        origin: &str,
+    ) -> Result<Option<Reply>, Problem> {
+        let config = self.table(rules);
+        let Some(cut) = Cut::new(config, request, whole, origin) else {
+            return Ok(None);
+        };
+        let mut body = self.memory.buffer();
+        edit::write(&mut body, &whole.index.envelope, &cut.edits())?;
+        let body = body.freeze();
+        let mut headers = cut.headers();
+        headers.insert(header::ETAG, super::merge::tag_of(&body));
+        Ok(Some(Reply {
+            status: StatusCode::OK,
+            headers,
+            body: Body::Full(body),
+        }))
+    }
+}
+
+pub struct WholeList<'a> {
+    pub headers: &'a HeaderMap,
+    pub body: &'a Bytes,
+    pub index: &'a ItemIndex,
+    pub paging: &'a PagingFacts,
+}
+
+struct Cut<'a> {
+    config: &'a config::Lists,
+    request: &'a PageRequest,
+    whole: &'a WholeList<'a>,
+    origin: &'a str,
+    start: u64,
+    size: u64,
+    total: u64,
+}
+
+impl<'a> Cut<'a> {
+    fn new(
+        config: &'a config::Lists,
+        request: &'a PageRequest,
+        whole: &'a WholeList,
+        origin: &'a str,
+    ) -> Option<Cut<'a>> {
+        let paging = whole.paging;
+        let total = whole.index.items.len() as u64;
+        let asked = request.size.or(paging.default_size)?;
+        let is_clamped = paging
+            .largest
+            .zip(config.page_size)
+            .is_some_and(|(largest, most)| largest < most);
+        let most = paging.largest.or(config.page_size)?;
+        // Above the configured size, the vendor may give more than a walk ever asked for.
+        let size = if asked <= most || is_clamped {
+            asked.min(most)
+        } else {
+            return None;
+        };
+        let steps = request.position - config.first_position();
+        let start = if config.paging == Paging::Page {
+            steps.checked_mul(size)?
+        } else {
+            steps
+        };
+        // A list of one page has shown no links. One with links in its body may answer 404 past the end.
+        let hides_links = paging.largest.is_none() && total > size;
+        let may_be_missing = start >= total.max(1) && !paging.next_fields.is_empty();
+        (!hides_links && !may_be_missing).then_some(Cut {
+            config,
+            request,
+            whole,
+            origin,
+            start,
+            size,
+            total,
+        })
+    }
+
+    fn has_more(&self) -> bool {
+        self.start.saturating_add(self.size) < self.total
+    }
+
+    fn link(&self, start: u64) -> String {
+        let name = &self.request.position_name;
+        let steps = if self.config.paging == Paging::Page {
+            start / self.size
+        } else {
+            start
+        };
+        let mut target = query::without(&self.request.target, |other| other == name).into_owned();
+        query::push(&mut target, name, steps + self.config.first_position());
+        format!("{}{target}", self.origin)
+    }
+
+    fn next(&self) -> Option<String> {
+        self.has_more().then(|| self.link(self.start + self.size))
+    }
+
+    fn previous(&self) -> Option<String> {
+        (self.start > 0).then(|| self.link(self.start.saturating_sub(self.size)))
+    }
+
+    fn edits(&self) -> Vec<(&'a str, Edit<'a>)> {
+        let WholeList {
+            body,
+            index,
+            paging,
+            ..
+        } = self.whole;
+        let start = self.start.min(self.total);
+        let end = (start + self.size).min(self.total);
+        let mut edits = vec![(
+            &*paging.items_at,
+            edit::array(index.items(body, start as usize..end as usize)),
+        )];
+        let url = |link: Option<String>| link.map_or("null".into(), |link| json::quoted(&link));
+        for (paths, text) in [
+            (self.config.size_field.as_slice(), (end - start).to_string()),
+            (
+                self.config.position_field.as_slice(),
+                self.request.position.to_string(),
+            ),
+            (&paging.next_fields[..], url(self.next())),
+            (&paging.previous_fields[..], url(self.previous())),
+            (&paging.more_fields[..], self.has_more().to_string()),
+        ] {
+            edits.extend(
+                paths
+                    .iter()
+                    .map(|path| (&**path, Edit::Replace(text.clone()))),
+            );
+        }
+        edits
+    }
+
+    fn headers(&self) -> HeaderMap {
+        let paging = self.whole.paging;
+        let mut headers = self.whole.headers.clone();
+        for name in super::merge::OF_THE_BODY {
+            headers.remove(name);
+        }
+        headers.remove(names::LIST);
+        let size = self
+            .request
+            .size
+            .filter(|_| paging.echoes_size)
+            .unwrap_or(self.size);
+        for (name, number) in [
+            (&self.config.size_header, size),
+            (&self.config.position_header, self.request.position),
+        ] {
+            let name = name
+                .as_ref()
+                .and_then(|name| name.parse::<HeaderName>().ok());
+            if let Some(name) = name.filter(|name| headers.contains_key(name)) {
+                headers.insert(name, number.into());
+            }
+        }
+        let gives = |relation: &str| paging.relations.iter().any(|given| given == relation);
+        let links = [
+            (
+                "last",
+                (gives("last") && self.has_more())
+                    .then(|| self.link((self.total - 1) / self.size * self.size)),
+            ),
+            ("next", self.next().filter(|_| gives("next"))),
+            (
+                "first",
+                (gives("first") || (gives("last") && self.start > 0)).then(|| self.link(0)),
+            ),
+            ("prev", self.previous().filter(|_| gives("next"))),
+        ];
+        let links: Vec<String> = links
+            .iter()
+            .filter_map(|(relation, link)| {
+                Some(format!("<{}>; rel=\"{relation}\"", link.as_ref()?))
+            })
+            .collect();
+        if !links.is_empty() {
+            headers.append(header::LINK, value(links.join(", ")));
+        }
+        headers
+    }
+}
