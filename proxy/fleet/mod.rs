@@ -5,7 +5,6 @@ mod connector;
 mod invalidations;
 mod ledger;
 mod redis;
-mod seal;
 #[cfg(test)]
 mod tests;
 mod tokens;

@@ -1,9 +1,9 @@
 //! The shared store. Every value is sealed under `store.secret`.
 
 use super::connector::RedisConnector;
-use super::seal::{PREAMBLE, Seal};
 use crate::clock::{self, Moment};
 use crate::config::{self, Fault, Files, Secret, ensure};
+use crate::store::{PREAMBLE, Seal};
 use crate::store::{Record, Store, StoreError};
 use redis::Script;
 use std::sync::Arc;

@@ -4,8 +4,10 @@
 //! node and a fleet run the very same ledger.
 
 mod disk;
+mod seal;
 
 pub use disk::Disk;
+pub use seal::{PREAMBLE, Seal};
 
 use crate::clock::{Moment, SECOND};
 use crate::problem::{Code, Problem};

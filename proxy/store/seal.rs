@@ -1,6 +1,6 @@
-//! Encrypts what goes to Redis: a format byte, a random nonce, then ChaCha20-Poly1305.
+//! Encrypts what leaves the process: a format byte, a random nonce, then ChaCha20-Poly1305.
 
-use crate::store::{FORMAT, StoreError};
+use super::{FORMAT, StoreError};
 use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::hkdf;
 use aws_lc_rs::rand::{SecureRandom, SystemRandom};
