@@ -212,6 +212,13 @@ async fn try_login(
         ));
         return Some(());
     }
+    if auth.rotates() {
+        say(format!(
+            "  {:<12} skipped it could use up auth.refresh_token, whose successor only the gateway can keep",
+            "login"
+        ));
+        return Some(());
+    }
     let noted = |()| {
         if session.status().using_next_secret {
             "with auth.next_secret, as the secret was refused".into()

@@ -37,6 +37,16 @@ pub struct Auth {
     pub timeout: Option<Span>,
     /// The pause after credentials are refused; it grows fourfold each time, to an hour. Default: 1m.
     pub backoff: Option<Span>,
+    /// A cheap read that shows whether the token is alive. It is a template.
+    pub probe_path: Option<String>,
+    /// Replies other than 401 that say that the token has expired.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub expired: Vec<Sign>,
+    /// Refusals that are about permission, and not about the token.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub denied: Vec<Sign>,
+    /// Log in with OAuth2's refresh grant, starting from this token.
+    pub refresh_token: Option<Secret>,
     pub login: Login,
     pub logout: Option<Logout>,
     #[serde(flatten)]
@@ -61,6 +71,8 @@ pub struct Login {
     pub method: Option<String>,
     /// Send the id and secret by HTTP Basic.
     pub basic: bool,
+    /// Send them by Basic, each form-encoded first, as RFC 6749 asks.
+    pub basic_encoded: bool,
     /// A JSON body, whose strings are templates.
     pub json: Option<Value>,
     /// A form body, whose values are templates.
@@ -94,4 +106,47 @@ pub struct Logout {
     /// Also send the id and secret by HTTP Basic.
     #[serde(default)]
     pub basic: bool,
+}
+
+/// A kind of reply, known by its status and perhaps a field of its JSON body.
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Sign {
+    pub status: u16,
+    /// A dotted path. Without `value`, anything there but `null` and `false` matches.
+    pub field: Option<String>,
+    pub value: Option<Value>,
+}
+
+/// Keys that release 0.1 did not have, and so took for credentials.
+const LATER_KEYS: [&str; 7] = [
+    "authorize_url",
+    "denied",
+    "expired",
+    "owner_paths",
+    "probe_path",
+    "refresh_token",
+    "sign_in",
+];
+
+/// Takes out of an `auth` table those of `LATER_KEYS` that its login uses as credentials.
+pub fn take_namesakes(auth: &mut Value) -> Vec<(&'static str, Value)> {
+    let templates = ["/token_url", "/login/json", "/login/form", "/logout/path"]
+        .map(|pointer| {
+            auth.pointer(pointer)
+                .map(Value::to_string)
+                .unwrap_or_default()
+        })
+        .concat();
+    let mut taken = Vec::new();
+    for name in LATER_KEYS {
+        let is_named = auth["id_name"] == name || auth["secret_name"] == name;
+        if is_named || templates.contains(&format!("{{{name}}}")) {
+            let value = auth
+                .as_object_mut()
+                .and_then(|table| table.shift_remove(name));
+            taken.extend(value.map(|value| (name, value)));
+        }
+    }
+    taken
 }

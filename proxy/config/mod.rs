@@ -15,13 +15,13 @@ mod units;
 mod upstream;
 mod validate;
 
-pub use auth::{Auth, AuthKind};
+pub use auth::{Auth, AuthKind, Sign};
 pub use fault::{Fault, ensure, suggest};
 pub use files::Files;
 pub use lists::{Lists, Paging};
 pub use model::{Caller, Certificate, Config, Jwt, LogFormat, OneOrMany, Priority, Server, Store};
 pub use rules::Rules;
-pub use source::{Source, is_sensitive};
+pub use source::Source;
 pub use units::{Address, Rate, Secret, Size, Span};
 pub use upstream::{Budget, Scope, Tls, Upstream};
 
@@ -102,10 +102,17 @@ pub fn load(path: &Path, files: &mut Files) -> Result<Loaded, String> {
 
 fn read(mut root: Value) -> Result<Config, Fault> {
     let mut preset_routes = Vec::new();
+    let mut namesakes = Vec::new();
     if let Some(Value::Object(upstreams)) = root.get_mut("upstreams") {
         for (name, table) in upstreams {
             preset_routes
                 .push(presets::expand(table).map_err(|fault| fault.under(&["upstreams", name]))?);
+            namesakes.push(
+                table
+                    .get_mut("auth")
+                    .map(auth::take_namesakes)
+                    .unwrap_or_default(),
+            );
         }
     }
     let mut config: Config = typed(root)?;
@@ -115,6 +122,13 @@ fn read(mut root: Value) -> Result<Config, Fault> {
             .as_ref()
             .map(|url| url.trim().trim_end_matches('/').to_owned());
         upstream.preset_routes = routes.map(typed).transpose()?.unwrap_or_default();
+    }
+    for ((name, upstream), credentials) in config.upstreams.iter_mut().zip(namesakes) {
+        for (key, value) in credentials {
+            let secret = serde_json::from_value(value)
+                .map_err(|error| Fault::at(key, error).under(&["upstreams", name, "auth"]))?;
+            upstream.auth.credentials.insert(key.to_owned(), secret);
+        }
     }
     Ok(config)
 }
@@ -179,7 +193,7 @@ fn reword(message: &str) -> String {
         .and_then(|rest| rest.rsplit_once(", expected "))
     {
         let expected = match expected {
-            "u32" | "u64" | "usize" => NUMBER,
+            "u16" | "u32" | "u64" | "usize" => NUMBER,
             "a boolean" => SWITCH,
             "a sequence" => {
                 "a list in square brackets, or [[double brackets]] around a table's name"

@@ -8,7 +8,7 @@ use crate::config::{AuthKind, Secret};
 use crate::digest::name_of;
 use crate::lists::{self, Lists, PausedWalks};
 use crate::message::Memory;
-use crate::session::{self, Session};
+use crate::session::{self, Session, SessionKeys, Tenant, legacy_key};
 use crate::snapshot::{Snapshot, Upstream};
 use crate::telemetry::Meters;
 use futures_util::future::join_all;
@@ -42,8 +42,9 @@ impl Assembly {
     ) -> Vec<Arc<Upstream>> {
         let mut upstreams = Vec::new();
         let mut accounts = HashSet::new();
-        for checked in checked {
-            // Budget and session go by the account and not by the upstream's name, so that renaming loses neither.
+        let keys = session_keys(&checked);
+        for (checked, keys) in checked.into_iter().zip(keys) {
+            // The budget goes by the account and not by the upstream's name, so that renaming does not lose it.
             let is_first = accounts.insert(checked.identity.clone());
             let account = if is_first {
                 checked.identity.clone()
@@ -51,8 +52,9 @@ impl Assembly {
                 name_of([&*checked.identity, &checked.name])
             };
             let budget = self.budget(&account, &checked, resources).await;
-            let upstream = self.stack(checked, account, budget, resources);
-            upstream.session.sync().await;
+            let upstream = self
+                .stack(checked, account, keys, budget, &upstreams, resources)
+                .await;
             upstreams.push(Arc::new(upstream));
         }
         upstreams
@@ -83,11 +85,13 @@ impl Assembly {
     }
 
     /// Takes over the session and cache of a retired upstream that they still fit.
-    fn stack(
+    async fn stack(
         &self,
         checked: CheckedUpstream,
         account: String,
+        keys: SessionKeys,
         budget: Arc<Budget>,
+        built: &[Arc<Upstream>],
         resources: &Resources,
     ) -> Upstream {
         let CheckedUpstream {
@@ -107,30 +111,17 @@ impl Assembly {
             entries,
             paused,
         } = resources;
-        let login = if auth.logs_in() { "login" } else { "" };
-        let session_key = format!("session-{}", name_of([&*account, auth.scope(), login]));
-        // Where a header is the whole credential, a new one may be somebody else's.
-        let secrets = auth
-            .secrets
-            .iter()
-            .map(Secret::expose)
-            .filter(|_| auth.kind == AuthKind::Header);
-        let set_headers = config
-            .headers
-            .iter()
-            .flat_map(|(name, value)| [&**name, value]);
-        let namespace = name_of(
-            [&*session_key, &name]
-                .into_iter()
-                .chain(secrets)
-                .chain(set_headers),
-        );
         let same_name = self.retired.iter().find(|old| old.name == name);
         let meters = same_name.map_or_else(|| Meters::new(&name), |old| old.meters.clone());
-        let same_login = self
+        let same_login = built
+            .iter()
+            .chain(&self.retired)
+            .find(|other| other.session.key() == keys.login);
+        let account_key = legacy_key(&account, &auth);
+        let same_account = self
             .retired
             .iter()
-            .find(|old| old.session.key() == session_key);
+            .find(|old| legacy_key(&old.account, &old.auth) == account_key);
         let origin = transport.origin().clone();
         let overridden_headers = headers.keys().chain([&auth.header]).cloned().collect();
 
@@ -147,11 +138,32 @@ impl Assembly {
                 meters: meters.clone(),
                 memory: memory.clone(),
                 tokens: backend.tokens(),
-                key: session_key,
+                keys,
                 state: same_login
                     .map(|old| old.session.state())
                     .unwrap_or_default(),
             },
+        );
+        // Cached replies belong to the login too. The account's key names it only if its record says so.
+        let is_named_by_account =
+            !auth.logs_in() || session.sync().await.as_ref() == Some(&account_key);
+        let login = (!is_named_by_account).then(|| session.key());
+        // Where a header is the whole credential, a new one may be somebody else's.
+        let secrets = auth
+            .secrets
+            .iter()
+            .map(Secret::expose)
+            .filter(|_| auth.kind == AuthKind::Header);
+        let set_headers = config
+            .headers
+            .iter()
+            .flat_map(|(name, value)| [&**name, value]);
+        let namespace = name_of(
+            [&*account_key, &name]
+                .into_iter()
+                .chain(secrets)
+                .chain(set_headers)
+                .chain(login),
         );
         let lists = Lists::new(
             &config,
@@ -176,7 +188,7 @@ impl Assembly {
                 meters: meters.clone(),
                 entries: entries.clone(),
                 shared: backend.shared_cache(),
-                state: same_login.map_or_else(new_state, |old| old.cache.state()),
+                state: same_account.map_or_else(new_state, |old| old.cache.state()),
             },
         );
         Upstream {
@@ -218,6 +230,15 @@ impl Assembly {
         join_all(latest.values().map(|session| session.stop())).await;
         join_all(self.budgets.values().map(|budget| budget.close())).await;
     }
+}
+
+fn session_keys(upstreams: &[CheckedUpstream]) -> Vec<SessionKeys> {
+    let tenants = upstreams.iter().map(|upstream| Tenant {
+        name: &upstream.name,
+        identity: &upstream.identity,
+        plan: &upstream.auth,
+    });
+    SessionKeys::of_all(&tenants.collect::<Vec<_>>())
 }
 
 /// Whether anything but the retired list still uses it: a request, a stream, a refresh or a login.

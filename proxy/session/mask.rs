@@ -1,7 +1,7 @@
 //! Blanks out credentials that a vendor echoes. The length stays, and so does the framing.
 
 use super::plan::AuthPlan;
-use crate::message::{fields, query};
+use crate::message::{Body, Reply, fields, query};
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 use memchr::memmem::Finder;
@@ -33,6 +33,7 @@ impl Mask {
         let secrets = plan
             .secrets
             .iter()
+            .chain(&plan.auth.refresh_token)
             .map(|secret| secret.expose())
             .chain(plan.header_secrets.iter().map(String::as_str))
             .filter(|secret| secret.len() >= MIN_SECRET);
@@ -51,6 +52,14 @@ impl Mask {
             &self.needles[..self.tokens]
         } else {
             &self.needles
+        }
+    }
+
+    /// For a reply that is held whole.
+    pub fn reply(&self, reply: &mut Reply) {
+        self.headers(reply.status, &mut reply.headers);
+        if let Body::Full(bytes) = &mut reply.body {
+            *bytes = self.body(reply.status, bytes.clone());
         }
     }
 

@@ -1,18 +1,29 @@
 //! Holds an upstream's credentials: logs in, adds the token, and replays what is safe to replay.
 
-mod denials;
+mod attempt;
+mod calls;
+mod document;
+mod evidence;
+mod keys;
+mod lifecycle;
 mod login;
+mod login_reply;
 mod mask;
 mod plan;
 mod receive;
+mod record;
+mod refusal;
 mod renewal;
+mod secret_headers;
 mod send;
+mod signs;
 mod template;
 mod token;
 mod token_store;
 
+pub use attempt::ReadAhead;
+pub use keys::{SessionKeys, Tenant, legacy_key};
 pub use plan::AuthPlan;
-pub use send::ReadAhead;
 pub use template::fill_json;
 pub use token_store::{LocalTokens, LoginLease, TokenStore};
 
@@ -25,10 +36,10 @@ use crate::problem::Problem;
 
 use crate::telemetry::Meters;
 use crate::transport::Lines;
-use arc_swap::ArcSwapOption;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
+use lifecycle::Lifecycle;
 use parking_lot::Mutex;
-use renewal::{LoginFailure, Renewal};
+use renewal::Renewal;
 use serde::Serialize;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -44,8 +55,7 @@ pub struct Session {
     meters: Arc<Meters>,
     memory: Arc<Memory>,
     state: Arc<State>,
-    /// Names the account in the store.
-    key: String,
+    keys: SessionKeys,
     headers: HeaderMap,
     /// The path in the upstream's `url`.
     base: String,
@@ -62,8 +72,9 @@ pub struct Session {
 /// What a reload carries over.
 #[derive(Default)]
 pub struct State {
-    token: ArcSwapOption<Token>,
     inner: Mutex<Inner>,
+    /// Held while a probe is out.
+    probing: tokio::sync::Mutex<()>,
     strikes: AtomicU32,
     /// Logins and logouts under way.
     tasks: TaskTracker,
@@ -72,14 +83,19 @@ pub struct State {
 #[derive(Default)]
 struct Inner {
     renewal: Option<Renewal>,
-    failure: Option<LoginFailure>,
+    lifecycle: Lifecycle,
+    /// Where the session is stored, and the same once the store has recorded its owner there.
+    record_key: Option<String>,
+    confirmed_key: Option<String>,
+    rotation: Option<record::Rotation>,
+    /// The last save failed.
+    is_unsaved: bool,
     /// Ops have asked for another try, so a saved refusal is not heeded.
     retry_asked: bool,
     /// The login that the store was last seen to hold.
     saved_serial: Option<u64>,
     preferred: Option<(String, usize)>,
     secret_expires: Option<u64>,
-    denials: denials::Denials,
 }
 
 /// A session's parts, apart from its config.
@@ -92,7 +108,7 @@ pub struct Parts {
     pub tokens: Arc<dyn TokenStore>,
     pub dispatcher: Dispatcher,
     pub login_dispatcher: Dispatcher,
-    pub key: String,
+    pub keys: SessionKeys,
     pub state: Arc<State>,
 }
 
@@ -107,12 +123,6 @@ pub struct LoginStatus {
 }
 
 impl Inner {
-    fn failure(&self, plan: &AuthPlan, now: Moment) -> Option<&LoginFailure> {
-        self.failure
-            .as_ref()
-            .filter(|failure| failure.fingerprint == plan.fingerprint && now < failure.until)
-    }
-
     fn secret(&self, plan: &AuthPlan) -> usize {
         self.preferred
             .as_ref()
@@ -132,7 +142,7 @@ impl Session {
             tokens,
             dispatcher,
             login_dispatcher,
-            key,
+            keys,
             state,
         } = parts;
         let fixed = (0..plan.secrets.len())
@@ -148,7 +158,7 @@ impl Session {
             login_dispatcher,
             memory,
             state,
-            key,
+            keys,
             headers,
             tokens,
             fixed,
@@ -161,8 +171,9 @@ impl Session {
         })
     }
 
+    /// The same for two sessions only if either's token may serve the other.
     pub fn key(&self) -> &str {
-        &self.key
+        &self.keys.login
     }
 
     /// For the session that takes this one's place in a reload.
@@ -178,13 +189,20 @@ impl Session {
     pub async fn maintain(&self) {
         self.dispatcher.close_idle_connections();
         self.login_dispatcher.close_idle_connections();
-        if self.tokens.is_shared() {
+        let is_unsaved = self.state.inner.lock().is_unsaved;
+        if self.tokens.is_shared() || is_unsaved {
             self.sync().await;
         }
     }
 
     /// Logs out at shutdown, unless other processes still use the session.
     pub async fn stop(&self) {
+        if self.plan.rotates() {
+            // A login under way brings the only copy of the next refresh token.
+            self.state.tasks.close();
+            self.state.tasks.wait().await;
+            self.sync().await;
+        }
         if !self.tokens.is_shared() {
             self.close().await;
         }
@@ -195,18 +213,35 @@ impl Session {
     }
 
     fn token(&self) -> Option<Arc<Token>> {
-        if self.plan.logs_in() {
-            return self
-                .state
-                .token
-                .load_full()
-                .filter(|token| token.is_usable(clock::now()));
-        }
+        let now = clock::now();
         let inner = self.state.inner.lock();
+        if self.plan.logs_in() {
+            return inner.lifecycle.usable(now).cloned();
+        }
         self.fixed
             .get(inner.secret(&self.plan))
-            .filter(|_| inner.failure(&self.plan, clock::now()).is_none())
+            .filter(|_| inner.lifecycle.pause(&self.plan.fingerprint, now).is_none())
             .cloned()
+    }
+
+    /// The failure that keeps a login from being tried now.
+    fn pause(&self) -> Option<Problem> {
+        let now = clock::now();
+        let inner = self.state.inner.lock();
+        let failure = inner.lifecycle.pause(&self.plan.fingerprint, now)?;
+        Some(failure.problem(now))
+    }
+
+    /// The upstream's `headers` describe callers' calls. A login keeps its own type and credentials,
+    /// and asks for no coding that the gateway cannot read.
+    fn lines_for_login<'a>(&'a self, call: &'a Call, context: &'a RequestContext) -> Lines<'a> {
+        let mut lines = self.lines_for(call, context, None);
+        lines.retain(|(name, _)| *name != header::ACCEPT_ENCODING);
+        for line in call.headers.iter().filter(|line| line.0 != header::ACCEPT) {
+            lines.retain(|(name, _)| *name != line.0);
+            lines.push(line);
+        }
+        lines
     }
 
     /// Of one name, the token goes before the request id, that before the config, and that before the caller.
@@ -261,7 +296,7 @@ impl Session {
     pub fn retry_now(&self) {
         let mut inner = self.state.inner.lock();
         inner.retry_asked = true;
-        if let Some(failure) = &mut inner.failure {
+        if let Some(failure) = &mut inner.lifecycle.failure {
             failure.until = Moment(0);
         }
         self.state.strikes.store(0, Relaxed);
@@ -271,6 +306,7 @@ impl Session {
         let token = self.token().filter(|_| self.plan.logs_in());
         let inner = self.state.inner.lock();
         let is_failing = inner
+            .lifecycle
             .failure
             .as_ref()
             .is_some_and(|failure| failure.fingerprint == self.plan.fingerprint);

@@ -1,14 +1,16 @@
 //! An `auth` table made ready for use. OAuth2 is turned into the described request that it is.
 
-use super::template::{fill, fill_json};
-use crate::config::{Auth, AuthKind, Fault, Secret, Upstream, ensure, is_sensitive, suggest};
+use super::secret_headers::is_secret;
+use super::template::fill;
+use crate::config::{Auth, AuthKind, Fault, Secret, Upstream, ensure, suggest};
 use crate::digest::name_of;
 use crate::message::path::Pattern;
-use crate::message::{Call, Purpose, fields, link, query};
+use crate::message::{fields, link, query};
 use http::{HeaderName, HeaderValue, Method, header};
 use serde_json::{Value, json};
+use std::collections::BTreeMap;
 
-const AUTH_KEYS: [&str; 15] = [
+const AUTH_KEYS: [&str; 19] = [
     "type",
     "tls",
     "token_url",
@@ -24,6 +26,10 @@ const AUTH_KEYS: [&str; 15] = [
     "backoff",
     "login",
     "logout",
+    "probe_path",
+    "expired",
+    "denied",
+    "refresh_token",
 ];
 
 pub struct AuthPlan {
@@ -38,12 +44,14 @@ pub struct AuthPlan {
     pub header_secrets: Vec<String>,
     /// Tells whether the secrets have changed. It is too short to test a guess against.
     pub fingerprint: String,
+    /// Stands for all that the login asks for, apart from the URL and the account.
+    pub asked: String,
     /// Where clients log in and out. These paths are answered by the gateway.
     pub login_paths: Vec<Pattern>,
     pub logout_path: Option<Pattern>,
     prefix: String,
-    login_method: Method,
-    logout_method: Method,
+    pub(super) login_method: Method,
+    pub(super) logout_method: Method,
 }
 
 fn method(given: Option<&String>, default: Method, key: &str) -> Result<Method, Fault> {
@@ -80,13 +88,39 @@ fn implied_kind(auth: &Auth) -> AuthKind {
     }
 }
 
+/// A token belongs to all of this, the upstream's `headers` included, which go with the login and may
+/// name a tenant. A secret counts only where nothing else names the account, so that it can be rotated.
+fn asked(auth: &Auth, secret_name: &str, upstream: &Upstream) -> String {
+    let login = &auth.login;
+    let names_account = auth.credentials.keys().any(|name| name != secret_name);
+    let secret = auth.credentials.get(secret_name).filter(|_| !names_account);
+    let headers: BTreeMap<String, &String> = upstream
+        .headers
+        .iter()
+        .map(|(name, value)| (name.to_ascii_lowercase(), value))
+        .collect();
+    let mut asked = json!({
+        "url": auth.token_url,
+        "scope": auth.scope,
+        "method": login.method.as_deref().unwrap_or("POST").to_uppercase(),
+        "json": login.json,
+        "form": login.form,
+        "headers": headers,
+        "token": [login.token_field, login.token_header],
+        "secret": secret.map(Secret::expose),
+        "refresh_token": auth.refresh_token.as_ref().map(Secret::expose),
+    });
+    asked.sort_all_objects();
+    name_of([asked.to_string().as_str()])
+}
+
 impl AuthPlan {
     pub fn new(upstream: &Upstream, base: &str) -> Result<AuthPlan, Fault> {
         let mut auth = upstream.auth.clone();
         let header_secrets = upstream
             .headers
             .iter()
-            .filter(|(name, _)| is_sensitive(name))
+            .filter(|(name, _)| is_secret(name))
             .map(|(_, value)| value.clone());
         let kind = auth.kind.unwrap_or_else(|| implied_kind(&auth));
         let (id_name, secret_name) = match kind {
@@ -96,6 +130,7 @@ impl AuthPlan {
         };
         let id_name = auth.id_name.clone().unwrap_or(id_name.into());
         let secret_name = auth.secret_name.clone().unwrap_or(secret_name.into());
+        auth.login.basic |= auth.login.basic_encoded;
         if kind == AuthKind::OAuth2 {
             describe_oauth2(&mut auth, &id_name, &secret_name);
         }
@@ -125,6 +160,7 @@ impl AuthPlan {
                 .transpose()?,
         );
         let plan = AuthPlan {
+            asked: asked(&auth, &secret_name, upstream),
             kind,
             header,
             id_name,
@@ -167,6 +203,11 @@ impl AuthPlan {
         matches!(self.kind, AuthKind::OAuth2 | AuthKind::Request)
     }
 
+    /// Whether it logs in with a refresh token, which each login may replace.
+    pub fn rotates(&self) -> bool {
+        self.auth.refresh_token.is_some()
+    }
+
     /// The credentials that this kind of login reads.
     fn needed(&self) -> Vec<String> {
         let Auth {
@@ -186,7 +227,8 @@ impl AuthPlan {
                 .chain(login.json.as_ref().map(Value::to_string))
             {
                 fill(&template, |name| {
-                    if name != "token" {
+                    let is_own = name == "token" || (name == "refresh_token" && self.rotates());
+                    if !is_own {
                         names.push(name.to_owned());
                     }
                     None
@@ -257,6 +299,7 @@ impl AuthPlan {
                 .is_none_or(|logout| logout.path.starts_with('/'));
             ensure(rooted, "logout.path", "must start with `/`")?;
         }
+        self.validate_extras()?;
         let named = self.auth.next_secret.is_none() || credentials.contains_key(&self.secret_name);
         ensure(
             named,
@@ -268,6 +311,50 @@ impl AuthPlan {
             "prefix",
             "a header cannot hold this",
         )
+    }
+
+    fn validate_extras(&self) -> Result<(), Fault> {
+        let auth = &self.auth;
+        ensure(
+            !self.rotates() || (self.kind == AuthKind::OAuth2 && auth.login.json.is_none()),
+            "refresh_token",
+            "this needs `type = \"oauth2\"`, and a login that sends a form",
+        )?;
+        ensure(
+            auth.probe_path
+                .as_ref()
+                .is_none_or(|path| path.starts_with('/') && !path.contains(char::is_whitespace)),
+            "probe_path",
+            "expected a path that starts with `/`",
+        )?;
+        for (key, signs) in [("expired", &auth.expired), ("denied", &auth.denied)] {
+            for (index, sign) in signs.iter().enumerate() {
+                let at = |name: &str| format!("{key}.{index}.{name}");
+                ensure(
+                    (200..600).contains(&sign.status),
+                    &at("status"),
+                    "expected a status from 200 to 599",
+                )?;
+                ensure(
+                    sign.value
+                        .as_ref()
+                        .is_none_or(|value| super::document::text(value).is_some()),
+                    &at("value"),
+                    "expected a string, a number, or true or false",
+                )?;
+                ensure(
+                    sign.field.is_some() || sign.value.is_none(),
+                    &at("value"),
+                    "this needs a `field` to look in",
+                )?;
+                ensure(
+                    sign.field.is_some() || sign.status >= 300,
+                    &at("status"),
+                    "this would match every success; add a `field`",
+                )?;
+            }
+        }
+        Ok(())
     }
 
     /// What names the account. A new secret for the same account leaves it unchanged.
@@ -297,111 +384,45 @@ impl AuthPlan {
     }
 
     pub fn basic(&self, secret: usize) -> Option<String> {
-        Some(fields::basic(
-            self.credential(&self.id_name, secret)?,
-            self.credential(&self.secret_name, secret)?,
-        ))
+        let id = self.credential(&self.id_name, secret)?;
+        let secret = self.credential(&self.secret_name, secret)?;
+        if !self.auth.login.basic_encoded {
+            return Some(fields::basic(id, secret));
+        }
+        // RFC 6749, section 2.3.1.
+        let encode =
+            |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+        Some(fields::basic(&encode(id), &encode(secret)))
+    }
+
+    /// Some vendors give out the whole header's value.
+    pub(super) fn without_prefix<'a>(&self, token: &'a str) -> &'a str {
+        let bare = token.strip_prefix(&self.prefix);
+        bare.filter(|_| self.prefix.ends_with(' ')).unwrap_or(token)
     }
 
     pub fn header_value(&self, token: &str) -> Option<HeaderValue> {
         HeaderValue::try_from(format!("{}{token}", self.prefix)).ok()
     }
-
-    fn fill_url(&self, template: &str, secret: usize, token: &str) -> String {
-        fill(template, |name| {
-            Some(
-                query::encode(if name == "token" {
-                    token
-                } else {
-                    self.credential(name, secret)?
-                })
-                .into(),
-            )
-        })
-    }
-
-    pub fn token_url(&self, secret: usize) -> String {
-        self.fill_url(
-            self.auth.token_url.as_deref().unwrap_or_default(),
-            secret,
-            "",
-        )
-    }
-
-    pub fn login_call(&self, base: &str, secret: usize) -> Call {
-        let login = &self.auth.login;
-        let url = self.token_url(secret);
-        let target = match link::split_authority(&url) {
-            (Some(_), path) => format!("/{}", path.trim_start_matches('/')),
-            (None, path) => format!("{base}{path}"),
-        };
-        let mut call = Call::new(self.login_method.clone(), target, Purpose::Login);
-        call.headers
-            .insert(header::ACCEPT, HeaderValue::from_static("application/json"));
-        call.headers.extend(
-            self.basic(secret)
-                .filter(|_| login.basic)
-                .map(|basic| (header::AUTHORIZATION, fields::value(basic))),
-        );
-        let (kind, body) = if let Some(template) = &login.json {
-            (
-                "application/json",
-                fill_json(template, &|name| {
-                    self.credential(name, secret).map(Value::from)
-                })
-                .to_string(),
-            )
-        } else if !login.form.is_empty() {
-            let filled = |template: &str| {
-                fill(template, |name| {
-                    self.credential(name, secret).map(str::to_owned)
-                })
-            };
-            let pairs = login
-                .form
-                .iter()
-                .map(|(name, template)| (name, filled(template)));
-            (
-                "application/x-www-form-urlencoded",
-                form_urlencoded::Serializer::new(String::new())
-                    .extend_pairs(pairs)
-                    .finish(),
-            )
-        } else {
-            return call;
-        };
-        call.headers
-            .insert(header::CONTENT_TYPE, HeaderValue::from_static(kind));
-        Call {
-            body: body.into(),
-            ..call
-        }
-    }
-
-    pub fn logout_call(&self, base: &str, secret: usize, token: &str) -> Option<Call> {
-        let logout = self.auth.logout.as_ref().filter(|_| self.logs_in())?;
-        let target = format!("{base}{}", self.fill_url(&logout.path, secret, token));
-        let mut call = Call::new(self.logout_method.clone(), target, Purpose::Logout);
-        call.headers.insert(&self.header, self.header_value(token)?);
-        call.headers.extend(
-            self.basic(secret)
-                .filter(|_| logout.basic)
-                .map(|basic| (header::AUTHORIZATION, fields::value(basic))),
-        );
-        Some(call)
-    }
 }
 
-/// RFC 6749, section 4.4.
+/// RFC 6749, section 4.4, or section 6 with a refresh token.
 fn describe_oauth2(auth: &mut Auth, id_name: &str, secret_name: &str) {
     let login = &mut auth.login;
     if login.json.is_none() {
         let mut pairs = vec![("grant_type", "client_credentials".to_owned())];
+        if auth.refresh_token.is_some() {
+            pairs = vec![
+                ("grant_type", "refresh_token".to_owned()),
+                ("refresh_token", "{refresh_token}".to_owned()),
+            ];
+        }
+        let is_public = auth.refresh_token.is_some() && !auth.credentials.contains_key(secret_name);
         if !login.basic {
-            pairs.extend([
-                ("client_id", format!("{{{id_name}}}")),
-                ("client_secret", format!("{{{secret_name}}}")),
-            ]);
+            pairs.push(("client_id", format!("{{{id_name}}}")));
+        }
+        if !login.basic && !is_public {
+            pairs.push(("client_secret", format!("{{{secret_name}}}")));
         }
         for (name, value) in pairs
             .into_iter()

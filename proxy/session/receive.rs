@@ -8,9 +8,13 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::header;
 use std::sync::Arc;
+use std::time::Duration;
 
 /// Errors, and replies that say they are this small, are always read whole.
-const SMALL: usize = 64 << 10;
+pub const SMALL: usize = 64 << 10;
+const MAX_LOGIN_REPLY: usize = 1 << 20;
+/// How long the body of a refusal is waited for. Its status line has said what matters.
+const REFUSAL_PATIENCE: Duration = Duration::from_secs(2);
 
 impl Session {
     /// Reads up to `limit` bytes ahead, and streams if there are more. When memory is short, a
@@ -86,6 +90,31 @@ impl Session {
         })
     }
 
+    /// A refusal counts however its body ends. A body that is not whole is left out.
+    pub(super) async fn receive_refusal(&self, incoming: Incoming, mask: Option<&Mask>) -> Reply {
+        let patience = incoming.timeout.min(REFUSAL_PATIENCE);
+        let (mut reply, _) = salvage(incoming, MAX_LOGIN_REPLY, patience).await;
+        if let Some(mask) = mask {
+            reply.headers.remove(&self.plan.header);
+            mask.reply(&mut reply);
+        }
+        reply
+    }
+
+    /// Fails only if the status line promised a token, and neither the head nor the body brought it whole.
+    pub(super) async fn receive_login(&self, incoming: Incoming) -> Result<Reply, Failure> {
+        if !incoming.status.is_success() {
+            return Ok(self.receive_refusal(incoming, None).await);
+        }
+        let token_header = self.plan.auth.login.token_header.as_ref();
+        let has_token = token_header.is_some_and(|name| incoming.headers.contains_key(name));
+        let patience = incoming.timeout;
+        match salvage(incoming, MAX_LOGIN_REPLY, patience).await {
+            (_, Some(failure)) if !has_token => Err(failure),
+            (reply, _) => Ok(reply),
+        }
+    }
+
     /// What fitted, and the chunk that did not.
     async fn gather(
         &self,
@@ -105,4 +134,43 @@ impl Session {
         }
         Ok((buffer.freeze(), Vec::new()))
     }
+}
+
+/// The reply with its body if that is whole, or else with none and the reason. A JSON object shows by
+/// itself that it is whole, whatever became of the connection after it.
+async fn salvage(
+    mut incoming: Incoming,
+    limit: usize,
+    patience: Duration,
+) -> (Reply, Option<Failure>) {
+    let mut headers = std::mem::take(&mut incoming.headers);
+    let mut body = Vec::new();
+    let reading = async {
+        while let Some(chunk) = incoming.chunk().await? {
+            if body.len() + chunk.len() > limit {
+                return Err(Failure::Broken {
+                    what: "sent a reply of over 1 MiB",
+                    stale: false,
+                });
+            }
+            body.extend_from_slice(&chunk);
+        }
+        Ok(())
+    };
+    let outcome = tokio::time::timeout(patience, reading).await;
+    let mut failure = outcome.unwrap_or(Err(Failure::Timeout(patience))).err();
+    if failure.is_some() {
+        headers.remove(header::CONTENT_LENGTH);
+        failure.take_if(|_| super::document::parse(&body).is_object());
+    }
+    if failure.is_some() {
+        headers.remove(header::CONTENT_ENCODING);
+        body.clear();
+    }
+    let reply = Reply {
+        status: incoming.status,
+        headers,
+        body: Body::Full(body.into()),
+    };
+    (reply, failure)
 }

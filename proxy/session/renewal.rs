@@ -4,24 +4,23 @@
 //! session, and so are refusals, so that a crash loop does not hammer an account.
 
 use super::Session;
-use super::login::{Granted, LoginError};
-use super::token::{Grant, Token};
+use super::lifecycle::{LoginFailure, Need, Step};
+use super::login_reply::{Granted, LoginError};
+use super::record::Saved;
+use super::token::{Life, Token};
 use crate::budget::QueuePlace;
 use crate::clock::{self, Moment, SECOND};
 use crate::config::Priority;
 use crate::context::{Interest, RequestContext};
 use crate::problem::{Code, Problem};
-use crate::store::{self, Record, StoreError};
+use crate::store::Record;
 use futures_util::future::{BoxFuture, FutureExt, Shared};
-use serde::{Deserialize, Serialize};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 const BORN_EXPIRED: &str =
     "The vendor gives out tokens that have already expired. Check `auth.login`.";
 const POLL: Duration = Duration::from_millis(25);
-const KEEP: Duration = Duration::from_secs(30 * 86_400);
 
 #[derive(Clone)]
 pub struct Renewal {
@@ -29,78 +28,22 @@ pub struct Renewal {
     done: Shared<BoxFuture<'static, Result<(), Problem>>>,
 }
 
-/// A failed login, and until when no other is tried with the same secrets.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct LoginFailure {
-    pub fingerprint: String,
-    pub refused: bool,
-    pub strikes: u32,
-    pub until: Moment,
-    pub detail: String,
-}
-
-/// The stored record. Its times are on the store's clock.
-#[derive(Default, Serialize, Deserialize)]
-struct Saved {
-    grant: Option<Grant>,
-    lease: super::LoginLease,
-    #[serde(rename = "trouble")]
-    failure: Option<LoginFailure>,
-    /// The secret that last worked, by its place among the secrets with this fingerprint.
-    preferred: Option<(String, usize)>,
-    secret_expires: Option<u64>,
-}
-
-enum Step {
-    Done,
-    Fail(Problem),
-    Wait(Moment),
-    LogIn,
-}
-
-impl LoginFailure {
-    pub fn problem(&self, now: Moment) -> Problem {
-        let wait = self.until.since(now);
-        let detail = format!(
-            "{} The next try is in {} s, or when the secret changes.",
-            self.detail,
-            clock::ceil_secs(wait)
-        );
-        Code::LoginFailed.because(detail).retry_after(wait)
-    }
-}
-
 impl Session {
     /// Waits for a token that may be sent, logging in if there is none.
     pub(super) async fn ready(self: &Arc<Self>, place: &QueuePlace<'_>) -> Result<(), Problem> {
+        let fingerprint = &self.plan.fingerprint;
         for _ in 0..5 {
             let now = clock::now();
-            let token = self
-                .state
-                .token
-                .load_full()
-                .filter(|token| self.plan.logs_in() && token.is_usable(now));
-            if token
-                .as_ref()
-                .is_some_and(|token| now < token.grant.life.refresh_at)
-            {
-                return Ok(());
-            }
-            let blocked = self
-                .state
-                .inner
-                .lock()
-                .failure(&self.plan, now)
-                .map(|failure| failure.problem(now));
-            match (token, blocked) {
-                (Some(_), Some(_)) => return Ok(()),
-                (Some(_), None) => {
+            let need = self.state.inner.lock().lifecycle.need(fingerprint, now);
+            match need {
+                Need::Nothing => return Ok(()),
+                Need::Refresh => {
                     self.refresh_in_background();
                     return Ok(());
                 }
-                (None, Some(problem)) => return Err(problem),
-                (None, None) if self.plan.logs_in() => Box::pin(self.await_renewal(place)).await?,
-                (None, None) => return Ok(()),
+                Need::Paused(problem) => return Err(problem),
+                Need::Login if self.plan.logs_in() => Box::pin(self.await_renewal(place)).await?,
+                Need::Login => return Ok(()),
             }
         }
         Err(self
@@ -114,8 +57,17 @@ impl Session {
         }
     }
 
-    async fn await_renewal(self: &Arc<Self>, place: &QueuePlace<'_>) -> Result<(), Problem> {
-        self.dispatcher.check_budget(1, place)?;
+    pub(super) async fn await_renewal(
+        self: &Arc<Self>,
+        place: &QueuePlace<'_>,
+    ) -> Result<(), Problem> {
+        if let Err(problem) = self.dispatcher.check_budget(1, place) {
+            let mut inner = self.state.inner.lock();
+            if inner.renewal.is_none() {
+                inner.lifecycle.end_renewal();
+            }
+            return Err(problem);
+        }
         let (renewal, _interest, started) = self.renewal();
         let outcome = tokio::select! {
             outcome = renewal.done => outcome,
@@ -151,7 +103,9 @@ impl Session {
         let own = context.clone();
         let task = self.state.tasks.spawn(async move {
             let outcome = session.renew(&own).await;
-            session.state.inner.lock().renewal = None;
+            let mut inner = session.state.inner.lock();
+            inner.renewal = None;
+            inner.lifecycle.end_renewal();
             outcome
         });
         let done = task
@@ -166,12 +120,14 @@ impl Session {
     }
 
     async fn renew(self: &Arc<Self>, context: &Arc<RequestContext>) -> Result<(), Problem> {
+        // Only the store knows the newest refresh token, and must be able to take the next.
+        let may_go_alone = self.tokens.is_optional() && !self.plan.rotates();
         loop {
             let step = match self
                 .update(|saved, record| self.next_step(saved, record))
                 .await
             {
-                Err(_) if self.tokens.is_optional() => Step::LogIn,
+                Err(_) if may_go_alone => Step::LogIn,
                 step => step?,
             };
             match step {
@@ -184,95 +140,54 @@ impl Session {
                 Step::Wait(until) => clock::sleep_until(until).await,
             }
         }
-        let old = self.state.token.load_full();
         let first = self.state.inner.lock().secret(&self.plan);
         let outcome = tokio::select! {
             outcome = self.log_in(context, first) => outcome,
             never = self.keep_lease(context) => match never {},
         };
-        let outcome = match outcome {
-            Ok(granted) => return self.take_up(granted, old).await,
-            Err(LoginError::NotTried(problem)) => Err(problem),
-            Err(LoginError::Refused(detail)) => Ok(self.note_failure(detail, true)),
-            Err(LoginError::Failed(detail)) => Ok(self.note_failure(detail, false)),
-        };
-        // The 401 that cast doubt on the old token may have been about permission, and it is all there is.
-        if let Some(old) = old.filter(|_| !outcome.as_ref().is_ok_and(|failure| failure.refused)) {
-            old.doubted.store(false, Relaxed);
-        }
-        self.save(|saved, record| {
-            saved.lease = None;
-            if let Ok(failure) = &outcome {
-                saved.failure = Some(LoginFailure {
-                    until: record.to_store(failure.until),
-                    ..failure.clone()
-                });
+        let failure = match outcome.and_then(|granted| self.token_of(granted)) {
+            Ok(token) => return self.take_up(token).await,
+            Err(LoginError::NotTried(problem)) => {
+                let _ = self.save(|saved, _| release(saved)).await;
+                return Err(problem);
             }
-        })
-        .await;
-        Err(outcome.map_or_else(|problem| problem, |failure| failure.problem(clock::now())))
+            Err(LoginError::WrongSecret(detail) | LoginError::Refused(detail)) => {
+                self.note_failure(detail, true)
+            }
+            Err(LoginError::Failed(detail)) => self.note_failure(detail, false),
+        };
+        let saving = self.save(|saved, record| {
+            release(saved);
+            saved.failure = Some(LoginFailure {
+                until: record.to_store(failure.until),
+                ..failure.clone()
+            });
+        });
+        let _ = saving.await;
+        Err(failure.problem(clock::now()))
     }
 
     fn next_step(&self, saved: &mut Saved, record: &Record) -> Step {
         self.learn(saved, record);
         let now = clock::now();
-        let token = self.state.token.load_full();
-        if token
-            .as_ref()
-            .is_some_and(|token| token.is_usable(now) && now < token.grant.life.refresh_at)
-        {
-            return Step::Done;
+        let fingerprint = &self.plan.fingerprint;
+        let step = self.state.inner.lock().lifecycle.step(fingerprint, now);
+        if !matches!(step, Step::LogIn) {
+            return step;
         }
-        if let Some(failure) = self.state.inner.lock().failure(&self.plan, now) {
-            return Step::Fail(failure.problem(now));
+        let is_refreshing = saved.refreshing_until.is_some_and(|at| record.now < at);
+        if (is_refreshing && self.tokens.is_shared()) || !self.claim(saved, record) {
+            return Step::Wait(now + POLL);
         }
-        let repeats_until = token
-            .filter(|token| !token.doubted.load(Relaxed))
-            .map(|token| token.grant.life.renew_at);
-        if let Some(until) = repeats_until.filter(|until| now < *until) {
-            return Step::Wait(until);
-        }
-        if self.tokens.claim(&mut saved.lease, record.now) {
-            Step::LogIn
-        } else {
-            Step::Wait(now + POLL)
-        }
+        Step::LogIn
     }
 
-    /// Takes in what an earlier run, or another replica, has saved. Says whether that held a new token.
-    fn learn(&self, saved: &Saved, record: &Record) -> bool {
-        let mut inner = self.state.inner.lock();
-        let theirs = saved
-            .failure
-            .as_ref()
-            .filter(|failure| failure.fingerprint == self.plan.fingerprint);
-        if let Some(failure) =
-            theirs.filter(|failure| !inner.retry_asked && record.now < failure.until)
-        {
-            inner.failure = Some(LoginFailure {
-                until: record.to_local(failure.until),
-                ..failure.clone()
-            });
+    fn claim(&self, saved: &mut Saved, record: &Record) -> bool {
+        let claimed = self.tokens.claim(&mut saved.lease, record.now);
+        if claimed && self.plan.rotates() {
+            saved.refreshing_until = Some(record.now + self.login_timeout() + SECOND * 5);
         }
-        let Some(grant) = saved
-            .grant
-            .as_ref()
-            .filter(|grant| inner.saved_serial.replace(grant.serial) != Some(grant.serial))
-        else {
-            return false;
-        };
-        let token = Token::new(
-            Grant {
-                life: grant.life.map(|at| record.to_local(at)),
-                ..grant.clone()
-            },
-            &self.plan,
-        );
-        self.state.token.store(token.map(Arc::new));
-        inner.failure.take_if(|_| saved.failure.is_none());
-        inner.preferred = saved.preferred.clone();
-        inner.secret_expires = saved.secret_expires;
-        true
+        claimed
     }
 
     async fn keep_lease(&self, context: &RequestContext) -> std::convert::Infallible {
@@ -283,65 +198,57 @@ impl Session {
                 if self.learn(saved, record) {
                     context.unwanted.cancel();
                 }
-                self.tokens.claim(&mut saved.lease, record.now);
+                self.claim(saved, record);
             });
             let _ = renewed.await;
         }
         std::future::pending().await
     }
 
-    async fn take_up(
-        self: &Arc<Self>,
-        granted: Granted,
-        old: Option<Arc<Token>>,
-    ) -> Result<(), Problem> {
-        let Granted {
-            mut grant,
-            secret,
-            secret_expires,
-        } = granted;
-        if old
-            .as_ref()
-            .is_some_and(|old| old.grant.value == grant.value)
-            && grant.life != super::token::Life::ENDLESS
-        {
+    fn token_of(&self, granted: Granted) -> Result<Token, LoginError> {
+        let mut grant = granted.grant;
+        let mut inner = self.state.inner.lock();
+        let old = inner.lifecycle.held();
+        if old.is_some_and(|old| old.grant.value == grant.value) && grant.life != Life::ENDLESS {
             // This vendor repeats its token, so asking again before it expires would be a loop.
-            grant.life.refresh_at = Moment::NEVER;
-            grant.life.renew_at = grant
-                .life
-                .renew_at
-                .max(grant.life.usable_until + SECOND * 2);
+            let life = &mut grant.life;
+            life.refresh_at = Moment::NEVER;
+            life.renew_at = life.renew_at.max(life.usable_until + SECOND * 2);
         }
         let now = clock::now();
         if grant.life.usable_until <= now && grant.life.renew_at <= now {
-            return Err(self.note_failure(BORN_EXPIRED.into(), false).problem(now));
+            return Err(LoginError::Failed(BORN_EXPIRED.into()));
         }
-        let token = Token::new(grant.clone(), &self.plan).ok_or_else(|| {
-            self.note_failure(
-                "The login gave a token that no header can hold.".into(),
-                false,
-            )
-            .problem(clock::now())
+        let token = Token::new(grant, &self.plan).ok_or_else(|| {
+            LoginError::Failed("The login gave a token that no header can hold.".into())
         })?;
-        {
-            let mut inner = self.state.inner.lock();
-            inner.failure = None;
-            inner.retry_asked = false;
-            inner.secret_expires = secret_expires;
-            inner.preferred = Some((self.plan.fingerprint.clone(), secret));
+        inner.lifecycle.failure = None;
+        inner.retry_asked = false;
+        inner.secret_expires = granted.secret_expires;
+        inner.preferred = Some((self.plan.fingerprint.clone(), granted.secret));
+        Ok(token)
+    }
+
+    async fn take_up(self: &Arc<Self>, token: Token) -> Result<(), Problem> {
+        let grant = token.grant.clone();
+        let saving = self.save(|saved, record| {
+            release(saved);
+            self.put(&grant, saved, record);
+        });
+        let saved = saving.await;
+        if self.plan.rotates() {
+            // The new refresh token stays in memory, and `maintain` keeps trying to save it.
+            saved.clone()?;
         }
-        if self
-            .save(|saved, record| *saved = self.saved(&grant, record))
-            .await
-        {
-            self.state.inner.lock().saved_serial = Some(grant.serial);
+        let mut inner = self.state.inner.lock();
+        if saved.is_ok() {
+            inner.saved_serial = Some(grant.serial);
         }
-        self.state.token.store(Some(Arc::new(token)));
-        tracing::info!(
-            upstream = self.name(),
-            with_next_secret = secret > 0,
-            "logged in"
-        );
+        let old = inner.lifecycle.held().cloned();
+        inner.lifecycle.take(Arc::new(token));
+        let with_next_secret = inner.secret(&self.plan) > 0;
+        drop(inner);
+        tracing::info!(upstream = self.name(), with_next_secret, "logged in");
         // The old token may be alive after all, and would hold one of the vendor's sessions.
         if let Some(old) = old.filter(|old| old.grant.value != grant.value) {
             let session = self.clone();
@@ -352,121 +259,51 @@ impl Session {
         Ok(())
     }
 
-    fn saved(&self, grant: &Grant, record: &Record) -> Saved {
-        let inner = self.state.inner.lock();
-        let grant = Grant {
-            life: grant.life.map(|at| record.to_store(at)),
-            ..grant.clone()
-        };
-        Saved {
-            grant: Some(grant),
-            preferred: inner.preferred.clone(),
-            secret_expires: inner.secret_expires,
-            ..Saved::default()
-        }
-    }
-
     pub(super) fn note_failure(&self, detail: String, refused: bool) -> LoginFailure {
+        let now = clock::now();
+        let backoff = self.plan.auth.backoff.map_or(SECOND * 60, |span| span.0);
         let mut inner = self.state.inner.lock();
-        let before = inner.failure.as_ref().filter(|before| {
-            before.fingerprint == self.plan.fingerprint && before.refused == refused
-        });
-        let strikes = before.map_or(0, |before| before.strikes.saturating_add(1));
-        let pause = if refused {
-            let first = self.plan.auth.backoff.map_or(SECOND * 60, |span| span.0);
-            (first * 4_u32.pow(strikes.min(8))).min(first.max(SECOND * 3600))
-        } else {
-            (SECOND * (1 << strikes.min(5))).min(SECOND * 30)
-        };
+        inner.retry_asked = false;
+        let failure = inner
+            .lifecycle
+            .fail(detail, refused, &self.plan.fingerprint, backoff, now);
         tracing::error!(
             upstream = self.name(),
-            detail,
-            retry_seconds = pause.as_secs(),
+            detail = failure.detail,
+            retry_seconds = failure.until.since(now).as_secs(),
             "the login failed"
         );
-        self.meters.note_error(&detail);
-        inner.retry_asked = false;
-        let fingerprint = self.plan.fingerprint.clone();
-        inner
-            .failure
-            .insert(LoginFailure {
-                fingerprint,
-                refused,
-                strikes,
-                until: clock::now() + pause,
-                detail,
-            })
-            .clone()
-    }
-
-    async fn update<R>(
-        &self,
-        change: impl FnMut(&mut Saved, &Record) -> R,
-    ) -> Result<R, StoreError> {
-        store::update(self.tokens.store(), &self.key, KEEP, change).await
-    }
-
-    async fn save(&self, change: impl FnMut(&mut Saved, &Record)) -> bool {
-        let saved = self.update(change).await;
-        if let Err(error) = &saved {
-            tracing::error!(upstream = self.name(), %error, "cannot save the session");
-        }
-        saved.is_ok()
-    }
-
-    /// Takes up a saved token, or puts ours back into a store that has lost it.
-    pub async fn sync(&self) {
-        if !self.plan.logs_in() || self.state.inner.lock().renewal.is_some() {
-            return;
-        }
-        let synced = self.update(|saved, record| {
-            if record.damaged {
-                tracing::warn!(
-                    file = format!("{}.state", self.key),
-                    "a saved session is damaged, so a new login is needed"
-                );
-            }
-            self.learn(saved, record);
-            if let Some(token) = self
-                .state
-                .token
-                .load_full()
-                .filter(|token| saved.grant.is_none() && token.is_usable(clock::now()))
-            {
-                *saved = self.saved(&token.grant, record);
-            }
-        });
-        let _ = synced.await;
+        self.meters.note_error(&failure.detail);
+        failure
     }
 
     /// Logs out, if the vendor has a logout. A token that is not logged out stays saved for the next start.
     pub async fn close(&self) -> bool {
-        self.state.tasks.close();
-        // A login under way may open a session, and has its own timeout.
-        if self.plan.auth.logout.is_some() {
-            self.state.tasks.wait().await;
+        if self.plan.auth.logout.is_none() {
+            return true;
         }
-        let Some(token) = self
-            .state
-            .token
-            .load_full()
-            .filter(|_| self.plan.auth.logout.is_some())
-        else {
+        // A login under way may open a session, and has its own timeout.
+        self.state.tasks.close();
+        self.state.tasks.wait().await;
+        let Some(token) = self.state.inner.lock().lifecycle.held().cloned() else {
             return true;
         };
         let ended = self.log_out(&token.grant.value).await;
         if ended {
-            self.state.token.store(None);
-            self.save(|saved, _| {
-                drop(
-                    saved
-                        .grant
-                        .take_if(|grant| grant.serial == token.grant.serial),
-                )
-            })
-            .await;
+            self.state.inner.lock().lifecycle.log_out();
+            let saving = self.save(|saved, _| {
+                saved
+                    .grant
+                    .take_if(|grant| grant.serial == token.grant.serial);
+            });
+            let _ = saving.await;
             tracing::info!(upstream = self.name(), "logged out");
         }
         ended
     }
+}
+
+fn release(saved: &mut Saved) {
+    saved.lease = None;
+    saved.refreshing_until = None;
 }

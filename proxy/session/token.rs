@@ -7,7 +7,6 @@ use crate::config::AuthKind;
 use http::{HeaderName, HeaderValue, header};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -67,8 +66,6 @@ pub struct Token {
     pub grant: Grant,
     pub header: (HeaderName, HeaderValue),
     pub mask: Arc<Mask>,
-    /// It drew a 401, so calls wait for its successor instead of spending budget on it.
-    pub doubted: AtomicBool,
 }
 
 impl Token {
@@ -78,7 +75,6 @@ impl Token {
             header,
             mask: Arc::new(Mask::new(&grant.value, plan)),
             grant,
-            doubted: false.into(),
         })
     }
 
@@ -106,7 +102,12 @@ impl Token {
     }
 
     pub fn is_usable(&self, now: Moment) -> bool {
-        now < self.grant.life.usable_until && !self.doubted.load(Relaxed)
+        now < self.grant.life.usable_until
+    }
+
+    /// Whether it is time to ask for the next.
+    pub fn is_due(&self, now: Moment) -> bool {
+        !self.is_usable(now) || now >= self.grant.life.refresh_at
     }
 }
 

@@ -1,0 +1,108 @@
+//! One try at a call: its turn in the queue, its token, and the reply.
+
+use super::Session;
+use super::receive::SMALL;
+use super::token::Token;
+use crate::budget::QueuePlace;
+use crate::clock::{self, Moment};
+use crate::config::AuthKind;
+use crate::message::{Call, Purpose, Reply};
+use crate::problem::{Code, Problem};
+use crate::transport::{Failure, Incoming};
+use http::{HeaderMap, StatusCode};
+use std::sync::Arc;
+
+/// Turns given back because the token lapsed while the call queued.
+const MAX_LAPSES: u32 = 20;
+
+/// How many bytes of a reply to read before returning it. One that is cut short within them is retried.
+pub type ReadAhead<'a> = &'a (dyn Fn(StatusCode, &HeaderMap) -> usize + Sync);
+
+/// What has happened to a call so far.
+#[derive(Default)]
+pub struct Tries {
+    pub sent: u32,
+    pub throttled: u32,
+    pub refusals: u32,
+    /// The serial of the token that was last refused for it.
+    pub refused: Option<u64>,
+    pub retries: u32,
+    /// A pooled connection died, and the others may be dead too.
+    pub avoid_pool: bool,
+    /// Sent in place of the session's token: a user's, or where there is no login, the other secret.
+    pub other: Option<Arc<Token>>,
+}
+
+pub struct Sent {
+    pub outcome: Result<Reply, Failure>,
+    pub token: Option<Arc<Token>>,
+    pub at: Moment,
+}
+
+impl Session {
+    /// The token is picked up last, on an open connection, so that it cannot expire in the queue.
+    pub(super) async fn attempt<'a>(
+        self: &'a Arc<Self>,
+        call: &Call,
+        place: &mut QueuePlace<'a>,
+        tries: &mut Tries,
+        ahead: ReadAhead<'_>,
+    ) -> Result<Sent, Problem> {
+        let needs_token = self.plan.kind != AuthKind::None && tries.other.is_none();
+        for _ in 0..MAX_LAPSES {
+            if needs_token {
+                self.ready(place).await?;
+            }
+            let ready = self
+                .dispatcher
+                .enter(call, place, !tries.avoid_pool)
+                .await?;
+            let token = if needs_token {
+                self.token()
+            } else {
+                tries.other.clone()
+            };
+            if needs_token && token.is_none() {
+                ready.leave();
+                continue;
+            }
+            let lines = self.lines_for(call, place.context, token.as_deref());
+            tries.sent += 1;
+            let purpose = if tries.sent > 1 {
+                Purpose::Replay
+            } else {
+                call.purpose
+            };
+            let at = clock::now();
+            let outcome = match ready.send(call, lines, purpose, self.timeout).await {
+                Ok(incoming) => self.read(call, incoming, token.as_deref(), ahead).await,
+                Err(failure) => Err(failure),
+            };
+            return Ok(Sent { outcome, token, at });
+        }
+        Err(Code::LoginFailed.because(
+            "Each token expired before this call's turn came. The vendor's tokens live too briefly for its budget.",
+        ))
+    }
+
+    async fn read(
+        &self,
+        call: &Call,
+        incoming: Incoming,
+        token: Option<&Token>,
+        ahead: ReadAhead<'_>,
+    ) -> Result<Reply, Failure> {
+        let status = incoming.status;
+        let mask = token.map(|token| &token.mask).or(self.header_mask.as_ref());
+        let is_refusal = token.is_some() && self.plan.refuses_by_status(status);
+        if is_refusal || status == StatusCode::TOO_MANY_REQUESTS {
+            return Ok(Box::pin(self.receive_refusal(incoming, mask.map(|mask| &**mask))).await);
+        }
+        let mut limit = ahead(status, &incoming.headers);
+        if self.plan.may_refuse_in_body(status, &incoming.headers) {
+            limit = limit.max(SMALL);
+        }
+        self.receive(incoming, limit, mask.cloned(), call.is_write())
+            .await
+    }
+}

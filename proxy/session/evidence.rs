@@ -1,0 +1,277 @@
+//! Tells a 401 that a login would cure from one that is about permission, with no I/O.
+//!
+//! A 401 is passed on only with evidence: a new token was refused for the same request, the error
+//! says that it is about permission, or a later call shows the token alive. Logins that cure
+//! nothing are limited by time. Where that leaves no evidence, the 401 is still not passed on.
+
+use crate::clock::Moment;
+use crate::message::{Call, Purpose};
+use http::Method;
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::hash::BuildHasher;
+use std::time::Duration;
+
+/// How long a denial, and a login that cured nothing, are remembered.
+const MEMORY: Duration = Duration::from_secs(60);
+/// Logins that 401s may earn within `MEMORY`, unless one of them cures its request.
+const MAX_EARNED: usize = 2;
+const MAX_DENIED: usize = 1024;
+/// At least this many requests that worked are remembered, and at most twice as many.
+const MAX_WORKED: usize = 8192;
+const WITNESS_AGE: Duration = Duration::from_secs(10);
+
+/// One 401, and what has been tried to explain it.
+pub struct Refusal {
+    /// The method and target.
+    place: u64,
+    /// Those and the body.
+    request: u64,
+    at: Moment,
+    /// The error's type means permission.
+    pub is_permission: bool,
+    /// It came for a replay, with a token that is newer than the request's last 401.
+    pub is_fresh: bool,
+    pub login_failed: bool,
+    /// `auth.probe_path`, until it has been tried for this 401.
+    pub probe: Option<Call>,
+    witness_tried: bool,
+}
+
+pub enum Verdict {
+    PassOn,
+    LogIn,
+    /// Make this read, note its outcome, and ask again.
+    Probe(Probe, Box<Call>),
+    /// Nothing shows what the 401 means, and no login can be earned before this time.
+    Undecided(Moment),
+}
+
+#[derive(Clone, Copy)]
+pub enum Probe {
+    /// `auth.probe_path`.
+    Configured,
+    /// A caller's read that worked.
+    Witness,
+}
+
+/// What calls have shown of the held token.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Standing {
+    #[default]
+    Untried,
+    /// A call that was sent at this time succeeded.
+    Alive(Moment),
+    /// It was alive, and then a probe was refused.
+    Dead,
+}
+
+/// What is known of `auth.probe_path`.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum ProbePath {
+    #[default]
+    Reliable,
+    /// It was refused, and no login has explained that, so the account may not be allowed to read it.
+    Unreliable,
+}
+
+#[derive(Default)]
+pub struct Evidence {
+    serial: u64,
+    standing: Standing,
+    probe_path: ProbePath,
+    /// `auth.probe_path` was refused with the held token, and no call has succeeded since.
+    probe_refused: bool,
+    /// A read that worked, and when it was noted.
+    witness: Option<(Call, Moment)>,
+    /// When 401s last earned logins, oldest first.
+    earned: VecDeque<Moment>,
+    /// Another replica has just replaced a token before its time.
+    probe_first_until: Moment,
+    /// Requests for which a new token was refused: when, and which.
+    denied: HashMap<u64, (Moment, u64)>,
+    worked: HashSet<u64>,
+    worked_earlier: HashSet<u64>,
+}
+
+fn hash(value: impl std::hash::Hash) -> u64 {
+    foldhash::quality::FixedState::default().hash_one(value)
+}
+
+fn place_of(call: &Call) -> u64 {
+    hash((&call.method, &call.target))
+}
+
+fn request_of(call: &Call) -> u64 {
+    hash((&call.method, &call.target, &call.body))
+}
+
+impl Refusal {
+    pub fn of(call: &Call, at: Moment) -> Refusal {
+        Refusal {
+            place: place_of(call),
+            request: request_of(call),
+            at,
+            is_permission: false,
+            is_fresh: false,
+            login_failed: false,
+            probe: None,
+            witness_tried: false,
+        }
+    }
+
+    pub fn note_probed(&mut self, probe: Probe) {
+        match probe {
+            Probe::Configured => self.probe = None,
+            Probe::Witness => self.witness_tried = true,
+        }
+    }
+}
+
+impl Evidence {
+    /// Starts on a new token.
+    pub fn begin(&mut self, serial: u64) {
+        self.serial = serial;
+        self.standing = Standing::Untried;
+        self.probe_refused = false;
+    }
+
+    pub fn judge(&mut self, refusal: &Refusal, may_log_in: bool, now: Moment) -> Verdict {
+        if refusal.is_fresh {
+            self.note_denied(refusal);
+            return Verdict::PassOn;
+        }
+        let denied = self.denied.get(&refusal.request).copied();
+        let denied = denied.filter(|(at, _)| now < *at + MEMORY);
+        // A new token can die before its replay, so a denial is relied on last unless the token outlived it.
+        if denied.is_some_and(|(at, serial)| serial == self.serial && self.was_alive_after(at)) {
+            return Verdict::PassOn;
+        }
+
+        self.earned.retain(|at| now < *at + MEMORY);
+        let may_earn = may_log_in && self.earned.len() < MAX_EARNED;
+        let is_first = self.earned.is_empty() && now >= self.probe_first_until;
+        if may_earn && (is_first || self.has_worked(refusal.place)) {
+            return Verdict::LogIn;
+        }
+        if refusal.is_permission || self.was_alive_after(refusal.at) {
+            return Verdict::PassOn;
+        }
+        if may_log_in && self.standing == Standing::Dead {
+            return Verdict::LogIn;
+        }
+        if let Some(call) = refusal.probe.clone().filter(|_| !self.probe_refused) {
+            return Verdict::Probe(Probe::Configured, call.into());
+        }
+        if let Some(call) = self.witness().filter(|_| !refusal.witness_tried) {
+            return Verdict::Probe(Probe::Witness, call.into());
+        }
+        if may_earn {
+            return Verdict::LogIn;
+        }
+        if denied.is_some() {
+            return Verdict::PassOn;
+        }
+        Verdict::Undecided(self.earned.front().map_or(now, |at| *at + MEMORY))
+    }
+
+    pub fn witness(&self) -> Option<Call> {
+        self.witness.as_ref().map(|(call, _)| call.clone())
+    }
+
+    fn was_alive_after(&self, moment: Moment) -> bool {
+        matches!(self.standing, Standing::Alive(sent) if sent >= moment)
+    }
+
+    fn has_worked(&self, place: u64) -> bool {
+        self.worked.contains(&place) || self.worked_earlier.contains(&place)
+    }
+
+    fn note_denied(&mut self, refusal: &Refusal) {
+        self.worked.remove(&refusal.place);
+        self.worked_earlier.remove(&refusal.place);
+        if self.denied.len() >= MAX_DENIED {
+            self.denied.retain(|_, (at, _)| refusal.at < *at + MEMORY);
+        }
+        if self.denied.len() < MAX_DENIED {
+            self.denied
+                .insert(refusal.request, (refusal.at, self.serial));
+        }
+    }
+
+    pub fn note_login_earned(&mut self, now: Moment) {
+        if self.earned.len() == MAX_EARNED {
+            self.earned.pop_front();
+        }
+        self.earned.push_back(now);
+    }
+
+    /// The last login that was earned gave no token. The pause after a failure limits those.
+    pub fn note_login_not_made(&mut self) {
+        self.earned.pop_back();
+    }
+
+    pub fn note_replaced_elsewhere(&mut self, now: Moment) {
+        self.probe_first_until = now + MEMORY;
+    }
+
+    /// A replay with a new token got past the vendor's check, so the old token was the cause.
+    pub fn note_cured(&mut self) {
+        self.earned.clear();
+        self.probe_path = ProbePath::Reliable;
+    }
+
+    /// A caller's call, sent at `sent` with the token `serial`, succeeded.
+    pub fn note_success(&mut self, call: &Call, serial: u64, sent: Moment) {
+        self.note_alive(serial, sent);
+        if !self.denied.is_empty() {
+            self.denied.remove(&request_of(call));
+        }
+        if self.worked.len() >= MAX_WORKED {
+            self.worked_earlier = std::mem::take(&mut self.worked);
+        }
+        self.worked.insert(place_of(call));
+        let is_due = self
+            .witness
+            .as_ref()
+            .is_none_or(|(_, noted)| sent > *noted + WITNESS_AGE);
+        if is_due && call.method == Method::GET && call.body.is_empty() {
+            let witness = Call {
+                purpose: Purpose::Probe,
+                ..call.clone()
+            };
+            self.witness = Some((witness, sent));
+        }
+    }
+
+    fn note_alive(&mut self, serial: u64, sent: Moment) {
+        if serial == self.serial && !self.was_alive_after(sent) {
+            self.standing = Standing::Alive(sent);
+            self.probe_refused = false;
+        }
+    }
+
+    pub fn note_probe_success(&mut self, probe: Probe, serial: u64, sent: Moment) {
+        self.note_alive(serial, sent);
+        if let Probe::Configured = probe {
+            self.probe_path = ProbePath::Reliable;
+        }
+    }
+
+    /// A probe may lose its own permission, so each shows a dead token only once until it works again.
+    pub fn note_probe_refused(&mut self, probe: Probe, serial: u64) {
+        if serial != self.serial {
+            return;
+        }
+        let was_reliable = match probe {
+            Probe::Configured => {
+                self.probe_refused = true;
+                std::mem::replace(&mut self.probe_path, ProbePath::Unreliable)
+                    == ProbePath::Reliable
+            }
+            Probe::Witness => self.witness.take().is_some(),
+        };
+        if was_reliable && self.standing != Standing::Untried {
+            self.standing = Standing::Dead;
+        }
+    }
+}

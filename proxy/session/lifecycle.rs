@@ -1,0 +1,169 @@
+//! The life of an upstream's token, as named states. It takes the time and an event, and does no I/O.
+
+use super::evidence::{Evidence, Refusal, Verdict};
+use super::token::Token;
+use crate::clock::{self, Moment, SECOND};
+use crate::problem::{Code, Problem};
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+use std::time::Duration;
+
+#[derive(Default)]
+enum State {
+    #[default]
+    LoggedOut,
+    /// It is sent until it expires.
+    Trusted(Arc<Token>),
+    /// A 401 has earned a login. That 401 may have been about permission, so other calls still send it.
+    Doubted(Arc<Token>),
+}
+
+#[derive(Default)]
+pub struct Lifecycle {
+    state: State,
+    pub failure: Option<LoginFailure>,
+    pub evidence: Evidence,
+}
+
+/// A failed login, and until when no other is tried with the same secrets.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct LoginFailure {
+    pub fingerprint: String,
+    pub refused: bool,
+    pub strikes: u32,
+    pub until: Moment,
+    pub detail: String,
+}
+
+/// What has to happen before a call can be sent.
+pub enum Need {
+    Nothing,
+    /// The call goes ahead, and starts a login in the background.
+    Refresh,
+    Login,
+    Paused(Problem),
+}
+
+/// What a renewal does next.
+pub enum Step {
+    Done,
+    Fail(Problem),
+    Wait(Moment),
+    LogIn,
+}
+
+impl LoginFailure {
+    pub fn problem(&self, now: Moment) -> Problem {
+        let wait = self.until.since(now);
+        let detail = format!(
+            "{} The next try is in {} s, or when the secret changes.",
+            self.detail,
+            clock::ceil_secs(wait)
+        );
+        Code::LoginFailed.because(detail).retry_after(wait)
+    }
+}
+
+impl Lifecycle {
+    /// Whether or not it has expired.
+    pub fn held(&self) -> Option<&Arc<Token>> {
+        match &self.state {
+            State::LoggedOut => None,
+            State::Trusted(token) | State::Doubted(token) => Some(token),
+        }
+    }
+
+    pub fn usable(&self, now: Moment) -> Option<&Arc<Token>> {
+        self.held().filter(|token| token.is_usable(now))
+    }
+
+    /// The failure that keeps the secrets with this fingerprint from being tried.
+    pub fn pause(&self, fingerprint: &str, now: Moment) -> Option<&LoginFailure> {
+        self.failure
+            .as_ref()
+            .filter(|failure| failure.fingerprint == fingerprint && now < failure.until)
+    }
+
+    pub fn need(&self, fingerprint: &str, now: Moment) -> Need {
+        match (self.usable(now), self.pause(fingerprint, now)) {
+            (Some(token), None) if now >= token.grant.life.refresh_at => Need::Refresh,
+            (Some(_), _) => Need::Nothing,
+            (None, Some(failure)) => Need::Paused(failure.problem(now)),
+            (None, None) => Need::Login,
+        }
+    }
+
+    pub fn step(&self, fingerprint: &str, now: Moment) -> Step {
+        match (&self.state, self.pause(fingerprint, now)) {
+            (State::Trusted(token), _) if !token.is_due(now) => Step::Done,
+            (_, Some(failure)) => Step::Fail(failure.problem(now)),
+            (State::Trusted(token), None) if now < token.grant.life.renew_at => {
+                Step::Wait(token.grant.life.renew_at)
+            }
+            _ => Step::LogIn,
+        }
+    }
+
+    /// What to do about a 401 that the held token drew.
+    pub fn judge(&mut self, refusal: &mut Refusal, fingerprint: &str, now: Moment) -> Verdict {
+        let may_log_in = !refusal.login_failed && self.pause(fingerprint, now).is_none();
+        let token = match &self.state {
+            State::Doubted(_) if may_log_in && !refusal.is_fresh => return Verdict::LogIn,
+            State::Doubted(_) | State::LoggedOut => None,
+            State::Trusted(token) => Some(token.clone()),
+        };
+        let verdict = self.evidence.judge(refusal, may_log_in, now);
+        if let (Verdict::LogIn, Some(token)) = (&verdict, token) {
+            self.state = State::Doubted(token);
+            self.evidence.note_login_earned(now);
+        }
+        verdict
+    }
+
+    /// Takes a token from a login: this process's, another replica's, or an earlier run's.
+    pub fn take(&mut self, token: Arc<Token>) {
+        self.evidence.begin(token.grant.serial);
+        self.state = State::Trusted(token);
+    }
+
+    /// A token that the renewal did not replace is all there is, and may well be good.
+    pub fn end_renewal(&mut self) {
+        if let State::Doubted(token) = &self.state {
+            self.state = State::Trusted(token.clone());
+            self.evidence.note_login_not_made();
+        }
+    }
+
+    pub fn log_out(&mut self) {
+        self.state = State::LoggedOut;
+    }
+
+    /// Starts a pause. `backoff` is the first one after a refusal.
+    pub fn fail(
+        &mut self,
+        detail: String,
+        refused: bool,
+        fingerprint: &str,
+        backoff: Duration,
+        now: Moment,
+    ) -> LoginFailure {
+        let before = self
+            .failure
+            .as_ref()
+            .filter(|before| before.fingerprint == fingerprint && before.refused == refused);
+        let strikes = before.map_or(0, |before| before.strikes.saturating_add(1));
+        let pause = if refused {
+            (backoff * 4_u32.pow(strikes.min(8))).min(backoff.max(SECOND * 3600))
+        } else {
+            (SECOND * (1 << strikes.min(5))).min(SECOND * 30)
+        };
+        let failure = LoginFailure {
+            fingerprint: fingerprint.to_owned(),
+            refused,
+            strikes,
+            until: now + pause,
+            detail,
+        };
+        self.failure.insert(failure).clone()
+    }
+}

@@ -1,0 +1,218 @@
+//! What the reply to a login means: a token and its life, or the cause of the failure.
+
+use super::document::{self, number};
+use super::plan::AuthPlan;
+use super::token::{Grant, Life};
+use crate::clock::{self, Moment, SECOND};
+use crate::message::{Reply, fields, query};
+use crate::problem::Problem;
+use http::{HeaderMap, header};
+use serde_json::Value;
+use std::time::Duration;
+
+const MAX_LIFETIME: Duration = Duration::from_secs(365 * 86_400);
+
+pub enum LoginError {
+    /// The vendor turned the secret down. Trying it again could lock the account.
+    WrongSecret(String),
+    /// The vendor turned the login down for another reason, which will not pass by itself.
+    Refused(String),
+    /// It went wrong in a way that may pass.
+    Failed(String),
+    /// The credentials were never judged.
+    NotTried(Problem),
+}
+
+pub struct Granted {
+    pub grant: Grant,
+    pub secret: usize,
+    pub secret_expires: Option<u64>,
+}
+
+pub struct LoginReply<'a> {
+    plan: &'a AuthPlan,
+    reply: &'a Reply,
+    bytes: &'a [u8],
+    body: Value,
+}
+
+impl<'a> LoginReply<'a> {
+    pub fn new(plan: &'a AuthPlan, reply: &'a Reply) -> LoginReply<'a> {
+        let bytes = reply.body.bytes().map_or(&[][..], |bytes| bytes);
+        let body = if plan.auth.login.token_field.as_deref() == Some("") {
+            document::parse(bytes)
+        } else {
+            document::parse_login(bytes)
+        };
+        LoginReply {
+            plan,
+            reply,
+            bytes,
+            body,
+        }
+    }
+
+    fn field(&self, path: &Option<String>) -> Option<&Value> {
+        document::field(&self.body, path.as_ref()?)
+    }
+
+    fn is_html(&self) -> bool {
+        self.body.as_str().is_some_and(|text| text.starts_with('<'))
+    }
+
+    pub fn refresh_token(&self) -> Option<&str> {
+        self.body["refresh_token"]
+            .as_str()
+            .filter(|token| self.reply.status.is_success() && !token.is_empty())
+    }
+
+    fn token(&self) -> Option<String> {
+        let login = &self.plan.auth.login;
+        let in_header = login
+            .token_header
+            .as_ref()
+            .and_then(|name| fields::text(&self.reply.headers, name));
+        let in_body = self
+            .field(&login.token_field)
+            .filter(|value| !value.is_boolean() && !self.is_html())
+            .and_then(document::text);
+        let given = in_header.map(str::to_owned).or(in_body)?;
+        let token = self.plan.without_prefix(given.trim());
+        let is_prose = in_header.is_none() && self.body.is_string() && token.contains(' ');
+        (self.reply.status.is_success() && !token.is_empty() && !is_prose).then(|| token.to_owned())
+    }
+
+    /// The login was sent at `asked`, with the `secret`th secret.
+    pub fn granted(&self, secret: usize, asked: Moment) -> Result<Granted, LoginError> {
+        let login = &self.plan.auth.login;
+        let value = self.token().ok_or_else(|| self.error())?;
+        let lifetime = match self.field(&login.expires_in_field).and_then(number) {
+            Some(secs) => Duration::try_from_secs_f64(secs.max(0.0)).ok(),
+            None => self
+                .field(&login.expires_at_field)
+                .and_then(moment)
+                .and_then(|at| lifetime_until(at, &self.reply.headers, clock::wall())),
+        };
+        let early = self.plan.auth.refresh_early.unwrap_or(true);
+        let life = lifetime.map_or(Life::ENDLESS, |lifetime| {
+            Life::new(asked, clock::now(), lifetime.min(MAX_LIFETIME), early)
+        });
+        let secret_expires = self.field(&login.secret_expiry_field).and_then(moment);
+        Ok(Granted {
+            grant: Grant {
+                serial: fastrand::u64(..),
+                value,
+                life,
+            },
+            secret,
+            secret_expires: secret_expires.map(Moment::secs),
+        })
+    }
+
+    fn error(&self) -> LoginError {
+        let status = self.reply.status;
+        let hints = &self.plan.auth.login.hints;
+        let hint = hints
+            .get(status.as_str())
+            .map_or(String::new(), |hint| format!(" {hint}"));
+        let number = status.as_u16();
+        let secret = &self.plan.secret_name;
+        let wrong_secret = |code: &str| {
+            LoginError::WrongSecret(format!(
+                "The vendor refused the credentials ({number}{code}). Check `auth.{secret}`.{hint}"
+            ))
+        };
+        // The error codes of RFC 6749, section 5.2, are all that is ever quoted from the body.
+        let code = self.body["error"]
+            .as_str()
+            .filter(|_| number < 500 && number != 429);
+        let refused = |code: &str, remedy: &str| {
+            LoginError::Refused(format!(
+                "The vendor refused the login ({number} {code}). {remedy}"
+            ))
+        };
+        match (code.unwrap_or_default(), number) {
+            ("invalid_client", _) => wrong_secret(" invalid_client"),
+            ("invalid_grant", _) if self.plan.auth.refresh_token.is_some() => refused(
+                "invalid_grant",
+                "The refresh token has expired, or was revoked or used elsewhere. Put a new one in `auth.refresh_token`.",
+            ),
+            ("invalid_grant", _) => wrong_secret(" invalid_grant"),
+            (code @ "invalid_scope", _) => refused(code, "Check `auth.scope`."),
+            (code @ ("unauthorized_client" | "unsupported_grant_type"), _) => refused(
+                code,
+                "The application may not use this grant: check how it is registered at the vendor.",
+            ),
+            (code @ "invalid_request", 400) => {
+                refused(code, "Check `auth.login` against the vendor's manual.")
+            }
+            (_, 401) => wrong_secret(""),
+            (_, 403) if !self.is_html() => wrong_secret(""),
+            (_, 400) if !self.is_html() && hint.is_empty() => LoginError::WrongSecret(
+                "The vendor refused the login (400). Check `auth.token_url`, `auth.login` and the credentials.".into(),
+            ),
+            // Some vendors say 400 to a wrong password, so it is not tried again soon.
+            (_, 400) if !self.is_html() => {
+                LoginError::WrongSecret(format!("The login got 400.{hint}"))
+            }
+            _ if !hint.is_empty() => LoginError::Failed(format!("The login got {number}.{hint}")),
+            _ => LoginError::Failed(self.failure()),
+        }
+    }
+
+    fn failure(&self) -> String {
+        let status = self.reply.status;
+        let number = status.as_u16();
+        let login = &self.plan.auth.login;
+        let wanted = login.token_header.as_ref().or(login.token_field.as_ref());
+        let wanted = wanted
+            .filter(|name| !name.is_empty())
+            .map_or("bare token".to_owned(), |name| format!("`{name}`"));
+        let location = fields::text(&self.reply.headers, header::LOCATION);
+        if let Some(location) = location.filter(|_| status.is_redirection()) {
+            let location = query::path_of(location);
+            format!(
+                "The login was redirected ({number}) to {location:.200}, and redirects are not followed. Correct `url` or `auth.token_url`."
+            )
+        } else if number == 429 {
+            "The login got 429, so the vendor limits logins or the budget is spent.".to_owned()
+        } else if self.is_html() {
+            format!(
+                "The login got an HTML page ({number}), so a proxy or CDN in front of the vendor answered. Check `url`."
+            )
+        } else if !status.is_success() {
+            format!(
+                "The login got {number}. Check `url` and `auth.token_url`, and the vendor's status."
+            )
+        } else if self.bytes.trim_ascii().is_empty() {
+            format!(
+                "The login's reply ({number}) is empty, with no {wanted}. Check `auth.token_url`."
+            )
+        } else {
+            format!(
+                "The login's reply ({number}) has no {wanted}. Check `auth.token_url` and `auth.login`."
+            )
+        }
+    }
+}
+
+fn moment(value: &Value) -> Option<Moment> {
+    let written = || {
+        chrono::DateTime::parse_from_rfc3339(value.as_str()?)
+            .ok()
+            .map(|time| time.timestamp_micros() as f64)
+    };
+    let micros = number(value)
+        .map(|unix| if unix < 1e12 { unix * 1e6 } else { unix * 1e3 })
+        .or_else(written)?;
+    (micros > 0.0).then_some(Moment(micros as u64))
+}
+
+/// Goes by the vendor's own clock when its `Date` shows that ours differs. An expiry that seems
+/// to have passed already is a wrong clock, and the token is used until it draws a 401.
+fn lifetime_until(expiry: Moment, headers: &HeaderMap, wall: Moment) -> Option<Duration> {
+    let differing = fields::date(headers, header::DATE)
+        .filter(|date| wall < *date || wall > *date + SECOND * 2);
+    let now = differing.map_or(wall, |date| date + SECOND);
+    (expiry > now).then(|| expiry.since(now))
+}

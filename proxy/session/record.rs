@@ -1,0 +1,200 @@
+//! A session as it is stored, and what this process learns from it and adds to it.
+
+use super::Session;
+use super::lifecycle::LoginFailure;
+use super::token::{Grant, Token};
+use crate::clock::{self, Moment};
+use crate::store::{self, Record, StoreError};
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+use std::time::Duration;
+
+const KEEP: Duration = Duration::from_secs(30 * 86_400);
+
+/// Its times are on the store's clock.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Saved {
+    pub grant: Option<Grant>,
+    pub lease: super::LoginLease,
+    #[serde(rename = "trouble")]
+    pub failure: Option<LoginFailure>,
+    /// The secret that last worked, by its place among the secrets with this fingerprint.
+    pub preferred: Option<(String, usize)>,
+    pub secret_expires: Option<u64>,
+    /// The login that all this belongs to. Release 0.1 does not write it, and drops it when it rewrites.
+    pub owner: Option<String>,
+    pub rotation: Option<Rotation>,
+    /// The refresh token may be on its way to the vendor until then, even if its lease has lapsed.
+    pub refreshing_until: Option<Moment>,
+}
+
+/// The refresh token that has taken the place of the configured one.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Rotation {
+    /// How many came before it, so that an older one never replaces it.
+    pub count: u64,
+    pub token: String,
+}
+
+impl Session {
+    /// The key of this login's record, which is chosen on first need.
+    async fn record_key(&self) -> Result<String, StoreError> {
+        let chosen = self.state.inner.lock().record_key.clone();
+        if let Some(key) = chosen {
+            return Ok(key);
+        }
+        let mut found = Vec::new();
+        for key in self.keys.all() {
+            let saved: Saved = self
+                .tokens
+                .store()
+                .read(key)
+                .await?
+                .decode()
+                .unwrap_or_default();
+            found.push(super::keys::Found {
+                key,
+                owner: saved.owner,
+                has_token: saved.grant.is_some(),
+            });
+        }
+        let key = self.keys.choose(&found).to_owned();
+        Ok(self
+            .state
+            .inner
+            .lock()
+            .record_key
+            .get_or_insert(key)
+            .clone())
+    }
+
+    /// Learns from the record and changes it. One that belongs to another login is left untouched.
+    pub(super) async fn update<R>(
+        &self,
+        mut change: impl FnMut(&mut Saved, &Record) -> R,
+    ) -> Result<R, StoreError> {
+        let store = self.tokens.store();
+        for key in [&self.record_key().await?, &self.keys.own] {
+            let outcome = store::update(store, key, KEEP, |saved: &mut Saved, record| {
+                self.keys.may_use(key, saved.owner.as_deref()).then(|| {
+                    saved.owner = Some(self.keys.login.clone());
+                    self.keep_newer_rotation(saved);
+                    change(saved, record)
+                })
+            });
+            if let Some(outcome) = outcome.await? {
+                return Ok(outcome);
+            }
+            self.state.inner.lock().record_key = Some(self.keys.own.clone());
+        }
+        Err(StoreError(format!(
+            "`{}` holds the session of another login",
+            self.keys.own
+        )))
+    }
+
+    pub(super) async fn save(
+        &self,
+        change: impl FnMut(&mut Saved, &Record),
+    ) -> Result<(), StoreError> {
+        let saved = self.update(change).await;
+        if let Err(error) = &saved {
+            tracing::error!(upstream = self.name(), %error, "cannot save the session");
+        }
+        self.state.inner.lock().is_unsaved = saved.is_err();
+        saved
+    }
+
+    fn keep_newer_rotation(&self, saved: &mut Saved) {
+        let count = |rotation: &Option<Rotation>| rotation.as_ref().map(|newest| newest.count);
+        let ours = &mut self.state.inner.lock().rotation;
+        if count(ours) > count(&saved.rotation) {
+            saved.rotation.clone_from(ours);
+        } else {
+            ours.clone_from(&saved.rotation);
+        }
+    }
+
+    /// Takes in what an earlier run, or another replica, has saved. Says whether that held a new token.
+    pub(super) fn learn(&self, saved: &Saved, record: &Record) -> bool {
+        let mut inner = self.state.inner.lock();
+        let theirs = saved
+            .failure
+            .as_ref()
+            .filter(|failure| failure.fingerprint == self.plan.fingerprint)
+            .filter(|failure| !inner.retry_asked && record.now < failure.until);
+        if let Some(failure) = theirs {
+            inner.lifecycle.failure = Some(LoginFailure {
+                until: record.to_local(failure.until),
+                ..failure.clone()
+            });
+        }
+        let Some(grant) = &saved.grant else {
+            return false;
+        };
+        if inner.saved_serial.replace(grant.serial) == Some(grant.serial) {
+            return false;
+        }
+        let grant = Grant {
+            life: grant.life.map(|at| record.to_local(at)),
+            ..grant.clone()
+        };
+        let Some(token) = Token::new(grant, &self.plan) else {
+            return false;
+        };
+        let now = clock::now();
+        if inner.lifecycle.held().is_some_and(|old| !old.is_due(now)) {
+            inner.lifecycle.evidence.note_replaced_elsewhere(now);
+        }
+        inner.lifecycle.take(Arc::new(token));
+        inner.lifecycle.failure.take_if(|_| saved.failure.is_none());
+        inner.preferred = saved.preferred.clone();
+        inner.secret_expires = saved.secret_expires;
+        true
+    }
+
+    pub(super) fn put(&self, grant: &Grant, saved: &mut Saved, record: &Record) {
+        let inner = self.state.inner.lock();
+        saved.grant = Some(Grant {
+            life: grant.life.map(|at| record.to_store(at)),
+            ..grant.clone()
+        });
+        saved.failure = None;
+        saved.preferred = inner.preferred.clone();
+        saved.secret_expires = inner.secret_expires;
+    }
+
+    /// Takes up a saved token, or puts ours back into a store that has lost it. Returns the key of
+    /// the record, if the store confirmed it as this login's.
+    pub async fn sync(&self) -> Option<String> {
+        if !self.plan.logs_in() {
+            return None;
+        }
+        if self.state.inner.lock().renewal.is_none() {
+            let synced = self.update(|saved, record| self.reconcile(saved, record));
+            if synced.await.is_ok() {
+                let mut inner = self.state.inner.lock();
+                inner.is_unsaved = false;
+                inner.confirmed_key = inner.record_key.clone();
+            }
+        }
+        self.state.inner.lock().confirmed_key.clone()
+    }
+
+    fn reconcile(&self, saved: &mut Saved, record: &Record) {
+        if record.damaged {
+            tracing::warn!(
+                upstream = self.name(),
+                "a saved session is damaged, so a new login is needed"
+            );
+        }
+        // A login that began after this read knows better than it does.
+        if self.state.inner.lock().renewal.is_some() {
+            return;
+        }
+        self.learn(saved, record);
+        if let Some(token) = self.token().filter(|_| saved.grant.is_none()) {
+            self.put(&token.grant, saved, record);
+        }
+    }
+}

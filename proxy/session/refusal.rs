@@ -1,0 +1,206 @@
+//! Carries out what the token's lifecycle decides about a 401: a probe, a login, or neither.
+
+use super::Session;
+use super::attempt::{Sent, Tries};
+use super::evidence::{Probe, Refusal, Verdict};
+use super::token::Token;
+use crate::budget::QueuePlace;
+use crate::clock::{self, Moment};
+use crate::config::AuthKind;
+use crate::message::{Call, Reply};
+use crate::problem::{Code, Problem};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Replays after a 401: one, and more only if the token was replaced under the replay.
+const MAX_REPLAYS: u32 = 3;
+/// More than any 401 needs: two probes, a login, and the verdicts between them.
+const MAX_VERDICTS: u32 = 12;
+/// 401s in a row after which a password that goes with every call is taken as wrong.
+const MAX_BASIC_STRIKES: u32 = 3;
+
+pub enum Remedy {
+    Replay,
+    PassOn,
+}
+
+impl Session {
+    /// `refusal` is of a call that was sent with `token`.
+    pub(super) async fn remedy<'a>(
+        self: &'a Arc<Self>,
+        mut refusal: Refusal,
+        token: &Token,
+        place: &mut QueuePlace<'a>,
+        tries: &mut Tries,
+    ) -> Result<Remedy, Problem> {
+        let serial = token.grant.serial;
+        tries.refusals += 1;
+        refusal.is_fresh = tries
+            .refused
+            .replace(serial)
+            .is_some_and(|old| old != serial);
+        if !self.plan.logs_in() {
+            return Ok(self.try_other_secret(token, place, tries).await);
+        }
+        if tries.refusals > MAX_REPLAYS && refusal.is_fresh {
+            return Ok(Remedy::PassOn);
+        }
+        if tries.refusals > MAX_REPLAYS {
+            return Err(undecided(clock::now()));
+        }
+        if self.tokens.is_shared() {
+            self.sync().await;
+        }
+        refusal.probe = self.plan.probe_call(&self.base);
+        let mut login_problem = None;
+        let mut probing = None;
+        for _ in 0..MAX_VERDICTS {
+            match self.judge(&mut refusal, serial) {
+                None => return Ok(Remedy::Replay),
+                Some(Verdict::PassOn) => return Ok(Remedy::PassOn),
+                Some(Verdict::LogIn) => {
+                    probing = None;
+                    login_problem = self.await_renewal(place).await.err();
+                    refusal.login_failed = login_problem.is_some();
+                }
+                // One probe answers for all the 401s before it, so the verdict is asked for again.
+                Some(Verdict::Probe(..)) if probing.is_none() => {
+                    probing = Some(self.state.probing.lock().await);
+                }
+                Some(Verdict::Probe(probe, call)) => {
+                    refusal.note_probed(probe);
+                    self.probe(probe, &call, place).await?;
+                }
+                Some(Verdict::Undecided(until)) => {
+                    let problem = login_problem.or_else(|| self.pause());
+                    return Err(problem.unwrap_or_else(|| undecided(until)));
+                }
+            }
+        }
+        Err(undecided(clock::now()))
+    }
+
+    /// `None` if the token has been replaced or has expired since.
+    fn judge(&self, refusal: &mut Refusal, serial: u64) -> Option<Verdict> {
+        let now = clock::now();
+        let lifecycle = &mut self.state.inner.lock().lifecycle;
+        lifecycle
+            .usable(now)
+            .filter(|token| token.grant.serial == serial)?;
+        Some(lifecycle.judge(refusal, &self.plan.fingerprint, now))
+    }
+
+    /// Whether the read succeeded. One that fails without being refused shows nothing.
+    async fn probe<'a>(
+        self: &'a Arc<Self>,
+        probe: Probe,
+        call: &Call,
+        place: &mut QueuePlace<'a>,
+    ) -> Result<bool, Problem> {
+        let mut tries = Tries::default();
+        let sent = match self.attempt(call, place, &mut tries, &|_, _| 0).await {
+            Err(problem) if problem.code == Code::UpstreamUnreachable => return Ok(false),
+            sent => sent?,
+        };
+        let Sent {
+            outcome: Ok(reply),
+            token: Some(token),
+            at,
+        } = sent
+        else {
+            return Ok(false);
+        };
+        let evidence = &mut self.state.inner.lock().lifecycle.evidence;
+        if self.plan.refuses_token(&reply) {
+            evidence.note_probe_refused(probe, token.grant.serial);
+            return Ok(false);
+        }
+        if succeeded(&reply) {
+            evidence.note_probe_success(probe, token.grant.serial, at);
+        }
+        Ok(succeeded(&reply))
+    }
+
+    /// Where there is no login, a 401 can be cured only by the other secret.
+    async fn try_other_secret<'a>(
+        self: &'a Arc<Self>,
+        token: &Token,
+        place: &mut QueuePlace<'a>,
+        tries: &mut Tries,
+    ) -> Remedy {
+        let other = self
+            .fixed
+            .iter()
+            .find(|other| other.grant.serial != token.grant.serial);
+        tries.other = other.filter(|_| tries.refusals == 1).cloned();
+        if tries.other.is_some() {
+            return Remedy::Replay;
+        }
+        if self.plan.kind == AuthKind::Basic {
+            self.strike(place).await;
+        }
+        Remedy::PassOn
+    }
+
+    async fn strike<'a>(self: &'a Arc<Self>, place: &mut QueuePlace<'a>) {
+        if self.state.strikes.fetch_add(1, Relaxed) + 1 < MAX_BASIC_STRIKES {
+            return;
+        }
+        let witness = self.state.inner.lock().lifecycle.evidence.witness();
+        let probe = witness
+            .map(|call| (Probe::Witness, call))
+            .or_else(|| Some((Probe::Configured, self.plan.probe_call(&self.base)?)));
+        if let Some((probe, call)) = probe
+            && self.probe(probe, &call, place).await.unwrap_or(false)
+        {
+            self.state.strikes.store(0, Relaxed);
+        } else if self.pause().is_none() {
+            self.meters.logged_in("refused");
+            let name = &self.plan.secret_name;
+            self.note_failure(
+                format!("The vendor keeps refusing the credentials (401). Check `auth.{name}`."),
+                true,
+            );
+        }
+    }
+
+    /// Notes a reply that did not refuse the token.
+    pub(super) fn note_accepted(
+        &self,
+        call: &Call,
+        reply: &Reply,
+        token: &Token,
+        sent: Moment,
+        tries: &Tries,
+    ) {
+        let serial = token.grant.serial;
+        let mut inner = self.state.inner.lock();
+        if !self.plan.logs_in() {
+            self.state.strikes.store(0, Relaxed);
+            inner.lifecycle.failure = None;
+            if inner.secret(&self.plan) as u64 != serial {
+                inner.preferred = Some((self.plan.fingerprint.clone(), serial as usize));
+            }
+        }
+        let was_checked = reply.status.as_u16() < 500 && reply.status.as_u16() != 429;
+        if was_checked && tries.refused.is_some_and(|old| old != serial) {
+            inner.lifecycle.evidence.note_cured();
+        }
+        if succeeded(reply) {
+            inner.lifecycle.evidence.note_success(call, serial, sent);
+        }
+    }
+}
+
+fn succeeded(reply: &Reply) -> bool {
+    reply.status.is_success() || reply.status == http::StatusCode::NOT_MODIFIED
+}
+
+fn undecided(until: Moment) -> Problem {
+    let detail = "The vendor refused the token, and nothing shows whether it is dead or lacks a permission: \
+         the last logins cured nothing, and no other read succeeds. Check the account's permissions, and \
+         that `auth.probe_path` names a read that it may make.";
+    Code::LoginFailed
+        .because(detail)
+        .retry_after(until.since(clock::now()))
+}
