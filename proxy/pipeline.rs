@@ -9,6 +9,7 @@ mod forward;
 mod login;
 mod rewrite;
 mod route;
+mod sign_in;
 mod state;
 
 use crate::cache::CacheResponse;
@@ -56,6 +57,12 @@ async fn answer(
     let path = route.normalized_path()?;
     state.upstream = route.upstream;
 
+    // A browser that comes to sign a user in is sent on to the vendor.
+    if let Some(redirect) = sign_in::redirect(&route, &path, head)? {
+        state.record.outcome = "authorize";
+        return Ok(redirect.into());
+    }
+
     // A vendor's login and logout are answered here, for its SDKs.
     access::keep_browsers_out(state, head)?;
     if let Some(attempt) = login::recognize(&route, &path, head) {
@@ -63,14 +70,13 @@ async fn answer(
     }
 
     // Who is it, and may they?
-    let caller = state
-        .caller
-        .insert(access::identify(state.snapshot, &route, head).await?);
+    let identity = access::identify(state.snapshot, &route, &path, head).await?;
+    let caller = state.caller.insert(identity.caller);
     let upstream = route.known_upstream()?;
-    access::authorize(caller, upstream, &route, &path, head)?;
+    access::authorize(caller, upstream, &head.method, route.raw_path(), &path)?;
 
     // From the cache at once, or else down through the stages.
-    let lookup = forward::describe(upstream, &route, &path, head)?;
+    let lookup = forward::describe(upstream, &route, &path, head, identity.user)?;
     let CacheResponse {
         mut response,
         outcome,

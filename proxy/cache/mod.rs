@@ -30,7 +30,7 @@ use crate::config::{self, Rules};
 use crate::context::RequestContext;
 use crate::lists::{Lists, Shape};
 use crate::message::path::NormalizedPath;
-use crate::message::{Call, Response, fields, names, value};
+use crate::message::{Call, Response, UserToken, fields, names, value};
 use crate::problem::{Code, Problem};
 
 use directives::Directives;
@@ -101,6 +101,7 @@ pub struct Lookup<'a> {
     pub path: &'a NormalizedPath<'a>,
     pub rules: Rules,
     pub shape: Shape,
+    pub user: Option<Arc<UserToken>>,
 }
 
 /// A request that its caller is allowed to make.
@@ -241,8 +242,19 @@ impl Cache {
     ) -> Result<Shape, Problem> {
         self.lists.shape(target, headers, rules)
     }
-    fn key(&self, target: &str, shape: Shape, headers: &HeaderMap) -> String {
-        key(&self.namespace, target, shape, &self.key_headers, headers)
+
+    fn key(
+        &self,
+        target: &str,
+        shape: Shape,
+        headers: &HeaderMap,
+        user: Option<&UserToken>,
+    ) -> String {
+        let mut key = key(&self.namespace, target, shape, &self.key_headers, headers);
+        if let Some(user) = user {
+            key.extend(["\nuser:", user.id()]);
+        }
+        key
     }
 
     /// A fresh entry, if one can be served without waiting for anything.
@@ -257,6 +269,7 @@ impl Cache {
             path,
             rules,
             shape,
+            user,
         } = lookup;
         let headers = &request.headers;
         let may_hit = !has_body(headers) && is_cacheable(&request.method, headers, rules, *shape);
@@ -265,7 +278,7 @@ impl Cache {
         }
         let Found::Entry(entry) = self
             .entries
-            .find(&self.key(target, *shape, headers), headers)
+            .find(&self.key(target, *shape, headers, user.as_deref()), headers)
         else {
             return None;
         };

@@ -65,7 +65,7 @@ impl Cache {
         } else {
             None
         };
-        let key = self.key(&call.target, *shape, &call.headers);
+        let key = self.key(&call.target, *shape, &call.headers, call.user.as_deref());
         let is_valid = |generation| self.writes.is_valid(generation, path.as_str());
         let resumption = generation.map(|generation| Resumption {
             key: &key,

@@ -31,7 +31,12 @@ impl Cache {
         request: &mut Request,
         context: &Arc<RequestContext>,
     ) -> Result<CacheResponse, Problem> {
-        let key = self.key(&request.call.target, request.shape, &request.call.headers);
+        let key = self.key(
+            &request.call.target,
+            request.shape,
+            &request.call.headers,
+            request.call.user.as_deref(),
+        );
         let asked = Directives::of_request(&request.call.headers);
         request.unshared = matches!(self.entries.find(&key, &request.call.headers), Found::Unshared(until) if clock::now() < until);
         let read = Read {

@@ -28,7 +28,7 @@ impl Caller {
             priority: Priority::Normal,
             allow: None,
             limit: None,
-            signers: Vec::new(),
+            signers: vec![Signer::of("")],
         }
     }
 

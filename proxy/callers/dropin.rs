@@ -1,14 +1,16 @@
 //! Answers a vendor's login and logout in the vendor's own shape, so that its SDKs work unchanged.
-//! These requests are never forwarded: no caller can obtain, or end, the vendor's session.
+//! A client's own login is never forwarded: no caller can obtain, or end, the vendor's session.
 
 use super::form::Form;
-use super::{Caller, Callers, Signer};
+use super::login_request::field_name;
+use super::{Caller, Callers, Client, Signer};
 use crate::clock;
+use crate::config::AuthKind;
 use crate::message::path::NormalizedPath;
 use crate::message::{Call, Reply, fields, names, query, value};
 use crate::problem::{Code, Problem};
 use crate::session::{AuthPlan, fill_json};
-use http::{HeaderName, StatusCode};
+use http::{HeaderMap, HeaderName, StatusCode};
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 use std::sync::Arc;
@@ -29,34 +31,50 @@ pub fn endpoint(plan: &AuthPlan, path: &NormalizedPath) -> Option<Endpoint> {
         .map(|_| Endpoint::Logout)
 }
 
-/// The name under which the vendor's login takes a credential.
-fn field_name<'a>(plan: &'a AuthPlan, credential: &'a str) -> &'a str {
-    let login = &plan.auth.login;
-    let placeholder = format!("{{{credential}}}");
-    let in_json = login
-        .json
-        .as_ref()
-        .and_then(Value::as_object)
-        .and_then(|body| body.iter().find(|(_, template)| **template == placeholder));
-    let in_form = login
-        .form
-        .iter()
-        .find(|(_, template)| **template == placeholder);
-    in_json
-        .map(|(name, _)| name)
-        .or(in_form.map(|(name, _)| name))
-        .map_or(credential, String::as_str)
+/// A refusal of the gateway's own, with `body` in the vendor's shape if there is one.
+fn refusal(problem: &Problem, body: Option<&Value>) -> Reply {
+    let own = Reply::from(problem);
+    let Some(body) = body else {
+        return own;
+    };
+    let mut reply = Reply::json(own.status, body);
+    if let Some(status) = own.headers.get(names::PROXY_STATUS) {
+        reply.headers.insert(names::PROXY_STATUS, status.clone());
+    }
+    reply
+}
+
+pub fn refuse_client(plan: &AuthPlan) -> Reply {
+    let detail = "Give a gateway caller's name and key in place of the vendor's id and secret.";
+    refusal(
+        &Code::Unauthenticated.because(detail),
+        plan.auth.login.refusal.as_ref(),
+    )
+}
+
+/// `error` is a code of RFC 6749, section 5.2.
+pub fn refuse_grant(plan: &AuthPlan, error: &str, detail: &str) -> Reply {
+    let oauth = json!({ "error": error, "error_description": detail });
+    let body = match plan.kind {
+        AuthKind::OAuth2 => Some(&oauth),
+        _ => plan.auth.login.refusal.as_ref(),
+    };
+    refusal(&Code::BadRequest.because(detail), body)
 }
 
 impl Callers {
-    fn by_login(&self, plan: &AuthPlan, call: &Call) -> Option<(Arc<Caller>, Signer)> {
+    /// The caller whose name and key a login gives in place of the vendor's id and secret.
+    pub fn client(&self, plan: &AuthPlan, headers: &HeaderMap, form: &Form) -> Option<Client> {
+        let client = |caller, key: &str| Client {
+            caller,
+            signer: Signer::of(key),
+        };
         if let Some(anonymous) = &self.anonymous {
-            return Some((anonymous.clone(), Signer::of("")));
+            return Some(client(anonymous.clone(), ""));
         }
-        let form = Form::of(call);
         let field = |credential| form.get(field_name(plan, credential)).map(str::to_owned);
         let in_fields = field(&plan.id_name).zip(field(&plan.secret_name));
-        let basic = fields::basic_credentials(&call.headers);
+        let basic = fields::basic_credentials(headers);
         // RFC 6749 has a client percent-encode its id and secret before Basic; most do not.
         let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
         let decoded = basic
@@ -65,35 +83,24 @@ impl Callers {
         [in_fields, basic, decoded]
             .into_iter()
             .flatten()
-            .find_map(|(name, key)| Some((self.by_name_and_key(&name, &key)?, Signer::of(&key))))
+            .find_map(|(name, key)| Some(client(self.by_name_and_key(&name, &key)?, &key)))
     }
 
-    /// `call` still has the caller's own headers. Also returns who logged in.
+    /// Answers a client's login as itself, with a gateway token.
     pub fn log_in(
         &self,
+        client: &Client,
         plan: &AuthPlan,
         upstream: &str,
-        call: &Call,
-    ) -> (Reply, Option<Arc<Caller>>) {
+    ) -> Result<Reply, Problem> {
         let login = &plan.auth.login;
+        let caller = &client.caller;
         let now = clock::wall();
         let expiry = now + self.token_lifetime;
-        let signed = self.by_login(plan, call).and_then(|(caller, signer)| {
-            Some((signer.sign(&caller.name, upstream, expiry.secs())?, caller))
-        });
-        let Some((token, caller)) = signed else {
-            let detail =
-                "Give a gateway caller's name and key in place of the vendor's id and secret.";
-            let refusal = Reply::from(&Code::Unauthenticated.because(detail));
-            let Some(body) = &login.refusal else {
-                return (refusal, None);
-            };
-            let mut reply = Reply::json(StatusCode::UNAUTHORIZED, body);
-            if let Some(status) = refusal.headers.get(names::PROXY_STATUS) {
-                reply.headers.insert(names::PROXY_STATUS, status.clone());
-            }
-            return (reply, None);
-        };
+        let token = client
+            .signer
+            .sign(&caller.name, upstream, expiry.secs())
+            .ok_or_else(|| Code::LoginFailed.because("A gateway token cannot be signed."))?;
         let lookup = |name: &str| match name {
             "token" => Some(json!(token)),
             "expires_in" => Some(json!(self.token_lifetime.as_secs())),
@@ -112,7 +119,9 @@ impl Callers {
                 })
                 .map(Value::from),
         };
+        let is_bare = login.reply.is_none() && login.token_field.as_deref() == Some("");
         let mut reply = match login.reply.clone().or_else(|| default_reply(plan)) {
+            _ if is_bare => Reply::new(StatusCode::OK, "text/plain", token.clone()),
             Some(template) => Reply::json(StatusCode::OK, &fill_json(&template, &lookup)),
             None => Reply::empty(StatusCode::NO_CONTENT),
         };
@@ -123,7 +132,7 @@ impl Callers {
         {
             reply.headers.insert(name, value(token.clone()));
         }
-        (reply, Some(caller))
+        Ok(reply)
     }
 
     /// Ends the gateway tokens in the request's path and headers. Whoever holds a token may end it.

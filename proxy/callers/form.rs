@@ -20,10 +20,12 @@ impl Form {
     }
 
     pub fn get(&self, wanted: &str) -> Option<&str> {
-        self.0
-            .iter()
-            .find(|(name, _)| name == wanted)
-            .map(|(_, value)| value.as_str())
+        self.all(wanted).next()
+    }
+
+    pub fn all(&self, wanted: &str) -> impl Iterator<Item = &str> {
+        let named = self.0.iter().filter(move |(name, _)| name == wanted);
+        named.map(|(_, value)| value.as_str())
     }
 }
 
@@ -32,7 +34,11 @@ fn json_fields(call: &Call) -> Option<Vec<(String, String)>> {
     Some(
         object
             .into_iter()
-            .filter_map(|(name, value)| Some((name, value.as_str()?.to_owned())))
+            .filter_map(|(name, value)| match value {
+                Value::Null => None,
+                Value::String(text) => Some((name, text)),
+                other => Some((name, other.to_string())),
+            })
             .collect(),
     )
 }

@@ -7,11 +7,16 @@ mod form;
 mod grant;
 mod jwt;
 mod key;
+mod login_request;
 pub mod method_override;
 mod tokens;
+pub mod user_tokens;
 
 pub use caller::Caller;
+pub use form::Form;
 pub use key::KeyDigest;
+pub use login_request::GrantType;
+pub use user_tokens::{Client, Identity};
 
 use caller::keys;
 

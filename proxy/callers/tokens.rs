@@ -60,6 +60,11 @@ impl Signer {
         Signer(sha256(format!("sluicegate token\n{key}").as_bytes()))
     }
 
+    /// Tells this key from the caller's others, and gives nothing of it away.
+    pub fn mark(&self) -> String {
+        hex::encode(&sha256(&self.0)[..8])
+    }
+
     pub fn sign(&self, caller: &str, upstream: &str, exp: u64) -> Option<String> {
         let mut header = Header::new(Algorithm::HS256);
         header.kid = Some(format!("{KEY_ID}{caller}"));

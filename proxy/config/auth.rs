@@ -47,6 +47,13 @@ pub struct Auth {
     pub denied: Vec<Sign>,
     /// Log in with OAuth2's refresh grant, starting from this token.
     pub refresh_token: Option<Secret>,
+    /// Let callers sign users in through the gateway, and call with the users' own tokens. Default: false.
+    pub sign_in: Option<bool>,
+    /// The vendor's page at which users sign in: a path on `url`, or a whole URL. Default: `authorize` beside `token_url`'s `token`.
+    pub authorize_url: Option<String>,
+    /// Paths whose answer is about the token's owner, where a placeholder token is refused.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub owner_paths: Vec<PathRule>,
     pub login: Login,
     pub logout: Option<Logout>,
     #[serde(flatten)]

@@ -7,7 +7,12 @@ use serde_json::Value;
 const PRESETS: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/presets.rs"));
 
 /// The user's lists add to these, so that naming one more path does not lift the preset's.
-const PROTECTIONS: [&str; 3] = ["/deny", "/cache/never", "/auth/login/aliases"];
+const PROTECTIONS: [&str; 4] = [
+    "/deny",
+    "/cache/never",
+    "/auth/login/aliases",
+    "/auth/owner_paths",
+];
 
 /// Expands `upstream` in place, and returns the preset's routes, which are kept apart from the user's.
 pub fn expand(upstream: &mut Value) -> Result<Option<Value>, Fault> {

@@ -7,13 +7,16 @@ pub mod link;
 pub mod path;
 pub mod query;
 mod response;
+mod user;
 
 pub use body::{Body, Buffer, Memory, Pinned};
 pub use fields::{names, value};
 pub use response::{Head, Response};
+pub use user::UserToken;
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use std::sync::Arc;
 
 /// A request on its way to a vendor, still without credentials.
 #[derive(Clone, Debug)]
@@ -24,6 +27,8 @@ pub struct Call {
     pub headers: HeaderMap,
     pub body: Bytes,
     pub purpose: Purpose,
+    /// Sent in place of the application's token. The reply is then for this user alone.
+    pub user: Option<Arc<UserToken>>,
 }
 
 /// Why a vendor call is made.
@@ -52,6 +57,7 @@ impl Call {
             headers: HeaderMap::new(),
             body: Bytes::new(),
             purpose,
+            user: None,
         }
     }
 

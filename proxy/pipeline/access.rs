@@ -2,12 +2,12 @@
 
 use super::route::Route;
 use super::state::RequestState;
-use crate::callers::{Caller, browser};
+use crate::callers::{Caller, Identity, browser, user_tokens};
 use crate::message::path::NormalizedPath;
 use crate::problem::{Code, Problem};
 use crate::snapshot::{Snapshot, Upstream};
+use http::Method;
 use http::request::Parts;
-use std::sync::Arc;
 
 /// Where no credentials are asked for, any web page could otherwise use the gateway.
 pub fn keep_browsers_out(state: &RequestState, head: &Parts) -> Result<(), Problem> {
@@ -24,23 +24,35 @@ pub fn keep_browsers_out(state: &RequestState, head: &Parts) -> Result<(), Probl
 pub async fn identify(
     snapshot: &Snapshot,
     route: &Route<'_, '_>,
+    path: &NormalizedPath<'_>,
     head: &Parts,
-) -> Result<Arc<Caller>, Problem> {
-    let auth = route.upstream.map(|upstream| &*upstream.auth);
-    snapshot
-        .callers
-        .identify(&head.headers, &route.target, auth, route.name)
-        .await
+) -> Result<Identity, Problem> {
+    let callers = &snapshot.callers;
+    let plan = route.upstream.map(|upstream| &*upstream.auth);
+    if let Some(plan) = plan {
+        let tokens = || user_tokens::presented(&head.headers, &route.target, plan);
+        if let Some(sealed) = tokens().find(|token| user_tokens::is_sealed(token)) {
+            return callers.identify_user(&sealed, plan);
+        }
+        let mut owner_paths = plan.auth.owner_paths.iter();
+        if callers.are_anonymous() && owner_paths.any(|rule| rule.pattern.covers(path)) {
+            tokens().try_for_each(|token| callers.check_token_is_known(&token, route.name))?;
+        }
+    }
+    let caller = callers
+        .identify(&head.headers, &route.target, plan, route.name)
+        .await?;
+    Ok(Identity { caller, user: None })
 }
 
 pub fn authorize(
     caller: &Caller,
     upstream: &Upstream,
-    route: &Route,
+    method: &Method,
+    raw_path: &str,
     path: &NormalizedPath,
-    head: &Parts,
 ) -> Result<(), Problem> {
-    caller.check_allowed(&head.method, route.name, route.raw_path())?;
+    caller.check_allowed(method, &upstream.name, raw_path)?;
     if upstream
         .config
         .deny

@@ -8,12 +8,13 @@ use crate::context::RequestContext;
 use crate::handler::Exchange;
 use crate::lists::Shape;
 use crate::message::path::NormalizedPath;
-use crate::message::{Call, Purpose, fields, names, query};
+use crate::message::{Call, Purpose, UserToken, fields, names, query};
 use crate::problem::{Code, Problem};
 use crate::snapshot::Upstream;
 use http::request::Parts;
 use http::{HeaderMap, Method, Version, header};
 use std::borrow::Cow;
+use std::sync::Arc;
 use std::time::Duration;
 
 /// What exactly is asked for. It borrows from the request, so that a hit copies nothing.
@@ -22,6 +23,7 @@ pub fn describe<'a>(
     route: &'a Route,
     path: &'a NormalizedPath,
     head: &Parts,
+    user: Option<Arc<UserToken>>,
 ) -> Result<Lookup<'a>, Problem> {
     let rules = upstream.config.rules_for(path);
     let target = vendor_target(upstream, &route.target);
@@ -41,6 +43,7 @@ pub fn describe<'a>(
         path,
         rules,
         shape,
+        user,
     })
 }
 
@@ -64,6 +67,7 @@ pub fn request(upstream: &Upstream, lookup: Lookup, head: &Parts) -> Request {
         path,
         rules,
         shape,
+        user,
     } = lookup;
     let token_header = upstream.auth.header.as_str();
     let headers = fields::passing(&head.headers, |name| {
@@ -71,6 +75,7 @@ pub fn request(upstream: &Upstream, lookup: Lookup, head: &Parts) -> Request {
     });
     let call = Call {
         headers,
+        user,
         ..Call::new(head.method.clone(), target, Purpose::Request)
     };
     let gzip = rules.cache && fields::accepts(&head.headers, header::ACCEPT_ENCODING, "gzip");

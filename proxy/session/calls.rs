@@ -1,4 +1,4 @@
-//! The calls that an `auth` table describes: login, probe and logout.
+//! The calls that an `auth` table describes: login, a user's grant, probe and logout.
 
 use super::plan::AuthPlan;
 use super::template::{fill, fill_json};
@@ -52,6 +52,29 @@ impl AuthPlan {
             call,
             pairs.map(|(name, template)| (name.clone(), fill(template, lookup))),
         )
+    }
+
+    /// A user's grant. It queues as its caller's other calls do, and not ahead of them as a login does.
+    pub fn grant_call(&self, base: &str, secret: usize, fields: &[(String, String)]) -> Call {
+        let mut fields = fields.to_vec();
+        if !self.auth.login.basic {
+            for (field, name) in [
+                ("client_id", &self.id_name),
+                ("client_secret", &self.secret_name),
+            ] {
+                let credential = self.credential(name, secret).unwrap_or_default();
+                fields.push((field.to_owned(), credential.to_owned()));
+            }
+        }
+        let call = Call {
+            method: Method::POST,
+            purpose: Purpose::Request,
+            ..self.token_call(base, secret)
+        };
+        if self.auth.login.json.is_some() {
+            return with_json(call, &fields.into_iter().collect());
+        }
+        with_form(call, fields)
     }
 
     /// A call to the token endpoint, still without a body.

@@ -66,6 +66,28 @@ impl<'a> LoginReply<'a> {
             .filter(|token| self.reply.status.is_success() && !token.is_empty())
     }
 
+    pub fn is_error(&self) -> bool {
+        let has_code = self.body["error"].is_string() && self.body["access_token"].is_null();
+        !self.reply.status.is_success() || has_code
+    }
+
+    /// Whether the application's own credentials were refused, before any grant was looked at.
+    pub fn refuses_client(&self) -> bool {
+        match self.body["error"].as_str() {
+            Some(code) => code == "invalid_client" && !self.reply.status.is_server_error(),
+            None => self.reply.status.as_u16() == 401,
+        }
+    }
+
+    /// The body, if it is the answer of RFC 6749, section 5.1.
+    pub fn into_tokens(self) -> Option<Value> {
+        let token = self.body["access_token"].as_str()?;
+        self.plan
+            .header_value(token)
+            .filter(|_| !token.is_empty())?;
+        Some(self.body)
+    }
+
     fn token(&self) -> Option<String> {
         let login = &self.plan.auth.login;
         let in_header = login
@@ -194,6 +216,12 @@ impl<'a> LoginReply<'a> {
             )
         }
     }
+}
+
+/// The `expires_in` of an answer with tokens.
+pub fn lifetime_of(body: &Value) -> Option<Duration> {
+    let secs = number(&body["expires_in"]).filter(|secs| *secs > 0.0)?;
+    Duration::try_from_secs_f64(secs).ok()
 }
 
 fn moment(value: &Value) -> Option<Moment> {

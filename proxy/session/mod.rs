@@ -16,14 +16,20 @@ mod refusal;
 mod renewal;
 mod secret_headers;
 mod send;
+mod sign_in;
+mod sign_in_plan;
 mod signs;
 mod template;
 mod token;
 mod token_store;
+mod validate;
 
 pub use attempt::ReadAhead;
 pub use keys::{SessionKeys, Tenant, legacy_key};
+pub use login_reply::lifetime_of;
 pub use plan::AuthPlan;
+pub use sign_in::GrantReply;
+pub use sign_in_plan::SignIn;
 pub use template::fill_json;
 pub use token_store::{LocalTokens, LoginLease, TokenStore};
 

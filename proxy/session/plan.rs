@@ -1,36 +1,15 @@
 //! An `auth` table made ready for use. OAuth2 is turned into the described request that it is.
 
 use super::secret_headers::is_secret;
+use super::sign_in_plan::SignIn;
 use super::template::fill;
-use crate::config::{Auth, AuthKind, Fault, Secret, Upstream, ensure, suggest};
+use crate::config::{Auth, AuthKind, Fault, Secret, Upstream};
 use crate::digest::name_of;
 use crate::message::path::Pattern;
 use crate::message::{fields, link, query};
 use http::{HeaderName, HeaderValue, Method, header};
-use serde_json::{Value, json};
+use serde_json::json;
 use std::collections::BTreeMap;
-
-const AUTH_KEYS: [&str; 19] = [
-    "type",
-    "tls",
-    "token_url",
-    "header",
-    "prefix",
-    "query_param",
-    "scope",
-    "next_secret",
-    "id_name",
-    "secret_name",
-    "refresh_early",
-    "timeout",
-    "backoff",
-    "login",
-    "logout",
-    "probe_path",
-    "expired",
-    "denied",
-    "refresh_token",
-];
 
 pub struct AuthPlan {
     pub kind: AuthKind,
@@ -49,6 +28,7 @@ pub struct AuthPlan {
     /// Where clients log in and out. These paths are answered by the gateway.
     pub login_paths: Vec<Pattern>,
     pub logout_path: Option<Pattern>,
+    pub sign_in: Option<SignIn>,
     prefix: String,
     pub(super) login_method: Method,
     pub(super) logout_method: Method,
@@ -159,7 +139,8 @@ impl AuthPlan {
                 .map(|url| pattern(url, base, "token_url"))
                 .transpose()?,
         );
-        let plan = AuthPlan {
+        let mut plan = AuthPlan {
+            sign_in: None,
             asked: asked(&auth, &secret_name, upstream),
             kind,
             header,
@@ -187,7 +168,21 @@ impl AuthPlan {
             )?,
             auth,
         };
-        plan.validate().map(|()| plan)
+        plan.validate()?;
+        if plan.auth.sign_in == Some(true) {
+            let url = upstream.url.as_deref().unwrap_or_default();
+            let token_url = plan.token_url(0);
+            let sign_in = SignIn::new(
+                &plan.auth,
+                &plan.secrets,
+                &plan.account(),
+                url,
+                base,
+                &token_url,
+            );
+            plan.sign_in = Some(sign_in?);
+        }
+        Ok(plan)
     }
 
     /// Where the vendor's clients may put their token in the query.
@@ -206,155 +201,6 @@ impl AuthPlan {
     /// Whether it logs in with a refresh token, which each login may replace.
     pub fn rotates(&self) -> bool {
         self.auth.refresh_token.is_some()
-    }
-
-    /// The credentials that this kind of login reads.
-    fn needed(&self) -> Vec<String> {
-        let Auth {
-            login,
-            logout,
-            token_url,
-            ..
-        } = &self.auth;
-        let mut names = Vec::new();
-        if self.logs_in() {
-            let texts = token_url
-                .iter()
-                .chain(login.form.values())
-                .chain(logout.as_ref().map(|logout| &logout.path));
-            for template in texts
-                .cloned()
-                .chain(login.json.as_ref().map(Value::to_string))
-            {
-                fill(&template, |name| {
-                    let is_own = name == "token" || (name == "refresh_token" && self.rotates());
-                    if !is_own {
-                        names.push(name.to_owned());
-                    }
-                    None
-                });
-            }
-        }
-        let sends_basic = login.basic || logout.as_ref().is_some_and(|logout| logout.basic);
-        if self.kind == AuthKind::Basic || (self.logs_in() && sends_basic) {
-            names.extend([self.id_name.clone(), self.secret_name.clone()]);
-        }
-        if self.kind == AuthKind::Header {
-            names.push(self.secret_name.clone());
-        }
-        names
-    }
-
-    fn validate(&self) -> Result<(), Fault> {
-        let Auth {
-            login, credentials, ..
-        } = &self.auth;
-        let needed = self.needed();
-        if let Some(name) = credentials.keys().find(|name| !needed.contains(name)) {
-            let mut known: Vec<&str> = needed.iter().map(String::as_str).collect();
-            known.dedup();
-            let hint = suggest(name, known.into_iter().chain(AUTH_KEYS));
-            return Err(Fault {
-                key: vec![name.clone()],
-                message: format!("unknown key; {hint}"),
-            });
-        }
-        let missing: indexmap::IndexSet<&str> = needed
-            .iter()
-            .filter(|name| !credentials.contains_key(*name))
-            .map(String::as_str)
-            .collect();
-        if let Some(name) = missing.first() {
-            let all = missing
-                .iter()
-                .copied()
-                .collect::<Vec<_>>()
-                .join("`, `auth.");
-            return Err(Fault::at(
-                name,
-                format!("this is missing; the login still needs `auth.{all}`"),
-            ));
-        }
-        if self.logs_in() {
-            let url = self.auth.token_url.as_deref().unwrap_or_default();
-            ensure(
-                url.starts_with('/') || url.contains("://"),
-                "token_url",
-                "give the login's path, or its whole URL",
-            )?;
-            ensure(
-                login.token_field.is_some() || login.token_header.is_some(),
-                "login",
-                "give `token_field` or `token_header`",
-            )?;
-            ensure(
-                login.json.is_none() || login.form.is_empty(),
-                "login",
-                "give either `json` or `form`",
-            )?;
-            let rooted = self
-                .auth
-                .logout
-                .as_ref()
-                .is_none_or(|logout| logout.path.starts_with('/'));
-            ensure(rooted, "logout.path", "must start with `/`")?;
-        }
-        self.validate_extras()?;
-        let named = self.auth.next_secret.is_none() || credentials.contains_key(&self.secret_name);
-        ensure(
-            named,
-            "secret_name",
-            "say which credential `next_secret` replaces",
-        )?;
-        ensure(
-            self.header_value("x").is_some(),
-            "prefix",
-            "a header cannot hold this",
-        )
-    }
-
-    fn validate_extras(&self) -> Result<(), Fault> {
-        let auth = &self.auth;
-        ensure(
-            !self.rotates() || (self.kind == AuthKind::OAuth2 && auth.login.json.is_none()),
-            "refresh_token",
-            "this needs `type = \"oauth2\"`, and a login that sends a form",
-        )?;
-        ensure(
-            auth.probe_path
-                .as_ref()
-                .is_none_or(|path| path.starts_with('/') && !path.contains(char::is_whitespace)),
-            "probe_path",
-            "expected a path that starts with `/`",
-        )?;
-        for (key, signs) in [("expired", &auth.expired), ("denied", &auth.denied)] {
-            for (index, sign) in signs.iter().enumerate() {
-                let at = |name: &str| format!("{key}.{index}.{name}");
-                ensure(
-                    (200..600).contains(&sign.status),
-                    &at("status"),
-                    "expected a status from 200 to 599",
-                )?;
-                ensure(
-                    sign.value
-                        .as_ref()
-                        .is_none_or(|value| super::document::text(value).is_some()),
-                    &at("value"),
-                    "expected a string, a number, or true or false",
-                )?;
-                ensure(
-                    sign.field.is_some() || sign.value.is_none(),
-                    &at("value"),
-                    "this needs a `field` to look in",
-                )?;
-                ensure(
-                    sign.field.is_some() || sign.status >= 300,
-                    &at("status"),
-                    "this would match every success; add a `field`",
-                )?;
-            }
-        }
-        Ok(())
     }
 
     /// What names the account. A new secret for the same account leaves it unchanged.

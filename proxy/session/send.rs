@@ -6,6 +6,7 @@ use super::Session;
 use super::attempt::{ReadAhead, Sent, Tries};
 use super::evidence::Refusal;
 use super::refusal::Remedy;
+use super::token::Token;
 use crate::budget::{QueuePlace, wait_in};
 use crate::clock;
 use crate::message::{Call, Reply, value};
@@ -28,6 +29,12 @@ impl Session {
     ) -> Result<Reply, Problem> {
         let write = call.is_write();
         let mut tries = Tries::default();
+        if let Some(user) = &call.user {
+            let token = Token::of_user(user, &self.plan).ok_or_else(|| {
+                Code::Unauthenticated.because("No header can hold this user's token.")
+            })?;
+            tries.other = Some(Arc::new(token));
+        }
         let mut server_error = None;
         loop {
             let sent = self.attempt(call, &mut place, &mut tries, ahead).await;
@@ -39,6 +46,8 @@ impl Session {
                         .ok_or(problem);
                 }
             };
+            // What becomes of a user's token says nothing of the application's, which must never stand in for it.
+            let token = token.filter(|_| call.user.is_none());
             let reply = outcome.as_ref().ok();
             let is_refused = reply.is_some_and(|reply| self.plan.refuses_token(reply));
             let is_throttled = reply.is_some_and(|reply| reply.status.as_u16() == 429);

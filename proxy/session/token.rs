@@ -4,6 +4,7 @@ use super::mask::Mask;
 use super::plan::AuthPlan;
 use crate::clock::{Moment, SECOND};
 use crate::config::AuthKind;
+use crate::message::UserToken;
 use http::{HeaderName, HeaderValue, header};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -76,6 +77,15 @@ impl Token {
             mask: Arc::new(Mask::new(&grant.value, plan)),
             grant,
         })
+    }
+
+    pub fn of_user(user: &UserToken, plan: &AuthPlan) -> Option<Token> {
+        let grant = Grant {
+            serial: 0,
+            value: user.expose().to_owned(),
+            life: Life::ENDLESS,
+        };
+        Token::new(grant, plan)
     }
 
     /// The header that stands in for a token where there is no login, made with the `secret`th secret.

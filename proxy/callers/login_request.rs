@@ -1,0 +1,68 @@
+//! What a request to the vendor's login path asks for.
+
+use super::form::Form;
+use crate::session::AuthPlan;
+use serde_json::Value;
+
+/// Fields that stand for somebody other than the client. The gateway cannot vouch for them.
+const OTHERS_FIELDS: [&str; 8] = [
+    "code",
+    "refresh_token",
+    "device_code",
+    "assertion",
+    "subject_token",
+    "code_verifier",
+    "username",
+    "password",
+];
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum GrantType {
+    /// The client logs in as itself. Only this does the gateway answer.
+    ClientCredentials,
+    AuthorizationCode,
+    RefreshToken,
+    Other,
+}
+
+/// The name under which the vendor's login takes a credential.
+pub fn field_name<'a>(plan: &'a AuthPlan, credential: &'a str) -> &'a str {
+    let placeholder = format!("{{{credential}}}");
+    own_fields(plan)
+        .find(|(_, template)| *template == placeholder)
+        .map_or(credential, |(name, _)| name)
+}
+
+/// The fields of the gateway's own login, with their templates.
+fn own_fields(plan: &AuthPlan) -> impl Iterator<Item = (&str, &str)> {
+    let login = &plan.auth.login;
+    let object = login.json.as_ref().and_then(Value::as_object);
+    let in_json = object.into_iter().flatten();
+    let in_json = in_json.filter_map(|(name, value)| Some((name.as_str(), value.as_str()?)));
+    in_json.chain(login.form.iter().map(|(name, value)| (&**name, &**value)))
+}
+
+impl GrantType {
+    pub fn of(form: &Form, plan: &AuthPlan) -> GrantType {
+        let mut given = form.all("grant_type").filter(|name| !name.is_empty());
+        let first = given.next();
+        if given.any(|other| Some(other) != first) {
+            return GrantType::Other;
+        }
+        let client = [&plan.id_name, &plan.secret_name].map(|name| field_name(plan, name));
+        let names_another = OTHERS_FIELDS
+            .iter()
+            .any(|name| form.get(name).is_some() && !client.contains(name));
+        // A described login may have a grant of its own, such as `password` with the client's password.
+        let is_own = |grant| own_fields(plan).any(|field| field == ("grant_type", grant));
+        match first {
+            Some("client_credentials") if form.get("code").is_none() => {
+                GrantType::ClientCredentials
+            }
+            Some("authorization_code") => GrantType::AuthorizationCode,
+            Some("refresh_token") => GrantType::RefreshToken,
+            _ if !names_another && first.is_none_or(is_own) => GrantType::ClientCredentials,
+            _ => GrantType::Other,
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! The faults that an `auth` table can have.
+
+use super::plan::AuthPlan;
+use super::template::fill;
+use crate::config::{Auth, AuthKind, Fault, ensure, suggest};
+use serde_json::Value;
+
+const AUTH_KEYS: [&str; 22] = [
+    "type",
+    "tls",
+    "token_url",
+    "header",
+    "prefix",
+    "query_param",
+    "scope",
+    "next_secret",
+    "id_name",
+    "secret_name",
+    "refresh_early",
+    "timeout",
+    "backoff",
+    "login",
+    "logout",
+    "probe_path",
+    "expired",
+    "denied",
+    "refresh_token",
+    "sign_in",
+    "authorize_url",
+    "owner_paths",
+];
+
+impl AuthPlan {
+    /// The credentials that this kind of login reads.
+    fn needed(&self) -> Vec<String> {
+        let Auth {
+            login,
+            logout,
+            token_url,
+            ..
+        } = &self.auth;
+        let mut names = Vec::new();
+        if self.logs_in() {
+            let texts = token_url
+                .iter()
+                .chain(login.form.values())
+                .chain(logout.as_ref().map(|logout| &logout.path));
+            for template in texts
+                .cloned()
+                .chain(login.json.as_ref().map(Value::to_string))
+            {
+                fill(&template, |name| {
+                    let is_own = name == "token" || (name == "refresh_token" && self.rotates());
+                    if !is_own {
+                        names.push(name.to_owned());
+                    }
+                    None
+                });
+            }
+        }
+        let sends_basic = login.basic || logout.as_ref().is_some_and(|logout| logout.basic);
+        if self.kind == AuthKind::Basic || (self.logs_in() && sends_basic) {
+            names.extend([self.id_name.clone(), self.secret_name.clone()]);
+        }
+        if self.kind == AuthKind::Header {
+            names.push(self.secret_name.clone());
+        }
+        names
+    }
+
+    pub(super) fn validate(&self) -> Result<(), Fault> {
+        let Auth {
+            login, credentials, ..
+        } = &self.auth;
+        let needed = self.needed();
+        if let Some(name) = credentials.keys().find(|name| !needed.contains(name)) {
+            let mut known: Vec<&str> = needed.iter().map(String::as_str).collect();
+            known.dedup();
+            let hint = suggest(name, known.into_iter().chain(AUTH_KEYS));
+            return Err(Fault {
+                key: vec![name.clone()],
+                message: format!("unknown key; {hint}"),
+            });
+        }
+        let missing: indexmap::IndexSet<&str> = needed
+            .iter()
+            .filter(|name| !credentials.contains_key(*name))
+            .map(String::as_str)
+            .collect();
+        if let Some(name) = missing.first() {
+            let all = missing
+                .iter()
+                .copied()
+                .collect::<Vec<_>>()
+                .join("`, `auth.");
+            return Err(Fault::at(
+                name,
+                format!("this is missing; the login still needs `auth.{all}`"),
+            ));
+        }
+        if self.logs_in() {
+            let url = self.auth.token_url.as_deref().unwrap_or_default();
+            ensure(
+                url.starts_with('/') || url.contains("://"),
+                "token_url",
+                "give the login's path, or its whole URL",
+            )?;
+            ensure(
+                login.token_field.is_some() || login.token_header.is_some(),
+                "login",
+                "give `token_field` or `token_header`",
+            )?;
+            ensure(
+                login.json.is_none() || login.form.is_empty(),
+                "login",
+                "give either `json` or `form`",
+            )?;
+            let rooted = self
+                .auth
+                .logout
+                .as_ref()
+                .is_none_or(|logout| logout.path.starts_with('/'));
+            ensure(rooted, "logout.path", "must start with `/`")?;
+        }
+        self.validate_extras()?;
+        let named = self.auth.next_secret.is_none() || credentials.contains_key(&self.secret_name);
+        ensure(
+            named,
+            "secret_name",
+            "say which credential `next_secret` replaces",
+        )?;
+        ensure(
+            self.header_value("x").is_some(),
+            "prefix",
+            "a header cannot hold this",
+        )
+    }
+
+    fn validate_extras(&self) -> Result<(), Fault> {
+        let auth = &self.auth;
+        ensure(
+            auth.sign_in != Some(true)
+                || (self.kind == AuthKind::OAuth2 && !self.secrets.is_empty()),
+            "sign_in",
+            "this needs `type = \"oauth2\"`, with a `client_secret`",
+        )?;
+        ensure(
+            !self.rotates() || (self.kind == AuthKind::OAuth2 && auth.login.json.is_none()),
+            "refresh_token",
+            "this needs `type = \"oauth2\"`, and a login that sends a form",
+        )?;
+        ensure(
+            auth.probe_path
+                .as_ref()
+                .is_none_or(|path| path.starts_with('/') && !path.contains(char::is_whitespace)),
+            "probe_path",
+            "expected a path that starts with `/`",
+        )?;
+        for (key, signs) in [("expired", &auth.expired), ("denied", &auth.denied)] {
+            for (index, sign) in signs.iter().enumerate() {
+                let at = |name: &str| format!("{key}.{index}.{name}");
+                ensure(
+                    (200..600).contains(&sign.status),
+                    &at("status"),
+                    "expected a status from 200 to 599",
+                )?;
+                ensure(
+                    sign.value
+                        .as_ref()
+                        .is_none_or(|value| super::document::text(value).is_some()),
+                    &at("value"),
+                    "expected a string, a number, or true or false",
+                )?;
+                ensure(
+                    sign.field.is_some() || sign.value.is_none(),
+                    &at("value"),
+                    "this needs a `field` to look in",
+                )?;
+                ensure(
+                    sign.field.is_some() || sign.status >= 300,
+                    &at("status"),
+                    "this would match every success; add a `field`",
+                )?;
+            }
+        }
+        Ok(())
+    }
+}
