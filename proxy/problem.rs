@@ -24,6 +24,7 @@ pub enum Code {
     ListIncomplete,
     Overloaded,
     StoreUnavailable,
+    KeysUnavailable,
     UpstreamTimeout,
     NotCached,
 }
@@ -50,6 +51,7 @@ impl Code {
             Code::ListIncomplete => (502, "list_incomplete", "http_response_incomplete"),
             Code::Overloaded => (503, "overloaded", "connection_limit_reached"),
             Code::StoreUnavailable => (503, "store_unavailable", "proxy_internal_error"),
+            Code::KeysUnavailable => (503, "keys_unavailable", "proxy_internal_error"),
             Code::UpstreamTimeout => (504, "upstream_timeout", "http_response_timeout"),
             Code::NotCached => (504, "not_cached", "proxy_internal_response"),
         }

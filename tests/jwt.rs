@@ -216,3 +216,37 @@ async fn an_rsa_token_as_kubernetes_signs_them() {
     );
     site.start().await.up("/a").key(&token).await.is(200);
 }
+
+#[tokio::test]
+async fn while_the_key_set_cannot_be_fetched_callers_get_503_and_check_fails() {
+    let (_, token, key) = elliptic("first");
+    let is_up = Arc::new(Mutex::new(false));
+    let shared = is_up.clone();
+    let issuer = Script::start(move |_, _| {
+        let status = if *shared.lock() { "200" } else { "500" };
+        reply(status, json!({ "keys": [key] }).to_string())
+    })
+    .await;
+    let settings = format!(
+        "jwks_url = '{}/keys'\njwks_min_interval = '100ms'",
+        issuer.url
+    );
+    let (_script, site) = site(&settings).await;
+    let (passed, said) = site.run(&["check", "--connect"]).await;
+    assert!(
+        !passed && said.contains("failed for jwt.jwks_url"),
+        "{said}"
+    );
+    let gateway = site.start().await;
+    let got = gateway.up("/a").key(&token).await;
+    got.is_problem(503, "keys_unavailable", "`jwt.jwks_url`");
+    assert_eq!(got.header("retry-after"), "1");
+
+    *is_up.lock() = true;
+    until("the keys are known", async || {
+        gateway.up("/a").key(&token).await.status == 200
+    })
+    .await;
+    let (passed, said) = site.run(&["check", "--connect"]).await;
+    assert!(passed && said.contains("keys: 1"), "{said}");
+}

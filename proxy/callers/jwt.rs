@@ -3,6 +3,7 @@
 use crate::clock::{self, Moment, SECOND};
 use crate::config::{self, Fault, Files, Tls, ensure};
 use crate::message::{Call, Purpose, value};
+use crate::problem::{Code, Problem};
 use crate::transport::{Origin, Transport};
 use arc_swap::ArcSwap;
 use http::{Method, header};
@@ -32,6 +33,8 @@ struct Keys {
     current: ArcSwap<Vec<Key>>,
     /// When they were last asked for. Held during a fetch.
     asked: tokio::sync::Mutex<Moment>,
+    /// Why the last fetch failed, if it did.
+    failure: parking_lot::Mutex<Option<String>>,
 }
 
 struct Key {
@@ -130,12 +133,14 @@ impl Verifier {
         Ok(verifier)
     }
 
-    /// The error completes "The token …".
-    pub async fn verify(&self, token: &str) -> Result<Claims, &'static str> {
+    pub async fn verify(&self, token: &str) -> Result<Claims, Problem> {
+        let invalid = |cause: &str| Code::Unauthenticated.because(format!("The token {cause}."));
         let header = jsonwebtoken::decode_header(token)
-            .map_err(|_| "is not a JWT with a supported algorithm")?;
+            .map_err(|_| invalid("is not a JWT with a supported algorithm"))?;
         if !self.algorithms.is_empty() && !self.algorithms.contains(&header.alg) {
-            return Err("is signed with an algorithm that `jwt.algorithms` does not list");
+            return Err(invalid(
+                "is signed with an algorithm that `jwt.algorithms` does not list",
+            ));
         }
         let fits = |key: &&Key| {
             let same_id = key.id.is_none() || header.kid.is_none() || key.id == header.kid;
@@ -168,17 +173,15 @@ impl Verifier {
         let mut outcome = attempt();
         // An issuer may rotate its key without giving the new one another id.
         if outcome.as_ref().is_none_or(has_wrong_signature) {
-            self.refresh(
-                self.config
-                    .jwks_min_interval
-                    .map_or(SECOND * 10, |span| span.0),
-                true,
-            )
-            .await;
+            self.refresh(self.min_interval(), true).await;
             outcome = attempt();
         }
-        let outcome =
-            outcome.ok_or("is signed with a key or an algorithm that the gateway does not know")?;
+        // Without the issuer's keys, nothing says that the token is at fault.
+        let Some(outcome) = outcome else {
+            return Err(self.outage().unwrap_or_else(|| {
+                invalid("is signed with a key or an algorithm that the gateway does not know")
+            }));
+        };
         outcome
             .map(|data| data.claims)
             .map_err(|error| match error.kind() {
@@ -191,6 +194,36 @@ impl Verifier {
                 }
                 _ => "has a signature that is not valid",
             })
+            .map_err(invalid)
+    }
+
+    fn min_interval(&self) -> Duration {
+        let given = self.config.jwks_min_interval;
+        given.map_or(SECOND * 10, |span| span.0)
+    }
+
+    fn outage(&self) -> Option<Problem> {
+        let cause = self.keys.failure.lock().clone()?;
+        let detail = format!(
+            "The token cannot be checked, as the keys at `jwt.jwks_url` could not be fetched: {cause}"
+        );
+        Some(
+            Code::KeysUnavailable
+                .because(detail)
+                .retry_after(self.min_interval()),
+        )
+    }
+
+    /// Fetches the keys now, and says how many there are. `None` without a `jwks_url`.
+    pub async fn try_fetch(&self) -> Option<Result<usize, String>> {
+        self.jwks.as_ref()?;
+        self.refresh(Duration::ZERO, true).await;
+        let failure = self.keys.failure.lock().clone();
+        Some(match (failure, self.keys.current.load().len()) {
+            (Some(cause), _) => Err(cause),
+            (None, 0) => Err("the set holds no public key for signatures".to_owned()),
+            (None, count) => Ok(count),
+        })
     }
 
     /// Fetches the keys unless that was tried within `interval`. A failure keeps the old ones.
@@ -206,13 +239,24 @@ impl Verifier {
         let Some(mut asked) = asked.filter(|asked| clock::now() >= **asked + interval) else {
             return;
         };
-        match tokio::time::timeout(FETCH_TIMEOUT, fetch(transport, call))
+        let fetched = tokio::time::timeout(FETCH_TIMEOUT, fetch(transport, call))
             .await
-            .unwrap_or(Err("no answer in time".into()))
-        {
-            Ok(keys) => self.keys.current.store(Arc::new(keys)),
-            Err(cause) => tracing::error!(%cause, "cannot fetch jwt.jwks_url"),
+            .unwrap_or(Err("no answer in time".into()));
+        // The transport's advice names an upstream's keys.
+        let failure = fetched.as_ref().err().map(|cause| {
+            let cause = cause.to_string().replace("`url`", "`jwt.jwks_url`");
+            cause.replace(
+                "`tls.pin_sha256` to it, or `tls.ca_file`",
+                "`jwt.jwks_ca_file`",
+            )
+        });
+        if let Some(cause) = &failure {
+            tracing::error!(cause, "cannot fetch jwt.jwks_url");
         }
+        if let Ok(keys) = fetched {
+            self.keys.current.store(Arc::new(keys));
+        }
+        *self.keys.failure.lock() = failure;
         *asked = clock::now();
     }
 }

@@ -116,6 +116,11 @@ impl Callers {
         self.anonymous.is_some()
     }
 
+    /// Fetches `jwt.jwks_url`, if there is one, and says how many keys it has.
+    pub async fn try_key_set(&self) -> Option<Result<usize, String>> {
+        self.jwt.as_ref()?.try_fetch().await
+    }
+
     fn add(&mut self, caller: Arc<Caller>, table: &config::Caller) -> Result<(), Fault> {
         let subjects = table
             .jwt_subject
@@ -259,10 +264,7 @@ impl Callers {
             .as_ref()
             .filter(|_| token.contains('.'))
             .ok_or_else(|| unauthenticated("No caller has this key."))?;
-        let claims = verifier
-            .verify(token)
-            .await
-            .map_err(|cause| unauthenticated(format!("The token {cause}.")))?;
+        let claims = verifier.verify(token).await?;
         let caller = self.by_subject.get(&claims.sub).ok_or_else(|| {
             unauthenticated("The token is valid, but no caller has its subject as `jwt_subject`.")
         })?;

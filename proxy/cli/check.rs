@@ -75,6 +75,12 @@ async fn try_all(
             failed.push("store".to_owned());
         }
     }
+    if let Some(fetched) = checked.callers.try_key_set().await {
+        say("\njwt");
+        if step("jwks_url", fetched.map(|count| format!("keys: {count}"))).is_none() {
+            failed.push("jwt.jwks_url".to_owned());
+        }
+    }
     let gateway = Gateway::start(checked, path.to_owned(), files)
         .await
         .map_err(|error| error.0)?;
