@@ -35,6 +35,7 @@ pub struct Refusal {
     /// `auth.probe_path`, until it has been tried for this 401.
     pub probe: Option<Call>,
     witness_tried: bool,
+    was_probed: bool,
 }
 
 pub enum Verdict {
@@ -74,6 +75,15 @@ enum ProbePath {
     Unreliable,
 }
 
+/// A new token was refused for a request.
+#[derive(Clone, Copy)]
+struct Denial {
+    at: Moment,
+    serial: u64,
+    /// So was the new token before it.
+    is_repeated: bool,
+}
+
 #[derive(Default)]
 pub struct Evidence {
     serial: u64,
@@ -87,8 +97,7 @@ pub struct Evidence {
     earned: VecDeque<Moment>,
     /// Another replica has just replaced a token before its time.
     probe_first_until: Moment,
-    /// Requests for which a new token was refused: when, and which.
-    denied: HashMap<u64, (Moment, u64)>,
+    denied: HashMap<u64, Denial>,
     worked: HashSet<u64>,
     worked_earlier: HashSet<u64>,
 }
@@ -116,10 +125,12 @@ impl Refusal {
             login_failed: false,
             probe: None,
             witness_tried: false,
+            was_probed: false,
         }
     }
 
     pub fn note_probed(&mut self, probe: Probe) {
+        self.was_probed = true;
         match probe {
             Probe::Configured => self.probe = None,
             Probe::Witness => self.witness_tried = true,
@@ -140,10 +151,11 @@ impl Evidence {
             self.note_denied(refusal);
             return Verdict::PassOn;
         }
-        let denied = self.denied.get(&refusal.request).copied();
-        let denied = denied.filter(|(at, _)| now < *at + MEMORY);
+        let denial = self.denial(refusal.request, now);
         // A new token can die before its replay, so a denial is relied on last unless the token outlived it.
-        if denied.is_some_and(|(at, serial)| serial == self.serial && self.was_alive_after(at)) {
+        if denial
+            .is_some_and(|denial| denial.serial == self.serial && self.was_alive_after(denial.at))
+        {
             return Verdict::PassOn;
         }
 
@@ -168,7 +180,8 @@ impl Evidence {
         if may_earn {
             return Verdict::LogIn;
         }
-        if denied.is_some() {
+        let has_probe = refusal.was_probed || self.probe_refused;
+        if denial.is_some_and(|denial| denial.is_repeated || !has_probe) {
             return Verdict::PassOn;
         }
         Verdict::Undecided(self.earned.front().map_or(now, |at| *at + MEMORY))
@@ -182,6 +195,11 @@ impl Evidence {
         matches!(self.standing, Standing::Alive(sent) if sent >= moment)
     }
 
+    fn denial(&self, request: u64, now: Moment) -> Option<Denial> {
+        let denial = self.denied.get(&request)?;
+        (now < denial.at + MEMORY).then_some(*denial)
+    }
+
     fn has_worked(&self, place: u64) -> bool {
         self.worked.contains(&place) || self.worked_earlier.contains(&place)
     }
@@ -190,11 +208,18 @@ impl Evidence {
         self.worked.remove(&refusal.place);
         self.worked_earlier.remove(&refusal.place);
         if self.denied.len() >= MAX_DENIED {
-            self.denied.retain(|_, (at, _)| refusal.at < *at + MEMORY);
-        }
-        if self.denied.len() < MAX_DENIED {
             self.denied
-                .insert(refusal.request, (refusal.at, self.serial));
+                .retain(|_, denial| refusal.at < denial.at + MEMORY);
+        }
+        let earlier = self.denial(refusal.request, refusal.at);
+        if earlier.is_some() || self.denied.len() < MAX_DENIED {
+            let denial = Denial {
+                at: refusal.at,
+                serial: self.serial,
+                is_repeated: earlier
+                    .is_some_and(|old| old.is_repeated || old.serial != self.serial),
+            };
+            self.denied.insert(refusal.request, denial);
         }
     }
 
@@ -217,6 +242,7 @@ impl Evidence {
     /// A replay with a new token got past the vendor's check, so the old token was the cause.
     pub fn note_cured(&mut self) {
         self.earned.clear();
+        self.denied.clear();
         self.probe_path = ProbePath::Reliable;
     }
 
