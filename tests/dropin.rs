@@ -205,17 +205,6 @@ async fn a_gateway_token_expires() {
     until("it has expired", async || read.clone().await.status == 401).await;
 }
 
-/// Runs a script of `tests/clients` with the Python that `make test` sets up.
-async fn client(script: &str, arguments: &[&str]) -> Value {
-    let mut python = std::process::Command::new(tool("venv/bin/python"));
-    python
-        .arg(in_project(&format!("tests/clients/{script}")))
-        .args(arguments);
-    let (worked, printed) = gateway::output(python).await;
-    assert!(worked, "{printed}");
-    serde_json::from_str(printed.lines().next().unwrap()).unwrap()
-}
-
 #[tokio::test]
 async fn api42lib_works_unmodified() {
     let (vendor, gateway) = pair(Kind::Intra, CALLER).await;
@@ -224,7 +213,7 @@ async fn api42lib_works_unmodified() {
         format!("http://{}/up", gateway.ports[0]),
     ] {
         let expected = vendor.world().lists[USERS].len();
-        let got = client("intra.py", &[&base, "sdk", "sdk+key"]).await;
+        let got = python_client("intra.py", &[&base, "sdk", "sdk+key"]).await;
         assert_eq!(
             got,
             json!({ "pages": expected, "threaded": expected, "whole": expected, "created": 201 })
@@ -241,7 +230,7 @@ async fn thirty_napalm_sessions_use_one_session_on_the_device() {
     ));
     Authority::create().issue("127.0.0.1").install(&site);
     let gateway = site.start().await;
-    let got = client(
+    let got = python_client(
         "firewall.py",
         &[
             gateway.ports[2].rsplit(':').next().unwrap(),

@@ -358,21 +358,23 @@ async fn a_denial_for_one_context_hides_no_dead_token_from_another() {
 }
 
 #[tokio::test]
-async fn losing_every_permission_costs_two_logins_and_a_dead_token_is_still_found_afterwards() {
+async fn losing_every_permission_costs_two_logins_and_no_401_is_passed_on_without_evidence() {
     let (vendor, gateway) = pair(Kind::Firewall, "").await;
     gateway.up(SERIAL).await.is(200);
     vendor.world().forbidden.push("/api".into());
     for n in 1..=30 {
-        gateway.up(&format!("{OBJECTS}/host-{n}")).await.is(401);
+        let got = gateway.up(&format!("{OBJECTS}/host-{n}")).await;
+        if n <= 2 {
+            got.is(401);
+        } else {
+            got.is_problem(502, "login_failed", "the account's permissions");
+        }
     }
     assert_eq!(seen(&vendor).logins, 3);
     vendor.world().forbidden.clear();
+    gateway.up(SERIAL).await.is(200);
     vendor.world().tokens.clear();
-    let mut refused = 0;
-    while gateway.up(SERIAL).await.status == 401 {
-        refused += 1;
-        assert!(refused <= 32);
-    }
+    gateway.up(SERIAL).await.is(200);
 }
 
 #[tokio::test]

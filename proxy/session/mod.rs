@@ -19,6 +19,8 @@ mod send;
 mod sign_in;
 mod sign_in_plan;
 mod signs;
+#[cfg(test)]
+mod simulation;
 mod template;
 mod token;
 mod token_store;

@@ -1,10 +1,10 @@
 //! A vendor that misbehaves in every way, callers that hang up, and a config that keeps reloading.
-//! Any wrong answer, doubled write or hang is a panic.
+//! Any wrong answer, doubled write, curable 401 or hang is a panic.
 
 use super::script::reply;
 use super::{Act, Ask, Asked, Gateway, Script, Value, json, until};
 use parking_lot::Mutex;
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io::Write;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, LazyLock};
@@ -27,6 +27,8 @@ struct Truth {
     version: u64,
     written: HashSet<u64>,
     doubled: u64,
+    /// The tokens that were refused for each request that is still open, by its id.
+    refused: HashMap<String, Vec<String>>,
 }
 
 pub struct Chaos {
@@ -48,6 +50,9 @@ fn honest(truth: &mut Truth, asked: &Asked) -> Vec<Act> {
         );
     }
     if asked.header("authorization") != format!("Bearer token-{}", truth.token) {
+        if let Some(tokens) = truth.refused.get_mut(asked.header("x-request-id")) {
+            tokens.push(asked.header("authorization").to_owned());
+        }
         return reply("401", "{}");
     }
     if asked.method == "POST" {
@@ -197,14 +202,22 @@ impl Chaos {
         } else {
             Duration::MAX
         };
-        let got =
-            match tokio::time::timeout(patience, if http2 { ask.http2() } else { ask }.try_send())
-                .await
-            {
-                Err(_) => return "hung up".into(),
-                Ok(Err(_)) if http2 => return "aborted".into(),
-                Ok(got) => got.unwrap(),
-            };
+        let id = format!("request-{n}");
+        let ask = if http2 { ask.http2() } else { ask }.header("x-request-id", &id);
+        self.truth.lock().refused.insert(id.clone(), Vec::new());
+        let outcome = tokio::time::timeout(patience, ask.try_send()).await;
+        let refused = self.truth.lock().refused.remove(&id).unwrap();
+        let got = match outcome {
+            Err(_) => return "hung up".into(),
+            Ok(Err(_)) if http2 => return "aborted".into(),
+            Ok(got) => got.unwrap(),
+        };
+        // A read that joined another's fetch made no call of its own, and the leader's is checked.
+        let has_own_401 = got.status == 401 && !got.cache().contains("collapsed");
+        assert!(
+            !has_own_401 || refused.first() != refused.last(),
+            "a 401 without a replay with a new token: {refused:?} {got:?}"
+        );
         if got.aborted || got.headers.contains_key("x-bomb") {
             return if got.aborted {
                 "aborted"

@@ -118,6 +118,23 @@ pub fn tool(path: &str) -> std::path::PathBuf {
     in_project(".tools").join(path)
 }
 
+/// The `[store]` table that reaches `redis`.
+pub fn store_table(redis: &redis::RedisServer) -> String {
+    let url = redis.url();
+    format!("\n[store]\nredis_url = '{url}'\nsecret = 'sixteen characters'\n")
+}
+
+/// Runs a script of `tests/clients` with the Python that `make test` sets up.
+pub async fn python_client(script: &str, arguments: &[&str]) -> Value {
+    let mut python = std::process::Command::new(tool("venv/bin/python"));
+    python
+        .arg(in_project(&format!("tests/clients/{script}")))
+        .args(arguments);
+    let (worked, printed) = gateway::output(python).await;
+    assert!(worked, "{printed}");
+    serde_json::from_str(printed.lines().next().unwrap()).unwrap()
+}
+
 /// A process that ends with the test.
 pub struct Running(pub std::process::Child);
 
