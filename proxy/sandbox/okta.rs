@@ -77,9 +77,6 @@ fn serve(world: &mut World, asked: &Asked) -> Answer {
     }
     match (&asked.method, world.lists.get(asked.path())) {
         _ if world.is_forbidden(asked) => error(401, "authorization_error"),
-        (&Method::GET, None) if asked.path() == "/v1/teams/example/current_user" => {
-            json_answer(200, &json!({ "name": "gateway", "user_type": "service" }))
-        }
         (&Method::GET | &Method::HEAD, Some(items)) => page(world, items, asked),
         (&Method::POST, Some(_)) => {
             let Some((mut item, id)) = world.create(asked) else {
