@@ -56,3 +56,35 @@ async fn a_redis_of_format_1_opens_whole() {
     until("the ledger is read", async || gateway.left().await == 97).await;
     assert_eq!(gateway.status().await["login"]["state"], "logged_in");
 }
+
+/// `tests/stored/logins-1/` holds a session with its owner and a rotated refresh token, and a user's sealed tokens.
+#[tokio::test]
+async fn an_owned_session_and_sealed_tokens_of_version_1_open() {
+    let site = Site::new(include_str!("stored/logins-1/sluicegate.toml"));
+    std::fs::create_dir(site.path("state")).unwrap();
+    files("logins-1/state")
+        .for_each(|(name, content)| site.write(&format!("state/{name}"), content));
+    let gateway = site.start().await;
+    assert_eq!(gateway.status().await["login"]["state"], "logged_in");
+    for (name, _) in files("logins-1/state") {
+        let record = std::fs::read_to_string(site.path(&format!("state/{name}"))).unwrap();
+        assert!(record.contains("rotated-token"), "{record}");
+    }
+
+    // A token that did not open would be refused before any connection is tried.
+    let tokens: Value =
+        serde_json::from_str(include_str!("stored/logins-1/user-tokens.json")).unwrap();
+    let refresh =
+        json!({ "grant_type": "refresh_token", "refresh_token": tokens["refresh_token"] });
+    for ask in [
+        gateway
+            .up("/me")
+            .key(tokens["access_token"].as_str().unwrap()),
+        gateway
+            .post("/token", refresh)
+            .basic("app", "sixteen characters"),
+    ] {
+        ask.await
+            .is_problem(502, "upstream_unreachable", "Cannot connect");
+    }
+}
