@@ -68,11 +68,22 @@ async fn a_rotated_token_survives_kill_9_a_rename_and_check() {
         issuer.lock().is_live = false;
         gateway = gateway.crash().start().await;
     }
-    let twins = script.table(AUTH).replace(".up]", ".twin]") + &script.table(AUTH);
+    let table = script.table(&format!("{AUTH}headers.User-Agent = 'new'"));
+    let twins = table.replace(".up]", ".twin]") + &table;
     gateway.reconfigure(&twins).await;
     for got in together([gateway.get("/twin/a"), gateway.up("/a")]).await {
         got.is(200);
     }
+    assert_eq!(counts(&issuer), (4, 0));
+
+    let (passed, said) = site.run(&["check", "--connect", "--get", "up/a"]).await;
+    assert!(
+        !passed && said.contains("through the running gateway"),
+        "{said}"
+    );
+    site.configure(&twins.replacen("'/token'", "'/token', scope = 'other'", 1));
+    let (passed, said) = site.run(&["check"]).await;
+    assert!(!passed && said.contains("would be used twice"), "{said}");
     assert_eq!(counts(&issuer), (4, 0));
 }
 

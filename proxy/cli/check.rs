@@ -142,6 +142,10 @@ async fn try_store(redis: Arc<Redis>) -> Option<()> {
 
 async fn try_upstream(upstream: &Upstream, get: Option<&Get>) -> Option<()> {
     try_login(upstream).await?;
+    if get.is_some() && upstream.auth.rotates() {
+        let cause = "This needs a login. Make the request through the running gateway.";
+        return step("get", Err(cause.into()));
+    }
     let is_sound = match get {
         Some(get) => get.run(upstream).await,
         None => true,

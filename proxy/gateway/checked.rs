@@ -118,6 +118,7 @@ fn build(
                 .map_err(|fault| fault.under(&["upstreams", name]))?,
         );
     }
+    check_refresh_tokens(&upstreams)?;
     let names: Vec<&str> = config
         .upstreams
         .keys()
@@ -170,6 +171,28 @@ fn build(
         warnings,
         needs_restart: Vec::new(),
     })
+}
+
+/// Two logins that began with one refresh token would each spend it.
+fn check_refresh_tokens(upstreams: &[CheckedUpstream]) -> Result<(), Fault> {
+    for (at, upstream) in upstreams.iter().enumerate() {
+        let token = &upstream.auth.auth.refresh_token;
+        let rival = upstreams[..at].iter().find(|other| {
+            let is_same_login =
+                other.identity == upstream.identity && other.auth.asked == upstream.auth.asked;
+            token.is_some() && other.auth.auth.refresh_token == *token && !is_same_login
+        });
+        if let Some(rival) = rival {
+            let message = format!(
+                "`{}` has this token too, with another URL or login, so it would be used twice; give each its own",
+                rival.name
+            );
+            return Err(
+                Fault::at("auth.refresh_token", message).under(&["upstreams", &upstream.name])
+            );
+        }
+    }
+    Ok(())
 }
 
 fn state_dir(config: &Config, files: &Files) -> Result<PathBuf, Fault> {

@@ -74,9 +74,11 @@ fn asked(auth: &Auth, secret_name: &str, upstream: &Upstream) -> String {
     let login = &auth.login;
     let names_account = auth.credentials.keys().any(|name| name != secret_name);
     let secret = auth.credentials.get(secret_name).filter(|_| !names_account);
+    // A refresh token names its tenant itself, and its successor must outlast a new `User-Agent`.
     let headers: BTreeMap<String, &String> = upstream
         .headers
         .iter()
+        .filter(|_| auth.refresh_token.is_none())
         .map(|(name, value)| (name.to_ascii_lowercase(), value))
         .collect();
     let mut asked = json!({
