@@ -63,7 +63,7 @@ async fn no_removal_or_new_order_gives_one_tenant_anothers_token() {
         "auth = { token_url = '/t', client_id = 'a', client_secret = 'b', login.form.audience = 'TENANT' }",
         "auth = { token_url = '/t', client_id = 'a', client_secret = 'b', scope = 'TENANT' }",
         "auth = { token_url = '/t', client_id = 'a', client_secret = 'b' }\nheaders.X-Tenant = 'TENANT'",
-        "auth = { token_url = '/t', password = 'TENANT', login = { json.key = '{password}', token_field = 'access_token' } }",
+        "auth = { token_url = '/{region}/t', region = 'eu', password = 'TENANT', login = { json.key = '{password}', token_field = 'access_token' } }",
     ] {
         let script = vendor().await;
         let mut gateway = Gateway::start(&config(&script, login, &["alpha", "bravo"])).await;

@@ -69,10 +69,10 @@ fn implied_kind(auth: &Auth) -> AuthKind {
 }
 
 /// A token belongs to all of this, the upstream's `headers` included, which go with the login and may
-/// name a tenant. A secret counts only where nothing else names the account, so that it can be rotated.
-fn asked(auth: &Auth, secret_name: &str, upstream: &Upstream) -> String {
+/// name a tenant. A secret counts only where no id names the account, so that it can be rotated.
+fn asked(auth: &Auth, id_name: &str, secret_name: &str, upstream: &Upstream) -> String {
     let login = &auth.login;
-    let names_account = auth.credentials.keys().any(|name| name != secret_name);
+    let names_account = auth.credentials.contains_key(id_name);
     let secret = auth.credentials.get(secret_name).filter(|_| !names_account);
     // A refresh token names its tenant itself, and its successor must outlast a new `User-Agent`.
     let headers: BTreeMap<String, &String> = upstream
@@ -143,7 +143,7 @@ impl AuthPlan {
         );
         let mut plan = AuthPlan {
             sign_in: None,
-            asked: asked(&auth, &secret_name, upstream),
+            asked: asked(&auth, &id_name, &secret_name, upstream),
             kind,
             header,
             id_name,
