@@ -350,3 +350,21 @@ async fn a_denial_that_new_tokens_met_is_passed_on_even_where_no_probe_works() {
         3
     );
 }
+
+#[tokio::test]
+async fn two_new_tokens_that_die_at_once_do_not_stop_the_requests_that_worked() {
+    let (vendor, gateway) = pair(Kind::Firewall, "").await;
+    for _ in 0..2 {
+        vendor.world().tokens.clear();
+        gateway.up(SERIAL).await.is(200);
+    }
+    hook(&vendor, |world, _| {
+        world.tokens.clear();
+        None
+    });
+    for n in 1..=2 {
+        gateway.up(&format!("{OBJECTS}/host-{n}")).await.is(401);
+    }
+    vendor.world().hook = None;
+    gateway.up(SERIAL).await.is(200);
+}

@@ -15,6 +15,8 @@ use std::time::Duration;
 const MEMORY: Duration = Duration::from_secs(60);
 /// Logins that 401s may earn within `MEMORY`, unless one of them cures its request.
 const MAX_EARNED: usize = 2;
+/// The same while no call has succeeded with the token, at a vendor that has lately let tokens die.
+const MAX_EARNED_IN_OUTAGE: usize = 4;
 const MAX_DENIED: usize = 1024;
 /// At least this many requests that worked are remembered, and at most twice as many.
 const MAX_WORKED: usize = 8192;
@@ -97,6 +99,8 @@ pub struct Evidence {
     earned: VecDeque<Moment>,
     /// Another replica has just replaced a token before its time.
     probe_first_until: Moment,
+    /// A login has cured a request within `MEMORY`.
+    tokens_die_until: Moment,
     denied: HashMap<u64, Denial>,
     worked: HashSet<u64>,
     worked_earlier: HashSet<u64>,
@@ -177,18 +181,25 @@ impl Evidence {
         if let Some(call) = self.witness().filter(|_| !refusal.witness_tried) {
             return Verdict::Probe(Probe::Witness, call.into());
         }
-        if may_earn {
+        if may_earn || (may_log_in && self.is_outage(refusal, now)) {
             return Verdict::LogIn;
         }
         let has_probe = refusal.was_probed || self.probe_refused;
         if denial.is_some_and(|denial| denial.is_repeated || !has_probe) {
             return Verdict::PassOn;
         }
-        Verdict::Undecided(self.earned.front().map_or(now, |at| *at + MEMORY))
+        let blocking = self.earned.iter().nth_back(MAX_EARNED - 1);
+        Verdict::Undecided(blocking.map_or(now, |at| *at + MEMORY))
     }
 
     pub fn witness(&self) -> Option<Call> {
         self.witness.as_ref().map(|(call, _)| call.clone())
+    }
+
+    /// Whether new tokens seem to die before their first use. The usual limit would then stop every caller.
+    fn is_outage(&self, refusal: &Refusal, now: Moment) -> bool {
+        let tokens_die = now < self.tokens_die_until && self.standing == Standing::Untried;
+        tokens_die && self.has_worked(refusal.place) && self.earned.len() < MAX_EARNED_IN_OUTAGE
     }
 
     fn was_alive_after(&self, moment: Moment) -> bool {
@@ -224,7 +235,7 @@ impl Evidence {
     }
 
     pub fn note_login_earned(&mut self, now: Moment) {
-        if self.earned.len() == MAX_EARNED {
+        if self.earned.len() == MAX_EARNED_IN_OUTAGE {
             self.earned.pop_front();
         }
         self.earned.push_back(now);
@@ -240,7 +251,8 @@ impl Evidence {
     }
 
     /// A replay with a new token got past the vendor's check, so the old token was the cause.
-    pub fn note_cured(&mut self) {
+    pub fn note_cured(&mut self, now: Moment) {
+        self.tokens_die_until = now + MEMORY;
         self.earned.clear();
         self.denied.clear();
         self.probe_path = ProbePath::Reliable;

@@ -184,7 +184,7 @@ impl Session {
         }
         let was_checked = reply.status.as_u16() < 500 && reply.status.as_u16() != 429;
         if was_checked && tries.refused.is_some_and(|old| old != serial) {
-            inner.lifecycle.evidence.note_cured();
+            inner.lifecycle.evidence.note_cured(sent);
         }
         if succeeded(reply) {
             inner.lifecycle.evidence.note_success(call, serial, sent);
