@@ -35,7 +35,7 @@ use crate::config::{self, Rules};
 use crate::context::RequestContext;
 use crate::lists::{Lists, Shape};
 use crate::message::path::NormalizedPath;
-use crate::message::{Call, Response, fields, names, value};
+use crate::message::{Call, Response, UserToken, fields, names, value};
 use crate::problem::{Code, Problem};
 
 use crate::budget::AccountBudget;
@@ -112,6 +112,7 @@ pub struct Lookup<'a> {
     pub path: &'a NormalizedPath<'a>,
     pub rules: Rules,
     pub shape: Shape,
+    pub user: Option<Arc<UserToken>>,
 }
 
 /// A request that its caller is allowed to make.
@@ -238,12 +239,23 @@ impl Cache {
     ) -> Result<Shape, Problem> {
         self.lists.shape(target, headers, rules)
     }
-    fn key(&self, target: &str, shape: Shape, headers: &HeaderMap) -> String {
-        key::key(&self.namespace, target, shape, &self.key_headers, headers)
+
+    fn key(
+        &self,
+        target: &str,
+        shape: Shape,
+        headers: &HeaderMap,
+        user: Option<&UserToken>,
+    ) -> String {
+        let mut key = key::key(&self.namespace, target, shape, &self.key_headers, headers);
+        if let Some(user) = user {
+            key.extend(["\nuser:", user.id()]);
+        }
+        key
     }
 
     fn key_of(&self, call: &Call, shape: Shape) -> String {
-        self.key(&call.target, shape, &call.headers)
+        self.key(&call.target, shape, &call.headers, call.user.as_deref())
     }
 
     fn rate_headers_in(&self, headers: &HeaderMap) -> Vec<(String, String)> {
@@ -267,6 +279,7 @@ impl Cache {
             path,
             rules,
             shape,
+            user,
         } = lookup;
         let headers = &request.headers;
         let may_hit = !has_body(headers) && is_cacheable(&request.method, headers, rules, *shape);
@@ -278,7 +291,7 @@ impl Cache {
         }
         let Found::Entry(entry) = self
             .entries
-            .find(&self.key(target, *shape, headers), headers)
+            .find(&self.key(target, *shape, headers, user.as_deref()), headers)
         else {
             return None;
         };

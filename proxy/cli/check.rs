@@ -75,6 +75,12 @@ async fn try_all(
             failed.push("store".to_owned());
         }
     }
+    if let Some(fetched) = checked.callers.try_key_set().await {
+        say("\njwt");
+        if step("jwks_url", fetched.map(|count| format!("keys: {count}"))).is_none() {
+            failed.push("jwt.jwks_url".to_owned());
+        }
+    }
     let gateway = Gateway::start(checked, path.to_owned(), files)
         .await
         .map_err(|error| error.0)?;
@@ -136,6 +142,10 @@ async fn try_store(redis: Arc<Redis>) -> Option<()> {
 
 async fn try_upstream(upstream: &Upstream, get: Option<&Get>) -> Option<()> {
     try_login(upstream).await?;
+    if get.is_some() && upstream.auth.rotates() {
+        let cause = "This needs a login. Make the request through the running gateway.";
+        return step("get", Err(cause.into()));
+    }
     let is_sound = match get {
         Some(get) => get.run(upstream).await,
         None => true,
@@ -208,6 +218,13 @@ async fn try_login(
         };
         say(format!(
             "  {:<12} skipped there is no login{untried}",
+            "login"
+        ));
+        return Some(());
+    }
+    if auth.rotates() {
+        say(format!(
+            "  {:<12} skipped it could use up auth.refresh_token, whose successor only the gateway can keep",
             "login"
         ));
         return Some(());

@@ -15,13 +15,14 @@ mod units;
 mod upstream;
 mod validate;
 
-pub use auth::{Auth, AuthKind};
+pub use auth::{Auth, AuthKind, Sign};
 pub use fault::{Fault, ensure, suggest};
 pub use files::Files;
 pub use lists::{Lists, Paging};
 pub use model::{Caller, Certificate, Config, Jwt, LogFormat, OneOrMany, Priority, Server, Store};
 pub use rules::Rules;
-pub use source::{Source, is_sensitive};
+pub use source::Source;
+pub use source::is_sensitive;
 pub use units::{Address, Rate, Secret, Size, Span};
 pub use upstream::{Budget, Scope, Tls, Upstream};
 
@@ -102,10 +103,17 @@ pub fn load(path: &Path, files: &mut Files) -> Result<Loaded, String> {
 
 fn read(mut root: Value) -> Result<Config, Fault> {
     let mut preset_routes = Vec::new();
+    let mut namesakes = Vec::new();
     if let Some(Value::Object(upstreams)) = root.get_mut("upstreams") {
         for (name, table) in upstreams {
             preset_routes
                 .push(presets::expand(table).map_err(|fault| fault.under(&["upstreams", name]))?);
+            namesakes.push(
+                table
+                    .get_mut("auth")
+                    .map(auth::take_namesakes)
+                    .unwrap_or_default(),
+            );
         }
     }
     let mut config: Config = typed(root)?;
@@ -115,6 +123,13 @@ fn read(mut root: Value) -> Result<Config, Fault> {
             .as_ref()
             .map(|url| url.trim().trim_end_matches('/').to_owned());
         upstream.preset_routes = routes.map(typed).transpose()?.unwrap_or_default();
+    }
+    for ((name, upstream), credentials) in config.upstreams.iter_mut().zip(namesakes) {
+        for (key, value) in credentials {
+            let secret = serde_json::from_value(value)
+                .map_err(|error| Fault::at(key, error).under(&["upstreams", name, "auth"]))?;
+            upstream.auth.credentials.insert(key.to_owned(), secret);
+        }
     }
     Ok(config)
 }
@@ -179,7 +194,7 @@ fn reword(message: &str) -> String {
         .and_then(|rest| rest.rsplit_once(", expected "))
     {
         let expected = match expected {
-            "u32" | "u64" | "usize" => NUMBER,
+            "u16" | "u32" | "u64" | "usize" => NUMBER,
             "a boolean" => SWITCH,
             "a sequence" => {
                 "a list in square brackets, or [[double brackets]] around a table's name"
@@ -201,7 +216,7 @@ impl Loaded {
         fill::each_string(&mut root, &mut Vec::new(), &mut |key, text| {
             let filled = self.source.filled.iter().any(|(at, _)| at == key);
             let credential = matches!(key.as_slice(), [.., table, name]
-                if ["headers", "form", "json"].contains(&table.as_str()) && source::is_sensitive(name) && !text.starts_with('{'));
+                if ["headers", "form", "json"].contains(&table.as_str()) && is_sensitive(name) && !text.starts_with('{'));
             if credential || (filled && key.last().is_none_or(|name| name != "url")) {
                 *text = units::HIDDEN.into();
             }

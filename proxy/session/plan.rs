@@ -1,30 +1,15 @@
 //! An `auth` table made ready for use. OAuth2 is turned into the described request that it is.
 
-use super::template::{fill, fill_json};
-use crate::config::{Auth, AuthKind, Fault, Secret, Upstream, ensure, is_sensitive, suggest};
+use super::secret_headers::is_secret;
+use super::sign_in_plan::SignIn;
+use super::template::fill;
+use crate::config::{Auth, AuthKind, Fault, Secret, Upstream};
 use crate::digest::name_of;
 use crate::message::path::Pattern;
-use crate::message::{Call, Purpose, fields, link, query};
+use crate::message::{fields, link, query};
 use http::{HeaderName, HeaderValue, Method, header};
-use serde_json::{Value, json};
-
-const AUTH_KEYS: [&str; 15] = [
-    "type",
-    "tls",
-    "token_url",
-    "header",
-    "prefix",
-    "query_param",
-    "scope",
-    "next_secret",
-    "id_name",
-    "secret_name",
-    "refresh_early",
-    "timeout",
-    "backoff",
-    "login",
-    "logout",
-];
+use serde_json::json;
+use std::collections::BTreeMap;
 
 pub struct AuthPlan {
     pub kind: AuthKind,
@@ -38,12 +23,15 @@ pub struct AuthPlan {
     pub header_secrets: Vec<String>,
     /// Tells whether the secrets have changed. It is too short to test a guess against.
     pub fingerprint: String,
+    /// Stands for all that the login asks for, apart from the URL and the account.
+    pub asked: String,
     /// Where clients log in and out. These paths are answered by the gateway.
     pub login_paths: Vec<Pattern>,
     pub logout_path: Option<Pattern>,
+    pub sign_in: Option<SignIn>,
     prefix: String,
-    login_method: Method,
-    logout_method: Method,
+    pub(super) login_method: Method,
+    pub(super) logout_method: Method,
 }
 
 fn method(given: Option<&String>, default: Method, key: &str) -> Result<Method, Fault> {
@@ -80,13 +68,41 @@ fn implied_kind(auth: &Auth) -> AuthKind {
     }
 }
 
+/// A token belongs to all of this, the upstream's `headers` included, which go with the login and may
+/// name a tenant. A secret counts only where no id names the account, so that it can be rotated.
+fn asked(auth: &Auth, id_name: &str, secret_name: &str, upstream: &Upstream) -> String {
+    let login = &auth.login;
+    let names_account = auth.credentials.contains_key(id_name);
+    let secret = auth.credentials.get(secret_name).filter(|_| !names_account);
+    // A refresh token names its tenant itself, and its successor must outlast a new `User-Agent`.
+    let headers: BTreeMap<String, &String> = upstream
+        .headers
+        .iter()
+        .filter(|_| auth.refresh_token.is_none())
+        .map(|(name, value)| (name.to_ascii_lowercase(), value))
+        .collect();
+    let mut asked = json!({
+        "url": auth.token_url,
+        "scope": auth.scope,
+        "method": login.method.as_deref().unwrap_or("POST").to_uppercase(),
+        "json": login.json,
+        "form": login.form,
+        "headers": headers,
+        "token": [login.token_field, login.token_header],
+        "secret": secret.map(Secret::expose),
+        "refresh_token": auth.refresh_token.as_ref().map(Secret::expose),
+    });
+    asked.sort_all_objects();
+    name_of([asked.to_string().as_str()])
+}
+
 impl AuthPlan {
     pub fn new(upstream: &Upstream, base: &str) -> Result<AuthPlan, Fault> {
         let mut auth = upstream.auth.clone();
         let header_secrets = upstream
             .headers
             .iter()
-            .filter(|(name, _)| is_sensitive(name))
+            .filter(|(name, _)| is_secret(name))
             .map(|(_, value)| value.clone());
         let kind = auth.kind.unwrap_or_else(|| implied_kind(&auth));
         let (id_name, secret_name) = match kind {
@@ -96,6 +112,7 @@ impl AuthPlan {
         };
         let id_name = auth.id_name.clone().unwrap_or(id_name.into());
         let secret_name = auth.secret_name.clone().unwrap_or(secret_name.into());
+        auth.login.basic |= auth.login.basic_encoded;
         if kind == AuthKind::OAuth2 {
             describe_oauth2(&mut auth, &id_name, &secret_name);
         }
@@ -124,7 +141,9 @@ impl AuthPlan {
                 .map(|url| pattern(url, base, "token_url"))
                 .transpose()?,
         );
-        let plan = AuthPlan {
+        let mut plan = AuthPlan {
+            sign_in: None,
+            asked: asked(&auth, &id_name, &secret_name, upstream),
             kind,
             header,
             id_name,
@@ -151,7 +170,21 @@ impl AuthPlan {
             )?,
             auth,
         };
-        plan.validate().map(|()| plan)
+        plan.validate()?;
+        if plan.auth.sign_in == Some(true) {
+            let url = upstream.url.as_deref().unwrap_or_default();
+            let token_url = plan.token_url(0);
+            let sign_in = SignIn::new(
+                &plan.auth,
+                &plan.secrets,
+                &plan.account(),
+                url,
+                base,
+                &token_url,
+            );
+            plan.sign_in = Some(sign_in?);
+        }
+        Ok(plan)
     }
 
     /// Where the vendor's clients may put their token in the query.
@@ -167,107 +200,9 @@ impl AuthPlan {
         matches!(self.kind, AuthKind::OAuth2 | AuthKind::Request)
     }
 
-    /// The credentials that this kind of login reads.
-    fn needed(&self) -> Vec<String> {
-        let Auth {
-            login,
-            logout,
-            token_url,
-            ..
-        } = &self.auth;
-        let mut names = Vec::new();
-        if self.logs_in() {
-            let texts = token_url
-                .iter()
-                .chain(login.form.values())
-                .chain(logout.as_ref().map(|logout| &logout.path));
-            for template in texts
-                .cloned()
-                .chain(login.json.as_ref().map(Value::to_string))
-            {
-                fill(&template, |name| {
-                    if name != "token" {
-                        names.push(name.to_owned());
-                    }
-                    None
-                });
-            }
-        }
-        let sends_basic = login.basic || logout.as_ref().is_some_and(|logout| logout.basic);
-        if self.kind == AuthKind::Basic || (self.logs_in() && sends_basic) {
-            names.extend([self.id_name.clone(), self.secret_name.clone()]);
-        }
-        if self.kind == AuthKind::Header {
-            names.push(self.secret_name.clone());
-        }
-        names
-    }
-
-    fn validate(&self) -> Result<(), Fault> {
-        let Auth {
-            login, credentials, ..
-        } = &self.auth;
-        let needed = self.needed();
-        if let Some(name) = credentials.keys().find(|name| !needed.contains(name)) {
-            let mut known: Vec<&str> = needed.iter().map(String::as_str).collect();
-            known.dedup();
-            let hint = suggest(name, known.into_iter().chain(AUTH_KEYS));
-            return Err(Fault {
-                key: vec![name.clone()],
-                message: format!("unknown key; {hint}"),
-            });
-        }
-        let missing: indexmap::IndexSet<&str> = needed
-            .iter()
-            .filter(|name| !credentials.contains_key(*name))
-            .map(String::as_str)
-            .collect();
-        if let Some(name) = missing.first() {
-            let all = missing
-                .iter()
-                .copied()
-                .collect::<Vec<_>>()
-                .join("`, `auth.");
-            return Err(Fault::at(
-                name,
-                format!("this is missing; the login still needs `auth.{all}`"),
-            ));
-        }
-        if self.logs_in() {
-            let url = self.auth.token_url.as_deref().unwrap_or_default();
-            ensure(
-                url.starts_with('/') || url.contains("://"),
-                "token_url",
-                "give the login's path, or its whole URL",
-            )?;
-            ensure(
-                login.token_field.is_some() || login.token_header.is_some(),
-                "login",
-                "give `token_field` or `token_header`",
-            )?;
-            ensure(
-                login.json.is_none() || login.form.is_empty(),
-                "login",
-                "give either `json` or `form`",
-            )?;
-            let rooted = self
-                .auth
-                .logout
-                .as_ref()
-                .is_none_or(|logout| logout.path.starts_with('/'));
-            ensure(rooted, "logout.path", "must start with `/`")?;
-        }
-        let named = self.auth.next_secret.is_none() || credentials.contains_key(&self.secret_name);
-        ensure(
-            named,
-            "secret_name",
-            "say which credential `next_secret` replaces",
-        )?;
-        ensure(
-            self.header_value("x").is_some(),
-            "prefix",
-            "a header cannot hold this",
-        )
+    /// Whether it logs in with a refresh token, which each login may replace.
+    pub fn rotates(&self) -> bool {
+        self.auth.refresh_token.is_some()
     }
 
     /// What names the account. A new secret for the same account leaves it unchanged.
@@ -297,111 +232,45 @@ impl AuthPlan {
     }
 
     pub fn basic(&self, secret: usize) -> Option<String> {
-        Some(fields::basic(
-            self.credential(&self.id_name, secret)?,
-            self.credential(&self.secret_name, secret)?,
-        ))
+        let id = self.credential(&self.id_name, secret)?;
+        let secret = self.credential(&self.secret_name, secret)?;
+        if !self.auth.login.basic_encoded {
+            return Some(fields::basic(id, secret));
+        }
+        // RFC 6749, section 2.3.1.
+        let encode =
+            |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+        Some(fields::basic(&encode(id), &encode(secret)))
+    }
+
+    /// Some vendors give out the whole header's value.
+    pub(super) fn without_prefix<'a>(&self, token: &'a str) -> &'a str {
+        let bare = token.strip_prefix(&self.prefix);
+        bare.filter(|_| self.prefix.ends_with(' ')).unwrap_or(token)
     }
 
     pub fn header_value(&self, token: &str) -> Option<HeaderValue> {
         HeaderValue::try_from(format!("{}{token}", self.prefix)).ok()
     }
-
-    fn fill_url(&self, template: &str, secret: usize, token: &str) -> String {
-        fill(template, |name| {
-            Some(
-                query::encode(if name == "token" {
-                    token
-                } else {
-                    self.credential(name, secret)?
-                })
-                .into(),
-            )
-        })
-    }
-
-    pub fn token_url(&self, secret: usize) -> String {
-        self.fill_url(
-            self.auth.token_url.as_deref().unwrap_or_default(),
-            secret,
-            "",
-        )
-    }
-
-    pub fn login_call(&self, base: &str, secret: usize) -> Call {
-        let login = &self.auth.login;
-        let url = self.token_url(secret);
-        let target = match link::split_authority(&url) {
-            (Some(_), path) => format!("/{}", path.trim_start_matches('/')),
-            (None, path) => format!("{base}{path}"),
-        };
-        let mut call = Call::new(self.login_method.clone(), target, Purpose::Login);
-        call.headers
-            .insert(header::ACCEPT, HeaderValue::from_static("application/json"));
-        call.headers.extend(
-            self.basic(secret)
-                .filter(|_| login.basic)
-                .map(|basic| (header::AUTHORIZATION, fields::value(basic))),
-        );
-        let (kind, body) = if let Some(template) = &login.json {
-            (
-                "application/json",
-                fill_json(template, &|name| {
-                    self.credential(name, secret).map(Value::from)
-                })
-                .to_string(),
-            )
-        } else if !login.form.is_empty() {
-            let filled = |template: &str| {
-                fill(template, |name| {
-                    self.credential(name, secret).map(str::to_owned)
-                })
-            };
-            let pairs = login
-                .form
-                .iter()
-                .map(|(name, template)| (name, filled(template)));
-            (
-                "application/x-www-form-urlencoded",
-                form_urlencoded::Serializer::new(String::new())
-                    .extend_pairs(pairs)
-                    .finish(),
-            )
-        } else {
-            return call;
-        };
-        call.headers
-            .insert(header::CONTENT_TYPE, HeaderValue::from_static(kind));
-        Call {
-            body: body.into(),
-            ..call
-        }
-    }
-
-    pub fn logout_call(&self, base: &str, secret: usize, token: &str) -> Option<Call> {
-        let logout = self.auth.logout.as_ref().filter(|_| self.logs_in())?;
-        let target = format!("{base}{}", self.fill_url(&logout.path, secret, token));
-        let mut call = Call::new(self.logout_method.clone(), target, Purpose::Logout);
-        call.headers.insert(&self.header, self.header_value(token)?);
-        call.headers.extend(
-            self.basic(secret)
-                .filter(|_| logout.basic)
-                .map(|basic| (header::AUTHORIZATION, fields::value(basic))),
-        );
-        Some(call)
-    }
 }
 
-/// RFC 6749, section 4.4.
+/// RFC 6749, section 4.4, or section 6 with a refresh token.
 fn describe_oauth2(auth: &mut Auth, id_name: &str, secret_name: &str) {
     let login = &mut auth.login;
     if login.json.is_none() {
         let mut pairs = vec![("grant_type", "client_credentials".to_owned())];
+        if auth.refresh_token.is_some() {
+            pairs = vec![
+                ("grant_type", "refresh_token".to_owned()),
+                ("refresh_token", "{refresh_token}".to_owned()),
+            ];
+        }
+        let is_public = auth.refresh_token.is_some() && !auth.credentials.contains_key(secret_name);
         if !login.basic {
-            pairs.extend([
-                ("client_id", format!("{{{id_name}}}")),
-                ("client_secret", format!("{{{secret_name}}}")),
-            ]);
+            pairs.push(("client_id", format!("{{{id_name}}}")));
+        }
+        if !login.basic && !is_public {
+            pairs.push(("client_secret", format!("{{{secret_name}}}")));
         }
         for (name, value) in pairs
             .into_iter()

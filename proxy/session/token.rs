@@ -4,10 +4,10 @@ use super::mask::Mask;
 use super::plan::AuthPlan;
 use crate::clock::{Moment, SECOND};
 use crate::config::AuthKind;
+use crate::message::UserToken;
 use http::{HeaderName, HeaderValue, header};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -67,8 +67,6 @@ pub struct Token {
     pub grant: Grant,
     pub header: (HeaderName, HeaderValue),
     pub mask: Arc<Mask>,
-    /// It drew a 401, so calls wait for its successor instead of spending budget on it.
-    pub doubted: AtomicBool,
 }
 
 impl Token {
@@ -78,8 +76,16 @@ impl Token {
             header,
             mask: Arc::new(Mask::new(&grant.value, plan)),
             grant,
-            doubted: false.into(),
         })
+    }
+
+    pub fn of_user(user: &UserToken, plan: &AuthPlan) -> Option<Token> {
+        let grant = Grant {
+            serial: 0,
+            value: user.expose().to_owned(),
+            life: Life::ENDLESS,
+        };
+        Token::new(grant, plan)
     }
 
     /// The header that stands in for a token where there is no login, made with the `secret`th secret.
@@ -106,7 +112,12 @@ impl Token {
     }
 
     pub fn is_usable(&self, now: Moment) -> bool {
-        now < self.grant.life.usable_until && !self.doubted.load(Relaxed)
+        now < self.grant.life.usable_until
+    }
+
+    /// Whether it is time to ask for the next.
+    pub fn is_due(&self, now: Moment) -> bool {
+        !self.is_usable(now) || now >= self.grant.life.refresh_at
     }
 }
 
