@@ -11,6 +11,8 @@ use tokio_util::sync::CancellationToken;
 
 /// The name under which the gateway's own calls (logins, logouts) are queued and counted.
 pub const GATEWAY: &str = "(gateway)";
+/// The same for the calls that refresh kept lists.
+pub const KEEPER: &str = "(keep)";
 
 /// One request's journey below the cache.
 ///

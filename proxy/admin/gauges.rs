@@ -90,6 +90,11 @@ pub fn exposition(status: &Status) -> String {
                 Some(status.joined_requests as f64),
             ),
             (
+                "walks",
+                "Lists that are being read.",
+                Some(status.walks.len() as f64),
+            ),
+            (
                 "open_calls",
                 "Vendor calls in progress.",
                 Some(budget.open_calls as f64),
@@ -121,6 +126,47 @@ pub fn exposition(status: &Status) -> String {
             ),
         ] {
             gauges.set(name, help, &[("upstream", upstream)], value);
+        }
+        for kept in &status.kept {
+            for (name, help, value) in [
+                (
+                    "kept_items",
+                    "Items in a kept list.",
+                    kept.items.map(|items| items as f64),
+                ),
+                (
+                    "kept_age_seconds",
+                    "Time since a kept list was known to be current.",
+                    kept.age_seconds.map(|age| age as f64),
+                ),
+                (
+                    "kept_verified_seconds",
+                    "Time since its least recently read item was read.",
+                    kept.verified_seconds.map(|age| age as f64),
+                ),
+                (
+                    "kept_calls_last_hour",
+                    "Vendor calls that this process made for it.",
+                    Some(kept.calls_last_hour.into()),
+                ),
+                (
+                    "kept_behind",
+                    "Whether it is anything but fresh.",
+                    Some((kept.state != "fresh").into()),
+                ),
+                (
+                    "kept_fallback",
+                    "Whether asking for its changes did not work.",
+                    Some((kept.method == "fallback").into()),
+                ),
+            ] {
+                gauges.set(
+                    name,
+                    help,
+                    &[("upstream", upstream), ("list", &kept.path)],
+                    value,
+                );
+            }
         }
         for window in &budget.windows {
             for (name, help, value) in [

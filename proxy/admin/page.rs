@@ -3,7 +3,7 @@
 use super::status::{Status, UpstreamStatus};
 use crate::clock;
 use crate::message::{Reply, value};
-use crate::telemetry::FleetStatus;
+use crate::telemetry::{FleetStatus, PathStatus, WalkStatus};
 use http::{StatusCode, header};
 use maud::{DOCTYPE, Markup, html};
 
@@ -99,12 +99,58 @@ fn card(name: &str, upstream: &UpstreamStatus) -> Markup {
                     @for (caller, calls) in spenders.iter().take(TOP_CALLERS) { tr { td { (caller) } td { (count(**calls)) } } }
                 }
             }
+            (kept_lists(upstream))
+            (walks(&upstream.walks))
+            (top_paths(&upstream.top_paths))
             @if let Some(at) = login.token_expires { p.quiet { "Token expires in " (span(until(at))) "." } }
             @if let Some(at) = login.secret_expires {
                 p.quiet { @if until(at) > 0.0 { "Secret expires in " (span(until(at))) "." } @else { "Secret has expired." } }
             }
             @if login.using_next_secret { p.quiet { "Using auth.next_secret." } }
             @if let Some(error) = &upstream.last_error { div.notice { b { "Last error, " (error.at) } br; (error.message) } }
+        }
+    }
+}
+
+fn kept_lists(upstream: &UpstreamStatus) -> Markup {
+    html! {
+        @if !upstream.kept.is_empty() { h3 { "Kept lists" } }
+        @if let Some(warning) = &upstream.kept_warning { div.notice.warn { "Too little budget: " (warning) "." } }
+        @for kept in &upstream.kept {
+            @let tone = match kept.state { "fresh" => "good", "failing" => "bad", "reading" => "", _ => "warn" };
+            div.row { b { (kept.path) } span class={ "pill " (tone) } { (kept.state.replace('_', " ")) } }
+            p.quiet {
+                @if let Some((items, age)) = kept.items.zip(kept.age_seconds) { (count(items as u64)) " items · " (span(age as f64)) " old · " }
+                (count(kept.calls_last_hour.into())) " calls in the last hour"
+                @if kept.method == "fallback" { " · read whole each time" }
+            }
+            @if let Some(error) = &kept.last_error { div.notice { b { "Last error, " (error.at) } br; (error.message) } }
+        }
+    }
+}
+
+fn walks(walks: &[WalkStatus]) -> Markup {
+    html! {
+        @if !walks.is_empty() { h3 { "Being read" } }
+        @for WalkStatus { path, caller, progress } in walks {
+            div.row { b { (path) } span.quiet { (count(progress.items)) @if let Some(total) = progress.total { " of " (count(total)) } " items, for " (caller) } }
+            @match progress.total {
+                Some(total) => progress value=(progress.items) max=(total) aria-label=(path) {},
+                None => progress aria-label=(path) {},
+            }
+        }
+    }
+}
+
+fn top_paths(paths: &[PathStatus]) -> Markup {
+    html! {
+        @if !paths.is_empty() {
+            table {
+                tr { th { "Spent on" } th { "calls" } }
+                @for PathStatus { path, calls, advice } in paths {
+                    tr { td { (path) @if let Some(lines) = advice { pre.quiet { (lines) } } } td { (count(*calls)) } }
+                }
+            }
         }
     }
 }

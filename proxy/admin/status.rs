@@ -2,9 +2,10 @@
 
 use super::control::{Control, ProcessStatus};
 use crate::budget::BudgetStatus;
+use crate::cache::KeptStatus;
 use crate::session::LoginStatus;
 use crate::snapshot::{Snapshot, Upstream};
-use crate::telemetry::LastError;
+use crate::telemetry::{LastError, PathStatus, WalkStatus};
 use serde::Serialize;
 use std::collections::BTreeMap;
 
@@ -28,6 +29,12 @@ pub struct UpstreamStatus {
     pub calls_saved: u64,
     /// Requests that wait on another's fetch.
     pub joined_requests: usize,
+    pub kept: Vec<KeptStatus>,
+    /// Says so if the kept lists cannot fit the budget.
+    pub kept_warning: Option<String>,
+    pub walks: Vec<WalkStatus>,
+    /// The ten paths that have spent most since start-up.
+    pub top_paths: Vec<PathStatus>,
     pub vendor_429s: u64,
     pub last_error: Option<LastError>,
 }
@@ -67,6 +74,10 @@ impl UpstreamStatus {
             calls_by_caller: meters.spenders(),
             calls_saved: meters.saved.get(),
             joined_requests: cache.joined_requests(),
+            kept: cache.kept_status(),
+            kept_warning: cache.keep_shortfall(),
+            walks: meters.walks(),
+            top_paths: meters.top_paths(),
             vendor_429s: meters.throttled.get(),
             last_error: meters.last_error(),
         }

@@ -229,6 +229,9 @@ impl ReadyCall<'_> {
             }
             Err(failure) => dispatcher.meters.note_error(&failure.to_string()),
         }
+        let path = query::path_of(&call.target);
+        let path = dispatcher.transport.origin().within(path).unwrap_or(path);
+        dispatcher.meters.spent_on(path, call, &context.caller);
         let status = outcome.as_ref().ok().map(|reply| reply.status);
         dispatcher
             .meters

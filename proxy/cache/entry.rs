@@ -68,7 +68,11 @@ pub fn selecting(request: &HeaderMap, name: &str) -> Option<String> {
 
 impl Entry {
     /// The body is copied to its exact size, which also releases it from `server.max_buffered`.
-    pub fn new(status: StatusCode, mut headers: HeaderMap, body: &[u8], facts: Facts) -> Entry {
+    pub fn new(status: StatusCode, headers: HeaderMap, body: &[u8], facts: Facts) -> Entry {
+        Entry::holding(status, headers, Bytes::copy_from_slice(body), facts)
+    }
+
+    pub fn holding(status: StatusCode, mut headers: HeaderMap, body: Bytes, facts: Facts) -> Entry {
         let said = Directives::of(&headers);
         let compressible = body.len() >= MIN_GZIP
             && fields::is_json(&headers)
@@ -93,7 +97,7 @@ impl Entry {
             headers.append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
         }
         let head = Arc::new(Head::new(&headers));
-        let body = Bytes::copy_from_slice(body);
+
         Entry {
             status,
             head,
@@ -134,21 +138,35 @@ impl Entry {
             }
         }
         let life = Life::of(self.status, &headers, asked, clock::now(), clock::wall());
-        let entry = Entry::new(
-            self.status,
+        self.relabelled(
             headers,
-            &self.body,
             Facts {
                 life,
                 generation,
                 ..self.facts.clone()
             },
-        );
+        )
+    }
+
+    /// The same body, with all that was made from it.
+    pub fn relabelled(&self, headers: HeaderMap, facts: Facts) -> Entry {
+        let entry = Entry::holding(self.status, headers, self.body.clone(), facts);
         Entry {
-            body: self.body.clone(),
             gzip: entry.gzip.clone().and(self.gzip.clone()),
+            index: self.index.clone(),
             ..entry
         }
+    }
+
+    pub fn indexed(self, index: ItemIndex) -> Entry {
+        Entry {
+            index: Arc::new(Some(index).into()),
+            ..self
+        }
+    }
+
+    pub fn known_index(&self) -> Option<&ItemIndex> {
+        self.index.get()?.as_ref()
     }
 
     pub fn judge(&self, rules: &Rules, asked: &Directives) -> Verdict {

@@ -90,7 +90,13 @@ impl Cache {
             entry.selected_by(&call.headers)
                 && self.writes.is_valid(entry.facts.generation, path.as_str())
         };
-        let mut entry = self.shared.get(fill.key).await.filter(fits)?;
+        let mut entry = match self.shared.get(fill.key).await.filter(fits) {
+            Some(entry) => entry,
+            None => self
+                .load_archived(fill.request, fill.key)
+                .await
+                .filter(fits)?,
+        };
         // An earlier release stored the rate headers with the rest.
         let rate_headers = self.rate_headers_in(&entry.head.headers);
         if !rate_headers.is_empty() {
@@ -239,13 +245,10 @@ impl Cache {
             }
             return FillOutcome::Unshared(reply);
         };
-        // The vendor never sees these as the caller sent them, so they select nothing.
-        let unseen = |name: &String| {
-            fields::stays_behind(name) || self.overridden_headers.iter().any(|own| own == &**name)
-        };
+
         let vary = fields::members(&reply.headers, header::VARY)
             .map(str::to_ascii_lowercase)
-            .filter(|name| !unseen(name));
+            .filter(|name| !self.is_unseen(name));
         let text = |name| fields::text(&reply.headers, name).map(str::to_owned);
         let mut life = Life::of(
             reply.status,
@@ -305,6 +308,7 @@ impl Cache {
             self.shared
                 .put(fill.key, entry, entry.facts.life.useful_for(rules))
                 .await;
+            Box::pin(self.save_archived(fill.request, fill.key, entry)).await;
         }
     }
 }

@@ -29,7 +29,7 @@ impl FromStr for KeyHeader {
 }
 
 impl KeyHeader {
-    fn selects(&self, headers: &HeaderMap) -> bool {
+    pub fn selects(&self, headers: &HeaderMap) -> bool {
         let Some(only) = &self.only else {
             return headers.contains_key(&self.name);
         };

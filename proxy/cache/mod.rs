@@ -1,5 +1,6 @@
 //! Saves vendor calls without ever giving an answer that a write has outdated.
 
+mod archived;
 pub(crate) mod conditions;
 pub(crate) mod directives;
 mod entries;
@@ -8,7 +9,9 @@ mod fill;
 mod freshness;
 mod invalidation_store;
 mod invalidations;
+mod kept;
 pub(crate) mod key;
+mod local_invalidations;
 mod outcome;
 mod pages;
 mod pass;
@@ -24,9 +27,11 @@ mod write;
 pub use entries::Entries;
 
 pub use entry::{Entry, Facts};
-pub use invalidation_store::{InvalidationStore, LocalInvalidations, Outage};
+pub use invalidation_store::{InvalidationStore, Outage};
 pub use invalidations::{Invalidations, Outdated};
+pub use kept::KeptStatus;
 pub use key::KeyHeader;
+pub use local_invalidations::LocalInvalidations;
 pub use outcome::Outcome;
 pub use shared::{FetchLease, NoSharedCache, SharedCache};
 
@@ -43,13 +48,17 @@ use directives::Directives;
 use entries::Found;
 use polled::PolledReads;
 
+use crate::store::{Archive, Store};
 use crate::telemetry::Meters;
 use crate::transport::Origin;
 use freshness::Verdict;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+use kept::KeptList;
 use single_flight::SingleFlight;
 use std::borrow::Cow;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use tokio_util::sync::CancellationToken;
 
 pub struct Cache {
     lists: Arc<Lists>,
@@ -67,6 +76,12 @@ pub struct Cache {
     polled: Arc<PolledReads>,
     budget: Arc<AccountBudget>,
     config: config::Upstream,
+    store: Arc<dyn Store>,
+    archive: Option<Arc<dyn Archive>>,
+    kept: Vec<KeptList>,
+    stop_keeping: CancellationToken,
+    /// That the kept lists do not fit the budget.
+    has_warned: AtomicBool,
 }
 
 /// A cache's parts, apart from its config.
@@ -85,11 +100,15 @@ pub struct Parts {
     /// For today's figures in the vendor's rate headers.
     pub budget: Arc<AccountBudget>,
     pub shared: Arc<dyn SharedCache>,
+    pub store: Arc<dyn Store>,
+    /// `None` under `cache.persist = false`.
+    pub archive: Option<Arc<dyn Archive>>,
     pub state: State,
 }
 
 /// What a reload carries over.
 pub struct State {
+    kept: Vec<KeptList>,
     polled: Arc<PolledReads>,
     flights: Arc<SingleFlight>,
     writes: Arc<dyn InvalidationStore>,
@@ -98,6 +117,7 @@ pub struct State {
 impl State {
     pub fn new(writes: Arc<dyn InvalidationStore>) -> State {
         State {
+            kept: Vec::new(),
             polled: Arc::default(),
             flights: Arc::default(),
             writes,
@@ -179,6 +199,16 @@ fn has_body(headers: &HeaderMap) -> bool {
 impl Cache {
     pub fn new(config: &config::Upstream, parts: Parts) -> Arc<Cache> {
         Arc::new(Cache {
+            kept: KeptList::all_of(
+                config,
+                &parts.origin.base,
+                &parts.namespace,
+                &parts.state.kept,
+            ),
+            stop_keeping: CancellationToken::new(),
+            has_warned: false.into(),
+            store: parts.store,
+            archive: parts.archive,
             lists: parts.lists,
             namespace: parts.namespace,
             key_headers: parts.key_headers,
@@ -200,10 +230,15 @@ impl Cache {
     /// For the cache that takes this one's place in a reload.
     pub fn state(&self) -> State {
         State {
+            kept: self.kept.clone(),
             polled: self.polled.clone(),
             flights: self.flights.clone(),
             writes: self.writes.clone(),
         }
+    }
+
+    pub fn invalidations(&self) -> Arc<dyn InvalidationStore> {
+        self.writes.clone()
     }
 
     /// Whether a refresh or a stream goes on that no request holds.
@@ -217,6 +252,7 @@ impl Cache {
     }
 
     pub async fn purge(&self, what: &Outdated) -> Result<(), Problem> {
+        self.note_purge(what).await;
         Ok(self.writes.outdate(what).await?)
     }
 
@@ -258,6 +294,11 @@ impl Cache {
         self.key(&call.target, shape, &call.headers, call.user.as_deref())
     }
 
+    /// The vendor never sees this header as the caller sent it, so it selects nothing.
+    fn is_unseen(&self, name: &str) -> bool {
+        fields::stays_behind(name) || self.overridden_headers.iter().any(|own| own == name)
+    }
+
     fn rate_headers_in(&self, headers: &HeaderMap) -> Vec<(String, String)> {
         let named = headers
             .iter()
@@ -281,6 +322,9 @@ impl Cache {
             shape,
             user,
         } = lookup;
+        if let Some(list) = self.kept_list_for(request, lookup) {
+            return self.kept_hit(list, &request.headers, now);
+        }
         let headers = &request.headers;
         let may_hit = !has_body(headers) && is_cacheable(&request.method, headers, rules, *shape);
         if !may_hit
@@ -382,6 +426,11 @@ impl Cache {
         request: &mut Request,
         context: &Arc<RequestContext>,
     ) -> Result<CacheResponse, Problem> {
+        if !self.kept.is_empty()
+            && let Some(response) = Box::pin(self.read_kept(request, context)).await?
+        {
+            return Ok(response);
+        }
         let Request {
             call, rules, shape, ..
         } = &*request;

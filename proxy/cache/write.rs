@@ -30,7 +30,10 @@ impl Cache {
         };
         let mut reply = Err(Problem::caller_gone());
         let writing = async {
+            self.note_write(request, rules.max_wait + self.config.timeout.0)
+                .await;
             reply = self.lists.fetch(&fetch).await.map(|fetched| fetched.reply);
+            self.note_write(request, std::time::Duration::ZERO).await;
             context
                 .cost()
                 .wrote

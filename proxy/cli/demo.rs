@@ -4,14 +4,18 @@ use super::{Outcome, block_on, run, say};
 use crate::config::{Address, Files};
 use crate::gateway::CheckedConfig;
 use crate::handler::Port;
-use crate::sandbox::{Kind, Vendor};
+use crate::sandbox::{Kind, Vendor, member, timestamp};
 use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
 use std::time::Duration;
 use tokio::io::AsyncWriteExt;
 
 /// Ten minutes of traffic, which leaves most of the hour's budget to try things with.
 const REQUESTS: u32 = 2400;
 const PACE: Duration = Duration::from_millis(250);
+
+const KEPT: &str = "/v2/campus/1/users";
+const MEMBERS: u64 = 2000;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -58,8 +62,18 @@ pub fn demo(options: &Options) -> Outcome {
             let vendor = Vendor::start(kind).map_err(failed)?;
             vendor.world().latency = Duration::from_millis(40);
             config += &format!("\n[upstreams.{name}]\n{}", vendor.upstream_table());
-            vendors.push(vendor);
+            if kind == Kind::Intra {
+                vendor
+                    .world()
+                    .lists
+                    .insert(KEPT.into(), (1..=MEMBERS).rev().map(member).collect());
+                config += &format!(
+                    "\n[[upstreams.{name}.keep]]\npath = \"{KEPT}\"\nevery = \"15s\"\nfull_every = \"1h\"\n"
+                );
+            }
+            vendors.push(Arc::new(vendor));
         }
+        tokio::spawn(change_members(vendors[0].clone()));
         let folder = tempfile::tempdir().map_err(failed)?;
         let path = folder.path().join("sluicegate.toml");
         std::fs::write(&path, config).map_err(failed)?;
@@ -89,8 +103,11 @@ fn guide(gateway: SocketAddr, admin: SocketAddr, vendor: &str, config: &str) -> 
 Sluicegate is running in front of local stand-ins for 42 Intra, Okta ASA and a Cisco ASA.
 Status page: http://{admin}/
 
-  # 250 users in one request: Sluicegate-Calls says 4, a login and three pages. Again, it says 0.
+  # 250 users in one request: Sluicegate-Calls says 3. Again, it says 0.
   {quiet} http://{gateway}/intra/v2/users
+
+  # 2,000 users that keep changing, kept fresh in the background. After a first read of 15 s, always a hit.
+  {quiet} http://{gateway}/intra{KEPT}
 
   # One page, as the vendor gives it.
   curl -s 'http://{gateway}/intra/v2/users?page=2&per_page=3'
@@ -109,6 +126,22 @@ Status page: http://{admin}/
 Edit {config} to see a live reload. Ctrl-C stops it.
 "
     )
+}
+
+async fn change_members(vendor: Arc<Vendor>) {
+    loop {
+        tokio::time::sleep(Duration::from_secs(10)).await;
+        let mut world = vendor.world();
+        let now = timestamp(world.now());
+        if let Some(user) = world
+            .lists
+            .get_mut(KEPT)
+            .and_then(|users| fastrand::choice(users.iter_mut()))
+        {
+            user["wallet"] = fastrand::u16(..).into();
+            user["updated_at"] = now.into();
+        }
+    }
 }
 
 async fn traffic(gateway: SocketAddr) {

@@ -20,6 +20,16 @@ impl Config {
                      credentials; `sluicegate check --connect` prints a fingerprint for tls.pin_sha256"
                 ));
             }
+            let refreshes = upstream
+                .keep
+                .iter()
+                .map(super::Keep::refreshes_an_hour)
+                .sum();
+            advice.extend(
+                upstream
+                    .keep_shortfall(refreshes)
+                    .map(|warning| format!("upstreams.{name}: {warning}")),
+            );
             let paths = upstream
                 .deny
                 .iter()

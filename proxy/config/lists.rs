@@ -1,10 +1,17 @@
 //! An upstream's `lists` table: how the vendor pages.
 
+use super::changes::Changes;
 use super::fault::{Fault, ensure};
 use super::units::Size;
+use crate::message::path::glob;
 use http::HeaderName;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+
+/// Taken to ask for one page where links are followed and the config names no parameter.
+const USUAL_PARAMS: [&str; 8] = [
+    "page", "per_page", "page[*]", "offset", "limit", "count", "prev", "cursor",
+];
 
 /// Fields of a body are named by dotted paths, such as "rangeInfo.total".
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
@@ -61,6 +68,8 @@ pub struct Lists {
     pub unite: Vec<String>,
     /// Fields that speak of one page only, and are left out of a whole list.
     pub omit: Vec<String>,
+    /// How to ask what changed, for a kept list with `full_every`.
+    pub changes: Option<Changes>,
 }
 
 impl Default for Lists {
@@ -95,6 +104,7 @@ impl Default for Lists {
             more_field: None,
             unite: Vec::new(),
             omit: Vec::new(),
+            changes: None,
         }
     }
 }
@@ -114,6 +124,18 @@ impl Lists {
     pub fn first_position(&self) -> u64 {
         self.first_page
             .unwrap_or(u64::from(self.paging != Paging::Offset))
+    }
+
+    /// Whether a query parameter asks for one page.
+    pub fn is_paging_param(&self, name: &str) -> bool {
+        let names_none = self.position_param.is_none() && self.params.is_empty();
+        let mut named = self
+            .position_param
+            .iter()
+            .chain(&self.size_param)
+            .chain(&self.params);
+        named.any(|param| glob(param, name))
+            || (names_none && USUAL_PARAMS.iter().any(|param| glob(param, name)))
     }
 
     pub fn is_positional(&self) -> bool {
@@ -170,6 +192,11 @@ impl Lists {
             "items",
             "say where the items are; \"\" is a bare array",
         )?;
+        if let Some(changes) = &self.changes {
+            changes
+                .validate()
+                .map_err(|fault| fault.under(&["changes"]))?;
+        }
         for (key, name) in self.headers() {
             ensure(
                 name.parse::<HeaderName>().is_ok(),

@@ -2,9 +2,11 @@
 
 mod advice;
 mod auth;
+mod changes;
 mod fault;
 mod files;
 mod fill;
+mod keep;
 mod lists;
 mod model;
 mod presets;
@@ -16,15 +18,15 @@ mod upstream;
 mod validate;
 
 pub use auth::{Auth, AuthKind, Sign};
+pub use changes::Changes;
 pub use fault::{Fault, ensure, suggest};
 pub use files::Files;
 pub use lists::{Lists, Paging};
 pub use model::{Caller, Certificate, Config, Jwt, LogFormat, OneOrMany, Priority, Server, Store};
 pub use rules::Rules;
-pub use source::Source;
-pub use source::is_sensitive;
+pub use source::{Source, is_sensitive};
 pub use units::{Address, Rate, Secret, Size, Span};
-pub use upstream::{Budget, Scope, Tls, Upstream};
+pub use upstream::{Budget, Keep, Scope, Tls, Upstream};
 
 use serde_json::Value;
 use std::path::Path;

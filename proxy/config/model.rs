@@ -49,6 +49,8 @@ pub struct Server {
     pub log_format: Option<LogFormat>,
     /// The cache's bound, over all upstreams.
     pub cache_size: Size,
+    /// The bound on lists in the state folder.
+    pub lists_on_disk: Size,
     /// The largest request body.
     pub max_body: Size,
     /// The largest request line and headers together.
@@ -87,6 +89,7 @@ impl Default for Server {
             access_log: true,
             log_format: None,
             cache_size: Size::mib(256),
+            lists_on_disk: Size::mib(1024),
             max_body: Size::mib(16),
             max_headers: Size(32 << 10),
             max_buffered: Size::mib(512),

@@ -36,6 +36,8 @@ pub struct Upstream {
     pub lists: Lists,
     /// Overrides by path. The first match wins, and is laid over the preset's first match.
     pub routes: Vec<Route>,
+    /// Lists that are refreshed in the background, so that callers get a hit.
+    pub keep: Vec<Keep>,
     #[serde(skip_deserializing, skip_serializing_if = "Vec::is_empty")]
     #[schemars(skip)]
     pub preset_routes: Vec<Route>,
@@ -59,6 +61,7 @@ impl Default for Upstream {
             cache: Cache::default(),
             lists: Lists::default(),
             routes: Vec::new(),
+            keep: Vec::new(),
             preset_routes: Vec::new(),
         }
     }
@@ -151,6 +154,8 @@ pub struct Cache {
     pub ignore_no_store: bool,
     /// A larger reply streams through uncached. Whole lists are bounded by `lists.max_bytes` instead.
     pub max_entry: Size,
+    /// Store lists in the state folder or Redis, so that they survive a restart.
+    pub persist: bool,
 }
 
 impl Default for Cache {
@@ -164,6 +169,7 @@ impl Default for Cache {
             never: Vec::new(),
             key_headers: Vec::new(),
             ignore_no_store: false,
+            persist: true,
             max_entry: Size::mib(8),
         }
     }
@@ -209,4 +215,15 @@ pub struct RouteBudget {
     /// Limits for this route's calls, on top of the upstream's.
     pub limits: Vec<Rate>,
     pub max_wait: Option<Span>,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Keep {
+    /// A list's path, with the query that callers send.
+    pub path: String,
+    /// How often it is refreshed.
+    pub every: Span,
+    /// Every item is read again within this time. In between, a refresh asks only for changes.
+    pub full_every: Option<Span>,
 }

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 /// Anything larger would hold up the budget's commands on the same connection.
-const MAX_BODY: usize = 16 << 20;
+pub const MAX_BODY: usize = 16 << 20;
 /// The replica that fetches renews its lease all the while. If it dies, another takes over after this long.
 const LEASE: Duration = Duration::from_secs(3);
 pub struct RedisCache(pub Arc<Redis>);

@@ -1,5 +1,6 @@
 //! All that only replicas need: Redis, and the Redis side of each stage's trait.
 
+mod archive;
 mod cache;
 mod connector;
 mod invalidations;
@@ -14,6 +15,7 @@ pub use self::redis::Redis;
 use crate::budget::LedgerStore;
 use crate::cache::{InvalidationStore, SharedCache};
 use crate::session::TokenStore;
+use crate::store::{Archive, Store};
 use crate::telemetry::{FleetStatus, Replica};
 use ledger::RedisLedger;
 use parking_lot::Mutex;
@@ -43,6 +45,14 @@ impl Fleet {
         ledgers.retain(|ledger| ledger.strong_count() > 0);
         ledgers.push(Arc::downgrade(&ledger));
         ledger
+    }
+
+    pub fn store(&self) -> Arc<dyn Store> {
+        self.redis.clone()
+    }
+
+    pub fn archive(&self) -> Arc<dyn Archive> {
+        Arc::new(archive::RedisArchive(self.redis.clone()))
     }
 
     pub fn tokens(&self) -> Arc<dyn TokenStore> {

@@ -145,6 +145,7 @@ impl Assembly {
                 .chain(set_headers)
                 .chain(login),
         );
+        let archive = config.cache.persist.then(|| backend.archive());
         let lists = Lists::new(
             &config,
             lists::Parts {
@@ -153,9 +154,17 @@ impl Assembly {
                 meters: meters.clone(),
                 memory: memory.clone(),
                 paused: paused.clone(),
+                archive: archive.clone(),
             },
         );
-        let new_state = || cache::State::new(backend.invalidations(format!("writes-{account}")));
+        // Two stores of one account's invalidations would not hear of each other's writes.
+        let same_writes = self.retired.iter().find(|old| old.account == account);
+        let new_state = || {
+            let writes = same_writes.map(|old| old.cache.invalidations());
+            cache::State::new(
+                writes.unwrap_or_else(|| backend.invalidations(format!("writes-{account}"))),
+            )
+        };
         let cache = Cache::new(
             &config,
             cache::Parts {
@@ -169,6 +178,8 @@ impl Assembly {
                 entries: entries.clone(),
                 budget: budgets.account.clone(),
                 shared: backend.shared_cache(),
+                store: backend.store(),
+                archive,
                 state: same_account.map_or_else(new_state, |old| old.cache.state()),
             },
         );

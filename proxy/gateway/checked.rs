@@ -77,6 +77,11 @@ fn keep_what_is_bound(new: &mut Config, old: &Config) -> Vec<&'static str> {
             &mut server.state_dir,
             &running.state_dir,
         ),
+        keep(
+            "server.lists_on_disk",
+            &mut server.lists_on_disk,
+            &running.lists_on_disk,
+        ),
         keep("server.threads", &mut server.threads, &running.threads),
         keep(
             "server.log_format",

@@ -47,6 +47,7 @@ impl CheckedUpstream {
             "leave the path out: callers and the login both give whole paths",
         )?;
         let lists = config.routed_lists()?;
+        config.validate_keep(&lists)?;
         let transport =
             Transport::new(origin.clone(), &config.tls, config.connect_timeout.0, files)?;
         let mut login_transport = transport.clone();

@@ -45,8 +45,13 @@ impl Gateway {
         path: PathBuf,
         files: Files,
     ) -> Result<Arc<Gateway>, StoreError> {
-        let backend = Backend::open(checked.redis.take(), &checked.state_dir).await?;
         let server = &checked.config.server;
+        let backend = Backend::open(
+            checked.redis.take(),
+            &checked.state_dir,
+            server.lists_on_disk.0,
+        )
+        .await?;
         let resources = Resources {
             backend,
             memory: Memory::new(server.max_buffered.0),
@@ -98,11 +103,25 @@ impl Gateway {
             .set_limit(checked.config.server.max_buffered.0);
         let (snapshot, settings) = assemble(checked, &mut assembly, &self.resources).await;
         self.server_settings.store(Arc::new(settings));
-        self.snapshot.store(Arc::new(snapshot));
+        let old = self.snapshot.swap(Arc::new(snapshot));
+        self.start_keeping();
+        old.upstreams
+            .values()
+            .for_each(|upstream| upstream.cache.stop_keeping());
+    }
+
+    /// Not a part of [`Gateway::start`], which `check` uses too.
+    pub fn start_keeping(&self) {
+        self.snapshot
+            .load()
+            .upstreams
+            .values()
+            .for_each(|upstream| upstream.cache.start_keeping());
     }
 
     /// Housekeeping, for as long as the gateway runs.
     pub async fn maintain(&self) {
+        self.start_keeping();
         loop {
             tokio::time::sleep(SECOND / 2).await;
             self.tidy().await;
@@ -125,6 +144,10 @@ impl Gateway {
     }
 
     pub async fn stop(&self) {
+        for upstream in self.snapshot.load_full().upstreams.values() {
+            upstream.cache.stop_keeping();
+            upstream.cache.maintain().await;
+        }
         self.assembly
             .lock()
             .await

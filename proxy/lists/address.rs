@@ -2,14 +2,8 @@
 
 use super::page::Page;
 use crate::config::{Lists, Paging};
-use crate::message::path::glob;
 use crate::message::{link, query};
 use std::sync::Arc;
-
-/// Taken to ask for one page where links are followed and the config names no parameter.
-const USUAL_PARAMS: [&str; 8] = [
-    "page", "per_page", "page[*]", "offset", "limit", "count", "prev", "cursor",
-];
 
 /// Where a page says that the next one is.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -36,21 +30,9 @@ pub struct Address {
     additions: Additions,
 }
 
-/// Whether a query parameter asks for one page.
-pub fn is_paging_param(config: &Lists, name: &str) -> bool {
-    let names_none = config.position_param.is_none() && config.params.is_empty();
-    let mut named = config
-        .position_param
-        .iter()
-        .chain(&config.size_param)
-        .chain(&config.params);
-    named.any(|param| glob(param, name))
-        || (names_none && USUAL_PARAMS.iter().any(|param| glob(param, name)))
-}
-
 impl Address {
     pub fn new(config: Arc<Lists>, target: &str) -> Address {
-        let base = query::without(target, |name| is_paging_param(&config, name)).into_owned();
+        let base = query::without(target, |name| config.is_paging_param(name)).into_owned();
         Address {
             config,
             base,

@@ -1,6 +1,7 @@
 //! Sees a walk through for a request: within its limits, and paused if it cannot go on.
 
 use super::collected::Batch;
+use super::journal::Journal;
 use super::reader::{Reader, Sponsor};
 use super::verdict::{End, Verdict};
 use super::walk::Conclusion;
@@ -10,6 +11,7 @@ use crate::config::{self, Size};
 use crate::context::Progress;
 use crate::message::{Body, Reply};
 use crate::problem::{Code, Problem};
+use crate::telemetry::ShownWalk;
 use http::{HeaderValue, StatusCode, header};
 use std::sync::Arc;
 
@@ -30,6 +32,10 @@ pub struct Job {
     pub pause_as: Option<(String, u64)>,
     pub has_ttl: bool,
     pub max_pages: u64,
+    /// In the background, a walk reserves nothing and takes each call as it can get it.
+    pub is_background: bool,
+    pub journal: Option<Journal>,
+    pub shown: Arc<ShownWalk>,
 }
 
 fn too_large(size: String) -> Problem {
@@ -48,7 +54,8 @@ impl Job {
     pub async fn admit(&mut self) -> Result<(), Problem> {
         self.check_length()?;
         let order = self.reader()?.order;
-        self.sponsor.reservation = Some(Reservation::new(self.sponsor.context.priority(), order));
+        self.sponsor.reservation =
+            (!self.is_background).then(|| Reservation::new(self.sponsor.context.priority(), order));
         self.reserve(true).await
     }
 
@@ -60,12 +67,14 @@ impl Job {
         let calls_left = walk.calls_left();
         if calls_left > 0 && !walk.may_be_record() {
             let known = walk.total().map(|_| calls_left);
-            self.sponsor.context.set_progress(Progress {
+            let progress = Progress {
                 items: walk.count(),
                 total: walk.total(),
                 calls_left: known,
                 began: reader.began(),
-            });
+            };
+            self.sponsor.context.set_progress(progress);
+            self.shown.set(progress);
         }
         let Some(reservation) = &self.sponsor.reservation else {
             return Ok(());
@@ -154,6 +163,14 @@ impl Job {
         {
             self.lists.meters.note_error(detail);
         }
+        let is_long = reader.walk.reads() + reader.walk.calls_left() > MAX_SHORT_CALLS;
+        if let Some(journal) = &self.journal {
+            if !reader.may_pause(self.has_ttl) {
+                journal.discard(reader).await;
+            } else if is_long && reader.walk.conclusion().is_none() {
+                journal.save(reader).await;
+            }
+        }
         outcome
     }
 
@@ -201,6 +218,9 @@ impl Job {
 
     pub async fn conclude(&mut self, conclusion: Conclusion) -> Result<FetchedReply, Problem> {
         let mut reader = self.end(&conclusion)?;
+        if let Some(journal) = &self.journal {
+            journal.discard(&mut reader).await;
+        }
         let began = reader.began();
         let pages = reader.walk.reads();
         let Conclusion::List(verdict) = conclusion else {
@@ -225,7 +245,17 @@ impl Job {
             }];
         }
         let paging = PagingFacts::of(&self.config, &reader.walk);
+        let mut pages_with_items = reader
+            .batches
+            .iter()
+            .filter_map(|batch| batch.page.items_at.clone());
         let list = ListFacts {
+            items: reader
+                .batches
+                .iter()
+                .map(|batch| batch.items.len() as u64)
+                .sum(),
+            items_at: pages_with_items.next().unwrap_or_default(),
             paging,
             is_complete: matches!(verdict, Verdict::Complete(..)),
             validator: validator(&reader, &verdict),

@@ -40,6 +40,16 @@ pub fn reply(mut headers: HeaderMap, body: Body) -> Reply {
     }
 }
 
+/// A list that is at hand goes out in pieces, so that no copy of it is held.
+pub fn of_whole(mut headers: HeaderMap, items: Vec<Bytes>) -> Reply {
+    const ITEMS_AT_ONCE: usize = 100;
+    headers.remove(header::VARY);
+    let chunks = stream::iter(items)
+        .chunks(ITEMS_AT_ONCE)
+        .map(|items| Ok(lines(items.iter().map(|item| &item[..]))));
+    reply(headers, Body::Stream(chunks.boxed()))
+}
+
 pub fn of_page(page: &Page) -> Reply {
     reply(
         page.headers.clone(),

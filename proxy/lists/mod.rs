@@ -9,6 +9,7 @@ mod decode;
 mod edit;
 mod inspect;
 mod job;
+mod journal;
 mod json;
 mod lines;
 pub(crate) mod merge;
@@ -21,36 +22,46 @@ mod recognize;
 mod signs;
 mod slice;
 mod suggest;
+mod sync;
 #[cfg(test)]
 mod tests;
 pub(crate) mod verdict;
 mod walk;
 
 pub use inspect::Inspection;
+pub use lines::{NDJSON, of_whole as lines_of_whole};
 pub use paused::{PausedWalks, Resumption};
 pub use slice::{ItemIndex, PageRequest, PagingFacts, WholeList};
+pub use sync::{Mirror, SyncPlan, SyncState, SyncStop};
 
 use crate::budget::QueuePlace;
 use crate::clock::{self, Moment};
-use crate::config::{self, Paging, Rules};
+use crate::config::{self, Paging, Priority, Rules};
 use crate::context::RequestContext;
 use crate::message::{Call, Memory, Reply, fields, names, query, value};
 use crate::problem::{Code, Problem};
 use crate::session::{ReadAhead, Session};
+use crate::store::Archive;
 use crate::telemetry::Meters;
-use address::{Address, is_paging_param};
+use address::Address;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use job::Job;
-use reader::{Reader, Sponsor, page_reply};
+use journal::Journal;
+use reader::{Journaled, Reader, Sponsor, page_reply};
 use recognize::Recognized;
 use std::sync::Arc;
+use std::time::Duration;
 use walk::{Opened, Walk};
 
 const MAX_PAGE_BYTES: usize = 16 << 20;
 /// New walks of a list that changed and has no ids to repair it by.
 const MAX_RESTARTS: u32 = 2;
 
+/// A walk in the background may wait this long for the budget, and still be taken up by another process.
+const BACKGROUND_LIFE: Duration = Duration::from_secs(6 * 3600);
+
 pub struct Lists {
+    archive: Option<Arc<dyn Archive>>,
     tables: Vec<Arc<config::Lists>>,
     /// How many pages are read beside the one that is needed next.
     read_ahead: usize,
@@ -67,6 +78,7 @@ pub struct Parts {
     pub meters: Arc<Meters>,
     pub memory: Arc<Memory>,
     pub paused: PausedWalks,
+    pub archive: Option<Arc<dyn Archive>>,
 }
 
 /// What a caller wants made of a GET.
@@ -97,6 +109,8 @@ pub struct FetchedReply {
 }
 
 pub struct ListFacts {
+    pub items: u64,
+    pub items_at: String,
     pub is_complete: bool,
     /// How to cut single pages from it, where that is known.
     pub paging: Option<PagingFacts>,
@@ -129,6 +143,7 @@ impl Lists {
             meters,
             memory,
             paused,
+            archive,
         }: Parts,
     ) -> Arc<Lists> {
         let read_ahead = config
@@ -136,6 +151,7 @@ impl Lists {
             .concurrency
             .map_or(3, |cap| cap.clamp(1, 8) as usize);
         Arc::new(Lists {
+            archive,
             tables,
             read_ahead,
             session,
@@ -166,7 +182,7 @@ impl Lists {
         {
             None => {
                 config.flatten
-                    && !query::pairs(target).any(|(name, _)| is_paging_param(config, &name))
+                    && !query::pairs(target).any(|(name, _)| config.is_paging_param(&name))
             }
             Some("on") => true,
             Some("off") => false,
@@ -192,7 +208,7 @@ impl Lists {
     ) -> Result<FetchedReply, Problem> {
         let began = clock::now();
         if request.shape.whole {
-            return Box::pin(self.fetch_whole(request)).await;
+            return Box::pin(self.fetch_whole(request, false)).await;
         }
         if request.shape.lines {
             return Ok(FetchedReply::plain(
@@ -209,26 +225,79 @@ impl Lists {
         ))
     }
 
-    async fn fetch_whole(
+    /// A whole list, which `lists.max_pages` does not bound and which may span several budget windows.
+    pub async fn fetch_in_background(
         self: &Arc<Self>,
         request: &FetchRequest<'_>,
     ) -> Result<FetchedReply, Problem> {
-        let paused = request
+        self.fetch_whole(request, true).await
+    }
+
+    /// Refuses if a call of `priority` could not be made within `patience`.
+    pub fn check_budget(&self, priority: Priority, patience: Duration) -> Result<(), Problem> {
+        let (context, _interest) = RequestContext::own(priority, None);
+        self.session
+            .check_budget(1, &QueuePlace::new(&context, patience))
+    }
+
+    /// Streams and users' own reads are never stored.
+    fn journal(&self, request: &FetchRequest, is_background: bool) -> Option<Journal> {
+        let resumption = request
             .resumption
             .as_ref()
-            .and_then(|resumption| self.paused.take(resumption));
-        let mut paused = paused.filter(|reader| reader.suits(&request.call.headers));
+            .filter(|_| !request.shape.lines && request.call.user.is_none())?;
+        Some(Journal {
+            archive: self.archive.clone()?,
+            key: resumption.key.to_owned(),
+            generation: resumption.generation,
+            life: if is_background {
+                BACKGROUND_LIFE
+            } else {
+                paused::LIFE
+            },
+        })
+    }
+
+    /// The walk of this list that this process has paused, or else one that another has left.
+    async fn resume(
+        &self,
+        request: &FetchRequest<'_>,
+        journal: Option<&Journal>,
+    ) -> Option<Reader> {
+        let resumption = request.resumption.as_ref()?;
+        match self
+            .paused
+            .take(resumption)
+            .filter(|reader| reader.suits(&request.call.headers))
+        {
+            Some(reader) => Some(reader),
+            None => {
+                journal?
+                    .restore(self.table(request.rules), request.call, resumption)
+                    .await
+            }
+        }
+    }
+
+    async fn fetch_whole(
+        self: &Arc<Self>,
+        request: &FetchRequest<'_>,
+        is_background: bool,
+    ) -> Result<FetchedReply, Problem> {
+        let journal = self.journal(request, is_background);
+        let mut paused = self.resume(request, journal.as_ref()).await;
         let mut restarts = 0;
         loop {
             let began = clock::now();
-            let reader = match paused.take() {
+            let mut reader = match paused.take() {
                 Some(reader) => reader,
                 None => match self.open(request).await? {
                     Opening::List(reader) => *reader,
                     Opening::Other(reply) => return Ok(FetchedReply::plain(reply, began)),
                 },
             };
-            let mut job = self.job(request, reader);
+            reader.journaled.take_if(|_| journal.is_none());
+            let mut job = self.job(request, reader, journal.clone(), is_background);
             if request.shape.lines {
                 return Ok(FetchedReply::plain(lines::of_job(job).await?, began));
             }
@@ -239,7 +308,13 @@ impl Lists {
         }
     }
 
-    fn job(self: &Arc<Self>, request: &FetchRequest, reader: Reader) -> Job {
+    fn job(
+        self: &Arc<Self>,
+        request: &FetchRequest,
+        reader: Reader,
+        journal: Option<Journal>,
+        is_background: bool,
+    ) -> Job {
         let config = self.table(request.rules).clone();
         Job {
             lists: self.clone(),
@@ -255,7 +330,13 @@ impl Lists {
                 .as_ref()
                 .map(|resumption| (resumption.key.to_owned(), resumption.generation)),
             has_ttl: request.rules.ttl.is_some(),
-            max_pages: if request.shape.lines {
+            journal,
+            is_background,
+            shown: self.meters.show_walk(
+                query::path_of(&request.call.target),
+                &request.context.caller,
+            ),
+            max_pages: if request.shape.lines || is_background {
                 config.max_stream_pages
             } else {
                 config.max_pages
@@ -304,14 +385,21 @@ impl Lists {
         loop {
             let began = clock::now();
             let (call, mut reply) = self.send_for_page(request, address.first()).await?;
+            let mut journaled = Journaled::default();
             let opened = match page_reply(&reply) {
-                Ok(page) => Walk::open(config.clone(), address, &page),
+                Ok(page) => {
+                    let opened = Walk::open(config.clone(), address, &page);
+                    journaled.unsaved.push((call.target.clone(), page));
+                    opened
+                }
                 Err(cause) if may_be_json(&reply.headers) => Opened::Unusable(cause),
                 Err(_) => Opened::NoList(address),
             };
             match opened {
                 Opened::List(walk) => {
-                    return Ok(Opening::List(Reader::new(walk, call, began).into()));
+                    let mut reader = Reader::new(walk, call, began);
+                    reader.journaled = Some(journaled);
+                    return Ok(Opening::List(reader.into()));
                 }
                 Opened::Again(plainer) => address = plainer,
                 Opened::NoList(address) => {

@@ -80,8 +80,7 @@ impl Item {
         let id = id_field
             .and_then(|path| field_of(&bytes, path))
             .filter(|id| !matches!(*id, "null" | "\"\""));
-        let key =
-            foldhash::quality::FixedState::default().hash_one(id.map_or(&bytes[..], str::as_bytes));
+        let key = key_of(id.map_or(&bytes[..], str::as_bytes));
         Item {
             key,
             has_id: id.is_some(),
@@ -89,10 +88,19 @@ impl Item {
         }
     }
 
+    /// The keys that an item with this id may have: as a number, and as a string.
+    pub fn keys_of(id: &str) -> [u64; 2] {
+        [key_of(id.as_bytes()), key_of(json::quoted(id).as_bytes())]
+    }
+
     /// A string's content or a number's digits.
     pub fn field(&self, path: &str) -> Option<String> {
         json::scalar(field_of(&self.bytes, path)?)
     }
+}
+
+fn key_of(text: &[u8]) -> u64 {
+    foldhash::quality::FixedState::default().hash_one(text)
 }
 
 fn field_of<'a>(item: &'a [u8], path: &str) -> Option<&'a str> {

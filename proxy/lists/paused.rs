@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 /// Counted from a walk's latest page, so that retries which get nowhere do not keep it.
-const LIFE: Duration = Duration::from_secs(600);
+pub const LIFE: Duration = Duration::from_secs(600);
 
 /// By the list's key, for all upstreams.
 #[derive(Clone)]

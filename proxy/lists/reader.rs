@@ -41,7 +41,18 @@ struct Pending {
     has_arrived: Arc<AtomicBool>,
 }
 
+/// How much of a walk is in its journal.
+#[derive(Default)]
+pub struct Journaled {
+    pub pages: u64,
+    pub last_id: u64,
+    /// With their targets. A walk turns long, and these are stored, before they are many.
+    pub unsaved: Vec<(String, PageReply)>,
+}
+
 pub struct Reader {
+    /// `None` for a walk that is not stored.
+    pub journaled: Option<Journaled>,
     pub walk: Box<Walk>,
     /// What the walk has taken, less what a stream has let go of.
     pub batches: Vec<Batch>,
@@ -140,6 +151,7 @@ impl Reader {
         call.purpose = Purpose::Page;
         let mut reader = Reader {
             walk,
+            journaled: None,
             batches: Vec::new(),
             call,
             pending: Vec::new(),
@@ -181,8 +193,12 @@ impl Reader {
                 )),
                 _ => problem,
             })?;
+        let target = self.walk.wanted(0).pop();
         match self.walk.accept(&reply) {
             Ok(()) => {
+                if let Some((journaled, target)) = self.journaled.as_mut().zip(target) {
+                    journaled.unsaved.push((target, reply));
+                }
                 self.advanced = clock::now();
                 self.collect();
                 Ok(())
@@ -279,6 +295,10 @@ impl Reader {
         self.walk
             .calls_left()
             .saturating_sub(self.pending.iter().filter(is_covered).count() as u64)
+    }
+
+    pub fn request_headers(&self) -> &HeaderMap {
+        &self.call.headers
     }
 
     pub fn target(&self) -> &str {

@@ -1,19 +1,19 @@
 //! Cuts one page from a whole list, as the vendor would have given it. No I/O.
 
 use super::Lists;
-use super::address::is_paging_param;
 use super::edit::{self, Edit};
 use super::json;
 use super::page::text_of;
 use super::signs::Kind;
 use super::walk::Walk;
 use crate::config::{self, Paging, Rules};
-use crate::message::{Body, Reply, link, names, query, value};
+use crate::message::{Body, Memory, Reply, link, names, query, value};
 use crate::problem::Problem;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, StatusCode, header};
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
+use std::sync::Arc;
 
 /// JSON:API's names, which count beside the configured ones where `lists.params` covers them.
 const POSITION_ALIAS: &str = "page[number]";
@@ -141,6 +141,49 @@ impl ItemIndex {
         })
     }
 
+    pub fn count(&self) -> usize {
+        self.items.len()
+    }
+
+    pub fn slices(&self, body: &Bytes) -> Vec<Bytes> {
+        self.items(body, 0..usize::MAX)
+            .map(|item| body.slice_ref(item))
+            .collect()
+    }
+
+    /// The same envelope around other `items`, with their number in the fields `counts`. It is
+    /// allocated once, at its exact size.
+    pub fn refill<'a>(
+        &self,
+        counts: impl Iterator<Item = &'a str>,
+        items_at: &str,
+        items: impl Iterator<Item = &'a [u8]> + Clone,
+        memory: &Arc<Memory>,
+    ) -> Result<Bytes, Problem> {
+        /// No JSON text holds this byte.
+        const PLACE: u8 = 0;
+        let count = items.clone().count();
+        let mut edits = vec![(items_at, Edit::Put(vec![&[PLACE]]))];
+        edits.extend(counts.map(|path| (path, Edit::Replace(count.to_string()))));
+        let mut envelope = memory.buffer();
+        edit::write(&mut envelope, &self.envelope, &edits)?;
+        let mut around = envelope.as_ref().split(|byte| *byte == PLACE);
+        let before = [around.next().unwrap_or_default(), b"["];
+        let after = [b"]", around.next().unwrap_or_default()];
+        let pieces = before
+            .into_iter()
+            .chain(
+                items
+                    .flat_map(|item| [&b","[..], item])
+                    .skip(1)
+                    .map(|piece| -> &[u8] { piece }),
+            )
+            .chain(after);
+        let mut body = Vec::with_capacity(pieces.clone().map(<[u8]>::len).sum());
+        pieces.for_each(|piece| body.extend_from_slice(piece));
+        Ok(body.into())
+    }
+
     pub fn weight(&self) -> usize {
         self.envelope.len() + self.items.len() * size_of::<Range<u32>>()
     }
@@ -163,7 +206,7 @@ impl Lists {
             .position_param
             .clone()
             .filter(|_| config.is_positional())?;
-        let whole = query::without(target, |name| is_paging_param(config, name)).into_owned();
+        let whole = query::without(target, |name| config.is_paging_param(name)).into_owned();
         let mut request = PageRequest {
             whole,
             target: target.to_owned(),
@@ -172,7 +215,7 @@ impl Lists {
             size: None,
         };
         let mut has_position = false;
-        for (name, _) in query::pairs(target).filter(|(name, _)| is_paging_param(config, name)) {
+        for (name, _) in query::pairs(target).filter(|(name, _)| config.is_paging_param(name)) {
             let number: u64 = query::get(target, &name)?.parse().ok()?;
             let is_size = name == SIZE_ALIAS || config.size_param.as_deref() == Some(&name);
             let is_position =

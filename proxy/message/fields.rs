@@ -14,6 +14,7 @@ pub mod names {
     pub const FLATTEN: HeaderName = HeaderName::from_static("sluicegate-flatten");
     pub const LIST: HeaderName = HeaderName::from_static("sluicegate-list");
     pub const LIST_REASON: HeaderName = HeaderName::from_static("sluicegate-list-reason");
+    pub const VERIFIED: HeaderName = HeaderName::from_static("sluicegate-verified");
     pub const PREFER: HeaderName = HeaderName::from_static("prefer");
     pub const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
     pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");

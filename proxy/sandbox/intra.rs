@@ -149,6 +149,14 @@ fn create(world: &mut World, asked: &Asked) -> Answer {
         return json_answer(422, &json!({ "error": "Unprocessable entity" }));
     };
     item["id"] = id.into();
+    if world
+        .lists
+        .get(asked.path())
+        .and_then(|items| items.first()?.get("updated_at"))
+        .is_some()
+    {
+        item["updated_at"] = timestamp(asked.at).into();
+    }
     let mut reply = json_answer(201, &item);
     add(
         &mut reply,
@@ -161,6 +169,63 @@ fn create(world: &mut World, asked: &Asked) -> Answer {
         .or_default()
         .insert(0, item);
     reply
+}
+
+/// Applies `range[…]` and `sort`. A field that the items lack is refused, and `projects_users` cannot be sorted.
+fn select(items: &mut Vec<&Value>, asked: &Asked) -> Result<(), String> {
+    let model = items.first().copied();
+    let check = |field: &str| match model {
+        Some(item) if item.get(field).is_none() => Err(format!("Unknown attribute {field}")),
+        _ => Ok(()),
+    };
+    for (name, bounds) in asked.query() {
+        let Some(field) = name
+            .strip_prefix("range[")
+            .and_then(|rest| rest.strip_suffix(']'))
+        else {
+            continue;
+        };
+        check(field)?;
+        let time = |text: &str| chrono::DateTime::parse_from_rfc3339(text).ok();
+        let bounds = bounds
+            .split_once(',')
+            .and_then(|(min, max)| Some(time(min)?..=time(max)?));
+        let bounds = bounds.ok_or("A range takes two times")?;
+        items.retain(|item| {
+            item[field]
+                .as_str()
+                .and_then(time)
+                .is_some_and(|at| bounds.contains(&at))
+        });
+    }
+    for key in asked.param("sort").iter().flat_map(|sort| sort.rsplit(',')) {
+        let field = key.trim_start_matches('-');
+        check(field)?;
+        if asked.path().ends_with("/projects_users") {
+            return Err("This list cannot be sorted".into());
+        }
+        if key.starts_with('-') {
+            items.sort_by_cached_key(|item| {
+                std::cmp::Reverse((item[field].as_u64(), item[field].as_str()))
+            });
+        } else {
+            items.sort_by_cached_key(|item| (item[field].as_u64(), item[field].as_str()));
+        }
+    }
+    Ok(())
+}
+
+/// As Rails writes a time.
+pub fn timestamp(micros: u64) -> String {
+    chrono::DateTime::from_timestamp_micros(micros as i64)
+        .unwrap_or_default()
+        .to_rfc3339_opts(chrono::SecondsFormat::Millis, true)
+}
+
+/// A campus's user, whose last change was long ago.
+pub fn member(id: u64) -> Value {
+    const YEAR_2020: u64 = 1_577_836_800;
+    json!({ "id": id, "login": format!("user{id}"), "wallet": 0, "updated_at": timestamp((YEAR_2020 + id * 7919 % 100_000) * 1_000_000) })
 }
 
 fn page(world: &World, items: &[Value], asked: &Asked) -> Answer {
@@ -179,8 +244,8 @@ fn page(world: &World, items: &[Value], asked: &Asked) -> Answer {
         })
     };
     let mut items: Vec<&Value> = items.iter().filter(passes).collect();
-    if asked.param("sort").as_deref() == Some("id") {
-        items.sort_by_key(|item| item["id"].as_u64());
+    if let Err(refusal) = select(&mut items, asked) {
+        return json_answer(400, &json!({ "error": "Bad Request", "message": refusal }));
     }
     let size = asked
         .number("page[size]")

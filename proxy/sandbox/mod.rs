@@ -14,6 +14,7 @@ mod vendors;
 pub mod world;
 
 pub use exchange::{Answer, Asked};
+pub use intra::{member, timestamp};
 #[allow(unused_imports, reason = "only the tests set limits of their own")]
 pub use limits::{Limit, Windows};
 pub use serve::Identity;

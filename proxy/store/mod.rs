@@ -3,10 +3,14 @@
 //! A store only reads a value and swaps it if it has not changed. All policy stays in Rust, so one
 //! node and a fleet run the very same ledger.
 
+mod archive;
 mod disk;
+mod disk_archive;
 mod seal;
 
+pub use archive::{Archive, StoredClock, labelled, stored_headers, unlabelled};
 pub use disk::Disk;
+pub use disk_archive::DiskArchive;
 pub use seal::{PREAMBLE, Seal};
 
 use crate::clock::{Moment, SECOND};

@@ -1,9 +1,11 @@
 //! One upstream's figures: its metrics with their labels looked up once, and its recent history.
 
 use super::metrics::METRICS;
+use super::paths::{PathStatus, PathTally};
+use super::walks::{ShownWalk, WalkStatus, Walks};
 use crate::clock::{self, Moment};
-use crate::context::GATEWAY;
-use crate::message::Purpose;
+use crate::context::{GATEWAY, KEEPER};
+use crate::message::{Call, Purpose};
 use http::StatusCode;
 use parking_lot::Mutex;
 use prometheus::{Histogram, IntCounter};
@@ -24,6 +26,8 @@ pub struct Meters {
     call_seconds: Histogram,
     queue_seconds: Histogram,
     history: Mutex<History>,
+    paths: Mutex<PathTally>,
+    walks: Walks,
 }
 
 #[derive(Default)]
@@ -62,6 +66,9 @@ impl Meters {
         for result in ["ok", "refused", "failed"] {
             METRICS.logins.with_label_values(&[upstream, result]);
         }
+        for result in ["ok", "failed"] {
+            METRICS.refreshes.with_label_values(&[upstream, result]);
+        }
         for result in ["complete", "shifted", "failed"] {
             METRICS.lists.with_label_values(&[upstream, result]);
         }
@@ -73,6 +80,8 @@ impl Meters {
             call_seconds: METRICS.call_seconds.with_label_values(label),
             queue_seconds: METRICS.queue_seconds.with_label_values(label),
             history: Mutex::default(),
+            paths: Mutex::default(),
+            walks: Walks::default(),
         })
     }
 
@@ -135,6 +144,33 @@ impl Meters {
             _ => history.bars.push_front((bar, 1)),
         }
         history.bars.truncate(BARS as usize);
+    }
+
+    /// A login's or logout's path may hold a token, and is not counted.
+    pub fn spent_on(&self, path: &str, call: &Call, caller: &str) {
+        if !call.purpose.is_session() {
+            self.paths.lock().count(path, call, caller == KEEPER);
+        }
+    }
+
+    pub fn top_paths(&self) -> Vec<PathStatus> {
+        self.paths.lock().top(&self.upstream)
+    }
+
+    /// The walk is shown for as long as the result is held.
+    pub fn show_walk(&self, path: &str, caller: &Arc<str>) -> Arc<ShownWalk> {
+        self.walks.show(path, caller)
+    }
+
+    pub fn walks(&self) -> Vec<WalkStatus> {
+        self.walks.status()
+    }
+
+    pub fn refreshed(&self, result: &str) {
+        METRICS
+            .refreshes
+            .with_label_values(&[&*self.upstream, result])
+            .inc();
     }
 
     pub fn logged_in(&self, result: &str) {

@@ -24,6 +24,7 @@ pub struct Metrics {
     pub queue_seconds: HistogramVec,
     pub logins: IntCounterVec,
     pub lists: IntCounterVec,
+    pub refreshes: IntCounterVec,
     pub list_pages: HistogramVec,
     pub reloads: IntCounterVec,
     pub refused_connections: IntCounter,
@@ -109,6 +110,11 @@ impl Metrics {
                 &["upstream", "result"],
             ),
             lists: counter("lists_total", "List walks.", &["upstream", "result"]),
+            refreshes: counter(
+                "kept_refreshes_total",
+                "Refreshes of kept lists.",
+                &["upstream", "result"],
+            ),
             list_pages: histogram("list_pages", "Pages read for one list.", PAGES),
             reloads: counter("reloads_total", "Reloads of the config.", &["result"]),
             refused_connections: single(

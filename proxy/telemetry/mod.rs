@@ -5,9 +5,13 @@ mod fleet;
 pub mod log;
 mod meters;
 pub mod metrics;
+mod paths;
 mod request;
+mod walks;
 
+pub use paths::PathStatus;
 pub use request::RequestRecord;
+pub use walks::{ShownWalk, WalkStatus};
 
 pub use fleet::{FleetStatus, Replica};
 pub use meters::{LastError, Meters};

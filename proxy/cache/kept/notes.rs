@@ -1,0 +1,145 @@
+//! What a refresh by changes has to know of writes and purges, whichever process took them.
+//!
+//! A write is noted before it is sent, so that a crash does not lose it.
+
+use super::KeptList;
+use crate::cache::{Cache, Outdated, Request};
+use crate::clock::{self, Moment};
+use crate::digest::name_of;
+use crate::message::query;
+use crate::store::{self, StoreError};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+const MAX_SEGMENTS: usize = 1024;
+const MAX_SEGMENT_BYTES: usize = 128;
+const KEEP: Duration = Duration::from_secs(30 * 86_400);
+
+/// For all of an upstream's kept lists. Times are on the store's clock.
+#[derive(Default, Serialize, Deserialize)]
+struct Notes {
+    /// Segments of the paths of writes, each with the time by which its write is over.
+    touched: BTreeMap<String, Moment>,
+    /// Segments up to this time were dropped for want of room.
+    dropped: Moment,
+    /// By a hash of the list's key.
+    purged: BTreeMap<String, Moment>,
+}
+
+/// What the notes ask of one refresh.
+pub struct Orders {
+    pub touched: Vec<String>,
+    /// Nothing that was read before this time will do.
+    pub read_whole_from: Moment,
+}
+
+impl Cache {
+    fn synced_lists(&self) -> impl Iterator<Item = &KeptList> {
+        self.kept
+            .iter()
+            .filter(|list| list.config.full_every.is_some())
+    }
+
+    fn notes_key(&self) -> String {
+        format!("kept-{}", self.namespace)
+    }
+
+    async fn note(&self, change: impl Fn(&mut Notes, Moment)) {
+        let key = self.notes_key();
+        let noting = store::update(&*self.store, &key, KEEP, |notes, record| {
+            change(notes, record.now)
+        });
+        if let Err(error) = noting.await {
+            tracing::warn!(%error, "cannot note a write, so the kept lists will be read whole");
+            for list in self.synced_lists() {
+                list.shared.state.lock().unnoted = Some(clock::now());
+            }
+        }
+    }
+
+    /// `lasts` is how much longer the write may take.
+    pub(in crate::cache) async fn note_write(&self, request: &Request, lasts: Duration) {
+        if self.synced_lists().next().is_none() {
+            return;
+        }
+        let as_written = percent_encoding::percent_decode_str(query::path_of(&request.call.target))
+            .decode_utf8_lossy();
+        let segments = as_written
+            .split('/')
+            .chain(request.path.as_str().split('/'));
+        let segments: Vec<&str> = segments
+            .filter(|segment| (1..=MAX_SEGMENT_BYTES).contains(&segment.len()))
+            .collect();
+        self.note(|notes, now| {
+            notes.touched.extend(
+                segments
+                    .iter()
+                    .map(|segment| ((*segment).to_owned(), now + lasts)),
+            );
+            if notes.touched.len() > MAX_SEGMENTS {
+                let mut times: Vec<Moment> = notes.touched.values().copied().collect();
+                times.sort();
+                let dropped = times[times.len() - MAX_SEGMENTS - 1];
+                notes.touched.retain(|_, over| *over > dropped);
+                notes.dropped = notes.dropped.max(dropped);
+            }
+        })
+        .await;
+    }
+
+    pub(in crate::cache) async fn note_purge(&self, what: &Outdated) {
+        let is_purged = |list: &&KeptList| !matches!(what, Outdated::Prefix(prefix) if !list.path.as_str().starts_with(prefix));
+        let names: Vec<String> = self
+            .synced_lists()
+            .filter(is_purged)
+            .map(|list| name_of([&*list.key]))
+            .collect();
+        if names.is_empty() {
+            return;
+        }
+        self.note(|notes, now| {
+            notes.purged.retain(|_, at| now < *at + KEEP);
+            notes
+                .purged
+                .extend(names.iter().map(|name| (name.clone(), now)));
+        })
+        .await;
+    }
+
+    /// For a list that was current `as_of`.
+    pub(super) async fn orders_for(
+        &self,
+        list: &KeptList,
+        as_of: Moment,
+    ) -> Result<Orders, StoreError> {
+        let key = self.notes_key();
+        let record = self.store.read(&key).await?;
+        if record.damaged {
+            self.note(|notes, now| notes.dropped = now).await;
+        }
+        let notes: Notes = record.decode().unwrap_or_default();
+        // Two clocks are never quite aligned, so a note is rather heeded twice than missed.
+        let as_of = record.to_store(as_of);
+        let lacks_notes = record.damaged || (notes.dropped >= as_of && notes.dropped > Moment(0));
+        let purged = notes
+            .purged
+            .get(&name_of([&*list.key]))
+            .map(|at| at.shifted(-record.offset.0));
+        let unnoted = list.shared.state.lock().unnoted;
+        let read_whole_from = [purged, unnoted, lacks_notes.then(clock::now)]
+            .into_iter()
+            .flatten()
+            .max()
+            .unwrap_or_default();
+        let touched = notes
+            .touched
+            .into_iter()
+            .filter(|(_, over)| *over >= as_of)
+            .map(|(segment, _)| segment);
+        Ok(Orders {
+            touched: touched.collect(),
+            read_whole_from: read_whole_from.min(clock::now()),
+        })
+    }
+}

@@ -1,0 +1,118 @@
+//! Checks an upstream's `[[keep]]` tables.
+
+use super::fault::{Fault, ensure};
+use super::lists::{Lists, Paging};
+use super::upstream::{Keep, Upstream};
+use crate::message::path::NormalizedPath;
+use crate::message::query;
+use std::sync::Arc;
+use std::time::Duration;
+
+const MAX_KEPT: usize = 256;
+
+impl Upstream {
+    /// `tables` are the [`Upstream::routed_lists`].
+    pub fn validate_keep(&self, tables: &[Arc<Lists>]) -> Result<(), Fault> {
+        ensure(
+            self.keep.len() <= MAX_KEPT,
+            "keep",
+            "an upstream can keep at most 256 lists",
+        )?;
+        for (index, keep) in self.keep.iter().enumerate() {
+            let is_repeat = self.keep[..index]
+                .iter()
+                .any(|other| other.path == keep.path);
+            ensure(!is_repeat, "path", "an earlier table keeps this list")
+                .and_then(|()| keep.validate(self, tables))
+                .map_err(|fault| fault.under(&["keep", &index.to_string()]))?;
+        }
+        Ok(())
+    }
+
+    /// Says so if kept lists that need `calls_an_hour` would take all that low priority may spend.
+    pub fn keep_shortfall(&self, calls_an_hour: f64) -> Option<String> {
+        let hourly =
+            |rate: &super::Rate| f64::from(rate.limit) * 3600.0 / rate.period.as_secs_f64();
+        let room =
+            self.budget.limits.iter().map(hourly).reduce(f64::min)? * (1.0 - self.budget.reserve.0);
+        (calls_an_hour > room).then(|| {
+            format!("the kept lists need {calls_an_hour:.0} calls an hour, and the budget has {room:.0} for low priority; lengthen `every`, or set `full_every`")
+        })
+    }
+}
+
+impl Keep {
+    pub fn refreshes_an_hour(&self) -> f64 {
+        3600.0 / self.every.0.as_secs_f64()
+    }
+
+    fn validate(&self, upstream: &Upstream, tables: &[Arc<Lists>]) -> Result<(), Fault> {
+        let is_target = self.path.starts_with('/')
+            && self.path.parse::<http::uri::PathAndQuery>().is_ok()
+            && !self.path.contains('#');
+        ensure(
+            is_target,
+            "path",
+            "write the path and query as a caller sends them, starting with `/`",
+        )?;
+        let raw = query::path_of(&self.path);
+        ensure(
+            !raw.contains('*'),
+            "path",
+            "this is one list, so it cannot have a wildcard",
+        )?;
+        let path = NormalizedPath::read(raw)
+            .map_err(|what| Fault::at("path", format!("this holds {what}")))?;
+        ensure(
+            !upstream.deny.iter().any(|rule| rule.pattern.covers(&path)),
+            "path",
+            "this is in `deny`",
+        )?;
+        let rules = upstream.rules_for(&path);
+        ensure(
+            rules.cache,
+            "path",
+            "this is in `cache.never`, or its cache is turned off, so it cannot be kept",
+        )?;
+        let lists = &tables[rules.lists];
+        ensure(
+            lists.paging != Paging::None,
+            "path",
+            "say how this list pages, in `lists`",
+        )?;
+        let is_page = query::pairs(&self.path).any(|(name, _)| lists.is_paging_param(&name));
+        ensure(
+            !is_page,
+            "path",
+            "this asks for one page; leave the paging parameters out",
+        )?;
+        ensure(
+            self.every.0 >= Duration::from_secs(1),
+            "every",
+            "must be at least 1s",
+        )?;
+        let Some(full_every) = self.full_every else {
+            return Ok(());
+        };
+        ensure(
+            full_every.0 > self.every.0,
+            "full_every",
+            "must be longer than `every`",
+        )?;
+        ensure(
+            lists.changes.is_some(),
+            "full_every",
+            "nothing says how to ask this path for changes; remove this, or give a route `lists.changes`",
+        )?;
+        let has_total = lists.total_header.is_some() || lists.total_field.is_some();
+        let can_sync = lists.is_positional()
+            && lists.size_param.is_some()
+            && lists.id_field.is_some()
+            && has_total;
+        ensure(
+            can_sync,
+            "full_every",
+            "this needs paging by `page` or `offset`, with `size_param`, `id_field` and a total",
+        )
+    }
+}

@@ -1,0 +1,120 @@
+//! A fleet's archive. Values count against `store.cache_size`, and give way as cached replies do.
+//!
+//! A large value is stored in chunks, so that none holds up the budget's commands. The value's own
+//! key is written last and names them, so a reader gets one version whole or nothing.
+
+use super::cache::MAX_BODY;
+use super::redis::Redis;
+use crate::digest::name_of;
+use crate::store::{self, Archive, Store, StoreError, StoredClock};
+use bytes::{Buf, Bytes};
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+use std::time::Duration;
+
+const CHUNK: usize = 1 << 20;
+/// Redis drops a value that is stored for this long at once.
+const GONE: Duration = Duration::from_millis(1);
+
+pub struct RedisArchive(pub Arc<Redis>);
+
+/// The first line of a value. A value of no chunks follows it.
+#[derive(Serialize, Deserialize)]
+struct Contents {
+    version: u64,
+    chunks: usize,
+    bytes: usize,
+}
+
+fn value_key(key: &str) -> String {
+    format!("list-{}", name_of([key]))
+}
+
+fn chunk_key(key: &str, contents: &Contents, index: usize) -> String {
+    format!("{}-{:x}-{index}", value_key(key), contents.version)
+}
+
+impl RedisArchive {
+    async fn contents(&self, key: &str) -> Option<(Contents, Bytes)> {
+        store::unlabelled(&self.0.read(&value_key(key)).await.ok()?.value?.into())
+    }
+
+    async fn remove_chunks(&self, key: &str, contents: &Contents) {
+        for index in 0..contents.chunks {
+            let _ = self
+                .0
+                .cache_put(&chunk_key(key, contents, index), b"", GONE)
+                .await;
+        }
+    }
+}
+
+#[async_trait::async_trait]
+impl Archive for RedisArchive {
+    async fn get(&self, key: &str) -> Option<Bytes> {
+        let (contents, inline) = self.contents(key).await?;
+        let mut value = Vec::with_capacity(contents.bytes);
+        value.extend_from_slice(&inline);
+        for index in 0..contents.chunks {
+            value.extend(
+                self.0
+                    .read(&chunk_key(key, &contents, index))
+                    .await
+                    .ok()?
+                    .value?,
+            );
+        }
+        (value.len() == contents.bytes).then(|| value.into())
+    }
+
+    async fn put(&self, key: &str, parts: Vec<Bytes>, keep: Duration) -> Result<(), StoreError> {
+        let bytes: usize = parts.iter().map(Bytes::len).sum();
+        if bytes > self.0.settings.cache_size.0 / 2 {
+            return Err(StoreError(
+                "this list is larger than half of `store.cache_size`".into(),
+            ));
+        }
+        let chunks = if bytes > CHUNK {
+            bytes.div_ceil(CHUNK)
+        } else {
+            0
+        };
+        let contents = Contents {
+            version: fastrand::u64(..),
+            chunks,
+            bytes,
+        };
+        let earlier = self.contents(key).await;
+        let mut rest = parts.into_iter().fold(
+            Box::new(Bytes::new()) as Box<dyn Buf + Send>,
+            |all, part| Box::new(all.chain(part)),
+        );
+        for index in 0..chunks {
+            let chunk = rest.copy_to_bytes(rest.remaining().min(CHUNK));
+            self.0
+                .cache_put(&chunk_key(key, &contents, index), &chunk, keep)
+                .await?;
+        }
+        let head = store::labelled(&contents, rest.copy_to_bytes(rest.remaining())).concat();
+        self.0.cache_put(&value_key(key), &head, keep).await?;
+        if let Some((earlier, _)) = earlier {
+            self.remove_chunks(key, &earlier).await;
+        }
+        Ok(())
+    }
+
+    async fn remove(&self, key: &str) {
+        if let Some((contents, _)) = self.contents(key).await {
+            let _ = self.0.cache_put(&value_key(key), b"", GONE).await;
+            self.remove_chunks(key, &contents).await;
+        }
+    }
+
+    async fn clock(&self) -> Option<StoredClock> {
+        Some(StoredClock(self.0.read("clock").await.ok()?.offset.0))
+    }
+
+    fn takes_cached(&self, bytes: usize) -> bool {
+        bytes > MAX_BODY
+    }
+}

@@ -1,0 +1,127 @@
+//! Brings a copy of a list up to date for far fewer calls than a walk takes.
+
+mod mirror;
+mod order;
+mod refresh;
+mod windows;
+
+pub use mirror::{Mirror, SyncState};
+
+use super::page::Item;
+use super::{FetchRequest, ItemIndex, Lists};
+use crate::config::{Paging, Rules};
+use crate::message::fields;
+use crate::problem::Problem;
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName};
+use order::Order;
+use refresh::Refresh;
+use std::time::Duration;
+use windows::{Grid, Landmarks};
+
+pub struct SyncPlan {
+    pub every: Duration,
+    pub full_every: Duration,
+    /// Segments of the paths of recent writes, any of which may be an item's id.
+    pub touched: Vec<String>,
+}
+
+/// Why a refresh by changes did not finish. The mirror is then of no more use.
+pub enum SyncStop {
+    /// Reading the whole list is cheaper, or the only way to be sure.
+    ReadWhole,
+    /// The vendor refuses or ignores what `lists.changes` describes.
+    Unusable(String),
+    Failed(Problem),
+}
+
+impl Lists {
+    /// Takes time in proportion to the list, so it is for a blocking thread.
+    pub fn mirror(
+        &self,
+        rules: &Rules,
+        target: &str,
+        body: &Bytes,
+        index: &ItemIndex,
+        state: SyncState,
+    ) -> Mirror {
+        let config = self.table(rules);
+        let id_field = config.id_field.as_deref();
+        let items: Vec<Item> = index
+            .items(body, 0..usize::MAX)
+            .map(|item| Item::new(body.slice_ref(item), id_field))
+            .collect();
+        let order = config
+            .changes
+            .as_ref()
+            .zip(id_field)
+            .and_then(|(changes, id_field)| {
+                Order::shown_by(items.iter(), changes, id_field, target)
+            });
+        Mirror::new(items, order, state)
+    }
+
+    pub async fn sync(
+        &self,
+        request: &FetchRequest<'_>,
+        plan: &SyncPlan,
+        mirror: &mut Mirror,
+    ) -> Result<(), SyncStop> {
+        let config = self.table(request.rules);
+        let changes = config.changes.as_ref().ok_or(SyncStop::ReadWhole)?;
+        let grid = Grid {
+            largest: config.page_size.unwrap_or(1),
+            is_numbered: config.paging == Paging::Page,
+        };
+        let total = mirror.count();
+        let mut refresh = Refresh {
+            lists: self,
+            request,
+            config,
+            changes,
+            plan,
+            mirror,
+            grid,
+            calls_left: total.div_ceil(grid.largest) + 2,
+            total,
+            landmarks: Landmarks::default(),
+            latest_change: None,
+        };
+        refresh.run().await
+    }
+
+    /// The whole list that `headers` and `index` describe, with the mirror's items in place of its own.
+    pub fn with_items_of(
+        &self,
+        rules: &Rules,
+        mirror: &Mirror,
+        headers: &mut HeaderMap,
+        index: &ItemIndex,
+        items_at: &str,
+    ) -> Result<Bytes, Problem> {
+        let config = self.table(rules);
+        let count = mirror.count();
+        for (name, number) in [
+            (&config.total_header, count),
+            (&config.size_header, count.max(1)),
+        ] {
+            let name = name
+                .as_ref()
+                .and_then(|name| name.parse::<HeaderName>().ok());
+            if let Some(name) = name.filter(|name| fields::text(headers, name).is_some()) {
+                headers.insert(name, number.into());
+            }
+        }
+        let counts = config
+            .total_field
+            .iter()
+            .chain(&config.size_field)
+            .map(String::as_str);
+        index.refill(
+            counts,
+            items_at,
+            mirror.items().map(|item| &item.bytes[..]),
+            &self.memory,
+        )
+    }
+}

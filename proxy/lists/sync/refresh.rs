@@ -1,0 +1,400 @@
+//! One refresh by changes: ask what changed, find what the total says is missing, and read a few pages again.
+
+use super::mirror::Mirror;
+use super::windows::{Grid, Landmarks, Window};
+use super::{SyncPlan, SyncStop};
+use crate::clock::{self, Moment};
+use crate::config::{self, Changes, Paging};
+use crate::lists::page::{Item, Page};
+use crate::lists::reader::page_reply;
+use crate::lists::{FetchRequest, Lists};
+use crate::message::{fields, query};
+use crate::problem::Code;
+use chrono::{DateTime, SecondsFormat};
+use std::time::Duration;
+
+/// A range ends this long after now, whatever the vendor's clock says.
+const FAR: Duration = Duration::from_secs(366 * 86_400);
+
+pub struct Refresh<'a> {
+    pub lists: &'a Lists,
+    pub request: &'a FetchRequest<'a>,
+    pub config: &'a config::Lists,
+    pub changes: &'a Changes,
+    pub plan: &'a SyncPlan,
+    pub mirror: &'a mut Mirror,
+    pub grid: Grid,
+    /// When these are used up, reading the whole list would have been cheaper.
+    pub calls_left: u64,
+    /// The vendor's latest word on the length of the list.
+    pub total: u64,
+    pub landmarks: Landmarks,
+    /// The latest change by the vendor's sort, and the time before which no later one can have been made.
+    pub latest_change: Option<(Moment, Moment)>,
+}
+
+pub fn stamp_of(item: &Item, changes: &Changes) -> Option<Moment> {
+    /// As Unix time in seconds, this is past the year 5000.
+    const MILLISECONDS_FROM: f64 = 1e11;
+    let text = item.field(&changes.field)?;
+    match text.parse::<f64>() {
+        Ok(unix) if unix > MILLISECONDS_FROM => Some(Moment((unix * 1e3) as u64)),
+        Ok(unix) => Some(Moment((unix * 1e6) as u64)),
+        Err(_) => DateTime::parse_from_rfc3339(&text)
+            .ok()?
+            .timestamp_micros()
+            .try_into()
+            .ok()
+            .map(Moment),
+    }
+}
+
+fn unusable(cause: impl Into<String>) -> SyncStop {
+    SyncStop::Unusable(cause.into())
+}
+
+fn name_in(pair: &str) -> &str {
+    pair.split('=').next().unwrap_or_default()
+}
+
+impl Refresh<'_> {
+    pub async fn run(&mut self) -> Result<(), SyncStop> {
+        self.read_touched().await?;
+        self.read_changes().await?;
+        self.repair().await?;
+        self.pass_on().await
+    }
+
+    fn pages(&self) -> u64 {
+        self.mirror.count().div_ceil(self.grid.largest).max(1)
+    }
+
+    /// The list's target with the parameter `pair` in place of its own.
+    fn target_with(&self, pair: &str) -> String {
+        let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+        let mut target =
+            query::without(&self.request.call.target, |other| other == name).into_owned();
+        query::push(&mut target, name, value);
+        target
+    }
+
+    /// A filter that the list's own query has cannot be given twice.
+    fn filter<'a>(&self, pair: Option<&'a str>) -> Option<&'a str> {
+        pair.filter(|pair| query::get(&self.request.call.target, name_in(pair)).is_none())
+    }
+
+    /// The page, and the total that it gives.
+    async fn read(&mut self, base: &str, window: Window) -> Result<(Page, u64), SyncStop> {
+        self.calls_left = self.calls_left.checked_sub(1).ok_or(SyncStop::ReadWhole)?;
+        let config = self.config;
+        let steps = if config.paging == Paging::Page {
+            window.start / window.size
+        } else {
+            window.start
+        };
+        let mut target = base.to_owned();
+        query::push(
+            &mut target,
+            config.position_param.as_deref().unwrap_or_default(),
+            steps + config.first_position(),
+        );
+        query::push(
+            &mut target,
+            config.size_param.as_deref().unwrap_or_default(),
+            window.size,
+        );
+        let (_, reply) = self
+            .lists
+            .send_for_page(self.request, target)
+            .await
+            .map_err(SyncStop::Failed)?;
+        let failed = |cause: &str| {
+            SyncStop::Failed(Code::ListIncomplete.because(format!("A page of this list {cause}.")))
+        };
+        let reply = page_reply(&reply).map_err(|cause| failed(&cause))?;
+        let body = match (reply.status, &reply.body) {
+            (200, Some(body)) => body,
+            (400 | 422, _) => {
+                return Err(unusable(format!(
+                    "the vendor refuses the query with {}",
+                    reply.status
+                )));
+            }
+            (404, _) => return Err(SyncStop::ReadWhole),
+            (status, _) => return Err(failed(&format!("got {status} from the vendor"))),
+        };
+        let page = Page::read(config, &reply.headers, body, None)
+            .map_err(|cause| failed(cause.cause()))?;
+        let total = page
+            .total
+            .ok_or_else(|| unusable("the vendor gives no total"))?;
+        if !page.has_ids() {
+            return Err(unusable("some items have no id"));
+        }
+        if page.len() != window.size.min(total.saturating_sub(window.start)) {
+            if window.start > 0 || !(1..window.size).contains(&page.len()) {
+                return Err(SyncStop::ReadWhole);
+            }
+            // The vendor's pages are smaller here than the config says.
+            self.grid.largest = page.len();
+        }
+        Ok((page, total))
+    }
+
+    /// Reads the items whose ids were in the paths of writes.
+    async fn read_touched(&mut self) -> Result<(), SyncStop> {
+        let named: foldhash::HashMap<u64, &str> = self
+            .plan
+            .touched
+            .iter()
+            .flat_map(|id| Item::keys_of(id).map(|key| (key, &**id)))
+            .collect();
+        let held: Vec<(u64, &str)> = self
+            .mirror
+            .items()
+            .filter_map(|item| Some((item.key, *named.get(&item.key)?)))
+            .collect();
+        for batch in held.chunks(self.grid.largest as usize) {
+            let pair = self
+                .filter(self.changes.ids.as_deref())
+                .ok_or(SyncStop::ReadWhole)?;
+            let ids: Vec<&str> = batch.iter().map(|(_, id)| *id).collect();
+            let target = self.target_with(&pair.replace("{ids}", &ids.join(",")));
+            let at = clock::now();
+            let (page, total) = match self.read(&target, self.grid.onward_from(0)).await {
+                Err(SyncStop::Unusable(_)) => return Err(SyncStop::ReadWhole),
+                outcome => outcome?,
+            };
+            let is_asked = |item: &Item| batch.iter().any(|(key, _)| *key == item.key);
+            if total > page.len() || !page.items.iter().all(is_asked) {
+                return Err(SyncStop::ReadWhole);
+            }
+            self.mirror.update(&page.items, at);
+            self.mirror.remove(|_, item| {
+                is_asked(item) && !page.items.iter().any(|found| found.key == item.key)
+            });
+        }
+        Ok(())
+    }
+
+    /// Reads what changed since the last refresh, and learns the total.
+    async fn read_changes(&mut self) -> Result<(), SyncStop> {
+        let changes = self.changes;
+        let newest = || {
+            self.mirror
+                .items()
+                .filter_map(|item| stamp_of(item, changes))
+                .max()
+        };
+        let since = self.mirror.state.since.or_else(newest).unwrap_or_default() - changes.overlap.0;
+        let range = self.filter(changes.range.as_deref()).map(|pair| {
+            let time = |at: Moment| at.rfc3339(SecondsFormat::Secs);
+            pair.replace("{since}", &time(since))
+                .replace("{until}", &time(clock::wall().max(since) + FAR))
+        });
+        let pair = changes.sort.clone().or(range).ok_or_else(|| {
+            unusable("the list's own query has the parameter that asks for changes")
+        })?;
+        let target = self.target_with(&pair);
+        let is_sorted = changes.sort.is_some();
+        let mut start = 0;
+        let mut previous_total = 0;
+        let mut vendor_now = None;
+        loop {
+            let at = clock::now();
+            let (page, total) = self
+                .read(
+                    &target,
+                    Window {
+                        start,
+                        size: self.grid.largest,
+                    },
+                )
+                .await?;
+            let stamps: Option<Vec<Moment>> = page
+                .items
+                .iter()
+                .map(|item| stamp_of(item, changes))
+                .collect();
+            let stamps = stamps.ok_or_else(|| {
+                unusable(format!("some items have no time in `{}`", changes.field))
+            })?;
+            let is_obeyed = if is_sorted {
+                stamps.iter().rev().is_sorted()
+            } else {
+                stamps.iter().all(|stamp| stamp.secs() >= since.secs())
+            };
+            if !is_obeyed {
+                return Err(unusable(format!("the vendor ignores `{}`", name_in(&pair))));
+            }
+            self.mirror.update(&page.items, at);
+            if start == 0 {
+                vendor_now = fields::date(&page.headers, http::header::DATE);
+                self.latest_change = stamps
+                    .first()
+                    .copied()
+                    .zip(vendor_now.map(|now| now - changes.overlap.0))
+                    .filter(|_| is_sorted);
+            }
+            // A deletion moves later items up, so one may have slipped into a page that was read.
+            let has_shrunk = start > 0 && total < previous_total;
+            previous_total = total;
+            start = if has_shrunk { 0 } else { start + page.len() };
+            let is_past = is_sorted && stamps.last().is_some_and(|oldest| *oldest < since);
+            if !has_shrunk && (is_past || start >= total) {
+                break;
+            }
+        }
+        self.mirror.state.since = vendor_now;
+        self.landmarks = Landmarks::default();
+        self.total = previous_total;
+        if !is_sorted {
+            self.calls_left += 1;
+            self.read_window(self.grid.onward_from(0)).await?;
+        }
+        Ok(())
+    }
+
+    /// Reads a page of the list in its own order, and makes our copy agree with it.
+    async fn read_window(&mut self, window: Window) -> Result<Page, SyncStop> {
+        let at = clock::now();
+        let (page, total) = self.read(&self.request.call.target, window).await?;
+        if total != self.total {
+            self.total = total;
+            self.landmarks = Landmarks::default();
+        }
+        let was_left_out = |stamp: Moment| {
+            self.latest_change
+                .is_some_and(|(latest, settled)| latest < stamp && stamp < settled)
+        };
+        if page
+            .items
+            .iter()
+            .filter_map(|item| stamp_of(item, self.changes))
+            .any(was_left_out)
+        {
+            return Err(unusable(
+                "the vendor's sort does not put the latest change first",
+            ));
+        }
+        if !self.mirror.is_ordered() {
+            self.mirror.update(&page.items, at);
+            return Ok(page);
+        }
+        let end = window.start + page.len();
+        let is_past_the_end = page.items.is_empty() && total > 0;
+        if !is_past_the_end
+            && !self
+                .mirror
+                .replace_run(&page.items, window.start == 0, end >= total, at)
+        {
+            return Err(SyncStop::ReadWhole);
+        }
+        if let Some((first, last)) = page.items.first().zip(page.items.last()) {
+            self.landmarks.note(
+                window.start,
+                first.bytes.clone(),
+                end - 1,
+                last.bytes.clone(),
+            );
+        }
+        Ok(page)
+    }
+
+    /// Reads until our copy agrees with the total and with every page seen.
+    async fn repair(&mut self) -> Result<(), SyncStop> {
+        while let Some(window) = self
+            .landmarks
+            .next_to_read(self.mirror, self.total, self.grid)
+        {
+            let calls_for_each = u64::from(self.pages().ilog2()) + 1;
+            if !self.mirror.is_ordered()
+                || self.mirror.count().abs_diff(self.total) * calls_for_each > self.pages()
+            {
+                return Err(SyncStop::ReadWhole);
+            }
+            self.read_and_catch_up(window).await?;
+        }
+        Ok(())
+    }
+
+    /// What came since the changes were read is cheaper to ask for than to find.
+    async fn read_and_catch_up(&mut self, window: Window) -> Result<Page, SyncStop> {
+        let total = self.total;
+        let page = self.read_window(window).await?;
+        if self.total > total {
+            self.read_changes().await?;
+        }
+        Ok(page)
+    }
+
+    /// Reads the pages whose turn has come in the pass over the whole list, for changes that no timestamp shows.
+    async fn pass_on(&mut self) -> Result<(), SyncStop> {
+        let SyncPlan {
+            every, full_every, ..
+        } = *self.plan;
+        let pages = self.pages() as f64;
+        let in_time = full_every.saturating_sub(every * 2);
+        if !self.mirror.is_ordered() {
+            let is_due = clock::now() >= self.mirror.state.pass_began + in_time;
+            return if is_due {
+                Err(SyncStop::ReadWhole)
+            } else {
+                Ok(())
+            };
+        }
+        // An item may be read a page early in one pass, and a refresh late in the next.
+        let period = in_time.mul_f64(pages / (pages + 1.0)).max(every / 2);
+        // A pass that is behind catches up at about twice its pace, so that a restart costs little.
+        let most_pages = (2.5 * pages * every.div_duration_f64(period)).ceil() as u64;
+        for _ in 0..most_pages {
+            let now = clock::now();
+            let state = &self.mirror.state;
+            let reached = state
+                .passed
+                .as_ref()
+                .map(|item| self.mirror.position(item.as_bytes()) as u64);
+            let due = (now + every)
+                .since(state.pass_began)
+                .div_duration_f64(period)
+                * self.mirror.count() as f64;
+            if now < state.pass_began || reached.is_some_and(|reached| reached as f64 >= due) {
+                break;
+            }
+            let window = self
+                .grid
+                .onward_from(reached.unwrap_or(0).min(self.total.saturating_sub(1)));
+            self.calls_left += 1;
+            let page = self.read_and_catch_up(window).await?;
+            let is_last = page
+                .total
+                .is_some_and(|total| window.start + page.len() >= total);
+            self.repair().await?;
+            let passed = self
+                .mirror
+                .state
+                .passed
+                .as_ref()
+                .map(|item| self.mirror.position(item.as_bytes()));
+            let leaves_gap = window.start > 0
+                && page
+                    .items
+                    .first()
+                    .is_none_or(|first| Some(self.mirror.position(&first.bytes)) > passed);
+            let state = &mut self.mirror.state;
+            if leaves_gap {
+                continue;
+            }
+            state.passed = page
+                .items
+                .last()
+                .filter(|_| !is_last)
+                .map(|item| String::from_utf8_lossy(&item.bytes).into_owned());
+            if is_last {
+                state.pass_began = (state.pass_began + period).max(now - every);
+                break;
+            }
+        }
+        Ok(())
+    }
+}
