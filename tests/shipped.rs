@@ -258,15 +258,18 @@ async fn the_alerts_fire_when_they_should() {
 
 #[tokio::test]
 async fn prometheus_scrapes_the_gateway_and_every_dashboard_query_has_data() {
-    let (redis, (_vendor, table)) = (
-        redis::RedisServer::start(free_port(), "").await,
-        roomy(Kind::Intra),
-    );
+    let redis = redis::RedisServer::start(free_port(), "").await;
+    let (vendor, table) = roomy(Kind::Intra);
+    vendor
+        .world()
+        .lists
+        .insert("/v2/campus/1/users".into(), vec![sandbox::member(1)]);
     let gateway = Gateway::start(&format!(
-        "{table}[store]\nredis_url = '{}'\nsecret = 'sixteen characters'",
+        "{table}keep = [{{ path = '/v2/campus/1/users', every = '1h', full_every = '6h' }}]\n[store]\nredis_url = '{}'\nsecret = 'sixteen characters'",
         redis.url()
     ))
     .await;
+    gateway.up("/v2/campus/1/users").await.is(200);
     gateway.up(USERS).await.is(200);
     until("the request is counted", async || {
         gateway.metric("sluicegate_requests_total", &[]).await > 0.0
@@ -285,7 +288,7 @@ async fn prometheus_scrapes_the_gateway_and_every_dashboard_query_has_data() {
         ],
     )
     .await;
-    assert!(!metrics.contains("/v2"), "a label holds a path");
+    assert!(!metrics.contains(USERS), "a label holds a caller's path");
     let operations = read("docs/operations.md");
     for name in metrics
         .lines()

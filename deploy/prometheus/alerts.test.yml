@@ -79,3 +79,24 @@ tests:
           - exp_labels: {severity: critical, instance: a}
             exp_annotations:
               summary: a cannot use Redis.
+  - interval: 1m
+    input_series:
+      - series: 'sluicegate_kept_behind{upstream="intra", list="/v2/users"}'
+        values: 0x9 1x20
+      - series: 'sluicegate_kept_fallback{upstream="intra", list="/v2/users"}'
+        values: 0x9 1x20
+    alert_rule_test:
+      - {alertname: SluicegateKeptListBehind, eval_time: 20m}
+      - {alertname: SluicegateKeptListReadWhole, eval_time: 9m}
+      - alertname: SluicegateKeptListBehind
+        eval_time: 26m
+        exp_alerts:
+          - exp_labels: {severity: warning, upstream: intra, list: /v2/users}
+            exp_annotations:
+              summary: The kept list /v2/users of intra is not fresh. The status page gives the cause.
+      - alertname: SluicegateKeptListReadWhole
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, upstream: intra, list: /v2/users}
+            exp_annotations:
+              summary: intra does not say what changed in /v2/users, so each refresh reads all of it.

@@ -36,3 +36,14 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot use Redis."
+      - alert: SluicegateKeptListBehind
+        expr: max by (upstream, list) (sluicegate_kept_behind) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The kept list {{ $labels.list }} of {{ $labels.upstream }} is not fresh. The status page gives the cause."
+      - alert: SluicegateKeptListReadWhole
+        expr: max by (upstream, list) (sluicegate_kept_fallback) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.upstream }} does not say what changed in {{ $labels.list }}, so each refresh reads all of it."
