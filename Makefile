@@ -5,7 +5,7 @@ NODE := .tools/node/node_modules/.bin
 PYTHON := scripts tests/clients tests/django
 export PATH := $(PATH):/usr/sbin:/sbin
 
-.PHONY: demo build install test lint bench fuzz
+.PHONY: demo build install test lint simulate bench fuzz
 
 demo: build
 	target/debug/sluicegate demo $(ARGS)
@@ -35,6 +35,11 @@ lint: $(VENV)/ready $(NODE)/ready
 	$(VENV)/mypy --cache-dir .tools/mypy --config-file tests/tools/pyproject.toml $(PYTHON)
 	$(NODE)/eslint --config tests/tools/eslint.config.mjs proxy/admin/page.js
 	$(NODE)/tsc --noEmit --allowJs --checkJs --strict --target es2022 --lib es2022,dom proxy/admin/page.js
+
+# The simulations that are too long for `make test`.
+simulate:
+	@$(NEED) cmake
+	cargo test --locked --lib -- --ignored --nocapture simulation
 
 # `make bench ONLY="hits memory"` runs only those parts.
 bench:

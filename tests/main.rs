@@ -16,6 +16,7 @@ mod framing;
 mod http_rules;
 mod inspect;
 mod jwt;
+mod kept;
 mod limits;
 mod list_evidence;
 mod lists;

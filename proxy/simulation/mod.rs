@@ -1,6 +1,9 @@
 //! The whole gateway below its sockets, and the stand-in for 42 with its real limits, on a simulated
 //! clock. Calls travel in memory, so hours pass in seconds.
 
+mod kept;
+mod kept_property;
+mod restarts;
 mod walks;
 
 use crate::admin::Control;
@@ -10,12 +13,12 @@ use crate::gateway::{CheckedConfig, Gateway};
 use crate::handler::{Delivery, Exchange, Handler, Peer, Port, Role};
 use crate::message::{Head, Response};
 use crate::problem::Problem;
-use crate::sandbox::{Kind, Vendor};
+use crate::sandbox::{Kind, Vendor, member};
 use crate::transport::SIMULATED;
 use bytes::Bytes;
 use http::HeaderMap;
 use http::request::Parts;
-use serde_json::{Value, json};
+use serde_json::Value;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -71,10 +74,10 @@ impl Simulation {
         let vendor = Arc::new(Vendor::start(Kind::Intra).unwrap());
         vendor.world().latency = Duration::from_millis(200);
         for (path, len) in lists {
-            vendor.world().lists.insert(
-                (*path).into(),
-                (1..=*len).rev().map(|id| json!({ "id": id })).collect(),
-            );
+            vendor
+                .world()
+                .lists
+                .insert((*path).into(), (1..=*len).rev().map(member).collect());
         }
         let reached = vendor.clone();
         SIMULATED.set(Some(Box::new(move || reached.connect_in_memory())));
@@ -85,6 +88,7 @@ impl Simulation {
         );
         std::fs::write(folder.path().join("config"), config).unwrap();
         let (gateway, housekeeping) = Simulation::launch(&folder).await;
+        gateway.start_keeping();
         Simulation {
             vendor,
             gateway,
@@ -106,6 +110,36 @@ impl Simulation {
             }
         });
         (gateway, housekeeping)
+    }
+
+    /// As `kill -9` and a new start: the new process gets the state folder as it is at this instant.
+    async fn crash(&mut self) {
+        let folder = tempfile::tempdir().unwrap();
+        let copied = std::process::Command::new("cp")
+            .arg("-a")
+            .arg(self.folder.path().join("."))
+            .arg(folder.path())
+            .output();
+        assert!(folder.path().join("config").exists(), "{copied:?}");
+        self.housekeeping.abort();
+        self.gateway.snapshot().upstreams[0].cache.stop_keeping();
+        // The old process's open calls end before the new one makes any.
+        tokio::time::sleep(SECOND * 2).await;
+        (self.gateway, self.housekeeping) = Simulation::launch(&folder).await;
+        self.gateway.start_keeping();
+        self.folder = folder;
+    }
+
+    /// Changes the vendor's list at `path`. `change` is given the vendor's time.
+    fn edit<R>(&self, path: &str, change: impl FnOnce(&mut Vec<Value>, Value) -> R) -> R {
+        let mut world = self.vendor.world();
+        let now = crate::sandbox::timestamp(world.now());
+        change(world.lists.get_mut(path).unwrap(), now.into())
+    }
+
+    /// Whether `got` is the vendor's list at `path`, byte for byte.
+    fn is_current(&self, path: &str, got: &Got) -> bool {
+        got.body == serde_json::to_vec(&self.vendor.world().lists[path]).unwrap()
     }
 
     /// `None` if the client hung up after `timeout`.
@@ -175,6 +209,14 @@ impl Simulation {
             .budget
             .status()
             .reserved
+    }
+}
+
+/// A keeper that went on would reach the next simulation's vendor.
+impl Drop for Simulation {
+    fn drop(&mut self) {
+        self.housekeeping.abort();
+        self.gateway.snapshot().upstreams[0].cache.stop_keeping();
     }
 }
 

@@ -1,0 +1,351 @@
+//! Kept lists and lists on disk, on the real binary. `proxy/simulation/` has the hours and the real limits.
+
+use crate::support::redis::{RedisServer, free_port};
+use crate::support::sandbox::{member, timestamp};
+use crate::support::*;
+use std::os::unix::fs::PermissionsExt;
+
+const MEMBERS: &str = "/v2/campus/1/users";
+const SYNCED: &str =
+    "keep = [{ path = '/v2/campus/1/users', every = '1h', full_every = '600h' }]\n";
+
+fn campus(len: u64) -> (Vendor, String) {
+    let (vendor, table) = roomy(Kind::Intra);
+    vendor
+        .world()
+        .lists
+        .insert(MEMBERS.into(), (1..=len).rev().map(member).collect());
+    (vendor, table)
+}
+
+fn change(vendor: &Vendor, at: usize) {
+    let mut world = vendor.world();
+    let now = timestamp(world.now());
+    world.lists.get_mut(MEMBERS).unwrap()[at]["updated_at"] = now.into();
+}
+
+fn truth(vendor: &Vendor) -> Vec<Value> {
+    vendor.world().lists[MEMBERS].clone()
+}
+
+async fn until_fresh(gateway: &Gateway) {
+    until("the list is kept", async || {
+        gateway.status().await["kept"][0]["state"] == "fresh"
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_kept_list_is_a_hit_in_every_shape() {
+    let (vendor, table) = campus(950);
+    let gateway = Gateway::start(&format!("{table}lists.max_pages = 2\n{SYNCED}")).await;
+    until_fresh(&gateway).await;
+    let spent = targets(&vendor).len();
+
+    let whole = gateway.up(MEMBERS).header("accept", "*/*").await;
+    assert_eq!(whole.items(), truth(&vendor));
+    assert_eq!(
+        (&*whole.header("sluicegate-list"), &*whole.cache()),
+        ("synced", "hit")
+    );
+    assert!(
+        whole.header("age").parse::<u64>().is_ok()
+            && whole.header("sluicegate-verified").parse::<u64>().is_ok()
+    );
+    gateway
+        .up(MEMBERS)
+        .header("if-none-match", &whole.header("etag"))
+        .await
+        .is(304);
+    let zipped = gateway.up(MEMBERS).header("accept-encoding", "gzip").await;
+    assert_eq!(zipped.header("content-encoding"), "gzip");
+    let lines = gateway
+        .up(MEMBERS)
+        .header("accept", "application/x-ndjson")
+        .await
+        .text();
+    assert_eq!(
+        lines
+            .lines()
+            .map(|line| line.parse().unwrap())
+            .collect::<Vec<Value>>(),
+        truth(&vendor)
+    );
+    let page = gateway.up(&format!("{MEMBERS}?page=3&per_page=50")).await;
+    assert_eq!(
+        (&page.items()[..], &*page.header("x-total")),
+        (&truth(&vendor)[100..150], "950")
+    );
+    assert_eq!(targets(&vendor).len(), spent);
+
+    let renewed = gateway
+        .up(MEMBERS)
+        .header("cache-control", "no-cache")
+        .await;
+    assert_eq!(renewed.header("etag"), whole.header("etag"));
+    change(&vendor, 500);
+    let changed = gateway
+        .up(MEMBERS)
+        .header("cache-control", "no-cache")
+        .await;
+    assert_eq!(changed.items(), truth(&vendor));
+    assert_ne!(changed.header("etag"), whole.header("etag"));
+}
+
+#[tokio::test]
+async fn any_vendors_list_can_be_kept_and_shows_a_write() {
+    for kind in [Kind::Intra, Kind::Okta, Kind::Firewall] {
+        let (vendor, table) = roomy(kind);
+        let path = list_of(kind);
+        let gateway = Gateway::start(&format!(
+            "{table}keep = [{{ path = '{path}', every = '1h' }}]"
+        ))
+        .await;
+        until_fresh(&gateway).await;
+        let len = vendor.world().lists[path].len();
+        let got = gateway.up(path).await;
+        assert_eq!(
+            (
+                got.items().len(),
+                &*got.header("sluicegate-list"),
+                &*got.cache()
+            ),
+            (len, "complete", "hit")
+        );
+        let lines = gateway
+            .up(path)
+            .header("accept", "application/x-ndjson")
+            .await;
+        assert_eq!((lines.text().lines().count(), lines.calls()), (len, 0));
+        gateway.post(path, json!({ "name": "new" })).await.is(201);
+        assert_eq!(gateway.up(path).await.items().len(), len + 1);
+    }
+}
+
+#[tokio::test]
+async fn rules_apply_and_another_query_or_format_is_another_list() {
+    let (vendor, table) = campus(250);
+    let keep = "keep = [{ path = '/v2/campus/1/users?filter[wallet]=0&sort=id', every = '1h', full_every = '6h' }]";
+    let callers = "[callers.all]\nkey = 'a-key-of-sixteen-letters'\nallow = ['GET up/**']\n[callers.other]\nkey = 'another-key-of-sixteen'\nallow = ['GET up/v2/users']";
+    let gateway = Gateway::start(&format!("{table}{keep}\n{callers}")).await;
+    until_fresh(&gateway).await;
+    let ask = |query: &str| {
+        gateway
+            .up(&format!("{MEMBERS}{query}"))
+            .key("a-key-of-sixteen-letters")
+    };
+    let kept = "?sort=id&filter%5Bwallet%5D=0";
+    assert_eq!(ask(kept).await.cache(), "hit");
+    ask(kept).key("another-key-of-sixteen").await.is(403);
+    assert_eq!(ask("").await.header("sluicegate-list"), "complete");
+    assert_eq!(
+        ask(kept)
+            .header("content-type", "application/vnd.api+json")
+            .await
+            .header("sluicegate-list"),
+        "complete"
+    );
+    vendor.world().lists.get_mut(MEMBERS).unwrap().remove(100);
+    let synced = ask(kept).header("cache-control", "no-cache").await;
+    assert_eq!(
+        synced.items(),
+        truth(&vendor).into_iter().rev().collect::<Vec<_>>()
+    );
+}
+
+#[tokio::test]
+async fn a_keep_that_cannot_work_is_refused_with_its_cause() {
+    let (_vendor, table) = campus(1);
+    for (keep, cause) in [
+        ("path = '/oauth/token/info', every = '1m'", "cache.never"),
+        ("path = 'v2/users', every = '1m'", "starting with `/`"),
+        ("path = '/v2/campus/*/users', every = '1m'", "wildcard"),
+        ("path = '/v2/users?page=2', every = '1m'", "one page"),
+        ("path = '/v2/users', every = '0s'", "at least 1s"),
+        (
+            "path = '/v2/users', every = '1h', full_every = '1m'",
+            "longer than `every`",
+        ),
+        (
+            "path = '/v2/locations', every = '1m', full_every = '1h'",
+            "lists.changes",
+        ),
+        ("path = '/v2/users'", "every"),
+    ] {
+        let (passed, said) = Site::new(&format!("{table}keep = [{{ {keep} }}]"))
+            .run(&["check"])
+            .await;
+        assert!(!passed && said.contains(cause), "{keep}: {said}");
+    }
+    let tight =
+        table.replace("100000/h", "1200/h") + "keep = [{ path = '/v2/users', every = '2s' }]";
+    let (passed, said) = Site::new(&tight).run(&["check"]).await;
+    assert!(passed && said.contains("need 1800 calls an hour"), "{said}");
+}
+
+#[tokio::test]
+async fn a_path_that_is_no_list_gives_the_vendors_own_answer() {
+    let (_vendor, table) = campus(1);
+    let gateway = Gateway::start(&format!(
+        "{table}keep = [{{ path = '/v2/nothing', every = '1h' }}]"
+    ))
+    .await;
+    assert_eq!(gateway.up("/v2/nothing").await.is(404).text(), "{}");
+    let kept = &gateway.status().await["kept"][0];
+    assert_eq!(
+        (&kept["state"], &kept["last_error"]["message"]),
+        (
+            &json!("failing"),
+            &json!("The vendor answers 404 with no list.")
+        )
+    );
+}
+
+#[tokio::test]
+async fn lists_survive_a_reload_a_stop_and_a_kill_in_owner_only_files() {
+    let (vendor, table) = campus(950);
+    let config = format!("{table}cache.ttl = '1h'\n{SYNCED}");
+    let gateway = Gateway::start(&config).await;
+    until_fresh(&gateway).await;
+    gateway.up(USERS).await.is(200);
+    let spent = targets(&vendor).len();
+    gateway.reconfigure(&config.replace("600h", "500h")).await;
+    assert_eq!(gateway.up(MEMBERS).await.cache(), "hit");
+    let site = gateway.stop().await.start().await.crash();
+    let gateway = site.start().await;
+    assert_eq!(gateway.up(MEMBERS).await.items(), truth(&vendor));
+    assert_eq!(gateway.up(USERS).await.items().len(), 250);
+    assert_eq!(targets(&vendor).len(), spent);
+    for file in std::fs::read_dir(site.path("state/lists")).unwrap() {
+        assert_eq!(
+            file.unwrap().metadata().unwrap().permissions().mode() & 0o777,
+            0o600
+        );
+    }
+
+    gateway.ask("DELETE", "/up/v2/users/7").await.is(204);
+    let gateway = gateway.crash().start().await;
+    assert_eq!(gateway.up(USERS).await.items().len(), 249);
+
+    vendor.world().lists.get_mut(MEMBERS).unwrap()[700]["wallet"] = 1.into();
+    gateway.admin("POST", "/purge").await.is(200);
+    let gateway = gateway.crash().start().await;
+    assert_eq!(gateway.up(MEMBERS).await.items(), truth(&vendor));
+}
+
+#[tokio::test]
+async fn a_walk_that_shutdown_cuts_is_taken_up_by_the_next_process() {
+    let (vendor, table) = campus(3000);
+    let config = format!(
+        "drain_timeout = '10ms'\n{}",
+        table.replace("100000/h", "2/100ms\", \"1000/h")
+    );
+    let gateway = Gateway::start(&config).await;
+    let cut = tokio::spawn(gateway.up(MEMBERS).try_send());
+    until("half is read", async || targets(&vendor).len() >= 17).await;
+    assert_eq!(gateway.status().await["walks"][0]["total"], 3000);
+    let gateway = gateway.stop().await.start().await;
+    cut.abort();
+    let got = gateway.up(MEMBERS).await;
+    assert_eq!(
+        (got.items(), &*got.header("sluicegate-list")),
+        (truth(&vendor), "complete")
+    );
+    assert!(
+        got.calls() > 0 && targets(&vendor).len() <= 34 + 4,
+        "{:?}",
+        targets(&vendor)
+    );
+}
+
+#[tokio::test]
+async fn a_disk_without_room_for_lists_costs_only_their_storing() {
+    let (vendor, table) = campus(950);
+    let gateway = Gateway::start(&format!("lists_on_disk = '32KiB'\n{table}{SYNCED}")).await;
+    assert_eq!(gateway.up(MEMBERS).await.items(), truth(&vendor));
+    let error = gateway.status().await["kept"][0]["last_error"].to_string();
+    assert!(error.contains("server.lists_on_disk"), "{error}");
+    let files = std::fs::read_dir(gateway.site.path("state/lists")).unwrap();
+    assert!(
+        files
+            .filter_map(|file| Some(file.ok()?.metadata().ok()?.len()))
+            .sum::<u64>()
+            <= 32 << 10
+    );
+}
+
+#[tokio::test]
+async fn a_fleet_refreshes_a_list_once_and_keeps_it_in_redis_past_16_mib() {
+    let (vendor, table) = campus(600);
+    vendor
+        .world()
+        .lists
+        .get_mut(MEMBERS)
+        .unwrap()
+        .iter_mut()
+        .for_each(|user| user["notes"] = "x".repeat(30_000).into());
+    let redis = RedisServer::start(free_port(), "").await;
+    let config = format!(
+        "{table}headers.Accept-Encoding = 'identity'\n{SYNCED}{}",
+        store_table(&redis)
+    );
+    let (one, other) = tokio::join!(Gateway::start(&config), Gateway::start(&config));
+    let tag = one.up(MEMBERS).await.is(200).header("etag");
+    assert_eq!(other.up(MEMBERS).await.header("etag"), tag);
+    let walks = || {
+        targets(&vendor)
+            .iter()
+            .filter(|target| target.ends_with("users?per_page=100"))
+            .count()
+    };
+    assert_eq!(walks(), 1);
+
+    one.ask("PATCH", &format!("/up{MEMBERS}/300"))
+        .json(json!({ "wallet": 5 }))
+        .await
+        .is(204);
+    assert_eq!(other.up(MEMBERS).await.items()[300]["wallet"], 5);
+    assert_eq!(one.up(MEMBERS).await.items()[300]["wallet"], 5);
+    drop((one, other));
+    let spent = targets(&vendor).len();
+    assert_eq!(
+        Gateway::start(&config).await.up(MEMBERS).await.items()[300]["wallet"],
+        5
+    );
+    assert_eq!((walks(), targets(&vendor).len()), (1, spent));
+}
+
+#[tokio::test]
+async fn status_names_the_paths_that_spend_and_the_lines_that_would_save() {
+    let (_vendor, table) = campus(950);
+    let table = format!("{table}cache.ttl = '0s'\n");
+    let gateway = Gateway::start(&table).await;
+    for _ in 0..2 {
+        for path in [MEMBERS, "/v2/users/1?secret=hidden", "/v2/users/2"] {
+            gateway.up(path).await.is(200);
+        }
+    }
+    let top = gateway.status().await["top_paths"].take();
+    assert_eq!(
+        (&top[0]["path"], &top[1]["path"], &top[1]["calls"]),
+        (
+            &json!("/v2/campus/*/users"),
+            &json!("/v2/users/*"),
+            &json!(4)
+        )
+    );
+    let page = gateway.admin("GET", "/").await.text();
+    assert!(
+        page.contains("[[upstreams.up.keep]]") && !page.contains("hidden"),
+        "{page}"
+    );
+
+    let advice = [0, 1]
+        .map(|row| top[row]["advice"].as_str().unwrap())
+        .join("\n");
+    gateway.reconfigure(&format!("{table}{advice}")).await;
+    until_fresh(&gateway).await;
+    for path in [MEMBERS, "/v2/users/2"] {
+        assert_eq!(gateway.up(path).await.cache(), "hit");
+    }
+}
