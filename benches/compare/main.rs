@@ -11,6 +11,7 @@
 mod support;
 
 mod budget;
+mod kept;
 mod lists;
 mod memory;
 mod mix;
@@ -19,8 +20,18 @@ mod scaling;
 mod soak;
 mod speed;
 
-const PARTS: [&str; 9] = [
-    "budget", "hits", "pass", "lists", "mix", "memory", "scaling", "redis", "soak",
+const PARTS: [&str; 11] = [
+    "budget",
+    "hits",
+    "pass",
+    "lists",
+    "kept",
+    "kept-sizes",
+    "mix",
+    "memory",
+    "scaling",
+    "redis",
+    "soak",
 ];
 
 #[tokio::main(flavor = "current_thread")]
@@ -44,6 +55,8 @@ async fn main() {
             "hits" => speed::hits().await,
             "pass" => speed::pass_through().await,
             "lists" => lists::run().await,
+            "kept" => kept::polling().await,
+            "kept-sizes" => kept::sizes().await,
             "mix" => mix::run().await,
             "memory" => memory::run().await,
             "scaling" => scaling::run().await,
