@@ -11,7 +11,7 @@ use crate::config::{Priority, Rules};
 use crate::context::{Interest, RequestContext};
 use crate::lists::{self, PageRequest};
 use crate::message::{fields, names, query};
-use crate::problem::Problem;
+use crate::problem::{Code, Problem};
 use http::{HeaderMap, Method, header};
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,7 +22,7 @@ const LOOK: Duration = Duration::from_millis(250);
 /// What a caller can be given now.
 enum Offer {
     Version(Arc<Version>, Rules, Outcome),
-    /// Only a refresh that begins after this read will do.
+
     Nothing,
 }
 
@@ -195,8 +195,11 @@ impl Cache {
                 return Ok(None);
             }
             Offer::Nothing => match self.await_refresh(list, &asked, arrived, context).await? {
-                Some(version) => (version, list.rules, Outcome::Collapsed),
-                None => return Ok(None),
+                Offer::Version(version, rules, Outcome::Hit) => {
+                    (version, rules, Outcome::Collapsed)
+                }
+                Offer::Version(version, rules, outcome) => (version, rules, outcome),
+                Offer::Nothing => return Ok(None),
             },
         };
         let request = Request {
@@ -241,21 +244,21 @@ impl Cache {
         )))
     }
 
-    /// `None` if no kept list will come.
+    /// Offers nothing if no kept list will come.
     async fn await_refresh(
         &self,
         list: &KeptList,
         asked: &Directives,
         arrived: Moment,
         caller: &Arc<RequestContext>,
-    ) -> Result<Option<Arc<Version>>, Problem> {
+    ) -> Result<Offer, Problem> {
         let patience = caller.patience_within(list.rules.max_wait);
         let mut joined: Option<Interest> = None;
         loop {
             let ended = list.shared.ended.notified();
             let now = clock::now();
-            if let Offer::Version(version, _, Outcome::Hit) = self.offer(list, asked, now) {
-                return Ok(Some(version));
+            if let offer @ Offer::Version(..) = self.offer(list, asked, now) {
+                return Ok(offer);
             }
             let activity = {
                 let state = &mut *list.shared.state.lock();
@@ -265,11 +268,11 @@ impl Cache {
                     .as_ref()
                     .filter(|version| version.about.as_of >= arrived)
                 {
-                    return Ok(Some(version.clone()));
+                    return Ok(Offer::Version(version.clone(), list.rules, Outcome::Hit));
                 }
                 match &state.failure {
-                    _ if state.stop.is_cancelled() => return Ok(None),
-                    Some(failure) if failure.is_no_list => return Ok(None),
+                    _ if state.stop.is_cancelled() => return Ok(Offer::Nothing),
+                    Some(failure) if failure.is_no_list => return Ok(Offer::Nothing),
                     Some(failure) if failure.ended > arrived => {
                         return Err(failure.problem.clone());
                     }
@@ -303,9 +306,7 @@ impl Cache {
                 .is_some_and(|patience| now >= arrived + patience.max(LOOK * 4))
             {
                 let detail = "This list is being refreshed, and `Prefer: wait` has run out.";
-                return Err(crate::problem::Code::BudgetExhausted
-                    .because(detail)
-                    .retry_after(SECOND));
+                return Err(Code::BudgetExhausted.because(detail).retry_after(SECOND));
             }
             tokio::select! {
                 () = ended => {}
