@@ -260,6 +260,7 @@ async fn the_demo_runs_anywhere_and_its_curl_lines_work() {
     let (worked, printed) = gateway::output(shell).await;
     let expected = [
         "Sluicegate-Calls: 4",
+        "Sluicegate-List: synced",
         "project-250\"}\n",
         "201 Created",
         "\"objectId\":\"web-1\"",

@@ -298,7 +298,7 @@ async fn a_fleet_refreshes_a_list_once_and_keeps_it_in_redis_past_16_mib() {
             .filter(|target| target.ends_with("users?per_page=100"))
             .count()
     };
-    assert_eq!(walks(), 1);
+    assert_eq!(walks(), 1, "{}{}", one.log(), other.log());
 
     one.ask("PATCH", &format!("/up{MEMBERS}/300"))
         .json(json!({ "wallet": 5 }))

@@ -252,7 +252,7 @@ async fn a_reply_that_says_expired_earns_a_login_and_is_never_cached() {
     const EXPIRED: &str = r#"{"error":{"code":"expired"}}"#;
     let table = format!(
         "{OAUTH}auth.expired = [{{ status = 200, field = 'error.code', value = 'expired' }}, {{ status = 440 }}]\n\
-         cache = {{ ttl = '1h', ignore_no_store = true }}"
+         cache = {{ ttl = '1h', ignore_no_store = true, invalidate = 'path' }}"
     );
     let (script, gateway) = Script::behind(&table, |asked, n| match (asked.path(), n) {
         ("/token", _) => token(n),

@@ -131,7 +131,10 @@ async fn a_damaged_ledger_counts_as_spent_until_the_vendor_says_otherwise() {
 
     let okta = vendor(Kind::Okta);
     let gateway = damaged(
-        format!("[upstreams.up]\n{}", okta.upstream_table()),
+        format!(
+            "[upstreams.up]\n{}cache.persist = false",
+            okta.upstream_table()
+        ),
         PROJECTS,
     )
     .await;

@@ -14,6 +14,8 @@ use tokio::io::AsyncWriteExt;
 const REQUESTS: u32 = 2400;
 const PACE: Duration = Duration::from_millis(250);
 
+/// A second application at 42, so that its first read does not hold up the other examples.
+const KEEPING: &str = "campus";
 const KEPT: &str = "/v2/campus/1/users";
 const MEMBERS: u64 = 2000;
 
@@ -58,11 +60,13 @@ pub fn demo(options: &Options) -> Outcome {
             ("intra", Kind::Intra),
             ("okta", Kind::Okta),
             ("firewall", Kind::Firewall),
+            (KEEPING, Kind::Intra),
         ] {
-            let vendor = Vendor::start(kind).map_err(failed)?;
+            let vendor = Arc::new(Vendor::start(kind).map_err(failed)?);
             vendor.world().latency = Duration::from_millis(40);
             config += &format!("\n[upstreams.{name}]\n{}", vendor.upstream_table());
-            if kind == Kind::Intra {
+            if name == KEEPING {
+                tokio::spawn(change_members(vendor.clone()));
                 vendor
                     .world()
                     .lists
@@ -71,9 +75,8 @@ pub fn demo(options: &Options) -> Outcome {
                     "\n[[upstreams.{name}.keep]]\npath = \"{KEPT}\"\nevery = \"15s\"\nfull_every = \"1h\"\n"
                 );
             }
-            vendors.push(Arc::new(vendor));
+            vendors.push(vendor);
         }
-        tokio::spawn(change_members(vendors[0].clone()));
         let folder = tempfile::tempdir().map_err(failed)?;
         let path = folder.path().join("sluicegate.toml");
         std::fs::write(&path, config).map_err(failed)?;
@@ -103,11 +106,11 @@ fn guide(gateway: SocketAddr, admin: SocketAddr, vendor: &str, config: &str) -> 
 Sluicegate is running in front of local stand-ins for 42 Intra, Okta ASA and a Cisco ASA.
 Status page: http://{admin}/
 
-  # 250 users in one request: Sluicegate-Calls says 3. Again, it says 0.
+  # 250 users in one request: Sluicegate-Calls says 4, a login and three pages. Again, it says 0.
   {quiet} http://{gateway}/intra/v2/users
 
   # 2,000 users that keep changing, kept fresh in the background. After a first read of 15 s, always a hit.
-  {quiet} http://{gateway}/intra{KEPT}
+  {quiet} http://{gateway}/{KEEPING}{KEPT}
 
   # One page, as the vendor gives it.
   curl -s 'http://{gateway}/intra/v2/users?page=2&per_page=3'

@@ -186,17 +186,25 @@ fn select(items: &mut Vec<&Value>, asked: &Asked) -> Result<(), String> {
             continue;
         };
         check(field)?;
-        let time = |text: &str| chrono::DateTime::parse_from_rfc3339(text).ok();
+        let number = |text: &str| {
+            text.parse().ok().or_else(|| {
+                Some(
+                    chrono::DateTime::parse_from_rfc3339(text)
+                        .ok()?
+                        .timestamp_micros(),
+                )
+            })
+        };
         let bounds = bounds
             .split_once(',')
-            .and_then(|(min, max)| Some(time(min)?..=time(max)?));
-        let bounds = bounds.ok_or("A range takes two times")?;
-        items.retain(|item| {
+            .and_then(|(min, max)| Some(number(min)?..=number(max)?));
+        let bounds = bounds.ok_or("A range takes two numbers or times")?;
+        let value = |item: &Value| {
             item[field]
-                .as_str()
-                .and_then(time)
-                .is_some_and(|at| bounds.contains(&at))
-        });
+                .as_i64()
+                .or_else(|| number(item[field].as_str()?))
+        };
+        items.retain(|item| value(item).is_some_and(|value| bounds.contains(&value)));
     }
     for key in asked.param("sort").iter().flat_map(|sort| sort.rsplit(',')) {
         let field = key.trim_start_matches('-');
