@@ -7,6 +7,7 @@ mod address;
 pub(crate) mod collected;
 mod decode;
 mod edit;
+mod index;
 mod inspect;
 mod job;
 mod journal;
@@ -27,39 +28,31 @@ mod sync;
 mod tests;
 pub(crate) mod verdict;
 mod walk;
+mod whole;
 
+pub use index::ItemIndex;
 pub use inspect::Inspection;
 pub use lines::{NDJSON, of_whole as lines_of_whole};
 pub use paused::{PausedWalks, Resumption};
-pub use slice::{ItemIndex, PageRequest, PagingFacts, WholeList};
+pub use slice::{PageRequest, PagingFacts, WholeList};
 pub use sync::{Mirror, SyncPlan, SyncState, SyncStop};
 
 use crate::budget::QueuePlace;
 use crate::clock::{self, Moment};
 use crate::config::{self, Paging, Priority, Rules};
 use crate::context::RequestContext;
-use crate::message::{Call, Memory, Reply, fields, names, query, value};
+use crate::message::{Call, Memory, Reply, fields, names, query};
 use crate::problem::{Code, Problem};
 use crate::session::{ReadAhead, Session};
 use crate::store::Archive;
 use crate::telemetry::Meters;
-use address::Address;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
-use job::Job;
-use journal::Journal;
-use reader::{Journaled, Reader, Sponsor, page_reply};
+use reader::page_reply;
 use recognize::Recognized;
 use std::sync::Arc;
 use std::time::Duration;
-use walk::{Opened, Walk};
 
 const MAX_PAGE_BYTES: usize = 16 << 20;
-/// New walks of a list that changed and has no ids to repair it by.
-const MAX_RESTARTS: u32 = 2;
-
-/// A walk in the background may wait this long for the budget, and still be taken up by another process.
-const BACKGROUND_LIFE: Duration = Duration::from_secs(6 * 3600);
-
 pub struct Lists {
     archive: Option<Arc<dyn Archive>>,
     tables: Vec<Arc<config::Lists>>,
@@ -116,11 +109,6 @@ pub struct ListFacts {
     pub paging: Option<PagingFacts>,
     /// The vendor's `ETag`, if a 304 for it can prove the list unchanged.
     pub validator: Option<HeaderValue>,
-}
-
-enum Opening {
-    List(Box<Reader>),
-    Other(Reply),
 }
 
 impl FetchedReply {
@@ -240,111 +228,6 @@ impl Lists {
             .check_budget(1, &QueuePlace::new(&context, patience))
     }
 
-    /// Streams and users' own reads are never stored.
-    fn journal(&self, request: &FetchRequest, is_background: bool) -> Option<Journal> {
-        let resumption = request
-            .resumption
-            .as_ref()
-            .filter(|_| !request.shape.lines && request.call.user.is_none())?;
-        Some(Journal {
-            archive: self.archive.clone()?,
-            key: resumption.key.to_owned(),
-            generation: resumption.generation,
-            life: if is_background {
-                BACKGROUND_LIFE
-            } else {
-                paused::LIFE
-            },
-        })
-    }
-
-    /// The walk of this list that this process has paused, or else one that another has left.
-    async fn resume(
-        &self,
-        request: &FetchRequest<'_>,
-        journal: Option<&Journal>,
-    ) -> Option<Reader> {
-        let resumption = request.resumption.as_ref()?;
-        match self
-            .paused
-            .take(resumption)
-            .filter(|reader| reader.suits(&request.call.headers))
-        {
-            Some(reader) => Some(reader),
-            None => {
-                journal?
-                    .restore(self.table(request.rules), request.call, resumption)
-                    .await
-            }
-        }
-    }
-
-    async fn fetch_whole(
-        self: &Arc<Self>,
-        request: &FetchRequest<'_>,
-        is_background: bool,
-    ) -> Result<FetchedReply, Problem> {
-        let journal = self.journal(request, is_background);
-        let mut paused = self.resume(request, journal.as_ref()).await;
-        let mut restarts = 0;
-        loop {
-            let began = clock::now();
-            let mut reader = match paused.take() {
-                Some(reader) => reader,
-                None => match self.open(request).await? {
-                    Opening::List(reader) => *reader,
-                    Opening::Other(reply) => return Ok(FetchedReply::plain(reply, began)),
-                },
-            };
-            reader.journaled.take_if(|_| journal.is_none());
-            let mut job = self.job(request, reader, journal.clone(), is_background);
-            if request.shape.lines {
-                return Ok(FetchedReply::plain(lines::of_job(job).await?, began));
-            }
-            match job.gather(restarts < MAX_RESTARTS).await? {
-                Some(fetched) => return Ok(fetched),
-                None => restarts += 1,
-            }
-        }
-    }
-
-    fn job(
-        self: &Arc<Self>,
-        request: &FetchRequest,
-        reader: Reader,
-        journal: Option<Journal>,
-        is_background: bool,
-    ) -> Job {
-        let config = self.table(request.rules).clone();
-        Job {
-            lists: self.clone(),
-            sponsor: Sponsor::new(
-                self.session.clone(),
-                request.context.clone(),
-                request.rules.max_wait,
-                self.read_ahead,
-            ),
-            reader: Some(reader),
-            pause_as: request
-                .resumption
-                .as_ref()
-                .map(|resumption| (resumption.key.to_owned(), resumption.generation)),
-            has_ttl: request.rules.ttl.is_some(),
-            journal,
-            is_background,
-            shown: self.meters.show_walk(
-                query::path_of(&request.call.target),
-                &request.context.caller,
-            ),
-            max_pages: if request.shape.lines || is_background {
-                config.max_stream_pages
-            } else {
-                config.max_pages
-            },
-            config,
-        }
-    }
-
     /// Sends a call whose reply may be a page, and so has to be held whole.
     async fn send_for_page(
         &self,
@@ -378,43 +261,6 @@ impl Lists {
         Ok((call, reply))
     }
 
-    /// Reads the first page. Nothing says beforehand whether a path is a list.
-    async fn open(&self, request: &FetchRequest<'_>) -> Result<Opening, Problem> {
-        let config = self.table(request.rules);
-        let mut address = Address::new(config.clone(), &request.call.target);
-        loop {
-            let began = clock::now();
-            let (call, mut reply) = self.send_for_page(request, address.first()).await?;
-            let mut journaled = Journaled::default();
-            let opened = match page_reply(&reply) {
-                Ok(page) => {
-                    let opened = Walk::open(config.clone(), address, &page);
-                    journaled.unsaved.push((call.target.clone(), page));
-                    opened
-                }
-                Err(cause) if may_be_json(&reply.headers) => Opened::Unusable(cause),
-                Err(_) => Opened::NoList(address),
-            };
-            match opened {
-                Opened::List(walk) => {
-                    let mut reader = Reader::new(walk, call, began);
-                    reader.journaled = Some(journaled);
-                    return Ok(Opening::List(reader.into()));
-                }
-                Opened::Again(plainer) => address = plainer,
-                Opened::NoList(address) => {
-                    hide_additions(&mut reply.headers, &address);
-                    return Ok(Opening::Other(reply));
-                }
-                Opened::Unusable(cause) => {
-                    return Err(Code::ListIncomplete.because(format!(
-                        "The first page of this list {cause}. Read it as it is with `Sluicegate-Flatten: off`."
-                    )));
-                }
-            }
-        }
-    }
-
     async fn page_as_lines(&self, request: &FetchRequest<'_>) -> Result<Reply, Problem> {
         let (_, reply) = self
             .send_for_page(request, request.call.target.clone())
@@ -430,17 +276,6 @@ impl Lists {
                 _ => reply,
             },
         )
-    }
-}
-
-/// A client that followed a redirect with our page size in it would get one page.
-fn hide_additions(headers: &mut HeaderMap, address: &Address) {
-    for name in [header::LOCATION, header::CONTENT_LOCATION] {
-        if let Some(reference) =
-            fields::text(headers, &name).map(|reference| address.without_additions(reference))
-        {
-            headers.insert(name, value(reference));
-        }
     }
 }
 

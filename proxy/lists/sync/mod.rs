@@ -2,6 +2,7 @@
 
 mod mirror;
 mod order;
+mod pass;
 mod refresh;
 mod windows;
 

@@ -1,0 +1,102 @@
+//! Finds the items in a whole list's body, and puts others in their place. No I/O.
+
+use super::edit::{self, Edit};
+use super::json;
+use super::page::text_of;
+use crate::message::Memory;
+use crate::problem::Problem;
+use bytes::Bytes;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// Where the items are in a whole list's body.
+#[derive(Default)]
+pub struct ItemIndex {
+    /// The body with no items.
+    pub(super) envelope: String,
+    items: Vec<Range<u32>>,
+}
+
+impl ItemIndex {
+    pub fn of(body: &[u8], items_at: &str) -> Option<ItemIndex> {
+        let text = text_of(body)?;
+        let array = if items_at.is_empty() {
+            text
+        } else {
+            json::find(&json::members(text)?, items_at)?
+        };
+        let offset = |part: &str, within: &[u8]| part.as_ptr().addr() - within.as_ptr().addr();
+        let range = |item: &str| {
+            Some(
+                u32::try_from(offset(item, body)).ok()?
+                    ..u32::try_from(offset(item, body) + item.len()).ok()?,
+            )
+        };
+        let items = json::elements(array)
+            .unwrap_or_default()
+            .into_iter()
+            .map(range)
+            .collect::<Option<_>>()?;
+        let start = offset(array, text.as_bytes());
+        Some(ItemIndex {
+            envelope: format!("{}[]{}", &text[..start], &text[start + array.len()..]),
+            items,
+        })
+    }
+
+    pub fn count(&self) -> usize {
+        self.items.len()
+    }
+
+    pub fn slices(&self, body: &Bytes) -> Vec<Bytes> {
+        self.items(body, 0..usize::MAX)
+            .map(|item| body.slice_ref(item))
+            .collect()
+    }
+
+    /// The same envelope around other `items`, with their number in the fields `counts`. It is
+    /// allocated once, at its exact size.
+    pub fn refill<'a>(
+        &self,
+        counts: impl Iterator<Item = &'a str>,
+        items_at: &str,
+        items: impl Iterator<Item = &'a [u8]> + Clone,
+        memory: &Arc<Memory>,
+    ) -> Result<Bytes, Problem> {
+        /// No JSON text holds this byte.
+        const PLACE: u8 = 0;
+        let count = items.clone().count();
+        let mut edits = vec![(items_at, Edit::Put(vec![&[PLACE]]))];
+        edits.extend(counts.map(|path| (path, Edit::Replace(count.to_string()))));
+        let mut envelope = memory.buffer();
+        edit::write(&mut envelope, &self.envelope, &edits)?;
+        let mut around = envelope.as_ref().split(|byte| *byte == PLACE);
+        let before = [around.next().unwrap_or_default(), b"["];
+        let after = [b"]", around.next().unwrap_or_default()];
+        let pieces = before
+            .into_iter()
+            .chain(
+                items
+                    .flat_map(|item| [&b","[..], item])
+                    .skip(1)
+                    .map(|piece| -> &[u8] { piece }),
+            )
+            .chain(after);
+        let mut body = Vec::with_capacity(pieces.clone().map(<[u8]>::len).sum());
+        pieces.for_each(|piece| body.extend_from_slice(piece));
+        Ok(body.into())
+    }
+
+    pub fn weight(&self) -> usize {
+        self.envelope.len() + self.items.len() * size_of::<Range<u32>>()
+    }
+
+    pub fn items<'a>(
+        &'a self,
+        body: &'a [u8],
+        span: Range<usize>,
+    ) -> impl Iterator<Item = &'a [u8]> {
+        let ranges = self.items.iter().take(span.end).skip(span.start);
+        ranges.filter_map(|range| body.get(range.start as usize..range.end as usize))
+    }
+}
