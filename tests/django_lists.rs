@@ -89,3 +89,45 @@ async fn the_lines_that_check_suggests_work() {
         );
     }
 }
+
+/// `count` stands for the time of a row's last change.
+#[tokio::test]
+async fn a_kept_list_follows_the_database_by_its_changes() {
+    let django = Django::start().await;
+    let other_client = Gateway::start(&django.table("")).await;
+    let common = COMMON.replace(
+        "cache.enabled = false",
+        "lists.changes = { field = 'count', sort = 'ordering=-count,-id' }",
+    );
+    for path in ["/sized/", "/offsets/"] {
+        django.reset(2000).await;
+        let keep = format!("keep = [{{ path = '{path}', every = '1h', full_every = '600h' }}]\n");
+        let gateway = Gateway::start(&django.table(&format!("{keep}{common}{BY_POSITION}"))).await;
+        gateway.up(path).await.is(200);
+        let calls = async || {
+            gateway.status().await["calls_by_caller"]["(keep)"]
+                .as_u64()
+                .unwrap()
+        };
+        let first_read = calls().await;
+
+        let now = i32::MAX;
+        other_client
+            .ask("PATCH", "/up/sized/700/")
+            .json(json!({ "name": "changed", "count": now }))
+            .await
+            .is(200);
+        other_client
+            .post("/sized/", json!({ "name": "new", "count": now }))
+            .await
+            .is(201);
+        other_client.ask("DELETE", "/up/sized/1234/").await.is(204);
+        let got = gateway.up(path).header("cache-control", "no-cache").await;
+        assert_eq!(got.header("sluicegate-list"), "synced");
+        assert_eq!(
+            (&got.json()["results"], &got.json()["count"]),
+            (&json!(django.rows().await), &json!(2000))
+        );
+        assert!(calls().await - first_read <= 8, "{path}");
+    }
+}

@@ -184,6 +184,20 @@ async fn a_keep_that_cannot_work_is_refused_with_its_cause() {
 }
 
 #[tokio::test]
+async fn max_bytes_bounds_a_list_that_grows_by_its_changes() {
+    let (vendor, table) = campus(250);
+    let gateway = Gateway::start(&format!("{table}lists.max_bytes = '32KiB'\n{SYNCED}")).await;
+    until_fresh(&gateway).await;
+    vendor.world().lists.get_mut(MEMBERS).unwrap()[0]["notes"] = "x".repeat(20_000).into();
+    change(&vendor, 0);
+    gateway
+        .up(MEMBERS)
+        .header("cache-control", "no-cache")
+        .await
+        .is_problem(422, "list_too_large", "lists.max_bytes");
+}
+
+#[tokio::test]
 async fn a_path_that_is_no_list_gives_the_vendors_own_answer() {
     let (_vendor, table) = campus(1);
     let gateway = Gateway::start(&format!(

@@ -12,7 +12,7 @@ use super::page::Item;
 use super::{FetchRequest, ItemIndex, Lists};
 use crate::config::{Paging, Rules};
 use crate::message::fields;
-use crate::problem::Problem;
+use crate::problem::{Code, Problem};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName};
 use order::Order;
@@ -102,6 +102,17 @@ impl Lists {
     ) -> Result<Bytes, Problem> {
         let config = self.table(rules);
         let count = mirror.count();
+        let limit = config.max_bytes;
+        if mirror
+            .items()
+            .map(|item| item.bytes.len() + 1)
+            .sum::<usize>()
+            > limit.0
+        {
+            return Err(Code::ListTooLarge.because(format!(
+                "This list has grown past `lists.max_bytes`, which is {limit}."
+            )));
+        }
         for (name, number) in [
             (&config.total_header, count),
             (&config.size_header, count.max(1)),

@@ -1,6 +1,6 @@
 """The same table under each paginator, and the profile of a token's owner."""
 
-from rest_framework import pagination, serializers, views, viewsets
+from rest_framework import filters, pagination, serializers, views, viewsets
 from rest_framework.request import Request
 from rest_framework.response import Response
 
@@ -29,6 +29,8 @@ class Pages(Things):
 
 
 class Sized(Things):
+    filter_backends = (filters.OrderingFilter,)
+
     class pagination_class(pagination.PageNumberPagination):
         page_size = 20
         page_size_query_param = "page_size"
@@ -36,6 +38,8 @@ class Sized(Things):
 
 
 class Offsets(Things):
+    filter_backends = (filters.OrderingFilter,)
+
     class pagination_class(pagination.LimitOffsetPagination):
         default_limit = 20
         max_limit = 100
