@@ -197,6 +197,125 @@ async fn max_bytes_bounds_a_list_that_grows_by_its_changes() {
         .is_problem(422, "list_too_large", "lists.max_bytes");
 }
 
+/// An API with no preset, whose pages are `{"items", "total", "included"}` and which knows no sort.
+fn enveloped(len: u64, more: &str) -> (Vendor, String) {
+    let vendor = vendor(Kind::Intra);
+    let item = |id| json!({ "id": format!("k{id:03}é"), "changed": id, "wallet": 0 });
+    vendor
+        .world()
+        .lists
+        .insert(MEMBERS.into(), (1..=len).rev().map(item).collect());
+    vendor.world().lists.insert("included".into(), Vec::new());
+    hook(&vendor, |world, asked| {
+        let number = |name| asked.param(name).and_then(|text| text.parse().ok());
+        let ids = asked.param("ids");
+        let items = world.lists[MEMBERS].iter().filter(|item| {
+            ids.as_ref()
+                .is_none_or(|ids| ids.split(',').any(|id| item["id"] == id))
+        });
+        let page: Vec<&Value> = items
+            .clone()
+            .skip(number("offset").unwrap_or(0))
+            .take(number("limit").unwrap_or(10))
+            .collect();
+        let body = json!({ "items": page, "total": items.count() + world.forbidden.len(), "included": world.lists["included"] });
+        answer(200, &body.to_string().replace('é', "\\u00e9"))
+    });
+    let lists = "paging = 'offset', position_param = 'offset', size_param = 'limit', page_size = 10, items = 'items', id_field = 'id', total_field = 'total'";
+    let changes = "changes = { field = 'changed', sort = 'sort=-changed', ids = 'ids={ids}' }";
+    let table = format!(
+        "[upstreams.up]\nurl = '{}'\nlists = {{ {lists}, {changes}{more} }}\n",
+        vendor.url
+    );
+    (vendor, table)
+}
+
+#[tokio::test]
+async fn a_write_shows_without_a_preset_and_an_ignored_sort_is_noticed_on_a_newest_first_list() {
+    let (vendor, table) = enveloped(35, "");
+    let gateway = Gateway::start(&format!("{table}{SYNCED}")).await;
+    until_fresh(&gateway).await;
+    vendor.world().lists.get_mut(MEMBERS).unwrap()[20]["wallet"] = 1.into();
+    gateway
+        .ask("PATCH", &format!("/up{MEMBERS}/k015%C3%A9"))
+        .await
+        .is(200);
+    assert_eq!(
+        gateway.up(MEMBERS).await.json()["items"],
+        json!(truth(&vendor))
+    );
+    assert!(
+        targets(&vendor)
+            .iter()
+            .any(|target| target.contains("ids=k015"))
+    );
+    assert_eq!(gateway.status().await["kept"][0]["method"], "fallback");
+}
+
+#[tokio::test]
+async fn what_stands_beside_the_items_is_kept_current_too() {
+    let (vendor, table) = enveloped(35, ", unite = ['included']");
+    let gateway = Gateway::start(&format!("{table}{SYNCED}")).await;
+    let before = gateway.up(MEMBERS).await;
+    vendor
+        .world()
+        .lists
+        .insert("included".into(), vec![json!({ "name": "new" })]);
+    let after = gateway
+        .up(MEMBERS)
+        .header("cache-control", "no-cache")
+        .await;
+    assert_eq!(after.json()["included"][0]["name"], "new");
+    assert_ne!(after.header("etag"), before.header("etag"));
+}
+
+#[tokio::test]
+async fn a_list_that_comes_out_shifted_is_served_as_if_it_were_not_kept() {
+    let (vendor, table) = enveloped(35, "");
+    // This makes its total one too high.
+    vendor.world().forbidden.push(String::new());
+    let gateway = Gateway::start(&format!("{table}{SYNCED}")).await;
+    assert_eq!(
+        gateway.up(MEMBERS).await.is(200).header("sluicegate-list"),
+        "shifted"
+    );
+    assert_eq!(gateway.status().await["kept"][0]["state"], "failing");
+}
+
+#[tokio::test]
+async fn a_list_that_comes_back_into_the_config_has_not_missed_a_write() {
+    let (vendor, table) = campus(950);
+    let gateway = Gateway::start(&format!("{table}{SYNCED}")).await;
+    until_fresh(&gateway).await;
+    gateway.reconfigure(&table).await;
+    gateway
+        .ask("PATCH", &format!("/up{MEMBERS}/300"))
+        .json(json!({ "wallet": 5 }))
+        .await
+        .is(204);
+    gateway.reconfigure(&format!("{table}{SYNCED}")).await;
+    assert_eq!(gateway.up(MEMBERS).await.items(), truth(&vendor));
+}
+
+#[tokio::test]
+async fn a_list_that_grows_from_one_item_keeps_the_vendors_order() {
+    let (vendor, table) = campus(1);
+    let gateway = Gateway::start(&format!("{table}{SYNCED}")).await;
+    until_fresh(&gateway).await;
+    vendor
+        .world()
+        .lists
+        .insert(MEMBERS.into(), (1..=5).map(member).collect());
+    assert_eq!(
+        gateway
+            .up(MEMBERS)
+            .header("cache-control", "no-cache")
+            .await
+            .items(),
+        truth(&vendor)
+    );
+}
+
 #[tokio::test]
 async fn a_path_that_is_no_list_gives_the_vendors_own_answer() {
     let (_vendor, table) = campus(1);

@@ -47,7 +47,9 @@ impl Upstream {
 
 impl Upstream {
     pub fn has_ttl(&self) -> bool {
-        self.cache.ttl.is_some() || self.routes.iter().any(|route| route.cache.ttl.is_some())
+        self.cache.ttl.is_some()
+            || !self.keep.is_empty()
+            || self.routes.iter().any(|route| route.cache.ttl.is_some())
     }
 
     /// What a write to `path` outdates: everything, or its own path and these.

@@ -144,7 +144,7 @@ pub struct Cache {
     pub stale_if_error: Option<Span>,
     /// How long past freshness an entry is served while it is refreshed.
     pub stale_while_revalidate: Option<Span>,
-    /// What a write outdates. Default: `upstream` where there is any `ttl`, else `path`.
+    /// What a write outdates. Default: `upstream` where there is any `ttl` or `keep`, else `path`.
     pub invalidate: Option<Scope>,
     /// Paths that no route can make cacheable.
     pub never: Vec<PathRule>,

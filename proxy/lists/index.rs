@@ -13,7 +13,7 @@ use std::sync::Arc;
 #[derive(Default)]
 pub struct ItemIndex {
     /// The body with no items.
-    pub(super) envelope: String,
+    envelope: String,
     items: Vec<Range<u32>>,
 }
 
@@ -42,6 +42,10 @@ impl ItemIndex {
             envelope: format!("{}[]{}", &text[..start], &text[start + array.len()..]),
             items,
         })
+    }
+
+    pub fn envelope(&self) -> &str {
+        &self.envelope
     }
 
     pub fn count(&self) -> usize {

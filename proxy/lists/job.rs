@@ -250,6 +250,11 @@ impl Job {
             .iter()
             .filter_map(|batch| batch.page.items_at.clone());
         let list = ListFacts {
+            is_united: self
+                .config
+                .unite
+                .iter()
+                .any(|path| reader.walk.first().has_field(path)),
             items: reader
                 .batches
                 .iter()

@@ -104,6 +104,8 @@ pub struct FetchedReply {
 pub struct ListFacts {
     pub items: u64,
     pub items_at: String,
+    /// It has a field of `lists.unite`.
+    pub is_united: bool,
     pub is_complete: bool,
     /// How to cut single pages from it, where that is known.
     pub paging: Option<PagingFacts>,

@@ -80,7 +80,17 @@ impl Item {
         let id = id_field
             .and_then(|path| field_of(&bytes, path))
             .filter(|id| !matches!(*id, "null" | "\"\""));
-        let key = key_of(id.map_or(&bytes[..], str::as_bytes));
+        // One id can be escaped in several ways.
+        let unescaped = id
+            .filter(|id| id.contains('\\'))
+            .and_then(json::scalar)
+            .map(|id| json::quoted(&id));
+        let key = key_of(
+            unescaped
+                .as_deref()
+                .or(id)
+                .map_or(&bytes[..], str::as_bytes),
+        );
         Item {
             key,
             has_id: id.is_some(),
@@ -206,6 +216,10 @@ impl Page {
 
     pub fn len(&self) -> u64 {
         self.items.len() as u64
+    }
+
+    pub fn has_field(&self, path: &str) -> bool {
+        field_of(&self.body, path).is_some()
     }
 
     pub fn has_ids(&self) -> bool {

@@ -153,7 +153,7 @@ impl Lists {
             return Ok(None);
         };
         let mut body = self.memory.buffer();
-        edit::write(&mut body, &whole.index.envelope, &cut.edits())?;
+        edit::write(&mut body, whole.index.envelope(), &cut.edits())?;
         let body = body.freeze();
         let mut headers = cut.headers();
         headers.insert(header::ETAG, super::merge::tag_of(&body));

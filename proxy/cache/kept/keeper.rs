@@ -15,6 +15,8 @@ use std::time::Duration;
 const POLL: Duration = Duration::from_millis(100);
 /// The pause after a failure doubles from this up to `every`.
 const FIRST_RETRY: Duration = Duration::from_secs(5);
+/// The same where the next try would cost a whole read again, and probably end alike.
+const FIRST_RETRY_OF_PATH: Duration = Duration::from_secs(120);
 
 pub struct Keeper {
     cache: Arc<Cache>,
@@ -60,10 +62,15 @@ impl Keeper {
         let state = self.list.shared.state.lock();
         let every = self.list.config.every.0;
         let (tried, planned) = match (&state.failure, &state.version) {
-            (Some(failure), _) => (
-                failure.began,
-                failure.ended + (FIRST_RETRY * 2u32.pow(self.failures.clamp(1, 16) - 1)).min(every),
-            ),
+            (Some(failure), _) => {
+                let first = if failure.is_about_the_path {
+                    FIRST_RETRY_OF_PATH
+                } else {
+                    FIRST_RETRY
+                };
+                let pause = first * 2u32.pow(self.failures.clamp(1, 16) - 1);
+                (failure.began, failure.ended + pause.min(every))
+            }
             (None, Some(version)) => (version.about.as_of, version.about.as_of + every),
             (None, None) => return Moment(0),
         };

@@ -86,8 +86,8 @@ struct Failure {
     problem: Problem,
     began: Moment,
     ended: Moment,
-    /// The vendor's answer is no list, so callers are better served by that answer.
-    is_no_list: bool,
+    /// The vendor's answer is no list, or no whole one. Callers are better served by that answer.
+    is_about_the_path: bool,
 }
 
 impl KeptList {
@@ -132,16 +132,23 @@ impl KeptList {
 
 impl Cache {
     pub fn start_keeping(self: &Arc<Self>) {
+        let mut keepers = Vec::new();
         for list in &self.kept {
             let earlier = std::mem::replace(
                 &mut list.shared.state.lock().stop,
                 self.stop_keeping.clone(),
             );
-            if earlier == self.stop_keeping {
-                continue;
+            if earlier != self.stop_keeping {
+                keepers.push(Keeper::new(self.clone(), list.clone()));
             }
-            tokio::spawn(Keeper::new(self.clone(), list.clone()).run());
         }
+        let cache = self.clone();
+        tokio::spawn(async move {
+            cache.note_config().await;
+            for keeper in keepers {
+                tokio::spawn(keeper.run());
+            }
+        });
     }
 
     /// Calls that queue are given up, and a walk pauses.

@@ -23,15 +23,18 @@ struct Notes {
     touched: BTreeMap<String, Moment>,
     /// Segments up to this time were dropped for want of room.
     dropped: Moment,
-    /// By a hash of the list's key.
+    /// The lists for which writes are being noted, by a hash of their key, and when each was last purged.
     purged: BTreeMap<String, Moment>,
 }
 
 /// What the notes ask of one refresh.
 pub struct Orders {
     pub touched: Vec<String>,
-    /// Nothing that was read before this time will do.
-    pub read_whole_from: Moment,
+    /// Stands for the last purge. It is compared and never converted, since two clocks are never quite aligned.
+    pub purge: Option<u64>,
+    /// Nothing that was read before the last purge will do, nor before a note was lost.
+    pub purged_at: Moment,
+    pub lost_at: Moment,
 }
 
 impl Cache {
@@ -55,6 +58,28 @@ impl Cache {
             for list in self.synced_lists() {
                 list.shared.state.lock().unnoted = Some(clock::now());
             }
+        }
+    }
+
+    /// A list that was out of the config has missed notes, so it begins as if purged.
+    pub(super) async fn note_config(&self) {
+        let names: Vec<String> = self
+            .synced_lists()
+            .map(|list| name_of([&*list.key]))
+            .collect();
+        let change = |notes: &mut Notes, now| {
+            notes.purged.retain(|name, _| names.contains(name));
+            for name in &names {
+                notes.purged.entry(name.clone()).or_insert(now);
+            }
+        };
+        if names.is_empty() {
+            let _ = store::update(&*self.store, &self.notes_key(), KEEP, |notes, record| {
+                change(notes, record.now)
+            })
+            .await;
+        } else {
+            self.note(change).await;
         }
     }
 
@@ -99,7 +124,6 @@ impl Cache {
             return;
         }
         self.note(|notes, now| {
-            notes.purged.retain(|_, at| now < *at + KEEP);
             notes
                 .purged
                 .extend(names.iter().map(|name| (name.clone(), now)));
@@ -119,19 +143,16 @@ impl Cache {
             self.note(|notes, now| notes.dropped = now).await;
         }
         let notes: Notes = record.decode().unwrap_or_default();
-        // Two clocks are never quite aligned, so a note is rather heeded twice than missed.
+
         let as_of = record.to_store(as_of);
         let lacks_notes = record.damaged || (notes.dropped >= as_of && notes.dropped > Moment(0));
-        let purged = notes
-            .purged
-            .get(&name_of([&*list.key]))
-            .map(|at| at.shifted(-record.offset.0));
-        let unnoted = list.shared.state.lock().unnoted;
-        let read_whole_from = [purged, unnoted, lacks_notes.then(clock::now)]
-            .into_iter()
-            .flatten()
-            .max()
-            .unwrap_or_default();
+        let purge = notes.purged.get(&name_of([&*list.key])).copied();
+        let lost_at = list
+            .shared
+            .state
+            .lock()
+            .unnoted
+            .max(lacks_notes.then(clock::now));
         let touched = notes
             .touched
             .into_iter()
@@ -139,7 +160,9 @@ impl Cache {
             .map(|(segment, _)| segment);
         Ok(Orders {
             touched: touched.collect(),
-            read_whole_from: read_whole_from.min(clock::now()),
+            purge: purge.map(|at| at.0),
+            purged_at: purge.map(|at| record.to_local(at)).unwrap_or_default(),
+            lost_at: lost_at.unwrap_or_default(),
         })
     }
 }

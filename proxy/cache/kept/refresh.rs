@@ -45,7 +45,17 @@ impl Refresh<'_> {
             problem: problem.into(),
             began: self.began,
             ended: clock::now(),
-            is_no_list: false,
+            is_about_the_path: false,
+        }
+    }
+
+    fn fall_back(&self, cause: String, lasts: Duration) -> Method {
+        self.list.report(&format!(
+            "Each refresh now reads the whole list, because {cause}."
+        ));
+        Method::Fallback {
+            cause,
+            until: self.began + lasts,
         }
     }
 
@@ -91,16 +101,20 @@ impl Refresh<'_> {
         let as_of = held.as_ref().map_or(Moment::NEVER, |held| held.about.as_of);
         let Orders {
             touched,
-            read_whole_from,
+            purge,
+            purged_at,
+            lost_at,
         } = self
             .cache
             .orders_for(self.list, as_of)
             .await
             .map_err(|error| self.failed(error))?;
+        let may_sync =
+            |about: &About| about.walked >= lost_at && (purge.is_none() || about.purge == purge);
         let taken_apart = mirror.take();
         let mut next = None;
         match held.as_ref().map(|held| (held, &held.about.method)) {
-            Some((held, Method::Changes(state))) if held.about.walked >= read_whole_from => {
+            Some((held, Method::Changes(state))) if may_sync(&held.about) => {
                 let plan = SyncPlan {
                     every: self.list.config.every.0,
                     full_every: full_every.0,
@@ -117,13 +131,7 @@ impl Refresh<'_> {
                     Err(SyncStop::Failed(problem)) => return Err(self.failed(problem)),
                     Err(SyncStop::ReadWhole) => {}
                     Err(SyncStop::Unusable(cause)) => {
-                        self.list.report(&format!(
-                            "Each refresh now reads the whole list, because {cause}."
-                        ));
-                        next = Some(Method::Fallback {
-                            cause,
-                            until: self.began + full_every.0,
-                        });
+                        next = Some(self.fall_back(cause, full_every.0))
                     }
                 }
             }
@@ -132,7 +140,11 @@ impl Refresh<'_> {
             }
             _ => {}
         }
-        self.read_whole(generation, next, read_whole_from).await
+        let mut version = self
+            .read_whole(generation, next, purged_at.max(lost_at))
+            .await?;
+        version.about.purge = purge;
+        Ok(version)
     }
 
     /// With the mirror, if it still fits the version.
@@ -245,20 +257,31 @@ impl Refresh<'_> {
                 reply.status.as_str()
             ));
             return Err(Failure {
-                is_no_list: !crate::cache::is_outage(reply.status),
+                is_about_the_path: !crate::cache::is_outage(reply.status),
                 ..self.failed(problem)
             });
         };
         if !found.is_complete {
             let reason = fields::text(&reply.headers, names::LIST_REASON).unwrap_or_default();
-            return Err(self.failed(
-                Code::ListIncomplete.because(format!("The list may lack items ({reason}).")),
-            ));
+            let problem =
+                Code::ListIncomplete.because(format!("The list may lack items ({reason})."));
+            return Err(Failure {
+                is_about_the_path: true,
+                ..self.failed(problem)
+            });
         }
+        let may_lack_writes = next.is_none();
+        let next = match list.config.full_every {
+            Some(full_every) if found.is_united && next.is_none() => Some(self.fall_back(
+                "its pages have fields in `lists.unite`".into(),
+                full_every.0,
+            )),
+            _ => next,
+        };
         let is_resumed = fetched.began < self.began;
         let facts = Facts {
             life: self.life(fetched.began),
-            generation: if is_resumed && next.is_none() {
+            generation: if is_resumed && may_lack_writes {
                 0
             } else {
                 generation
@@ -285,6 +308,7 @@ impl Refresh<'_> {
                 fetched.began,
                 since,
             ))),
+            purge: None,
             stored: None,
         };
         let held = list.version();
@@ -304,7 +328,7 @@ impl Refresh<'_> {
     }
 }
 
-/// If the items are those of `held`, its body stays.
+/// If the list is the one in `held`, that body stays.
 fn version_of(
     headers: HeaderMap,
     body: Bytes,

@@ -272,7 +272,7 @@ impl Cache {
                 }
                 match &state.failure {
                     _ if state.stop.is_cancelled() => return Ok(Offer::Nothing),
-                    Some(failure) if failure.is_no_list => return Ok(Offer::Nothing),
+                    Some(failure) if failure.is_about_the_path => return Ok(Offer::Nothing),
                     Some(failure) if failure.ended > arrived => {
                         return Err(failure.problem.clone());
                     }

@@ -30,7 +30,7 @@ pub struct Version {
 pub struct About {
     /// Tells this refresh from the others.
     pub refresh: u64,
-    /// Stands for the items, and is the `ETag`.
+    /// Stands for the list, and is the `ETag`.
     pub tag: String,
     pub items: usize,
     pub items_at: String,
@@ -39,6 +39,8 @@ pub struct About {
     /// When the last whole read began, and how long it took.
     pub walked: Moment,
     pub walk_took: Duration,
+    /// The last purge before it.
+    pub purge: Option<u64>,
     pub method: Method,
     /// When the list itself was last stored.
     pub stored: Option<Moment>,
@@ -64,9 +66,10 @@ struct Label {
     about: About,
 }
 
-/// An envelope may hold the time of the call, so only the items count.
+/// The space between items does not count, since a list that is put together has none.
 pub fn tag_of(body: &[u8], index: &ItemIndex) -> String {
     let mut context = Context::new(&SHA256);
+    context.update(index.envelope().as_bytes());
     for item in index.items(body, 0..usize::MAX) {
         context.update(item);
         context.update(b",");

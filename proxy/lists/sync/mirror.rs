@@ -23,6 +23,8 @@ pub struct SyncState {
     /// The pass that reads every page again: when it began, and the last item that it has reached.
     pub pass_began: Moment,
     pub passed: Option<String>,
+    /// The vendor has been seen to heed `lists.changes.sort`.
+    pub heeds_sort: bool,
     /// When the items were last read, as runs of so many.
     read: Vec<(usize, Moment)>,
 }
@@ -33,6 +35,7 @@ impl SyncState {
             since,
             pass_began: began,
             passed: None,
+            heeds_sort: false,
             read: vec![(items, began)],
         }
     }

@@ -75,6 +75,10 @@ impl Lists {
             is_numbered: config.paging == Paging::Page,
         };
         let total = mirror.count();
+        // One page is read as cheaply as its changes, and a few items may seem to be in any order.
+        if total < grid.largest {
+            return Err(SyncStop::ReadWhole);
+        }
         let mut refresh = Refresh {
             lists: self,
             request,

@@ -228,6 +228,9 @@ impl Refresh<'_> {
                 return Err(unusable(format!("the vendor ignores `{}`", name_in(&pair))));
             }
             self.mirror.update(&page.items, at);
+            if start == 0 && is_sorted && !self.mirror.state.heeds_sort {
+                self.try_sort(&pair, &page).await?;
+            }
             if start == 0 {
                 vendor_now = fields::date(&page.headers, http::header::DATE);
                 self.latest_change = stamps
@@ -252,6 +255,31 @@ impl Refresh<'_> {
             self.calls_left += 1;
             self.read_window(self.grid.onward_from(0)).await?;
         }
+        Ok(())
+    }
+
+    /// A list that is newest first anyway would seem to be sorted. Asking for the reverse shows whether it is.
+    async fn try_sort(&mut self, pair: &str, sorted: &Page) -> Result<(), SyncStop> {
+        let is_own_order = sorted
+            .items
+            .iter()
+            .zip(self.mirror.items())
+            .all(|(one, other)| one.key == other.key);
+        let reversed = pair
+            .replace("=-", "=")
+            .replace(",-", ",")
+            .replace("desc", "asc")
+            .replace("DESC", "ASC");
+        if is_own_order && reversed != pair {
+            self.calls_left += 1;
+            let (page, _) = self
+                .read(&self.target_with(&reversed), self.grid.onward_from(0))
+                .await?;
+            if page.len() > 1 && page.repeats(sorted) {
+                return Err(unusable(format!("the vendor ignores `{}`", name_in(pair))));
+            }
+        }
+        self.mirror.state.heeds_sort = true;
         Ok(())
     }
 
