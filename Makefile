@@ -39,7 +39,7 @@ lint: $(VENV)/ready $(NODE)/ready
 # The simulations that are too long for `make test`.
 simulate:
 	@$(NEED) cmake
-	cargo test --locked --lib -- --ignored --nocapture simulation
+	cargo test --locked --release --lib -- --ignored --nocapture simulation
 
 # `make bench ONLY="hits memory"` runs only those parts.
 bench:

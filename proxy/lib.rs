@@ -7,6 +7,7 @@
 
 // `scripts/layers.py` has the order in which these may import each other.
 mod admin;
+mod allocator;
 mod batch;
 mod budget;
 mod cache;

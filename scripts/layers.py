@@ -23,7 +23,7 @@ LAYERS = [
     ["config"],
     ["message"],
     ["problem"],
-    ["batch", "clock", "digest"],
+    ["allocator", "batch", "clock", "digest"],
 ]
 DEPTH = {module: depth for depth, row in enumerate(LAYERS) for module in row}
 # The stand-in vendors share nothing with the gateway. Only `demo` and tests may start them.

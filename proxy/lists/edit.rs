@@ -14,6 +14,12 @@ pub enum Edit<'a> {
 
 /// Each edit comes after its dotted path, and the first for a path counts. The path "" is the whole body.
 pub fn write(out: &mut Buffer, body: &str, edits: &[(&str, Edit)]) -> Result<(), Problem> {
+    let added = edits.iter().map(|(_, edit)| match edit {
+        Edit::Put(pieces) => pieces.iter().map(|piece| piece.len()).sum(),
+        Edit::Replace(text) => text.len(),
+        Edit::Omit => 0,
+    });
+    out.reserve(body.len() + added.sum::<usize>());
     if let Some((_, Edit::Put(pieces))) = edits.iter().find(|(path, _)| path.is_empty()) {
         return pieces.iter().try_for_each(|piece| out.push(piece));
     }

@@ -9,7 +9,7 @@ use super::{FetchedReply, ListFacts, Lists, PagingFacts, merge};
 use crate::budget::Reservation;
 use crate::config::{self, Size};
 use crate::context::Progress;
-use crate::message::{Body, Reply};
+use crate::message::{Body, Memory, Reply};
 use crate::problem::{Code, Problem};
 use crate::telemetry::ShownWalk;
 use http::{HeaderValue, StatusCode, header};
@@ -267,7 +267,12 @@ impl Job {
         };
         let is_large = reader.item_bytes() > LARGE;
         let config = self.config.clone();
-        let memory = self.lists.memory.clone();
+        // A kept list is bounded by `lists.max_bytes` alone, and so needs no copy to leave `server.max_buffered`.
+        let memory = if self.is_background {
+            Memory::new(isize::MAX as usize)
+        } else {
+            self.lists.memory.clone()
+        };
         let merging = move || merge::whole(&config, &reader.batches, &verdict, &memory);
         let reply = if is_large {
             tokio::task::spawn_blocking(merging)

@@ -91,6 +91,11 @@ impl Buffer {
         Ok(())
     }
 
+    /// Growing step by step would copy a large body several times, and leave it room that it never uses.
+    pub fn reserve(&mut self, more: usize) {
+        self.bytes.reserve_exact(more);
+    }
+
     pub fn len(&self) -> usize {
         self.bytes.len()
     }

@@ -56,7 +56,7 @@ async fn calls_to_catch_up(simulation: &Simulation, path: &str, minutes: u32) ->
 }
 
 #[tokio::test(start_paused = true)]
-#[ignore = "takes minutes; `make simulate` runs it"]
+#[ignore = "takes minutes unless optimised; `make simulate` runs it"]
 async fn a_day_of_9000_items() {
     hours_of_changes(9000, 24).await;
 }

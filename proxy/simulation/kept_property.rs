@@ -53,7 +53,7 @@ async fn a_kept_list_comes_to_be_the_vendors_in_the_promised_time() {
 }
 
 #[tokio::test(start_paused = true)]
-#[ignore = "takes minutes; `make simulate` runs it"]
+#[ignore = "takes minutes unless optimised; `make simulate` runs it"]
 async fn the_same_for_sixty_more_seeds() {
     hold_against_the_vendor(3..63).await;
 }

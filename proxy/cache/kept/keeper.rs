@@ -18,6 +18,9 @@ const FIRST_RETRY: Duration = Duration::from_secs(5);
 /// The same where the next try would cost a whole read again, and probably end alike.
 const FIRST_RETRY_OF_PATH: Duration = Duration::from_secs(120);
 
+/// From this size, the memory of a list that is replaced is worth giving back at once.
+const LARGE: usize = 1 << 20;
+
 pub struct Keeper {
     cache: Arc<Cache>,
     list: KeptList,
@@ -173,7 +176,9 @@ impl Keeper {
         state.activity = Activity::Resting;
         drop(state);
         self.list.shared.ended.notify_waiters();
-        drop(old);
+        if old.is_none_or(|old| old.entry.body.len() > LARGE) {
+            crate::allocator::release_freed_memory();
+        }
     }
 
     fn fail(&mut self, failure: Failure) {

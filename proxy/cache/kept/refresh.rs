@@ -313,17 +313,13 @@ impl Refresh<'_> {
         };
         let held = list.version();
         let headers = reply.headers;
-        drop(reply.body);
-        // The copy has its exact size, and does not count against `server.max_buffered`.
-        let keeping = move || {
-            version_of(
-                headers,
-                Bytes::copy_from_slice(&body),
-                facts,
-                about,
-                held.as_deref(),
-            )
+        // A list of one page is the vendor's own body, which counts against `server.max_buffered`.
+        let body = if fetched.pages <= 2 {
+            Bytes::copy_from_slice(&body)
+        } else {
+            body
         };
+        let keeping = move || version_of(headers, body, facts, about, held.as_deref());
         aside(keeping).await.map_err(|problem| self.failed(problem))
     }
 }
