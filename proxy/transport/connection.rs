@@ -113,7 +113,7 @@ impl Connection {
     pub fn release(mut self) {
         if self.pooled.unread.is_empty() {
             self.pooled.unread.shrink_to(SMALL_READ);
-            self.transport.keep(self.pooled);
+            self.transport.pool.keep(self.pooled);
         }
     }
 

@@ -5,6 +5,7 @@ mod failure;
 pub(crate) mod framing;
 mod incoming;
 mod origin;
+mod pool;
 mod trust;
 
 pub use connection::{Connection, Lines};
@@ -13,11 +14,12 @@ pub use incoming::Incoming;
 pub use origin::Origin;
 pub use trust::PROVIDER;
 
-use crate::clock::{self, Moment, SECOND};
+use crate::clock;
 use crate::config::{self, Fault, Files};
 use connection::{PooledSocket, Socket};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
+use pool::Pool;
 use rustls::pki_types::ServerName;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -25,13 +27,6 @@ use std::time::Duration;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-const MAX_IDLE_CONNECTIONS: usize = 256;
-const MAX_IDLE: Duration = Duration::from_secs(50);
-/// A write that meets a connection which the vendor is just closing cannot be sent again, so
-/// writes use only connections that were in use a moment ago.
-const MAX_IDLE_FOR_WRITES: Duration = SECOND;
-/// Connections are retired at this age, so that the name is resolved again.
-const MAX_AGE: Duration = Duration::from_secs(300);
 /// The head start that each address gets over the next (RFC 8305).
 const STAGGER: Duration = Duration::from_millis(250);
 
@@ -48,15 +43,9 @@ pub struct Transport {
     origin: Origin,
     tls: Option<(TlsConnector, ServerName<'static>)>,
     connect_timeout: Duration,
-    /// The most recently used is last.
-    idle: Mutex<Vec<Idle>>,
+    pool: Pool,
     /// Used when the name does not resolve.
     last_addresses: Mutex<Vec<SocketAddr>>,
-}
-
-struct Idle {
-    pooled: Box<PooledSocket>,
-    since: Moment,
 }
 
 impl Transport {
@@ -74,7 +63,7 @@ impl Transport {
             origin,
             tls,
             connect_timeout,
-            idle: Mutex::default(),
+            pool: Pool::default(),
             last_addresses: Mutex::default(),
         }))
     }
@@ -88,15 +77,7 @@ impl Transport {
         for_write: bool,
         reuse: bool,
     ) -> Result<Connection, Failure> {
-        let pooled = reuse
-            .then(|| {
-                self.take_idle(if for_write {
-                    MAX_IDLE_FOR_WRITES
-                } else {
-                    MAX_IDLE
-                })
-            })
-            .flatten();
+        let pooled = reuse.then(|| self.pool.take(for_write)).flatten();
         let reused = pooled.is_some();
         let pooled = match pooled {
             Some(pooled) => pooled,
@@ -114,26 +95,9 @@ impl Transport {
         })
     }
 
-    fn take_idle(&self, max_idle: Duration) -> Option<Box<PooledSocket>> {
-        let now = clock::now();
-        std::iter::from_fn(|| self.idle.lock().pop_if(|idle| now < idle.since + max_idle))
-            .find_map(|mut idle| idle.pooled.is_quiet().then_some(idle.pooled))
-    }
-
-    fn keep(&self, pooled: Box<PooledSocket>) {
-        let since = clock::now();
-        let mut idle = self.idle.lock();
-        if idle.len() < MAX_IDLE_CONNECTIONS && since < pooled.opened + MAX_AGE {
-            idle.push(Idle { pooled, since });
-        }
-    }
-
     /// Closes connections that are idle for too long, or that the vendor has closed.
     pub fn tidy(&self) {
-        let now = clock::now();
-        self.idle
-            .lock()
-            .retain_mut(|idle| now < idle.since + MAX_IDLE && idle.pooled.is_quiet());
+        self.pool.tidy();
     }
 
     pub async fn resolve(&self) -> Result<Vec<SocketAddr>, Failure> {
