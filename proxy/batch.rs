@@ -1,15 +1,12 @@
 //! Lets a busy thread do its sends in runs.
 
 use std::task::Poll;
-use tokio::runtime::{Handle, RuntimeFlavor};
 
 /// Goes behind the tasks that are ready now, and never waits for one that is not. Awaited just
 /// before a send, it has them all do their reading first and then all their sending, which is
 /// about a sixth faster under load than alternating between the two.
-///
-/// With several threads it does nothing, since there it would wake an idle one for every request.
 pub async fn join() {
-    let mut waited = Handle::current().runtime_flavor() != RuntimeFlavor::CurrentThread;
+    let mut waited = false;
     // `yield_now` would poll the sockets as well, at a system call each time.
     std::future::poll_fn(|cx| {
         if std::mem::replace(&mut waited, true) {

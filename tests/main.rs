@@ -35,5 +35,6 @@ mod shipped;
 mod sign_in;
 mod stored;
 mod tenants;
+mod threads;
 mod tls;
 mod walks;

@@ -52,7 +52,7 @@ pub fn check(path: &Path, connect: bool, get: Option<&str>, print: bool) -> Outc
         .map(|wanted| Get::parse(wanted, &checked.config))
         .transpose()?;
     if connect {
-        block_on(Some(1), try_all(checked, path, files, get))
+        block_on(try_all(checked, path, files, get))
     } else {
         Ok(())
     }

@@ -47,7 +47,7 @@ fn or_free(given: Option<Address>, port: u16) -> String {
 }
 
 pub fn demo(options: &Options) -> Outcome {
-    block_on(None, async {
+    block_on(async {
         let failed = |error: std::io::Error| format!("cannot set the demo up: {error}");
         let listen = or_free(options.listen, 8080);
         let admin = or_free(options.admin, 9180);

@@ -102,24 +102,16 @@ fn say(line: impl std::fmt::Display) {
     let _ = writeln!(std::io::stdout(), "{line}");
 }
 
-/// Runs `work` to its end, and does not wait for a name look-up that hangs.
-fn block_on(threads: Option<usize>, work: impl Future<Output = Outcome>) -> Outcome {
-    let mut builder = match threads
-        .unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from))
-    {
-        1 => tokio::runtime::Builder::new_current_thread(),
-        threads => {
-            let mut builder = tokio::runtime::Builder::new_multi_thread();
-            builder.worker_threads(threads);
-            builder
-        }
-    };
-    let runtime = builder
+/// Runs `work` to its end on this thread.
+fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
+    let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .max_blocking_threads(64)
         .build()
         .map_err(|error| format!("cannot start threads: {error}"))?;
     let outcome = runtime.block_on(work);
-    runtime.shutdown_background();
+    // The process is about to end. Shutting down would wait for a name look-up that hangs, and take
+    // sockets and timers from under the workers.
+    std::mem::forget(runtime);
     outcome
 }

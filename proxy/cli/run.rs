@@ -12,10 +12,7 @@ use tokio::signal::unix::{SignalKind, signal};
 pub fn run(path: &Path) -> Outcome {
     let mut files = Files::beside(path);
     let checked = CheckedConfig::load(path, &mut files, None)?;
-    block_on(
-        checked.config.server.threads,
-        serve(checked, path, files, |_| ()),
-    )
+    block_on(serve(checked, path, files, |_| ()))
 }
 
 /// Serves until SIGTERM or SIGINT. `listening` is told the ports once they are bound.

@@ -80,7 +80,7 @@ impl Gateway {
             self.server_settings.clone(),
             memory.clone(),
             self.activity.clone(),
-        );
+        )?;
         let pipeline = Arc::new(self.pipeline());
         for listener in listeners {
             match listener.port.role {

@@ -9,6 +9,7 @@ mod request;
 mod shared;
 mod tls;
 mod wire;
+mod workers;
 
 pub use shared::Settings;
 pub use tls::acceptor;
@@ -23,10 +24,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 use tokio::net::{TcpListener, TcpSocket};
+use workers::Workers;
 
 const TICK: Duration = Duration::from_millis(20);
 
-pub struct Server(Arc<Shared>);
+pub struct Server {
+    shared: Arc<Shared>,
+    workers: Workers,
+}
 
 /// A port that is bound, and not yet served.
 pub struct Listener {
@@ -75,8 +80,10 @@ impl Server {
         settings: Arc<ArcSwap<Settings>>,
         memory: Arc<Memory>,
         activity: Arc<Activity>,
-    ) -> Server {
-        Server(Arc::new(Shared {
+    ) -> Result<Server, String> {
+        let workers = Workers::start(settings.load().limits.threads)
+            .map_err(|error| format!("server.threads: cannot start them: {error}; set fewer"))?;
+        let shared = Arc::new(Shared {
             settings,
             memory,
             activity,
@@ -84,16 +91,22 @@ impl Server {
             requests: 0.into(),
             drain: Default::default(),
             http2_connections: Default::default(),
-        }))
+        });
+        Ok(Server { shared, workers })
     }
 
     pub fn serve(&self, listener: Listener, handler: Arc<impl Handler>) {
-        tokio::spawn(accept(self.0.clone(), listener, handler));
+        // Ops are answered on this thread, however busy the workers are.
+        let workers = match listener.port.role {
+            Role::Admin => Workers::default(),
+            Role::Main | Role::Only(_) => self.workers.clone(),
+        };
+        tokio::spawn(accept(self.shared.clone(), workers, listener, handler));
     }
 
     /// Stops taking connections, and returns as soon as no request is in progress.
     pub async fn drain(&self) {
-        let shared = &self.0;
+        let shared = &self.shared;
         shared.activity.draining.store(true, SeqCst);
         shared.drain.cancel();
         let deadline = clock::now() + shared.settings.load().limits.drain_timeout.0;
@@ -116,6 +129,7 @@ impl Server {
 
 async fn accept(
     shared: Arc<Shared>,
+    workers: Workers,
     Listener { port, socket }: Listener,
     handler: Arc<impl Handler>,
 ) {
@@ -125,20 +139,16 @@ async fn accept(
             accepted = socket.accept() => accepted,
             () = shared.drain.cancelled(), if port.role != Role::Admin => return,
         };
-        match accepted {
-            Ok((tcp, from)) => {
-                tokio::spawn(connection::serve(
-                    shared.clone(),
-                    handler.clone(),
-                    port,
-                    tcp,
-                    from,
-                ));
-            }
-            Err(error) => {
-                tracing::error!(%error, "cannot accept a connection");
-                tokio::time::sleep(SECOND / 10).await;
-            }
+        let assigned = accepted.and_then(|(tcp, from)| {
+            let shared = shared.clone();
+            let handler = handler.clone();
+            workers.assign(tcp, move |tcp| {
+                connection::serve(shared, handler, port, tcp, from)
+            })
+        });
+        if let Err(error) = assigned {
+            tracing::error!(%error, "cannot accept a connection");
+            tokio::time::sleep(SECOND / 10).await;
         }
     }
 }

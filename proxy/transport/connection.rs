@@ -1,6 +1,7 @@
 //! One call on an open connection: the request out, and the reply in.
 
 use super::framing::{Framing, Head};
+use super::pool::Home;
 use super::{Failure, Incoming, STAGGER, Transport};
 use crate::batch;
 use crate::clock::{Moment, Timer};
@@ -42,6 +43,7 @@ pub(super) struct PooledSocket {
     unread: Vec<u8>,
     timer: Timer,
     pub opened: Moment,
+    pub home: Home,
 }
 
 pub struct Connection {
@@ -57,6 +59,7 @@ impl PooledSocket {
             unread: Vec::new(),
             timer: Timer::default(),
             opened,
+            home: Home::here(),
         })
     }
 
