@@ -25,6 +25,7 @@ mod outdating;
 mod page;
 mod paging;
 mod pauses;
+mod recipes;
 mod refresh;
 mod refusals;
 mod reload;

@@ -48,7 +48,7 @@ fn pages() -> Vec<PathBuf> {
         .unwrap()
         .map(|entry| entry.unwrap().path());
     docs.filter(|path| path.extension().is_some_and(|extension| extension == "md"))
-        .chain([in_project("README.md")])
+        .chain(["README.md", "CONTRIBUTING.md"].map(in_project))
         .collect()
 }
 
