@@ -12,6 +12,7 @@ mod support;
 
 mod budget;
 mod kept;
+mod large;
 mod lists;
 mod memory;
 mod mix;
@@ -20,9 +21,10 @@ mod scaling;
 mod soak;
 mod speed;
 
-const PARTS: [&str; 11] = [
+const PARTS: [&str; 12] = [
     "budget",
     "hits",
+    "large",
     "pass",
     "lists",
     "kept",
@@ -53,6 +55,7 @@ async fn main() {
         match part {
             "budget" => budget::run().await,
             "hits" => speed::hits().await,
+            "large" => large::hits().await,
             "pass" => speed::pass_through().await,
             "lists" => lists::run().await,
             "kept" => kept::polling().await,

@@ -1,4 +1,4 @@
-//! The programs under test. Each has one worker, keeps connections alive on both sides, and logs nothing unless asked.
+//! The programs under test. Each has one worker a core, keeps connections alive on both sides, and logs nothing unless asked.
 
 use crate::support::gateway::BINARY;
 use crate::support::redis::free_port;
@@ -65,7 +65,7 @@ async fn start(name: &str, cores: &str, site: Site, config: &str, command: &str)
 /// `config` continues `[server]`.
 pub async fn sluicegate(name: &str, cores: &str, config: &str) -> Peer {
     let config = format!(
-        "[server]\nlisten = 'ADDRESS'\nadmin = '127.0.0.1:0'\nstate_dir = 'state'\nthreads = 1\n{config}"
+        "[server]\nlisten = 'ADDRESS'\nadmin = '127.0.0.1:0'\nstate_dir = 'state'\n{config}"
     );
     start(
         name,
@@ -103,7 +103,7 @@ pub async fn origin(cores: &str) -> Peer {
         "x".repeat(1024)
     );
     let server = format!(
-        "server {{ listen ADDRESS; {pass} location /up/ {{ alias FOLDER/; add_header Cache-Control max-age=3600; }} }}"
+        "server {{ listen ADDRESS; {pass} location /up/ {{ alias FOLDER/; gzip_static on; add_header Cache-Control max-age=3600; }} }}"
     );
     let origin = nginx("origin", cores, &server).await;
     for size in [1, 16, 64] {
@@ -118,14 +118,23 @@ pub async fn origin(cores: &str) -> Peer {
     origin
 }
 
+/// On core 0, with or without its cache, which has an entry for each coding.
+pub async fn nginx_proxy(origin: &str, cache: bool) -> Peer {
+    let caching = if cache {
+        "proxy_cache all; proxy_cache_key $request_uri$http_accept_encoding;"
+    } else {
+        ""
+    };
+    let http = format!(
+        "proxy_cache_path FOLDER/cache keys_zone=all:8m; upstream origin {{ server {origin}; keepalive 128; keepalive_requests 100000000; }}
+         server {{ listen ADDRESS; location / {{ proxy_pass http://origin; proxy_set_header Connection ''; {caching} }} }}"
+    );
+    nginx("nginx", "0", &http).await
+}
+
 /// The three general proxies on core 0, with or without their caches.
 pub async fn proxies(origin: &str, cache: bool) -> Vec<Peer> {
     let only = |text: &'static str| if cache { text } else { "" };
-    let for_nginx = format!(
-        "proxy_cache_path FOLDER/cache keys_zone=all:8m; upstream origin {{ server {origin}; keepalive 128; keepalive_requests 100000000; }}
-         server {{ listen ADDRESS; location / {{ proxy_pass http://origin; proxy_set_header Connection ''; {} }} }}",
-        only("proxy_cache all;")
-    );
     let for_haproxy = format!(
         "global\n nbthread 1\n maxconn 1000\ndefaults\n mode http\n timeout client 60s\n timeout server 60s\n timeout connect 5s\n\
          cache all\n total-max-size 64\n max-object-size 1000000\n max-age 3600\n\
@@ -140,7 +149,7 @@ pub async fn proxies(origin: &str, cache: bool) -> Vec<Peer> {
     let for_varnish = format!("vcl 4.1; backend origin {{ .host = \"{origin}\"; }} {passing}\n");
     let varnishd = "varnishd -F -j none -n FOLDER/work -f FOLDER/config -a ADDRESS -T none -s malloc,64m -p thread_pools=1";
     vec![
-        nginx("nginx", "0", &for_nginx).await,
+        nginx_proxy(origin, cache).await,
         start(
             "HAProxy",
             "0",

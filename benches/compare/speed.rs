@@ -9,7 +9,24 @@ use crate::{cpu_seconds, median, table};
 use std::process::Command;
 
 const ROUNDS: usize = 21;
-const SECONDS: u32 = 1;
+
+/// What wrk is told to do.
+#[derive(Clone, Copy)]
+pub struct Load<'a> {
+    pub path: &'a str,
+    pub connections: u32,
+    pub seconds: u32,
+}
+
+impl Load<'_> {
+    fn of(path: &str) -> Load<'_> {
+        Load {
+            path,
+            connections: 64,
+            seconds: 1,
+        }
+    }
+}
 
 #[derive(Clone, Copy)]
 struct Run {
@@ -18,14 +35,19 @@ struct Run {
     cpu_micros: f64,
 }
 
-async fn load(peer: &Peer, path: &str, seconds: u32) -> Run {
+async fn measure(peer: &Peer, load: Load<'_>) -> Run {
+    let Load {
+        path,
+        connections,
+        seconds,
+    } = load;
     let mut wrk = Command::new("taskset");
     wrk.args([
         "-c",
         "1",
         "wrk",
         "-t1",
-        "-c64",
+        &format!("-c{connections}"),
         "--latency",
         &format!("-d{seconds}s"),
         &format!("http://{}{path}", peer.address),
@@ -64,35 +86,37 @@ async fn load(peer: &Peer, path: &str, seconds: u32) -> Run {
     }
 }
 
-/// The first three are the other proxies, the fourth is the gateway, and any more are variants of it.
-async fn compare(peers: &[Peer], path: &str) {
+/// The other proxies come first, then the gateway at `gateway`, and any more are variants of it.
+pub async fn compare(peers: &[Peer], gateway: usize, load: Load<'_>) {
+    let path = load.path;
     let mut rounds = Vec::new();
     for round in 0..=ROUNDS {
         let mut runs = Vec::new();
         for turn in 0..peers.len() {
-            runs.push(load(&peers[(turn + round) % peers.len()], path, SECONDS).await);
+            runs.push(measure(&peers[(turn + round) % peers.len()], load).await);
         }
         runs.rotate_right(round % peers.len());
         // The first round only warms up.
         rounds.extend((round > 0).then_some(runs));
     }
     let of = |figure: &dyn Fn(&[Run]) -> f64| median(rounds.iter().map(|runs| figure(runs)));
-    let fastest = (0..3)
+    let fastest = (0..gateway)
         .max_by(|a, b| of(&|runs| runs[*a].rate).total_cmp(&of(&|runs| runs[*b].rate)))
         .unwrap();
     table(&format!(
-        "{path} | requests/s | ratio | p99 ms | CPU µs a request"
+        "{path} | requests/s | ratio | p99 ms | CPU µs a request | ratio by CPU"
     ));
     for (at, peer) in peers.iter().enumerate() {
-        let base = if at > 3 { 3 } else { fastest };
+        let base = if at > gateway { gateway } else { fastest };
         let [rate, p99, cpu] = [
             of(&|runs| runs[at].rate),
             of(&|runs| runs[at].p99_ms),
             of(&|runs| runs[at].cpu_micros),
         ];
         let ratio = of(&|runs| runs[at].rate / runs[base].rate);
+        let by_cpu = of(&|runs| runs[base].cpu_micros / runs[at].cpu_micros);
         println!(
-            "| {} | {rate:.0} | {ratio:.2}x {} | {p99:.2} | {cpu:.1} |",
+            "| {} | {rate:.0} | {ratio:.2}x {} | {p99:.2} | {cpu:.1} | {by_cpu:.2}x |",
             peer.name, peers[base].name
         );
     }
@@ -102,20 +126,27 @@ fn upstream(origin: &Peer) -> String {
     format!("[upstreams.up]\nurl = 'http://{}/up'\n", origin.address)
 }
 
+/// On one core the gateway has one thread by default, and on both it has two.
+async fn gateways(config: &str) -> [Peer; 3] {
+    [
+        peers::sluicegate("Sluicegate", "0", config).await,
+        peers::sluicegate(
+            "with two threads on that core",
+            "0",
+            &format!("threads = 2\n{config}"),
+        )
+        .await,
+        peers::sluicegate("with two threads on both cores", "0,1", config).await,
+    ]
+}
+
 pub async fn hits() {
     let origin = peers::origin("1").await;
     let (mut all, upstream) = (
         peers::proxies(&origin.address, true).await,
         upstream(&origin),
     );
-    all.push(
-        peers::sluicegate(
-            "Sluicegate",
-            "0",
-            &format!("access_log = false\n{upstream}"),
-        )
-        .await,
-    );
+    all.extend(gateways(&format!("access_log = false\n{upstream}")).await);
     let pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
     origin.site.write("issuer.pem", pair.public_key_pem());
     let claims = json!({ "iss": "i", "aud": "a", "sub": "s", "exp": jsonwebtoken::get_current_timestamp() + 3600 });
@@ -140,8 +171,8 @@ pub async fn hits() {
         all.push(peer);
     }
     let before = cpu_seconds(origin.process.0.id());
-    compare(&all, "/up/1k").await;
-    compare(&all, "/up/64k").await;
+    compare(&all, 3, Load::of("/up/1k")).await;
+    compare(&all, 3, Load::of("/up/64k")).await;
     assert!(
         cpu_seconds(origin.process.0.id()) - before < 0.5,
         "the origin was busy, so some proxy was not serving hits"
@@ -151,18 +182,12 @@ pub async fn hits() {
 pub async fn pass_through() {
     let origin = peers::origin("1").await;
     let mut all = peers::proxies(&origin.address, false).await;
-    all.push(
-        peers::sluicegate(
-            "Sluicegate",
-            "0",
-            &format!(
-                "access_log = false\n{}cache.enabled = false",
-                upstream(&origin)
-            ),
-        )
-        .await,
+    let config = format!(
+        "access_log = false\n{}cache.enabled = false",
+        upstream(&origin)
     );
-    compare(&all, "/up/pass").await;
+    all.extend(gateways(&config).await);
+    compare(&all, 3, Load::of("/up/pass")).await;
 }
 
 /// Three replicas, Redis, the origin and wrk all share the two cores.
@@ -172,7 +197,7 @@ pub async fn permits() {
         RedisServer::start(free_port(), "").await,
     );
     let config = format!(
-        "access_log = false\n{}cache.enabled = false\nbudget.limits = ['1000000/s', '1000000000/h']\n\
+        "threads = 1\naccess_log = false\n{}cache.enabled = false\nbudget.limits = ['1000000/s', '1000000000/h']\n\
          [store]\nredis_url = '{}'\nsecret = 'sixteen characters'",
         upstream(&origin),
         redis.url()
@@ -191,11 +216,15 @@ pub async fn permits() {
     table("replicas under load | permits/s | p99 ms | Redis's share of a core");
     for count in [1, 3] {
         let before = cpu_seconds(redis.child.id());
-        let runs = futures_util::future::join_all(
-            replicas[..count]
-                .iter()
-                .map(|replica| load(replica, "/up/pass", 10)),
-        )
+        let runs = futures_util::future::join_all(replicas[..count].iter().map(|replica| {
+            measure(
+                replica,
+                Load {
+                    seconds: 10,
+                    ..Load::of("/up/pass")
+                },
+            )
+        }))
         .await;
         let (rate, p99) = (
             runs.iter().map(|run| run.rate).sum::<f64>(),
