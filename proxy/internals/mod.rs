@@ -1,6 +1,8 @@
 //! Ways in for this package's own micro-benchmarks and fuzzer. None of it is a stable interface.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod list_parsers;
+mod login_parsers;
 mod parsers;
 mod workloads;
 

@@ -1,7 +1,7 @@
 //! Feeds any text to the parsers that were written here, and checks what must always hold of them.
 
 use super::WHOLE;
-use super::{FIREWALL, INTRA, OKTA, preset};
+use super::{FIREWALL, INTRA, OKTA, list_parsers, login_parsers, preset};
 use crate::cache::conditions::{Wanted, wanted};
 use crate::cache::directives::Directives;
 use crate::clock::Moment;
@@ -19,7 +19,7 @@ use std::sync::{Arc, LazyLock};
 type Parser = (fn(&str), &'static [&'static str]);
 
 /// Each with inputs to start from. An input that once failed stays here as a test.
-pub const PARSERS: [Parser; 6] = [
+pub const PARSERS: [Parser; 12] = [
     (
         links,
         &[
@@ -68,6 +68,46 @@ pub const PARSERS: [Parser; 6] = [
             "HTTP/1.0 200 OK\r\nConnection: keep-alive, x\r\nX: 1\r\nY: a\r\n b\r\nContent-Length: 3, 3\r\n\r\nonenext",
         ],
     ),
+    (
+        list_parsers::item_places,
+        &[
+            r#" [{"id":1}, "a]" ,[2,[]],null]"#,
+            r#"{"a":0,"page":{"items":[ {"b":"\u00e9"},1.5 ],"c":[]},"page.items":[3]}"#,
+        ],
+    ),
+    (
+        list_parsers::suggestions,
+        &[
+            "<http://a.example/list?page=2&per_page=1>; rel=next\n[{\"id\":1}]",
+            "\n{\"data\":[{\"uuid\":\"a\"}],\"meta\":{\"total\":9,\"next_cursor\":\"b\"},\"has_more\":true}",
+            "\n{\"value\":[1],\"@odata.count\":3,\"@odata.nextLink\":\"/list?$skip=1&$top=1\"}",
+        ],
+    ),
+    (
+        list_parsers::next_targets,
+        &[
+            "/list?a=1&limit=5\n{\"items\":[1],\"next\":\"http://a.example/list?cursor=b%20c#d\"}",
+            "/list?cursor=\n{\"items\":[1],\"next\":\"a+b/=&c\"}",
+        ],
+    ),
+    (
+        login_parsers::replies,
+        &[
+            "\u{feff}{\"access_token\":\"abc\",\"expires_in\":\"7.2e3\",\"secret_valid_until\":1800000000}",
+            r#"{"bearer_token":"abc","expires_at":"2027-01-15T08:00:00.5+01:00"}"#,
+            "access_token=a%2Bb&expires_in=60&error=",
+            r#"{"error":"invalid_client","error_description":"not the-client-secret"}"#,
+        ],
+    ),
+    (
+        login_parsers::requests,
+        &[
+            "grant_type=client_credentials&client_id=a&_method=put\ngrant_type=&scope=b",
+            "{\"grant_type\":\"authorization_code\",\"code\":1,\"state\":null}\n",
+            "--b\r\nContent-Disposition: form-data; name=\"grant_type\"\r\n\r\nrefresh_token\r\n--b\r\nContent-Disposition: form-data; name=\"_method\"\r\n\r\nPUT\r\n--b--\r\n\ncode=a",
+        ],
+    ),
+    (login_parsers::templates, &["{a}", "x{{a}}{b}{}{a_1{a"]),
 ];
 
 /// The first byte chooses the parser.

@@ -3,7 +3,7 @@
 //! Three parts decide, and none does I/O: `recognize` (is it a list?), `pager` (what to read next?)
 //! and `verdict` (is it whole?). `walk` joins them. `reader` and `job` make the calls.
 
-mod address;
+pub(crate) mod address;
 pub(crate) mod collected;
 mod decode;
 mod edit;
@@ -22,7 +22,7 @@ mod reader;
 mod recognize;
 mod signs;
 mod slice;
-mod suggest;
+pub(crate) mod suggest;
 mod sync;
 #[cfg(test)]
 mod tests;

@@ -7,7 +7,7 @@ mod evidence;
 mod keys;
 mod lifecycle;
 mod login;
-mod login_reply;
+pub(crate) mod login_reply;
 mod mask;
 mod plan;
 mod receive;
