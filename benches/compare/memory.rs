@@ -95,7 +95,7 @@ pub async fn run() {
             .map_or(1, |page| page.parse::<u64>().unwrap())
             - 1)
             * 100;
-        let items: Vec<String> = (first..first + 100)
+        let items: Vec<String> = (first..(first + 100).min(1_000_000))
             .map(|id| format!(r#"{{"id":{id},"padding":"{:0250}"}}"#, 0))
             .collect();
         let mut page =
