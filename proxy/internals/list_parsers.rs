@@ -1,9 +1,11 @@
 //! What must hold of the parsers of `lists`, whatever a vendor sends.
 
-use super::preset;
-use crate::config::{Lists, Upstream};
+use super::{INTRA, preset};
+use crate::config::{Changes, Lists, Upstream};
 use crate::lists::address::Address;
 use crate::lists::page::Page;
+use crate::lists::sync::order::Order;
+use crate::lists::sync::refresh::stamp_of;
 use crate::lists::{ItemIndex, suggest};
 use http::{HeaderMap, HeaderValue, header};
 use serde_json::Value;
@@ -36,6 +38,34 @@ pub fn suggestions(text: &str) {
     if let Some(lines) = suggest::lines("/list", &headers, &body.to_owned().into()) {
         let table = lines.join("\n");
         assert!(toml::from_str::<Upstream>(&table).is_ok(), "{table}");
+    }
+}
+
+/// Any item has a time of change or none, and an order that holds for neighbours holds for every pair.
+pub fn changes(text: &str) {
+    static LISTS: LazyLock<Lists> = LazyLock::new(|| preset(INTRA).lists);
+    static CHANGES: LazyLock<Changes> =
+        LazyLock::new(|| toml::from_str("field = 'updated_at'\norder = ['position']").unwrap());
+    let Ok(page) = Page::read(&LISTS, &HeaderMap::new(), &text.to_owned().into(), None) else {
+        return;
+    };
+    for item in &page.items {
+        stamp_of(item, &CHANGES);
+    }
+    let Some(order) = Order::shown_by(page.items.iter(), &CHANGES, "id", "/list") else {
+        return;
+    };
+    let ranks: Vec<_> = page
+        .items
+        .iter()
+        .map(|item| order.rank(&item.bytes))
+        .collect();
+    for (at, one) in ranks.iter().enumerate() {
+        assert!(
+            ranks[at + 1..]
+                .iter()
+                .all(|later| order.compare(later, one).is_gt())
+        );
     }
 }
 

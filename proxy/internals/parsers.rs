@@ -19,7 +19,7 @@ use std::sync::{Arc, LazyLock};
 type Parser = (fn(&str), &'static [&'static str]);
 
 /// Each with inputs to start from. An input that once failed stays here as a test.
-pub const PARSERS: [Parser; 12] = [
+pub const PARSERS: [Parser; 13] = [
     (
         links,
         &[
@@ -88,6 +88,13 @@ pub const PARSERS: [Parser; 12] = [
         &[
             "/list?a=1&limit=5\n{\"items\":[1],\"next\":\"http://a.example/list?cursor=b%20c#d\"}",
             "/list?cursor=\n{\"items\":[1],\"next\":\"a+b/=&c\"}",
+        ],
+    ),
+    (
+        list_parsers::changes,
+        &[
+            r#"[{"id":3,"updated_at":"2027-01-15T08:00:00.5Z"},{"id":2,"updated_at":null},{"id":1.5,"updated_at":1.8e12}]"#,
+            r#"[{"id":"a","position":-1,"updated_at":"1800000000"},{"id":"b","position":1e999}]"#,
         ],
     ),
     (

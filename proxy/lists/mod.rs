@@ -23,7 +23,7 @@ mod recognize;
 mod signs;
 mod slice;
 pub(crate) mod suggest;
-mod sync;
+pub(crate) mod sync;
 #[cfg(test)]
 mod tests;
 pub(crate) mod verdict;

@@ -1,9 +1,9 @@
 //! Brings a copy of a list up to date for far fewer calls than a walk takes.
 
 mod mirror;
-mod order;
+pub(crate) mod order;
 mod pass;
-mod refresh;
+pub(crate) mod refresh;
 mod windows;
 
 pub use mirror::{Mirror, SyncState};
