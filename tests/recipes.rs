@@ -69,9 +69,14 @@ async fn follow(markdown: &str, gateway: &Gateway, variables: &[(String, String)
         .concat()
         .replace("127.0.0.1:8080", &gateway.ports[0])
         .replace("127.0.0.1:9180", &gateway.ports[1]);
-    let mut shell = Command::new("sh");
+    let mut shell = Command::new("timeout");
     shell
-        .args(["-ec", &format!("exec 2>&1\n{script}")])
+        .args([
+            &PATIENCE.as_secs().to_string(),
+            "sh",
+            "-ec",
+            &format!("exec 2>&1\n{script}"),
+        ])
         .current_dir(gateway.site.path("."));
     shell.env("no_proxy", "*").envs(variables.iter().cloned());
     let (worked, printed) = output(shell).await;
@@ -125,9 +130,7 @@ fn stand_in(preset: &str) -> Vendor {
     match preset {
         "42" => {
             let intra = vendor(Kind::Intra);
-            let users = (1..=900)
-                .rev()
-                .map(|id| json!({ "id": id, "login": format!("user{id}") }));
+            let users = (1..=900).rev().map(sandbox::member);
             intra
                 .world()
                 .lists
@@ -178,7 +181,7 @@ async fn run(recipe: &str) {
 async fn every_recipe_gives_what_it_shows() {
     let page = std::fs::read_to_string(in_project("docs/recipes.md")).unwrap();
     let recipes: Vec<&str> = page.split("\n## ").skip(1).collect();
-    assert!(recipes.len() >= 5);
+    assert!(recipes.len() >= 6);
     futures_util::future::join_all(recipes.into_iter().map(run)).await;
 }
 
