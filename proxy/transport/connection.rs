@@ -1,7 +1,7 @@
 //! One call on an open connection: the request out, and the reply in.
 
 use super::framing::{Framing, Head};
-use super::pool::Home;
+use super::home::Home;
 use super::{Failure, Incoming, STAGGER, Transport};
 use crate::batch;
 use crate::clock::{Moment, Timer};

@@ -3,6 +3,7 @@
 mod connection;
 mod failure;
 pub(crate) mod framing;
+mod home;
 mod incoming;
 mod origin;
 mod pool;

@@ -6,7 +6,6 @@
 use super::connection::PooledSocket;
 use crate::clock::{self, Moment, SECOND};
 use parking_lot::Mutex;
-use std::thread::ThreadId;
 use std::time::Duration;
 
 const MAX_IDLE_CONNECTIONS: usize = 256;
@@ -16,12 +15,6 @@ const MAX_IDLE: Duration = Duration::from_secs(50);
 const MAX_IDLE_FOR_WRITES: Duration = SECOND;
 /// Connections are retired at this age, so that the name is resolved again.
 const MAX_AGE: Duration = Duration::from_secs(300);
-/// A connection that is borrowed this often in a row is retired, so that its borrower opens its own.
-const MAX_LOANS: u32 = 100;
-
-thread_local! {
-    static THIS_THREAD: ThreadId = std::thread::current().id();
-}
 
 #[derive(Default)]
 pub struct Pool {
@@ -32,30 +25,6 @@ pub struct Pool {
 struct Idle {
     pooled: Box<PooledSocket>,
     since: Moment,
-}
-
-/// The thread that opened a connection, and whose runtime watches it.
-pub struct Home {
-    thread: ThreadId,
-    /// How often others have taken the connection since that thread last did.
-    loans: u32,
-}
-
-impl Home {
-    pub fn here() -> Home {
-        Home {
-            thread: THIS_THREAD.with(|id| *id),
-            loans: 0,
-        }
-    }
-
-    fn is_here(&self) -> bool {
-        THIS_THREAD.with(|id| *id == self.thread)
-    }
-
-    fn note_use(&mut self) {
-        self.loans = if self.is_here() { 0 } else { self.loans + 1 };
-    }
 }
 
 impl Pool {
@@ -93,7 +62,7 @@ impl Pool {
 
     pub fn keep(&self, pooled: Box<PooledSocket>) {
         let since = clock::now();
-        if since >= pooled.opened + MAX_AGE || pooled.home.loans >= MAX_LOANS {
+        if since >= pooled.opened + MAX_AGE || pooled.home.is_lent_too_often() {
             return;
         }
         let mut idle = self.idle.lock();
