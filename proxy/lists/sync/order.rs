@@ -12,8 +12,8 @@ pub struct Order(Vec<(String, bool)>);
 /// As databases sort, a missing value is greater than any other.
 #[derive(PartialEq, PartialOrd)]
 enum Value {
-    Whole(i128),
-    Fraction(f64),
+    /// The whole part and the rest, since an id may have more digits than a float holds.
+    Number(i128, f64),
     Text(String),
     Missing,
 }
@@ -69,11 +69,11 @@ impl Order {
             .unwrap_or_default();
         let value = |(field, _): &(String, bool)| match json::find(&members, field) {
             None | Some("null") => Value::Missing,
-            Some(text) => text
-                .parse()
-                .map(Value::Whole)
-                .or(text.parse().map(Value::Fraction))
-                .unwrap_or_else(|_| Value::Text(text.to_owned())),
+            Some(text) => match (text.parse(), text.parse::<f64>()) {
+                (Ok(whole), _) => Value::Number(whole, 0.0),
+                (_, Ok(number)) => Value::Number(number.floor() as i128, number - number.floor()),
+                _ => Value::Text(text.to_owned()),
+            },
         };
         Rank(self.0.iter().map(value).collect())
     }
@@ -95,4 +95,20 @@ impl Order {
             .map(|item| self.rank(&item.bytes))
             .is_sorted_by(|one, next| self.compare(one, next).is_lt())
     }
+}
+
+#[test]
+fn whole_numbers_and_fractions_sort_together() {
+    let order = Order::parse("level");
+    let levels = [
+        "-1.5",
+        "-1",
+        "1.5",
+        "2",
+        "9007199254740992",
+        "9007199254740993",
+        "null",
+    ];
+    let ranks = levels.map(|level| order.rank(format!("{{\"level\":{level}}}").as_bytes()));
+    assert!(ranks.is_sorted_by(|one, next| order.compare(one, next).is_lt()));
 }
