@@ -473,6 +473,14 @@ async fn status_names_the_paths_that_spend_and_the_lines_that_would_save() {
         "{page}"
     );
 
+    gateway.up("/oauth/token/info").await.is(200);
+    gateway.up("/oauth/token/info").await.is(200);
+    let never_cached = gateway.status().await["top_paths"][2].take();
+    assert_eq!(
+        never_cached,
+        json!({ "path": "/oauth/token/info", "calls": 2, "advice": null })
+    );
+
     let advice = [0, 1]
         .map(|row| top[row]["advice"].as_str().unwrap())
         .join("\n");

@@ -3,6 +3,8 @@
 use super::control::{Control, ProcessStatus};
 use crate::budget::BudgetStatus;
 use crate::cache::KeptStatus;
+use crate::config;
+use crate::message::path::NormalizedPath;
 use crate::session::LoginStatus;
 use crate::snapshot::{Snapshot, Upstream};
 use crate::telemetry::{LastError, PathStatus, WalkStatus};
@@ -53,6 +55,19 @@ impl Status {
     }
 }
 
+/// No config can cache a path in `cache.never`.
+fn without_futile_advice(mut status: PathStatus, config: &config::Upstream) -> PathStatus {
+    let may_cache = NormalizedPath::read(&status.path).is_ok_and(|path| {
+        !config
+            .cache
+            .never
+            .iter()
+            .any(|rule| rule.pattern.covers(&path))
+    });
+    status.advice = status.advice.filter(|_| may_cache);
+    status
+}
+
 impl UpstreamStatus {
     fn of(
         Upstream {
@@ -77,7 +92,11 @@ impl UpstreamStatus {
             kept: cache.kept_status(),
             kept_warning: cache.keep_shortfall(),
             walks: meters.walks(),
-            top_paths: meters.top_paths(),
+            top_paths: meters
+                .top_paths()
+                .into_iter()
+                .map(|path| without_futile_advice(path, config))
+                .collect(),
             vendor_429s: meters.throttled.get(),
             last_error: meters.last_error(),
         }

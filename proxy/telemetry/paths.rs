@@ -114,7 +114,7 @@ impl Row {
         };
         Some(if self.pages >= self.reads * 2 {
             format!(
-                "[[upstreams.{upstream}.keep]]\npath = {}  # with the query that callers send\nevery = \"10m\"",
+                "[[upstreams.{upstream}.keep]]\n# Add the callers' query, if any.\npath = {}\nevery = \"10m\"",
                 quoted(&self.walked)
             )
         } else {
