@@ -32,8 +32,7 @@ pub struct Orders {
     pub touched: Vec<String>,
     /// Stands for the last purge. It is compared and never converted, since two clocks are never quite aligned.
     pub purge: Option<u64>,
-    /// Nothing that was read before the last purge will do, nor before a note was lost.
-    pub purged_at: Moment,
+    /// A note was lost at this time, so nothing that was read before it will do.
     pub lost_at: Moment,
 }
 
@@ -161,7 +160,7 @@ impl Cache {
         Ok(Orders {
             touched: touched.collect(),
             purge: purge.map(|at| at.0),
-            purged_at: purge.map(|at| record.to_local(at)).unwrap_or_default(),
+
             lost_at: lost_at.unwrap_or_default(),
         })
     }

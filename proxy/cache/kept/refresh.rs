@@ -95,14 +95,13 @@ impl Refresh<'_> {
         let held = self.list.version();
         let Some(full_every) = self.list.config.full_every else {
             return self
-                .read_whole(generation, Some(Method::Whole), Moment(0))
+                .read_whole(generation, Some(Method::Whole), None, Moment(0))
                 .await;
         };
         let as_of = held.as_ref().map_or(Moment::NEVER, |held| held.about.as_of);
         let Orders {
             touched,
             purge,
-            purged_at,
             lost_at,
         } = self
             .cache
@@ -140,11 +139,7 @@ impl Refresh<'_> {
             }
             _ => {}
         }
-        let mut version = self
-            .read_whole(generation, next, purged_at.max(lost_at))
-            .await?;
-        version.about.purge = purge;
-        Ok(version)
+        self.read_whole(generation, next, purge, lost_at).await
     }
 
     /// With the mirror, if it still fits the version.
@@ -218,11 +213,12 @@ impl Refresh<'_> {
         Ok((version, None))
     }
 
-    /// Without `next`, the refreshes after it ask for changes. A paused walk will do if it began at `from` or later.
+    /// Without `next`, the refreshes after it ask for changes. A paused walk will do if it began after `purge` and `from`.
     async fn read_whole(
         &self,
         generation: u64,
         next: Option<Method>,
+        purge: Option<u64>,
         from: Moment,
     ) -> Result<Version, Failure> {
         let list = self.list;
@@ -231,7 +227,7 @@ impl Refresh<'_> {
             next.is_none() || self.cache.writes.is_valid(generation, list.path.as_str())
         };
         let resumption = Resumption {
-            key: &list.key,
+            key: &format!("{}\n{}", list.key, purge.unwrap_or_default()),
             generation,
             is_valid: &is_valid,
             max_age: clock::now().since(from),
@@ -308,7 +304,7 @@ impl Refresh<'_> {
                 fetched.began,
                 since,
             ))),
-            purge: None,
+            purge,
             stored: None,
         };
         let held = list.version();
