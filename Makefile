@@ -5,7 +5,7 @@ NODE := .tools/node/node_modules/.bin
 PYTHON := scripts tests/clients tests/django
 export PATH := $(PATH):/usr/sbin:/sbin
 
-.PHONY: demo build install test lint simulate bench fuzz
+.PHONY: demo build install test lint simulate bench fuzz upgrade
 
 demo: build
 	target/debug/sluicegate demo $(ARGS)
@@ -19,7 +19,7 @@ install:
 	cargo install --locked --path .
 
 test: $(VENV)/ready
-	@$(NEED) cmake curl openssl redis-server promtool chromedriver systemd-analyze
+	@$(NEED) cmake curl openssl redis-server tinyproxy promtool chromedriver systemd-analyze
 	cargo test --locked --no-fail-fast -- --test-threads 6
 
 lint: $(VENV)/ready $(NODE)/ready
@@ -46,6 +46,12 @@ bench:
 	@$(NEED) cmake nginx haproxy varnishd wrk redis-server taskset
 	cargo bench --locked --features internals --bench compare -- $(ONLY)
 	$(if $(ONLY),,cargo bench --locked --features internals --bench micro)
+
+# A rolling upgrade from an earlier commit, which it builds.
+FROM ?= abd31e3
+upgrade:
+	@$(NEED) cmake git redis-server
+	scripts/upgrade.sh $(FROM)
 
 fuzz:
 	@$(NEED) cmake

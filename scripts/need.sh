@@ -64,7 +64,7 @@ if [ "$manager" != brew ] && [ "$(id -u)" != 0 ]; then
   fi
 fi
 case $manager:$missing in
-  apt-get:*redis* | apt-get:*prometheus* | apt-get:*nginx* | apt-get:*haproxy* | apt-get:*varnish*)
+  apt-get:*redis* | apt-get:*prometheus* | apt-get:*nginx* | apt-get:*haproxy* | apt-get:*varnish* | apt-get:*tinyproxy*)
     echo "Debian also starts a service for each server package. The tests start their own, so those may be disabled."
     ;;
 esac

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 const SERIAL: &str = "/api/monitoring/serialnumber";
 
-fn store(url: &str, more: &str) -> String {
+pub fn store(url: &str, more: &str) -> String {
     format!("\n[store]\nredis_url = '{url}'\nsecret = 'sixteen characters'\n{more}\n")
 }
 
@@ -20,13 +20,16 @@ async fn replicas(config: &str) -> Vec<Gateway> {
     join_all((0..3).map(|_| Gateway::start(config))).await
 }
 
-async fn fleet(table: &str, more: &str) -> (RedisServer, Vec<Gateway>) {
+pub async fn fleet(table: &str, more: &str) -> (RedisServer, Vec<Gateway>) {
     let redis = RedisServer::start(free_port(), "").await;
     let gateways = replicas(&(table.to_owned() + &store(&redis.url(), more))).await;
     (redis, gateways)
 }
 
-async fn command<T: ::redis::FromRedisValue>(server: &RedisServer, words: &[&str]) -> Option<T> {
+pub async fn command<T: ::redis::FromRedisValue>(
+    server: &RedisServer,
+    words: &[&str],
+) -> Option<T> {
     let mut connection = ::redis::Client::open(server.url())
         .unwrap()
         .get_multiplexed_async_connection()
@@ -97,7 +100,7 @@ impl Load {
 }
 
 /// 42 with its real limits, in rolling windows, which are the least forgiving.
-fn intra() -> (Vendor, String) {
+pub fn intra() -> (Vendor, String) {
     let vendor = vendor(Kind::Intra);
     vendor.world().limits = vec![Limit::new(2, 1, Windows::Rolling)];
     let table = format!(

@@ -11,7 +11,7 @@ fn echo(asked: &Asked, _: usize) -> Vec<Act> {
     reply("200", &asked.body)
 }
 
-fn gzip(bytes: &[u8]) -> Vec<u8> {
+pub fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     encoder.write_all(bytes).unwrap();
     encoder.finish().unwrap()
@@ -201,7 +201,7 @@ async fn gzip_from_the_vendor_is_undone_and_a_cut_one_is_an_error() {
         got.is(200).text() == text + "and a second member"
             && got.header("content-encoding").is_empty()
     );
-    assert_eq!(script.asked()[0].header("accept-encoding"), "gzip");
+    assert_eq!(script.asked()[0].header("accept-encoding"), "");
     assert!(gateway.up("/cut").await.aborted);
 }
 

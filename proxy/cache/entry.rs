@@ -77,6 +77,9 @@ impl Entry {
         let compressible = body.len() >= MIN_GZIP
             && fields::is_json(&headers)
             && !said.no_transform
+            && !fields::DIGESTS
+                .iter()
+                .any(|name| headers.contains_key(*name))
             && !headers.contains_key(header::CONTENT_ENCODING);
         for name in said.withheld.iter().map(String::as_str).chain([
             "age",
@@ -116,7 +119,7 @@ impl Entry {
             matches!(
                 *name,
                 header::CONTENT_LENGTH | header::CONTENT_ENCODING | header::CONTENT_RANGE
-            )
+            ) || fields::DIGESTS.contains(&name.as_str())
         };
         // A whole list's other headers are the gateway's, and the 304's would describe one page.
         let about_freshness = |name: &HeaderName| {
@@ -249,12 +252,13 @@ impl Entry {
     }
 
     pub fn response(&self, request: &HeaderMap, gzip: bool) -> Response {
-        let wanted = conditions::wanted(
-            request,
-            self.status,
-            &self.head.headers,
-            Some(self.body.len()),
-        );
+        // A date does not say whether the part that the caller has was compressed.
+        let may_hold_gzip = gzip
+            && self.gzip.is_some()
+            && fields::text(request, header::IF_RANGE)
+                .is_some_and(|validator| !validator.starts_with('"'));
+        let len = (!may_hold_gzip).then_some(self.body.len());
+        let wanted = conditions::wanted(request, self.status, &self.head.headers, len);
         let is_range = matches!(wanted, Wanted::Part(_) | Wanted::OutOfRange);
         let zipped = self
             .gzip
@@ -317,7 +321,10 @@ pub fn narrowed(mut reply: Reply, wanted: Wanted) -> Reply {
             whole.slice(span),
         ),
     };
-    reply.headers.remove(header::CONTENT_LENGTH);
+    // Unlike `Repr-Digest`, these are about the bytes of one message.
+    for name in ["content-length", "content-digest", "content-md5"] {
+        reply.headers.remove(name);
+    }
     if body.is_empty() {
         reply.headers.remove(header::CONTENT_TYPE);
     }

@@ -5,7 +5,7 @@ use super::entry::{Entry, Facts, selecting};
 use super::freshness::{self, Life, Verdict};
 
 use super::{Cache, Request, conditions};
-use crate::clock::{self, Moment};
+use crate::clock;
 use crate::config::Rules;
 use crate::context::RequestContext;
 use crate::lists::{FetchRequest, FetchedReply, Resumption};
@@ -17,9 +17,6 @@ use std::time::Duration;
 
 /// How long a key whose reply could not be shared is fetched without joining.
 const UNSHARED: Duration = Duration::from_secs(10);
-
-/// How often to look whether another process has finished its fetch.
-const POLL: Duration = Duration::from_millis(20);
 
 pub struct Fill<'a> {
     pub request: &'a Request,
@@ -42,45 +39,6 @@ pub enum FillOutcome {
 }
 
 impl Cache {
-    /// Of the processes that share a cache, one fetches while the others wait for its entry.
-    pub(super) async fn fill_once(&self, mut fill: Fill<'_>) -> Result<FillOutcome, Problem> {
-        if let Some(entry) = self.load_shared(&mut fill).await {
-            return Ok(FillOutcome::Found(entry));
-        }
-        let deadline = fill
-            .context
-            .patience
-            .map_or(Moment::NEVER, |patience| clock::now() + patience);
-        let lease = loop {
-            if let Some(lease) = self
-                .shared
-                .try_lease(fill.key, fill.context.priority())
-                .await
-            {
-                break lease;
-            }
-            let cannot_wait = fill.asked.no_cache
-                || fill.context.unwanted.is_cancelled()
-                || clock::now() > deadline;
-            if cannot_wait {
-                return self.fill(&fill).await;
-            }
-            tokio::time::sleep(POLL).await;
-        };
-        let fetching = async {
-            match self.load_shared(&mut fill).await {
-                Some(entry) => Ok(FillOutcome::Found(entry)),
-                None => self.fill(&fill).await,
-            }
-        };
-        let outcome = tokio::select! {
-            outcome = fetching => outcome,
-            never = lease.keep() => match never {},
-        };
-        lease.release().await;
-        outcome
-    }
-
     /// A fresh entry from the shared cache. A stale one is taken in too, to be revalidated or to stand in for an error.
     pub(super) async fn load_shared(&self, fill: &mut Fill<'_>) -> Option<Arc<Entry>> {
         let Request {
@@ -292,11 +250,16 @@ impl Cache {
                     .collect(),
             );
         }
-        // The vendor has said that the stored reply is no longer its answer.
-        if failed && !super::is_outage(reply.status) && fill.stored.is_some() {
+        self.note_passing(&entry, fill);
+        FillOutcome::Passing(entry)
+    }
+
+    /// With an error that is no outage, the vendor has said that the stored reply is no longer its answer.
+    pub(super) fn note_passing(&self, entry: &Entry, fill: &Fill) {
+        let is_refusal = entry.status.as_u16() >= 400 && !super::is_outage(entry.status);
+        if is_refusal && fill.stored.is_some() {
             self.entries.mark_unshared(fill.key, clock::now());
         }
-        FillOutcome::Passing(entry)
     }
 
     async fn keep(&self, fill: &Fill<'_>, entry: &Arc<Entry>) {

@@ -93,7 +93,7 @@ impl Life {
         // Section 4.2.1. An `Expires` that is not a date is in the past (section 5.3).
         let expires = || {
             headers.contains_key(header::EXPIRES).then(|| {
-                fields::date(headers, header::EXPIRES)
+                fields::exact_date(headers, &header::EXPIRES)
                     .unwrap_or(date)
                     .since(date)
             })

@@ -22,6 +22,7 @@ mod shared;
 mod single_flight;
 #[cfg(test)]
 mod tests;
+mod turns;
 mod write;
 
 pub use entries::Entries;
@@ -33,7 +34,7 @@ pub use kept::KeptStatus;
 pub use key::KeyHeader;
 pub use local_invalidations::LocalInvalidations;
 pub use outcome::Outcome;
-pub use shared::{FetchLease, NoSharedCache, SharedCache};
+pub use shared::{Claim, Ending, Fetch, FetchLease, NoSharedCache, SharedCache, Waiting};
 
 use crate::clock::{self, Moment};
 use crate::config::{self, Rules};

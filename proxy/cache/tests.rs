@@ -220,6 +220,9 @@ fn section_5_3_expires_in_every_date_format_and_invalid() {
         ("Fri Jan 15 08:00:30 2027", 30),
         ("FRI, 15 JAN 2027 08:00:30 gmt", 30),
         ("Fri, 15 Jan 2027 08:00:30 UTC", 0),
+        ("Fri,  15  Jan  2027 08:00:30 GMT", 0),
+        ("Fri, 15 Jan 2027 8:00:30 GMT", 0),
+        ("Fri,  15 Jan 2027 8:00:30 GMT", 0),
         ("0", 0),
         ("-1", 0),
     ] {

@@ -4,7 +4,7 @@ use crate::clock::{self, Moment, SECOND};
 use crate::config::{self, Fault, Files, Tls, ensure};
 use crate::message::{Call, Purpose, value};
 use crate::problem::{Code, Problem};
-use crate::transport::{Origin, Transport};
+use crate::transport::{DialSettings, Origin, Transport};
 use arc_swap::ArcSwap;
 use http::{Method, header};
 use jsonwebtoken::errors::ErrorKind;
@@ -89,8 +89,20 @@ impl Verifier {
                 ca_file: config.jwks_ca_file.clone(),
                 ..Tls::default()
             };
-            let transport = Transport::new(origin, &tls, FETCH_TIMEOUT, files)
-                .map_err(|fault| Fault::at("jwks_ca_file", fault.message))?;
+            let settings = DialSettings {
+                tls: &tls,
+                proxy: config.jwks_proxy.as_ref(),
+                timeout: FETCH_TIMEOUT,
+                retries: 1,
+            };
+            let transport = Transport::new(origin, settings, files).map_err(|fault| {
+                let key = if fault.key == ["proxy"] {
+                    "jwks_proxy"
+                } else {
+                    "jwks_ca_file"
+                };
+                Fault::at(key, fault.message)
+            })?;
             let mut call = Call::new(Method::GET, target, Purpose::Request);
             call.headers.insert(header::USER_AGENT, value("sluicegate"));
             if let Some(token) = &config.jwks_token {
@@ -245,7 +257,7 @@ impl Verifier {
         // The transport's advice names an upstream's keys.
         let failure = fetched.as_ref().err().map(|cause| {
             let cause = cause.to_string().replace("`url`", "`jwt.jwks_url`");
-            cause.replace(
+            cause.replace("`proxy`", "`jwt.jwks_proxy`").replace(
                 "`tls.pin_sha256` to it, or `tls.ca_file`",
                 "`jwt.jwks_ca_file`",
             )

@@ -8,7 +8,7 @@ use crate::fleet::Redis;
 use crate::gateway::{CheckedConfig, Gateway};
 use crate::snapshot::Upstream;
 use crate::store::Store;
-use crate::transport::Failure;
+use crate::transport::{Dialer, Failure, Origin};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -121,6 +121,9 @@ async fn try_store(redis: Arc<Redis>) -> Option<()> {
             .map(|()| String::new())
             .map_err(|error| format!("{error}. Check `store.redis_url`.")),
     )?;
+    for warning in redis.memory_advice().await {
+        say(format!("  {:<12} warning {warning}", "memory"));
+    }
     let written = async {
         redis
             .swap(
@@ -166,6 +169,83 @@ async fn try_upstream(upstream: &Upstream, get: Option<&Get>) -> Option<()> {
     is_sound.then_some(())
 }
 
+async fn try_connection(dialer: &Dialer, origin: &Origin, tls: &config::Tls) -> Option<()> {
+    let addresses = dialer.resolve().await;
+    let listed = |addresses: &Vec<std::net::SocketAddr>| {
+        let listed: Vec<_> = addresses
+            .iter()
+            .map(|address| address.ip().to_string())
+            .collect();
+        let whose = if dialer.proxy().is_some() {
+            " (the proxy)"
+        } else {
+            ""
+        };
+        listed.join(", ") + whose
+    };
+    step(
+        "name",
+        addresses.as_ref().map(listed).map_err(Failure::to_string),
+    )?;
+    let (way, reached) = match dialer.proxy() {
+        Some(proxy) => (
+            "proxy",
+            format!(
+                "a tunnel through {} to {}",
+                proxy.address(),
+                origin.address()
+            ),
+        ),
+        None => ("connection", format!("port {}", origin.port)),
+    };
+    let opened = match dialer.dial(&addresses.ok()?).await {
+        Err(failure @ (Failure::Connect { .. } | Failure::Proxy { .. })) => {
+            return step(way, Err(failure.to_string()));
+        }
+        outcome => step(way, Ok(reached)).map(|()| outcome)?,
+    };
+    let opened = match opened {
+        Ok(opened) => opened,
+        Err(failure) if failure.refuses_our_certificate() => {
+            return step("client cert", Err(failure.to_string()));
+        }
+        Err(failure) => return step("certificate", Err(failure.to_string())),
+    };
+    let Some(secured) = opened.tls else {
+        return step("certificate", Ok("none: plain HTTP".into()));
+    };
+    let unchecked = if tls.verify == Some(false) {
+        "not checked; "
+    } else {
+        ""
+    };
+    step(
+        "certificate",
+        Ok(format!(
+            "{unchecked}to pin it, tls.pin_sha256 = \"{}\"",
+            secured.fingerprint
+        )),
+    )?;
+    let note = match (secured.asked_for_certificate, tls.cert.is_some()) {
+        (false, false) => return Some(()),
+        (false, true) => {
+            return step(
+                "client cert",
+                Ok("not shown: the vendor did not ask for one".into()),
+            );
+        }
+        (true, false) => "none: the vendor asked for one, but its TLS went on without",
+        (true, true) => "shown, and not refused",
+    };
+    let verdict = dialer.await_verdict(opened.socket).await;
+    step(
+        "client cert",
+        verdict
+            .map(|()| note.into())
+            .map_err(|failure| failure.to_string()),
+    )
+}
+
 async fn try_login(
     Upstream {
         session,
@@ -176,40 +256,7 @@ async fn try_login(
         ..
     }: &Upstream,
 ) -> Option<()> {
-    let addresses = transport.resolve().await;
-    let listed = |addresses: &Vec<std::net::SocketAddr>| {
-        addresses
-            .iter()
-            .map(|address| address.ip().to_string())
-            .collect::<Vec<_>>()
-            .join(", ")
-    };
-    step(
-        "name",
-        addresses.as_ref().map(listed).map_err(Failure::to_string),
-    )?;
-    match transport.dial(&addresses.ok()?).await {
-        Err(failure @ Failure::Connect { .. }) => step("connection", Err(failure.to_string()))?,
-        outcome => {
-            step("connection", Ok(format!("port {}", origin.port)));
-            let unchecked = if config.tls.verify == Some(false) {
-                "not checked; "
-            } else {
-                ""
-            };
-            let describe = |pin: Option<String>| {
-                pin.map_or("none: plain HTTP".into(), |pin| {
-                    format!("{unchecked}to pin it, tls.pin_sha256 = \"{pin}\"")
-                })
-            };
-            step(
-                "certificate",
-                outcome
-                    .map(|(_, pin)| describe(pin))
-                    .map_err(|failure| failure.to_string()),
-            )?;
-        }
-    }
+    try_connection(&transport.dialer, origin, &config.tls).await?;
     if !auth.logs_in() {
         let untried = if auth.secrets.is_empty() {
             ""

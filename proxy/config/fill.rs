@@ -53,6 +53,14 @@ pub fn fill(root: &mut Value, files: &mut Files) -> Filling {
     filling
 }
 
+fn is_proxy(key: &Key) -> bool {
+    match key.as_slice() {
+        [table, _, name] => table == "upstreams" && name == "proxy",
+        [table, name] => table == "jwt" && name == "jwks_proxy",
+        _ => false,
+    }
+}
+
 impl Filling {
     fn expand(&mut self, key: &Key, text: &str, files: &mut Files) -> Result<String, String> {
         let mut out = String::new();
@@ -69,7 +77,11 @@ impl Filling {
                 .ok_or("`${` is not closed; write `$${` for a literal one")?;
             let value = match reference.strip_prefix("file:") {
                 Some(path) => decode(&files.read(Path::new(path.trim()))?),
-                None => self.variable(key, reference)?,
+                None => self.variable(
+                    key,
+                    reference,
+                    before.is_empty() && after.is_empty() && out.is_empty(),
+                )?,
             };
             let value = value.trim_end_matches(['\r', '\n']);
             out.push_str(value);
@@ -86,7 +98,8 @@ impl Filling {
         Ok(out)
     }
 
-    fn variable(&mut self, key: &Key, reference: &str) -> Result<String, String> {
+    /// `is_whole` says that the reference is all of the value.
+    fn variable(&mut self, key: &Key, reference: &str, is_whole: bool) -> Result<String, String> {
         let (name, default) = reference
             .split_once(":-")
             .map_or((reference, None), |(name, rest)| (name, Some(rest)));
@@ -102,6 +115,9 @@ impl Filling {
         }
         let value = std::env::var_os(name).filter(|value| !value.is_empty());
         match (&value, default) {
+            // A machine's proxy does not bring an optional upstream in, and it may have none.
+            (Some(_), _) if is_proxy(key) => {}
+            (None, _) if is_proxy(key) && is_whole => {}
             (Some(_), _) => self.found.push(key.clone()),
             (None, None) => self.missing.push((key.clone(), name.to_owned())),
             (None, Some(_)) => {}

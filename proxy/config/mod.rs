@@ -25,7 +25,7 @@ pub use lists::{Lists, Paging};
 pub use model::{Caller, Certificate, Config, Jwt, LogFormat, OneOrMany, Priority, Server, Store};
 pub use rules::Rules;
 pub use source::{Source, is_sensitive};
-pub use units::{Address, Rate, Secret, Size, Span};
+pub use units::{Address, ProxyUrl, Rate, Secret, Size, Span};
 pub use upstream::{Budget, Keep, Scope, Tls, Upstream};
 
 use serde_json::Value;

@@ -184,6 +184,8 @@ pub struct Jwt {
     pub jwks_url: Option<String>,
     /// Trusted for `jwks_url` in place of the system's roots.
     pub jwks_ca_file: Option<PathBuf>,
+    /// An HTTP proxy through which `jwks_url` is reached.
+    pub jwks_proxy: Option<super::units::ProxyUrl>,
     /// Sent to `jwks_url` as a bearer token, as a Kubernetes API server wants.
     pub jwks_token: Option<Secret>,
     /// The least time between two fetches of `jwks_url`. Default: 10s.

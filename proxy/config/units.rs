@@ -395,6 +395,37 @@ impl FromStr for Secret {
     }
 }
 
+/// It may hold a password. Empty means no proxy, as it does in `HTTPS_PROXY`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ProxyUrl(Option<Secret>);
+
+textual!(
+    ProxyUrl,
+    "string",
+    "a URL such as \"http://user:password@proxy.example.net:3128\", or \"\" for none"
+);
+
+impl ProxyUrl {
+    pub fn expose(&self) -> Option<&str> {
+        self.0.as_ref().map(Secret::expose)
+    }
+}
+
+impl FromStr for ProxyUrl {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<ProxyUrl, Self::Err> {
+        let given = Some(text.trim()).filter(|text| !text.is_empty());
+        given.map(str::parse).transpose().map(ProxyUrl)
+    }
+}
+
+impl Display for ProxyUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if self.0.is_some() { HIDDEN } else { "" })
+    }
+}
+
 impl Display for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(HIDDEN)

@@ -2,7 +2,7 @@
 
 use super::auth::Auth;
 use super::lists::Lists;
-use super::units::{PathRule, Rate, Share, Size, Span};
+use super::units::{PathRule, ProxyUrl, Rate, Share, Size, Span};
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -19,6 +19,8 @@ pub struct Upstream {
     pub url: Option<String>,
     /// Accept a plain `http://` URL that is not on loopback.
     pub allow_http: bool,
+    /// An HTTP proxy to tunnel through, for logins too.
+    pub proxy: Option<ProxyUrl>,
     /// For resolving the name, connecting and the TLS handshake.
     pub connect_timeout: Span,
     /// For a reply to start, and then for each further part of it.
@@ -50,6 +52,7 @@ impl Default for Upstream {
             optional: false,
             url: None,
             allow_http: false,
+            proxy: None,
             connect_timeout: Span::secs(10),
             timeout: Span::secs(60),
             retries: 2,
@@ -76,6 +79,10 @@ pub struct Tls {
     pub pin_sha256: Option<super::OneOrMany<String>>,
     /// `false` accepts any certificate.
     pub verify: Option<bool>,
+    /// A client certificate and its chain (PEM), shown to a vendor that asks for one.
+    pub cert: Option<PathBuf>,
+    /// The private key of `cert` (PEM, not encrypted).
+    pub key: Option<PathBuf>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]

@@ -69,9 +69,9 @@ impl Archive for RedisArchive {
 
     async fn put(&self, key: &str, parts: Vec<Bytes>, keep: Duration) -> Result<(), StoreError> {
         let bytes: usize = parts.iter().map(Bytes::len).sum();
-        if bytes > self.0.settings.cache_size.0 / 2 {
+        if bytes > self.0.cache_room().await / 2 {
             return Err(StoreError(
-                "this list is larger than half of `store.cache_size`".into(),
+                "this list is larger than half of `store.cache_size`, or a quarter of Redis's `maxmemory`".into(),
             ));
         }
         let chunks = if bytes > CHUNK {

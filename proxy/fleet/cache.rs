@@ -1,9 +1,8 @@
-//! The cache's second level in Redis, and the lease under which one replica fetches for all.
+//! The cache's second level in Redis.
 
+use super::fetch_lease;
 use super::redis::Redis;
-use crate::cache::{Entry, Facts, FetchLease, SharedCache};
-use crate::clock::{Moment, SECOND};
-use crate::config::Priority;
+use crate::cache::{Claim, Entry, Facts, SharedCache, Waiting};
 use crate::digest::name_of;
 use crate::message::value;
 use crate::store::{self, Store};
@@ -15,17 +14,8 @@ use std::time::Duration;
 
 /// Anything larger would hold up the budget's commands on the same connection.
 pub const MAX_BODY: usize = 16 << 20;
-/// The replica that fetches renews its lease all the while. If it dies, another takes over after this long.
-const LEASE: Duration = Duration::from_secs(3);
-pub struct RedisCache(pub Arc<Redis>);
 
-struct RedisLease {
-    redis: Arc<Redis>,
-    key: String,
-    /// The read that uses it, among those of all replicas.
-    holder: u64,
-    priority: Priority,
-}
+pub struct RedisCache(pub Arc<Redis>);
 
 /// The first line of a stored value; the body follows. Times are on Redis's clock.
 #[derive(Serialize, Deserialize)]
@@ -34,13 +24,6 @@ struct Label {
     /// Values are in base64, since they need not be text.
     headers: Vec<(String, String)>,
     facts: Facts,
-}
-
-#[derive(Default, Serialize, Deserialize)]
-struct Lease {
-    holder: u64,
-    until: Moment,
-    priority: Priority,
 }
 
 fn entry_key(key: &str) -> String {
@@ -107,59 +90,7 @@ impl SharedCache for RedisCache {
         }
     }
 
-    async fn try_lease(&self, key: &str, priority: Priority) -> Option<Box<dyn FetchLease>> {
-        let key = format!("fetch-{}", name_of([key]));
-        let lease = RedisLease {
-            redis: self.0.clone(),
-            key,
-            holder: fastrand::u64(1..),
-            priority,
-        };
-        if lease.extend(LEASE).await {
-            Some(Box::new(lease))
-        } else {
-            None
-        }
-    }
-}
-
-impl RedisLease {
-    async fn extend(&self, length: Duration) -> bool {
-        let RedisLease {
-            holder, priority, ..
-        } = *self;
-        let leasing = store::update(
-            &*self.redis,
-            &self.key,
-            length,
-            |lease: &mut Lease, record| {
-                let free = lease.holder == holder
-                    || record.now >= lease.until
-                    || priority < lease.priority;
-                if free {
-                    *lease = Lease {
-                        holder,
-                        until: record.now + length,
-                        priority,
-                    };
-                }
-                free
-            },
-        );
-        leasing.await.unwrap_or(true)
-    }
-}
-
-#[async_trait::async_trait]
-impl FetchLease for RedisLease {
-    async fn keep(&self) -> std::convert::Infallible {
-        loop {
-            tokio::time::sleep(SECOND).await;
-            self.extend(LEASE).await;
-        }
-    }
-
-    async fn release(&self) {
-        self.extend(Duration::ZERO).await;
+    async fn claim(&self, key: &str, waiting: &Waiting<'_>) -> Claim {
+        fetch_lease::claim(&self.0, key, waiting).await
     }
 }

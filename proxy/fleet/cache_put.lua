@@ -12,11 +12,25 @@ local function forget(name)
   return redis.call('HINCRBY', sizes, 'total', 0 - size)
 end
 
-forget(key)
-redis.call('SET', key, value, 'PX', keep_ms)
-redis.call('ZADD', expiries, now_ms + keep_ms + 1000, key)
-redis.call('HSET', sizes, key, #value + OVERHEAD)
-local total = redis.call('HINCRBY', sizes, 'total', #value + OVERHEAD)
+local total = forget(key)
+
+-- The cache takes at most half of what all else leaves of `maxmemory`. Then Redis neither refuses
+-- the ledger, the tokens and the invalidations, nor evicts them. INFO may be forbidden.
+local info = redis.pcall('INFO', 'memory')
+if type(info) == 'string' then
+  local limit = tonumber(info:match('\nmaxmemory:(%d+)')) or 0
+  local used = tonumber(info:match('\nused_memory:(%d+)')) or 0
+  if limit > 0 then
+    bound = math.min(bound, math.max(limit - math.max(used - total - #value, 0), 0) / 2)
+  end
+end
+
+if #value + OVERHEAD <= bound then
+  redis.call('SET', key, value, 'PX', keep_ms)
+  redis.call('ZADD', expiries, now_ms + keep_ms + 1000, key)
+  redis.call('HSET', sizes, key, #value + OVERHEAD)
+  total = redis.call('HINCRBY', sizes, 'total', #value + OVERHEAD)
+end
 
 for _, name in ipairs(redis.call('ZRANGEBYSCORE', expiries, 0, now_ms, 'LIMIT', 0, 64)) do
   total = forget(name)

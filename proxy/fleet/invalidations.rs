@@ -3,20 +3,24 @@
 //! The invalidations live in Redis. A replica serves hits from its copy while it holds a short
 //! lease, and a write returns only when the other replicas' leases have run out. A write is also
 //! announced before it is sent, so that if its replica dies, the others outdate everything.
+//!
+//! A replica has one announcement for all its open writes, and changes the shared value once for
+//! all that began or ended meanwhile. So the load on Redis does not grow with the number of writes.
 
+use super::open_writes::{OpenWrites, Outcome, Report};
 use super::redis::Redis;
 use crate::cache::{InvalidationStore, Invalidations, Outage, Outdated};
 use crate::clock::{self, Moment, SECOND};
 use crate::store::{self, Record, StoreError};
 use futures_util::future::BoxFuture;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 const MAX_SHARED_PATHS: usize = 128;
-/// An announcement is renewed while its write lasts, and lapses this long after.
+/// An announcement is renewed while its writes last, and lapses this long after.
 const ANNOUNCEMENT: Duration = Duration::from_secs(3);
 const KEEP: Duration = Duration::from_secs(30 * 86_400);
 
@@ -24,7 +28,31 @@ pub struct RedisInvalidations {
     key: String,
     redis: Arc<Redis>,
     known: RwLock<Known>,
-    refreshing: tokio::sync::Mutex<()>,
+    writes: Mutex<OpenWrites>,
+    /// Held while the shared value is changed, so that only other replicas can come between.
+    turn: tokio::sync::Mutex<Turn>,
+    this: Weak<RedisInvalidations>,
+}
+
+#[derive(Default)]
+struct Turn {
+    /// The last batch left our announcement in Redis.
+    is_announced: bool,
+    /// Until then, others may hold leases that Redis has lost.
+    doubt_until: Moment,
+}
+
+/// Ends a write that is dropped half way, as one that may have changed anything.
+struct Unfinished<'a>(Option<&'a RedisInvalidations>);
+
+impl Drop for Unfinished<'_> {
+    fn drop(&mut self) {
+        if let Some(store) = self.0
+            && tokio::runtime::Handle::try_current().is_ok()
+        {
+            drop(store.report(Report::Ended(Some(Outdated::Everything))));
+        }
+    }
 }
 
 #[derive(Default)]
@@ -55,15 +83,17 @@ struct Announcement {
 }
 
 impl RedisInvalidations {
-    pub fn new(key: String, redis: Arc<Redis>) -> RedisInvalidations {
+    pub fn new(key: String, redis: Arc<Redis>) -> Arc<RedisInvalidations> {
         let mut known = Known::default();
         known.invalidations.outdate(&Outdated::Everything, 0, 0);
-        RedisInvalidations {
+        Arc::new_cyclic(|this| RedisInvalidations {
             key,
             redis,
             known: RwLock::new(known),
-            refreshing: Default::default(),
-        }
+            writes: Mutex::default(),
+            turn: Default::default(),
+            this: this.clone(),
+        })
     }
 
     fn lease(&self) -> Duration {
@@ -71,7 +101,7 @@ impl RedisInvalidations {
     }
 
     async fn renew_lease(&self, began: Moment) -> Result<(), StoreError> {
-        let _only_one = self.refreshing.lock().await;
+        let _turn = self.turn.lock().await;
         if self.is_current(began) {
             return Ok(());
         }
@@ -137,35 +167,78 @@ impl RedisInvalidations {
         Ok(outcome)
     }
 
-    async fn finish(&self, id: u64, outdated: Option<&Outdated>) -> Result<(), StoreError> {
-        let finishing = self.update(|shared, record| {
-            let remembered = shared.announced.remove(&id).is_some();
-            let Some(what) = outdated else {
-                return Duration::ZERO;
-            };
-            shared
-                .invalidations
-                .outdate(what, record.now.0, MAX_SHARED_PATHS);
-            let others = shared
-                .leases
-                .iter()
-                .filter(|(replica, _)| **replica != self.redis.replica);
-            let longest = others
-                .map(|(_, until)| until.since(record.now))
-                .max()
-                .unwrap_or_default();
-            // A Redis that has lost the announcement has lost the leases too.
-            if remembered {
-                longest
-            } else {
-                longest.max(self.lease())
-            }
-        });
-        let wait = finishing.await?;
-        if !wait.is_zero() {
-            tokio::time::sleep(wait).await;
+    /// Puts `report` in the next batch at once. The batch has a task of its own, so it goes whoever stops waiting.
+    fn report(&self, report: Report) -> impl Future<Output = Outcome> + use<> {
+        let (mut outcome, is_first) = self.writes.lock().report(report);
+        if is_first && let Some(this) = self.this.upgrade() {
+            tokio::spawn(async move { this.send_batch().await });
         }
-        Ok(())
+        async move {
+            let sent = outcome.wait_for(Option::is_some).await;
+            sent.ok()
+                .and_then(|sent| sent.clone())
+                .unwrap_or_else(|| Err(StoreError("the gateway is stopping".into())))
+        }
+    }
+
+    async fn send_batch(&self) {
+        let mut turn = self.turn.lock().await;
+        let (batch, still_open) = self.writes.lock().take(clock::now());
+        let me = self.redis.replica;
+        let sending = self.update(|shared, record| {
+            let was_there = shared.announced.remove(&me).is_some();
+            if let Some(timeout) = still_open {
+                let lapses = record.now + ANNOUNCEMENT;
+                shared.announced.insert(
+                    me,
+                    Announcement {
+                        replica: me,
+                        lapses,
+                        over: lapses + timeout,
+                    },
+                );
+            }
+            for what in &batch.outdated {
+                shared
+                    .invalidations
+                    .outdate(what, record.now.0, MAX_SHARED_PATHS);
+            }
+            let others = shared.leases.iter().filter(|(replica, _)| **replica != me);
+            let longest = others.map(|(_, until)| until.since(record.now)).max();
+            (was_there, longest.unwrap_or_default())
+        });
+        let outcome = sending.await.map(|(was_there, longest)| {
+            let now = clock::now();
+            // A Redis that has lost the announcement has lost the leases too. A purge has none to tell by.
+            if !was_there && (turn.is_announced || !batch.outdated.is_empty()) {
+                turn.doubt_until = now + self.lease();
+            }
+            turn.is_announced = still_open.is_some();
+            turn.doubt_until.max(now + longest)
+        });
+        if outcome.is_err() && batch.ends_changes {
+            let mut known = self.known.write();
+            known.owed = true;
+            known.leased_until = Moment(0);
+        }
+        batch.outcome.send_replace(Some(outcome));
+    }
+
+    async fn keep_announced(&self) -> std::convert::Infallible {
+        loop {
+            tokio::time::sleep(SECOND).await;
+            let is_due = clock::now() >= self.writes.lock().last_sent + SECOND / 4;
+            if is_due {
+                let _ = self.report(Report::StillOpen).await;
+            }
+        }
+    }
+}
+
+async fn sleep_until(moment: Moment) {
+    let wait = moment.since(clock::now());
+    if !wait.is_zero() {
+        tokio::time::sleep(wait).await;
     }
 }
 
@@ -201,51 +274,40 @@ impl InvalidationStore for RedisInvalidations {
         timeout: Duration,
         write: BoxFuture<'_, Option<Outdated>>,
     ) -> Result<(), StoreError> {
-        let id = fastrand::u64(..);
-        let announce = || {
-            self.update(|shared, record| {
-                let lapses = record.now + ANNOUNCEMENT;
-                shared.announced.insert(
-                    id,
-                    Announcement {
-                        replica: self.redis.replica,
-                        lapses,
-                        over: lapses + timeout,
-                    },
-                );
-            })
-        };
-        let announced = match announce().await {
-            Err(error) if self.redis.settings.outage_share.is_none() => return Err(error),
-            outcome => outcome.is_ok(),
-        };
-        let renewing = async {
-            loop {
-                tokio::time::sleep(SECOND).await;
-                let _ = announce().await;
-            }
-        };
+        let mut unfinished = Unfinished(Some(self));
+        let announced = self.report(Report::Begun(timeout)).await;
+        if let Err(error) = &announced
+            && self.redis.settings.outage_share.is_none()
+        {
+            unfinished.0 = None;
+            drop(self.report(Report::Ended(None)));
+            return Err(error.clone());
+        }
         let outdated = tokio::select! {
             done = write => done,
-            never = renewing => never,
+            never = self.keep_announced() => match never {},
         };
-        if self.finish(id, outdated.as_ref()).await.is_err() && outdated.is_some() {
-            self.known.write().owed = true;
-            self.known.write().leased_until = Moment(0);
-            if announced {
-                // By then the announcement has lapsed, which tells the replicas that can still reach Redis.
-                tokio::time::sleep(ANNOUNCEMENT + self.lease()).await;
+        unfinished.0 = None;
+        let has_changed = outdated.is_some();
+        match self.report(Report::Ended(outdated)).await {
+            Ok(heard_by_all) if has_changed => sleep_until(heard_by_all).await,
+            // By then the announcement has lapsed, which tells the replicas that can still reach Redis.
+            Err(_) if has_changed && announced.is_ok() => {
+                tokio::time::sleep(ANNOUNCEMENT + self.lease()).await
             }
+            _ => {}
         }
         Ok(())
     }
 
     async fn outdate(&self, what: &Outdated) -> Result<(), StoreError> {
-        self.finish(0, Some(what)).await
+        sleep_until(self.report(Report::Purged(what.clone())).await?).await;
+        Ok(())
     }
 
     async fn settle(&self) {
         if self.known.read().owed {
+            let _turn = self.turn.lock().await;
             let _ = self.update(|_, _| ()).await;
         }
     }

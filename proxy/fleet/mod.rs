@@ -3,8 +3,10 @@
 mod archive;
 mod cache;
 mod connector;
+mod fetch_lease;
 mod invalidations;
 mod ledger;
+mod open_writes;
 mod redis;
 #[cfg(test)]
 mod tests;
@@ -60,10 +62,7 @@ impl Fleet {
     }
 
     pub fn invalidations(&self, key: String) -> Arc<dyn InvalidationStore> {
-        Arc::new(invalidations::RedisInvalidations::new(
-            key,
-            self.redis.clone(),
-        ))
+        invalidations::RedisInvalidations::new(key, self.redis.clone())
     }
 
     pub fn shared_cache(&self) -> Arc<dyn SharedCache> {

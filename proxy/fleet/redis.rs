@@ -1,15 +1,18 @@
 //! The shared store. Every value is sealed under `store.secret`.
 
-use super::connector::RedisConnector;
+use super::connector::{RedisConnector, is_loading};
 use crate::clock::{self, Moment};
-use crate::config::{self, Fault, Files, Secret, ensure};
+use crate::config::{self, Fault, Files, Secret, Size, ensure};
 use crate::store::{PREAMBLE, Seal};
 use crate::store::{Record, Store, StoreError};
-use redis::Script;
+use redis::{InfoDict, Script, ScriptInvocation};
 use std::sync::Arc;
 use std::time::Duration;
 
 const MEND_EVERY: Duration = Duration::from_millis(250);
+
+/// Before a larger reply is sent, Redis is asked whether it has room: merely receiving one can make it evict.
+const LARGE_REPLY: usize = 128 << 10;
 
 pub struct Redis {
     /// This process among the replicas.
@@ -73,7 +76,51 @@ impl Redis {
         format!("{}{key}", self.settings.prefix)
     }
 
-    /// Stores a cached reply. Those nearest to expiry make room, so that all fit `store.cache_size`.
+    /// Either script may drop cached replies, so both are given their index.
+    fn invocation<'a>(&self, script: &'a Script, key: &str) -> ScriptInvocation<'a> {
+        let mut call = script.key(self.name(key));
+        call.key(self.name("shelf-expiries"))
+            .key(self.name("shelf-sizes"));
+        call
+    }
+
+    /// `maxmemory`, if there is one, and the eviction policy. `None` if Redis will not say.
+    async fn memory_settings(&self) -> Option<(Option<usize>, String)> {
+        let mut open = self.connector.current().ok()?;
+        let info: InfoDict = redis::cmd("INFO")
+            .arg("memory")
+            .query_async(&mut open.connection)
+            .await
+            .ok()?;
+        let limit = info.get("maxmemory").filter(|limit| *limit > 0);
+        Some((limit, info.get("maxmemory_policy")?))
+    }
+
+    /// The most that the cache can hold.
+    pub async fn cache_room(&self) -> usize {
+        let limit = self.memory_settings().await.and_then(|(limit, _)| limit);
+        limit
+            .map_or(usize::MAX, |limit| limit / 2)
+            .min(self.settings.cache_size.0)
+    }
+
+    /// Settings of Redis that work against the gateway, for `check --connect`.
+    pub async fn memory_advice(&self) -> Vec<String> {
+        let Some((limit, policy)) = self.memory_settings().await else {
+            return vec!["Redis does not answer INFO, so the cache cannot see `maxmemory`. Allow INFO, or keep `store.cache_size` under half of it.".into()];
+        };
+        let mut advice = Vec::new();
+        let cache_size = self.settings.cache_size;
+        if let Some(limit) = limit.filter(|limit| limit / 2 < cache_size.0) {
+            advice.push(format!("Redis's `maxmemory` ({}) is less than twice `store.cache_size` ({cache_size}), so the cache will hold less. Raise the one or lower the other.", Size(limit)));
+        }
+        if policy != "noeviction" {
+            advice.push(format!("Redis's `maxmemory-policy` is {policy}, so it may evict the budget and the login when other data fills it. Set it to noeviction."));
+        }
+        advice
+    }
+
+    /// Stores a cached reply. Those nearest to expiry make room, so that all fit `store.cache_size` and Redis's `maxmemory`.
     pub async fn cache_put(
         &self,
         key: &str,
@@ -81,9 +128,15 @@ impl Redis {
         keep: Duration,
     ) -> Result<(), StoreError> {
         let mut open = self.connector.current()?;
-        let mut call = self.cache_put.key(self.name(key));
-        call.key(self.name("shelf-expiries"))
-            .key(self.name("shelf-sizes"));
+        if value.len() > LARGE_REPLY
+            && let Some((Some(limit), _)) = self.memory_settings().await
+            && value.len() > limit / 8
+        {
+            return Err(StoreError(
+                "it is larger than an eighth of Redis's `maxmemory`".into(),
+            ));
+        }
+        let mut call = self.invocation(&self.cache_put, key);
         call.arg(self.seal.close(key, value)?)
             .arg(millis(keep))
             .arg(self.settings.cache_size.0);
@@ -100,15 +153,22 @@ fn millis(span: Duration) -> u64 {
 #[async_trait::async_trait]
 impl Store for Redis {
     async fn read(&self, key: &str) -> Result<Record, StoreError> {
-        let mut open = self.connector.current()?;
-        let asked = clock::now();
-        let reply = redis::pipe()
-            .get(self.name(key))
-            .cmd("TIME")
-            .query_async(&mut open.connection)
-            .await;
-        let (sealed, (secs, micros)): (Option<Vec<u8>>, (u64, u64)) =
-            reply.map_err(|e| self.connector.broke(&open, &e))?;
+        let mut reading = redis::pipe();
+        reading.get(self.name(key)).cmd("TIME");
+        let (open, asked, reply) = loop {
+            let mut open = self.connector.when_loaded().await?;
+            let asked = clock::now();
+            match reading.query_async(&mut open.connection).await {
+                Ok(reply) => break (open, asked, reply),
+                Err(error) => {
+                    let failure = self.connector.broke(&open, &error);
+                    if !is_loading(&error) {
+                        return Err(failure);
+                    }
+                }
+            }
+        };
+        let (sealed, (secs, micros)): (Option<Vec<u8>>, (u64, u64)) = reply;
         let now = Moment::from_secs(secs) + Duration::from_micros(micros);
         Ok(Record {
             offset: (now.offset_from(clock::now()), now.offset_from(asked)),
@@ -130,17 +190,25 @@ impl Store for Redis {
         value: &[u8],
         keep: Duration,
     ) -> Result<bool, StoreError> {
-        let mut open = self.connector.current()?;
+        let mut open = self.connector.when_loaded().await?;
         if open.era != seen.era {
             return Ok(false);
         }
-        let mut call = self.swap.key(self.name(key));
+        let mut call = self.invocation(&self.swap, key);
         call.arg(&seen.version)
             .arg(PREAMBLE)
             .arg(self.seal.close(key, value)?)
             .arg(millis(keep));
         call.invoke_async(&mut open.connection)
             .await
-            .map_err(|error| self.connector.broke(&open, &error))
+            .or_else(|error| {
+                let failure = self.connector.broke(&open, &error);
+                // It was not carried out, so the caller reads again, and waits there.
+                if is_loading(&error) {
+                    Ok(false)
+                } else {
+                    Err(failure)
+                }
+            })
     }
 }

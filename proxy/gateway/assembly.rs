@@ -104,6 +104,7 @@ impl Assembly {
             .iter()
             .find(|old| legacy_key(&old.account, &old.auth) == account_key);
         let origin = transport.origin().clone();
+        let client_certificate = transport.dialer.client_certificate().map(str::to_owned);
         let overridden_headers = headers.keys().chain([&auth.header]).cloned().collect();
 
         let dispatcher = |transport| Dispatcher::new(budgets.clone(), transport, meters.clone());
@@ -143,6 +144,7 @@ impl Assembly {
                 .into_iter()
                 .chain(secrets)
                 .chain(set_headers)
+                .chain(client_certificate.as_deref())
                 .chain(login),
         );
         let archive = config.cache.persist.then(|| backend.archive());
@@ -172,7 +174,7 @@ impl Assembly {
                 namespace,
                 key_headers,
                 overridden_headers,
-                authorized: auth.kind != AuthKind::None,
+                authorized: auth.kind != AuthKind::None || client_certificate.is_some(),
                 origin: origin.clone(),
                 meters: meters.clone(),
                 entries: entries.clone(),

@@ -4,7 +4,7 @@ use crate::config::{self, Fault, Files, ensure};
 use crate::digest::name_of;
 use crate::message::link;
 use crate::session::AuthPlan;
-use crate::transport::{Origin, Transport};
+use crate::transport::{DialSettings, Origin, Transport};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use std::sync::Arc;
 
@@ -19,6 +19,24 @@ pub struct CheckedUpstream {
     pub key_headers: Vec<crate::cache::KeyHeader>,
     /// Stands for the URL and the account. Budget, session and cache carry over while it stays.
     pub identity: String,
+}
+
+fn header(name: &str, text: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
+    let name: HeaderName = name.parse().map_err(|_| "this is not a header that can be set: a name has only ASCII letters, digits and marks such as `-`")?;
+    if matches!(
+        name.as_str(),
+        "host" | "content-length" | "transfer-encoding" | "connection"
+    ) {
+        return Err("this is not a header that can be set, as the gateway writes it itself");
+    }
+    let value = HeaderValue::try_from(text).map_err(|_| {
+        if text.is_ascii() {
+            "this value holds a line break or a control character"
+        } else {
+            "this value holds a character outside ASCII, which a header cannot carry; encode it as the vendor expects, such as %C3%A9 for é"
+        }
+    })?;
+    Ok((name, value))
 }
 
 impl CheckedUpstream {
@@ -48,8 +66,13 @@ impl CheckedUpstream {
         )?;
         let lists = config.routed_lists()?;
         config.validate_keep(&lists)?;
-        let transport =
-            Transport::new(origin.clone(), &config.tls, config.connect_timeout.0, files)?;
+        let settings = DialSettings {
+            tls: &config.tls,
+            proxy: config.proxy.as_ref(),
+            timeout: config.connect_timeout.0,
+            retries: config.retries,
+        };
+        let transport = Transport::new(origin.clone(), settings, files)?;
         let mut login_transport = transport.clone();
         let token_url = plan.token_url(0);
         if plan.logs_in() && link::split_authority(&token_url).0.is_some() {
@@ -66,25 +89,21 @@ impl CheckedUpstream {
                     } else {
                         Default::default()
                     });
-                login_transport = Transport::new(other, &tls, config.connect_timeout.0, files)
-                    .map_err(|fault| fault.under(&["auth"]))?;
+                login_transport = Transport::new(
+                    other,
+                    DialSettings {
+                        tls: &tls,
+                        ..settings
+                    },
+                    files,
+                )
+                .map_err(|fault| fault.under(&["auth"]))?;
             }
         }
         let mut headers = HeaderMap::new();
         for (name, text) in &config.headers {
-            let header = name
-                .parse::<HeaderName>()
-                .ok()
-                .zip(HeaderValue::try_from(text).ok());
-            let framing = |name: &HeaderName| {
-                matches!(
-                    name.as_str(),
-                    "host" | "content-length" | "transfer-encoding" | "connection"
-                )
-            };
-            let unfit =
-                Fault::at("", "this is not a header that can be set").under(&["headers", name]);
-            let (name, value) = header.filter(|(name, _)| !framing(name)).ok_or(unfit)?;
+            let (name, value) = header(name, text)
+                .map_err(|cause| Fault::at("", cause).under(&["headers", name]))?;
             headers.insert(name, value);
         }
         let budget = &config.budget;

@@ -23,7 +23,9 @@ pub fn decode(headers: &mut HeaderMap, mut body: Bytes) -> Result<Bytes, String>
     }
     for coding in codings.iter().rev().filter(|coding| *coding != "identity") {
         body = undo(coding, &body)?.into();
-        headers.remove(header::CONTENT_LENGTH);
+        for name in fields::DIGESTS.into_iter().chain(["content-length"]) {
+            headers.remove(name);
+        }
     }
     headers.remove(header::CONTENT_ENCODING);
     Ok(body)

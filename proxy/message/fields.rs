@@ -21,6 +21,9 @@ pub mod names {
     pub const SERVER_TIMING: HeaderName = HeaderName::from_static("server-timing");
 }
 
+/// The headers whose value is computed from a body's bytes, content coding included.
+pub const DIGESTS: [&str; 4] = ["content-digest", "content-md5", "repr-digest", "digest"];
+
 /// A header value from text that the gateway composed. Text that no header may hold becomes empty.
 pub fn value(text: impl Into<Bytes>) -> HeaderValue {
     HeaderValue::from_maybe_shared(text.into()).unwrap_or(HeaderValue::from_static(""))
@@ -49,6 +52,14 @@ pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<Moment> {
                 .ok()
                 .map(Moment::from_secs)
         })
+}
+
+/// As [`date`], but only if it is on one line and spelt exactly as RFC 9110 has it, case aside.
+pub fn exact_date(headers: &HeaderMap, name: &HeaderName) -> Option<Moment> {
+    let text = text(headers, name).filter(|_| headers.get_all(name).iter().count() == 1)?;
+    date(headers, name).filter(|date| {
+        httpdate::parse_http_date(text).is_ok() || date.http_date().eq_ignore_ascii_case(text)
+    })
 }
 
 /// The members of a comma-separated header, over all its lines.

@@ -1,7 +1,8 @@
 //! An HTTP/1 connection. pingora reads the requests.
 
+use super::http1_request::Http1Request;
 use super::http1_response::{self, Afterwards, write_all, write_head};
-use super::request::{self, headers_too_large};
+use super::request::{self, Body, headers_too_large};
 use super::shared::{Counted, Shared};
 use super::wire::Wire;
 use crate::clock::{self, SECOND, Timer};
@@ -9,7 +10,7 @@ use crate::config;
 use crate::handler::{Delivery, Exchange, Handler, Peer};
 use crate::message::{Reply, Response};
 use crate::problem::{Code, Problem};
-use bytes::{Bytes, BytesMut};
+use bytes::{Buf, Bytes, BytesMut};
 use http::request::Parts;
 use pingora_core::protocols::http::ServerSession;
 use std::future::poll_fn;
@@ -24,10 +25,13 @@ use tokio::time::Sleep;
 /// connection, and the refusal could be lost.
 const LINGER: (Duration, usize) = (Duration::from_secs(2), 64 << 20);
 
+/// Bytes of line ends between two requests that are ignored (RFC 9112 section 2.2).
+const MAX_BLANK: usize = 64;
+
 struct Http1Exchange<'a> {
     shared: &'a Shared,
     limits: &'a config::Server,
-    session: &'a mut ServerSession,
+    request: &'a mut Http1Request,
     wire: &'a mut Wire,
     head_len: usize,
     afterwards: Afterwards,
@@ -35,28 +39,30 @@ struct Http1Exchange<'a> {
 
 impl Exchange for Http1Exchange<'_> {
     fn head(&self) -> &Parts {
-        self.session.req_header()
+        self.request.head()
     }
 
     fn check_head(&self) -> Result<(), Problem> {
-        request::check_head(self.session, self.head_len, self.limits)
+        request::check_size(self.head_len, self.limits)?;
+        self.request.check_framing()
     }
 
     async fn read_body(&mut self, limit: usize) -> Result<Bytes, Problem> {
-        request::read_body(self.session, limit, self.limits, &self.shared.memory).await
+        let body = request::read_body(self.request, limit, self.limits, &self.shared.memory).await;
+        body.inspect_err(|_| self.request.close_afterwards())
     }
 
     async fn hung_up(&mut self) {
-        let _ = self.session.read_body_or_idle(true).await;
+        self.request.hung_up().await;
     }
 
     async fn respond(&mut self, response: Response) -> Delivery {
-        let is_reusable = self.session.get_keepalive().is_some() && self.session.is_body_done();
+        let is_reusable = self.request.is_reusable();
         let keep_alive = is_reusable && !self.shared.is_draining();
         let timeout = self.limits.send_timeout.0;
         let mut delivery = Delivery::default();
         let sent = http1_response::send(
-            self.session,
+            self.request,
             self.wire,
             response,
             keep_alive,
@@ -75,7 +81,11 @@ pub async fn serve(shared: &Shared, handler: &impl Handler, peer: &Peer, mut wir
     // One timer for the whole connection, so that a request costs none.
     let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
     loop {
-        let start = match pipelined.take() {
+        let mut blank = 0;
+        let start = match pipelined
+            .take()
+            .and_then(|start| after_line_ends(start, &mut blank))
+        {
             Some(start) => start,
             None => match first_bytes(shared, &mut wire, timer.as_mut()).await {
                 Some(start) => start,
@@ -90,11 +100,12 @@ pub async fn serve(shared: &Shared, handler: &impl Handler, peer: &Peer, mut wir
             Ok(None) => return,
             Err(problem) => return Box::pin(refuse(wire, problem)).await,
         };
+        let mut request = Http1Request::new(session, wire.clone());
         let in_progress = Counted::new(&shared.requests);
         let mut exchange = Http1Exchange {
             shared,
             limits,
-            session: &mut session,
+            request: &mut request,
             wire: &mut wire,
             head_len,
             afterwards: Afterwards::Abort,
@@ -103,17 +114,23 @@ pub async fn serve(shared: &Shared, handler: &impl Handler, peer: &Peer, mut wir
         drop(in_progress);
         match exchange.afterwards {
             Afterwards::KeepAlive => {}
-            Afterwards::Close => return Box::pin(close(wire, !session.is_body_done())).await,
+            Afterwards::Close => return Box::pin(close(wire, !request.is_done())).await,
             Afterwards::Abort => return,
         }
-        let ServerSession::H1(session) = session else {
+        let Some(rest) = request.into_rest().await else {
             return;
         };
-        let Ok(Some(reusable)) = session.reuse().await else {
-            return;
-        };
-        (stream, pipelined) = reusable.into_parts();
+        (stream, pipelined) = rest;
     }
+}
+
+/// What follows the line ends that some clients send after a body, if anything. `blank` counts them.
+fn after_line_ends(mut bytes: BytesMut, blank: &mut usize) -> Option<BytesMut> {
+    while *blank < MAX_BLANK && matches!(bytes.first(), Some(b'\r' | b'\n')) {
+        bytes.advance(1);
+        *blank += 1;
+    }
+    (!bytes.is_empty()).then_some(bytes)
 }
 
 /// Waits for the next request, or gives `None` if the connection ends or stays idle. Reading on the
@@ -124,13 +141,18 @@ async fn first_bytes(
     mut timer: Pin<&mut Sleep>,
 ) -> Option<BytesMut> {
     let mut idle_since = None;
+    let mut blank = 0;
     poll_fn(|cx| {
         let mut space = [MaybeUninit::uninit(); 4096];
         let mut space = ReadBuf::uninit(&mut space);
-        if let Poll::Ready(read) = Pin::new(&mut *wire).poll_read(cx, &mut space) {
-            return Poll::Ready(
-                (read.is_ok() && !space.filled().is_empty()).then(|| space.filled().into()),
-            );
+        while let Poll::Ready(read) = Pin::new(&mut *wire).poll_read(cx, &mut space) {
+            if read.is_err() || space.filled().is_empty() {
+                return Poll::Ready(None);
+            }
+            if let Some(start) = after_line_ends(space.filled().into(), &mut blank) {
+                return Poll::Ready(Some(start));
+            }
+            space.clear();
         }
         while timer.as_mut().poll(cx).is_ready() {
             let now = clock::now();
@@ -176,9 +198,31 @@ async fn read_head(
         Err(error) if error.root_cause().to_string().contains("too many headers") => {
             Err(headers_too_large(limits))
         }
-        Err(_) => Err(Code::BadRequest.because(
-            "This is not a valid HTTP/1 request. If the client speaks TLS, this port does not.",
-        )),
+        Err(error) => Err(Code::BadRequest.because(cause_of(&error))),
+    }
+}
+
+/// pingora's own words may quote the request, and so a caller's key.
+fn cause_of(error: &pingora_core::Error) -> &'static str {
+    let said = error
+        .context
+        .as_ref()
+        .map_or("", |context| context.as_str());
+    match said {
+        _ if said.starts_with("invalid uri") => {
+            "The request target holds a character that a URL cannot, such as `\"`, `<` or `>`. Percent-encode it: `\"` is `%22`."
+        }
+        _ if said.starts_with("buf:") => {
+            "This is not a valid HTTP/1 request: its first line or a header is malformed. If the client speaks TLS, this port does not."
+        }
+        _ if said.contains("Transfer-Encoding") => {
+            "The only `Transfer-Encoding` that is understood is a single `chunked`, in HTTP/1.1."
+        }
+        _ if said.contains("Content-Length") => "`Content-Length` is not one number.",
+        _ if said.contains("Host") || said.contains("authority") => {
+            "The request must name one host, without a user, and the same in `Host` as in its target."
+        }
+        _ => "This is not a valid HTTP/1 request.",
     }
 }
 

@@ -1,6 +1,8 @@
 //! Writes an HTTP/1 response. pingora's writer copies every header of a cached reply and replaces
 //! `Date`, which a cache has to keep.
 
+use super::http1_request::Http1Request;
+use super::request::Body as _;
 use super::shared::SEND_STEP;
 use super::wire::Wire;
 use crate::batch;
@@ -11,7 +13,7 @@ use crate::problem::Problem;
 use bytes::Buf;
 use futures_util::{FutureExt, StreamExt};
 use http::{Method, Version};
-use pingora_core::protocols::http::ServerSession;
+
 use std::io::Write;
 use std::time::Duration;
 use tokio::io::AsyncWriteExt;
@@ -65,16 +67,15 @@ pub fn write_head(
 
 /// `None` if the response was cut short.
 pub async fn send(
-    session: &mut ServerSession,
+    request: &mut Http1Request,
     wire: &mut Wire,
     response: Response,
     keep_alive: bool,
     timeout: Duration,
     delivery: &mut Delivery,
 ) -> Option<Afterwards> {
-    let request = session.req_header();
-    let for_head = request.method == Method::HEAD;
-    let modern = request.version == Version::HTTP_11;
+    let for_head = request.head().method == Method::HEAD;
+    let modern = request.head().version == Version::HTTP_11;
     let length = response.content_length(for_head);
     let has_body = response.allows_body() && !for_head;
     let unframed = has_body && length.is_none();
@@ -112,13 +113,18 @@ pub async fn send(
             return Some(afterwards);
         }
     };
+    // Here a clean close is all that marks the end. Until then any close is a reset, even that of a killed process.
+    let ends_by_closing = unframed && !chunked;
+    if ends_by_closing {
+        wire.reset_on_close(true);
+    }
     let streaming = async {
         write_all(wire, &head[..], timeout).await?;
         loop {
             let next = tokio::select! {
                 biased;
                 next = chunks.next() => next,
-                _ = session.read_body_or_idle(true) => Some(Err(Problem::caller_gone())),
+                () = request.hung_up() => Some(Err(Problem::caller_gone())),
             };
             let Some(chunk) = next else { break };
             let chunk = delivery.count(chunk)?;
@@ -137,6 +143,9 @@ pub async fn send(
         write_all(wire, if chunked { &b"0\r\n\r\n"[..] } else { b"" }, timeout).await
     };
     Box::pin(streaming).await?;
+    if ends_by_closing {
+        wire.reset_on_close(false);
+    }
     Some(afterwards)
 }
 

@@ -3,6 +3,7 @@
 
 mod connection;
 mod http1;
+mod http1_request;
 mod http1_response;
 mod http2;
 mod request;

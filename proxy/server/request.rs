@@ -5,8 +5,21 @@ use crate::message::{Memory, fields};
 use crate::problem::{Code, Problem};
 use bytes::Bytes;
 use http::header;
-use pingora_core::protocols::http::ServerSession;
+use http::request::Parts;
 use std::sync::Arc;
+
+/// A request's body as it arrives.
+pub trait Body: Send {
+    fn head(&self) -> &Parts;
+
+    fn is_done(&mut self) -> bool;
+
+    /// Answers `Expect: 100-continue`. `None` if the caller is gone.
+    fn invite(&mut self) -> impl Future<Output = Option<()>> + Send;
+
+    /// The piece may be empty. `None` if the body is cut short or malformed.
+    fn next_piece(&mut self) -> impl Future<Output = Option<Bytes>> + Send;
+}
 
 pub fn headers_too_large(limits: &config::Server) -> Problem {
     let limit = limits.max_headers;
@@ -16,29 +29,22 @@ pub fn headers_too_large(limits: &config::Server) -> Problem {
 }
 
 /// `head_len` is the size of the request line and headers.
-pub fn check_head(
-    session: &ServerSession,
-    head_len: usize,
-    limits: &config::Server,
-) -> Result<(), Problem> {
+pub fn check_size(head_len: usize, limits: &config::Server) -> Result<(), Problem> {
     if head_len > limits.max_headers.0 {
         return Err(headers_too_large(limits));
-    }
-    if !session.req_header().raw_path_is_utf8() {
-        return Err(Code::BadRequest
-            .because("The request target must be a path in UTF-8 that starts with `/`."));
     }
     Ok(())
 }
 
-/// Reads the body whole, so that it can be sent again after a 401 or a 429.
+/// Reads the body whole, so that it can be sent again after a 401 or a 429, and so that no part of
+/// a damaged one reaches a vendor.
 pub async fn read_body(
-    session: &mut ServerSession,
+    body: &mut impl Body,
     limit: usize,
     limits: &config::Server,
     memory: &Arc<Memory>,
 ) -> Result<Bytes, Problem> {
-    if session.is_body_done() {
+    if body.is_done() {
         return Ok(Bytes::new());
     }
     let limit = limit.min(limits.max_body.0);
@@ -48,24 +54,25 @@ pub async fn read_body(
             Size(limit)
         ))
     };
-    let headers = &session.req_header().headers;
+    let headers = &body.head().headers;
     if fields::number(headers, header::CONTENT_LENGTH).is_some_and(|length| length > limit as u64) {
         return Err(too_large());
     }
-    let expects = fields::text(headers, header::EXPECT)
-        .is_some_and(|expect| expect.eq_ignore_ascii_case("100-continue"));
+    let expects = fields::members(headers, header::EXPECT)
+        .any(|expect| expect.eq_ignore_ascii_case("100-continue"));
     let broken =
-        |_| Code::BadRequest.because("The body was cut short, or its chunks are malformed.");
+        || Code::BadRequest.because("The body was cut short, or its chunks are malformed.");
     let reading = async {
         if expects {
-            session.write_continue_response().await.map_err(broken)?;
+            body.invite().await.ok_or_else(broken)?;
         }
         let mut buffer = memory.buffer();
-        while let Some(chunk) = session.read_request_body().await.map_err(broken)? {
-            if buffer.len() + chunk.len() > limit {
+        while !body.is_done() {
+            let piece = body.next_piece().await.ok_or_else(broken)?;
+            if buffer.len() + piece.len() > limit {
                 return Err(too_large());
             }
-            buffer.push(&chunk)?;
+            buffer.push(&piece)?;
         }
         Ok(buffer.freeze())
     };
@@ -75,12 +82,7 @@ pub async fn read_body(
             limits.body_timeout
         ))
     };
-    let body = Box::pin(tokio::time::timeout(limits.body_timeout.0, reading))
+    Box::pin(tokio::time::timeout(limits.body_timeout.0, reading))
         .await
-        .unwrap_or_else(|_| Err(late()));
-    if body.is_err() {
-        // What is left of a bad body must never be read as the next request.
-        session.set_keepalive(None);
-    }
-    body
+        .unwrap_or_else(|_| Err(late()))
 }

@@ -11,9 +11,23 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::net::TcpStream;
 
-pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Socket for T {}
+pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send {
+    fn tcp(&self) -> &TcpStream;
+}
+
+impl Socket for TcpStream {
+    fn tcp(&self) -> &TcpStream {
+        self
+    }
+}
+
+impl Socket for tokio_rustls::server::TlsStream<TcpStream> {
+    fn tcp(&self) -> &TcpStream {
+        self.get_ref().0
+    }
+}
 
 /// Clones share the connection. One task uses them all, so the lock is never contended.
 #[derive(Clone)]
@@ -37,6 +51,12 @@ impl Wire {
 
     pub fn stream(&self) -> pingora::Stream {
         Box::new(self.clone())
+    }
+
+    #[expect(deprecated, reason = "only a linger above zero blocks the thread")]
+    pub fn reset_on_close(&self, reset: bool) {
+        let linger = reset.then_some(std::time::Duration::ZERO);
+        let _ = self.0.lock().socket.tcp().set_linger(linger);
     }
 
     /// Reads fail once `bytes` more have come.

@@ -39,12 +39,12 @@ use crate::budget::{Dispatcher, QueuePlace};
 use crate::clock::{self, Moment};
 use crate::config::{self, AuthKind, Priority};
 use crate::context::RequestContext;
-use crate::message::{Call, Memory, names};
+use crate::message::{Call, Memory, Purpose, names};
 use crate::problem::Problem;
 
 use crate::telemetry::Meters;
 use crate::transport::Lines;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
+use http::{HeaderMap, HeaderName, HeaderValue, header};
 use lifecycle::Lifecycle;
 use parking_lot::Mutex;
 use renewal::Renewal;
@@ -290,8 +290,10 @@ impl Session {
             lines.push(line);
         }
         let has = |wanted: &HeaderName| lines.iter().any(|(name, _)| *name == wanted);
-        // A range counts the bytes as they are sent, and a write's `If-Match` names the plain form.
-        let gzip = call.method == Method::GET && !has(&header::RANGE) && !has(&GZIP.0);
+        // Vendors weaken or rename the `ETag` of what they compress, and then refuse it in `If-Match`.
+        // So gzip is asked only for a list's later pages, whose tags no caller sees. A range counts
+        // the bytes as they are sent.
+        let gzip = call.purpose == Purpose::Page && !has(&header::RANGE) && !has(&GZIP.0);
         let defaults = [(!has(&AGENT.0)).then_some(&AGENT), gzip.then_some(&GZIP)];
         lines.extend(
             defaults

@@ -1,8 +1,9 @@
 //! One call on an open connection: the request out, and the reply in.
 
+use super::dialer::STAGGER;
 use super::framing::{Framing, Head};
 use super::home::Home;
-use super::{Failure, Incoming, STAGGER, Transport};
+use super::{Failure, Incoming, Transport};
 use crate::batch;
 use crate::clock::{Moment, Timer};
 use crate::message::{Call, fields};
@@ -96,17 +97,17 @@ async fn write_large(socket: &mut Socket, body: &[u8], unread: &mut Vec<u8>) -> 
     };
     let refused = async {
         unread.reserve(SMALL_READ);
-        while unread.len() < LARGE_READ && matches!(reader.read_buf(unread).await, Ok(1..)) {
+        while unread.len() < LARGE_READ && reader.read_buf(unread).await? > 0 {
             if Head::is_refusal(unread) {
-                return true;
+                return Err(io::ErrorKind::Interrupted.into());
             }
         }
-        false
+        Ok(())
     };
     tokio::select! {
         biased;
         written = writing => written,
-        true = refused => Err(io::ErrorKind::Interrupted.into()),
+        Err(error) = refused => Err(error),
     }
 }
 
@@ -148,7 +149,7 @@ impl Connection {
         fields::write_line(
             &mut head,
             &header::HOST,
-            self.transport.origin.authority.as_bytes(),
+            self.transport.origin().authority.as_bytes(),
         );
         for (name, value) in lines {
             if !matches!(
@@ -187,7 +188,14 @@ impl Connection {
             .within(timeout, pin!(writing))
             .await
             .ok_or(Failure::Timeout(timeout))?;
-        written.map_err(|_| cut_short(self.reused))
+        written.map_err(|error| {
+            let refusal = self
+                .transport
+                .dialer
+                .late_refusal(&error)
+                .filter(|_| !self.reused);
+            refusal.unwrap_or(cut_short(self.reused))
+        })
     }
 
     /// A vendor may answer 401 and hang up before it has taken a large body, so its reply is looked
@@ -205,6 +213,7 @@ impl Connection {
             ..
         } = &mut *self.pooled;
         let reused = self.reused;
+        let dialer = &self.transport.dialer;
         let reading = async {
             let mut interim = 0;
             while interim < MAX_INTERIM_REPLIES {
@@ -221,8 +230,12 @@ impl Connection {
                     }
                 }
                 unread.reserve(SMALL_READ);
-                if !matches!(socket.read_buf(unread).await, Ok(1..)) {
-                    return Err(cut_short(reused));
+                match socket.read_buf(unread).await {
+                    Ok(1..) => {}
+                    Err(error) if !reused => {
+                        return Err(dialer.late_refusal(&error).unwrap_or(cut_short(false)));
+                    }
+                    _ => return Err(cut_short(reused)),
                 }
             }
             Err(Failure::broken("sent only interim replies"))
@@ -238,6 +251,7 @@ impl Connection {
                 },
                 timeout,
             )),
+            Err(failure) if failure.refuses_our_certificate() => Err(failure),
             Err(failure) => Err(written.err().unwrap_or(failure)),
         }
     }

@@ -17,9 +17,29 @@ pub enum Failure {
     )]
     Certificate(String),
     #[error(
+        "The vendor is not trusted: its certificate does not match `tls.pin_sha256`, and has the SHA-256 {0}. If its owner confirms that it was replaced, pin the new one; if not, something stands between."
+    )]
+    PinChanged(String),
+    #[error(
+        "The vendor's certificate has an RSA key of {0} bits, which is too small to trust, even under a pin. Give the vendor a certificate with RSA of 2048 bits or more, or with ECDSA."
+    )]
+    SmallKey(usize),
+    #[error("The vendor demands a client certificate. Set `tls.cert` and `tls.key`.")]
+    CertificateDemanded,
+    #[error(
+        "The vendor refused the client certificate ({0}). Check that `tls.cert` is in date, holds its whole chain, and is from an authority that the vendor trusts."
+    )]
+    CertificateRefused(String),
+    #[error("The TLS handshake failed: {0}.")]
+    Handshake(&'static str),
+    #[error(
         "The TLS handshake failed ({0}). Check the scheme and port in `url`; the vendor must speak TLS 1.2 or 1.3 with an ECDHE and AEAD cipher."
     )]
-    Handshake(String),
+    Tls(String),
+    #[error("The vendor closed the connection during the TLS handshake. {remedy}.")]
+    Interrupted { remedy: &'static str },
+    #[error("The proxy {address} {what}.")]
+    Proxy { address: String, what: String },
     #[error("The vendor did not answer in full within {}. Raise `timeout` if it needs longer.", Span(*.0))]
     Timeout(Duration),
     /// `stale` is a pooled connection that died before any reply, as one does when the vendor closes it as idle.
@@ -37,9 +57,18 @@ impl Failure {
             Failure::Timeout(_) => Code::UpstreamTimeout,
             _ => Code::UpstreamUnreachable,
         };
+        let after_write = after_write && !self.refuses_our_certificate();
         let warning =
             " The write was sent, so it may have been carried out; check before sending it again.";
         code.because(format!("{self}{}", if after_write { warning } else { "" }))
+    }
+
+    /// Then the vendor has read nothing of the call.
+    pub fn refuses_our_certificate(&self) -> bool {
+        matches!(
+            self,
+            Failure::CertificateDemanded | Failure::CertificateRefused(_)
+        )
     }
 
     pub(super) const fn broken(what: &'static str) -> Failure {

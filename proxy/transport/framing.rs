@@ -191,7 +191,8 @@ fn trailers_len(unread: &[u8]) -> Result<Option<usize>, Failure> {
     for end in memchr::memchr_iter(b'\n', unread) {
         match &unread[start..end] {
             b"\r" => return Ok(Some(end + 1)),
-            [.., b'\r'] => start = end + 1,
+            // Anything but a field here is data that a damaged size line has cut off.
+            line @ [.., b'\r'] if line.contains(&b':') || line.starts_with(b" ") => start = end + 1,
             _ => return Err(BAD_CHUNK),
         }
     }
@@ -226,6 +227,10 @@ impl Framing {
                 Framing::ChunkSize if !first.is_ascii_hexdigit() => return Err(BAD_CHUNK),
                 Framing::ChunkSize => {
                     match httparse::parse_chunk_size(unread).map_err(|_| BAD_CHUNK)? {
+                        // httparse would take a bare line feed for part of an extension.
+                        Complete((used, _)) if unread[..used - 1].contains(&b'\n') => {
+                            return Err(BAD_CHUNK);
+                        }
                         Complete((used, 0)) => (used, Framing::Trailers),
                         Complete((used, size)) => (used, Framing::Chunk(size)),
                         Partial => break,

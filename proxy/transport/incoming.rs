@@ -45,6 +45,10 @@ impl Incoming {
         if zipped {
             headers.remove(header::CONTENT_ENCODING);
             headers.remove(header::CONTENT_LENGTH);
+            // These are about the packed bytes, which no caller sees.
+            for name in fields::DIGESTS.into_iter().chain(["accept-ranges"]) {
+                headers.remove(name);
+            }
         }
         let gzip = (zipped && framing != Framing::Done).then(|| {
             Box::new(Gzip {

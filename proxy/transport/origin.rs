@@ -53,6 +53,16 @@ impl Origin {
         ))
     }
 
+    /// Host and port, even the usual one.
+    pub fn address(&self) -> String {
+        let Origin { host, port, .. } = self;
+        if host.contains(':') {
+            format!("[{host}]:{port}")
+        } else {
+            format!("{host}:{port}")
+        }
+    }
+
     pub fn is_same_server(&self, other: &Origin) -> bool {
         (self.tls, &self.host, self.port) == (other.tls, &other.host, other.port)
     }

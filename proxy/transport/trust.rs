@@ -1,5 +1,6 @@
 //! Which certificates an upstream may present. A refusal ends the handshake, before anything is written.
 
+use super::Failure;
 use crate::config::{self, Fault, Files, ensure};
 use crate::digest::sha256;
 use rustls::client::WebPkiServerVerifier;
@@ -8,9 +9,12 @@ use rustls::crypto::{self, CryptoProvider};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{
-    CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
+    CertificateError, DigitallySignedStruct, Error, OtherError, RootCertStore, SignatureScheme,
 };
 use std::sync::{Arc, LazyLock};
+
+/// The least with which the provider verifies a signature.
+const MIN_RSA_BITS: usize = 2048;
 
 pub static PROVIDER: LazyLock<Arc<CryptoProvider>> =
     LazyLock::new(|| Arc::new(crypto::aws_lc_rs::default_provider()));
@@ -56,7 +60,10 @@ fn parse_pin(text: &str) -> Result<[u8; 32], Fault> {
     ))
 }
 
-pub fn client_config(tls: &config::Tls, files: &mut Files) -> Result<Arc<ClientConfig>, Fault> {
+pub fn verifier(
+    tls: &config::Tls,
+    files: &mut Files,
+) -> Result<Arc<dyn ServerCertVerifier>, Fault> {
     let unchecked = tls.verify == Some(false);
     let ways = [tls.ca_file.is_some(), tls.pin_sha256.is_some(), unchecked]
         .iter()
@@ -87,15 +94,22 @@ pub fn client_config(tls: &config::Tls, files: &mut Files) -> Result<Arc<ClientC
     } else {
         Trust::System
     };
-    let builder =
-        ClientConfig::builder_with_provider(PROVIDER.clone()).with_safe_default_protocol_versions();
-    let builder = builder.map_err(|error| Fault::at("", error))?;
-    Ok(Arc::new(
-        builder
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::new(trust))
-            .with_no_client_auth(),
-    ))
+    Ok(Arc::new(trust))
+}
+
+/// Carries `failure` out through rustls.
+fn refusal(failure: Failure) -> Error {
+    Error::Other(OtherError(Arc::new(failure)))
+}
+
+fn rsa_bits(certificate: &[u8]) -> Option<usize> {
+    let (_, certificate) = x509_parser::parse_x509_certificate(certificate).ok()?;
+    match certificate.public_key().parsed().ok()? {
+        x509_parser::public_key::PublicKey::RSA(key) => {
+            Some(key.modulus.iter().skip_while(|byte| **byte == 0).count() * 8)
+        }
+        _ => None,
+    }
 }
 
 fn describe(error: &Error) -> String {
@@ -120,6 +134,9 @@ impl ServerCertVerifier for Trust {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
+        if let Some(bits) = rsa_bits(leaf).filter(|bits| *bits < MIN_RSA_BITS) {
+            return Err(refusal(Failure::SmallKey(bits)));
+        }
         let check = |verifier: &WebPkiServerVerifier| {
             verifier
                 .verify_server_cert(leaf, chain, name, ocsp, now)
@@ -128,7 +145,7 @@ impl ServerCertVerifier for Trust {
         let verdict = match self {
             Trust::Anything => Ok(()),
             Trust::Pins(pins) if pins.contains(&sha256(leaf)) => Ok(()),
-            Trust::Pins(_) => Err("does not match `tls.pin_sha256`".to_owned()),
+            Trust::Pins(_) => return Err(refusal(Failure::PinChanged(fingerprint(leaf)))),
             Trust::System => match &*SYSTEM_ROOTS {
                 Some(verifier) => check(verifier).map_err(|error| describe(&error)),
                 None => {
@@ -148,15 +165,15 @@ impl ServerCertVerifier for Trust {
             }
             .map_err(|error| describe(&error)),
         };
-        let refusal = |cause| {
-            Error::General(format!(
+        let untrusted = |cause| {
+            refusal(Failure::Certificate(format!(
                 "its certificate {cause}, and has the SHA-256 {}",
                 fingerprint(leaf)
-            ))
+            )))
         };
         verdict
             .map(|()| ServerCertVerified::assertion())
-            .map_err(refusal)
+            .map_err(untrusted)
     }
 
     fn verify_tls12_signature(

@@ -118,7 +118,7 @@ impl Keeper {
             () = refreshing => {}
             never = lease.keep() => match never {},
         }
-        lease.release().await;
+        lease.release(None).await;
     }
 
     async fn refresh(&mut self) {

@@ -1,0 +1,216 @@
+//! Opens a connection to one origin: the name, TCP, any proxy's tunnel, and TLS.
+
+use super::connection::Socket;
+use super::handshake::{Handshake, Secured};
+use super::proxy::Proxy;
+use super::{Failure, Origin};
+use crate::clock::SECOND;
+use crate::config::{self, Fault, Files, ProxyUrl, Span};
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use parking_lot::Mutex;
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
+
+/// The head start that each address gets over the next (RFC 8305).
+pub const STAGGER: Duration = Duration::from_millis(250);
+const REDIAL_PAUSE: Duration = Duration::from_millis(100);
+
+#[cfg(test)]
+type Simulated = Box<dyn Fn() -> tokio::io::DuplexStream>;
+
+#[cfg(test)]
+thread_local! {
+    /// Where this thread's connections lead in a simulation.
+    pub static SIMULATED: std::cell::RefCell<Option<Simulated>> = const { std::cell::RefCell::new(None) };
+}
+
+/// How an origin is reached.
+#[derive(Clone, Copy)]
+pub struct DialSettings<'a> {
+    pub tls: &'a config::Tls,
+    pub proxy: Option<&'a ProxyUrl>,
+    pub timeout: Duration,
+    /// Further tries after a handshake that was broken off.
+    pub retries: u32,
+}
+
+pub struct Dialer {
+    pub(super) origin: Origin,
+    tls: Option<Handshake>,
+    /// With the handshake of a proxy that is itself reached over TLS.
+    proxy: Option<(Proxy, Option<Handshake>)>,
+    timeout: Duration,
+    retries: u32,
+    /// Used when the name does not resolve.
+    last_addresses: Mutex<Vec<SocketAddr>>,
+}
+
+pub struct Opened {
+    pub socket: Socket,
+    pub tls: Option<Secured>,
+}
+
+impl Dialer {
+    pub fn new(origin: Origin, settings: DialSettings, files: &mut Files) -> Result<Dialer, Fault> {
+        let tls = Handshake::new(&origin, settings.tls, files)?;
+        let mut proxy = None;
+        if let Some(url) = settings.proxy.and_then(ProxyUrl::expose) {
+            let parsed = Proxy::parse(url).map_err(|error| Fault::at("proxy", error))?;
+            let tls = Handshake::new(&parsed.origin, &config::Tls::default(), files)
+                .map_err(|fault| Fault::at("proxy", fault.message))?;
+            proxy = Some((parsed, tls));
+        }
+        Ok(Dialer {
+            origin,
+            tls,
+            proxy,
+            timeout: settings.timeout,
+            retries: settings.retries,
+            last_addresses: Mutex::default(),
+        })
+    }
+
+    pub fn proxy(&self) -> Option<&Origin> {
+        self.proxy.as_ref().map(|(proxy, _)| &proxy.origin)
+    }
+
+    /// The fingerprint of the client certificate.
+    pub fn client_certificate(&self) -> Option<&str> {
+        self.tls.as_ref()?.shown.as_deref()
+    }
+
+    /// Nothing has been sent when a handshake breaks off, so even a write may try again.
+    pub(super) async fn open(&self) -> Result<Socket, Failure> {
+        let addresses = self.resolve().await?;
+        let mut retries = 0;
+        loop {
+            match self.dial(&addresses).await {
+                Err(Failure::Interrupted { .. }) if retries < self.retries => retries += 1,
+                outcome => return outcome.map(|opened| opened.socket),
+            }
+            tokio::time::sleep((REDIAL_PAUSE * retries).mul_f64(1.0 + fastrand::f64() / 2.0)).await;
+        }
+    }
+
+    /// The addresses of the proxy if there is one, and else the vendor's.
+    pub async fn resolve(&self) -> Result<Vec<SocketAddr>, Failure> {
+        let Origin { host, port, .. } = self.proxy().unwrap_or(&self.origin);
+        let looking = tokio::net::lookup_host((host.as_str(), *port));
+        let cause = match tokio::time::timeout(self.timeout, looking).await {
+            Ok(Ok(addresses)) => {
+                *self.last_addresses.lock() = addresses.collect();
+                "no address".to_owned()
+            }
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => "no answer in time".to_owned(),
+        };
+        let addresses = self.last_addresses.lock().clone();
+        match &self.proxy {
+            _ if !addresses.is_empty() => Ok(addresses),
+            Some((proxy, _)) => Err(proxy.failure(format!(
+                "has a name that does not resolve ({cause}). Check `proxy` and this machine's DNS"
+            ))),
+            None => Err(Failure::Name {
+                host: host.clone(),
+                cause,
+            }),
+        }
+    }
+
+    /// Tries every address until one works.
+    pub async fn dial(&self, addresses: &[SocketAddr]) -> Result<Opened, Failure> {
+        let mut unreached = None;
+        let mut refusal = None;
+        let racing = async {
+            let mut untried = addresses.iter();
+            let mut attempts = FuturesUnordered::new();
+            loop {
+                attempts.extend(untried.next().map(|address| self.attempt(*address)));
+                match tokio::time::timeout(STAGGER, attempts.next()).await {
+                    Ok(Some(Ok(opened))) => return Some(opened),
+                    Ok(Some(Err(Failure::Connect { address, cause }))) => {
+                        unreached.get_or_insert((address, cause));
+                    }
+                    Ok(Some(Err(latest))) => refusal = Some(latest),
+                    Ok(None) => return None,
+                    Err(_) => {}
+                }
+            }
+        };
+        if let Ok(Some(opened)) = tokio::time::timeout(self.timeout, racing).await {
+            return Ok(opened);
+        }
+        let (address, cause) = unreached.unwrap_or_else(|| {
+            (
+                self.origin.address(),
+                format!("no answer within {}", Span(self.timeout)),
+            )
+        });
+        // A server that answered says more than an address at which there is none.
+        Err(refusal.unwrap_or_else(|| match &self.proxy {
+            Some((proxy, _)) => proxy.failure(format!("gave no connection to {} ({cause}). Check `proxy`, and that it is up and can reach the vendor", self.origin.address())),
+            None => Failure::Connect { address, cause },
+        }))
+    }
+
+    async fn attempt(&self, address: SocketAddr) -> Result<Opened, Failure> {
+        #[cfg(test)]
+        if let Some(stream) = SIMULATED.with_borrow(|dialer| dialer.as_ref().map(|dial| dial())) {
+            return Ok(Opened {
+                socket: Socket::Right(Box::new(stream)),
+                tls: None,
+            });
+        }
+        let connected = TcpStream::connect(address)
+            .await
+            .and_then(|tcp| tcp.set_nodelay(true).map(|()| tcp));
+        let tcp = connected.map_err(|error| Failure::Connect {
+            address: address.to_string(),
+            cause: error.kind().to_string(),
+        })?;
+        let mut socket = Socket::Left(tcp);
+        if let Some((proxy, tls)) = &self.proxy {
+            if let Some(tls) = tls {
+                (socket, _) = tls
+                    .run(socket)
+                    .await
+                    .map_err(|failure| proxy.failure(of_a_proxy(failure)))?;
+            }
+            proxy.tunnel(&mut socket, &self.origin).await?;
+        }
+        let Some(tls) = &self.tls else {
+            return Ok(Opened { socket, tls: None });
+        };
+        let (socket, secured) = tls.run(socket).await?;
+        Ok(Opened {
+            socket,
+            tls: Some(secured),
+        })
+    }
+
+    /// The refusal of our certificate, if that is why a read failed.
+    pub(super) fn late_refusal(&self, error: &io::Error) -> Option<Failure> {
+        self.tls.as_ref()?.late_refusal(error)
+    }
+
+    /// For `check`: gives a server that asked for a certificate a moment to refuse, without making a call.
+    pub async fn await_verdict(&self, mut socket: Socket) -> Result<(), Failure> {
+        match tokio::time::timeout(SECOND, socket.read_u8()).await {
+            Ok(Err(error)) => self.late_refusal(&error).map_or(Ok(()), Err),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// The usual remedies name `tls` keys, which say nothing about a proxy.
+fn of_a_proxy(failure: Failure) -> String {
+    match failure {
+        Failure::Certificate(cause) => format!("is not trusted: {cause}. Add its authority to the system's roots, or to the file that SSL_CERT_FILE names"),
+        Failure::CertificateDemanded => "demands a client certificate, which the gateway shows only to vendors. Use a password".into(),
+        Failure::SmallKey(bits) => format!("has an RSA key of only {bits} bits. Give it one of 2048 or more"),
+        _ => "did not complete a TLS handshake. Most proxies are written http://, even for https:// vendors; check `proxy`".into(),
+    }
+}

@@ -1,0 +1,61 @@
+//! A rolling upgrade from an earlier commit. `make upgrade` builds that commit and runs this.
+
+use crate::fleet::{intra, store};
+use crate::support::redis::{RedisServer, free_port};
+use crate::support::*;
+
+async fn start_old(config: &str) -> Gateway {
+    let binary =
+        std::env::var("SLUICEGATE_OLD").expect("the old binary, which `make upgrade` builds");
+    let site = Site::new(config);
+    let mut command = std::process::Command::new(binary);
+    command
+        .arg("run")
+        .arg("--config")
+        .arg(site.path("sluicegate.toml"));
+    site.launch(command).await
+}
+
+/// Keeps both queues full for a while, and then has each read what the other wrote.
+async fn serve_together(pair: [&Gateway; 2], stage: &str) {
+    let reads = pair.iter().enumerate().flat_map(|(at, gateway)| {
+        (0..4).map(move |n| gateway.up(&format!("/v2/users/2?n={stage}-{at}-{n}")))
+    });
+    for got in together(reads).await {
+        got.is(200);
+    }
+    for (at, [writer, reader]) in [pair, [pair[1], pair[0]]].into_iter().enumerate() {
+        let mark = format!("{stage}-{at}");
+        writer.up("/v2/users/1").await.is(200);
+        assert_eq!(reader.up("/v2/users/1").await.cache(), "hit");
+        writer
+            .ask("PATCH", "/up/v2/users/1")
+            .json(json!({ "mark": mark }))
+            .await
+            .is(204);
+        assert_eq!(reader.up("/v2/users/1").await.json()["mark"], mark);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs an earlier commit's binary; run `make upgrade`"]
+async fn old_and_new_replicas_share_one_login_one_budget_and_their_writes() {
+    let (vendor, table) = intra();
+    let redis = RedisServer::start(free_port(), "").await;
+    let config = table + &store(&redis.url(), "cache_lease = '1s'");
+    let (first, second) = (start_old(&config).await, start_old(&config).await);
+    serve_together([&first, &second], "old").await;
+
+    let first = first.stop().await.start().await;
+    serve_together([&first, &second], "mixed").await;
+
+    let second = second.stop().await.start().await;
+    serve_together([&first, &second], "new").await;
+
+    let seen = seen(&vendor);
+    assert_eq!((seen.logins, seen.throttled, seen.unauthorized), (1, 0, 0));
+    until("every call is in the one ledger", async || {
+        first.left().await <= 1200 - seen.calls as u64
+    })
+    .await;
+}
