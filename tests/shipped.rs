@@ -36,6 +36,7 @@ fn filled(config: &str) -> String {
         let (name, rest) = part.split_once('}').unwrap();
         let value = match name.to_lowercase() {
             name if name.contains("redis") => "redis://127.0.0.1:1".to_owned(),
+            name if name.contains("proxy") => "http://127.0.0.1:1".to_owned(),
             name if name.contains("url") => "https://127.0.0.1:1".to_owned(),
             name => format!("a-value-that-is-long-enough-for-{name}"),
         };
@@ -97,10 +98,13 @@ async fn every_shipped_config_and_example_passes_check_and_the_schema() {
         let name = format!("{n}.toml");
         site.write(
             &name,
-            filled(config).replace(
-                "/var/run/secrets/kubernetes.io/serviceaccount/ca.crt",
-                "ca.pem",
-            ) + &others.concat(),
+            filled(config)
+                .replace(
+                    "/var/run/secrets/kubernetes.io/serviceaccount/ca.crt",
+                    "ca.pem",
+                )
+                .replace("/run/secrets/sluicegate/client.", "gw.")
+                + &others.concat(),
         );
         let (valid, printed) = site.run(&["check", "--config", &name]).await;
         assert!(valid, "{config}\n{printed}");
@@ -213,7 +217,7 @@ async fn the_manifests_and_the_compose_file_fit_their_schemas() {
     .await;
     assert_eq!(
         printed.matches("passed for resource").count(),
-        7,
+        10,
         "{printed}"
     );
     passes(
@@ -225,6 +229,45 @@ async fn the_manifests_and_the_compose_file_fit_their_schemas() {
         ],
     )
     .await;
+}
+
+#[test]
+fn the_pods_have_every_folder_and_variable_that_an_example_names() {
+    let examples: Vec<String> = pages()
+        .iter()
+        .flat_map(|page| toml_blocks(&std::fs::read_to_string(page).unwrap()))
+        .collect();
+    let is_file = |text: &&str| {
+        ["/var/", "/run/", "/etc/"]
+            .iter()
+            .any(|root| text.starts_with(root))
+    };
+    let files: Vec<&str> = examples
+        .iter()
+        .flat_map(|example| example.split(['"', '\'', ':']))
+        .filter(is_file)
+        .collect();
+    assert!(files.len() >= 4);
+    for kind in ["single", "fleet"] {
+        let manifest = read(&format!("deploy/kubernetes/{kind}/sluicegate.yaml"));
+        let mut mounts: Vec<&str> = manifest
+            .split("mountPath: ")
+            .skip(1)
+            .filter_map(|rest| rest.split([',', '}']).next())
+            .collect();
+        if manifest.contains("automountServiceAccountToken: true") {
+            mounts.push("/var/run/secrets/kubernetes.io/serviceaccount");
+        }
+        for file in files.iter().chain(&["/var/lib/sluicegate/lists"]) {
+            assert!(
+                mounts
+                    .iter()
+                    .any(|mount| Path::new(file).starts_with(mount)),
+                "{kind}: {file}"
+            );
+        }
+        assert!(manifest.contains("secretRef: {name: sluicegate-env"));
+    }
 }
 
 #[cfg(target_os = "linux")]

@@ -11,7 +11,10 @@ services:
     volumes:
       # The folder and not the file, so that an editor's save is seen.
       - ./config:/etc/sluicegate:ro
+      # Allow it 2 GiB: server.lists_on_disk, and a list that is being replaced.
       - state:/var/lib/sluicegate
+    # For `sluicegate check --connect`.
+    tmpfs: ["/tmp:size=16m"]
     read_only: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]

@@ -11,3 +11,12 @@ stringData:
   # Only for the fleet.
   redis-url: ""
   store-secret: ""
+  # Any other key is a file in /run/secrets/sluicegate, such as client.crt and client.key.
+---
+# Optional: each key is an environment variable, for ${NAME} in the config. A change needs new pods.
+apiVersion: v1
+kind: Secret
+metadata:
+  name: sluicegate-env
+stringData:
+  HTTPS_PROXY: ""

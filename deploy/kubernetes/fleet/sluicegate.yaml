@@ -17,6 +17,12 @@ spec:
   selector:
     matchLabels: {app: sluicegate}
 ---
+# It has no role. Its token only reads the cluster's public keys, for `jwt.jwks_url`.
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: sluicegate
+---
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -34,7 +40,8 @@ spec:
         prometheus.io/scrape: "true"
         prometheus.io/port: "9180"
     spec:
-      automountServiceAccountToken: false
+      serviceAccountName: sluicegate
+      automountServiceAccountToken: true
       terminationGracePeriodSeconds: 50
       topologySpreadConstraints:
         - maxSkew: 1
@@ -51,6 +58,9 @@ spec:
       containers:
         - name: sluicegate
           image: sluicegate:0.1.0
+          envFrom:
+            # For each ${NAME} in the config.
+            - secretRef: {name: sluicegate-env, optional: true}
           ports:
             - {name: http, containerPort: 8080}
             - {name: admin, containerPort: 9180}
@@ -64,7 +74,7 @@ spec:
             preStop:
               exec: {command: [sleep, "5"]}
           resources:
-            requests: {cpu: 100m, memory: 128Mi}
+            requests: {cpu: 100m, memory: 128Mi, ephemeral-storage: 2Gi}
             # server.cache_size and server.max_buffered, with room for connections.
             limits: {memory: 1536Mi}
           securityContext:
@@ -74,8 +84,16 @@ spec:
           volumeMounts:
             - {name: config, mountPath: /etc/sluicegate, readOnly: true}
             - {name: secrets, mountPath: /run/secrets/sluicegate, readOnly: true}
+            - {name: state, mountPath: /var/lib/sluicegate}
+            - {name: tmp, mountPath: /tmp}
       volumes:
         - name: config
           configMap: {name: sluicegate}
         - name: secrets
           secret: {secretName: sluicegate, defaultMode: 288} # 0440
+        # server.lists_on_disk, with room for a list that is being replaced.
+        - name: state
+          emptyDir: {sizeLimit: 2Gi}
+        # For `sluicegate check --connect`.
+        - name: tmp
+          emptyDir: {sizeLimit: 16Mi}

@@ -15,7 +15,14 @@ metadata:
 spec:
   accessModes: [ReadWriteOnce]
   resources:
-    requests: {storage: 1Gi}
+    # server.lists_on_disk, with room for a list that is being replaced.
+    requests: {storage: 2Gi}
+---
+# It has no role. Its token only reads the cluster's public keys, for `jwt.jwks_url`.
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: sluicegate
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -34,7 +41,8 @@ spec:
         prometheus.io/scrape: "true"
         prometheus.io/port: "9180"
     spec:
-      automountServiceAccountToken: false
+      serviceAccountName: sluicegate
+      automountServiceAccountToken: true
       terminationGracePeriodSeconds: 50
       securityContext:
         runAsNonRoot: true
@@ -46,6 +54,9 @@ spec:
       containers:
         - name: sluicegate
           image: sluicegate:0.1.0
+          envFrom:
+            # For each ${NAME} in the config.
+            - secretRef: {name: sluicegate-env, optional: true}
           ports:
             - {name: http, containerPort: 8080}
             - {name: admin, containerPort: 9180}
@@ -70,6 +81,7 @@ spec:
             - {name: config, mountPath: /etc/sluicegate, readOnly: true}
             - {name: secrets, mountPath: /run/secrets/sluicegate, readOnly: true}
             - {name: state, mountPath: /var/lib/sluicegate}
+            - {name: tmp, mountPath: /tmp}
       volumes:
         - name: config
           configMap: {name: sluicegate}
@@ -77,3 +89,6 @@ spec:
           secret: {secretName: sluicegate, defaultMode: 288} # 0440
         - name: state
           persistentVolumeClaim: {claimName: sluicegate-state}
+        # For `sluicegate check --connect`.
+        - name: tmp
+          emptyDir: {sizeLimit: 16Mi}
