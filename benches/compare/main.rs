@@ -20,6 +20,7 @@ mod peers;
 mod scaling;
 mod soak;
 mod speed;
+mod writes;
 
 const PARTS: [&str; 12] = [
     "budget",
@@ -33,6 +34,7 @@ const PARTS: [&str; 12] = [
     "memory",
     "scaling",
     "redis",
+    "writes",
     "soak",
 ];
 
@@ -64,6 +66,7 @@ async fn main() {
             "memory" => memory::run().await,
             "scaling" => scaling::run().await,
             "redis" => speed::permits().await,
+            "writes" => writes::run().await,
             _ => soak::run().await,
         }
     }
