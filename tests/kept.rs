@@ -490,3 +490,25 @@ async fn status_names_the_paths_that_spend_and_the_lines_that_would_save() {
         assert_eq!(gateway.up(path).await.cache(), "hit");
     }
 }
+
+#[tokio::test]
+async fn a_kept_list_that_redis_has_no_room_for_is_served_and_leaves_the_ledger_alone() {
+    let (vendor, table) = campus(200);
+    for user in vendor.world().lists.get_mut(MEMBERS).unwrap() {
+        user["notes"] = "x".repeat(30_000).into();
+    }
+    let redis = RedisServer::start(free_port(), "maxmemory 4mb").await;
+    let gateway = Gateway::start(&format!(
+        "{table}headers.Accept-Encoding = 'identity'\n{SYNCED}{}",
+        store_table(&redis)
+    ))
+    .await;
+    assert_eq!(gateway.up(MEMBERS).await.items().len(), 200);
+    gateway.until_logged("`maxmemory`").await;
+    gateway
+        .ask("PATCH", &format!("/up{MEMBERS}/100"))
+        .json(json!({ "wallet": 5 }))
+        .await
+        .is(204);
+    assert_eq!(gateway.up(MEMBERS).await.items()[100]["wallet"], 5);
+}

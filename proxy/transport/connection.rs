@@ -3,6 +3,7 @@
 use super::dialer::STAGGER;
 use super::framing::{Framing, Head};
 use super::home::Home;
+use super::socket::Socket;
 use super::{Failure, Incoming, Transport};
 use crate::batch;
 use crate::clock::{Moment, Timer};
@@ -15,9 +16,6 @@ use std::sync::Arc;
 use std::task::{Context, Waker};
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadBuf};
-use tokio::net::TcpStream;
-
-use tokio_util::either::Either;
 
 const MAX_INTERIM_REPLIES: usize = 16;
 /// The buffer that a connection keeps between calls, and the one into which it reads a long body.
@@ -28,12 +26,6 @@ const LARGE_READ: usize = 64 << 10;
 const UNSEALED: Failure = Failure::broken(
     "ended a reply of no stated length without TLS's `close_notify`, so it may have been cut short",
 );
-
-pub trait Stream: AsyncRead + tokio::io::AsyncWrite + Unpin + Send + Sync {}
-impl<T: AsyncRead + tokio::io::AsyncWrite + Unpin + Send + Sync> Stream for T {}
-
-/// Plain TCP is kept apart, so that it costs no dynamic call.
-pub type Socket = Either<TcpStream, Box<dyn Stream>>;
 
 /// A call's headers as they are sent.
 pub type Lines<'a> = Vec<(&'a HeaderName, &'a HeaderValue)>;

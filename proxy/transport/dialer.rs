@@ -1,8 +1,8 @@
 //! Opens a connection to one origin: the name, TCP, any proxy's tunnel, and TLS.
 
-use super::connection::Socket;
 use super::handshake::{Handshake, Secured};
 use super::proxy::Proxy;
+use super::socket::Socket;
 use super::{Failure, Origin};
 use crate::clock::SECOND;
 use crate::config::{self, Fault, Files, ProxyUrl, Span};

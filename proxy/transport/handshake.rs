@@ -1,7 +1,7 @@
 //! The TLS handshake with one server, and what it means when that fails.
 
-use super::connection::Socket;
 use super::identity::read_identity;
+use super::socket::Socket;
 use super::trust::{self, PROVIDER};
 use super::{Failure, Origin};
 use crate::config::{self, Fault, Files};

@@ -11,6 +11,7 @@ mod incoming;
 mod origin;
 mod pool;
 mod proxy;
+mod socket;
 mod trust;
 
 pub use connection::{Connection, Lines};

@@ -1,7 +1,7 @@
 //! A tunnel through a company's HTTP proxy (RFC 9110 section 9.3.6). TLS runs inside it, end to end.
 
-use super::connection::Socket;
 use super::framing::Head;
+use super::socket::Socket;
 use super::{Failure, Origin};
 use crate::message::fields;
 use http::StatusCode;
