@@ -1,8 +1,10 @@
 //! One call on an open connection: the request out, and the reply in.
 
+use super::dialer::STAGGER;
 use super::framing::{Framing, Head};
 use super::home::Home;
-use super::{Failure, Incoming, STAGGER, Transport};
+use super::socket::Socket;
+use super::{Failure, Incoming, Transport};
 use crate::batch;
 use crate::clock::{Moment, Timer};
 use crate::message::{Call, fields};
@@ -14,9 +16,6 @@ use std::sync::Arc;
 use std::task::{Context, Waker};
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadBuf};
-use tokio::net::TcpStream;
-
-use tokio_util::either::Either;
 
 const MAX_INTERIM_REPLIES: usize = 16;
 /// The buffer that a connection keeps between calls, and the one into which it reads a long body.
@@ -27,12 +26,6 @@ const LARGE_READ: usize = 64 << 10;
 const UNSEALED: Failure = Failure::broken(
     "ended a reply of no stated length without TLS's `close_notify`, so it may have been cut short",
 );
-
-pub trait Stream: AsyncRead + tokio::io::AsyncWrite + Unpin + Send + Sync {}
-impl<T: AsyncRead + tokio::io::AsyncWrite + Unpin + Send + Sync> Stream for T {}
-
-/// Plain TCP is kept apart, so that it costs no dynamic call.
-pub type Socket = Either<TcpStream, Box<dyn Stream>>;
 
 /// A call's headers as they are sent.
 pub type Lines<'a> = Vec<(&'a HeaderName, &'a HeaderValue)>;
@@ -96,17 +89,17 @@ async fn write_large(socket: &mut Socket, body: &[u8], unread: &mut Vec<u8>) -> 
     };
     let refused = async {
         unread.reserve(SMALL_READ);
-        while unread.len() < LARGE_READ && matches!(reader.read_buf(unread).await, Ok(1..)) {
+        while unread.len() < LARGE_READ && reader.read_buf(unread).await? > 0 {
             if Head::is_refusal(unread) {
-                return true;
+                return Err(io::ErrorKind::Interrupted.into());
             }
         }
-        false
+        Ok(())
     };
     tokio::select! {
         biased;
         written = writing => written,
-        true = refused => Err(io::ErrorKind::Interrupted.into()),
+        Err(error) = refused => Err(error),
     }
 }
 
@@ -148,7 +141,7 @@ impl Connection {
         fields::write_line(
             &mut head,
             &header::HOST,
-            self.transport.origin.authority.as_bytes(),
+            self.transport.origin().authority.as_bytes(),
         );
         for (name, value) in lines {
             if !matches!(
@@ -187,7 +180,14 @@ impl Connection {
             .within(timeout, pin!(writing))
             .await
             .ok_or(Failure::Timeout(timeout))?;
-        written.map_err(|_| cut_short(self.reused))
+        written.map_err(|error| {
+            let refusal = self
+                .transport
+                .dialer
+                .late_refusal(&error)
+                .filter(|_| !self.reused);
+            refusal.unwrap_or(cut_short(self.reused))
+        })
     }
 
     /// A vendor may answer 401 and hang up before it has taken a large body, so its reply is looked
@@ -205,6 +205,7 @@ impl Connection {
             ..
         } = &mut *self.pooled;
         let reused = self.reused;
+        let dialer = &self.transport.dialer;
         let reading = async {
             let mut interim = 0;
             while interim < MAX_INTERIM_REPLIES {
@@ -221,8 +222,12 @@ impl Connection {
                     }
                 }
                 unread.reserve(SMALL_READ);
-                if !matches!(socket.read_buf(unread).await, Ok(1..)) {
-                    return Err(cut_short(reused));
+                match socket.read_buf(unread).await {
+                    Ok(1..) => {}
+                    Err(error) if !reused => {
+                        return Err(dialer.late_refusal(&error).unwrap_or(cut_short(false)));
+                    }
+                    _ => return Err(cut_short(reused)),
                 }
             }
             Err(Failure::broken("sent only interim replies"))
@@ -238,6 +243,7 @@ impl Connection {
                 },
                 timeout,
             )),
+            Err(failure) if failure.refuses_our_certificate() => Err(failure),
             Err(failure) => Err(written.err().unwrap_or(failure)),
         }
     }
