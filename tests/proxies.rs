@@ -10,7 +10,7 @@ use tokio::net::{TcpListener, TcpStream};
 
 const PASSWORD: &str = "planted.password";
 
-struct Tinyproxy {
+pub struct Tinyproxy {
     address: String,
     files: Site,
     _process: Running,
@@ -18,7 +18,7 @@ struct Tinyproxy {
 
 impl Tinyproxy {
     /// It wants a login. `more` is further lines of its config.
-    async fn start(more: &str) -> Tinyproxy {
+    pub async fn start(more: &str) -> Tinyproxy {
         let (files, port) = (Site::new(""), free_port());
         files.write("proxy.conf", format!("Port {port}\nListen 127.0.0.1\nLogLevel Connect\nBasicAuth ops {PASSWORD}\n{more}\n"));
         let log = std::fs::File::create(files.path("log")).unwrap();
@@ -47,7 +47,7 @@ impl Tinyproxy {
     }
 
     /// With the password percent-encoded.
-    fn url(&self) -> String {
+    pub fn url(&self) -> String {
         format!(
             "http://ops:{}@{}",
             PASSWORD.replace('.', "%2E"),
@@ -55,7 +55,7 @@ impl Tinyproxy {
         )
     }
 
-    fn tunnels_to(&self, url: &str) -> usize {
+    pub fn tunnels_to(&self, url: &str) -> usize {
         let address = url.split("//").nth(1).unwrap();
         std::fs::read_to_string(self.files.path("log"))
             .unwrap()

@@ -3,6 +3,7 @@
 //! A recipe is a `##` section with one `toml` block and any `console` blocks. Each of its upstreams
 //! names a preset, and is pointed at that vendor's stand-in.
 
+use crate::proxies::Tinyproxy;
 use crate::support::gateway::output;
 use crate::support::*;
 use std::process::Command;
@@ -171,17 +172,23 @@ async fn run(recipe: &str) {
     overlay(&mut config, server.parse().unwrap());
     let site = Site::new("");
     site.write("sluicegate.toml", config.to_string());
-    let variables = variables(written);
+    let mut variables = variables(written);
+    let proxy = Tinyproxy::start("").await;
+    let proxy_variable = variables.iter_mut().find(|(name, _)| name == "HTTPS_PROXY");
+    let is_proxied = proxy_variable
+        .map(|(_, value)| *value = proxy.url())
+        .is_some();
     let mut command = site.command(&["run"]);
     command.envs(variables.iter().cloned());
     follow(recipe, &site.launch(command).await, &variables).await;
+    assert_eq!(proxy.tunnels_to(&vendors[0].url) > 0, is_proxied);
 }
 
 #[tokio::test]
 async fn every_recipe_gives_what_it_shows() {
     let page = std::fs::read_to_string(in_project("docs/recipes.md")).unwrap();
     let recipes: Vec<&str> = page.split("\n## ").skip(1).collect();
-    assert!(recipes.len() >= 6);
+    assert!(recipes.len() >= 7);
     futures_util::future::join_all(recipes.into_iter().map(run)).await;
 }
 
