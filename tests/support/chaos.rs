@@ -11,6 +11,8 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 const ITEMS: u64 = 250;
+const KEPT: &str =
+    "keep = [{ path = '/list/0', every = '1s' }, { path = '/list/1', every = '1h' }]";
 const JSON: &str = "200|Content-Type: application/json";
 
 /// 40 MiB of zeros, which is more than any one reply may take in memory.
@@ -144,7 +146,9 @@ impl Chaos {
         );
         format!(
             "threads = {threads}\naccess_log = false\ncache_size = '8MiB'\n{}",
-            script.table(&format!("{login}\n{varied}\ncache.stale_if_error = '1h'"))
+            script.table(&format!(
+                "{login}\n{varied}\ncache.stale_if_error = '1h'\n{KEPT}"
+            ))
         )
     }
 
