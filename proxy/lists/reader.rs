@@ -66,6 +66,9 @@ pub struct Reader {
     page_bytes: usize,
     /// What was read is at fault, or a stream has let go of some of it.
     is_spent: bool,
+    /// What any page has said in `Cache-Control`.
+    says_no_store: bool,
+    says_private: bool,
     /// Its place among the walks, which it keeps through pauses.
     pub order: u64,
 }
@@ -160,6 +163,8 @@ impl Reader {
             item_bytes: 0,
             page_bytes: 0,
             is_spent: false,
+            says_no_store: false,
+            says_private: false,
             order: Reservation::next_order(),
         };
         reader.collect();
@@ -176,6 +181,10 @@ impl Reader {
             self.page_bytes += batch.page.body.len()
                 + batch.page.items.len() * OVERHEAD_PER_ITEM
                 + OVERHEAD_PER_PAGE;
+            for said in fields::members(&batch.page.headers, header::CACHE_CONTROL) {
+                self.says_no_store |= said.eq_ignore_ascii_case("no-store");
+                self.says_private |= said.eq_ignore_ascii_case("private");
+            }
             self.batches.push(batch);
         }
     }
@@ -269,11 +278,7 @@ impl Reader {
 
     /// `has_ttl` overrides the vendor's `private`.
     pub fn may_pause(&self, has_ttl: bool) -> bool {
-        let forbids = |said: &str| {
-            said.eq_ignore_ascii_case("no-store")
-                || (said.eq_ignore_ascii_case("private") && !has_ttl)
-        };
-        !self.is_spent && !self.members_of(header::CACHE_CONTROL).any(forbids)
+        !self.is_spent && !self.says_no_store && (has_ttl || !self.says_private)
     }
 
     /// Whether its pages would have been the same for `request`.
