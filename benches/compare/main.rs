@@ -22,7 +22,7 @@ mod soak;
 mod speed;
 mod writes;
 
-const PARTS: [&str; 12] = [
+const PARTS: [&str; 13] = [
     "budget",
     "hits",
     "large",
