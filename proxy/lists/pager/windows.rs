@@ -11,8 +11,8 @@ use std::sync::Arc;
 
 /// Reads allowed beyond three times the list's pages before it is given up as unsettled.
 const SPARE_READS: u64 = 8;
-/// Longer lists are estimated, not planned page by page.
-const MAX_PLANNED: u64 = 2000;
+/// Longer lists are estimated, since planning all pages after each one takes quadratic time.
+const MAX_PLANNED: u64 = 200;
 
 enum State {
     Advancing,
