@@ -9,6 +9,7 @@ use std::io::Write;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
+use tokio::time::Instant;
 
 const ITEMS: u64 = 250;
 const KEPT: &str =
@@ -31,6 +32,10 @@ struct Truth {
     doubled: u64,
     /// The tokens that were refused for each request that is still open, by its id.
     refused: HashMap<String, Vec<String>>,
+    /// For each path: the last token that was refused for a read, unless one has succeeded since.
+    last_refused: HashMap<String, String>,
+    /// When a read of each path was last refused with a second token in a row.
+    denied: HashMap<String, Instant>,
 }
 
 pub struct Chaos {
@@ -55,7 +60,17 @@ fn honest(truth: &mut Truth, asked: &Asked) -> Vec<Act> {
         if let Some(tokens) = truth.refused.get_mut(asked.header("x-request-id")) {
             tokens.push(asked.header("authorization").to_owned());
         }
+        if asked.method == "GET" {
+            let token = asked.header("authorization");
+            let earlier = truth.last_refused.insert(asked.path().into(), token.into());
+            if earlier.is_some_and(|earlier| earlier != token) {
+                truth.denied.insert(asked.path().into(), Instant::now());
+            }
+        }
         return reply("401", "{}");
+    }
+    if asked.method == "GET" {
+        truth.last_refused.remove(asked.path());
     }
     if asked.method == "POST" {
         truth.doubled += u64::from(
@@ -209,6 +224,9 @@ impl Chaos {
         let id = format!("request-{n}");
         let ask = if http2 { ask.http2() } else { ask }.header("x-request-id", &id);
         self.truth.lock().refused.insert(id.clone(), Vec::new());
+        // The same read, refused with a new token within the last minute, is evidence too.
+        let denied = self.truth.lock().denied.get(&path).copied();
+        let was_denied = kind < 18 && denied.is_some_and(|at| at.elapsed().as_secs() < 60);
         let outcome = tokio::time::timeout(patience, ask.try_send()).await;
         let refused = self.truth.lock().refused.remove(&id).unwrap();
         let got = match outcome {
@@ -218,6 +236,9 @@ impl Chaos {
         };
         // A read that joined another's fetch made no call of its own, and the leader's is checked.
         let has_own_401 = got.status == 401 && !got.cache().contains("collapsed");
+        if has_own_401 && was_denied && refused.first() == refused.last() {
+            return "status 401, by an earlier denial".into();
+        }
         assert!(
             !has_own_401 || refused.first() != refused.last(),
             "a 401 without a replay with a new token: {refused:?} {got:?}"
