@@ -13,20 +13,39 @@ async fn one_thread_that_sends_in_runs_survives_the_same() {
     survives(1).await;
 }
 
+#[tokio::test]
+async fn no_restart_brings_back_an_outdated_answer_or_signs_a_user_out() {
+    let chaos = Chaos::start(2).await;
+    for _ in 0..2 {
+        chaos.run_with_restart(30).await;
+    }
+    let outcomes = chaos.outcomes.lock().clone();
+    for outcome in [
+        "restarts",
+        "crashes",
+        "right answer",
+        "right answer for a user",
+    ] {
+        assert!(outcomes.contains_key(outcome), "{outcomes:?}");
+    }
+}
+
 async fn survives(threads: usize) {
     let chaos = Chaos::start(threads).await;
     let before = chaos.settle().await;
     chaos.run(100).await;
     chaos.settle().await;
     until("the descriptors are given back", async || {
-        chaos.gateway.metric("process_open_fds", &[]).await as u64 <= before
+        chaos.descriptors().await <= before
     })
     .await;
     let outcomes = chaos.outcomes.lock().clone();
     println!("{outcomes:?}");
     // A token can be forgotten again between a login and its replay, but that must stay rare.
     assert!(
-        outcomes.get("status 401").is_none_or(|count| *count < 80),
+        outcomes
+            .get("status 401, after a replay")
+            .is_none_or(|count| *count < 80),
         "{outcomes:?}"
     );
     assert!(

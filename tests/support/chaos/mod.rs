@@ -1,28 +1,53 @@
-//! A vendor that misbehaves in every way, callers that hang up, and a config that keeps reloading.
+//! A vendor that misbehaves in every way, callers that hang up, a config that keeps reloading, and restarts.
 //! Any wrong answer, doubled write, curable 401 or hang is a panic.
 
 mod callers;
 mod vendor;
 
+use super::gateway::signal;
 use super::{Gateway, Script, until};
+use callers::SignedIn;
 use parking_lot::Mutex;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
+use tokio::sync::RwLock;
 use vendor::{Truth, misbehave};
 
-const KEPT: &str =
-    "keep = [{ path = '/list/0', every = '1s' }, { path = '/list/1', every = '1h' }]";
+const CALLERS: u64 = 16;
+const SERVER: &str = "access_log = false\ncache_size = '8MiB'\nlists_on_disk = '8MiB'";
+const UPSTREAM: &str = "preset = '42'
+auth = { client_id = 'a', client_secret = 'b', sign_in = true }
+timeout = '500ms'
+cache.stale_if_error = '1h'
+keep = [{ path = '/list/0', every = '1s' }, { path = '/list/1', every = '1h' }]";
+
 pub struct Chaos {
-    pub gateway: Gateway,
+    /// Written only by a restart, which callers wait for.
+    pub gateway: RwLock<Gateway>,
     script: Script,
     threads: usize,
     truth: Arc<Mutex<Truth>>,
+    users: Mutex<HashMap<&'static str, SignedIn>>,
     /// The latest version that a write has returned.
     acknowledged: AtomicU64,
     serial: AtomicU64,
+    restarts: AtomicU64,
     pub outcomes: Mutex<BTreeMap<String, u64>>,
+}
+
+fn config(script: &Script, threads: usize, round: u64) -> String {
+    let budget = format!(
+        "budget = {{ limits = ['{}/s', '10000000/h'], concurrency = {} }}",
+        2000 + round % 7,
+        8 + round % 5
+    );
+    format!(
+        "threads = {threads}\n{SERVER}\n{}",
+        script.table(&format!("{UPSTREAM}\n{budget}"))
+    )
 }
 
 impl Chaos {
@@ -30,64 +55,82 @@ impl Chaos {
         let truth = Arc::new(Mutex::new(Truth::default()));
         let shared = truth.clone();
         let script = Script::start(move |asked, n| misbehave(&mut shared.lock(), asked, n)).await;
-        let gateway = Gateway::start(&Chaos::config(&script, threads, 0)).await;
+        let gateway = Gateway::start(&config(&script, threads, 0)).await;
         Chaos {
-            gateway,
+            gateway: gateway.into(),
             script,
             threads,
             truth,
+            users: Mutex::default(),
             acknowledged: 0.into(),
             serial: 0.into(),
+            restarts: 0.into(),
             outcomes: Mutex::default(),
         }
-    }
-
-    fn config(script: &Script, threads: usize, round: u64) -> String {
-        let login =
-            "preset = '42'\nauth = { client_id = 'a', client_secret = 'b' }\ntimeout = '500ms'";
-        let varied = format!(
-            "budget = {{ limits = ['{}/s', '10000000/h'], concurrency = {} }}",
-            2000 + round % 7,
-            8 + round % 5
-        );
-        format!(
-            "threads = {threads}\naccess_log = false\ncache_size = '8MiB'\n{}",
-            script.table(&format!(
-                "{login}\n{varied}\ncache.stale_if_error = '1h'\n{KEPT}"
-            ))
-        )
     }
 
     /// Sixteen callers make this many requests each, while the config reloads.
     pub async fn run(&self, requests: u64) {
         let caller = async |_| {
             for _ in 0..requests {
-                let outcome = self.request(self.serial.fetch_add(1, SeqCst)).await;
-                *self.outcomes.lock().entry(outcome).or_default() += 1;
-            }
-        };
-        let reloading = async {
-            loop {
-                tokio::time::sleep(Duration::from_millis(300)).await;
-                self.gateway
-                    .reconfigure(&Chaos::config(
-                        &self.script,
-                        self.threads,
-                        self.serial.load(SeqCst),
-                    ))
-                    .await;
-                *self.outcomes.lock().entry("reloads".into()).or_default() += 1;
+                self.count(&self.request(self.serial.fetch_add(1, SeqCst)).await);
             }
         };
         tokio::select! {
-            _ = futures_util::future::join_all((0..16).map(caller)) => {}
-            () = reloading => {}
+            _ = futures_util::future::join_all((0..CALLERS).map(caller)) => {}
+            _ = self.keep_reloading() => {}
         }
         assert_eq!(
             self.truth.lock().doubled,
             0,
             "a write was carried out twice"
         );
+    }
+
+    /// The same, with a restart somewhere in the first half: by SIGTERM and by `kill -9` in turn.
+    pub async fn run_with_restart(&self, requests: u64) {
+        let first = self.serial.load(SeqCst);
+        let due = first + fastrand::Rng::with_seed(first).u64(CALLERS..requests * CALLERS / 2);
+        let restarting = async {
+            until("a restart is due", async || self.serial.load(SeqCst) >= due).await;
+            let mut gateway = self.gateway.write().await;
+            if self.restarts.fetch_add(1, SeqCst).is_multiple_of(2) {
+                signal(&gateway.child, "TERM");
+                gateway.until_exited().await;
+                self.count("restarts");
+            } else {
+                gateway.child.kill().unwrap();
+                gateway.child.wait().unwrap();
+                self.count("crashes");
+            }
+            *gateway = gateway.site.start().await;
+        };
+        tokio::join!(self.run(requests), restarting);
+    }
+
+    async fn keep_reloading(&self) -> Infallible {
+        loop {
+            tokio::time::sleep(Duration::from_millis(300)).await;
+            self.reload(self.serial.load(SeqCst)).await;
+            self.count("reloads");
+        }
+    }
+
+    async fn reload(&self, round: u64) {
+        let config = config(&self.script, self.threads, round);
+        self.gateway.read().await.reconfigure(&config).await;
+    }
+
+    fn count(&self, outcome: &str) {
+        *self.outcomes.lock().entry(outcome.to_owned()).or_default() += 1;
+    }
+
+    pub async fn descriptors(&self) -> u64 {
+        self.gateway
+            .read()
+            .await
+            .metric("process_open_fds", &[])
+            .await as u64
     }
 
     /// Waits until nothing is open or queued. Returns the descriptors in use once the pool is gone too.
@@ -100,13 +143,11 @@ impl Chaos {
         ];
         for name in idle {
             until(&format!("{name} is zero"), async || {
-                self.gateway.metric(name, &[]).await == 0.0
+                self.gateway.read().await.metric(name, &[]).await == 0.0
             })
             .await;
         }
-        self.gateway
-            .reconfigure(&Chaos::config(&self.script, self.threads, 0))
-            .await;
-        self.gateway.metric("process_open_fds", &[]).await as u64
+        self.reload(0).await;
+        self.descriptors().await
     }
 }
