@@ -25,6 +25,7 @@ mod handler;
 pub mod internals;
 mod lists;
 mod message;
+mod offload;
 mod pipeline;
 mod problem;
 mod sandbox;

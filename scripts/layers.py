@@ -21,7 +21,7 @@ LAYERS = [
     ["store", "telemetry"],
     ["context", "handler"],
     ["config"],
-    ["message"],
+    ["message", "offload"],
     ["problem"],
     ["allocator", "batch", "clock", "digest"],
 ]

@@ -7,6 +7,7 @@ use crate::clock::{self, Moment};
 use crate::config::Rules;
 use crate::lists::{ItemIndex, PagingFacts};
 use crate::message::{Body, Head, Reply, Response, fields, names, value};
+use crate::offload;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use std::io::Write;
@@ -185,7 +186,7 @@ impl Entry {
         let indexing = || {
             let body = self.body.clone();
             let items_at = items_at.to_owned();
-            tokio::task::spawn_blocking(move || ItemIndex::of(&body, &items_at))
+            offload::run(move || ItemIndex::of(&body, &items_at))
         };
         self.index.get_or_try_init(indexing).await.ok()?.as_ref()
     }
@@ -247,7 +248,9 @@ impl Entry {
                 .map(|zipped| Bytes::copy_from_slice(&zipped))
         };
         let _ = cell
-            .get_or_try_init(|| async { tokio::task::spawn_blocking(work).await? })
+            .get_or_try_init(|| async {
+                offload::run(work).await.ok().and_then(Result::ok).ok_or(())
+            })
             .await;
     }
 

@@ -10,6 +10,7 @@ use crate::config::Rules;
 use crate::context::RequestContext;
 use crate::lists::{FetchRequest, FetchedReply, Resumption};
 use crate::message::{Purpose, Reply, fields, value};
+use crate::offload;
 use crate::problem::Problem;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use std::sync::Arc;
@@ -236,7 +237,13 @@ impl Cache {
             rate_headers: self.rate_headers_in(&reply.headers),
             paging: list.and_then(|list| list.paging),
         };
-        let entry = Arc::new(Entry::new(reply.status, reply.headers.clone(), body, facts));
+        let (status, headers, body) = (reply.status, reply.headers.clone(), body.clone());
+        let copying = offload::if_large(body.len(), move || {
+            Entry::new(status, headers, &body, facts)
+        });
+        let Ok(entry) = copying.await.map(Arc::new) else {
+            return FillOutcome::Unshared(reply);
+        };
         if storable {
             self.keep(fill, &entry).await;
             let withheld = Directives::of(&reply.headers).withheld;

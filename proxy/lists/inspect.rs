@@ -2,9 +2,9 @@
 
 use super::address::Address;
 use super::page::Page;
-use super::reader::page_reply;
+use super::reply::PageReply;
 use super::verdict::Verdict;
-use super::walk::{Conclusion, Failure, Opened, PageReply, Walk};
+use super::walk::{Conclusion, Failure, Opened, Walk};
 use super::{Lists, MAX_PAGE_BYTES, suggest};
 use crate::budget::QueuePlace;
 use crate::config::{self, Paging, Priority, Rules};
@@ -73,7 +73,9 @@ impl Inspector<'_> {
             .send(&call, place, &|_, _| MAX_PAGE_BYTES)
             .await
             .map_err(|problem| problem.detail)?;
-        let reply = page_reply(&reply).map_err(|cause| format!("the reply {cause}"))?;
+        let reply = PageReply::decoded(&reply)
+            .await
+            .map_err(|cause| format!("the reply {cause}"))?;
         let page = reply
             .body
             .as_ref()
@@ -119,7 +121,9 @@ impl Inspector<'_> {
         };
         while let Some(target) = walk.wanted(0).pop().filter(|_| self.calls < MAX_CALLS) {
             let reply = self.read(target).await?;
-            if let Err(Failure::Page(cause) | Failure::Walk(cause)) = walk.accept(&reply) {
+            if let Err(Failure::Page(cause) | Failure::Walk(cause)) =
+                walk.accept(walk.parser().parse(reply))
+            {
                 return Err(format!("502, since that page {cause}"));
             }
         }

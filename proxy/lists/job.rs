@@ -10,13 +10,11 @@ use crate::budget::Reservation;
 use crate::config::{self, Size};
 use crate::context::Progress;
 use crate::message::{Body, Memory, Reply};
+use crate::offload;
 use crate::problem::{Code, Problem};
 use crate::telemetry::ShownWalk;
 use http::{HeaderValue, StatusCode, header};
 use std::sync::Arc;
-
-/// A list from this size up is merged off the request threads.
-const LARGE: usize = 256 << 10;
 
 /// A walk of more calls than this is long, and takes its turn after the long ones before it.
 const MAX_SHORT_CALLS: u64 = 8;
@@ -265,7 +263,7 @@ impl Job {
             is_complete: matches!(verdict, Verdict::Complete(..)),
             validator: validator(&reader, &verdict),
         };
-        let is_large = reader.item_bytes() > LARGE;
+        let bytes = reader.item_bytes();
         let config = self.config.clone();
         // A kept list is bounded by `lists.max_bytes` alone, and so needs no copy to leave `server.max_buffered`.
         let memory = if self.is_background {
@@ -274,13 +272,7 @@ impl Job {
             self.lists.memory.clone()
         };
         let merging = move || merge::whole(&config, &reader.batches, &verdict, &memory);
-        let reply = if is_large {
-            tokio::task::spawn_blocking(merging)
-                .await
-                .unwrap_or(Err(Problem::caller_gone()))?
-        } else {
-            merging()?
-        };
+        let reply = offload::if_large(bytes, merging).await??;
         Ok(FetchedReply {
             reply,
             began,

@@ -5,7 +5,8 @@
 use super::address::Address;
 use super::paused::Resumption;
 use super::reader::{Journaled, Reader};
-use super::walk::{Opened, PageReply, Walk};
+use super::reply::PageReply;
+use super::walk::{Opened, Walk};
 use crate::clock::{self, Moment};
 use crate::config;
 use crate::digest::name_of;
@@ -139,7 +140,9 @@ impl Journal {
             address.simplify_first();
         }
         let is_same_call = address.first() == last.target;
-        let Opened::List(mut walk) = Walk::open(config.clone(), address, &reply) else {
+        let config = config.clone();
+        let opened = reply.parse_with(move |reply| Walk::open(config, address, &reply));
+        let Ok(Opened::List(mut walk)) = opened.await else {
             return None;
         };
         loop {
@@ -151,7 +154,9 @@ impl Journal {
             else {
                 break;
             };
-            walk.accept(&reply).ok()?;
+            let parser = walk.parser();
+            let parsed = reply.parse_with(move |reply| parser.parse(reply)).await;
+            walk.accept(parsed.ok()?).ok()?;
             last = label;
             tokio::task::yield_now().await;
         }

@@ -20,6 +20,7 @@ mod paused;
 mod positions;
 mod reader;
 mod recognize;
+mod reply;
 mod signs;
 mod slice;
 pub(crate) mod suggest;
@@ -47,8 +48,8 @@ use crate::session::{ReadAhead, Session};
 use crate::store::Archive;
 use crate::telemetry::Meters;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
-use reader::page_reply;
 use recognize::Recognized;
+use reply::PageReply;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -267,17 +268,20 @@ impl Lists {
         let (_, reply) = self
             .send_for_page(request, request.call.target.clone())
             .await?;
-        let page = page_reply(&reply).ok().filter(|page| page.status == 200);
-        Ok(
-            match page.map(|page| {
-                recognize::first_page(self.table(request.rules), &page.headers, page.body.as_ref())
-            }) {
-                Some(Recognized::List(page)) if page.items_at.is_some() && !page.has_own_id => {
-                    lines::of_page(&page)
+        let page = PageReply::decoded(&reply).await.ok();
+        let Some(page) = page.filter(|page| page.status == 200) else {
+            return Ok(reply);
+        };
+        let config = self.table(request.rules).clone();
+        let as_lines = page.parse_with(move |page| {
+            match recognize::first_page(&config, &page.headers, page.body.as_ref()) {
+                Recognized::List(page) if page.items_at.is_some() && !page.has_own_id => {
+                    Some(lines::of_page(&page))
                 }
-                _ => reply,
-            },
-        )
+                _ => None,
+            }
+        });
+        Ok(as_lines.await?.unwrap_or(reply))
     }
 }
 

@@ -1,12 +1,13 @@
 //! Reads the pages that a walk wants, several at once where it can, and holds what they came to.
 
+use super::MAX_PAGE_BYTES;
 use super::collected::Batch;
-use super::walk::{Failure, PageReply, Walk};
-use super::{MAX_PAGE_BYTES, decode};
+use super::reply::{PageParser, PageReply, ParsedReply};
+use super::walk::{Failure, Walk};
 use crate::budget::{QueuePlace, Reservation};
 use crate::clock::{self, Moment};
 use crate::context::RequestContext;
-use crate::message::{Call, Purpose, Reply, fields};
+use crate::message::{Call, Purpose, fields};
 use crate::problem::{Code, Problem};
 use crate::session::Session;
 use http::{HeaderMap, header};
@@ -36,7 +37,7 @@ pub struct Sponsor {
 /// A task, so that a page which has its turn is read even while a slow caller holds the walk up.
 struct Pending {
     target: String,
-    task: JoinHandle<Result<PageReply, Problem>>,
+    task: JoinHandle<Result<ParsedReply, Problem>>,
     stop: CancellationToken,
     has_arrived: Arc<AtomicBool>,
 }
@@ -96,7 +97,7 @@ impl Sponsor {
         QueuePlace::new(&self.context, self.max_wait)
     }
 
-    fn spawn(&self, call: Call) -> Pending {
+    fn spawn(&self, call: Call, parser: PageParser) -> Pending {
         let session = self.session.clone();
         let context = self.context.clone();
         let max_wait = self.max_wait;
@@ -114,7 +115,10 @@ impl Sponsor {
             }
             let reply = session.send(&call, place, &|_, _| MAX_PAGE_BYTES).await?;
             arrived.store(reply.status == 200, Relaxed);
-            page_reply(&reply).map_err(|cause| Code::ListIncomplete.because(cause))
+            let reply = PageReply::decoded(&reply)
+                .await
+                .map_err(|cause| Code::ListIncomplete.because(cause))?;
+            reply.parse_with(move |reply| parser.parse(reply)).await
         });
         Pending {
             target,
@@ -131,20 +135,6 @@ impl Drop for Sponsor {
             reservation.set_calls(0);
         }
     }
-}
-
-/// The error completes "the page …".
-pub fn page_reply(reply: &Reply) -> Result<PageReply, String> {
-    let mut headers = reply.headers.clone();
-    let body = match reply.body.bytes() {
-        Some(body) if reply.status == 200 => Some(decode::decode(&mut headers, body.clone())?),
-        _ => None,
-    };
-    Ok(PageReply {
-        status: reply.status.as_u16(),
-        headers,
-        body,
-    })
 }
 
 impl Reader {
@@ -191,7 +181,7 @@ impl Reader {
 
     /// Reads the page that the walk wants next.
     pub async fn advance(&mut self, sponsor: &Sponsor) -> Result<(), Problem> {
-        let reply = self
+        let parsed = self
             .next_reply(sponsor)
             .await
             .map_err(|problem| match problem.code {
@@ -203,7 +193,8 @@ impl Reader {
                 _ => problem,
             })?;
         let target = self.walk.wanted(0).pop();
-        match self.walk.accept(&reply) {
+        let reply = parsed.reply.clone();
+        match self.walk.accept(parsed) {
             Ok(()) => {
                 if let Some((journaled, target)) = self.journaled.as_mut().zip(target) {
                     journaled.unsaved.push((target, reply));
@@ -225,7 +216,7 @@ impl Reader {
         }
     }
 
-    async fn next_reply(&mut self, sponsor: &Sponsor) -> Result<PageReply, Problem> {
+    async fn next_reply(&mut self, sponsor: &Sponsor) -> Result<ParsedReply, Problem> {
         loop {
             let wanted = self.walk.wanted(sponsor.read_ahead);
             // What a pause took out of the queue is asked for again. A page that it left in flight is awaited.
@@ -235,10 +226,11 @@ impl Reader {
             });
             for target in &wanted {
                 if !self.pending.iter().any(|pending| pending.target == *target) {
-                    self.pending.push(sponsor.spawn(Call {
+                    let call = Call {
                         target: target.clone(),
                         ..self.call.clone()
-                    }));
+                    };
+                    self.pending.push(sponsor.spawn(call, self.walk.parser()));
                 }
             }
             if self.pending.len() > wanted.len() + MAX_UNWANTED {

@@ -6,23 +6,15 @@ use super::page::Page;
 use super::pager::{Chain, Layout, Opening, Pager, Sizes, Unit, Windows};
 use super::positions::{self, Positions};
 use super::recognize::{self, Recognized};
+use super::reply::{PageParser, PageReply, ParsedReply};
 use super::verdict::{self, Doubt, End, Verdict};
 use crate::config::{Lists, Paging};
 use crate::message::path::glob;
 use crate::message::{link, query};
-use bytes::Bytes;
-use http::HeaderMap;
 use std::sync::Arc;
 
 /// Replies without items that are followed before the first is taken for a record.
 const MAX_ITEMLESS: u64 = 3;
-
-/// A reply as a walk needs it. `body` is `None` if it was too large to hold.
-pub struct PageReply {
-    pub status: u16,
-    pub headers: HeaderMap,
-    pub body: Option<Bytes>,
-}
 
 pub struct Walk {
     config: Arc<Lists>,
@@ -137,19 +129,26 @@ impl Walk {
         !self.has_items && self.reads >= MAX_ITEMLESS && !self.first.is_paged_by_headers()
     }
 
+    pub fn parser(&self) -> PageParser {
+        PageParser {
+            config: self.config.clone(),
+            first: self.first.clone(),
+        }
+    }
+
     /// Takes in the reply to the first of [`Walk::wanted`].
-    pub fn accept(&mut self, reply: &PageReply) -> Result<(), Failure> {
+    pub fn accept(&mut self, parsed: ParsedReply) -> Result<(), Failure> {
         let Some(target) = self.wanted(0).pop() else {
             return Ok(());
         };
-        if is_refusal(reply.status)
+        if is_refusal(parsed.reply.status)
             && self
                 .wanted_link()
                 .is_some_and(|next| self.address.simplify(&next))
         {
             return Ok(());
         }
-        let mut page = self.read(reply).map_err(Failure::Page)?;
+        let mut page = self.read(parsed).map_err(Failure::Page)?;
         let mut next = self
             .address
             .next_of(&page, &target)
@@ -212,14 +211,8 @@ impl Walk {
         }
     }
 
-    fn read(&self, reply: &PageReply) -> Result<Page, String> {
-        if reply.status == 200 {
-            let page = recognize::later_page(
-                &self.config,
-                &self.first,
-                &reply.headers,
-                reply.body.as_ref(),
-            );
+    fn read(&self, ParsedReply { reply, page }: ParsedReply) -> Result<Page, String> {
+        if let Some(page) = page {
             return page.or_else(|cause| {
                 if self.has_items || self.first.is_paged_by_headers() {
                     Err(cause)

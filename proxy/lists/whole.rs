@@ -3,7 +3,8 @@
 use super::address::Address;
 use super::job::Job;
 use super::journal::Journal;
-use super::reader::{Journaled, Reader, Sponsor, page_reply};
+use super::reader::{Journaled, Reader, Sponsor};
+use super::reply::PageReply;
 use super::walk::{Opened, Walk};
 use super::{FetchRequest, FetchedReply, Lists, lines, may_be_json, paused};
 use crate::clock;
@@ -138,9 +139,12 @@ impl Lists {
             let began = clock::now();
             let (call, mut reply) = self.send_for_page(request, address.first()).await?;
             let mut journaled = Journaled::default();
-            let opened = match page_reply(&reply) {
+            let opened = match PageReply::decoded(&reply).await {
                 Ok(page) => {
-                    let opened = Walk::open(config.clone(), address, &page);
+                    let config = config.clone();
+                    let opened = page
+                        .parse_with(move |page| Walk::open(config, address, &page))
+                        .await?;
                     journaled.unsaved.push((call.target.clone(), page));
                     opened
                 }

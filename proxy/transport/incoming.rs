@@ -114,6 +114,10 @@ impl Incoming {
             if gzip.pending.is_empty() {
                 gzip.decoder.flush().map_err(corrupt)?;
             }
+            // A megabyte that has arrived may inflate for a long time without waiting on the socket.
+            if !gzip.pending.is_empty() {
+                tokio::task::yield_now().await;
+            }
             if !gzip.decoder.get_ref().is_empty() {
                 return Ok(Some(std::mem::take(gzip.decoder.get_mut()).into()));
             }

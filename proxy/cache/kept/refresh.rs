@@ -12,6 +12,7 @@ use crate::config::Rules;
 use crate::context::RequestContext;
 use crate::lists::{FetchRequest, ItemIndex, Mirror, Resumption, SyncPlan, SyncState, SyncStop};
 use crate::message::{Call, Purpose, fields, names};
+use crate::offload;
 use crate::problem::{Code, Problem};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
@@ -26,13 +27,6 @@ pub struct Refresh<'a> {
     pub list: &'a KeptList,
     pub context: &'a Arc<RequestContext>,
     pub began: Moment,
-}
-
-/// Work in proportion to the list is done off the request threads.
-async fn aside<R: Send + 'static>(work: impl FnOnce() -> R + Send + 'static) -> Result<R, Problem> {
-    tokio::task::spawn_blocking(work)
-        .await
-        .map_err(|_| Problem::caller_gone())
 }
 
 fn no_items() -> Problem {
@@ -167,7 +161,7 @@ impl Refresh<'_> {
                 let taking_apart = move || {
                     Some(lists.mirror(&rules, &target, &entry.body, entry.known_index()?, state))
                 };
-                aside(taking_apart)
+                offload::run(taking_apart)
                     .await
                     .map_err(SyncStop::Failed)?
                     .ok_or(SyncStop::ReadWhole)?
@@ -206,7 +200,7 @@ impl Refresh<'_> {
                 lists.with_items_of(&rules, &mirror, &mut headers, index, &about.items_at)?;
             Ok(version_of(headers, body, facts, about, Some(&held)))
         };
-        let version = aside(rebuilding)
+        let version = offload::run(rebuilding)
             .await
             .flatten()
             .map_err(SyncStop::Failed)?;
@@ -316,7 +310,9 @@ impl Refresh<'_> {
             body
         };
         let keeping = move || version_of(headers, body, facts, about, held.as_deref());
-        aside(keeping).await.map_err(|problem| self.failed(problem))
+        offload::run(keeping)
+            .await
+            .map_err(|problem| self.failed(problem))
     }
 }
 

@@ -6,9 +6,10 @@ use super::{SyncPlan, SyncStop};
 use crate::clock::{self, Moment};
 use crate::config::{self, Changes, Paging};
 use crate::lists::page::{Item, Page};
-use crate::lists::reader::page_reply;
+use crate::lists::reply::PageReply;
 use crate::lists::{FetchRequest, Lists};
 use crate::message::{fields, query};
+use crate::offload;
 use crate::problem::Code;
 use chrono::{DateTime, SecondsFormat};
 use std::time::Duration;
@@ -111,8 +112,10 @@ impl Refresh<'_> {
         let failed = |cause: &str| {
             SyncStop::Failed(Code::ListIncomplete.because(format!("A page of this list {cause}.")))
         };
-        let reply = page_reply(&reply).map_err(|cause| failed(&cause))?;
-        let body = match (reply.status, &reply.body) {
+        let reply = PageReply::decoded(&reply)
+            .await
+            .map_err(|cause| failed(&cause))?;
+        let body = match (reply.status, reply.body) {
             (200, Some(body)) => body,
             (400 | 422, _) => {
                 return Err(unusable(format!(
@@ -123,8 +126,13 @@ impl Refresh<'_> {
             (404, _) => return Err(SyncStop::ReadWhole),
             (status, _) => return Err(failed(&format!("got {status} from the vendor"))),
         };
-        let page = Page::read(config, &reply.headers, body, None)
-            .map_err(|cause| failed(cause.cause()))?;
+        let table = self.lists.table(self.request.rules).clone();
+        let page = offload::if_large(body.len(), move || {
+            Page::read(&table, &reply.headers, &body, None)
+        })
+        .await
+        .map_err(SyncStop::Failed)?
+        .map_err(|cause| failed(cause.cause()))?;
         let total = page
             .total
             .ok_or_else(|| unusable("the vendor gives no total"))?;

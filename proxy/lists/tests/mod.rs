@@ -4,8 +4,9 @@ mod vendor;
 
 use super::address::Address;
 use super::merge;
+use super::reply::PageReply;
 use super::verdict::Verdict;
-use super::walk::{Conclusion, Opened, PageReply, Walk};
+use super::walk::{Conclusion, Opened, Walk};
 use crate::config::Lists;
 use crate::message::Memory;
 use crate::seeded;
@@ -66,7 +67,8 @@ fn walk(config: Lists, seed: u64, mut answer: impl FnMut(&str) -> PageReply) -> 
                 .entry(target)
                 .or_insert_with_key(|target| answer(target));
         }
-        if walk.accept(&pending.remove(&next).unwrap()).is_err() {
+        let parsed = walk.parser().parse(pending.remove(&next).unwrap());
+        if walk.accept(parsed).is_err() {
             return Outcome::Failed;
         }
     }
