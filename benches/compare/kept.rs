@@ -1,5 +1,6 @@
 //! A kept list beside nginx's cache and a plain polling client, and what a large one costs in memory.
 
+use crate::neighbours::slowest_hit;
 use crate::support::sandbox::{member, timestamp};
 use crate::support::*;
 use crate::{cpu_seconds, median, megabytes, peers, table};
@@ -155,35 +156,16 @@ async fn large(items: u64) {
         .parse::<f64>()
         .unwrap()
         / 1e6;
-    gateway.up("/v2/users/1").await.is(200);
-
-    // Another thread times the hits, since the stand-in works on this one.
-    let address = gateway.ports[0].clone();
-    let (stop, stopped) = std::sync::mpsc::channel::<()>();
-    let hitting = tokio::task::spawn_blocking(move || {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()
-            .unwrap();
-        let mut slowest = Duration::ZERO;
-        while stopped.recv_timeout(Duration::from_millis(2))
-            == Err(std::sync::mpsc::RecvTimeoutError::Timeout)
-        {
-            let asked = Instant::now();
-            runtime.block_on(async { Ask::new("GET", &address, "/up/v2/users/1").await });
-            slowest = slowest.max(asked.elapsed());
-        }
-        slowest
-    });
     let mut refreshes = Vec::new();
-    for change in 1..=5 {
-        stamp(&vendor, change * 1000, change);
-        let asked = Instant::now();
-        head().header("cache-control", "no-cache").await.is(200);
-        refreshes.push(asked.elapsed().as_secs_f64());
-    }
-    drop(stop);
-    let slowest = hitting.await.unwrap().as_secs_f64() * 1e3;
+    let refreshing = async {
+        for change in 1..=5 {
+            stamp(&vendor, change * 1000, change);
+            let asked = Instant::now();
+            head().header("cache-control", "no-cache").await.is(200);
+            refreshes.push(asked.elapsed().as_secs_f64());
+        }
+    };
+    let slowest = slowest_hit(&gateway, "/v2/users/1", refreshing).await;
     sleep(Duration::from_secs(3)).await;
     head().await.is(200);
     let [held, peak] = ["VmRSS", "VmHWM"].map(|field| megabytes(&gateway.child, field));

@@ -6,12 +6,12 @@ use crate::speed::{Load, compare};
 use crate::support::*;
 
 /// Ninety pages, of items about as long as a user of 42 with all its fields.
-const ITEMS: u64 = 9000;
+pub const ITEMS: u64 = 9000;
 const ITEM_BYTES: usize = 2780;
 const PATH: &str = "/up/v2/users";
 
 /// Text that compresses as records do: the same names, with values of their own.
-fn item(id: u64) -> Value {
+pub fn item(id: u64) -> Value {
     let mut random = fastrand::Rng::with_seed(id);
     let mut item = json!({ "id": id });
     let mut bytes = 0;

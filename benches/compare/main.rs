@@ -16,17 +16,19 @@ mod large;
 mod lists;
 mod memory;
 mod mix;
+mod neighbours;
 mod peers;
 mod scaling;
 mod soak;
 mod speed;
 mod writes;
 
-const PARTS: [&str; 13] = [
+const PARTS: [&str; 14] = [
     "budget",
     "hits",
     "large",
     "pass",
+    "neighbours",
     "lists",
     "kept",
     "kept-sizes",
@@ -59,6 +61,7 @@ async fn main() {
             "hits" => speed::hits().await,
             "large" => large::hits().await,
             "pass" => speed::pass_through().await,
+            "neighbours" => neighbours::run().await,
             "lists" => lists::run().await,
             "kept" => kept::polling().await,
             "kept-sizes" => kept::sizes().await,
