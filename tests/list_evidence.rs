@@ -321,6 +321,18 @@ fn compressed(coding: &str, plain: &[u8]) -> Vec<u8> {
     out
 }
 
+fn with_large_window(mut plain: &[u8]) -> Vec<u8> {
+    let params = brotli::enc::BrotliEncoderParams {
+        large_window: true,
+        lgwin: 25,
+        quality: 3,
+        ..Default::default()
+    };
+    let mut out = Vec::new();
+    brotli::BrotliCompress(&mut plain, &mut out, &params).unwrap();
+    out
+}
+
 #[tokio::test]
 async fn compressed_pages_are_undone_within_the_size_limit_or_refused() {
     let table = format!(
@@ -345,6 +357,7 @@ async fn compressed_pages_are_undone_within_the_size_limit_or_refused() {
             "larger than 16 MiB",
         ),
         ("br", vec![1, 2], "corrupt"),
+        ("br", with_large_window(br#"{"data":[]}"#), "larger window"),
         ("lzma", vec![1], "lzma"),
     ] {
         let play = move |_: &Asked| reply(&format!("{JSON}|Content-Encoding: {coding}"), &body);

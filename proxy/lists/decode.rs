@@ -13,6 +13,10 @@ const MAX_LAYERS: usize = 3;
 /// RFC 9659: a zstd window is at most 8 MiB.
 const ZSTD_WINDOW_LOG: u32 = 23;
 
+/// The first byte of brotli with a window of up to 1 GiB, which the decoder would fill before it
+/// gives anything. RFC 7932 allows 16 MiB, and no stream that starts like this.
+const BROTLI_LARGE_WINDOW: u8 = 0x11;
+
 /// The error completes "the page …".
 pub fn decode(headers: &mut HeaderMap, mut body: Bytes) -> Result<Bytes, String> {
     let codings: Vec<String> = fields::members(headers, header::CONTENT_ENCODING)
@@ -39,6 +43,9 @@ fn undo(coding: &str, packed: &[u8]) -> Result<Vec<u8>, String> {
         "deflate" if has_zlib_header => Box::new(ZlibDecoder::new(packed)),
         // Some servers leave the zlib wrapper out.
         "deflate" => Box::new(DeflateDecoder::new(packed)),
+        "br" if packed.starts_with(&[BROTLI_LARGE_WINDOW]) => {
+            return Err("is br with a larger window than HTTP allows".into());
+        }
         "br" => Box::new(brotli_decompressor::Decompressor::new(packed, 4096)),
         "zstd" => {
             let mut decoder = zstd::Decoder::new(packed).map_err(corrupt)?;
