@@ -46,11 +46,11 @@ impl ListLabel {
 }
 
 impl Cache {
-    /// What was read with a user's own token is never stored.
+    /// Only whole lists are stored, and never what was read with a user's own token.
     fn archive_for(&self, request: &Request) -> Option<&dyn Archive> {
         self.archive
             .as_deref()
-            .filter(|_| request.call.user.is_none())
+            .filter(|_| request.shape.whole && request.call.user.is_none())
     }
 
     pub(super) async fn load_archived(&self, request: &Request, key: &str) -> Option<Entry> {
