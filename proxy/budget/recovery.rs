@@ -107,19 +107,10 @@ impl Ledger {
     pub fn cover(&mut self, mut other: Ledger, terms: &Budget, now: Moment) {
         other.conform(terms, now);
         other.write_off(|_| true, terms, now);
-        for window in &mut self.windows {
-            if let Some(other) = other
-                .windows
-                .iter()
-                .find(|other| other.is(window.period, window.utc))
-            {
-                window.cover(other);
-            }
-        }
+        self.combine(&other, Window::cover);
         self.open
             .values_mut()
             .for_each(|ticket| ticket.slots.clear());
-        self.paused_until = self.paused_until.max(other.paused_until);
         self.advance(now);
     }
 
@@ -132,13 +123,18 @@ impl Ledger {
         other.conform(terms, now);
         other.cap_times(now);
         other.write_off(|_| true, terms, now);
+        self.combine(&other, Window::add);
+    }
+
+    /// Combines each window with the one of `other` that has the same period, and keeps the longer pause.
+    fn combine(&mut self, other: &Ledger, combine: fn(&mut Window, &Window)) {
         for window in &mut self.windows {
             if let Some(other) = other
                 .windows
                 .iter()
                 .find(|other| other.is(window.period, window.utc))
             {
-                window.add(other);
+                combine(window, other);
             }
         }
         self.paused_until = self.paused_until.max(other.paused_until);
