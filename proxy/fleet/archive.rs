@@ -111,7 +111,7 @@ impl Archive for RedisArchive {
     }
 
     async fn clock(&self) -> Option<StoredClock> {
-        Some(StoredClock(self.0.read("clock").await.ok()?.offset.0))
+        Some(self.0.read("clock").await.ok()?.clock)
     }
 
     fn takes_cached(&self, bytes: usize) -> bool {

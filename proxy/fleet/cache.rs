@@ -4,10 +4,8 @@ use super::fetch_lease;
 use super::redis::Redis;
 use crate::cache::{Claim, Entry, Facts, SharedCache, Waiting};
 use crate::digest::name_of;
-use crate::message::value;
 use crate::store::{self, Store};
-use base64::prelude::{BASE64_STANDARD, Engine};
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,8 +19,8 @@ pub struct RedisCache(pub Arc<Redis>);
 #[derive(Serialize, Deserialize)]
 struct Label {
     status: u16,
-    /// Values are in base64, since they need not be text.
-    headers: Vec<(String, String)>,
+    #[serde(with = "store::stored_headers")]
+    headers: HeaderMap,
     facts: Facts,
 }
 
@@ -34,30 +32,11 @@ fn entry_key(key: &str) -> String {
 impl SharedCache for RedisCache {
     async fn get(&self, key: &str) -> Option<Entry> {
         let record = self.0.read(&entry_key(key)).await.ok()?;
-        let stored = record.value.as_deref()?;
-        let (label, body) = stored.split_at(memchr::memchr(b'\n', stored)? + 1);
-        let Label {
-            status,
-            headers,
-            mut facts,
-        } = serde_json::from_slice(label).ok()?;
-        facts.life = facts.life.map(|at| record.to_local(at));
-        let header = |(name, text): (String, String)| {
-            Some((
-                name.parse::<HeaderName>().ok()?,
-                value(BASE64_STANDARD.decode(text).ok()?),
-            ))
-        };
-        let headers = headers
-            .into_iter()
-            .map(header)
-            .collect::<Option<HeaderMap>>()?;
-        Some(Entry::new(
-            StatusCode::from_u16(status).ok()?,
-            headers,
-            body,
-            facts,
-        ))
+        let (label, body): (Label, _) = store::unlabelled(&record.value?.into())?;
+        let status = StatusCode::from_u16(label.status).ok()?;
+        let mut facts = label.facts;
+        facts.life = facts.life.map(|at| record.clock.to_local(at));
+        Some(Entry::new(status, label.headers, &body, facts))
     }
 
     async fn put(&self, key: &str, entry: &Entry, keep: Duration) {
@@ -68,23 +47,13 @@ impl SharedCache for RedisCache {
             return;
         };
         let mut facts = entry.facts.clone();
-        facts.life = facts.life.map(|at| record.to_store(at));
-        let headers = entry
-            .head
-            .headers
-            .iter()
-            .map(|(name, value)| (name.to_string(), BASE64_STANDARD.encode(value)))
-            .collect();
-        let stored = [
-            &store::encode(&Label {
-                status: entry.status.as_u16(),
-                headers,
-                facts,
-            })[..],
-            b"\n",
-            &entry.body,
-        ]
-        .concat();
+        facts.life = facts.life.map(|at| record.clock.to_store(at));
+        let label = Label {
+            status: entry.status.as_u16(),
+            headers: entry.head.headers.clone(),
+            facts,
+        };
+        let stored = store::labelled(&label, entry.body.clone()).concat();
         if let Err(error) = self.0.cache_put(&entry_key(key), &stored, keep).await {
             tracing::warn!(%error, "cannot put a reply in Redis");
         }

@@ -53,7 +53,7 @@ pub async fn claim(redis: &Arc<Redis>, key: &str, waiting: &Waiting<'_>) -> Clai
             return Some(Claim::Ended(ending.clone()));
         }
         let is_useful = lease.fetch.clone().is_none_or(|mut fetch| {
-            fetch.began = record.to_local(fetch.began);
+            fetch.began = record.clock.to_local(fetch.began);
             (waiting.can_use)(&fetch)
         });
         if record.now < lease.until && lease.priority <= own.priority && is_useful {
@@ -80,7 +80,7 @@ impl RedisLease {
         lease.until = record.now + LEASE;
         lease.priority = self.priority;
         lease.fetch = self.fetch.clone().map(|fetch| Fetch {
-            began: record.to_store(fetch.began),
+            began: record.clock.to_store(fetch.began),
             ..fetch
         });
     }

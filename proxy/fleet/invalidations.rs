@@ -109,7 +109,7 @@ impl RedisInvalidations {
             shared
                 .leases
                 .insert(self.redis.replica, record.now + self.lease());
-            record.to_local(record.now + self.lease())
+            record.clock.to_local(record.now + self.lease())
         });
         let until = leasing.await?;
         self.known.write().leased_until = until;

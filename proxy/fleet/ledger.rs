@@ -10,7 +10,7 @@ use crate::budget::scheduler::{Claim, Decisions, Round};
 use crate::budget::{Budget, LedgerStore, Reserved, State, Waiter, expect};
 use crate::clock::{self, Moment, SECOND};
 use crate::config;
-use crate::store::{self, Record, Store, StoreError};
+use crate::store::{self, Record, Store, StoreError, StoredClock};
 use crate::telemetry::{FleetStatus, Replica};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -250,7 +250,7 @@ impl Driver {
     async fn catch_up(&self, shared: &mut Shared, record: &Record) -> Result<(), StoreError> {
         if self.rounds > 0 {
             let state = &mut *self.budget.lock();
-            let step = record.offset.0 - state.offset;
+            let step = record.clock.least - state.offset;
             shared.follow_clock(step, record.now);
             if Duration::from_micros(step.unsigned_abs()) >= LEAST_STEP {
                 state.ledger.follow_step(step);
@@ -302,7 +302,7 @@ impl Driver {
         for (ticket, event) in &self.events {
             shared
                 .ledger
-                .apply(terms, *ticket, &shifted(event, record.offset));
+                .apply(terms, *ticket, &shifted(event, record.clock));
         }
         shared
             .members
@@ -331,7 +331,7 @@ impl Driver {
         let credit = if open { u32::MAX } else { 0 };
         let round = Round {
             terms,
-            now: record.to_local(now),
+            now: record.clock.to_local(now),
             ledger_now: now,
             credit,
             claim,
@@ -341,7 +341,7 @@ impl Driver {
         if !open {
             decisions.wake = decisions
                 .wake
-                .min(record.to_local(shared.closed_until) + POLL);
+                .min(record.clock.to_local(shared.closed_until) + POLL);
         }
 
         let claim = state.scheduler.claim(&shared.ledger, &round, &decisions);
@@ -382,7 +382,7 @@ impl Driver {
             replicas: members.collect(),
         };
         state.ledger = shared.ledger;
-        state.offset = record.offset.0;
+        state.offset = record.clock.least;
     }
 
     fn without_redis(&mut self, error: StoreError) -> Moment {
@@ -418,9 +418,11 @@ impl Driver {
                 if state.ledger.is_open(ticket) {
                     self.events.push((ticket, event));
                 } else {
-                    outage
-                        .ledger
-                        .apply(&outage.terms, ticket, &shifted(&event, (offset, offset)));
+                    outage.ledger.apply(
+                        &outage.terms,
+                        ticket,
+                        &shifted(&event, StoredClock::ahead_by(offset)),
+                    );
                 }
             }
             let round = Round {
@@ -459,7 +461,7 @@ impl Outage {
 }
 
 /// Moves an event's times to another clock, widening it by the doubt about that clock.
-fn shifted(event: &Event, (least, most): (i64, i64)) -> Event {
+fn shifted(event: &Event, StoredClock { least, most }: StoredClock) -> Event {
     match event {
         Event::Written { began, ended } => Event::Written {
             began: began.shifted(least),

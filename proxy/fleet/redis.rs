@@ -3,8 +3,7 @@
 use super::connector::{RedisConnector, is_loading};
 use crate::clock::{self, Moment};
 use crate::config::{self, Fault, Files, Secret, Size, ensure};
-use crate::store::{PREAMBLE, Seal};
-use crate::store::{Record, Store, StoreError};
+use crate::store::{PREAMBLE, Record, Seal, Store, StoreError, StoredClock};
 use redis::{InfoDict, Script, ScriptInvocation};
 use std::sync::Arc;
 use std::time::Duration;
@@ -171,7 +170,10 @@ impl Store for Redis {
         let (sealed, (secs, micros)): (Option<Vec<u8>>, (u64, u64)) = reply;
         let now = Moment::from_secs(secs) + Duration::from_micros(micros);
         Ok(Record {
-            offset: (now.offset_from(clock::now()), now.offset_from(asked)),
+            clock: StoredClock {
+                least: now.offset_from(clock::now()),
+                most: now.offset_from(asked),
+            },
             value: sealed
                 .as_ref()
                 .map(|sealed| self.seal.open(key, sealed))

@@ -18,7 +18,9 @@ const SECRET: &str = "secret = 'sixteen characters'";
 async fn suite(store: Arc<dyn Store>) {
     let empty = store.read("a").await.unwrap();
     assert_eq!((&empty.value, empty.damaged), (&None, false));
-    assert!(empty.offset.0 <= empty.offset.1 && empty.to_local(empty.now) <= clock::now());
+    assert!(
+        empty.clock.least <= empty.clock.most && empty.clock.to_local(empty.now) <= clock::now()
+    );
 
     let bytes: Vec<u8> = (0..=255).collect();
     assert!(store.swap("a", &empty, &bytes, KEEP).await.unwrap());

@@ -125,7 +125,7 @@ impl Session {
             .filter(|failure| !inner.retry_asked && record.now < failure.until);
         if let Some(failure) = theirs {
             inner.lifecycle.failure = Some(LoginFailure {
-                until: record.to_local(failure.until),
+                until: record.clock.to_local(failure.until),
                 ..failure.clone()
             });
         }
@@ -136,7 +136,7 @@ impl Session {
             return false;
         }
         let grant = Grant {
-            life: grant.life.map(|at| record.to_local(at)),
+            life: grant.life.map(|at| record.clock.to_local(at)),
             ..grant.clone()
         };
         let Some(token) = Token::new(grant, &self.plan) else {
@@ -156,7 +156,7 @@ impl Session {
     pub(super) fn put(&self, grant: &Grant, saved: &mut Saved, record: &Record) {
         let inner = self.state.inner.lock();
         saved.grant = Some(Grant {
-            life: grant.life.map(|at| record.to_store(at)),
+            life: grant.life.map(|at| record.clock.to_store(at)),
             ..grant.clone()
         });
         saved.failure = None;

@@ -159,7 +159,7 @@ impl Session {
         let saving = self.save(|saved, record| {
             release(saved);
             saved.failure = Some(LoginFailure {
-                until: record.to_store(failure.until),
+                until: record.clock.to_store(failure.until),
                 ..failure.clone()
             });
         });

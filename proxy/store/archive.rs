@@ -22,17 +22,28 @@ pub trait Archive: Send + Sync {
     fn takes_cached(&self, bytes: usize) -> bool;
 }
 
-/// By how many microseconds the archive's clock is ahead of ours.
-#[derive(Clone, Copy)]
-pub struct StoredClock(pub i64);
+/// The store's clock is ahead of ours by at least `least` and at most `most` microseconds. A time
+/// that goes there or comes back is never made later than it was.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct StoredClock {
+    pub least: i64,
+    pub most: i64,
+}
 
 impl StoredClock {
+    pub fn ahead_by(micros: i64) -> StoredClock {
+        StoredClock {
+            least: micros,
+            most: micros,
+        }
+    }
+
     pub fn to_store(self, local: Moment) -> Moment {
-        local.shifted(self.0)
+        local.shifted(self.least)
     }
 
     pub fn to_local(self, stored: Moment) -> Moment {
-        stored.shifted(-self.0)
+        stored.shifted(-self.most)
     }
 }
 

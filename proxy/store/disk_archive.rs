@@ -269,7 +269,9 @@ impl Archive for DiskArchive {
     }
 
     async fn clock(&self) -> Option<StoredClock> {
-        Some(StoredClock(clock::wall().offset_from(clock::now())))
+        Some(StoredClock::ahead_by(
+            clock::wall().offset_from(clock::now()),
+        ))
     }
 
     fn takes_cached(&self, _: usize) -> bool {

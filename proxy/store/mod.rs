@@ -44,8 +44,7 @@ pub struct Record {
     pub damaged: bool,
     /// The store's own clock at the read.
     pub now: Moment,
-    /// The store's clock is ahead of ours by at least `.0` and at most `.1` microseconds.
-    pub offset: (i64, i64),
+    pub clock: StoredClock,
     /// Changes when another server process answers, which may have lost recent writes.
     pub era: u64,
     /// Tells the store whether the value has changed since.
@@ -67,14 +66,6 @@ impl From<StoreError> for Problem {
 impl Record {
     pub fn decode<T: DeserializeOwned>(&self) -> Option<T> {
         serde_json::from_slice(self.value.as_ref()?).ok()
-    }
-
-    pub fn to_store(&self, local: Moment) -> Moment {
-        local.shifted(self.offset.0)
-    }
-
-    pub fn to_local(&self, stored: Moment) -> Moment {
-        stored.shifted(-self.offset.1)
     }
 }
 

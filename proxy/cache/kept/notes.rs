@@ -143,7 +143,7 @@ impl Cache {
         }
         let notes: Notes = record.decode().unwrap_or_default();
 
-        let as_of = record.to_store(as_of);
+        let as_of = record.clock.to_store(as_of);
         let lacks_notes = record.damaged || (notes.dropped >= as_of && notes.dropped > Moment(0));
         let purge = notes.purged.get(&name_of([&*list.key])).copied();
         let lost_at = list
