@@ -18,4 +18,4 @@ cd "$(dirname "$0")/.."
 export CORPUS="$PWD/target/fuzz/corpus" RUSTC_WORKSPACE_WRAPPER="$PWD/scripts/fuzz.sh"
 mkdir -p "$CORPUS"
 cargo test --locked --target-dir target/fuzz --features fuzz --bench fuzz -- "$CORPUS" -artifact_prefix=target/fuzz/ \
-  -max_len=512 -timeout=5 -verbosity=0 -print_final_stats=1 -max_total_time="${1:-120}"
+  -max_len=4096 -timeout=5 -verbosity=0 -print_final_stats=1 -max_total_time="${1:-120}"

@@ -9,7 +9,7 @@ mod fill;
 mod freshness;
 mod invalidation_store;
 mod invalidations;
-mod kept;
+pub(crate) mod kept;
 pub(crate) mod key;
 mod local_invalidations;
 mod outcome;

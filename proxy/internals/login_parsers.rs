@@ -23,12 +23,15 @@ static PLANS: LazyLock<[AuthPlan; 2]> = LazyLock::new(|| {
             "team = 'team'\nkey_id = 'id'\nkey_secret = 'the-client-secret'",
         ),
     ]
-    .map(|(preset, credentials)| {
-        let upstream: Upstream =
-            super::preset(&preset.replacen("[auth]\n", &format!("[auth]\n{credentials}\n"), 1));
-        AuthPlan::new(&upstream, "").unwrap()
-    })
+    .map(|(preset, credentials)| plan(preset, credentials))
 });
+
+/// `credentials` are lines for the preset's `auth` table.
+pub fn plan(preset: &str, credentials: &str) -> AuthPlan {
+    let upstream: Upstream =
+        super::preset(&preset.replacen("[auth]\n", &format!("[auth]\n{credentials}\n"), 1));
+    AuthPlan::new(&upstream, "").unwrap()
+}
 
 /// A token is taken only from a success, and is never empty.
 pub fn replies(text: &str) {

@@ -117,13 +117,6 @@ pub const PARSERS: [Parser; 13] = [
     (login_parsers::templates, &["{a}", "x{{a}}{b}{}{a_1{a"]),
 ];
 
-/// The first byte chooses the parser.
-pub fn exercise(input: &[u8]) {
-    if let Some((first, text)) = input.split_first() {
-        PARSERS[usize::from(*first) % PARSERS.len()].0(&String::from_utf8_lossy(text));
-    }
-}
-
 fn links(text: &str) {
     let Some(parsed) = link::parse(text) else {
         return;

@@ -5,12 +5,12 @@
 
 pub(crate) mod address;
 pub(crate) mod collected;
-mod decode;
+pub(crate) mod decode;
 mod edit;
 mod index;
 mod inspect;
 mod job;
-mod journal;
+pub(crate) mod journal;
 mod json;
 mod lines;
 pub(crate) mod merge;
@@ -53,7 +53,8 @@ use reply::PageReply;
 use std::sync::Arc;
 use std::time::Duration;
 
-const MAX_PAGE_BYTES: usize = 16 << 20;
+pub const MAX_PAGE_BYTES: usize = 16 << 20;
+
 pub struct Lists {
     archive: Option<Arc<dyn Archive>>,
     tables: Vec<Arc<config::Lists>>,

@@ -53,6 +53,14 @@ fn parse_head(line: &str) -> Option<(Moment, &str)> {
     Some((Moment::from_secs(expires.parse().ok()?), sum))
 }
 
+/// `None` if the file is damaged.
+pub fn value_in(file: &Bytes) -> Option<Bytes> {
+    let end = memchr::memchr(b'\n', file)?;
+    let (_, sum) = parse_head(std::str::from_utf8(&file[..end]).ok()?)?;
+    let value = file.slice(end + 1..);
+    (checksum(std::slice::from_ref(&value)) == sum).then_some(value)
+}
+
 fn inspect(path: &Path) -> Option<Stored> {
     let file = File::open(path).ok()?;
     let bytes = file.metadata().ok()?.len().next_multiple_of(BLOCK);
@@ -154,12 +162,7 @@ impl Folder {
             .get(name)
             .filter(|stored| clock::wall() < stored.expires)?;
         let path = self.path.join(name);
-        let whole = fs::read(&path).ok().map(Bytes::from).and_then(|bytes| {
-            let end = memchr::memchr(b'\n', &bytes)?;
-            let (_, sum) = parse_head(std::str::from_utf8(&bytes[..end]).ok()?)?;
-            let value = bytes.slice(end + 1..);
-            (checksum(std::slice::from_ref(&value)) == sum).then_some(value)
-        });
+        let whole = fs::read(&path).ok().and_then(|file| value_in(&file.into()));
         if whole.is_none() {
             tracing::warn!(file = %path.display(), "a stored list is damaged, and will be read anew");
             let _ = self.delete(name);

@@ -5,7 +5,7 @@
 
 mod archive;
 mod disk;
-mod disk_archive;
+pub(crate) mod disk_archive;
 mod seal;
 
 pub use archive::{Archive, StoredClock, labelled, stored_headers, unlabelled};

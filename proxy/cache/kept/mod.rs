@@ -8,7 +8,7 @@ mod notes;
 mod refresh;
 mod serve;
 mod status;
-mod version;
+pub(crate) mod version;
 
 pub use status::KeptStatus;
 
