@@ -1,6 +1,7 @@
 //! A kept list beside nginx's cache and a plain polling client, and what a large one costs in memory.
 
 use crate::neighbours::slowest_hit;
+use crate::support::campus::MEMBERS;
 use crate::support::sandbox::{member, timestamp};
 use crate::support::*;
 use crate::{cpu_seconds, median, megabytes, peers, table};
@@ -8,7 +9,6 @@ use std::cell::RefCell;
 use std::time::{Duration, Instant};
 use tokio::time::sleep;
 
-const MEMBERS: &str = "/v2/campus/1/users";
 const ITEMS: u64 = 9000;
 const WARM_UP: Duration = Duration::from_secs(60);
 const MEASURED: Duration = Duration::from_secs(180);

@@ -1,5 +1,6 @@
 //! What the black-box tests and the benchmarks share: the real binary, clients and scripted servers.
 
+pub mod campus;
 pub mod chaos;
 pub mod client;
 pub mod django;
