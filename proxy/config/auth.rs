@@ -1,6 +1,7 @@
 //! An upstream's `auth` table: how to log in, and the credentials to do it with.
 
-use super::units::{PathRule, Secret, Span};
+use super::secret::Secret;
+use super::units::{PathRule, Span};
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};

@@ -12,7 +12,9 @@ mod model;
 mod presets;
 mod routed_lists;
 mod rules;
+mod secret;
 mod source;
+mod textual;
 mod units;
 mod upstream;
 mod validate;
@@ -24,8 +26,9 @@ pub use files::Files;
 pub use lists::{Lists, Paging};
 pub use model::{Caller, Certificate, Config, Jwt, LogFormat, OneOrMany, Priority, Server, Store};
 pub use rules::Rules;
+pub use secret::{ProxyUrl, Secret};
 pub use source::{Source, is_sensitive};
-pub use units::{Address, ProxyUrl, Rate, Secret, Size, Span};
+pub use units::{Address, Rate, Size, Span};
 pub use upstream::{Budget, Keep, Scope, Tls, Upstream};
 
 use serde_json::Value;
@@ -220,7 +223,7 @@ impl Loaded {
             let credential = matches!(key.as_slice(), [.., table, name]
                 if ["headers", "form", "json"].contains(&table.as_str()) && is_sensitive(name) && !text.starts_with('{'));
             if credential || (filled && key.last().is_none_or(|name| name != "url")) {
-                *text = units::HIDDEN.into();
+                *text = secret::HIDDEN.into();
             }
         });
         Ok(toml::to_string(&root)?)

@@ -1,6 +1,7 @@
 //! The config file's top-level tables. Doc comments here become the JSON Schema's descriptions.
 
-use super::units::{Address, Rate, Secret, Share, Size, Span};
+use super::secret::{ProxyUrl, Secret};
+use super::units::{Address, Rate, Share, Size, Span};
 use super::upstream::Upstream;
 use indexmap::IndexMap;
 use schemars::JsonSchema;
@@ -185,7 +186,7 @@ pub struct Jwt {
     /// Trusted for `jwks_url` in place of the system's roots.
     pub jwks_ca_file: Option<PathBuf>,
     /// An HTTP proxy through which `jwks_url` is reached.
-    pub jwks_proxy: Option<super::units::ProxyUrl>,
+    pub jwks_proxy: Option<ProxyUrl>,
     /// Sent to `jwks_url` as a bearer token, as a Kubernetes API server wants.
     pub jwks_token: Option<Secret>,
     /// The least time between two fetches of `jwks_url`. Default: 10s.

@@ -1,7 +1,7 @@
 //! The config's text: parses it, and shows a fault on its line without showing a secret.
 
 use super::fault::{Fault, Key};
-use super::units::HIDDEN;
+use super::secret::HIDDEN;
 use serde_json::Value;
 use std::collections::BTreeMap;
 use toml::de::{DeTable, DeValue};

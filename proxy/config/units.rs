@@ -1,47 +1,13 @@
 //! Values that people write as text: durations, sizes, rates, addresses and patterns.
 
+use super::textual::textual;
 use crate::message::path::Pattern;
-use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
-use secrecy::{ExposeSecret, SecretString};
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use std::fmt::{self, Display};
 use std::net::SocketAddr;
 use std::str::FromStr;
 use std::time::Duration;
 
-pub const HIDDEN: &str = "<hidden>";
 const DAY: u64 = 86_400;
-
-/// Reads and writes a type as its text, and describes it to editors.
-macro_rules! textual {
-    ($name:ident, $kinds:tt, $description:literal) => {
-        impl<'de> Deserialize<'de> for $name {
-            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                match serde_json::Value::deserialize(deserializer)? {
-                    serde_json::Value::String(text) => text.parse().map_err(de::Error::custom),
-                    serde_json::Value::Number(number) => number.to_string().parse().map_err(de::Error::custom),
-                    _ => Err(de::Error::custom(concat!("expected ", $description))),
-                }
-            }
-        }
-
-        impl Serialize for $name {
-            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-                serializer.collect_str(self)
-            }
-        }
-
-        impl JsonSchema for $name {
-            fn schema_name() -> std::borrow::Cow<'static, str> {
-                stringify!($name).into()
-            }
-
-            fn json_schema(_: &mut SchemaGenerator) -> Schema {
-                json_schema!({ "type": $kinds, "description": $description })
-            }
-        }
-    };
-}
 
 textual!(
     Span,
@@ -73,12 +39,6 @@ textual!(
     "string",
     "a path pattern such as \"/v2/users/**\""
 );
-textual!(
-    Secret,
-    "string",
-    "a string, best given as \"${NAME}\" or \"${file:PATH}\""
-);
-
 /// Splits a leading number from its unit. `1,000` and `10 000` are thousands; `1,5` and `1.000` are ambiguous.
 fn quantity(text: &str) -> Result<(f64, &str), String> {
     let grouping = [',', '_', '\'', ' ', '\u{a0}', '\u{202f}'];
@@ -362,73 +322,6 @@ impl FromStr for PathRule {
 impl Display for PathRule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.text)
-    }
-}
-
-/// Text that is never printed, and is wiped when dropped.
-#[derive(Clone, Debug)]
-pub struct Secret(SecretString);
-
-impl Secret {
-    pub fn expose(&self) -> &str {
-        self.0.expose_secret()
-    }
-}
-
-impl PartialEq for Secret {
-    fn eq(&self, other: &Secret) -> bool {
-        self.expose() == other.expose()
-    }
-}
-
-impl FromStr for Secret {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Secret, Self::Err> {
-        match text.trim_end_matches(['\r', '\n']) {
-            "" => Err("this value is empty"),
-            text if text.contains(char::is_control) => {
-                Err("this value holds a line break or a control character")
-            }
-            text => Ok(Secret(text.into())),
-        }
-    }
-}
-
-/// It may hold a password. Empty means no proxy, as it does in `HTTPS_PROXY`.
-#[derive(Clone, Debug, PartialEq)]
-pub struct ProxyUrl(Option<Secret>);
-
-textual!(
-    ProxyUrl,
-    "string",
-    "a URL such as \"http://user:password@proxy.example.net:3128\", or \"\" for none"
-);
-
-impl ProxyUrl {
-    pub fn expose(&self) -> Option<&str> {
-        self.0.as_ref().map(Secret::expose)
-    }
-}
-
-impl FromStr for ProxyUrl {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<ProxyUrl, Self::Err> {
-        let given = Some(text.trim()).filter(|text| !text.is_empty());
-        given.map(str::parse).transpose().map(ProxyUrl)
-    }
-}
-
-impl Display for ProxyUrl {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if self.0.is_some() { HIDDEN } else { "" })
-    }
-}
-
-impl Display for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(HIDDEN)
     }
 }
 

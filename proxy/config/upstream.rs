@@ -2,7 +2,8 @@
 
 use super::auth::Auth;
 use super::lists::Lists;
-use super::units::{PathRule, ProxyUrl, Rate, Share, Size, Span};
+use super::secret::ProxyUrl;
+use super::units::{PathRule, Rate, Share, Size, Span};
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
