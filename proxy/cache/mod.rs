@@ -327,7 +327,7 @@ impl Cache {
             return self.kept_hit(list, &request.headers, now);
         }
         let headers = &request.headers;
-        let may_hit = !has_body(headers) && is_cacheable(&request.method, headers, rules, *shape);
+        let may_hit = is_cacheable(&request.method, headers, rules, *shape) && !has_body(headers);
         if !may_hit
             || (shape.whole && polled::is_preferred(headers))
             || !self.writes.is_current(now)

@@ -91,8 +91,10 @@ pub fn split_authority(reference: &str) -> (Option<&str>, &str) {
             .bytes()
             .all(|b| b.is_ascii_alphanumeric() || b"+-.".contains(&b))
     };
-    let after_scheme = reference
-        .split_once("://")
+    // Nearly all are paths, which need not be searched.
+    let after_scheme = Some(reference)
+        .filter(|reference| !reference.starts_with('/'))
+        .and_then(|reference| reference.split_once("://"))
         .filter(|(scheme, _)| is_scheme(scheme))
         .map(|(_, rest)| rest);
     match after_scheme.or(reference.strip_prefix("//")) {

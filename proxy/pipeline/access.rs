@@ -35,8 +35,7 @@ pub async fn identify(
             return callers.identify_user(&sealed, plan);
         }
         let mut owner_paths = plan.auth.owner_paths.iter();
-        let has_placeholder = callers.are_anonymous() && tokens().next().is_some();
-        if has_placeholder && owner_paths.any(|rule| rule.pattern.covers(path)) {
+        if callers.are_anonymous() && owner_paths.any(|rule| rule.pattern.covers(path)) {
             tokens().try_for_each(|token| callers.check_token_is_known(&token, route.name))?;
         }
     }

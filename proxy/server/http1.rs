@@ -117,7 +117,7 @@ pub async fn serve(shared: &Shared, handler: &impl Handler, peer: &Peer, mut wir
             Afterwards::Close => return Box::pin(close(wire, !request.is_done())).await,
             Afterwards::Abort => return,
         }
-        let Some(rest) = request.into_rest().await else {
+        let Some(rest) = request.into_rest() else {
             return;
         };
         (stream, pipelined) = rest;

@@ -5,6 +5,7 @@ use super::wire::Wire;
 use crate::problem::{Code, Problem};
 use crate::transport::framing::Framing;
 use bytes::{Buf, Bytes, BytesMut};
+use futures_util::FutureExt;
 use http::request::Parts;
 use http::{Version, header};
 use pingora_core::protocols::Stream;
@@ -38,7 +39,6 @@ impl Http1Request {
             };
         }
         // pingora chooses its body reader by the headers that it finds when first asked.
-
         let sent = session.req_header().clone();
         let head = session.req_header_mut();
         head.remove_header(&header::TRANSFER_ENCODING);
@@ -110,11 +110,14 @@ impl Http1Request {
         }
     }
 
-    /// The connection, and what has already been read of the next request.
-    pub async fn into_rest(self) -> Option<(Stream, Option<BytesMut>)> {
+    /// The connection, and what has already been read of the next request. Only a request that was
+    /// read to its end gets here, so nothing is waited for, and no future holds a copy of the session.
+    pub fn into_rest(self) -> Option<(Stream, Option<BytesMut>)> {
         match (self.chunks, self.session) {
             (Some(chunks), _) => Some((self.wire.stream(), Some(chunks.unread))),
-            (None, ServerSession::H1(session)) => Some(session.reuse().await.ok()??.into_parts()),
+            (None, ServerSession::H1(session)) => {
+                Some(session.reuse().now_or_never()?.ok()??.into_parts())
+            }
             (None, _) => None,
         }
     }
