@@ -2,9 +2,9 @@
 
 use std::task::Poll;
 
-/// Goes behind the tasks that are ready now, and never waits for one that is not. Awaited just
-/// before a send, it has them all do their reading first and then all their sending, which is
-/// about a sixth faster under load than alternating between the two.
+/// Goes behind the tasks that are ready now, and never waits for one that is not. Awaited before a
+/// message is put together, it has them all do their reading first and then all their sending, each
+/// from a buffer that the one before has left warm. Under load that saves up to a sixth of the time.
 pub async fn join() {
     let mut waited = false;
     // `yield_now` would poll the sockets as well, at a system call each time.

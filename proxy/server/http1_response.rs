@@ -96,6 +96,7 @@ pub async fn send(
         .bytes()
         .map_or(0, |body| body.len())
         .min(SMALL);
+    batch::join().await;
     let mut head = Vec::with_capacity(small + 768);
     write_head(&mut head, &response, length, chunked, connection);
     let mut chunks = match response.body {
@@ -108,7 +109,6 @@ pub async fn send(
             delivery.bytes = body.len() as u64;
             let (copied, rest) = body.split_at(if body.len() <= SMALL { body.len() } else { 0 });
             head.extend_from_slice(copied);
-            batch::join().await;
             write_all(wire, Buf::chain(&head[..], rest), timeout).await?;
             return Some(afterwards);
         }

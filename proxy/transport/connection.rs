@@ -129,6 +129,10 @@ impl Connection {
                 "gave a link or token that is not valid in a URL",
             ));
         }
+        // A write cannot be repeated, so it goes while the connection is known to be open.
+        if !call.is_write() {
+            batch::join().await;
+        }
         let (small, large) = call.body.split_at(if call.body.len() <= SMALL_READ {
             call.body.len()
         } else {
@@ -158,10 +162,6 @@ impl Connection {
         }
         head.extend_from_slice(b"\r\n");
         head.extend_from_slice(small);
-        // A write cannot be repeated, so it goes while the connection is known to be open.
-        if !call.is_write() {
-            batch::join().await;
-        }
         let PooledSocket {
             socket,
             unread,
