@@ -43,8 +43,10 @@ impl Vendor {
     }
 
     pub fn start_as(kind: Kind, identity: Option<Identity>) -> std::io::Result<Vendor> {
-        let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
-        listener.set_nonblocking(true)?;
+        let socket = tokio::net::TcpSocket::new_v4()?;
+        socket.bind(([127, 0, 0, 1], 0).into())?;
+        // With the usual backlog of 128, the kernel makes a burst of connections wait a second.
+        let listener = socket.listen(4096)?;
         let url = format!(
             "{}://{}",
             if identity.is_some() { "https" } else { "http" },
@@ -52,11 +54,7 @@ impl Vendor {
         );
         let world = Arc::new(Mutex::new(vendors::world_of(kind, url.clone())));
         let (pin, acceptor) = identity.map(Identity::into_parts).transpose()?.unzip();
-        let task = tokio::spawn(serve::accept(
-            tokio::net::TcpListener::from_std(listener)?,
-            acceptor,
-            world.clone(),
-        ));
+        let task = tokio::spawn(serve::accept(listener, acceptor, world.clone()));
         Ok(Vendor {
             url,
             pin,
