@@ -15,6 +15,8 @@ struct Issuer {
     is_live: bool,
     /// The state folder, which is moved away during the next login.
     to_break: Option<Site>,
+    /// The next login gets no answer, and is not carried out.
+    stalls: bool,
 }
 
 async fn issuer() -> (Script, Arc<Mutex<Issuer>>) {
@@ -35,6 +37,9 @@ async fn issuer() -> (Script, Arc<Mutex<Issuer>>) {
         {
             issuer.reuses += 1;
             return reply("400", r#"{"error":"invalid_grant"}"#);
+        }
+        if std::mem::take(&mut issuer.stalls) {
+            return vec![Act::Stall];
         }
         if let Some(site) = issuer.to_break.take() {
             std::fs::rename(site.path("state"), site.path("away")).unwrap();
@@ -107,6 +112,26 @@ async fn a_fleet_uses_each_token_once_even_after_redis_is_emptied() {
         issuer.lock().is_live = false;
     }
     assert_eq!(counts(&issuer), (5, 0));
+}
+
+#[tokio::test]
+async fn another_replica_takes_over_from_one_that_dies_during_its_refresh() {
+    let (script, issuer) = issuer().await;
+    let redis = RedisServer::start(free_port(), "").await;
+    let auth = AUTH.replace("client_id", "timeout = '2s', client_id");
+    let config = script.table(&auth) + &store_table(&redis);
+    let [dying, other] = [Gateway::start(&config).await, Gateway::start(&config).await];
+    dying.up("/a").await.is(200);
+    issuer.lock().is_live = false;
+    issuer.lock().stalls = true;
+    tokio::spawn(dying.up("/a").try_send());
+    until("the refresh is under way", async || !issuer.lock().stalls).await;
+    dying.crash();
+    until("the other replica has a token", async || {
+        other.up("/a").await.status == 200
+    })
+    .await;
+    assert_eq!(counts(&issuer), (2, 0));
 }
 
 #[tokio::test]
