@@ -1,17 +1,34 @@
 //! Keeps long work off the threads that serve callers, where it would hold up other requests.
 
-use crate::problem::Problem;
+use crate::clock::SECOND;
+use crate::problem::{Code, Problem};
+use std::sync::Arc;
+use tokio::sync::Semaphore;
 
 /// Parsing this much JSON takes about half a millisecond.
 const LARGE: usize = 256 << 10;
+/// For each thread that hands work over. This bounds the memory that unpacking takes, and leaves
+/// blocking threads free for name look-ups and the state folder.
+const MAX_AT_ONCE: usize = 3;
 
-/// It fails only when the process is stopping.
+thread_local! {
+    static TURNS: Arc<Semaphore> = Arc::new(Semaphore::new(MAX_AT_ONCE));
+}
+
+/// It fails only if `work` panics or the process is stopping.
 pub async fn run<R: Send + 'static>(
     work: impl FnOnce() -> R + Send + 'static,
 ) -> Result<R, Problem> {
-    tokio::task::spawn_blocking(work)
-        .await
-        .map_err(|_| Problem::caller_gone())
+    let turn = TURNS.with(Arc::clone).acquire_owned().await;
+    let working = tokio::task::spawn_blocking(move || {
+        let _turn = turn;
+        work()
+    });
+    working.await.map_err(|_| {
+        Code::Overloaded
+            .because("The gateway could not finish its work on this reply. Its log says why.")
+            .retry_after(SECOND)
+    })
 }
 
 /// For work that takes time in proportion to `bytes`. A little is done at once, which is cheaper.
