@@ -2,6 +2,7 @@
 
 use super::MAX_PAGE_BYTES;
 use super::collected::Batch;
+use super::page::Page;
 use super::reply::{PageParser, PageReply, ParsedReply};
 use super::walk::{Failure, Walk};
 use crate::budget::{QueuePlace, Reservation};
@@ -137,6 +138,10 @@ impl Drop for Sponsor {
     }
 }
 
+fn weight_of(page: &Page) -> usize {
+    page.body.len() + page.items.len() * OVERHEAD_PER_ITEM + OVERHEAD_PER_PAGE
+}
+
 impl Reader {
     pub fn new(walk: Box<Walk>, mut call: Call, began: Moment) -> Reader {
         call.headers.remove(header::IF_NONE_MATCH);
@@ -168,9 +173,7 @@ impl Reader {
                 .iter()
                 .map(|item| item.bytes.len() + 1)
                 .sum::<usize>();
-            self.page_bytes += batch.page.body.len()
-                + batch.page.items.len() * OVERHEAD_PER_ITEM
-                + OVERHEAD_PER_PAGE;
+            self.page_bytes += weight_of(&batch.page);
             for said in fields::members(&batch.page.headers, header::CACHE_CONTROL) {
                 self.says_no_store |= said.eq_ignore_ascii_case("no-store");
                 self.says_private |= said.eq_ignore_ascii_case("private");
@@ -317,6 +320,6 @@ impl Reader {
 
     /// The memory that it holds, with pages on their way taken to be like the first.
     pub fn weight(&self) -> usize {
-        self.page_bytes + self.pending.len() * (self.walk.first().body.len() + OVERHEAD_PER_PAGE)
+        self.page_bytes + self.pending.len() * weight_of(self.walk.first())
     }
 }
