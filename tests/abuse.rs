@@ -19,15 +19,14 @@ async fn no_restart_brings_back_an_outdated_answer_or_signs_a_user_out() {
     for _ in 0..2 {
         chaos.run_with_restart(30).await;
     }
-    let outcomes = chaos.outcomes.lock().clone();
-    for outcome in [
-        "restarts",
-        "crashes",
-        "right answer",
-        "right answer for a user",
-    ] {
-        assert!(outcomes.contains_key(outcome), "{outcomes:?}");
-    }
+    let before = std::mem::take(&mut *chaos.outcomes.lock());
+    assert_eq!((before["restarts"], before["crashes"]), (1, 1));
+    chaos.run(30).await;
+    let after = chaos.outcomes.lock().clone();
+    assert!(
+        after["right answer"] > 100 && after["right answer for a user"] > 20,
+        "{after:?}"
+    );
 }
 
 async fn survives(threads: usize) {
@@ -42,10 +41,11 @@ async fn survives(threads: usize) {
     let outcomes = chaos.outcomes.lock().clone();
     println!("{outcomes:?}");
     // A token can be forgotten again between a login and its replay, but that must stay rare.
+    let refusals = outcomes
+        .iter()
+        .filter(|(outcome, _)| outcome.starts_with("status 401") && !outcome.contains("user"));
     assert!(
-        outcomes
-            .get("status 401, after a replay")
-            .is_none_or(|count| *count < 80),
+        refusals.map(|(_, count)| count).sum::<u64>() < 80,
         "{outcomes:?}"
     );
     assert!(

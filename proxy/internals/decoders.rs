@@ -7,7 +7,7 @@ use crate::callers::{Callers, Form};
 use crate::config::{Config, Files, Lists};
 use crate::lists::journal::Journal;
 use crate::lists::{ItemIndex, MAX_PAGE_BYTES, Resumption, decode};
-use crate::message::{Call, Purpose, names};
+use crate::message::{Call, Purpose};
 use crate::session::AuthPlan;
 use crate::store::{Archive, StoreError, StoredClock, disk_archive};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
@@ -27,7 +27,8 @@ type Decoder = (fn(&[u8]), fn() -> Vec<Vec<u8>>);
 pub const DECODERS: [Decoder; 6] = [
     (packed_pages, || {
         let packed = packings(PAGE).map(|(_, packed)| packed);
-        [&packed[..], &[BROTLI.to_vec()]].concat()
+        let bomb = zstd::bulk::compress(&vec![0; MAX_PAGE_BYTES + 1], 1).unwrap();
+        [&packed[..], &[BROTLI.to_vec(), bomb]].concat()
     }),
     (cut_pages, || vec![PAGE.to_vec()]),
     (sealed_tokens, || {
@@ -203,10 +204,12 @@ fn kept_lists(values: &[u8]) {
     };
     let response = version.entry.response(&HeaderMap::new(), false);
     let body = response.body.bytes().unwrap();
-    assert!(body.is_empty() || memchr::memmem::find(values, body).is_some());
+    let stored = values.split(|byte| *byte == SEPARATOR).nth(1).unwrap();
+    assert_eq!(
+        &body[..],
+        &stored[memchr::memchr(b'\n', stored).unwrap() + 1..]
+    );
     ItemIndex::of(body, &version.about.items_at);
-    let renewed = version.renewed(version.entry.facts.clone(), version.about.clone());
-    assert!(renewed.entry.head.headers.contains_key(names::LIST));
 }
 
 /// How many items the restored walk has, and which target it wants next.

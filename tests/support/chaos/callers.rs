@@ -213,6 +213,12 @@ impl Chaos {
         refused: &[String],
         was_denied: bool,
     ) -> &'static str {
+        // A refusal counts without its body, which the vendor may have cut short.
+        let owner = request.user.unwrap_or(APPLICATION);
+        assert!(
+            got.body.is_empty() || got.json()["owner"] == owner,
+            "not for {owner}: {got:?}"
+        );
         // A read that joined another's fetch made no call of its own, and the leader's is checked.
         if got.cache().contains("collapsed") {
             return "status 401, for a joined read";

@@ -107,7 +107,8 @@ fn honest(truth: &mut Truth, asked: &Asked) -> Vec<Act> {
         return reply(JSON, tokens.to_string());
     }
     let Some(owner) = truth.owner(asked) else {
-        return reply("401", "{}");
+        let whose = user_in(asked.header("authorization")).unwrap_or(APPLICATION);
+        return reply("401", json!({ "owner": whose }).to_string());
     };
     if asked.method == "POST" {
         truth.doubled += u64::from(
