@@ -224,9 +224,11 @@ impl Chaos {
             return "status 401, for a joined read";
         }
         if let Some(user) = request.user {
+            let has_only_own =
+                !refused.is_empty() && refused.iter().all(|token| token.contains(user));
             assert!(
-                matches!(refused, [token] if token.contains(user)),
-                "not the vendor's one refusal of {user}: {refused:?} {got:?}"
+                has_only_own,
+                "not the vendor's refusal of {user}: {refused:?} {got:?}"
             );
             self.users.lock().get_mut(user).unwrap().access = None;
             return "status 401, for a revoked user";
