@@ -446,7 +446,7 @@ async fn purge_takes_an_upstream_and_a_prefix() {
         ]
     };
     outcomes().await;
-    for prefix in ["/v2/users", "/up/v2/users"] {
+    for prefix in ["/v2/users", "/up/v2/users", "/v2/users/**", "/v2/us*"] {
         gateway
             .admin("POST", &format!("/purge?upstream=up&prefix={prefix}"))
             .await

@@ -155,7 +155,12 @@ async fn purge(snapshot: &Snapshot, target: &str) -> Result<Reply, Problem> {
     let prefix = match given("prefix") {
         None => None,
         Some(prefix) => {
-            let path = format!("/{}", query::path_of(&prefix));
+            // As in `cache.outdates`, a pattern counts up to its first wildcard.
+            let literal = query::path_of(&prefix)
+                .split('*')
+                .next()
+                .unwrap_or_default();
+            let path = format!("/{literal}");
             let path = NormalizedPath::read(&path)
                 .map_err(|what| Code::BadRequest.because(format!("`prefix` holds {what}.")))?;
             Some(path.as_str().to_owned())
