@@ -18,6 +18,8 @@ async fn lists_survive_a_reload_a_stop_and_a_kill_in_owner_only_files() {
     let site = gateway.stop().await.start().await.crash();
     let gateway = site.start().await;
     assert_eq!(gateway.up(MEMBERS).await.items(), truth(&vendor));
+    let page = gateway.up("/v2/users?page=2&per_page=100").await;
+    assert_eq!((page.items().len(), page.calls()), (100, 0));
     assert_eq!(gateway.up(USERS).await.items().len(), 250);
     assert_eq!(targets(&vendor).len(), spent);
     for file in std::fs::read_dir(site.path("state/lists")).unwrap() {

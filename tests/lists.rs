@@ -338,6 +338,29 @@ async fn ndjson_has_one_item_a_line_and_its_own_page_limit() {
 }
 
 #[tokio::test]
+async fn ndjson_comes_from_a_cached_list_while_that_is_fresh() {
+    for kind in [Kind::Intra, Kind::Okta, Kind::Firewall] {
+        let (vendor, gateway) = pair(kind, "").await;
+        let items = gateway.up(list_of(kind)).await.items();
+        let stream = || gateway.up(list_of(kind)).header("accept", NDJSON);
+        let spent = targets(&vendor).len();
+        let got = stream().await;
+        let lines: Vec<Value> = got
+            .text()
+            .lines()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect();
+        assert_eq!((lines, &*got.cache()), (items, "hit"));
+        assert_eq!(got.header("content-type"), NDJSON);
+        assert_eq!(targets(&vendor).len(), spent);
+        let anew = stream().header("cache-control", "no-cache").await;
+        assert_eq!((anew.text(), &*anew.cache()), (got.text(), "fwd=bypass"));
+        gateway.admin("POST", "/purge").await.is(200);
+        assert_eq!(stream().await.cache(), "fwd=bypass");
+    }
+}
+
+#[tokio::test]
 async fn an_ndjson_stream_that_fails_or_shifts_is_aborted() {
     let (vendor, gateway) = pair(Kind::Okta, "cache.enabled = false").await;
     hook(&vendor, |_, asked| {

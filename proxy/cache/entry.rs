@@ -44,12 +44,23 @@ pub struct Facts {
     pub etag: Option<String>,
     pub last_modified: Option<String>,
     pub is_list: bool,
+    /// Where a list's items are. A list that an earlier release stored may say so only in `paging`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub items_at: Option<String>,
     /// How to cut single pages from a list.
     #[serde(default)]
     pub paging: Option<PagingFacts>,
     /// The vendor's rate headers as they came. They are served with today's figures.
     #[serde(default)]
     pub rate_headers: Vec<(String, String)>,
+}
+
+impl Facts {
+    pub fn items_at(&self) -> Option<&str> {
+        self.items_at
+            .as_deref()
+            .or(self.paging.as_ref().map(PagingFacts::items_at))
+    }
 }
 
 /// A request header as `Vary` compares it: lines joined, and spaces around commas dropped (section 4.1).

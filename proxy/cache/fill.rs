@@ -235,6 +235,7 @@ impl Cache {
             last_modified: text(header::LAST_MODIFIED).filter(|_| list.is_none()),
             is_list: list.is_some(),
             rate_headers: self.rate_headers_in(&reply.headers),
+            items_at: list.as_ref().map(|list| list.items_at.clone()),
             paging: list.and_then(|list| list.paging),
         };
         let (status, headers, body) = (reply.status, reply.headers.clone(), body.clone());

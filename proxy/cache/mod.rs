@@ -435,6 +435,12 @@ impl Cache {
         let Request {
             call, rules, shape, ..
         } = &*request;
+        if shape.whole
+            && shape.lines
+            && let Some(response) = Box::pin(self.lines_of_whole_list(request, context)).await
+        {
+            return Ok(response);
+        }
         if call.body.is_empty() && is_cacheable(&call.method, &call.headers, rules, *shape) {
             Box::pin(self.read(request, context)).await
         } else if Directives::of(&call.headers).only_if_cached {

@@ -1,12 +1,15 @@
-//! Answers a request for one page from the whole list, for SDKs that page by themselves.
+//! Answers from a cached whole list in other shapes: one page, for SDKs that page by themselves, or NDJSON.
 
+use super::directives::Directives;
 use super::entry::{Entry, narrowed};
 use super::freshness::Verdict;
-use super::{Cache, CacheResponse, Outcome, Read, conditions};
+use super::{Cache, CacheResponse, Outcome, Read, Request, conditions, is_cacheable};
 use crate::clock;
-use crate::lists::{PageRequest, Shape, WholeList};
-use crate::message::Call;
+use crate::context::RequestContext;
+use crate::lists::{self, PageRequest, Shape, WholeList};
 use crate::problem::Problem;
+use http::{HeaderValue, header};
+use std::sync::Arc;
 
 pub const WHOLE: Shape = Shape {
     whole: true,
@@ -28,27 +31,82 @@ impl Cache {
                 .page_request(&request.call.target, &request.rules)
         };
         let Some(page) = page else { return Ok(None) };
-        let key = self.key_of(
-            &Call {
-                target: page.whole.clone(),
-                ..request.call.clone()
-            },
-            WHOLE,
-        );
-        let mut fill = self.fill_for(&Read { key: &key, ..*read }, generation);
-        let is_fresh =
-            |entry: &&_| Entry::judge(entry, &request.rules, read.asked) == Verdict::Fresh;
-        let whole = match fill.stored.as_deref().filter(is_fresh) {
-            Some(_) => fill.stored.take(),
-            None => self.load_shared(&mut fill).await,
+        let mut whole = request.clone();
+        whole.call.target.clone_from(&page.whole);
+        whole.shape = WHOLE;
+        let key = self.key_of(&whole.call, WHOLE);
+        let of_whole = Read {
+            request: &whole,
+            key: &key,
+            ..*read
         };
-        let Some(whole) = whole else { return Ok(None) };
-        let was_indexed = whole.is_indexed();
-        let response = self.cut_page(read, &page, &whole, Outcome::Hit).await;
-        if !was_indexed {
-            self.entries.reweigh(&key);
+        match self.indexed_list(&of_whole, generation).await {
+            Some(list) => self.cut_page(read, &page, &list, Outcome::Hit).await,
+            None => Ok(None),
         }
-        response
+    }
+
+    /// `None` unless the whole list is at hand and fresh.
+    pub(super) async fn lines_of_whole_list(
+        &self,
+        request: &Request,
+        context: &Arc<RequestContext>,
+    ) -> Option<CacheResponse> {
+        let mut whole = request.clone();
+        whole.shape = WHOLE;
+        // This is what a stream's pages are asked for with.
+        let json = HeaderValue::from_static("application/json");
+        whole.call.headers.insert(header::ACCEPT, json);
+        let call = &whole.call;
+        if !call.body.is_empty() || !is_cacheable(&call.method, &call.headers, &whole.rules, WHOLE)
+        {
+            return None;
+        }
+        let read = Read {
+            request: &whole,
+            key: &self.key_of(call, WHOLE),
+            asked: &Directives::of_request(&call.headers),
+            context,
+        };
+        let generation = self.writes.current().await.ok()?;
+        let list = self.indexed_list(&read, generation).await?;
+        self.as_lines(&read, &list, list.facts.items_at()?, Outcome::Hit)
+            .await
+    }
+
+    /// The whole list that `read` asks for, if it is fresh here or in the shared cache.
+    async fn indexed_list(&self, read: &Read<'_>, generation: u64) -> Option<Arc<Entry>> {
+        let mut fill = self.fill_for(read, generation);
+        let is_fresh =
+            |entry: &Arc<Entry>| entry.judge(&read.request.rules, read.asked) == Verdict::Fresh;
+        let list = match fill.stored.clone().filter(is_fresh) {
+            Some(list) => list,
+            None => self.load_shared(&mut fill).await?,
+        };
+        if !list.is_indexed() {
+            list.index(list.facts.items_at()?).await;
+            self.entries.reweigh(read.key);
+        }
+        Some(list)
+    }
+
+    pub(super) async fn as_lines(
+        &self,
+        read: &Read<'_>,
+        whole: &Entry,
+        items_at: &str,
+        outcome: Outcome,
+    ) -> Option<CacheResponse> {
+        let items = whole.index(items_at).await?.slices(&whole.body);
+        self.meters.saved.inc_by(whole.facts.pages);
+        let reply = lists::lines_of_whole(whole.head.headers.clone(), items);
+        Some(self.describe(
+            reply.into(),
+            whole,
+            &read.request.rules,
+            outcome,
+            clock::now(),
+        ))
     }
 
     pub(super) async fn cut_page(

@@ -243,7 +243,7 @@ impl Refresh<'_> {
         let reply = fetched.reply;
         let Some((found, body)) = fetched.list.zip(reply.body.bytes().cloned()) else {
             let problem = Code::ListIncomplete.because(format!(
-                "The vendor answers {} with no list.",
+                "The vendor answers {} with no list. Try again, or read its own answer with `Sluicegate-Flatten: off`.",
                 reply.status.as_str()
             ));
             return Err(Failure {
@@ -281,6 +281,7 @@ impl Refresh<'_> {
             etag: None,
             last_modified: None,
             is_list: true,
+            items_at: Some(found.items_at.clone()),
             paging: found.paging,
             rate_headers: self.cache.rate_headers_in(&reply.headers),
         };

@@ -230,18 +230,9 @@ impl Cache {
         if !read.request.shape.lines {
             return Ok(Some(self.serve(read, entry, outcome).await));
         }
-        let Some(index) = entry.index(&version.about.items_at).await else {
-            return Ok(None);
-        };
-        self.meters.saved.inc_by(entry.facts.pages);
-        let reply = lists::lines_of_whole(entry.head.headers.clone(), index.slices(&entry.body));
-        Ok(Some(self.describe(
-            reply.into(),
-            entry,
-            &read.request.rules,
-            outcome,
-            clock::now(),
-        )))
+        Ok(self
+            .as_lines(read, entry, &version.about.items_at, outcome)
+            .await)
     }
 
     /// Offers nothing if no kept list will come.
