@@ -53,7 +53,7 @@ impl Keep {
         ensure(
             is_target,
             "path",
-            "write the path and query as a caller sends them, starting with `/`",
+            "write the path and query as they follow the upstream's name, starting with `/`",
         )?;
         let raw = query::path_of(&self.path);
         ensure(
@@ -102,7 +102,7 @@ impl Keep {
         ensure(
             lists.changes.is_some(),
             "full_every",
-            "nothing says how to ask this path for changes; remove this, or give a route `lists.changes`",
+            "nothing says how to ask this path for changes; check that `path` does not start with the upstream's name, or else remove this or give a route `lists.changes`",
         )?;
         let has_total = lists.total_header.is_some() || lists.total_field.is_some();
         let can_sync = lists.is_positional()

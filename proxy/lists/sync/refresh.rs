@@ -110,7 +110,7 @@ impl Refresh<'_> {
             .await
             .map_err(SyncStop::Failed)?;
         let failed = |cause: &str| {
-            SyncStop::Failed(Code::ListIncomplete.because(format!("A page of this list {cause}.")))
+            SyncStop::Failed(Code::ListIncomplete.because(format!("A page of this list {cause}. Try again, or read single pages with `Sluicegate-Flatten: off`.")))
         };
         let reply = PageReply::decoded(&reply)
             .await
