@@ -117,4 +117,8 @@ pub async fn run() {
         rest().await
     })
     .await;
+    script.release();
+    for request in slow {
+        request.await.unwrap().is(200);
+    }
 }
