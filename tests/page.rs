@@ -131,6 +131,8 @@ async fn the_page_updates_live_keeps_text_as_text_and_fits_light_dark_and_a_phon
         .await;
     browser.until_showing("not logged in").await;
     browser.value("window.sameLoad = true").await;
+    let _caller = std::net::TcpStream::connect(&gateway.ports[0]).unwrap();
+    browser.until_showing("1 connection ·").await;
 
     firewall.world().secrets.clear();
     together((1..50).map(|id| gateway.get(&format!("/intra/v2/users/{id}")).key("r"))).await;

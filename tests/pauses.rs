@@ -82,6 +82,8 @@ async fn retry_after_on_a_403_or_503_pauses_until_ops_end_it_and_no_write_is_rep
             .is_problem(429, "budget_exhausted", "paused");
         let gateway = gateway.stop().await.start().await;
         gateway.up("/b").await.is(429);
+        let page = gateway.admin("GET", "/").await.text();
+        assert!(page.contains("so all are paused for"), "{page}");
         assert_eq!(
             gateway.admin("POST", "/resume?upstream=up").await.json(),
             json!({ "resumed": ["up"] })

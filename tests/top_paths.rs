@@ -24,7 +24,7 @@ async fn status_names_the_paths_that_spend_and_the_lines_that_would_save() {
     );
     let page = gateway.admin("GET", "/").await.text();
     assert!(
-        page.contains("[[upstreams.up.keep]]") && !page.contains("hidden"),
+        page.contains("add to the config:\n[[upstreams.up.keep]]") && !page.contains("hidden"),
         "{page}"
     );
 

@@ -44,7 +44,7 @@ pub fn reply(status: &Status) -> Reply {
 fn overview(status: &Status) -> Markup {
     html! {
         p.quiet {
-            "Version " (status.version) " · up " (span(status.process.uptime_seconds as f64)) " · " (count(status.process.connections as u64)) " connections · cache "
+            "Version " (status.version) " · up " (span(status.process.uptime_seconds as f64)) " · " (counted(status.process.connections as u64, "connection")) " · cache "
             (bytes(status.process.cache_bytes)) " of " (bytes(status.process.cache_limit_bytes as u64))
         }
         @if let Some(error) = &status.process.reload_error {
@@ -77,7 +77,7 @@ fn card(name: &str, upstream: &UpstreamStatus) -> Markup {
         section.card {
             div.row { h2 { (name) } span class={ "pill " (tone) } { (state) } }
             p.quiet { (upstream.url) }
-            @if budget.paused_seconds > 0.0 { div.notice.warn { "Paused after a 429 for " (span(budget.paused_seconds)) "." } }
+            @if budget.paused_seconds > 0.0 { div.notice.warn { "The vendor refused a call, so all are paused for " (span(budget.paused_seconds)) "." } }
             @for window in &budget.windows {
                 div.row { b { (window.rate) } span { (count(window.remaining)) " left" @if window.reset_seconds > 0.0 { span.quiet { " · resets in " (span(window.reset_seconds)) } } } }
                 (gauge(window.remaining as f64 / f64::from(window.limit)))
@@ -120,8 +120,8 @@ fn kept_lists(upstream: &UpstreamStatus) -> Markup {
             @let tone = match kept.state { "fresh" => "good", "failing" => "bad", "reading" => "", _ => "warn" };
             div.row { b { (kept.path) } span class={ "pill " (tone) } { (kept.state.replace('_', " ")) } }
             p.quiet {
-                @if let Some((items, age)) = kept.items.zip(kept.age_seconds) { (count(items as u64)) " items · " (span(age as f64)) " old · " }
-                (count(kept.calls_last_hour.into())) " calls in the last hour"
+                @if let Some((items, age)) = kept.items.zip(kept.age_seconds) { (counted(items as u64, "item")) " · " (span(age as f64)) " old · " }
+                (counted(kept.calls_last_hour.into(), "call")) " in the last hour"
                 @if kept.method == "fallback" { " · read whole each time" }
             }
             @if let Some(error) = &kept.last_error { div.notice { b { "Last error, " (error.at) } br; (error.message) } }
@@ -148,7 +148,7 @@ fn top_paths(paths: &[PathStatus]) -> Markup {
             table {
                 tr { th { "Spent on" } th { "calls" } }
                 @for PathStatus { path, calls, advice } in paths {
-                    tr { td { (path) @if let Some(lines) = advice { pre.quiet { (lines) } } } td { (count(*calls)) } }
+                    tr { td { (path) @if let Some(lines) = advice { pre.quiet { "# To save calls, add to the config:\n" (lines) } } } td { (count(*calls)) } }
                 }
             }
         }
@@ -201,6 +201,11 @@ fn count(number: u64) -> String {
     } else {
         format!("{},{:03}", count(number / 1000), number % 1000)
     }
+}
+
+fn counted(number: u64, noun: &str) -> String {
+    let plural = if number == 1 { "" } else { "s" };
+    format!("{} {noun}{plural}", count(number))
 }
 
 fn bytes(number: u64) -> String {
