@@ -52,13 +52,13 @@ async fn queue(calls: usize) -> [f64; 2] {
     cost(&gateway, work).await
 }
 
-/// Loading them, ten requests to each, and a scrape.
+/// Loading them, ten requests to each, and a scrape. Each has an account, and so a budget, of its own.
 async fn upstreams(count: usize) -> [f64; 2] {
     let (script, gateway) = Script::behind("", |_, _| reply("200", "")).await;
     let tables: Vec<String> = (0..count)
         .map(|n| {
             script
-                .table("budget.limits = ['1000/h']")
+                .table(&format!("auth.value = 'key-{n}'\nbudget.limits = ['1000/h']"))
                 .replace(".up]", &format!(".u{n}]"))
         })
         .collect();
