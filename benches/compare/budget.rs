@@ -1,8 +1,9 @@
 //! How much of 2 calls a second is used under saturation, and how many 429s it draws.
 
+use crate::peers::{self, Peer};
 use crate::support::redis::{RedisServer, free_port};
 use crate::support::*;
-use crate::{median, peers, table};
+use crate::{median, table};
 use futures_util::future::join_all;
 use std::time::{Duration, Instant};
 
@@ -38,12 +39,16 @@ fn config(vendor: &Vendor) -> String {
     )
 }
 
-async fn saturate(
-    through: Through,
-    windows: Windows,
-    jitter: u64,
-    latency: u64,
-) -> (String, f64, usize) {
+/// A stand-in, and the proxies in front of it.
+struct Trial {
+    /// The first cells of its row.
+    label: String,
+    vendor: Vendor,
+    peers: Vec<Peer>,
+    _redis: Option<RedisServer>,
+}
+
+async fn start((through, windows, jitter, latency): (Through, Windows, u64, u64)) -> Trial {
     let vendor = intra(windows, jitter, latency);
     let (mut peers, mut _redis) = (Vec::new(), None);
     let name = match through {
@@ -71,6 +76,16 @@ async fn saturate(
             format!("nginx at {rate}")
         }
     };
+    Trial {
+        label: format!("{name} | {windows:?} | {jitter} | {latency}"),
+        vendor,
+        peers,
+        _redis,
+    }
+}
+
+/// The percentage of the budget that was used, and the 429s, those of the warm-up included.
+async fn saturate(Trial { vendor, peers, .. }: &Trial) -> (f64, usize) {
     let from = vendor.world().now() + WARM_UP * 1_000_000;
     let callers = (0..12).map(|n| {
         let ask = Ask::new("GET", &peers[n % peers.len()].address, "/up/v2/users/1")
@@ -85,7 +100,7 @@ async fn saturate(
     let mut throttled_before = 0;
     let timing = async {
         tokio::time::sleep(Duration::from_secs(WARM_UP)).await;
-        throttled_before = seen(&vendor).throttled;
+        throttled_before = seen(vendor).throttled;
         tokio::time::sleep(Duration::from_secs(MEASURED)).await;
     };
     tokio::select! {
@@ -98,32 +113,27 @@ async fn saturate(
         .iter()
         .filter(|asked| (from..from + MEASURED * 1_000_000).contains(&asked.at))
         .count();
-    let throttled = seen(&vendor).throttled;
+    let throttled = seen(vendor).throttled;
     let used = (arrived + throttled_before - throttled) as f64 * 50.0 / MEASURED as f64;
-    (
-        format!("| {name} | {windows:?} | {jitter} | {latency}"),
-        used,
-        throttled,
-    )
+    (used, throttled)
 }
 
 /// Much depends on where the vendor's second happens to turn, so each setting runs several times.
-async fn row((through, windows, jitter, latency): (Through, Windows, u64, u64)) -> String {
-    let runs = join_all((0..RUNS).map(|_| saturate(through, windows, jitter, latency))).await;
-    let least = runs.iter().map(|run| run.1).fold(f64::MAX, f64::min);
-    let throttled: Vec<String> = runs.iter().map(|run| run.2.to_string()).collect();
+async fn row(trials: &[Trial]) -> String {
+    let runs = join_all(trials.iter().map(saturate)).await;
+    let least = runs.iter().map(|run| run.0).fold(f64::MAX, f64::min);
+    let throttled: Vec<String> = runs.iter().map(|run| run.1.to_string()).collect();
     format!(
-        "{} | {:.1}% | {least:.1}% | {} |",
-        runs[0].0,
-        median(runs.iter().map(|run| run.1)),
+        "| {} | {:.1}% | {least:.1}% | {} |",
+        trials[0].label,
+        median(runs.iter().map(|run| run.0)),
         throttled.join(", ")
     )
 }
 
 /// The longest that a high-priority call queues behind thirty low ones.
-async fn overtake() -> f64 {
-    let vendor = intra(Windows::Calendar, 10, 0);
-    let (gateway, mut longest) = (Gateway::start(&config(&vendor)).await, 0.0_f64);
+async fn overtake(gateway: &Gateway) -> f64 {
+    let mut longest = 0.0_f64;
     for _ in 0..20 {
         let queued = gateway.status().await["budget"]["queued"].as_u64().unwrap();
         (queued..33).for_each(|_| {
@@ -135,6 +145,18 @@ async fn overtake() -> f64 {
         let began = Instant::now();
         gateway.up("/v2/users/2").key("high").await.is(200);
         longest = longest.max(began.elapsed().as_secs_f64());
+    }
+    longest
+}
+
+/// The longest that this thread, on which all stand-ins run, was held up. Calls were delayed by that, on top of their jitter.
+async fn longest_stall() -> Duration {
+    const TICK: Duration = Duration::from_millis(5);
+    let (began, mut longest) = (Instant::now(), Duration::ZERO);
+    while began.elapsed().as_secs() < WARM_UP + MEASURED {
+        let slept = Instant::now();
+        tokio::time::sleep(TICK).await;
+        longest = longest.max(slept.elapsed().saturating_sub(TICK));
     }
     longest
 }
@@ -157,13 +179,21 @@ pub async fn run() {
         .map(|through| (through, Windows::Calendar, 80, 600)),
     );
     runs.push((Through::Nginx("2r/s"), Windows::Rolling, 80, 600));
-    let rows = join_all(runs.into_iter().map(row));
-    let (rows, longest) = tokio::join!(rows, overtake());
+    // Starting and killing programs stalls the stand-ins for longer than the guard, so no call is made meanwhile.
+    let trials = join_all(runs.into_iter().flat_map(|run| [run; RUNS]).map(start)).await;
+    let vendor = intra(Windows::Calendar, 10, 0);
+    let gateway = Gateway::start(&config(&vendor)).await;
+    let rows = join_all(trials.chunks(RUNS).map(row));
+    let (rows, longest, stall) = tokio::join!(rows, overtake(&gateway), longest_stall());
     table(
         "through | vendor's windows | jitter ms | reply ms | budget used, median | least | 429s in each run",
     );
     println!(
         "{}\n\nA high-priority call behind 30 low ones took at most {longest:.2} s in 20 tries.",
         rows.join("\n")
+    );
+    println!(
+        "The stand-ins stalled for at most {} ms.",
+        stall.as_millis()
     );
 }
