@@ -101,7 +101,7 @@ pub async fn compare(peers: &[Peer], gateway: usize, load: Load<'_>) {
     }
     let of = |figure: &dyn Fn(&[Run]) -> f64| median(rounds.iter().map(|runs| figure(runs)));
     let fastest = (0..gateway)
-        .max_by(|a, b| of(&|runs| runs[*a].rate).total_cmp(&of(&|runs| runs[*b].rate)))
+        .min_by(|a, b| of(&|runs| runs[*a].cpu_micros).total_cmp(&of(&|runs| runs[*b].cpu_micros)))
         .unwrap();
     table(&format!(
         "{path} | requests/s | ratio | p99 ms | CPU µs a request | ratio by CPU"
