@@ -58,7 +58,9 @@ async fn upstreams(count: usize) -> [f64; 2] {
     let tables: Vec<String> = (0..count)
         .map(|n| {
             script
-                .table(&format!("auth.value = 'key-{n}'\nbudget.limits = ['1000/h']"))
+                .table(&format!(
+                    "auth.value = 'key-{n}'\nbudget.limits = ['1000/h']"
+                ))
                 .replace(".up]", &format!(".u{n}]"))
         })
         .collect();
