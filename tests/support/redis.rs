@@ -2,6 +2,7 @@
 
 use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 pub struct RedisServer {
@@ -10,12 +11,18 @@ pub struct RedisServer {
     pub folder: tempfile::TempDir,
 }
 
+/// A port for a program that must be told one. This process never hands it out twice, and it lies below the ports that
+/// the system gives to connections and to `bind` on port 0, so that none of those takes it before the program listens.
 pub fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0")
-        .unwrap()
-        .local_addr()
-        .unwrap()
-        .port()
+    const FIRST: u32 = 10_000;
+    const COUNT: u32 = 20_000;
+    static HANDED_OUT: AtomicU32 = AtomicU32::new(0);
+    // Processes that run side by side start far apart.
+    let start = std::process::id() % 40 * 500;
+    (0..COUNT)
+        .map(|_| (FIRST + (start + HANDED_OUT.fetch_add(1, Relaxed)) % COUNT) as u16)
+        .find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok())
+        .expect("a free port")
 }
 
 impl RedisServer {
