@@ -122,6 +122,46 @@ async fn every_shipped_config_and_example_passes_check_and_the_schema() {
     .await;
 }
 
+/// The names by which a link reaches a page's headings.
+fn anchors(markdown: &str) -> Vec<String> {
+    let anchor = |heading: &str| {
+        let title = heading.trim_start_matches('#').trim().to_lowercase();
+        title.replace(' ', "-").replace(
+            |letter: char| !letter.is_alphanumeric() && !"-_".contains(letter),
+            "",
+        )
+    };
+    markdown
+        .lines()
+        .filter(|line| line.starts_with('#'))
+        .map(anchor)
+        .collect()
+}
+
+#[test]
+fn every_link_in_the_manual_leads_to_a_file_and_a_heading() {
+    for page in pages() {
+        let markdown = std::fs::read_to_string(&page).unwrap();
+        let links = markdown
+            .split("](")
+            .skip(1)
+            .map(|rest| rest.split(')').next().unwrap());
+        for link in links.filter(|link| !link.contains("://")) {
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() {
+                page.clone()
+            } else {
+                page.parent().unwrap().join(file)
+            };
+            assert!(target.exists(), "{page:?}: {link}");
+            if !anchor.is_empty() {
+                let headings = anchors(&std::fs::read_to_string(target).unwrap());
+                assert!(headings.contains(&anchor.to_owned()), "{page:?}: {link}");
+            }
+        }
+    }
+}
+
 #[tokio::test]
 async fn the_schema_is_current_and_the_reference_names_every_key() {
     let schema = passes(BINARY, &["schema"]).await;
