@@ -4,7 +4,7 @@ use std::task::Poll;
 
 /// Goes behind the tasks that are ready now, and never waits for one that is not. Awaited before a
 /// message is put together, it has them all do their reading first and then all their sending, each
-/// from a buffer that the one before has left warm. Under load that saves up to a sixth of the time.
+/// from a buffer that the one before has left warm.
 pub async fn join() {
     let mut waited = false;
     // `yield_now` would poll the sockets as well, at a system call each time.
