@@ -2,7 +2,7 @@
 
 use super::MAX_PAGE_BYTES;
 use super::collected::Batch;
-use super::page::Page;
+use super::page::{Item, Page};
 use super::reply::{PageParser, PageReply, ParsedReply};
 use super::walk::{Failure, Walk};
 use crate::budget::{QueuePlace, Reservation};
@@ -21,7 +21,8 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 /// Pages that were read ahead for a plan that has since changed, and are kept in case it changes back.
 const MAX_UNWANTED: usize = 16;
 const OVERHEAD_PER_PAGE: usize = 4096;
-const OVERHEAD_PER_ITEM: usize = 80;
+/// An item stands in its page and in its batch. Its id in the walk's table, and spare room, take about as much again as one of them.
+const OVERHEAD_PER_ITEM: usize = 3 * size_of::<Item>();
 
 /// On whose behalf pages are read. Dropping it takes those that still queue out of the queue.
 pub struct Sponsor {
