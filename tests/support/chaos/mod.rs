@@ -17,7 +17,11 @@ use tokio::sync::RwLock;
 use vendor::{Truth, misbehave};
 
 const CALLERS: u64 = 16;
-const SERVER: &str = "access_log = false\ncache_size = '8MiB'\nlists_on_disk = '8MiB'";
+/// The cache and the paused walks fill these bounds early, so memory that grows after that is a leak.
+const SERVER: &str = "access_log = false
+cache_size = '8MiB'
+max_buffered = '64MiB'
+lists_on_disk = '8MiB'";
 const UPSTREAM: &str = "preset = '42'
 auth = { client_id = 'a', client_secret = 'b', sign_in = true }
 timeout = '500ms'
