@@ -6,7 +6,7 @@ use crate::callers::{Form, GrantType};
 use crate::clock;
 use crate::config::Upstream;
 use crate::message::{Body, Call, Purpose, Reply};
-use crate::session::login_reply::LoginReply;
+use crate::session::login::reply::LoginReply;
 use crate::session::{AuthPlan, fill_json};
 use http::{HeaderValue, Method, StatusCode, header};
 use serde_json::Value;

@@ -1,39 +1,20 @@
 //! Holds an upstream's credentials: logs in, adds the token, and replays what is safe to replay.
 
-mod attempt;
-mod calls;
+mod channel;
 mod document;
-mod evidence;
-mod keys;
-mod lifecycle;
-mod login;
-pub(crate) mod login_reply;
-mod mask;
+pub(crate) mod login;
 mod plan;
-mod receive;
-mod record;
-mod refusal;
-mod renewal;
-mod secret_headers;
 mod send;
-mod sign_in;
-mod sign_in_plan;
-mod signs;
-#[cfg(test)]
-mod simulation;
-mod template;
 mod token;
-mod token_store;
-mod validate;
 
-pub use attempt::ReadAhead;
-pub use keys::{SessionKeys, Tenant, legacy_key};
-pub use login_reply::lifetime_of;
+pub use login::grant::GrantReply;
+pub use login::reply::lifetime_of;
 pub use plan::AuthPlan;
-pub use sign_in::GrantReply;
-pub use sign_in_plan::SignIn;
-pub use template::fill_json;
-pub use token_store::{LocalTokens, LoginLease, TokenStore};
+pub use plan::sign_in::SignIn;
+pub use plan::template::fill_json;
+pub use send::attempt::ReadAhead;
+pub use token::keys::{SessionKeys, Tenant, legacy_key};
+pub use token::store::{LocalTokens, LoginLease, TokenStore};
 
 use crate::budget::{Dispatcher, QueuePlace};
 use crate::clock::{self, Moment};
@@ -45,14 +26,14 @@ use crate::problem::Problem;
 use crate::telemetry::Meters;
 use crate::transport::Lines;
 use http::{HeaderMap, HeaderName, HeaderValue, header};
-use lifecycle::Lifecycle;
 use parking_lot::Mutex;
-use renewal::Renewal;
 use serde::Serialize;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
-use token::Token;
+use token::lifecycle::Lifecycle;
+use token::renewal::Renewal;
+use token::value::Token;
 use tokio_util::task::TaskTracker;
 
 pub struct Session {
@@ -71,7 +52,7 @@ pub struct Session {
     /// Where there is no login: a header for each secret.
     fixed: Vec<Arc<Token>>,
     /// For calls that carry no token.
-    header_mask: Option<Arc<mask::Mask>>,
+    header_mask: Option<Arc<channel::mask::Mask>>,
     timeout: Duration,
     max_wait: Duration,
     retries: u32,
@@ -95,7 +76,7 @@ struct Inner {
     /// Where the session is stored, and the same once the store has recorded its owner there.
     record_key: Option<String>,
     confirmed_key: Option<String>,
-    rotation: Option<record::Rotation>,
+    rotation: Option<token::record::Rotation>,
     /// The last save failed.
     is_unsaved: bool,
     /// Ops have asked for another try, so a saved refusal is not heeded.
@@ -157,8 +138,8 @@ impl Session {
             .filter_map(|secret| Token::fixed(&plan, secret))
             .map(Arc::new)
             .collect();
-        let header_mask =
-            (!plan.header_secrets.is_empty()).then(|| Arc::new(mask::Mask::new("", &plan)));
+        let header_mask = (!plan.header_secrets.is_empty())
+            .then(|| Arc::new(channel::mask::Mask::new("", &plan)));
 
         Arc::new(Session {
             plan,

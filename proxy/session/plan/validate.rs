@@ -1,6 +1,6 @@
 //! The faults that an `auth` table can have.
 
-use super::plan::AuthPlan;
+use super::AuthPlan;
 use super::template::fill;
 use crate::config::{Auth, AuthKind, Fault, ensure, suggest};
 use serde_json::Value;
@@ -68,7 +68,7 @@ impl AuthPlan {
         names
     }
 
-    pub(super) fn validate(&self) -> Result<(), Fault> {
+    pub(in crate::session) fn validate(&self) -> Result<(), Fault> {
         let Auth {
             login, credentials, ..
         } = &self.auth;
@@ -167,7 +167,7 @@ impl AuthPlan {
                 ensure(
                     sign.value
                         .as_ref()
-                        .is_none_or(|value| super::document::text(value).is_some()),
+                        .is_none_or(|value| crate::session::document::text(value).is_some()),
                     &at("value"),
                     "expected a string, a number, or true or false",
                 )?;

@@ -1,13 +1,13 @@
 //! One try at a call: its turn in the queue, its token, and the reply.
 
-use super::Session;
-use super::receive::SMALL;
-use super::token::Token;
 use crate::budget::QueuePlace;
 use crate::clock::{self, Moment};
 use crate::config::AuthKind;
 use crate::message::{Call, Purpose, Reply};
 use crate::problem::{Code, Problem};
+use crate::session::Session;
+use crate::session::channel::SMALL;
+use crate::session::token::value::Token;
 use crate::transport::{Failure, Incoming};
 use http::{HeaderMap, StatusCode};
 use std::sync::Arc;
@@ -41,7 +41,7 @@ pub struct Sent {
 
 impl Session {
     /// The token is picked up last, on an open connection, so that it cannot expire in the queue.
-    pub(super) async fn attempt<'a>(
+    pub(in crate::session) async fn attempt<'a>(
         self: &'a Arc<Self>,
         call: &Call,
         place: &mut QueuePlace<'a>,

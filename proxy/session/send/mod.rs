@@ -2,21 +2,24 @@
 //!
 //! A write is sent again only after a refused token or a 429, when the vendor certainly did not carry it out.
 
-use super::Session;
-use super::attempt::{ReadAhead, Sent, Tries};
-use super::evidence::Refusal;
-use super::refusal::Remedy;
-use super::token::Token;
+pub mod attempt;
+mod refusal;
+
 use crate::budget::{QueuePlace, wait_in};
 use crate::clock;
 use crate::message::{Call, Reply, value};
 use crate::problem::{Code, Problem};
+use crate::session::Session;
+use crate::session::token::evidence::Refusal;
+use crate::session::token::value::Token;
 use crate::transport::Failure;
+use attempt::{ReadAhead, Sent, Tries};
 use http::{StatusCode, header};
+use refusal::Remedy;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(super) const MAX_THROTTLED: u32 = 5;
+pub(in crate::session) const MAX_THROTTLED: u32 = 5;
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(5);
 

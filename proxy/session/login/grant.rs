@@ -1,13 +1,13 @@
 //! `auth.sign_in`: the vendor's side of signing a user in (RFC 6749, sections 4.1 and 6).
 
-use super::Session;
-use super::login_reply::LoginReply;
-use super::mask::Mask;
-use super::send::MAX_THROTTLED;
+use super::reply::LoginReply;
 use crate::budget::QueuePlace;
 use crate::context::RequestContext;
 use crate::message::{Call, Reply};
 use crate::problem::{Code, Problem};
+use crate::session::Session;
+use crate::session::channel::mask::Mask;
+use crate::session::send::MAX_THROTTLED;
 use serde_json::Value;
 use std::sync::Arc;
 

@@ -1,14 +1,14 @@
 //! Carries out what the token's lifecycle decides about a 401: a probe, a login, or neither.
 
-use super::Session;
 use super::attempt::{Sent, Tries};
-use super::evidence::{Probe, Refusal, Verdict};
-use super::token::Token;
 use crate::budget::QueuePlace;
 use crate::clock::{self, Moment};
 use crate::config::AuthKind;
 use crate::message::{Call, Reply};
 use crate::problem::{Code, Problem};
+use crate::session::Session;
+use crate::session::token::evidence::{Probe, Refusal, Verdict};
+use crate::session::token::value::Token;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -26,7 +26,7 @@ pub enum Remedy {
 
 impl Session {
     /// `refusal` is of a call that was sent with `token`.
-    pub(super) async fn remedy<'a>(
+    pub(in crate::session) async fn remedy<'a>(
         self: &'a Arc<Self>,
         mut refusal: Refusal,
         token: &Token,
@@ -165,7 +165,7 @@ impl Session {
     }
 
     /// Notes a reply that did not refuse the token.
-    pub(super) fn note_accepted(
+    pub(in crate::session) fn note_accepted(
         &self,
         call: &Call,
         reply: &Reply,

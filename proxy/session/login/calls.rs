@@ -1,9 +1,9 @@
 //! The calls that an `auth` table describes: login, a user's grant, probe and logout.
 
-use super::plan::AuthPlan;
-use super::template::{fill, fill_json};
 use crate::config::Secret;
 use crate::message::{Call, Purpose, fields, link, query};
+use crate::session::plan::AuthPlan;
+use crate::session::plan::template::{fill, fill_json};
 use http::{HeaderValue, Method, header};
 use serde_json::Value;
 

@@ -1,10 +1,10 @@
 //! A token, and when to stop sending it and to ask for the next.
 
-use super::mask::Mask;
-use super::plan::AuthPlan;
 use crate::clock::{Moment, SECOND};
 use crate::config::AuthKind;
 use crate::message::UserToken;
+use crate::session::channel::mask::Mask;
+use crate::session::plan::AuthPlan;
 use http::{HeaderName, HeaderValue, header};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;

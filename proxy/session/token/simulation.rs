@@ -2,10 +2,10 @@
 
 use super::evidence::{Refusal, Verdict};
 use super::lifecycle::{Lifecycle, Need, Step};
-use super::plan::AuthPlan;
-use super::token::{Grant, Life, Token};
+use super::value::{Grant, Life, Token};
 use crate::clock::{Moment, SECOND};
 use crate::message::{Call, Purpose};
+use crate::session::plan::AuthPlan;
 use http::Method;
 use std::sync::Arc;
 use std::time::Duration;

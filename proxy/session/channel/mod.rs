@@ -1,12 +1,15 @@
 //! Turns an arriving reply into one that is held whole, or one that streams.
 
-use super::Session;
-use super::mask::Mask;
+pub mod mask;
+mod signs;
+
 use crate::message::{Body, Reply, fields};
+use crate::session::Session;
 use crate::transport::{Failure, Incoming};
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::header;
+use mask::Mask;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,7 +22,7 @@ const REFUSAL_PATIENCE: Duration = Duration::from_secs(2);
 impl Session {
     /// Reads up to `limit` bytes ahead, and streams if there are more. When memory is short, a
     /// reply that `must_arrive` streams too; any other fails.
-    pub(super) async fn receive(
+    pub(in crate::session) async fn receive(
         &self,
         mut incoming: Incoming,
         limit: usize,
@@ -91,7 +94,11 @@ impl Session {
     }
 
     /// A refusal counts however its body ends. A body that is not whole is left out.
-    pub(super) async fn receive_refusal(&self, incoming: Incoming, mask: Option<&Mask>) -> Reply {
+    pub(in crate::session) async fn receive_refusal(
+        &self,
+        incoming: Incoming,
+        mask: Option<&Mask>,
+    ) -> Reply {
         let patience = incoming.timeout.min(REFUSAL_PATIENCE);
         let (mut reply, _) = salvage(incoming, MAX_LOGIN_REPLY, patience).await;
         if let Some(mask) = mask {
@@ -102,7 +109,10 @@ impl Session {
     }
 
     /// Fails only if the status line promised a token, and neither the head nor the body brought it whole.
-    pub(super) async fn receive_login(&self, incoming: Incoming) -> Result<Reply, Failure> {
+    pub(in crate::session) async fn receive_login(
+        &self,
+        incoming: Incoming,
+    ) -> Result<Reply, Failure> {
         if !incoming.status.is_success() {
             return Ok(self.receive_refusal(incoming, None).await);
         }
@@ -161,7 +171,7 @@ async fn salvage(
     let mut failure = outcome.unwrap_or(Err(Failure::Timeout(patience))).err();
     if failure.is_some() {
         headers.remove(header::CONTENT_LENGTH);
-        failure.take_if(|_| super::document::parse(&body).is_object());
+        failure.take_if(|_| crate::session::document::parse(&body).is_object());
     }
     if failure.is_some() {
         headers.remove(header::CONTENT_ENCODING);

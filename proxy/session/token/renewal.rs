@@ -3,16 +3,16 @@
 //! The token is saved before it is used, so that a restart takes it up instead of opening another
 //! session, and so are refusals, so that a crash loop does not hammer an account.
 
-use super::Session;
 use super::lifecycle::{LoginFailure, Need, Step};
-use super::login_reply::{Granted, LoginError};
 use super::record::Saved;
-use super::token::{Life, Token};
+use super::value::{Life, Token};
 use crate::budget::QueuePlace;
 use crate::clock::{self, Moment, SECOND};
 use crate::config::Priority;
 use crate::context::{Interest, RequestContext};
 use crate::problem::{Code, Problem};
+use crate::session::Session;
+use crate::session::login::reply::{Granted, LoginError};
 use crate::store::Record;
 use futures_util::future::{BoxFuture, FutureExt, Shared};
 use std::sync::Arc;
@@ -30,7 +30,10 @@ pub struct Renewal {
 
 impl Session {
     /// Waits for a token that may be sent, logging in if there is none.
-    pub(super) async fn ready(self: &Arc<Self>, place: &QueuePlace<'_>) -> Result<(), Problem> {
+    pub(in crate::session) async fn ready(
+        self: &Arc<Self>,
+        place: &QueuePlace<'_>,
+    ) -> Result<(), Problem> {
         let fingerprint = &self.plan.fingerprint;
         for _ in 0..5 {
             let now = clock::now();
@@ -57,7 +60,7 @@ impl Session {
         }
     }
 
-    pub(super) async fn await_renewal(
+    pub(in crate::session) async fn await_renewal(
         self: &Arc<Self>,
         place: &QueuePlace<'_>,
     ) -> Result<(), Problem> {
@@ -259,7 +262,7 @@ impl Session {
         Ok(())
     }
 
-    pub(super) fn note_failure(&self, detail: String, refused: bool) -> LoginFailure {
+    pub(in crate::session) fn note_failure(&self, detail: String, refused: bool) -> LoginFailure {
         let now = clock::now();
         let backoff = self.plan.auth.backoff.map_or(SECOND * 60, |span| span.0);
         let mut inner = self.state.inner.lock();

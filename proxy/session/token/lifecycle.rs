@@ -1,7 +1,7 @@
 //! The life of an upstream's token, as named states. It takes the time and an event, and does no I/O.
 
 use super::evidence::{Evidence, Refusal, Verdict};
-use super::token::Token;
+use super::value::Token;
 use crate::clock::{self, Moment, SECOND};
 use crate::problem::{Code, Problem};
 use serde::{Deserialize, Serialize};

@@ -1,9 +1,9 @@
 //! A session as it is stored, and what this process learns from it and adds to it.
 
-use super::Session;
 use super::lifecycle::LoginFailure;
-use super::token::{Grant, Token};
+use super::value::{Grant, Token};
 use crate::clock::{self, Moment};
+use crate::session::Session;
 use crate::store::{self, Record, StoreError};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -15,7 +15,7 @@ const KEEP: Duration = Duration::from_secs(30 * 86_400);
 #[derive(Default, Serialize, Deserialize)]
 pub struct Saved {
     pub grant: Option<Grant>,
-    pub lease: super::LoginLease,
+    pub lease: crate::session::LoginLease,
     #[serde(rename = "trouble")]
     pub failure: Option<LoginFailure>,
     /// The secret that last worked, by its place among the secrets with this fingerprint.
@@ -69,7 +69,7 @@ impl Session {
     }
 
     /// Learns from the record and changes it. One that belongs to another login is left untouched.
-    pub(super) async fn update<R>(
+    pub(in crate::session) async fn update<R>(
         &self,
         mut change: impl FnMut(&mut Saved, &Record) -> R,
     ) -> Result<R, StoreError> {
@@ -93,7 +93,7 @@ impl Session {
         )))
     }
 
-    pub(super) async fn save(
+    pub(in crate::session) async fn save(
         &self,
         change: impl FnMut(&mut Saved, &Record),
     ) -> Result<(), StoreError> {
@@ -116,7 +116,7 @@ impl Session {
     }
 
     /// Takes in what an earlier run, or another replica, has saved. Says whether that held a new token.
-    pub(super) fn learn(&self, saved: &Saved, record: &Record) -> bool {
+    pub(in crate::session) fn learn(&self, saved: &Saved, record: &Record) -> bool {
         let mut inner = self.state.inner.lock();
         let theirs = saved
             .failure
@@ -153,7 +153,7 @@ impl Session {
         true
     }
 
-    pub(super) fn put(&self, grant: &Grant, saved: &mut Saved, record: &Record) {
+    pub(in crate::session) fn put(&self, grant: &Grant, saved: &mut Saved, record: &Record) {
         let inner = self.state.inner.lock();
         saved.grant = Some(Grant {
             life: grant.life.map(|at| record.clock.to_store(at)),

@@ -1,11 +1,11 @@
 //! What the reply to a login means: a token and its life, or the cause of the failure.
 
-use super::document::{self, number};
-use super::plan::AuthPlan;
-use super::token::{Grant, Life};
 use crate::clock::{self, Moment, SECOND};
 use crate::message::{Reply, fields, query};
 use crate::problem::Problem;
+use crate::session::document::{self, number};
+use crate::session::plan::AuthPlan;
+use crate::session::token::value::{Grant, Life};
 use http::{HeaderMap, header};
 use serde_json::Value;
 use std::time::Duration;

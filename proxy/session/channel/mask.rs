@@ -1,7 +1,7 @@
 //! Blanks out credentials that a vendor echoes. The length stays, and so does the framing.
 
-use super::plan::AuthPlan;
 use crate::message::{Body, Reply, fields, query};
+use crate::session::plan::AuthPlan;
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 use memchr::memmem::Finder;

@@ -1,9 +1,9 @@
 //! What a reply says about the token that it was sent: `auth.expired` and `auth.denied`.
 
-use super::document;
-use super::plan::AuthPlan;
 use crate::config::Sign;
 use crate::message::{Reply, fields};
+use crate::session::document;
+use crate::session::plan::AuthPlan;
 use http::{HeaderMap, StatusCode, header};
 use serde_json::Value;
 
@@ -12,24 +12,28 @@ const MAX_BODY: usize = 64 << 10;
 
 impl AuthPlan {
     /// Whether the status alone says that the token was refused.
-    pub(super) fn refuses_by_status(&self, status: StatusCode) -> bool {
+    pub(in crate::session) fn refuses_by_status(&self, status: StatusCode) -> bool {
         let says_so = |sign: &Sign| sign.status == status.as_u16() && sign.field.is_none();
         status == StatusCode::UNAUTHORIZED || self.auth.expired.iter().any(says_so)
     }
 
     /// Whether the body has to be read to know. A stream of events may never end, and is no error.
-    pub(super) fn may_refuse_in_body(&self, status: StatusCode, headers: &HeaderMap) -> bool {
+    pub(in crate::session) fn may_refuse_in_body(
+        &self,
+        status: StatusCode,
+        headers: &HeaderMap,
+    ) -> bool {
         let has_status = |sign: &Sign| sign.status == status.as_u16();
         self.auth.expired.iter().any(has_status)
             && !fields::text(headers, header::CONTENT_TYPE)
                 .is_some_and(|kind| kind.starts_with("text/event-stream"))
     }
 
-    pub(super) fn refuses_token(&self, reply: &Reply) -> bool {
+    pub(in crate::session) fn refuses_token(&self, reply: &Reply) -> bool {
         reply.status == StatusCode::UNAUTHORIZED || shows(&self.auth.expired, reply)
     }
 
-    pub(super) fn denies_permission(&self, reply: &Reply) -> bool {
+    pub(in crate::session) fn denies_permission(&self, reply: &Reply) -> bool {
         shows(&self.auth.denied, reply)
     }
 }

@@ -1,17 +1,21 @@
 //! The login and logout calls.
 
-use super::Session;
-use super::login_reply::{Granted, LoginError, LoginReply};
-use super::mask::Mask;
-use super::record::Rotation;
+mod calls;
+pub mod grant;
+pub mod reply;
+
 use crate::budget::{Dispatcher, QueuePlace};
 use crate::clock::{self, Moment, SECOND};
 use crate::config::{Priority, Span};
 use crate::context::RequestContext;
 use crate::message::{Call, Reply};
 use crate::problem::Problem;
+use crate::session::Session;
+use crate::session::channel::mask::Mask;
+use crate::session::token::record::Rotation;
 use crate::transport::Failure;
 use http::StatusCode;
+use reply::{Granted, LoginError, LoginReply};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,7 +24,7 @@ const LOGOUT_PATIENCE: Duration = Duration::from_secs(5);
 
 impl Session {
     /// Tries the `first` secret, and the other if that is refused.
-    pub(super) async fn log_in(
+    pub(in crate::session) async fn log_in(
         &self,
         context: &Arc<RequestContext>,
         first: usize,
@@ -36,7 +40,7 @@ impl Session {
         self.log_in_with(context, 1 - first.min(1)).await
     }
 
-    pub(super) fn login_timeout(&self) -> Duration {
+    pub(in crate::session) fn login_timeout(&self) -> Duration {
         let given = self.plan.auth.timeout;
         given.map_or(self.timeout.min(SECOND * 30), |span| span.0)
     }
@@ -106,7 +110,7 @@ impl Session {
     }
 
     /// One call with no token, no replay and a small reply. Also returns when it was sent.
-    pub(super) async fn exchange<'a>(
+    pub(in crate::session) async fn exchange<'a>(
         &self,
         dispatcher: &'a Dispatcher,
         call: &Call,
@@ -124,7 +128,7 @@ impl Session {
     }
 
     /// Whether the vendor no longer holds the session. True where there is no logout to make.
-    pub(super) async fn log_out(&self, token: &str) -> bool {
+    pub(in crate::session) async fn log_out(&self, token: &str) -> bool {
         let secret = self.state.inner.lock().secret(&self.plan);
         let Some(call) = self.plan.logout_call(&self.base, secret, token) else {
             return true;

@@ -1,15 +1,20 @@
 //! An `auth` table made ready for use. OAuth2 is turned into the described request that it is.
 
-use super::secret_headers::is_secret;
-use super::sign_in_plan::SignIn;
-use super::template::fill;
+mod secret_headers;
+pub mod sign_in;
+pub mod template;
+mod validate;
+
 use crate::config::{Auth, AuthKind, Fault, Secret, Upstream};
 use crate::digest::name_of;
 use crate::message::path::Pattern;
 use crate::message::{fields, link, query};
 use http::{HeaderName, HeaderValue, Method, header};
+use secret_headers::is_secret;
 use serde_json::json;
+use sign_in::SignIn;
 use std::collections::BTreeMap;
+use template::fill;
 
 pub struct AuthPlan {
     pub kind: AuthKind,
@@ -30,8 +35,8 @@ pub struct AuthPlan {
     pub logout_path: Option<Pattern>,
     pub sign_in: Option<SignIn>,
     prefix: String,
-    pub(super) login_method: Method,
-    pub(super) logout_method: Method,
+    pub(in crate::session) login_method: Method,
+    pub(in crate::session) logout_method: Method,
 }
 
 fn method(given: Option<&String>, default: Method, key: &str) -> Result<Method, Fault> {
@@ -244,7 +249,7 @@ impl AuthPlan {
     }
 
     /// Some vendors give out the whole header's value.
-    pub(super) fn without_prefix<'a>(&self, token: &'a str) -> &'a str {
+    pub(in crate::session) fn without_prefix<'a>(&self, token: &'a str) -> &'a str {
         let bare = token.strip_prefix(&self.prefix);
         bare.filter(|_| self.prefix.ends_with(' ')).unwrap_or(token)
     }
