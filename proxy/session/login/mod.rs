@@ -1,69 +1,121 @@
-//! The login and logout calls.
+//! Calls to a vendor's token endpoint: the gateway's own login and logout, and users' grants.
+//!
+//! Nothing here remembers a token. [`LoginClient`] makes the call and says what the reply means, and
+//! `token/` decides when a login is needed and keeps what it brings.
 
 mod calls;
 pub mod grant;
 pub mod reply;
 
-use crate::budget::{Dispatcher, QueuePlace};
-use crate::clock::{self, Moment, SECOND};
+use super::channel::Channel;
+use super::channel::mask::Mask;
+use super::plan::AuthPlan;
+use crate::budget::QueuePlace;
+use crate::clock::SECOND;
 use crate::config::{Priority, Span};
 use crate::context::RequestContext;
-use crate::message::{Call, Reply};
-use crate::problem::Problem;
-use crate::session::Session;
-use crate::session::channel::mask::Mask;
-use crate::session::token::record::Rotation;
+use crate::telemetry::Meters;
+use calls::LoginCalls;
+use reply::{Granted, LoginError, LoginReply};
+
 use crate::transport::Failure;
 use http::StatusCode;
-use reply::{Granted, LoginError, LoginReply};
 use std::sync::Arc;
 use std::time::Duration;
 
 const MAX_THROTTLED: usize = 3;
 const LOGOUT_PATIENCE: Duration = Duration::from_secs(5);
 
-impl Session {
-    /// Tries the `first` secret, and the other if that is refused.
-    pub(in crate::session) async fn log_in(
+pub struct LoginClient {
+    plan: Arc<AuthPlan>,
+    calls: LoginCalls,
+    /// Logouts go to the API itself.
+    api: Arc<Channel>,
+    /// The same budget, but the token endpoint may be on another server.
+    endpoint: Channel,
+    meters: Arc<Meters>,
+    max_wait: Duration,
+    pub timeout: Duration,
+}
+
+/// What came of a login.
+pub struct LoginOutcome {
+    pub result: Result<Granted, LoginError>,
+    /// The next refresh token. The old one is spent even if the rest of the reply is of no use.
+    pub refresh_token: Option<String>,
+}
+
+impl LoginClient {
+    pub fn new(
+        config: &crate::config::Upstream,
+        api: Arc<Channel>,
+        endpoint: Channel,
+        meters: Arc<Meters>,
+    ) -> LoginClient {
+        let plan = api.plan.clone();
+        let default_timeout = config.timeout.0.min(SECOND * 30);
+        LoginClient {
+            calls: LoginCalls::new(plan.clone(), api.base.clone()),
+            timeout: plan.auth.timeout.map_or(default_timeout, |span| span.0),
+            max_wait: config.budget.max_wait.0,
+            plan,
+            api,
+            endpoint,
+            meters,
+        }
+    }
+
+    pub fn close_idle_connections(&self) {
+        self.endpoint.dispatcher.close_idle_connections();
+    }
+
+    /// Tries the `first` secret, and the other if that is refused. `rotated` has taken the place of
+    /// `auth.refresh_token`.
+    pub async fn log_in(
         &self,
         context: &Arc<RequestContext>,
         first: usize,
-    ) -> Result<Granted, LoginError> {
-        let outcome = self.log_in_with(context, first).await;
-        if self.plan.secrets.len() < 2 || !matches!(outcome, Err(LoginError::WrongSecret(_))) {
+        rotated: Option<&str>,
+    ) -> LoginOutcome {
+        let outcome = self.log_in_with(context, first, rotated).await;
+        let is_wrong = matches!(outcome.result, Err(LoginError::WrongSecret(_)));
+        if self.plan.secrets.len() < 2 || !is_wrong {
             return outcome;
         }
         tracing::warn!(
-            upstream = self.name(),
+            upstream = &*self.meters.upstream,
             "one secret was refused, so the other is tried"
         );
-        self.log_in_with(context, 1 - first.min(1)).await
-    }
-
-    pub(in crate::session) fn login_timeout(&self) -> Duration {
-        let given = self.plan.auth.timeout;
-        given.map_or(self.timeout.min(SECOND * 30), |span| span.0)
+        self.log_in_with(context, 1 - first.min(1), rotated).await
     }
 
     async fn log_in_with(
         &self,
         context: &Arc<RequestContext>,
         secret: usize,
-    ) -> Result<Granted, LoginError> {
-        let rotation = self.state.inner.lock().rotation.clone();
-        let rotated = rotation.as_ref().map(|rotation| &*rotation.token);
-        let call = self.plan.login_call(&self.base, secret, rotated);
+        rotated: Option<&str>,
+    ) -> LoginOutcome {
+        let call = self.calls.login(secret, rotated);
         let mask = Mask::new(rotated.unwrap_or_default(), &self.plan);
-        let timeout = self.login_timeout();
+        let mut refresh_token = None;
         let mut place = QueuePlace::new(context, self.max_wait);
         let mut tries = 0;
-        let outcome = loop {
+        let result = loop {
             tries += 1;
-            match self
-                .exchange(&self.login_dispatcher, &call, &mut place, timeout)
+            let sent = match self
+                .endpoint
+                .exchange(&call, &mut place, self.timeout)
                 .await
-                .map_err(LoginError::NotTried)?
             {
+                Ok(sent) => sent,
+                Err(problem) => {
+                    return LoginOutcome {
+                        result: Err(LoginError::NotTried(problem)),
+                        refresh_token,
+                    };
+                }
+            };
+            match sent {
                 Ok((reply, _))
                     if reply.status == StatusCode::TOO_MANY_REQUESTS && tries < MAX_THROTTLED => {}
                 Ok((mut reply, asked)) => {
@@ -72,7 +124,7 @@ impl Session {
                         mask.headers(StatusCode::BAD_GATEWAY, &mut reply.headers);
                     }
                     let reply = LoginReply::new(&self.plan, &reply);
-                    self.note_rotation(&reply);
+                    refresh_token = reply.refresh_token().map(str::to_owned);
                     break reply.granted(secret, asked);
                 }
                 Err(Failure::Timeout(after)) => {
@@ -89,54 +141,26 @@ impl Session {
                 }
             }
         };
-        self.meters.logged_in(match outcome {
+        self.meters.logged_in(match result {
             Ok(_) => "ok",
             Err(LoginError::WrongSecret(_) | LoginError::Refused(_)) => "refused",
             Err(_) => "failed",
         });
-        outcome
-    }
-
-    /// The old refresh token is spent even if the rest of the reply is of no use.
-    fn note_rotation(&self, reply: &LoginReply) {
-        let Some(token) = reply.refresh_token().filter(|_| self.plan.rotates()) else {
-            return;
-        };
-        let rotation = &mut self.state.inner.lock().rotation;
-        *rotation = Some(Rotation {
-            count: rotation.as_ref().map_or(0, |old| old.count) + 1,
-            token: token.to_owned(),
-        });
-    }
-
-    /// One call with no token, no replay and a small reply. Also returns when it was sent.
-    pub(in crate::session) async fn exchange<'a>(
-        &self,
-        dispatcher: &'a Dispatcher,
-        call: &Call,
-        place: &mut QueuePlace<'a>,
-        timeout: Duration,
-    ) -> Result<Result<(Reply, Moment), Failure>, Problem> {
-        let ready = dispatcher.enter(call, place, true).await?;
-        let asked = clock::now();
-        let lines = self.lines_for_login(call, place.context);
-        let reply = match ready.send(call, lines, call.purpose, timeout).await {
-            Ok(incoming) => self.receive_login(incoming).await,
-            Err(failure) => Err(failure),
-        };
-        Ok(reply.map(|reply| (reply, asked)))
+        LoginOutcome {
+            result,
+            refresh_token,
+        }
     }
 
     /// Whether the vendor no longer holds the session. True where there is no logout to make.
-    pub(in crate::session) async fn log_out(&self, token: &str) -> bool {
-        let secret = self.state.inner.lock().secret(&self.plan);
-        let Some(call) = self.plan.logout_call(&self.base, secret, token) else {
+    pub async fn log_out(&self, secret: usize, token: &str) -> bool {
+        let Some(call) = self.calls.logout(secret, token) else {
             return true;
         };
         let (context, _interest) = RequestContext::own(Priority::High, None);
         let outcome = self
+            .api
             .exchange(
-                &self.dispatcher,
                 &call,
                 &mut QueuePlace::new(&context, LOGOUT_PATIENCE),
                 LOGOUT_PATIENCE,
@@ -152,7 +176,11 @@ impl Session {
             Ok(Err(failure)) => failure.to_string(),
             Err(problem) => problem.detail,
         };
-        tracing::warn!(upstream = self.name(), cause, "could not log out");
+        tracing::warn!(
+            upstream = &*self.meters.upstream,
+            cause,
+            "could not log out"
+        );
         false
     }
 }

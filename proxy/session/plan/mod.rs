@@ -8,7 +8,7 @@ mod validate;
 use crate::config::{Auth, AuthKind, Fault, Secret, Upstream};
 use crate::digest::name_of;
 use crate::message::path::Pattern;
-use crate::message::{fields, link, query};
+use crate::message::{Call, Purpose, fields, link, query};
 use http::{HeaderName, HeaderValue, Method, header};
 use secret_headers::is_secret;
 use serde_json::json;
@@ -35,8 +35,8 @@ pub struct AuthPlan {
     pub logout_path: Option<Pattern>,
     pub sign_in: Option<SignIn>,
     prefix: String,
-    pub(in crate::session) login_method: Method,
-    pub(in crate::session) logout_method: Method,
+    pub login_method: Method,
+    pub logout_method: Method,
 }
 
 fn method(given: Option<&String>, default: Method, key: &str) -> Result<Method, Fault> {
@@ -175,7 +175,7 @@ impl AuthPlan {
             )?,
             auth,
         };
-        plan.validate()?;
+        validate::validate(&plan)?;
         if plan.auth.sign_in == Some(true) {
             let url = upstream.url.as_deref().unwrap_or_default();
             let token_url = plan.token_url(0);
@@ -248,8 +248,38 @@ impl AuthPlan {
         Some(fields::basic(&encode(id), &encode(secret)))
     }
 
+    pub fn fill_url(&self, template: &str, secret: usize, token: &str) -> String {
+        fill(template, |name| {
+            Some(
+                query::encode(if name == "token" {
+                    token
+                } else {
+                    self.credential(name, secret)?
+                })
+                .into(),
+            )
+        })
+    }
+
+    pub fn token_url(&self, secret: usize) -> String {
+        self.fill_url(
+            self.auth.token_url.as_deref().unwrap_or_default(),
+            secret,
+            "",
+        )
+    }
+
+    pub fn probe_call(&self, base: &str) -> Option<Call> {
+        let path = self.fill_url(self.auth.probe_path.as_ref()?, 0, "");
+        Some(Call::new(
+            Method::GET,
+            format!("{base}{path}"),
+            Purpose::Probe,
+        ))
+    }
+
     /// Some vendors give out the whole header's value.
-    pub(in crate::session) fn without_prefix<'a>(&self, token: &'a str) -> &'a str {
+    pub fn without_prefix<'a>(&self, token: &'a str) -> &'a str {
         let bare = token.strip_prefix(&self.prefix);
         bare.filter(|_| self.prefix.ends_with(' ')).unwrap_or(token)
     }

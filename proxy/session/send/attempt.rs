@@ -5,12 +5,16 @@ use crate::clock::{self, Moment};
 use crate::config::AuthKind;
 use crate::message::{Call, Purpose, Reply};
 use crate::problem::{Code, Problem};
-use crate::session::Session;
-use crate::session::channel::SMALL;
+use crate::session::channel::mask::Mask;
+use crate::session::channel::receive::SMALL;
+use crate::session::channel::{Channel, signs};
+use crate::session::plan::AuthPlan;
+use crate::session::token::TokenKeeper;
 use crate::session::token::value::Token;
 use crate::transport::{Failure, Incoming};
 use http::{HeaderMap, StatusCode};
 use std::sync::Arc;
+use std::time::Duration;
 
 /// Turns given back because the token lapsed while the call queued.
 const MAX_LAPSES: u32 = 20;
@@ -39,10 +43,33 @@ pub struct Sent {
     pub at: Moment,
 }
 
-impl Session {
+/// Sends a call once, with the token of the moment.
+pub struct Authorizer {
+    pub plan: Arc<AuthPlan>,
+    pub keeper: Arc<TokenKeeper>,
+    pub api: Arc<Channel>,
+    /// For calls that carry no token.
+    header_mask: Option<Arc<Mask>>,
+    timeout: Duration,
+}
+
+impl Authorizer {
+    pub fn new(keeper: Arc<TokenKeeper>, api: Arc<Channel>, timeout: Duration) -> Authorizer {
+        let plan = keeper.plan.clone();
+        let has_secret_headers = !plan.header_secrets.is_empty();
+        let header_mask = has_secret_headers.then(|| Arc::new(Mask::new("", &plan)));
+        Authorizer {
+            plan,
+            keeper,
+            api,
+            header_mask,
+            timeout,
+        }
+    }
+
     /// The token is picked up last, on an open connection, so that it cannot expire in the queue.
-    pub(in crate::session) async fn attempt<'a>(
-        self: &'a Arc<Self>,
+    pub async fn attempt<'a>(
+        &'a self,
         call: &Call,
         place: &mut QueuePlace<'a>,
         tries: &mut Tries,
@@ -51,14 +78,15 @@ impl Session {
         let needs_token = self.plan.kind != AuthKind::None && tries.other.is_none();
         for _ in 0..MAX_LAPSES {
             if needs_token {
-                self.ready(place).await?;
+                self.keeper.ready(place).await?;
             }
             let ready = self
+                .api
                 .dispatcher
                 .enter(call, place, !tries.avoid_pool)
                 .await?;
             let token = if needs_token {
-                self.token()
+                self.keeper.token()
             } else {
                 tries.other.clone()
             };
@@ -66,7 +94,8 @@ impl Session {
                 ready.leave();
                 continue;
             }
-            let lines = self.lines_for(call, place.context, token.as_deref());
+            let header = token.as_ref().map(|token| &token.header);
+            let lines = self.api.lines_for(call, place.context, header);
             tries.sent += 1;
             let purpose = if tries.sent > 1 {
                 Purpose::Replay
@@ -94,15 +123,22 @@ impl Session {
     ) -> Result<Reply, Failure> {
         let status = incoming.status;
         let mask = token.map(|token| &token.mask).or(self.header_mask.as_ref());
-        let is_refusal = token.is_some() && self.plan.refuses_by_status(status);
+        let is_refusal = token.is_some() && signs::refuses_by_status(&self.plan.auth, status);
         if is_refusal || status == StatusCode::TOO_MANY_REQUESTS {
-            return Ok(Box::pin(self.receive_refusal(incoming, mask.map(|mask| &**mask))).await);
+            return Ok(Box::pin(
+                self.api
+                    .receiver
+                    .refusal(incoming, mask.map(|mask| &**mask)),
+            )
+            .await);
         }
         let mut limit = ahead(status, &incoming.headers);
-        if self.plan.may_refuse_in_body(status, &incoming.headers) {
+        if signs::may_refuse_in_body(&self.plan.auth, status, &incoming.headers) {
             limit = limit.max(SMALL);
         }
-        self.receive(incoming, limit, mask.cloned(), call.is_write())
+        self.api
+            .receiver
+            .reply(incoming, limit, mask.cloned(), call.is_write())
             .await
     }
 }

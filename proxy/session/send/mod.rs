@@ -9,38 +9,49 @@ use crate::budget::{QueuePlace, wait_in};
 use crate::clock;
 use crate::message::{Call, Reply, value};
 use crate::problem::{Code, Problem};
-use crate::session::Session;
+use crate::session::channel::signs;
 use crate::session::token::evidence::Refusal;
 use crate::session::token::value::Token;
 use crate::transport::Failure;
-use attempt::{ReadAhead, Sent, Tries};
+use attempt::{Authorizer, ReadAhead, Sent, Tries};
 use http::{StatusCode, header};
-use refusal::Remedy;
+use refusal::{Refusals, Remedy};
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(in crate::session) const MAX_THROTTLED: u32 = 5;
+const MAX_THROTTLED: u32 = 5;
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(5);
 
-impl Session {
+pub struct Sender {
+    pub authorizer: Authorizer,
+    /// Further tries of a read after a reset or a server error.
+    pub retries: u32,
+}
+
+impl Sender {
     pub async fn send<'a>(
-        self: &'a Arc<Self>,
+        &'a self,
         call: &Call,
         mut place: QueuePlace<'a>,
         ahead: ReadAhead<'_>,
     ) -> Result<Reply, Problem> {
+        let plan = &self.authorizer.plan;
+        let refusals = Refusals::of(&self.authorizer);
         let write = call.is_write();
         let mut tries = Tries::default();
         if let Some(user) = &call.user {
-            let token = Token::of_user(user, &self.plan).ok_or_else(|| {
+            let token = Token::of_user(user, plan).ok_or_else(|| {
                 Code::Unauthenticated.because("No header can hold this user's token.")
             })?;
             tries.other = Some(Arc::new(token));
         }
         let mut server_error = None;
         loop {
-            let sent = self.attempt(call, &mut place, &mut tries, ahead).await;
+            let sent = self
+                .authorizer
+                .attempt(call, &mut place, &mut tries, ahead)
+                .await;
             let Sent { outcome, token, at } = match sent {
                 Ok(sent) => sent,
                 Err(problem) => {
@@ -52,7 +63,7 @@ impl Session {
             // What becomes of a user's token says nothing of the application's, which must never stand in for it.
             let token = token.filter(|_| call.user.is_none());
             let reply = outcome.as_ref().ok();
-            let is_refused = reply.is_some_and(|reply| self.plan.refuses_token(reply));
+            let is_refused = reply.is_some_and(|reply| signs::refuses_token(&plan.auth, reply));
             let is_throttled = reply.is_some_and(|reply| reply.status.as_u16() == 429);
             if write && !is_refused && !is_throttled {
                 place.context.charge(|cost| cost.wrote = true);
@@ -75,8 +86,9 @@ impl Session {
                         return Ok(unstorable(reply));
                     };
                     let mut refusal = Refusal::of(call, clock::now());
-                    refusal.is_permission = self.plan.denies_permission(&reply);
-                    match Box::pin(self.remedy(refusal, &token, &mut place, &mut tries)).await? {
+                    refusal.is_permission = signs::denies_permission(&plan.auth, &reply);
+                    match Box::pin(refusals.remedy(refusal, &token, &mut place, &mut tries)).await?
+                    {
                         Remedy::PassOn => return Ok(unstorable(reply)),
                         Remedy::Replay => continue,
                     }
@@ -92,7 +104,7 @@ impl Session {
                 }
                 Ok(reply) => {
                     if let Some(token) = token {
-                        self.note_accepted(call, &reply, &token, at, &tries);
+                        refusals.note_accepted(call, &reply, &token, at, &tries);
                     }
                     return Ok(reply);
                 }

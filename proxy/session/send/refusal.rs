@@ -1,12 +1,14 @@
 //! Carries out what the token's lifecycle decides about a 401: a probe, a login, or neither.
 
-use super::attempt::{Sent, Tries};
+use super::attempt::{Authorizer, Sent, Tries};
 use crate::budget::QueuePlace;
 use crate::clock::{self, Moment};
 use crate::config::AuthKind;
 use crate::message::{Call, Reply};
 use crate::problem::{Code, Problem};
-use crate::session::Session;
+use crate::session::channel::signs;
+use crate::session::plan::AuthPlan;
+use crate::session::token::TokenKeeper;
 use crate::session::token::evidence::{Probe, Refusal, Verdict};
 use crate::session::token::value::Token;
 use std::sync::Arc;
@@ -24,10 +26,25 @@ pub enum Remedy {
     PassOn,
 }
 
-impl Session {
+/// Finds out what a refusal means, and notes the replies that are evidence for later ones.
+pub struct Refusals<'a> {
+    authorizer: &'a Authorizer,
+    keeper: &'a Arc<TokenKeeper>,
+    plan: &'a AuthPlan,
+}
+
+impl<'a> Refusals<'a> {
+    pub fn of(authorizer: &'a Authorizer) -> Refusals<'a> {
+        Refusals {
+            authorizer,
+            keeper: &authorizer.keeper,
+            plan: &authorizer.plan,
+        }
+    }
+
     /// `refusal` is of a call that was sent with `token`.
-    pub(in crate::session) async fn remedy<'a>(
-        self: &'a Arc<Self>,
+    pub async fn remedy(
+        &self,
         mut refusal: Refusal,
         token: &Token,
         place: &mut QueuePlace<'a>,
@@ -48,10 +65,10 @@ impl Session {
         if tries.refusals > MAX_REPLAYS {
             return Err(undecided(clock::now()));
         }
-        if self.tokens.is_shared() {
-            self.sync().await;
+        if self.keeper.record.tokens.is_shared() {
+            self.keeper.record.sync().await;
         }
-        refusal.probe = self.plan.probe_call(&self.base);
+        refusal.probe = self.plan.probe_call(&self.authorizer.api.base);
         let mut login_problem = None;
         let mut probing = None;
         for _ in 0..MAX_VERDICTS {
@@ -60,19 +77,19 @@ impl Session {
                 Some(Verdict::PassOn) => return Ok(Remedy::PassOn),
                 Some(Verdict::LogIn) => {
                     probing = None;
-                    login_problem = self.await_renewal(place).await.err();
+                    login_problem = self.keeper.await_renewal(place).await.err();
                     refusal.login_failed = login_problem.is_some();
                 }
                 // One probe answers for all the 401s before it, so the verdict is asked for again.
                 Some(Verdict::Probe(..)) if probing.is_none() => {
-                    probing = Some(self.state.probing.lock().await);
+                    probing = Some(self.keeper.state.probing.lock().await);
                 }
                 Some(Verdict::Probe(probe, call)) => {
                     refusal.note_probed(probe);
                     self.probe(probe, &call, place).await?;
                 }
                 Some(Verdict::Undecided(until)) => {
-                    let problem = login_problem.or_else(|| self.pause());
+                    let problem = login_problem.or_else(|| self.keeper.pause());
                     return Err(problem.unwrap_or_else(|| undecided(until)));
                 }
             }
@@ -83,7 +100,7 @@ impl Session {
     /// `None` if the token has been replaced or has expired since.
     fn judge(&self, refusal: &mut Refusal, serial: u64) -> Option<Verdict> {
         let now = clock::now();
-        let lifecycle = &mut self.state.inner.lock().lifecycle;
+        let lifecycle = &mut self.keeper.state.inner.lock().lifecycle;
         lifecycle
             .usable(now)
             .filter(|token| token.grant.serial == serial)?;
@@ -91,14 +108,18 @@ impl Session {
     }
 
     /// Whether the read succeeded. One that fails without being refused shows nothing.
-    async fn probe<'a>(
-        self: &'a Arc<Self>,
+    async fn probe(
+        &self,
         probe: Probe,
         call: &Call,
         place: &mut QueuePlace<'a>,
     ) -> Result<bool, Problem> {
         let mut tries = Tries::default();
-        let sent = match self.attempt(call, place, &mut tries, &|_, _| 0).await {
+        let sent = match self
+            .authorizer
+            .attempt(call, place, &mut tries, &|_, _| 0)
+            .await
+        {
             Err(problem) if problem.code == Code::UpstreamUnreachable => return Ok(false),
             sent => sent?,
         };
@@ -110,8 +131,8 @@ impl Session {
         else {
             return Ok(false);
         };
-        let evidence = &mut self.state.inner.lock().lifecycle.evidence;
-        if self.plan.refuses_token(&reply) {
+        let evidence = &mut self.keeper.state.inner.lock().lifecycle.evidence;
+        if signs::refuses_token(&self.plan.auth, &reply) {
             evidence.note_probe_refused(probe, token.grant.serial);
             return Ok(false);
         }
@@ -122,13 +143,14 @@ impl Session {
     }
 
     /// Where there is no login, a 401 can be cured only by the other secret.
-    async fn try_other_secret<'a>(
-        self: &'a Arc<Self>,
+    async fn try_other_secret(
+        &self,
         token: &Token,
         place: &mut QueuePlace<'a>,
         tries: &mut Tries,
     ) -> Remedy {
         let other = self
+            .keeper
             .fixed
             .iter()
             .find(|other| other.grant.serial != token.grant.serial);
@@ -142,22 +164,25 @@ impl Session {
         Remedy::PassOn
     }
 
-    async fn strike<'a>(self: &'a Arc<Self>, place: &mut QueuePlace<'a>) {
-        if self.state.strikes.fetch_add(1, Relaxed) + 1 < MAX_BASIC_STRIKES {
+    async fn strike(&self, place: &mut QueuePlace<'a>) {
+        if self.keeper.state.strikes.fetch_add(1, Relaxed) + 1 < MAX_BASIC_STRIKES {
             return;
         }
-        let witness = self.state.inner.lock().lifecycle.evidence.witness();
-        let probe = witness
-            .map(|call| (Probe::Witness, call))
-            .or_else(|| Some((Probe::Configured, self.plan.probe_call(&self.base)?)));
+        let witness = self.keeper.state.inner.lock().lifecycle.evidence.witness();
+        let probe = witness.map(|call| (Probe::Witness, call)).or_else(|| {
+            Some((
+                Probe::Configured,
+                self.plan.probe_call(&self.authorizer.api.base)?,
+            ))
+        });
         if let Some((probe, call)) = probe
             && self.probe(probe, &call, place).await.unwrap_or(false)
         {
-            self.state.strikes.store(0, Relaxed);
-        } else if self.pause().is_none() {
-            self.meters.logged_in("refused");
+            self.keeper.state.strikes.store(0, Relaxed);
+        } else if self.keeper.pause().is_none() {
+            self.keeper.meters.logged_in("refused");
             let name = &self.plan.secret_name;
-            self.note_failure(
+            self.keeper.note_failure(
                 format!("The vendor keeps refusing the credentials (401). Check `auth.{name}`."),
                 true,
             );
@@ -165,7 +190,7 @@ impl Session {
     }
 
     /// Notes a reply that did not refuse the token.
-    pub(in crate::session) fn note_accepted(
+    pub fn note_accepted(
         &self,
         call: &Call,
         reply: &Reply,
@@ -174,11 +199,11 @@ impl Session {
         tries: &Tries,
     ) {
         let serial = token.grant.serial;
-        let mut inner = self.state.inner.lock();
+        let mut inner = self.keeper.state.inner.lock();
         if !self.plan.logs_in() {
-            self.state.strikes.store(0, Relaxed);
+            self.keeper.state.strikes.store(0, Relaxed);
             inner.lifecycle.failure = None;
-            if inner.secret(&self.plan) as u64 != serial {
+            if inner.secret(self.plan) as u64 != serial {
                 inner.preferred = Some((self.plan.fingerprint.clone(), serial as usize));
             }
         }

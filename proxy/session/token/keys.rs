@@ -12,7 +12,7 @@ pub struct SessionKeys {
     /// Stands for everything that the login asks for. Reloads carry a session over by it.
     pub login: String,
     /// The key that no other login can have.
-    pub(in crate::session) own: String,
+    pub own: String,
     /// `None` for a login that release 0.1 could not make.
     legacy: Option<Legacy>,
 }
@@ -34,7 +34,7 @@ pub struct Tenant<'a> {
 }
 
 /// What a key holds.
-pub(in crate::session) struct Found<'a> {
+pub struct Found<'a> {
     pub key: &'a str,
     pub owner: Option<String>,
     pub has_token: bool,
@@ -96,7 +96,7 @@ impl SessionKeys {
     }
 
     /// The keys that [`SessionKeys::choose`] needs to know about.
-    pub(in crate::session) fn all(&self) -> Vec<&str> {
+    pub fn all(&self) -> Vec<&str> {
         let mut keys = vec![self.own.as_str()];
         if let Some(legacy) = &self.legacy {
             keys.extend([legacy.first.as_str(), &legacy.named]);
@@ -105,7 +105,7 @@ impl SessionKeys {
         keys
     }
 
-    pub(in crate::session) fn choose<'a>(&'a self, found: &[Found<'a>]) -> &'a str {
+    pub fn choose<'a>(&'a self, found: &[Found<'a>]) -> &'a str {
         let is_ours = |found: &&Found| found.owner.as_ref() == Some(&self.login);
         if let Some(ours) = found.iter().find(is_ours) {
             return ours.key;
@@ -131,7 +131,7 @@ impl SessionKeys {
     }
 
     /// A record with no owner is empty or was written by release 0.1, for whichever upstream it maps there.
-    pub(in crate::session) fn may_use(&self, key: &str, owner: Option<&str>) -> bool {
+    pub fn may_use(&self, key: &str, owner: Option<&str>) -> bool {
         let is_anothers = |legacy: &Legacy| key == legacy.first && !legacy.is_first;
         match owner {
             Some(owner) => owner == self.login,

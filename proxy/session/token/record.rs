@@ -1,10 +1,14 @@
 //! A session as it is stored, and what this process learns from it and adds to it.
 
+use super::keys::SessionKeys;
 use super::lifecycle::LoginFailure;
+use super::state::{Rotation, TokenState};
+use super::store::{LoginLease, TokenStore};
 use super::value::{Grant, Token};
 use crate::clock::{self, Moment};
-use crate::session::Session;
+use crate::session::plan::AuthPlan;
 use crate::store::{self, Record, StoreError};
+use crate::telemetry::Meters;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +19,7 @@ const KEEP: Duration = Duration::from_secs(30 * 86_400);
 #[derive(Default, Serialize, Deserialize)]
 pub struct Saved {
     pub grant: Option<Grant>,
-    pub lease: crate::session::LoginLease,
+    pub lease: LoginLease,
     #[serde(rename = "trouble")]
     pub failure: Option<LoginFailure>,
     /// The secret that last worked, by its place among the secrets with this fingerprint.
@@ -28,15 +32,16 @@ pub struct Saved {
     pub refreshing_until: Option<Moment>,
 }
 
-/// The refresh token that has taken the place of the configured one.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Rotation {
-    /// How many came before it, so that an older one never replaces it.
-    pub count: u64,
-    pub token: String,
+/// Reads and writes one login's [`Saved`], and keeps `state` in step with it.
+pub struct SessionRecord {
+    pub plan: Arc<AuthPlan>,
+    pub keys: SessionKeys,
+    pub tokens: Arc<dyn TokenStore>,
+    pub state: Arc<TokenState>,
+    pub meters: Arc<Meters>,
 }
 
-impl Session {
+impl SessionRecord {
     /// The key of this login's record, which is chosen on first need.
     async fn record_key(&self) -> Result<String, StoreError> {
         let chosen = self.state.inner.lock().record_key.clone();
@@ -69,7 +74,7 @@ impl Session {
     }
 
     /// Learns from the record and changes it. One that belongs to another login is left untouched.
-    pub(in crate::session) async fn update<R>(
+    pub async fn update<R>(
         &self,
         mut change: impl FnMut(&mut Saved, &Record) -> R,
     ) -> Result<R, StoreError> {
@@ -93,13 +98,10 @@ impl Session {
         )))
     }
 
-    pub(in crate::session) async fn save(
-        &self,
-        change: impl FnMut(&mut Saved, &Record),
-    ) -> Result<(), StoreError> {
+    pub async fn save(&self, change: impl FnMut(&mut Saved, &Record)) -> Result<(), StoreError> {
         let saved = self.update(change).await;
         if let Err(error) = &saved {
-            tracing::error!(upstream = self.name(), %error, "cannot save the session");
+            tracing::error!(upstream = &*self.meters.upstream, %error, "cannot save the session");
         }
         self.state.inner.lock().is_unsaved = saved.is_err();
         saved
@@ -116,7 +118,7 @@ impl Session {
     }
 
     /// Takes in what an earlier run, or another replica, has saved. Says whether that held a new token.
-    pub(in crate::session) fn learn(&self, saved: &Saved, record: &Record) -> bool {
+    pub fn learn(&self, saved: &Saved, record: &Record) -> bool {
         let mut inner = self.state.inner.lock();
         let theirs = saved
             .failure
@@ -153,7 +155,7 @@ impl Session {
         true
     }
 
-    pub(in crate::session) fn put(&self, grant: &Grant, saved: &mut Saved, record: &Record) {
+    pub fn put(&self, grant: &Grant, saved: &mut Saved, record: &Record) {
         let inner = self.state.inner.lock();
         saved.grant = Some(Grant {
             life: grant.life.map(|at| record.clock.to_store(at)),
@@ -184,7 +186,7 @@ impl Session {
     fn reconcile(&self, saved: &mut Saved, record: &Record) {
         if record.damaged {
             tracing::warn!(
-                upstream = self.name(),
+                upstream = &*self.meters.upstream,
                 "a saved session is damaged, so a new login is needed"
             );
         }
@@ -193,7 +195,14 @@ impl Session {
             return;
         }
         self.learn(saved, record);
-        if let Some(token) = self.token().filter(|_| saved.grant.is_none()) {
+        let held = self
+            .state
+            .inner
+            .lock()
+            .lifecycle
+            .usable(clock::now())
+            .cloned();
+        if let (Some(token), None) = (held, &saved.grant) {
             self.put(&token.grant, saved, record);
         }
     }

@@ -1,0 +1,182 @@
+//! Turns an arriving reply into one that is held whole, or one that streams.
+
+use super::mask::Mask;
+use crate::message::{Body, Memory, Reply, fields};
+use crate::session::plan::AuthPlan;
+use crate::transport::{Failure, Incoming};
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use http::header;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// Errors, and replies that say they are this small, are always read whole.
+pub const SMALL: usize = 64 << 10;
+const MAX_LOGIN_REPLY: usize = 1 << 20;
+/// How long the body of a refusal is waited for. Its status line has said what matters.
+const REFUSAL_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+pub struct Receiver {
+    pub plan: Arc<AuthPlan>,
+    pub memory: Arc<Memory>,
+}
+
+impl Receiver {
+    /// Reads up to `limit` bytes ahead, and streams if there are more. When memory is short, a
+    /// reply that `must_arrive` streams too; any other fails.
+    pub async fn reply(
+        &self,
+        mut incoming: Incoming,
+        limit: usize,
+        mask: Option<Arc<Mask>>,
+        must_arrive: bool,
+    ) -> Result<Reply, Failure> {
+        let status = incoming.status;
+        let timeout = incoming.timeout;
+        let mut headers = std::mem::take(&mut incoming.headers);
+        if let Some(mask) = &mask {
+            headers.remove(&self.plan.header);
+            mask.headers(status, &mut headers);
+        }
+        let declared = fields::number(&headers, header::CONTENT_LENGTH);
+        let limit = if declared.is_some() || status.as_u16() >= 400 {
+            limit.max(SMALL)
+        } else {
+            limit
+        };
+        let mut ahead = Vec::new();
+        if incoming.is_empty()
+            || (limit > 0 && declared.is_none_or(|length| length <= limit as u64))
+        {
+            let mut chunk = incoming.chunk().await?.unwrap_or_default();
+            if !incoming.is_done() {
+                // One timeout for it all, or a trickle could hold memory and joined callers without end.
+                let gathering = self.gather(&mut incoming, chunk, limit, must_arrive);
+                (chunk, ahead) = Box::pin(tokio::time::timeout(timeout, gathering))
+                    .await
+                    .map_err(|_| Failure::Timeout(timeout))??;
+            }
+            if incoming.is_done() && ahead.is_empty() {
+                let body = mask.map_or(chunk.clone(), |mask| mask.body(status, chunk));
+                return Ok(Reply {
+                    status,
+                    headers,
+                    body: Body::Full(body),
+                });
+            }
+            ahead.insert(0, chunk);
+        }
+        let rest = stream::try_unfold(
+            (incoming, ahead.into_iter(), Bytes::new()),
+            move |(mut incoming, mut ahead, mut held)| {
+                let mask = mask.clone();
+                async move {
+                    let next = match ahead.next() {
+                        None => incoming
+                            .chunk()
+                            .await
+                            .map_err(|failure| failure.problem(false))?,
+                        read => read,
+                    };
+                    let chunk = match (next, mask) {
+                        (Some(chunk), Some(mask)) => mask.chunk(status, &mut held, chunk),
+                        (Some(chunk), None) => chunk,
+                        (None, _) if held.is_empty() => return Ok(None),
+                        (None, _) => std::mem::take(&mut held),
+                    };
+                    Ok(Some((chunk, (incoming, ahead, held))))
+                }
+            },
+        );
+        Ok(Reply {
+            status,
+            headers,
+            body: Body::Stream(rest.boxed()),
+        })
+    }
+
+    /// A refusal counts however its body ends. A body that is not whole is left out.
+    pub async fn refusal(&self, incoming: Incoming, mask: Option<&Mask>) -> Reply {
+        let patience = incoming.timeout.min(REFUSAL_PATIENCE);
+        let (mut reply, _) = salvage(incoming, MAX_LOGIN_REPLY, patience).await;
+        if let Some(mask) = mask {
+            reply.headers.remove(&self.plan.header);
+            mask.reply(&mut reply);
+        }
+        reply
+    }
+
+    /// Fails only if the status line promised a token, and neither the head nor the body brought it whole.
+    pub async fn login(&self, incoming: Incoming) -> Result<Reply, Failure> {
+        if !incoming.status.is_success() {
+            return Ok(self.refusal(incoming, None).await);
+        }
+        let token_header = self.plan.auth.login.token_header.as_ref();
+        let has_token = token_header.is_some_and(|name| incoming.headers.contains_key(name));
+        let patience = incoming.timeout;
+        match salvage(incoming, MAX_LOGIN_REPLY, patience).await {
+            (_, Some(failure)) if !has_token => Err(failure),
+            (reply, _) => Ok(reply),
+        }
+    }
+
+    /// What fitted, and the chunk that did not.
+    async fn gather(
+        &self,
+        incoming: &mut Incoming,
+        first: Bytes,
+        limit: usize,
+        must_arrive: bool,
+    ) -> Result<(Bytes, Vec<Bytes>), Failure> {
+        let mut buffer = self.memory.buffer();
+        let mut next = Some(first);
+        while let Some(chunk) = next {
+            match (buffer.len() + chunk.len() <= limit).then(|| buffer.push(&chunk)) {
+                Some(Ok(())) => next = incoming.chunk().await?,
+                Some(Err(problem)) if !must_arrive => return Err(Failure::NoRoom(problem)),
+                _ => return Ok((buffer.freeze(), vec![chunk])),
+            }
+        }
+        Ok((buffer.freeze(), Vec::new()))
+    }
+}
+
+/// The reply with its body if that is whole, or else with none and the reason. A JSON object shows by
+/// itself that it is whole, whatever became of the connection after it.
+async fn salvage(
+    mut incoming: Incoming,
+    limit: usize,
+    patience: Duration,
+) -> (Reply, Option<Failure>) {
+    let mut headers = std::mem::take(&mut incoming.headers);
+    let mut body = Vec::new();
+    let reading = async {
+        while let Some(chunk) = incoming.chunk().await? {
+            if body.len() + chunk.len() > limit {
+                return Err(Failure::Broken {
+                    what: "sent a reply of over 1 MiB",
+                    stale: false,
+                });
+            }
+            body.extend_from_slice(&chunk);
+        }
+        Ok(())
+    };
+    let outcome = tokio::time::timeout(patience, reading).await;
+    let mut failure = outcome.unwrap_or(Err(Failure::Timeout(patience))).err();
+    if failure.is_some() {
+        headers.remove(header::CONTENT_LENGTH);
+        failure.take_if(|_| crate::session::document::parse(&body).is_object());
+    }
+    if failure.is_some() {
+        headers.remove(header::CONTENT_ENCODING);
+        body.clear();
+    }
+    let reply = Reply {
+        status: incoming.status,
+        headers,
+        body: Body::Full(body.into()),
+    };
+    (reply, failure)
+}

@@ -1,0 +1,65 @@
+//! What this process knows of one login. A reload carries it over to the next config.
+
+use super::lifecycle::Lifecycle;
+use crate::context::RequestContext;
+use crate::problem::Problem;
+use crate::session::plan::AuthPlan;
+use futures_util::future::{BoxFuture, Shared};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use tokio_util::task::TaskTracker;
+
+#[derive(Default)]
+pub struct TokenState {
+    pub inner: Mutex<Inner>,
+    /// Held while a probe is out.
+    pub probing: tokio::sync::Mutex<()>,
+    pub strikes: AtomicU32,
+    /// Logins and logouts under way.
+    pub tasks: TaskTracker,
+}
+
+#[derive(Default)]
+pub struct Inner {
+    pub renewal: Option<RunningRenewal>,
+    pub lifecycle: Lifecycle,
+    /// Where the session is stored, and the same once the store has recorded its owner there.
+    pub record_key: Option<String>,
+    pub confirmed_key: Option<String>,
+    pub rotation: Option<Rotation>,
+    /// The last save failed.
+    pub is_unsaved: bool,
+    /// Ops have asked for another try, so a saved refusal is not heeded.
+    pub retry_asked: bool,
+    /// The login that the store was last seen to hold.
+    pub saved_serial: Option<u64>,
+    pub preferred: Option<(String, usize)>,
+    pub secret_expires: Option<u64>,
+}
+
+/// A renewal under way, for other calls to join.
+#[derive(Clone)]
+pub struct RunningRenewal {
+    pub context: Arc<RequestContext>,
+    pub done: Shared<BoxFuture<'static, Result<(), Problem>>>,
+}
+
+/// The refresh token that has taken the place of the configured one.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Rotation {
+    /// How many came before it, so that an older one never replaces it.
+    pub count: u64,
+    pub token: String,
+}
+
+impl Inner {
+    /// Which of the secrets to try first.
+    pub fn secret(&self, plan: &AuthPlan) -> usize {
+        self.preferred
+            .as_ref()
+            .filter(|(fingerprint, _)| *fingerprint == plan.fingerprint)
+            .map_or(0, |(_, index)| *index)
+    }
+}
