@@ -13,6 +13,7 @@ mod sign_in;
 mod state;
 
 use crate::cache::CacheResponse;
+use crate::callers::Action;
 use crate::handler::{Exchange, Handler, Peer};
 use crate::message::{Memory, Response};
 use crate::problem::Problem;
@@ -73,10 +74,13 @@ async fn answer(
     let identity = access::identify(state.snapshot, &route, &path, head).await?;
     let caller = state.caller.insert(identity.caller);
     let upstream = route.known_upstream()?;
-    access::authorize(caller, upstream, &head.method, route.raw_path(), &path)?;
+    let rules = upstream.config.rules_for(&path);
+    let action = Action::of(&head.method, &route.target, &rules);
+    state.effect = Some(action.effect());
+    access::authorize(caller, upstream, &action, route.raw_path(), &path)?;
 
     // From the cache at once, or else down through the stages.
-    let lookup = forward::describe(upstream, &route, &path, head, identity.user)?;
+    let lookup = forward::describe(upstream, &route, &path, head, rules, &action, identity.user)?;
     let CacheResponse {
         mut response,
         outcome,
@@ -84,8 +88,11 @@ async fn answer(
         Some(hit) => hit,
         None => {
             let caller = caller.clone();
-            let request = forward::request(upstream, lookup, head);
-            Box::pin(forward::send(state, exchange, upstream, &caller, request)).await?
+            let request = forward::request(upstream, lookup, head, action.effect());
+            Box::pin(forward::send(
+                state, exchange, upstream, &caller, action, request,
+            ))
+            .await?
         }
     };
     state.record.outcome = outcome.name();

@@ -23,6 +23,8 @@ pub struct Upstream {
     pub account: String,
     pub config: config::Upstream,
     pub origin: Origin,
+    /// The config's `headers`.
+    pub headers: http::HeaderMap,
     pub auth: Arc<AuthPlan>,
     pub meters: Arc<Meters>,
     pub cache: Arc<Cache>,

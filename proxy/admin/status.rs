@@ -57,13 +57,8 @@ impl Status {
 
 /// No config can cache a path in `cache.never`.
 fn without_futile_advice(mut status: PathStatus, config: &config::Upstream) -> PathStatus {
-    let may_cache = NormalizedPath::read(&status.path).is_ok_and(|path| {
-        !config
-            .cache
-            .never
-            .iter()
-            .any(|rule| rule.pattern.covers(&path))
-    });
+    let may_cache =
+        NormalizedPath::read(&status.path).is_ok_and(|path| !config.never_caches(&path));
     status.advice = status.advice.filter(|_| may_cache);
     status
 }

@@ -1,12 +1,13 @@
 //! One caller: its rules and its own limit.
 
+use super::action::Action;
 use super::grant::Grant;
 use super::tokens::Signer;
 use crate::config::{self, Fault, Priority, Rate, ensure};
 use crate::problem::{Code, Problem};
 use governor::clock::Clock;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
-use http::Method;
+
 use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
@@ -75,21 +76,39 @@ impl Caller {
 
     pub fn check_allowed(
         &self,
-        method: &Method,
+        action: &Action,
         upstream: &str,
         path: &str,
     ) -> Result<(), Problem> {
-        if self.allow.as_ref().is_none_or(|grants| {
+        let Some(grants) = &self.allow else {
+            return Ok(());
+        };
+        let is_allowed = |method| {
             grants
                 .iter()
                 .any(|grant| grant.allows(method, upstream, path))
-        }) {
+        };
+        let Some((place, method)) = action
+            .methods()
+            .enumerate()
+            .find(|(_, method)| !is_allowed(method))
+        else {
             return Ok(());
-        }
+        };
         let name = &self.name;
+        let why = match (place, method.as_str()) {
+            (0, _) => String::new(),
+            (_, "CONNECT") => {
+                " It may hold a `_method` field that cannot be read, so it needs a rule for `*`."
+                    .into()
+            }
+            (_, method) => format!(
+                " Its `_method` field, or its route's `writes`, makes it count as {method} too."
+            ),
+        };
         Err(Code::NotAllowed.because(format!(
-            "No rule lets `{name}` use this method on this path of `{upstream}`. Add one to `callers.{name}.allow`."
-        )))
+   "No rule lets `{name}` use this method on this path of `{upstream}`.{why} Add one to `callers.{name}.allow`."
+ )))
     }
 
     pub fn check_limit(&self) -> Result<(), Problem> {

@@ -1,5 +1,6 @@
 //! Who is calling, and whether they may.
 
+mod action;
 pub mod browser;
 mod caller;
 pub mod dropin;
@@ -8,10 +9,11 @@ mod grant;
 mod jwt;
 mod key;
 mod login_request;
-pub mod method_override;
+mod method_override;
 mod tokens;
 pub mod user_tokens;
 
+pub use action::Action;
 pub use caller::Caller;
 pub use form::Form;
 pub use key::KeyDigest;

@@ -2,7 +2,7 @@
 
 use super::fault::{Fault, ensure};
 use super::lists::{Lists, Paging};
-use super::upstream::{Keep, Upstream};
+use super::upstream::{Keep, Route, Upstream};
 use crate::message::path::NormalizedPath;
 use crate::message::query;
 use std::sync::Arc;
@@ -27,6 +27,19 @@ impl Upstream {
                 .map_err(|fault| fault.under(&["keep", &index.to_string()]))?;
         }
         Ok(())
+    }
+
+    /// Takes out the kept lists that a route forbids to cache, and returns their paths. They are no
+    /// error, because a preset may gain such a route after the config was written.
+    pub fn drop_forbidden_keeps(&mut self) -> Vec<String> {
+        let is_forbidden = |keep: &Keep| {
+            let path = NormalizedPath::read(query::path_of(&keep.path));
+            path.is_ok_and(|path| self.has_route(&path, Route::forbids_caching))
+        };
+        let (dropped, kept): (Vec<Keep>, Vec<Keep>) =
+            self.keep.iter().cloned().partition(is_forbidden);
+        self.keep = kept;
+        dropped.into_iter().map(|keep| keep.path).collect()
     }
 
     /// Says so if kept lists that need `calls_an_hour` would take all that low priority may spend.

@@ -7,6 +7,8 @@ use std::time::Duration;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Rules {
+    /// Whether a request here writes, whatever its method.
+    pub writes: bool,
     pub cache: bool,
     pub ttl: Option<Duration>,
     pub stale_if_error: Option<Duration>,
@@ -22,6 +24,7 @@ impl Upstream {
     pub fn rules_for(&self, path: &NormalizedPath) -> Rules {
         let cache = &self.cache;
         let mut rules = Rules {
+            writes: self.has_route(path, |route| route.writes),
             cache: cache.enabled,
             ttl: cache.ttl.map(|span| span.0),
             stale_if_error: cache.stale_if_error.map(|span| span.0),
@@ -40,12 +43,30 @@ impl Upstream {
                 rules.overlay(&routes[index]);
             }
         }
-        rules.cache &= !cache.never.iter().any(|rule| rule.pattern.covers(path));
+        rules.cache &= !self.never_caches(path);
         rules
     }
-}
 
-impl Upstream {
+    /// Whether no setting can have replies from `path` cached.
+    pub fn never_caches(&self, path: &NormalizedPath) -> bool {
+        let is_listed = self
+            .cache
+            .never
+            .iter()
+            .any(|rule| rule.pattern.covers(path));
+        is_listed || self.has_route(path, Route::forbids_caching)
+    }
+
+    /// Whether any route that `is_wanted` matches, and not just the first. No route lifts another's protection.
+    pub(super) fn has_route(
+        &self,
+        path: &NormalizedPath,
+        is_wanted: impl Fn(&Route) -> bool,
+    ) -> bool {
+        let mut routes = self.preset_routes.iter().chain(&self.routes);
+        routes.any(|route| is_wanted(route) && route.path.pattern.covers(path))
+    }
+
     pub fn has_ttl(&self) -> bool {
         self.cache.ttl.is_some()
             || !self.keep.is_empty()
@@ -73,6 +94,12 @@ impl Upstream {
             scope = cache.invalidate.unwrap_or(scope);
         }
         (scope, others)
+    }
+}
+
+impl Route {
+    pub(super) fn forbids_caching(&self) -> bool {
+        self.writes || self.cache.never
     }
 }
 

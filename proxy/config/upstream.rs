@@ -194,6 +194,9 @@ pub enum Scope {
 #[serde(deny_unknown_fields)]
 pub struct Route {
     pub path: PathRule,
+    /// Every request here is a write, a GET too. It holds whichever route matches first.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub writes: bool,
     #[serde(default)]
     pub cache: RouteCache,
     /// Any key of the upstream's `lists`. "" takes away a name that the upstream gives.
@@ -208,6 +211,9 @@ pub struct Route {
 #[serde(default, deny_unknown_fields)]
 pub struct RouteCache {
     pub enabled: Option<bool>,
+    /// No route can make these paths cacheable. It holds whichever route matches first.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub never: bool,
     /// Giving one also turns the cache on for this route.
     pub ttl: Option<Span>,
     pub stale_if_error: Option<Span>,

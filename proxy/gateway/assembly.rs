@@ -112,7 +112,7 @@ impl Assembly {
             &config,
             session::Parts {
                 plan: auth.clone(),
-                headers,
+                headers: headers.clone(),
                 base: origin.base.clone(),
                 dispatcher: dispatcher(transport.clone()),
                 login_dispatcher: dispatcher(login_transport),
@@ -190,6 +190,7 @@ impl Assembly {
             account,
             config,
             origin,
+            headers,
             auth,
             meters,
             cache,

@@ -104,7 +104,7 @@ fn keep_what_is_bound(new: &mut Config, old: &Config) -> Vec<&'static str> {
 }
 
 fn build(
-    config: Config,
+    mut config: Config,
     skipped: &[(String, Vec<String>)],
     files: &mut Files,
     running: Option<&Snapshot>,
@@ -119,6 +119,11 @@ fn build(
             )
         })
         .collect();
+    for (name, table) in &mut config.upstreams {
+        for path in table.drop_forbidden_keeps() {
+            warnings.push(format!("upstreams.{name}: `{path}` is not kept, since a route says that it writes or is never cached; remove it from `keep`"));
+        }
+    }
     let mut upstreams = Vec::new();
     for (name, table) in &config.upstreams {
         upstreams.push(

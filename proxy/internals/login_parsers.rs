@@ -1,14 +1,14 @@
 //! What must hold of the parsers of logins, whatever a vendor or a caller sends.
 
 use super::{INTRA, OKTA};
-use crate::callers::method_override::disguised_methods;
-use crate::callers::{Form, GrantType};
+
+use crate::callers::{Action, Form, GrantType};
 use crate::clock;
 use crate::config::Upstream;
 use crate::message::{Body, Call, Purpose, Reply};
 use crate::session::login::reply::LoginReply;
 use crate::session::{AuthPlan, fill_json};
-use http::{HeaderValue, Method, StatusCode, header};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use serde_json::Value;
 use std::sync::LazyLock;
 
@@ -63,7 +63,7 @@ pub fn requests(text: &str) {
         call.headers
             .insert(header::CONTENT_TYPE, HeaderValue::from_static(kind));
         call.body = body.to_owned().into();
-        disguised_methods(&call);
+        Action::from(Method::POST).read_body(&call, &HeaderMap::new());
         let form = Form::of(&call);
         if GrantType::of(&form, &PLANS[0]) == GrantType::ClientCredentials {
             assert!(form.get("code").is_none());

@@ -27,8 +27,17 @@ pub struct Call {
     pub headers: HeaderMap,
     pub body: Bytes,
     pub purpose: Purpose,
+    pub effect: Effect,
     /// Sent in place of the application's token. The reply is then for this user alone.
     pub user: Option<Arc<UserToken>>,
+}
+
+/// Whether a call may change something at the vendor. A write is never cached, outdates the cache, and
+/// is sent again only if the vendor certainly did not carry it out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effect {
+    Read,
+    Write,
 }
 
 /// Why a vendor call is made.
@@ -50,8 +59,15 @@ pub struct Reply {
 }
 
 impl Call {
+    /// The method gives the effect. For a caller's request, `callers::Action` knows better.
     pub fn new(method: Method, target: impl Into<String>, purpose: Purpose) -> Call {
+        let effect = if method.is_safe() {
+            Effect::Read
+        } else {
+            Effect::Write
+        };
         Call {
+            effect,
             method,
             target: target.into(),
             headers: HeaderMap::new(),
@@ -62,7 +78,7 @@ impl Call {
     }
 
     pub fn is_write(&self) -> bool {
-        !self.method.is_safe()
+        self.effect == Effect::Write
     }
 }
 

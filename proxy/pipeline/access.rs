@@ -2,11 +2,11 @@
 
 use super::route::Route;
 use super::state::RequestState;
-use crate::callers::{Caller, Identity, browser, user_tokens};
+use crate::callers::{Action, Caller, Identity, browser, user_tokens};
 use crate::message::path::NormalizedPath;
 use crate::problem::{Code, Problem};
 use crate::snapshot::{Snapshot, Upstream};
-use http::Method;
+
 use http::request::Parts;
 
 /// Where no credentials are asked for, any web page could otherwise use the gateway.
@@ -48,11 +48,11 @@ pub async fn identify(
 pub fn authorize(
     caller: &Caller,
     upstream: &Upstream,
-    method: &Method,
+    action: &Action,
     raw_path: &str,
     path: &NormalizedPath,
 ) -> Result<(), Problem> {
-    caller.check_allowed(method, &upstream.name, raw_path)?;
+    caller.check_allowed(action, &upstream.name, raw_path)?;
     if upstream
         .config
         .deny

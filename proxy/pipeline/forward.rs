@@ -3,12 +3,13 @@
 use super::route::Route;
 use super::state::RequestState;
 use crate::cache::{CacheResponse, Lookup, Request};
-use crate::callers::{Caller, method_override};
+use crate::callers::{Action, Caller};
+use crate::config::Rules;
 use crate::context::RequestContext;
 use crate::handler::Exchange;
 use crate::lists::Shape;
 use crate::message::path::NormalizedPath;
-use crate::message::{Call, Purpose, UserToken, fields, names, query};
+use crate::message::{Call, Effect, Purpose, UserToken, fields, names, query};
 use crate::problem::{Code, Problem};
 use crate::snapshot::Upstream;
 use http::request::Parts;
@@ -23,12 +24,14 @@ pub fn describe<'a>(
     route: &'a Route,
     path: &'a NormalizedPath,
     head: &Parts,
+    mut rules: Rules,
+    action: &Action,
     user: Option<Arc<UserToken>>,
 ) -> Result<Lookup<'a>, Problem> {
-    let rules = upstream.config.rules_for(path);
+    let is_read = action.effect() == Effect::Read;
+    rules.cache &= is_read;
     let target = vendor_target(upstream, &route.target);
-    let is_read = matches!(head.method, Method::GET | Method::HEAD);
-    let shape = if is_read {
+    let shape = if is_read && matches!(head.method, Method::GET | Method::HEAD) {
         upstream.cache.shape(&target, &head.headers, &rules)?
     } else {
         Shape::default()
@@ -61,7 +64,7 @@ fn vendor_target<'a>(upstream: &Upstream, target: &'a str) -> Cow<'a, str> {
     }
 }
 
-pub fn request(upstream: &Upstream, lookup: Lookup, head: &Parts) -> Request {
+pub fn request(upstream: &Upstream, lookup: Lookup, head: &Parts, effect: Effect) -> Request {
     let Lookup {
         target,
         path,
@@ -76,6 +79,7 @@ pub fn request(upstream: &Upstream, lookup: Lookup, head: &Parts) -> Request {
     let call = Call {
         headers,
         user,
+        effect,
         ..Call::new(head.method.clone(), target, Purpose::Request)
     };
     let gzip = rules.cache && fields::accepts(&head.headers, header::ACCEPT_ENCODING, "gzip");
@@ -94,14 +98,14 @@ pub async fn send(
     exchange: &mut impl Exchange,
     upstream: &Upstream,
     caller: &Caller,
+    mut action: Action,
     mut request: Request,
 ) -> Result<CacheResponse, Problem> {
     let call = &mut request.call;
     call.body = exchange.read_body(usize::MAX).await?;
     let raw_path = query::path_of(&call.target[upstream.origin.base.len()..]);
-    for method in method_override::disguised_methods(call) {
-        caller.check_allowed(&method, &upstream.name, raw_path)?;
-    }
+    action.read_body(call, &upstream.headers);
+    caller.check_allowed(&action, &upstream.name, raw_path)?;
     let patience = take_patience(&mut call.headers);
     let id = Some(state.record.id.clone());
     let (context, interest) =

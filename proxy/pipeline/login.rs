@@ -84,7 +84,7 @@ async fn log_in(
         }
         (GrantType::AuthorizationCode | GrantType::RefreshToken, Some(settings)) => {
             let raw_path = query::path_of(&call.target);
-            access::authorize(caller, upstream, &Method::POST, raw_path, path)?;
+            access::authorize(caller, upstream, &Method::POST.into(), raw_path, path)?;
             return sign_in::grant(state, exchange, upstream, settings, &client, &form).await;
         }
         (GrantType::AuthorizationCode | GrantType::RefreshToken, None) => {

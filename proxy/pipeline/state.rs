@@ -4,7 +4,7 @@ use crate::callers::Caller;
 use crate::clock;
 use crate::context::{Cost, Interest, RequestContext};
 use crate::handler::Peer;
-use crate::message::{Memory, Pinned, Response, names, value};
+use crate::message::{Effect, Memory, Pinned, Response, names, value};
 use crate::problem::Problem;
 use crate::snapshot::{Snapshot, Upstream};
 use crate::telemetry::RequestRecord;
@@ -22,6 +22,8 @@ pub struct RequestState<'a> {
     pub record: RequestRecord,
     pub upstream: Option<&'a Upstream>,
     pub caller: Option<Arc<Caller>>,
+    /// `None` for a request that was answered before its route was looked at.
+    pub effect: Option<Effect>,
     pub context: Option<Arc<RequestContext>>,
     /// Kept until the response is written, since a stream's pages are fetched meanwhile.
     pub interest: Option<Interest>,
@@ -37,6 +39,7 @@ impl<'a> RequestState<'a> {
             record,
             upstream: None,
             caller: None,
+            effect: None,
             context: None,
             interest: None,
             pinned: None,
@@ -83,7 +86,10 @@ impl<'a> RequestState<'a> {
                 .request_seconds
                 .observe(clock::now().since(self.record.began).as_secs_f64());
         }
-        if self.snapshot.config.server.access_log || !head.method.is_safe() {
+        let is_write = self
+            .effect
+            .map_or(!head.method.is_safe(), |effect| effect == Effect::Write);
+        if self.snapshot.config.server.access_log || is_write {
             self.record
                 .log(self.peer, head, caller, name, self.cost().calls);
         }

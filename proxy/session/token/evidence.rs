@@ -272,7 +272,7 @@ impl Evidence {
             .witness
             .as_ref()
             .is_none_or(|(_, noted)| sent > *noted + WITNESS_AGE);
-        if is_due && call.method == Method::GET && call.body.is_empty() {
+        if is_due && call.method == Method::GET && !call.is_write() && call.body.is_empty() {
             let witness = Call {
                 purpose: Purpose::Probe,
                 ..call.clone()
