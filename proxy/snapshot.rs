@@ -14,6 +14,8 @@ pub struct Snapshot {
     pub config: Config,
     pub upstreams: IndexMap<String, Arc<Upstream>, foldhash::fast::RandomState>,
     pub callers: Callers,
+    /// What `check` warns of in this config.
+    pub warnings: Vec<String>,
 }
 
 /// Requests enter at `cache`. The stages below it are here for status, reloads and `check`.

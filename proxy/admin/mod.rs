@@ -108,7 +108,8 @@ fn admit(snapshot: &Snapshot, port: &Port, request: &Parts) -> Result<(), Proble
     };
     let basic = fields::basic_credentials(&request.headers).map(|(_, password)| password);
     let given = fields::authorization(&request.headers, "bearer").or(basic.as_deref());
-    if given.map(KeyDigest::of) != Some(KeyDigest::of(key.expose().trim())) {
+    let key = key.expose().trim();
+    if key.is_empty() || given.map(KeyDigest::of) != Some(KeyDigest::of(key)) {
         return Err(Code::Unauthenticated
             .because("Send `server.admin_key` as `Authorization: Bearer`, or as the password."));
     }

@@ -53,6 +53,12 @@ fn overview(status: &Status) -> Markup {
         @if !status.process.needs_restart.is_empty() {
             div.notice.warn { b { "These changes need a restart: " } (status.process.needs_restart.join(", ")) }
         }
+        @if !status.warnings.is_empty() {
+            div.notice.warn {
+                b { "Warnings about the config" }
+                ul { @for warning in &status.warnings { li { (warning) } } }
+            }
+        }
         div.cards {
             @for (name, upstream) in &status.upstreams { (card(name, upstream)) }
             @if let Some(fleet) = &status.process.fleet { (fleet_card(fleet)) }

@@ -16,6 +16,8 @@ pub struct Status {
     pub version: &'static str,
     #[serde(flatten)]
     pub process: ProcessStatus,
+    /// Settings that are valid, but seldom what was meant.
+    pub warnings: Vec<String>,
     pub upstreams: indexmap::IndexMap<String, UpstreamStatus>,
 }
 
@@ -50,6 +52,7 @@ impl Status {
         Status {
             version: env!("CARGO_PKG_VERSION"),
             process: control.process_status(),
+            warnings: snapshot.warnings.clone(),
             upstreams: upstreams.collect(),
         }
     }

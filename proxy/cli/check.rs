@@ -1,7 +1,7 @@
 //! `sluicegate check`.
 
 use super::get::Get;
-use super::{Outcome, block_on, say};
+use super::{ConfigFile, Outcome, block_on, say};
 use crate::admin::Control;
 use crate::config::{self, Files};
 use crate::fleet::Redis;
@@ -12,15 +12,31 @@ use crate::transport::{Dialer, Failure, Origin};
 use std::path::Path;
 use std::sync::Arc;
 
-pub fn check(path: &Path, connect: bool, get: Option<&str>, print: bool) -> Outcome {
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Also connect and log in to each upstream, step by step
+    #[arg(long)]
+    connect: bool,
+    /// Also read the first three pages of a list, and say what the gateway makes of them
+    #[arg(long, value_name = "UPSTREAM/PATH", requires = "connect")]
+    get: Option<String>,
+    /// Print the config in force: presets expanded, secrets hidden
+    #[arg(long)]
+    print: bool,
+    /// Exit with 1 if there is any warning
+    #[arg(long)]
+    strict: bool,
+}
+
+pub fn check(options: &Options) -> Outcome {
+    let path = &options.file.config;
     let mut files = Files::beside(path);
     let loaded = config::load(path, &mut files)?;
     let effective = loaded.effective().map_err(|error| error.to_string());
     let checked = CheckedConfig::from_loaded(loaded, &mut files, None)?;
-    checked
-        .warnings
-        .iter()
-        .for_each(|warning| eprintln!("warning: {warning}"));
+    let mut warnings = checked.warnings.clone();
     // Only a warning, since the gateway may run as another user.
     let nearest = checked
         .state_dir
@@ -28,12 +44,15 @@ pub fn check(path: &Path, connect: bool, get: Option<&str>, print: bool) -> Outc
         .find(|folder| folder.is_dir())
         .unwrap_or(Path::new("."));
     if checked.redis.is_none() && tempfile::tempfile_in(nearest).is_err() {
-        eprintln!(
-            "warning: this user cannot write in {}; the gateway's must, or set server.state_dir",
+        warnings.push(format!(
+            "this user cannot write in {}; the gateway's must, or set server.state_dir",
             nearest.display()
-        );
+        ));
     }
-    if print {
+    for warning in &warnings {
+        eprintln!("warning: {warning}");
+    }
+    if options.print {
         say(effective?.trim_end());
     } else {
         let names: Vec<&str> = checked
@@ -48,14 +67,21 @@ pub fn check(path: &Path, connect: bool, get: Option<&str>, print: bool) -> Outc
             checked.config.callers.len()
         ));
     }
-    let get = get
+    let get = options
+        .get
+        .as_deref()
         .map(|wanted| Get::parse(wanted, &checked.config))
         .transpose()?;
-    if connect {
-        block_on(try_all(checked, path, files, get))
-    } else {
-        Ok(())
+    if options.connect {
+        block_on(try_all(checked, path, files, get, &mut warnings))?;
     }
+    if options.strict && !warnings.is_empty() {
+        return Err(format!(
+            "--strict allows no warning, and found {}",
+            warnings.len()
+        ));
+    }
+    Ok(())
 }
 
 /// Uses a state folder of its own, so that it can run beside the gateway and never ends its session.
@@ -64,6 +90,7 @@ async fn try_all(
     path: &Path,
     files: Files,
     get: Option<Get>,
+    warnings: &mut Vec<String>,
 ) -> Outcome {
     let scratch =
         tempfile::tempdir().map_err(|error| format!("cannot make a temporary folder: {error}"))?;
@@ -71,7 +98,7 @@ async fn try_all(
     let mut failed = Vec::new();
     if let Some(redis) = checked.redis.take() {
         say("\nstore");
-        if try_store(Arc::new(redis)).await.is_none() {
+        if try_store(Arc::new(redis), warnings).await.is_none() {
             failed.push("store".to_owned());
         }
     }
@@ -112,7 +139,7 @@ fn step(name: &str, outcome: Result<String, String>) -> Option<()> {
     outcome.ok().map(drop)
 }
 
-async fn try_store(redis: Arc<Redis>) -> Option<()> {
+async fn try_store(redis: Arc<Redis>, warnings: &mut Vec<String>) -> Option<()> {
     redis.start().await;
     step(
         "connection",
@@ -123,6 +150,7 @@ async fn try_store(redis: Arc<Redis>) -> Option<()> {
     )?;
     for warning in redis.memory_advice().await {
         say(format!("  {:<12} warning {warning}", "memory"));
+        warnings.push(warning);
     }
     let written = async {
         redis

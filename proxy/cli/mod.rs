@@ -37,19 +37,7 @@ enum Command {
     /// Serve in the foreground; logs go to stderr
     Run(ConfigFile),
     /// Validate a config as start-up would, binding nothing
-    Check {
-        #[command(flatten)]
-        file: ConfigFile,
-        /// Also connect and log in to each upstream, step by step
-        #[arg(long)]
-        connect: bool,
-        /// Also read the first three pages of a list, and say what the gateway makes of them
-        #[arg(long, value_name = "UPSTREAM/PATH", requires = "connect")]
-        get: Option<String>,
-        /// Print the config in force: presets expanded, secrets hidden
-        #[arg(long)]
-        print: bool,
-    },
+    Check(check::Options),
     /// Run the gateway in front of local stand-ins for three vendors
     Demo(demo::Options),
     /// Write a commented starter config
@@ -74,12 +62,7 @@ type Outcome = Result<(), String>;
 pub fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Run(file) => run::run(&file.config),
-        Command::Check {
-            file,
-            connect,
-            get,
-            print,
-        } => check::check(&file.config, connect, get.as_deref(), print),
+        Command::Check(options) => check::check(&options),
         Command::Demo(options) => demo::demo(&options),
         Command::Init { config } => init::init(&config),
         Command::Schema => {

@@ -171,7 +171,7 @@ async fn assemble(
         warnings,
         ..
     } = checked;
-    for warning in warnings {
+    for warning in &warnings {
         tracing::warn!("{warning}");
     }
     let built = assembly.build(upstreams, &budgets, resources).await;
@@ -188,6 +188,7 @@ async fn assemble(
             config,
             upstreams,
             callers,
+            warnings,
         },
         settings,
     )

@@ -80,6 +80,7 @@ impl<'a> NormalizedPath<'a> {
 }
 
 /// A path pattern: `*` stands for anything within a segment, `**` for any number of segments.
+/// `:id` and `{id}`, as API manuals write them, stand for what `*` does.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Pattern {
     segments: Vec<Segment>,
@@ -102,7 +103,9 @@ impl Pattern {
                 Err("`**` must be a whole segment, as in `/users/**`".to_owned())
             }
             _ => {
-                let exact = percent_decode_str(segment).decode_utf8_lossy().into_owned();
+                let exact = percent_decode_str(&starred(segment))
+                    .decode_utf8_lossy()
+                    .into_owned();
                 Ok(Segment::One {
                     lower: exact.to_lowercase(),
                     exact,
@@ -163,6 +166,31 @@ impl Pattern {
             |pattern, segment| matches!(pattern, Segment::One { exact, lower } if same(exact, lower, segment)),
         )
     }
+}
+
+/// `segment` with `*` in place of a leading `:name` and of each `{name}`.
+fn starred(segment: &str) -> String {
+    let mut starred = String::new();
+    let mut rest = segment;
+    if let Some(after) = rest.strip_prefix(':').and_then(after_name) {
+        starred.push('*');
+        rest = after;
+    }
+    while let Some((before, inside)) = rest.split_once('{') {
+        starred.push_str(before);
+        let after = after_name(inside).and_then(|after| after.strip_prefix('}'));
+        starred.push(if after.is_some() { '*' } else { '{' });
+        rest = after.unwrap_or(inside);
+    }
+    starred + rest
+}
+
+/// What follows the name that `text` starts with, if it starts with one.
+fn after_name(text: &str) -> Option<&str> {
+    if !text.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_') {
+        return None;
+    }
+    Some(text.trim_start_matches(|c: char| c.is_ascii_alphanumeric() || matches!(c, '_' | '-')))
 }
 
 fn segments(path: &str) -> impl Iterator<Item = &str> + Clone {
@@ -280,6 +308,14 @@ mod tests {
             ("/a/web-*", "/a/web-1", true),
             ("/a/b", "/a/B", false),
             ("/a/**", "/ab", false),
+            ("/a/:id/b", "/a/7/b", true),
+            ("/a/{user_id}/b", "/a/7/b", true),
+            ("/a/{id}", "/a/7/b", false),
+            ("/a/:id.json", "/a/7.json", true),
+            ("/a/{name}:cancel", "/a/7:cancel", true),
+            ("/a/b:cancel", "/a/b:start", false),
+            ("/a/::1", "/a/7", false),
+            ("/a/%3Aid", "/a/7", false),
         ] {
             assert_eq!(
                 Pattern::parse(pattern).unwrap().grants(path),
