@@ -32,6 +32,10 @@ pub fn denies_permission(auth: &Auth, reply: &Reply) -> bool {
     shows(&auth.denied, reply)
 }
 
+pub fn succeeded(reply: &Reply) -> bool {
+    reply.status.is_success() || reply.status == StatusCode::NOT_MODIFIED
+}
+
 fn shows(signs: &[Sign], reply: &Reply) -> bool {
     let mut body = None;
     let has_status = |sign: &&Sign| sign.status == reply.status.as_u16();

@@ -116,9 +116,10 @@ impl<'a> LoginReply<'a> {
                 .and_then(|at| lifetime_until(at, &self.reply.headers, clock::wall())),
         };
         let early = self.plan.auth.refresh_early.unwrap_or(true);
-        let life = lifetime.map_or(Life::ENDLESS, |lifetime| {
+        let mut life = lifetime.map_or(Life::ENDLESS, |lifetime| {
             Life::new(asked, clock::now(), lifetime.min(MAX_LIFETIME), early)
         });
+        life.asked = Some(asked);
         let secret_expires = self.field(&login.secret_expiry_field).and_then(moment);
         Ok(Granted {
             grant: Grant {

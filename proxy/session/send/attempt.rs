@@ -1,5 +1,6 @@
 //! One try at a call: its turn in the queue, its token, and the reply.
 
+use super::control::Control;
 use crate::budget::QueuePlace;
 use crate::clock::{self, Moment};
 use crate::config::AuthKind;
@@ -28,13 +29,34 @@ pub struct Tries {
     pub sent: u32,
     pub throttled: u32,
     pub refusals: u32,
-    /// The serial of the token that was last refused for it.
-    pub refused: Option<u64>,
+    pub first_refusal: Option<FirstRefusal>,
     pub retries: u32,
     /// A pooled connection died, and the others may be dead too.
     pub avoid_pool: bool,
     /// Sent in place of the session's token: a user's, or where there is no login, the other secret.
     pub other: Option<Arc<Token>>,
+}
+
+pub struct FirstRefusal {
+    pub token: Arc<Token>,
+    pub sent: Moment,
+    pub answered: Moment,
+}
+
+impl FirstRefusal {
+    /// Whether `token` was asked for late enough to be the cure, if the refused token was the cause.
+    /// A login that was under way already may bring a token that died with the refused one, or that very token.
+    pub fn is_answered_by(&self, token: &Token) -> bool {
+        if token.grant.serial == self.token.grant.serial {
+            return false;
+        }
+        let is_same_value = token.grant.value == self.token.grant.value;
+        match token.grant.life.asked {
+            Some(asked) if is_same_value => asked >= self.answered,
+            Some(asked) => asked >= self.sent,
+            None => !is_same_value,
+        }
+    }
 }
 
 pub struct Sent {
@@ -64,6 +86,14 @@ impl Authorizer {
             api,
             header_mask,
             timeout,
+        }
+    }
+
+    pub fn control(&self) -> Control<'_> {
+        Control {
+            keeper: &self.keeper,
+            api: &self.api,
+            timeout: self.timeout,
         }
     }
 

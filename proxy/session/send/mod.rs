@@ -3,6 +3,7 @@
 //! A write is sent again only after a refused token or a 429, when the vendor certainly did not carry it out.
 
 pub mod attempt;
+mod control;
 mod refusal;
 
 use crate::budget::{QueuePlace, wait_in};
@@ -13,7 +14,7 @@ use crate::session::channel::signs;
 use crate::session::token::evidence::Refusal;
 use crate::session::token::value::Token;
 use crate::transport::Failure;
-use attempt::{Authorizer, ReadAhead, Sent, Tries};
+use attempt::{Authorizer, FirstRefusal, ReadAhead, Sent, Tries};
 use http::{StatusCode, header};
 use refusal::{Refusals, Remedy};
 use std::sync::Arc;
@@ -85,7 +86,14 @@ impl Sender {
                     let Some(token) = token else {
                         return Ok(unstorable(reply));
                     };
-                    let mut refusal = Refusal::of(call, clock::now());
+                    let answered = clock::now();
+                    let first = tries.first_refusal.get_or_insert_with(|| FirstRefusal {
+                        token: token.clone(),
+                        sent: at,
+                        answered,
+                    });
+                    let mut refusal = Refusal::of(call, answered);
+                    refusal.is_fresh = first.is_answered_by(&token);
                     refusal.is_permission = signs::denies_permission(&plan.auth, &reply);
                     match Box::pin(refusals.remedy(refusal, &token, &mut place, &mut tries)).await?
                     {

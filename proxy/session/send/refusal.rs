@@ -52,10 +52,6 @@ impl<'a> Refusals<'a> {
     ) -> Result<Remedy, Problem> {
         let serial = token.grant.serial;
         tries.refusals += 1;
-        refusal.is_fresh = tries
-            .refused
-            .replace(serial)
-            .is_some_and(|old| old != serial);
         if !self.plan.logs_in() {
             return Ok(self.try_other_secret(token, place, tries).await);
         }
@@ -131,15 +127,32 @@ impl<'a> Refusals<'a> {
         else {
             return Ok(false);
         };
-        let evidence = &mut self.keeper.state.inner.lock().lifecycle.evidence;
+        let serial = token.grant.serial;
+        let state = &self.keeper.state.inner;
         if signs::refuses_token(&self.plan.auth, &reply) {
-            evidence.note_probe_refused(probe, token.grant.serial);
+            state
+                .lock()
+                .lifecycle
+                .evidence
+                .note_probe_refused(probe, serial);
             return Ok(false);
         }
-        if succeeded(&reply) {
-            evidence.note_probe_success(probe, token.grant.serial, at);
+        if !signs::succeeded(&reply) {
+            state.lock().lifecycle.evidence.forget_witness(call);
+            return Ok(false);
         }
-        Ok(succeeded(&reply))
+        let is_evidence = match probe {
+            Probe::Configured => true,
+            Probe::Witness => self.authorizer.control().is_guarded(call, place).await?,
+        };
+        if is_evidence {
+            state
+                .lock()
+                .lifecycle
+                .evidence
+                .note_probe_success(probe, serial, at);
+        }
+        Ok(is_evidence)
     }
 
     /// Where there is no login, a 401 can be cured only by the other secret.
@@ -208,17 +221,14 @@ impl<'a> Refusals<'a> {
             }
         }
         let was_checked = reply.status.as_u16() < 500 && reply.status.as_u16() != 429;
-        if was_checked && tries.refused.is_some_and(|old| old != serial) {
-            inner.lifecycle.evidence.note_cured(sent);
+        let refused = tries.first_refusal.as_ref();
+        if was_checked && refused.is_some_and(|first| first.token.grant.serial != serial) {
+            inner.lifecycle.evidence.note_cured(call, sent);
         }
-        if succeeded(reply) {
+        if signs::succeeded(reply) {
             inner.lifecycle.evidence.note_success(call, serial, sent);
         }
     }
-}
-
-fn succeeded(reply: &Reply) -> bool {
-    reply.status.is_success() || reply.status == http::StatusCode::NOT_MODIFIED
 }
 
 fn undecided(until: Moment) -> Problem {

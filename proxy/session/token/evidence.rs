@@ -3,12 +3,16 @@
 //! A 401 is passed on only with evidence: a new token was refused for the same request, the error
 //! says that it is about permission, or a later call shows the token alive. Logins that cure
 //! nothing are limited by time. Where that leaves no evidence, the 401 is still not passed on.
+//!
+//! Only a *guarded* request, one that the vendor refuses without a valid credential, shows a token
+//! alive. Writes and `auth.probe_path` are taken to be guarded. Any other read has to be seen refused.
 
+use super::requests::{Place, Places, Request};
 use crate::clock::Moment;
 use crate::message::{Call, Purpose};
 use http::Method;
-use std::collections::{HashMap, HashSet, VecDeque};
-use std::hash::BuildHasher;
+use std::collections::{HashMap, VecDeque};
+
 use std::time::Duration;
 
 /// How long a denial, and a login that cured nothing, are remembered.
@@ -18,20 +22,16 @@ const MAX_EARNED: usize = 2;
 /// The same while no call has succeeded with the token, at a vendor that has lately let tokens die.
 const MAX_EARNED_IN_OUTAGE: usize = 4;
 const MAX_DENIED: usize = 1024;
-/// At least this many requests that worked are remembered, and at most twice as many.
-const MAX_WORKED: usize = 8192;
 const WITNESS_AGE: Duration = Duration::from_secs(10);
 
 /// One 401, and what has been tried to explain it.
 pub struct Refusal {
-    /// The method and target.
-    place: u64,
-    /// Those and the body.
-    request: u64,
+    place: Place,
+    request: Request,
     at: Moment,
     /// The error's type means permission.
     pub is_permission: bool,
-    /// It came for a replay, with a token that is newer than the request's last 401.
+    /// It came for a replay, with a token that was asked for after the request's first 401.
     pub is_fresh: bool,
     pub login_failed: bool,
     /// `auth.probe_path`, until it has been tried for this 401.
@@ -62,9 +62,9 @@ pub enum Probe {
 enum Standing {
     #[default]
     Untried,
-    /// A call that was sent at this time succeeded.
-    Alive(Moment),
-    /// It was alive, and then a probe was refused.
+    /// A call succeeded, though it may not have been a guarded one.
+    Used,
+    /// It was used, and then a probe was refused.
     Dead,
 }
 
@@ -90,6 +90,8 @@ struct Denial {
 pub struct Evidence {
     serial: u64,
     standing: Standing,
+    /// When the last guarded call that succeeded with the held token was sent.
+    alive_at: Option<Moment>,
     probe_path: ProbePath,
     /// `auth.probe_path` was refused with the held token, and no call has succeeded since.
     probe_refused: bool,
@@ -101,28 +103,18 @@ pub struct Evidence {
     probe_first_until: Moment,
     /// A login has cured a request within `MEMORY`.
     tokens_die_until: Moment,
-    denied: HashMap<u64, Denial>,
-    worked: HashSet<u64>,
-    worked_earlier: HashSet<u64>,
-}
-
-fn hash(value: impl std::hash::Hash) -> u64 {
-    foldhash::quality::FixedState::default().hash_one(value)
-}
-
-fn place_of(call: &Call) -> u64 {
-    hash((&call.method, &call.target))
-}
-
-fn request_of(call: &Call) -> u64 {
-    hash((&call.method, &call.target, &call.body))
+    denied: HashMap<Request, Denial>,
+    worked: Places,
+    guarded: Places,
+    /// Reads that succeed without a valid credential.
+    public: Places,
 }
 
 impl Refusal {
     pub fn of(call: &Call, at: Moment) -> Refusal {
         Refusal {
-            place: place_of(call),
-            request: request_of(call),
+            place: Place::of(call),
+            request: Request::of(call),
             at,
             is_permission: false,
             is_fresh: false,
@@ -147,6 +139,7 @@ impl Evidence {
     pub fn begin(&mut self, serial: u64) {
         self.serial = serial;
         self.standing = Standing::Untried;
+        self.alive_at = None;
         self.probe_refused = false;
     }
 
@@ -166,7 +159,7 @@ impl Evidence {
         self.earned.retain(|at| now < *at + MEMORY);
         let may_earn = may_log_in && self.earned.len() < MAX_EARNED;
         let is_first = self.earned.is_empty() && now >= self.probe_first_until;
-        if may_earn && (is_first || self.has_worked(refusal.place)) {
+        if may_earn && (is_first || self.worked.contains(refusal.place)) {
             return Verdict::LogIn;
         }
         if refusal.is_permission || self.was_alive_after(refusal.at) {
@@ -196,28 +189,45 @@ impl Evidence {
         self.witness.as_ref().map(|(call, _)| call.clone())
     }
 
+    pub fn is_guarded(&self, call: &Call) -> bool {
+        call.is_write() || self.guarded.contains(Place::of(call))
+    }
+
+    pub fn note_guarded(&mut self, call: &Call) {
+        self.public.remove(Place::of(call));
+        self.guarded.insert(Place::of(call));
+    }
+
+    pub fn note_public(&mut self, read: &Call) {
+        self.public.insert(Place::of(read));
+        self.forget_witness(read);
+    }
+
+    /// `read` no longer shows anything, so the next read that works may take its place.
+    pub fn forget_witness(&mut self, read: &Call) {
+        self.witness
+            .take_if(|(witness, _)| Place::of(witness) == Place::of(read));
+    }
+
     /// Whether new tokens seem to die before their first use. The usual limit would then stop every caller.
     fn is_outage(&self, refusal: &Refusal, now: Moment) -> bool {
         let tokens_die = now < self.tokens_die_until && self.standing == Standing::Untried;
-        tokens_die && self.has_worked(refusal.place) && self.earned.len() < MAX_EARNED_IN_OUTAGE
+        tokens_die
+            && self.worked.contains(refusal.place)
+            && self.earned.len() < MAX_EARNED_IN_OUTAGE
     }
 
     fn was_alive_after(&self, moment: Moment) -> bool {
-        matches!(self.standing, Standing::Alive(sent) if sent >= moment)
+        self.alive_at.is_some_and(|sent| sent >= moment)
     }
 
-    fn denial(&self, request: u64, now: Moment) -> Option<Denial> {
+    fn denial(&self, request: Request, now: Moment) -> Option<Denial> {
         let denial = self.denied.get(&request)?;
         (now < denial.at + MEMORY).then_some(*denial)
     }
 
-    fn has_worked(&self, place: u64) -> bool {
-        self.worked.contains(&place) || self.worked_earlier.contains(&place)
-    }
-
     fn note_denied(&mut self, refusal: &Refusal) {
-        self.worked.remove(&refusal.place);
-        self.worked_earlier.remove(&refusal.place);
+        self.worked.remove(refusal.place);
         if self.denied.len() >= MAX_DENIED {
             self.denied
                 .retain(|_, denial| refusal.at < denial.at + MEMORY);
@@ -251,7 +261,8 @@ impl Evidence {
     }
 
     /// A replay with a new token got past the vendor's check, so the old token was the cause.
-    pub fn note_cured(&mut self, now: Moment) {
+    pub fn note_cured(&mut self, call: &Call, now: Moment) {
+        self.note_guarded(call);
         self.tokens_die_until = now + MEMORY;
         self.earned.clear();
         self.denied.clear();
@@ -260,19 +271,22 @@ impl Evidence {
 
     /// A caller's call, sent at `sent` with the token `serial`, succeeded.
     pub fn note_success(&mut self, call: &Call, serial: u64, sent: Moment) {
-        self.note_alive(serial, sent);
         if !self.denied.is_empty() {
-            self.denied.remove(&request_of(call));
+            self.denied.remove(&Request::of(call));
         }
-        if self.worked.len() >= MAX_WORKED {
-            self.worked_earlier = std::mem::take(&mut self.worked);
+        let place = Place::of(call);
+        self.worked.insert(place);
+        if self.public.contains(place) {
+            return;
         }
-        self.worked.insert(place_of(call));
-        let is_due = self
-            .witness
-            .as_ref()
-            .is_none_or(|(_, noted)| sent > *noted + WITNESS_AGE);
-        if is_due && call.method == Method::GET && !call.is_write() && call.body.is_empty() {
+        let is_guarded = self.is_guarded(call);
+        if is_guarded {
+            self.note_alive(serial, sent);
+        } else if serial == self.serial && self.standing == Standing::Untried {
+            self.standing = Standing::Used;
+        }
+        let is_plain_read = call.method == Method::GET && !call.is_write() && call.body.is_empty();
+        if is_plain_read && self.wants_witness(is_guarded, sent) {
             let witness = Call {
                 purpose: Purpose::Probe,
                 ..call.clone()
@@ -281,13 +295,27 @@ impl Evidence {
         }
     }
 
+    /// A read that is known to be guarded needs no control call, so it goes before a more recent one.
+    fn wants_witness(&self, is_guarded: bool, now: Moment) -> bool {
+        let Some((held, noted)) = &self.witness else {
+            return true;
+        };
+        if self.is_guarded(held) == is_guarded {
+            now > *noted + WITNESS_AGE
+        } else {
+            is_guarded
+        }
+    }
+
     fn note_alive(&mut self, serial: u64, sent: Moment) {
         if serial == self.serial && !self.was_alive_after(sent) {
-            self.standing = Standing::Alive(sent);
+            self.standing = Standing::Used;
+            self.alive_at = Some(sent);
             self.probe_refused = false;
         }
     }
 
+    /// The probe is known to be guarded.
     pub fn note_probe_success(&mut self, probe: Probe, serial: u64, sent: Moment) {
         self.note_alive(serial, sent);
         if let Probe::Configured = probe {
@@ -310,6 +338,7 @@ impl Evidence {
         };
         if was_reliable && self.standing != Standing::Untried {
             self.standing = Standing::Dead;
+            self.alive_at = None;
         }
     }
 }

@@ -9,6 +9,7 @@ pub mod keys;
 mod lifecycle;
 pub mod record;
 mod renewal;
+pub mod requests;
 #[cfg(test)]
 mod simulation;
 pub mod state;

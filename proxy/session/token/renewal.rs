@@ -7,7 +7,7 @@ use super::TokenKeeper;
 use super::lifecycle::{LoginFailure, Step};
 use super::record::Saved;
 use super::state::Rotation;
-use super::value::{Life, Token};
+use super::value::Token;
 use crate::clock::{self, Moment, SECOND};
 use crate::context::RequestContext;
 use crate::problem::Problem;
@@ -148,7 +148,9 @@ impl Renewal {
         let mut grant = granted.grant;
         let mut inner = self.keeper.state.inner.lock();
         let old = inner.lifecycle.held();
-        if old.is_some_and(|old| old.grant.value == grant.value) && grant.life != Life::ENDLESS {
+        if old.is_some_and(|old| old.grant.value == grant.value)
+            && grant.life.usable_until != Moment::NEVER
+        {
             // This vendor repeats its token, so asking again before it expires would be a loop.
             let life = &mut grant.life;
             life.refresh_at = Moment::NEVER;

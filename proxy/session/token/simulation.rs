@@ -116,7 +116,7 @@ impl World {
             let (outcome, sent) = self.send(call, serial);
             if outcome == Outcome::Success {
                 if is_replay {
-                    self.lifecycle.evidence.note_cured(sent);
+                    self.lifecycle.evidence.note_cured(call, sent);
                 }
                 self.lifecycle.evidence.note_success(call, serial, sent);
             }

@@ -18,6 +18,9 @@ pub struct Life {
     pub usable_until: Moment,
     /// A login before this would only bring the same token back.
     pub renew_at: Moment,
+    /// When the login was sent. Earlier releases do not store it.
+    #[serde(default)]
+    pub asked: Option<Moment>,
 }
 
 impl Life {
@@ -25,6 +28,7 @@ impl Life {
         refresh_at: Moment::NEVER,
         usable_until: Moment::NEVER,
         renew_at: Moment(0),
+        asked: None,
     };
 
     /// The vendor counted `lifetime` from some time between `asked` and `answered`, and rounded it.
@@ -34,13 +38,14 @@ impl Life {
             Life {
                 refresh_at: asked + lifetime - (lifetime / 2).min(SECOND * 300),
                 usable_until,
-                renew_at: Moment(0),
+                ..Life::ENDLESS
             }
         } else {
             Life {
                 refresh_at: Moment::NEVER,
                 usable_until,
                 renew_at: answered + lifetime + SECOND,
+                ..Life::ENDLESS
             }
         }
     }
@@ -50,6 +55,7 @@ impl Life {
             refresh_at: convert(self.refresh_at),
             usable_until: convert(self.usable_until),
             renew_at: convert(self.renew_at),
+            asked: self.asked.map(&convert),
         }
     }
 }
