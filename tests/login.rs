@@ -272,7 +272,7 @@ async fn basic_on_every_call_works_and_a_wrong_password_stops_short_of_the_locko
         .up(SERIAL)
         .await
         .is_problem(502, "login_failed", "keeps refusing");
-    assert_eq!(seen(&vendor).refused_logins, 4);
+    assert_eq!(seen(&vendor).refused_logins, 2);
 }
 
 #[tokio::test]

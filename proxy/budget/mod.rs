@@ -26,7 +26,7 @@ mod tests;
 mod window;
 
 pub use account::AccountBudget;
-pub use dispatcher::{Budgets, Dispatcher};
+pub use dispatcher::{Budgets, Dispatcher, ReadyCall};
 pub use local::LocalLedger;
 pub use place::QueuePlace;
 pub use reservation::{Reservation, Reserved};

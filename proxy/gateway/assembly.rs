@@ -10,7 +10,7 @@ use crate::config::{AuthKind, Secret};
 use crate::digest::name_of;
 use crate::lists::{self, Lists, PausedWalks};
 use crate::message::Memory;
-use crate::session::{self, Session, SessionKeys, Tenant, legacy_key};
+use crate::session::{self, Gates, Lockouts, Session, SessionKeys, Tenant, legacy_key};
 use crate::snapshot::{Snapshot, Upstream};
 use crate::telemetry::Meters;
 use futures_util::future::join_all;
@@ -25,10 +25,11 @@ pub struct Resources {
     pub paused: PausedWalks,
 }
 
-/// What outlives a snapshot. Both are pruned as soon as the last request that uses them ends.
+/// What outlives a snapshot. All of it is pruned as soon as the last request that uses them ends.
 #[derive(Default)]
 pub struct Assembly {
     budgets: BudgetRegistry,
+    lockouts: Lockouts,
     retired: Vec<Arc<Upstream>>,
 }
 
@@ -45,8 +46,8 @@ impl Assembly {
     ) -> Vec<Arc<Upstream>> {
         let mut upstreams = Vec::new();
         let mut accounts = HashSet::new();
-        let keys = session_keys(&checked);
-        for ((checked, plan), keys) in checked.into_iter().zip(plans).zip(keys) {
+        let logins = self.logins(&checked, &resources.backend);
+        for ((checked, plan), login) in checked.into_iter().zip(plans).zip(logins) {
             let is_first = accounts.insert(checked.identity.clone());
             let account = if is_first {
                 checked.identity.clone()
@@ -58,11 +59,37 @@ impl Assembly {
                 .provide(plan, &checked.config, &resources.backend)
                 .await;
             let upstream = self
-                .stack(checked, account, keys, budgets, &upstreams, resources)
+                .stack(checked, account, login, budgets, &upstreams, resources)
                 .await;
             upstreams.push(Arc::new(upstream));
         }
         upstreams
+    }
+
+    /// For each upstream: where its session is stored, and the gates of its secrets.
+    fn logins(
+        &mut self,
+        upstreams: &[CheckedUpstream],
+        backend: &Backend,
+    ) -> Vec<(SessionKeys, Gates)> {
+        let tenants: Vec<Tenant> = upstreams
+            .iter()
+            .map(|upstream| Tenant {
+                name: &upstream.name,
+                identity: &upstream.identity,
+                plan: &upstream.auth,
+            })
+            .collect();
+        let keys = SessionKeys::of_all(&tenants);
+        let devices: Vec<_> = tenants
+            .iter()
+            .zip(&keys)
+            .map(|(tenant, keys)| (tenant.plan, keys.login.as_str()))
+            .collect();
+        let gates = self
+            .lockouts
+            .gates(&devices, &backend.store(), backend.tokens().is_shared());
+        keys.into_iter().zip(gates).collect()
     }
 
     /// Takes over the session and cache of a retired upstream that they still fit.
@@ -70,7 +97,7 @@ impl Assembly {
         &self,
         checked: CheckedUpstream,
         account: String,
-        keys: SessionKeys,
+        (keys, gates): (SessionKeys, Gates),
         budgets: Budgets,
         built: &[Arc<Upstream>],
         resources: &Resources,
@@ -120,14 +147,15 @@ impl Assembly {
                 memory: memory.clone(),
                 tokens: backend.tokens(),
                 keys,
+                gates,
                 state: same_login
                     .map(|old| old.session.state())
                     .unwrap_or_default(),
             },
         );
         // Cached replies belong to the login too. The account's key names it only if its record says so.
-        let is_named_by_account =
-            !auth.logs_in() || session.sync().await.as_ref() == Some(&account_key);
+        let record_key = session.load().await;
+        let is_named_by_account = !auth.logs_in() || record_key.as_ref() == Some(&account_key);
         let login = (!is_named_by_account).then(|| session.key());
         // Where a header is the whole credential, a new one may be somebody else's.
         let secrets = auth
@@ -221,15 +249,6 @@ impl Assembly {
         join_all(latest.values().map(|session| session.stop())).await;
         self.budgets.close().await;
     }
-}
-
-fn session_keys(upstreams: &[CheckedUpstream]) -> Vec<SessionKeys> {
-    let tenants = upstreams.iter().map(|upstream| Tenant {
-        name: &upstream.name,
-        identity: &upstream.identity,
-        plan: &upstream.auth,
-    });
-    SessionKeys::of_all(&tenants.collect::<Vec<_>>())
 }
 
 /// Whether anything but the retired list still uses it: a request, a stream, a refresh or a login.

@@ -58,11 +58,9 @@ impl Gateway {
         let needs_restart = checked.needs_restart.clone();
         self.install(checked).await;
         if asked {
-            self.snapshot
-                .load()
-                .upstreams
-                .values()
-                .for_each(|upstream| upstream.session.retry_now());
+            for upstream in self.snapshot.load_full().upstreams.values() {
+                upstream.session.retry_now().await;
+            }
         }
         if !needs_restart.is_empty() {
             tracing::warn!(

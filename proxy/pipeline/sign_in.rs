@@ -109,7 +109,7 @@ pub async fn grant(
     state.record.outcome = "sign_in";
     match reply {
         GrantReply::Refusal(reply) => Ok(reply),
-        GrantReply::Tokens(body) => sealed(body, sign_in, client),
+        GrantReply::Tokens(tokens) => sealed(tokens.body, sign_in, client),
     }
 }
 

@@ -4,6 +4,7 @@
 //! send      one call, with its retries and its replay after a 401
 //! token     the token that calls are sent with: when it is replaced, and where it is saved
 //! login     calls to the token endpoint: login, logout and users' grants
+//! lockout   whether a secret may be sent, judged over all upstreams that have it
 //! channel   what every call needs: the budget, the headers, and a masked reply
 //! plan      the `auth` table, made ready for use
 //! ```
@@ -12,11 +13,13 @@
 
 mod channel;
 mod document;
+mod lockout;
 pub(crate) mod login;
 mod plan;
 mod send;
 mod token;
 
+pub use lockout::{Gates, Lockouts};
 pub use login::grant::GrantReply;
 pub use login::reply::lifetime_of;
 pub use plan::AuthPlan;
@@ -65,6 +68,7 @@ pub struct Parts {
     pub dispatcher: Dispatcher,
     pub login_dispatcher: Dispatcher,
     pub keys: SessionKeys,
+    pub gates: Gates,
     pub state: Arc<TokenState>,
 }
 
@@ -80,6 +84,7 @@ impl Session {
             dispatcher,
             login_dispatcher,
             keys,
+            gates,
             state,
         } = parts;
         let channel = |dispatcher| Channel {
@@ -94,10 +99,11 @@ impl Session {
         };
         let api = Arc::new(channel(dispatcher));
         let login = LoginClient::new(
-            config,
+            gates,
             api.clone(),
             channel(login_dispatcher),
             meters.clone(),
+            config.budget.max_wait.0,
         );
         let record = SessionRecord {
             plan,
@@ -134,17 +140,19 @@ impl Session {
         fields: &[(String, String)],
         context: &Arc<RequestContext>,
     ) -> Result<GrantReply, Problem> {
-        let TokenKeeper {
-            plan, state, login, ..
-        } = &*self.keeper;
-        let mut secret = state.inner.lock().secret(plan);
+        let keeper = &self.keeper;
+        let first = keeper.state.inner.lock().secret(&keeper.plan);
         let grant = UserGrant {
-            client: login,
+            client: &keeper.login,
+            context,
             fields,
+            first,
         };
-        let reply = grant.send(&mut secret, context).await?;
-        if let GrantReply::Tokens(_) = reply {
-            state.inner.lock().preferred = Some((plan.fingerprint.clone(), secret));
+        let reply = grant.send().await?;
+        if let GrantReply::Tokens(tokens) = &reply {
+            keeper
+                .note_grant(tokens.secret, tokens.secret_expires)
+                .await;
         }
         Ok(reply)
     }
@@ -184,8 +192,9 @@ impl Session {
         self.keeper.maintain().await;
     }
 
-    /// Takes up a saved token. Returns the key of its record, if the store confirmed it as this login's.
-    pub async fn sync(&self) -> Option<String> {
+    /// Takes up what is saved. Returns the key of the token's record, if the store confirmed it as this login's.
+    pub async fn load(&self) -> Option<String> {
+        self.keeper.login.gates.load().await;
         self.keeper.record.sync().await
     }
 
@@ -213,8 +222,8 @@ impl Session {
     }
 
     /// Ends the pause after a failed login.
-    pub fn retry_now(&self) {
-        self.keeper.retry_now();
+    pub async fn retry_now(&self) {
+        self.keeper.retry_now().await;
     }
 
     pub fn status(&self) -> LoginStatus {

@@ -6,11 +6,11 @@ pub mod receive;
 pub mod signs;
 
 use super::plan::AuthPlan;
-use crate::budget::{Dispatcher, QueuePlace};
+use crate::budget::{Dispatcher, ReadyCall};
 use crate::clock::{self, Moment};
 use crate::context::RequestContext;
 use crate::message::{Call, Purpose, Reply, names};
-use crate::problem::Problem;
+
 use crate::transport::{Failure, Lines};
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use receive::Receiver;
@@ -29,20 +29,17 @@ pub struct Channel {
 
 impl Channel {
     /// One call with no token, no replay and a small reply. Also returns when it was sent.
-    pub async fn exchange<'a>(
-        &'a self,
+    pub async fn exchange(
+        &self,
+        ready: ReadyCall<'_>,
         call: &Call,
-        place: &mut QueuePlace<'a>,
+        context: &RequestContext,
         timeout: Duration,
-    ) -> Result<Result<(Reply, Moment), Failure>, Problem> {
-        let ready = self.dispatcher.enter(call, place, true).await?;
+    ) -> Result<(Reply, Moment), Failure> {
         let asked = clock::now();
-        let lines = self.lines_for_login(call, place.context);
-        let reply = match ready.send(call, lines, call.purpose, timeout).await {
-            Ok(incoming) => self.receiver.login(incoming).await,
-            Err(failure) => Err(failure),
-        };
-        Ok(reply.map(|reply| (reply, asked)))
+        let lines = self.lines_for_login(call, context);
+        let incoming = ready.send(call, lines, call.purpose, timeout).await?;
+        Ok((self.receiver.login(incoming).await?, asked))
     }
 
     /// The upstream's `headers` describe callers' calls. A login keeps its own type and credentials,

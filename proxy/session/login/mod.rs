@@ -9,17 +9,19 @@ pub mod reply;
 
 use super::channel::Channel;
 use super::channel::mask::Mask;
+use super::lockout::{Gate, Gates, Outcome, Pause, Use, Verdict};
 use super::plan::AuthPlan;
 use crate::budget::QueuePlace;
-use crate::clock::SECOND;
+use crate::clock;
 use crate::config::{Priority, Span};
 use crate::context::RequestContext;
+use crate::message::{Call, Reply};
+use crate::problem::Problem;
 use crate::telemetry::Meters;
-use calls::LoginCalls;
-use reply::{Granted, LoginError, LoginReply};
-
 use crate::transport::Failure;
+use calls::LoginCalls;
 use http::StatusCode;
+use reply::{Granted, LoginError, LoginReply};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,6 +29,7 @@ const MAX_THROTTLED: usize = 3;
 const LOGOUT_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct LoginClient {
+    pub gates: Gates,
     plan: Arc<AuthPlan>,
     calls: LoginCalls,
     /// Logouts go to the API itself.
@@ -35,7 +38,6 @@ pub struct LoginClient {
     endpoint: Channel,
     meters: Arc<Meters>,
     max_wait: Duration,
-    pub timeout: Duration,
 }
 
 /// What came of a login.
@@ -45,23 +47,32 @@ pub struct LoginOutcome {
     pub refresh_token: Option<String>,
 }
 
+impl From<LoginError> for LoginOutcome {
+    fn from(error: LoginError) -> LoginOutcome {
+        LoginOutcome {
+            result: Err(error),
+            refresh_token: None,
+        }
+    }
+}
+
 impl LoginClient {
     pub fn new(
-        config: &crate::config::Upstream,
+        gates: Gates,
         api: Arc<Channel>,
         endpoint: Channel,
         meters: Arc<Meters>,
+        max_wait: Duration,
     ) -> LoginClient {
         let plan = api.plan.clone();
-        let default_timeout = config.timeout.0.min(SECOND * 30);
         LoginClient {
             calls: LoginCalls::new(plan.clone(), api.base.clone()),
-            timeout: plan.auth.timeout.map_or(default_timeout, |span| span.0),
-            max_wait: config.budget.max_wait.0,
+            gates,
             plan,
             api,
             endpoint,
             meters,
+            max_wait,
         }
     }
 
@@ -69,87 +80,108 @@ impl LoginClient {
         self.endpoint.dispatcher.close_idle_connections();
     }
 
-    /// Tries the `first` secret, and the other if that is refused. `rotated` has taken the place of
-    /// `auth.refresh_token`.
+    /// Tries the `first` secret, and the other if that is refused or paused. `rotated` has taken the
+    /// place of `auth.refresh_token`.
     pub async fn log_in(
         &self,
         context: &Arc<RequestContext>,
         first: usize,
         rotated: Option<&str>,
     ) -> LoginOutcome {
-        let outcome = self.log_in_with(context, first, rotated).await;
-        let is_wrong = matches!(outcome.result, Err(LoginError::WrongSecret(_)));
-        if self.plan.secrets.len() < 2 || !is_wrong {
-            return outcome;
+        let mut refusal = None;
+        for (secret, gate) in self.gates.open(first) {
+            if refusal.is_some() {
+                tracing::warn!(
+                    upstream = &*self.meters.upstream,
+                    "one secret was refused, so the other is tried"
+                );
+            }
+            let outcome = self.log_in_with(context, secret, gate, rotated).await;
+            match outcome.result {
+                Err(LoginError::WrongSecret(_)) => refusal = Some(outcome),
+                Err(LoginError::NotTried(_)) if gate.pause().is_some() => {}
+                _ => return outcome,
+            }
         }
-        tracing::warn!(
-            upstream = &*self.meters.upstream,
-            "one secret was refused, so the other is tried"
-        );
-        self.log_in_with(context, 1 - first.min(1), rotated).await
+        refusal.unwrap_or_else(|| LoginError::NotTried(self.gates.problem()).into())
     }
 
     async fn log_in_with(
         &self,
         context: &Arc<RequestContext>,
         secret: usize,
+        gate: &Gate,
         rotated: Option<&str>,
     ) -> LoginOutcome {
         let call = self.calls.login(secret, rotated);
-        let mask = Mask::new(rotated.unwrap_or_default(), &self.plan);
-        let mut refresh_token = None;
+        let purpose = Use::Login {
+            needed: clock::now(),
+        };
         let mut place = QueuePlace::new(context, self.max_wait);
         let mut tries = 0;
-        let result = loop {
+        loop {
             tries += 1;
-            let sent = match self
-                .endpoint
-                .exchange(&call, &mut place, self.timeout)
-                .await
-            {
-                Ok(sent) => sent,
-                Err(problem) => {
-                    return LoginOutcome {
-                        result: Err(LoginError::NotTried(problem)),
-                        refresh_token,
-                    };
-                }
+            let entering = gate.enter(purpose, &self.endpoint.dispatcher, &call, &mut place);
+            let (ready, turn) = match entering.await {
+                Ok(entered) => entered,
+                Err(problem) => return LoginError::NotTried(problem).into(),
             };
-            match sent {
-                Ok((reply, _))
-                    if reply.status == StatusCode::TOO_MANY_REQUESTS && tries < MAX_THROTTLED => {}
-                Ok((mut reply, asked)) => {
-                    // An error quotes `Location`.
-                    if reply.status.is_redirection() {
-                        mask.headers(StatusCode::BAD_GATEWAY, &mut reply.headers);
-                    }
-                    let reply = LoginReply::new(&self.plan, &reply);
-                    refresh_token = reply.refresh_token().map(str::to_owned);
-                    break reply.granted(secret, asked);
-                }
-                Err(Failure::Timeout(after)) => {
-                    let detail = format!(
-                        "The login got no reply within {}. Raise `auth.timeout` if it needs longer.",
-                        Span(after)
-                    );
-                    break Err(LoginError::Failed(detail));
-                }
-                Err(failure) => {
-                    break Err(LoginError::Failed(format!(
-                        "The login broke off. {failure}"
-                    )));
-                }
+            let sent = self
+                .endpoint
+                .exchange(ready, &call, context, self.plan.login_timeout)
+                .await;
+            let is_throttled = sent
+                .as_ref()
+                .is_ok_and(|(reply, _)| reply.status == StatusCode::TOO_MANY_REQUESTS);
+            if is_throttled && tries < MAX_THROTTLED {
+                turn.finish(Outcome::Unknown).await;
+                continue;
             }
-        };
-        self.meters.logged_in(match result {
-            Ok(_) => "ok",
-            Err(LoginError::WrongSecret(_) | LoginError::Refused(_)) => "refused",
-            Err(_) => "failed",
-        });
-        LoginOutcome {
-            result,
-            refresh_token,
+            let outcome = match sent {
+                Ok((reply, asked)) => self.read(reply, secret, asked, rotated),
+                Err(failure) => LoginError::Failed(cause_of(&failure)).into(),
+            };
+            let (of_secret, label) = match outcome.result {
+                Ok(_) => (Outcome::Accepted, "ok"),
+                Err(LoginError::WrongSecret(_)) => (Outcome::Refused, "refused"),
+                Err(LoginError::Refused(_)) => (Outcome::Unknown, "refused"),
+                Err(_) => (Outcome::Unknown, "failed"),
+            };
+            self.meters.logged_in(label);
+            turn.finish(of_secret).await;
+            return outcome;
         }
+    }
+
+    fn read(
+        &self,
+        mut reply: Reply,
+        secret: usize,
+        asked: clock::Moment,
+        rotated: Option<&str>,
+    ) -> LoginOutcome {
+        // An error quotes `Location`.
+        if reply.status.is_redirection() {
+            let mask = Mask::new(rotated.unwrap_or_default(), &self.plan);
+            mask.headers(StatusCode::BAD_GATEWAY, &mut reply.headers);
+        }
+        let reply = LoginReply::new(&self.plan, &reply);
+        LoginOutcome {
+            result: reply.granted(secret, asked),
+            refresh_token: reply.refresh_token().map(str::to_owned),
+        }
+    }
+
+    /// Tells ops of a pause that a caller's call or a user's grant has begun.
+    pub fn report_refusal(&self, pause: &Pause) {
+        let detail = pause.problem(clock::now()).detail;
+        self.meters.logged_in("refused");
+        self.meters.note_error(&detail);
+        tracing::error!(
+            upstream = &*self.meters.upstream,
+            detail,
+            "the login failed"
+        );
     }
 
     /// Whether the vendor no longer holds the session. True where there is no logout to make.
@@ -157,24 +189,12 @@ impl LoginClient {
         let Some(call) = self.calls.logout(secret, token) else {
             return true;
         };
-        let (context, _interest) = RequestContext::own(Priority::High, None);
-        let outcome = self
-            .api
-            .exchange(
-                &call,
-                &mut QueuePlace::new(&context, LOGOUT_PATIENCE),
-                LOGOUT_PATIENCE,
-            )
-            .await;
-        let cause = match outcome {
-            Ok(Ok((reply, _)))
-                if reply.status.is_success() || matches!(reply.status.as_u16(), 401 | 404) =>
-            {
+        let cause = match self.send_logout(&call, secret).await {
+            Ok(status) if status.is_success() || matches!(status.as_u16(), 401 | 404) => {
                 return true;
             }
-            Ok(Ok((reply, _))) => format!("the vendor answered {}", reply.status.as_str()),
-            Ok(Err(failure)) => failure.to_string(),
-            Err(problem) => problem.detail,
+            Ok(status) => format!("the vendor answered {}", status.as_str()),
+            Err(cause) => cause,
         };
         tracing::warn!(
             upstream = &*self.meters.upstream,
@@ -182,5 +202,60 @@ impl LoginClient {
             "could not log out"
         );
         false
+    }
+
+    async fn send_logout(&self, call: &Call, secret: usize) -> Result<StatusCode, String> {
+        let (context, _interest) = RequestContext::own(Priority::High, None);
+        let mut place = QueuePlace::new(&context, LOGOUT_PATIENCE);
+        let dispatcher = &self.api.dispatcher;
+        let carries_secret = self
+            .plan
+            .auth
+            .logout
+            .as_ref()
+            .is_some_and(|logout| logout.basic);
+        let cause = |problem: Problem| problem.detail;
+        let (ready, turn) = match self.gates.get(secret) {
+            Some(gate) if carries_secret => {
+                let entered = gate.enter(Use::Logout, dispatcher, call, &mut place).await;
+                if entered.is_err() && matches!(gate.verdict(Use::Logout), Verdict::Paused(_)) {
+                    return Err("it would send a password that may be wrong".into());
+                }
+                let (ready, turn) = entered.map_err(cause)?;
+                (ready, Some(turn))
+            }
+            _ => (
+                dispatcher
+                    .enter(call, &mut place, true)
+                    .await
+                    .map_err(cause)?,
+                None,
+            ),
+        };
+        let sent = self
+            .api
+            .exchange(ready, call, &context, LOGOUT_PATIENCE)
+            .await;
+        let status = sent.map(|(reply, _)| reply.status);
+        if let Some(turn) = turn {
+            let outcome = match status {
+                Ok(status) if status.is_success() => Outcome::Accepted,
+                // Where the password has just worked, it is the token that is dead.
+                Ok(StatusCode::UNAUTHORIZED) if turn.is_trial() => Outcome::Unauthorized,
+                _ => Outcome::Unknown,
+            };
+            turn.finish(outcome).await;
+        }
+        status.map_err(|failure| failure.to_string())
+    }
+}
+
+fn cause_of(failure: &Failure) -> String {
+    match failure {
+        Failure::Timeout(after) => format!(
+            "The login got no reply within {}. Raise `auth.timeout` if it needs longer.",
+            Span(*after)
+        ),
+        _ => format!("The login broke off. {failure}"),
     }
 }

@@ -104,6 +104,12 @@ impl<'a> LoginReply<'a> {
         (self.reply.status.is_success() && !token.is_empty() && !is_prose).then(|| token.to_owned())
     }
 
+    /// Unix seconds.
+    pub fn secret_expires(&self) -> Option<u64> {
+        let field = self.field(&self.plan.auth.login.secret_expiry_field)?;
+        moment(field).map(Moment::secs)
+    }
+
     /// The login was sent at `asked`, with the `secret`th secret.
     pub fn granted(&self, secret: usize, asked: Moment) -> Result<Granted, LoginError> {
         let login = &self.plan.auth.login;
@@ -120,7 +126,7 @@ impl<'a> LoginReply<'a> {
             Life::new(asked, clock::now(), lifetime.min(MAX_LIFETIME), early)
         });
         life.asked = Some(asked);
-        let secret_expires = self.field(&login.secret_expiry_field).and_then(moment);
+
         Ok(Granted {
             grant: Grant {
                 serial: fastrand::u64(..),
@@ -128,7 +134,7 @@ impl<'a> LoginReply<'a> {
                 life,
             },
             secret,
-            secret_expires: secret_expires.map(Moment::secs),
+            secret_expires: self.secret_expires(),
         })
     }
 

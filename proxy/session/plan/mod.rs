@@ -5,6 +5,7 @@ pub mod sign_in;
 pub mod template;
 mod validate;
 
+use crate::clock::SECOND;
 use crate::config::{Auth, AuthKind, Fault, Secret, Upstream};
 use crate::digest::name_of;
 use crate::message::path::Pattern;
@@ -14,7 +15,10 @@ use secret_headers::is_secret;
 use serde_json::json;
 use sign_in::SignIn;
 use std::collections::BTreeMap;
+use std::time::Duration;
 use template::fill;
+
+const PASSWORD: &str = "password";
 
 pub struct AuthPlan {
     pub kind: AuthKind,
@@ -34,6 +38,8 @@ pub struct AuthPlan {
     pub login_paths: Vec<Pattern>,
     pub logout_path: Option<Pattern>,
     pub sign_in: Option<SignIn>,
+    /// For the reply to a call that carries the secret: a login, or with Basic any call.
+    pub login_timeout: Duration,
     prefix: String,
     pub login_method: Method,
     pub logout_method: Method,
@@ -113,7 +119,7 @@ impl AuthPlan {
         let (id_name, secret_name) = match kind {
             AuthKind::OAuth2 => ("client_id", "client_secret"),
             AuthKind::Header => ("", "value"),
-            _ => ("username", "password"),
+            _ => ("username", PASSWORD),
         };
         let id_name = auth.id_name.clone().unwrap_or(id_name.into());
         let secret_name = auth.secret_name.clone().unwrap_or(secret_name.into());
@@ -146,8 +152,14 @@ impl AuthPlan {
                 .map(|url| pattern(url, base, "token_url"))
                 .transpose()?,
         );
+        let login_timeout = match (kind, auth.timeout) {
+            (AuthKind::Basic, _) => upstream.timeout.0,
+            (_, Some(given)) => given.0,
+            (_, None) => upstream.timeout.0.min(SECOND * 30),
+        };
         let mut plan = AuthPlan {
             sign_in: None,
+            login_timeout,
             asked: asked(&auth, &id_name, &secret_name, upstream),
             kind,
             header,
@@ -203,6 +215,20 @@ impl AuthPlan {
 
     pub fn logs_in(&self) -> bool {
         matches!(self.kind, AuthKind::OAuth2 | AuthKind::Request)
+    }
+
+    /// Whether the secret is an account's password, of which too many wrong ones lock the account.
+    pub fn has_password(&self) -> bool {
+        match self.kind {
+            AuthKind::Basic => true,
+            AuthKind::Request => self.secret_name == PASSWORD,
+            AuthKind::None | AuthKind::Header | AuthKind::OAuth2 => false,
+        }
+    }
+
+    /// The first pause after a refusal.
+    pub fn backoff(&self) -> Duration {
+        self.auth.backoff.map_or(SECOND * 60, |span| span.0)
     }
 
     /// Whether it logs in with a refresh token, which each login may replace.

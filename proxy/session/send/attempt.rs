@@ -1,9 +1,11 @@
 //! One try at a call: its turn in the queue, its token, and the reply.
 
 use super::control::Control;
-use crate::budget::QueuePlace;
+use super::password::{Password, Successes};
+use crate::budget::{QueuePlace, ReadyCall};
 use crate::clock::{self, Moment};
 use crate::config::AuthKind;
+use crate::context::RequestContext;
 use crate::message::{Call, Purpose, Reply};
 use crate::problem::{Code, Problem};
 use crate::session::channel::mask::Mask;
@@ -72,6 +74,8 @@ pub struct Authorizer {
     pub api: Arc<Channel>,
     /// For calls that carry no token.
     header_mask: Option<Arc<Mask>>,
+    /// With Basic: for the password, and for the next one.
+    successes: [Successes; 2],
     timeout: Duration,
 }
 
@@ -85,6 +89,7 @@ impl Authorizer {
             keeper,
             api,
             header_mask,
+            successes: Default::default(),
             timeout,
         }
     }
@@ -97,6 +102,16 @@ impl Authorizer {
         }
     }
 
+    /// `None` unless the upstream has Basic, and a `secret`th password.
+    pub fn password(&self, secret: usize) -> Option<Password<'_>> {
+        Some(Password {
+            control: self.control(),
+            token: self.keeper.fixed.get(secret)?,
+            gate: self.keeper.login.gates.get(secret)?,
+            successes: self.successes.get(secret)?,
+        })
+    }
+
     /// The token is picked up last, on an open connection, so that it cannot expire in the queue.
     pub async fn attempt<'a>(
         &'a self,
@@ -105,6 +120,9 @@ impl Authorizer {
         tries: &mut Tries,
         ahead: ReadAhead<'_>,
     ) -> Result<Sent, Problem> {
+        if self.plan.kind == AuthKind::Basic {
+            return Box::pin(self.attempt_with_password(call, place, tries, ahead)).await;
+        }
         let needs_token = self.plan.kind != AuthKind::None && tries.other.is_none();
         for _ in 0..MAX_LAPSES {
             if needs_token {
@@ -124,24 +142,67 @@ impl Authorizer {
                 ready.leave();
                 continue;
             }
-            let header = token.as_ref().map(|token| &token.header);
-            let lines = self.api.lines_for(call, place.context, header);
-            tries.sent += 1;
-            let purpose = if tries.sent > 1 {
-                Purpose::Replay
-            } else {
-                call.purpose
-            };
-            let at = clock::now();
-            let outcome = match ready.send(call, lines, purpose, self.timeout).await {
-                Ok(incoming) => self.read(call, incoming, token.as_deref(), ahead).await,
-                Err(failure) => Err(failure),
-            };
-            return Ok(Sent { outcome, token, at });
+            return Ok(self
+                .send(ready, call, place.context, token, tries, ahead)
+                .await);
         }
         Err(Code::LoginFailed.because(
             "Each token expired before this call's turn came. The vendor's tokens live too briefly for its budget.",
         ))
+    }
+
+    /// Takes the password that last worked, or the other one if that is paused or was refused for this call.
+    async fn attempt_with_password<'a>(
+        &'a self,
+        call: &Call,
+        place: &mut QueuePlace<'a>,
+        tries: &mut Tries,
+        ahead: ReadAhead<'_>,
+    ) -> Result<Sent, Problem> {
+        let first = tries.other.clone().or_else(|| self.keeper.token());
+        let first = first.map_or(0, |token| token.grant.serial as usize);
+        let gates = &self.keeper.login.gates;
+        for password in gates
+            .open(first)
+            .filter_map(|(secret, _)| self.password(secret))
+        {
+            let Some((ready, turn)) = password.enter(call, place, !tries.avoid_pool).await? else {
+                continue;
+            };
+            let token = Some(password.token.clone());
+            let sent = self
+                .send(ready, call, place.context, token, tries, ahead)
+                .await;
+            let outcome = password.outcome_of(call, sent.outcome.as_ref().ok());
+            password.report(turn, outcome).await;
+            return Ok(sent);
+        }
+        Err(gates.problem())
+    }
+
+    async fn send(
+        &self,
+        ready: ReadyCall<'_>,
+        call: &Call,
+        context: &RequestContext,
+        token: Option<Arc<Token>>,
+        tries: &mut Tries,
+        ahead: ReadAhead<'_>,
+    ) -> Sent {
+        let header = token.as_ref().map(|token| &token.header);
+        let lines = self.api.lines_for(call, context, header);
+        tries.sent += 1;
+        let purpose = if tries.sent > 1 {
+            Purpose::Replay
+        } else {
+            call.purpose
+        };
+        let at = clock::now();
+        let outcome = match ready.send(call, lines, purpose, self.timeout).await {
+            Ok(incoming) => self.read(call, incoming, token.as_deref(), ahead).await,
+            Err(failure) => Err(failure),
+        };
+        Sent { outcome, token, at }
     }
 
     async fn read(

@@ -4,6 +4,7 @@
 
 pub mod attempt;
 mod control;
+mod password;
 mod refusal;
 
 use crate::budget::{QueuePlace, wait_in};

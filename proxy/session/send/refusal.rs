@@ -3,7 +3,7 @@
 use super::attempt::{Authorizer, Sent, Tries};
 use crate::budget::QueuePlace;
 use crate::clock::{self, Moment};
-use crate::config::AuthKind;
+
 use crate::message::{Call, Reply};
 use crate::problem::{Code, Problem};
 use crate::session::channel::signs;
@@ -12,14 +12,11 @@ use crate::session::token::TokenKeeper;
 use crate::session::token::evidence::{Probe, Refusal, Verdict};
 use crate::session::token::value::Token;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 /// Replays after a 401: one, and more only if the token was replaced under the replay.
 const MAX_REPLAYS: u32 = 3;
 /// More than any 401 needs: two probes, a login, and the verdicts between them.
 const MAX_VERDICTS: u32 = 12;
-/// 401s in a row after which a password that goes with every call is taken as wrong.
-const MAX_BASIC_STRIKES: u32 = 3;
 
 pub enum Remedy {
     Replay,
@@ -53,7 +50,7 @@ impl<'a> Refusals<'a> {
         let serial = token.grant.serial;
         tries.refusals += 1;
         if !self.plan.logs_in() {
-            return Ok(self.try_other_secret(token, place, tries).await);
+            return self.try_other_secret(serial as usize, place, tries).await;
         }
         if tries.refusals > MAX_REPLAYS && refusal.is_fresh {
             return Ok(Remedy::PassOn);
@@ -103,20 +100,20 @@ impl<'a> Refusals<'a> {
         Some(lifecycle.judge(refusal, &self.plan.fingerprint, now))
     }
 
-    /// Whether the read succeeded. One that fails without being refused shows nothing.
+    /// Notes what the read shows. One that fails without being refused shows nothing.
     async fn probe(
         &self,
         probe: Probe,
         call: &Call,
         place: &mut QueuePlace<'a>,
-    ) -> Result<bool, Problem> {
+    ) -> Result<(), Problem> {
         let mut tries = Tries::default();
         let sent = match self
             .authorizer
             .attempt(call, place, &mut tries, &|_, _| 0)
             .await
         {
-            Err(problem) if problem.code == Code::UpstreamUnreachable => return Ok(false),
+            Err(problem) if problem.code == Code::UpstreamUnreachable => return Ok(()),
             sent => sent?,
         };
         let Sent {
@@ -125,7 +122,7 @@ impl<'a> Refusals<'a> {
             at,
         } = sent
         else {
-            return Ok(false);
+            return Ok(());
         };
         let serial = token.grant.serial;
         let state = &self.keeper.state.inner;
@@ -135,11 +132,11 @@ impl<'a> Refusals<'a> {
                 .lifecycle
                 .evidence
                 .note_probe_refused(probe, serial);
-            return Ok(false);
+            return Ok(());
         }
         if !signs::succeeded(&reply) {
             state.lock().lifecycle.evidence.forget_witness(call);
-            return Ok(false);
+            return Ok(());
         }
         let is_evidence = match probe {
             Probe::Configured => true,
@@ -152,53 +149,33 @@ impl<'a> Refusals<'a> {
                 .evidence
                 .note_probe_success(probe, serial, at);
         }
-        Ok(is_evidence)
+        Ok(())
     }
 
     /// Where there is no login, a 401 can be cured only by the other secret.
     async fn try_other_secret(
         &self,
-        token: &Token,
+        refused: usize,
         place: &mut QueuePlace<'a>,
         tries: &mut Tries,
-    ) -> Remedy {
-        let other = self
-            .keeper
-            .fixed
-            .iter()
-            .find(|other| other.grant.serial != token.grant.serial);
-        tries.other = other.filter(|_| tries.refusals == 1).cloned();
-        if tries.other.is_some() {
-            return Remedy::Replay;
+    ) -> Result<Remedy, Problem> {
+        let other = 1 - refused.min(1);
+        let mut may_try_other = tries.refusals == 1;
+        if let Some(password) = self.authorizer.password(refused) {
+            password.settle(place).await?;
+            let was_the_cause = password.gate.refusals() > 0;
+            let is_other_open = self
+                .authorizer
+                .password(other)
+                .is_some_and(|other| other.gate.pause().is_none());
+            may_try_other &= was_the_cause && is_other_open;
         }
-        if self.plan.kind == AuthKind::Basic {
-            self.strike(place).await;
-        }
-        Remedy::PassOn
-    }
-
-    async fn strike(&self, place: &mut QueuePlace<'a>) {
-        if self.keeper.state.strikes.fetch_add(1, Relaxed) + 1 < MAX_BASIC_STRIKES {
-            return;
-        }
-        let witness = self.keeper.state.inner.lock().lifecycle.evidence.witness();
-        let probe = witness.map(|call| (Probe::Witness, call)).or_else(|| {
-            Some((
-                Probe::Configured,
-                self.plan.probe_call(&self.authorizer.api.base)?,
-            ))
-        });
-        if let Some((probe, call)) = probe
-            && self.probe(probe, &call, place).await.unwrap_or(false)
-        {
-            self.keeper.state.strikes.store(0, Relaxed);
-        } else if self.keeper.pause().is_none() {
-            self.keeper.meters.logged_in("refused");
-            let name = &self.plan.secret_name;
-            self.keeper.note_failure(
-                format!("The vendor keeps refusing the credentials (401). Check `auth.{name}`."),
-                true,
-            );
+        match self.keeper.fixed.get(other) {
+            Some(token) if may_try_other => {
+                tries.other = Some(token.clone());
+                Ok(Remedy::Replay)
+            }
+            _ => Ok(Remedy::PassOn),
         }
     }
 
@@ -213,12 +190,8 @@ impl<'a> Refusals<'a> {
     ) {
         let serial = token.grant.serial;
         let mut inner = self.keeper.state.inner.lock();
-        if !self.plan.logs_in() {
-            self.keeper.state.strikes.store(0, Relaxed);
-            inner.lifecycle.failure = None;
-            if inner.secret(self.plan) as u64 != serial {
-                inner.preferred = Some((self.plan.fingerprint.clone(), serial as usize));
-            }
+        if !self.plan.logs_in() && inner.secret(self.plan) as u64 != serial {
+            inner.preferred = Some((self.plan.fingerprint.clone(), serial as usize));
         }
         let was_checked = reply.status.as_u16() < 500 && reply.status.as_u16() != 429;
         let refused = tries.first_refusal.as_ref();

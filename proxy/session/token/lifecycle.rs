@@ -2,8 +2,9 @@
 
 use super::evidence::{Evidence, Refusal, Verdict};
 use super::value::Token;
-use crate::clock::{self, Moment, SECOND};
-use crate::problem::{Code, Problem};
+use crate::clock::{Moment, SECOND};
+use crate::problem::Problem;
+use crate::session::lockout::Pause;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;
@@ -54,13 +55,14 @@ pub enum Step {
 
 impl LoginFailure {
     pub fn problem(&self, now: Moment) -> Problem {
-        let wait = self.until.since(now);
-        let detail = format!(
-            "{} The next try is in {} s, or when the secret changes.",
-            self.detail,
-            clock::ceil_secs(wait)
-        );
-        Code::LoginFailed.because(detail).retry_after(wait)
+        self.pause().problem(now)
+    }
+
+    pub fn pause(&self) -> Pause {
+        Pause {
+            detail: self.detail.clone(),
+            until: self.until,
+        }
     }
 }
 

@@ -17,10 +17,11 @@ pub mod store;
 pub mod value;
 
 use super::channel::Channel;
+use super::lockout::Pause;
 use super::login::LoginClient;
 use super::plan::AuthPlan;
 use crate::budget::QueuePlace;
-use crate::clock::{self, Moment, SECOND};
+use crate::clock::{self, Moment};
 use crate::config::{AuthKind, Priority};
 use crate::context::{Interest, RequestContext};
 use crate::problem::{Code, Problem};
@@ -32,7 +33,7 @@ use renewal::{BORN_EXPIRED, Renewal};
 use serde::Serialize;
 use state::{RunningRenewal, TokenState};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+
 use value::Token;
 
 pub struct TokenKeeper {
@@ -79,23 +80,46 @@ impl TokenKeeper {
     }
 
     pub fn token(&self) -> Option<Arc<Token>> {
-        let now = clock::now();
         let inner = self.state.inner.lock();
         if self.plan.logs_in() {
-            return inner.lifecycle.usable(now).cloned();
+            return inner.lifecycle.usable(clock::now()).cloned();
         }
-        self.fixed
-            .get(inner.secret(&self.plan))
-            .filter(|_| inner.lifecycle.pause(&self.plan.fingerprint, now).is_none())
-            .cloned()
+        self.fixed.get(inner.secret(&self.plan)).cloned()
     }
 
-    /// The failure that keeps a login from being tried now.
+    /// What keeps a login from being tried now: this login's last failure, or the refusals that the
+    /// secret has met anywhere.
     pub fn pause(&self) -> Option<Problem> {
         let now = clock::now();
+        let of_secret = self.login.gates.pause();
         let inner = self.state.inner.lock();
-        let failure = inner.lifecycle.pause(&self.plan.fingerprint, now)?;
-        Some(failure.problem(now))
+        let own = inner.lifecycle.pause(&self.plan.fingerprint, now);
+        let pause = match (own.map(LoginFailure::pause), of_secret) {
+            (Some(own), Some(other)) => Pause {
+                until: own.until.max(other.until),
+                ..own
+            },
+            (own, other) => own.or(other)?,
+        };
+        Some(pause.problem(now))
+    }
+
+    /// A user's grant has worked with the `secret`th secret, which says as much of it as a login does.
+    pub async fn note_grant(&self, secret: usize, secret_expires: Option<u64>) {
+        let preferred = Some((self.plan.fingerprint.clone(), secret));
+        {
+            let mut inner = self.state.inner.lock();
+            if inner.preferred == preferred && inner.secret_expires == secret_expires {
+                return;
+            }
+            inner.preferred.clone_from(&preferred);
+            inner.secret_expires = secret_expires;
+        }
+        let saving = self.record.save(|saved, _| {
+            saved.preferred.clone_from(&preferred);
+            saved.secret_expires = secret_expires;
+        });
+        let _ = saving.await;
     }
 
     /// Waits for a token that may be sent, logging in if there is none.
@@ -110,7 +134,7 @@ impl TokenKeeper {
                     self.refresh_in_background();
                     return Ok(());
                 }
-                Need::Paused(problem) => return Err(problem),
+                Need::Paused(problem) => return Err(self.pause().unwrap_or(problem)),
                 Need::Login if self.plan.logs_in() => Box::pin(self.await_renewal(place)).await?,
                 Need::Login => return Ok(()),
             }
@@ -121,13 +145,16 @@ impl TokenKeeper {
     }
 
     fn refresh_in_background(self: &Arc<Self>) {
-        if let (renewal, interest, true) = self.renewal() {
+        if self.pause().is_none()
+            && let (renewal, interest, true) = self.renewal()
+        {
             tokio::spawn(renewal.done.map(|_| drop(interest)));
         }
     }
 
     pub async fn await_renewal(self: &Arc<Self>, place: &QueuePlace<'_>) -> Result<(), Problem> {
-        if let Err(problem) = self.api.dispatcher.check_budget(1, place) {
+        let paused = self.login.gates.pause().and_then(|_| self.pause());
+        if let Some(problem) = paused.or_else(|| self.api.dispatcher.check_budget(1, place).err()) {
             let mut inner = self.state.inner.lock();
             if inner.renewal.is_none() {
                 inner.lifecycle.end_renewal();
@@ -136,6 +163,7 @@ impl TokenKeeper {
         }
         let (renewal, _interest, started) = self.renewal();
         let outcome = tokio::select! {
+            biased;
             outcome = renewal.done => outcome,
             () = place.unwanted.cancelled() => return Err(Problem::caller_gone()),
         };
@@ -147,14 +175,14 @@ impl TokenKeeper {
                 cost.vendor += login.vendor;
             });
         }
-        // Everybody else had left that login before this call joined it.
-        outcome.or_else(|problem| {
-            if problem.code == Code::CallerGone {
-                Ok(())
-            } else {
-                Err(problem)
+        match outcome {
+            // Everybody else had left that login before this call joined it.
+            Err(problem) if problem.code == Code::CallerGone => Ok(()),
+            Err(problem) if problem.code == Code::LoginFailed => {
+                Err(self.pause().unwrap_or(problem))
             }
-        })
+            outcome => outcome,
+        }
     }
 
     /// Joins the renewal under way, or starts one and says so. It runs as a task of its own, since a
@@ -191,6 +219,7 @@ impl TokenKeeper {
     }
 
     pub async fn maintain(&self) {
+        self.login.gates.maintain().await;
         let is_unsaved = self.state.inner.lock().is_unsaved;
         if self.record.tokens.is_shared() || is_unsaved {
             self.record.sync().await;
@@ -217,7 +246,7 @@ impl TokenKeeper {
 
     pub fn note_failure(&self, detail: String, refused: bool) -> LoginFailure {
         let now = clock::now();
-        let backoff = self.plan.auth.backoff.map_or(SECOND * 60, |span| span.0);
+        let backoff = self.plan.backoff();
         let mut inner = self.state.inner.lock();
         inner.retry_asked = false;
         let failure = inner
@@ -259,23 +288,24 @@ impl TokenKeeper {
     }
 
     /// Ends the pause after a failed login.
-    pub fn retry_now(&self) {
+    pub async fn retry_now(&self) {
+        self.login.gates.retry_now().await;
         let mut inner = self.state.inner.lock();
         inner.retry_asked = true;
         if let Some(failure) = &mut inner.lifecycle.failure {
             failure.until = Moment(0);
         }
-        self.state.strikes.store(0, Relaxed);
     }
 
     pub fn status(&self) -> LoginStatus {
         let token = self.token().filter(|_| self.plan.logs_in());
         let inner = self.state.inner.lock();
-        let is_failing = inner
+        let has_failed = inner
             .lifecycle
             .failure
             .as_ref()
             .is_some_and(|failure| failure.fingerprint == self.plan.fingerprint);
+        let is_failing = has_failed || self.login.gates.are_refused();
         let state = match self.plan.kind {
             _ if is_failing => "failing",
             AuthKind::None => "none",

@@ -131,6 +131,15 @@ impl SessionRecord {
                 ..failure.clone()
             });
         }
+        // Users' grants save these too, with no token.
+        if saved
+            .preferred
+            .as_ref()
+            .is_some_and(|(secrets, _)| *secrets == self.plan.fingerprint)
+        {
+            inner.preferred.clone_from(&saved.preferred);
+        }
+        inner.secret_expires = saved.secret_expires.or(inner.secret_expires);
         let Some(grant) = &saved.grant else {
             return false;
         };
@@ -150,7 +159,6 @@ impl SessionRecord {
         }
         inner.lifecycle.take(Arc::new(token));
         inner.lifecycle.failure.take_if(|_| saved.failure.is_none());
-        inner.preferred = saved.preferred.clone();
         inner.secret_expires = saved.secret_expires;
         true
     }

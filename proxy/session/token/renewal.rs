@@ -53,6 +53,7 @@ impl Renewal {
         }
 
         let outcome = tokio::select! {
+            biased;
             outcome = self.log_in() => outcome,
             never = self.keep_lease(context) => match never {},
         };
@@ -124,7 +125,7 @@ impl Renewal {
             .tokens
             .claim(&mut saved.lease, record.now);
         if claimed && self.keeper.plan.rotates() {
-            saved.refreshing_until = Some(record.now + self.keeper.login.timeout + SECOND * 5);
+            saved.refreshing_until = Some(record.now + self.keeper.plan.login_timeout + SECOND * 5);
         }
         claimed
     }

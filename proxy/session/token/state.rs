@@ -8,7 +8,7 @@ use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
+
 use tokio_util::task::TaskTracker;
 
 #[derive(Default)]
@@ -16,7 +16,7 @@ pub struct TokenState {
     pub inner: Mutex<Inner>,
     /// Held while a probe is out.
     pub probing: tokio::sync::Mutex<()>,
-    pub strikes: AtomicU32,
+
     /// Logins and logouts under way.
     pub tasks: TaskTracker,
 }

@@ -1,0 +1,309 @@
+//! Keeps a wrong secret from locking its account.
+//!
+//! Forty firewalls may ask one AAA server, which locks the account at the third refusal. So whatever
+//! carries a secret (a login, a call with Basic, a user's grant, a logout) takes a [`Turn`] at that
+//! secret's [`Gate`], and reports what the vendor made of it. All upstreams and replicas with the same
+//! account and secret share one history. While the secret is in doubt it goes out once at a time, and
+//! after refusals it is paused. `history` has the rules.
+
+mod history;
+mod record;
+mod registry;
+#[cfg(test)]
+mod tests;
+
+pub use history::{Outcome, Use, Verdict};
+pub use registry::Lockouts;
+
+use crate::budget::{Dispatcher, QueuePlace, ReadyCall};
+use crate::clock::{self, Moment, SECOND};
+use crate::message::Call;
+use crate::problem::{Code, Problem};
+use history::{History, Terms, Trial};
+use record::HistoryRecord;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// An acceptance is saved again after this long. In between it is noted only in memory.
+const SAVE_EVERY: Duration = Duration::from_secs(10);
+
+/// One upstream's gates: for its secret, and for the next one if there is one.
+#[derive(Clone)]
+pub struct Gates(Vec<Gate>);
+
+/// One upstream's view of one secret.
+#[derive(Clone)]
+pub struct Gate {
+    record: Arc<HistoryRecord>,
+    terms: Terms,
+    /// The config key of the secret, for errors.
+    key: String,
+    /// How long a trial may take.
+    timeout: Duration,
+}
+
+/// The right to send a secret once.
+pub struct Turn {
+    gate: Gate,
+    trial: Option<u64>,
+    needed: Moment,
+}
+
+/// Why credentials are not sent, and until when.
+pub struct Pause {
+    pub detail: String,
+    pub until: Moment,
+}
+
+impl Pause {
+    pub fn problem(&self, now: Moment) -> Problem {
+        let detail = &self.detail;
+        if self.until == Moment::NEVER {
+            return Code::LoginFailed.because(format!(
+                "{detail} The next try is when the secret changes, or after SIGHUP or `POST /reload`: another refusal might lock the account."
+            ));
+        }
+        let wait = self.until.since(now);
+        let seconds = clock::ceil_secs(wait);
+        Code::LoginFailed
+            .because(format!(
+                "{detail} The next try is in {seconds} s, or when the secret changes."
+            ))
+            .retry_after(wait)
+    }
+}
+
+impl Gates {
+    /// The secrets that are not paused, by their place in the config, starting with `first`.
+    pub fn open(&self, first: usize) -> impl Iterator<Item = (usize, &Gate)> {
+        let all = self.0.iter().enumerate().cycle().skip(first);
+        all.take(self.0.len())
+            .filter(|(_, gate)| gate.pause().is_none())
+    }
+
+    pub fn get(&self, secret: usize) -> Option<&Gate> {
+        self.0.get(secret)
+    }
+
+    /// The pause that ends first, if every secret is paused.
+    pub fn pause(&self) -> Option<Pause> {
+        let pauses: Option<Vec<Pause>> = self.0.iter().map(Gate::pause).collect();
+        pauses?.into_iter().min_by_key(|pause| pause.until)
+    }
+
+    /// For a call that found every secret paused.
+    pub fn problem(&self) -> Problem {
+        let ended = || {
+            Code::LoginFailed
+                .because("The credentials were paused until just now.")
+                .retry_after(SECOND)
+        };
+        self.pause()
+            .map_or_else(ended, |pause| pause.problem(clock::now()))
+    }
+
+    /// Whether every secret has been paused, and none has worked since.
+    pub fn are_refused(&self) -> bool {
+        let is_refused = |gate: &Gate| gate.record.known().paused_until(&gate.terms).is_some();
+        !self.0.is_empty() && self.0.iter().all(is_refused)
+    }
+
+    /// Reads what an earlier run has saved.
+    pub async fn load(&self) {
+        for gate in &self.0 {
+            gate.record.refresh().await;
+        }
+    }
+
+    /// Notices when another replica has ended a pause.
+    pub async fn maintain(&self) {
+        for gate in &self.0 {
+            let has_refusals = gate.record.known().has_refusals();
+            if has_refusals {
+                gate.record.refresh().await;
+            }
+        }
+    }
+
+    pub async fn retry_now(&self) {
+        for gate in &self.0 {
+            gate.record
+                .update(|history, _| history.forget_refusals())
+                .await;
+        }
+    }
+}
+
+impl Gate {
+    pub fn verdict(&self, purpose: Use) -> Verdict {
+        self.record
+            .known()
+            .judge(&self.terms, purpose, clock::now())
+    }
+
+    pub fn pause(&self) -> Option<Pause> {
+        let until = self.record.known().paused_until(&self.terms)?;
+        (clock::now() < until).then(|| self.pause_until(until))
+    }
+
+    fn pause_until(&self, until: Moment) -> Pause {
+        let cause = if self.refusals() > 0 {
+            "The vendor keeps refusing the credentials."
+        } else {
+            "Other upstreams with this account refused the credentials, so they are not sent here."
+        };
+        Pause {
+            detail: format!("{cause} Check `auth.{}`.", self.key),
+            until,
+        }
+    }
+
+    /// Since this upstream last accepted the secret.
+    pub fn refusals(&self) -> u32 {
+        self.record.known().refusals(&self.terms)
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.record.known().is_settled(&self.terms)
+    }
+
+    /// Waits for the call's turn here and in the budget. It holds neither while it waits for the
+    /// other, and takes its turn here last, so that a device which cannot be reached holds up no other.
+    pub async fn enter<'a>(
+        &self,
+        purpose: Use,
+        dispatcher: &'a Dispatcher,
+        call: &Call,
+        place: &mut QueuePlace<'a>,
+    ) -> Result<(ReadyCall<'a>, Turn), Problem> {
+        let began = clock::now();
+        loop {
+            while self.must_wait(purpose)? {
+                self.wait(began, place).await?;
+            }
+            let ready = dispatcher.enter(call, place, true).await?;
+            match self.take_turn(purpose).await {
+                Some(turn) => return Ok((ready, turn)),
+                None => ready.leave(),
+            }
+        }
+    }
+
+    fn must_wait(&self, purpose: Use) -> Result<bool, Problem> {
+        match self.verdict(purpose) {
+            Verdict::Paused(until) => Err(self.pause_until(until).problem(clock::now())),
+            verdict => Ok(verdict == Verdict::Wait),
+        }
+    }
+
+    /// Returns when the verdict may have changed, or fails if the call has waited too long since `began`.
+    pub async fn wait(&self, began: Moment, place: &QueuePlace<'_>) -> Result<(), Problem> {
+        if place.unwanted.is_cancelled() {
+            return Err(Problem::caller_gone());
+        }
+        if clock::now().since(began) > place.patience() {
+            let detail = "The credentials are sent once at a time until they are known to work, and earlier calls with them are still open.";
+            return Err(Code::LoginFailed.because(detail).retry_after(SECOND));
+        }
+        self.record.wait().await;
+        Ok(())
+    }
+
+    /// `None` if the secret may not be sent now after all.
+    pub async fn take_turn(&self, purpose: Use) -> Option<Turn> {
+        let mut turn = self.free_turn();
+        if let Use::Login { needed } = purpose {
+            turn.needed = needed;
+        }
+        if self.verdict(purpose) == Verdict::Send {
+            return Some(turn);
+        }
+        let id = fastrand::u64(..);
+        let claiming = self.record.update(|history, stored| {
+            let now = stored.to_store(clock::now());
+            let purpose = match purpose {
+                Use::Login { needed } => Use::Login {
+                    needed: stored.to_store(needed),
+                },
+                other => other,
+            };
+            let verdict = history.judge(&self.terms, purpose, now);
+            if verdict == Verdict::SendAlone {
+                history.trials.push(Trial {
+                    id,
+                    began: now,
+                    until: now + self.timeout,
+                });
+            }
+            verdict
+        });
+        match claiming.await {
+            Verdict::Send => {}
+            Verdict::SendAlone => turn.trial = Some(id),
+            Verdict::Wait | Verdict::Paused(_) => return None,
+        }
+        Some(turn)
+    }
+
+    /// For a use that is known to be safe, and for evidence that came by another way.
+    pub fn free_turn(&self) -> Turn {
+        Turn {
+            gate: self.clone(),
+            trial: None,
+            needed: clock::now(),
+        }
+    }
+
+    /// Notes an acceptance that changes nothing but the time, without the store. Says whether it was one.
+    fn renew_in_memory(&self) -> bool {
+        let now = clock::now();
+        let mut known = self.record.known();
+        let same_period =
+            |at: Moment| at.secs() / SAVE_EVERY.as_secs() == now.secs() / SAVE_EVERY.as_secs();
+        let is_routine =
+            known.is_settled(&self.terms) && known.accepted_at.is_some_and(same_period);
+        if is_routine {
+            known.accepted_at = Some(now);
+        }
+        is_routine
+    }
+
+    async fn note(&self, trial: Option<u64>, outcome: Outcome, needed: Moment) {
+        let noting = self.record.update(|history: &mut History, stored| {
+            let now = stored.to_store(clock::now());
+            history.note(&self.terms, trial, outcome, stored.to_store(needed), now);
+        });
+        Box::pin(noting).await;
+    }
+}
+
+impl Turn {
+    /// Whether the secret was in doubt when the turn was taken.
+    pub fn is_trial(&self) -> bool {
+        self.trial.is_some()
+    }
+
+    pub async fn finish(mut self, outcome: Outcome) {
+        let is_news = match outcome {
+            Outcome::Unknown => false,
+            Outcome::Accepted => !self.gate.renew_in_memory(),
+            Outcome::Refused | Outcome::Unauthorized => true,
+        };
+        if is_news || self.trial.is_some() {
+            self.gate.note(self.trial, outcome, self.needed).await;
+            self.trial = None;
+        }
+    }
+}
+
+/// A trial that is cut off must not keep the others waiting.
+impl Drop for Turn {
+    fn drop(&mut self) {
+        let Some(trial) = self.trial else { return };
+        let gate = self.gate.clone();
+        let needed = self.needed;
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn(async move { gate.note(Some(trial), Outcome::Unknown, needed).await });
+        }
+    }
+}
