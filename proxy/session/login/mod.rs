@@ -45,6 +45,8 @@ pub struct LoginOutcome {
     pub result: Result<Granted, LoginError>,
     /// The next refresh token. The old one is spent even if the rest of the reply is of no use.
     pub refresh_token: Option<String>,
+    /// The vendor may have carried the login out, and its reply did not arrive.
+    pub is_reply_lost: bool,
 }
 
 impl From<LoginError> for LoginOutcome {
@@ -52,6 +54,7 @@ impl From<LoginError> for LoginOutcome {
         LoginOutcome {
             result: Err(error),
             refresh_token: None,
+            is_reply_lost: false,
         }
     }
 }
@@ -139,7 +142,10 @@ impl LoginClient {
             }
             let outcome = match sent {
                 Ok((reply, asked)) => self.read(reply, secret, asked, rotated),
-                Err(failure) => LoginError::Failed(cause_of(&failure)).into(),
+                Err(failure) => LoginOutcome {
+                    is_reply_lost: true,
+                    ..LoginError::Failed(cause_of(&failure)).into()
+                },
             };
             let (of_secret, label) = match outcome.result {
                 Ok(_) => (Outcome::Accepted, "ok"),
@@ -165,8 +171,11 @@ impl LoginClient {
             let mask = Mask::new(rotated.unwrap_or_default(), &self.plan);
             mask.headers(StatusCode::BAD_GATEWAY, &mut reply.headers);
         }
+        // A proxy in front of the vendor has given up on it.
+        let is_reply_lost = matches!(reply.status.as_u16(), 502 | 504);
         let reply = LoginReply::new(&self.plan, &reply);
         LoginOutcome {
+            is_reply_lost,
             result: reply.granted(secret, asked),
             refresh_token: reply.refresh_token().map(str::to_owned),
         }

@@ -12,6 +12,15 @@ use std::time::Duration;
 
 const MAX_LIFETIME: Duration = Duration::from_secs(365 * 86_400);
 
+/// Where vendors say for how many seconds a refresh token lasts. No standard names the field.
+const REFRESH_LIFETIME: [&str; 3] = [
+    "refresh_token_expires_in",
+    "refresh_expires_in",
+    "x_refresh_token_expires_in",
+];
+/// Others let one expire after some days without a word, so each is used at least this often.
+const KEEP_ALIVE: Duration = Duration::from_secs(86_400);
+
 pub enum LoginError {
     /// The vendor turned the secret down. Trying it again could lock the account.
     WrongSecret(String),
@@ -56,12 +65,52 @@ impl<'a> LoginReply<'a> {
         document::field(&self.body, path.as_ref()?)
     }
 
+    /// The path of the field `name`: beside the token if it is there, as in a wrapped reply, or else at the top.
+    pub fn path_of(&self, name: &str) -> String {
+        let token_field = self
+            .plan
+            .auth
+            .login
+            .token_field
+            .as_deref()
+            .unwrap_or_default();
+        let beside = token_field
+            .rsplit_once('.')
+            .map(|(wrapper, _)| format!("{wrapper}.{name}"));
+        beside
+            .filter(|path| document::field(&self.body, path).is_some())
+            .unwrap_or_else(|| name.to_owned())
+    }
+
+    fn beside_token(&self, name: &str) -> Option<&Value> {
+        document::field(&self.body, &self.path_of(name))
+    }
+
+    pub fn expires_in(&self) -> Option<f64> {
+        let path = &self.plan.auth.login.expires_in_field;
+        self.field(path)
+            .or_else(|| self.beside_token(path.as_ref()?))
+            .and_then(number)
+    }
+
+    /// When to use the refresh token of a login that was sent at `asked`, if nothing else has by then.
+    fn keep_alive_at(&self, asked: Moment) -> Moment {
+        let stated = REFRESH_LIFETIME
+            .iter()
+            .find_map(|name| number(self.beside_token(name)?));
+        // Zero means that it never expires. One that is all but gone is not worth a login every moment.
+        let half = stated
+            .filter(|secs| *secs >= 2.0)
+            .and_then(|secs| Duration::try_from_secs_f64(secs / 2.0).ok());
+        asked + half.map_or(KEEP_ALIVE, |half| half.min(KEEP_ALIVE))
+    }
+
     fn is_html(&self) -> bool {
         self.body.as_str().is_some_and(|text| text.starts_with('<'))
     }
 
     pub fn refresh_token(&self) -> Option<&str> {
-        self.body["refresh_token"]
+        self.beside_token("refresh_token")?
             .as_str()
             .filter(|token| self.reply.status.is_success() && !token.is_empty())
     }
@@ -114,7 +163,7 @@ impl<'a> LoginReply<'a> {
     pub fn granted(&self, secret: usize, asked: Moment) -> Result<Granted, LoginError> {
         let login = &self.plan.auth.login;
         let value = self.token().ok_or_else(|| self.error())?;
-        let lifetime = match self.field(&login.expires_in_field).and_then(number) {
+        let lifetime = match self.expires_in() {
             Some(secs) => Duration::try_from_secs_f64(secs.max(0.0)).ok(),
             None => self
                 .field(&login.expires_at_field)
@@ -126,6 +175,7 @@ impl<'a> LoginReply<'a> {
             Life::new(asked, clock::now(), lifetime.min(MAX_LIFETIME), early)
         });
         life.asked = Some(asked);
+        life.keep_alive_at = self.plan.rotates().then(|| self.keep_alive_at(asked));
 
         Ok(Granted {
             grant: Grant {

@@ -66,7 +66,10 @@ fn pattern(template: &str, base: &str, key: &str) -> Result<Pattern, Fault> {
 /// Without `type`, the credentials decide.
 fn implied_kind(auth: &Auth) -> AuthKind {
     let given = |name| auth.credentials.contains_key(name);
-    if auth.login.token_field.is_some() || auth.login.token_header.is_some() {
+    let describes_reply = auth.login.token_field.is_some() || auth.login.token_header.is_some();
+    // A described login says where each credential goes. OAuth2 knows that of `client_id` by itself.
+    let is_oauth2 = given("client_id") && !validate::is_described(auth, "client_id");
+    if describes_reply && !is_oauth2 {
         AuthKind::Request
     } else if given("client_id") || given("client_secret") {
         AuthKind::OAuth2

@@ -30,32 +30,42 @@ const AUTH_KEYS: [&str; 22] = [
     "owner_paths",
 ];
 
+/// The names of the placeholders in the login's and the logout's templates.
+fn placeholders(auth: &Auth) -> Vec<String> {
+    let texts = auth
+        .token_url
+        .iter()
+        .chain(auth.login.form.values())
+        .chain(auth.logout.as_ref().map(|logout| &logout.path));
+    let mut names = Vec::new();
+    for template in texts
+        .cloned()
+        .chain(auth.login.json.as_ref().map(Value::to_string))
+    {
+        fill(&template, |name| {
+            names.push(name.to_owned());
+            None
+        });
+    }
+    names
+}
+
+/// Whether the table itself says what `credential` is for.
+pub fn is_described(auth: &Auth, credential: &str) -> bool {
+    let named = auth.id_name.iter().chain(&auth.secret_name);
+    named
+        .chain(&placeholders(auth))
+        .any(|name| name == credential)
+}
+
 /// The credentials that this kind of login reads.
 fn needed(plan: &AuthPlan) -> Vec<String> {
-    let Auth {
-        login,
-        logout,
-        token_url,
-        ..
-    } = &plan.auth;
+    let Auth { login, logout, .. } = &plan.auth;
     let mut names = Vec::new();
     if plan.logs_in() {
-        let texts = token_url
-            .iter()
-            .chain(login.form.values())
-            .chain(logout.as_ref().map(|logout| &logout.path));
-        for template in texts
-            .cloned()
-            .chain(login.json.as_ref().map(Value::to_string))
-        {
-            fill(&template, |name| {
-                let is_own = name == "token" || (name == "refresh_token" && plan.rotates());
-                if !is_own {
-                    names.push(name.to_owned());
-                }
-                None
-            });
-        }
+        let is_own = |name: &str| name == "token" || (name == "refresh_token" && plan.rotates());
+        names = placeholders(&plan.auth);
+        names.retain(|name| !is_own(name));
     }
     let sends_basic = login.basic || logout.as_ref().is_some_and(|logout| logout.basic);
     if plan.kind == AuthKind::Basic || (plan.logs_in() && sends_basic) {

@@ -99,6 +99,7 @@ impl Lifecycle {
         match (&self.state, self.pause(fingerprint, now)) {
             (State::Trusted(token), _) if !token.is_due(now) => Step::Done,
             (_, Some(failure)) => Step::Fail(failure.problem(now)),
+            (State::Trusted(token), None) if token.needs_keeping_alive(now) => Step::LogIn,
             (State::Trusted(token), None) if now < token.grant.life.renew_at => {
                 Step::Wait(token.grant.life.renew_at)
             }

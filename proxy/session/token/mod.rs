@@ -218,11 +218,15 @@ impl TokenKeeper {
         )
     }
 
-    pub async fn maintain(&self) {
+    pub async fn maintain(self: &Arc<Self>) {
         self.login.gates.maintain().await;
         let is_unsaved = self.state.inner.lock().is_unsaved;
         if self.record.tokens.is_shared() || is_unsaved {
             self.record.sync().await;
+        }
+        let held = self.state.inner.lock().lifecycle.held().cloned();
+        if held.is_some_and(|token| token.needs_keeping_alive(clock::now())) {
+            self.refresh_in_background();
         }
     }
 

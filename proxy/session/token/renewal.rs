@@ -9,6 +9,7 @@ use super::record::Saved;
 use super::state::Rotation;
 use super::value::Token;
 use crate::clock::{self, Moment, SECOND};
+use crate::config::Priority;
 use crate::context::RequestContext;
 use crate::problem::Problem;
 use crate::session::login::reply::{Granted, LoginError};
@@ -18,6 +19,9 @@ use std::time::Duration;
 
 pub const BORN_EXPIRED: &str =
     "The vendor gives out tokens that have already expired. Check `auth.login`.";
+/// When the reply to a rotation is lost, the vendor may have spent the refresh token. Many repeat their
+/// reply for a few seconds, so the login is sent again at once, this many times.
+const MAX_REPEATS: u32 = 2;
 const POLL: Duration = Duration::from_millis(25);
 
 /// One replacement of the token, from claiming the right to log in to saving the result.
@@ -86,7 +90,15 @@ impl Renewal {
         let first = state.inner.lock().secret(plan);
         let rotation = state.inner.lock().rotation.clone();
         let rotated = rotation.as_ref().map(|rotation| &*rotation.token);
-        let outcome = login.log_in(&self.context, first, rotated).await;
+        // A caller's hang-up must not come between a lost reply and the next try.
+        let _interest = plan.rotates().then(|| self.context.join(Priority::High));
+        let mut outcome = login.log_in(&self.context, first, rotated).await;
+        for _ in 0..MAX_REPEATS {
+            if !(plan.rotates() && outcome.is_reply_lost) {
+                break;
+            }
+            outcome = login.log_in(&self.context, first, rotated).await;
+        }
         if plan.rotates()
             && let Some(token) = outcome.refresh_token
         {

@@ -21,6 +21,9 @@ pub struct Life {
     /// When the login was sent. Earlier releases do not store it.
     #[serde(default)]
     pub asked: Option<Moment>,
+    /// From here a login is made even if nobody calls, so that the refresh token does not expire unused.
+    #[serde(default)]
+    pub keep_alive_at: Option<Moment>,
 }
 
 impl Life {
@@ -29,6 +32,7 @@ impl Life {
         usable_until: Moment::NEVER,
         renew_at: Moment(0),
         asked: None,
+        keep_alive_at: None,
     };
 
     /// The vendor counted `lifetime` from some time between `asked` and `answered`, and rounded it.
@@ -56,6 +60,7 @@ impl Life {
             usable_until: convert(self.usable_until),
             renew_at: convert(self.renew_at),
             asked: self.asked.map(&convert),
+            keep_alive_at: self.keep_alive_at.map(&convert),
         }
     }
 }
@@ -123,7 +128,11 @@ impl Token {
 
     /// Whether it is time to ask for the next.
     pub fn is_due(&self, now: Moment) -> bool {
-        !self.is_usable(now) || now >= self.grant.life.refresh_at
+        !self.is_usable(now) || now >= self.grant.life.refresh_at || self.needs_keeping_alive(now)
+    }
+
+    pub fn needs_keeping_alive(&self, now: Moment) -> bool {
+        self.grant.life.keep_alive_at.is_some_and(|at| now >= at)
     }
 }
 
