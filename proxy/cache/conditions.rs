@@ -1,6 +1,7 @@
 //! A caller's conditions and ranges, answered from a whole reply (RFC 9110 sections 13 and 14).
 
 use crate::message::fields;
+use crate::message::range::ByteRange;
 use http::{HeaderMap, StatusCode, header};
 use std::ops::Range;
 
@@ -95,28 +96,8 @@ fn range_still_applies(request: &HeaderMap, reply: &HeaderMap) -> bool {
     })
 }
 
-/// One range of bytes. Several, or any that cannot be read, are ignored, as a server may do.
 fn part(range: &str, len: usize) -> Option<Wanted> {
-    let (unit, range) = range.split_once('=')?;
-    let (first, last) = range
-        .trim()
-        .split_once('-')
-        .filter(|_| unit.eq_ignore_ascii_case("bytes"))?;
-    let number = |text: &str| {
-        (!text.is_empty() && text.bytes().all(|b| b.is_ascii_digit()))
-            .then(|| text.parse().unwrap_or(usize::MAX))
-    };
-    let span = match (first, last) {
-        ("", suffix) => len.saturating_sub(number(suffix)?)..len,
-        (first, "") => number(first)?..len,
-        (first, last) => {
-            number(first)?
-                ..number(last)
-                    .filter(|last| Some(*last) >= number(first))?
-                    .saturating_add(1)
-                    .min(len)
-        }
-    };
+    let span = ByteRange::parse(range)?.within(len);
     Some(if span.is_empty() {
         Wanted::OutOfRange
     } else {

@@ -6,8 +6,8 @@ use crate::cache::kept::version::Version;
 use crate::callers::{Callers, Form};
 use crate::config::{Config, Files, Lists};
 use crate::lists::journal::Journal;
-use crate::lists::{ItemIndex, MAX_PAGE_BYTES, Resumption, decode};
-use crate::message::{Call, Purpose};
+use crate::lists::{ItemIndex, MAX_PAGE_BYTES, Resumption};
+use crate::message::{Call, Purpose, coding};
 use crate::session::AuthPlan;
 use crate::store::{Archive, StoreError, StoredClock, disk_archive};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
@@ -76,7 +76,7 @@ fn packings(plain: &[u8]) -> [(&'static str, Vec<u8>); 4] {
 fn unpacked(coding: &'static str, packed: &[u8]) -> Option<Bytes> {
     let mut headers =
         HeaderMap::from_iter([(header::CONTENT_ENCODING, HeaderValue::from_static(coding))]);
-    decode::decode(&mut headers, Bytes::copy_from_slice(packed)).ok()
+    coding::decode(&mut headers, Bytes::copy_from_slice(packed)).ok()
 }
 
 /// Whatever coding it claims to have, a page is refused or unpacks to no more than a page may hold.

@@ -64,14 +64,6 @@ pub fn scalar(value: &str) -> Option<String> {
     }
 }
 
-/// A vendor's field name, made fit for a header or a message.
-pub fn quotable(name: &str) -> String {
-    name.chars()
-        .take(64)
-        .map(|c| if c.is_ascii_graphic() { c } else { '?' })
-        .collect()
-}
-
 pub fn quoted(text: &str) -> String {
     serde_json::Value::from(text).to_string()
 }

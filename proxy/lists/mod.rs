@@ -5,7 +5,6 @@
 
 pub(crate) mod address;
 pub(crate) mod collected;
-pub(crate) mod decode;
 mod edit;
 mod index;
 mod inspect;
@@ -53,7 +52,7 @@ use reply::PageReply;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub const MAX_PAGE_BYTES: usize = 16 << 20;
+pub const MAX_PAGE_BYTES: usize = crate::message::coding::MAX_DECODED;
 
 pub struct Lists {
     archive: Option<Arc<dyn Archive>>,

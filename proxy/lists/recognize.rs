@@ -82,7 +82,7 @@ fn classify(config: &Lists, page: Page) -> Recognized {
             let found = if place.is_empty() {
                 "is a bare array".into()
             } else {
-                format!("has its items in `{}`", json::quotable(&place))
+                format!("has its items in `{}`", fields::quotable(&place))
             };
             Recognized::Unusable(format!("{found}, and none where `lists.items` says"))
         }
@@ -194,7 +194,7 @@ pub fn later_page(
     match new_error.or(differing) {
         Some(name) => Err(format!(
             "is an error, by its field `{}`",
-            json::quotable(name)
+            fields::quotable(name)
         )),
         None => Ok(page),
     }

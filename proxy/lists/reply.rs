@@ -1,9 +1,9 @@
 //! A vendor's reply on its way to a walk: decoded, and then parsed. A large one is done on another thread.
 
 use super::page::Page;
-use super::{MAX_PAGE_BYTES, decode, recognize};
+use super::{MAX_PAGE_BYTES, recognize};
 use crate::config::Lists;
-use crate::message::Reply;
+use crate::message::{Reply, coding};
 use crate::offload;
 use crate::problem::Problem;
 use bytes::Bytes;
@@ -45,7 +45,7 @@ impl PageReply {
         };
         let decoding = offload::if_large(most_bytes, move || {
             let body = body
-                .map(|body| decode::decode(&mut headers, body))
+                .map(|body| coding::decode(&mut headers, body))
                 .transpose()?;
             Ok(PageReply {
                 status,

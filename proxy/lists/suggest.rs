@@ -1,12 +1,13 @@
 //! The `lists` lines that fit a reply, for an upstream that has none yet. No I/O.
 
-use super::json::{quotable, quoted};
+use super::json::quoted;
 use super::page::{Page, text_of};
 use super::pager::Unit;
 use super::positions::{disguised, is_size_name};
 use super::recognize::largest_array;
 use super::signs::{Kind, Sign};
 use crate::config::{Lists, OneOrMany};
+use crate::message::fields::quotable;
 use crate::message::{link, query};
 use bytes::Bytes;
 use http::HeaderMap;

@@ -1,9 +1,9 @@
 //! Is it whole? `complete` needs a reason for the end, a reason for no gap, and nothing against. No I/O.
 
-use super::json::quotable;
 use super::page::Page;
 use super::signs::Kind;
 use crate::config::{Lists, Paging};
+use crate::message::fields::quotable;
 use std::fmt;
 
 /// Why there is nothing after the last item.

@@ -122,6 +122,14 @@ pub fn accepts(headers: &HeaderMap, name: HeaderName, wanted: &str) -> bool {
     })
 }
 
+/// A vendor's field name, made fit for a header or a message.
+pub fn quotable(name: &str) -> String {
+    name.chars()
+        .take(64)
+        .map(|c| if c.is_ascii_graphic() { c } else { '?' })
+        .collect()
+}
+
 pub fn is_json(headers: &HeaderMap) -> bool {
     text(headers, header::CONTENT_TYPE).is_some_and(|kind| {
         let kind = kind

@@ -1,11 +1,13 @@
 //! The HTTP vocabulary that the stages share.
 
 mod body;
+pub mod coding;
 mod error;
 pub mod fields;
 pub mod link;
 pub mod path;
 pub mod query;
+pub mod range;
 mod response;
 mod user;
 

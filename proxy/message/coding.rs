@@ -1,14 +1,12 @@
-//! Undoes the content codings of a page. The transport has already undone a single gzip.
+//! Undoes the content codings of a reply. The transport has already undone a single gzip.
 
-use super::MAX_PAGE_BYTES;
-use super::json::quotable;
-use super::recognize::TOO_LARGE;
-use crate::message::fields;
+use super::fields;
 use bytes::Bytes;
 use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use http::{HeaderMap, header};
 use std::io::Read;
 
+pub const MAX_DECODED: usize = 16 << 20;
 const MAX_LAYERS: usize = 3;
 /// RFC 9659: a zstd window is at most 8 MiB.
 const ZSTD_WINDOW_LOG: u32 = 23;
@@ -55,17 +53,17 @@ fn undo(coding: &str, packed: &[u8]) -> Result<Vec<u8>, String> {
         _ => {
             return Err(format!(
                 "has the `Content-Encoding` {}, which cannot be undone",
-                quotable(coding)
+                fields::quotable(coding)
             ));
         }
     };
     let mut plain = Vec::new();
     reader
-        .take(MAX_PAGE_BYTES as u64 + 1)
+        .take(MAX_DECODED as u64 + 1)
         .read_to_end(&mut plain)
         .map_err(corrupt)?;
-    if plain.len() > MAX_PAGE_BYTES {
-        Err(TOO_LARGE.into())
+    if plain.len() > MAX_DECODED {
+        Err("is larger than 16 MiB".into())
     } else {
         Ok(plain)
     }
