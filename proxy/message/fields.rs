@@ -130,6 +130,11 @@ pub fn quotable(name: &str) -> String {
         .collect()
 }
 
+/// A stream of events may never end.
+pub fn is_event_stream(headers: &HeaderMap) -> bool {
+    text(headers, header::CONTENT_TYPE).is_some_and(|kind| kind.starts_with("text/event-stream"))
+}
+
 pub fn is_json(headers: &HeaderMap) -> bool {
     text(headers, header::CONTENT_TYPE).is_some_and(|kind| {
         let kind = kind

@@ -1,14 +1,18 @@
 //! Blanks out credentials that a vendor echoes. The length stays, and so does the framing.
 
-use crate::message::{Body, Reply, fields, query};
+use crate::message::{Body, Reply, coding, fields, query};
+use crate::offload;
 use crate::session::plan::AuthPlan;
 use bytes::Bytes;
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, StatusCode, header};
 use memchr::memmem::Finder;
+use std::sync::Arc;
 
 /// Shorter text could be honest data.
 const MIN_TOKEN: usize = 12;
 const MIN_SECRET: usize = 6;
+/// So much of a credential's start is blanked at the end of a partial reply.
+const MIN_START: usize = 4;
 
 pub struct Mask {
     /// The first `tokens` are looked for in every reply. The rest are secrets, which may be
@@ -18,10 +22,10 @@ pub struct Mask {
 }
 
 impl Mask {
-    pub fn new(token: &str, plan: &AuthPlan) -> Mask {
+    pub fn new(tokens: &[&str], plan: &AuthPlan) -> Mask {
         let basics = (0..plan.secrets.len()).filter_map(|secret| plan.basic(secret));
         let bare = basics
-            .chain([token.to_owned()])
+            .chain(tokens.iter().map(|token| (*token).to_owned()))
             .chain(plan.header_secrets.iter().cloned())
             .filter_map(|text| text.rsplit(' ').next().map(str::to_owned));
         let mut texts: Vec<String> = bare
@@ -55,6 +59,14 @@ impl Mask {
         }
     }
 
+    pub fn longest(&self) -> usize {
+        self.needles
+            .iter()
+            .map(|needle| needle.needle().len())
+            .max()
+            .unwrap_or(0)
+    }
+
     /// For a reply that is held whole.
     pub fn reply(&self, reply: &mut Reply) {
         self.headers(reply.status, &mut reply.headers);
@@ -63,8 +75,55 @@ impl Mask {
         }
     }
 
+    /// Looks inside a whole reply that is still packed. It stays as it is unless it holds a credential.
+    pub async fn packed(self: Arc<Self>, reply: &mut Reply) {
+        let Some(packed) = reply.body.bytes().cloned() else {
+            return;
+        };
+        let status = reply.status;
+        let mut headers = reply.headers.clone();
+        let unpacking = offload::run(move || {
+            let plain = coding::decode(&mut headers, packed).ok()?;
+            Some((headers, self.blanked(status, &plain)?))
+        });
+        if let Ok(Some((headers, blanked))) = unpacking.await {
+            reply.headers = headers;
+            reply.body = Body::Full(blanked.into());
+        }
+    }
+
     pub fn body(&self, status: StatusCode, bytes: Bytes) -> Bytes {
+        if status != StatusCode::PARTIAL_CONTENT {
+            return self.whole(status, bytes);
+        }
+        let mut held = Bytes::new();
+        let start = self.chunk(status, &mut held, bytes);
+        if held.is_empty() {
+            start
+        } else {
+            [start, Mask::end(status, held)].concat().into()
+        }
+    }
+
+    fn whole(&self, status: StatusCode, bytes: Bytes) -> Bytes {
         self.blanked(status, &bytes).map_or(bytes, Bytes::from)
+    }
+
+    /// For a text in which secrets are looked for too.
+    pub fn text(&self, text: &mut String) {
+        if let Some(blanked) = self.blanked(StatusCode::BAD_REQUEST, text.as_bytes()) {
+            *text = String::from_utf8_lossy(&blanked).into_owned();
+        }
+    }
+
+    /// What was held back when a body ended. A vendor that gives a shorter range than was asked for may
+    /// have cut a credential in two.
+    pub fn end(status: StatusCode, held: Bytes) -> Bytes {
+        if status == StatusCode::PARTIAL_CONTENT && held.len() >= MIN_START {
+            vec![b'*'; held.len()].into()
+        } else {
+            held
+        }
     }
 
     pub fn headers(&self, status: StatusCode, headers: &mut HeaderMap) {
@@ -88,7 +147,7 @@ impl Mask {
 
     /// Masks the next part of a stream. An ending that may be the start of a credential stays in `held`.
     pub fn chunk(&self, status: StatusCode, held: &mut Bytes, chunk: Bytes) -> Bytes {
-        let mut bytes = self.body(
+        let mut bytes = self.whole(
             status,
             if held.is_empty() {
                 chunk
@@ -110,6 +169,14 @@ impl Mask {
         *held = bytes.split_off(bytes.len() - keep);
         bytes
     }
+}
+
+/// Whether the body has a content coding that the transport has not undone, and that can be undone whole.
+pub fn is_packed(status: StatusCode, headers: &HeaderMap) -> bool {
+    let mut codings = fields::members(headers, header::CONTENT_ENCODING);
+    codings.any(|coding| !coding.eq_ignore_ascii_case("identity"))
+        && status != StatusCode::PARTIAL_CONTENT
+        && !fields::is_event_stream(headers)
 }
 
 /// As it is, as in a URL, and as in a JSON string.

@@ -1,6 +1,7 @@
 //! The way to one of a vendor's servers, which `login` and `send` share: through the budget, with the
 //! upstream's headers, and with echoed credentials blanked out of the reply.
 
+pub mod margin;
 pub mod mask;
 pub mod receive;
 pub mod signs;

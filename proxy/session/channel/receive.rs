@@ -83,7 +83,7 @@ impl Receiver {
                         (Some(chunk), Some(mask)) => mask.chunk(status, &mut held, chunk),
                         (Some(chunk), None) => chunk,
                         (None, _) if held.is_empty() => return Ok(None),
-                        (None, _) => std::mem::take(&mut held),
+                        (None, _) => Mask::end(status, std::mem::take(&mut held)),
                     };
                     Ok(Some((chunk, (incoming, ahead, held))))
                 }

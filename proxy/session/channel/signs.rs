@@ -4,7 +4,7 @@ use crate::config::{Auth, Sign};
 use crate::message::{Reply, fields};
 use crate::session::document;
 
-use http::{HeaderMap, StatusCode, header};
+use http::{HeaderMap, StatusCode};
 use serde_json::Value;
 
 /// A larger body is data, and is not parsed to look for an error.
@@ -16,12 +16,10 @@ pub fn refuses_by_status(auth: &Auth, status: StatusCode) -> bool {
     status == StatusCode::UNAUTHORIZED || auth.expired.iter().any(says_so)
 }
 
-/// Whether the body has to be read to know. A stream of events may never end, and is no error.
+/// Whether the body has to be read to know. A stream of events is no error.
 pub fn may_refuse_in_body(auth: &Auth, status: StatusCode, headers: &HeaderMap) -> bool {
     let has_status = |sign: &Sign| sign.status == status.as_u16();
-    auth.expired.iter().any(has_status)
-        && !fields::text(headers, header::CONTENT_TYPE)
-            .is_some_and(|kind| kind.starts_with("text/event-stream"))
+    auth.expired.iter().any(has_status) && !fields::is_event_stream(headers)
 }
 
 pub fn refuses_token(auth: &Auth, reply: &Reply) -> bool {

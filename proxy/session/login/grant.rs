@@ -106,7 +106,7 @@ impl<'a> UserGrant<'a> {
 
     fn masked(&self, mut reply: Reply) -> Reply {
         let sent = self.fields.iter().find(|(name, _)| name == "refresh_token");
-        let mask = Mask::new(sent.map_or("", |(_, token)| token), &self.client.plan);
+        let mask = Mask::new(&[sent.map_or("", |(_, token)| token)], &self.client.plan);
         // Some vendors refuse with a 200, in which secrets would otherwise not be looked for.
         let status = std::mem::replace(&mut reply.status, http::StatusCode::BAD_REQUEST);
         mask.reply(&mut reply);

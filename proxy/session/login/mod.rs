@@ -168,7 +168,7 @@ impl LoginClient {
     ) -> LoginOutcome {
         // An error quotes `Location`.
         if reply.status.is_redirection() {
-            let mask = Mask::new(rotated.unwrap_or_default(), &self.plan);
+            let mask = Mask::new(rotated.as_slice(), &self.plan);
             mask.headers(StatusCode::BAD_GATEWAY, &mut reply.headers);
         }
         // A proxy in front of the vendor has given up on it.

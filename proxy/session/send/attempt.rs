@@ -6,9 +6,10 @@ use crate::budget::{QueuePlace, ReadyCall};
 use crate::clock::{self, Moment};
 use crate::config::AuthKind;
 use crate::context::RequestContext;
-use crate::message::{Call, Purpose, Reply};
+use crate::message::{Call, Purpose, Reply, coding};
 use crate::problem::{Code, Problem};
-use crate::session::channel::mask::Mask;
+use crate::session::channel::margin::Widened;
+use crate::session::channel::mask::{Mask, is_packed};
 use crate::session::channel::receive::SMALL;
 use crate::session::channel::{Channel, signs};
 use crate::session::plan::AuthPlan;
@@ -83,7 +84,7 @@ impl Authorizer {
     pub fn new(keeper: Arc<TokenKeeper>, api: Arc<Channel>, timeout: Duration) -> Authorizer {
         let plan = keeper.plan.clone();
         let has_secret_headers = !plan.header_secrets.is_empty();
-        let header_mask = has_secret_headers.then(|| Arc::new(Mask::new("", &plan)));
+        let header_mask = has_secret_headers.then(|| Arc::new(Mask::new(&[], &plan)));
         Authorizer {
             plan,
             keeper,
@@ -189,6 +190,10 @@ impl Authorizer {
         tries: &mut Tries,
         ahead: ReadAhead<'_>,
     ) -> Sent {
+        let widened = self
+            .mask_of(token.as_deref())
+            .and_then(|mask| Widened::of(call, mask.longest()).map(Box::new));
+        let call = widened.as_ref().map_or(call, |widened| &widened.call);
         let header = token.as_ref().map(|token| &token.header);
         let lines = self.api.lines_for(call, context, header);
         tries.sent += 1;
@@ -198,11 +203,18 @@ impl Authorizer {
             call.purpose
         };
         let at = clock::now();
-        let outcome = match ready.send(call, lines, purpose, self.timeout).await {
+        let mut outcome = match ready.send(call, lines, purpose, self.timeout).await {
             Ok(incoming) => self.read(call, incoming, token.as_deref(), ahead).await,
             Err(failure) => Err(failure),
         };
+        if let Some(widened) = &widened {
+            outcome = outcome.map(|reply| widened.trim(reply));
+        }
         Sent { outcome, token, at }
+    }
+
+    fn mask_of<'a>(&'a self, token: Option<&'a Token>) -> Option<&'a Arc<Mask>> {
+        token.map(|token| &token.mask).or(self.header_mask.as_ref())
     }
 
     async fn read(
@@ -213,23 +225,27 @@ impl Authorizer {
         ahead: ReadAhead<'_>,
     ) -> Result<Reply, Failure> {
         let status = incoming.status;
-        let mask = token.map(|token| &token.mask).or(self.header_mask.as_ref());
+        let mask = self.mask_of(token);
+        let receiver = &self.api.receiver;
+        let is_packed = mask.is_some() && is_packed(status, &incoming.headers);
         let is_refusal = token.is_some() && signs::refuses_by_status(&self.plan.auth, status);
-        if is_refusal || status == StatusCode::TOO_MANY_REQUESTS {
-            return Ok(Box::pin(
-                self.api
-                    .receiver
-                    .refusal(incoming, mask.map(|mask| &**mask)),
-            )
-            .await);
+        let mut reply = if is_refusal || status == StatusCode::TOO_MANY_REQUESTS {
+            Box::pin(receiver.refusal(incoming, mask.map(|mask| &**mask))).await
+        } else {
+            let mut limit = ahead(status, &incoming.headers);
+            if signs::may_refuse_in_body(&self.plan.auth, status, &incoming.headers) {
+                limit = limit.max(SMALL);
+            }
+            if is_packed {
+                limit = limit.max(coding::MAX_DECODED);
+            }
+            receiver
+                .reply(incoming, limit, mask.cloned(), call.is_write())
+                .await?
+        };
+        if is_packed && let Some(mask) = mask {
+            Box::pin(mask.clone().packed(&mut reply)).await;
         }
-        let mut limit = ahead(status, &incoming.headers);
-        if signs::may_refuse_in_body(&self.plan.auth, status, &incoming.headers) {
-            limit = limit.max(SMALL);
-        }
-        self.api
-            .receiver
-            .reply(incoming, limit, mask.cloned(), call.is_write())
-            .await
+        Ok(reply)
     }
 }

@@ -85,7 +85,7 @@ impl Token {
         let header = (plan.header.clone(), plan.header_value(&grant.value)?);
         Some(Token {
             header,
-            mask: Arc::new(Mask::new(&grant.value, plan)),
+            mask: Arc::new(Mask::new(&[&grant.value], plan)),
             grant,
         })
     }
