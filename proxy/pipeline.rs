@@ -59,18 +59,20 @@ async fn answer(
     state.upstream = route.upstream;
 
     // A browser that comes to sign a user in is sent on to the vendor.
-    if let Some(redirect) = sign_in::redirect(&route, &path, head)? {
+    if sign_in::is_for_page(&route, &path) {
+        let redirect = Box::pin(sign_in::redirect(state.snapshot, &route, head)).await?;
         state.record.outcome = "authorize";
         return Ok(redirect.into());
     }
 
     // A vendor's login and logout are answered here, for its SDKs.
-    access::keep_browsers_out(state, head)?;
+
     if let Some(attempt) = login::recognize(&route, &path, head) {
         return Box::pin(login::answer(state, exchange, attempt)).await;
     }
 
     // Who is it, and may they?
+    access::keep_browsers_out(state, head)?;
     let identity = access::identify(state.snapshot, &route, &path, head).await?;
     let caller = state.caller.insert(identity.caller);
     let upstream = route.known_upstream()?;

@@ -74,6 +74,7 @@ impl Code {
             code: self,
             detail: detail.into(),
             retry_after: None,
+            oauth_error: None,
         }
     }
 }
@@ -85,11 +86,30 @@ pub struct Problem {
     pub code: Code,
     pub detail: String,
     pub retry_after: Option<Duration>,
+    /// The code by which an OAuth library knows it (RFC 6749, section 5.2, and RFC 6750, section 3.1).
+    pub oauth_error: Option<&'static str>,
 }
 
 impl Problem {
     pub fn caller_gone() -> Problem {
         Code::CallerGone.because("The caller hung up.")
+    }
+
+    pub fn oauth_error(mut self, error: &'static str) -> Problem {
+        self.oauth_error = Some(error);
+        self
+    }
+
+    /// For a token endpoint, where an OAuth library would take a body without `error` for the tokens.
+    pub fn at_token_endpoint(self) -> Problem {
+        let error = match self.code.status().as_u16() {
+            401 => "invalid_client",
+            403 => "unauthorized_client",
+            429 | 503 => "temporarily_unavailable",
+            400..500 => "invalid_request",
+            _ => "server_error",
+        };
+        self.oauth_error(error)
     }
 
     pub fn retry_after(mut self, wait: Duration) -> Problem {

@@ -2,7 +2,7 @@
 
 use crate::budget::AccountBudget;
 use crate::cache::Cache;
-use crate::callers::Callers;
+use crate::callers::{Callers, Users};
 use crate::config::{self, Config};
 use crate::session::{AuthPlan, Session};
 use crate::telemetry::Meters;
@@ -28,6 +28,8 @@ pub struct Upstream {
     /// The config's `headers`.
     pub headers: http::HeaderMap,
     pub auth: Arc<AuthPlan>,
+    /// With `auth.sign_in`.
+    pub users: Option<Users>,
     pub meters: Arc<Meters>,
     pub cache: Arc<Cache>,
     pub session: Arc<Session>,

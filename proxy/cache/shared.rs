@@ -116,9 +116,8 @@ impl SharedProblem {
             .into_iter()
             .find(|code| code.name() == self.code)?;
         Some(Problem {
-            code,
-            detail: self.detail,
             retry_after: self.retry_after,
+            ..code.because(self.detail)
         })
     }
 }

@@ -5,6 +5,7 @@ use super::grant::Grant;
 use super::tokens::Signer;
 use crate::config::{self, Fault, Priority, Rate, ensure};
 use crate::problem::{Code, Problem};
+use crate::session::SignIn;
 use governor::clock::Clock;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 
@@ -109,6 +110,14 @@ impl Caller {
         Err(Code::NotAllowed.because(format!(
    "No rule lets `{name}` use this method on this path of `{upstream}`.{why} Add one to `callers.{name}.allow`."
  )))
+    }
+
+    pub fn may_sign_users_in(&self, upstream: &str, sign_in: &SignIn) -> bool {
+        let post = Action::from(http::Method::POST);
+        sign_in
+            .token_paths
+            .iter()
+            .any(|path| self.check_allowed(&post, upstream, path).is_ok())
     }
 
     pub fn check_limit(&self) -> Result<(), Problem> {

@@ -3,14 +3,14 @@
 
 use super::form::Form;
 use super::login_request::field_name;
-use super::{Caller, Callers, Client, Signer};
+use super::{Caller, Callers, Client, KeyDigest, Signer};
 use crate::clock;
 use crate::config::AuthKind;
 use crate::message::path::NormalizedPath;
 use crate::message::{Call, Reply, fields, names, query, value};
 use crate::problem::{Code, Problem};
 use crate::session::{AuthPlan, fill_json};
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::{HeaderMap, HeaderName, StatusCode, header};
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 use std::sync::Arc;
@@ -19,11 +19,20 @@ use std::sync::Arc;
 pub enum Endpoint {
     Login,
     Logout,
+    /// Of a user's token, with `auth.sign_in`.
+    Revocation,
 }
 
 pub fn endpoint(plan: &AuthPlan, path: &NormalizedPath) -> Option<Endpoint> {
     if plan.login_paths.iter().any(|pattern| pattern.covers(path)) {
         return Some(Endpoint::Login);
+    }
+    let mut revoke_paths = plan
+        .sign_in
+        .iter()
+        .flat_map(|sign_in| &sign_in.revoke_paths);
+    if revoke_paths.any(|pattern| pattern.covers(path)) {
+        return Some(Endpoint::Revocation);
     }
     plan.logout_path
         .as_ref()
@@ -38,8 +47,10 @@ fn refusal(problem: &Problem, body: Option<&Value>) -> Reply {
         return own;
     };
     let mut reply = Reply::json(own.status, body);
-    if let Some(status) = own.headers.get(names::PROXY_STATUS) {
-        reply.headers.insert(names::PROXY_STATUS, status.clone());
+    for name in [names::PROXY_STATUS, header::WWW_AUTHENTICATE] {
+        if let Some(text) = own.headers.get(&name) {
+            reply.headers.insert(name, text.clone());
+        }
     }
     reply
 }
@@ -47,7 +58,7 @@ fn refusal(problem: &Problem, body: Option<&Value>) -> Reply {
 pub fn refuse_client(plan: &AuthPlan) -> Reply {
     let detail = "Give a gateway caller's name and key in place of the vendor's id and secret.";
     refusal(
-        &Code::Unauthenticated.because(detail),
+        &Code::Unauthenticated.because(detail).at_token_endpoint(),
         plan.auth.login.refusal.as_ref(),
     )
 }
@@ -63,7 +74,8 @@ pub fn refuse_grant(plan: &AuthPlan, error: &str, detail: &str) -> Reply {
 }
 
 impl Callers {
-    /// The caller whose name and key a login gives in place of the vendor's id and secret.
+    /// The caller whose name and key a login gives in place of the vendor's id and secret. Where users
+    /// sign in, the real id will do for the name, so that a library can send browsers straight to the vendor.
     pub fn client(&self, plan: &AuthPlan, headers: &HeaderMap, form: &Form) -> Option<Client> {
         let client = |caller, key: &str| Client {
             caller,
@@ -80,10 +92,15 @@ impl Callers {
         let decoded = basic
             .as_ref()
             .map(|(name, key)| (decode(name), decode(key)));
+        let real_id = plan.sign_in.as_ref().and(plan.credential(&plan.id_name, 0));
         [in_fields, basic, decoded]
             .into_iter()
             .flatten()
-            .find_map(|(name, key)| Some(client(self.by_name_and_key(&name, &key)?, &key)))
+            .find_map(|(name, key)| {
+                let caller = self.by_key.get(&KeyDigest::of(&key))?;
+                let is_named = *caller.name == name || real_id == Some(&name);
+                is_named.then(|| client(caller.clone(), &key))
+            })
     }
 
     /// Answers a client's login as itself, with a gateway token.
@@ -145,13 +162,8 @@ impl Callers {
         let in_header =
             fields::text(&call.headers, &plan.header).and_then(|text| text.rsplit(' ').next());
         let mut owner = None;
-        for (caller, claims) in query::path_of(&call.target)
-            .split('/')
-            .chain(in_header)
-            .filter_map(|token| self.own_token(token))
-        {
-            self.ended.add(claims.jti);
-            owner = Some(caller);
+        for token in query::path_of(&call.target).split('/').chain(in_header) {
+            owner = self.end_token(token).or(owner);
         }
         match owner {
             Some(caller) => Ok(caller),

@@ -11,14 +11,14 @@ mod key;
 mod login_request;
 mod method_override;
 mod tokens;
-pub mod user_tokens;
+pub mod users;
 
 pub use action::Action;
 pub use caller::Caller;
 pub use form::Form;
 pub use key::KeyDigest;
 pub use login_request::GrantType;
-pub use user_tokens::{Client, Identity};
+pub use users::{Client, Identity, Users};
 
 use caller::keys;
 
@@ -59,8 +59,11 @@ struct Verified {
     own: Option<(Arc<str>, u64)>,
 }
 
-fn unauthenticated(detail: impl Into<String>) -> Problem {
-    Code::Unauthenticated.because(detail)
+/// The refusal of a bearer token or key that was given.
+pub fn bad_token(detail: impl Into<String>) -> Problem {
+    Code::Unauthenticated
+        .because(detail)
+        .oauth_error("invalid_token")
 }
 
 impl Callers {
@@ -197,15 +200,16 @@ impl Callers {
             Some(credential) => credential,
             None => {
                 if let Some((name, key)) = fields::basic_credentials(headers) {
-                    return self
-                        .by_name_and_key(&name, &key)
-                        .ok_or_else(|| unauthenticated("No caller has this name and key."));
+                    return self.by_name_and_key(&name, &key).ok_or_else(|| {
+                        Code::Unauthenticated.because("No caller has this name and key.")
+                    });
                 }
                 in_query = plan.and_then(|plan| query::get(target, plan.query_param()?));
                 let other_scheme = fields::text(headers, http::header::AUTHORIZATION)
                     .and_then(|text| text.rsplit(' ').next());
                 in_query.as_deref().or(other_scheme).ok_or_else(|| {
-                    unauthenticated("Send a caller's key or JWT as `Authorization: Bearer`.")
+                    Code::Unauthenticated
+                        .because("Send a caller's key or JWT as `Authorization: Bearer`.")
                 })?
             }
         };
@@ -226,14 +230,48 @@ impl Callers {
             }
         };
         match &verified.own {
-            Some((_, id)) if self.ended.contains(*id) => Err(unauthenticated(
-                "This token has been logged out. Log in again.",
-            )),
-            Some((audience, _)) if **audience != *upstream => Err(unauthenticated(
+            Some((_, id)) if self.ended.contains(*id) => {
+                Err(bad_token("This token has been logged out. Log in again."))
+            }
+            Some((audience, _)) if **audience != *upstream => Err(bad_token(
                 "This token is for another upstream. Log in at this one.",
             )),
             _ => Ok(verified.caller),
         }
+    }
+
+    /// Without callers any placeholder passes for a token, but not where the answer says whose it is.
+    pub fn check_token_is_known(&self, token: &str, upstream: &str) -> Result<(), Problem> {
+        let Some(anonymous) = &self.anonymous else {
+            return Ok(());
+        };
+        let claims = anonymous.signers.iter().find_map(|own| own.verify(token));
+        if claims.is_some_and(|claims| claims.aud == upstream && !self.ended.contains(claims.jti)) {
+            return Ok(());
+        }
+        Err(bad_token(
+            "This path tells whose the token is, and the gateway did not give out this one. Log in or sign in through the gateway.",
+        ))
+    }
+
+    /// Ends `token` if it is a gateway token, and returns its caller.
+    pub fn end_token(&self, token: &str) -> Option<Arc<Caller>> {
+        let (caller, claims) = self.own_token(token)?;
+        self.ended.add(claims.jti);
+        Some(caller)
+    }
+
+    /// The vendor takes all who sign users in through one upstream for one application.
+    pub fn shared_sign_in_warning(&self, upstream: &str, plan: &AuthPlan) -> Option<String> {
+        let sign_in = plan.sign_in.as_ref()?;
+        let signers = self
+            .by_name
+            .values()
+            .filter(|caller| caller.may_sign_users_in(upstream, sign_in));
+        let mut names: Vec<&str> = signers.map(|caller| &*caller.name).collect();
+        names.sort_unstable();
+        (names.len() > 1).then(|| format!(
+   "upstreams.{upstream}: callers {} sign users in as one application, so the vendor may give them the same token for a user, and then one's refresh signs the user out of the others; register an application for each at the vendor, and give each an upstream of its own", names.join(", ")))
     }
 
     fn own_token(&self, token: &str) -> Option<(Arc<Caller>, tokens::Claims)> {
@@ -250,7 +288,7 @@ impl Callers {
     async fn verify(&self, token: &str) -> Result<Verified, Problem> {
         if tokens::claimed_caller(token).is_some() {
             let stale = || {
-                unauthenticated(
+                bad_token(
                     "This gateway token has expired, or its caller's key was removed. Log in again.",
                 )
             };
@@ -265,10 +303,10 @@ impl Callers {
             .jwt
             .as_ref()
             .filter(|_| token.contains('.'))
-            .ok_or_else(|| unauthenticated("No caller has this key."))?;
+            .ok_or_else(|| bad_token("No caller has this key."))?;
         let claims = verifier.verify(token).await?;
         let caller = self.by_subject.get(&claims.sub).ok_or_else(|| {
-            unauthenticated("The token is valid, but no caller has its subject as `jwt_subject`.")
+            bad_token("The token is valid, but no caller has its subject as `jwt_subject`.")
         })?;
         Ok(Verified {
             caller: caller.clone(),

@@ -21,7 +21,8 @@ pub struct Claims {
     pub jti: u64,
 }
 
-/// Tokens that have been logged out, by `jti`. Only this process knows them.
+/// Tokens that have been logged out, by `jti`, and users' tokens that have been revoked, by their mark.
+/// Only this process knows them.
 #[derive(Clone)]
 pub struct Ended(moka::sync::Cache<u64, ()>);
 

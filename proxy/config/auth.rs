@@ -52,6 +52,8 @@ pub struct Auth {
     pub sign_in: Option<bool>,
     /// The vendor's page at which users sign in: a path on `url`, or a whole URL. Default: `authorize` beside `token_url`'s `token`.
     pub authorize_url: Option<String>,
+    /// Where the vendor revokes users' tokens. Default: `revoke` beside `token_url`'s `token`.
+    pub revoke_url: Option<String>,
     /// Paths whose answer is about the token's owner, where a placeholder token is refused.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub owner_paths: Vec<PathRule>,
@@ -127,13 +129,14 @@ pub struct Sign {
 }
 
 /// Keys that release 0.1 did not have, and so took for credentials.
-const LATER_KEYS: [&str; 7] = [
+const LATER_KEYS: [&str; 8] = [
     "authorize_url",
     "denied",
     "expired",
     "owner_paths",
     "probe_path",
     "refresh_token",
+    "revoke_url",
     "sign_in",
 ];
 

@@ -6,6 +6,7 @@ use super::budgets::BudgetRegistry;
 use super::checked_upstream::CheckedUpstream;
 use crate::budget::{Budgets, Dispatcher};
 use crate::cache::{self, Cache, Entries};
+use crate::callers::Users;
 use crate::config::{AuthKind, Secret};
 use crate::digest::name_of;
 use crate::lists::{self, Lists, PausedWalks};
@@ -213,6 +214,16 @@ impl Assembly {
                 state: same_account.map_or_else(new_state, |old| old.cache.state()),
             },
         );
+        let mut users = None;
+        if let Some(sign_in) = &auth.sign_in {
+            let earlier = self
+                .retired
+                .iter()
+                .rev()
+                .filter_map(|old| old.users.as_ref());
+            let is_fleet = backend.tokens().is_shared();
+            users = Some(Users::load(&name, sign_in, backend.store(), is_fleet, earlier).await);
+        }
         Upstream {
             name,
             account,
@@ -220,6 +231,7 @@ impl Assembly {
             origin,
             headers,
             auth,
+            users,
             meters,
             cache,
             session,

@@ -145,6 +145,9 @@ fn build(
         running.map(|running| &running.callers),
     )?;
     warnings.extend(config.advice());
+    for upstream in &upstreams {
+        warnings.extend(callers.shared_sign_in_warning(&upstream.name, &upstream.auth));
+    }
     let budgets = BudgetPlan::for_all(&upstreams, &mut warnings);
     let own = [
         ("server.tls".to_owned(), &config.server.tls),

@@ -134,6 +134,9 @@ impl Gateway {
         self.resources.backend.settle().await;
         for upstream in self.snapshot.load_full().upstreams.values() {
             upstream.session.maintain().await;
+            if let Some(users) = &upstream.users {
+                users.maintain().await;
+            }
             upstream.cache.maintain().await;
         }
         self.assembly

@@ -1,15 +1,14 @@
 //! What must hold of the code that reads bytes which are no text: packed pages, sealed tokens and stored lists.
 
-use super::login_parsers::plan;
-use super::{INTRA, preset};
+use super::preset;
 use crate::cache::kept::version::Version;
-use crate::callers::{Callers, Form};
-use crate::config::{Config, Files, Lists};
+use crate::callers::users::seals::{Content, Seals, Use};
+use crate::config::Lists;
 use crate::lists::journal::Journal;
 use crate::lists::{ItemIndex, MAX_PAGE_BYTES, Resumption};
 use crate::message::{Call, Purpose, coding};
-use crate::session::AuthPlan;
-use crate::store::{Archive, StoreError, StoredClock, disk_archive};
+
+use crate::store::{Archive, SealKey, StoreError, StoredClock, disk_archive};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use bytes::Bytes;
 use flate2::Compression;
@@ -103,23 +102,13 @@ fn cut_pages(plain: &[u8]) {
 /// The first two bytes say where to damage a sealed token, and how. The rest is the vendor's token.
 /// Only the undamaged one opens, and only for the use that it was sealed for.
 fn sealed_tokens(bytes: &[u8]) {
-    static PLAN: LazyLock<AuthPlan> = LazyLock::new(|| {
-        plan(
-            INTRA,
-            "client_id = 'id'\nclient_secret = 'secret'\nsign_in = true",
-        )
-    });
-    static CALLERS: LazyLock<Callers> = LazyLock::new(|| {
-        Callers::new(&Config::default(), &[], &mut Files::default(), None).unwrap()
-    });
+    let keys = [SealKey::of("secret")];
+    let seals = Seals::new("audience", &keys, &keys);
     let [at, flips, token @ ..] = bytes else {
         return;
     };
     let token = String::from_utf8_lossy(token);
-    let sign_in = PLAN.sign_in.as_ref().unwrap();
-    let form = Form::of(&Call::new(Method::POST, "/", Purpose::Request));
-    let client = CALLERS.client(&PLAN, &HeaderMap::new(), &form).unwrap();
-    let is_access = |text: &str| CALLERS.identify_user(text, &PLAN).is_ok();
+    let open = |purpose, text: &str| seals.open(purpose, text).map(|content| content.token);
     let damaged = |sealed: &str| {
         let (prefix, text) = sealed.split_once('_').unwrap();
         let mut sealed = BASE64_URL_SAFE_NO_PAD.decode(text).unwrap();
@@ -127,15 +116,20 @@ fn sealed_tokens(bytes: &[u8]) {
         sealed[at] ^= flips;
         format!("{prefix}_{}", BASE64_URL_SAFE_NO_PAD.encode(sealed))
     };
-    let access = client.seal_access(sign_in, &token, None).unwrap();
-    let refresh = client.seal_refresh(sign_in, &token).unwrap();
-    assert_eq!(is_access(&damaged(&access)), *flips == 0);
-    assert_eq!(
-        client.open_refresh(sign_in, &damaged(&refresh)).as_deref(),
-        (*flips == 0).then_some(&*token)
-    );
-    assert!(!is_access(&refresh) && client.open_refresh(sign_in, &access).is_none());
-    assert!(!is_access(&token) && client.open_refresh(sign_in, &token).is_none());
+    let content = Content {
+        token: token.to_string(),
+        ..Content::default()
+    };
+    for (purpose, other) in [(Use::Access, Use::Refresh), (Use::Refresh, Use::Access)] {
+        let sealed = seals.seal(purpose, &content).unwrap();
+        assert_eq!(
+            open(purpose, &damaged(&sealed)).as_deref(),
+            (*flips == 0).then_some(&*token)
+        );
+        assert_eq!(open(other, &sealed), None);
+        assert_eq!(open(purpose, &token), None);
+        assert_eq!(open(purpose, &format!("sgu2_{token}")), None);
+    }
 }
 
 /// A file that was changed gives the value that was stored, or none.

@@ -12,6 +12,7 @@ mod response;
 mod user;
 
 pub use body::{Body, Buffer, Memory, Pinned};
+pub use error::challenge;
 pub use fields::{names, value};
 pub use response::{Head, Response};
 pub use user::UserToken;

@@ -2,7 +2,8 @@
 
 use super::route::Route;
 use super::state::RequestState;
-use crate::callers::{Action, Caller, Identity, browser, user_tokens};
+use crate::callers::users::presented;
+use crate::callers::{Action, Caller, Identity, bad_token, browser};
 use crate::message::path::NormalizedPath;
 use crate::problem::{Code, Problem};
 use crate::snapshot::{Snapshot, Upstream};
@@ -29,14 +30,18 @@ pub async fn identify(
 ) -> Result<Identity, Problem> {
     let callers = &snapshot.callers;
     let plan = route.upstream.map(|upstream| &*upstream.auth);
-    if let Some(plan) = plan {
-        let tokens = || user_tokens::presented(&head.headers, &route.target, plan);
-        if let Some(sealed) = tokens().find(|token| user_tokens::is_sealed(token)) {
-            return callers.identify_user(&sealed, plan);
+    if let Some(upstream) = route.upstream {
+        let plan = &upstream.auth;
+        if let Some(sealed) = presented::sealed(&head.headers, &route.target, plan) {
+            let users = upstream.users.as_ref().ok_or_else(|| {
+                bad_token("This is a user's token, and the upstream does not have `auth.sign_in`.")
+            })?;
+            return Box::pin(users.identify(callers, &sealed)).await;
         }
         let mut owner_paths = plan.auth.owner_paths.iter();
         if callers.are_anonymous() && owner_paths.any(|rule| rule.pattern.covers(path)) {
-            tokens().try_for_each(|token| callers.check_token_is_known(&token, route.name))?;
+            presented::tokens(&head.headers, &route.target, plan)
+                .try_for_each(|token| callers.check_token_is_known(&token, route.name))?;
         }
     }
     let caller = callers

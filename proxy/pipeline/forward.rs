@@ -3,7 +3,8 @@
 use super::route::Route;
 use super::state::RequestState;
 use crate::cache::{CacheResponse, Lookup, Request};
-use crate::callers::{Action, Caller};
+use crate::callers::users::presented;
+use crate::callers::{Action, Caller, bad_token};
 use crate::config::Rules;
 use crate::context::RequestContext;
 use crate::handler::Exchange;
@@ -106,6 +107,11 @@ pub async fn send(
     let raw_path = query::path_of(&call.target[upstream.origin.base.len()..]);
     action.read_body(call, &upstream.headers);
     caller.check_allowed(&action, &upstream.name, raw_path)?;
+    if call.user.is_none() && presented::has_stray_token(call, &upstream.auth) {
+        return Err(bad_token(
+            "The request holds a user's token, but would be made as the application. Send the token as `Authorization: Bearer`.",
+        ));
+    }
     let patience = take_patience(&mut call.headers);
     let id = Some(state.record.id.clone());
     let (context, interest) =

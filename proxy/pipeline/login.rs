@@ -1,10 +1,12 @@
-//! The step that answers a vendor's login and logout paths.
+//! The step that answers a vendor's login, logout and revocation paths.
 
+use super::access;
 use super::route::Route;
+use super::sign_in::UserRequest;
 use super::state::RequestState;
-use super::{access, sign_in};
 use crate::callers::dropin::{self, Endpoint};
-use crate::callers::{Form, GrantType};
+use crate::callers::{Client, Form, GrantType};
+use crate::config::AuthKind;
 use crate::handler::Exchange;
 use crate::message::path::NormalizedPath;
 use crate::message::{Call, Purpose, Reply, Response, query};
@@ -47,12 +49,68 @@ pub async fn answer(
     exchange: &mut impl Exchange,
     mut attempt: Attempt<'_>,
 ) -> Result<Response, Problem> {
+    let is_oauth = attempt.upstream.auth.kind == AuthKind::OAuth2;
+    match reply_to(state, exchange, &mut attempt).await {
+        Ok(reply) => Ok(reply.into()),
+        Err(problem) if is_oauth && attempt.endpoint != Endpoint::Logout => {
+            Err(problem.at_token_endpoint())
+        }
+        Err(problem) => Err(problem),
+    }
+}
+
+async fn reply_to(
+    state: &mut RequestState<'_>,
+    exchange: &mut impl Exchange,
+    attempt: &mut Attempt<'_>,
+) -> Result<Reply, Problem> {
+    access::keep_browsers_out(state, exchange.head())?;
     attempt.call.body = exchange.read_body(MAX_BODY).await?;
-    let reply = match attempt.endpoint {
-        Endpoint::Login => log_in(state, exchange, &attempt).await?,
-        Endpoint::Logout => log_out(state, &attempt).await?,
+    if attempt.endpoint == Endpoint::Logout {
+        return log_out(state, attempt).await;
+    }
+    let plan = &attempt.upstream.auth;
+    let form = Form::of(&attempt.call);
+    let Some(client) = state
+        .snapshot
+        .callers
+        .client(plan, &attempt.call.headers, &form)
+    else {
+        state.record.outcome = Code::Unauthenticated.name();
+        return Ok(dropin::refuse_client(plan));
     };
-    Ok(reply.into())
+    state.caller = Some(client.caller.clone());
+    match (attempt.endpoint, &attempt.upstream.users) {
+        (Endpoint::Revocation, Some(users)) => {
+            authorize_revocation(attempt, &client)?;
+            let request = UserRequest {
+                upstream: attempt.upstream,
+                users,
+                client: &client,
+                form: &form,
+            };
+            request.revoke(state, exchange).await
+        }
+        _ => log_in(state, exchange, attempt, &client, &form).await,
+    }
+}
+
+/// Whoever may sign users in may sign them out. The gateway answers this path, so `deny` has no say.
+fn authorize_revocation(attempt: &Attempt, client: &Client) -> Result<(), Problem> {
+    let Attempt { upstream, call, .. } = attempt;
+    if call.method != Method::POST {
+        return Err(Code::BadRequest.because("Revoke a token with a POST."));
+    }
+    let caller = &client.caller;
+    let sign_in = upstream.auth.sign_in.as_ref();
+    if !sign_in.is_some_and(|sign_in| caller.may_sign_users_in(&upstream.name, sign_in)) {
+        caller.check_allowed(
+            &Method::POST.into(),
+            &upstream.name,
+            query::path_of(&call.target),
+        )?;
+    }
+    caller.check_limit()
 }
 
 /// The gateway vouches only for the client itself. Whether a user's grant is good, only the vendor knows.
@@ -60,6 +118,8 @@ async fn log_in(
     state: &mut RequestState<'_>,
     exchange: &mut impl Exchange,
     attempt: &Attempt<'_>,
+    client: &Client,
+    form: &Form,
 ) -> Result<Reply, Problem> {
     let Attempt {
         upstream,
@@ -69,23 +129,23 @@ async fn log_in(
     } = attempt;
     let callers = &state.snapshot.callers;
     let plan = &upstream.auth;
-    let form = Form::of(call);
-    let Some(client) = callers.client(plan, &call.headers, &form) else {
-        state.record.outcome = Code::Unauthenticated.name();
-        return Ok(dropin::refuse_client(plan));
-    };
     let caller = &client.caller;
-    state.caller = Some(caller.clone());
-    let detail = match (GrantType::of(&form, plan), &plan.sign_in) {
+    let detail = match (GrantType::of(form, plan), &upstream.users) {
         (GrantType::ClientCredentials, _) => {
             caller.check_limit()?;
             state.record.outcome = "login";
-            return callers.log_in(&client, plan, &upstream.name);
+            return callers.log_in(client, plan, &upstream.name);
         }
-        (GrantType::AuthorizationCode | GrantType::RefreshToken, Some(settings)) => {
+        (GrantType::AuthorizationCode | GrantType::RefreshToken, Some(users)) => {
             let raw_path = query::path_of(&call.target);
             access::authorize(caller, upstream, &Method::POST.into(), raw_path, path)?;
-            return sign_in::grant(state, exchange, upstream, settings, &client, &form).await;
+            let request = UserRequest {
+                upstream,
+                users,
+                client,
+                form,
+            };
+            return request.grant(state, exchange).await;
         }
         (GrantType::AuthorizationCode | GrantType::RefreshToken, None) => {
             "The gateway passes this grant on only for an OAuth2 upstream with `auth.sign_in = true`."

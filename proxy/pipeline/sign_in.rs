@@ -1,19 +1,21 @@
-//! The steps that sign a user in: the browser's redirect, and the grants that go to the vendor.
+//! The steps that sign a user in and out: the browser's redirect, and the grants and revocations that go
+//! to the vendor.
 
 use super::route::Route;
 use super::state::RequestState;
-use crate::callers::{Client, Form, dropin};
+use crate::callers::{Client, Form, Users, dropin};
 use crate::clock;
 use crate::context::RequestContext;
 use crate::handler::Exchange;
 use crate::message::path::NormalizedPath;
 use crate::message::{Reply, query, value};
 use crate::problem::{Code, Problem};
-use crate::session::{GrantReply, SignIn, lifetime_of};
-use crate::snapshot::Upstream;
+use crate::session::UserTokens;
+use crate::snapshot::{Snapshot, Upstream};
 use http::request::Parts;
 use http::{Method, StatusCode, header};
-use serde_json::Value;
+use serde_json::json;
+use std::sync::Arc;
 
 /// All that is passed on of a grant. A vendor might read any other field as a second `grant_type`.
 const GRANT_FIELDS: [&str; 8] = [
@@ -27,24 +29,30 @@ const GRANT_FIELDS: [&str; 8] = [
     "audience",
 ];
 
-/// `None` unless the request is for the page at which users sign in.
-pub fn redirect(
-    route: &Route,
-    path: &NormalizedPath,
+/// Whether the request is for the page at which users sign in.
+pub fn is_for_page(route: &Route, path: &NormalizedPath) -> bool {
+    let sign_in = route
+        .upstream
+        .and_then(|upstream| upstream.auth.sign_in.as_ref());
+    sign_in.is_some_and(|sign_in| sign_in.authorize_paths.iter().any(|page| page.covers(path)))
+}
+
+/// Sends the browser on to the vendor's page, with the real client id.
+pub async fn redirect(
+    snapshot: &Snapshot,
+    route: &Route<'_, '_>,
     head: &Parts,
-) -> Result<Option<Reply>, Problem> {
-    let Some(plan) = route.upstream.map(|upstream| &upstream.auth) else {
-        return Ok(None);
-    };
-    let is_its_page =
-        |sign_in: &&SignIn| sign_in.authorize_paths.iter().any(|page| page.covers(path));
-    let Some(sign_in) = plan.sign_in.as_ref().filter(is_its_page) else {
-        return Ok(None);
-    };
+) -> Result<Reply, Problem> {
     if !matches!(head.method, Method::GET | Method::HEAD) {
         return Err(Code::BadRequest.because("Send the user's browser here with a GET."));
     }
-    let mut location = sign_in.authorize_url.clone();
+    let upstream = route.known_upstream()?;
+    let plan = &upstream.auth;
+    let page = plan
+        .sign_in
+        .as_ref()
+        .map(|sign_in| sign_in.authorize_url.clone());
+    let mut location = page.unwrap_or_default();
     let client_id = plan.credential(&plan.id_name, 0).unwrap_or_default();
     query::push(&mut location, "client_id", client_id);
     for (name, pair) in query::pairs(&route.target) {
@@ -58,68 +66,146 @@ pub fn redirect(
             _ => query::push_raw(&mut location, pair),
         }
     }
+    let given = |name| query::get(&route.target, name).unwrap_or_default();
+    let caller = given("client_id");
+    if let Some(users) = &upstream.users
+        && snapshot.config.callers.contains_key(&caller)
+    {
+        users
+            .authorizations
+            .begin(&caller, &given("redirect_uri"))
+            .await;
+    }
     let mut reply = Reply::empty(StatusCode::FOUND);
     reply.headers.insert(header::LOCATION, value(location));
-    Ok(Some(reply))
+    Ok(reply)
 }
 
-/// Trades a code or a sealed refresh token for sealed tokens. `client` is allowed to.
-pub async fn grant(
-    state: &mut RequestState<'_>,
-    exchange: &mut impl Exchange,
-    upstream: &Upstream,
-    sign_in: &SignIn,
-    client: &Client,
-    form: &Form,
-) -> Result<Reply, Problem> {
-    let given = |name: &str| {
-        Some((
-            name.to_owned(),
-            form.all(name).find(|text| !text.is_empty())?.to_owned(),
-        ))
-    };
-    let mut fields: Vec<_> = GRANT_FIELDS.into_iter().filter_map(given).collect();
-    if form.all("grant_type").any(|name| name == "refresh_token") {
-        let sealed = form.get("refresh_token").unwrap_or_default();
-        let Some(token) = client.open_refresh(sign_in, sealed) else {
-            state.record.outcome = Code::BadRequest.name();
-            let detail = "The gateway did not give this refresh token to this caller, or the secret that sealed it is gone. Sign in again.";
-            return Ok(dropin::refuse_grant(
-                &upstream.auth,
-                "invalid_grant",
-                detail,
-            ));
-        };
-        fields.push(("refresh_token".to_owned(), token));
+/// A request about a user's tokens, from a client that is allowed to make it.
+pub struct UserRequest<'a> {
+    pub upstream: &'a Upstream,
+    pub users: &'a Users,
+    pub client: &'a Client,
+    pub form: &'a Form,
+}
+
+impl UserRequest<'_> {
+    fn given(&self, name: &str) -> Option<&str> {
+        self.form.all(name).find(|text| !text.is_empty())
     }
 
-    let caller = &client.caller;
-    let id = Some(state.record.id.clone());
-    let (context, interest) = RequestContext::begin(caller.name.clone(), caller.priority, None, id);
-    state.context = Some(context.clone());
-    let mut work = std::pin::pin!(upstream.session.send_grant(&fields, &context));
-    let reply = tokio::select! {
-        biased;
-        reply = &mut work => reply?,
-        () = exchange.hung_up() => {
-            drop(interest);
-            work.await?
+    fn refuse(&self, state: &mut RequestState, error: &str, detail: &str) -> Reply {
+        state.record.outcome = Code::BadRequest.name();
+        dropin::refuse_grant(&self.upstream.auth, error, detail)
+    }
+
+    /// Trades a code or a sealed refresh token for sealed tokens.
+    pub async fn grant(
+        &self,
+        state: &mut RequestState<'_>,
+        exchange: &mut impl Exchange,
+    ) -> Result<Reply, Problem> {
+        let field = |name: &str| Some((name.to_owned(), self.given(name)?.to_owned()));
+        let mut fields: Vec<_> = GRANT_FIELDS.into_iter().filter_map(field).collect();
+        let caller = &*self.client.caller.name;
+        let redirect_uri = self.given("redirect_uri").unwrap_or_default();
+        let authorizations = &self.users.authorizations;
+        let is_refresh = self.given("grant_type") == Some("refresh_token");
+        if is_refresh {
+            let sealed = self.given("refresh_token").unwrap_or_default();
+            let Some(token) = self.users.open_refresh(self.client, sealed).await? else {
+                let detail = "The gateway did not give this refresh token to this caller, or the key that sealed it is gone. Sign in again.";
+                return Ok(self.refuse(state, "invalid_grant", detail));
+            };
+            fields.push(("refresh_token".to_owned(), token));
+        } else if authorizations.is_anothers(caller, redirect_uri).await {
+            let detail = "Another caller asked for the codes that come to this `redirect_uri`.";
+            return Ok(self.refuse(state, "invalid_grant", detail));
         }
-    };
-    state.record.outcome = "sign_in";
-    match reply {
-        GrantReply::Refusal(reply) => Ok(reply),
-        GrantReply::Tokens(tokens) => sealed(tokens.body, sign_in, client),
-    }
-}
 
-fn sealed(mut body: Value, sign_in: &SignIn, client: &Client) -> Result<Reply, Problem> {
-    let expires = lifetime_of(&body).map(|lifetime| clock::wall() + lifetime);
-    if let Some(Value::String(token)) = body.get_mut("access_token") {
-        *token = client.seal_access(sign_in, token, expires)?;
+        let session = &self.upstream.session;
+        let sending =
+            async |context: &Arc<RequestContext>| session.send_grant(&fields, context).await;
+        let tokens = match self.see_through(state, exchange, sending).await? {
+            Ok(tokens) => tokens,
+            Err(refusal) => return Ok(refusal),
+        };
+        if !is_refresh {
+            authorizations.finish(caller, redirect_uri).await;
+        }
+        self.sealed(tokens)
     }
-    if let Some(Value::String(token)) = body.get_mut("refresh_token") {
-        *token = client.seal_refresh(sign_in, token)?;
+
+    fn sealed(&self, mut tokens: UserTokens) -> Result<Reply, Problem> {
+        let UserRequest { users, client, .. } = self;
+        let expires = tokens.lifetime.map(|lifetime| clock::wall() + lifetime);
+        if let Some(refresh) = &mut tokens.refresh {
+            refresh.value = users.seal_refresh(client, &refresh.value, &tokens.access.value)?;
+        }
+        tokens.access.value = users.seal_access(client, &tokens.access.value, expires)?;
+        Ok(Reply::json(StatusCode::OK, &tokens.into_body()))
     }
-    Ok(Reply::json(StatusCode::OK, &body))
+
+    /// Has the vendor revoke the token behind a sealed one (RFC 7009).
+    pub async fn revoke(
+        &self,
+        state: &mut RequestState<'_>,
+        exchange: &mut impl Exchange,
+    ) -> Result<Reply, Problem> {
+        let callers = &state.snapshot.callers;
+        let Some(sealed) = self.given("token") else {
+            return Ok(self.refuse(state, "invalid_request", "Give the `token` to revoke."));
+        };
+        let done = Reply::json(StatusCode::OK, &json!({}));
+        let Some(revocable) = self.users.open_to_revoke(sealed).await? else {
+            // A token that is of no use anyway is no error.
+            callers.end_token(sealed);
+            state.record.outcome = "logout";
+            return Ok(done);
+        };
+        if revocable.caller != *self.client.caller.name {
+            return Ok(self.refuse(
+                state,
+                "invalid_grant",
+                "This token was given to another caller.",
+            ));
+        }
+        let fields = [
+            ("token", &*revocable.token),
+            ("token_type_hint", revocable.kind),
+        ];
+        let fields = fields.map(|(name, text)| (name.to_owned(), text.to_owned()));
+        let session = &self.upstream.session;
+        let sending =
+            async |context: &Arc<RequestContext>| session.send_revocation(&fields, context).await;
+        if let Err(refusal) = self.see_through(state, exchange, sending).await? {
+            return Ok(refusal);
+        }
+        revocable.note_revoked(callers);
+        Ok(done)
+    }
+
+    /// A hang-up takes the call out of the queue, and does not cut it off.
+    async fn see_through<T>(
+        &self,
+        state: &mut RequestState<'_>,
+        exchange: &mut impl Exchange,
+        send: impl AsyncFnOnce(&Arc<RequestContext>) -> Result<T, Problem>,
+    ) -> Result<T, Problem> {
+        let caller = &self.client.caller;
+        let id = Some(state.record.id.clone());
+        let (context, interest) =
+            RequestContext::begin(caller.name.clone(), caller.priority, None, id);
+        state.context = Some(context.clone());
+        state.record.outcome = "sign_in";
+        let mut work = std::pin::pin!(send(&context));
+        tokio::select! {
+            biased;
+            outcome = &mut work => outcome,
+            () = exchange.hung_up() => {
+                drop(interest);
+                work.await
+            }
+        }
+    }
 }

@@ -20,8 +20,7 @@ mod send;
 mod token;
 
 pub use lockout::{Gates, Lockouts};
-pub use login::grant::GrantReply;
-pub use login::reply::lifetime_of;
+pub use login::grant::UserTokens;
 pub use plan::AuthPlan;
 pub use plan::sign_in::SignIn;
 pub use plan::template::fill_json;
@@ -42,7 +41,7 @@ use channel::Channel;
 use channel::receive::Receiver;
 use http::HeaderMap;
 use login::LoginClient;
-use login::grant::UserGrant;
+use login::grant::{Answer, UserCall};
 use send::Sender;
 use send::attempt::Authorizer;
 use std::sync::Arc;
@@ -139,22 +138,37 @@ impl Session {
         &self,
         fields: &[(String, String)],
         context: &Arc<RequestContext>,
-    ) -> Result<GrantReply, Problem> {
-        let keeper = &self.keeper;
-        let first = keeper.state.inner.lock().secret(&keeper.plan);
-        let grant = UserGrant {
-            client: &keeper.login,
-            context,
-            fields,
-            first,
-        };
-        let reply = grant.send().await?;
-        if let GrantReply::Tokens(tokens) = &reply {
-            keeper
+    ) -> Result<Answer<UserTokens>, Problem> {
+        let answer = self.for_user(fields, context).grant().await?;
+        if let Ok(tokens) = &answer {
+            self.keeper
                 .note_grant(tokens.secret, tokens.secret_expires)
                 .await;
         }
-        Ok(reply)
+        Ok(answer)
+    }
+
+    /// Has the vendor revoke a user's token.
+    pub async fn send_revocation(
+        &self,
+        fields: &[(String, String)],
+        context: &Arc<RequestContext>,
+    ) -> Result<Answer<()>, Problem> {
+        self.for_user(fields, context).revoke().await
+    }
+
+    fn for_user<'a>(
+        &'a self,
+        fields: &'a [(String, String)],
+        context: &'a Arc<RequestContext>,
+    ) -> UserCall<'a> {
+        let keeper = &self.keeper;
+        UserCall {
+            client: &keeper.login,
+            first: keeper.state.inner.lock().secret(&keeper.plan),
+            context,
+            fields,
+        }
     }
 
     /// The same for two sessions only if either's token may serve the other.

@@ -11,7 +11,7 @@ mod seal;
 pub use archive::{Archive, StoredClock, labelled, stored_headers, unlabelled};
 pub use disk::Disk;
 pub use disk_archive::DiskArchive;
-pub use seal::{PREAMBLE, Seal};
+pub use seal::{PREAMBLE, Seal, SealKey};
 
 use crate::clock::{Moment, SECOND};
 use crate::problem::{Code, Problem};

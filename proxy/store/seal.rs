@@ -4,6 +4,7 @@ use super::{FORMAT, StoreError};
 use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::hkdf;
 use aws_lc_rs::rand::{SecureRandom, SystemRandom};
+use serde::{Deserialize, Serialize};
 
 /// The format byte and nonce differ for every write, so they also serve as a value's version.
 pub const PREAMBLE: usize = 1 + NONCE_LEN;
@@ -13,17 +14,35 @@ pub struct Seal {
     keys: Vec<LessSafeKey>,
 }
 
+/// What is derived from a secret to seal with. The secret cannot be had back from it.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct SealKey([u8; 32]);
+
+impl SealKey {
+    pub fn of(secret: &str) -> SealKey {
+        let material =
+            hkdf::Salt::new(hkdf::HKDF_SHA256, b"sluicegate store").extract(secret.as_bytes());
+        let mut key = [0; 32];
+        // It fails only for a length that HKDF cannot give, and this one it can.
+        let _ = material
+            .expand(&[], &CHACHA20_POLY1305)
+            .and_then(|derived| derived.fill(&mut key));
+        SealKey(key)
+    }
+}
+
 impl Seal {
     pub fn new<'a>(secrets: impl IntoIterator<Item = &'a str>) -> Seal {
-        let keys = secrets.into_iter().filter_map(|secret| {
-            let material =
-                hkdf::Salt::new(hkdf::HKDF_SHA256, b"sluicegate store").extract(secret.as_bytes());
-            Some(LessSafeKey::new(UnboundKey::from(
-                material.expand(&[], &CHACHA20_POLY1305).ok()?,
-            )))
-        });
+        let keys: Vec<SealKey> = secrets.into_iter().map(SealKey::of).collect();
+        Seal::with_keys(&keys)
+    }
+
+    pub fn with_keys<'a>(keys: impl IntoIterator<Item = &'a SealKey>) -> Seal {
+        let keys = keys
+            .into_iter()
+            .filter_map(|key| UnboundKey::new(&CHACHA20_POLY1305, &key.0).ok());
         Seal {
-            keys: keys.collect(),
+            keys: keys.map(LessSafeKey::new).collect(),
         }
     }
 

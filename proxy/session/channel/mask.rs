@@ -67,32 +67,35 @@ impl Mask {
             .unwrap_or(0)
     }
 
-    /// For a reply that is held whole.
-    pub fn reply(&self, reply: &mut Reply) {
-        self.headers(reply.status, &mut reply.headers);
-        if let Body::Full(bytes) = &mut reply.body {
-            *bytes = self.body(reply.status, bytes.clone());
-        }
-    }
-
-    /// Looks inside a whole reply that is still packed. It stays as it is unless it holds a credential.
-    pub async fn packed(self: Arc<Self>, reply: &mut Reply) {
-        let Some(packed) = reply.body.bytes().cloned() else {
+    /// For a reply that is held whole. One that is packed stays so unless it holds a credential.
+    pub async fn reply(self: &Arc<Self>, reply: &mut Reply) {
+        let status = reply.status;
+        self.headers(status, &mut reply.headers);
+        let Some(mut bytes) = reply.body.bytes().cloned() else {
             return;
         };
-        let status = reply.status;
-        let mut headers = reply.headers.clone();
-        let unpacking = offload::run(move || {
-            let plain = coding::decode(&mut headers, packed).ok()?;
-            Some((headers, self.blanked(status, &plain)?))
-        });
-        if let Ok(Some((headers, blanked))) = unpacking.await {
-            reply.headers = headers;
-            reply.body = Body::Full(blanked.into());
+        if is_packed(status, &reply.headers) {
+            let mask = self.clone();
+            let mut headers = reply.headers.clone();
+            let packed = bytes.clone();
+            let unpacking = offload::run(move || {
+                let plain = coding::decode(&mut headers, packed).ok()?;
+                Some((headers, mask.blanked(status, &plain)))
+            });
+            match Box::pin(unpacking).await {
+                Ok(Some((_, None))) => return,
+                Ok(Some((headers, Some(blanked)))) => {
+                    reply.headers = headers;
+                    bytes = blanked.into();
+                }
+                // It may not be packed at all, whatever it says.
+                Ok(None) | Err(_) => {}
+            }
         }
+        reply.body = Body::Full(self.body(status, bytes));
     }
 
-    pub fn body(&self, status: StatusCode, bytes: Bytes) -> Bytes {
+    fn body(&self, status: StatusCode, bytes: Bytes) -> Bytes {
         if status != StatusCode::PARTIAL_CONTENT {
             return self.whole(status, bytes);
         }

@@ -1,7 +1,7 @@
 //! Turns an arriving reply into one that is held whole, or one that streams.
 
-use super::mask::Mask;
-use crate::message::{Body, Memory, Reply, fields};
+use super::mask::{Mask, is_packed};
+use crate::message::{Body, Memory, Reply, coding, fields};
 use crate::session::plan::AuthPlan;
 use crate::transport::{Failure, Incoming};
 use bytes::Bytes;
@@ -35,12 +35,14 @@ impl Receiver {
         let status = incoming.status;
         let timeout = incoming.timeout;
         let mut headers = std::mem::take(&mut incoming.headers);
-        if let Some(mask) = &mask {
+        if mask.is_some() {
             headers.remove(&self.plan.header);
-            mask.headers(status, &mut headers);
         }
         let declared = fields::number(&headers, header::CONTENT_LENGTH);
-        let limit = if declared.is_some() || status.as_u16() >= 400 {
+        let limit = if mask.is_some() && is_packed(status, &headers) {
+            // A credential shows only once the whole is unpacked.
+            limit.max(coding::MAX_DECODED)
+        } else if declared.is_some() || status.as_u16() >= 400 {
             limit.max(SMALL)
         } else {
             limit
@@ -58,14 +60,20 @@ impl Receiver {
                     .map_err(|_| Failure::Timeout(timeout))??;
             }
             if incoming.is_done() && ahead.is_empty() {
-                let body = mask.map_or(chunk.clone(), |mask| mask.body(status, chunk));
-                return Ok(Reply {
+                let mut reply = Reply {
                     status,
                     headers,
-                    body: Body::Full(body),
-                });
+                    body: Body::Full(chunk),
+                };
+                if let Some(mask) = &mask {
+                    mask.reply(&mut reply).await;
+                }
+                return Ok(reply);
             }
             ahead.insert(0, chunk);
+        }
+        if let Some(mask) = &mask {
+            mask.headers(status, &mut headers);
         }
         let rest = stream::try_unfold(
             (incoming, ahead.into_iter(), Bytes::new()),
@@ -97,12 +105,12 @@ impl Receiver {
     }
 
     /// A refusal counts however its body ends. A body that is not whole is left out.
-    pub async fn refusal(&self, incoming: Incoming, mask: Option<&Mask>) -> Reply {
+    pub async fn refusal(&self, incoming: Incoming, mask: Option<&Arc<Mask>>) -> Reply {
         let patience = incoming.timeout.min(REFUSAL_PATIENCE);
         let (mut reply, _) = salvage(incoming, MAX_LOGIN_REPLY, patience).await;
         if let Some(mask) = mask {
             reply.headers.remove(&self.plan.header);
-            mask.reply(&mut reply);
+            mask.reply(&mut reply).await;
         }
         reply
     }

@@ -163,6 +163,11 @@ impl Gate {
         self.record.known().refusals(&self.terms)
     }
 
+    /// Whether a first 401 would be taken for a wrong password, since no device is known to have accepted it.
+    pub fn awaits_first_proof(&self) -> bool {
+        self.terms.is_shared && self.record.known().accepted_at.is_none()
+    }
+
     pub fn is_settled(&self) -> bool {
         self.record.known().is_settled(&self.terms)
     }

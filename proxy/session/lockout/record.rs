@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::Notify;
 
-const KEEP: Duration = Duration::from_secs(365 * 86_400);
+const KEEP: Duration = Duration::from_secs(30 * 86_400);
 /// How often those who wait look again, for trials that end by time or at another replica.
 const POLL: Duration = Duration::from_millis(50);
 

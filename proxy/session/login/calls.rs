@@ -1,7 +1,7 @@
 //! The calls that an `auth` table describes: login, a user's grant and logout.
 
 use crate::config::Secret;
-use crate::message::{Call, Purpose, fields, link};
+use crate::message::{Call, Effect, Purpose, fields, link};
 use crate::session::plan::AuthPlan;
 use crate::session::plan::template::{fill, fill_json};
 use http::{HeaderValue, Method, header};
@@ -27,7 +27,7 @@ impl LoginCalls {
             Some(token) if name == "refresh_token" => Some(token.to_owned()),
             _ => self.plan.credential(name, secret).map(str::to_owned),
         };
-        let call = self.token_call(secret);
+        let call = self.call_to(&self.plan.token_url(secret), secret);
         if let Some(template) = &login.json {
             return with_json(
                 call,
@@ -44,8 +44,21 @@ impl LoginCalls {
         )
     }
 
-    /// A user's grant. It queues as its caller's other calls do, and not ahead of them as a login does.
     pub fn grant(&self, secret: usize, fields: &[(String, String)]) -> Call {
+        self.for_user(&self.plan.token_url(secret), secret, fields)
+    }
+
+    pub fn revocation(&self, secret: usize, fields: &[(String, String)]) -> Call {
+        let url = self
+            .plan
+            .sign_in
+            .as_ref()
+            .and_then(|sign_in| sign_in.revoke_url.as_deref());
+        self.for_user(url.unwrap_or_default(), secret, fields)
+    }
+
+    /// It queues as its caller's other calls do, and not ahead of them as a login does.
+    fn for_user(&self, url: &str, secret: usize, fields: &[(String, String)]) -> Call {
         let mut fields = fields.to_vec();
         if !self.plan.auth.login.basic {
             for (field, name) in [
@@ -59,7 +72,8 @@ impl LoginCalls {
         let call = Call {
             method: Method::POST,
             purpose: Purpose::Request,
-            ..self.token_call(secret)
+            effect: Effect::Write,
+            ..self.call_to(url, secret)
         };
         if self.plan.auth.login.json.is_some() {
             return with_json(call, &fields.into_iter().collect());
@@ -67,10 +81,9 @@ impl LoginCalls {
         with_form(call, fields)
     }
 
-    /// A call to the token endpoint, still without a body.
-    fn token_call(&self, secret: usize) -> Call {
-        let url = self.plan.token_url(secret);
-        let target = match link::split_authority(&url) {
+    /// A call to the token endpoint or one beside it, still without a body.
+    fn call_to(&self, url: &str, secret: usize) -> Call {
+        let target = match link::split_authority(url) {
             (Some(_), path) => format!("/{}", path.trim_start_matches('/')),
             (None, path) => format!("{}{path}", self.base),
         };

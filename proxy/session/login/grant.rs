@@ -1,4 +1,5 @@
-//! `auth.sign_in`: the vendor's side of signing a user in (RFC 6749, sections 4.1 and 6).
+//! `auth.sign_in`: the vendor's side of signing a user in (RFC 6749, sections 4.1 and 6), and of
+//! revoking the user's tokens (RFC 7009).
 
 use super::LoginClient;
 use super::reply::LoginReply;
@@ -7,29 +8,38 @@ use crate::context::RequestContext;
 use crate::message::{Call, Reply};
 use crate::problem::{Code, Problem};
 use crate::session::channel::mask::Mask;
-
+use crate::session::document;
 use crate::session::lockout::{Gate, Outcome, Use};
-use serde_json::Value;
+use http::{StatusCode, header};
+use serde_json::{Value, json};
 use std::sync::Arc;
+use std::time::Duration;
 
 const MAX_THROTTLED: u32 = 5;
 
-pub enum GrantReply {
-    Tokens(UserTokens),
-    /// Fit to pass on.
-    Refusal(Reply),
-}
+/// The error is the vendor's refusal, fit to pass on.
+pub type Answer<T> = Result<T, Reply>;
 
+/// The vendor's answer to a grant.
 pub struct UserTokens {
-    /// The vendor's answer, with the user's tokens in the clear.
-    pub body: Value,
+    pub access: TokenField,
+    pub refresh: Option<TokenField>,
+    pub lifetime: Option<Duration>,
     /// Which of the application's secrets worked, and when the vendor says that it expires.
     pub secret: usize,
     pub secret_expires: Option<u64>,
+    /// With every credential masked.
+    body: Value,
 }
 
-/// One user's grant on its way to the vendor.
-pub struct UserGrant<'a> {
+pub struct TokenField {
+    /// In the clear, until the caller of this module has sealed it.
+    pub value: String,
+    path: String,
+}
+
+/// One call for a user, with the application's credentials.
+pub struct UserCall<'a> {
     pub client: &'a LoginClient,
     pub context: &'a Arc<RequestContext>,
     pub fields: &'a [(String, String)],
@@ -37,91 +47,206 @@ pub struct UserGrant<'a> {
     pub first: usize,
 }
 
-impl<'a> UserGrant<'a> {
-    /// Sends the grant with the application's credentials. A code can be used once, so like any write it
-    /// is sent again only after a 429, or with the other secret after the first was refused. That the
-    /// vendor refuses every secret is no fault of the caller's, and so it is an error and no refusal.
-    pub async fn send(&self) -> Result<GrantReply, Problem> {
-        let client = self.client;
-        let mut place = QueuePlace::new(self.context, client.max_wait);
-        for (secret, gate) in client.gates.open(self.first) {
-            let call = client.calls.grant(secret, self.fields);
-            let Some(reply) = self.send_with(gate, &call, &mut place).await? else {
-                continue;
-            };
-            let read = LoginReply::new(&client.plan, &reply);
-            if read.is_error() {
-                return Ok(GrantReply::Refusal(self.masked(reply)));
+#[derive(Clone, Copy)]
+enum Endpoint {
+    Token,
+    Revocation,
+}
+
+impl UserTokens {
+    /// The vendor's answer, with the present values of the two tokens.
+    pub fn into_body(mut self) -> Value {
+        for field in [Some(self.access), self.refresh].into_iter().flatten() {
+            if let Some(slot) = self.body.pointer_mut(&document::pointer(&field.path)) {
+                *slot = field.value.into();
             }
-            let secret_expires = read.secret_expires();
-            let body = read.into_tokens().ok_or_else(|| {
-                Code::LoginFailed.because(
-                    "The vendor's reply to the grant has no `access_token`. Check `auth.token_url`.",
-                )
-            })?;
-            return Ok(GrantReply::Tokens(UserTokens {
-                body,
-                secret,
-                secret_expires,
-            }));
         }
-        Err(client.gates.problem())
+        self.body
+    }
+}
+
+impl<'a> UserCall<'a> {
+    pub async fn grant(&self) -> Result<Answer<UserTokens>, Problem> {
+        let (reply, secret) = self.send(Endpoint::Token).await?;
+        let plan = &self.client.plan;
+        if LoginReply::new(plan, &reply).is_error() {
+            return Ok(Err(self.refusal(reply).await));
+        }
+        let read = LoginReply::new(plan, &reply);
+        let field = |path: String| {
+            let value = document::field(read.body(), &path)?.as_str()?.to_owned();
+            (!value.is_empty()).then_some(TokenField { value, path })
+        };
+        let access = plan.auth.login.token_field.clone().and_then(field);
+        let access = access.or_else(|| field("access_token".into()));
+        let Some(access) = access.filter(|access| plan.header_value(&access.value).is_some())
+        else {
+            return Err(Code::LoginFailed.because(
+                "The vendor's reply to the grant has no `access_token`. Check `auth.token_url`.",
+            ));
+        };
+        let refresh = field(read.path_of("refresh_token"));
+        let mut body = read.body().clone();
+        let given = [Some(&access), refresh.as_ref()].into_iter().flatten();
+        mask_strings(&mut body, &self.mask(given.map(|field| &*field.value)));
+        let seconds = read.expires_in().filter(|secs| *secs > 0.0);
+        Ok(Ok(UserTokens {
+            lifetime: seconds.and_then(|secs| Duration::try_from_secs_f64(secs).ok()),
+            secret_expires: read.secret_expires(),
+            access,
+            refresh,
+            secret,
+            body,
+        }))
+    }
+
+    pub async fn revoke(&self) -> Result<Answer<()>, Problem> {
+        let (reply, _) = self.send(Endpoint::Revocation).await?;
+        if LoginReply::new(&self.client.plan, &reply).is_error() {
+            return Ok(Err(self.refusal(reply).await));
+        }
+        Ok(Ok(()))
+    }
+
+    /// Returns the reply, and the secret that it was sent with. A code can be used once, so like any write
+    /// this is sent again only after a 429, or with the other secret after the first was refused. That the
+    /// vendor refuses every secret is no fault of the caller's, and so it is an error and no refusal.
+    async fn send(&self, endpoint: Endpoint) -> Result<(Reply, usize), Problem> {
+        let LoginClient {
+            gates, calls, plan, ..
+        } = self.client;
+        let mut place = QueuePlace::new(self.context, self.client.max_wait);
+        for (secret, gate) in gates.open(self.first) {
+            let call = match endpoint {
+                Endpoint::Token => calls.grant(secret, self.fields),
+                Endpoint::Revocation => calls.revocation(secret, self.fields),
+            };
+            if let Some(reply) = self.send_with(gate, endpoint, &call, &mut place).await? {
+                return Ok((reply, secret));
+            }
+        }
+        if gates.pause().is_some() {
+            return Err(gates.problem());
+        }
+        let name = &plan.secret_name;
+        Err(Code::LoginFailed.because(format!(
+            "The vendor refused the gateway's credentials. Check `auth.{name}`."
+        )))
     }
 
     /// `None` if this gate's secret is refused or paused.
     async fn send_with(
         &self,
         gate: &Gate,
+        endpoint: Endpoint,
         call: &Call,
         place: &mut QueuePlace<'a>,
     ) -> Result<Option<Reply>, Problem> {
-        let LoginClient { plan, endpoint, .. } = self.client;
+        let LoginClient {
+            plan,
+            endpoint: channel,
+            ..
+        } = self.client;
         let mut throttled = 0;
         loop {
             let (ready, turn) = match gate
-                .enter(Use::Call, &endpoint.dispatcher, call, place)
+                .enter(Use::Call, &channel.dispatcher, call, place)
                 .await
             {
                 Err(_) if gate.pause().is_some() => return Ok(None),
                 entered => entered?,
             };
-            let sent = endpoint
+            let sent = channel
                 .exchange(ready, call, self.context, plan.login_timeout)
                 .await;
             let (reply, _) = sent.map_err(|failure| failure.problem(true))?;
-            let outcome = outcome_of(&LoginReply::new(plan, &reply));
+            let outcome = endpoint.outcome_of(reply.status, &LoginReply::new(plan, &reply));
             turn.finish(outcome).await;
-            if outcome == Outcome::Refused {
+            if matches!(outcome, Outcome::Refused | Outcome::Unauthorized) {
                 if let Some(pause) = gate.pause() {
                     self.client.report_refusal(&pause);
                 }
                 return Ok(None);
             }
-            if reply.status.as_u16() != 429 || throttled == MAX_THROTTLED {
+            if reply.status != StatusCode::TOO_MANY_REQUESTS || throttled == MAX_THROTTLED {
                 return Ok(Some(reply));
             }
             throttled += 1;
         }
     }
 
-    fn masked(&self, mut reply: Reply) -> Reply {
-        let sent = self.fields.iter().find(|(name, _)| name == "refresh_token");
-        let mask = Mask::new(&[sent.map_or("", |(_, token)| token)], &self.client.plan);
-        // Some vendors refuse with a 200, in which secrets would otherwise not be looked for.
-        let status = std::mem::replace(&mut reply.status, http::StatusCode::BAD_REQUEST);
-        mask.reply(&mut reply);
-        Reply { status, ..reply }
+    /// For the application's secrets, the user's token that was sent, and those that were `given`.
+    fn mask<'t>(&'t self, given: impl Iterator<Item = &'t str>) -> Mask {
+        let sent = self
+            .fields
+            .iter()
+            .filter(|(name, _)| matches!(&**name, "refresh_token" | "token"));
+        let tokens: Vec<&str> = sent.map(|(_, token)| &**token).chain(given).collect();
+        Mask::new(&tokens, &self.client.plan)
+    }
+
+    /// An OAuth library takes a body without `error` for the tokens, or fails on it. So what a proxy
+    /// or a rate limiter has answered is put into the form of RFC 6749, section 5.2.
+    async fn refusal(&self, mut reply: Reply) -> Reply {
+        let status = reply.status;
+        if LoginReply::new(&self.client.plan, &reply)
+            .error_code()
+            .is_some()
+        {
+            // Some vendors refuse with a 200, in which secrets would otherwise not be looked for.
+            reply.status = StatusCode::BAD_REQUEST;
+            Arc::new(self.mask(std::iter::empty()))
+                .reply(&mut reply)
+                .await;
+            return Reply { status, ..reply };
+        }
+        let error = match status.as_u16() {
+            429 | 503 => "temporarily_unavailable",
+            400..500 => "invalid_request",
+            _ => "server_error",
+        };
+        let description = format!("The vendor answered {}.", status.as_str());
+        let shown = if status.is_redirection() {
+            StatusCode::BAD_GATEWAY
+        } else {
+            status
+        };
+        let mut own = Reply::json(
+            shown,
+            &json!({ "error": error, "error_description": description }),
+        );
+        if let Some(wait) = reply.headers.remove(header::RETRY_AFTER) {
+            own.headers.insert(header::RETRY_AFTER, wait);
+        }
+        own
     }
 }
 
-/// What the reply to a grant shows of the application's secret.
-fn outcome_of(reply: &LoginReply) -> Outcome {
-    if reply.refuses_client() {
-        Outcome::Refused
-    } else if reply.is_error() {
-        // Some vendors look at the grant before they look at the secret.
-        Outcome::Unknown
-    } else {
-        Outcome::Accepted
+impl Endpoint {
+    /// What a reply shows of the application's secret.
+    fn outcome_of(self, status: StatusCode, reply: &LoginReply) -> Outcome {
+        if status.is_server_error() {
+            return Outcome::Unknown;
+        }
+        match (self, reply.error_code()) {
+            (_, Some("invalid_client")) => Outcome::Refused,
+            // This is how Doorkeeper refuses a secret here, and also a token of another application.
+            (Endpoint::Revocation, Some("unauthorized_client")) => Outcome::Unauthorized,
+            (_, None) if status == StatusCode::UNAUTHORIZED => Outcome::Unauthorized,
+            (Endpoint::Token, _) if !reply.is_error() => Outcome::Accepted,
+            // Some vendors look at the user's token before they look at the secret, or never do.
+            _ => Outcome::Unknown,
+        }
+    }
+}
+
+fn mask_strings(value: &mut Value, mask: &Mask) {
+    match value {
+        Value::String(text) => mask.text(text),
+        Value::Array(items) => items.iter_mut().for_each(|item| mask_strings(item, mask)),
+        Value::Object(fields) => fields
+            .values_mut()
+            .for_each(|field| mask_strings(field, mask)),
+        _ => {}
     }
 }

@@ -115,26 +115,19 @@ impl<'a> LoginReply<'a> {
             .filter(|token| self.reply.status.is_success() && !token.is_empty())
     }
 
+    pub fn body(&self) -> &Value {
+        &self.body
+    }
+
+    /// The code of RFC 6749, section 5.2.
+    pub fn error_code(&self) -> Option<&str> {
+        self.body["error"].as_str()
+    }
+
     pub fn is_error(&self) -> bool {
-        let has_code = self.body["error"].is_string() && self.body["access_token"].is_null();
+        let has_code = self.error_code().is_some()
+            && self.beside_token("access_token").is_none_or(Value::is_null);
         !self.reply.status.is_success() || has_code
-    }
-
-    /// Whether the application's own credentials were refused, before any grant was looked at.
-    pub fn refuses_client(&self) -> bool {
-        match self.body["error"].as_str() {
-            Some(code) => code == "invalid_client" && !self.reply.status.is_server_error(),
-            None => self.reply.status.as_u16() == 401,
-        }
-    }
-
-    /// The body, if it is the answer of RFC 6749, section 5.1.
-    pub fn into_tokens(self) -> Option<Value> {
-        let token = self.body["access_token"].as_str()?;
-        self.plan
-            .header_value(token)
-            .filter(|_| !token.is_empty())?;
-        Some(self.body)
     }
 
     fn token(&self) -> Option<String> {
@@ -202,9 +195,7 @@ impl<'a> LoginReply<'a> {
             ))
         };
         // The error codes of RFC 6749, section 5.2, are all that is ever quoted from the body.
-        let code = self.body["error"]
-            .as_str()
-            .filter(|_| number < 500 && number != 429);
+        let code = self.error_code().filter(|_| number < 500 && number != 429);
         let refused = |code: &str, remedy: &str| {
             LoginError::Refused(format!(
                 "The vendor refused the login ({number} {code}). {remedy}"
@@ -273,12 +264,6 @@ impl<'a> LoginReply<'a> {
             )
         }
     }
-}
-
-/// The `expires_in` of an answer with tokens.
-pub fn lifetime_of(body: &Value) -> Option<Duration> {
-    let secs = number(&body["expires_in"]).filter(|secs| *secs > 0.0)?;
-    Duration::try_from_secs_f64(secs).ok()
 }
 
 fn moment(value: &Value) -> Option<Moment> {

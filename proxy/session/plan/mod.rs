@@ -192,17 +192,7 @@ impl AuthPlan {
         };
         validate::validate(&plan)?;
         if plan.auth.sign_in == Some(true) {
-            let url = upstream.url.as_deref().unwrap_or_default();
-            let token_url = plan.token_url(0);
-            let sign_in = SignIn::new(
-                &plan.auth,
-                &plan.secrets,
-                &plan.account(),
-                url,
-                base,
-                &token_url,
-            );
-            plan.sign_in = Some(sign_in?);
+            plan.sign_in = Some(SignIn::new(&plan, upstream, base)?);
         }
         Ok(plan)
     }

@@ -5,7 +5,7 @@ use super::template::fill;
 use crate::config::{Auth, AuthKind, Fault, ensure, suggest};
 use serde_json::Value;
 
-const AUTH_KEYS: [&str; 22] = [
+const AUTH_KEYS: [&str; 23] = [
     "type",
     "tls",
     "token_url",
@@ -27,6 +27,7 @@ const AUTH_KEYS: [&str; 22] = [
     "refresh_token",
     "sign_in",
     "authorize_url",
+    "revoke_url",
     "owner_paths",
 ];
 

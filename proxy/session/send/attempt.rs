@@ -6,10 +6,10 @@ use crate::budget::{QueuePlace, ReadyCall};
 use crate::clock::{self, Moment};
 use crate::config::AuthKind;
 use crate::context::RequestContext;
-use crate::message::{Call, Purpose, Reply, coding};
+use crate::message::{Call, Purpose, Reply};
 use crate::problem::{Code, Problem};
 use crate::session::channel::margin::Widened;
-use crate::session::channel::mask::{Mask, is_packed};
+use crate::session::channel::mask::Mask;
 use crate::session::channel::receive::SMALL;
 use crate::session::channel::{Channel, signs};
 use crate::session::plan::AuthPlan;
@@ -83,6 +83,15 @@ pub struct Authorizer {
 impl Authorizer {
     pub fn new(keeper: Arc<TokenKeeper>, api: Arc<Channel>, timeout: Duration) -> Authorizer {
         let plan = keeper.plan.clone();
+        if let Some(probe) = plan.probe_call(&api.base) {
+            keeper
+                .state
+                .inner
+                .lock()
+                .lifecycle
+                .evidence
+                .note_guarded(&probe);
+        }
         let has_secret_headers = !plan.header_secrets.is_empty();
         let header_mask = has_secret_headers.then(|| Arc::new(Mask::new(&[], &plan)));
         Authorizer {
@@ -175,7 +184,16 @@ impl Authorizer {
                 .send(ready, call, place.context, token, tries, ahead)
                 .await;
             let outcome = password.outcome_of(call, sent.outcome.as_ref().ok());
+            // A reply that still streams holds its place in the budget.
+            let is_over = sent
+                .outcome
+                .as_ref()
+                .is_ok_and(|reply| reply.body.bytes().is_some());
             password.report(turn, outcome).await;
+            if is_over && password.gate.awaits_first_proof() {
+                // The caller has its answer, whatever becomes of this.
+                let _ = password.prove(Some(call), place).await;
+            }
             return Ok(sent);
         }
         Err(gates.problem())
@@ -227,25 +245,16 @@ impl Authorizer {
         let status = incoming.status;
         let mask = self.mask_of(token);
         let receiver = &self.api.receiver;
-        let is_packed = mask.is_some() && is_packed(status, &incoming.headers);
         let is_refusal = token.is_some() && signs::refuses_by_status(&self.plan.auth, status);
-        let mut reply = if is_refusal || status == StatusCode::TOO_MANY_REQUESTS {
-            Box::pin(receiver.refusal(incoming, mask.map(|mask| &**mask))).await
-        } else {
-            let mut limit = ahead(status, &incoming.headers);
-            if signs::may_refuse_in_body(&self.plan.auth, status, &incoming.headers) {
-                limit = limit.max(SMALL);
-            }
-            if is_packed {
-                limit = limit.max(coding::MAX_DECODED);
-            }
-            receiver
-                .reply(incoming, limit, mask.cloned(), call.is_write())
-                .await?
-        };
-        if is_packed && let Some(mask) = mask {
-            Box::pin(mask.clone().packed(&mut reply)).await;
+        if is_refusal || status == StatusCode::TOO_MANY_REQUESTS {
+            return Ok(Box::pin(receiver.refusal(incoming, mask)).await);
         }
-        Ok(reply)
+        let mut limit = ahead(status, &incoming.headers);
+        if signs::may_refuse_in_body(&self.plan.auth, status, &incoming.headers) {
+            limit = limit.max(SMALL);
+        }
+        receiver
+            .reply(incoming, limit, mask.cloned(), call.is_write())
+            .await
     }
 }

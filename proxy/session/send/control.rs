@@ -32,15 +32,15 @@ impl<'a> Control<'a> {
             api,
             timeout,
         } = *self;
-        if keeper
+        if let Some(known) = keeper
             .state
             .inner
             .lock()
             .lifecycle
             .evidence
-            .is_guarded(read)
+            .known_to_be_guarded(read)
         {
-            return Ok(true);
+            return Ok(known);
         }
         let plan = &keeper.plan;
         // A false password would count toward a lock-out.

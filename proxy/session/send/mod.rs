@@ -9,7 +9,7 @@ mod refusal;
 
 use crate::budget::{QueuePlace, wait_in};
 use crate::clock;
-use crate::message::{Call, Reply, value};
+use crate::message::{Call, Reply, challenge, fields, value};
 use crate::problem::{Code, Problem};
 use crate::session::channel::signs;
 use crate::session::token::evidence::Refusal;
@@ -83,8 +83,12 @@ impl Sender {
                     tries.throttled += 1;
                     continue;
                 }
-                Ok(reply) if is_refused => {
+                Ok(mut reply) if is_refused => {
+                    let is_permission = signs::denies_permission(&plan.auth, &reply);
                     let Some(token) = token else {
+                        if call.user.is_some() && !is_permission {
+                            name_dead_token(&mut reply);
+                        }
                         return Ok(unstorable(reply));
                     };
                     let answered = clock::now();
@@ -95,7 +99,7 @@ impl Sender {
                     });
                     let mut refusal = Refusal::of(call, answered);
                     refusal.is_fresh = first.is_answered_by(&token);
-                    refusal.is_permission = signs::denies_permission(&plan.auth, &reply);
+                    refusal.is_permission = is_permission;
                     match Box::pin(refusals.remedy(refusal, &token, &mut place, &mut tries)).await?
                     {
                         Remedy::PassOn => return Ok(unstorable(reply)),
@@ -121,6 +125,17 @@ impl Sender {
             tries.retries += 1;
             tokio::time::sleep(pause.mul_f64(1.0 + fastrand::f64() / 2.0)).await;
         }
+    }
+}
+
+/// OAuth libraries refresh a user's token when the challenge says `invalid_token` (RFC 6750, section 3.1).
+fn name_dead_token(reply: &mut Reply) {
+    let names_error = fields::members(&reply.headers, header::WWW_AUTHENTICATE)
+        .any(|part| part.contains("error="));
+    if reply.status == StatusCode::UNAUTHORIZED && !names_error {
+        reply
+            .headers
+            .insert(header::WWW_AUTHENTICATE, challenge(Some("invalid_token")));
     }
 }
 

@@ -11,6 +11,7 @@ use crate::message::{Call, Purpose, Reply, query};
 use crate::problem::Problem;
 use crate::session::channel::signs;
 use crate::session::lockout::{Gate, Outcome, Turn, Use, Verdict};
+use crate::session::token::evidence::as_probe;
 use crate::session::token::value::Token;
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -74,7 +75,7 @@ impl<'a> Password<'a> {
             match self.gate.verdict(Use::Call) {
                 Verdict::Paused(_) => return Ok(None),
                 Verdict::Wait if !is_safe() => {
-                    self.prove(place).await?;
+                    self.prove(None, place).await?;
                     self.gate.wait(began, place).await?;
                     continue;
                 }
@@ -152,10 +153,17 @@ impl<'a> Password<'a> {
         }
     }
 
-    /// Calls are waiting for each other. If a read has succeeded, a control call may end that.
-    async fn prove(&self, place: &mut QueuePlace<'a>) -> Result<(), Problem> {
+    /// If `read`, or else an earlier read, has succeeded, a control call may show that the password works.
+    pub async fn prove(
+        &self,
+        read: Option<&Call>,
+        place: &mut QueuePlace<'a>,
+    ) -> Result<(), Problem> {
         let state = &self.control.keeper.state;
-        let witness = state.inner.lock().lifecycle.evidence.witness();
+        let witness = match read {
+            Some(read) => as_probe(read),
+            None => state.inner.lock().lifecycle.evidence.witness(),
+        };
         let Some(witness) = witness.filter(|witness| self.successes.has(witness)) else {
             return Ok(());
         };

@@ -110,6 +110,15 @@ pub struct Evidence {
     public: Places,
 }
 
+/// `None` unless the call is a read that can be made again at no risk.
+pub fn as_probe(call: &Call) -> Option<Call> {
+    let is_plain_read = call.method == Method::GET && !call.is_write() && call.body.is_empty();
+    is_plain_read.then(|| Call {
+        purpose: Purpose::Probe,
+        ..call.clone()
+    })
+}
+
 impl Refusal {
     pub fn of(call: &Call, at: Moment) -> Refusal {
         Refusal {
@@ -191,6 +200,12 @@ impl Evidence {
 
     pub fn is_guarded(&self, call: &Call) -> bool {
         call.is_write() || self.guarded.contains(Place::of(call))
+    }
+
+    /// `None` if nothing has shown it either way.
+    pub fn known_to_be_guarded(&self, call: &Call) -> Option<bool> {
+        let is_guarded = self.is_guarded(call);
+        (is_guarded || self.public.contains(Place::of(call))).then_some(is_guarded)
     }
 
     pub fn note_guarded(&mut self, call: &Call) {
@@ -285,12 +300,9 @@ impl Evidence {
         } else if serial == self.serial && self.standing == Standing::Untried {
             self.standing = Standing::Used;
         }
-        let is_plain_read = call.method == Method::GET && !call.is_write() && call.body.is_empty();
-        if is_plain_read && self.wants_witness(is_guarded, sent) {
-            let witness = Call {
-                purpose: Purpose::Probe,
-                ..call.clone()
-            };
+        if self.wants_witness(is_guarded, sent)
+            && let Some(witness) = as_probe(call)
+        {
             self.witness = Some((witness, sent));
         }
     }

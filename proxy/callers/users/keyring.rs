@@ -1,0 +1,149 @@
+//! The keys that seal users' tokens.
+//!
+//! Each is derived from one of the application's secrets, so a token opens with no state at all for as
+//! long as its secret is in the config. The keyring also stores the keys, so that it still opens when
+//! that secret has been rotated out, was a mistyped `next_secret`, or has only reached another replica.
+
+use super::seals::{Content, Seals, Use, is_sealed};
+use crate::clock::{self, Moment, SECOND};
+use crate::problem::Problem;
+use crate::session::SignIn;
+use crate::store::{self, SealKey, Store, StoreError};
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+use std::time::Duration;
+
+const DAY: u64 = 86_400;
+/// A key is kept for this long after its secret was last in a config.
+const KEEP_DAYS: u64 = 400;
+const MAX_KEYS: usize = 32;
+/// How often the keys are put back, in case the store has lost them.
+const SYNC_EVERY: Duration = Duration::from_secs(5);
+
+/// This is stored, as format seals-1.
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Saved {
+    /// The most recent first.
+    keys: Vec<SavedKey>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct SavedKey {
+    key: SealKey,
+    /// When its secret was last in a config, in days since 1970.
+    day: u64,
+}
+
+pub struct Keyring {
+    audience: String,
+    /// From the config's secrets, the next one first.
+    own: Vec<SealKey>,
+    store: Arc<dyn Store>,
+    is_fleet: bool,
+    known: Mutex<Saved>,
+    seals: ArcSwap<Seals>,
+    /// Held during a sync. It says when the last one began that succeeded.
+    synced: tokio::sync::Mutex<Moment>,
+}
+
+impl Saved {
+    fn absorb(&mut self, keys: impl IntoIterator<Item = SavedKey>, today: u64) {
+        for new in keys {
+            match self.keys.iter_mut().find(|held| held.key == new.key) {
+                Some(held) => held.day = held.day.max(new.day),
+                None => self.keys.insert(0, new),
+            }
+        }
+        self.keys.retain(|held| today <= held.day + KEEP_DAYS);
+        self.keys.sort_by_key(|held| std::cmp::Reverse(held.day));
+        self.keys.truncate(MAX_KEYS);
+    }
+}
+
+impl Keyring {
+    /// `earlier` are the keyrings of the config before.
+    pub fn new<'a>(
+        sign_in: &SignIn,
+        store: Arc<dyn Store>,
+        is_fleet: bool,
+        mut earlier: impl Iterator<Item = &'a Keyring>,
+    ) -> Keyring {
+        let earlier = earlier.find(|earlier| earlier.audience == sign_in.audience);
+        let keyring = Keyring {
+            audience: sign_in.audience.clone(),
+            own: sign_in.seal_keys.clone(),
+            store,
+            is_fleet,
+            known: Mutex::default(),
+            seals: ArcSwap::from_pointee(Seals::new("", &[], &[])),
+            synced: Default::default(),
+        };
+        keyring.take(
+            earlier
+                .map(|earlier| earlier.known.lock().clone())
+                .unwrap_or_default(),
+        );
+        keyring
+    }
+
+    /// Adds the config's own keys, and puts them all to use.
+    fn take(&self, mut saved: Saved) {
+        let today = clock::wall().secs() / DAY;
+        let own = self.own.iter().map(|key| SavedKey {
+            key: *key,
+            day: today,
+        });
+        saved.absorb(own, today);
+        let former = saved.keys.iter().map(|held| held.key);
+        let former = former.filter(|key| !self.own.contains(key));
+        let opening: Vec<SealKey> = self.own.iter().copied().chain(former).collect();
+        // With both seals, a token needs no state whichever secret stays. A fleet has Redis for that,
+        // and may have replicas of a release that opens only one seal.
+        let count = if self.is_fleet { 1 } else { self.own.len() };
+        let sealing = self.own.get(..count).unwrap_or_default();
+        self.seals
+            .store(Arc::new(Seals::new(&self.audience, sealing, &opening)));
+        *self.known.lock() = saved;
+    }
+
+    /// Exchanges keys with the store, unless that was done after `since`.
+    async fn sync(&self, since: Moment) -> Result<(), StoreError> {
+        let mut synced = self.synced.lock().await;
+        if *synced > since {
+            return Ok(());
+        }
+        let began = clock::now();
+        let key = format!("seals1-{}", self.audience);
+        let keep = SECOND * (KEEP_DAYS * DAY) as u32;
+        let merging = store::update(&*self.store, &key, keep, |saved: &mut Saved, _| {
+            let known = self.known.lock().keys.clone();
+            saved.absorb(known.into_iter().rev(), clock::wall().secs() / DAY);
+            saved.clone()
+        });
+        self.take(merging.await?);
+        *synced = began;
+        Ok(())
+    }
+
+    pub async fn maintain(&self) {
+        // The next call tries again, and the status page tells of a store that is away.
+        let _ = self.sync(clock::now() - SYNC_EVERY).await;
+    }
+
+    pub fn seal(&self, purpose: Use, content: &Content) -> Result<String, Problem> {
+        self.seals.load().seal(purpose, content)
+    }
+
+    /// `None` if it is no token for this use. While Redis is away that cannot be known, and is an error:
+    /// an application signs its user out when it is told that a token is bad.
+    pub async fn open(&self, purpose: Use, token: &str) -> Result<Option<Content>, Problem> {
+        let content = self.seals.load().open(purpose, token);
+        if content.is_some() || !self.is_fleet || !is_sealed(token.as_bytes()) {
+            return Ok(content);
+        }
+        Box::pin(self.sync(clock::now())).await?;
+        Ok(self.seals.load().open(purpose, token))
+    }
+}

@@ -1,0 +1,213 @@
+//! Users who sign in through the gateway, and their tokens.
+//!
+//! An application gets each of a user's tokens *sealed*: it can hold the token, but neither read it nor
+//! lend it. A sealed token is bound to its use, its caller, and the application and tenant at the vendor.
+
+mod authorizations;
+mod keyring;
+pub mod presented;
+pub(crate) mod seals;
+
+use super::{Caller, Callers, Signer, bad_token};
+use crate::clock::{self, Moment};
+use crate::digest::sha256;
+use crate::message::UserToken;
+use crate::problem::Problem;
+use crate::session::SignIn;
+use crate::store::Store;
+use authorizations::Authorizations;
+use keyring::Keyring;
+use seals::{Content, Use};
+use std::sync::Arc;
+
+/// What an upstream with `auth.sign_in` keeps for its users.
+pub struct Users {
+    pub authorizations: Authorizations,
+    keyring: Keyring,
+    upstream: String,
+    tenant: String,
+}
+
+/// A caller that has shown its key at the login path.
+pub struct Client {
+    pub caller: Arc<Caller>,
+    pub(super) signer: Signer,
+}
+
+/// Who is calling, and for which user.
+pub struct Identity {
+    pub caller: Arc<Caller>,
+    pub user: Option<Arc<UserToken>>,
+}
+
+/// A sealed token that an application wants revoked.
+pub struct Revocable {
+    /// The vendor's token, and its `token_type_hint`.
+    pub token: String,
+    pub kind: &'static str,
+    pub caller: String,
+    /// Marks the access token that ends with it.
+    access: Option<u64>,
+}
+
+/// Stands for a user's access token among the tokens that have been ended.
+fn mark_of(access_token: &str) -> u64 {
+    let digest = sha256(access_token.as_bytes());
+    u64::from_be_bytes(digest.first_chunk().copied().unwrap_or_default())
+}
+
+impl Users {
+    /// `earlier` are those of the config before.
+    pub async fn load<'a>(
+        upstream: &str,
+        sign_in: &SignIn,
+        store: Arc<dyn Store>,
+        is_fleet: bool,
+        earlier: impl Iterator<Item = &'a Users>,
+    ) -> Users {
+        let users = Users {
+            authorizations: Authorizations::new(sign_in, store.clone()),
+            keyring: Keyring::new(
+                sign_in,
+                store,
+                is_fleet,
+                earlier.map(|users| &users.keyring),
+            ),
+            upstream: upstream.to_owned(),
+            tenant: sign_in.tenant.clone(),
+        };
+        users.maintain().await;
+        users
+    }
+
+    pub async fn maintain(&self) {
+        self.keyring.maintain().await;
+    }
+
+    fn content(&self, client: &Client, token: &str) -> Content {
+        Content {
+            token: token.to_owned(),
+            caller: client.caller.name.to_string(),
+            upstream: Some(self.upstream.clone()),
+            tenant: Some(self.tenant.clone()),
+            ..Content::default()
+        }
+    }
+
+    pub fn seal_access(
+        &self,
+        client: &Client,
+        token: &str,
+        expires: Option<Moment>,
+    ) -> Result<String, Problem> {
+        let content = Content {
+            key: Some(client.signer.mark()),
+            expires: expires.map(Moment::secs),
+            ..self.content(client, token)
+        };
+        self.keyring.seal(Use::Access, &content)
+    }
+
+    /// `access` is the access token that came with it.
+    pub fn seal_refresh(
+        &self,
+        client: &Client,
+        token: &str,
+        access: &str,
+    ) -> Result<String, Problem> {
+        let content = Content {
+            access: Some(mark_of(access)),
+            ..self.content(client, token)
+        };
+        self.keyring.seal(Use::Refresh, &content)
+    }
+
+    /// Ops may rename an upstream, or change its `headers`, without signing users out. Where both
+    /// differ, it is another tenant's upstream.
+    async fn open(&self, purpose: Use, sealed: &str) -> Result<Option<Content>, Problem> {
+        let is_ours = |content: &Content| {
+            content
+                .upstream
+                .as_ref()
+                .is_none_or(|name| *name == self.upstream)
+                || content.tenant.as_ref() == Some(&self.tenant)
+        };
+        Ok(self.keyring.open(purpose, sealed).await?.filter(is_ours))
+    }
+
+    /// The vendor's refresh token, if this one was given to this caller.
+    pub async fn open_refresh(
+        &self,
+        client: &Client,
+        sealed: &str,
+    ) -> Result<Option<String>, Problem> {
+        let content = self.open(Use::Refresh, sealed).await?;
+        let own = content.filter(|content| content.caller == *client.caller.name);
+        Ok(own.map(|content| content.token))
+    }
+
+    /// Opens a token of either use, expired or not.
+    pub async fn open_to_revoke(&self, sealed: &str) -> Result<Option<Revocable>, Problem> {
+        for (purpose, kind) in [
+            (Use::Access, "access_token"),
+            (Use::Refresh, "refresh_token"),
+        ] {
+            let Some(content) = self.open(purpose, sealed).await? else {
+                continue;
+            };
+            let access = match purpose {
+                Use::Access => Some(mark_of(&content.token)),
+                Use::Refresh => content.access,
+            };
+            return Ok(Some(Revocable {
+                token: content.token,
+                kind,
+                caller: content.caller,
+                access,
+            }));
+        }
+        Ok(None)
+    }
+
+    /// A sealed token that does not open is refused, never taken for the application's own credential.
+    pub async fn identify(&self, callers: &Callers, sealed: &str) -> Result<Identity, Problem> {
+        let content = self.open(Use::Access, sealed).await?.ok_or_else(|| {
+            bad_token(
+                "This is no user's access token of this upstream, or the key that sealed it is gone. Sign in again.",
+            )
+        })?;
+        let has_key = |caller: &&Arc<Caller>| {
+            let mut marks = caller.signers.iter().map(Signer::mark);
+            *caller.name == content.caller && marks.any(|mark| Some(mark) == content.key)
+        };
+        let caller = callers
+            .anonymous
+            .as_ref()
+            .or(callers.by_name.get(&content.caller));
+        let caller = caller.filter(has_key).ok_or_else(|| {
+            bad_token("This user's token was given to a caller whose key was removed. Refresh it.")
+        })?;
+        // The vendor would refuse these, but the cache would not ask.
+        if content.expires.is_some_and(|at| clock::wall().secs() >= at) {
+            return Err(bad_token("This user's token has expired. Refresh it."));
+        }
+        if callers.ended.contains(mark_of(&content.token)) {
+            return Err(bad_token(
+                "This user's token has been revoked. Sign in again.",
+            ));
+        }
+        Ok(Identity {
+            caller: caller.clone(),
+            user: Some(Arc::new(UserToken::new(content.token))),
+        })
+    }
+}
+
+impl Revocable {
+    /// The vendor has revoked it, so this process serves it no more cached replies.
+    pub fn note_revoked(&self, callers: &Callers) {
+        if let Some(mark) = self.access {
+            callers.ended.add(mark);
+        }
+    }
+}
