@@ -18,12 +18,12 @@ install:
 	@$(NEED) cmake
 	cargo install --locked --path .
 
-test: $(VENV)/ready
-	@$(NEED) cmake curl openssl redis-server tinyproxy promtool chromedriver systemd-analyze
+test: $(VENV)/ready $(NODE)/ready
+	@$(NEED) cmake curl openssl redis-server tinyproxy promtool chromedriver systemd-analyze rails
 	cargo test --locked --no-fail-fast -- --test-threads 6
 
 lint: $(VENV)/ready $(NODE)/ready
-	@$(NEED) cmake shellcheck luacheck
+	@$(NEED) cmake shellcheck luacheck rubocop
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	cargo clippy --locked --all-targets --all-features -- -D warnings
@@ -33,8 +33,10 @@ lint: $(VENV)/ready $(NODE)/ready
 	$(VENV)/ruff check --no-cache --config tests/tools/pyproject.toml $(PYTHON)
 	$(VENV)/ruff format --no-cache --config tests/tools/pyproject.toml --check $(PYTHON)
 	$(VENV)/mypy --cache-dir .tools/mypy --config-file tests/tools/pyproject.toml $(PYTHON)
-	$(NODE)/eslint --config tests/tools/eslint.config.mjs proxy/admin/page.js
+	$(NODE)/eslint --config tests/tools/eslint.config.mjs proxy/admin/page.js tests/clients/passport.cjs
 	$(NODE)/tsc --noEmit --allowJs --checkJs --strict --target es2022 --lib es2022,dom proxy/admin/page.js
+	$(NODE)/tsc --project tests/tools/tsconfig.json
+	rubocop --cache false --config tests/tools/rubocop.yml tests/rails
 
 # The simulations that are too long for `make test`.
 simulate:
@@ -64,8 +66,10 @@ $(VENV)/ready: tests/tools/requirements.txt
 	$(VENV)/pip install --quiet --requirement $<
 	@touch $@
 
-$(NODE)/ready:
+$(NODE)/ready: tests/tools/package.json
 	@$(NEED) npm
-	@echo "Installing ESLint and TypeScript into .tools/node"
-	npm install --silent --no-audit --no-fund --prefix .tools/node eslint@9 @eslint/js@9 typescript@5.9
+	@echo "Installing the Node clients and checkers into .tools/node"
+	mkdir -p .tools/node
+	cp $< .tools/node/
+	npm install --silent --no-audit --no-fund --prefix .tools/node
 	@touch $@

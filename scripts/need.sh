@@ -7,6 +7,7 @@ PATH="$PATH:/usr/sbin:/sbin"
 present() {
   case $1 in
     venv) python3 -c 'import ensurepip, venv' 2>/dev/null ;;
+    rails) command -v puma >/dev/null && ruby -e '%w[railties activerecord sqlite3 doorkeeper].each { |name| gem name }' 2>/dev/null ;;
     redis-server) command -v redis-server >/dev/null || command -v valkey-server >/dev/null ;;
     systemd-analyze) [ "$(uname)" != Linux ] || command -v "$1" >/dev/null ;;
     *) command -v "$1" >/dev/null ;;
@@ -22,6 +23,8 @@ packages_of() {
     apt-get:chromedriver) echo chromium chromium-driver ;;
     brew:chromedriver) echo google-chrome chromedriver ;;
     *:chromedriver) echo chromium chromedriver ;;
+    apt-get:rails) echo puma ruby-doorkeeper ruby-actionpack ruby-activerecord ruby-railties ruby-sqlite3 ;;
+    *:rails) echo ruby ;;
     apt-get:luacheck) echo lua-check ;;
     brew:npm) echo node ;;
     *:promtool) echo prometheus ;;
@@ -54,6 +57,11 @@ case $manager in
     echo "Install these with your package manager, then run make again:$missing" >&2
     exit 1
     ;;
+esac
+
+# Only Debian packages these gems.
+case "$manager:$missing " in
+  dnf:*" ruby "* | brew:*" ruby "*) line="$line && gem install puma rails sqlite3 doorkeeper" ;;
 esac
 
 if [ "$manager" != brew ] && [ "$(id -u)" != 0 ]; then

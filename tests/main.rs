@@ -4,6 +4,7 @@
 mod support;
 
 mod abuse;
+mod access;
 mod budget;
 mod cache;
 mod callers;
@@ -24,6 +25,7 @@ mod limits;
 mod list_evidence;
 mod lists;
 mod login;
+mod logins;
 mod outdating;
 mod page;
 mod paging;

@@ -36,10 +36,7 @@ async fn redis_holding(folder: &str) -> RedisServer {
 
 #[tokio::test]
 async fn a_state_folder_of_format_1_opens_whole() {
-    let site = Site::new(CONFIG);
-    std::fs::create_dir(site.path("state")).unwrap();
-    files("1/state").for_each(|(name, content)| site.write(&format!("state/{name}"), content));
-    let gateway = site.start().await;
+    let gateway = started_from("1/state", CONFIG).await;
     assert_eq!(
         (
             gateway.left().await,
@@ -65,11 +62,12 @@ async fn a_redis_of_format_1_opens_whole() {
 /// `tests/stored/logins-1/` holds a session with its owner and a rotated refresh token, and a user's sealed tokens.
 #[tokio::test]
 async fn an_owned_session_and_sealed_tokens_of_version_1_open() {
-    let site = Site::new(include_str!("stored/logins-1/sluicegate.toml"));
-    std::fs::create_dir(site.path("state")).unwrap();
-    files("logins-1/state")
-        .for_each(|(name, content)| site.write(&format!("state/{name}"), content));
-    let gateway = site.start().await;
+    let gateway = started_from(
+        "logins-1/state",
+        include_str!("stored/logins-1/sluicegate.toml"),
+    )
+    .await;
+    let site = &gateway.site;
     assert_eq!(gateway.status().await["login"]["state"], "logged_in");
     for (name, _) in files("logins-1/state") {
         let record = std::fs::read_to_string(site.path(&format!("state/{name}"))).unwrap();
@@ -92,6 +90,51 @@ async fn an_owned_session_and_sealed_tokens_of_version_1_open() {
         ask.await
             .is_problem(502, "upstream_unreachable", "Cannot connect");
     }
+}
+
+async fn started_from(folder: &str, config: &str) -> Gateway {
+    let site = Site::new(config);
+    std::fs::create_dir(site.path("state")).unwrap();
+    files(folder).for_each(|(name, content)| site.write(&format!("state/{name}"), content));
+    site.start().await
+}
+
+/// `tests/stored/lockout-1/` holds a password that two of three upstreams have refused.
+#[tokio::test]
+async fn the_refusals_of_lockout_1_still_stop_the_password() {
+    let gateway = started_from(
+        "lockout-1/state",
+        include_str!("stored/lockout-1/sluicegate.toml"),
+    )
+    .await;
+    gateway.get("/third/a").await.is_problem(
+        502,
+        "login_failed",
+        "Other upstreams with this account",
+    );
+}
+
+/// `tests/stored/sign-in-2/` holds `sgu2_` tokens, their keys as seals-1, and a user who is away at the
+/// vendor as authorizations-1.
+#[tokio::test]
+async fn tokens_of_version_2_open_with_their_stored_keys_and_a_code_keeps_its_caller() {
+    let gateway = started_from(
+        "sign-in-2/state",
+        include_str!("stored/sign-in-2/sluicegate.toml"),
+    )
+    .await;
+    let tokens: Value =
+        serde_json::from_str(include_str!("stored/sign-in-2/user-tokens.json")).unwrap();
+    let me = gateway
+        .up("/me")
+        .key(tokens["access_token"].as_str().unwrap());
+    me.await
+        .is_problem(502, "upstream_unreachable", "Cannot connect");
+    let grant = json!({ "grant_type": "authorization_code", "code": "1", "redirect_uri": "https://app.example/back" });
+    let stolen = gateway
+        .post("/token", grant)
+        .basic("other", "sixteen other characters");
+    assert_eq!(stolen.await.is(400).json()["error"], "invalid_grant");
 }
 
 /// The last release kept a ledger for each upstream, also where two had one account.

@@ -6,6 +6,7 @@ pub mod client;
 pub mod django;
 pub mod gateway;
 pub mod pki;
+pub mod rails;
 pub mod redis;
 #[path = "../../proxy/sandbox/mod.rs"]
 pub mod sandbox;
@@ -131,7 +132,20 @@ pub async fn python_client(script: &str, arguments: &[&str]) -> Value {
     python
         .arg(in_project(&format!("tests/clients/{script}")))
         .args(arguments);
-    let (worked, printed) = gateway::output(python).await;
+    printed_json(python).await
+}
+
+/// The same with Node.
+pub async fn node_client(script: &str, arguments: &[&str]) -> Value {
+    let mut node = std::process::Command::new("node");
+    node.arg(in_project(&format!("tests/clients/{script}")))
+        .args(arguments)
+        .env("NODE_PATH", tool("node/node_modules"));
+    printed_json(node).await
+}
+
+async fn printed_json(command: std::process::Command) -> Value {
+    let (worked, printed) = gateway::output(command).await;
     assert!(worked, "{printed}");
     serde_json::from_str(printed.lines().next().unwrap()).unwrap()
 }

@@ -1,0 +1,5 @@
+//! Nobody does more than their rule allows, and a rule or key that protects nothing is named.
+
+mod actions;
+mod echoes;
+mod warnings;
