@@ -145,12 +145,14 @@ fn head_in(text: &[u8]) -> Option<&[u8]> {
     Some(&text[at..])
 }
 
-/// A name may be quoted or not, and hold backslashes or percent escapes.
+/// A name may be quoted or not, and hold percent escapes. A backslash escapes in a quoted name, and ends
+/// a bare one, as any other separator does.
 fn names_method_field(head: &[u8]) -> bool {
-    let unescaped: Vec<u8> = percent_decode(head).filter(|byte| *byte != b'\\').collect();
-    String::from_utf8_lossy(&unescaped)
-        .split(|c: char| c.is_whitespace() || "\"';=:,<>".contains(c))
-        .any(is_method_field)
+    let head = percent_decode(head).decode_utf8_lossy();
+    let is_separator = |c: char| c.is_whitespace() || "\"'\\/;:,=?@()<>{}".contains(c);
+    [head.replace('\\', ""), head.into_owned()]
+        .iter()
+        .any(|reading| reading.split(is_separator).any(is_method_field))
 }
 
 /// Laravel takes the field from a JSON object too.

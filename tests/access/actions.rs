@@ -43,6 +43,9 @@ async fn every_body_that_rails_takes_for_a_delete_needs_the_rule_for_delete() {
         ("Multipart/Mixed; boundary=", "[_method]=DELETE".into()),
         (MULTIPART, named("\"[_method]\"", "DELETE")),
         (MULTIPART, named("_method", "delete")),
+        (MULTIPART, named("_method/x", "DELETE")),
+        (MULTIPART, named("_method\\x", "DELETE")),
+        (MULTIPART, named("_method(", "DELETE")),
         (MULTIPART, named("\"_\\method\"", "DELETE")),
         (MULTIPART, part("content-id:[_method", "DELETE")),
         (
@@ -116,6 +119,7 @@ async fn a_rule_for_get_never_runs_a_command() {
         "/gadmin/exec/hostname+changed",
         "/branch/exec/hostname+changed",
         "/admin/branch/exec/hostname+changed",
+        "/branch/admin/exec/hostname+changed",
         "/exec/hostname+changed",
         "//Admin/%65xec;a/hostname+changed",
         "/admin%2Fexec%2Fhostname+changed",
