@@ -169,7 +169,7 @@ impl Pattern {
 }
 
 /// `segment` with `*` in place of a leading `:name` and of each `{name}`.
-fn starred(segment: &str) -> String {
+pub fn starred(segment: &str) -> String {
     let mut starred = String::new();
     let mut rest = segment;
     if let Some(after) = rest.strip_prefix(':').and_then(after_name) {

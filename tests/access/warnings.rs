@@ -28,6 +28,8 @@ async fn a_pattern_that_matches_nothing_gets_its_right_spelling() {
         (r"/v2/users/\d+/points$", "/v2/users/*/points"),
         ("/v2/users/[^/]+/points", "/v2/users/*/points"),
         ("/v2/users/<int:id>", "/v2/users/*"),
+        ("/v2/users/{id:int}/{{name}}/$id/%s", "/v2/users/*/*/*/*"),
+        ("DELETE:/v2/users", "/v2/users"),
         ("/base/v2/users", "/v2/users"),
         ("/objects/10.0.0.0%2F24", "/objects/10.0.0.0/24"),
     ] {
@@ -102,6 +104,7 @@ async fn a_placeholder_is_named_wherever_it_stands_and_is_not_quoted() {
         "$FT42_SERVICES_KEY",
         "file:/run/secrets/key",
         "%KEY%",
+        "$AdminKeyForGateway",
     ] {
         cases.push((caller(key), "callers.app.key", key));
     }

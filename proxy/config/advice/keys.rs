@@ -25,7 +25,7 @@ pub fn advice(config: &Config) -> Vec<String> {
     let settings = settings(config);
     let mut advice = Vec::new();
     for (place, Setting { key, value, maker }) in settings.iter().enumerate() {
-        if is_placeholder(value) {
+        if is_placeholder(value, *maker) {
             advice.push(format!(
                 "{key} is taken as written, but looks like a placeholder; to read a variable write \"${{NAME}}\", and to read a file \"${{file:PATH}}\""
             ));
@@ -107,10 +107,11 @@ fn settings(config: &Config) -> Vec<Setting<'_>> {
 }
 
 /// The ways in which shells, Kubernetes, templates and other proxies name a variable or a file.
-fn is_placeholder(value: &str) -> bool {
+fn is_placeholder(value: &str, maker: Maker) -> bool {
     let is_name = |name: &str| {
         let is_one_case = name == name.to_uppercase() || name == name.to_lowercase();
-        is_one_case
+        // A password such as `$Ecret1` is no variable.
+        (is_one_case || maker == Maker::Ops)
             && name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
             && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
     };

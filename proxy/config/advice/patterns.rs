@@ -2,7 +2,7 @@
 
 use crate::config::{Caller, Upstream};
 use crate::message::link;
-use crate::message::path::{NormalizedPath, Pattern};
+use crate::message::path::{self, NormalizedPath, Pattern};
 
 /// Which of a path's two readings a pattern is matched with.
 #[derive(Clone, Copy, PartialEq)]
@@ -106,8 +106,10 @@ fn own_name_in(text: &str, name: &str) -> Option<Slip> {
 
 fn slip_in(text: &str, base: &str, matching: Matching) -> Option<Slip> {
     let without_base = |path: &str| path.strip_prefix(base).unwrap_or(path).to_owned();
-    if let Some((methods, path)) = text.split_once(char::is_whitespace)
+    if let Some((methods, path)) = text.split_once(|c: char| c.is_whitespace() || c == ':')
+        && !methods.is_empty()
         && !methods.contains('/')
+        && !path.starts_with("//")
     {
         let cause = "matches nothing: this pattern is a path alone, and holds for every method. Methods go in callers' `allow` rules";
         return slip(cause, path.trim().to_owned());
@@ -129,15 +131,15 @@ fn slip_in(text: &str, base: &str, matching: Matching) -> Option<Slip> {
         let cause = "is read as plain text with `*` and `**`, and not as a regular expression";
         return slip(cause, from_regex(text));
     }
-    if text.contains(['<', '>']) {
-        let cause = "matches only that very text. One segment is `*`, `:id` or `{id}`";
-        return slip(cause, with_stars(text, |segment| segment.contains('<')));
-    }
     if text.contains('{') && text.contains(',') {
         return slip(
             "matches only that very text: give each choice a pattern of its own",
             None,
         );
+    }
+    if text.split('/').any(is_foreign_variable) {
+        let cause = "matches only that very text. One segment is `*`, `:id` or `{id}`";
+        return slip(cause, with_stars(text, is_foreign_variable));
     }
     if !base.is_empty()
         && text
@@ -148,6 +150,14 @@ fn slip_in(text: &str, base: &str, matching: Matching) -> Option<Slip> {
         return slip(cause, without_base(text));
     }
     unmatchable(text, matching)
+}
+
+/// A variable as some router or template writes it, which a pattern takes for plain text.
+fn is_foreign_variable(segment: &str) -> bool {
+    let is_named_id = segment.starts_with('$') && segment.to_ascii_lowercase().ends_with("id");
+    path::starred(segment).contains(['<', '>', '{', '}'])
+        || is_named_id
+        || matches!(segment, "%s" | "%d")
 }
 
 /// Tries the pattern on a path that is made from the pattern itself.
