@@ -214,6 +214,30 @@ async fn a_code_is_for_the_caller_that_asked_and_sharing_an_application_is_warne
 }
 
 #[tokio::test]
+async fn a_forged_visit_to_the_authorize_path_neither_takes_nor_blocks_a_callers_codes() {
+    let rails = Rails::start().await;
+    let forged = "/oauth/authorize?client_id=wiki&redirect_uri=http://127.0.0.1/portal";
+    let gateway = Gateway::start(&rails.table(SECRET, SIGN_IN)).await;
+    User::sign_in(&rails, &gateway, "bob").await;
+    let of_portal = authorize(&rails, &gateway, "portal", "alice").await;
+    gateway.up(forged).await.is(302);
+    as_caller(&gateway, "wiki", "token", of_portal.clone())
+        .await
+        .is(400);
+    as_caller(&gateway, "portal", "token", of_portal)
+        .await
+        .is(200);
+
+    // This one never sees portal's browsers.
+    let unseen = Gateway::start(&rails.table(SECRET, SIGN_IN)).await;
+    for _ in 0..2 {
+        let form = authorize(&rails, &gateway, "portal", "alice").await;
+        as_caller(&unseen, "portal", "token", form).await.is(200);
+        unseen.up(forged).await.is(302);
+    }
+}
+
+#[tokio::test]
 async fn revoking_a_sealed_token_revokes_the_real_one() {
     let rails = Rails::start().await;
     let config = rails.table(SECRET, &with_next("second-secret"));

@@ -159,7 +159,6 @@ async fn a_firewall_with_its_own_password_stops_no_other() {
 async fn one_forbidden_request_to_each_firewall_pauses_none() {
     let network = Network::of(12);
     let gateway = Gateway::start(&network.config(RIGHT, BASIC)).await;
-    gateway.get("/fw0/api/monitoring/arp").await.is(200);
     for device in &network.0 {
         device.world().forbidden.push(OBJECTS.into());
     }
@@ -174,7 +173,7 @@ async fn one_forbidden_request_to_each_firewall_pauses_none() {
 fn basic_api(asked: &Asked, _: usize) -> Vec<Act> {
     let is_right = asked.header("authorization") == "Basic b3BzOnJpZ2h0";
     match asked.path() {
-        "/version" => reply("200", ""),
+        path if path.starts_with("/version") => reply("200", ""),
         path if !is_right || path.starts_with("/forbidden") => reply("401", ""),
         path if path.starts_with("/slow") => held(reply("200", "")),
         _ => reply("200", ""),
@@ -188,7 +187,7 @@ fn wrong_passwords(script: &Script) -> usize {
     asked
         .iter()
         .filter(is_wrong)
-        .filter(|asked| asked.path() != "/version")
+        .filter(|asked| !asked.path().starts_with("/version"))
         .count()
 }
 
@@ -216,6 +215,28 @@ async fn a_path_that_checks_no_password_does_not_vouch_for_a_wrong_one() {
             .is_problem(502, "login_failed", "keeps refusing");
         assert_eq!(wrong_passwords(&script), 2, "at once: {at_once}");
     }
+}
+
+#[tokio::test]
+async fn with_a_probe_path_no_number_of_public_paths_vouches_for_a_wrong_password() {
+    let auth = "auth = { username = 'ops', password = 'wrong', probe_path = '/me' }";
+    let (script, gateway) = Script::behind(auth, basic_api).await;
+    gateway.post("/version", json!({})).await.is(200);
+    for n in 0..3 {
+        gateway.up(&format!("/version/{n}")).await;
+    }
+    together((0..30).map(|n| gateway.up(&format!("/things/{n}")))).await;
+    assert_eq!(wrong_passwords(&script), 2);
+}
+
+#[tokio::test]
+async fn a_vendor_that_says_403_to_a_wrong_password_is_found_out_by_the_probe() {
+    let auth = "auth = { username = 'ops', password = 'wrong', probe_path = '/me' }";
+    let (script, gateway) = Script::behind(auth, |_, _| reply("403", "")).await;
+    for n in 0..20 {
+        gateway.up(&format!("/things/{n}")).await;
+    }
+    assert_eq!(script.targets(), ["/things/0", "/me"]);
 }
 
 #[tokio::test]

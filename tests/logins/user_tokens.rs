@@ -139,3 +139,20 @@ async fn the_revocation_endpoint_can_be_named_and_gets_the_real_token() {
         format!("token={ACCESS}&token_type_hint=access_token&client_id=a&client_secret=b")
     );
 }
+
+#[tokio::test]
+async fn bad_codes_that_get_a_bare_401_pause_nobody() {
+    let (_script, gateway) = Script::behind(SIGN_IN, |asked, n| match n {
+        1..=3 => reply("401", r#"{"message":"bad code"}"#),
+        _ => vendor_that_repeats_itself(asked, n),
+    })
+    .await;
+    grant(&gateway, "up").await.is(200);
+    for _ in 0..3 {
+        assert_eq!(
+            grant(&gateway, "up").await.is(401).json()["error"],
+            "invalid_grant"
+        );
+    }
+    grant(&gateway, "up").await.is(200);
+}

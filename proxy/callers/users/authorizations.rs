@@ -4,6 +4,9 @@
 //! The vendor sees all callers as one client, and the code goes from it straight to the application, so
 //! the gateway never sees which code is whose. But the vendor takes a code only with the redirect URI that
 //! it was asked for. So the gateway remembers which callers are waiting at each redirect URI.
+//!
+//! A browser needs no key, so anybody can make it look as if a caller were waiting. What callers have
+//! redeemed with their keys therefore counts for more.
 
 use crate::digest::name_of;
 use crate::session::SignIn;
@@ -15,12 +18,25 @@ use std::time::Duration;
 /// The time that a user may take to sign in, and then the life of the code.
 const WAIT: Duration = Duration::from_secs(3600);
 const MAX_WAITING: usize = 256;
+const MAX_REDEEMED: usize = 256;
+const KEEP: Duration = Duration::from_secs(30 * 86_400);
 
 /// This is stored, as format authorizations-1.
 #[derive(Default, Serialize, Deserialize)]
 struct Saved {
     /// The most recent last.
     waiting: Vec<Waiting>,
+    #[serde(default)]
+    redeemed: Vec<Redeemed>,
+}
+
+/// A caller has redeemed a code at a redirect URI.
+#[derive(Serialize, Deserialize)]
+struct Redeemed {
+    place: String,
+    caller: String,
+    /// The browser had not come through the gateway, so this caller cannot be seen to wait.
+    was_direct: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -58,15 +74,15 @@ impl Authorizations {
         }
     }
 
-    /// `change` is given those who still wait, and the time.
-    async fn update(&self, mut change: impl FnMut(&mut Vec<Waiting>, u64)) {
+    /// `change` is also given the time.
+    async fn update(&self, mut change: impl FnMut(&mut Saved, u64)) {
         let updating = store::update(
             &*self.store,
             &self.key,
-            WAIT,
+            KEEP,
             |saved: &mut Saved, record| {
                 let now = record.now.secs();
-                change(&mut saved.waiting, now);
+                change(saved, now);
                 saved
                     .waiting
                     .retain(|waiting| waiting.count > 0 && now < waiting.until);
@@ -77,7 +93,8 @@ impl Authorizations {
 
     pub async fn begin(&self, caller: &str, redirect_uri: &str) {
         let place = place_of(redirect_uri);
-        let beginning = self.update(|all, now| {
+        let beginning = self.update(|saved, now| {
+            let all = &mut saved.waiting;
             let is_same =
                 |waiting: &mut Waiting| waiting.place == place && waiting.caller == caller;
             let earlier = all
@@ -96,24 +113,55 @@ impl Authorizations {
         beginning.await;
     }
 
-    /// Whether other callers are waiting for a code at `redirect_uri`, and `caller` is not.
+    /// Whether a code for `redirect_uri` is another caller's, as far as the gateway can know.
     pub async fn is_anothers(&self, caller: &str, redirect_uri: &str) -> bool {
         let Ok(record) = self.store.read(&self.key).await else {
             return false;
         };
         let place = place_of(redirect_uri);
-        let mut all = record.decode::<Saved>().unwrap_or_default().waiting;
-        all.retain(|waiting| waiting.place == place && record.now.secs() < waiting.until);
-        !all.is_empty() && all.iter().all(|waiting| waiting.caller != caller)
+        let Saved {
+            mut waiting,
+            mut redeemed,
+        } = record.decode().unwrap_or_default();
+        waiting.retain(|waiting| waiting.place == place && record.now.secs() < waiting.until);
+        redeemed.retain(|redeemed| redeemed.place == place);
+        let redeemed_by = |caller: &str| redeemed.iter().find(|redeemed| redeemed.caller == caller);
+        let (own, others): (Vec<_>, Vec<_>) =
+            waiting.iter().partition(|waiting| waiting.caller == caller);
+        match redeemed_by(caller) {
+            Some(earlier) => !earlier.was_direct && own.is_empty() && !others.is_empty(),
+            None if own.is_empty() => !others.is_empty(),
+            None => others
+                .iter()
+                .any(|other| redeemed_by(&other.caller).is_some()),
+        }
     }
 
     pub async fn finish(&self, caller: &str, redirect_uri: &str) {
         let place = place_of(redirect_uri);
-        let finishing = self.update(|all, _| {
-            for waiting in all {
-                if waiting.place == place && waiting.caller == caller {
-                    waiting.count = waiting.count.saturating_sub(1);
-                }
+        let finishing = self.update(|saved, _| {
+            let waiting = saved
+                .waiting
+                .iter_mut()
+                .find(|waiting| waiting.place == place && waiting.caller == caller);
+            let was_direct = waiting.is_none();
+            if let Some(waiting) = waiting {
+                waiting.count = waiting.count.saturating_sub(1);
+            }
+            let all = &mut saved.redeemed;
+            match all
+                .iter_mut()
+                .find(|earlier| earlier.place == place && earlier.caller == caller)
+            {
+                Some(earlier) => earlier.was_direct |= was_direct,
+                None => all.push(Redeemed {
+                    place: place.clone(),
+                    caller: caller.to_owned(),
+                    was_direct,
+                }),
+            }
+            if all.len() > MAX_REDEEMED {
+                all.remove(0);
             }
         });
         finishing.await;

@@ -14,6 +14,8 @@ use std::time::Duration;
 const MAX_SUSPECTS: usize = 2;
 /// A device that takes longer than this to answer no longer keeps the next one waiting.
 const SLOW_TRIAL: Duration = Duration::from_secs(5);
+/// It may still be waiting for the AAA server, so for this long it counts as a refusal to come.
+const HUNG_TRIAL: Duration = Duration::from_secs(20);
 const MAX_DEVICES: usize = 1024;
 /// Each pause is four times the one before. These are the steps that a password skips ahead to.
 const LONG_PAUSE: u32 = 2;
@@ -65,7 +67,6 @@ pub enum Outcome {
     Unknown,
 }
 
-/// This is stored, as format lockout-1.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct History {
@@ -117,6 +118,7 @@ impl History {
         let was_accepted_since = |since: Moment| self.accepted_at.is_some_and(|at| at >= since);
         let is_proven = match purpose {
             Use::Login { needed } => was_accepted_since(needed),
+            Use::Call if !terms.is_password => device.has_accepted,
             Use::Call | Use::Logout => {
                 device.has_accepted && was_accepted_since(now - History::RECENT)
             }
@@ -127,11 +129,13 @@ impl History {
         if !is_clean && matches!(purpose, Use::Logout) {
             return Verdict::Paused(Moment::NEVER);
         }
-        let open = || self.trials.iter().filter(|trial| now < trial.until);
-        let is_about_to_tell = open().any(|trial| now < trial.began + SLOW_TRIAL);
-        // Devices that hang must not stop the others for long, unless they may yet refuse a new secret.
-        let counts_slow_trials = self.accepted_at.is_none() && open().next().is_some();
-        let might_lock = counts_slow_trials && open().count() + suspects >= MAX_SUSPECTS;
+        let open_for_under = |span| {
+            let is_open = |trial: &&Trial| now < trial.until.min(trial.began + span);
+            self.trials.iter().filter(is_open).count()
+        };
+        let is_about_to_tell = open_for_under(SLOW_TRIAL) > 0;
+        let slow = open_for_under(HUNG_TRIAL);
+        let might_lock = terms.is_password && slow > 0 && slow + suspects >= MAX_SUSPECTS;
         if is_about_to_tell || might_lock {
             Verdict::Wait
         } else {
@@ -155,6 +159,7 @@ impl History {
             return match earlier {
                 0 if gives_way && !has_worked => after(LONG_PAUSE),
                 0 => None,
+                _ if terms.is_password && !has_worked => Some(Moment::NEVER),
                 _ => after(earlier - 1),
             };
         }
@@ -178,11 +183,25 @@ impl History {
         }
         let last = self.suspects().map(|device| device.refused_at).max()?;
         let refusals: u32 = self.suspects().map(|device| device.refusals).sum();
-        Some(match (terms.is_password, self.accepted_at) {
-            (false, _) => last + terms.pause(refusals - MAX_SUSPECTS as u32),
-            (true, Some(_)) => last + terms.pause(LONGEST_PAUSE),
-            (true, None) => Moment::NEVER,
-        })
+        if terms.is_password && self.accepted_at.is_none() {
+            return Some(Moment::NEVER);
+        }
+        let is_certain = self.suspects().any(|device| device.is_certain);
+        let step = if terms.is_password && is_certain {
+            LONGEST_PAUSE
+        } else {
+            refusals - MAX_SUSPECTS as u32
+        };
+        Some(last + terms.pause(step))
+    }
+
+    pub fn has_accepted(&self, terms: &Terms) -> bool {
+        self.device(terms).has_accepted
+    }
+
+    /// Whether there is nothing to save.
+    pub fn is_empty(&self) -> bool {
+        self.devices.is_empty() && self.trials.is_empty()
     }
 
     fn device(&self, terms: &Terms) -> Device {

@@ -163,9 +163,18 @@ impl Gate {
         self.record.known().refusals(&self.terms)
     }
 
-    /// Whether a first 401 would be taken for a wrong password, since no device is known to have accepted it.
+    /// Whether a first 401 here would count against other devices, since none is known to have accepted the secret.
     pub fn awaits_first_proof(&self) -> bool {
-        self.terms.is_shared && self.record.known().accepted_at.is_none()
+        self.terms.is_shared && !self.has_worked()
+    }
+
+    /// At any device.
+    pub fn has_worked(&self) -> bool {
+        self.record.known().accepted_at.is_some()
+    }
+
+    pub fn has_worked_here(&self) -> bool {
+        self.record.known().has_accepted(&self.terms)
     }
 
     pub fn is_settled(&self) -> bool {
@@ -208,7 +217,7 @@ impl Gate {
         }
         if clock::now().since(began) > place.patience() {
             let detail = "The credentials are sent once at a time until they are known to work, and earlier calls with them are still open.";
-            return Err(Code::LoginFailed.because(detail).retry_after(SECOND));
+            return Err(Code::BudgetExhausted.because(detail).retry_after(SECOND));
         }
         self.record.wait().await;
         Ok(())

@@ -4,7 +4,9 @@
 use super::history::History;
 use crate::clock::{self, Moment};
 use crate::store::{self, Store, StoredClock};
+use indexmap::IndexMap;
 use parking_lot::{Mutex, MutexGuard};
+use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::Notify;
@@ -13,8 +15,25 @@ const KEEP: Duration = Duration::from_secs(30 * 86_400);
 /// How often those who wait look again, for trials that end by time or at another replica.
 const POLL: Duration = Duration::from_millis(50);
 
+/// An account's secrets that are remembered: the two in the config, and those of a rollout or a slip.
+const MAX_SECRETS: usize = 8;
+
+/// This is stored, as format lockout-1.
+#[derive(Default, Serialize, Deserialize)]
+struct Saved {
+    /// By each secret's mark, the newest last.
+    secrets: IndexMap<String, History>,
+}
+
+/// Says which secret is meant. A key's name can be read without `store.secret`, so it stands only for the account.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct SecretId {
+    pub key: String,
+    pub mark: String,
+}
+
 pub struct HistoryRecord {
-    key: String,
+    id: SecretId,
     store: Arc<dyn Store>,
     /// Whether other processes change the stored history too.
     is_shared: bool,
@@ -25,10 +44,26 @@ pub struct HistoryRecord {
     changed: Notify,
 }
 
+impl Saved {
+    fn put(&mut self, mark: &str, mut history: History, is_shared: bool) {
+        if !is_shared {
+            // They end with this process.
+            history.trials.clear();
+        }
+        if history.is_empty() && !self.secrets.contains_key(mark) {
+            return;
+        }
+        self.secrets.insert(mark.to_owned(), history);
+        if self.secrets.len() > MAX_SECRETS {
+            self.secrets.shift_remove_index(0);
+        }
+    }
+}
+
 impl HistoryRecord {
-    pub fn new(key: String, store: Arc<dyn Store>, is_shared: bool) -> HistoryRecord {
+    pub fn new(id: SecretId, store: Arc<dyn Store>, is_shared: bool) -> HistoryRecord {
         HistoryRecord {
-            key,
+            id,
             store,
             is_shared,
             known: Mutex::default(),
@@ -48,20 +83,15 @@ impl HistoryRecord {
         let trusts_store = self.is_shared || updated.is_none();
         let saving = store::update(
             &*self.store,
-            &self.key,
+            &self.id.key,
             KEEP,
-            |saved: &mut History, record| {
-                let mut history = if trusts_store && record.value.is_some() {
-                    saved.clone()
-                } else {
-                    self.known().clone().map(|at| record.clock.to_store(at))
+            |saved: &mut Saved, record| {
+                let mut history = match saved.secrets.get(&self.id.mark) {
+                    Some(stored) if trusts_store => stored.clone(),
+                    _ => self.known().clone().map(|at| record.clock.to_store(at)),
                 };
                 let outcome = change(&mut history, record.clock);
-                saved.clone_from(&history);
-                if !self.is_shared {
-                    // They end with this process.
-                    saved.trials.clear();
-                }
+                saved.put(&self.id.mark, history.clone(), self.is_shared);
                 (outcome, history.map(|at| record.clock.to_local(at)))
             },
         );

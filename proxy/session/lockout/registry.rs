@@ -1,7 +1,7 @@
 //! Finds the upstreams that have the same account and secret, and gives them one history.
 
 use super::history::Terms;
-use super::record::HistoryRecord;
+use super::record::{HistoryRecord, SecretId};
 use super::{Gate, Gates};
 use crate::clock::SECOND;
 use crate::config::AuthKind;
@@ -13,24 +13,26 @@ use std::sync::{Arc, Weak};
 
 /// It outlives a reload. A history leaves it with the last upstream that has its secret.
 #[derive(Default)]
-pub struct Lockouts(HashMap<String, Weak<HistoryRecord>>);
+pub struct Lockouts(HashMap<SecretId, Weak<HistoryRecord>>);
 
-/// The store's key for each secret of `plan`. Four hex digits of a secret's hash are too few to test
-/// a guess against.
-fn keys_of(plan: &AuthPlan) -> Vec<String> {
+/// For each secret of `plan`.
+fn ids_of(plan: &AuthPlan) -> Vec<SecretId> {
     if matches!(plan.kind, AuthKind::None | AuthKind::Header) {
         return Vec::new();
     }
     // A login may have no secret at all, and can still be refused.
     let places = 0..plan.secrets.len().max(1);
-    let keys = places.map(|place| {
+    let ids = places.map(|place| {
         let secret = plan
             .credential(&plan.secret_name, place)
             .unwrap_or_default();
-        let mark = &name_of([secret])[..4];
-        format!("lockout1-{}", name_of([&plan.account(), mark]))
+        SecretId {
+            key: format!("lockout1-{}", plan.account()),
+            // Short, so that the state folder does not tell which guess of a password is right.
+            mark: name_of([secret])[..4].to_owned(),
+        }
     });
-    keys.collect()
+    ids.collect()
 }
 
 impl Lockouts {
@@ -42,21 +44,21 @@ impl Lockouts {
         is_fleet: bool,
     ) -> Vec<Gates> {
         self.0.retain(|_, record| record.strong_count() > 0);
-        let keys: Vec<Vec<String>> = logins.iter().map(|(plan, _)| keys_of(plan)).collect();
+        let ids: Vec<Vec<SecretId>> = logins.iter().map(|(plan, _)| ids_of(plan)).collect();
         let mut all = Vec::new();
-        for ((plan, device), own) in logins.iter().zip(&keys) {
+        for ((plan, device), own) in logins.iter().zip(&ids) {
             let mut gates = Vec::new();
-            for (key, name) in own.iter().zip([&*plan.secret_name, "next_secret"]) {
-                let mut others = logins.iter().zip(&keys);
+            for (id, name) in own.iter().zip([&*plan.secret_name, "next_secret"]) {
+                let mut others = logins.iter().zip(&ids);
                 let terms = Terms {
                     device: (*device).to_owned(),
                     is_password: plan.has_password(),
                     is_shared: others
-                        .any(|((_, other), theirs)| other != device && theirs.contains(key)),
+                        .any(|((_, other), theirs)| other != device && theirs.contains(id)),
                     backoff: plan.backoff(),
                 };
                 gates.push(Gate {
-                    record: self.record(key, store, is_fleet),
+                    record: self.record(id, store, is_fleet),
                     terms,
                     key: name.to_owned(),
                     timeout: plan.login_timeout + SECOND,
@@ -67,12 +69,17 @@ impl Lockouts {
         all
     }
 
-    fn record(&mut self, key: &str, store: &Arc<dyn Store>, is_fleet: bool) -> Arc<HistoryRecord> {
-        if let Some(running) = self.0.get(key).and_then(Weak::upgrade) {
+    fn record(
+        &mut self,
+        id: &SecretId,
+        store: &Arc<dyn Store>,
+        is_fleet: bool,
+    ) -> Arc<HistoryRecord> {
+        if let Some(running) = self.0.get(id).and_then(Weak::upgrade) {
             return running;
         }
-        let record = Arc::new(HistoryRecord::new(key.to_owned(), store.clone(), is_fleet));
-        self.0.insert(key.to_owned(), Arc::downgrade(&record));
+        let record = Arc::new(HistoryRecord::new(id.clone(), store.clone(), is_fleet));
+        self.0.insert(id.clone(), Arc::downgrade(&record));
         record
     }
 }

@@ -121,7 +121,7 @@ fn an_applications_secret_is_tried_again_with_growing_pauses() {
 }
 
 #[test]
-fn a_device_that_hangs_holds_up_the_next_for_five_seconds_and_counts_as_a_refusal() {
+fn a_device_that_hangs_holds_up_the_next_for_five_seconds_and_counts_as_a_refusal_for_twenty() {
     let mut network = Network::of(3, true);
     network.begin_trial(1);
     assert_eq!(network.judge(1), Verdict::Wait);
@@ -129,4 +129,6 @@ fn a_device_that_hangs_holds_up_the_next_for_five_seconds_and_counts_as_a_refusa
     assert_eq!(network.judge(1), Verdict::SendAlone);
     network.log_in(1, false);
     assert_eq!(network.judge(2), Verdict::Wait);
+    network.now = network.now + SECOND * 14;
+    assert_eq!(network.judge(2), Verdict::SendAlone);
 }

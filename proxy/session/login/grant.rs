@@ -112,36 +112,34 @@ impl<'a> UserCall<'a> {
     /// this is sent again only after a 429, or with the other secret after the first was refused. That the
     /// vendor refuses every secret is no fault of the caller's, and so it is an error and no refusal.
     async fn send(&self, endpoint: Endpoint) -> Result<(Reply, usize), Problem> {
-        let LoginClient {
-            gates, calls, plan, ..
-        } = self.client;
+        let LoginClient { gates, calls, .. } = self.client;
         let mut place = QueuePlace::new(self.context, self.client.max_wait);
+        let mut doubtful = None;
         for (secret, gate) in gates.open(self.first) {
             let call = match endpoint {
                 Endpoint::Token => calls.grant(secret, self.fields),
                 Endpoint::Revocation => calls.revocation(secret, self.fields),
             };
-            if let Some(reply) = self.send_with(gate, endpoint, &call, &mut place).await? {
-                return Ok((reply, secret));
+            match self.send_with(gate, endpoint, &call, &mut place).await? {
+                None | Some((_, Outcome::Refused)) => {}
+                Some((reply, Outcome::Unauthorized)) => doubtful = Some((reply, secret)),
+                Some((reply, _)) => return Ok((reply, secret)),
             }
         }
-        if gates.pause().is_some() {
-            return Err(gates.problem());
+        match doubtful {
+            Some(refusal) if gates.pause().is_none() => Ok(refusal),
+            _ => Err(gates.problem()),
         }
-        let name = &plan.secret_name;
-        Err(Code::LoginFailed.because(format!(
-            "The vendor refused the gateway's credentials. Check `auth.{name}`."
-        )))
     }
 
-    /// `None` if this gate's secret is refused or paused.
+    /// The reply, and what it shows of this gate's secret. `None` if that is paused.
     async fn send_with(
         &self,
         gate: &Gate,
         endpoint: Endpoint,
         call: &Call,
         place: &mut QueuePlace<'a>,
-    ) -> Result<Option<Reply>, Problem> {
+    ) -> Result<Option<(Reply, Outcome)>, Problem> {
         let LoginClient {
             plan,
             endpoint: channel,
@@ -161,15 +159,19 @@ impl<'a> UserCall<'a> {
                 .await;
             let (reply, _) = sent.map_err(|failure| failure.problem(true))?;
             let outcome = endpoint.outcome_of(reply.status, &LoginReply::new(plan, &reply));
-            turn.finish(outcome).await;
-            if matches!(outcome, Outcome::Refused | Outcome::Unauthorized) {
-                if let Some(pause) = gate.pause() {
-                    self.client.report_refusal(&pause);
-                }
-                return Ok(None);
+            // Any visitor can bring a bad code, so a refusal that may be of the code never stops a secret that works.
+            let is_excused = outcome == Outcome::Unauthorized && gate.has_worked();
+            turn.finish(if is_excused {
+                Outcome::Unknown
+            } else {
+                outcome
+            })
+            .await;
+            if let Some(pause) = gate.pause() {
+                self.client.report_refusal(&pause);
             }
             if reply.status != StatusCode::TOO_MANY_REQUESTS || throttled == MAX_THROTTLED {
-                return Ok(Some(reply));
+                return Ok(Some((reply, outcome)));
             }
             throttled += 1;
         }
@@ -201,6 +203,7 @@ impl<'a> UserCall<'a> {
             return Reply { status, ..reply };
         }
         let error = match status.as_u16() {
+            401 => "invalid_grant",
             429 | 503 => "temporarily_unavailable",
             400..500 => "invalid_request",
             _ => "server_error",

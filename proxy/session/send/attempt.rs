@@ -1,7 +1,7 @@
 //! One try at a call: its turn in the queue, its token, and the reply.
 
 use super::control::Control;
-use super::password::{Password, Successes};
+use super::password::{Password, PasswordNotes};
 use crate::budget::{QueuePlace, ReadyCall};
 use crate::clock::{self, Moment};
 use crate::config::AuthKind;
@@ -76,7 +76,7 @@ pub struct Authorizer {
     /// For calls that carry no token.
     header_mask: Option<Arc<Mask>>,
     /// With Basic: for the password, and for the next one.
-    successes: [Successes; 2],
+    notes: [PasswordNotes; 2],
     timeout: Duration,
 }
 
@@ -99,7 +99,7 @@ impl Authorizer {
             keeper,
             api,
             header_mask,
-            successes: Default::default(),
+            notes: Default::default(),
             timeout,
         }
     }
@@ -118,7 +118,7 @@ impl Authorizer {
             control: self.control(),
             token: self.keeper.fixed.get(secret)?,
             gate: self.keeper.login.gates.get(secret)?,
-            successes: self.successes.get(secret)?,
+            notes: self.notes.get(secret)?,
         })
     }
 
@@ -183,16 +183,16 @@ impl Authorizer {
             let sent = self
                 .send(ready, call, place.context, token, tries, ahead)
                 .await;
-            let outcome = password.outcome_of(call, sent.outcome.as_ref().ok());
+            let reply = sent.outcome.as_ref().ok();
+            let outcome = password.outcome_of(call, reply);
             // A reply that still streams holds its place in the budget.
-            let is_over = sent
-                .outcome
-                .as_ref()
-                .is_ok_and(|reply| reply.body.bytes().is_some());
+            let ended = reply
+                .filter(|reply| reply.body.bytes().is_some())
+                .map(|reply| reply.status);
             password.report(turn, outcome).await;
-            if is_over && password.gate.awaits_first_proof() {
+            if let Some(status) = ended {
                 // The caller has its answer, whatever becomes of this.
-                let _ = password.prove(Some(call), place).await;
+                let _ = password.follow_up(call, status, place).await;
             }
             return Ok(sent);
         }

@@ -1,8 +1,8 @@
 //! Sends calls that carry the password themselves, by Basic, without locking the account.
 //!
 //! Each such call is a login, but its reply says less than a login's does. A 401 may be about a
-//! permission, so a probe settles it before another call goes. A success may come from a path that checks
-//! nothing, so it proves the password only with further evidence.
+//! permission, and a success may come from a path that checks nothing. Where that matters, a probe
+//! decides: `auth.probe_path` if there is one, and else a caller's read with its control call.
 
 use super::control::Control;
 use crate::budget::{QueuePlace, ReadyCall};
@@ -11,9 +11,10 @@ use crate::message::{Call, Purpose, Reply, query};
 use crate::problem::Problem;
 use crate::session::channel::signs;
 use crate::session::lockout::{Gate, Outcome, Turn, Use, Verdict};
-use crate::session::token::evidence::as_probe;
+use crate::session::token::evidence::{Evidence, Probe, as_probe};
 use crate::session::token::value::Token;
-use parking_lot::Mutex;
+use http::StatusCode;
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,40 +23,61 @@ const ENOUGH_PATHS: usize = 3;
 /// A path that has just succeeded would not be refused now, whether or not it checks the password.
 const JUST_NOW: Duration = Duration::from_secs(60);
 
-/// The paths that have succeeded with one password since it was last refused: at most `ENOUGH_PATHS`.
+/// What recent calls with one password have shown, short of proof.
 #[derive(Default)]
-pub struct Successes(Mutex<Vec<(String, Moment)>>);
+pub struct PasswordNotes {
+    /// The paths that have succeeded since the last refusal: at most `ENOUGH_PATHS`.
+    successes: Mutex<Vec<(String, Moment)>>,
+    /// `auth.probe_path` has shown nothing, and is left alone until then.
+    probe_rests_until: Mutex<Moment>,
+}
 
 /// One of an upstream's passwords.
 pub struct Password<'a> {
     pub control: Control<'a>,
     pub token: &'a Arc<Token>,
     pub gate: &'a Gate,
-    pub successes: &'a Successes,
+    pub notes: &'a PasswordNotes,
 }
 
-impl Successes {
-    fn has(&self, call: &Call) -> bool {
+impl PasswordNotes {
+    fn has_succeeded(&self, call: &Call) -> bool {
         let now = clock::now();
         let wanted = query::path_of(&call.target);
-        self.0
+        self.successes
             .lock()
             .iter()
             .any(|(path, at)| path == wanted && now < *at + JUST_NOW)
     }
 
-    /// Says whether there are enough.
-    fn add(&self, call: &Call) -> bool {
+    fn add_success(&self, call: &Call) {
         let path = query::path_of(&call.target);
-        let mut paths = self.0.lock();
+        let mut paths = self.successes.lock();
         paths.retain(|(other, _)| other != path);
         paths.insert(0, (path.to_owned(), clock::now()));
         paths.truncate(ENOUGH_PATHS);
-        paths.len() == ENOUGH_PATHS
+    }
+
+    fn has_enough_paths(&self) -> bool {
+        self.successes.lock().len() == ENOUGH_PATHS
     }
 }
 
 impl<'a> Password<'a> {
+    fn evidence(&self) -> MappedMutexGuard<'_, Evidence> {
+        MutexGuard::map(self.control.keeper.state.inner.lock(), |inner| {
+            &mut inner.lifecycle.evidence
+        })
+    }
+
+    fn configured_probe(&self) -> Option<Call> {
+        let Control { keeper, api, .. } = self.control;
+        if clock::now() < *self.notes.probe_rests_until.lock() {
+            return None;
+        }
+        keeper.plan.probe_call(&api.base)
+    }
+
     /// Waits until `call` may go, here and in the budget. `None` if the password is paused.
     pub async fn enter(
         &self,
@@ -64,6 +86,10 @@ impl<'a> Password<'a> {
         reuse: bool,
     ) -> Result<Option<(ReadyCall<'a>, Turn)>, Problem> {
         let began = clock::now();
+        // Each device has one try, which must not go to a call that may lack a permission.
+        if self.gate.awaits_first_proof() {
+            self.prove(None, place).await?;
+        }
         let mut refusals = 0;
         loop {
             if self.gate.refusals() != refusals {
@@ -71,7 +97,7 @@ impl<'a> Password<'a> {
                 self.settle(place).await?;
                 continue;
             }
-            let is_safe = || self.gate.refusals() == 0 && self.successes.has(call);
+            let is_safe = || self.gate.refusals() == 0 && self.notes.has_succeeded(call);
             match self.gate.verdict(Use::Call) {
                 Verdict::Paused(_) => return Ok(None),
                 Verdict::Wait if !is_safe() => {
@@ -105,33 +131,24 @@ impl<'a> Password<'a> {
         let Some(reply) = reply else {
             return Outcome::Unknown;
         };
-        let keeper = self.control.keeper;
-        let auth = &keeper.plan.auth;
+        let auth = &self.control.keeper.plan.auth;
         if signs::denies_permission(auth, reply) {
             return Outcome::Accepted;
         }
         if signs::refuses_token(auth, reply) {
-            keeper
-                .state
-                .inner
-                .lock()
-                .lifecycle
-                .evidence
-                .forget_witness(call);
+            self.evidence().forget_witness(call);
             return Outcome::Unauthorized;
         }
         if !signs::succeeded(reply) {
             return Outcome::Unknown;
         }
-        let is_enough = self.successes.add(call);
-        let is_guarded = keeper
-            .state
-            .inner
-            .lock()
-            .lifecycle
-            .evidence
-            .is_guarded(call);
-        if is_enough || is_guarded || self.gate.is_settled() {
+        self.notes.add_success(call);
+        if self.gate.is_settled() {
+            return Outcome::Accepted;
+        }
+        let is_guarded_read = !call.is_write() && self.evidence().is_guarded(call);
+        let is_likely = call.is_write() || self.notes.has_enough_paths();
+        if is_guarded_read || (is_likely && self.configured_probe().is_none()) {
             Outcome::Accepted
         } else {
             Outcome::Unknown
@@ -141,7 +158,7 @@ impl<'a> Password<'a> {
     pub async fn report(&self, turn: Turn, outcome: Outcome) {
         let is_refusal = matches!(outcome, Outcome::Refused | Outcome::Unauthorized);
         if is_refusal {
-            self.successes.0.lock().clear();
+            self.notes.successes.lock().clear();
         }
         let was_paused = is_refusal && self.gate.pause().is_some();
         turn.finish(outcome).await;
@@ -153,32 +170,53 @@ impl<'a> Password<'a> {
         }
     }
 
-    /// If `read`, or else an earlier read, has succeeded, a control call may show that the password works.
-    pub async fn prove(
+    /// After a caller's call that ended in `status`, proves a password that is still unproven, if that is due.
+    pub async fn follow_up(
         &self,
-        read: Option<&Call>,
+        call: &Call,
+        status: StatusCode,
         place: &mut QueuePlace<'a>,
     ) -> Result<(), Problem> {
-        let state = &self.control.keeper.state;
-        let witness = match read {
-            Some(read) => as_probe(read),
-            None => state.inner.lock().lifecycle.evidence.witness(),
+        // Some vendors say 403 to a wrong password.
+        let is_due = status == StatusCode::FORBIDDEN || self.gate.awaits_first_proof();
+        if is_due && !self.gate.has_worked_here() {
+            self.prove(Some(call), place).await?;
+        }
+        Ok(())
+    }
+
+    /// Tries to show that the password works: by `auth.probe_path`, or else by the control call for
+    /// `read` or an earlier read, if that has succeeded.
+    async fn prove(&self, read: Option<&Call>, place: &mut QueuePlace<'a>) -> Result<(), Problem> {
+        let began = clock::now();
+        let is_open = || {
+            self.gate.refusals() == 0
+                && matches!(
+                    self.gate.verdict(Use::Call),
+                    Verdict::Wait | Verdict::SendAlone
+                )
         };
-        let Some(witness) = witness.filter(|witness| self.successes.has(witness)) else {
+        let _probing = self.control.keeper.state.probing.lock().await;
+        if let Some(probe) = self.configured_probe() {
+            // The trial that is under way may make the probe needless.
+            while is_open() && self.gate.verdict(Use::Call) == Verdict::Wait {
+                self.gate.wait(began, place).await?;
+            }
+            if is_open() {
+                self.probe(&probe, Probe::Configured, place).await?;
+            }
             return Ok(());
-        };
-        let Ok(_probing) = state.probing.try_lock() else {
+        }
+        let witness = read.map_or_else(|| self.evidence().witness(), as_probe);
+        let Some(witness) =
+            witness.filter(|witness| is_open() && self.notes.has_succeeded(witness))
+        else {
             return Ok(());
         };
         if self.control.is_guarded(&witness, place).await? {
             self.gate.free_turn().finish(Outcome::Accepted).await;
         } else {
-            state
-                .inner
-                .lock()
-                .lifecycle
-                .evidence
-                .forget_witness(&witness);
+            self.evidence().forget_witness(&witness);
         }
         Ok(())
     }
@@ -189,55 +227,64 @@ impl<'a> Password<'a> {
         if !is_in_doubt() {
             return Ok(());
         }
+        let _probing = self.control.keeper.state.probing.lock().await;
+        if !is_in_doubt() {
+            return Ok(());
+        }
+        let witness = self.evidence().witness();
+        match (self.configured_probe(), witness) {
+            (Some(call), _) => self.probe(&call, Probe::Configured, place).await,
+            (None, Some(call)) => self.probe(&call, Probe::Witness, place).await,
+            (None, None) => Ok(()),
+        }
+    }
+
+    async fn probe(
+        &self,
+        call: &Call,
+        kind: Probe,
+        place: &mut QueuePlace<'a>,
+    ) -> Result<(), Problem> {
         let Control {
             keeper,
             api,
             timeout,
         } = self.control;
-        let _probing = keeper.state.probing.lock().await;
-        if !is_in_doubt() {
-            return Ok(());
-        }
-        let configured = keeper.plan.probe_call(&api.base);
-        let is_configured = configured.is_some();
-        let witness = || keeper.state.inner.lock().lifecycle.evidence.witness();
-        let Some(probe) = configured.or_else(witness) else {
-            return Ok(());
-        };
         let (ready, turn) = match self
             .gate
-            .enter(Use::Call, &api.dispatcher, &probe, place)
+            .enter(Use::Call, &api.dispatcher, call, place)
             .await
         {
             Err(_) if self.gate.pause().is_some() => return Ok(()),
             entered => entered?,
         };
-        let lines = api.lines_for(&probe, place.context, Some(&self.token.header));
-        let Ok(incoming) = ready.send(&probe, lines, Purpose::Probe, timeout).await else {
-            return Ok(());
-        };
-        let reply = api.receiver.refusal(incoming, None).await;
-        let is_refused = signs::refuses_token(&keeper.plan.auth, &reply);
-        let has_succeeded = !is_refused && signs::succeeded(&reply);
-        if !has_succeeded {
-            keeper
-                .state
-                .inner
-                .lock()
-                .lifecycle
-                .evidence
-                .forget_witness(&probe);
+        let lines = api.lines_for(call, place.context, Some(&self.token.header));
+        let (mut is_refused, mut has_succeeded) = (false, false);
+        if let Ok(incoming) = ready.send(call, lines, Purpose::Probe, timeout).await {
+            let reply = api.receiver.refusal(incoming, None).await;
+            let is_forbidden = reply.status == StatusCode::FORBIDDEN && !self.gate.has_worked();
+            is_refused = signs::refuses_token(&keeper.plan.auth, &reply) || is_forbidden;
+            has_succeeded = !is_refused && signs::succeeded(&reply);
         }
-        let outcome = if is_refused && is_configured {
-            Outcome::Refused
-        } else if is_refused {
-            // A caller's read may have lost its permission since it worked.
-            Outcome::Unauthorized
-        } else if has_succeeded && (is_configured || self.control.is_guarded(&probe, place).await?)
-        {
-            Outcome::Accepted
-        } else {
-            Outcome::Unknown
+        let outcome = match kind {
+            Probe::Configured if is_refused => Outcome::Refused,
+            Probe::Configured if has_succeeded => Outcome::Accepted,
+            Probe::Configured => {
+                *self.notes.probe_rests_until.lock() = clock::now() + JUST_NOW;
+                Outcome::Unknown
+            }
+            Probe::Witness if has_succeeded && self.control.is_guarded(call, place).await? => {
+                Outcome::Accepted
+            }
+            Probe::Witness => {
+                self.evidence().forget_witness(call);
+                // A caller's read may have lost its permission since it worked.
+                if is_refused {
+                    Outcome::Unauthorized
+                } else {
+                    Outcome::Unknown
+                }
+            }
         };
         self.report(turn, outcome).await;
         Ok(())
