@@ -16,6 +16,7 @@ mod end_to_end;
 mod fleet;
 mod fleet_load;
 mod framing;
+mod http2;
 mod http_rules;
 mod inspect;
 mod jwt;

@@ -4,7 +4,7 @@
 use super::request;
 use super::shared::{Counted, SEND_STEP, Shared};
 use super::wire::Wire;
-use crate::clock;
+use crate::clock::{self, Moment, SECOND};
 use crate::config;
 use crate::handler::{Delivery, Exchange, Handler, Peer};
 use crate::message::{Body, Head, Response, value};
@@ -15,11 +15,40 @@ use h2::server::SendResponse;
 use h2::{Reason, RecvStream, SendStream};
 use http::request::Parts;
 use http::{Method, StatusCode, header};
+use parking_lot::Mutex;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::time::Duration;
+use tokio::io::AsyncWriteExt;
 
 const MAX_STREAMS: u32 = 128;
+/// Streams that a caller has cancelled before the gateway looked at them. A caller may cancel all that
+/// it is offered at once, and h2 ends the connection, with its other requests, beyond this number.
+const MAX_EARLY_RESETS: usize = 2 * MAX_STREAMS as usize;
+/// What a caller gets to answer a GOAWAY or to close its end, besides the time to take its responses.
+const GRACE: Duration = SECOND;
+
+/// When a caller that reads as slowly as `send_timeout` allows will have taken all that was written to it.
+/// A response counts as sent once it is in the socket's buffer, which can hold megabytes.
+#[derive(Default)]
+struct TakenBy(Mutex<Moment>);
+
+impl TakenBy {
+    fn add(&self, bytes: u64, send_timeout: Duration) {
+        // Beyond this the caller has taken the earlier bytes, or they could not have been written.
+        const MAX_IN_BUFFERS: f64 = (16 << 20) as f64;
+        let time_for =
+            |bytes: f64| send_timeout.mul_f64(bytes.min(MAX_IN_BUFFERS) / SEND_STEP as f64);
+        let now = clock::now();
+        let mut at = self.0.lock();
+        *at = ((*at).max(now) + time_for(bytes as f64)).min(now + time_for(MAX_IN_BUFFERS));
+    }
+
+    /// Until when a connection stays open that has had no request since `idle_since`.
+    fn closing_time(&self, idle_since: Moment) -> Moment {
+        idle_since.max(*self.0.lock()) + GRACE
+    }
+}
 
 struct Http2Exchange<'a> {
     shared: &'a Shared,
@@ -31,6 +60,7 @@ struct Http2Exchange<'a> {
     responder: SendResponse<Bytes>,
     /// The response went out whole.
     finished: bool,
+    taken_by: &'a TakenBy,
 }
 
 impl request::Body for Http2Exchange<'_> {
@@ -112,62 +142,96 @@ impl Exchange for Http2Exchange<'_> {
     async fn respond(&mut self, response: Response) -> Delivery {
         let mut delivery = Delivery::default();
         self.finished = self.send(response, &mut delivery).await.is_some();
+        self.taken_by
+            .add(delivery.bytes, self.limits.send_timeout.0);
         delivery
     }
 }
 
-pub async fn serve(shared: &Arc<Shared>, handler: Arc<impl Handler>, peer: Arc<Peer>, wire: Wire) {
+pub async fn serve(
+    shared: &Arc<Shared>,
+    handler: Arc<impl Handler>,
+    peer: Arc<Peer>,
+    mut wire: Wire,
+) {
     let server = shared.settings.load().limits.clone();
     let mut options = h2::server::Builder::new();
     // With some room over the limit, most oversized requests get the gateway's own explanation.
     options
         .max_concurrent_streams(MAX_STREAMS)
+        .max_pending_accept_reset_streams(MAX_EARLY_RESETS)
         .max_header_list_size(server.max_headers.0 as u32 * 4)
         .max_send_buffer_size(SEND_STEP);
-    let handshake = tokio::time::timeout(server.header_timeout.0, options.handshake(wire));
+    let handshake = tokio::time::timeout(server.header_timeout.0, options.handshake(wire.clone()));
     let Ok(Ok(mut connection)) = handshake.await else {
         return;
     };
     let _flushing = shared.http2_connections.token();
 
-    let open = Arc::new(());
+    // Each open stream holds a reference.
+    let taken_by = Arc::new(TakenBy::default());
     let mut closing = false;
-
     let mut idle_since = clock::now();
     loop {
-        let accepted = tokio::select! {
-            accepted = connection.accept() => Some(accepted),
-            () = shared.drain.cancelled(), if !closing => None,
-            () = tokio::time::sleep(server.idle_timeout.0 / 4) => None,
+        let tick = if closing {
+            GRACE / 4
+        } else {
+            server.idle_timeout.0 / 4
         };
-        if Arc::strong_count(&open) > 1 || accepted.is_some() {
-            idle_since = clock::now();
+        let accepted = tokio::select! {
+          accepted = connection.accept() => Some(accepted),
+          () = shared.drain.cancelled(), if !closing => None,
+          () = tokio::time::sleep(tick) => None,
+        };
+        let now = clock::now();
+        if Arc::strong_count(&taken_by) > 1 || accepted.is_some() {
+            idle_since = now;
         }
-        let idle = clock::now().since(idle_since) >= server.idle_timeout.0;
+        let idle = now.since(idle_since) >= server.idle_timeout.0;
         match accepted {
             Some(Some(Ok(stream))) => {
-                let serving = serve_stream(shared.clone(), handler.clone(), peer.clone(), stream);
-                let open = open.clone();
-                tokio::spawn(async move {
-                    serving.await;
-                    drop(open);
-                });
+                tokio::spawn(serve_stream(
+                    shared.clone(),
+                    handler.clone(),
+                    peer.clone(),
+                    taken_by.clone(),
+                    stream,
+                ));
             }
-            Some(None | Some(Err(_))) => return,
-            None if closing && idle => return,
-            None if !closing && (idle || shared.is_draining()) => {
+            Some(Some(Err(_))) => return,
+            Some(None) => break,
+            None if closing => {
+                if idle || now >= taken_by.closing_time(idle_since) {
+                    return;
+                }
+            }
+            None if idle || shared.is_draining() => {
                 connection.graceful_shutdown();
                 closing = true;
+                idle_since = now;
             }
             None => {}
         }
     }
+    drop(connection);
+    // A caller sends WINDOW_UPDATE while it reads. A closed socket would answer that with a reset, which
+    // drops what the caller has not yet taken. So the caller is left to close first.
+    let patience = taken_by
+        .closing_time(clock::now())
+        .since(clock::now())
+        .min(server.idle_timeout.0);
+    let lingering = async {
+        wire.shutdown().await?;
+        tokio::io::copy(&mut wire, &mut tokio::io::sink()).await
+    };
+    let _ = tokio::time::timeout(patience, lingering).await;
 }
 
 async fn serve_stream(
     shared: Arc<Shared>,
     handler: Arc<impl Handler>,
     peer: Arc<Peer>,
+    taken_by: Arc<TakenBy>,
     (request, responder): (http::Request<RecvStream>, SendResponse<Bytes>),
 ) {
     let _in_progress = Counted::new(&shared.requests);
@@ -181,6 +245,7 @@ async fn serve_stream(
         body_ended: false,
         responder,
         finished: false,
+        taken_by: &taken_by,
     };
     handler.handle(&peer, &mut exchange).await;
     if !exchange.finished {

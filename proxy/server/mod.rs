@@ -105,7 +105,8 @@ impl Server {
         tokio::spawn(accept(self.shared.clone(), workers, listener, handler));
     }
 
-    /// Stops taking connections, and returns as soon as no request is in progress.
+    /// Stops taking connections, and returns as soon as no request is in progress and every HTTP/2
+    /// caller has had time to take its responses.
     pub async fn drain(&self) {
         let shared = &self.shared;
         shared.activity.draining.store(true, SeqCst);
@@ -124,7 +125,8 @@ impl Server {
             }
         }
         shared.http2_connections.close();
-        let _ = tokio::time::timeout(SECOND, shared.http2_connections.wait()).await;
+        let left = deadline.since(clock::now());
+        let _ = tokio::time::timeout(left, shared.http2_connections.wait()).await;
     }
 }
 
