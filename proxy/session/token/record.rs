@@ -150,6 +150,13 @@ impl SessionRecord {
             life: grant.life.map(|at| record.clock.to_local(at)),
             ..grant.clone()
         };
+        let is_held = inner
+            .lifecycle
+            .held()
+            .is_some_and(|held| held.grant.serial == grant.serial);
+        if is_held || inner.is_outdated(&grant) {
+            return false;
+        }
         let Some(token) = Token::new(grant, &self.plan) else {
             return false;
         };
@@ -157,7 +164,7 @@ impl SessionRecord {
         if inner.lifecycle.held().is_some_and(|old| !old.is_due(now)) {
             inner.lifecycle.evidence.note_replaced_elsewhere(now);
         }
-        inner.lifecycle.take(Arc::new(token));
+        inner.take(token);
         inner.lifecycle.failure.take_if(|_| saved.failure.is_none());
         inner.secret_expires = saved.secret_expires;
         true
@@ -174,7 +181,7 @@ impl SessionRecord {
         saved.secret_expires = inner.secret_expires;
     }
 
-    /// Takes up a saved token, or puts ours back into a store that has lost it. Returns the key of
+    /// Takes up a saved token, or puts ours back into a store that has lost it or has gone back. Returns the key of
     /// the record, if the store confirmed it as this login's.
     pub async fn sync(&self) -> Option<String> {
         if !self.plan.logs_in() {
@@ -210,7 +217,9 @@ impl SessionRecord {
             .lifecycle
             .usable(clock::now())
             .cloned();
-        if let (Some(token), None) = (held, &saved.grant) {
+        // Whatever else the store holds by now is older than the held token.
+        let saved_serial = saved.grant.as_ref().map(|grant| grant.serial);
+        if let Some(token) = held.filter(|token| Some(token.grant.serial) != saved_serial) {
             self.put(&token.grant, saved, record);
         }
     }

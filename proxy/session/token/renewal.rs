@@ -198,8 +198,7 @@ impl Renewal {
         if saved.is_ok() {
             inner.saved_serial = Some(grant.serial);
         }
-        let old = inner.lifecycle.held().cloned();
-        inner.lifecycle.take(Arc::new(token));
+        let old = inner.take(token);
         let with_next_secret = inner.secret(&self.keeper.plan) > 0;
         drop(inner);
         tracing::info!(upstream = self.keeper.name(), with_next_secret, "logged in");

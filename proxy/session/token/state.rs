@@ -1,15 +1,20 @@
 //! What this process knows of one login. A reload carries it over to the next config.
 
 use super::lifecycle::Lifecycle;
+use super::value::{Grant, Token};
+use crate::clock::SECOND;
 use crate::context::RequestContext;
 use crate::problem::Problem;
 use crate::session::plan::AuthPlan;
 use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use tokio_util::task::TaskTracker;
+
+const MAX_REPLACED: usize = 16;
 
 #[derive(Default)]
 pub struct TokenState {
@@ -35,6 +40,8 @@ pub struct Inner {
     pub retry_asked: bool,
     /// The login that the store was last seen to hold.
     pub saved_serial: Option<u64>,
+    /// The logins that later ones have replaced, the most recent last. At most `MAX_REPLACED`.
+    replaced: VecDeque<u64>,
     pub preferred: Option<(String, usize)>,
     pub secret_expires: Option<u64>,
 }
@@ -55,6 +62,33 @@ pub struct Rotation {
 }
 
 impl Inner {
+    /// Puts a new token to use, and returns the one that it replaces.
+    pub fn take(&mut self, token: Token) -> Option<Arc<Token>> {
+        let old = self.lifecycle.held().cloned();
+        if let Some(old) = old
+            .as_ref()
+            .filter(|old| old.grant.serial != token.grant.serial)
+        {
+            if self.replaced.len() == MAX_REPLACED {
+                self.replaced.pop_front();
+            }
+            self.replaced.push_back(old.grant.serial);
+        }
+        self.lifecycle.take(Arc::new(token));
+        old
+    }
+
+    /// Whether `grant` is from before the held token, as it is in a store that has gone back to a snapshot.
+    pub fn is_outdated(&self, grant: &Grant) -> bool {
+        let Some(held) = self.lifecycle.held() else {
+            return false;
+        };
+        let asked = grant.life.asked.zip(held.grant.life.asked);
+        // Times that have passed through the store are a little uncertain.
+        let is_earlier = asked.is_some_and(|(theirs, ours)| theirs + SECOND < ours);
+        grant.serial != held.grant.serial && (is_earlier || self.replaced.contains(&grant.serial))
+    }
+
     /// Which of the secrets to try first.
     pub fn secret(&self, plan: &AuthPlan) -> usize {
         self.preferred
