@@ -52,6 +52,8 @@ pub async fn claim(redis: &Arc<Redis>, key: &str, waiting: &Waiting<'_>) -> Clai
         {
             return Some(Claim::Ended(ending.clone()));
         }
+        // Redis's clock may have stepped back since the lease was taken.
+        lease.until = lease.until.min(record.now + LEASE);
         let is_useful = lease.fetch.clone().is_none_or(|mut fetch| {
             fetch.began = record.clock.to_local(fetch.began);
             (waiting.can_use)(&fetch)

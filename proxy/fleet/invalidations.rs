@@ -6,22 +6,27 @@
 //!
 //! A replica has one announcement for all its open writes, and changes the shared value once for
 //! all that began or ended meanwhile. So the load on Redis does not grow with the number of writes.
+//!
+//! A Redis that goes back to a snapshot brings back cached replies, and forgets the writes that outdated
+//! them. So a second key says in which of Redis's eras the invalidations were last known to be whole, and
+//! the first replica that finds another era outdates everything, even if it has only just started.
 
 use super::open_writes::{OpenWrites, Outcome, Report};
 use super::redis::Redis;
+use super::shared_writes::{ANNOUNCEMENT, SharedWrites};
 use crate::cache::{InvalidationStore, Invalidations, Outage, Outdated};
 use crate::clock::{self, Moment, SECOND};
-use crate::store::{self, Record, StoreError};
+use crate::digest::name_of;
+use crate::store::{self, Record, Store, StoreError, StoredClock};
 use futures_util::future::BoxFuture;
 use parking_lot::{Mutex, RwLock};
-use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
+
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 const MAX_SHARED_PATHS: usize = 128;
-/// An announcement is renewed while its writes last, and lapses this long after.
-const ANNOUNCEMENT: Duration = Duration::from_secs(3);
+/// In microseconds. Two clocks that part by more than this between two reads have had a step.
+const CLOCK_DRIFT: i64 = 5000;
 const KEEP: Duration = Duration::from_secs(30 * 86_400);
 
 pub struct RedisInvalidations {
@@ -38,8 +43,6 @@ pub struct RedisInvalidations {
 struct Turn {
     /// The last batch left our announcement in Redis.
     is_announced: bool,
-    /// Until then, others may hold leases that Redis has lost.
-    doubt_until: Moment,
 }
 
 /// Ends a write that is dropped half way, as one that may have changed anything.
@@ -60,26 +63,15 @@ struct Known {
     invalidations: Invalidations,
     leased_until: Moment,
     era: Option<u64>,
+    era_marked: Option<Moment>,
+    /// Redis's clock, as it was last read.
+    clock: Option<StoredClock>,
+    /// Until then, others may hold leases that Redis has lost or takes for ended.
+    doubt_until: Moment,
     /// A write was under way somewhere when Redis was last heard.
     write_open: bool,
     /// A write of ours has yet to be marked in Redis.
     owed: bool,
-}
-
-#[derive(Default, Serialize, Deserialize)]
-struct Shared {
-    #[serde(rename = "marks")]
-    invalidations: Invalidations,
-    leases: BTreeMap<u64, Moment>,
-    announced: BTreeMap<u64, Announcement>,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Announcement {
-    replica: u64,
-    /// From here its replica is dead or cut off, and the write may land unheard at any time before `over`.
-    lapses: Moment,
-    over: Moment,
 }
 
 impl RedisInvalidations {
@@ -106,9 +98,7 @@ impl RedisInvalidations {
             return Ok(());
         }
         let leasing = self.update(|shared, record| {
-            shared
-                .leases
-                .insert(self.redis.replica, record.now + self.lease());
+            shared.renew_lease(self.redis.replica, self.lease(), record.now);
             record.clock.to_local(record.now + self.lease())
         });
         let until = leasing.await?;
@@ -116,29 +106,34 @@ impl RedisInvalidations {
         Ok(())
     }
 
+    /// Earlier releases drop what they do not know from the shared value, so the era has a key of its own.
+    fn era_key(&self) -> String {
+        format!("era1-{}", name_of([&*self.key]))
+    }
+
     async fn update<R>(
         &self,
-        mut change: impl FnMut(&mut Shared, &Record) -> R,
+        mut change: impl FnMut(&mut SharedWrites, &Record) -> R,
     ) -> Result<R, StoreError> {
-        let (owed, era, generation) = {
+        let (owed, known_era, generation) = {
             let known = self.known.read();
             (known.owed, known.era, known.invalidations.generation)
+        };
+        let era = match known_era {
+            Some(era) => era,
+            None => {
+                let marked = self.redis.read(&self.era_key()).await?;
+                marked.decode().unwrap_or(marked.era)
+            }
         };
         let me = self.redis.replica;
         let updated = store::update(
             &*self.redis,
             &self.key,
             KEEP,
-            |shared: &mut Shared, record| {
-                let lapsed = shared
-                    .announced
-                    .values()
-                    .any(|write| write.lapses <= record.now);
-                shared.announced.retain(|_, write| {
-                    record.now < write.lapses || (record.now < write.over && write.replica != me)
-                });
-                let forgot = shared.invalidations.generation < generation
-                    || era.is_some_and(|era| era != record.era);
+            |shared: &mut SharedWrites, record| {
+                let lapsed = shared.tidy(me, self.lease(), record.now);
+                let forgot = shared.invalidations.generation < generation || era != record.era;
                 if owed || lapsed || forgot {
                     shared.invalidations.outdate(
                         &Outdated::Everything,
@@ -146,18 +141,33 @@ impl RedisInvalidations {
                         0,
                     );
                 }
-                shared.leases.retain(|_, until| record.now < *until);
                 let outcome = change(shared, record);
                 (
                     outcome,
                     shared.invalidations.clone(),
-                    record.era,
-                    !shared.announced.is_empty(),
+                    (record.era, record.clock),
+                    shared.has_open_write(),
                 )
             },
         );
-        let (outcome, invalidations, era, write_open) = updated.await?;
+        let (outcome, invalidations, (era, stored_clock), write_open) = updated.await?;
+        let is_due = self
+            .known
+            .read()
+            .era_marked
+            .is_none_or(|at| clock::now() > at + KEEP / 30);
+        if known_era != Some(era) || is_due {
+            self.mark_era(era).await?;
+        }
         let mut known = self.known.write();
+        // After a step forward, leases that others still hold look as if they had ended.
+        let has_stepped = known
+            .clock
+            .replace(stored_clock)
+            .is_some_and(|before| stored_clock.least > before.most + CLOCK_DRIFT);
+        if has_stepped {
+            known.doubt_until = clock::now() + self.lease();
+        }
         if invalidations.generation >= known.invalidations.generation {
             known.invalidations = invalidations;
             known.era = Some(era);
@@ -165,6 +175,18 @@ impl RedisInvalidations {
             known.owed &= !owed;
         }
         Ok(outcome)
+    }
+
+    /// Says that the invalidations are whole in `era`. It is written daily too, so that it never expires.
+    async fn mark_era(&self, era: u64) -> Result<(), StoreError> {
+        let key = self.era_key();
+        let marked = self.redis.read(&key).await?;
+        // A conflict is another replica saying the same.
+        self.redis
+            .swap(&key, &marked, &store::encode(&era), KEEP)
+            .await?;
+        self.known.write().era_marked = Some(clock::now());
+        Ok(())
     }
 
     /// Puts `report` in the next batch at once. The batch has a task of its own, so it goes whoever stops waiting.
@@ -186,35 +208,23 @@ impl RedisInvalidations {
         let (batch, still_open) = self.writes.lock().take(clock::now());
         let me = self.redis.replica;
         let sending = self.update(|shared, record| {
-            let was_there = shared.announced.remove(&me).is_some();
-            if let Some(timeout) = still_open {
-                let lapses = record.now + ANNOUNCEMENT;
-                shared.announced.insert(
-                    me,
-                    Announcement {
-                        replica: me,
-                        lapses,
-                        over: lapses + timeout,
-                    },
-                );
-            }
+            let was_there = shared.announce(me, still_open, record.now);
             for what in &batch.outdated {
                 shared
                     .invalidations
                     .outdate(what, record.now.0, MAX_SHARED_PATHS);
             }
-            let others = shared.leases.iter().filter(|(replica, _)| **replica != me);
-            let longest = others.map(|(_, until)| until.since(record.now)).max();
-            (was_there, longest.unwrap_or_default())
+            (was_there, shared.longest_lease_of_others(me, record.now))
         });
         let outcome = sending.await.map(|(was_there, longest)| {
             let now = clock::now();
             // A Redis that has lost the announcement has lost the leases too. A purge has none to tell by.
+            let doubt_until = &mut self.known.write().doubt_until;
             if !was_there && (turn.is_announced || !batch.outdated.is_empty()) {
-                turn.doubt_until = now + self.lease();
+                *doubt_until = now + self.lease();
             }
             turn.is_announced = still_open.is_some();
-            turn.doubt_until.max(now + longest)
+            (*doubt_until).max(now + longest)
         });
         if outcome.is_err() && batch.ends_changes {
             let mut known = self.known.write();
@@ -305,8 +315,13 @@ impl InvalidationStore for RedisInvalidations {
         Ok(())
     }
 
+    /// Also notices a loss that only this replica can tell by what it remembers, before others are misled.
     async fn settle(&self) {
-        if self.known.read().owed {
+        let is_in_use = {
+            let known = self.known.read();
+            known.owed || known.era.is_some()
+        };
+        if is_in_use {
             let _turn = self.turn.lock().await;
             let _ = self.update(|_, _| ()).await;
         }

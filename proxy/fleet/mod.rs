@@ -8,6 +8,7 @@ mod invalidations;
 mod ledger;
 mod open_writes;
 mod redis;
+mod shared_writes;
 #[cfg(test)]
 mod tests;
 mod tokens;

@@ -27,6 +27,10 @@ impl TokenStore for RedisTokens {
 
     fn claim(&self, lease: &mut LoginLease, now: Moment) -> bool {
         let me = self.0.replica;
+        // Redis's clock may have stepped back since the lease was taken.
+        if let Some((_, until)) = lease {
+            *until = (*until).min(now + LEASE);
+        }
         let is_free = lease.is_none_or(|(holder, until)| holder == me || now >= until);
         if is_free {
             *lease = Some((me, now + LEASE));
