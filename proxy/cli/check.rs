@@ -148,7 +148,7 @@ async fn try_store(redis: Arc<Redis>, warnings: &mut Vec<String>) -> Option<()> 
             .map(|()| String::new())
             .map_err(|error| format!("{error}. Check `store.redis_url`.")),
     )?;
-    for warning in redis.memory_advice().await {
+    for warning in redis.shelf().memory_advice().await {
         say(format!("  {:<12} warning {warning}", "memory"));
         warnings.push(warning);
     }
@@ -168,7 +168,9 @@ async fn try_store(redis: Arc<Redis>, warnings: &mut Vec<String>) -> Option<()> 
             .await
             .map(|_| String::new())
             .map_err(|error| error.0),
-    )
+    )?;
+    let shared = redis.shelf().try_out().await;
+    step("cache", shared.map(|()| String::new()).map_err(|error| format!("{error}. Replicas could not share replies. Allow the Redis user the commands for strings, hashes and sorted sets.")))
 }
 
 async fn try_upstream(upstream: &Upstream, get: Option<&Get>) -> Option<()> {

@@ -1,6 +1,6 @@
 //! A fleet's archive. Values count against `store.cache_size`, and give way as cached replies do.
 //!
-//! A large value is stored in chunks, so that none holds up the budget's commands. The value's own
+//! A large value is stored in chunks, so that none holds up Redis or other values for long. The value's own
 //! key is written last and names them, so a reader gets one version whole or nothing.
 
 use super::cache::MAX_BODY;
@@ -36,14 +36,24 @@ fn chunk_key(key: &str, contents: &Contents, index: usize) -> String {
 
 impl RedisArchive {
     async fn contents(&self, key: &str) -> Option<(Contents, Bytes)> {
-        store::unlabelled(&self.0.read(&value_key(key)).await.ok()?.value?.into())
+        store::unlabelled(
+            &self
+                .0
+                .shelf()
+                .get(&value_key(key))
+                .await
+                .ok()?
+                .value?
+                .into(),
+        )
     }
 
     async fn remove_chunks(&self, key: &str, contents: &Contents) {
         for index in 0..contents.chunks {
             let _ = self
                 .0
-                .cache_put(&chunk_key(key, contents, index), b"", GONE)
+                .shelf()
+                .put(&chunk_key(key, contents, index), b"", GONE)
                 .await;
         }
     }
@@ -58,7 +68,8 @@ impl Archive for RedisArchive {
         for index in 0..contents.chunks {
             value.extend(
                 self.0
-                    .read(&chunk_key(key, &contents, index))
+                    .shelf()
+                    .get(&chunk_key(key, &contents, index))
                     .await
                     .ok()?
                     .value?,
@@ -69,7 +80,7 @@ impl Archive for RedisArchive {
 
     async fn put(&self, key: &str, parts: Vec<Bytes>, keep: Duration) -> Result<(), StoreError> {
         let bytes: usize = parts.iter().map(Bytes::len).sum();
-        if bytes > self.0.cache_room().await / 2 {
+        if bytes > self.0.shelf().room().await / 2 {
             return Err(StoreError(
                 "this list is larger than half of `store.cache_size`, or a quarter of Redis's `maxmemory`".into(),
             ));
@@ -92,11 +103,12 @@ impl Archive for RedisArchive {
         for index in 0..chunks {
             let chunk = rest.copy_to_bytes(rest.remaining().min(CHUNK));
             self.0
-                .cache_put(&chunk_key(key, &contents, index), &chunk, keep)
+                .shelf()
+                .put(&chunk_key(key, &contents, index), &chunk, keep)
                 .await?;
         }
         let head = store::labelled(&contents, rest.copy_to_bytes(rest.remaining())).concat();
-        self.0.cache_put(&value_key(key), &head, keep).await?;
+        self.0.shelf().put(&value_key(key), &head, keep).await?;
         if let Some((earlier, _)) = earlier {
             self.remove_chunks(key, &earlier).await;
         }
@@ -105,7 +117,7 @@ impl Archive for RedisArchive {
 
     async fn remove(&self, key: &str) {
         if let Some((contents, _)) = self.contents(key).await {
-            let _ = self.0.cache_put(&value_key(key), b"", GONE).await;
+            let _ = self.0.shelf().put(&value_key(key), b"", GONE).await;
             self.remove_chunks(key, &contents).await;
         }
     }

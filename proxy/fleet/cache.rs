@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// Anything larger would hold up the budget's commands on the same connection.
+/// Redis serves nobody else while it takes in one value. A list that is larger goes to the archive, in chunks.
 pub const MAX_BODY: usize = 16 << 20;
 
 pub struct RedisCache(pub Arc<Redis>);
@@ -31,7 +31,7 @@ fn entry_key(key: &str) -> String {
 #[async_trait::async_trait]
 impl SharedCache for RedisCache {
     async fn get(&self, key: &str) -> Option<Entry> {
-        let record = self.0.read(&entry_key(key)).await.ok()?;
+        let record = self.0.shelf().get(&entry_key(key)).await.ok()?;
         let (label, body): (Label, _) = store::unlabelled(&record.value?.into())?;
         let status = StatusCode::from_u16(label.status).ok()?;
         let mut facts = label.facts;
@@ -54,7 +54,7 @@ impl SharedCache for RedisCache {
             facts,
         };
         let stored = store::labelled(&label, entry.body.clone()).concat();
-        if let Err(error) = self.0.cache_put(&entry_key(key), &stored, keep).await {
+        if let Err(error) = self.0.shelf().put(&entry_key(key), &stored, keep).await {
             tracing::warn!(%error, "cannot put a reply in Redis");
         }
     }

@@ -1,5 +1,8 @@
-//! Keeps one connection to Redis's current master. While there is none, commands fail at once,
-//! unless Redis has said that it is loading its data.
+//! Keeps a connection to Redis's current master.
+//!
+//! While there is none, commands fail at once. There are two exceptions, in which they wait for the next
+//! connection and are sent again: the last one was dropped while Redis may well be up, or Redis has said
+//! that it is loading its data.
 
 use crate::clock::{self, Moment};
 use crate::config::{self, Fault, Files, Secret};
@@ -10,14 +13,20 @@ use redis::aio::MultiplexedConnection;
 use redis::{
     AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisResult,
 };
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
+use tokio::sync::Notify;
 
-const TIMEOUT: Duration = Duration::from_secs(2);
+pub const TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How long commands wait for a Redis that is loading its data. After that it counts as unreachable.
 const MAX_LOADING: Duration = Duration::from_secs(10);
-const LOADING_POLL: Duration = Duration::from_millis(50);
+const POLL: Duration = Duration::from_millis(10);
+/// How often a connection is looked after, unless it breaks.
+const MEND_EVERY: Duration = Duration::from_millis(250);
+/// How many dropped connections one command outlives.
+const MAX_DROPS: u32 = 8;
 
 pub struct RedisConnector {
     target: ConnectionInfo,
@@ -25,25 +34,82 @@ pub struct RedisConnector {
     sentinels: Vec<ConnectionInfo>,
     /// The Sentinel that last named a true master, which is asked first.
     preferred: AtomicUsize,
-    /// Since when Redis has answered only `LOADING`.
-    loading_since: Mutex<Option<Moment>>,
+
     roots: Option<Vec<u8>>,
-    state: Mutex<Result<OpenConnection, StoreError>>,
+    state: Mutex<Link>,
+    has_broken: Arc<Notify>,
+}
+
+#[derive(Clone)]
+enum Link {
+    Open(OpenConnection),
+    /// Commands wait for the next connection until this time.
+    Mending(StoreError, Hitch, Moment),
+    Down(StoreError),
+}
+
+/// A failure that is expected to pass.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Hitch {
+    Dropped,
+    Loading,
 }
 
 #[derive(Clone)]
 pub struct OpenConnection {
     pub connection: MultiplexedConnection,
+    /// Changes when the server may have lost writes that it had acknowledged.
     pub era: u64,
     address: ConnectionAddr,
-    serial: u64,
+    /// Differs for each connection.
+    pub serial: u64,
 }
 
-pub fn is_loading(error: &redis::RedisError) -> bool {
-    // A pipeline's error holds those of its commands.
-    let each = error.clone().into_server_errors();
-    error.code() == Some("LOADING")
-        || each.is_some_and(|each| each.iter().any(|(_, error)| error.code() == "LOADING"))
+impl Hitch {
+    pub fn of(error: &redis::RedisError) -> Option<Hitch> {
+        // A pipeline's error holds those of its commands.
+        let each = error.clone().into_server_errors();
+        let is_loading = error.code() == Some("LOADING")
+            || each.is_some_and(|each| each.iter().any(|(_, error)| error.code() == "LOADING"));
+        if is_loading {
+            return Some(Hitch::Loading);
+        }
+        let is_down = error.is_timeout() || error.is_connection_refusal();
+        (error.is_connection_dropped() && !is_down).then_some(Hitch::Dropped)
+    }
+
+    fn patience(self) -> Duration {
+        match self {
+            Hitch::Dropped => TIMEOUT,
+            Hitch::Loading => MAX_LOADING,
+        }
+    }
+}
+
+/// `None` where INFO is forbidden. A restart changes `run_id`. A failover to another server and back
+/// leaves that as it was, but changes `master_replid2`.
+async fn era_of(connection: &mut MultiplexedConnection) -> RedisResult<Option<u64>> {
+    let mut asking = redis::pipe();
+    asking
+        .cmd("INFO")
+        .arg("server")
+        .cmd("INFO")
+        .arg("replication");
+    let sections: Vec<String> = match asking.query_async(connection).await {
+        Err(error) if error.is_io_error() || Hitch::of(&error).is_some() => return Err(error),
+        outcome => outcome.unwrap_or_default(),
+    };
+    let lines = sections.iter().flat_map(|section| section.lines());
+    let ids: String = lines
+        .filter(|line| matches!(line.split(':').next(), Some("run_id" | "master_replid2")))
+        .collect();
+    if ids.is_empty() {
+        return Ok(None);
+    }
+    Ok(sha256(ids.as_bytes())
+        .first_chunk()
+        .copied()
+        .map(u64::from_be_bytes))
 }
 
 fn address(url: &Secret, key: &str) -> Result<ConnectionInfo, Fault> {
@@ -54,6 +120,28 @@ fn address(url: &Secret, key: &str) -> Result<ConnectionInfo, Fault> {
             "expected a URL such as redis://HOST:6379 or rediss://:PASSWORD@HOST:6380/0",
         )
     })
+}
+
+impl Link {
+    fn fail(&mut self, error: StoreError, hitch: Option<Hitch>) {
+        let now = clock::now();
+        let next = match (&*self, hitch) {
+            (Link::Mending(_, before, until), Some(hitch)) if *before == hitch => {
+                Link::Mending(error.clone(), hitch, *until)
+            }
+            // A proxy in front of a Redis that is down takes each connection and drops it.
+            (Link::Down(_), Some(Hitch::Dropped)) | (_, None) => Link::Down(error.clone()),
+            (_, Some(hitch)) => Link::Mending(error.clone(), hitch, now + hitch.patience()),
+        };
+        match (&*self, hitch) {
+            (Link::Open(_), Some(Hitch::Dropped)) => {
+                tracing::warn!(%error, "the connection to Redis was dropped")
+            }
+            (Link::Mending(before, ..) | Link::Down(before), _) if before.0 == error.0 => {}
+            _ => tracing::error!(%error, "the store is unavailable"),
+        }
+        *self = next;
+    }
 }
 
 impl RedisConnector {
@@ -80,64 +168,99 @@ impl RedisConnector {
                 .map(|url| address(url, "sentinels"))
                 .collect::<Result<_, _>>()?,
             preferred: AtomicUsize::new(0),
-            loading_since: Mutex::default(),
+
             roots: roots.map_err(|error| Fault::at("ca_file", error))?,
-            state: Mutex::new(Err(StoreError("Redis has not been reached yet".into()))),
+            state: Mutex::new(Link::Down(StoreError(
+                "Redis has not been reached yet".into(),
+            ))),
+            has_broken: Arc::default(),
         })
     }
 
     pub fn current(&self) -> Result<OpenConnection, StoreError> {
-        self.state.lock().clone()
-    }
-
-    /// As `current`, but waits while Redis is loading its data.
-    pub async fn when_loaded(&self) -> Result<OpenConnection, StoreError> {
-        loop {
-            // Read first, as it is cleared only after a new connection is in place.
-            let loading_since = *self.loading_since.lock();
-            let current = self.current();
-            let may_wait = loading_since
-                .max(*self.loading_since.lock())
-                .is_some_and(|since| clock::now() < since + MAX_LOADING);
-            if current.is_ok() || !may_wait {
-                return current;
-            }
-            tokio::time::sleep(LOADING_POLL).await;
+        match &*self.state.lock() {
+            Link::Open(open) => Ok(open.clone()),
+            Link::Mending(error, ..) | Link::Down(error) => Err(error.clone()),
         }
     }
 
-    fn note_loading(&self, is_loading: bool) {
-        let mut since = self.loading_since.lock();
-        *since = is_loading.then(|| since.unwrap_or_else(clock::now));
+    /// As `current`, but waits for a connection that is expected soon.
+    pub async fn when_open(&self) -> Result<OpenConnection, StoreError> {
+        loop {
+            let link = self.state.lock().clone();
+            match link {
+                Link::Open(open) => return Ok(open),
+                Link::Mending(_, _, until) if clock::now() < until => {
+                    tokio::time::sleep(POLL).await
+                }
+                Link::Mending(error, ..) | Link::Down(error) => return Err(error),
+            }
+        }
     }
 
-    /// Takes `open` out of use after it gave `error`.
-    pub fn broke(&self, open: &OpenConnection, error: &redis::RedisError) -> StoreError {
+    /// Sends a command, and sends it again after a hitch. A dropped connection may have carried it
+    /// out, so it must be safe to repeat.
+    pub async fn run<T, F>(
+        &self,
+        mut command: impl FnMut(OpenConnection) -> F,
+    ) -> Result<T, StoreError>
+    where
+        F: Future<Output = RedisResult<T>>,
+    {
+        let mut drops = 0;
+        let loading_until = clock::now() + MAX_LOADING;
+        loop {
+            let open = self.when_open().await?;
+            let error = match command(open.clone()).await {
+                Ok(reply) => return Ok(reply),
+                Err(error) => error,
+            };
+            let failure = self.broke(&open, &error);
+            match Hitch::of(&error) {
+                Some(Hitch::Dropped) if drops < MAX_DROPS => drops += 1,
+                Some(Hitch::Loading) if clock::now() < loading_until => {}
+                _ => return Err(failure),
+            }
+        }
+    }
+
+    /// Takes `open` out of use after it gave `error`, unless Redis has only refused that one command.
+    fn broke(&self, open: &OpenConnection, error: &redis::RedisError) -> StoreError {
         let failure = StoreError(format!("Redis at {} failed ({error})", open.address));
-        if self
-            .current()
-            .is_ok_and(|current| current.serial == open.serial)
-        {
-            self.note_loading(is_loading(error));
-            self.set(Err(failure.clone()));
+        let hitch = Hitch::of(error);
+        let is_no_master = matches!(error.code(), Some("READONLY" | "MASTERDOWN"));
+        let is_refusal = error.code().is_some() && hitch.is_none() && !is_no_master;
+        let mut state = self.state.lock();
+        if !is_refusal && matches!(&*state, Link::Open(current) if current.serial == open.serial) {
+            state.fail(failure.clone(), hitch);
+            self.has_broken.notify_one();
         }
         failure
     }
 
-    fn set(&self, next: Result<OpenConnection, StoreError>) {
-        let mut state = self.state.lock();
-        match (&*state, &next) {
-            (_, Ok(open)) => tracing::info!(address = %open.address, "connected to Redis"),
-            (Err(before), Err(error)) if before.0 == error.0 => {}
-            (_, Err(error)) => tracing::error!(%error, "the store is unavailable"),
+    /// Returns when it is time to call [`RedisConnector::mend`] again.
+    pub fn rest(&self) -> impl Future<Output = ()> + use<> {
+        let has_broken = self.has_broken.clone();
+        let is_mending =
+            matches!(*self.state.lock(), Link::Mending(_, _, until) if clock::now() < until);
+        let pause = if is_mending { POLL * 5 } else { MEND_EVERY };
+        async move {
+            let _ = tokio::time::timeout(pause, has_broken.notified()).await;
         }
-        *state = next;
     }
 
-    /// Connects if there is no connection, or if the Sentinels now name another master.
-    pub async fn reconnect(&self) {
-        let current = self.current().ok().map(|open| open.address);
-        let mut is_loading = false;
+    /// Connects if there is no connection, if the Sentinels now name another master, or if the server
+    /// has been a replica meanwhile.
+    pub async fn mend(&self) {
+        let mut current = None;
+        if let Ok(mut open) = self.current() {
+            match era_of(&mut open.connection).await {
+                Ok(era) if era.is_none_or(|era| era == open.era) => current = Some(open.address),
+                Ok(_) => {}
+                Err(error) => drop(self.broke(&open, &error)),
+            }
+        }
+        let mut hitch = None;
         let mut causes = Vec::new();
         let first = self.preferred.load(Relaxed);
         let count = self.sentinels.len().max(1);
@@ -156,25 +279,33 @@ impl RedisConnector {
             match self.open(master.clone()).await {
                 Ok(Some(open)) => {
                     self.preferred.store(at, Relaxed);
-                    self.set(Ok(open));
-                    return self.note_loading(false);
+                    tracing::info!(address = %open.address, "connected to Redis");
+                    *self.state.lock() = Link::Open(open);
+                    return;
                 }
                 Ok(None) => {
                     causes.insert(0, format!("Redis at {master} is a replica, not a master"))
                 }
                 Err(error) => {
-                    is_loading |= self::is_loading(&error);
+                    hitch = hitch.or(Hitch::of(&error));
                     causes.insert(0, format!("cannot reach Redis at {master} ({error})"));
                 }
             }
         }
         // A connection that works is kept while the Sentinels know of nothing better.
         if current.is_none() {
-            self.note_loading(is_loading);
-            self.set(Err(StoreError(
-                causes.into_iter().next().unwrap_or_default(),
-            )));
+            let failure = StoreError(causes.into_iter().next().unwrap_or_default());
+            self.state.lock().fail(failure, hitch);
         }
+    }
+
+    /// A further connection to the same server, whose commands have no time limit of their own.
+    pub async fn beside(&self, open: &OpenConnection) -> RedisResult<MultiplexedConnection> {
+        let mut connection = self
+            .connect(self.target.clone().set_addr(open.address.clone()), TIMEOUT)
+            .await?;
+        connection.set_response_timeout(Duration::from_secs(3600));
+        Ok(connection)
     }
 
     /// Without a Sentinel, the configured address.
@@ -246,18 +377,7 @@ impl RedisConnector {
             .await?;
         let serial = fastrand::u64(1..);
         // Where INFO is forbidden, every new connection has to count as a new server.
-        let info: String = redis::cmd("INFO")
-            .arg("server")
-            .query_async(&mut connection)
-            .await
-            .unwrap_or_default();
-        let run = info
-            .lines()
-            .find(|line| line.starts_with("run_id:"))
-            .map(|line| sha256(line.as_bytes()));
-        let era = run
-            .and_then(|hash| hash.first_chunk().copied())
-            .map_or(serial, u64::from_be_bytes);
+        let era = era_of(&mut connection).await?.unwrap_or(serial);
         Ok(Some(OpenConnection {
             connection,
             era,

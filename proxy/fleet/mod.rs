@@ -9,6 +9,7 @@ mod ledger;
 mod open_writes;
 mod redis;
 mod shared_writes;
+mod shelf;
 #[cfg(test)]
 mod tests;
 mod tokens;

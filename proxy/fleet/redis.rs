@@ -1,26 +1,30 @@
 //! The shared store. Every value is sealed under `store.secret`.
 
-use super::connector::{RedisConnector, is_loading};
+use super::connector::RedisConnector;
+use super::shelf::{Shelf, ShelfState};
 use crate::clock::{self, Moment};
-use crate::config::{self, Fault, Files, Secret, Size, ensure};
+use crate::config::{self, Fault, Files, Secret, ensure};
+use crate::digest::name_of;
 use crate::store::{PREAMBLE, Record, Seal, Store, StoreError, StoredClock};
-use redis::{InfoDict, Script, ScriptInvocation};
+use redis::{Cmd, Script};
 use std::sync::Arc;
 use std::time::Duration;
 
-const MEND_EVERY: Duration = Duration::from_millis(250);
+/// How long Redis remembers a swap, for a replica whose connection was dropped before the answer.
+const RECEIPT: Duration = Duration::from_secs(30);
 
-/// Before a larger reply is sent, Redis is asked whether it has room: merely receiving one can make it evict.
-const LARGE_REPLY: usize = 128 << 10;
+/// What `swap.lua` answers.
+const CONFLICT: u8 = 0;
+const STORED_THOUGH_FULL: u8 = 2;
 
 pub struct Redis {
     /// This process among the replicas.
     pub replica: u64,
     pub settings: config::Store,
-    connector: RedisConnector,
-    seal: Seal,
+    pub(super) connector: RedisConnector,
+    pub(super) seal: Seal,
     swap: Script,
-    cache_put: Script,
+    shelf: ShelfState,
 }
 
 impl Redis {
@@ -48,7 +52,7 @@ impl Redis {
                     .map(Secret::expose),
             ),
             swap: Script::new(include_str!("swap.lua")),
-            cache_put: Script::new(include_str!("cache_put.lua")),
+            shelf: ShelfState::default(),
         })
     }
 
@@ -56,13 +60,14 @@ impl Redis {
     pub async fn start(self: &Arc<Self>) {
         // The Redis client builds its TLS settings from the process-wide provider.
         let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-        self.connector.reconnect().await;
+        self.connector.mend().await;
         let weak = Arc::downgrade(self);
         tokio::spawn(async move {
             while let Some(redis) = weak.upgrade() {
-                redis.connector.reconnect().await;
+                redis.connector.mend().await;
+                let resting = redis.connector.rest();
                 drop(redis);
-                tokio::time::sleep(MEND_EVERY).await;
+                resting.await;
             }
         });
     }
@@ -71,117 +76,60 @@ impl Redis {
         self.connector.current().map(drop)
     }
 
-    fn name(&self, key: &str) -> String {
+    pub(super) fn name(&self, key: &str) -> String {
         format!("{}{key}", self.settings.prefix)
     }
 
-    /// Either script may drop cached replies, so both are given their index.
-    fn invocation<'a>(&self, script: &'a Script, key: &str) -> ScriptInvocation<'a> {
-        let mut call = script.key(self.name(key));
-        call.key(self.name("shelf-expiries"))
-            .key(self.name("shelf-sizes"));
-        call
-    }
-
-    /// `maxmemory`, if there is one, and the eviction policy. `None` if Redis will not say.
-    async fn memory_settings(&self) -> Option<(Option<usize>, String)> {
-        let mut open = self.connector.current().ok()?;
-        let info: InfoDict = redis::cmd("INFO")
-            .arg("memory")
-            .query_async(&mut open.connection)
-            .await
-            .ok()?;
-        let limit = info.get("maxmemory").filter(|limit| *limit > 0);
-        Some((limit, info.get("maxmemory_policy")?))
-    }
-
-    /// The most that the cache can hold.
-    pub async fn cache_room(&self) -> usize {
-        let limit = self.memory_settings().await.and_then(|(limit, _)| limit);
-        limit
-            .map_or(usize::MAX, |limit| limit / 2)
-            .min(self.settings.cache_size.0)
-    }
-
-    /// Settings of Redis that work against the gateway, for `check --connect`.
-    pub async fn memory_advice(&self) -> Vec<String> {
-        let Some((limit, policy)) = self.memory_settings().await else {
-            return vec!["Redis does not answer INFO, so the cache cannot see `maxmemory`. Allow INFO, or keep `store.cache_size` under half of it.".into()];
-        };
-        let mut advice = Vec::new();
-        let cache_size = self.settings.cache_size;
-        if let Some(limit) = limit.filter(|limit| limit / 2 < cache_size.0) {
-            advice.push(format!("Redis's `maxmemory` ({}) is less than twice `store.cache_size` ({cache_size}), so the cache will hold less. Raise the one or lower the other.", Size(limit)));
+    /// The cached replies and lists.
+    pub fn shelf(&self) -> Shelf<'_> {
+        Shelf {
+            redis: self,
+            state: &self.shelf,
         }
-        if policy != "noeviction" {
-            advice.push(format!("Redis's `maxmemory-policy` is {policy}, so it may evict the budget and the login when other data fills it. Set it to noeviction."));
-        }
-        advice
     }
 
-    /// Stores a cached reply. Those nearest to expiry make room, so that all fit `store.cache_size` and Redis's `maxmemory`.
-    pub async fn cache_put(
-        &self,
-        key: &str,
-        value: &[u8],
-        keep: Duration,
-    ) -> Result<(), StoreError> {
-        let mut open = self.connector.current()?;
-        if value.len() > LARGE_REPLY
-            && let Some((Some(limit), _)) = self.memory_settings().await
-            && value.len() > limit / 8
-        {
-            return Err(StoreError(
-                "it is larger than an eighth of Redis's `maxmemory`".into(),
-            ));
-        }
-        let mut call = self.invocation(&self.cache_put, key);
-        call.arg(self.seal.close(key, value)?)
-            .arg(millis(keep))
-            .arg(self.settings.cache_size.0);
-        call.invoke_async(&mut open.connection)
-            .await
-            .map_err(|error| StoreError(error.to_string()))
+    /// Sends `read`, and returns its answer with a record that has all but a value.
+    pub(super) async fn timed(&self, read: Cmd) -> Result<(Option<Vec<u8>>, Record), StoreError> {
+        let mut reading = redis::pipe();
+        reading.add_command(read).cmd("TIME");
+        let reading = &reading;
+        let running = self.connector.run(|mut open| async move {
+            let asked = clock::now();
+            let (bytes, (secs, micros)) = reading.query_async(&mut open.connection).await?;
+            let now = Moment::from_secs(secs) + Duration::from_micros(micros);
+            let clock = StoredClock {
+                least: now.offset_from(clock::now()),
+                most: now.offset_from(asked),
+            };
+            Ok((
+                bytes,
+                Record {
+                    clock,
+                    now,
+                    era: open.era,
+                    ..Record::default()
+                },
+            ))
+        });
+        running.await
     }
 }
 
-fn millis(span: Duration) -> u64 {
+pub(super) fn millis(span: Duration) -> u64 {
     (clock::micros(span) / 1000).max(1)
 }
 
 #[async_trait::async_trait]
 impl Store for Redis {
     async fn read(&self, key: &str) -> Result<Record, StoreError> {
-        let mut reading = redis::pipe();
-        reading.get(self.name(key)).cmd("TIME");
-        let (open, asked, reply) = loop {
-            let mut open = self.connector.when_loaded().await?;
-            let asked = clock::now();
-            match reading.query_async(&mut open.connection).await {
-                Ok(reply) => break (open, asked, reply),
-                Err(error) => {
-                    let failure = self.connector.broke(&open, &error);
-                    if !is_loading(&error) {
-                        return Err(failure);
-                    }
-                }
-            }
-        };
-        let (sealed, (secs, micros)): (Option<Vec<u8>>, (u64, u64)) = reply;
-        let now = Moment::from_secs(secs) + Duration::from_micros(micros);
+        let (sealed, record) = self.timed(Cmd::get(self.name(key))).await?;
         Ok(Record {
-            clock: StoredClock {
-                least: now.offset_from(clock::now()),
-                most: now.offset_from(asked),
-            },
             value: sealed
                 .as_ref()
                 .map(|sealed| self.seal.open(key, sealed))
                 .transpose()?,
             version: sealed.iter().flatten().take(PREAMBLE).copied().collect(),
-            damaged: false,
-            now,
-            era: open.era,
+            ..record
         })
     }
 
@@ -192,25 +140,29 @@ impl Store for Redis {
         value: &[u8],
         keep: Duration,
     ) -> Result<bool, StoreError> {
-        let mut open = self.connector.when_loaded().await?;
-        if open.era != seen.era {
-            return Ok(false);
+        let sealed = &self.seal.close(key, value)?;
+        let receipt = &format!("swapped-{}", name_of([&self.replica.to_string(), key]));
+        let swapping = self.connector.run(|mut open| async move {
+            // What was read from another server says nothing of this one. Only the receipt can still count.
+            let version = if open.era == seen.era {
+                &seen.version[..]
+            } else {
+                b"none"
+            };
+            let mut call = self.swap.key(self.name(key));
+            call.key(self.name(receipt))
+                .arg(version)
+                .arg(PREAMBLE)
+                .arg(sealed)
+                .arg(millis(keep))
+                .arg(millis(RECEIPT));
+            call.invoke_async(&mut open.connection).await
+        });
+        let outcome: u8 = swapping.await?;
+        if outcome == STORED_THOUGH_FULL {
+            // The value is stored, whatever comes of this.
+            let _ = self.shelf().drop_half().await;
         }
-        let mut call = self.invocation(&self.swap, key);
-        call.arg(&seen.version)
-            .arg(PREAMBLE)
-            .arg(self.seal.close(key, value)?)
-            .arg(millis(keep));
-        call.invoke_async(&mut open.connection)
-            .await
-            .or_else(|error| {
-                let failure = self.connector.broke(&open, &error);
-                // It was not carried out, so the caller reads again, and waits there.
-                if is_loading(&error) {
-                    Ok(false)
-                } else {
-                    Err(failure)
-                }
-            })
+        Ok(outcome != CONFLICT)
     }
 }

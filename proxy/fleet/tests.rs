@@ -8,6 +8,7 @@ use crate::clock::{self, SECOND};
 use crate::config::Files;
 use crate::store::{Disk, Store, update};
 use server::{RedisServer, free_port};
+use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -137,7 +138,8 @@ async fn the_shelf_keeps_to_its_bound() {
     let mut kept = Vec::new();
     for n in 0..100 {
         redis
-            .cache_put(&n.to_string(), &[0; 10_000], KEEP + SECOND * 5 * n)
+            .shelf()
+            .put(&n.to_string(), &[0; 10_000], KEEP + SECOND * 5 * n)
             .await
             .unwrap();
     }
@@ -145,4 +147,49 @@ async fn the_shelf_keeps_to_its_bound() {
         kept.extend(redis.read(&n.to_string()).await.unwrap().value.map(|_| n));
     }
     assert_eq!(kept, (91..100).collect::<Vec<_>>());
+}
+
+/// Sends a command past the gateway's own code.
+async fn ask<T: ::redis::FromRedisValue>(server: &RedisServer, words: &[&str]) -> T {
+    let client = ::redis::Client::open(server.url()).unwrap();
+    let mut connection = client.get_multiplexed_async_connection().await.unwrap();
+    ::redis::cmd(words[0])
+        .arg(&words[1..])
+        .query_async(&mut connection)
+        .await
+        .unwrap()
+}
+
+#[tokio::test]
+async fn a_lowered_bound_is_reached_in_small_runs_that_touch_only_their_own_keys() {
+    let server = RedisServer::start(free_port(), "").await;
+    let roomy = redis(&server, SECRET).await;
+    for n in 0..3000 {
+        roomy
+            .shelf()
+            .put(&n.to_string(), b"", KEEP * 10)
+            .await
+            .unwrap();
+    }
+    let mut monitor = std::net::TcpStream::connect(("127.0.0.1", server.port)).unwrap();
+    monitor.write_all(b"MONITOR\r\n").unwrap();
+    let mut lines = BufReader::new(monitor).lines().map(Result::unwrap);
+    lines.next();
+
+    let tight = redis(&server, &format!("{SECRET}\ncache_size = '10kB'")).await;
+    tight.shelf().put("last", b"", KEEP * 20).await.unwrap();
+    let left: usize = ask(&server, &["ZCARD", "sluicegate:shelf-expiries"]).await;
+    assert_eq!(left, 10_000 / (400 + 29));
+
+    let mut run = String::new();
+    let mut dropped = 0;
+    for line in lines.take_while(|line| !line.contains("ZCARD")) {
+        if line.contains("EVALSHA") {
+            (run, dropped) = (line, 0);
+        } else if let Some((_, key)) = line.split_once("\"DEL\" ") {
+            dropped += 1;
+            assert!(run.contains(key), "{key} was not given to the script");
+            assert!(dropped <= 256, "one run drops too many");
+        }
+    }
 }

@@ -1,0 +1,231 @@
+//! The cached replies and lists in Redis: values that may be large, and that give way when room is short.
+//!
+//! Two keys index them: a sorted set of their expiries, and a hash of their sizes with the total. A large
+//! value travels on a connection of its own, so that the ledger's commands never wait behind it.
+
+use super::connector::{Hitch, TIMEOUT};
+use super::redis::{Redis, millis};
+use crate::config::Size;
+use crate::store::{Record, StoreError};
+use redis::aio::MultiplexedConnection;
+use redis::{Cmd, InfoDict, RedisResult, Script, ScriptInvocation};
+use std::time::Duration;
+
+/// A value up to this size goes with the other commands. At 100 Mbit/s it takes 5 ms.
+const SMALL: usize = 64 << 10;
+/// Before a larger reply is sent, Redis is asked whether it has room: merely receiving one can make it evict.
+const LARGE_REPLY: usize = 128 << 10;
+/// Large values go one at a time. One that waits longer than this is left out, as a cache may do.
+const MAX_WAIT: Duration = Duration::from_secs(10);
+/// Enough for the largest value at 10 Mbit/s.
+const MAX_TRANSFER: Duration = Duration::from_secs(15);
+/// Runs of `cache_trim.lua` for one value. Each drops at most 256 entries, and the next value goes on.
+const MAX_TRIMS: usize = 32;
+
+pub struct ShelfState {
+    put: Script,
+    trim: Script,
+    /// The connection for large values, with the serial of the one that it was opened beside.
+    bulk: tokio::sync::Mutex<Option<(u64, MultiplexedConnection)>>,
+}
+
+impl Default for ShelfState {
+    fn default() -> ShelfState {
+        ShelfState {
+            put: Script::new(include_str!("cache_put.lua")),
+            trim: Script::new(include_str!("cache_trim.lua")),
+            bulk: Default::default(),
+        }
+    }
+}
+
+pub struct Shelf<'a> {
+    pub(super) redis: &'a Redis,
+    pub(super) state: &'a ShelfState,
+}
+
+impl Shelf<'_> {
+    /// The record has no version, since these values are never swapped.
+    pub async fn get(&self, key: &str) -> Result<Record, StoreError> {
+        let name = self.redis.name(key);
+        let (start, record) = self
+            .redis
+            .timed(Cmd::getrange(&name, 0, SMALL as isize))
+            .await?;
+        let mut sealed = start.filter(|start| !start.is_empty());
+        if sealed.as_ref().is_some_and(|start| start.len() > SMALL) {
+            let whole = &Cmd::get(&name);
+            sealed = self
+                .in_bulk(|mut bulk| async move { whole.query_async(&mut bulk).await })
+                .await?;
+        }
+        let value = sealed.map(|sealed| self.redis.seal.open(key, &sealed));
+        Ok(Record {
+            value: value.transpose()?,
+            ..record
+        })
+    }
+
+    /// Those nearest to expiry make room, so that all fit `store.cache_size` and Redis's `maxmemory`.
+    pub async fn put(&self, key: &str, value: &[u8], keep: Duration) -> Result<(), StoreError> {
+        if value.len() > LARGE_REPLY
+            && let Some((Some(limit), _)) = self.memory_settings().await
+            && value.len() > limit / 8
+        {
+            return Err(StoreError(
+                "it is larger than an eighth of Redis's `maxmemory`".into(),
+            ));
+        }
+        // The sealed copy is made only when its turn has come.
+        let send = |mut connection: MultiplexedConnection| async move {
+            let sealed = self
+                .redis
+                .seal
+                .close(key, value)
+                .map_err(std::io::Error::other)?;
+            let mut call = self.with_index(&self.state.put);
+            call.key(self.redis.name(key))
+                .arg(sealed)
+                .arg(millis(keep))
+                .arg(self.redis.settings.cache_size.0);
+            call.invoke_async(&mut connection).await
+        };
+        let exceeded: Option<u64> = if value.len() > SMALL {
+            self.in_bulk(send).await?
+        } else {
+            self.redis
+                .connector
+                .run(|open| send(open.connection))
+                .await?
+        };
+        match exceeded {
+            Some(bound) => self.trim(bound).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Stores a value for a moment and reads it, with all the commands that the shelf needs, for `check --connect`.
+    pub async fn try_out(&self) -> Result<(), StoreError> {
+        let key = "check-shelf";
+        self.put(key, &vec![0; SMALL + 1], Duration::from_secs(1))
+            .await?;
+        self.get(key).await?;
+        // Only a trim that finds too much looks for the oldest entries, and nothing may be dropped here.
+        let oldest = &Cmd::zrange(self.redis.name("shelf-expiries"), 0, 0);
+        self.redis
+            .connector
+            .run(|mut open| async move { oldest.exec_async(&mut open.connection).await })
+            .await
+    }
+
+    /// For a Redis that is full.
+    pub(super) async fn drop_half(&self) -> Result<(), StoreError> {
+        let asking = &Cmd::hget(self.redis.name("shelf-sizes"), "total");
+        let total: Option<u64> = self
+            .redis
+            .connector
+            .run(|mut open| async move { asking.query_async(&mut open.connection).await })
+            .await?;
+        self.trim(total.unwrap_or(0) / 2).await
+    }
+
+    /// A script may touch only the keys that it is given. So each run names the next entries to drop.
+    async fn trim(&self, bound: u64) -> Result<(), StoreError> {
+        let mut doomed: Vec<String> = Vec::new();
+        for _ in 0..MAX_TRIMS {
+            let mut call = self.with_index(&self.state.trim);
+            let call = &*call.key(&doomed).arg(bound);
+            doomed = self
+                .redis
+                .connector
+                .run(|mut open| async move { call.invoke_async(&mut open.connection).await })
+                .await?;
+            if doomed.is_empty() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn with_index<'s>(&self, script: &'s Script) -> ScriptInvocation<'s> {
+        let mut call = script.key(self.redis.name("shelf-expiries"));
+        call.key(self.redis.name("shelf-sizes"));
+        call
+    }
+
+    /// Sends a command that is safe to repeat on the connection for large values.
+    async fn in_bulk<T, F>(
+        &self,
+        command: impl Fn(MultiplexedConnection) -> F,
+    ) -> Result<T, StoreError>
+    where
+        F: Future<Output = RedisResult<T>>,
+    {
+        let too_slow = |_| {
+            StoreError("the link to Redis is too slow for the large values that are waiting".into())
+        };
+        let mut held = tokio::time::timeout(MAX_WAIT, self.state.bulk.lock())
+            .await
+            .map_err(too_slow)?;
+        loop {
+            let open = self.redis.connector.when_open().await?;
+            // It is put back only after a command that ended well, so that none waits behind a stuck one.
+            let idle = held.take().filter(|(serial, _)| *serial == open.serial);
+            let was_idle = idle.is_some();
+            let sending = async {
+                let connection = match idle {
+                    Some((_, connection)) => connection,
+                    None => self.redis.connector.beside(&open).await?,
+                };
+                RedisResult::Ok((command(connection.clone()).await?, connection))
+            };
+            match tokio::time::timeout(TIMEOUT + MAX_TRANSFER, sending)
+                .await
+                .map_err(too_slow)?
+            {
+                Ok((reply, connection)) => {
+                    *held = Some((open.serial, connection));
+                    return Ok(reply);
+                }
+                Err(error) if was_idle && Hitch::of(&error) == Some(Hitch::Dropped) => {}
+                Err(error) => return Err(StoreError(error.to_string())),
+            }
+        }
+    }
+
+    /// `maxmemory`, if there is one, and the eviction policy. `None` if Redis will not say.
+    async fn memory_settings(&self) -> Option<(Option<usize>, String)> {
+        let mut open = self.redis.connector.when_open().await.ok()?;
+        let info: InfoDict = redis::cmd("INFO")
+            .arg("memory")
+            .query_async(&mut open.connection)
+            .await
+            .ok()?;
+        let limit = info.get("maxmemory").filter(|limit| *limit > 0);
+        Some((limit, info.get("maxmemory_policy")?))
+    }
+
+    /// The most that the cache can hold.
+    pub async fn room(&self) -> usize {
+        let limit = self.memory_settings().await.and_then(|(limit, _)| limit);
+        limit
+            .map_or(usize::MAX, |limit| limit / 2)
+            .min(self.redis.settings.cache_size.0)
+    }
+
+    /// Settings of Redis that work against the gateway, for `check --connect`.
+    pub async fn memory_advice(&self) -> Vec<String> {
+        let Some((limit, policy)) = self.memory_settings().await else {
+            return vec!["Redis does not answer INFO, so the cache cannot see `maxmemory`. Allow INFO, or keep `store.cache_size` under half of it.".into()];
+        };
+        let mut advice = Vec::new();
+        let cache_size = self.redis.settings.cache_size;
+        if let Some(limit) = limit.filter(|limit| limit / 2 < cache_size.0) {
+            advice.push(format!("Redis's `maxmemory` ({}) is less than twice `store.cache_size` ({cache_size}), so the cache will hold less. Raise the one or lower the other.", Size(limit)));
+        }
+        if policy != "noeviction" {
+            advice.push(format!("Redis's `maxmemory-policy` is {policy}, so it may evict the budget and the login when other data fills it. Set it to noeviction."));
+        }
+        advice
+    }
+}
