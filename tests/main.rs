@@ -33,6 +33,7 @@ mod paging;
 mod pauses;
 mod proxies;
 mod recipes;
+mod redis_faults;
 mod refresh;
 mod refusals;
 mod reload;

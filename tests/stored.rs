@@ -92,6 +92,26 @@ async fn an_owned_session_and_sealed_tokens_of_version_1_open() {
     }
 }
 
+/// `tests/stored/era-1/` names a server other than this one, so what format 1 cached may be outdated.
+#[tokio::test]
+async fn an_era_of_version_1_outdates_the_cache_on_another_server() {
+    let redis = redis_holding("1/redis").await;
+    let mut connection = ::redis::Client::open(redis.url())
+        .unwrap()
+        .get_connection()
+        .unwrap();
+    for (name, value) in files("era-1/redis") {
+        ::redis::Cmd::set(format!("sluicegate:{name}"), value)
+            .exec(&mut connection)
+            .unwrap();
+    }
+    let gateway = Gateway::start(&(CONFIG.to_owned() + &store_table(&redis))).await;
+    gateway
+        .up("/a")
+        .await
+        .is_problem(502, "upstream_unreachable", "Cannot connect");
+}
+
 async fn started_from(folder: &str, config: &str) -> Gateway {
     let site = Site::new(config);
     std::fs::create_dir(site.path("state")).unwrap();

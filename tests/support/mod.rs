@@ -8,6 +8,7 @@ pub mod gateway;
 pub mod pki;
 pub mod rails;
 pub mod redis;
+pub mod relay;
 #[path = "../../proxy/sandbox/mod.rs"]
 pub mod sandbox;
 pub mod script;
