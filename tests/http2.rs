@@ -125,7 +125,7 @@ async fn a_slow_reader_gets_all_of_its_body_through_a_shutdown() {
 
 #[tokio::test]
 async fn an_idle_client_that_reads_nothing_does_not_hold_up_a_shutdown() {
-    let script = Script::start(|_, _| reply("200", "small")).await;
+    let script = Script::start(|_, _| reply("200", vec![b'x'; 3_000_000])).await;
     let config = format!(
         "drain_timeout = '1h'\nidle_timeout = '1h'\n{}",
         script.table("")
@@ -133,6 +133,6 @@ async fn an_idle_client_that_reads_nothing_does_not_hold_up_a_shutdown() {
     let gateway = Gateway::start(&config).await;
     let mut client = Client::of(&gateway).await;
     client.send(&request(1, GET, "/up/a")).await;
-    assert_eq!(client.first_body(async || ()).await, b"small");
+    assert_eq!(client.first_body(async || ()).await.len(), 3_000_000);
     gateway.stop().await;
 }

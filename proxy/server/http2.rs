@@ -4,7 +4,7 @@
 use super::request;
 use super::shared::{Counted, SEND_STEP, Shared};
 use super::wire::Wire;
-use crate::clock::{self, Moment, SECOND};
+use crate::clock::{self, SECOND};
 use crate::config;
 use crate::handler::{Delivery, Exchange, Handler, Peer};
 use crate::message::{Body, Head, Response, value};
@@ -15,7 +15,7 @@ use h2::server::SendResponse;
 use h2::{Reason, RecvStream, SendStream};
 use http::request::Parts;
 use http::{Method, StatusCode, header};
-use parking_lot::Mutex;
+
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::time::Duration;
@@ -28,28 +28,6 @@ const MAX_EARLY_RESETS: usize = 2 * MAX_STREAMS as usize;
 /// What a caller gets to answer a GOAWAY or to close its end, besides the time to take its responses.
 const GRACE: Duration = SECOND;
 
-/// When a caller that reads as slowly as `send_timeout` allows will have taken all that was written to it.
-/// A response counts as sent once it is in the socket's buffer, which can hold megabytes.
-#[derive(Default)]
-struct TakenBy(Mutex<Moment>);
-
-impl TakenBy {
-    fn add(&self, bytes: u64, send_timeout: Duration) {
-        // Beyond this the caller has taken the earlier bytes, or they could not have been written.
-        const MAX_IN_BUFFERS: f64 = (16 << 20) as f64;
-        let time_for =
-            |bytes: f64| send_timeout.mul_f64(bytes.min(MAX_IN_BUFFERS) / SEND_STEP as f64);
-        let now = clock::now();
-        let mut at = self.0.lock();
-        *at = ((*at).max(now) + time_for(bytes as f64)).min(now + time_for(MAX_IN_BUFFERS));
-    }
-
-    /// Until when a connection stays open that has had no request since `idle_since`.
-    fn closing_time(&self, idle_since: Moment) -> Moment {
-        idle_since.max(*self.0.lock()) + GRACE
-    }
-}
-
 struct Http2Exchange<'a> {
     shared: &'a Shared,
     limits: &'a config::Server,
@@ -60,7 +38,6 @@ struct Http2Exchange<'a> {
     responder: SendResponse<Bytes>,
     /// The response went out whole.
     finished: bool,
-    taken_by: &'a TakenBy,
 }
 
 impl request::Body for Http2Exchange<'_> {
@@ -142,8 +119,7 @@ impl Exchange for Http2Exchange<'_> {
     async fn respond(&mut self, response: Response) -> Delivery {
         let mut delivery = Delivery::default();
         self.finished = self.send(response, &mut delivery).await.is_some();
-        self.taken_by
-            .add(delivery.bytes, self.limits.send_timeout.0);
+
         delivery
     }
 }
@@ -167,9 +143,11 @@ pub async fn serve(
         return;
     };
     let _flushing = shared.http2_connections.token();
+    let watched = wire.clone();
+    let is_delivering = || watched.is_delivering(server.send_timeout.0, GRACE);
 
     // Each open stream holds a reference.
-    let taken_by = Arc::new(TakenBy::default());
+    let streams = Arc::new(());
     let mut closing = false;
     let mut idle_since = clock::now();
     loop {
@@ -184,7 +162,7 @@ pub async fn serve(
           () = tokio::time::sleep(tick) => None,
         };
         let now = clock::now();
-        if Arc::strong_count(&taken_by) > 1 || accepted.is_some() {
+        if Arc::strong_count(&streams) > 1 || accepted.is_some() {
             idle_since = now;
         }
         let idle = now.since(idle_since) >= server.idle_timeout.0;
@@ -194,14 +172,14 @@ pub async fn serve(
                     shared.clone(),
                     handler.clone(),
                     peer.clone(),
-                    taken_by.clone(),
+                    streams.clone(),
                     stream,
                 ));
             }
             Some(Some(Err(_))) => return,
             Some(None) => break,
             None if closing => {
-                if idle || now >= taken_by.closing_time(idle_since) {
+                if idle || (now >= idle_since + GRACE && !is_delivering()) {
                     return;
                 }
             }
@@ -216,22 +194,28 @@ pub async fn serve(
     drop(connection);
     // A caller sends WINDOW_UPDATE while it reads. A closed socket would answer that with a reset, which
     // drops what the caller has not yet taken. So the caller is left to close first.
-    let patience = taken_by
-        .closing_time(clock::now())
-        .since(clock::now())
-        .min(server.idle_timeout.0);
+
     let lingering = async {
         wire.shutdown().await?;
         tokio::io::copy(&mut wire, &mut tokio::io::sink()).await
     };
-    let _ = tokio::time::timeout(patience, lingering).await;
+    let delivered = async {
+        tokio::time::sleep(GRACE).await;
+        while is_delivering() {
+            tokio::time::sleep(GRACE / 4).await;
+        }
+    };
+    tokio::select! {
+        _ = lingering => {}
+        _ = tokio::time::timeout(server.idle_timeout.0, delivered) => {}
+    }
 }
 
 async fn serve_stream(
     shared: Arc<Shared>,
     handler: Arc<impl Handler>,
     peer: Arc<Peer>,
-    taken_by: Arc<TakenBy>,
+    _open: Arc<()>,
     (request, responder): (http::Request<RecvStream>, SendResponse<Bytes>),
 ) {
     let _in_progress = Counted::new(&shared.requests);
@@ -245,7 +229,6 @@ async fn serve_stream(
         body_ended: false,
         responder,
         finished: false,
-        taken_by: &taken_by,
     };
     handler.handle(&peer, &mut exchange).await;
     if !exchange.finished {

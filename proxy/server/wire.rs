@@ -7,9 +7,11 @@ use crate::clock;
 use parking_lot::Mutex;
 use pingora_core::protocols as pingora;
 use std::io::{self, IoSlice};
+use std::os::fd::AsRawFd;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 
@@ -55,8 +57,22 @@ impl Wire {
 
     #[expect(deprecated, reason = "only a linger above zero blocks the thread")]
     pub fn reset_on_close(&self, reset: bool) {
-        let linger = reset.then_some(std::time::Duration::ZERO);
+        let linger = reset.then_some(Duration::ZERO);
         let _ = self.0.lock().socket.tcp().set_linger(linger);
+    }
+
+    /// Whether the caller may still be taking what was written. The socket's buffer can hold megabytes,
+    /// which get `stall` to move on. With none left, the caller must have been heard of within `quiet`.
+    /// Only Linux tells.
+    pub fn is_delivering(&self, stall: Duration, quiet: Duration) -> bool {
+        let socket = self.0.lock().socket.tcp().as_raw_fd();
+        let Ok(info) = pingora::l4::ext::get_tcp_info(socket) else {
+            return false;
+        };
+        let ago = |millis: u32| Duration::from_millis(millis.into());
+        let is_buffered = info.tcpi_unacked > 0 || info.tcpi_notsent_bytes > 0;
+        let last_traffic = ago(info.tcpi_last_data_sent.min(info.tcpi_last_data_recv));
+        info.tcpi_state != 0 && last_traffic < if is_buffered { stall } else { quiet }
     }
 
     /// Reads fail once `bytes` more have come.
