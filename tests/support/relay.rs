@@ -1,4 +1,4 @@
-//! Stands between a gateway and Redis, to lose an answer or to hold up large transfers.
+//! Stands between a gateway and Redis, to lose an answer, hold up large transfers or step the clock.
 
 use super::redis::RedisServer;
 use std::sync::Arc;
@@ -22,6 +22,7 @@ struct Faults {
     answers_to_lose: AtomicUsize,
     holds_large: watch::Sender<bool>,
     held: AtomicUsize,
+    seconds_back: AtomicUsize,
 }
 
 impl Relay {
@@ -57,6 +58,11 @@ impl Relay {
         self.faults.holds_large.send_replace(is_on);
     }
 
+    /// Makes `TIME` answer this much earlier.
+    pub fn set_clock_back(&self, seconds: usize) {
+        self.faults.seconds_back.store(seconds, SeqCst);
+    }
+
     /// How often a connection has been held.
     pub fn held(&self) -> usize {
         self.faults.held.load(SeqCst)
@@ -64,6 +70,16 @@ impl Relay {
 }
 
 impl Faults {
+    fn shift_time(&self, answer: &mut [u8]) -> Option<()> {
+        const TIME_BEGINS: &[u8] = b"*2\r\n$10\r\n";
+        let at = memchr::memmem::find(answer, TIME_BEGINS)? + TIME_BEGINS.len();
+        let digits = answer.get_mut(at..at + 10)?;
+        let seconds: usize = str::from_utf8(digits).ok()?.parse().ok()?;
+        let shifted = seconds - self.seconds_back.load(SeqCst);
+        digits.copy_from_slice(shifted.to_string().as_bytes());
+        Some(())
+    }
+
     async fn relay(self: Arc<Self>, mut client: TcpStream, port: u16) -> Option<()> {
         let mut server = TcpStream::connect(("127.0.0.1", port)).await.ok()?;
         client.set_nodelay(true).ok()?;
@@ -85,7 +101,8 @@ impl Faults {
                     (sent, received) = (sent + bytes.len(), 0);
                 }
                 len = server.read(&mut down) => {
-                    let bytes = &down[..len.ok().filter(|len| *len > 0)?];
+                    let bytes = &mut down[..len.ok().filter(|len| *len > 0)?];
+                    self.shift_time(bytes);
                     if loses_answer {
                         self.answers_to_lose.store(lost - 1, SeqCst);
                         return None;

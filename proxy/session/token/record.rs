@@ -140,6 +140,7 @@ impl SessionRecord {
             inner.preferred.clone_from(&saved.preferred);
         }
         inner.secret_expires = saved.secret_expires.or(inner.secret_expires);
+        let may_have_lost = inner.saved_era.replace(record.era) != Some(record.era);
         let Some(grant) = &saved.grant else {
             return false;
         };
@@ -154,7 +155,7 @@ impl SessionRecord {
             .lifecycle
             .held()
             .is_some_and(|held| held.grant.serial == grant.serial);
-        if is_held || inner.is_outdated(&grant) {
+        if is_held || inner.is_outdated(&grant, may_have_lost) {
             return false;
         }
         let Some(token) = Token::new(grant, &self.plan) else {
@@ -189,8 +190,9 @@ impl SessionRecord {
         }
         if self.state.inner.lock().renewal.is_none() {
             let synced = self.update(|saved, record| self.reconcile(saved, record));
-            if synced.await.is_ok() {
+            if let Ok(restored) = synced.await {
                 let mut inner = self.state.inner.lock();
+                inner.saved_serial = restored.or(inner.saved_serial);
                 inner.is_unsaved = false;
                 inner.confirmed_key = inner.record_key.clone();
             }
@@ -198,7 +200,8 @@ impl SessionRecord {
         self.state.inner.lock().confirmed_key.clone()
     }
 
-    fn reconcile(&self, saved: &mut Saved, record: &Record) {
+    /// Returns the serial of the token that it puts back.
+    fn reconcile(&self, saved: &mut Saved, record: &Record) -> Option<u64> {
         if record.damaged {
             tracing::warn!(
                 upstream = &*self.meters.upstream,
@@ -207,7 +210,7 @@ impl SessionRecord {
         }
         // A login that began after this read knows better than it does.
         if self.state.inner.lock().renewal.is_some() {
-            return;
+            return None;
         }
         self.learn(saved, record);
         let held = self
@@ -219,8 +222,8 @@ impl SessionRecord {
             .cloned();
         // Whatever else the store holds by now is older than the held token.
         let saved_serial = saved.grant.as_ref().map(|grant| grant.serial);
-        if let Some(token) = held.filter(|token| Some(token.grant.serial) != saved_serial) {
-            self.put(&token.grant, saved, record);
-        }
+        let token = held.filter(|token| Some(token.grant.serial) != saved_serial)?;
+        self.put(&token.grant, saved, record);
+        Some(token.grant.serial)
     }
 }

@@ -2,7 +2,6 @@
 
 use super::lifecycle::Lifecycle;
 use super::value::{Grant, Token};
-use crate::clock::SECOND;
 use crate::context::RequestContext;
 use crate::problem::Problem;
 use crate::session::plan::AuthPlan;
@@ -40,6 +39,8 @@ pub struct Inner {
     pub retry_asked: bool,
     /// The login that the store was last seen to hold.
     pub saved_serial: Option<u64>,
+    /// The store's era at that time.
+    pub saved_era: Option<u64>,
     /// The logins that later ones have replaced, the most recent last. At most `MAX_REPLACED`.
     replaced: VecDeque<u64>,
     pub preferred: Option<(String, usize)>,
@@ -79,13 +80,14 @@ impl Inner {
     }
 
     /// Whether `grant` is from before the held token, as it is in a store that has gone back to a snapshot.
-    pub fn is_outdated(&self, grant: &Grant) -> bool {
+    /// Its time counts only if the store `may_have_lost` writes, since the store's clock can step back too.
+    pub fn is_outdated(&self, grant: &Grant, may_have_lost: bool) -> bool {
         let Some(held) = self.lifecycle.held() else {
             return false;
         };
         let asked = grant.life.asked.zip(held.grant.life.asked);
-        // Times that have passed through the store are a little uncertain.
-        let is_earlier = asked.is_some_and(|(theirs, ours)| theirs + SECOND < ours);
+
+        let is_earlier = may_have_lost && asked.is_some_and(|(theirs, ours)| theirs < ours);
         grant.serial != held.grant.serial && (is_earlier || self.replaced.contains(&grant.serial))
     }
 
