@@ -92,13 +92,14 @@ async fn no_replica_goes_back_to_the_token_of_a_snapshot() {
     let redis = RedisServer::start(free_port(), "").await;
     let config = table + &store_table(&redis);
     let serial = "/api/monitoring/serialnumber";
-    let gateways = [Gateway::start(&config).await, Gateway::start(&config).await];
-    gateways[0].up(serial).await.is(200);
+    let first = Gateway::start(&config).await;
+    first.up(serial).await.is(200);
     save(&redis).await;
     vendor.world().tokens.clear();
-    for gateway in &gateways {
-        gateway.up(serial).await.is(200);
-    }
+    first.up(serial).await.is(200);
+    // The second has never seen the token of the snapshot.
+    let gateways = [first, Gateway::start(&config).await];
+    gateways[1].up(serial).await.is(200);
     let (logins, calls) = (seen(&vendor).logins, targets(&vendor).len());
     let _redis = restart(redis).await;
     for gateway in &gateways {
@@ -107,6 +108,53 @@ async fn no_replica_goes_back_to_the_token_of_a_snapshot() {
     Gateway::start(&config).await.up(serial).await.is(200);
     assert_eq!(seen(&vendor).logins, logins);
     assert_eq!(targets(&vendor).len(), calls + 3, "a dead token was sent");
+}
+
+#[tokio::test]
+async fn a_new_token_is_taken_though_the_clock_has_stepped_back_since_the_old_one() {
+    let (vendor, table) = roomy(Kind::Firewall);
+    let redis = RedisServer::start(free_port(), "").await;
+    let relay = Relay::to(&redis).await;
+    let config = table + &store(&relay.url, "");
+    let serial = "/api/monitoring/serialnumber";
+    let first = Gateway::start(&config).await;
+    first.up(serial).await.is(200);
+    relay.set_clock_back(60);
+    let second = Gateway::start(&config).await;
+    second.up(serial).await.is(200);
+    vendor.world().tokens.clear();
+    first.up(serial).await.is(200);
+    second.up(serial).await.is(200);
+    assert_eq!(seen(&vendor).logins, 2);
+}
+
+#[tokio::test]
+async fn a_write_waits_for_one_lease_though_the_clock_has_stepped_back() {
+    let (_vendor, table) = roomy(Kind::Intra);
+    let redis = RedisServer::start(free_port(), "").await;
+    let relay = Relay::to(&redis).await;
+    let config = table + &store(&relay.url, "");
+    let (writer, reader) = (Gateway::start(&config).await, Gateway::start(&config).await);
+    reader.up(USER).await.is(200);
+    relay.set_clock_back(3600);
+    rename(&writer, "written").await;
+    assert_eq!(reader.up(USER).await.json()["login"], "written");
+}
+
+#[tokio::test]
+async fn checking_a_config_with_a_smaller_cache_drops_no_entry() {
+    let script = Script::start(|_, _| reply("200", vec![b'x'; 50_000])).await;
+    let redis = RedisServer::start(free_port(), "").await;
+    let config = script.table("cache.ttl = '1h'") + &store_table(&redis);
+    let gateway = Gateway::start(&config).await;
+    for n in 0..50 {
+        gateway.up(&format!("/{n}")).await.is(200);
+    }
+    let site = Site::new(&(config + "\ncache_size = '1MiB'"));
+    let (passed, printed) = site.run(&["check", "--connect"]).await;
+    assert!(passed, "{printed}");
+    let entries = command::<Vec<String>>(&redis, &["KEYS", "*entry-*"]).await;
+    assert_eq!(entries.unwrap().len(), 50);
 }
 
 #[tokio::test]
@@ -157,6 +205,7 @@ async fn a_swap_whose_answer_is_lost_counts_once() {
 async fn small_reads_do_not_wait_behind_large_values_in_either_direction() {
     let script = Script::start(|asked, _| match asked.path() {
         "/large" => reply("200", vec![b'x'; 7_000_000]),
+        "/0" | "/1" => reply("200", vec![b'x'; 100_000]),
         _ => reply("200", "small"),
     })
     .await;

@@ -137,6 +137,9 @@ impl Link {
             (Link::Open(_), Some(Hitch::Dropped)) => {
                 tracing::warn!(%error, "the connection to Redis was dropped")
             }
+            // One drop is worded in several ways.
+            (Link::Down(_), Some(Hitch::Dropped)) => {}
+            (Link::Mending(_, before, _), Some(hitch)) if *before == hitch => {}
             (Link::Mending(before, ..) | Link::Down(before), _) if before.0 == error.0 => {}
             _ => tracing::error!(%error, "the store is unavailable"),
         }
@@ -254,7 +257,13 @@ impl RedisConnector {
     pub async fn mend(&self) {
         let mut current = None;
         if let Ok(mut open) = self.current() {
-            match era_of(&mut open.connection).await {
+            let is_info_forbidden = open.era == open.serial;
+            let era = if is_info_forbidden {
+                self.probe(&mut open.connection).await.map(|()| None)
+            } else {
+                era_of(&mut open.connection).await
+            };
+            match era {
                 Ok(era) if era.is_none_or(|era| era == open.era) => current = Some(open.address),
                 Ok(_) => {}
                 Err(error) => drop(self.broke(&open, &error)),
@@ -299,13 +308,30 @@ impl RedisConnector {
         }
     }
 
-    /// A further connection to the same server, whose commands have no time limit of their own.
-    pub async fn beside(&self, open: &OpenConnection) -> RedisResult<MultiplexedConnection> {
+    /// A further connection to the same server, whose commands have no time limit of their own. It is
+    /// `idle` if that still answers: a NAT may have forgotten it without a word.
+    pub async fn beside(
+        &self,
+        open: &OpenConnection,
+        idle: Option<MultiplexedConnection>,
+    ) -> RedisResult<MultiplexedConnection> {
+        if let Some(mut idle) = idle
+            && let Ok(Ok(())) = tokio::time::timeout(TIMEOUT / 2, self.probe(&mut idle)).await
+        {
+            return Ok(idle);
+        }
         let mut connection = self
             .connect(self.target.clone().set_addr(open.address.clone()), TIMEOUT)
             .await?;
         connection.set_response_timeout(Duration::from_secs(3600));
         Ok(connection)
+    }
+
+    /// Some versions answer PING while they load, but none answers a read.
+    async fn probe(&self, connection: &mut MultiplexedConnection) -> RedisResult<()> {
+        redis::Cmd::get(&self.probe_key)
+            .exec_async(connection)
+            .await
     }
 
     /// Without a Sentinel, the configured address.
@@ -370,11 +396,7 @@ impl RedisConnector {
             Err(error) if error.code().is_none() => return Err(error),
             _ => {}
         }
-        // Some versions answer PING while they load, but none answers a read.
-        redis::cmd("GET")
-            .arg(&self.probe_key)
-            .exec_async(&mut connection)
-            .await?;
+        self.probe(&mut connection).await?;
         let serial = fastrand::u64(1..);
         // Where INFO is forbidden, every new connection has to count as a new server.
         let era = era_of(&mut connection).await?.unwrap_or(serial);

@@ -3,7 +3,7 @@
 //! Two keys index them: a sorted set of their expiries, and a hash of their sizes with the total. A large
 //! value travels on a connection of its own, so that the ledger's commands never wait behind it.
 
-use super::connector::{Hitch, TIMEOUT};
+use super::connector::TIMEOUT;
 use super::redis::{Redis, millis};
 use crate::config::Size;
 use crate::store::{Record, StoreError};
@@ -13,9 +13,11 @@ use std::time::Duration;
 
 /// A value up to this size goes with the other commands. At 100 Mbit/s it takes 5 ms.
 const SMALL: usize = 64 << 10;
+/// Up to this size a value is an ordinary page, which does not wait behind whole lists either.
+const MEDIUM: usize = 1 << 20;
 /// Before a larger reply is sent, Redis is asked whether it has room: merely receiving one can make it evict.
 const LARGE_REPLY: usize = 128 << 10;
-/// Large values go one at a time. One that waits longer than this is left out, as a cache may do.
+/// Large values go one at a time in each lane. One that waits longer than this is left out, as a cache may do.
 const MAX_WAIT: Duration = Duration::from_secs(10);
 /// Enough for the largest value at 10 Mbit/s.
 const MAX_TRANSFER: Duration = Duration::from_secs(15);
@@ -25,16 +27,20 @@ const MAX_TRIMS: usize = 32;
 pub struct ShelfState {
     put: Script,
     trim: Script,
-    /// The connection for large values, with the serial of the one that it was opened beside.
-    bulk: tokio::sync::Mutex<Option<(u64, MultiplexedConnection)>>,
+    medium: Lane,
+    huge: Lane,
 }
+
+/// A connection for large values, with the serial of the one that it was opened beside.
+type Lane = tokio::sync::Mutex<Option<(u64, MultiplexedConnection)>>;
 
 impl Default for ShelfState {
     fn default() -> ShelfState {
         ShelfState {
             put: Script::new(include_str!("cache_put.lua")),
             trim: Script::new(include_str!("cache_trim.lua")),
-            bulk: Default::default(),
+            medium: Lane::default(),
+            huge: Lane::default(),
         }
     }
 }
@@ -54,9 +60,16 @@ impl Shelf<'_> {
             .await?;
         let mut sealed = start.filter(|start| !start.is_empty());
         if sealed.as_ref().is_some_and(|start| start.len() > SMALL) {
-            let whole = &Cmd::get(&name);
+            let (asking, whole) = (&Cmd::strlen(&name), &Cmd::get(&name));
+            let size = self
+                .redis
+                .connector
+                .run(|mut open| async move { asking.query_async(&mut open.connection).await })
+                .await?;
             sealed = self
-                .in_bulk(|mut bulk| async move { whole.query_async(&mut bulk).await })
+                .in_bulk(size, |mut bulk| async move {
+                    whole.query_async(&mut bulk).await
+                })
                 .await?;
         }
         let value = sealed.map(|sealed| self.redis.seal.open(key, &sealed));
@@ -68,6 +81,19 @@ impl Shelf<'_> {
 
     /// Those nearest to expiry make room, so that all fit `store.cache_size` and Redis's `maxmemory`.
     pub async fn put(&self, key: &str, value: &[u8], keep: Duration) -> Result<(), StoreError> {
+        match self.add(key, value, keep).await? {
+            Some(bound) => self.trim(bound).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Returns the bound that the shelf now exceeds, if any.
+    async fn add(
+        &self,
+        key: &str,
+        value: &[u8],
+        keep: Duration,
+    ) -> Result<Option<u64>, StoreError> {
         if value.len() > LARGE_REPLY
             && let Some((Some(limit), _)) = self.memory_settings().await
             && value.len() > limit / 8
@@ -90,24 +116,17 @@ impl Shelf<'_> {
                 .arg(self.redis.settings.cache_size.0);
             call.invoke_async(&mut connection).await
         };
-        let exceeded: Option<u64> = if value.len() > SMALL {
-            self.in_bulk(send).await?
+        if value.len() > SMALL {
+            self.in_bulk(value.len(), send).await
         } else {
-            self.redis
-                .connector
-                .run(|open| send(open.connection))
-                .await?
-        };
-        match exceeded {
-            Some(bound) => self.trim(bound).await,
-            None => Ok(()),
+            self.redis.connector.run(|open| send(open.connection)).await
         }
     }
 
     /// Stores a value for a moment and reads it, with all the commands that the shelf needs, for `check --connect`.
     pub async fn try_out(&self) -> Result<(), StoreError> {
         let key = "check-shelf";
-        self.put(key, &vec![0; SMALL + 1], Duration::from_secs(1))
+        self.add(key, &vec![0; SMALL + 1], Duration::from_secs(1))
             .await?;
         self.get(key).await?;
         // Only a trim that finds too much looks for the oldest entries, and nothing may be dropped here.
@@ -153,10 +172,11 @@ impl Shelf<'_> {
         call
     }
 
-    /// Sends a command that is safe to repeat on the connection for large values.
+    /// Sends a command in the lane for values of its `size`.
     async fn in_bulk<T, F>(
         &self,
-        command: impl Fn(MultiplexedConnection) -> F,
+        size: usize,
+        command: impl FnOnce(MultiplexedConnection) -> F,
     ) -> Result<T, StoreError>
     where
         F: Future<Output = RedisResult<T>>,
@@ -164,33 +184,28 @@ impl Shelf<'_> {
         let too_slow = |_| {
             StoreError("the link to Redis is too slow for the large values that are waiting".into())
         };
-        let mut held = tokio::time::timeout(MAX_WAIT, self.state.bulk.lock())
+        let lane = if size > MEDIUM {
+            &self.state.huge
+        } else {
+            &self.state.medium
+        };
+        let mut held = tokio::time::timeout(MAX_WAIT, lane.lock())
             .await
             .map_err(too_slow)?;
-        loop {
-            let open = self.redis.connector.when_open().await?;
-            // It is put back only after a command that ended well, so that none waits behind a stuck one.
-            let idle = held.take().filter(|(serial, _)| *serial == open.serial);
-            let was_idle = idle.is_some();
-            let sending = async {
-                let connection = match idle {
-                    Some((_, connection)) => connection,
-                    None => self.redis.connector.beside(&open).await?,
-                };
-                RedisResult::Ok((command(connection.clone()).await?, connection))
-            };
-            match tokio::time::timeout(TIMEOUT + MAX_TRANSFER, sending)
-                .await
-                .map_err(too_slow)?
-            {
-                Ok((reply, connection)) => {
-                    *held = Some((open.serial, connection));
-                    return Ok(reply);
-                }
-                Err(error) if was_idle && Hitch::of(&error) == Some(Hitch::Dropped) => {}
-                Err(error) => return Err(StoreError(error.to_string())),
-            }
-        }
+        let open = self.redis.connector.when_open().await?;
+        // It is put back only after a command that ended well, so that none waits behind a stuck one.
+        let idle = held.take().filter(|(serial, _)| *serial == open.serial);
+        let sending = async {
+            let idle = idle.map(|(_, connection)| connection);
+            let connection = self.redis.connector.beside(&open, idle).await?;
+            RedisResult::Ok((command(connection.clone()).await?, connection))
+        };
+        let (reply, connection) = tokio::time::timeout(TIMEOUT + MAX_TRANSFER, sending)
+            .await
+            .map_err(too_slow)?
+            .map_err(|error| StoreError(error.to_string()))?;
+        *held = Some((open.serial, connection));
+        Ok(reply)
     }
 
     /// `maxmemory`, if there is one, and the eviction policy. `None` if Redis will not say.
