@@ -392,6 +392,42 @@ async fn cursors_in_a_header_and_in_the_last_item() {
 }
 
 #[tokio::test]
+async fn a_cursor_whose_item_is_deleted_does_not_end_the_list() {
+    let table = format!("{CURSOR}lists.cursor_item_field = 'id'\nlists.more_field = 'has_more'");
+    let got = get(&table, |asked| {
+        let is_first = asked.param("after").is_none();
+        let data = items(0..if is_first { 100 } else { 0 });
+        reply(
+            JSON,
+            json!({ "has_more": is_first, "data": data }).to_string(),
+        )
+    })
+    .await;
+    assert_list(&got, 100, "cursor");
+}
+
+#[tokio::test]
+async fn a_page_is_cut_from_the_list_only_if_all_that_depends_on_the_page_is_known() {
+    let table = format!("{NUMBERED}{SIZED}lists.items = 'data'\ncache.ttl = '1h'");
+    for (header, field, calls) in [
+        ("X-Other", "version", 0),
+        ("X-WP-TotalPages", "version", 1),
+        ("X-Other", "total_pages", 1),
+    ] {
+        let (_script, gateway) = Script::behind(&table, move |asked, _| {
+            let pages = 250_u64.div_ceil(number(asked, "size", 100));
+            let body = json!({ field: pages, "data": items(numbered(asked, 250)) });
+            reply(&format!("{JSON}|{header}: {pages}"), body.to_string())
+        })
+        .await;
+        assert_eq!(gateway.up("/a").await.json()["data"], items(0..250));
+        let page = gateway.up("/a?page=2&size=10").await;
+        assert_eq!(page.json()["data"], items(10..20));
+        assert_eq!(page.calls(), calls, "{header}, {field}");
+    }
+}
+
+#[tokio::test]
 async fn an_empty_last_page_may_link_to_itself() {
     for second in ["page=2", "token=abc"] {
         let play = move |asked: &Asked| {

@@ -1,7 +1,7 @@
 //! One page of a list, and what it says about the rest.
 
 use super::json::{self, Members};
-use super::signs::{self, Signs};
+use super::signs::{self, Kind, Signs};
 use crate::config::{Lists, Paging};
 use crate::message::{fields, link};
 use bytes::Bytes;
@@ -235,7 +235,8 @@ impl Page {
 
     /// Whether its headers show paging, which no field of a record can do.
     pub fn is_paged_by_headers(&self) -> bool {
-        self.signs.0.iter().any(|sign| sign.in_header)
+        let mut signs = self.signs.0.iter();
+        signs.any(|sign| sign.in_header && sign.kind != Kind::OfThisPage)
             || self.matched.iter().any(|key| key.ends_with("_header"))
     }
 

@@ -161,10 +161,9 @@ pub fn later_page(
     if page.items_at.is_none() {
         let signs = Signs::of(&HeaderMap::new(), &envelope);
         let is_paging = |name: &str| {
-            signs
-                .0
-                .iter()
-                .any(|sign| sign.name == name && sign.kind != Kind::Total)
+            signs.0.iter().any(|sign| {
+                sign.name == name && !matches!(sign.kind, Kind::Total | Kind::OfThisPage)
+            })
         };
         let has_strange_field = envelope
             .iter()

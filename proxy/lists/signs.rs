@@ -17,6 +17,8 @@ pub enum Kind {
     Total,
     /// Some cursor, which may also be this page's own.
     Cursor,
+    /// Something else that differs with the page or its size, such as `total_pages`.
+    OfThisPage,
 }
 
 #[derive(Clone, Debug)]
@@ -60,6 +62,35 @@ fn kind_of(name: &str) -> Option<Kind> {
         }
         _ => return None,
     })
+}
+
+/// `name` is as for [`kind_of`], and `value` is JSON or a header's text.
+fn is_of_this_page(name: &str, value: &str) -> bool {
+    let bare = value.trim_matches('"');
+    let is_figure = bare.parse::<f64>().is_ok() || matches!(bare, "true" | "false");
+    let usual = [
+        "limit",
+        "offset",
+        "size",
+        "skip",
+        "take",
+        "start",
+        "end",
+        "from",
+        "to",
+        "first",
+        "last",
+        "startat",
+        "startindex",
+        "maxresults",
+        "returned",
+        "number",
+        "numberofelements",
+    ];
+    let is_page_link = ["page=", "offset=", "limit="]
+        .iter()
+        .any(|parameter| bare.contains(parameter));
+    is_page_link || (is_figure && (name.contains("page") || usual.contains(&name)))
 }
 
 fn letters(name: &str) -> String {
@@ -113,8 +144,11 @@ impl Signs {
             for prefix in ["x-", "wp-", "ms-", "pagination-", "paging-"] {
                 short = short.strip_prefix(prefix).unwrap_or(short);
             }
-            if let Some(kind) = kind_of(&letters(short)) {
+            let short = letters(short);
+            if let Some(kind) = kind_of(&short) {
                 add(kind, name.as_str(), meaningful(text));
+            } else if name != http::header::LINK && is_of_this_page(&short, text) {
+                add(Kind::OfThisPage, name.as_str(), None);
             }
         }
     }
@@ -122,7 +156,12 @@ impl Signs {
     fn read_fields(&mut self, parent: &str, object: &Members, depth: u8) {
         for (name, value) in object.iter().filter(|(_, value)| !value.starts_with('[')) {
             let path = format!("{parent}{name}");
-            match kind_of(&letters(name)) {
+            let short = letters(name);
+            let of_this_page = || {
+                (!value.starts_with('{') && is_of_this_page(&short, value))
+                    .then_some(Kind::OfThisPage)
+            };
+            match kind_of(&short).or_else(of_this_page) {
                 Some(kind) => self.0.push(Sign {
                     kind,
                     name: path,

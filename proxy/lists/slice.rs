@@ -5,7 +5,7 @@ use super::edit::{self, Edit};
 use super::index::ItemIndex;
 use super::json;
 use super::page::text_of;
-use super::signs::Kind;
+use super::signs::{Kind, Sign};
 use super::walk::Walk;
 use crate::config::{self, Paging, Rules};
 use crate::message::{Body, Reply, link, names, query, value};
@@ -55,8 +55,7 @@ impl PagingFacts {
             .iter()
             .chain(&config.omit)
             .any(|path| json::find(&envelope, path).is_some());
-        let is_link =
-            |sign: &&super::signs::Sign| sign.value.as_ref().is_none_or(|text| text.contains('?'));
+        let is_link = |sign: &&Sign| sign.value.as_ref().is_none_or(|text| text.contains('?'));
         let nexts = || {
             first
                 .signs
@@ -66,6 +65,11 @@ impl PagingFacts {
         };
         if !config.is_positional()
             || has_page_parts
+            || first
+                .signs
+                .0
+                .iter()
+                .any(|sign| is_unexplained(sign, config, walk))
             || nexts().any(|sign| sign.in_header || !is_link(&sign))
         {
             return None;
@@ -102,6 +106,38 @@ impl PagingFacts {
 
     pub fn items_at(&self) -> &str {
         &self.items_at
+    }
+}
+
+/// Whether a header or field may differ from page to page, in a way that the config does not describe.
+fn is_unexplained(sign: &Sign, config: &config::Lists, walk: &Walk) -> bool {
+    let described = [
+        &config.size_header,
+        &config.position_header,
+        &config.total_header,
+        &config.size_field,
+        &config.position_field,
+        &config.total_field,
+    ];
+    if described
+        .into_iter()
+        .flatten()
+        .any(|name| name.eq_ignore_ascii_case(&sign.name))
+    {
+        return false;
+    }
+    match sign.kind {
+        Kind::OfThisPage | Kind::Cursor => true,
+        // `count` may be that of the page, and `Content-Range` says where the page is.
+        Kind::Total => {
+            sign.name == header::CONTENT_RANGE.as_str()
+                || sign
+                    .value
+                    .as_ref()
+                    .is_some_and(|total| *total != walk.count().to_string())
+        }
+        Kind::More | Kind::Previous => sign.in_header,
+        Kind::Next => false,
     }
 }
 

@@ -35,6 +35,8 @@ pub enum Doubt {
     /// The name of a header or field that says there is more.
     Sign(String),
     FullPageWithoutCursor,
+    /// A page said that there was more, and the next was empty.
+    EmptyAfterMore,
     TotalNotMet {
         count: u64,
         total: u64,
@@ -79,6 +81,9 @@ pub fn judge(config: &Lists, evidence: Evidence, count: u64) -> Verdict {
     // An unstable order lost nothing if every item came all the same.
     let is_all_there = steady_total == Some(count);
     let doubt = doubt.filter(|doubt| *doubt != Doubt::UnstableOrder || !is_all_there);
+    // An opaque cursor holds its place. One that names an item leads nowhere once that item is deleted.
+    let doubt =
+        doubt.filter(|doubt| *doubt != Doubt::EmptyAfterMore || config.cursor_item_field.is_some());
     match doubt.or_else(|| sign_of_more(config, end, last)).or(unmet) {
         Some(doubt) => Verdict::Shifted(doubt),
         None => Verdict::Complete(end, continuity),
@@ -117,6 +122,7 @@ impl fmt::Display for Doubt {
         match self {
             Doubt::Sign(name) => write!(f, "more: `{}` says that there is more, but the config leads to no further page", quotable(name)),
             Doubt::FullPageWithoutCursor => f.write_str("no-cursor: the page is full and has no cursor where `lists.cursor_field`, `cursor_header` or `cursor_item_field` says"),
+            Doubt::EmptyAfterMore => f.write_str("cursor: a page said that there was more, and the next was empty, so the item that the cursor names may have been deleted"),
             Doubt::TotalNotMet { count, total } => write!(f, "total: {count} items came, and the vendor's total is {total}"),
             Doubt::Unsettled => f.write_str("unsettled: the list changed faster than it could be read"),
             Doubt::ChangedWithoutIds => f.write_str("changed: the list changed, and its items have no `lists.id_field` to repair it by"),

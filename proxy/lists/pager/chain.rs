@@ -3,6 +3,7 @@
 use crate::lists::address::Next;
 use crate::lists::collected::Collected;
 use crate::lists::page::Page;
+use crate::lists::signs::Kind;
 use crate::lists::verdict::{Continuity, Doubt, End, Evidence};
 use std::sync::Arc;
 
@@ -84,6 +85,13 @@ impl Chain {
         let repeats = collected.repeats_in(&page);
         if repeats > usize::from(includes_cursor) {
             self.doubt = Some(Doubt::UnstableOrder);
+        }
+        let was_promised = self
+            .last
+            .more
+            .unwrap_or_else(|| self.last.signs.given(Kind::More).is_some());
+        if page.items.is_empty() && was_promised {
+            self.doubt.get_or_insert(Doubt::EmptyAfterMore);
         }
         let adds_nothing = page.items.len() == usize::from(includes_cursor);
         let leads_to_itself = next.is_some() && next.as_ref() == self.wanted();
