@@ -5,6 +5,7 @@ use crate::clock::Moment;
 use crate::lists::page::Item;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
+use std::time::Duration;
 
 pub struct Mirror {
     items: Vec<(Item, Moment)>,
@@ -25,6 +26,9 @@ pub struct SyncState {
     pub passed: Option<String>,
     /// The vendor has been seen to heed `lists.changes.sort`.
     pub heeds_sort: bool,
+    /// How much further back than `overlap` to ask, since the query has missed a change.
+    #[serde(default)]
+    pub reach: Duration,
     /// When the items were last read, as runs of so many.
     read: Vec<(usize, Moment)>,
 }
@@ -36,6 +40,7 @@ impl SyncState {
             pass_began: began,
             passed: None,
             heeds_sort: false,
+            reach: Duration::ZERO,
             read: vec![(items, began)],
         }
     }
@@ -116,7 +121,9 @@ impl Mirror {
 
     /// Takes items as the vendor has them now. Without an order, new ones go to the front.
     pub(super) fn update(&mut self, items: &[Item], at: Moment) {
-        let mut news: HashMap<u64, &Item> = items.iter().map(|item| (item.key, item)).collect();
+        let news: HashMap<u64, &Item> = items.iter().map(|item| (item.key, item)).collect();
+        // A vendor may list an id twice, so every copy is brought up to date.
+        let mut placed = foldhash::HashSet::default();
         let order = self.order.as_ref();
         let has_changed = &mut self.has_changed;
         self.items.retain_mut(|(held, read)| {
@@ -135,14 +142,10 @@ impl Mirror {
                 *held = item.clone();
             }
             *read = at;
-            news.remove(&held.key);
+            placed.insert(held.key);
             true
         });
-        for item in items
-            .iter()
-            .rev()
-            .filter(|item| news.remove(&item.key).is_some())
-        {
+        for item in items.iter().rev().filter(|item| placed.insert(item.key)) {
             self.items
                 .insert(self.position(&item.bytes), (item.clone(), at));
             self.has_changed = true;
@@ -175,5 +178,22 @@ impl Mirror {
         let keys: foldhash::HashSet<u64> = run.iter().map(|item| item.key).collect();
         self.remove(|position, item| span.contains(&position) && !keys.contains(&item.key));
         true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_copy_of_an_id_takes_a_change() {
+        let item = |text: &'static str| Item::new(text.into(), Some("id"));
+        let old = item(r#"{"id":1,"name":"old"}"#);
+        let state = SyncState::after_whole_read(2, Moment(0), None);
+        let mut mirror = Mirror::new(vec![old.clone(), old], None, state);
+        let new = item(r#"{"id":1,"name":"new"}"#);
+        mirror.update(std::slice::from_ref(&new), Moment(1));
+        let held: Vec<_> = mirror.items().map(|item| &item.bytes).collect();
+        assert_eq!(held, [&new.bytes, &new.bytes]);
     }
 }

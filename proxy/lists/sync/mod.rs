@@ -1,5 +1,6 @@
 //! Brings a copy of a list up to date for far fewer calls than a walk takes.
 
+mod changes;
 mod mirror;
 pub(crate) mod order;
 mod pass;
@@ -62,12 +63,13 @@ impl Lists {
         Mirror::new(items, order, state)
     }
 
+    /// Returns a warning if the mirror is good, but something is amiss.
     pub async fn sync(
         &self,
         request: &FetchRequest<'_>,
         plan: &SyncPlan,
         mirror: &mut Mirror,
-    ) -> Result<(), SyncStop> {
+    ) -> Result<Option<String>, SyncStop> {
         let config = self.table(request.rules);
         let changes = config.changes.as_ref().ok_or(SyncStop::ReadWhole)?;
         let grid = Grid {
@@ -91,6 +93,7 @@ impl Lists {
             total,
             landmarks: Landmarks::default(),
             latest_change: None,
+            unexplained: Vec::new(),
         };
         refresh.run().await
     }

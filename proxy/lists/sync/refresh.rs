@@ -8,14 +8,10 @@ use crate::config::{self, Changes, Paging};
 use crate::lists::page::{Item, Page};
 use crate::lists::reply::PageReply;
 use crate::lists::{FetchRequest, Lists};
-use crate::message::{fields, query};
+use crate::message::query;
 use crate::offload;
 use crate::problem::Code;
-use chrono::{DateTime, SecondsFormat};
-use std::time::Duration;
-
-/// A range ends this long after now, whatever the vendor's clock says.
-const FAR: Duration = Duration::from_secs(366 * 86_400);
+use chrono::DateTime;
 
 pub struct Refresh<'a> {
     pub lists: &'a Lists,
@@ -32,6 +28,8 @@ pub struct Refresh<'a> {
     pub landmarks: Landmarks,
     /// The latest change by the vendor's sort, and the time before which no later one can have been made.
     pub latest_change: Option<(Moment, Moment)>,
+    /// Items whose new time a page of the list has shown, and the query for changes has not.
+    pub unexplained: Vec<u64>,
 }
 
 pub fn stamp_of(item: &Item, changes: &Changes) -> Option<Moment> {
@@ -50,20 +48,31 @@ pub fn stamp_of(item: &Item, changes: &Changes) -> Option<Moment> {
     }
 }
 
-fn unusable(cause: impl Into<String>) -> SyncStop {
+pub fn unusable(cause: impl Into<String>) -> SyncStop {
     SyncStop::Unusable(cause.into())
 }
 
-fn name_in(pair: &str) -> &str {
+pub fn name_in(pair: &str) -> &str {
     pair.split('=').next().unwrap_or_default()
 }
 
 impl Refresh<'_> {
-    pub async fn run(&mut self) -> Result<(), SyncStop> {
+    pub async fn run(&mut self) -> Result<Option<String>, SyncStop> {
+        self.fix_since();
         self.read_touched().await?;
         self.read_changes().await?;
         self.repair().await?;
-        self.pass_on().await
+        let mut warning = None;
+        match self.pass_on().await {
+            // What has been read is paid for, and the pass goes on from where it is.
+            Err(SyncStop::Failed(problem)) if self.mirror.count() == self.total => {
+                warning = Some(format!(
+                    "Changes are still read, but pages are not read again in time. {problem}"
+                ));
+            }
+            outcome => outcome?,
+        }
+        Ok(self.explain_changes().await?.or(warning))
     }
 
     pub fn pages(&self) -> u64 {
@@ -71,7 +80,7 @@ impl Refresh<'_> {
     }
 
     /// The list's target with the parameter `pair` in place of its own.
-    fn target_with(&self, pair: &str) -> String {
+    pub fn target_with(&self, pair: &str) -> String {
         let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
         let mut target =
             query::without(&self.request.call.target, |other| other == name).into_owned();
@@ -80,12 +89,12 @@ impl Refresh<'_> {
     }
 
     /// A filter that the list's own query has cannot be given twice.
-    fn filter<'a>(&self, pair: Option<&'a str>) -> Option<&'a str> {
+    pub fn filter<'a>(&self, pair: Option<&'a str>) -> Option<&'a str> {
         pair.filter(|pair| query::get(&self.request.call.target, name_in(pair)).is_none())
     }
 
     /// The page, and the total that it gives.
-    async fn read(&mut self, base: &str, window: Window) -> Result<(Page, u64), SyncStop> {
+    pub async fn read(&mut self, base: &str, window: Window) -> Result<(Page, u64), SyncStop> {
         self.calls_left = self.calls_left.checked_sub(1).ok_or(SyncStop::ReadWhole)?;
         let config = self.config;
         let steps = if config.paging == Paging::Page {
@@ -185,114 +194,8 @@ impl Refresh<'_> {
         Ok(())
     }
 
-    /// Reads what changed since the last refresh, and learns the total.
-    async fn read_changes(&mut self) -> Result<(), SyncStop> {
-        let changes = self.changes;
-        let newest = || {
-            self.mirror
-                .items()
-                .filter_map(|item| stamp_of(item, changes))
-                .max()
-        };
-        let since = self.mirror.state.since.or_else(newest).unwrap_or_default() - changes.overlap.0;
-        let range = self.filter(changes.range.as_deref()).map(|pair| {
-            let time = |at: Moment| at.rfc3339(SecondsFormat::Secs);
-            pair.replace("{since}", &time(since))
-                .replace("{until}", &time(clock::wall().max(since) + FAR))
-        });
-        let pair = changes.sort.clone().or(range).ok_or_else(|| {
-            unusable("the list's own query has the parameter that asks for changes")
-        })?;
-        let target = self.target_with(&pair);
-        let is_sorted = changes.sort.is_some();
-        let mut start = 0;
-        let mut previous_total = 0;
-        let mut vendor_now = None;
-        loop {
-            let at = clock::now();
-            let (page, total) = self
-                .read(
-                    &target,
-                    Window {
-                        start,
-                        size: self.grid.largest,
-                    },
-                )
-                .await?;
-            let stamps: Option<Vec<Moment>> = page
-                .items
-                .iter()
-                .map(|item| stamp_of(item, changes))
-                .collect();
-            let stamps = stamps.ok_or_else(|| {
-                unusable(format!("some items have no time in `{}`", changes.field))
-            })?;
-            let is_obeyed = if is_sorted {
-                stamps.iter().rev().is_sorted()
-            } else {
-                stamps.iter().all(|stamp| stamp.secs() >= since.secs())
-            };
-            if !is_obeyed {
-                return Err(unusable(format!("the vendor ignores `{}`", name_in(&pair))));
-            }
-            self.mirror.update(&page.items, at);
-            if start == 0 && is_sorted && !self.mirror.state.heeds_sort {
-                self.try_sort(&pair, &page).await?;
-            }
-            if start == 0 {
-                vendor_now = fields::date(&page.headers, http::header::DATE);
-                self.latest_change = stamps
-                    .first()
-                    .copied()
-                    .zip(vendor_now.map(|now| now - changes.overlap.0))
-                    .filter(|_| is_sorted);
-            }
-            // A deletion moves later items up, so one may have slipped into a page that was read.
-            let has_shrunk = start > 0 && total < previous_total;
-            previous_total = total;
-            start = if has_shrunk { 0 } else { start + page.len() };
-            let is_past = is_sorted && stamps.last().is_some_and(|oldest| *oldest < since);
-            if !has_shrunk && (is_past || start >= total) {
-                break;
-            }
-        }
-        self.mirror.state.since = vendor_now;
-        self.landmarks = Landmarks::default();
-        self.total = previous_total;
-        if !is_sorted {
-            self.calls_left += 1;
-            self.read_window(self.grid.onward_from(0)).await?;
-        }
-        Ok(())
-    }
-
-    /// A list that is newest first anyway would seem to be sorted. Asking for the reverse shows whether it is.
-    async fn try_sort(&mut self, pair: &str, sorted: &Page) -> Result<(), SyncStop> {
-        let is_own_order = sorted
-            .items
-            .iter()
-            .zip(self.mirror.items())
-            .all(|(one, other)| one.key == other.key);
-        let reversed = pair
-            .replace("=-", "=")
-            .replace(",-", ",")
-            .replace("desc", "asc")
-            .replace("DESC", "ASC");
-        if is_own_order && reversed != pair {
-            self.calls_left += 1;
-            let (page, _) = self
-                .read(&self.target_with(&reversed), self.grid.onward_from(0))
-                .await?;
-            if page.len() > 1 && page.repeats(sorted) {
-                return Err(unusable(format!("the vendor ignores `{}`", name_in(pair))));
-            }
-        }
-        self.mirror.state.heeds_sort = true;
-        Ok(())
-    }
-
     /// Reads a page of the list in its own order, and makes our copy agree with it.
-    async fn read_window(&mut self, window: Window) -> Result<Page, SyncStop> {
+    pub async fn read_window(&mut self, window: Window) -> Result<Page, SyncStop> {
         let at = clock::now();
         let (page, total) = self.read(&self.request.call.target, window).await?;
         if total != self.total {
@@ -313,6 +216,7 @@ impl Refresh<'_> {
                 "the vendor's sort does not put the latest change first",
             ));
         }
+        self.note_unexplained(&page);
         if !self.mirror.is_ordered() {
             self.mirror.update(&page.items, at);
             return Ok(page);
@@ -326,14 +230,7 @@ impl Refresh<'_> {
         {
             return Err(SyncStop::ReadWhole);
         }
-        if let Some((first, last)) = page.items.first().zip(page.items.last()) {
-            self.landmarks.note(
-                window.start,
-                first.bytes.clone(),
-                end - 1,
-                last.bytes.clone(),
-            );
-        }
+        self.note_landmarks(window, &page);
         Ok(page)
     }
 
@@ -357,10 +254,31 @@ impl Refresh<'_> {
     /// What came since the changes were read is cheaper to ask for than to find.
     pub async fn read_and_catch_up(&mut self, window: Window) -> Result<Page, SyncStop> {
         let total = self.total;
+        let count = self.mirror.count();
+        let places = self.landmarks.places_in(self.mirror);
+        let mut earlier = self.landmarks.clone();
         let page = self.read_window(window).await?;
-        if self.total > total {
-            self.read_changes().await?;
+        if self.total <= total {
+            return Ok(page);
+        }
+        let total_of_page = self.total;
+        self.read_changes().await?;
+        // If the changes explain all of the growth, what the search has learnt still holds.
+        if self.mirror.count() + total == count + self.total {
+            earlier.follow(&places, self.mirror);
+            self.landmarks = earlier;
+            if self.total == total_of_page {
+                self.note_landmarks(window, &page);
+            }
         }
         Ok(page)
+    }
+
+    fn note_landmarks(&mut self, window: Window, page: &Page) {
+        if let Some((first, last)) = page.items.first().zip(page.items.last()) {
+            let end = window.start + page.len() - 1;
+            self.landmarks
+                .note(window.start, first.bytes.clone(), end, last.bytes.clone());
+        }
     }
 }

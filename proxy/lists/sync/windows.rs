@@ -19,7 +19,7 @@ pub struct Grid {
 }
 
 /// Items that were seen in this refresh, each with its position in the vendor's list.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Landmarks(Vec<(u64, Bytes)>);
 
 impl Grid {
@@ -59,6 +59,22 @@ impl Landmarks {
             .retain(|(position, _)| !(start..=end).contains(position));
         self.0.extend([(start, first), (end, last)]);
         self.0.sort_by_key(|(position, _)| *position);
+    }
+
+    /// Where each landmark stands in our copy.
+    pub fn places_in(&self, mirror: &Mirror) -> Vec<usize> {
+        self.0
+            .iter()
+            .map(|(_, item)| mirror.position(item))
+            .collect()
+    }
+
+    /// Our copy has gained the items that the vendor's list has. So each landmark has moved as far there
+    /// as it has here, from its place in `before`.
+    pub fn follow(&mut self, before: &[usize], mirror: &Mirror) {
+        for ((position, item), before) in self.0.iter_mut().zip(before) {
+            *position += mirror.position(item).saturating_sub(*before) as u64;
+        }
     }
 
     /// Bisects: between two landmarks whose positions in our copy are off by different amounts, an item has come or gone.
