@@ -1,5 +1,6 @@
 //! Lists in the state folder and in Redis: through restarts, between replicas, and with no room.
 
+use crate::fleet::command;
 use crate::support::campus::*;
 use crate::support::redis::{RedisServer, free_port};
 use crate::support::*;
@@ -119,6 +120,42 @@ async fn a_fleet_refreshes_a_list_once_and_keeps_it_in_redis_past_16_mib() {
         5
     );
     assert_eq!((walks(), targets(&vendor).len()), (1, spent));
+}
+
+#[tokio::test]
+async fn a_write_whose_note_redis_has_lost_is_in_the_list() {
+    let (vendor, table) = campus(950);
+    let redis = RedisServer::start(free_port(), "").await;
+    let gateway = Gateway::start(&format!("{table}{SYNCED}{}", store_table(&redis))).await;
+    until_fresh(&gateway).await;
+    let write = gateway.ask("PATCH", &format!("/up{MEMBERS}/250"));
+    write.json(json!({ "wallet": 5 })).await.is(204);
+    // It leaves no new timestamp.
+    vendor.world().lists.get_mut(MEMBERS).unwrap()[700]["updated_at"] =
+        sandbox::member(250)["updated_at"].take();
+    command::<()>(&redis, &["FLUSHALL"]).await.unwrap();
+    let got = gateway
+        .up(MEMBERS)
+        .header("cache-control", "no-cache")
+        .await;
+    assert_eq!(got.items()[700]["wallet"], 5);
+}
+
+#[tokio::test]
+async fn an_unchanged_list_is_stored_again_in_a_redis_that_has_lost_it() {
+    let (vendor, table) = campus(950);
+    let redis = RedisServer::start(free_port(), "").await;
+    let config = format!("{table}{SYNCED}{}", store_table(&redis));
+    let gateway = Gateway::start(&config).await;
+    until_fresh(&gateway).await;
+    command::<()>(&redis, &["FLUSHALL"]).await.unwrap();
+    let refreshed = gateway.up(MEMBERS).header("cache-control", "no-cache");
+    refreshed.await.is(200);
+    gateway.stop().await;
+    let spent = targets(&vendor).len();
+    let got = Gateway::start(&config).await.up(MEMBERS).await;
+    assert_eq!(got.items(), truth(&vendor));
+    assert_eq!(targets(&vendor)[spent..], [""; 0]);
 }
 
 #[tokio::test]

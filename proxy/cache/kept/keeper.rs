@@ -15,8 +15,11 @@ use std::time::Duration;
 const POLL: Duration = Duration::from_millis(100);
 /// The pause after a failure doubles from this up to `every`.
 const FIRST_RETRY: Duration = Duration::from_secs(5);
-/// The same where the next try would cost a whole read again, and probably end alike.
+/// The same where the next try would probably end alike.
 const FIRST_RETRY_OF_PATH: Duration = Duration::from_secs(120);
+
+/// Where each such try costs a whole read, the pause grows past `every`, up to this.
+const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 
 /// From this size, the memory of a list that is replaced is worth giving back at once.
 const LARGE: usize = 1 << 20;
@@ -71,8 +74,13 @@ impl Keeper {
                 } else {
                     FIRST_RETRY
                 };
-                let pause = first * 2u32.pow(self.failures.clamp(1, 16) - 1);
-                (failure.began, failure.ended + pause.min(every))
+                let pause = first.min(every) * 2u32.pow(self.failures.clamp(1, 16) - 1);
+                let longest = if failure.was_read_whole {
+                    every.max(LONGEST_PAUSE)
+                } else {
+                    every
+                };
+                (failure.began, failure.ended + pause.min(longest))
             }
             (None, Some(version)) => (version.about.as_of, version.about.as_of + every),
             (None, None) => return Moment(0),

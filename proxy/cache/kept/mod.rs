@@ -66,6 +66,10 @@ struct State {
     wanted_from: Option<Moment>,
     /// A write or purge could not be noted at this time, so only a later whole read will do.
     unnoted: Option<Moment>,
+    /// The store's era when the notes were last read.
+    notes_era: Option<u64>,
+    /// How often in a row the query for changes has been of no use.
+    fallbacks: u32,
     /// The calls of each minute of the last hour, by its number.
     spent: VecDeque<(u64, u32)>,
     /// Ends the latest keeper.
@@ -88,6 +92,8 @@ struct Failure {
     ended: Moment,
     /// The vendor's answer is no list, or no whole one. Callers are better served by that answer.
     is_about_the_path: bool,
+    /// Every page was paid for, and the next try will probably end alike.
+    was_read_whole: bool,
 }
 
 impl KeptList {

@@ -3,6 +3,7 @@
 //! A write is noted before it is sent, so that a crash does not lose it.
 
 use super::KeptList;
+use super::version::About;
 use crate::cache::{Cache, Outdated, Request};
 use crate::clock::{self, Moment};
 use crate::digest::name_of;
@@ -34,6 +35,13 @@ pub struct Orders {
     pub purge: Option<u64>,
     /// A note was lost at this time, so nothing that was read before it will do.
     pub lost_at: Moment,
+}
+
+impl Orders {
+    /// Whether the list that `about` describes may be brought up to date by its changes.
+    pub fn allow_sync(&self, about: &About) -> bool {
+        about.walked >= self.lost_at && about.purge == self.purge
+    }
 }
 
 impl Cache {
@@ -137,15 +145,24 @@ impl Cache {
         as_of: Moment,
     ) -> Result<Orders, StoreError> {
         let key = self.notes_key();
-        let record = self.store.read(&key).await?;
-        if record.damaged {
-            self.note(|notes, now| notes.dropped = now).await;
+        let name = name_of([&*list.key]);
+        let mut record = self.store.read(&key).await?;
+        let mut notes: Notes = record.decode().unwrap_or_default();
+        let earlier_era = list.shared.state.lock().notes_era.replace(record.era);
+        // A store that is damaged, empty or back at a snapshot may have lost notes. That counts as a purge,
+        // which every replica then sees.
+        if !notes.purged.contains_key(&name) || earlier_era.is_some_and(|era| era != record.era) {
+            self.note(|notes, now| {
+                notes.purged.insert(name.clone(), now);
+            })
+            .await;
+            record = self.store.read(&key).await?;
+            notes = record.decode().unwrap_or_default();
         }
-        let notes: Notes = record.decode().unwrap_or_default();
 
         let as_of = record.clock.to_store(as_of);
-        let lacks_notes = record.damaged || (notes.dropped >= as_of && notes.dropped > Moment(0));
-        let purge = notes.purged.get(&name_of([&*list.key])).copied();
+        let lacks_notes = notes.dropped >= as_of && notes.dropped > Moment(0);
+        let purge = notes.purged.get(&name).copied();
         let lost_at = list
             .shared
             .state
@@ -160,7 +177,6 @@ impl Cache {
         Ok(Orders {
             touched: touched.collect(),
             purge: purge.map(|at| at.0),
-
             lost_at: lost_at.unwrap_or_default(),
         })
     }

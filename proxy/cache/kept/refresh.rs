@@ -1,6 +1,5 @@
 //! Makes the next version of a kept list: by its changes where that works, else by a whole read.
 
-use super::notes::Orders;
 use super::version::{About, Method, Version, tag_of};
 use super::{Failure, KeptList};
 use crate::cache::Cache;
@@ -40,10 +39,17 @@ impl Refresh<'_> {
             began: self.began,
             ended: clock::now(),
             is_about_the_path: false,
+            was_read_whole: false,
         }
     }
 
-    fn fall_back(&self, cause: String, lasts: Duration) -> Method {
+    /// One refusal may be a slip, so the query is tried again soon, and then ever more rarely.
+    fn fall_back(&self, cause: String, full_every: Duration) -> Method {
+        let earlier = {
+            let fallbacks = &mut self.list.shared.state.lock().fallbacks;
+            std::mem::replace(fallbacks, fallbacks.saturating_add(1))
+        };
+        let lasts = (self.list.config.every.0 * (4_u32.pow(earlier.min(10)) - 1)).min(full_every);
         self.list.report(&format!(
             "Each refresh now reads the whole list, because {cause}."
         ));
@@ -93,25 +99,19 @@ impl Refresh<'_> {
                 .await;
         };
         let as_of = held.as_ref().map_or(Moment::NEVER, |held| held.about.as_of);
-        let Orders {
-            touched,
-            purge,
-            lost_at,
-        } = self
+        let mut orders = self
             .cache
             .orders_for(self.list, as_of)
             .await
             .map_err(|error| self.failed(error))?;
-        let may_sync =
-            |about: &About| about.walked >= lost_at && (purge.is_none() || about.purge == purge);
         let taken_apart = mirror.take();
         let mut next = None;
         match held.as_ref().map(|held| (held, &held.about.method)) {
-            Some((held, Method::Changes(state))) if may_sync(&held.about) => {
+            Some((held, Method::Changes(state))) if orders.allow_sync(&held.about) => {
                 let plan = SyncPlan {
                     every: self.list.config.every.0,
                     full_every: full_every.0,
-                    touched,
+                    touched: std::mem::take(&mut orders.touched),
                 };
                 match self
                     .read_changes(held, state, taken_apart, &plan, generation)
@@ -119,6 +119,7 @@ impl Refresh<'_> {
                 {
                     Ok((version, unchanged)) => {
                         *mirror = unchanged;
+                        self.list.shared.state.lock().fallbacks = 0;
                         return Ok(version);
                     }
                     Err(SyncStop::Failed(problem)) => return Err(self.failed(problem)),
@@ -133,7 +134,11 @@ impl Refresh<'_> {
             }
             _ => {}
         }
-        self.read_whole(generation, next, purge, lost_at).await
+        // Pages from before the held version would undo what it has gained since.
+        let from = orders
+            .lost_at
+            .max(held.map_or(Moment(0), |held| held.about.as_of));
+        self.read_whole(generation, next, orders.purge, from).await
     }
 
     /// With the mirror, if it still fits the version.
@@ -175,7 +180,9 @@ impl Refresh<'_> {
             resumption: None,
             ahead: &|_, _| 0,
         };
-        self.cache.lists.sync(&request, plan, &mut mirror).await?;
+        if let Some(warning) = self.cache.lists.sync(&request, plan, &mut mirror).await? {
+            self.list.report(&warning);
+        }
         let facts = Facts {
             life: self.life(self.began),
             generation,
@@ -257,6 +264,7 @@ impl Refresh<'_> {
                 Code::ListIncomplete.because(format!("The list may lack items ({reason})."));
             return Err(Failure {
                 is_about_the_path: true,
+                was_read_whole: true,
                 ..self.failed(problem)
             });
         }
@@ -285,7 +293,11 @@ impl Refresh<'_> {
             paging: found.paging,
             rate_headers: self.cache.rate_headers_in(&reply.headers),
         };
-        let since = fields::date(&reply.headers, header::DATE);
+        // `Date` is of the end of the first call, which may have taken this long.
+        let first_call = clock::now()
+            .since(fetched.began)
+            .min(self.cache.config.timeout.0);
+        let since = fields::date(&reply.headers, header::DATE).map(|date| date - first_call);
         let about = About {
             refresh: fastrand::u64(..),
             tag: String::new(),

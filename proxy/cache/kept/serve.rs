@@ -186,12 +186,7 @@ impl Cache {
             Offer::Version(version, rules, outcome) => (version, rules, outcome),
             Offer::Nothing if asked.only_if_cached => return Err(not_cached()),
             // One page costs the vendor one call, which no whole read can beat.
-            Offer::Nothing
-                if page.is_some()
-                    && list
-                        .version()
-                        .is_none_or(|version| version.verified.is_none()) =>
-            {
+            Offer::Nothing if page.is_some() && !self.refreshes_by_changes(list).await => {
                 return Ok(None);
             }
             Offer::Nothing => match self.await_refresh(list, &asked, arrived, context).await? {
@@ -214,6 +209,15 @@ impl Cache {
         };
         let response = self.shape_kept(&read, page, &version, outcome).await?;
         Ok(response.map(|response| with_verified(response, &version)))
+    }
+
+    /// Whether the list's next refresh will be by its changes, and not a whole read.
+    async fn refreshes_by_changes(&self, list: &KeptList) -> bool {
+        let Some(version) = list.version().filter(|version| version.verified.is_some()) else {
+            return false;
+        };
+        let orders = self.orders_for(list, version.about.as_of).await;
+        orders.is_ok_and(|orders| orders.allow_sync(&version.about))
     }
 
     async fn shape_kept(

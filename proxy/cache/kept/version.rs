@@ -157,10 +157,12 @@ impl Version {
             .clock()
             .await
             .ok_or(StoreError("the store does not answer".into()))?;
-        let is_stored = self
+        let was_stored = self
             .about
             .stored
             .is_some_and(|at| self.ended() < at + STORED_FOR / 2);
+        // A store that has lost the label has lost the list too.
+        let is_stored = was_stored && archive.get(&label_key(key)).await.is_some();
         let stored = if is_stored {
             self.about.stored
         } else {
