@@ -61,7 +61,7 @@ impl Asked {
             .map(|(_, value)| value)
     }
 
-    pub(super) fn number(&self, name: &str) -> Option<usize> {
+    pub fn number(&self, name: &str) -> Option<usize> {
         self.param(name)?.parse().ok()
     }
 

@@ -63,7 +63,7 @@ pub fn handle(world: &mut World, asked: &Asked) -> Answer {
     world.seen.unauthorized += usize::from(answer.status() == 401);
     world.seen.throttled += usize::from(answer.status() == 429);
     world.seen.not_modified += usize::from(answer.status() == 304);
-    if !answer.headers().contains_key("date") {
+    if world.sends_date && !answer.headers().contains_key("date") {
         add(
             &mut answer,
             "date",

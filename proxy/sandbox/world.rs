@@ -44,6 +44,7 @@ pub struct World {
     pub latency: Duration,
     /// Microseconds by which its clock is ahead.
     pub skew: i64,
+    pub sends_date: bool,
     pub hook: Option<Hook>,
     pub seen: Seen,
     /// The latest calls, oldest first.
@@ -82,6 +83,7 @@ impl World {
             forbidden: Vec::new(),
             jitter: Duration::ZERO,
             latency: Duration::ZERO,
+            sends_date: true,
             skew: 0,
             hook: None,
             seen: Seen::default(),

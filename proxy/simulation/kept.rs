@@ -24,7 +24,7 @@ pub async fn synced(len: u64) -> Simulation {
     simulation
 }
 
-fn kept_status(simulation: &Simulation) -> Value {
+pub fn kept_status(simulation: &Simulation) -> Value {
     serde_json::to_value(
         simulation.gateway.snapshot().upstreams[0]
             .cache
@@ -34,7 +34,7 @@ fn kept_status(simulation: &Simulation) -> Value {
         .take()
 }
 
-fn refuse(status: u16) -> Option<Answer> {
+pub fn refuse(status: u16) -> Option<Answer> {
     http::Response::builder()
         .status(status)
         .body(Default::default())
@@ -42,7 +42,7 @@ fn refuse(status: u16) -> Option<Answer> {
 }
 
 /// The calls for the next `minutes`, after which the list must be the vendor's.
-async fn calls_to_catch_up(simulation: &Simulation, path: &str, minutes: u32) -> usize {
+pub async fn calls_to_catch_up(simulation: &Simulation, path: &str, minutes: u32) -> usize {
     let before = simulation.calls();
     sleep(MINUTE * minutes).await;
     let got = simulation.get(path).await;

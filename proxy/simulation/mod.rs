@@ -2,6 +2,7 @@
 //! clock. Calls travel in memory, so hours pass in seconds.
 
 mod kept;
+mod kept_oddities;
 mod kept_property;
 mod restarts;
 mod walks;
