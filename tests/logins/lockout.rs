@@ -272,6 +272,28 @@ async fn calls_that_lack_a_permission_do_not_try_the_next_password() {
 }
 
 #[tokio::test]
+async fn a_probe_or_control_call_that_the_vendor_fails_pauses_no_password() {
+    // The third call is the probe, and the fourth its control call.
+    for (unlucky, status) in [(2, "500"), (3, "500"), (3, "429|Retry-After: 1")] {
+        let auth = "auth = { username = 'ops', password = 'right' }";
+        let (script, gateway) = Script::behind(auth, move |asked, count| {
+            if count == unlucky {
+                reply(status, "")
+            } else {
+                basic_api(asked, count)
+            }
+        })
+        .await;
+        gateway.up("/things/1").await.is(200);
+        for n in 0..4 {
+            gateway.up(&format!("/forbidden/{n}")).await.is(401);
+        }
+        gateway.up("/things/2").await.is(200);
+        assert_eq!(script.targets()[unlucky], "/things/1");
+    }
+}
+
+#[tokio::test]
 async fn the_next_password_takes_over_on_every_firewall_after_two_refusals_at_most() {
     for kind in ["", BASIC] {
         let network = Network::of(12);

@@ -5,7 +5,7 @@
 //! something depends on the answer, and once for each read.
 
 use crate::budget::QueuePlace;
-use crate::message::Call;
+use crate::message::{Call, Reply};
 use crate::problem::{Code, Problem};
 use crate::session::channel::{Channel, signs};
 use crate::session::token::TokenKeeper;
@@ -13,6 +13,14 @@ use std::time::Duration;
 
 /// No vendor has given this out. Sending no token would pass at APIs that also serve strangers.
 const FALSE_TOKEN: &str = "sluicegate-checks-that-this-path-needs-a-token";
+
+/// How often a probe or a control call is made while the vendor's answers say nothing.
+pub const TRIES: usize = 3;
+
+/// A vendor that is failing or throttling may not have looked at the credential.
+pub fn is_telling(reply: &Reply) -> bool {
+    !reply.status.is_server_error() && reply.status != http::StatusCode::TOO_MANY_REQUESTS
+}
 
 pub struct Control<'a> {
     pub keeper: &'a TokenKeeper,
@@ -50,18 +58,24 @@ impl<'a> Control<'a> {
         } else {
             None
         };
-        let ready = match api.dispatcher.enter(read, place, true).await {
-            Err(problem) if problem.code == Code::UpstreamUnreachable => return Ok(false),
-            ready => ready?,
-        };
-        let lines = api.lines_for(read, place.context, false_token.as_ref());
-        let Ok(incoming) = ready.send(read, lines, read.purpose, timeout).await else {
-            return Ok(false);
-        };
-        let reply = api.receiver.refusal(incoming, None).await;
-        if reply.status.is_server_error() || reply.status.as_u16() == 429 {
-            return Ok(false);
+        let mut telling = None;
+        for _ in 0..TRIES {
+            let ready = match api.dispatcher.enter(read, place, true).await {
+                Err(problem) if problem.code == Code::UpstreamUnreachable => break,
+                ready => ready?,
+            };
+            let lines = api.lines_for(read, place.context, false_token.as_ref());
+            if let Ok(incoming) = ready.send(read, lines, read.purpose, timeout).await {
+                telling = Some(api.receiver.refusal(incoming, None).await).filter(is_telling);
+            }
+            if telling.is_some() {
+                break;
+            }
         }
+        let Some(reply) = telling else {
+            return Ok(false);
+        };
+
         // Besides 401, vendors turn strangers away with 403, 404 or a redirect.
         let is_guarded = !signs::succeeded(&reply) || signs::refuses_token(&plan.auth, &reply);
         let evidence = &mut keeper.state.inner.lock().lifecycle.evidence;

@@ -4,7 +4,7 @@
 //! permission, and a success may come from a path that checks nothing. Where that matters, a probe
 //! decides: `auth.probe_path` if there is one, and else a caller's read with its control call.
 
-use super::control::Control;
+use super::control::{Control, TRIES, is_telling};
 use crate::budget::{QueuePlace, ReadyCall};
 use crate::clock::{self, Moment};
 use crate::message::{Call, Purpose, Reply, query};
@@ -250,22 +250,31 @@ impl<'a> Password<'a> {
             api,
             timeout,
         } = self.control;
-        let (ready, turn) = match self
-            .gate
-            .enter(Use::Call, &api.dispatcher, call, place)
-            .await
-        {
-            Err(_) if self.gate.pause().is_some() => return Ok(()),
-            entered => entered?,
-        };
-        let lines = api.lines_for(call, place.context, Some(&self.token.header));
-        let (mut is_refused, mut has_succeeded) = (false, false);
-        if let Ok(incoming) = ready.send(call, lines, Purpose::Probe, timeout).await {
+        let mut tries = 0;
+        let (turn, reply) = loop {
+            let entering = self.gate.enter(Use::Call, &api.dispatcher, call, place);
+            let (ready, turn) = match entering.await {
+                Err(_) if self.gate.pause().is_some() => return Ok(()),
+                entered => entered?,
+            };
+            let lines = api.lines_for(call, place.context, Some(&self.token.header));
+            // One that got no answer may have been refused, so it is not repeated.
+            let Ok(incoming) = ready.send(call, lines, Purpose::Probe, timeout).await else {
+                break (turn, None);
+            };
             let reply = api.receiver.refusal(incoming, None).await;
+            tries += 1;
+            if is_telling(&reply) || tries == TRIES {
+                break (turn, Some(reply));
+            }
+            turn.finish(Outcome::Unknown).await;
+        };
+        let is_refused = reply.as_ref().is_some_and(|reply| {
             let is_forbidden = reply.status == StatusCode::FORBIDDEN && !self.gate.has_worked();
-            is_refused = signs::refuses_token(&keeper.plan.auth, &reply) || is_forbidden;
-            has_succeeded = !is_refused && signs::succeeded(&reply);
-        }
+            signs::refuses_token(&keeper.plan.auth, reply) || is_forbidden
+        });
+        let has_succeeded = !is_refused && reply.as_ref().is_some_and(signs::succeeded);
+
         let outcome = match kind {
             Probe::Configured if is_refused => Outcome::Refused,
             Probe::Configured if has_succeeded => Outcome::Accepted,
