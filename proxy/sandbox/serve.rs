@@ -86,7 +86,9 @@ pub async fn connection(
         let call = tokio::spawn(call(world.clone(), request));
         async { call.await? }
     });
-    let http = hyper::server::conn::http1::Builder::new();
+    let mut http = hyper::server::conn::http1::Builder::new();
+    // The vendor has a clock of its own.
+    http.auto_date_header(false);
     http.serve_connection(TokioIo::new(stream), service)
         .await
         .map_err(io::Error::other)

@@ -30,7 +30,8 @@ fn change(user: &mut Value, stamp: Value) {
 async fn ranged(overlap: &str) -> Simulation {
     let route = format!(
         "[[upstreams.up.routes]]\npath = '{RANGED}'\nlists.changes = {{ field = 'updated_at', \
-         range = 'range[updated_at]={{since}},{{until}}', overlap = '{overlap}' }}\n"
+         range = 'range[updated_at]={{since}},{{until}}', ids = 'filter[id]={{ids}}', \
+         overlap = '{overlap}' }}\n"
     );
     let simulation = Simulation::start(&[(RANGED, 950)], &(route + &keep(RANGED, "600h"))).await;
     sleep(MINUTE * 2 + SECOND * 10).await;
@@ -85,23 +86,17 @@ async fn a_change_during_a_slow_query_is_in_the_next() {
 
 #[tokio::test(start_paused = true)]
 async fn without_a_date_a_written_item_hides_no_earlier_change() {
-    let route = "[[upstreams.up.routes]]\npath = '/v2/users'\nlists.changes = { field = 'updated_at', \
-        range = 'range[updated_at]={since},{until}', ids = 'filter[id]={ids}', overlap = '1s' }\n";
-    let config = route.to_owned() + &keep("/v2/users", "600h");
-    let simulation = Simulation::start(&[("/v2/users", 950)], &config).await;
+    let simulation = ranged("1s").await;
     simulation.vendor.world().sends_date = false;
+    sleep(MINUTE).await;
+    simulation.edit(RANGED, |users, now| change(&mut users[700], now));
     sleep(SECOND * 20).await;
-    simulation.edit("/v2/users", |users, now| change(&mut users[700], now));
-    sleep(SECOND * 20).await;
-    simulation.edit("/v2/users", |users, now| {
+    simulation.edit(RANGED, |users, now| {
         change(users.iter_mut().find(|user| user["id"] == 7).unwrap(), now);
     });
-    simulation
-        .ask("PATCH /v2/users/7", &[], MINUTE)
-        .await
-        .unwrap();
-    let got = simulation.get("/v2/users").await;
-    assert!(simulation.is_current("/v2/users", &got));
+    let write = format!("PATCH {RANGED}/7");
+    simulation.ask(&write, &[], MINUTE).await.unwrap();
+    assert!(simulation.is_current(RANGED, &simulation.get(RANGED).await));
 }
 
 #[tokio::test(start_paused = true)]
