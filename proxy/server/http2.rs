@@ -178,11 +178,8 @@ pub async fn serve(
             }
             Some(Some(Err(_))) => return,
             Some(None) => break,
-            None if closing => {
-                if idle || (now >= idle_since + GRACE && !is_delivering()) {
-                    return;
-                }
-            }
+            None if closing && (idle || (now >= idle_since + GRACE && !is_delivering())) => return,
+            None if closing => {}
             None if idle || shared.is_draining() => {
                 connection.graceful_shutdown();
                 closing = true;
