@@ -7,11 +7,12 @@
 use crate::clock::{self, Moment};
 use crate::config::{self, Fault, Files, Secret};
 use crate::digest::sha256;
-use crate::store::StoreError;
+use crate::store::{Record, StoreError, StoredClock};
 use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use redis::{
-    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisResult,
+    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, IntoConnectionInfo,
+    RedisResult,
 };
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -110,6 +111,11 @@ async fn era_of(connection: &mut MultiplexedConnection) -> RedisResult<Option<u6
         .first_chunk()
         .copied()
         .map(u64::from_be_bytes))
+}
+
+/// A time to live as Redis takes it.
+pub fn millis(span: Duration) -> u64 {
+    (clock::micros(span) / 1000).max(1)
 }
 
 fn address(url: &Secret, key: &str) -> Result<ConnectionInfo, Fault> {
@@ -227,6 +233,32 @@ impl RedisConnector {
         }
     }
 
+    /// Sends `read`, and returns its answer with a record that has all but a value.
+    pub async fn timed(&self, read: Cmd) -> Result<(Option<Vec<u8>>, Record), StoreError> {
+        let mut reading = redis::pipe();
+        reading.add_command(read).cmd("TIME");
+        let reading = &reading;
+        let running = self.run(|mut open| async move {
+            let asked = clock::now();
+            let (bytes, (secs, micros)) = reading.query_async(&mut open.connection).await?;
+            let now = Moment::from_secs(secs) + Duration::from_micros(micros);
+            let clock = StoredClock {
+                least: now.offset_from(clock::now()),
+                most: now.offset_from(asked),
+            };
+            Ok((
+                bytes,
+                Record {
+                    clock,
+                    now,
+                    era: open.era,
+                    ..Record::default()
+                },
+            ))
+        });
+        running.await
+    }
+
     /// Takes `open` out of use after it gave `error`, unless Redis has only refused that one command.
     fn broke(&self, open: &OpenConnection, error: &redis::RedisError) -> StoreError {
         let failure = StoreError(format!("Redis at {} failed ({error})", open.address));
@@ -329,9 +361,7 @@ impl RedisConnector {
 
     /// Some versions answer PING while they load, but none answers a read.
     async fn probe(&self, connection: &mut MultiplexedConnection) -> RedisResult<()> {
-        redis::Cmd::get(&self.probe_key)
-            .exec_async(connection)
-            .await
+        Cmd::get(&self.probe_key).exec_async(connection).await
     }
 
     /// Without a Sentinel, the configured address.

@@ -1,11 +1,11 @@
 //! The shared store. Every value is sealed under `store.secret`.
 
-use super::connector::RedisConnector;
+use super::connector::{RedisConnector, millis};
 use super::shelf::{Shelf, ShelfState};
-use crate::clock::{self, Moment};
+use crate::clock;
 use crate::config::{self, Fault, Files, Secret, ensure};
 use crate::digest::name_of;
-use crate::store::{PREAMBLE, Record, Seal, Store, StoreError, StoredClock};
+use crate::store::{PREAMBLE, Record, Seal, Store, StoreError};
 use redis::{Cmd, Script};
 use std::sync::Arc;
 use std::time::Duration;
@@ -83,46 +83,18 @@ impl Redis {
     /// The cached replies and lists.
     pub fn shelf(&self) -> Shelf<'_> {
         Shelf {
-            redis: self,
+            connector: &self.connector,
+            seal: &self.seal,
+            settings: &self.settings,
             state: &self.shelf,
         }
     }
-
-    /// Sends `read`, and returns its answer with a record that has all but a value.
-    pub(super) async fn timed(&self, read: Cmd) -> Result<(Option<Vec<u8>>, Record), StoreError> {
-        let mut reading = redis::pipe();
-        reading.add_command(read).cmd("TIME");
-        let reading = &reading;
-        let running = self.connector.run(|mut open| async move {
-            let asked = clock::now();
-            let (bytes, (secs, micros)) = reading.query_async(&mut open.connection).await?;
-            let now = Moment::from_secs(secs) + Duration::from_micros(micros);
-            let clock = StoredClock {
-                least: now.offset_from(clock::now()),
-                most: now.offset_from(asked),
-            };
-            Ok((
-                bytes,
-                Record {
-                    clock,
-                    now,
-                    era: open.era,
-                    ..Record::default()
-                },
-            ))
-        });
-        running.await
-    }
-}
-
-pub(super) fn millis(span: Duration) -> u64 {
-    (clock::micros(span) / 1000).max(1)
 }
 
 #[async_trait::async_trait]
 impl Store for Redis {
     async fn read(&self, key: &str) -> Result<Record, StoreError> {
-        let (sealed, record) = self.timed(Cmd::get(self.name(key))).await?;
+        let (sealed, record) = self.connector.timed(Cmd::get(self.name(key))).await?;
         Ok(Record {
             value: sealed
                 .as_ref()

@@ -3,10 +3,9 @@
 //! Two keys index them: a sorted set of their expiries, and a hash of their sizes with the total. A large
 //! value travels on a connection of its own, so that the ledger's commands never wait behind it.
 
-use super::connector::TIMEOUT;
-use super::redis::{Redis, millis};
-use crate::config::Size;
-use crate::store::{Record, StoreError};
+use super::connector::{RedisConnector, TIMEOUT, millis};
+use crate::config::{self, Size};
+use crate::store::{Record, Seal, StoreError};
 use redis::aio::MultiplexedConnection;
 use redis::{Cmd, InfoDict, RedisResult, Script, ScriptInvocation};
 use std::time::Duration;
@@ -46,23 +45,28 @@ impl Default for ShelfState {
 }
 
 pub struct Shelf<'a> {
-    pub(super) redis: &'a Redis,
+    pub(super) connector: &'a RedisConnector,
+    pub(super) seal: &'a Seal,
+    pub(super) settings: &'a config::Store,
     pub(super) state: &'a ShelfState,
 }
 
 impl Shelf<'_> {
+    fn name(&self, key: &str) -> String {
+        format!("{}{key}", self.settings.prefix)
+    }
+
     /// The record has no version, since these values are never swapped.
     pub async fn get(&self, key: &str) -> Result<Record, StoreError> {
-        let name = self.redis.name(key);
+        let name = self.name(key);
         let (start, record) = self
-            .redis
+            .connector
             .timed(Cmd::getrange(&name, 0, SMALL as isize))
             .await?;
         let mut sealed = start.filter(|start| !start.is_empty());
         if sealed.as_ref().is_some_and(|start| start.len() > SMALL) {
             let (asking, whole) = (&Cmd::strlen(&name), &Cmd::get(&name));
             let size = self
-                .redis
                 .connector
                 .run(|mut open| async move { asking.query_async(&mut open.connection).await })
                 .await?;
@@ -72,7 +76,7 @@ impl Shelf<'_> {
                 })
                 .await?;
         }
-        let value = sealed.map(|sealed| self.redis.seal.open(key, &sealed));
+        let value = sealed.map(|sealed| self.seal.open(key, &sealed));
         Ok(Record {
             value: value.transpose()?,
             ..record
@@ -104,22 +108,18 @@ impl Shelf<'_> {
         }
         // The sealed copy is made only when its turn has come.
         let send = |mut connection: MultiplexedConnection| async move {
-            let sealed = self
-                .redis
-                .seal
-                .close(key, value)
-                .map_err(std::io::Error::other)?;
+            let sealed = self.seal.close(key, value).map_err(std::io::Error::other)?;
             let mut call = self.with_index(&self.state.put);
-            call.key(self.redis.name(key))
+            call.key(self.name(key))
                 .arg(sealed)
                 .arg(millis(keep))
-                .arg(self.redis.settings.cache_size.0);
+                .arg(self.settings.cache_size.0);
             call.invoke_async(&mut connection).await
         };
         if value.len() > SMALL {
             self.in_bulk(value.len(), send).await
         } else {
-            self.redis.connector.run(|open| send(open.connection)).await
+            self.connector.run(|open| send(open.connection)).await
         }
     }
 
@@ -130,18 +130,16 @@ impl Shelf<'_> {
             .await?;
         self.get(key).await?;
         // Only a trim that finds too much looks for the oldest entries, and nothing may be dropped here.
-        let oldest = &Cmd::zrange(self.redis.name("shelf-expiries"), 0, 0);
-        self.redis
-            .connector
+        let oldest = &Cmd::zrange(self.name("shelf-expiries"), 0, 0);
+        self.connector
             .run(|mut open| async move { oldest.exec_async(&mut open.connection).await })
             .await
     }
 
     /// For a Redis that is full.
     pub(super) async fn drop_half(&self) -> Result<(), StoreError> {
-        let asking = &Cmd::hget(self.redis.name("shelf-sizes"), "total");
+        let asking = &Cmd::hget(self.name("shelf-sizes"), "total");
         let total: Option<u64> = self
-            .redis
             .connector
             .run(|mut open| async move { asking.query_async(&mut open.connection).await })
             .await?;
@@ -155,7 +153,6 @@ impl Shelf<'_> {
             let mut call = self.with_index(&self.state.trim);
             let call = &*call.key(&doomed).arg(bound);
             doomed = self
-                .redis
                 .connector
                 .run(|mut open| async move { call.invoke_async(&mut open.connection).await })
                 .await?;
@@ -167,8 +164,8 @@ impl Shelf<'_> {
     }
 
     fn with_index<'s>(&self, script: &'s Script) -> ScriptInvocation<'s> {
-        let mut call = script.key(self.redis.name("shelf-expiries"));
-        call.key(self.redis.name("shelf-sizes"));
+        let mut call = script.key(self.name("shelf-expiries"));
+        call.key(self.name("shelf-sizes"));
         call
     }
 
@@ -192,12 +189,12 @@ impl Shelf<'_> {
         let mut held = tokio::time::timeout(MAX_WAIT, lane.lock())
             .await
             .map_err(too_slow)?;
-        let open = self.redis.connector.when_open().await?;
+        let open = self.connector.when_open().await?;
         // It is put back only after a command that ended well, so that none waits behind a stuck one.
         let idle = held.take().filter(|(serial, _)| *serial == open.serial);
         let sending = async {
             let idle = idle.map(|(_, connection)| connection);
-            let connection = self.redis.connector.beside(&open, idle).await?;
+            let connection = self.connector.beside(&open, idle).await?;
             RedisResult::Ok((command(connection.clone()).await?, connection))
         };
         let (reply, connection) = tokio::time::timeout(TIMEOUT + MAX_TRANSFER, sending)
@@ -210,7 +207,7 @@ impl Shelf<'_> {
 
     /// `maxmemory`, if there is one, and the eviction policy. `None` if Redis will not say.
     async fn memory_settings(&self) -> Option<(Option<usize>, String)> {
-        let mut open = self.redis.connector.when_open().await.ok()?;
+        let mut open = self.connector.when_open().await.ok()?;
         let info: InfoDict = redis::cmd("INFO")
             .arg("memory")
             .query_async(&mut open.connection)
@@ -225,7 +222,7 @@ impl Shelf<'_> {
         let limit = self.memory_settings().await.and_then(|(limit, _)| limit);
         limit
             .map_or(usize::MAX, |limit| limit / 2)
-            .min(self.redis.settings.cache_size.0)
+            .min(self.settings.cache_size.0)
     }
 
     /// Settings of Redis that work against the gateway, for `check --connect`.
@@ -234,7 +231,7 @@ impl Shelf<'_> {
             return vec!["Redis does not answer INFO, so the cache cannot see `maxmemory`. Allow INFO, or keep `store.cache_size` under half of it.".into()];
         };
         let mut advice = Vec::new();
-        let cache_size = self.redis.settings.cache_size;
+        let cache_size = self.settings.cache_size;
         if let Some(limit) = limit.filter(|limit| limit / 2 < cache_size.0) {
             advice.push(format!("Redis's `maxmemory` ({}) is less than twice `store.cache_size` ({cache_size}), so the cache will hold less. Raise the one or lower the other.", Size(limit)));
         }
