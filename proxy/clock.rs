@@ -2,6 +2,7 @@
 #![allow(clippy::disallowed_methods)]
 
 use serde::{Deserialize, Serialize};
+use std::cell::Cell;
 use std::ops::{Add, Sub};
 use std::pin::Pin;
 use std::sync::LazyLock;
@@ -20,8 +21,29 @@ const FOREVER: Duration = Duration::from_secs(365 * 86_400);
 static ANCHOR: LazyLock<(Instant, Moment)> =
     LazyLock::new(|| (Instant::now(), Moment::from(SystemTime::now())));
 
+thread_local! {
+    /// In a simulation: an instant of the runtime's clock, and the date that it stands for.
+    static SIMULATED: Cell<Option<(tokio::time::Instant, Moment)>> = const { Cell::new(None) };
+}
+
+/// Sets this thread's date, so that a simulation runs alike on any day.
+#[cfg(test)]
+pub fn simulate_from(date: Moment) {
+    SIMULATED.set(Some((tokio::time::Instant::now(), date)));
+}
+
+/// Never true outside unit tests.
+pub fn is_simulated() -> bool {
+    cfg!(test) && SIMULATED.get().is_some()
+}
+
 /// The wall clock at start-up plus monotonic time since, so that a stepped clock frees no budget.
 pub fn now() -> Moment {
+    if cfg!(test)
+        && let Some((instant, date)) = SIMULATED.get()
+    {
+        return date + instant.elapsed();
+    }
     ANCHOR.1 + elapsed()
 }
 

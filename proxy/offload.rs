@@ -1,9 +1,10 @@
 //! Keeps long work off the threads that serve callers, where it would hold up other requests.
 
-use crate::clock::SECOND;
+use crate::clock::{self, SECOND};
 use crate::problem::{Code, Problem};
 use std::sync::Arc;
 use tokio::sync::Semaphore;
+use tokio::task::JoinHandle;
 
 /// Parsing this much JSON takes about half a millisecond.
 const LARGE: usize = 256 << 10;
@@ -15,12 +16,22 @@ thread_local! {
     static TURNS: Arc<Semaphore> = Arc::new(Semaphore::new(MAX_AT_ONCE));
 }
 
+/// Starts `work` on a thread that may block. A simulation runs it as a task instead, since a second
+/// thread would finish at a moment that no seed decides.
+pub fn spawn<R: Send + 'static>(work: impl FnOnce() -> R + Send + 'static) -> JoinHandle<R> {
+    if clock::is_simulated() {
+        tokio::spawn(async { work() })
+    } else {
+        tokio::task::spawn_blocking(work)
+    }
+}
+
 /// It fails only if `work` panics or the process is stopping.
 pub async fn run<R: Send + 'static>(
     work: impl FnOnce() -> R + Send + 'static,
 ) -> Result<R, Problem> {
     let turn = TURNS.with(Arc::clone).acquire_owned().await;
-    let working = tokio::task::spawn_blocking(move || {
+    let working = spawn(move || {
         let _turn = turn;
         work()
     });

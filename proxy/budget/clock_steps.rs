@@ -1,7 +1,7 @@
 //! Keeps a ledger true when the clock that it was written by has been stepped.
 
 use super::ledger::Ledger;
-use crate::clock::{Moment, SECOND};
+use crate::clock::{self, Moment, SECOND};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
@@ -18,6 +18,9 @@ pub struct ClockReading {
 
 impl ClockReading {
     pub fn take(now: Moment) -> ClockReading {
+        if clock::is_simulated() {
+            return ClockReading { now, boot: None };
+        }
         let read = |path| std::fs::read_to_string(path).ok();
         let uptime = read("/proc/uptime").and_then(|text| {
             Duration::try_from_secs_f64(text.split(' ').next()?.parse().ok()?).ok()

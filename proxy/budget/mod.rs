@@ -286,6 +286,7 @@ impl Budget {
 
     pub async fn rest_until(&self, wake: Moment) {
         tokio::select! {
+            biased;
             () = self.changed.notified() => {}
             () = clock::sleep_until(wake) => {}
         }

@@ -204,12 +204,9 @@ impl<T> Queue<T> {
     }
 
     /// The places of the calls that are reserved.
-    pub fn reserved(&self) -> Vec<u64> {
-        self.waiting
-            .values()
-            .filter(|(ask, _)| ask.reserved)
-            .map(|(ask, _)| ask.place)
-            .collect()
+    pub fn reserved(&self) -> BTreeSet<u64> {
+        let reserved = self.waiting.values().filter(|(ask, _)| ask.reserved);
+        reserved.map(|(ask, _)| ask.place).collect()
     }
 
     /// The soonest deadline in `rank`, and whose it is.

@@ -14,7 +14,7 @@ use crate::problem::Problem;
 use parking_lot::Mutex;
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
-use tokio::sync::watch;
+use tokio::sync::SetOnce;
 
 /// What those who joined get. `Ok(None)` is a reply that may not be shared.
 pub type FlightResult = Result<Option<Arc<Entry>>, Problem>;
@@ -30,7 +30,7 @@ pub struct Flight {
     pub likeness: u64,
     /// The cache's generation, from when the fetch begins.
     generation: Arc<OnceLock<u64>>,
-    result: watch::Receiver<Option<FlightResult>>,
+    result: Arc<SetOnce<FlightResult>>,
 }
 
 pub enum FlightRole {
@@ -42,7 +42,7 @@ pub struct Leader {
     flights: Arc<SingleFlight>,
     key: String,
     generation: Arc<OnceLock<u64>>,
-    result: watch::Sender<Option<FlightResult>>,
+    result: Arc<SetOnce<FlightResult>>,
     /// The flight that this one has replaced, until this one begins.
     pub previous: Option<Flight>,
 }
@@ -73,13 +73,13 @@ impl SingleFlight {
         {
             return FlightRole::Follower(flight.clone(), interest);
         }
-        let (result, receiver) = watch::channel(None);
+        let result = Arc::new(SetOnce::new());
         let generation = Arc::new(OnceLock::new());
         let flight = Flight {
             context: context.clone(),
             likeness,
             generation: generation.clone(),
-            result: receiver,
+            result: result.clone(),
         };
         let previous = flights.insert(key.clone(), flight);
         FlightRole::Leader(Leader {
@@ -103,7 +103,7 @@ impl Flight {
     }
 
     /// The outer error is `own`'s: it hung up, or its `Prefer: wait` is shorter than the flight's queue.
-    pub async fn wait(mut self, own: &RequestContext) -> Result<FlightResult, Problem> {
+    pub async fn wait(self, own: &RequestContext) -> Result<FlightResult, Problem> {
         let impatience = async {
             let Some(deadline) = own.patience.map(|patience| clock::now() + patience) else {
                 return std::future::pending().await;
@@ -120,16 +120,9 @@ impl Flight {
                 tokio::time::sleep(SECOND / 10).await;
             }
         };
-        let finished = async {
-            let result = self.result.wait_for(Option::is_some).await;
-            result
-                .ok()
-                .and_then(|result| result.clone())
-                .unwrap_or(Ok(None))
-        };
         tokio::select! {
             biased;
-            result = finished => Ok(result),
+            result = self.result.wait() => Ok(result.clone()),
             () = own.unwanted.cancelled() => Err(Problem::caller_gone()),
             problem = impatience => Err(problem),
         }
@@ -143,16 +136,18 @@ impl Leader {
         let _ = self.generation.set(generation);
     }
 
-    pub fn finish(self, result: FlightResult) {
-        let sender = self.result.clone();
-        // Leave the map first, so that whoever is sent round again does not find this flight.
-        drop(self);
-        sender.send_replace(Some(result));
+    pub fn finish(mut self, result: FlightResult) {
+        self.end(result);
     }
-}
 
-impl Drop for Leader {
-    fn drop(&mut self) {
+    /// Only the first result counts.
+    fn end(&mut self, result: FlightResult) {
+        // Leave the map first, so that whoever is sent round again does not find this flight.
+        self.leave();
+        let _ = self.result.set(result);
+    }
+
+    fn leave(&mut self) {
         let mut flights = self.flights.0.lock();
         if !flights
             .get(&self.key)
@@ -160,12 +155,18 @@ impl Drop for Leader {
         {
             return;
         }
-        let is_running = |previous: &Flight| {
-            previous.result.borrow().is_none() && previous.result.has_changed().is_ok()
-        };
+        let is_running = |previous: &Flight| !previous.result.initialized();
         match self.previous.take().filter(is_running) {
             Some(previous) => flights.insert(self.key.clone(), previous),
             None => flights.remove(&self.key),
         };
+    }
+}
+
+impl Drop for Leader {
+    fn drop(&mut self) {
+        if !self.result.initialized() {
+            self.end(Ok(None));
+        }
     }
 }

@@ -114,6 +114,7 @@ impl Cache {
             outcome
         };
         let outcome = tokio::select! {
+            biased;
             outcome = fetching => outcome,
             never = lease.keep() => match never {},
         };

@@ -3,6 +3,7 @@
 use super::{CheckedConfig, Gateway};
 use crate::clock::SECOND;
 use crate::config::Files;
+use crate::offload;
 use crate::telemetry::LastError;
 use crate::telemetry::metrics::METRICS;
 use parking_lot::Mutex;
@@ -33,7 +34,7 @@ impl Gateway {
         let mut watched = self.reloads.files.lock().await;
         let path = self.reloads.path.clone();
         let running = self.snapshot.load_full();
-        let loading = tokio::task::spawn_blocking(move || {
+        let loading = offload::spawn(move || {
             let mut files = Files::beside(&path);
             (
                 CheckedConfig::load(&path, &mut files, Some(&running)),
@@ -80,7 +81,7 @@ impl Gateway {
             tokio::time::sleep(SECOND / 2).await;
             let files = self.reloads.files.lock().await.clone();
             let read = files.as_read();
-            let Ok(now) = tokio::task::spawn_blocking(move || files.as_now()).await else {
+            let Ok(now) = offload::spawn(move || files.as_now()).await else {
                 return;
             };
             if now != read && now == last {

@@ -3,6 +3,7 @@
 use super::{FORMAT, Record, Store, StoreError};
 use crate::clock::{self, Moment, SECOND};
 use crate::digest::sha256;
+use crate::offload;
 use parking_lot::Mutex;
 use std::collections::HashMap;
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
@@ -73,9 +74,7 @@ impl Disk {
         work: impl FnOnce(&Folder) -> Result<R, StoreError> + Send + 'static,
     ) -> Result<R, StoreError> {
         let folder = self.0.clone();
-        match tokio::time::timeout(PATIENCE, tokio::task::spawn_blocking(move || work(&folder)))
-            .await
-        {
+        match tokio::time::timeout(PATIENCE, offload::spawn(move || work(&folder))).await {
             Ok(Ok(result)) => result,
             _ => Err(StoreError(format!(
                 "the disk under {} does not answer",

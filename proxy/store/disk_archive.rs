@@ -8,6 +8,7 @@ use super::archive::{Archive, StoredClock};
 use super::disk::owner_only;
 use crate::clock::{self, Moment};
 use crate::digest::name_of;
+use crate::offload;
 use aws_lc_rs::digest::{Context, SHA256};
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -143,7 +144,7 @@ impl DiskArchive {
         work: impl FnOnce(&Folder) -> io::Result<R> + Send + 'static,
     ) -> Result<R, StoreError> {
         let folder = self.0.clone();
-        let outcome = tokio::task::spawn_blocking(move || work(&folder)).await;
+        let outcome = offload::spawn(move || work(&folder)).await;
         outcome
             .unwrap_or_else(|error| Err(error.into()))
             .map_err(|error| {

@@ -56,6 +56,7 @@ impl Keeper {
             }
             shared.state.lock().activity = Activity::Resting;
             tokio::select! {
+                biased;
                 () = clock::sleep_until(due) => {}
                 () = wanted => {}
                 () = stop.cancelled() => {}
@@ -123,6 +124,7 @@ impl Keeper {
             }
         };
         tokio::select! {
+            biased;
             () = refreshing => {}
             never = lease.keep() => match never {},
         }
@@ -143,6 +145,7 @@ impl Keeper {
             };
             let mut work = std::pin::pin!(refresh.run(&mut self.mirror));
             tokio::select! {
+                biased;
                 outcome = &mut work => outcome,
                 () = stop.cancelled() => {
                     context.unwanted.cancel();

@@ -304,6 +304,7 @@ impl Cache {
                 return Err(Code::BudgetExhausted.because(detail).retry_after(SECOND));
             }
             tokio::select! {
+                biased;
                 () = ended => {}
                 () = tokio::time::sleep(if matches!(activity, Activity::Resting) { LOOK / 10 } else { LOOK }) => {}
                 () = caller.unwanted.cancelled() => return Err(Problem::caller_gone()),
