@@ -5,7 +5,7 @@ NODE := .tools/node/node_modules/.bin
 PYTHON := scripts tests/clients tests/django
 export PATH := $(PATH):/usr/sbin:/sbin
 
-.PHONY: demo build install test lint simulate bench fuzz upgrade
+.PHONY: demo build install test lint simulate explore bench fuzz upgrade
 
 demo: build
 	target/debug/sluicegate demo $(ARGS)
@@ -41,7 +41,13 @@ lint: $(VENV)/ready $(NODE)/ready
 # The simulations that are too long for `make test`.
 simulate:
 	@$(NEED) cmake
-	cargo test --locked --release --lib -- --ignored --nocapture simulation
+	cargo test --locked --release --lib -- --ignored --nocapture simulation --skip explore
+
+# The promise checker on fresh seeds: `make explore SECONDS=600`. SEED=n runs that one, and FLEET=1 uses real replicas.
+explore:
+	@$(NEED) cmake $(if $(FLEET),redis-server)
+	EXPLORE_SECONDS=$(SECONDS) EXPLORE_SEED=$(SEED) EXPLORE_LINES=$(HISTORY) \
+		cargo test --locked $(if $(FLEET),--test blackbox,--lib) -- --ignored --nocapture promises::explore
 
 # `make bench ONLY="hits memory"` runs only those parts.
 bench:

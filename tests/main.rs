@@ -2,6 +2,8 @@
 //! They are one program so that they are linked once.
 
 mod support;
+// The promise checker names it in this way, in the library too.
+use support::sandbox;
 
 mod abuse;
 mod access;
@@ -31,6 +33,7 @@ mod outdating;
 mod page;
 mod paging;
 mod pauses;
+mod promises;
 mod proxies;
 mod recipes;
 mod redis_faults;

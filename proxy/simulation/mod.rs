@@ -1,9 +1,12 @@
 //! The whole gateway below its sockets, and the stand-in for 42 with its real limits, on a simulated
 //! clock. Calls travel in memory, so hours pass in seconds.
 
+mod checker;
 mod kept;
 mod kept_oddities;
 mod kept_property;
+mod one_node;
+mod promises;
 mod restarts;
 mod walks;
 

@@ -38,6 +38,10 @@ impl Ask {
             .header("host", address)
             .body(Bytes::new())
             .unwrap();
+        Ask::of(address, request)
+    }
+
+    pub fn of(address: &str, request: Request<Bytes>) -> Ask {
         Ask {
             address: address.to_owned(),
             request,

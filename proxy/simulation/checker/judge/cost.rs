@@ -1,0 +1,193 @@
+//! Promise 6, and the bounds on calls for the work done.
+//!
+//! | Work | At most |
+//! |---|---|
+//! | An item, a page or a write | One call |
+//! | A whole list or a stream | One walk |
+//! | A program that polls or retries for a list | One walk, and one more after a write |
+//! | A kept list | One refresh for each `every`, and for each read that needs one |
+//! | Logins | One for each start, expiry, sign-in and refused call |
+//!
+//! Each call that meets a fault may be made again, with a probe.
+
+use super::super::history::{Asks, Call, Purpose, Request};
+use super::super::plan::{Login, Work};
+use super::super::{Time, seconds};
+use super::{Case, Finding, Rule};
+
+/// The call again, and two probes.
+const CALLS_FOR_A_MISHAP: u64 = 3;
+
+pub fn judge(case: &Case, findings: &mut Vec<Finding>) {
+    for request in &case.history.requests {
+        findings.extend(costly_request(case, request));
+        findings.extend(abandoned_walk(case, request));
+    }
+    for requests in case.history.programs() {
+        if matches!(requests[0].program.work, Work::Poll | Work::Retry(_)) {
+            findings.extend(discarded_pages(case, &requests));
+        }
+    }
+    for list in 0..case.lists.len() {
+        findings.extend(costly_kept_list(case, list));
+    }
+    findings.extend(too_many_logins(case));
+}
+
+fn is_for_data(call: &&Call) -> bool {
+    !matches!(call.purpose, Purpose::Login | Purpose::Logout)
+}
+
+fn costly_request(case: &Case, request: &Request) -> Option<Finding> {
+    let calls: Vec<&Call> = case
+        .history
+        .calls_for(request)
+        .filter(is_for_data)
+        .collect();
+    let last = calls.last()?.at;
+    let list = request.program.list;
+    let mishaps = case.mishaps(request.began, last);
+    // A walk may have been taken up from another request, and the list may have changed since that.
+    let is_still =
+        case.lists[list].shifts_between(request.began.saturating_sub(seconds(1200)), last) == 0;
+    let work = match request.asks {
+        Asks::Whole | Asks::Stream if is_still && mishaps == 0 => case.calls_for_still_walk(list),
+        Asks::Whole | Asks::Stream => case.calls_for_any_walk(list),
+        _ => 1,
+    };
+    let bound = work + mishaps * CALLS_FOR_A_MISHAP;
+    let rule = match request.asks {
+        Asks::Page => Rule::OwnPagingCostsNoMore,
+        _ => Rule::CallsForARequestAreBounded,
+    };
+    let what = format!("cost {} calls, and the bound is {bound}", calls.len());
+    (calls.len() as u64 > bound).then(|| Finding::about(request, rule, what))
+}
+
+/// A list with a total is admitted or refused after its first page. Only the caller's own patience, or a
+/// pause that the vendor asks for, may end it with 429 after that.
+fn abandoned_walk(case: &Case, request: &Request) -> Option<Finding> {
+    let answer = request.answer()?;
+    let is_admitted_whole = request.asks == Asks::Whole && case.setup.paging.has_total();
+    let is_refused = answer.status == 429 && answer.is_own_error();
+    if !is_admitted_whole || !is_refused || request.program.wait.is_some() {
+        return None;
+    }
+    let from = request.began.saturating_sub(seconds(100));
+    if case.mishaps(from, request.ended) > 0 {
+        return None;
+    }
+    let calls = case.history.calls_for(request);
+    let pages = calls
+        .filter(|call| call.purpose == Purpose::LaterPage)
+        .count();
+    let what = format!("was refused after {pages} further pages had been paid for");
+    (pages > 0).then(|| Finding::about(request, Rule::AdmittedListIsFinished, what))
+}
+
+/// A program that comes back for a list goes on where it was, and so begins only one walk.
+fn discarded_pages(case: &Case, requests: &[&Request]) -> Option<Finding> {
+    let (first, last) = (requests.first()?, requests.last()?);
+    let program = &first.program;
+    let (from, to) = (first.began, last.ended);
+    let is_disturbed = case.mishaps(from, to) > 0
+        || case
+            .history
+            .operations_between(from.saturating_sub(seconds(30)), to)
+            .next()
+            .is_some();
+    // Pages are kept only where the path is cached, and the caller takes what is cached.
+    let is_kept = case.setup.cache.ttl.is_some_and(|ttl| ttl > to - from) && !program.says_no_cache;
+    if is_disturbed || !is_kept {
+        return None;
+    }
+    let calls = || {
+        requests
+            .iter()
+            .flat_map(|request| case.history.calls_for(request))
+    };
+    let others = || {
+        case.history
+            .requests
+            .iter()
+            .filter(|other| other.overlaps(from, to))
+    };
+    let writes = others()
+        .filter(|other| matches!(other.asks, Asks::Write(_)))
+        .count();
+    let has_rival = others().any(|other| other.step != first.step && other.target == first.target);
+    let is_still =
+        case.lists[program.list].shifts_between(from.saturating_sub(seconds(1200)), to) == 0;
+    let bound = if writes == 0 && is_still && !has_rival {
+        case.calls_for_still_walk(program.list)
+    } else {
+        2 * case.calls_for_any_walk(program.list)
+    };
+    let spent = calls().filter(is_for_data).count() as u64;
+    let what = format!(
+        "ends {} tries at one list that cost {spent} calls, and the bound is {bound}",
+        requests.len()
+    );
+    (spent > bound).then(|| Finding::about(last, Rule::PaidPagesAreKept, what))
+}
+
+fn costly_kept_list(case: &Case, list: usize) -> Option<Finding> {
+    let keep = case.setup.lists[list].keep?;
+    let history = case.history;
+    let times = |span: Time| history.ended.div_duration_f64(span) as u64 + 1;
+    let needs_refresh = |request: &&Request| {
+        matches!(request.asks, Asks::Write(_)) || request.program.says_no_cache
+    };
+    let refreshes =
+        times(keep.every) + history.requests.iter().filter(needs_refresh).count() as u64;
+    let shifts = case.lists[list].shifts_between(Time::ZERO, history.ended);
+    let surprises =
+        shifts + case.mishaps(Time::ZERO, history.ended) + history.operations.len() as u64;
+    let walk = case.calls_for_still_walk(list);
+    let routine = match keep.sync {
+        // The changes, the total, what was written and a page, and every item within `full_every`.
+        Some(sync) => refreshes * 4 + (times(sync.full_every) + 1) * walk * 2,
+        None => refreshes * walk,
+    };
+    let bound = routine + surprises * case.calls_for_any_walk(list);
+    let is_refresh = |call: &&Call| call.request.is_none() && call.list == Some(list);
+    let spent = history.calls.iter().filter(is_refresh).count() as u64;
+    (spent > bound).then(|| Finding {
+        rule: Rule::CallsForAKeptListAreBounded,
+        at: history.ended,
+        request: None,
+        list: Some(list),
+        what: format!("keeping list {list} cost {spent} calls, and the bound is {bound}"),
+    })
+}
+
+fn too_many_logins(case: &Case) -> Option<Finding> {
+    let history = case.history;
+    let renewals = match case.setup.login {
+        // A token is renewed early, and a vendor that repeats it may be asked twice at its end.
+        Login::OAuth { life, .. } | Login::Rotating { life } => {
+            2 * history.ended.div_duration_f64(life) as u64
+        }
+        _ => 0,
+    };
+    let upstreams = 1 + u64::from(case.setup.twin.is_some());
+    let sign_ins = history
+        .requests
+        .iter()
+        .filter(|request| request.asks == Asks::SignIn);
+    let bound = upstreams * (2 + renewals + history.operations.len() as u64)
+        + sign_ins.count() as u64
+        + case.mishaps(Time::ZERO, history.ended);
+    let logins = history
+        .calls
+        .iter()
+        .filter(|call| call.purpose == Purpose::Login)
+        .count() as u64;
+    (logins > bound).then(|| Finding {
+        rule: Rule::LoginsAreBounded,
+        at: history.ended,
+        request: None,
+        list: None,
+        what: format!("there were {logins} logins, and the bound is {bound}"),
+    })
+}
