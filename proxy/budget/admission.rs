@@ -1,8 +1,8 @@
 //! Whether a budget has room for several calls, and reserving them.
 
+use super::ledger::window::LONG;
 use super::place::QueuePlace;
-use super::reservation::Reservation;
-use super::window::LONG;
+use super::queue::reservation::Reservation;
 use super::{Budget, exhausted};
 use crate::clock;
 use crate::config::Priority;

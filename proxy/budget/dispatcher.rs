@@ -3,7 +3,7 @@
 use super::account::AccountBudget;
 use super::ledger::Event;
 use super::place::QueuePlace;
-use super::reservation::Reservation;
+use super::queue::reservation::Reservation;
 use super::signals::Signals;
 use super::{Permit, exhausted};
 use crate::clock;

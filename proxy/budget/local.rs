@@ -3,9 +3,9 @@
 //! The saved ledger carries a credit: a number of further calls that may have been made. Calls are
 //! granted only within it, so a crash never undercounts, and no call waits for a disk of its own.
 
-use super::clock_steps::ClockReading;
+use super::ledger::clock_steps::ClockReading;
 use super::ledger::{Event, Ledger};
-use super::scheduler::Round;
+use super::queue::scheduler::Round;
 use super::{Budget, LedgerStore, State, expect};
 use crate::clock::{self, Moment, SECOND};
 use crate::config;

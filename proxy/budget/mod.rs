@@ -1,35 +1,27 @@
 //! Keeps within a vendor's limits. Every call to a vendor goes through here.
 //!
-//! `ledger`, `window`, `edge`, `queue` and `scheduler` are policy. A [`LedgerStore`] drives them
+//! `ledger` and `queue` are policy. A [`LedgerStore`] drives them
 //! and saves the ledger. `dispatcher` takes a call from the queue to the wire.
 
 mod account;
 mod admission;
-mod backoff;
-pub(crate) mod clock_steps;
 mod dispatcher;
-mod edge;
+pub(crate) mod ledger;
 mod local;
 mod place;
-mod reservation;
-
-pub(crate) mod ledger;
 pub(crate) mod queue;
-mod recovery;
-pub(crate) mod scheduler;
 mod signals;
 #[cfg(test)]
 mod simulation;
 mod status;
 #[cfg(test)]
 mod tests;
-mod window;
 
 pub use account::AccountBudget;
 pub use dispatcher::{Budgets, Dispatcher, ReadyCall};
 pub use local::LocalLedger;
 pub use place::QueuePlace;
-pub use reservation::{Reservation, Reserved};
+pub use queue::reservation::{Reservation, Reserved};
 pub use signals::wait_in;
 pub use status::BudgetStatus;
 
@@ -38,13 +30,13 @@ use crate::config;
 use crate::context::RequestContext;
 use crate::problem::{Code, Problem};
 use crate::transport::Incoming;
-use backoff::Backoffs;
+use queue::backoff::Backoffs;
 use signals::Signals;
 
 use ledger::{Event, Ledger};
 use parking_lot::{Mutex, MutexGuard};
 use queue::Ask;
-use scheduler::{Decisions, Refusal, Scheduler};
+use queue::scheduler::{Decisions, Refusal, Scheduler};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::{Notify, oneshot};

@@ -2,8 +2,8 @@
 
 use super::Permit;
 use super::account::AccountBudget;
+use super::queue::reservation::{Reservation, WALKS};
 use super::queue::{Ask, Rank};
-use super::reservation::{Reservation, WALKS};
 use crate::clock::{self, Moment};
 use crate::context::RequestContext;
 use crate::message::Call;

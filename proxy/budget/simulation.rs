@@ -2,8 +2,8 @@
 
 use super::ledger::{Event, Ledger};
 use super::local::Saved;
+use super::queue::scheduler::{Round, Scheduler};
 use super::queue::{Ask, RANKS};
-use super::scheduler::{Round, Scheduler};
 use super::signals::{Reading, Refusal, Signals};
 use super::tests::terms;
 use crate::clock::{Moment, SECOND, micros};

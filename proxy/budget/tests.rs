@@ -2,8 +2,8 @@
 
 use super::ledger::{Event, Gate, Ledger};
 use super::local::Saved;
+use super::queue::scheduler::{Claim, Refusal, Round, Scheduler};
 use super::queue::{Ask, RANKS, Rank};
-use super::scheduler::{Claim, Refusal, Round, Scheduler};
 use super::signals::{Reading, Signals};
 use crate::clock::{Moment, SECOND};
 use crate::config::Budget;

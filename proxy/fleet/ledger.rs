@@ -4,9 +4,9 @@
 //! swaps the result in. Grants are handed out only once the swap has succeeded.
 
 use super::redis::Redis;
-use crate::budget::clock_steps::LEAST_STEP;
+use crate::budget::ledger::clock_steps::LEAST_STEP;
 use crate::budget::ledger::{Event, Ledger};
-use crate::budget::scheduler::{Claim, Decisions, Round};
+use crate::budget::queue::scheduler::{Claim, Decisions, Round};
 use crate::budget::{Budget, LedgerStore, Reserved, State, Waiter, expect};
 use crate::clock::{self, Moment, SECOND};
 use crate::config;

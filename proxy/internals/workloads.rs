@@ -3,8 +3,8 @@
 use super::WHOLE;
 use super::{INTRA, preset};
 use crate::budget::ledger::{Event, Ledger};
+use crate::budget::queue::scheduler::{Round, Scheduler};
 use crate::budget::queue::{Ask, RANKS};
-use crate::budget::scheduler::{Round, Scheduler};
 use crate::clock::Moment;
 use crate::config::Budget;
 use crate::lists::Shape;

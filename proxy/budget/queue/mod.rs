@@ -1,5 +1,9 @@
 //! The order of waiting calls: by rank, then callers in turn, then first come first served.
 
+pub mod backoff;
+pub mod reservation;
+pub mod scheduler;
+
 use crate::clock::Moment;
 use crate::config::Priority;
 use serde::{Deserialize, Serialize};
@@ -219,7 +223,7 @@ impl<T> Queue<T> {
         let lane = self.tiers.iter().rev().find_map(|tier| {
             tier.lanes
                 .iter()
-                .filter(|lane| &*lane.caller != super::reservation::WALKS)
+                .filter(|lane| &*lane.caller != reservation::WALKS)
                 .max_by_key(|lane| lane.len())
         })?;
         let places = lane.places.iter().filter_map(|places| {

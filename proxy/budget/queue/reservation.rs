@@ -62,14 +62,14 @@ impl Reservation {
         self.is_long.store(true, Relaxed);
     }
 
-    pub(super) fn spend(&self) {
+    pub(in crate::budget) fn spend(&self) {
         let _ = self
             .calls
             .fetch_update(Relaxed, Relaxed, |calls| calls.checked_sub(1));
     }
 
     /// For a page of a long walk: a place behind every page of the walks before it.
-    pub(super) fn place(&self) -> Option<u64> {
+    pub(in crate::budget) fn place(&self) -> Option<u64> {
         const PAGE_BITS: u32 = 24;
         // Counted across reservations: a walk that resumes may still have pages in the queue from before.
         static PAGES: AtomicU64 = AtomicU64::new(0);

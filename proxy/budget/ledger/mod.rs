@@ -3,14 +3,19 @@
 //! The vendor counts arrivals. A call arrives after it is written, and before the earlier of its
 //! reply's first byte and the write plus a guard. Its slot is free one window after that.
 
-use super::edge::Arrival;
-use super::signals::{Refusal, Signals};
-use super::window::{LONG, Skew, Slot, Window};
+pub mod clock_steps;
+mod edge;
+mod recovery;
+pub mod window;
+
+use crate::budget::signals::{Refusal, Signals};
 use crate::clock::{Moment, SECOND};
 use crate::config::{Budget, Priority};
+use edge::Arrival;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::time::Duration;
+use window::{LONG, Skew, Slot, Window};
 
 /// A widened guard loses half of its extra in this time.
 const GUARD_HALF_LIFE: Duration = Duration::from_secs(600);
@@ -23,28 +28,28 @@ const LEARNABLE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Ledger {
-    pub(super) windows: Vec<Window>,
-    pub(super) open: BTreeMap<u64, Ticket>,
+    pub(in crate::budget) windows: Vec<Window>,
+    pub(in crate::budget) open: BTreeMap<u64, Ticket>,
     /// Tickets that are granted but not yet written. Each takes a slot of every window.
-    pub(super) unwritten: u32,
-    pub(super) writes: u32,
-    pub(super) paused_until: Moment,
-    pub(super) paused_at: Moment,
+    pub(in crate::budget) unwritten: u32,
+    pub(in crate::budget) writes: u32,
+    pub(in crate::budget) paused_until: Moment,
+    pub(in crate::budget) paused_at: Moment,
     refusals: u32,
     extra_guard: Duration,
-    pub(super) skew: Option<Skew>,
+    pub(in crate::budget) skew: Option<Skew>,
     /// The usual time from a write to the latest that the call can have arrived.
     lag: Duration,
-    pub(super) granted_at: Moment,
-    pub(super) crowded_at: Moment,
+    pub(in crate::budget) granted_at: Moment,
+    pub(in crate::budget) crowded_at: Moment,
     /// The keys of ledgers that were once kept apart for this account, and whose calls are counted here.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub(super) absorbed: Vec<String>,
+    pub(in crate::budget) absorbed: Vec<String>,
 }
 
 /// One call, from its grant until its reply has been read.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Ticket {
+pub(in crate::budget) struct Ticket {
     pub owner: u64,
     pub write: bool,
     pub arrival: Option<Arrival>,
@@ -83,7 +88,7 @@ impl Ledger {
             .for_each(|window| window.advance(now));
     }
 
-    pub(super) fn remaining(&self, window: &Window) -> u64 {
+    pub(in crate::budget) fn remaining(&self, window: &Window) -> u64 {
         u64::from(window.limit()).saturating_sub(window.taken() + u64::from(self.unwritten))
     }
 
@@ -106,11 +111,11 @@ impl Ledger {
             .count()
     }
 
-    pub(super) fn skew(&self) -> Skew {
+    pub(in crate::budget) fn skew(&self) -> Skew {
         self.skew.unwrap_or_default()
     }
 
-    pub(super) fn enforced(&self) -> impl Iterator<Item = &Window> {
+    pub(in crate::budget) fn enforced(&self) -> impl Iterator<Item = &Window> {
         self.windows
             .iter()
             .filter(|window| window.configured.is_some())
@@ -249,13 +254,13 @@ impl Ledger {
         self.granted_at = now;
     }
 
-    pub(super) fn admit(&mut self, id: u64, ticket: Ticket) {
+    pub(in crate::budget) fn admit(&mut self, id: u64, ticket: Ticket) {
         self.unwritten += u32::from(ticket.arrival.is_none());
         self.writes += u32::from(ticket.write);
         self.open.insert(id, ticket);
     }
 
-    pub(super) fn end(&mut self, id: u64) {
+    pub(in crate::budget) fn end(&mut self, id: u64) {
         if let Some(ticket) = self.open.remove(&id) {
             self.unwritten = self
                 .unwritten
@@ -287,7 +292,7 @@ impl Ledger {
         }
     }
 
-    pub(super) fn written(&mut self, id: u64, call: Arrival) {
+    pub(in crate::budget) fn written(&mut self, id: u64, call: Arrival) {
         let skew = self.skew();
         if let Some(ticket) = self
             .open

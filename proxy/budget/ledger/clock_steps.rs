@@ -1,6 +1,6 @@
 //! Keeps a ledger true when the clock that it was written by has been stepped.
 
-use super::ledger::Ledger;
+use super::Ledger;
 use crate::clock::{self, Moment, SECOND};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;

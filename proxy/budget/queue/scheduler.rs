@@ -1,9 +1,9 @@
 //! Decides who goes, who waits and who is refused. No I/O and no clock.
 
-use super::ledger::{Gate, Ledger};
-use super::queue::{Ask, Queue, RANKS, Rank};
 use super::reservation::Reservations;
-use super::window::LONG;
+use super::{Ask, Queue, RANKS, Rank};
+use crate::budget::ledger::window::LONG;
+use crate::budget::ledger::{Gate, Ledger};
 use crate::clock::{Moment, SECOND};
 use crate::config::{Budget, Priority};
 use serde::{Deserialize, Serialize};

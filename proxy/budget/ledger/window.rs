@@ -1,7 +1,7 @@
 //! One of a vendor's limits: which of its slots are taken, and when each is free again.
 
 use super::edge::{Arrival, Edge};
-use super::signals::Reading;
+use crate::budget::signals::Reading;
 use crate::clock::{Moment, micros};
 use crate::config::Rate;
 use serde::{Deserialize, Serialize};

@@ -1,8 +1,8 @@
 //! Brings a ledger through a reload, a crash, a dead replica or a store that has forgotten.
 //! In doubt, it counts too much.
 
+use super::Ledger;
 use super::edge::Arrival;
-use super::ledger::Ledger;
 use super::window::Window;
 use crate::clock::{Moment, SECOND};
 use crate::config::{Budget, Rate};
