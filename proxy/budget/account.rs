@@ -1,10 +1,13 @@
 //! Which budget an account spends from. A reload can change that under calls that are on their way.
 
 use super::Budget;
+use super::book::BookPlan;
+use super::queue::RouteKey;
 use super::status::BudgetStatus;
 use crate::clock;
 use arc_swap::ArcSwap;
 use http::{HeaderName, HeaderValue};
+use parking_lot::Mutex;
 use std::sync::Arc;
 use tokio::sync::Notify;
 
@@ -12,6 +15,12 @@ pub struct AccountBudget {
     budget: ArcSwap<Budget>,
     /// Makes the calls that queue at the old budget queue again.
     pub(super) moved: Notify,
+    routes: Mutex<Vec<(Arc<RouteBudget>, BookPlan)>>,
+}
+
+/// Keeps a route's book open in whichever budget its account spends from.
+pub struct RouteBudget {
+    pub(super) key: RouteKey,
 }
 
 impl AccountBudget {
@@ -19,6 +28,7 @@ impl AccountBudget {
         Arc::new(AccountBudget {
             budget: budget.into(),
             moved: Notify::new(),
+            routes: Mutex::default(),
         })
     }
 
@@ -26,13 +36,53 @@ impl AccountBudget {
         self.budget.load_full()
     }
 
-    /// `budget` takes on what was spent, so that a new name grants no fresh burst.
-    pub fn move_to(&self, budget: Arc<Budget>) {
+    /// `budget` takes on what was spent, and the account's routes, so that a new name grants no fresh burst.
+    pub async fn move_to(&self, budget: Arc<Budget>) {
         let old = self.current();
-        if !Arc::ptr_eq(&old, &budget) {
-            budget.take_over(&old);
-            self.budget.store(budget);
-            self.moved.notify_waiters();
+        if Arc::ptr_eq(&old, &budget) {
+            return;
+        }
+        let plans: Vec<BookPlan> = self
+            .routes
+            .lock()
+            .iter()
+            .map(|(_, plan)| plan.clone())
+            .collect();
+        for plan in &plans {
+            let left = old.lock().routes.remove(&plan.key);
+            budget.open_route(plan).await;
+            if let (Some(left), Some(book)) = (left, budget.lock().book(&plan.key)) {
+                book.take_over(left.ledger);
+            }
+        }
+        let spent = old.lock().account.ledger.clone();
+        budget.lock().account.take_over(spent);
+        budget.wake();
+        self.budget.store(budget);
+        self.moved.notify_waiters();
+    }
+
+    /// Puts a route's limits in force.
+    pub async fn route(&self, plan: BookPlan) -> Arc<RouteBudget> {
+        self.current().open_route(&plan).await;
+        let mut routes = self.routes.lock();
+        let known = routes.iter().position(|(route, _)| route.key == plan.key);
+        let route = match known {
+            Some(at) => routes.remove(at).0,
+            None => Arc::new(RouteBudget {
+                key: plan.key.clone(),
+            }),
+        };
+        routes.push((route.clone(), plan));
+        route
+    }
+
+    /// Closes the books of routes that nothing uses any more.
+    pub fn prune(&self) {
+        let is_unused =
+            |(route, _): &mut (Arc<RouteBudget>, BookPlan)| Arc::strong_count(route) == 1;
+        for (route, _) in self.routes.lock().extract_if(.., is_unused) {
+            self.current().close_route(&route.key);
         }
     }
 
@@ -42,7 +92,7 @@ impl AccountBudget {
 
     /// Whether the vendor reports on a window in this header.
     pub fn is_rate_header(&self, name: &HeaderName) -> bool {
-        let terms = self.current().lock().terms.clone();
+        let terms = self.current().lock().account.terms.clone();
         let mut names = terms
             .headers
             .iter()
@@ -55,8 +105,8 @@ impl AccountBudget {
     /// it. One about a window that is not counted here is left out, unless it is the limit.
     pub fn rate_headers(&self, given: &[(String, String)]) -> Vec<(HeaderName, HeaderValue)> {
         let budget = self.current();
-        let state = &mut *budget.lock();
-        let now = clock::now().shifted(state.offset);
+        let state = &mut budget.lock().account;
+        let now = state.now();
         state.ledger.advance(now);
         let figure = |name: &str, old: &str| {
             let is = |known: &Option<String>| {

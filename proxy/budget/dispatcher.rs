@@ -1,11 +1,11 @@
 //! Every call to a vendor queues here, and is counted as it goes to the transport.
 
-use super::account::AccountBudget;
-use super::ledger::Event;
+use super::account::{AccountBudget, RouteBudget};
+use super::exhausted;
+use super::permit::Permit;
 use super::place::QueuePlace;
+use super::queue::RouteKey;
 use super::queue::reservation::Reservation;
-use super::signals::Signals;
-use super::{Permit, exhausted};
 use crate::clock;
 use crate::context::RequestContext;
 use crate::message::path::{NormalizedPath, Pattern};
@@ -28,7 +28,7 @@ pub struct Dispatcher {
 pub struct Budgets {
     pub account: Arc<AccountBudget>,
     /// The routes up to the last that has limits of its own. The first that matches counts.
-    pub routes: Vec<(Pattern, Option<Arc<AccountBudget>>)>,
+    pub routes: Vec<(Pattern, Option<Arc<RouteBudget>>)>,
 }
 
 /// A call whose turn has come, on an open connection.
@@ -36,7 +36,6 @@ pub struct ReadyCall<'a> {
     dispatcher: &'a Dispatcher,
     context: &'a RequestContext,
     permit: Permit,
-    route_permit: Option<Permit>,
     connection: Connection,
 }
 
@@ -57,20 +56,25 @@ impl Dispatcher {
         self.transport.tidy();
     }
 
-    fn route_budget(&self, target: &str) -> Option<&AccountBudget> {
-        let routes = Some(&self.budgets.routes).filter(|routes| !routes.is_empty())?;
-        let path =
-            NormalizedPath::read(self.transport.origin().within(query::path_of(target))?).ok()?;
-        routes
-            .iter()
-            .find(|(pattern, _)| pattern.covers(&path))?
-            .1
-            .as_deref()
+    /// The route of `target`, if that has limits of its own.
+    fn route(&self, target: &str) -> Option<&RouteKey> {
+        let routes = &self.budgets.routes;
+        if routes.is_empty() {
+            return None;
+        }
+        let path = self.transport.origin().within(query::path_of(target))?;
+        let path = NormalizedPath::read(path).ok()?;
+        let (_, route) = routes.iter().find(|(pattern, _)| pattern.covers(&path))?;
+        Some(&route.as_ref()?.key)
     }
 
     /// Refuses now if `calls` more calls could not all be made in time.
     pub fn check_budget(&self, calls: u64, place: &QueuePlace) -> Result<(), Problem> {
-        self.budgets.account.current().check_room(calls, place)
+        let route = place.target.and_then(|target| self.route(target));
+        self.budgets
+            .account
+            .current()
+            .check_room(calls, route, place)
     }
 
     /// Raises `reservation` to `calls` for a walk of `target`, or refuses if they could not all be made in time.
@@ -82,18 +86,14 @@ impl Dispatcher {
         place: &QueuePlace<'_>,
     ) -> Result<(), Problem> {
         let before = reservation.calls();
-        for account in self
-            .route_budget(target)
-            .into_iter()
-            .chain([&*self.budgets.account])
-        {
-            let outcome = account.current().reserve(reservation, calls, place).await;
-            if outcome.is_err() {
-                reservation.set_calls(before);
-                return outcome;
-            }
+        let budget = self.budgets.account.current();
+        let outcome = budget
+            .reserve(reservation, calls, self.route(target), place)
+            .await;
+        if outcome.is_err() {
+            reservation.set_calls(before);
         }
-        Ok(())
+        outcome
     }
 
     /// Waits for the call's turn, then connects. A connection that fails costs no budget.
@@ -104,9 +104,9 @@ impl Dispatcher {
         reuse: bool,
     ) -> Result<ReadyCall<'a>, Problem> {
         let began = clock::now();
-        let permits = self.permits(call, place).await;
+        let permit = self.permit(call, place).await;
         self.meters.queued(clock::now().since(began));
-        let (permit, route_permit) = permits?;
+        let permit = permit?;
         let connection = self
             .transport
             .connect(call.is_write(), reuse)
@@ -125,40 +125,37 @@ impl Dispatcher {
             dispatcher: self,
             context: place.context,
             permit,
-            route_permit,
             connection,
         })
     }
 
-    async fn permits(
-        &self,
-        call: &Call,
-        place: &mut QueuePlace<'_>,
-    ) -> Result<(Permit, Option<Permit>), Problem> {
+    async fn permit(&self, call: &Call, place: &mut QueuePlace<'_>) -> Result<Permit, Problem> {
         let account = &self.budgets.account;
         if let Some(wait) = account.current().backoff(|| request_key(call)) {
             Box::pin(back_off(wait, place)).await?;
         }
-        let route_permit = match self
-            .route_budget(&call.target)
-            .filter(|_| !call.purpose.is_session())
-        {
-            Some(route) => Some(Box::pin(place.permit(route, call)).await?),
-            None => None,
+        // A login belongs to the account, whatever its path.
+        let route = if call.purpose.is_session() {
+            None
+        } else {
+            self.route(&call.target)
         };
-        let permit = place.permit(account, call).await.map_err(|mut problem| {
-            if problem.code == Code::BudgetExhausted && account.current().is_paused() {
-                problem.detail.insert_str(
-                    0,
-                    "The vendor answered 429 or asked for a wait, so its calls are paused. ",
-                );
-            }
-            problem
-        })?;
+        let permit = place
+            .permit(account, call, route)
+            .await
+            .map_err(|mut problem| {
+                if problem.code == Code::BudgetExhausted && account.current().is_paused() {
+                    problem.detail.insert_str(
+                        0,
+                        "The vendor answered 429 or asked for a wait, so its calls are paused. ",
+                    );
+                }
+                problem
+            })?;
         if let Some(reservation) = place.reservation() {
             reservation.spend();
         }
-        Ok((permit, route_permit))
+        Ok(permit)
     }
 }
 
@@ -198,18 +195,13 @@ impl ReadyCall<'_> {
             dispatcher,
             context,
             mut permit,
-            mut route_permit,
             mut connection,
         } = self;
         context.charge(|cost| cost.calls += 1);
         let began = clock::now();
-        for permit in route_permit.iter_mut().chain([&mut permit]) {
-            permit.began = Some(began);
-        }
+        permit.begin_writing(began);
         let written = connection.write(call, lines, timeout).await;
-        for permit in route_permit.iter_mut().chain([&mut permit]) {
-            permit.finish_writing();
-        }
+        permit.finish_writing();
         let mut outcome = connection.read(call, written, timeout).await;
         let at = clock::now();
         context.charge(|cost| cost.vendor += at.since(began));
@@ -217,15 +209,6 @@ impl ReadyCall<'_> {
             Ok(incoming) => {
                 permit.answered(incoming, || request_key(call), began, at);
                 incoming.hold(permit);
-                if let Some(permit) = route_permit {
-                    permit.budget.report(
-                        permit.ticket,
-                        Event::Answered {
-                            at,
-                            signals: Signals::default(),
-                        },
-                    );
-                }
             }
             Err(failure) => dispatcher.meters.note_error(&failure.to_string()),
         }

@@ -1,16 +1,17 @@
 //! Drives a budget on one node.
 //!
-//! The saved ledger carries a credit: a number of further calls that may have been made. Calls are
+//! Each saved ledger carries a credit: a number of further calls that may have been made. Calls are
 //! granted only within it, so a crash never undercounts, and no call waits for a disk of its own.
 
+use super::book::Book;
 use super::ledger::clock_steps::ClockReading;
 use super::ledger::{Event, Ledger};
-use super::queue::scheduler::Round;
-use super::{Budget, LedgerStore, State, expect};
+use super::{Budget, LedgerStore, State};
 use crate::clock::{self, Moment, SECOND};
 use crate::config;
 use crate::store::{self, Disk, Store, StoreError};
 use serde::{Deserialize, Serialize};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::task::JoinHandle;
@@ -55,19 +56,51 @@ impl Saved {
 }
 
 pub struct LocalLedger {
-    key: String,
-    /// Keys under which earlier releases counted calls of the same account.
-    former_keys: Vec<String>,
     disk: Arc<Disk>,
 }
 
 impl LocalLedger {
-    pub fn new(key: String, former_keys: Vec<String>, disk: Arc<Disk>) -> LocalLedger {
-        LocalLedger {
-            key,
-            former_keys,
-            disk,
+    pub fn new(disk: Arc<Disk>) -> LocalLedger {
+        LocalLedger { disk }
+    }
+
+    /// Does nothing for a book that has been loaded.
+    async fn read(&self, budget: &Budget, key: &str) -> Result<(), StoreError> {
+        let former_keys = match budget.lock().book(key) {
+            Some(book) if !book.is_loaded => book.former_keys.clone(),
+            _ => return Ok(()),
+        };
+        let record = self.disk.read(key).await?;
+        let mut former = Vec::new();
+        for key in &former_keys {
+            let saved = self.disk.read(key).await?.decode::<Saved>();
+            former.extend(saved.map(|saved| (key, saved)));
         }
+        let state = &mut *budget.lock();
+        // The driver and a reload may both have read it.
+        let Some(book) = state.book(key).filter(|book| !book.is_loaded) else {
+            return Ok(());
+        };
+        let now = clock::now();
+        match record.decode::<Saved>() {
+            Some(saved) => book.ledger = saved.recover(&book.terms, now),
+            None if record.damaged || record.value.is_some() => {
+                tracing::error!(
+                    file = format!("{key}.state"),
+                    "a file in the state folder is damaged, so its budget counts as spent until the window has passed \
+                     or the vendor reports otherwise; to start afresh instead, stop the gateway and delete the file"
+                );
+                book.ledger.assume_the_worst(&book.terms, now);
+                book.must_save = true;
+            }
+            None => {}
+        }
+        for (key, saved) in former {
+            let former = saved.recover(&book.terms, now);
+            book.ledger.absorb(key, former, &book.terms, now);
+        }
+        book.is_loaded = true;
+        Ok(())
     }
 }
 
@@ -77,88 +110,67 @@ impl LedgerStore for LocalLedger {
         0
     }
 
-    async fn start(self: Arc<Self>, budget: Arc<Budget>) -> JoinHandle<()> {
-        let mut driver = Driver {
-            budget,
-            file: self,
-            loaded: false,
-            active: (0, clock::now()),
-            failing_until: None,
-        };
-        if let Err(error) = driver.read().await {
+    async fn load(&self, budget: &Budget, key: &str) {
+        if let Err(error) = self.read(budget, key).await {
             tracing::error!(%error, "cannot load the spent budget");
         }
+    }
+
+    fn start(self: Arc<Self>, budget: Arc<Budget>) -> JoinHandle<()> {
+        let driver = Driver {
+            budget,
+            store: self,
+            files: HashMap::new(),
+        };
         tokio::spawn(driver.run())
     }
 
     fn record(&self, state: &mut State, ticket: u64, event: Event) -> bool {
-        state.must_save |= match &event {
+        state.account.must_save |= match &event {
             Event::Answered { signals, .. } => signals.refusal.is_some() || signals.pause.is_some(),
             Event::Resumed => true,
             Event::Written { .. } | Event::Ended => false,
         };
-        state.ledger.apply(&state.terms, ticket, &event);
-        state.must_save || state.scheduler.len() > 0
+        state.apply(ticket, &event);
+        state.account.must_save || state.scheduler.len() > 0
     }
 }
 
 struct Driver {
-    file: Arc<LocalLedger>,
+    store: Arc<LocalLedger>,
     budget: Arc<Budget>,
-    loaded: bool,
+    /// One for each of the budget's books.
+    files: HashMap<Arc<str>, File>,
+}
+
+#[derive(Default)]
+struct File {
     /// The credit when it last changed, and when that was.
     active: (u32, Moment),
     failing_until: Option<(Moment, StoreError)>,
 }
 
-impl Driver {
-    async fn read(&mut self) -> Result<(), StoreError> {
-        let record = self.file.disk.read(&self.file.key).await?;
-        let mut former = Vec::new();
-        for key in &self.file.former_keys {
-            former.extend(
-                self.file
-                    .disk
-                    .read(key)
-                    .await?
-                    .decode::<Saved>()
-                    .map(|saved| (key, saved)),
-            );
-        }
-        let state = &mut *self.budget.state.lock();
-        match record.decode::<Saved>() {
-            Some(saved) => state.ledger = saved.recover(&state.terms, clock::now()),
-            None if record.damaged || record.value.is_some() => {
-                tracing::error!(
-                    file = format!("{}.state", self.file.key),
-                    "a file in the state folder is damaged, so its budget counts as spent until the window has passed \
-                     or the vendor reports otherwise; to start afresh instead, stop the gateway and delete the file"
-                );
-                state.ledger.assume_the_worst(&state.terms, clock::now());
-                state.must_save = true;
-            }
-            None => {}
-        }
-        for (key, saved) in former {
-            let now = clock::now();
-            state
-                .ledger
-                .absorb(key, saved.recover(&state.terms, now), &state.terms, now);
-        }
-        self.loaded = true;
-        Ok(())
-    }
+#[derive(Clone, Copy, PartialEq)]
+enum Save {
+    WithCredit,
+    Exact,
+    /// The exact count, of a book that is closing.
+    Last,
+}
 
-    pub async fn run(mut self) {
+impl Driver {
+    async fn run(mut self) {
         loop {
             let wake = self.round();
-            let (closing, save) = self.plan();
-            match save {
-                Some(with_credit) => self.save(with_credit).await,
-                None => self.budget.rest_until(wake.min(clock::now() + IDLE)).await,
+            let (closing, saves) = self.plan();
+            if saves.is_empty() {
+                self.budget.rest_until(wake.min(clock::now() + IDLE)).await;
+            }
+            for (key, save) in saves {
+                self.save(&key, save).await;
             }
             if closing {
-                self.budget.state.lock().scheduler.drain();
+                self.budget.lock().scheduler.drain(None);
                 return;
             }
         }
@@ -166,101 +178,88 @@ impl Driver {
 
     fn round(&self) -> Moment {
         let decisions = {
-            let state = &mut *self.budget.state.lock();
-            if state.terms.limits.is_empty() {
-                state.credit = u32::MAX;
+            let state = &mut *self.budget.lock();
+            if state.account.terms.limits.is_empty() {
+                state.account.credit = u32::MAX;
             }
-            let now = clock::now();
-            let round = Round {
-                terms: &state.terms,
-                now,
-                ledger_now: now,
-                credit: state.credit,
-                claim: None,
-                rivals: &[],
-            };
-            let decisions = state.scheduler.round(&mut state.ledger, &round, expect);
-            state.credit -= decisions.granted.len() as u32;
-            decisions
+            state.round(clock::now())
         };
         let wake = decisions.wake;
         self.budget.announce(decisions);
         wake
     }
 
-    /// Whether to stop, and whether to save now, with or without new credit.
-    fn plan(&mut self) -> (bool, Option<bool>) {
-        let state = &mut *self.budget.state.lock();
-        let now = clock::now();
-        if self.active.0 != state.credit {
-            self.active = (state.credit, now);
-        }
-        if state.closing {
-            return (true, Some(false));
-        }
-        if state.terms.limits.is_empty() {
-            state.must_save = false;
-            return (false, None);
-        }
-        let trust = state.ledger.trust();
-        let running_low = match state.credit {
-            0 => state.scheduler.len() > 0,
-            credit => credit <= trust / 2 && self.failing_until.is_none(),
-        };
-        if running_low && trust.saturating_sub(state.ledger.unwritten) > state.credit + trust / 4 {
-            return (false, Some(true));
-        }
-        let idle = state.credit > 0 && now >= self.active.1 + IDLE;
-        (false, (state.must_save || idle).then_some(false))
+    /// Whether to stop, and which books to save now.
+    fn plan(&mut self) -> (bool, Vec<(Arc<str>, Save)>) {
+        let state = &mut *self.budget.lock();
+        let closing = state.account.closing;
+        self.files.retain(|key, _| state.book(key).is_some());
+        let keys: Vec<Arc<str>> = state.books().map(|book| book.key.clone()).collect();
+        let saves = keys.into_iter().filter_map(|key| {
+            let is_awaited = state.is_awaited(&key);
+            let book = state.book(&key)?;
+            book.closing |= closing;
+            let save = self
+                .files
+                .entry(key.clone())
+                .or_default()
+                .plan(book, is_awaited)?;
+            Some((key, save))
+        });
+        (closing, saves.collect())
     }
 
-    async fn save(&mut self, with_credit: bool) {
-        let resting = self
-            .failing_until
-            .as_ref()
-            .filter(|(until, _)| with_credit && clock::now() < *until);
-        let error = match resting {
-            Some((_, error)) => error.clone(),
-            None => match self.write(with_credit).await {
-                Ok(()) => return self.failing_until = None,
-                Err(error) => {
-                    if self
-                        .failing_until
-                        .replace((clock::now() + SECOND, error.clone()))
-                        .is_none()
-                    {
-                        tracing::error!(%error, "cannot save the spent budget, so vendor calls will be refused");
-                    }
-                    error
+    async fn save(&mut self, key: &Arc<str>, save: Save) {
+        let failing_until = self
+            .files
+            .get(key)
+            .and_then(|file| file.failing_until.clone());
+        let failure = match failing_until {
+            Some((until, error)) if save == Save::WithCredit && clock::now() < until => Some((until, error)),
+            earlier => self.write(key, save).await.err().map(|error| {
+                if earlier.is_none() {
+                    tracing::error!(%error, "cannot save the spent budget, so vendor calls will be refused");
                 }
-            },
+                (clock::now() + SECOND, error)
+            }),
         };
-        if self.budget.state.lock().credit == 0 {
-            self.budget.refuse_all(&error.into());
+        if let Some((_, error)) = &failure {
+            self.refuse_without_credit(key, error);
+        }
+        self.files.entry(key.clone()).or_default().failing_until = failure;
+        if save == Save::Last {
+            self.budget.lock().remove_if_closing(key);
         }
     }
 
-    async fn write(&mut self, with_credit: bool) -> Result<(), StoreError> {
-        self.budget.state.lock().must_save = false;
-        if !self.loaded {
-            self.read().await?;
+    fn refuse_without_credit(&self, key: &Arc<str>, error: &StoreError) {
+        let mut state = self.budget.lock();
+        let route = (state.account.key != *key).then_some(key);
+        let has_no_credit = state.book(key).is_some_and(|book| book.credit == 0);
+        drop(state);
+        if has_no_credit {
+            self.budget.refuse_all(route, &error.clone().into());
         }
+    }
+
+    async fn write(&self, key: &str, save: Save) -> Result<(), StoreError> {
+        self.with_book(key, |book| book.must_save = false);
+        self.store.read(&self.budget, key).await?;
         let reading = ClockReading::take(clock::now());
-        let LocalLedger {
-            key, disk: store, ..
-        } = &*self.file;
-        let state = &self.budget.state;
-        let (saved, credit_before) = {
-            let state = &mut *state.lock();
+        let Some((saved, credit_before)) = self.with_book(key, |book| {
             let saved = Saved {
                 clock: Some(reading),
-                ..Saved::of(&state.ledger, with_credit)
+                ..Saved::of(&book.ledger, save == Save::WithCredit)
             };
-            state.credit = state.credit.min(saved.credit);
-            (saved, state.credit)
+            book.credit = book.credit.min(saved.credit);
+            book.inherited = None;
+            (saved, book.credit)
+        }) else {
+            return Ok(());
         };
-        let seen = store.read(key).await?;
-        if !store
+        let disk = &self.store.disk;
+        let seen = disk.read(key).await?;
+        if !disk
             .swap(key, &seen, &store::encode(&saved), Duration::MAX)
             .await?
         {
@@ -269,12 +268,44 @@ impl Driver {
             ));
         }
         // Calls went on during the write, on the old credit. They come out of the new one.
-        let state = &mut *state.lock();
-        if !state.must_save {
-            state.credit = saved
-                .credit
-                .saturating_sub(credit_before.saturating_sub(state.credit));
-        }
+        self.with_book(key, |book| {
+            if !book.must_save {
+                book.credit = saved
+                    .credit
+                    .saturating_sub(credit_before.saturating_sub(book.credit));
+            }
+        });
         Ok(())
+    }
+
+    /// `None` if the book has gone to another budget.
+    fn with_book<R>(&self, key: &str, change: impl FnOnce(&mut Book) -> R) -> Option<R> {
+        self.budget.lock().book(key).map(change)
+    }
+}
+
+impl File {
+    fn plan(&mut self, book: &mut Book, is_awaited: bool) -> Option<Save> {
+        let now = clock::now();
+        if self.active.0 != book.credit {
+            self.active = (book.credit, now);
+        }
+        if book.closing {
+            return Some(Save::Last);
+        }
+        if book.terms.limits.is_empty() {
+            book.must_save = false;
+            return None;
+        }
+        let trust = book.ledger.trust();
+        let running_low = match book.credit {
+            0 => is_awaited,
+            credit => credit <= trust / 2 && self.failing_until.is_none(),
+        };
+        if running_low && trust.saturating_sub(book.ledger.unwritten) > book.credit + trust / 4 {
+            return Some(Save::WithCredit);
+        }
+        let idle = book.credit > 0 && now >= self.active.1 + IDLE;
+        (book.must_save || idle).then_some(Save::Exact)
     }
 }

@@ -1,61 +1,71 @@
 //! Keeps within a vendor's limits. Every call to a vendor goes through here.
 //!
-//! `ledger` and `queue` are policy. A [`LedgerStore`] drives them
-//! and saves the ledger. `dispatcher` takes a call from the queue to the wire.
+//! A [`Budget`] is one queue and its books: a ledger for the account, and one for each route that has
+//! limits of its own. A call gets one permit for all that it counts against, and holds nothing while it waits.
+//!
+//! | Part | Job |
+//! |---|---|
+//! | `ledger/` | What has been spent, and when it is free again. No I/O |
+//! | `queue/` | Who goes next, who waits and who is refused. No I/O |
+//! | `signals/` | What a vendor's reply says about its limits. No I/O |
+//! | [`LedgerStore`] | Drives the three, and saves the ledgers: `local` on one node, `fleet` otherwise |
+//! | `dispatcher` | Takes a call from the queue to the wire |
 
 mod account;
 mod admission;
+mod book;
 mod dispatcher;
 pub(crate) mod ledger;
 mod local;
+mod permit;
 mod place;
 pub(crate) mod queue;
 mod signals;
 #[cfg(test)]
 mod simulation;
+mod state;
 mod status;
 #[cfg(test)]
 mod tests;
 
 pub use account::AccountBudget;
+pub use book::{Book, BookPlan};
 pub use dispatcher::{Budgets, Dispatcher, ReadyCall};
 pub use local::LocalLedger;
 pub use place::QueuePlace;
 pub use queue::reservation::{Reservation, Reserved};
 pub use signals::wait_in;
+pub use state::{State, Waiter, expect};
 pub use status::BudgetStatus;
 
 use crate::clock::{self, Moment};
 use crate::config;
 use crate::context::RequestContext;
 use crate::problem::{Code, Problem};
-use crate::transport::Incoming;
-use queue::backoff::Backoffs;
-use signals::Signals;
-
-use ledger::{Event, Ledger};
+use ledger::Event;
 use parking_lot::{Mutex, MutexGuard};
-use queue::Ask;
+use permit::Permit;
 use queue::scheduler::{Decisions, Refusal, Scheduler};
+use queue::{Ask, RouteKey};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinHandle;
 
-/// Keeps a budget's ledger somewhere that outlives the process, and holds the scheduler's rounds.
+/// Keeps a budget's ledgers somewhere that outlives the process, and holds the scheduler's rounds.
 #[async_trait::async_trait]
 pub trait LedgerStore: Send + Sync {
     /// Tells this process's calls from those of others in the ledger.
     fn owner(&self) -> u64;
 
-    /// Loads what was spent before, and starts the task that serves the queue until `State::closing`.
-    async fn start(self: Arc<Self>, budget: Arc<Budget>) -> JoinHandle<()>;
+    /// Loads what was spent before into the book under `key`, unless every round does so anyway.
+    async fn load(&self, _budget: &Budget, _key: &str) {}
+
+    /// Starts the task that serves the queue until the account's book is closing.
+    fn start(self: Arc<Self>, budget: Arc<Budget>) -> JoinHandle<()>;
 
     /// Takes in what happened to a call. Returns whether that task has to wake.
     fn record(&self, state: &mut State, ticket: u64, event: Event) -> bool;
-
-    /// The ledger in `state` has taken on what another budget had spent.
-    fn inherited(&self, _state: &State) {}
 
     /// Returns when other processes know of this one's reservations, and it knows of theirs.
     async fn publish(&self, _budget: &Budget) {}
@@ -71,47 +81,14 @@ pub struct Budget {
     admitting: tokio::sync::Mutex<()>,
 }
 
-/// What a [`LedgerStore`] works on.
-pub struct State {
-    pub terms: Arc<config::Budget>,
-    pub ledger: Ledger,
-    /// How far the ledger's clock is ahead of ours.
-    pub offset: i64,
-    pub scheduler: Scheduler<Waiter>,
-    /// Calls that may be granted without asking the store.
-    credit: u32,
-    must_save: bool,
-    backoffs: Backoffs,
-    pub closing: bool,
-}
-
-pub struct Waiter {
-    context: Arc<RequestContext>,
-    answer: oneshot::Sender<Result<Permit, Problem>>,
-}
-
-/// The right to make one call. Dropping it ends the call, and refunds it if it was never begun.
-struct Permit {
-    budget: Arc<Budget>,
-    ticket: u64,
-    /// Set while the request is being written.
-    began: Option<Moment>,
-}
-
 impl Budget {
     /// Loads what was spent before, and starts serving the queue.
-    pub async fn start(terms: &config::Budget, store: Arc<dyn LedgerStore>) -> Arc<Budget> {
-        let mut ledger = Ledger::default();
-        ledger.conform(terms, clock::now());
+    pub async fn start(plan: &BookPlan, store: Arc<dyn LedgerStore>) -> Arc<Budget> {
         let state = State {
-            terms: Arc::new(terms.clone()),
-            ledger,
-            offset: 0,
+            account: Book::new(plan),
+            routes: Default::default(),
             scheduler: Scheduler::new(store.owner(), fastrand::u64(..1 << 62)),
-            credit: 0,
-            must_save: false,
-            backoffs: Backoffs::default(),
-            closing: false,
+            backoffs: Default::default(),
         };
         let budget = Arc::new(Budget {
             store: store.clone(),
@@ -120,8 +97,8 @@ impl Budget {
             driver: Mutex::new(None),
             admitting: Default::default(),
         });
-        let driver = store.start(budget.clone()).await;
-        *budget.driver.lock() = Some(driver);
+        store.load(&budget, &plan.key).await;
+        *budget.driver.lock() = Some(store.start(budget.clone()));
         budget
     }
 
@@ -131,34 +108,35 @@ impl Budget {
     }
 
     pub fn set_terms(&self, terms: &config::Budget) {
-        let mut state = self.state.lock();
-        if *state.terms != *terms {
-            let now = clock::now().shifted(state.offset);
-            state.terms = Arc::new(terms.clone());
-            state.ledger.conform(terms, now);
-            state.credit = 0;
-            state.must_save = true;
-            self.changed.notify_one();
-        }
+        self.lock().account.set_terms(terms);
+        self.wake();
     }
 
-    /// Holds at least what `other` does, so that giving a budget another name grants no fresh burst.
-    fn take_over(&self, other: &Budget) {
-        let spent = other.state.lock().ledger.clone();
-        let state = &mut *self.state.lock();
-        state
-            .ledger
-            .cover(spent, &state.terms, clock::now().shifted(state.offset));
-        self.store.inherited(state);
-        state.credit = 0;
-        state.must_save = true;
-        self.changed.notify_one();
+    /// Adds a route's book with what it had spent before, or gives it new terms.
+    async fn open_route(&self, plan: &BookPlan) {
+        {
+            let routes = &mut self.lock().routes;
+            let book = routes
+                .entry(plan.key.clone())
+                .or_insert_with(|| Book::new(plan));
+            book.closing = false;
+            book.set_terms(&plan.terms);
+        }
+        self.store.load(self, &plan.key).await;
+        self.wake();
+    }
+
+    fn close_route(&self, key: &RouteKey) {
+        if let Some(book) = self.lock().routes.get_mut(key) {
+            book.closing = true;
+        }
+        self.wake();
     }
 
     /// Saves the exact count and stops.
     pub async fn close(&self) {
-        self.state.lock().closing = true;
-        self.changed.notify_one();
+        self.lock().account.closing = true;
+        self.wake();
         let driver = self.driver.lock().take();
         if let Some(driver) = driver {
             let _ = driver.await;
@@ -167,7 +145,7 @@ impl Budget {
 
     /// Ends every pause that the vendor asked for.
     pub fn resume(&self) {
-        self.state.lock().backoffs.clear();
+        self.lock().backoffs.clear();
         self.report(0, Event::Resumed);
     }
 
@@ -182,38 +160,26 @@ impl Budget {
         if state.backoffs.is_empty() {
             return None;
         }
+        let Book { ledger, offset, .. } = &state.account;
         let until = state
             .backoffs
-            .until(request(), state.ledger.paused_until.shifted(-state.offset))?;
+            .until(request(), ledger.paused_until.shifted(-offset))?;
         Some(until.since(clock::now())).filter(|wait| !wait.is_zero())
     }
 
     fn is_paused(&self) -> bool {
-        let state = self.state.lock();
-        clock::now().shifted(state.offset) < state.ledger.paused_until
-    }
-
-    fn permit(self: &Arc<Self>, ticket: u64) -> Permit {
-        Permit {
-            budget: self.clone(),
-            ticket,
-            began: None,
-        }
+        let account = &self.lock().account;
+        account.now() < account.ledger.paused_until
     }
 
     fn try_pass(self: &Arc<Self>, ask: &Ask, now: Moment) -> Option<Permit> {
-        let state = &mut *self.state.lock();
-        if state.credit == 0 {
-            return None;
+        let state = &mut *self.lock();
+        let ticket = state.pass(ask, now)?;
+        let mut books = state.books_of(ask.route.as_ref());
+        if books.any(|book| book.credit == book.ledger.trust() / 2) {
+            self.wake();
         }
-        let ticket = state
-            .scheduler
-            .pass(&mut state.ledger, &state.terms, ask, now)?;
-        state.credit -= 1;
-        if state.credit == state.ledger.trust() / 2 {
-            self.changed.notify_one();
-        }
-        Some(self.permit(ticket))
+        Some(Permit::new(self.clone(), ticket))
     }
 
     /// Queues until `ask` is decided. Dropping the future leaves the queue.
@@ -230,7 +196,7 @@ impl Budget {
         {
             let state = &mut *self.state.lock();
             // With no driver left, dropping the sender is the answer.
-            if state.closing {
+            if state.account.closing {
                 drop(answer);
             } else {
                 state.scheduler.arrive(
@@ -257,7 +223,7 @@ impl Budget {
     /// Must be called without the lock: a permit that nobody takes reports its own end.
     pub fn announce(self: &Arc<Self>, decisions: Decisions<Waiter>) {
         for (_, waiter, ticket) in decisions.granted {
-            let _ = waiter.answer.send(Ok(self.permit(ticket)));
+            let _ = waiter.answer.send(Ok(Permit::new(self.clone(), ticket)));
         }
         for (waiter, refusal) in decisions.refused {
             let _ = waiter.answer.send(Err(match refusal {
@@ -269,8 +235,9 @@ impl Budget {
         }
     }
 
-    pub fn refuse_all(&self, problem: &Problem) {
-        let waiters = self.state.lock().scheduler.drain();
+    /// Refuses all who wait, or with a `route` those on it.
+    pub fn refuse_all(&self, route: Option<&RouteKey>, problem: &Problem) {
+        let waiters = self.state.lock().scheduler.drain(route);
         for waiter in waiters {
             let _ = waiter.answer.send(Err(problem.clone()));
         }
@@ -292,60 +259,4 @@ pub fn exhausted(wait: Duration) -> Problem {
         clock::ceil_secs(wait).max(1)
     );
     Code::BudgetExhausted.because(detail).retry_after(wait)
-}
-
-/// Tells a waiting request when its turn should come.
-pub fn expect(waiter: &Waiter, turn: Moment) {
-    waiter.context.set_queued_until(Some(turn));
-}
-
-impl Permit {
-    /// Reports the reply to a call that was sent at `began`.
-    fn answered(
-        &self,
-        incoming: &Incoming,
-        request: impl FnOnce() -> u64,
-        began: Moment,
-        at: Moment,
-    ) {
-        let budget = &self.budget;
-        let state = &mut *budget.state.lock();
-        let mut signals = Signals::read(&state.terms, incoming.status, &incoming.headers, at);
-        match signals.refusal {
-            Some(refusal) => {
-                let is_alone = state.backoffs.note_refusal(request(), refusal.wait, at);
-                let is_spent = signals
-                    .readings
-                    .iter()
-                    .any(|reading| reading.remaining == Some(0));
-                signals.refusal = signals.refusal.filter(|_| is_spent || !is_alone);
-            }
-            None if !state.backoffs.is_empty() => state.backoffs.note_success(request(), began),
-            None => {}
-        }
-        if budget
-            .store
-            .record(state, self.ticket, Event::Answered { at, signals })
-        {
-            budget.wake();
-        }
-    }
-    fn finish_writing(&mut self) {
-        if let Some(began) = self.began.take() {
-            self.budget.report(
-                self.ticket,
-                Event::Written {
-                    began,
-                    ended: clock::now(),
-                },
-            );
-        }
-    }
-}
-
-impl Drop for Permit {
-    fn drop(&mut self) {
-        self.finish_writing();
-        self.budget.report(self.ticket, Event::Ended);
-    }
 }

@@ -1,9 +1,9 @@
 //! One call's place in the queue, and its wait there.
 
-use super::Permit;
 use super::account::AccountBudget;
+use super::permit::Permit;
 use super::queue::reservation::{Reservation, WALKS};
-use super::queue::{Ask, Rank};
+use super::queue::{Ask, Rank, RouteKey};
 use crate::clock::{self, Moment};
 use crate::context::RequestContext;
 use crate::message::Call;
@@ -24,6 +24,8 @@ pub struct QueuePlace<'a> {
     number: u64,
     reservation: Option<&'a Arc<Reservation>>,
     is_of_long_walk: bool,
+    /// What the calls will ask for, where a check of the budget comes before there is a call.
+    pub(super) target: Option<&'a str>,
 }
 
 impl<'a> QueuePlace<'a> {
@@ -36,6 +38,7 @@ impl<'a> QueuePlace<'a> {
             number,
             reservation: None,
             is_of_long_walk: false,
+            target: None,
         }
     }
 
@@ -46,6 +49,12 @@ impl<'a> QueuePlace<'a> {
             self.number = number;
             self.is_of_long_walk = true;
         }
+        self
+    }
+
+    /// Has a check of the budget heed the limits of the route that `target` is on.
+    pub fn toward(mut self, target: &'a str) -> QueuePlace<'a> {
+        self.target = Some(target);
         self
     }
 
@@ -64,7 +73,7 @@ impl<'a> QueuePlace<'a> {
         self.context.charge(|cost| cost.queue += waited);
     }
 
-    fn ask(&self, call: &Call, began: Moment) -> Ask {
+    fn ask(&self, call: &Call, route: Option<&RouteKey>, began: Moment) -> Ask {
         let context = self.context;
         let is_session = call.purpose.is_session();
         // Only a caller's own `Prefer: wait` limits how long an admitted walk queues.
@@ -88,6 +97,7 @@ impl<'a> QueuePlace<'a> {
             write: call.is_write() && !is_session,
             deadline: began + patience,
             reserved: self.reservation.is_some(),
+            route: route.cloned(),
         }
     }
 
@@ -95,6 +105,7 @@ impl<'a> QueuePlace<'a> {
         &mut self,
         account: &AccountBudget,
         call: &Call,
+        route: Option<&RouteKey>,
     ) -> Result<Permit, Problem> {
         let context = self.context;
         // A request holds one place at a time. A long walk holds several, so that no later walk gets its turns.
@@ -108,7 +119,10 @@ impl<'a> QueuePlace<'a> {
             return Err(Problem::caller_gone());
         }
         let began = clock::now();
-        if let Some(permit) = account.current().try_pass(&self.ask(call, began), began) {
+        if let Some(permit) = account
+            .current()
+            .try_pass(&self.ask(call, route, began), began)
+        {
             return Ok(permit);
         }
         let queueing = async {
@@ -120,7 +134,7 @@ impl<'a> QueuePlace<'a> {
                     biased;
                     () = self.unwanted.cancelled() => break Err(Problem::caller_gone()),
                     () = moved => {}
-                    outcome = budget.queue(self.ask(call, began), context) => break outcome,
+                    outcome = budget.queue(self.ask(call, route, began), context) => break outcome,
                     () = promoted => {}
                 }
             }

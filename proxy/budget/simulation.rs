@@ -2,7 +2,8 @@
 
 use super::ledger::{Event, Ledger};
 use super::local::Saved;
-use super::queue::scheduler::{Round, Scheduler};
+use super::queue::round::Round;
+use super::queue::scheduler::Scheduler;
 use super::queue::{Ask, RANKS};
 use super::signals::{Reading, Refusal, Signals};
 use super::tests::terms;
@@ -117,6 +118,7 @@ impl Simulation {
                     write: caller == 0,
                     deadline,
                     reserved: false,
+                    route: None,
                 };
                 self.scheduler.arrive(ask, ());
                 self.asked += 1;
@@ -200,7 +202,7 @@ impl Simulation {
                 after.taken()
             );
         }
-        self.decided += self.scheduler.drain().len() as u64;
+        self.decided += self.scheduler.drain(None).len() as u64;
         self.ledger = recovered;
         self.credit = 0;
         self.run += 1;
@@ -215,17 +217,9 @@ impl Simulation {
             self.credit = saved.credit;
             self.disk = crate::store::encode(&saved);
         }
-        let now = self.now;
-        let credit = self.credit;
-        let round = Round {
-            terms: &self.terms,
-            now,
-            ledger_now: now,
-            credit,
-            claim: None,
-            rivals: &[],
-        };
-        let decisions = self.scheduler.round(&mut self.ledger, &round, |_, _| ());
+        let mut round = Round::alone(&mut self.ledger, &self.terms, self.now);
+        round.account.credit = self.credit;
+        let decisions = self.scheduler.round(&mut round, |_, _| ());
         self.credit -= decisions.granted.len() as u32;
         self.decided += (decisions.granted.len() + decisions.refused.len()) as u64;
         for (_, (), ticket) in decisions.granted {

@@ -1,8 +1,6 @@
 //! A budget as ops see it.
 
 use super::Budget;
-
-use crate::clock;
 use crate::config::{Rate, Span};
 use serde::Serialize;
 
@@ -35,9 +33,10 @@ pub struct WindowStatus {
 impl Budget {
     pub fn status(&self) -> BudgetStatus {
         let state = &mut *self.state.lock();
-        let now = clock::now().shifted(state.offset);
-        state.ledger.advance(now);
-        let ledger = &state.ledger;
+        let account = &mut state.account;
+        let now = account.now();
+        account.ledger.advance(now);
+        let ledger = &account.ledger;
         let windows = ledger.enforced().map(|window| WindowStatus {
             window: format!(
                 "{}{}",
@@ -61,8 +60,8 @@ impl Budget {
             windows: windows.collect(),
             open_calls: ledger.open.len(),
             queued: state.scheduler.len(),
-            reserved: state.scheduler.reservations.total().all,
-            guard_seconds: ledger.guard(&state.terms, now).as_secs_f64(),
+            reserved: account.reservations.total().all,
+            guard_seconds: ledger.guard(&account.terms, now).as_secs_f64(),
             paused_seconds: ledger.paused_until.since(now).as_secs_f64(),
         }
     }

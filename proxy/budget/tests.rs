@@ -2,7 +2,8 @@
 
 use super::ledger::{Event, Gate, Ledger};
 use super::local::Saved;
-use super::queue::scheduler::{Claim, Refusal, Round, Scheduler};
+use super::queue::round::{Claim, Round};
+use super::queue::scheduler::{Refusal, Scheduler};
 use super::queue::{Ask, RANKS, Rank};
 use super::signals::{Reading, Signals};
 use crate::clock::{Moment, SECOND};
@@ -72,6 +73,7 @@ impl Desk {
                 write,
                 deadline: self.now + wait,
                 reserved: false,
+                route: None,
             };
             self.scheduler.arrive(ask, caller.to_owned());
         }
@@ -81,15 +83,9 @@ impl Desk {
     fn round(&mut self) {
         let now = self.now;
         let terms = &self.terms;
-        let round = Round {
-            terms,
-            now,
-            ledger_now: now,
-            credit: u32::MAX,
-            claim: None,
-            rivals: &self.rivals,
-        };
-        let decisions = self.scheduler.round(&mut self.ledger, &round, |_, _| ());
+        let mut round = Round::alone(&mut self.ledger, terms, now);
+        round.account.rivals = &self.rivals;
+        let decisions = self.scheduler.round(&mut round, |_, _| ());
         self.refused.extend(decisions.refused);
         self.wake = if decisions.granted.is_empty() {
             decisions.wake

@@ -43,8 +43,8 @@ impl Fleet {
         }
     }
 
-    pub fn ledger(&self, key: String, former_keys: Vec<String>) -> Arc<dyn LedgerStore> {
-        let ledger = Arc::new(RedisLedger::new(key, former_keys, self.redis.clone()));
+    pub fn ledger(&self) -> Arc<dyn LedgerStore> {
+        let ledger = Arc::new(RedisLedger::new(self.redis.clone()));
         let mut ledgers = self.ledgers.lock();
         ledgers.retain(|ledger| ledger.strong_count() > 0);
         ledgers.push(Arc::downgrade(&ledger));

@@ -29,10 +29,10 @@ impl Backend {
         })
     }
 
-    pub fn ledger(&self, key: String, former_keys: Vec<String>) -> Arc<dyn LedgerStore> {
+    pub fn ledger(&self) -> Arc<dyn LedgerStore> {
         match self {
-            Backend::OneNode(disk, _) => Arc::new(LocalLedger::new(key, former_keys, disk.clone())),
-            Backend::Fleet(fleet) => fleet.ledger(key, former_keys),
+            Backend::OneNode(disk, _) => Arc::new(LocalLedger::new(disk.clone())),
+            Backend::Fleet(fleet) => fleet.ledger(),
         }
     }
 

@@ -1,17 +1,14 @@
 //! Which upstreams spend from one budget: those with the same URL and account, or the same `budget.name`.
 
 use super::checked_upstream::CheckedUpstream;
-use crate::config::{AuthKind, Budget, Secret, is_sensitive};
+use crate::budget::BookPlan;
+use crate::config::{AuthKind, Budget, Rate, Secret, is_sensitive};
 use crate::digest::name_of;
 
 pub struct BudgetPlan {
     /// Stands for the URL and the account.
     pub account: String,
-    /// Where the ledger is stored.
-    pub key: String,
-    /// Where earlier releases kept further ledgers for the same accounts.
-    pub former_keys: Vec<String>,
-    pub terms: Budget,
+    pub book: BookPlan,
 }
 
 impl BudgetPlan {
@@ -64,12 +61,34 @@ impl BudgetPlan {
             let former_keys = former.filter(|former| *former != key).collect();
             BudgetPlan {
                 account: accounts[index].clone(),
-                key,
-                former_keys,
-                terms,
+                book: BookPlan {
+                    key: key.into(),
+                    former_keys,
+                    terms,
+                },
             }
         };
         groups.iter().enumerate().map(plan).collect()
+    }
+
+    /// `None` for a route with no limits of its own.
+    pub fn for_route(&self, path: &str, limits: &[Rate]) -> Option<BookPlan> {
+        if limits.is_empty() {
+            return None;
+        }
+        let account = &self.book.terms;
+        let name = name_of(["route", &self.account, path]);
+        Some(BookPlan {
+            key: key_of(None, &name).into(),
+            former_keys: Vec::new(),
+            terms: Budget {
+                limits: limits.to_vec(),
+                max_wait: account.max_wait,
+                reserve: account.reserve,
+                guard: account.guard,
+                ..Budget::default()
+            },
+        })
     }
 }
 

@@ -4,15 +4,14 @@ use super::backend::Backend;
 use super::budget_plan::BudgetPlan;
 use crate::budget::{AccountBudget, Budget, Budgets};
 use crate::config;
-use crate::digest::name_of;
 use futures_util::future::join_all;
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 #[derive(Default)]
 pub struct BudgetRegistry {
-    by_key: HashMap<String, Arc<Budget>>,
-    by_account: HashMap<String, Arc<AccountBudget>>,
+    by_key: BTreeMap<Arc<str>, Arc<Budget>>,
+    by_account: BTreeMap<String, Arc<AccountBudget>>,
 }
 
 impl BudgetRegistry {
@@ -29,32 +28,9 @@ impl BudgetRegistry {
             .rposition(|route| !route.budget.limits.is_empty());
         let mut routes = Vec::new();
         for route in &config.routes[..limited.map_or(0, |last| last + 1)] {
-            let name = name_of(["route", &plan.account, &route.path.to_string()]);
-            let config::Budget {
-                max_wait,
-                max_queue,
-                reserve,
-                guard,
-                ..
-            } = plan.terms;
-            let terms = config::Budget {
-                limits: route.budget.limits.clone(),
-                max_wait,
-                max_queue,
-                reserve,
-                guard,
-                ..Default::default()
-            };
-            let plan = BudgetPlan {
-                key: format!("budget-{name}"),
-                account: name,
-                former_keys: Vec::new(),
-                terms,
-            };
-            let budget = if plan.terms.limits.is_empty() {
-                None
-            } else {
-                Some(self.account(&plan, backend).await)
+            let budget = match plan.for_route(&route.path.to_string(), &route.budget.limits) {
+                Some(plan) => Some(account.route(plan).await),
+                None => None,
             };
             routes.push((route.path.pattern.clone(), budget));
         }
@@ -62,28 +38,24 @@ impl BudgetRegistry {
     }
 
     async fn account(&mut self, plan: &BudgetPlan, backend: &Backend) -> Arc<AccountBudget> {
-        let budget = match self.by_key.get(&plan.key) {
+        let book = &plan.book;
+        let budget = match self.by_key.get(&book.key) {
             Some(budget) => budget.clone(),
-            None => {
-                Budget::start(
-                    &plan.terms,
-                    backend.ledger(plan.key.clone(), plan.former_keys.clone()),
-                )
-                .await
-            }
+            None => Budget::start(book, backend.ledger()).await,
         };
-        budget.set_terms(&plan.terms);
-        self.by_key.insert(plan.key.clone(), budget.clone());
+        budget.set_terms(&book.terms);
+        self.by_key.insert(book.key.clone(), budget.clone());
         let account = self
             .by_account
             .entry(plan.account.clone())
             .or_insert_with(|| AccountBudget::new(budget.clone()));
-        account.move_to(budget);
+        account.move_to(budget).await;
         account.clone()
     }
 
     /// Saves and stops the budgets that no upstream spends from any more.
     pub async fn prune(&mut self) {
+        self.by_account.values().for_each(|account| account.prune());
         self.by_account
             .retain(|_, account| Arc::strong_count(account) > 1);
         let is_used = |budget: &Arc<Budget>| {
@@ -93,7 +65,7 @@ impl BudgetRegistry {
         };
         let unused: Vec<_> = self
             .by_key
-            .extract_if(|_, budget| !is_used(budget))
+            .extract_if(.., |_, budget| !is_used(budget))
             .collect();
         join_all(unused.iter().map(|(_, budget)| budget.close())).await;
     }

@@ -3,7 +3,8 @@
 use super::WHOLE;
 use super::{INTRA, preset};
 use crate::budget::ledger::{Event, Ledger};
-use crate::budget::queue::scheduler::{Round, Scheduler};
+use crate::budget::queue::round::Round;
+use crate::budget::queue::scheduler::Scheduler;
 use crate::budget::queue::{Ask, RANKS};
 use crate::clock::Moment;
 use crate::config::Budget;
@@ -43,21 +44,14 @@ pub fn scheduler(calls: u64) -> impl Fn() -> u64 {
                     write: false,
                     deadline: Moment::NEVER,
                     reserved: false,
+                    route: None,
                 },
                 (),
             );
         }
         let mut served = 0;
         while served < calls {
-            let round = Round {
-                terms: &terms,
-                now,
-                ledger_now: now,
-                credit: u32::MAX,
-                claim: None,
-                rivals: &[],
-            };
-            let decisions = scheduler.round(&mut ledger, &round, |_, _| ());
+            let decisions = scheduler.round(&mut Round::alone(&mut ledger, &terms, now), |_, _| ());
             for (_, (), ticket) in decisions.granted {
                 ledger.apply(
                     &terms,

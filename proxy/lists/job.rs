@@ -183,14 +183,15 @@ impl Job {
             }
             self.advance().await?;
             self.check_size()?;
-            let walk = &self.reader()?.walk;
+            let reader = self.reader.as_ref().ok_or_else(Problem::caller_gone)?;
+            let walk = &reader.walk;
             let calls = walk.reads() + walk.calls_left();
             let wants_restart = may_restart && walk.needs_restart() && walk.sole_page().is_none();
             if wants_restart
                 && self
                     .sponsor
                     .session
-                    .check_budget(calls, &self.sponsor.place())
+                    .check_budget(calls, &self.sponsor.place().toward(reader.target()))
                     .is_ok()
             {
                 self.reader = None;

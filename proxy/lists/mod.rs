@@ -224,11 +224,16 @@ impl Lists {
         self.fetch_whole(request, true).await
     }
 
-    /// Refuses if a call of `priority` could not be made within `patience`.
-    pub fn check_budget(&self, priority: Priority, patience: Duration) -> Result<(), Problem> {
+    /// Refuses if a call of `priority` for `target` could not be made within `patience`.
+    pub fn check_budget(
+        &self,
+        target: &str,
+        priority: Priority,
+        patience: Duration,
+    ) -> Result<(), Problem> {
         let (context, _interest) = RequestContext::own(priority, None);
         self.session
-            .check_budget(1, &QueuePlace::new(&context, patience))
+            .check_budget(1, &QueuePlace::new(&context, patience).toward(target))
     }
 
     /// Sends a call whose reply may be a page, and so has to be held whole.

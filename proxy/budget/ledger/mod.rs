@@ -73,6 +73,19 @@ pub enum Event {
     Resumed,
 }
 
+impl Event {
+    /// A route's ledger only counts. What a reply says goes into the account's.
+    pub fn for_route(&self) -> Event {
+        match self {
+            Event::Answered { at, .. } => Event::Answered {
+                at: *at,
+                signals: Signals::default(),
+            },
+            other => other.clone(),
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Gate {
     Open,

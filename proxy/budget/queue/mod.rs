@@ -2,12 +2,14 @@
 
 pub mod backoff;
 pub mod reservation;
+pub mod round;
 pub mod scheduler;
 
 use crate::clock::Moment;
 use crate::config::Priority;
 use serde::{Deserialize, Serialize};
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -40,6 +42,9 @@ impl Rank {
     }
 }
 
+/// Where the ledger of a route with limits of its own is stored.
+pub type RouteKey = Arc<str>;
+
 #[derive(Clone, Debug)]
 pub struct Ask {
     /// Unique among those waiting. A replay keeps its number, and so its place.
@@ -50,8 +55,11 @@ pub struct Ask {
     pub deadline: Moment,
     /// It is a page of a walk that was admitted.
     pub reserved: bool,
+    pub route: Option<RouteKey>,
 }
 
+/// Several methods take a test of an [`Ask`]. They apply it to the first call of each [`Kind`] in each
+/// lane and to no other, so it may look only at the rank and at what a kind has.
 pub struct Queue<T> {
     waiting: HashMap<u64, (Ask, T)>,
     tiers: [Tier; 4],
@@ -65,23 +73,34 @@ struct Tier {
     deadlines: BTreeSet<(Moment, u64)>,
 }
 
-/// One caller's places. Writes are apart, so that a write that must wait holds up no read.
+/// One caller's places. Each kind is apart, so that one which must wait holds up no other.
 struct Lane {
     caller: Arc<str>,
-    places: [BTreeSet<u64>; 2],
+    /// No set is empty.
+    places: BTreeMap<Kind, BTreeSet<u64>>,
+}
+
+/// Calls that wait for the same things.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Kind {
+    write: bool,
+    reserved: bool,
+    route: Option<RouteKey>,
+}
+
+impl Kind {
+    fn of(ask: &Ask) -> Kind {
+        Kind {
+            write: ask.write,
+            reserved: ask.reserved,
+            route: ask.route.clone(),
+        }
+    }
 }
 
 impl Lane {
     fn len(&self) -> usize {
-        self.places[0].len() + self.places[1].len()
-    }
-
-    fn first(&self, writes: bool) -> Option<u64> {
-        self.places[..1 + usize::from(writes)]
-            .iter()
-            .filter_map(|places| places.first())
-            .min()
-            .copied()
+        self.places.values().map(BTreeSet::len).sum()
     }
 }
 
@@ -104,37 +123,51 @@ impl<T> Queue<T> {
         self.reserved_len
     }
 
-    pub fn len_of(&self, rank: Rank) -> usize {
-        self.tiers[rank.index()].deadlines.len()
+    fn ask(&self, place: u64) -> Option<&Ask> {
+        self.waiting.get(&place).map(|(ask, _)| ask)
     }
 
-    /// The highest rank in which a write waits.
-    pub fn first_write(&self) -> Option<Rank> {
-        RANKS.into_iter().find(|rank| {
-            self.tiers[rank.index()]
-                .lanes
-                .iter()
-                .any(|lane| !lane.places[1].is_empty())
-        })
+    fn lanes(&self) -> impl Iterator<Item = &Lane> {
+        self.tiers.iter().flat_map(|tier| &tier.lanes)
     }
 
-    /// How many would go before a new call of `caller`.
-    pub fn ahead(&self, caller: &str, rank: Rank) -> usize {
-        let lanes = &self.tiers[rank.index()].lanes;
+    /// For each kind in `lane`, its first call and all its places.
+    fn kinds<'a>(&'a self, lane: &'a Lane) -> impl Iterator<Item = (&'a Ask, &'a BTreeSet<u64>)> {
+        let kinds = lane.places.values();
+        kinds.filter_map(|places| Some((self.ask(*places.first()?)?, places)))
+    }
+
+    pub fn first_of_each_kind(&self) -> impl Iterator<Item = &Ask> {
+        let kinds = self.lanes().flat_map(|lane| self.kinds(lane));
+        kinds.map(|(first, _)| first)
+    }
+
+    fn count_in(&self, lane: &Lane, counts: &impl Fn(&Ask) -> bool) -> usize {
+        let kinds = self.kinds(lane).filter(|(first, _)| counts(first));
+        kinds.map(|(_, places)| places.len()).sum()
+    }
+
+    pub fn count(&self, counts: impl Fn(&Ask) -> bool) -> usize {
+        self.lanes().map(|lane| self.count_in(lane, &counts)).sum()
+    }
+
+    /// How many of the calls that `counts` would go before `new`.
+    pub fn ahead(&self, new: &Ask, counts: impl Fn(&Ask) -> bool) -> usize {
+        let len = |lane: &Lane| self.count_in(lane, &counts);
+        let higher = self.tiers[..new.rank.index()]
+            .iter()
+            .flat_map(|tier| &tier.lanes);
+        let lanes = &self.tiers[new.rank.index()].lanes;
         let own = lanes
             .iter()
-            .position(|lane| *lane.caller == *caller)
+            .position(|lane| lane.caller == new.caller)
             .unwrap_or(lanes.len());
-        let rounds = lanes.get(own).map_or(0, Lane::len);
+        let rounds = lanes.get(own).map_or(0, len);
         let peers = lanes
             .iter()
             .enumerate()
-            .map(|(at, lane)| lane.len().min(rounds + usize::from(at < own)));
-        peers.sum::<usize>()
-            + RANKS[..rank.index()]
-                .iter()
-                .map(|rank| self.len_of(*rank))
-                .sum::<usize>()
+            .map(|(at, lane)| len(lane).min(rounds + usize::from(at < own)));
+        peers.chain(higher.map(len)).sum()
     }
 
     pub fn push(&mut self, ask: Ask, waiter: T) {
@@ -150,7 +183,8 @@ impl<T> Queue<T> {
                 });
                 tier.lanes.len() - 1
             });
-        tier.lanes[at].places[usize::from(ask.write)].insert(ask.place);
+        let places = tier.lanes[at].places.entry(Kind::of(&ask));
+        places.or_default().insert(ask.place);
         tier.deadlines.insert((ask.deadline, ask.place));
         self.reserved_len += usize::from(ask.reserved);
         self.waiting.insert(ask.place, (ask, waiter));
@@ -171,14 +205,12 @@ impl<T> Queue<T> {
         }
     }
 
-    /// Who is next, among reads only unless `writes`.
-    pub fn next(&self, writes: bool) -> Option<&Ask> {
-        let place = self
-            .tiers
-            .iter()
-            .flat_map(|tier| &tier.lanes)
-            .find_map(|lane| lane.first(writes))?;
-        self.waiting.get(&place).map(|(ask, _)| ask)
+    /// The first of those that `may_go`.
+    pub fn next(&self, may_go: impl Fn(&Ask) -> bool) -> Option<&Ask> {
+        self.lanes().find_map(|lane| {
+            let firsts = self.kinds(lane).map(|(first, _)| first);
+            firsts.filter(|ask| may_go(ask)).min_by_key(|ask| ask.place)
+        })
     }
 
     /// Takes a call out, and sends its caller to the back.
@@ -199,7 +231,12 @@ impl<T> Queue<T> {
             .lanes
             .iter()
             .position(|lane| lane.caller == ask.caller)?;
-        tier.lanes[at].places[usize::from(ask.write)].remove(&place);
+        if let Entry::Occupied(mut places) = tier.lanes[at].places.entry(Kind::of(&ask)) {
+            places.get_mut().remove(&place);
+            if places.get().is_empty() {
+                places.remove();
+            }
+        }
         if rotate || tier.lanes[at].len() == 0 {
             let lane = tier.lanes.remove(at).filter(|lane| lane.len() > 0);
             tier.lanes.extend(lane);
@@ -207,15 +244,18 @@ impl<T> Queue<T> {
         Some((ask, waiter))
     }
 
-    /// The places of the calls that are reserved.
-    pub fn reserved(&self) -> BTreeSet<u64> {
-        let reserved = self.waiting.values().filter(|(ask, _)| ask.reserved);
-        reserved.map(|(ask, _)| ask.place).collect()
+    pub fn remove_all(&mut self, is_meant: impl Fn(&Ask) -> bool) -> Vec<T> {
+        let kinds = self.lanes().flat_map(|lane| self.kinds(lane));
+        let meant = kinds.filter(|(first, _)| is_meant(first));
+        let places: Vec<u64> = meant.flat_map(|(_, places)| places).copied().collect();
+        let removed = places.into_iter().filter_map(|place| self.remove(place));
+        removed.map(|(_, waiter)| waiter).collect()
     }
 
-    /// The soonest deadline in `rank`, and whose it is.
-    pub fn most_urgent(&self, rank: Rank) -> Option<(Moment, u64)> {
-        self.tiers[rank.index()].deadlines.first().copied()
+    /// The call with the soonest deadline in `rank`.
+    pub fn most_urgent(&self, rank: Rank) -> Option<&Ask> {
+        let (_, place) = self.tiers[rank.index()].deadlines.first()?;
+        self.ask(*place)
     }
 
     /// The last call of the longest lane in the lowest rank, so that a flood sheds only itself.
@@ -226,13 +266,10 @@ impl<T> Queue<T> {
                 .filter(|lane| &*lane.caller != reservation::WALKS)
                 .max_by_key(|lane| lane.len())
         })?;
-        let places = lane.places.iter().filter_map(|places| {
-            places.iter().rfind(|place| {
-                self.waiting
-                    .get(place)
-                    .is_some_and(|(ask, _)| !ask.reserved)
-            })
-        });
-        places.max().copied()
+        let unreserved = lane.places.iter().filter(|(kind, _)| !kind.reserved);
+        unreserved
+            .filter_map(|(_, places)| places.last())
+            .max()
+            .copied()
     }
 }

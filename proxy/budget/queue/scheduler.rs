@@ -1,12 +1,12 @@
 //! Decides who goes, who waits and who is refused. No I/O and no clock.
+//!
+//! An account has one queue, whatever routes its calls are on. The next to go is the first in that
+//! queue's order whose own route has room, and it gets one ticket that counts in both ledgers. So a
+//! call that waits holds nothing, and a full route keeps back no call but its own.
 
-use super::reservation::Reservations;
-use super::{Ask, Queue, RANKS, Rank};
-use crate::budget::ledger::window::LONG;
-use crate::budget::ledger::{Gate, Ledger};
+use super::round::{Claim, Holdup, Round};
+use super::{Ask, Queue, RANKS, Rank, RouteKey};
 use crate::clock::{Moment, SECOND};
-use crate::config::{Budget, Priority};
-use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
 /// Time past a deadline that the store may take. A slow disk is not a spent budget.
@@ -15,35 +15,8 @@ const STORE_GRACE: Duration = Duration::from_secs(5);
 pub struct Scheduler<T> {
     arrivals: Vec<(Ask, T)>,
     pub queue: Queue<T>,
-    pub reservations: Reservations,
     next_ticket: u64,
     owner: u64,
-}
-
-/// What a round is decided on.
-pub struct Round<'a> {
-    pub terms: &'a Budget,
-    /// Our clock, by which deadlines go.
-    pub now: Moment,
-    /// The same instant on the ledger's clock.
-    pub ledger_now: Moment,
-    /// How many calls the store has allowed for.
-    pub credit: u32,
-    /// What this replica has been waiting for, and what the others have.
-    pub claim: Option<Claim>,
-    pub rivals: &'a [Claim],
-}
-
-/// What a replica is waiting for.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Claim {
-    pub rank: Rank,
-    /// Calls of that rank that wait for nothing but room.
-    pub count: u32,
-    /// Since its last grant, or since it began to wait.
-    pub since: Moment,
-    /// The same for writes, which have a cap of their own.
-    pub write: Option<(Rank, Moment)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -61,6 +34,18 @@ pub struct Decisions<T> {
     pub wake: Moment,
     /// Somebody waits for an open call or another replica, not for a time.
     pub busy: bool,
+    /// How far past their deadlines calls may stay, since the wait is the gateway's own doing.
+    grace: Duration,
+}
+
+impl<T> Decisions<T> {
+    fn wait_out(&mut self, holdup: Holdup, now: Moment) {
+        match holdup {
+            Holdup::Window(wait) => self.wake = self.wake.min(now + wait),
+            Holdup::Others => self.busy = true,
+            Holdup::Store => self.grace = STORE_GRACE,
+        }
+    }
 }
 
 impl<T> Scheduler<T> {
@@ -69,7 +54,6 @@ impl<T> Scheduler<T> {
         Scheduler {
             arrivals: Vec::new(),
             queue: Queue::default(),
-            reservations: Reservations::default(),
             next_ticket: first_ticket,
             owner,
         }
@@ -77,6 +61,12 @@ impl<T> Scheduler<T> {
 
     pub fn len(&self) -> usize {
         self.arrivals.len() + self.queue.len()
+    }
+
+    pub fn len_on(&self, route: &RouteKey) -> usize {
+        let is_on = |ask: &Ask| ask.route.as_ref() == Some(route);
+        let arrived = self.arrivals.iter().filter(|(ask, _)| is_on(ask));
+        arrived.count() + self.queue.count(is_on)
     }
 
     pub fn arrive(&mut self, ask: Ask, waiter: T) {
@@ -89,92 +79,41 @@ impl<T> Scheduler<T> {
         }
     }
 
-    pub fn drain(&mut self) -> Vec<T> {
-        let mut all: Vec<T> = self.arrivals.drain(..).map(|(_, waiter)| waiter).collect();
-        while let Some((_, waiter)) = self
-            .queue
-            .next(true)
-            .map(|ask| ask.place)
-            .and_then(|place| self.queue.remove(place))
-        {
-            all.push(waiter);
-        }
+    /// Takes out all who wait, or with a `route` those on it.
+    pub fn drain(&mut self, route: Option<&RouteKey>) -> Vec<T> {
+        let is_meant = |ask: &Ask| route.is_none() || ask.route.as_ref() == route;
+        let arrived = self.arrivals.extract_if(.., |(ask, _)| is_meant(ask));
+        let mut all: Vec<T> = arrived.map(|(_, waiter)| waiter).collect();
+        all.extend(self.queue.remove_all(is_meant));
         all
     }
 
-    /// A ticket without queueing, if nobody waits and the ledger allows.
-    pub fn pass(
-        &mut self,
-        ledger: &mut Ledger,
-        terms: &Budget,
-        ask: &Ask,
-        now: Moment,
-    ) -> Option<u64> {
-        ledger.advance(now);
-        let is_first = self.len() == 0 && self.wait_for_reserved(ledger, terms, ask, now).is_none();
-        let has_room = !ask.write || ledger.takes_writes(terms, 0);
-        let is_open = || {
-            ledger.gate(terms, spending(ask), 0, now) == Gate::Open
-                && ledger.spaced_until(now) <= now
-        };
-        (is_first && has_room && is_open()).then(|| self.ticket(ledger, ask.write, now))
-    }
-
-    /// If `ask` would take a call that is reserved for a walk, and leave that walk waiting for
-    /// longer than `max_wait`: how long until there is room for both.
-    fn wait_for_reserved(
-        &self,
-        ledger: &Ledger,
-        terms: &Budget,
-        ask: &Ask,
-        now: Moment,
-    ) -> Option<Duration> {
-        let priority = ask.rank.priority();
-        if ask.reserved || priority == Priority::High {
-            return None;
-        }
-        let reserved = Some(self.reservations.total().all).filter(|reserved| *reserved > 0)?;
-        let queued = self.queue.len().saturating_sub(self.queue.reserved_len());
-        let wait = ledger
-            .turn_within(
-                LONG,
-                terms,
-                priority,
-                u64::from(reserved) + queued as u64 + 1,
-                now,
-            )
-            .since(now);
-        (wait > terms.max_wait.0).then_some(wait)
-    }
-
-    fn ticket(&mut self, ledger: &mut Ledger, write: bool, now: Moment) -> u64 {
-        self.next_ticket += 1;
-        ledger.grant(self.next_ticket, self.owner, write, now);
-        self.next_ticket
+    /// A ticket without queueing, if nobody waits and the ledgers allow.
+    pub fn pass(&mut self, round: &mut Round, ask: &Ask) -> Option<u64> {
+        round.advance();
+        let account = &round.account;
+        let is_first = self.len() == 0 && self.wait_for_reserved(round, ask).is_none();
+        let may_go = is_first
+            && (!ask.write || account.ledger.takes_writes(account.terms, 0))
+            && round.route_holdup(ask).is_none()
+            && account.holdup(ask).is_none()
+            && account.ledger.spaced_until(account.now) <= account.now;
+        may_go.then(|| self.ticket(round, ask))
     }
 
     /// `expect` is told when each newcomer's turn should come.
-    pub fn round(
-        &mut self,
-        ledger: &mut Ledger,
-        round: &Round,
-        expect: impl Fn(&T, Moment),
-    ) -> Decisions<T> {
-        ledger.advance(round.ledger_now);
+    pub fn round(&mut self, round: &mut Round, expect: impl Fn(&T, Moment)) -> Decisions<T> {
+        round.advance();
         let mut out = Decisions {
             granted: Vec::new(),
             refused: Vec::new(),
             wake: Moment::NEVER,
             busy: false,
+            grace: Duration::ZERO,
         };
         for (ask, waiter) in std::mem::take(&mut self.arrivals) {
-            let wait = round.wait(
-                ledger,
-                ask.rank,
-                self.queue.ahead(&ask.caller, ask.rank) + 1,
-            );
-            if let Some(wait) = self.wait_for_reserved(ledger, round.terms, &ask, round.ledger_now)
-            {
+            let wait = self.wait_behind_queue(round, &ask);
+            if let Some(wait) = self.wait_for_reserved(round, &ask) {
                 out.refused.push((waiter, Refusal::TooLate(wait)));
             } else if !wait.is_zero() && round.now + wait > ask.deadline {
                 out.refused.push((waiter, Refusal::TooLate(wait)));
@@ -183,178 +122,183 @@ impl<T> Scheduler<T> {
                 self.queue.push(ask, waiter);
             }
         }
-        let grace = self.grant(ledger, round, &mut out);
+        self.grant(round, &mut out);
         for rank in RANKS {
-            self.refuse_the_late(ledger, round, rank, grace, &mut out);
+            self.refuse_the_late(round, rank, &mut out);
         }
-        // An admitted walk waits out our own queue, but not a long pause that the vendor asked for.
-        let pause = ledger.paused_until.since(round.ledger_now);
-        if pause > round.terms.max_wait.0 && self.queue.reserved_len() > 0 {
-            let pages = self
-                .queue
-                .reserved()
-                .into_iter()
-                .filter_map(|place| self.queue.remove(place));
-            out.refused
-                .extend(pages.map(|(_, waiter)| (waiter, Refusal::TooLate(pause))));
-        }
-        while self.queue.len().saturating_sub(self.queue.reserved_len()) > round.terms.max_queue {
-            let Some((_, waiter)) = self
-                .queue
-                .most_dispensable()
-                .and_then(|place| self.queue.remove(place))
-            else {
-                break;
-            };
-            out.refused.push((waiter, Refusal::QueueFull));
-        }
+        self.refuse_paused_walks(round, &mut out);
+        self.shed(round.account.terms.max_queue, &mut out);
         out
     }
 
-    /// Grants all that can go. Returns how far past their deadlines the rest may stay.
-    fn grant(&mut self, ledger: &mut Ledger, round: &Round, out: &mut Decisions<T>) -> Duration {
-        let Round {
-            terms, ledger_now, ..
-        } = *round;
-        while let Some(ask) = self.next(ledger, round, out) {
-            let since = round.since(out);
-            let others = round
-                .rivals
-                .iter()
-                .map(|rival| match rival.rank.cmp(&ask.rank) {
-                    std::cmp::Ordering::Less => rival.count,
-                    std::cmp::Ordering::Equal => u32::from(rival.count > 0 && rival.since < since),
-                    std::cmp::Ordering::Greater => 0,
-                });
-            let spaced = round.now + ledger.spaced_until(ledger_now).since(ledger_now);
-            match ledger.gate(terms, spending(ask), others.sum(), ledger_now) {
-                Gate::Until(turn) => {
-                    ledger.crowd(ledger_now);
-                    out.wake = round.now + turn.since(ledger_now);
+    /// How long a newcomer has to wait. Calls on other routes are not counted as ahead of it, since it
+    /// may well pass them.
+    fn wait_behind_queue(&self, round: &Round, ask: &Ask) -> Duration {
+        let ahead = self.queue.ahead(ask, |other| {
+            other.route.is_none() || other.route == ask.route
+        });
+        let ahead_on_route = match ask.route {
+            Some(_) => self.queue.ahead(ask, |other| other.route == ask.route),
+            None => 0,
+        };
+        round.wait(ask, ahead + 1, ahead_on_route + 1)
+    }
+
+    fn wait_for_reserved(&self, round: &Round, ask: &Ask) -> Option<Duration> {
+        let queued = || self.queue.len() - self.queue.reserved_len();
+        let queued_on_route = || {
+            self.queue
+                .count(|other| !other.reserved && other.route == ask.route)
+        };
+        let at_route = round
+            .route_of(ask)
+            .and_then(|route| route.wait_for_reserved(ask, queued_on_route));
+        round.account.wait_for_reserved(ask, queued).max(at_route)
+    }
+
+    fn ticket(&mut self, round: &mut Round, ask: &Ask) -> u64 {
+        self.next_ticket += 1;
+        round.grant(ask, self.next_ticket, self.owner);
+        self.next_ticket
+    }
+
+    /// Grants all that can go, and notes what the rest are waiting for.
+    fn grant(&mut self, round: &mut Round, out: &mut Decisions<T>) {
+        while let Some(ask) = self.next(round) {
+            let account = &mut round.account;
+            let spacing = account.ledger.spaced_until(account.now).since(account.now);
+            let is_spaced = !spacing.is_zero() && round.now + spacing <= ask.deadline;
+            match account.holdup(ask) {
+                Some(holdup @ Holdup::Window(_)) => {
+                    account.ledger.crowd(account.now);
+                    out.wait_out(holdup, round.now);
                 }
-                Gate::Busy => out.busy = true,
-                Gate::Open if spaced > round.now && spaced <= ask.deadline => {
-                    out.wake = spaced;
-                    return STORE_GRACE;
+                None | Some(Holdup::Store) if is_spaced => {
+                    out.wait_out(Holdup::Window(spacing), round.now);
+                    out.grace = STORE_GRACE;
                 }
-                Gate::Open if out.granted.len() >= round.credit as usize => return STORE_GRACE,
-                Gate::Open => {
+                Some(holdup) => out.wait_out(holdup, round.now),
+                None => {
                     if let Some((ask, waiter)) = self.queue.serve(ask.place) {
-                        let ticket = self.ticket(ledger, ask.write, ledger_now);
+                        let ticket = self.ticket(round, &ask);
                         out.granted.push((ask, waiter, ticket));
                         continue;
                     }
                 }
             }
-            return Duration::ZERO;
+            break;
         }
-        out.busy = self.queue.len() > 0;
-        Duration::ZERO
+        let takes_writes = self.takes_writes(round);
+        for ask in self.queue.first_of_each_kind() {
+            if let Some(holdup) = round.route_holdup(ask) {
+                out.wait_out(holdup, round.now);
+            } else if ask.write && !takes_writes {
+                out.wait_out(Holdup::Others, round.now);
+            }
+        }
     }
 
-    /// Refuses as soon as it is certain that a deadline will be missed, not when it has been.
-    fn refuse_the_late(
-        &mut self,
-        ledger: &Ledger,
-        round: &Round,
-        rank: Rank,
-        grace: Duration,
-        out: &mut Decisions<T>,
-    ) {
-        if self.queue.len_of(rank) == 0 {
-            return;
-        }
-        let soonest = round.wait(ledger, rank, 1);
-        while let Some((deadline, place)) = self.queue.most_urgent(rank) {
+    /// Refuses as soon as it is certain that the nearest deadline will be missed, not when it has been.
+    fn refuse_the_late(&mut self, round: &Round, rank: Rank, out: &mut Decisions<T>) {
+        while let Some(ask) = self.queue.most_urgent(rank) {
+            let soonest = round.wait(ask, 1, 1);
             let last_chance = if soonest.is_zero() {
-                deadline + grace
+                ask.deadline + out.grace
             } else {
-                deadline
+                ask.deadline
             };
             if round.now + soonest <= last_chance && round.now < last_chance {
                 out.wake = out.wake.min(last_chance);
                 break;
             }
-            let Some((ask, waiter)) = self.queue.remove(place) else {
+            let Some((ask, waiter)) = self.queue.remove(ask.place) else {
                 break;
             };
-            let wait = round.wait(ledger, rank, self.queue.ahead(&ask.caller, rank) + 1);
-            out.refused.push((
-                waiter,
-                Refusal::TooLate(if wait.is_zero() { SECOND } else { wait }),
-            ));
+            let wait = self.wait_behind_queue(round, &ask);
+            let wait = if wait.is_zero() { SECOND } else { wait };
+            out.refused.push((waiter, Refusal::TooLate(wait)));
+            // The call behind it may be able to go at once.
+            out.wake = out.wake.min(round.now);
         }
     }
 
-    /// Who is next. Writes are passed over while their cap is full or another replica's write comes first.
-    fn next(&self, ledger: &Ledger, round: &Round, out: &Decisions<T>) -> Option<&Ask> {
-        let before = |rival: &&Claim| {
-            rival
-                .write
-                .is_some_and(|theirs| Some(theirs) < self.write_claim(round, out))
-        };
-        self.queue.next(ledger.takes_writes(
-            round.terms,
-            round.rivals.iter().filter(before).count() as u32,
-        ))
+    /// An admitted walk waits out our own queue, but not a long pause that the vendor asked for.
+    fn refuse_paused_walks(&mut self, round: &Round, out: &mut Decisions<T>) {
+        let account = &round.account;
+        let pause = account.ledger.paused_until.since(account.now);
+        if pause > account.terms.max_wait.0 && self.queue.reserved_len() > 0 {
+            for waiter in self.queue.remove_all(|ask| ask.reserved) {
+                out.refused.push((waiter, Refusal::TooLate(pause)));
+            }
+        }
     }
 
-    fn write_claim(&self, round: &Round, out: &Decisions<T>) -> Option<(Rank, Moment)> {
-        let earlier = round
-            .claim
-            .and_then(|claim| claim.write)
-            .filter(|_| !out.granted.iter().any(|(ask, ..)| ask.write));
+    fn shed(&mut self, max_queue: usize, out: &mut Decisions<T>) {
+        while self.queue.len() - self.queue.reserved_len() > max_queue
+            && let Some(place) = self.queue.most_dispensable()
+            && let Some((_, waiter)) = self.queue.remove(place)
+        {
+            out.refused.push((waiter, Refusal::QueueFull));
+        }
+    }
+
+    /// The first call that waits for nothing but room in the account.
+    fn next(&self, round: &Round) -> Option<&Ask> {
+        let takes_writes = self.takes_writes(round);
+        self.queue
+            .next(|ask| (takes_writes || !ask.write) && round.route_holdup(ask).is_none())
+    }
+
+    /// Writes are passed over while their cap is full or another replica's write comes first.
+    fn takes_writes(&self, round: &Round) -> bool {
+        let account = &round.account;
+        let theirs = account.rivals.iter().filter_map(|rival| rival.write);
+        let before = theirs.filter(|theirs| Some(*theirs) < self.write_claim(round));
+        account
+            .ledger
+            .takes_writes(account.terms, before.count() as u32)
+    }
+
+    fn write_claim(&self, round: &Round) -> Option<(Rank, Moment)> {
+        let first = self
+            .queue
+            .next(|ask| ask.write && round.route_holdup(ask).is_none())?;
+        let earlier = round.account.claim.and_then(|claim| claim.write);
         Some((
-            self.queue.first_write()?,
-            earlier.map_or(round.ledger_now, |(_, since)| since),
+            first.rank,
+            earlier.map_or(round.account.now, |(_, since)| since),
         ))
     }
 
-    /// What to tell other replicas that this one still waits for after a round.
-    pub fn claim(&self, ledger: &Ledger, round: &Round, out: &Decisions<T>) -> Option<Claim> {
-        let first = self.queue.next(true)?;
-        let ready = self.next(ledger, round, out);
-        // A write that waits for another write claims no room, or it would keep that one out.
+    /// What to tell other replicas that this one still waits for in the account, after a round.
+    ///
+    /// A call claims no room while it waits for its route or for another write. It would keep out calls
+    /// that could go, and the very call that it waits for.
+    pub fn claim(&self, round: &Round) -> Option<Claim> {
+        let first = self.queue.next(|_| true)?;
+        let ready = self.next(round);
+        let count = ready.map_or(0, |ready| {
+            self.queue
+                .count(|ask| ask.rank == ready.rank && round.route_holdup(ask).is_none())
+        });
         Some(Claim {
             rank: ready.unwrap_or(first).rank,
-            count: ready.map_or(0, |ask| self.queue.len_of(ask.rank) as u32),
-            since: round.since(out),
-            write: self.write_claim(round, out),
+            count: count as u32,
+            since: round.account.waiting_since(),
+            write: self.write_claim(round),
         })
     }
-}
 
-/// A walk of low priority was admitted outside the reserve, so later calls cannot push it in there.
-fn spending(ask: &Ask) -> Priority {
-    if ask.reserved {
-        Priority::Normal
-    } else {
-        ask.rank.priority()
-    }
-}
-
-impl Round<'_> {
-    /// A grant sends this replica behind the others.
-    fn since<T>(&self, out: &Decisions<T>) -> Moment {
-        self.claim
-            .filter(|_| out.granted.is_empty())
-            .map_or(self.ledger_now, |claim| claim.since)
-    }
-
-    fn wait(&self, ledger: &Ledger, rank: Rank, nth: usize) -> Duration {
-        let before: u32 = self
-            .rivals
-            .iter()
-            .filter(|rival| rival.rank < rank)
-            .map(|rival| rival.count)
-            .sum();
-        ledger
-            .turn(
-                self.terms,
-                rank.priority(),
-                nth as u64 + u64::from(before),
-                self.ledger_now,
-            )
-            .since(self.ledger_now)
+    /// The same for one route.
+    pub fn claim_on(&self, key: &RouteKey, round: &Round) -> Option<Claim> {
+        let takes_writes = self.takes_writes(round);
+        let is_ready = |ask: &Ask| ask.route.as_ref() == Some(key) && (takes_writes || !ask.write);
+        let rank = self.queue.next(is_ready)?.rank;
+        Some(Claim {
+            rank,
+            count: self.queue.count(|ask| ask.rank == rank && is_ready(ask)) as u32,
+            since: round.route(key)?.waiting_since(),
+            write: None,
+        })
     }
 }

@@ -295,7 +295,7 @@ impl Cache {
                 Activity::Following => Priority::Low,
                 Activity::Resting => caller.priority(),
             };
-            self.lists.check_budget(priority, patience)?;
+            self.lists.check_budget(&list.target, priority, patience)?;
             if caller
                 .patience
                 .is_some_and(|patience| now >= arrived + patience.max(LOOK * 4))

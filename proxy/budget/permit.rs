@@ -1,0 +1,74 @@
+//! The right to make one call, and what is reported about that call.
+
+use super::Budget;
+use super::ledger::Event;
+use super::signals::Signals;
+use crate::clock::{self, Moment};
+use crate::transport::Incoming;
+use std::sync::Arc;
+
+/// It counts for the account and for the call's route. Dropping it ends the call, and refunds it if it
+/// was never begun.
+pub(super) struct Permit {
+    budget: Arc<Budget>,
+    ticket: u64,
+    /// Set while the request is being written.
+    began: Option<Moment>,
+}
+
+impl Permit {
+    pub fn new(budget: Arc<Budget>, ticket: u64) -> Permit {
+        Permit {
+            budget,
+            ticket,
+            began: None,
+        }
+    }
+
+    pub fn begin_writing(&mut self, now: Moment) {
+        self.began = Some(now);
+    }
+
+    pub fn finish_writing(&mut self) {
+        if let Some(began) = self.began.take() {
+            let ended = clock::now();
+            self.budget
+                .report(self.ticket, Event::Written { began, ended });
+        }
+    }
+
+    /// Reports the reply to a call that was sent at `began`.
+    pub fn answered(
+        &self,
+        incoming: &Incoming,
+        request: impl FnOnce() -> u64,
+        began: Moment,
+        at: Moment,
+    ) {
+        let budget = &self.budget;
+        let state = &mut *budget.lock();
+        let mut signals =
+            Signals::read(&state.account.terms, incoming.status, &incoming.headers, at);
+        if let Some(refusal) = signals.refusal {
+            let is_alone = state.backoffs.note_refusal(request(), refusal.wait, at);
+            let mut readings = signals.readings.iter();
+            let is_spent = readings.any(|reading| reading.remaining == Some(0));
+            if is_alone && !is_spent {
+                signals.refusal = None;
+            }
+        } else if !state.backoffs.is_empty() {
+            state.backoffs.note_success(request(), began);
+        }
+        let event = Event::Answered { at, signals };
+        if budget.store.record(state, self.ticket, event) {
+            budget.wake();
+        }
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.finish_writing();
+        self.budget.report(self.ticket, Event::Ended);
+    }
+}

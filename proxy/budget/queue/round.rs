@@ -1,0 +1,200 @@
+//! The ledgers that one round of the scheduler decides on: an account's, and those of its routes.
+
+use super::{Ask, Rank, RouteKey};
+use crate::budget::ledger::window::LONG;
+use crate::budget::ledger::{Gate, Ledger};
+use crate::clock::Moment;
+use crate::config::{Budget, Priority};
+use serde::{Deserialize, Serialize};
+use std::cmp::Ordering;
+use std::time::Duration;
+
+pub struct Round<'a> {
+    /// Our clock, by which deadlines go.
+    pub now: Moment,
+    pub account: Standing<'a>,
+    /// A call whose route is missing here waits, as it does for a store that is slow.
+    pub routes: Vec<(RouteKey, Standing<'a>)>,
+}
+
+/// One ledger as a round finds it.
+pub struct Standing<'a> {
+    pub ledger: &'a mut Ledger,
+    pub terms: &'a Budget,
+    /// The round's instant on the ledger's clock.
+    pub now: Moment,
+    /// How many more calls the store has allowed for.
+    pub credit: u32,
+    /// Calls that are set aside for walks.
+    pub reserved: u32,
+    /// What this replica has been waiting for, and what the others have.
+    pub claim: Option<Claim>,
+    pub rivals: &'a [Claim],
+}
+
+/// What a replica is waiting for.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Claim {
+    pub rank: Rank,
+    /// Calls of that rank that wait for nothing but room.
+    pub count: u32,
+    /// Since its last grant, or since it began to wait.
+    pub since: Moment,
+    /// The same for writes, which have a cap of their own.
+    pub write: Option<(Rank, Moment)>,
+}
+
+/// Why a ledger does not let a call go now.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Holdup {
+    /// A window is full for this long.
+    Window(Duration),
+    /// An open call has to end, or another replica goes first.
+    Others,
+    /// There is room, but the store has not yet allowed for the call.
+    Store,
+}
+
+impl<'a> Round<'a> {
+    /// For one node with no routes, and a store that allows for any number of calls.
+    #[cfg(any(test, feature = "internals"))]
+    pub fn alone(ledger: &'a mut Ledger, terms: &'a Budget, now: Moment) -> Round<'a> {
+        Round {
+            now,
+            account: Standing::alone(ledger, terms, now),
+            routes: Vec::new(),
+        }
+    }
+
+    pub fn route(&self, key: &RouteKey) -> Option<&Standing<'a>> {
+        let (_, standing) = self.routes.iter().find(|(other, _)| other == key)?;
+        Some(standing)
+    }
+
+    pub(super) fn route_of(&self, ask: &Ask) -> Option<&Standing<'a>> {
+        self.route(ask.route.as_ref()?)
+    }
+
+    /// What keeps `ask` back at its own route. Other calls pass it meanwhile.
+    pub(super) fn route_holdup(&self, ask: &Ask) -> Option<Holdup> {
+        match self.route(ask.route.as_ref()?) {
+            Some(route) => route.holdup(ask),
+            None => Some(Holdup::Store),
+        }
+    }
+
+    /// How long until `ask` can go, if it is the `nth` at the account and the `nth_on_route` at its route.
+    pub(super) fn wait(&self, ask: &Ask, nth: usize, nth_on_route: usize) -> Duration {
+        let at_route = self
+            .route_of(ask)
+            .map(|route| route.wait(ask, nth_on_route));
+        self.account
+            .wait(ask, nth)
+            .max(at_route.unwrap_or_default())
+    }
+
+    pub(super) fn advance(&mut self) {
+        self.account.ledger.advance(self.account.now);
+        for (_, route) in &mut self.routes {
+            route.ledger.advance(route.now);
+        }
+    }
+
+    /// Enters one ticket in the account's ledger and the route's.
+    pub(super) fn grant(&mut self, ask: &Ask, ticket: u64, owner: u64) {
+        self.account.grant(ask, ticket, owner);
+        for (key, route) in &mut self.routes {
+            if ask.route.as_ref() == Some(key) {
+                route.grant(ask, ticket, owner);
+            }
+        }
+    }
+}
+
+impl<'a> Standing<'a> {
+    /// With nothing reserved, no other replica, and no bound from the store.
+    pub fn alone(ledger: &'a mut Ledger, terms: &'a Budget, now: Moment) -> Standing<'a> {
+        Standing {
+            ledger,
+            terms,
+            now,
+            credit: u32::MAX,
+            reserved: 0,
+            claim: None,
+            rivals: &[],
+        }
+    }
+
+    pub(super) fn holdup(&self, ask: &Ask) -> Option<Holdup> {
+        let since = self.waiting_since();
+        let goes_first = |rival: &Claim| match rival.rank.cmp(&ask.rank) {
+            Ordering::Less => rival.count,
+            Ordering::Equal => u32::from(rival.count > 0 && rival.since < since),
+            Ordering::Greater => 0,
+        };
+        let others = self.rivals.iter().map(goes_first).sum();
+        match self
+            .ledger
+            .gate(self.terms, spending(ask), others, self.now)
+        {
+            Gate::Until(turn) => Some(Holdup::Window(turn.since(self.now))),
+            Gate::Busy => Some(Holdup::Others),
+            Gate::Open if self.credit == 0 => Some(Holdup::Store),
+            Gate::Open => None,
+        }
+    }
+
+    pub(super) fn waiting_since(&self) -> Moment {
+        self.claim.map_or(self.now, |claim| claim.since)
+    }
+
+    fn wait(&self, ask: &Ask, nth: usize) -> Duration {
+        let outranking = self.rivals.iter().filter(|rival| rival.rank < ask.rank);
+        let before: u32 = outranking.map(|rival| rival.count).sum();
+        let nth = nth as u64 + u64::from(before);
+        let turn = self
+            .ledger
+            .turn(self.terms, ask.rank.priority(), nth, self.now);
+        turn.since(self.now)
+    }
+
+    /// If `ask` would take a call that is reserved for a walk, and leave that walk waiting for
+    /// longer than `max_wait`: how long until there is room for both. `queued` others come first.
+    pub(super) fn wait_for_reserved(
+        &self,
+        ask: &Ask,
+        queued: impl FnOnce() -> usize,
+    ) -> Option<Duration> {
+        let priority = ask.rank.priority();
+        if ask.reserved || priority == Priority::High || self.reserved == 0 {
+            return None;
+        }
+        let nth = u64::from(self.reserved) + queued() as u64 + 1;
+        let turn = self
+            .ledger
+            .turn_within(LONG, self.terms, priority, nth, self.now);
+        let wait = turn.since(self.now);
+        (wait > self.terms.max_wait.0).then_some(wait)
+    }
+
+    /// A grant sends this replica behind the others.
+    fn grant(&mut self, ask: &Ask, ticket: u64, owner: u64) {
+        self.ledger.grant(ticket, owner, ask.write, self.now);
+        self.credit = self.credit.saturating_sub(1);
+        if let Some(claim) = &mut self.claim {
+            claim.since = self.now;
+            if ask.write {
+                claim.write = None;
+            }
+        }
+    }
+}
+
+/// A walk of low priority was admitted outside the reserve, so later calls cannot push it in there.
+fn spending(ask: &Ask) -> Priority {
+    if ask.reserved {
+        Priority::Normal
+    } else {
+        ask.rank.priority()
+    }
+}

@@ -1,0 +1,123 @@
+//! All that is under a budget's one lock: its books and its queue.
+
+use super::book::Book;
+use super::ledger::Event;
+use super::permit::Permit;
+use super::queue::backoff::Backoffs;
+use super::queue::round::Round;
+use super::queue::scheduler::{Decisions, Scheduler};
+use super::queue::{Ask, RouteKey};
+use crate::clock::Moment;
+use crate::context::RequestContext;
+use crate::problem::Problem;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use tokio::sync::oneshot;
+
+/// What a [`super::LedgerStore`] works on.
+pub struct State {
+    pub account: Book,
+    /// At most one for each route in the config, and in configs that requests still use.
+    pub routes: BTreeMap<RouteKey, Book>,
+    pub scheduler: Scheduler<Waiter>,
+    pub(super) backoffs: Backoffs,
+}
+
+pub struct Waiter {
+    pub(super) context: Arc<RequestContext>,
+    pub(super) answer: oneshot::Sender<Result<Permit, Problem>>,
+}
+
+/// Tells a waiting request when its turn should come.
+pub fn expect(waiter: &Waiter, turn: Moment) {
+    waiter.context.set_queued_until(Some(turn));
+}
+
+impl State {
+    /// `None` for a route that has been let go of.
+    pub fn book(&mut self, key: &str) -> Option<&mut Book> {
+        if *self.account.key == *key {
+            Some(&mut self.account)
+        } else {
+            self.routes.get_mut(key)
+        }
+    }
+
+    /// The account's first.
+    pub fn books(&mut self) -> impl Iterator<Item = &mut Book> {
+        std::iter::once(&mut self.account).chain(self.routes.values_mut())
+    }
+
+    /// The books that a call on `route` counts in.
+    pub(super) fn books_of(&mut self, route: Option<&RouteKey>) -> impl Iterator<Item = &mut Book> {
+        let route = route.and_then(|key| self.routes.get_mut(key));
+        route.into_iter().chain([&mut self.account])
+    }
+
+    /// Whether any call waits for the book stored under `key`.
+    pub fn is_awaited(&self, key: &RouteKey) -> bool {
+        if self.account.key == *key {
+            self.scheduler.len() > 0
+        } else {
+            self.scheduler.len_on(key) > 0
+        }
+    }
+
+    /// Lets go of a route whose book the store has closed, unless a reload has brought it back meanwhile.
+    pub fn remove_if_closing(&mut self, key: &str) {
+        if self.routes.get(key).is_some_and(|book| book.closing) {
+            self.routes.remove(key);
+        }
+    }
+
+    /// Enters an event in each ledger of this process that has the ticket.
+    pub(super) fn apply(&mut self, ticket: u64, event: &Event) {
+        self.account
+            .ledger
+            .apply(&self.account.terms, ticket, event);
+        for route in self.routes.values_mut() {
+            if route.ledger.is_open(ticket) {
+                route.ledger.apply(&route.terms, ticket, &event.for_route());
+            }
+        }
+    }
+
+    /// A round within the books' credit.
+    pub(super) fn round(&mut self, now: Moment) -> Decisions<Waiter> {
+        let routes = self.routes.iter_mut();
+        let mut round = Round {
+            now,
+            account: self.account.standing(now),
+            routes: routes
+                .map(|(key, book)| (key.clone(), book.standing(now)))
+                .collect(),
+        };
+        let decisions = self.scheduler.round(&mut round, expect);
+        for (ask, ..) in &decisions.granted {
+            self.books_of(ask.route.as_ref())
+                .for_each(Book::spend_credit);
+        }
+        decisions
+    }
+
+    /// A ticket without queueing, within the books' credit.
+    pub(super) fn pass(&mut self, ask: &Ask, now: Moment) -> Option<u64> {
+        if self.account.credit == 0 {
+            return None;
+        }
+        let mut round = Round {
+            now,
+            account: self.account.standing(now),
+            routes: Vec::new(),
+        };
+        if let Some(key) = &ask.route {
+            round
+                .routes
+                .push((key.clone(), self.routes.get_mut(key)?.standing(now)));
+        }
+        let ticket = self.scheduler.pass(&mut round, ask)?;
+        self.books_of(ask.route.as_ref())
+            .for_each(Book::spend_credit);
+        Some(ticket)
+    }
+}

@@ -1,0 +1,48 @@
+//! Going on alone while Redis is unreachable, within a fixed share of one ledger.
+
+use crate::budget::Book;
+use crate::budget::ledger::Ledger;
+use crate::clock::Moment;
+use crate::config;
+use std::collections::BTreeMap;
+
+const MAX_ENTRIES: usize = 1024;
+
+pub struct Outage {
+    pub ledger: Ledger,
+    pub terms: config::Budget,
+    /// Calls made meanwhile, by the second that ends after them.
+    made: BTreeMap<Moment, u32>,
+}
+
+impl Outage {
+    /// `now` is on the ledger's clock, as all times here are.
+    pub fn begin(book: &Book, share: f64, now: Moment) -> Outage {
+        let (ledger, terms) = book.ledger.share(share, &book.terms, now);
+        Outage {
+            ledger,
+            terms,
+            made: BTreeMap::new(),
+        }
+    }
+
+    pub fn note_call(&mut self, now: Moment) {
+        *self
+            .made
+            .entry(Moment::from_secs(now.secs() + 1))
+            .or_default() += 1;
+        if self.made.len() > MAX_ENTRIES
+            && let Some((_, oldest)) = self.made.pop_first()
+            && let Some(mut next) = self.made.first_entry()
+        {
+            *next.get_mut() += oldest;
+        }
+    }
+
+    /// Adds the calls that were made meanwhile to the shared `ledger`.
+    pub fn settle(&self, ledger: &mut Ledger, terms: &config::Budget) {
+        for (at, count) in &self.made {
+            ledger.assume_spent(*count, terms, *at);
+        }
+    }
+}
