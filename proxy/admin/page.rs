@@ -90,9 +90,20 @@ fn card(name: &str, upstream: &UpstreamStatus) -> Markup {
                 @if let Some(limit) = window.announced_limit.filter(|limit| *limit > window.limit) {
                     p.quiet { "The vendor announces " (count(limit.into())) "; set budget.follow_vendor to use it." }
                 }
+                @if window.limit < window.configured_limit {
+                    p.quiet { "The vendor announces less than the " (count(window.configured_limit.into())) " in the config." }
+                }
                 @if window.spent_by_others > 0 { p.quiet { (count(window.spent_by_others.into())) " spent by somebody else." } }
             }
             @if budget.windows.is_empty() { p.quiet { "No rate limit." } }
+            @for own in &budget.allowances {
+                p.quiet {
+                    "The vendor limits " (own.paths) @if let Some(limit) = own.limit { " to " (count(limit.into())) }
+                    ": " (count(own.remaining.into())) " left, resets in " (span(own.reset_seconds)) "."
+                }
+            }
+            @if budget.paused_requests > 0 { p.quiet { "Requests that keep getting 429 and wait alone: " (budget.paused_requests) "." } }
+            @for header in &budget.unreadable_headers { div.notice.warn { "The vendor's " (header) " header cannot be read, so it is ignored." } }
             (graph(&upstream.recent_calls))
             dl {
                 @for (label, figure) in [("queued", budget.queued as u64), ("calls", calls), ("saved", upstream.calls_saved), ("vendor 429s", upstream.vendor_429s)] {

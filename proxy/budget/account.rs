@@ -2,9 +2,9 @@
 
 use super::Budget;
 use super::book::BookPlan;
-use super::queue::RouteKey;
+use super::destination::RouteBudget;
+use super::rate_headers::{self, Stored};
 use super::status::BudgetStatus;
-use crate::clock;
 use arc_swap::ArcSwap;
 use http::{HeaderName, HeaderValue};
 use parking_lot::Mutex;
@@ -16,11 +16,6 @@ pub struct AccountBudget {
     /// Makes the calls that queue at the old budget queue again.
     pub(super) moved: Notify,
     routes: Mutex<Vec<(Arc<RouteBudget>, BookPlan)>>,
-}
-
-/// Keeps a route's book open in whichever budget its account spends from.
-pub struct RouteBudget {
-    pub(super) key: RouteKey,
 }
 
 impl AccountBudget {
@@ -63,7 +58,7 @@ impl AccountBudget {
     }
 
     /// Puts a route's limits in force.
-    pub async fn route(&self, plan: BookPlan) -> Arc<RouteBudget> {
+    pub async fn route(&self, name: String, plan: BookPlan) -> Arc<RouteBudget> {
         self.current().open_route(&plan).await;
         let mut routes = self.routes.lock();
         let known = routes.iter().position(|(route, _)| route.key == plan.key);
@@ -71,6 +66,7 @@ impl AccountBudget {
             Some(at) => routes.remove(at).0,
             None => Arc::new(RouteBudget {
                 key: plan.key.clone(),
+                name,
             }),
         };
         routes.push((route.clone(), plan));
@@ -93,64 +89,28 @@ impl AccountBudget {
     /// Whether the vendor reports on a window in this header.
     pub fn is_rate_header(&self, name: &HeaderName) -> bool {
         let terms = self.current().lock().account.terms.clone();
-        let mut names = terms
-            .headers
-            .iter()
-            .flat_map(|names| [&names.limit, &names.remaining, &names.reset])
-            .flatten();
-        names.any(|known| name.as_str().eq_ignore_ascii_case(known))
+        rate_headers::figures_in(&terms, name.as_str())
+            .next()
+            .is_some()
     }
 
-    /// Today's figure for each of the vendor's rate headers in `given`, in the form in which it gave
-    /// it. One about a window that is not counted here is left out, unless it is the limit.
+    /// The vendor's rate headers in `given`, brought up to date.
     pub fn rate_headers(&self, given: &[(String, String)]) -> Vec<(HeaderName, HeaderValue)> {
         let budget = self.current();
-        let state = &mut budget.lock().account;
-        let now = state.now();
-        state.ledger.advance(now);
-        let figure = |name: &str, old: &str| {
-            let is = |known: &Option<String>| {
-                known
-                    .as_ref()
-                    .is_some_and(|known| name.eq_ignore_ascii_case(known))
-            };
-            let names = state
-                .terms
-                .headers
-                .iter()
-                .find(|names| is(&names.limit) || is(&names.remaining) || is(&names.reset))?;
-            let window = state
-                .ledger
-                .enforced()
-                .find(|window| window.period == names.window.0);
-            if is(&names.limit) {
-                return window
-                    .and_then(|window| window.announced)
-                    .map(u64::from)
-                    .or(old.parse().ok());
-            }
-            let window = window?;
-            if is(&names.remaining) {
-                return Some(state.ledger.remaining(window));
-            }
-            let is_unix_time = old
-                .parse::<f64>()
-                .is_ok_and(|old| old >= super::signals::UNIX_TIMES);
-            let scale = if old.len() >= 13 && !old.contains('.') {
-                1000
-            } else {
-                1
-            };
-            let seconds = clock::ceil_secs(window.reset().since(now));
-            Some(if is_unix_time {
-                (clock::wall().secs() + seconds) * scale
-            } else {
-                seconds
-            })
+        let account = &mut budget.lock().account;
+        let now = account.now();
+        account.ledger.advance(now);
+        let stored = Stored {
+            given,
+            account,
+            now,
         };
-        given
-            .iter()
-            .filter_map(|(name, old)| Some((name.parse().ok()?, figure(name, old)?.into())))
-            .collect()
+        let updated = |(name, old): &(String, String)| {
+            Some((
+                name.parse().ok()?,
+                stored.updated(name, old)?.try_into().ok()?,
+            ))
+        };
+        given.iter().filter_map(updated).collect()
     }
 }

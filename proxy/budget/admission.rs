@@ -1,9 +1,10 @@
 //! Whether a budget has room for several calls, and reserving them.
 
 use super::book::Book;
+use super::destination::Destination;
+use super::ledger::allowance::Scope;
 use super::ledger::window::LONG;
 use super::place::QueuePlace;
-use super::queue::RouteKey;
 use super::queue::reservation::Reservation;
 use super::{Budget, exhausted};
 use crate::config::Priority;
@@ -12,20 +13,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 impl Budget {
-    /// Refuses if `calls` more on `route`, beside all that is reserved, could not be made in time.
+    /// Refuses if `calls` more, beside all that is reserved, could not be made in time.
     pub(super) fn check_room(
         &self,
         calls: u64,
-        route: Option<&RouteKey>,
+        to: Destination<'_>,
         place: &QueuePlace,
     ) -> Result<(), Problem> {
         let state = &mut *self.lock();
         let waits = state
-            .books_of(route)
+            .books_of(to.route())
             .map(|book| excessive_wait(book, calls, place));
         match waits.max().flatten() {
             Some(wait) => Err(exhausted(wait)),
-            None => Ok(()),
+            None => check_scope(&state.account, calls, to.scope(), place),
         }
     }
 
@@ -34,17 +35,18 @@ impl Budget {
         &self,
         reservation: &Arc<Reservation>,
         calls: u64,
-        route: Option<&RouteKey>,
+        to: Destination<'_>,
         place: &QueuePlace<'_>,
     ) -> Result<(), Problem> {
         let _only_one = self.admitting.lock().await;
         reservation.set_calls(calls);
-        for book in self.lock().books_of(route) {
+        for book in self.lock().books_of(to.route()) {
             book.reservations.add(reservation);
         }
-        self.check_room(0, route, place)?;
+        self.check_room(0, to, place)?;
+        check_scope(&self.lock().account, calls, to.scope(), place)?;
         self.store.publish(self).await;
-        self.check_room(0, route, place)
+        self.check_room(0, to, place)
     }
 }
 
@@ -73,4 +75,23 @@ fn excessive_wait(book: &mut Book, calls: u64, place: &QueuePlace) -> Option<Dur
     let nth = if calls == 1 { 1 } else { nth };
     let paced = ledger.turn(terms, priority, nth, now).since(now);
     (paced > place.context.patience_within(Duration::MAX)).then_some(paced)
+}
+
+/// Refuses if what the vendor has said of `scope` leaves no room for `calls` in time. Nothing is reserved there.
+fn check_scope(
+    account: &Book,
+    calls: u64,
+    scope: Scope,
+    place: &QueuePlace,
+) -> Result<(), Problem> {
+    let now = account.now();
+    let turn = account
+        .ledger
+        .turn_in(scope, &account.terms, place.context.priority(), calls, now);
+    let wait = turn.since(now);
+    if wait > place.patience() {
+        Err(exhausted(wait))
+    } else {
+        Ok(())
+    }
 }

@@ -1,10 +1,11 @@
 //! Every call to a vendor queues here, and is counted as it goes to the transport.
 
-use super::account::{AccountBudget, RouteBudget};
+use super::account::AccountBudget;
+use super::destination::{Destination, RouteBudget};
 use super::exhausted;
+use super::ledger::allowance::Scope;
 use super::permit::Permit;
 use super::place::QueuePlace;
-use super::queue::RouteKey;
 use super::queue::reservation::Reservation;
 use crate::clock;
 use crate::context::RequestContext;
@@ -56,25 +57,45 @@ impl Dispatcher {
         self.transport.tidy();
     }
 
-    /// The route of `target`, if that has limits of its own.
-    fn route(&self, target: &str) -> Option<&RouteKey> {
+    /// The path of `target`, less what the upstream's URL puts before it.
+    fn path<'t>(&self, target: &'t str) -> &'t str {
+        let path = query::path_of(target);
+        self.transport.origin().within(path).unwrap_or(path)
+    }
+
+    /// The route of `path`, if that has limits of its own.
+    fn route(&self, path: &str) -> Option<&RouteBudget> {
         let routes = &self.budgets.routes;
         if routes.is_empty() {
             return None;
         }
-        let path = self.transport.origin().within(query::path_of(target))?;
         let path = NormalizedPath::read(path).ok()?;
         let (_, route) = routes.iter().find(|(pattern, _)| pattern.covers(&path))?;
-        Some(&route.as_ref()?.key)
+        route.as_deref()
+    }
+
+    fn destination<'t>(&'t self, target: &'t str) -> Destination<'t> {
+        let path = self.path(target);
+        match self.route(path) {
+            Some(route) => Destination::Route(route),
+            None => Destination::Other(Scope::start_of(path)),
+        }
+    }
+
+    fn destination_of<'t>(&'t self, call: &'t Call) -> Destination<'t> {
+        if call.purpose.is_session() {
+            Destination::ACCOUNT
+        } else {
+            self.destination(&call.target)
+        }
     }
 
     /// Refuses now if `calls` more calls could not all be made in time.
     pub fn check_budget(&self, calls: u64, place: &QueuePlace) -> Result<(), Problem> {
-        let route = place.target.and_then(|target| self.route(target));
-        self.budgets
-            .account
-            .current()
-            .check_room(calls, route, place)
+        let to = place
+            .target
+            .map_or(Destination::ACCOUNT, |target| self.destination(target));
+        self.budgets.account.current().check_room(calls, to, place)
     }
 
     /// Raises `reservation` to `calls` for a walk of `target`, or refuses if they could not all be made in time.
@@ -88,7 +109,7 @@ impl Dispatcher {
         let before = reservation.calls();
         let budget = self.budgets.account.current();
         let outcome = budget
-            .reserve(reservation, calls, self.route(target), place)
+            .reserve(reservation, calls, self.destination(target), place)
             .await;
         if outcome.is_err() {
             reservation.set_calls(before);
@@ -134,14 +155,9 @@ impl Dispatcher {
         if let Some(wait) = account.current().backoff(|| request_key(call)) {
             Box::pin(back_off(wait, place)).await?;
         }
-        // A login belongs to the account, whatever its path.
-        let route = if call.purpose.is_session() {
-            None
-        } else {
-            self.route(&call.target)
-        };
+        let to = self.destination_of(call);
         let permit = place
-            .permit(account, call, route)
+            .permit(account, call, to)
             .await
             .map_err(|mut problem| {
                 if problem.code == Code::BudgetExhausted && account.current().is_paused() {
@@ -207,13 +223,19 @@ impl ReadyCall<'_> {
         context.charge(|cost| cost.vendor += at.since(began));
         match &mut outcome {
             Ok(incoming) => {
-                permit.answered(incoming, || request_key(call), began, at);
+                let to = || dispatcher.destination_of(call);
+                for header in permit.answered(incoming, || request_key(call), to, began, at) {
+                    tracing::warn!(
+                        url = %dispatcher.transport.origin(),
+                        header,
+                        "cannot read this header of the vendor's, so it is ignored and the vendor may have to answer 429"
+                    );
+                }
                 incoming.hold(permit);
             }
             Err(failure) => dispatcher.meters.note_error(&failure.to_string()),
         }
-        let path = query::path_of(&call.target);
-        let path = dispatcher.transport.origin().within(path).unwrap_or(path);
+        let path = dispatcher.path(&call.target);
         dispatcher.meters.spent_on(path, call, &context.caller);
         let status = outcome.as_ref().ok().map(|reply| reply.status);
         dispatcher

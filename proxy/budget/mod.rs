@@ -14,13 +14,15 @@
 mod account;
 mod admission;
 mod book;
+mod destination;
 mod dispatcher;
 pub(crate) mod ledger;
 mod local;
 mod permit;
 mod place;
 pub(crate) mod queue;
-mod signals;
+mod rate_headers;
+pub(crate) mod signals;
 #[cfg(test)]
 mod simulation;
 mod state;
@@ -89,6 +91,7 @@ impl Budget {
             routes: Default::default(),
             scheduler: Scheduler::new(store.owner(), fastrand::u64(..1 << 62)),
             backoffs: Default::default(),
+            unreadable: Default::default(),
         };
         let budget = Arc::new(Budget {
             store: store.clone(),
@@ -143,9 +146,10 @@ impl Budget {
         }
     }
 
-    /// Ends every pause that the vendor asked for.
+    /// Clears all that was learnt from the vendor: its pauses, its limits and its counts.
     pub fn resume(&self) {
         self.lock().backoffs.clear();
+        self.lock().unreadable = Default::default();
         self.report(0, Event::Resumed);
     }
 

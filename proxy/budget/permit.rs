@@ -1,6 +1,7 @@
 //! The right to make one call, and what is reported about that call.
 
 use super::Budget;
+use super::destination::Destination;
 use super::ledger::Event;
 use super::signals::Signals;
 use crate::clock::{self, Moment};
@@ -37,18 +38,27 @@ impl Permit {
         }
     }
 
-    /// Reports the reply to a call that was sent at `began`.
-    pub fn answered(
+    /// Reports the reply to a call that was sent at `began`. Returns the headers that have newly proved unreadable.
+    pub fn answered<'a>(
         &self,
         incoming: &Incoming,
         request: impl FnOnce() -> u64,
+        to: impl FnOnce() -> Destination<'a>,
         began: Moment,
         at: Moment,
-    ) {
+    ) -> Vec<String> {
         let budget = &self.budget;
         let state = &mut *budget.lock();
         let mut signals =
             Signals::read(&state.account.terms, incoming.status, &incoming.headers, at);
+        if !signals.readings.is_empty() {
+            let to = to();
+            let route = to.route().and_then(|key| state.routes.get(key));
+            let limits = route.map(|route| route.terms.limits.clone());
+            signals.source = Some(to.source(limits.unwrap_or_default()));
+        }
+        let mut unreadable = std::mem::take(&mut signals.unreadable);
+        unreadable.retain(|name| state.unreadable.note(name, at));
         if let Some(refusal) = signals.refusal {
             let is_alone = state.backoffs.note_refusal(request(), refusal.wait, at);
             let mut readings = signals.readings.iter();
@@ -63,6 +73,7 @@ impl Permit {
         if budget.store.record(state, self.ticket, event) {
             budget.wake();
         }
+        unreadable
     }
 }
 

@@ -1,9 +1,10 @@
 //! One call's place in the queue, and its wait there.
 
 use super::account::AccountBudget;
+use super::destination::Destination;
 use super::permit::Permit;
 use super::queue::reservation::{Reservation, WALKS};
-use super::queue::{Ask, Rank, RouteKey};
+use super::queue::{Ask, Rank};
 use crate::clock::{self, Moment};
 use crate::context::RequestContext;
 use crate::message::Call;
@@ -73,7 +74,7 @@ impl<'a> QueuePlace<'a> {
         self.context.charge(|cost| cost.queue += waited);
     }
 
-    fn ask(&self, call: &Call, route: Option<&RouteKey>, began: Moment) -> Ask {
+    fn ask(&self, call: &Call, to: Destination, began: Moment) -> Ask {
         let context = self.context;
         let is_session = call.purpose.is_session();
         // Only a caller's own `Prefer: wait` limits how long an admitted walk queues.
@@ -97,7 +98,8 @@ impl<'a> QueuePlace<'a> {
             write: call.is_write() && !is_session,
             deadline: began + patience,
             reserved: self.reservation.is_some(),
-            route: route.cloned(),
+            route: to.route().cloned(),
+            scope: to.scope(),
         }
     }
 
@@ -105,7 +107,7 @@ impl<'a> QueuePlace<'a> {
         &mut self,
         account: &AccountBudget,
         call: &Call,
-        route: Option<&RouteKey>,
+        to: Destination<'_>,
     ) -> Result<Permit, Problem> {
         let context = self.context;
         // A request holds one place at a time. A long walk holds several, so that no later walk gets its turns.
@@ -121,7 +123,7 @@ impl<'a> QueuePlace<'a> {
         let began = clock::now();
         if let Some(permit) = account
             .current()
-            .try_pass(&self.ask(call, route, began), began)
+            .try_pass(&self.ask(call, to, began), began)
         {
             return Ok(permit);
         }
@@ -134,7 +136,7 @@ impl<'a> QueuePlace<'a> {
                     biased;
                     () = self.unwanted.cancelled() => break Err(Problem::caller_gone()),
                     () = moved => {}
-                    outcome = budget.queue(self.ask(call, route, began), context) => break outcome,
+                    outcome = budget.queue(self.ask(call, to, began), context) => break outcome,
                     () = promoted => {}
                 }
             }

@@ -119,6 +119,7 @@ impl Simulation {
                     deadline,
                     reserved: false,
                     route: None,
+                    scope: Default::default(),
                 };
                 self.scheduler.arrive(ask, ());
                 self.asked += 1;
@@ -176,7 +177,7 @@ impl Simulation {
             readings: readings.collect(),
             date: Some(Moment::from_secs(there.secs())),
             refusal,
-            pause: None,
+            ..Signals::default()
         }
     }
 

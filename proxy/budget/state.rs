@@ -7,6 +7,7 @@ use super::queue::backoff::Backoffs;
 use super::queue::round::Round;
 use super::queue::scheduler::{Decisions, Scheduler};
 use super::queue::{Ask, RouteKey};
+use super::rate_headers::UnreadableHeaders;
 use crate::clock::Moment;
 use crate::context::RequestContext;
 use crate::problem::Problem;
@@ -21,6 +22,7 @@ pub struct State {
     pub routes: BTreeMap<RouteKey, Book>,
     pub scheduler: Scheduler<Waiter>,
     pub(super) backoffs: Backoffs,
+    pub(super) unreadable: UnreadableHeaders,
 }
 
 pub struct Waiter {

@@ -1,6 +1,7 @@
 //! A budget as ops see it.
 
 use super::Budget;
+use crate::clock;
 use crate::config::{Rate, Span};
 use serde::Serialize;
 
@@ -13,6 +14,21 @@ pub struct BudgetStatus {
     pub reserved: u32,
     pub guard_seconds: f64,
     pub paused_seconds: f64,
+    /// Requests that keep drawing 429, and so wait while others go.
+    pub paused_requests: usize,
+    pub allowances: Vec<AllowanceStatus>,
+    pub unreadable_headers: Vec<String>,
+}
+
+/// What the vendor has said of one part of its API.
+#[derive(Serialize)]
+pub struct AllowanceStatus {
+    pub paths: String,
+    pub limit: Option<u32>,
+    pub remaining: u32,
+    pub reset_seconds: f64,
+    /// Until it is forgotten, unless the vendor says it again.
+    pub expires_seconds: f64,
 }
 
 #[derive(Serialize)]
@@ -26,6 +42,9 @@ pub struct WindowStatus {
     /// Until all that is spent is free again.
     pub reset_seconds: f64,
     pub announced_limit: Option<u32>,
+    /// Until that is forgotten, unless the vendor announces it again.
+    pub announced_seconds: Option<f64>,
+    pub configured_limit: u32,
     pub spent_by_others: u32,
     pub edge_learnt: bool,
 }
@@ -53,10 +72,24 @@ impl Budget {
             remaining: ledger.remaining(window),
             reset_seconds: window.reset().since(now).as_secs_f64(),
             announced_limit: window.announced,
+            announced_seconds: window
+                .announced_until
+                .map(|until| until.since(now).as_secs_f64()),
+            configured_limit: window.configured.unwrap_or_default(),
             spent_by_others: window.foreign(),
             edge_learnt: window.edge.is_known(),
         });
+        let allowances = ledger.allowances.iter().map(|own| AllowanceStatus {
+            paths: own.name.clone(),
+            limit: own.limit,
+            remaining: own.left,
+            reset_seconds: own.resets.since(now).as_secs_f64(),
+            expires_seconds: own.expires.since(now).as_secs_f64(),
+        });
         BudgetStatus {
+            allowances: allowances.collect(),
+            paused_requests: state.backoffs.paused(clock::now()),
+            unreadable_headers: state.unreadable.names(clock::now()),
             windows: windows.collect(),
             open_calls: ledger.open.len(),
             queued: state.scheduler.len(),

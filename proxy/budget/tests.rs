@@ -74,6 +74,7 @@ impl Desk {
                 deadline: self.now + wait,
                 reserved: false,
                 route: None,
+                scope: Default::default(),
             };
             self.scheduler.arrive(ask, caller.to_owned());
         }
@@ -340,7 +341,7 @@ fn a_crash_overcounts_by_two_percent_or_one_call_at_most() {
     for (limit, most) in [(10, 1), (1200, 24), (10_000, 200)] {
         let mut desk = Desk::new(terms(&[&format!("{limit}/h")]));
         desk.ask("a", Normal, 5, HOUR);
-        desk.ledger.grant(99, 0, false, START);
+        desk.ledger.grant(99, 0, false, Default::default(), START);
         desk.ledger = Saved::of(&desk.ledger, true).recover(&desk.terms, START);
         assert_eq!(desk.left(), limit - 5 - most);
     }

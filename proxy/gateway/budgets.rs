@@ -28,8 +28,9 @@ impl BudgetRegistry {
             .rposition(|route| !route.budget.limits.is_empty());
         let mut routes = Vec::new();
         for route in &config.routes[..limited.map_or(0, |last| last + 1)] {
-            let budget = match plan.for_route(&route.path.to_string(), &route.budget.limits) {
-                Some(plan) => Some(account.route(plan).await),
+            let path = route.path.to_string();
+            let budget = match plan.for_route(&path, &route.budget.limits) {
+                Some(plan) => Some(account.route(path, plan).await),
                 None => None,
             };
             routes.push((route.path.pattern.clone(), budget));

@@ -2,6 +2,7 @@
 
 use super::WHOLE;
 use super::{FIREWALL, INTRA, OKTA, list_parsers, login_parsers, preset};
+use crate::budget::signals::figures::{self, Figure, Meant};
 use crate::cache::conditions::{Wanted, wanted};
 use crate::cache::directives::Directives;
 use crate::clock::Moment;
@@ -190,6 +191,15 @@ fn directives(text: &str) {
             .is_none_or(|age| age.as_secs() <= 1 << 31)
     );
     let _ = crate::budget::wait_in(&headers, "retry-after", Moment(0));
+    let meant = Meant {
+        period: std::time::Duration::from_secs(60),
+        policies: text,
+    };
+    for figure in [Figure::Limit, Figure::Remaining, Figure::Reset] {
+        if let Some(part) = figure.find(text, meant) {
+            assert_eq!(figures::replace(text, part, part).as_deref(), Some(text));
+        }
+    }
     if let Wanted::Part(part) = wanted(&headers, StatusCode::OK, &HeaderMap::new(), Some(10)) {
         assert!(part.start < part.end && part.end <= 10);
     }

@@ -45,6 +45,7 @@ pub fn scheduler(calls: u64) -> impl Fn() -> u64 {
                     deadline: Moment::NEVER,
                     reserved: false,
                     route: None,
+                    scope: Default::default(),
                 },
                 (),
             );

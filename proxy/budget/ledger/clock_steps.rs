@@ -90,6 +90,7 @@ impl Ledger {
             let period = window.period;
             window.move_times(&past, |at| freeing(period, at));
         }
+        self.allowances.move_times(&past, &freeing);
         for ticket in self.open.values_mut() {
             ticket.slots.clear();
             if let Some(arrival) = &mut ticket.arrival {

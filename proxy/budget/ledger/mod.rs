@@ -3,14 +3,17 @@
 //! The vendor counts arrivals. A call arrives after it is written, and before the earlier of its
 //! reply's first byte and the write plus a guard. Its slot is free one window after that.
 
+pub mod allowance;
 pub mod clock_steps;
 mod edge;
 mod recovery;
+mod replies;
 pub mod window;
 
-use crate::budget::signals::{Refusal, Signals};
-use crate::clock::{Moment, SECOND};
+use crate::budget::signals::Signals;
+use crate::clock::Moment;
 use crate::config::{Budget, Priority};
+use allowance::{Allowances, Scope};
 use edge::Arrival;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -19,12 +22,6 @@ use window::{LONG, Skew, Slot, Window};
 
 /// A widened guard loses half of its extra in this time.
 const GUARD_HALF_LIFE: Duration = Duration::from_secs(600);
-const MAX_GUARD: Duration = Duration::from_secs(1);
-const MAX_BACKOFF: Duration = Duration::from_secs(60);
-/// A vendor's word is followed up to this or the longest window, so that one bad header cannot stop it for good.
-const MAX_PAUSE: Duration = Duration::from_secs(3600);
-/// Edges are learnt only for windows up to this period, where the guard is a real cost.
-const LEARNABLE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Ledger {
@@ -45,6 +42,8 @@ pub struct Ledger {
     /// The keys of ledgers that were once kept apart for this account, and whose calls are counted here.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(in crate::budget) absorbed: Vec<String>,
+    #[serde(default, skip_serializing_if = "Allowances::is_empty")]
+    pub(in crate::budget) allowances: Allowances,
 }
 
 /// One call, from its grant until its reply has been read.
@@ -55,6 +54,8 @@ pub(in crate::budget) struct Ticket {
     pub arrival: Option<Arrival>,
     pub answered: bool,
     pub slots: Vec<Slot>,
+    #[serde(default)]
+    pub scope: Scope,
 }
 
 #[derive(Clone, Debug)]
@@ -69,7 +70,7 @@ pub enum Event {
     },
     /// If it was never written, it cost nothing.
     Ended,
-    /// Ops have ended the pause. It is about no ticket.
+    /// Ops have cleared all that was learnt from the vendor. It is about no ticket.
     Resumed,
 }
 
@@ -99,6 +100,7 @@ impl Ledger {
         self.windows
             .iter_mut()
             .for_each(|window| window.advance(now));
+        self.allowances.advance(now);
     }
 
     pub(in crate::budget) fn remaining(&self, window: &Window) -> u64 {
@@ -229,6 +231,47 @@ impl Ledger {
         }
     }
 
+    /// When `count` calls can go by what the vendor has said of `scope` alone.
+    pub fn turn_in(
+        &self,
+        scope: Scope,
+        terms: &Budget,
+        priority: Priority,
+        count: u64,
+        now: Moment,
+    ) -> Moment {
+        let reserve = reserved_share(terms, priority);
+        let turns = self
+            .allowances
+            .of(scope)
+            .filter_map(|own| own.turn(count, reserve));
+        turns.fold(now, Moment::max)
+    }
+
+    /// Whether a call may go now by the same.
+    pub fn gate_of(&self, scope: Scope, terms: &Budget, priority: Priority, now: Moment) -> Gate {
+        let reserve = reserved_share(terms, priority);
+        let Some(usable) = self
+            .allowances
+            .of(scope)
+            .map(|own| own.usable(reserve))
+            .min()
+        else {
+            return Gate::Open;
+        };
+        let open = self
+            .open
+            .values()
+            .filter(|ticket| ticket.scope == scope && !ticket.answered);
+        if usable == 0 {
+            Gate::Until(self.turn_in(scope, terms, priority, 1, now))
+        } else if open.count() >= usable as usize {
+            Gate::Busy
+        } else {
+            Gate::Open
+        }
+    }
+
     pub fn takes_writes(&self, terms: &Budget, others: u32) -> bool {
         terms
             .write_concurrency
@@ -253,7 +296,7 @@ impl Ledger {
             .unwrap_or_default()
     }
 
-    pub fn grant(&mut self, id: u64, owner: u64, write: bool, now: Moment) {
+    pub fn grant(&mut self, id: u64, owner: u64, write: bool, scope: Scope, now: Moment) {
         self.admit(
             id,
             Ticket {
@@ -262,6 +305,7 @@ impl Ledger {
                 arrival: None,
                 answered: false,
                 slots: Vec::new(),
+                scope,
             },
         );
         self.granted_at = now;
@@ -279,6 +323,9 @@ impl Ledger {
                 .unwritten
                 .saturating_sub(ticket.arrival.is_none().into());
             self.writes = self.writes.saturating_sub(ticket.write.into());
+            if ticket.arrival.is_some() && !ticket.answered {
+                self.allowances.spend(ticket.scope);
+            }
             self.weigh_doubt();
         }
     }
@@ -298,10 +345,7 @@ impl Ledger {
             }
             Event::Answered { at, signals } => self.answered(terms, id, *at, signals),
             Event::Ended => self.end(id),
-            Event::Resumed => {
-                self.paused_until = Moment(0);
-                self.refusals = 0;
-            }
+            Event::Resumed => self.forget_what_was_learnt(),
         }
     }
 
@@ -321,122 +365,13 @@ impl Ledger {
             self.unwritten = self.unwritten.saturating_sub(1);
         }
     }
-
-    fn answered(&mut self, terms: &Budget, id: u64, at: Moment, signals: &Signals) {
-        let Some(ticket) = self.open.get_mut(&id).filter(|ticket| !ticket.answered) else {
-            return;
-        };
-        let Some(mut call) = ticket.arrival else {
-            return;
-        };
-        ticket.answered = true;
-        call.by = call.by.min(at).max(call.from);
-        let slots = std::mem::take(&mut ticket.slots);
-        self.lag = if self.lag.is_zero() {
-            call.by.since(call.from)
-        } else {
-            (self.lag * 3 + call.by.since(call.from)) / 4
-        };
-        if let Some(date) = signals.date {
-            self.read_clock((date.offset_from(at), (date + SECOND).offset_from(call.from)));
-        }
-        let skew = self.skew();
-        let unanswered: Vec<Arrival> = if signals.readings.is_empty() {
-            Vec::new()
-        } else {
-            unanswered(&self.open).collect()
-        };
-        for (window, slot) in self.windows.iter_mut().zip(slots) {
-            if let Some(reading) = signals
-                .readings
-                .iter()
-                .find(|reading| reading.period == window.period)
-            {
-                window.hear(reading, call, slot, at, &unanswered, skew);
-                if let Some(left) = reading
-                    .remaining
-                    .filter(|_| !window.utc && window.period <= LEARNABLE)
-                {
-                    let first = reading.limit.unwrap_or(window.limit()) == left.saturating_add(1);
-                    let crowded = at < self.crowded_at + window.period * 2;
-                    window.edge.observe(
-                        call,
-                        first && signals.refusal.is_none(),
-                        &unanswered,
-                        window.period,
-                        crowded,
-                    );
-                }
-            }
-            window.refine(slot, window.free_at(call, skew));
-        }
-        self.weigh_doubt();
-        if let Some(wait) = signals.pause {
-            self.paused_until = self.paused_until.max(at + wait.min(self.longest_pause()));
-        }
-        match signals.refusal {
-            Some(refusal) => self.pause(terms, refusal, call, at),
-            None if call.from >= self.paused_at => self.refusals = 0,
-            None => {}
-        }
-    }
-
-    fn weigh_doubt(&mut self) {
-        self.windows
-            .iter_mut()
-            .for_each(|window| window.weigh_doubt(unanswered(&self.open)));
-    }
-
-    /// Narrows what is known of the vendor's clock, or starts again if it has moved.
-    fn read_clock(&mut self, seen: Skew) {
-        let narrowed = self
-            .skew
-            .map(|known| (known.0.max(seen.0), known.1.min(seen.1)));
-        self.skew = Some(
-            narrowed
-                .filter(|(least, most)| least <= most)
-                .unwrap_or(seen),
-        );
-    }
-
-    fn longest_pause(&self) -> Duration {
-        self.enforced()
-            .map(|window| window.period)
-            .fold(MAX_PAUSE, Duration::max)
-    }
-
-    fn pause(&mut self, terms: &Budget, refusal: Refusal, call: Arrival, at: Moment) {
-        // Calls that were already under way at the last 429 tell nothing new.
-        if call.from >= self.paused_at {
-            let guard = self.guard(terms, at);
-            let long_spent = self
-                .enforced()
-                .any(|window| window.period >= LONG && window.room() <= 0);
-            let widened = if long_spent {
-                guard
-            } else {
-                (guard * 2).max(SECOND / 20).min(MAX_GUARD).max(guard)
-            };
-            self.extra_guard = widened.saturating_sub(terms.guard.0);
-            self.paused_at = at;
-            self.refusals = self.refusals.saturating_add(1);
-        }
-        self.windows
-            .iter_mut()
-            .for_each(|window| window.edge.forget());
-        let backoff = (SECOND * (1 << self.refusals.saturating_sub(1).min(6))).min(MAX_BACKOFF);
-        let longest = self.longest_pause();
-        let wait = refusal
-            .wait
-            .map_or(backoff.mul_f64(1.0 + refusal.jitter / 2.0), |wait| {
-                wait.clamp(SECOND / 10, longest)
-            });
-        self.paused_until = self.paused_until.max(at + wait);
-    }
 }
 
-fn unanswered(open: &BTreeMap<u64, Ticket>) -> impl Iterator<Item = Arrival> {
-    open.values()
-        .filter(|ticket| !ticket.answered)
-        .filter_map(|ticket| ticket.arrival)
+/// The share of a long window that `priority` may not spend.
+fn reserved_share(terms: &Budget, priority: Priority) -> f64 {
+    if priority == Priority::Low {
+        terms.reserve.0
+    } else {
+        0.0
+    }
 }

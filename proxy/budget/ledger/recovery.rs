@@ -137,6 +137,7 @@ impl Ledger {
                 combine(window, other);
             }
         }
+        self.allowances.cover(&other.allowances);
         self.paused_until = self.paused_until.max(other.paused_until);
     }
 

@@ -12,6 +12,8 @@ use std::time::Duration;
 pub const LONG: Duration = Duration::from_secs(10);
 /// Beyond this many distinct times, slots are freed in batches, at most a 512th of the period late.
 const EXACT_TIMES: usize = 256;
+/// An announced limit that is not announced again lasts for its window and this long.
+const ANNOUNCEMENT_LINGERS: Duration = Duration::from_secs(600);
 
 /// The vendor's clock is ahead of ours by at least `.0` and at most `.1` microseconds.
 pub type Skew = (i64, i64);
@@ -28,6 +30,9 @@ pub struct Window {
     pub follow_vendor: bool,
     pub wanted_at: Moment,
     pub announced: Option<u32>,
+    /// Earlier releases stored none, and theirs begins when it is first seen.
+    #[serde(default)]
+    pub announced_until: Option<Moment>,
     pub edge: Edge,
     /// How many slots come free at each time.
     holds: BTreeMap<Moment, u32>,
@@ -65,6 +70,7 @@ impl Window {
             follow_vendor: false,
             wanted_at: Moment(0),
             announced: None,
+            announced_until: None,
             edge: Edge::default(),
             holds: BTreeMap::new(),
             held: 0,
@@ -92,6 +98,20 @@ impl Window {
             self.freed += u64::from(count);
         }
         self.report = self.report.filter(|report| report.until > now);
+        if self.announced.is_some() {
+            let fresh = now + self.period + ANNOUNCEMENT_LINGERS;
+            if *self.announced_until.get_or_insert(fresh) <= now {
+                self.announced = None;
+                self.announced_until = None;
+            }
+        }
+    }
+
+    pub fn forget_what_was_learnt(&mut self) {
+        self.announced = None;
+        self.announced_until = None;
+        self.report = None;
+        self.edge = Edge::default();
     }
 
     /// The earliest time from which a new call cannot share a vendor window with `call`.
@@ -163,7 +183,10 @@ impl Window {
         unanswered: &[Arrival],
         skew: Skew,
     ) {
-        self.announced = reading.limit.or(self.announced);
+        if reading.limit.is_some() {
+            self.announced = reading.limit;
+            self.announced_until = Some(heard + self.period + ANNOUNCEMENT_LINGERS);
+        }
         let Some(left) = reading.remaining else {
             return;
         };
@@ -301,6 +324,7 @@ impl Window {
             report.until = freeing(report.until);
         }
         self.wanted_at = past(self.wanted_at);
+        self.announced_until = self.announced_until.map(freeing);
         self.edge = Edge::default();
     }
 
@@ -333,7 +357,10 @@ impl Window {
             theirs += other.holds.get(&at).unwrap_or(&0);
             self.hold(ours.max(theirs) - self.held, at);
         }
-        self.announced = self.announced.or(other.announced);
+        if self.announced.is_none() {
+            self.announced = other.announced;
+            self.announced_until = other.announced_until;
+        }
         if other.foreign() > self.foreign() {
             self.report = other.report;
         }

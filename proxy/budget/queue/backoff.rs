@@ -49,6 +49,12 @@ impl Backoffs {
         }
     }
 
+    /// How many requests are backing off alone.
+    pub fn paused(&self, now: Moment) -> usize {
+        let is_paused = |throttled: &&Throttled| matches!(throttled.state, State::Alone { until, .. } if now < until);
+        self.requests.values().filter(is_paused).count()
+    }
+
     pub fn note_success(&mut self, request: u64, sent: Moment) {
         self.requests.remove(&request);
         self.last_success = self.last_success.max(sent);

@@ -5,6 +5,7 @@ pub mod reservation;
 pub mod round;
 pub mod scheduler;
 
+use crate::budget::ledger::allowance::Scope;
 use crate::clock::Moment;
 use crate::config::Priority;
 use serde::{Deserialize, Serialize};
@@ -56,6 +57,7 @@ pub struct Ask {
     /// It is a page of a walk that was admitted.
     pub reserved: bool,
     pub route: Option<RouteKey>,
+    pub scope: Scope,
 }
 
 /// Several methods take a test of an [`Ask`]. They apply it to the first call of each [`Kind`] in each
@@ -64,6 +66,8 @@ pub struct Queue<T> {
     waiting: HashMap<u64, (Ask, T)>,
     tiers: [Tier; 4],
     reserved_len: usize,
+    /// The scopes that have an allowance. Callers choose the paths, so the rest are not told apart.
+    limited: Vec<Scope>,
 }
 
 #[derive(Default)]
@@ -86,14 +90,16 @@ struct Kind {
     write: bool,
     reserved: bool,
     route: Option<RouteKey>,
+    scope: Option<Scope>,
 }
 
 impl Kind {
-    fn of(ask: &Ask) -> Kind {
+    fn of(ask: &Ask, limited: &[Scope]) -> Kind {
         Kind {
             write: ask.write,
             reserved: ask.reserved,
             route: ask.route.clone(),
+            scope: limited.contains(&ask.scope).then_some(ask.scope),
         }
     }
 }
@@ -110,6 +116,7 @@ impl<T> Default for Queue<T> {
             waiting: HashMap::new(),
             tiers: Default::default(),
             reserved_len: 0,
+            limited: Vec::new(),
         }
     }
 }
@@ -170,6 +177,25 @@ impl<T> Queue<T> {
         peers.chain(higher.map(len)).sum()
     }
 
+    /// Sorts the calls into kinds anew, if the scopes that have an allowance are not what they were.
+    pub fn tell_apart(&mut self, mut limited: Vec<Scope>) {
+        limited.sort();
+        if limited == self.limited {
+            return;
+        }
+        for lane in self.tiers.iter_mut().flat_map(|tier| &mut tier.lanes) {
+            for place in std::mem::take(&mut lane.places).into_values().flatten() {
+                if let Some((ask, _)) = self.waiting.get(&place) {
+                    lane.places
+                        .entry(Kind::of(ask, &limited))
+                        .or_default()
+                        .insert(place);
+                }
+            }
+        }
+        self.limited = limited;
+    }
+
     pub fn push(&mut self, ask: Ask, waiter: T) {
         let tier = &mut self.tiers[ask.rank.index()];
         let at = tier
@@ -183,7 +209,7 @@ impl<T> Queue<T> {
                 });
                 tier.lanes.len() - 1
             });
-        let places = tier.lanes[at].places.entry(Kind::of(&ask));
+        let places = tier.lanes[at].places.entry(Kind::of(&ask, &self.limited));
         places.or_default().insert(ask.place);
         tier.deadlines.insert((ask.deadline, ask.place));
         self.reserved_len += usize::from(ask.reserved);
@@ -231,7 +257,9 @@ impl<T> Queue<T> {
             .lanes
             .iter()
             .position(|lane| lane.caller == ask.caller)?;
-        if let Entry::Occupied(mut places) = tier.lanes[at].places.entry(Kind::of(&ask)) {
+        if let Entry::Occupied(mut places) =
+            tier.lanes[at].places.entry(Kind::of(&ask, &self.limited))
+        {
             places.get_mut().remove(&place);
             if places.get().is_empty() {
                 places.remove();

@@ -55,6 +55,16 @@ pub enum Holdup {
     Store,
 }
 
+impl Holdup {
+    fn at(gate: Gate, now: Moment) -> Option<Holdup> {
+        match gate {
+            Gate::Until(turn) => Some(Holdup::Window(turn.since(now))),
+            Gate::Busy => Some(Holdup::Others),
+            Gate::Open => None,
+        }
+    }
+}
+
 impl<'a> Round<'a> {
     /// For one node with no routes, and a store that allows for any number of calls.
     #[cfg(any(test, feature = "internals"))]
@@ -75,12 +85,20 @@ impl<'a> Round<'a> {
         self.route(ask.route.as_ref()?)
     }
 
-    /// What keeps `ask` back at its own route. Other calls pass it meanwhile.
-    pub(super) fn route_holdup(&self, ask: &Ask) -> Option<Holdup> {
-        match self.route(ask.route.as_ref()?) {
-            Some(route) => route.holdup(ask),
-            None => Some(Holdup::Store),
-        }
+    /// What keeps `ask` back, by its own route's limits or by its scope's. Other calls pass it meanwhile.
+    pub(super) fn own_holdup(&self, ask: &Ask) -> Option<Holdup> {
+        self.scope_holdup(ask)
+            .or_else(|| match self.route(ask.route.as_ref()?) {
+                Some(route) => route.holdup(ask),
+                None => Some(Holdup::Store),
+            })
+    }
+
+    pub(super) fn scope_holdup(&self, ask: &Ask) -> Option<Holdup> {
+        let Standing {
+            ledger, terms, now, ..
+        } = &self.account;
+        Holdup::at(ledger.gate_of(ask.scope, terms, spending(ask), *now), *now)
     }
 
     /// How long until `ask` can go, if it is the `nth` at the account and the `nth_on_route` at its route.
@@ -133,15 +151,10 @@ impl<'a> Standing<'a> {
             Ordering::Greater => 0,
         };
         let others = self.rivals.iter().map(goes_first).sum();
-        match self
+        let gate = self
             .ledger
-            .gate(self.terms, spending(ask), others, self.now)
-        {
-            Gate::Until(turn) => Some(Holdup::Window(turn.since(self.now))),
-            Gate::Busy => Some(Holdup::Others),
-            Gate::Open if self.credit == 0 => Some(Holdup::Store),
-            Gate::Open => None,
-        }
+            .gate(self.terms, spending(ask), others, self.now);
+        Holdup::at(gate, self.now).or((self.credit == 0).then_some(Holdup::Store))
     }
 
     pub(super) fn waiting_since(&self) -> Moment {
@@ -152,10 +165,12 @@ impl<'a> Standing<'a> {
         let outranking = self.rivals.iter().filter(|rival| rival.rank < ask.rank);
         let before: u32 = outranking.map(|rival| rival.count).sum();
         let nth = nth as u64 + u64::from(before);
-        let turn = self
-            .ledger
-            .turn(self.terms, ask.rank.priority(), nth, self.now);
-        turn.since(self.now)
+        let Standing {
+            ledger, terms, now, ..
+        } = self;
+        let turn = ledger.turn(terms, ask.rank.priority(), nth, *now);
+        turn.max(ledger.turn_in(ask.scope, terms, spending(ask), 1, *now))
+            .since(*now)
     }
 
     /// If `ask` would take a call that is reserved for a walk, and leave that walk waiting for
@@ -179,7 +194,8 @@ impl<'a> Standing<'a> {
 
     /// A grant sends this replica behind the others.
     fn grant(&mut self, ask: &Ask, ticket: u64, owner: u64) {
-        self.ledger.grant(ticket, owner, ask.write, self.now);
+        self.ledger
+            .grant(ticket, owner, ask.write, ask.scope, self.now);
         self.credit = self.credit.saturating_sub(1);
         if let Some(claim) = &mut self.claim {
             claim.since = self.now;

@@ -95,7 +95,7 @@ impl<T> Scheduler<T> {
         let is_first = self.len() == 0 && self.wait_for_reserved(round, ask).is_none();
         let may_go = is_first
             && (!ask.write || account.ledger.takes_writes(account.terms, 0))
-            && round.route_holdup(ask).is_none()
+            && round.own_holdup(ask).is_none()
             && account.holdup(ask).is_none()
             && account.ledger.spaced_until(account.now) <= account.now;
         may_go.then(|| self.ticket(round, ask))
@@ -104,6 +104,9 @@ impl<T> Scheduler<T> {
     /// `expect` is told when each newcomer's turn should come.
     pub fn round(&mut self, round: &mut Round, expect: impl Fn(&T, Moment)) -> Decisions<T> {
         round.advance();
+        let allowances = round.account.ledger.allowances.iter();
+        self.queue
+            .tell_apart(allowances.map(|own| own.scope).collect());
         let mut out = Decisions {
             granted: Vec::new(),
             refused: Vec::new(),
@@ -190,7 +193,7 @@ impl<T> Scheduler<T> {
         }
         let takes_writes = self.takes_writes(round);
         for ask in self.queue.first_of_each_kind() {
-            if let Some(holdup) = round.route_holdup(ask) {
+            if let Some(holdup) = round.own_holdup(ask) {
                 out.wait_out(holdup, round.now);
             } else if ask.write && !takes_writes {
                 out.wait_out(Holdup::Others, round.now);
@@ -246,7 +249,7 @@ impl<T> Scheduler<T> {
     fn next(&self, round: &Round) -> Option<&Ask> {
         let takes_writes = self.takes_writes(round);
         self.queue
-            .next(|ask| (takes_writes || !ask.write) && round.route_holdup(ask).is_none())
+            .next(|ask| (takes_writes || !ask.write) && round.own_holdup(ask).is_none())
     }
 
     /// Writes are passed over while their cap is full or another replica's write comes first.
@@ -262,7 +265,7 @@ impl<T> Scheduler<T> {
     fn write_claim(&self, round: &Round) -> Option<(Rank, Moment)> {
         let first = self
             .queue
-            .next(|ask| ask.write && round.route_holdup(ask).is_none())?;
+            .next(|ask| ask.write && round.own_holdup(ask).is_none())?;
         let earlier = round.account.claim.and_then(|claim| claim.write);
         Some((
             first.rank,
@@ -279,7 +282,7 @@ impl<T> Scheduler<T> {
         let ready = self.next(round);
         let count = ready.map_or(0, |ready| {
             self.queue
-                .count(|ask| ask.rank == ready.rank && round.route_holdup(ask).is_none())
+                .count(|ask| ask.rank == ready.rank && round.own_holdup(ask).is_none())
         });
         Some(Claim {
             rank: ready.unwrap_or(first).rank,
@@ -292,7 +295,11 @@ impl<T> Scheduler<T> {
     /// The same for one route.
     pub fn claim_on(&self, key: &RouteKey, round: &Round) -> Option<Claim> {
         let takes_writes = self.takes_writes(round);
-        let is_ready = |ask: &Ask| ask.route.as_ref() == Some(key) && (takes_writes || !ask.write);
+        let is_ready = |ask: &Ask| {
+            ask.route.as_ref() == Some(key)
+                && (takes_writes || !ask.write)
+                && round.scope_holdup(ask).is_none()
+        };
         let rank = self.queue.next(is_ready)?.rank;
         Some(Claim {
             rank,

@@ -1,18 +1,34 @@
 //! What a vendor's reply says about the budget.
 
+pub mod figures;
+#[cfg(test)]
+mod tests;
+pub mod time;
+
 use crate::clock::Moment;
-use crate::config::Budget;
+use crate::config::{Budget, Rate};
 use crate::message::fields;
+use figures::{Figure, Meant};
 use http::{HeaderMap, StatusCode, header};
+use std::borrow::Cow;
 use std::time::Duration;
+use time::When;
+
+/// With no `Date` to go by, a time further in the past than this shows that the clocks differ.
+const PLAUSIBLY_PAST: Duration = Duration::from_secs(60);
+pub const POLICIES: &str = "ratelimit-policy";
 
 #[derive(Clone, Debug, Default)]
 pub struct Signals {
     pub readings: Vec<Reading>,
+    /// `None` takes the readings to be about the whole account.
+    pub source: Option<Source>,
     pub date: Option<Moment>,
     pub refusal: Option<Refusal>,
     /// The `Retry-After` of a 403 or 503.
     pub pause: Option<Duration>,
+    /// The headers that the config names, and whose values made no sense.
+    pub unreadable: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -23,6 +39,15 @@ pub struct Reading {
     pub reset_in: Option<Duration>,
 }
 
+/// The part of the API that a reply came from.
+#[derive(Clone, Debug)]
+pub struct Source {
+    /// As ops see it, such as `/search/**`.
+    pub name: String,
+    /// Those of its route in the config.
+    pub limits: Vec<Rate>,
+}
+
 /// A 429.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Refusal {
@@ -31,65 +56,131 @@ pub struct Refusal {
     pub jitter: f64,
 }
 
-/// Smaller numbers are a count of seconds; larger ones are a Unix time, and from a thousand times that, in milliseconds.
-pub const UNIX_TIMES: f64 = 1e9;
-
-/// How long a header says to wait. Times are taken against the reply's own `Date`, so the
-/// vendor's clock may be wrong by any amount.
+/// How long a header says to wait. `None` also if that time has come.
 pub fn wait_in(headers: &HeaderMap, name: &str, wall: Moment) -> Option<Duration> {
-    let vendor_now = fields::date(headers, header::DATE).unwrap_or(wall);
-    let at = match fields::text(headers, name)?.parse::<f64>() {
-        Ok(secs) if secs < UNIX_TIMES => return Duration::try_from_secs_f64(secs).ok(),
-        Ok(secs) if secs < UNIX_TIMES * 1e3 => Moment((secs * 1e6) as u64),
-        Ok(millis) => Moment((millis * 1e3) as u64),
-        Err(_) => fields::date(headers, name)?,
-    };
-    (at > vendor_now).then(|| at.since(vendor_now))
+    Reader::new(headers, wall).wait(name)
+}
+
+/// Reads one reply's headers, and notes those that it cannot.
+struct Reader<'a> {
+    headers: &'a HeaderMap,
+    wall: Moment,
+    unreadable: Vec<String>,
+}
+
+impl<'a> Reader<'a> {
+    fn new(headers: &'a HeaderMap, wall: Moment) -> Reader<'a> {
+        Reader {
+            headers,
+            wall,
+            unreadable: Vec::new(),
+        }
+    }
+
+    /// A list of windows may take several lines. Any other header that is repeated counts once.
+    fn text(&self, name: &str) -> Option<Cow<'a, str>> {
+        let first = fields::text(self.headers, name)?;
+        if !first.contains(';') {
+            return Some(first.into());
+        }
+        Some(
+            Vec::from_iter(fields::members(self.headers, name))
+                .join(", ")
+                .into(),
+        )
+    }
+
+    /// `None` if the header is missing, or if `parse` makes nothing of it.
+    fn read<T>(&mut self, name: &str, parse: impl FnOnce(&str) -> Option<T>) -> Option<T> {
+        let parsed = parse(&self.text(name)?);
+        if parsed.is_none() {
+            self.unreadable.push(name.to_owned());
+        }
+        parsed
+    }
+
+    /// Times are taken against the reply's own `Date`, so the vendor's clock may be wrong by any amount.
+    fn time_until(&self, when: When) -> Option<Duration> {
+        match (when, fields::date(self.headers, header::DATE)) {
+            (When::After(span), _) => Some(span),
+            (When::At(at), Some(date)) => Some(at.since(date)),
+            (When::At(at), None) => (self.wall < at + PLAUSIBLY_PAST).then(|| at.since(self.wall)),
+        }
+    }
+
+    fn wait(&mut self, name: &str) -> Option<Duration> {
+        match self.read(name, time::parse)? {
+            (When::After(span), _) => Some(span),
+            (when, _) => self.time_until(when).filter(|wait| !wait.is_zero()),
+        }
+    }
+
+    fn readings(&mut self, terms: &Budget) -> Vec<Reading> {
+        if terms.headers.is_empty() {
+            return Vec::new();
+        }
+        let policies = self.text(POLICIES).unwrap_or_default();
+        let readings = terms.headers.iter().map(|names| {
+            let meant = Meant {
+                period: names.window.0,
+                policies: &policies,
+            };
+            let mut count = |name: &Option<String>, figure: Figure| {
+                self.read(name.as_deref()?, |text| {
+                    figures::count(figure.find(text, meant)?)
+                })
+            };
+            let limit = count(&names.limit, Figure::Limit);
+            let remaining = count(&names.remaining, Figure::Remaining);
+            let parse_reset = |text: &str| time::parse(Figure::Reset.find(text, meant)?);
+            let reset = names
+                .reset
+                .as_deref()
+                .and_then(|name| self.read(name, parse_reset));
+            Reading {
+                period: meant.period,
+                limit: limit.filter(|limit| *limit > 0),
+                remaining,
+                reset_in: reset.and_then(|(when, _)| self.time_until(when)),
+            }
+        });
+        readings.collect()
+    }
+
+    fn refusal(&mut self, terms: &Budget, readings: &[Reading]) -> Refusal {
+        let mut named = ["retry-after"]
+            .into_iter()
+            .chain(terms.retry_at_header.as_deref());
+        // With calls left in the window, the 429 is about something else, and its reset says nothing.
+        let spent = readings
+            .iter()
+            .filter(|reading| reading.remaining.is_none_or(|left| left == 0));
+        let reset = spent.filter_map(|reading| reading.reset_in).max();
+        Refusal {
+            wait: named
+                .find_map(|name| self.wait(name))
+                .or(reset.filter(|wait| !wait.is_zero())),
+            jitter: fastrand::f64(),
+        }
+    }
 }
 
 impl Signals {
     pub fn read(terms: &Budget, status: StatusCode, headers: &HeaderMap, wall: Moment) -> Signals {
-        let count = |name: &Option<String>| {
-            let number: i64 = fields::text(headers, name.as_deref()?)?.parse().ok()?;
-            Some(number.clamp(0, u32::MAX.into()) as u32)
+        let mut reader = Reader::new(headers, wall);
+        let mut signals = Signals {
+            readings: reader.readings(terms),
+            ..Signals::default()
         };
-        let readings = terms.headers.iter().map(|names| Reading {
-            period: names.window.0,
-            limit: count(&names.limit).filter(|limit| *limit > 0),
-            remaining: count(&names.remaining),
-            reset_in: names
-                .reset
-                .as_ref()
-                .and_then(|name| wait_in(headers, name, wall)),
-        });
-        let readings: Vec<Reading> = readings.collect();
-        let refusal = (status == StatusCode::TOO_MANY_REQUESTS).then(|| {
-            let mut named = ["retry-after"]
-                .into_iter()
-                .chain(terms.retry_at_header.as_deref());
-            // With calls left in the window, the 429 is about something else, and its reset says nothing.
-            let spent = readings
-                .iter()
-                .filter(|reading| reading.remaining.is_none_or(|left| left == 0));
-            let wait = named
-                .find_map(|name| wait_in(headers, name, wall))
-                .or(spent.filter_map(|r| r.reset_in).max());
-            Refusal {
-                wait,
-                jitter: fastrand::f64(),
-            }
-        });
-        let pause = matches!(status.as_u16(), 403 | 503)
-            .then(|| wait_in(headers, "retry-after", wall))
-            .flatten();
-        let on_calendar = terms.limits.iter().any(|rate| rate.utc);
-        Signals {
-            readings,
-            date: on_calendar
-                .then(|| fields::date(headers, header::DATE))
-                .flatten(),
-            refusal,
-            pause,
+        match status.as_u16() {
+            429 => signals.refusal = Some(reader.refusal(terms, &signals.readings)),
+            403 | 503 => signals.pause = reader.wait("retry-after"),
+            _ => {}
         }
+        if terms.limits.iter().any(|rate| rate.utc) {
+            signals.date = fields::date(headers, header::DATE);
+        }
+        signals.unreadable = reader.unreadable;
+        signals
     }
 }

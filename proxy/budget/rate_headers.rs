@@ -1,0 +1,144 @@
+//! The vendor's rate headers on their way to a caller, and those that cannot be read.
+
+use super::book::Book;
+use super::signals::POLICIES;
+use super::signals::figures::{self, Figure, Meant};
+use super::signals::time;
+use crate::clock::{self, Moment};
+use crate::config;
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+/// A header that stays unreadable is warned of again after this long. One that does not is forgotten.
+const REMEMBERED: Duration = Duration::from_secs(3600);
+
+/// When each was warned of, by its name in the config, which bounds their number.
+#[derive(Default)]
+pub struct UnreadableHeaders(BTreeMap<String, Moment>);
+
+impl UnreadableHeaders {
+    /// Returns whether it is news.
+    pub fn note(&mut self, name: &str, now: Moment) -> bool {
+        self.0.retain(|_, at| now < *at + REMEMBERED);
+        let is_news = !self.0.contains_key(name);
+        if is_news {
+            self.0.insert(name.to_owned(), now);
+        }
+        is_news
+    }
+
+    pub fn names(&self, now: Moment) -> Vec<String> {
+        let recent = self.0.iter().filter(|(_, at)| now < **at + REMEMBERED);
+        recent.map(|(name, _)| name.clone()).collect()
+    }
+}
+
+/// Each figure that the config expects in the header `name`, with its window's period.
+pub fn figures_in<'a>(
+    terms: &'a config::Budget,
+    name: &'a str,
+) -> impl Iterator<Item = (Duration, Figure)> {
+    terms.headers.iter().flat_map(move |names| {
+        [
+            (&names.limit, Figure::Limit),
+            (&names.remaining, Figure::Remaining),
+            (&names.reset, Figure::Reset),
+        ]
+        .into_iter()
+        .filter(|(known, _)| {
+            known
+                .as_ref()
+                .is_some_and(|known| name.eq_ignore_ascii_case(known))
+        })
+        .map(|(_, figure)| (names.window.0, figure))
+    })
+}
+
+/// One window as it stands now.
+struct Current {
+    limit: Option<u32>,
+    remaining: u64,
+    reset_in: Duration,
+}
+
+/// The rate headers of a reply that was stored, each with its text.
+pub struct Stored<'a> {
+    pub given: &'a [(String, String)],
+    pub account: &'a Book,
+    /// On the ledger's clock.
+    pub now: Moment,
+}
+
+impl Stored<'_> {
+    /// The header `name` with today's figures, each in the form in which the vendor gave it. What cannot
+    /// be read stays as it is. `None` if it tells what is left of a window that is not counted here.
+    pub fn updated(&self, name: &str, old: &str) -> Option<String> {
+        let mut text = old.to_owned();
+        for (period, figure) in figures_in(&self.account.terms, name) {
+            let current = match self.current(period) {
+                Some(current) => current,
+                None if figure == Figure::Limit => continue,
+                None => return None,
+            };
+            let updated = figure.find(&text, self.meant(period)).and_then(|part| {
+                figures::replace(&text, part, &current.written_like(part, figure)?)
+            });
+            text = updated.unwrap_or(text);
+        }
+        Some(text)
+    }
+
+    fn meant(&self, period: Duration) -> Meant<'_> {
+        let policies = self.given.iter().find(|(name, _)| name == POLICIES);
+        Meant {
+            period,
+            policies: policies.map_or("", |(_, text)| text),
+        }
+    }
+
+    /// A reply that named a limit of its own route is brought up to date by that, not by the account's.
+    fn current(&self, period: Duration) -> Option<Current> {
+        let ledger = &self.account.ledger;
+        let window = ledger.enforced().find(|window| window.period == period)?;
+        let mut allowances = ledger.allowances.iter();
+        let own = allowances.find(|own| {
+            own.period == period && own.limit.is_some() && own.limit == self.limit(period)
+        });
+        Some(match own {
+            Some(own) => Current {
+                limit: own.limit,
+                remaining: own.left.into(),
+                reset_in: own.resets.since(self.now),
+            },
+            None => Current {
+                limit: window.announced,
+                remaining: ledger.remaining(window),
+                reset_in: window.reset().since(self.now),
+            },
+        })
+    }
+
+    fn limit(&self, period: Duration) -> Option<u32> {
+        let has_limit = |name| {
+            figures_in(&self.account.terms, name).any(|named| named == (period, Figure::Limit))
+        };
+        let (_, text) = self.given.iter().find(|(name, _)| has_limit(name))?;
+        figures::count(Figure::Limit.find(text, self.meant(period))?)
+    }
+}
+
+impl Current {
+    fn written_like(&self, old: &str, figure: Figure) -> Option<String> {
+        let count = match figure {
+            Figure::Limit => self.limit?.into(),
+            Figure::Remaining => self.remaining,
+            Figure::Reset => {
+                let (_, form) = time::parse(old)?;
+                return Some(form.write(self.reset_in, clock::wall()));
+            }
+        };
+        figures::count(old)?;
+        let fraction = if old.contains('.') { ".0" } else { "" };
+        Some(format!("{count}{fraction}"))
+    }
+}

@@ -1,0 +1,107 @@
+//! The one parser for the times and durations that vendors put in headers.
+
+use crate::clock::{self, Moment};
+use chrono::{DateTime, SecondsFormat};
+use std::time::Duration;
+
+/// Smaller numbers are a count of seconds. Larger ones are a Unix time, in a unit that their size gives away.
+const UNIX_TIMES: f64 = 1e9;
+/// Where one name starts with another, the longer comes first.
+const UNITS: [(&str, f64); 8] = [
+    ("ms", 1e-3),
+    ("us", 1e-6),
+    ("ns", 1e-9),
+    ("d", 86_400.0),
+    ("h", 3600.0),
+    ("min", 60.0),
+    ("m", 60.0),
+    ("s", 1.0),
+];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum When {
+    After(Duration),
+    At(Moment),
+}
+
+/// How a time was written, so that another can be written alike.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Form {
+    /// `360` or `0.25`.
+    Seconds,
+    /// `6m0s` or `250ms`.
+    Units,
+    /// `PT6M`.
+    Iso8601Span,
+    Unix {
+        per_second: u64,
+    },
+    HttpDate,
+    Rfc3339,
+}
+
+pub fn parse(text: &str) -> Option<(When, Form)> {
+    if let Ok(number) = text.parse::<f64>() {
+        return of_number(number);
+    }
+    if let Some(span) = with_units(text) {
+        return Some((When::After(span), Form::Units));
+    }
+    if let Some(span) = text.strip_prefix("PT").and_then(with_units) {
+        return Some((When::After(span), Form::Iso8601Span));
+    }
+    if let Ok(date) = httpdate::parse_http_date(text) {
+        return Some((When::At(date.into()), Form::HttpDate));
+    }
+    let (date, form) = match DateTime::parse_from_rfc3339(text) {
+        Ok(date) => (date, Form::Rfc3339),
+        Err(_) => (DateTime::parse_from_rfc2822(text).ok()?, Form::HttpDate),
+    };
+    let micros = u64::try_from(date.timestamp_micros()).ok()?;
+    Some((When::At(Moment(micros)), form))
+}
+
+fn of_number(number: f64) -> Option<(When, Form)> {
+    if number < UNIX_TIMES {
+        let span = Duration::try_from_secs_f64(number).ok()?;
+        return Some((When::After(span), Form::Seconds));
+    }
+    let mut units = [1, 1000, 1_000_000, 1_000_000_000_u64].into_iter();
+    let per_second = units.find(|unit| number < UNIX_TIMES * 1e3 * *unit as f64)?;
+    let at = Moment((number * (1e6 / per_second as f64)) as u64);
+    Some((When::At(at), Form::Unix { per_second }))
+}
+
+fn with_units(text: &str) -> Option<Duration> {
+    let text = text.to_ascii_lowercase();
+    let mut rest = text.as_str();
+    let mut seconds = 0.0;
+    loop {
+        let digits = rest.find(|c: char| !c.is_ascii_digit() && c != '.')?;
+        let (number, after) = rest.split_at(digits);
+        let after = after.trim_start();
+        let (name, unit) = UNITS.iter().find(|(name, _)| after.starts_with(name))?;
+        seconds += number.parse::<f64>().ok()? * unit;
+        rest = after[name.len()..].trim_start();
+        if rest.is_empty() {
+            return Duration::try_from_secs_f64(seconds).ok();
+        }
+    }
+}
+
+impl Form {
+    /// The time that is `wait` after `wall`, rounded up to a second.
+    pub fn write(self, wait: Duration, wall: Moment) -> String {
+        let seconds = clock::ceil_secs(wait);
+        let at = Moment::from_secs(wall.secs().saturating_add(seconds));
+        match self {
+            Form::Seconds => seconds.to_string(),
+            Form::Units if seconds < 60 => format!("{seconds}s"),
+            Form::Units => format!("{}m{}s", seconds / 60, seconds % 60),
+            Form::Iso8601Span => format!("PT{seconds}S"),
+            Form::Unix { per_second } => at.secs().saturating_mul(per_second).to_string(),
+            Form::HttpDate => at.http_date(),
+            Form::Rfc3339 => at.rfc3339(SecondsFormat::Secs),
+        }
+    }
+}
