@@ -1,13 +1,17 @@
 //! Which upstreams spend from one budget: those with the same URL and account, or the same `budget.name`.
 
+mod compat;
+
 use super::checked_upstream::CheckedUpstream;
 use crate::budget::BookPlan;
-use crate::config::{AuthKind, Budget, Rate, Secret, is_sensitive};
+use crate::config::{AuthKind, Budget, Rate, Secret};
 use crate::digest::name_of;
 
 pub struct BudgetPlan {
     /// Stands for the URL and the account.
     pub account: String,
+    /// What stood for the same account in earlier releases.
+    former_accounts: Vec<String>,
     pub book: BookPlan,
 }
 
@@ -48,19 +52,15 @@ impl BudgetPlan {
                     limits.join(", ")
                 ));
             }
-            let is_repeat = |member: &&&CheckedUpstream| {
-                upstreams
-                    .iter()
-                    .find(|other| other.identity == member.identity)
-                    .is_some_and(|first| first.name != member.name)
-            };
-            let former = members
+            let former_keys = members
                 .iter()
-                .filter(is_repeat)
-                .map(|member| key_of(None, &name_of([&*member.identity, &member.name])));
-            let former_keys = former.filter(|former| *former != key).collect();
+                .filter_map(|member| compat::former_account(member, upstreams))
+                .map(|former| key_of(None, &former))
+                .filter(|former| *former != key)
+                .collect();
             BudgetPlan {
                 account: accounts[index].clone(),
+                former_accounts: compat::former_accounts(&accounts[index], upstreams, &accounts),
                 book: BookPlan {
                     key: key.into(),
                     former_keys,
@@ -77,10 +77,10 @@ impl BudgetPlan {
             return None;
         }
         let account = &self.book.terms;
-        let name = name_of(["route", &self.account, path]);
+        let key = |account: &String| key_of(None, &name_of(["route", account, path]));
         Some(BookPlan {
-            key: key_of(None, &name).into(),
-            former_keys: Vec::new(),
+            key: key(&self.account).into(),
+            former_keys: self.former_accounts.iter().map(key).collect(),
             terms: Budget {
                 limits: limits.to_vec(),
                 max_wait: account.max_wait,
@@ -114,7 +114,7 @@ fn account_of(upstream: &CheckedUpstream, all: &[CheckedUpstream]) -> String {
             .config
             .headers
             .iter()
-            .filter(|(name, _)| is_sensitive(name));
+            .filter(|(name, _)| holds_credential(name));
         name_of(fixed.chain(in_headers.map(|(_, value)| &**value)))
     };
     let mut alike = all
@@ -125,6 +125,43 @@ fn account_of(upstream: &CheckedUpstream, all: &[CheckedUpstream]) -> String {
         Some((1.., first)) => name_of([&*upstream.identity, &first.name]),
         _ => upstream.identity.clone(),
     }
+}
+
+/// Goes by whole words, since a header that is wrongly taken for a credential gives one account two budgets.
+fn holds_credential(header: &str) -> bool {
+    const WORDS: [&str; 8] = [
+        "auth",
+        "authentication",
+        "authorization",
+        "jwt",
+        "key",
+        "pass",
+        "sig",
+        "sessionid",
+    ];
+    // These may also end a word, as in `X-AccessToken`.
+    const ENDINGS: [&str; 14] = [
+        "token",
+        "secret",
+        "password",
+        "credential",
+        "credentials",
+        "signature",
+        "session",
+        "cookie",
+        "apikey",
+        "appkey",
+        "authkey",
+        "accesskey",
+        "clientkey",
+        "secretkey",
+    ];
+    let is_telling =
+        |word: &str| WORDS.contains(&word) || ENDINGS.iter().any(|ending| word.ends_with(ending));
+    header
+        .to_ascii_lowercase()
+        .split(['-', '_', '.'])
+        .any(is_telling)
 }
 
 /// For each upstream, the index of the first that shares its budget.
