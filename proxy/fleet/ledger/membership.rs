@@ -34,6 +34,14 @@ pub struct Membership {
     pub outage: Option<Outage>,
 }
 
+/// Why the shared ledger lacks what this replica last stored in it.
+#[derive(Clone, Copy)]
+enum Gap {
+    DataLost,
+    /// This replica was silent for so long that another took it for dead.
+    Dropped,
+}
+
 /// A shared ledger between its read and its swap.
 pub struct Draft {
     pub key: Arc<str>,
@@ -78,16 +86,20 @@ impl Membership {
         let (terms, now) = (&*book.terms, record.now);
         shared.ledger.conform(terms, now);
         let mine = shared.members.remove(&me);
-        let lost = self.stored.as_ref().is_some_and(|(stored, era)| {
-            record.era != *era || mine.as_ref().is_none_or(|mine| mine.rounds < stored.rounds)
-        });
-        if lost {
+        let gap = self.gap(mine.as_ref(), record);
+        if gap.is_some() {
             shared.ledger.restore(book.ledger.clone(), me, terms, now);
         }
         if let Some(spent) = &book.inherited {
             shared.ledger.cover(spent.clone(), terms, now);
         }
-        if lost || self.outage.is_some() {
+        // Others may be about to add what they know too, unless they have had Redis all along.
+        let others_may_know_more = match gap {
+            Some(Gap::DataLost) => true,
+            Some(Gap::Dropped) => false,
+            None => self.outage.is_some(),
+        };
+        if others_may_know_more {
             shared.closed_until = now + RESTORING;
         }
         if let Some(outage) = &self.outage {
@@ -114,12 +126,24 @@ impl Membership {
         book.reservations.elsewhere = shared.reserved();
 
         draft.has_inherited = book.inherited.is_some();
-        let is_recovering = lost || draft.has_inherited || self.outage.is_some();
+        let is_recovering = gap.is_some() || draft.has_inherited || self.outage.is_some();
         draft.is_changed = is_recovering || draft.is_leaving || !self.events.is_empty();
         draft.rivals = shared.live_claims(now);
         draft.reserved = book.reservations.own();
         draft.terms = book.terms.clone();
         draft.mine = mine;
+    }
+
+    /// `mine` is what `record` has about this replica.
+    fn gap(&self, mine: Option<&Member>, record: &Record) -> Option<Gap> {
+        let (stored, era) = self.stored.as_ref()?;
+        match mine {
+            _ if record.era != *era => Some(Gap::DataLost),
+            Some(mine) => (mine.rounds < stored.rounds).then_some(Gap::DataLost),
+            // A ledger that was emptied meanwhile was closed by whoever found it so.
+            None if record.now >= stored.seen + SILENCE => Some(Gap::Dropped),
+            None => Some(Gap::DataLost),
+        }
     }
 
     /// Follows a step of Redis's clock, and in the first round takes in what earlier releases counted apart.
