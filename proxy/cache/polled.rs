@@ -92,6 +92,10 @@ impl Cache {
             state.polled = clock::now();
             state.result.take()
         };
+        // Another poll has given this read up for a newer one, which the next poll finds.
+        let was_given_up =
+            matches!(&result, Some((Err(problem), _)) if problem.code == Code::CallerGone);
+        let result = if was_given_up { None } else { result };
         let Some((result, finished)) = result else {
             let leader = self.flights.leader(&key.0);
             let progress = read.context.progress().or_else(|| leader?.progress());
