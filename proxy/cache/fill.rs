@@ -169,16 +169,13 @@ impl Cache {
         freshness::may_store(status, headers, rules, self.authorized) && useful()
     }
 
-    async fn take_in(
-        &self,
-        FetchedReply {
-            reply,
+    async fn take_in(&self, fetched: FetchedReply, fill: &Fill<'_>) -> FillOutcome {
+        let FetchedReply {
+            ref reply,
             began,
             pages,
-            list,
-        }: FetchedReply,
-        fill: &Fill<'_>,
-    ) -> FillOutcome {
+            ref list,
+        } = fetched;
         let Request { call, rules, .. } = fill.request;
         let shifted = list.as_ref().is_some_and(|list| !list.is_complete);
         let storable = !shifted && self.is_worth_storing(reply.status, &reply.headers, fill);
@@ -202,13 +199,14 @@ impl Cache {
                 self.entries
                     .mark_unshared(fill.key, clock::now() + UNSHARED);
             }
-            return FillOutcome::Unshared(reply);
+            return FillOutcome::Unshared(fetched.into_reply());
         };
 
         let vary = fields::members(&reply.headers, header::VARY)
             .map(str::to_ascii_lowercase)
             .filter(|name| !self.is_unseen(name));
-        let text = |name| fields::text(&reply.headers, name).map(str::to_owned);
+        let given = &reply.headers;
+        let text = |name| fields::text(given, name).map(str::to_owned);
         let mut life = Life::of(
             reply.status,
             &reply.headers,
@@ -236,15 +234,16 @@ impl Cache {
             is_list: list.is_some(),
             rate_headers: self.rate_headers_in(&reply.headers),
             items_at: list.as_ref().map(|list| list.items_at.clone()),
-            paging: list.and_then(|list| list.paging),
+            paging: list.as_ref().and_then(|list| list.paging.clone()),
         };
         let (status, headers, body) = (reply.status, reply.headers.clone(), body.clone());
         let copying = offload::if_large(body.len(), move || {
             Entry::new(status, headers, &body, facts)
         });
         let Ok(entry) = copying.await.map(Arc::new) else {
-            return FillOutcome::Unshared(reply);
+            return FillOutcome::Unshared(fetched.into_reply());
         };
+        let reply = fetched.reply;
         if storable {
             self.keep(fill, &entry).await;
             let withheld = Directives::of(&reply.headers).withheld;

@@ -77,7 +77,7 @@ impl Cache {
                 ahead: &|_, _| 0,
             })
             .await?
-            .reply;
+            .into_reply();
         if reply.headers.contains_key(crate::message::names::LIST) {
             let given = self.rate_headers_in(&reply.headers);
             reply.headers.extend(

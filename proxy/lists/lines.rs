@@ -68,7 +68,8 @@ pub async fn of_job(mut job: Job) -> Result<Reply, Problem> {
         }
     }
     let first = job.reader()?.walk.first().clone();
-    let headers = without_paging(&job.config, &first);
+    let mut headers = without_paging(&job.config, &first);
+    super::add_age(&mut headers, job.reader()?.began());
     let chunks = stream::try_unfold((job, 0), |(mut job, mut sent)| async move {
         let chunk = next_chunk(&mut job, &mut sent).await?;
         Ok(chunk.map(|chunk| (chunk, (job, sent))))

@@ -114,7 +114,24 @@ pub struct ListFacts {
     pub validator: Option<HeaderValue>,
 }
 
+/// A walk that was taken up after a pause can be minutes old when it ends.
+fn add_age(headers: &mut HeaderMap, began: Moment) {
+    let age = clock::now().since(began).as_secs();
+    if age > 0 {
+        let stated = fields::number(headers, header::AGE).unwrap_or(0);
+        headers.insert(header::AGE, stated.saturating_add(age).into());
+    }
+}
+
 impl FetchedReply {
+    /// For a reply that goes to the caller without being stored. A list says how old its oldest page is.
+    pub fn into_reply(mut self) -> Reply {
+        if self.pages > 1 {
+            add_age(&mut self.reply.headers, self.began);
+        }
+        self.reply
+    }
+
     fn plain(reply: Reply, began: Moment) -> FetchedReply {
         FetchedReply {
             reply,
