@@ -99,7 +99,7 @@ impl Allowances {
             .iter_mut()
             .filter(|allowance| allowance.resets <= now)
         {
-            allowance.is_trying = allowance.guess.is_some() || allowance.limit.is_none();
+            allowance.is_trying = allowance.guess.is_some();
             allowance.left = match allowance.limit {
                 Some(limit) if !allowance.is_trying => limit,
                 _ => 1,
@@ -242,6 +242,7 @@ impl Allowance {
             })
         });
         let resets = heard.at + stated.or(guess).unwrap_or(period).min(period);
+        let is_configured = heard.configured_period().is_some();
         Allowance {
             scope: heard.scope,
             name: heard.source.name.clone(),
@@ -249,9 +250,14 @@ impl Allowance {
             limit,
             left,
             resets,
-            expires: resets + period,
+            // After the reset, a route's own ledger holds it to a limit that the config has.
+            expires: if is_configured {
+                resets
+            } else {
+                resets + period
+            },
             heard: heard.at,
-            is_configured: heard.configured_period().is_some(),
+            is_configured,
             guess,
             is_trying: false,
         }
