@@ -47,7 +47,7 @@ simulate:
 explore:
 	@$(NEED) cmake $(if $(FLEET),redis-server)
 	EXPLORE_SECONDS=$(SECONDS) EXPLORE_SEED=$(SEED) EXPLORE_LINES=$(HISTORY) \
-		cargo test --locked $(if $(FLEET),--test blackbox,--lib) -- --ignored --nocapture promises::explore
+		cargo test --locked $(if $(FLEET),--test blackbox,--profile explore --lib) -- --ignored --nocapture promises::explore
 
 # `make bench ONLY="hits memory"` runs only those parts.
 bench:

@@ -3,7 +3,11 @@
 //! A seed gives the same plan each time, but not the same order of events within it.
 
 #[path = "../proxy/simulation/checker/mod.rs"]
-#[allow(dead_code, reason = "some of it is only for the simulated clock")]
+#[allow(
+    dead_code,
+    unused_imports,
+    reason = "some of it is only for the simulated clock"
+)]
 mod checker;
 
 use crate::support::gateway::signal;

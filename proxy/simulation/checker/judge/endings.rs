@@ -1,8 +1,8 @@
 //! Every request ends, and one that ends badly has a cause. Without this rule, a gateway that
 //! answered nothing but errors would keep every promise.
 
-use super::super::history::{Asks, Outcome, Request};
-use super::super::plan::{Oddity, Operation};
+use super::super::history::{Asks, Call, Outcome, Request};
+use super::super::plan::{Oddity, Operation, VendorEvent};
 use super::super::{Time, seconds};
 use super::{Case, Finding, Rule};
 
@@ -14,7 +14,11 @@ pub fn judge(case: &Case, findings: &mut Vec<Finding>) {
         let has_failed = match &request.outcome {
             Outcome::Open => {
                 let what = format!("began at {:.3?} and never ended", request.began);
-                findings.push(Finding::about(request, Rule::EveryRequestEnds, what));
+                findings.push(Finding {
+                    // What shows the cause is how it began, not the hours after.
+                    at: request.began + seconds(30),
+                    ..Finding::about(request, Rule::EveryRequestEnds, what)
+                });
                 continue;
             }
             Outcome::HungUp => false,
@@ -44,7 +48,13 @@ fn has_cause(case: &Case, request: &Request) -> bool {
             Operation::Reload(_) | Operation::SaveStore | Operation::DropStoreConnections
         )
     };
-    if case.mishaps(from, request.ended) > 0
+    let is_fault = |call: &Call| call.fault.is_some() || matches!(call.status, 401 | 429);
+    if case
+        .history
+        .calls_between(from, request.ended)
+        .iter()
+        .any(is_fault)
+        || did_cursors_expire_under(case, request)
         || case
             .history
             .operations_between(from, request.ended)
@@ -59,4 +69,26 @@ fn has_cause(case: &Case, request: &Request) -> bool {
             || case.setup.lists[list].oddity == Some(Oddity::TotalTooHigh);
     let may_be_refused = !case.setup.paging.has_total() || request.program.wait.is_some();
     is_aborted_stream && (may_shift || may_be_refused)
+}
+
+/// A cursor that had expired before anybody began to read would not have been used by a program going direct.
+fn did_cursors_expire_under(case: &Case, request: &Request) -> bool {
+    let history = case.history;
+    let of_same_list = history.requests.iter().filter(|other| {
+        other.step == request.step
+            || (other.target == request.target && other.overlaps(request.began, request.ended))
+    });
+    let began = of_same_list
+        .map(|other| other.began)
+        .fold(request.began, Time::min);
+    // A kept list's refresh may have begun at any time.
+    let from = if case.kept_every(request).is_some() {
+        Time::ZERO
+    } else {
+        began
+    };
+    let mut events = history.events.iter();
+    events.any(|(at, event)| {
+        matches!(event, VendorEvent::CursorsExpire) && (from..request.ended).contains(at)
+    })
 }

@@ -5,7 +5,7 @@
 //! of fault would excuse every error, and its writes would leave nothing cached for long.
 
 use super::super::{Time, millis, seconds};
-use super::{Action, Aim, Caller, Change, Dice, Fault, Operation, Pace, Plan, Program};
+use super::{Action, Aim, Caller, Change, Churn, Dice, Fault, Operation, Pace, Plan, Program};
 use super::{Setup, Step, VendorEvent, Work};
 
 #[derive(Clone, Copy)]
@@ -13,18 +13,23 @@ enum Kind {
     Read,
     Burst,
     Write,
+    /// One write after another, for longer than the episode.
+    Writes,
     Change,
+    Churn,
     Trouble,
     DeadTokens,
     Operation,
 }
 
 /// Each kind's weight, and the percentage of runs that have it.
-const KINDS: [(Kind, usize, u64); 7] = [
+const KINDS: [(Kind, usize, u64); 9] = [
     (Kind::Read, 12, 100),
     (Kind::Burst, 1, 50),
     (Kind::Write, 3, 65),
     (Kind::Change, 6, 65),
+    (Kind::Writes, 1, 25),
+    (Kind::Churn, 2, 50),
     (Kind::Trouble, 2, 55),
     (Kind::DeadTokens, 1, 50),
     (Kind::Operation, 1, 50),
@@ -59,8 +64,16 @@ impl Plan {
             for _ in 0..episode.dice.between(1, 10) {
                 let at = millis(start + episode.dice.below(span));
                 let kind = episode.dice.pick(&kinds);
-                let actions = episode.actions(kind);
-                steps.extend(actions.into_iter().map(|action| Step { at, action }));
+                let pause = match kind {
+                    Kind::Writes => millis(longest_episode / 4),
+                    _ => Time::ZERO,
+                };
+                for (nth, action) in (0..).zip(episode.actions(kind)) {
+                    steps.push(Step {
+                        at: at + pause * nth,
+                        action,
+                    });
+                }
             }
         }
         steps.sort_by_key(|step| step.at);
@@ -89,6 +102,23 @@ impl Episode<'_> {
                 let work = Work::Write(self.change());
                 Action::Run(self.program(work))
             }
+            Kind::Writes => {
+                let edit = Work::Write(Change::Edit {
+                    id: 10,
+                    is_stamped: true,
+                });
+                return vec![Action::Run(self.program(edit)); 10];
+            }
+            Kind::Churn => Action::AtVendor(VendorEvent::Churn {
+                list: self.list,
+                churn: self.dice.pick(&[
+                    Churn::Insert,
+                    Churn::DeleteFirstOfPage,
+                    Churn::DeleteLastOfPage,
+                    Churn::InsertAndDelete,
+                ]),
+                pages: self.dice.pick(&[1, 2, 6]),
+            }),
             Kind::Change => Action::AtVendor(VendorEvent::Change(self.list, self.change())),
             Kind::Trouble => Action::AtVendor(self.trouble()),
             Kind::DeadTokens => Action::AtVendor(VendorEvent::TokensDie),
@@ -111,14 +141,14 @@ impl Episode<'_> {
     }
 
     fn read(&mut self) -> Work {
-        match self.dice.below(20) {
+        match self.dice.below(21) {
             0..5 => Work::Item(self.id()),
             5..11 => Work::Whole,
             11..13 => Work::Stream,
             13 => Work::FirstPage,
             14..16 => Work::Pages,
-            16 => Work::Poll,
-            17..19 => Work::Retry(self.replies(4) + millis(600)),
+            16..18 => Work::Poll,
+            18..20 => Work::Retry(self.replies(4) + millis(600)),
             _ => Work::Forbidden,
         }
     }

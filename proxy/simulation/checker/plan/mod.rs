@@ -85,6 +85,12 @@ pub enum Change {
 pub enum VendorEvent {
     /// Made by somebody who does not use the gateway.
     Change(usize, Change),
+    /// The list changes right after each of its next `pages` pages is read.
+    Churn {
+        list: usize,
+        churn: Churn,
+        pages: u64,
+    },
     TokensDie,
     CursorsExpire,
     /// The next `calls` that `aim` matches meet `fault`.
@@ -93,6 +99,16 @@ pub enum VendorEvent {
         aim: Aim,
         calls: u64,
     },
+}
+
+/// The changes that are hardest on a walk.
+#[derive(Clone, Copy, Debug)]
+pub enum Churn {
+    Insert,
+    DeleteFirstOfPage,
+    DeleteLastOfPage,
+    /// The total keeps still.
+    InsertAndDelete,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -261,7 +261,7 @@ impl List {
             is_newest_first: dice.percent(50),
             keep: dice.maybe(35, &[Keep { every, sync }]),
             oddity: dice.maybe(
-                12,
+                25,
                 &[
                     Oddity::TotalTooHigh,
                     Oddity::LaggingStamps,
