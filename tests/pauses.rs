@@ -194,3 +194,51 @@ async fn a_step_of_the_clock_neither_blocks_the_budget_nor_renews_it() {
         assert_eq!(gateway.left().await, 97, "{seconds} s");
     }
 }
+
+/// Two upstreams with a limit of three calls an hour, two of them on `/search`, which differ only in `header`.
+fn twins(script: &Script, header: &str) -> String {
+    let table = |name, value| {
+        format!(
+            "[upstreams.{name}]
+            url = '{}'
+            headers.{header} = '{value}'
+            budget.limits = ['3/h']
+            routes = [{{ path = '/search', budget.limits = ['2/h'] }}]\n",
+            script.url
+        )
+    };
+    table("up", "one") + &table("twin", "two")
+}
+
+#[tokio::test]
+async fn only_a_header_that_holds_a_credential_makes_another_account() {
+    for (header, calls) in [
+        ("X-Design", 3),
+        ("X-Author", 3),
+        ("X-Bypass-Cache", 3),
+        ("X-Api-Key", 6),
+        ("X-AccessToken", 6),
+    ] {
+        let script = Script::start(|_, _| reply("200", "")).await;
+        let gateway = Gateway::start(&twins(&script, header)).await;
+        let asks =
+            (0..4).flat_map(|n| ["up", "twin"].map(|name| gateway.get(&format!("/{name}/{n}"))));
+        together(asks).await;
+        assert_eq!(script.count(), calls, "calls with two values of {header}");
+    }
+}
+
+#[tokio::test]
+async fn what_was_spent_apart_counts_once_upstreams_prove_to_be_one_account() {
+    let script = Script::start(|_, _| reply("200", "")).await;
+    // This stores the two ledgers that earlier releases also kept for `X-Design`.
+    let gateway = Gateway::start(&twins(&script, "X-Api-Key")).await;
+    gateway.up("/search").await.is(200);
+    gateway.get("/twin/search").await.is(200);
+    let site = gateway.stop().await;
+    site.configure(&twins(&script, "X-Design"));
+    let gateway = site.start().await.stop().await.start().await;
+    assert_eq!(gateway.left().await, 1, "the account's, after two starts");
+    gateway.up("/search").await.is(429);
+    gateway.up("/other").await.is(200);
+}

@@ -59,3 +59,23 @@ async fn old_and_new_replicas_share_one_login_one_budget_and_their_writes() {
     })
     .await;
 }
+
+#[tokio::test]
+#[ignore = "needs an earlier commit's binary; run `make upgrade`"]
+async fn old_and_new_replicas_share_a_routes_limit() {
+    let script = Script::start(|_, _| script::reply("200", "")).await;
+    let redis = RedisServer::start(free_port(), "").await;
+    let table = script.table(
+        "budget.limits = ['100/h']
+        routes = [{ path = '/search/**', budget.limits = ['6/h'] }]",
+    );
+    let config = table + &store(&redis.url(), "");
+    let pair = [start_old(&config).await, Gateway::start(&config).await];
+    for n in 0..4 {
+        pair[n % 2].up(&format!("/search/{n}")).await.is(200);
+    }
+    let answers = together((4..12).map(|n| pair[n % 2].up(&format!("/search/{n}")))).await;
+    let served = answers.iter().filter(|got| got.status == 200).count();
+    assert_eq!(served, 2, "what was left of the route's six");
+    assert_eq!(script.count(), 6, "calls that reached the vendor");
+}

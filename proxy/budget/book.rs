@@ -35,7 +35,7 @@ pub struct Book {
 }
 
 impl Book {
-    pub(super) fn new(plan: &BookPlan) -> Book {
+    pub fn new(plan: &BookPlan) -> Book {
         let mut ledger = Ledger::default();
         ledger.conform(&plan.terms, clock::now());
         Book {

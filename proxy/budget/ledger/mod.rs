@@ -8,6 +8,8 @@ pub mod clock_steps;
 mod edge;
 mod recovery;
 mod replies;
+#[cfg(test)]
+mod tests;
 pub mod window;
 
 use crate::budget::signals::Signals;

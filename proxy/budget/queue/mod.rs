@@ -4,6 +4,8 @@ pub mod backoff;
 pub mod reservation;
 pub mod round;
 pub mod scheduler;
+#[cfg(test)]
+mod tests;
 
 use crate::budget::ledger::allowance::Scope;
 use crate::clock::Moment;

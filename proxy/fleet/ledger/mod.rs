@@ -12,6 +12,8 @@ mod driver;
 mod membership;
 mod outage;
 mod shared;
+#[cfg(test)]
+mod tests;
 
 use super::redis::Redis;
 use crate::budget::ledger::Event;

@@ -1,0 +1,163 @@
+//! How long what a vendor has announced lasts, and for which paths.
+
+use super::allowance::Scope;
+use super::{Event, Gate, Ledger};
+use crate::budget::signals::{Reading, Refusal, Signals, Source};
+use crate::budget::tests::terms;
+use crate::clock::{Moment, SECOND};
+use crate::config::{Budget, Priority};
+use std::time::Duration;
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+struct Account {
+    ledger: Ledger,
+    terms: Budget,
+    now: Moment,
+    tickets: u64,
+}
+
+impl Account {
+    fn new() -> Account {
+        let (mut ledger, terms) = (Ledger::default(), terms(&["5000/h"]));
+        let now = Moment::from_secs(1_800_000_000);
+        ledger.conform(&terms, now);
+        Account {
+            ledger,
+            terms,
+            now,
+            tickets: 0,
+        }
+    }
+
+    fn send(&mut self, path: &str) -> u64 {
+        self.tickets += 1;
+        let (began, ended) = (self.now, self.now);
+        self.ledger
+            .grant(self.tickets, 0, false, Scope::named(path), began);
+        self.ledger
+            .apply(&self.terms, self.tickets, &Event::Written { began, ended });
+        self.tickets
+    }
+
+    /// A call whose reply names no reset.
+    fn call(&mut self, path: &str, limit: u32, remaining: u32, refusal: Option<Refusal>) {
+        let ticket = self.send(path);
+        let signals = Signals {
+            readings: vec![Reading {
+                period: HOUR,
+                limit: Some(limit),
+                remaining: Some(remaining),
+                reset_in: None,
+            }],
+            source: Some(Source {
+                name: path.to_owned(),
+                limits: Vec::new(),
+            }),
+            refusal,
+            ..Signals::default()
+        };
+        let at = self.now;
+        self.ledger
+            .apply(&self.terms, ticket, &Event::Answered { at, signals });
+        self.ledger.apply(&self.terms, ticket, &Event::Ended);
+    }
+
+    fn pass(&mut self, time: Duration) {
+        self.now = self.now + time;
+        self.ledger.advance(self.now);
+    }
+
+    fn gate(&self, path: &str) -> Gate {
+        match self.ledger.gate(&self.terms, Priority::Normal, 0, self.now) {
+            Gate::Open => {
+                self.ledger
+                    .gate_of(Scope::named(path), &self.terms, Priority::Normal, self.now)
+            }
+            closed => closed,
+        }
+    }
+}
+
+#[test]
+fn a_scope_is_a_paths_first_telling_segment() {
+    for (path, start) in [
+        ("/search/code", "/search"),
+        ("/api/v3/search/code", "/api/v3/search"),
+        ("/2010-04-01/calls/7", "/2010-04-01/calls"),
+        ("/videos/7", "/videos"),
+        ("/v2", "/v2"),
+        ("/", "/"),
+    ] {
+        assert_eq!(Scope::start_of(path), start);
+    }
+}
+
+#[test]
+fn a_scope_that_names_no_reset_is_tried_again_after_growing_pauses() {
+    let mut account = Account::new();
+    account.call("/repos", 5000, 4999, None);
+    account.call("/search", 30, 0, None);
+    for minutes in [1, 4, 16] {
+        let pause = SECOND * 60 * minutes;
+        assert_eq!(account.gate("/search"), Gate::Until(account.now + pause));
+        assert_eq!(account.gate("/repos"), Gate::Open, "other paths");
+        account.pass(pause);
+        assert_eq!(
+            account.gate("/search"),
+            Gate::Open,
+            "after {minutes} minutes"
+        );
+        account.call("/search", 30, 0, Some(Refusal::default()));
+    }
+}
+
+#[test]
+fn calls_that_are_open_count_against_their_scope() {
+    let mut account = Account::new();
+    account.call("/search", 30, 2, None);
+    account.send("/search");
+    assert_eq!(account.gate("/search"), Gate::Open, "one of two is open");
+    account.send("/search");
+    assert_eq!(account.gate("/search"), Gate::Busy, "both are open");
+}
+
+#[test]
+fn two_scopes_do_not_outvote_what_the_vendor_says_of_the_account() {
+    let mut account = Account::new();
+    account.call("/repos", 5000, 4999, None);
+    account.call("/search", 30, 0, None);
+    account.call("/graphql", 30, 0, None);
+    assert_eq!(account.gate("/repos"), Gate::Open);
+}
+
+#[test]
+fn all_that_was_announced_is_forgotten_unless_it_is_announced_again() {
+    let mut account = Account::new();
+    account.call("/repos", 50, 49, None);
+    account.call("/users", 50, 48, None);
+    account.call("/search", 30, 29, None);
+    account.pass(HOUR);
+    assert_eq!(
+        account.ledger.windows[0].limit(),
+        50,
+        "through the next window's start"
+    );
+    account.pass(HOUR);
+    assert_eq!(
+        account.ledger.windows[0].limit(),
+        5000,
+        "the account's limit"
+    );
+    assert!(account.ledger.allowances.is_empty(), "the scope's");
+}
+
+#[test]
+fn callers_cannot_make_the_allowances_grow_without_bound() {
+    let mut account = Account::new();
+    account.call("/repos", 5000, 4999, None);
+    for n in 0..200 {
+        account.call(&format!("/path{n}"), 30, 29, None);
+    }
+    assert_eq!(account.ledger.allowances.iter().count(), 64);
+}
