@@ -76,13 +76,11 @@ impl Driver {
                 return Ok(wake);
             }
             for (ask, waiter, ticket) in decisions.granted.drain(..).rev() {
-                // The route's swap may have been carried out, and so may any swap that got no answer.
+                // The route's swap may have been carried out, and so may one whose answer was lost.
                 if let Some(route) = ask.route.as_ref().and_then(|key| self.routes.get_mut(key)) {
                     route.events.push((ticket, Event::Ended));
                 }
-                if outcome.is_err() {
-                    self.account.events.push((ticket, Event::Ended));
-                }
+                self.account.events.push((ticket, Event::Ended));
                 budget.lock().scheduler.queue.put_back(ask, waiter);
             }
             budget.announce(decisions);
