@@ -195,6 +195,16 @@ async fn check(seeds: impl IntoIterator<Item = u64>) {
 }
 
 #[tokio::test]
+async fn a_fleet_keeps_every_promise_under_the_first_seeds() {
+    check([100, 101]).await;
+}
+
+#[tokio::test]
+async fn a_fleet_keeps_every_promise_under_the_second_seeds() {
+    check([200, 201]).await;
+}
+
+#[tokio::test]
 #[ignore = "`make explore FLEET=1` runs it"]
 async fn explore() {
     check(Seeds::from_environment()).await;

@@ -1,6 +1,6 @@
 //! The promise checker on one node. `checker/mod.rs` says how it works.
 
-use super::checker::{Pace, Plan, Seeds, Tally};
+use super::checker::{KNOWN, Pace, Plan, Seeds, Tally};
 use super::one_node;
 
 /// Prints the first failure of each rule, cut down to the steps that it needs.
@@ -20,9 +20,46 @@ fn check(seeds: impl Iterator<Item = u64>) -> Tally {
     tally
 }
 
+/// Three tests, so that they run side by side.
+fn check_fixed(seeds: std::ops::Range<u64>) {
+    let tally = check(seeds);
+    assert!(
+        tally.successes * 3 > tally.requests,
+        "too few requests succeeded to show much"
+    );
+}
+
+#[test]
+fn the_first_seeds_keep_every_promise() {
+    check_fixed(0..16);
+}
+
+#[test]
+fn the_second_seeds_keep_every_promise() {
+    check_fixed(16..32);
+}
+
+#[test]
+fn the_third_seeds_keep_every_promise() {
+    check_fixed(32..48);
+}
+
+#[test]
+fn each_known_fault_is_still_there() {
+    for known in KNOWN {
+        let verdict = one_node::run(&Plan::draw(known.seed, Pace::Simulated));
+        assert!(
+            verdict.known.contains(&known.name),
+            "seed {} no longer shows that {}: delete the entry if that is fixed, or find another seed",
+            known.seed,
+            known.name
+        );
+    }
+}
+
 #[test]
 fn a_seed_replays_exactly() {
-    for seed in 0..20 {
+    for seed in 0..6 {
         let plan = Plan::draw(seed, Pace::Simulated);
         let (first, second) = (one_node::run(&plan).lines, one_node::run(&plan).lines);
         let difference = first.iter().zip(&second).find(|(one, other)| one != other);

@@ -77,7 +77,7 @@ pub struct Call {
     pub purpose: Purpose,
     pub list: Option<usize>,
     /// The account whose limits it counts against.
-    pub account: usize,
+    pub account: Option<usize>,
     pub credential: String,
     pub fault: Option<Fault>,
     /// One of the vendor's limits had no room for it.

@@ -3,27 +3,36 @@
 //! Each is matched as narrowly as the history allows, so that it hides nothing else. Whoever fixes
 //! one deletes it here.
 
-use super::history::{Call, Request};
+use super::Time;
+use super::history::{Answer, Call, Purpose, Request};
 use super::judge::{Case, Finding, Rule};
-use super::plan::Oddity;
+use super::plan::{Oddity, Paging};
 
-struct Known {
-    name: &'static str,
+pub struct Known {
+    pub name: &'static str,
+    /// A seed for one node that shows it. A test fails once that no longer does.
+    pub seed: u64,
     rules: &'static [Rule],
     matches: fn(&Case, &Finding) -> bool,
 }
 
-const KNOWN: &[Known] = &[
+pub const KNOWN: &[Known] = &[
     Known {
         name: "a program that pages by itself gets cached pages of different ages",
+        seed: 276,
         rules: &[Rule::OwnPagingLacksNothing],
         matches: |case, finding| {
-            let mut answers = program(case, finding).filter_map(Request::answer);
-            answers.any(|answer| answer.headers.contains_key("age"))
+            let since = |page: &Request| Some(case.read_since(page, page.answer()?, "age"));
+            let oldest = program(case, finding).filter_map(since).min();
+            let has_shifted = |(list, oldest): (usize, Time)| {
+                case.lists[list].shifts_between(oldest, finding.at) > 0
+            };
+            finding.list.zip(oldest).is_some_and(has_shifted)
         },
     },
     Known {
         name: "a list ends early when the item that is its cursor is deleted",
+        seed: 41,
         rules: &[
             Rule::ListIsWhole,
             Rule::ReadSeesWrite,
@@ -45,12 +54,92 @@ const KNOWN: &[Known] = &[
         },
     },
     Known {
+        name: "a page that is read again hides a gap when insertions and deletions undo each other",
+        seed: 45,
+        rules: &[
+            Rule::ListIsWhole,
+            Rule::ReadSeesWrite,
+            Rule::NoVersionGoesBack,
+        ],
+        matches: |case, finding| {
+            let Some(first) = calls(case, finding).next() else {
+                return false;
+            };
+            let records = || {
+                first
+                    .list
+                    .into_iter()
+                    .flat_map(|list| case.lists[list].0.values())
+            };
+            let during = first.at..finding.at;
+            matches!(
+                case.setup.paging,
+                Paging::Numbers | Paging::NumbersOfFixedSize
+            ) && records().any(|record| during.contains(&record.created()))
+                && records().any(|record| during.contains(&record.deleted))
+        },
+    },
+    Known {
+        name: "each write makes a list that is polled or retried start again",
+        seed: 30,
+        rules: &[Rule::PaidPagesAreKept],
+        matches: |case, finding| {
+            let began = program(case, finding)
+                .next()
+                .map_or(finding.at, |first| first.began);
+            let calls = case.history.calls_between(began, finding.at);
+            calls
+                .iter()
+                .filter(|call| call.purpose == Purpose::Write)
+                .count()
+                > 1
+        },
+    },
+    Known {
+        name: "a paused walk is taken up although a later walk has ended",
+        seed: 1665,
+        rules: &[Rule::NoVersionGoesBack],
+        matches: |case, finding| {
+            let Some(request) = finding.request.map(|number| &case.history.requests[number]) else {
+                return false;
+            };
+            let mut calls = case.history.calls_for(request);
+            let since = request.answer().map_or(request.began, |answer| {
+                case.read_since(request, answer, "age")
+            });
+            let is_left = |other: &Request| {
+                other.target == request.target
+                    && other.began >= since
+                    && other.ended < request.began
+                    && !other.answer().is_some_and(Answer::is_success)
+            };
+            calls.next().is_some() && case.history.requests.iter().any(is_left)
+        },
+    },
+    Known {
         name: "one item with no timestamp makes every refresh a whole read",
+        seed: 1442,
         rules: &[Rule::CallsForAKeptListAreBounded],
         matches: |case, finding| synced_with(case, finding, Oddity::NullStamp),
     },
     Known {
+        name: "a total that is always too high makes every refresh a whole read",
+        seed: 490,
+        rules: &[Rule::CallsForAKeptListAreBounded],
+        matches: |case, finding| synced_with(case, finding, Oddity::TotalTooHigh),
+    },
+    Known {
+        name: "one refused query for changes makes every refresh a whole read",
+        seed: 334,
+        rules: &[Rule::CallsForAKeptListAreBounded],
+        matches: |case, finding| {
+            calls(case, finding)
+                .any(|call| call.purpose == Purpose::QueryForChanges && call.status == 400)
+        },
+    },
+    Known {
         name: "a synced list misses changes whose timestamps lag",
+        seed: 10069,
         rules: &[
             Rule::AsFreshAsItSays,
             Rule::ReadSeesWrite,

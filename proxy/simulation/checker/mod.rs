@@ -22,6 +22,7 @@ mod vendor;
 
 pub use callers::{Callers, Door, Received};
 pub use judge::Rule;
+pub use known::KNOWN;
 pub use plan::{Action, Operation, Pace, Plan};
 pub use report::{Seeds, Tally, Verdict};
 pub use vendor::World;

@@ -134,7 +134,9 @@ fn could_be_full(
     let limits = &case.setup.limits;
     let from = request.began.saturating_sub(rate.period + seconds(3));
     let counts = |call: &&Call| {
-        call.account == case.account(request) && (only.is_none() || call.list == only)
+        call.account
+            .is_none_or(|account| account == case.account(request))
+            && (only.is_none() || call.list == only)
     };
     let mut spent = case
         .history
@@ -152,7 +154,6 @@ fn could_be_full(
         .operations_between(from.saturating_sub(seconds(60)), until);
     let kills = operations.filter(|operation| matches!(operation, Operation::Kill(_)));
     spent += kills.count() as u64 * (rate.calls / 50 + 8);
-    // Whoever waits for a kept list may be judged at the low priority of its refresh.
     let is_low = request.program.caller == Caller::Low;
     let reserve = if is_low {
         rate.calls * limits.reserve_percent / 100

@@ -29,7 +29,11 @@ pub fn judge(case: &Case, findings: &mut Vec<Finding>) {
         }
     }
     for list in 0..case.lists.len() {
-        findings.extend(costly_kept_list(case, list));
+        findings.extend(costly_kept_list(case, list, Time::ZERO, case.history.ended));
+        // The surprises of a whole run would excuse a routine that is too costly.
+        for (from, to) in quiet_spells(case) {
+            findings.extend(costly_kept_list(case, list, from, to));
+        }
     }
     findings.extend(too_many_logins(case));
 }
@@ -46,7 +50,11 @@ fn costly_request(case: &Case, request: &Request) -> Option<Finding> {
         .collect();
     let last = calls.last()?.at;
     let list = request.program.list;
-    let mishaps = case.mishaps(request.began, last);
+    // A 401 that nobody waited to have explained is looked into by the next request.
+    let earlier = case.history.requests[..request.number].iter().rev();
+    let mut of_upstream = earlier.filter(|other| other.program.is_twin == request.program.is_twin);
+    let unexplained = of_upstream.next().filter(|other| other.answer().is_none());
+    let mishaps = case.mishaps(unexplained.unwrap_or(request).began, last);
     // A walk may have been taken up from another request, and the list may have changed since that.
     let is_still =
         case.lists[list].shifts_between(request.began.saturating_sub(seconds(1200)), last) == 0;
@@ -131,33 +139,57 @@ fn discarded_pages(case: &Case, requests: &[&Request]) -> Option<Finding> {
     (spent > bound).then(|| Finding::about(last, Rule::PaidPagesAreKept, what))
 }
 
-fn costly_kept_list(case: &Case, list: usize) -> Option<Finding> {
+/// The times in which nothing happened but reads.
+fn quiet_spells(case: &Case) -> Vec<(Time, Time)> {
+    let history = case.history;
+    let mut times = vec![Time::ZERO, history.ended];
+    times.extend(history.events.iter().map(|(at, _)| *at));
+    times.extend(history.operations.iter().map(|(at, _)| *at));
+    let unusual = history
+        .calls
+        .iter()
+        .filter(|call| call.fault.is_some() || call.purpose == Purpose::Write);
+    times.extend(unusual.map(|call| call.at));
+    times.sort();
+    times.windows(2).map(|pair| (pair[0], pair[1])).collect()
+}
+
+fn costly_kept_list(case: &Case, list: usize, from: Time, to: Time) -> Option<Finding> {
     let keep = case.setup.lists[list].keep?;
     let history = case.history;
-    let times = |span: Time| history.ended.div_duration_f64(span) as u64 + 1;
+    let times = |span: Time| (to - from).div_duration_f64(span) as u64 + 1;
     let needs_refresh = |request: &&Request| {
-        matches!(request.asks, Asks::Write(_)) || request.program.says_no_cache
+        request.overlaps(from, to)
+            && (matches!(request.asks, Asks::Write(_)) || request.program.says_no_cache)
     };
     let refreshes =
         times(keep.every) + history.requests.iter().filter(needs_refresh).count() as u64;
-    let shifts = case.lists[list].shifts_between(Time::ZERO, history.ended);
-    let surprises =
-        shifts + case.mishaps(Time::ZERO, history.ended) + history.operations.len() as u64;
+    // One refresh may have to deal with all that came before.
+    let surprises = 1
+        + case.lists[list].shifts_between(from, to)
+        + case.mishaps(from, to)
+        + history.operations_between(from, to).count() as u64;
     let walk = case.calls_for_still_walk(list);
     let routine = match keep.sync {
         // The changes, the total, what was written and a page, and every item within `full_every`.
-        Some(sync) => refreshes * 4 + (times(sync.full_every) + 1) * walk * 2,
+        Some(sync) => refreshes * 4 + times(sync.full_every) * walk * 2,
         None => refreshes * walk,
     };
     let bound = routine + surprises * case.calls_for_any_walk(list);
     let is_refresh = |call: &&Call| call.request.is_none() && call.list == Some(list);
-    let spent = history.calls.iter().filter(is_refresh).count() as u64;
+    let spent = history
+        .calls_between(from, to)
+        .iter()
+        .filter(is_refresh)
+        .count() as u64;
     (spent > bound).then(|| Finding {
         rule: Rule::CallsForAKeptListAreBounded,
-        at: history.ended,
+        at: to,
         request: None,
         list: Some(list),
-        what: format!("keeping list {list} cost {spent} calls, and the bound is {bound}"),
+        what: format!(
+            "keeping list {list} from {from:.0?} on cost {spent} calls, and the bound is {bound}"
+        ),
     })
 }
 

@@ -1,9 +1,9 @@
 //! Promises 3 and 7, and that an answer is as fresh as it says and never older than the one before.
 
-use super::super::Time;
 use super::super::history::{Answer, Asks, Request};
-use super::super::plan::{Oddity, Work};
+use super::super::plan::{Fault, Oddity, Operation, Work};
 use super::super::vendor::Record;
+use super::super::{Time, seconds};
 use super::{Case, Finding, Rule};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -65,7 +65,12 @@ fn outdated_item(case: &Case, request: &Request, answer: &Answer) -> Option<Stri
         let due = record.last_revision(|revision| {
             revision.at <= if revision.is_stamped { since } else { verified }
         });
-        if record.deleted <= since {
+        // It finds a deletion by the total, so a wrong total can hide one for as long.
+        let since_deletion = case.history.calls_between(record.deleted, request.ended);
+        let is_hidden = since_deletion
+            .iter()
+            .any(|call| matches!(call.fault, Some(Fault::WrongTotal(_))));
+        if record.deleted <= if is_hidden { verified } else { since } {
             return Some(format!(
                 "has item {}, which was deleted at {:.3?}",
                 item.id, record.deleted
@@ -82,13 +87,19 @@ fn outdated_item(case: &Case, request: &Request, answer: &Answer) -> Option<Stri
 
 /// Compares with the answers that the same replica had given when `request` began.
 fn step_back(case: &Case, request: &Request, answer: &Answer) -> Option<String> {
+    // Polls are one long request.
+    let mut requests = case.history.requests.iter();
+    let began = match request.program.work {
+        Work::Poll => requests.find(|first| first.step == request.step)?.began,
+        _ => request.began,
+    };
     let is_comparable = |(earlier, given): &(&Request, &Answer)| {
         let (one, other) = (&earlier.program, &request.program);
         let is_same = earlier.target == request.target && one.replica == other.replica;
         // Each of a user's tokens has a cache of its own.
         let is_shared = one.user.is_none() && other.user.is_none();
         let is_whole = earlier.asks == Asks::Whole && given.is_success() && !given.is_shifted();
-        is_same && is_shared && is_whole && earlier.ended < request.began
+        is_same && is_shared && is_whole && earlier.ended < began
     };
     let (earlier, given) = case
         .history
@@ -135,7 +146,14 @@ fn gap_in_own_paging(case: &Case, pages: &[&Request]) -> Option<Finding> {
         let answer = page.answer().filter(|answer| answer.is_success())?;
         ids.extend(answer.items.iter().map(|item| item.id));
     }
-    if records.shifts_between(first.began, last.ended) > 0 {
+    // On the simulated node, a program ends with the process that it calls.
+    let from = first.began.saturating_sub(seconds(30));
+    let mut operations = case
+        .history
+        .operations_between(from, last.ended + seconds(1));
+    let may_be_unfinished =
+        operations.any(|operation| matches!(operation, Operation::Kill(_) | Operation::Restart(_)));
+    if may_be_unfinished || records.shifts_between(first.began, last.ended) > 0 {
         return None;
     }
     // A cache may hide a new item for a while, so only those that the list began with are looked for.

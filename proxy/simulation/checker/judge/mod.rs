@@ -11,7 +11,7 @@ mod lists;
 mod writes;
 
 use super::history::{Answer, Call, History, Request};
-use super::plan::{ACCOUNTS, Fault, Pace, Paging, Setup, Twin};
+use super::plan::{ACCOUNTS, Fault, Pace, Paging, Setup, Twin, Work};
 use super::vendor::{Records, Vendor};
 use super::{Time, millis, seconds};
 
@@ -137,7 +137,13 @@ impl<'a> Case<'a> {
     /// The earliest that an answer's oldest part can have been read, by the age in `header`. That is in
     /// whole seconds, and may leave out the time that the vendor's reply took.
     pub fn read_since(&self, request: &Request, answer: &Answer, header: &str) -> Time {
-        let age = answer.seconds_in(header) + seconds(1);
+        // A poll's age is the sum of two: the list's own, and how long it has waited to be fetched.
+        let roundings = if request.program.work == Work::Poll {
+            2
+        } else {
+            1
+        };
+        let age = answer.seconds_in(header) + seconds(roundings);
         let said = request.began.saturating_sub(age);
         let timeout = self.setup.timeout();
         let calls = self
