@@ -117,6 +117,23 @@ pub const KNOWN: &[Known] = &[
         },
     },
     Known {
+        name: "a kept list's refresh is refused at low priority before its reader can lend a higher one",
+        seed: 1539,
+        rules: &[Rule::NoRefusalWithRoom],
+        matches: |case, finding| {
+            let is_beside_a_walk = |reader: &Request| {
+                let mut others = case.history.requests.iter();
+                others.any(|other| {
+                    other.is_for_list()
+                        && case.kept_every(other).is_none()
+                        && other.overlaps(finding.at, finding.at)
+                }) && case.kept_every(reader).is_some()
+                    && reader.is_for_list()
+            };
+            case.setup.limits.reserve_percent > 0 && program(case, finding).any(is_beside_a_walk)
+        },
+    },
+    Known {
         name: "one item with no timestamp makes every refresh a whole read",
         seed: 1442,
         rules: &[Rule::CallsForAKeptListAreBounded],
