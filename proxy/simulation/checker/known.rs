@@ -31,29 +31,6 @@ pub const KNOWN: &[Known] = &[
         },
     },
     Known {
-        name: "a list ends early when the item that is its cursor is deleted",
-        seed: 41,
-        rules: &[
-            Rule::ListIsWhole,
-            Rule::ReadSeesWrite,
-            Rule::NoVersionGoesBack,
-        ],
-        matches: |case, finding| {
-            let is_after_deleted = |call: &Call| {
-                let id = call
-                    .target
-                    .split_once("after=")?
-                    .1
-                    .split('&')
-                    .next()?
-                    .parse()
-                    .ok()?;
-                Some(case.lists[call.list?].0.get(&id)?.deleted < call.at)
-            };
-            calls(case, finding).any(|call| is_after_deleted(call) == Some(true))
-        },
-    },
-    Known {
         name: "a page that is read again hides a gap when insertions and deletions undo each other",
         seed: 45,
         rules: &[
@@ -131,27 +108,6 @@ pub const KNOWN: &[Known] = &[
                     && reader.is_for_list()
             };
             case.setup.limits.reserve_percent > 0 && program(case, finding).any(is_beside_a_walk)
-        },
-    },
-    Known {
-        name: "one item with no timestamp makes every refresh a whole read",
-        seed: 1442,
-        rules: &[Rule::CallsForAKeptListAreBounded],
-        matches: |case, finding| synced_with(case, finding, Oddity::NullStamp),
-    },
-    Known {
-        name: "a total that is always too high makes every refresh a whole read",
-        seed: 490,
-        rules: &[Rule::CallsForAKeptListAreBounded],
-        matches: |case, finding| synced_with(case, finding, Oddity::TotalTooHigh),
-    },
-    Known {
-        name: "one refused query for changes makes every refresh a whole read",
-        seed: 334,
-        rules: &[Rule::CallsForAKeptListAreBounded],
-        matches: |case, finding| {
-            calls(case, finding)
-                .any(|call| call.purpose == Purpose::QueryForChanges && call.status == 400)
         },
     },
     Known {
