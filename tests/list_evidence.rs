@@ -392,6 +392,26 @@ async fn cursors_in_a_header_and_in_the_last_item() {
 }
 
 #[tokio::test]
+async fn a_retry_starts_again_after_a_cursor_has_expired() {
+    for refusal in ["400", JSON] {
+        let table = format!("{CURSOR}lists.cursor_field = 'next'\ncache.ttl = '1h'");
+        let (_script, gateway) = Script::behind(&table, move |asked, n| {
+            let body = match asked.param("after").as_deref() {
+                None => json!({ "data": items(0..100), "next": format!("cursor{n}") }),
+                Some("cursor0") => {
+                    return reply(refusal, r#"{"ok":false,"error":"invalid_cursor"}"#);
+                }
+                Some(_) => json!({ "data": items(100..150), "next": null }),
+            };
+            reply(JSON, body.to_string())
+        })
+        .await;
+        gateway.up("/a").await.is(502);
+        assert_list(&gateway.up("/a").await, 150, "");
+    }
+}
+
+#[tokio::test]
 async fn a_cursor_whose_item_is_deleted_does_not_end_the_list() {
     let table = format!("{CURSOR}lists.cursor_item_field = 'id'\nlists.more_field = 'has_more'");
     let got = get(&table, |asked| {

@@ -208,9 +208,9 @@ impl Reader {
                 Ok(())
             }
             Err(Failure::Page(cause)) => {
-                // A cursor that is refused may have expired, and would be refused for good.
-                self.is_spent |=
-                    self.walk.follows_cursor() && matches!(reply.status, 400 | 404 | 410 | 422);
+                // A cursor that is refused may have expired, and would be refused for good. Some vendors say so in a 200.
+                self.is_spent |= self.walk.follows_cursor()
+                    && matches!(reply.status, 200 | 400 | 404 | 410 | 422);
                 Err(self.incomplete(&cause))
             }
             Err(Failure::Walk(cause)) => {
