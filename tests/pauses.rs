@@ -215,6 +215,7 @@ async fn only_a_header_that_holds_a_credential_makes_another_account() {
     for (header, calls) in [
         ("X-Design", 3),
         ("X-Author", 3),
+        ("X-LicenseKey", 6),
         ("X-Bypass-Cache", 3),
         ("X-Api-Key", 6),
         ("X-AccessToken", 6),

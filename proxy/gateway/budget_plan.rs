@@ -13,6 +13,8 @@ pub struct BudgetPlan {
     /// What stood for the same account in earlier releases.
     former_accounts: Vec<String>,
     pub book: BookPlan,
+    /// Each path with limits of its own, as each upstream of the account states them.
+    routes: Vec<(String, Vec<Rate>)>,
 }
 
 impl BudgetPlan {
@@ -58,7 +60,15 @@ impl BudgetPlan {
                 .map(|former| key_of(None, &former))
                 .filter(|former| *former != key)
                 .collect();
+            let routes = upstreams
+                .iter()
+                .zip(&accounts)
+                .filter(|(_, account)| **account == accounts[index])
+                .flat_map(|(upstream, _)| &upstream.config.routes)
+                .map(|route| (route.path.to_string(), route.budget.limits.clone()))
+                .collect();
             BudgetPlan {
+                routes,
                 account: accounts[index].clone(),
                 former_accounts: compat::former_accounts(&accounts[index], upstreams, &accounts),
                 book: BookPlan {
@@ -78,11 +88,19 @@ impl BudgetPlan {
         }
         let account = &self.book.terms;
         let key = |account: &String| key_of(None, &name_of(["route", account, path]));
+        let with = |limits: &[Rate]| Budget {
+            limits: limits.to_vec(),
+            ..Budget::default()
+        };
+        let stated = self.routes.iter().filter(|(other, _)| other == path);
+        let all = stated.fold(with(limits), |all, (_, limits)| {
+            strictest(all, &with(limits))
+        });
         Some(BookPlan {
             key: key(&self.account).into(),
             former_keys: self.former_accounts.iter().map(key).collect(),
             terms: Budget {
-                limits: limits.to_vec(),
+                limits: all.limits,
                 max_wait: account.max_wait,
                 reserve: account.reserve,
                 guard: account.guard,
@@ -129,33 +147,26 @@ fn account_of(upstream: &CheckedUpstream, all: &[CheckedUpstream]) -> String {
 
 /// Goes by whole words, since a header that is wrongly taken for a credential gives one account two budgets.
 fn holds_credential(header: &str) -> bool {
-    const WORDS: [&str; 8] = [
+    const WORDS: [&str; 4] = ["jwt", "pass", "sig", "sessionid"];
+    // These may also end a word, as in `X-AccessToken`.
+    const ENDINGS: [&str; 15] = [
         "auth",
         "authentication",
+        "authorisation",
         "authorization",
-        "jwt",
-        "key",
-        "pass",
-        "sig",
-        "sessionid",
-    ];
-    // These may also end a word, as in `X-AccessToken`.
-    const ENDINGS: [&str; 14] = [
-        "token",
-        "secret",
-        "password",
+        "cookie",
         "credential",
         "credentials",
-        "signature",
+        "key",
+        "passcode",
+        "passphrase",
+        "password",
+        "secret",
         "session",
-        "cookie",
-        "apikey",
-        "appkey",
-        "authkey",
-        "accesskey",
-        "clientkey",
-        "secretkey",
+        "signature",
+        "token",
     ];
+
     let is_telling =
         |word: &str| WORDS.contains(&word) || ENDINGS.iter().any(|ending| word.ends_with(ending));
     header
