@@ -79,6 +79,52 @@ async fn a_lower_limit_that_two_paths_announce_is_the_accounts_until_ops_clear_i
 }
 
 #[tokio::test]
+async fn a_limit_that_is_lowered_everywhere_becomes_the_accounts() {
+    let play = |_: &Asked, n| match n {
+        0 => reply("200|X-Limit: 5000|X-Left: 4999", ""),
+        _ => reply(
+            &format!("200|X-Limit: 10|X-Left: {}", 9_usize.saturating_sub(n)),
+            "",
+        ),
+    };
+    let (script, gateway) = Script::behind(HOURLY, play).await;
+    for part in 'a'..='z' {
+        gateway.up(&format!("/{part}/1")).await;
+    }
+    assert_eq!(script.count(), 10);
+}
+
+#[tokio::test]
+async fn a_wait_that_is_longer_than_the_spent_window_is_kept() {
+    for status in [429, 403] {
+        let config = HOURLY.replace("5000/h", "10/s").replace("1h", "1s");
+        let head = format!("{status}|Retry-After: 900|X-Limit: 2|X-Left: 0");
+        let (script, gateway) = Script::behind(&config, move |_, _| reply(&head, "")).await;
+        gateway.up("/users/1").await;
+        let refused = gateway.up("/users/2").await;
+        let wait: u32 = refused.is(429).header("retry-after").parse().unwrap();
+        assert!(wait > 800, "{status}: {wait} s");
+        assert_eq!(script.count(), 1, "{status}");
+    }
+}
+
+#[tokio::test]
+async fn the_strictest_limit_holds_for_a_route_that_two_upstreams_of_an_account_limit() {
+    let script = Script::start(|_, _| reply("200", "")).await;
+    let table = |rate| {
+        script.table(&format!(
+            "routes = [{{ path = '/s/**', budget.limits = ['{rate}'] }}]"
+        ))
+    };
+    let other = table("9/h").replace("[upstreams.up]", "\n[upstreams.zz]");
+    let gateway = Gateway::start(&(table("2/h") + &other)).await;
+    for n in 0..9 {
+        gateway.up(&format!("/s/{n}")).await;
+    }
+    assert_eq!(script.count(), 2);
+}
+
+#[tokio::test]
 async fn a_window_that_resets_this_very_second_holds_nothing_up() {
     let head =
         "200|Date: Fri, 15 Jan 2027 08:00:00 GMT|X-Limit: 5000|X-Left: 0|X-Reset: 1800000000";
@@ -93,6 +139,7 @@ async fn each_form_is_obeyed_and_keeps_its_form_on_a_hit() {
     let structured = "remaining = 'RateLimit', reset = 'RateLimit'";
     for (names, head, header, start) in [
         (apart, "X-Left: 2.0|X-Reset: 600", "x-left", "0.0"),
+        (apart, "X-Left: 2, 2|X-Reset: 600", "x-left", "0"),
         (apart, "X-Left: 2|X-Reset: 6m0s", "x-reset", "m"),
         (
             apart,

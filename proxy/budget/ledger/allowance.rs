@@ -3,10 +3,10 @@
 //! Many APIs report on whichever limit the path falls under, in the same headers: 5,000 on most paths,
 //! and 30 on a search. Taken for the account's, that 30 would stop every call for an hour. So a limit
 //! that is lower than the account's binds only the *scope* that announced it. It becomes the
-//! account's once a second scope announces the same, and nothing says otherwise.
+//! account's once a second scope announces the same, or a third where the account's has been announced.
 
 use super::edge::Arrival;
-use super::window::{LONG, Window};
+use super::window::{ANNOUNCEMENT_LINGERS, LONG, Window};
 use crate::budget::signals::{Reading, Source};
 use crate::clock::Moment;
 use serde::{Deserialize, Serialize};
@@ -168,11 +168,12 @@ impl Allowances {
         if heard.configured_period().is_some() {
             return false;
         }
-        let is_echo = |other: &Allowance| {
+        let is_echo = |other: &&Allowance| {
             let is_same = other.period == period && other.limit == Some(limit);
             is_same && other.scope != heard.scope && !other.is_configured
         };
-        limit > window.limit() || (window.announced.is_none() && self.iter().any(is_echo))
+        let echoes_needed = if window.announced.is_some() { 2 } else { 1 };
+        limit > window.limit() || self.iter().filter(is_echo).count() >= echoes_needed
     }
 
     /// Adds those of `other` that are about a scope of which nothing is known here.
@@ -193,7 +194,8 @@ impl Allowances {
         for allowance in &mut self.0 {
             allowance.heard = past(allowance.heard);
             allowance.resets = freeing(allowance.period, allowance.resets);
-            allowance.expires = freeing(allowance.period * 2, allowance.expires);
+            let longest = allowance.period * 2 + ANNOUNCEMENT_LINGERS;
+            allowance.expires = freeing(longest, allowance.expires);
         }
     }
 }
@@ -254,7 +256,7 @@ impl Allowance {
             expires: if is_configured {
                 resets
             } else {
-                resets + period
+                resets + period + ANNOUNCEMENT_LINGERS
             },
             heard: heard.at,
             is_configured,

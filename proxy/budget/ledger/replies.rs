@@ -69,8 +69,15 @@ impl Ledger {
             window.refine(slot, window.free_at(call, skew));
         }
         self.weigh_doubt();
-        // A refusal that the scope's own limit explains is no reason to pause the rest.
-        if of_scope.iter().any(|reading| reading.remaining == Some(0)) {
+        // A refusal that the scope's own limit explains is no reason to pause the rest. No limit explains
+        // a wait that is longer than its window.
+        let wait = signals
+            .refusal
+            .and_then(|refusal| refusal.wait)
+            .or(signals.pause);
+        let explains =
+            |reading: &Reading| reading.remaining == Some(0) && wait <= Some(reading.period);
+        if of_scope.iter().any(explains) {
             return;
         }
         if let Some(wait) = signals.pause {

@@ -13,7 +13,7 @@ pub const LONG: Duration = Duration::from_secs(10);
 /// Beyond this many distinct times, slots are freed in batches, at most a 512th of the period late.
 const EXACT_TIMES: usize = 256;
 /// An announced limit that is not announced again lasts for its window and this long.
-const ANNOUNCEMENT_LINGERS: Duration = Duration::from_secs(600);
+pub const ANNOUNCEMENT_LINGERS: Duration = Duration::from_secs(600);
 
 /// The vendor's clock is ahead of ours by at least `.0` and at most `.1` microseconds.
 pub type Skew = (i64, i64);

@@ -62,8 +62,10 @@ impl Meant<'_> {
         if let Some(member) = members(text).find(|member| seconds(member, "w") == Some(period)) {
             return Some(member);
         }
-        if members(text).count() == 1 {
-            return Some(text);
+        // A proxy on the way may have repeated the header.
+        let first = members(text).next()?;
+        if members(text).all(|member| member == first) {
+            return Some(first);
         }
         let is_policy =
             |policy: &&str| named(parts(policy), "w").is_some_and(|w| w.parse() == Ok(period));
