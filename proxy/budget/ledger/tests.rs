@@ -157,7 +157,8 @@ fn callers_cannot_make_the_allowances_grow_without_bound() {
     let mut account = Account::new();
     account.call("/repos", 5000, 4999, None);
     for n in 0..200 {
-        account.call(&format!("/path{n}"), 30, 29, None);
+        // Equal limits would be taken for the account's.
+        account.call(&format!("/path{n}"), 30 + n, 29, None);
     }
     assert_eq!(account.ledger.allowances.iter().count(), 64);
 }
