@@ -94,6 +94,29 @@ pub const KNOWN: &[Known] = &[
         },
     },
     Known {
+        name: "a failing kept list is served stale although a reader that went around it got a later one",
+        seed: 982,
+        rules: &[Rule::NoVersionGoesBack],
+        matches: |case, finding| {
+            let Some(request) = finding.request.map(|number| &case.history.requests[number]) else {
+                return false;
+            };
+            let says = |request: &Request, status| {
+                request.answer().is_some_and(|answer| {
+                    answer.is_success() && answer.header("cache-status").contains(status)
+                })
+            };
+            let went_around = |other: &Request| {
+                other.target == request.target
+                    && other.ended < request.began
+                    && says(other, "fwd=miss")
+            };
+            case.kept_every(request).is_some()
+                && says(request, "stale-if-error")
+                && case.history.requests.iter().any(went_around)
+        },
+    },
+    Known {
         name: "a kept list's refresh is refused at low priority before its reader can lend a higher one",
         seed: 1539,
         rules: &[Rule::NoRefusalWithRoom],
