@@ -179,6 +179,47 @@ async fn inserts_at_the_front_do_not_undo_the_search_for_a_deletion() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_insert_between_two_pages_of_the_query_hides_no_deletion() {
+    let simulation = synced(3000).await;
+    simulation.edit(USERS, |users, now| {
+        users[..150]
+            .iter_mut()
+            .for_each(|user| change(user, now.clone()));
+        users.remove(2500);
+    });
+    let mut is_due = true;
+    hook(&simulation, move |world, asked| {
+        if asks_for_changes(asked) && asked.number("page") == Some(2) && std::mem::take(&mut is_due)
+        {
+            let mut user = member(3001);
+            user["updated_at"] = timestamp(asked.at).into();
+            world.lists.get_mut(USERS).unwrap().insert(0, user);
+        }
+        None
+    });
+    sleep(SECOND * 20).await;
+    calls_to_catch_up(&simulation, USERS, 1).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_item_that_is_listed_twice_changes_in_both_places() {
+    let simulation = Simulation::start(&[(USERS, 950)], &keep(USERS, "6h")).await;
+    simulation.edit(USERS, |users, _| users.insert(451, users[450].clone()));
+    sleep(MINUTE + SECOND * 10).await;
+    let changed = simulation.edit(USERS, |users, now| {
+        users[450..=451]
+            .iter_mut()
+            .for_each(|user| change(user, now.clone()));
+        users[450].clone()
+    });
+    sleep(MINUTE).await;
+    let mut copies = simulation.get(USERS).await.items();
+    copies.retain(|user| user["id"] == changed["id"]);
+    copies.dedup();
+    assert_eq!(copies, [changed]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn changes_are_published_although_a_page_cannot_be_read_again() {
     let simulation = Simulation::start(&[(USERS, 3000)], &keep(USERS, "12m")).await;
     sleep(MINUTE).await;

@@ -95,6 +95,8 @@ impl Refresh<'_> {
                 self.try_sort(&pair, &page).await?;
             }
             if start == 0 {
+                // An item that comes during the later pages is in their totals but on none of them, and would hide a deletion.
+                self.total = total;
                 // The answer may be as old as the call, though its `Date` is of the end.
                 let vendor_now =
                     fields::date(&page.headers, http::header::DATE).map(|date| date - took);
@@ -117,7 +119,7 @@ impl Refresh<'_> {
         }
         self.mirror.state.since = Some(next_since);
         self.landmarks = Landmarks::default();
-        self.total = previous_total;
+
         if !is_sorted {
             self.calls_left += 1;
             self.read_window(self.grid.onward_from(0)).await?;
