@@ -43,7 +43,9 @@ def upward_imports(path: Path, code: str) -> Iterator[str]:
     if module != SANDBOX and module not in DEPTH:
         yield f"`{module}` has no row in scripts/layers.py"
         return
-    is_test = path.stem in ("tests", "simulation") or bool({"tests", "simulation"} & set(path.relative_to(SOURCE).parts))
+    is_test = path.stem in ("tests", "simulation") or bool(
+        {"tests", "simulation"} & set(path.relative_to(SOURCE).parts)
+    )
     for name in sorted(set(names_after("crate", code)) - {module, "seeded"}):
         if name == SANDBOX:
             allowed = module == "cli" or is_test
