@@ -153,6 +153,16 @@ fn all_that_was_announced_is_forgotten_unless_it_is_announced_again() {
 }
 
 #[test]
+fn a_scopes_limit_outlives_a_quiet_window() {
+    let mut account = Account::new();
+    account.call("/search", 1, 0, None);
+    account.pass(HOUR);
+    account.pass(HOUR + SECOND);
+    account.send("/search");
+    assert_eq!(account.gate("/search"), Gate::Busy);
+}
+
+#[test]
 fn callers_cannot_make_the_allowances_grow_without_bound() {
     let mut account = Account::new();
     account.call("/repos", 5000, 4999, None);
