@@ -4,6 +4,7 @@ use super::super::history::{Answer, Asks, Request};
 use super::super::plan::{Fault, Oddity, Operation, Work};
 use super::super::vendor::Record;
 use super::super::{Time, seconds};
+use super::writes::is_stale_for_want_of_store;
 use super::{Case, Finding, Rule};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -25,7 +26,7 @@ pub fn judge(case: &Case, findings: &mut Vec<Finding>) {
         if request.is_for_list() {
             find(Rule::ListIsWhole, gap(case, request, answer));
         }
-        if request.asks == Asks::Whole {
+        if request.asks == Asks::Whole && !is_stale_for_want_of_store(case, request, answer) {
             find(Rule::NoVersionGoesBack, step_back(case, request, answer));
         }
         find(Rule::AsFreshAsItSays, outdated_item(case, request, answer));

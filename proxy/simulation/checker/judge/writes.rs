@@ -1,8 +1,9 @@
 //! Promises 4 and 5.
 
 use super::super::history::{Answer, Asks, Call, Purpose, Request};
-use super::super::plan::Change;
+use super::super::plan::{Change, Operation};
 use super::{Case, Finding, Rule};
+use std::time::Duration;
 
 pub fn judge(case: &Case, findings: &mut Vec<Finding>) {
     for write in &case.history.requests {
@@ -68,11 +69,23 @@ fn judge_later_reads(
             (_, Some(item)) => item.revision < written.revision,
             (_, None) => should_have_it && record.deleted > read.ended,
         };
-        if is_unseen {
+        if is_unseen && !is_stale_for_want_of_store(case, read, got) {
             let what = format!("does not show the write #{}, {change:?}", write.number);
             findings.push(Finding::about(read, Rule::ReadSeesWrite, what));
         }
     }
+}
+
+/// A replica that cannot reach Redis cannot hear of writes. Where `stale_if_error` allows, it serves its
+/// own copy and says so.
+pub fn is_stale_for_want_of_store(case: &Case, read: &Request, got: &Answer) -> bool {
+    /// For Redis to start again, and a replica to find it.
+    const OUTAGE: Duration = Duration::from_secs(5);
+    let mut lately = case
+        .history
+        .operations_between(read.began.saturating_sub(OUTAGE), read.ended);
+    got.header("cache-status").contains("stale-if-error")
+        && lately.any(|operation| matches!(operation, Operation::RollBackStore))
 }
 
 /// Whether the config has `write` outdate what `read` asks for.
