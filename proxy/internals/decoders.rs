@@ -4,7 +4,7 @@ use super::preset;
 use crate::cache::kept::version::Version;
 use crate::callers::users::seals::{Content, Seals, Use};
 use crate::config::Lists;
-use crate::lists::journal::Journal;
+use crate::lists::walk::journal::Journal;
 use crate::lists::{ItemIndex, MAX_PAGE_BYTES, Resumption};
 use crate::message::{Call, Purpose, coding};
 

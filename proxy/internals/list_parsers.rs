@@ -2,11 +2,12 @@
 
 use super::{INTRA, preset};
 use crate::config::{Changes, Lists, Upstream};
-use crate::lists::address::Address;
-use crate::lists::page::Page;
+use crate::lists::ItemIndex;
+use crate::lists::parse::page::Page;
+use crate::lists::parse::suggest;
 use crate::lists::sync::order::Order;
 use crate::lists::sync::refresh::stamp_of;
-use crate::lists::{ItemIndex, suggest};
+use crate::lists::walk::address::Address;
 use http::{HeaderMap, HeaderValue, header};
 use serde_json::Value;
 use std::sync::{Arc, LazyLock};

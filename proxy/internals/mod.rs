@@ -9,7 +9,7 @@ mod workloads;
 
 pub use workloads::{cache_key, list_merge, scheduler};
 
-use crate::lists::verdict::{Continuity, End, Verdict};
+use crate::lists::walk::verdict::{Continuity, End, Verdict};
 
 use decoders::DECODERS;
 use parsers::PARSERS;

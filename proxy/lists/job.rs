@@ -1,11 +1,12 @@
 //! Sees a walk through for a request: within its limits, and paused if it cannot go on.
 
-use super::collected::Batch;
-use super::journal::Journal;
-use super::reader::{Reader, Sponsor};
-use super::verdict::{End, Verdict};
-use super::walk::Conclusion;
-use super::{FetchedReply, ListFacts, Lists, PagingFacts, merge};
+use super::render::merge;
+use super::walk::collected::Batch;
+use super::walk::journal::Journal;
+use super::walk::reader::{Reader, Sponsor};
+use super::walk::steps::Conclusion;
+use super::walk::verdict::{End, Verdict};
+use super::{FetchedReply, ListFacts, Lists, PagingFacts};
 use crate::budget::Reservation;
 use crate::config::{self, Size};
 use crate::context::Progress;

@@ -3,39 +3,20 @@
 //! Three parts decide, and none does I/O: `recognize` (is it a list?), `pager` (what to read next?)
 //! and `verdict` (is it whole?). `walk` joins them. `reader` and `job` make the calls.
 
-pub(crate) mod address;
-pub(crate) mod collected;
-mod edit;
-mod index;
-mod inspect;
 mod job;
-pub(crate) mod journal;
-mod json;
-mod lines;
-pub(crate) mod merge;
-pub(crate) mod page;
-mod pager;
+pub(crate) mod parse;
 mod paused;
-mod positions;
-mod reader;
-mod recognize;
-mod reply;
-mod signs;
-mod slice;
-pub(crate) mod suggest;
+pub(crate) mod render;
 pub(crate) mod sync;
-#[cfg(test)]
-mod tests;
-pub(crate) mod verdict;
-mod walk;
+pub(crate) mod walk;
 mod whole;
 
-pub use index::ItemIndex;
-pub use inspect::Inspection;
-pub use lines::{NDJSON, of_whole as lines_of_whole};
+pub use parse::index::ItemIndex;
 pub use paused::{PausedWalks, Resumption};
-pub use slice::{PageRequest, PagingFacts, WholeList};
+pub use render::lines::{NDJSON, of_whole as lines_of_whole};
+pub use render::slice::{PageRequest, PagingFacts, WholeList};
 pub use sync::{Mirror, SyncPlan, SyncState, SyncStop};
+pub use walk::inspect::Inspection;
 
 use crate::budget::QueuePlace;
 use crate::clock::{self, Moment};
@@ -47,8 +28,9 @@ use crate::session::{ReadAhead, Session};
 use crate::store::Archive;
 use crate::telemetry::Meters;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
-use recognize::Recognized;
-use reply::PageReply;
+use parse::recognize::{self, Recognized};
+use parse::reply::PageReply;
+use render::lines;
 use std::sync::Arc;
 use std::time::Duration;
 

@@ -1,6 +1,6 @@
 //! Walks that nobody is waiting for, kept so that the next request goes on from there.
 
-use super::reader::Reader;
+use super::walk::reader::Reader;
 use crate::clock;
 use moka::sync::Cache;
 use parking_lot::Mutex;

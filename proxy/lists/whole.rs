@@ -1,12 +1,13 @@
 //! Begins a walk for a whole list, or takes up one that was paused.
 
-use super::address::Address;
 use super::job::Job;
-use super::journal::Journal;
-use super::reader::{Journaled, Reader, Sponsor};
-use super::reply::PageReply;
-use super::walk::{Opened, Walk};
-use super::{FetchRequest, FetchedReply, Lists, lines, may_be_json, paused};
+use super::parse::reply::PageReply;
+use super::render::lines;
+use super::walk::address::Address;
+use super::walk::journal::Journal;
+use super::walk::reader::{Journaled, Reader, Sponsor};
+use super::walk::steps::{Opened, Walk};
+use super::{FetchRequest, FetchedReply, Lists, may_be_json, paused};
 use crate::clock;
 use crate::message::{Reply, fields, query, value};
 use crate::problem::{Code, Problem};

@@ -6,7 +6,8 @@
 use crate::cache::archived::ListLabel;
 use crate::cache::entry::{Entry, Facts};
 use crate::clock::Moment;
-use crate::lists::{ItemIndex, SyncState, merge};
+use crate::lists::render::merge;
+use crate::lists::{ItemIndex, SyncState};
 use crate::message::{names, value};
 use crate::store::{self, Archive, StoreError, StoredClock};
 use aws_lc_rs::digest::{Context, SHA256};

@@ -5,7 +5,7 @@ use super::refresh::{Refresh, name_in, stamp_of, unusable};
 use super::windows::{Landmarks, Window};
 use crate::clock::{self, Moment};
 use crate::config::Span;
-use crate::lists::page::Page;
+use crate::lists::parse::page::Page;
 use crate::message::fields;
 use chrono::SecondsFormat;
 use std::time::Duration;

@@ -2,7 +2,7 @@
 
 use super::order::Order;
 use crate::clock::Moment;
-use crate::lists::page::Item;
+use crate::lists::parse::page::Item;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;

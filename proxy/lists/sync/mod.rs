@@ -9,9 +9,9 @@ mod windows;
 
 pub use mirror::{Mirror, SyncState};
 
-use super::page::Item;
 use super::{FetchRequest, ItemIndex, Lists};
 use crate::config::{Paging, Rules};
+use crate::lists::parse::page::Item;
 use crate::message::fields;
 use crate::problem::{Code, Problem};
 use bytes::Bytes;

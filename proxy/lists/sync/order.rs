@@ -1,8 +1,8 @@
 //! The order of a list, where its items show it. No I/O.
 
 use crate::config::Changes;
-use crate::lists::json;
-use crate::lists::page::Item;
+use crate::lists::parse::json;
+use crate::lists::parse::page::Item;
 use crate::message::query;
 use std::cmp::Ordering;
 

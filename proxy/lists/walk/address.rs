@@ -1,7 +1,7 @@
 //! The target of each page: the caller's, with what the gateway or the vendor's link adds. No I/O.
 
-use super::page::Page;
 use crate::config::{Lists, Paging};
+use crate::lists::parse::page::Page;
 use crate::message::{link, query};
 use std::sync::Arc;
 

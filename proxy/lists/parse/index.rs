@@ -1,8 +1,8 @@
 //! Finds the items in a whole list's body, and puts others in their place. No I/O.
 
-use super::edit::{self, Edit};
 use super::json;
 use super::page::text_of;
+use crate::lists::render::edit::{self, Edit};
 use crate::message::Memory;
 use crate::problem::Problem;
 use bytes::Bytes;

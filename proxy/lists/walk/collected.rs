@@ -1,6 +1,6 @@
 //! The items that a walk has taken so far. No I/O.
 
-use super::page::{Item, Page};
+use crate::lists::parse::page::{Item, Page};
 use std::sync::Arc;
 
 /// Items that are new to the walk, with the page that they are from.

@@ -3,11 +3,11 @@
 mod vendor;
 
 use super::address::Address;
-use super::merge;
-use super::reply::PageReply;
+use super::steps::{Conclusion, Opened, Walk};
 use super::verdict::Verdict;
-use super::walk::{Conclusion, Opened, Walk};
 use crate::config::Lists;
+use crate::lists::parse::reply::PageReply;
+use crate::lists::render::merge;
 use crate::message::Memory;
 use crate::seeded;
 use bytes::Bytes;

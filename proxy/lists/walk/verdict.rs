@@ -1,8 +1,8 @@
 //! Is it whole? `complete` needs a reason for the end, a reason for no gap, and nothing against. No I/O.
 
-use super::page::Page;
-use super::signs::Kind;
 use crate::config::{Lists, Paging};
+use crate::lists::parse::page::Page;
+use crate::lists::parse::signs::Kind;
 use crate::message::fields::quotable;
 use std::fmt;
 

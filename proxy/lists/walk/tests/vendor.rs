@@ -1,7 +1,7 @@
 //! A generated vendor that pages in any way, and whose list changes between reads.
 
 use crate::config::Lists;
-use crate::lists::reply::PageReply;
+use crate::lists::parse::reply::PageReply;
 use crate::message::query;
 use http::HeaderMap;
 use proptest::prelude::*;

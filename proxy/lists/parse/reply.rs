@@ -1,8 +1,9 @@
 //! A vendor's reply on its way to a walk: decoded, and then parsed. A large one is done on another thread.
 
 use super::page::Page;
-use super::{MAX_PAGE_BYTES, recognize};
+use super::recognize;
 use crate::config::Lists;
+use crate::lists::MAX_PAGE_BYTES;
 use crate::message::{Reply, coding};
 use crate::offload;
 use crate::problem::Problem;

@@ -1,13 +1,13 @@
 //! Builds the whole list in the vendor's own envelope, as if it had been one page.
 
-use super::collected::Batch;
 use super::edit::{self, Edit};
-use super::json::{self, quoted};
-use super::page::{Page, text_of};
-use super::signs::Kind;
-use super::verdict::Verdict;
 use crate::config::Lists;
 use crate::digest::sha256;
+use crate::lists::parse::json::{self, quoted};
+use crate::lists::parse::page::{Page, text_of};
+use crate::lists::parse::signs::Kind;
+use crate::lists::walk::collected::Batch;
+use crate::lists::walk::verdict::Verdict;
 use crate::message::{Body, Memory, Reply, link, names, value};
 use crate::problem::Problem;
 use bytes::Bytes;

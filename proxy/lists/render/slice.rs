@@ -1,13 +1,13 @@
 //! Cuts one page from a whole list, as the vendor would have given it. No I/O.
 
-use super::Lists;
 use super::edit::{self, Edit};
-use super::index::ItemIndex;
-use super::json;
-use super::page::text_of;
-use super::signs::{Kind, Sign};
-use super::walk::Walk;
 use crate::config::{self, Paging, Rules};
+use crate::lists::Lists;
+use crate::lists::parse::index::ItemIndex;
+use crate::lists::parse::json;
+use crate::lists::parse::page::text_of;
+use crate::lists::parse::signs::{Kind, Sign};
+use crate::lists::walk::steps::Walk;
 use crate::message::{Body, Reply, link, names, query, value};
 use crate::problem::Problem;
 use bytes::Bytes;
@@ -47,7 +47,7 @@ pub struct PageRequest {
 
 impl PagingFacts {
     /// `None` where a page has parts that the whole list does not tell.
-    pub(super) fn of(config: &config::Lists, walk: &Walk) -> Option<PagingFacts> {
+    pub fn of(config: &config::Lists, walk: &Walk) -> Option<PagingFacts> {
         let first = walk.first();
         let envelope = json::members(text_of(&first.body)?).unwrap_or_default();
         let has_page_parts = config

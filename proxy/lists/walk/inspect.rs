@@ -1,14 +1,15 @@
 //! `check --connect --get`: the start of a walk, told step by step. No item is ever shown.
 
 use super::address::Address;
-use super::page::Page;
-use super::reply::PageReply;
+use super::steps::{Conclusion, Failure, Opened, Walk};
 use super::verdict::Verdict;
-use super::walk::{Conclusion, Failure, Opened, Walk};
-use super::{Lists, MAX_PAGE_BYTES, suggest};
 use crate::budget::QueuePlace;
 use crate::config::{self, Paging, Priority, Rules};
 use crate::context::RequestContext;
+use crate::lists::parse::page::Page;
+use crate::lists::parse::reply::PageReply;
+use crate::lists::parse::suggest;
+use crate::lists::{Lists, MAX_PAGE_BYTES};
 use crate::message::{Call, Purpose};
 use http::Method;
 use std::sync::Arc;

@@ -3,13 +3,13 @@
 //! A walk decides by its replies alone. So replaying them restores it, and its evidence too.
 
 use super::address::Address;
-use super::paused::Resumption;
 use super::reader::{Journaled, Reader};
-use super::reply::PageReply;
-use super::walk::{Opened, Walk};
+use super::steps::{Opened, Walk};
 use crate::clock::{self, Moment};
 use crate::config;
 use crate::digest::name_of;
+use crate::lists::parse::reply::PageReply;
+use crate::lists::paused::Resumption;
 use crate::message::{Call, fields};
 use crate::store::{self, Archive};
 use http::{HeaderMap, header};

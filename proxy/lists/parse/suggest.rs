@@ -2,11 +2,11 @@
 
 use super::json::quoted;
 use super::page::{Page, text_of};
-use super::pager::Unit;
-use super::positions::{disguised, is_size_name};
 use super::recognize::largest_array;
 use super::signs::{Kind, Sign};
 use crate::config::{Lists, OneOrMany};
+use crate::lists::walk::pager::Unit;
+use crate::lists::walk::positions::{disguised, is_size_name};
 use crate::message::fields::quotable;
 use crate::message::{link, query};
 use bytes::Bytes;

@@ -2,13 +2,13 @@
 
 use super::address::{Address, Next};
 use super::collected::{Batch, Collected};
-use super::page::Page;
 use super::pager::{Chain, Layout, Opening, Pager, Sizes, Unit, Windows};
 use super::positions::{self, Positions};
-use super::recognize::{self, Recognized};
-use super::reply::{PageParser, PageReply, ParsedReply};
 use super::verdict::{self, Doubt, End, Verdict};
 use crate::config::{Lists, Paging};
+use crate::lists::parse::page::Page;
+use crate::lists::parse::recognize::{self, Recognized};
+use crate::lists::parse::reply::{PageParser, PageReply, ParsedReply};
 use crate::message::path::glob;
 use crate::message::{link, query};
 use std::sync::Arc;

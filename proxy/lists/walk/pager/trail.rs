@@ -1,8 +1,8 @@
 //! How far a walk by position has come, and how a new page fits on to that.
 
 use super::layout::{Unit, Window};
-use crate::lists::collected::Collected;
-use crate::lists::page::Page;
+use crate::lists::parse::page::Page;
+use crate::lists::walk::collected::Collected;
 use std::sync::Arc;
 
 /// A page, and where it was read.

@@ -1,8 +1,8 @@
 //! How a window of a list is asked for, and whether a vendor's link is a position in disguise. No I/O.
 
 use super::address::{Address, Next};
-use super::page::Page;
 use super::pager::{LOOP, Unit, Window};
+use crate::lists::parse::page::Page;
 use crate::message::query;
 
 const OFFSET_NAMES: [&str; 9] = [

@@ -1,10 +1,10 @@
 //! Follows links or cursors that are opaque, and so hold their place when the list changes.
 
-use crate::lists::address::Next;
-use crate::lists::collected::Collected;
-use crate::lists::page::Page;
-use crate::lists::signs::Kind;
-use crate::lists::verdict::{Continuity, Doubt, End, Evidence};
+use crate::lists::parse::page::Page;
+use crate::lists::parse::signs::Kind;
+use crate::lists::walk::address::Next;
+use crate::lists::walk::collected::Collected;
+use crate::lists::walk::verdict::{Continuity, Doubt, End, Evidence};
 use std::sync::Arc;
 
 pub const LOOP: &str = "is one that was already read, so the vendor's links go in a loop";

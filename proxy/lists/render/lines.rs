@@ -1,10 +1,10 @@
 //! A list as NDJSON: one item a line, read only as fast as the caller takes it.
 
-use super::job::Job;
 use super::merge::without_paging;
-use super::page::Page;
-use super::verdict::Verdict;
-use super::walk::Conclusion;
+use crate::lists::job::Job;
+use crate::lists::parse::page::Page;
+use crate::lists::walk::steps::Conclusion;
+use crate::lists::walk::verdict::Verdict;
 use crate::message::{Body, Reply};
 use crate::problem::{Code, Problem};
 use bytes::Bytes;
@@ -69,7 +69,7 @@ pub async fn of_job(mut job: Job) -> Result<Reply, Problem> {
     }
     let first = job.reader()?.walk.first().clone();
     let mut headers = without_paging(&job.config, &first);
-    super::add_age(&mut headers, job.reader()?.began());
+    crate::lists::add_age(&mut headers, job.reader()?.began());
     let chunks = stream::try_unfold((job, 0), |(mut job, mut sent)| async move {
         let chunk = next_chunk(&mut job, &mut sent).await?;
         Ok(chunk.map(|chunk| (chunk, (job, sent))))

@@ -1,6 +1,6 @@
 //! Writes a JSON object again with some of its fields changed, and all else byte for byte.
 
-use super::json::{self, quoted};
+use crate::lists::parse::json::{self, quoted};
 use crate::message::Buffer;
 use crate::problem::Problem;
 

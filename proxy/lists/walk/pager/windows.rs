@@ -4,9 +4,9 @@
 
 use super::layout::{Layout, Sizes, Unit, Window};
 use super::trail::{Fit, Read, Trail};
-use crate::lists::collected::Collected;
-use crate::lists::page::Page;
-use crate::lists::verdict::{Continuity, Doubt, End, Evidence};
+use crate::lists::parse::page::Page;
+use crate::lists::walk::collected::Collected;
+use crate::lists::walk::verdict::{Continuity, Doubt, End, Evidence};
 use std::sync::Arc;
 
 /// Reads allowed beyond three times the list's pages before it is given up as unsettled.

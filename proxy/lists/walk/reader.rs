@@ -1,13 +1,13 @@
 //! Reads the pages that a walk wants, several at once where it can, and holds what they came to.
 
-use super::MAX_PAGE_BYTES;
 use super::collected::Batch;
-use super::page::{Item, Page};
-use super::reply::{PageParser, PageReply, ParsedReply};
-use super::walk::{Failure, Walk};
+use super::steps::{Failure, Walk};
 use crate::budget::{QueuePlace, Reservation};
 use crate::clock::{self, Moment};
 use crate::context::RequestContext;
+use crate::lists::MAX_PAGE_BYTES;
+use crate::lists::parse::page::{Item, Page};
+use crate::lists::parse::reply::{PageParser, PageReply, ParsedReply};
 use crate::message::{Call, Purpose, fields};
 use crate::problem::{Code, Problem};
 use crate::session::Session;
