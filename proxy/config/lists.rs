@@ -28,13 +28,21 @@ pub struct Lists {
     pub items: super::OneOrMany<String>,
     /// The field that tells one item from another.
     pub id_field: Option<String>,
+    /// The order of the items is part of the list's meaning.
+    pub ordered: bool,
+    /// The vendor answers a path alike with and without a slash at its end.
+    pub ignores_trailing_slash: bool,
     /// The query parameter that takes the page number, offset or cursor.
     pub position_param: Option<String>,
+    /// Other names for `position_param`.
+    pub position_aliases: Vec<String>,
     /// The number of the first page, or the offset of the first item. Default: 1 for pages, 0 for offsets.
     pub first_page: Option<u64>,
     /// Send `position_param` with the first request too, for vendors that page only when asked.
     pub position_on_first_page: bool,
     pub size_param: Option<String>,
+    /// Other names for `size_param`.
+    pub size_aliases: Vec<String>,
     /// The largest page that the vendor gives.
     pub page_size: Option<u64>,
     /// The page size when a request names none. It lets such pages be cut from a whole list in the cache.
@@ -82,10 +90,14 @@ impl Default for Lists {
             max_bytes: Size::mib(64),
             items: super::OneOrMany::One(String::new()),
             id_field: None,
+            ordered: false,
+            ignores_trailing_slash: false,
             position_param: None,
+            position_aliases: Vec::new(),
             first_page: None,
             position_on_first_page: false,
             size_param: None,
+            size_aliases: Vec::new(),
             page_size: None,
             default_page_size: None,
             size_on_first_page: true,
@@ -132,7 +144,9 @@ impl Lists {
         let mut named = self
             .position_param
             .iter()
+            .chain(&self.position_aliases)
             .chain(&self.size_param)
+            .chain(&self.size_aliases)
             .chain(&self.params);
         named.any(|param| glob(param, name))
             || (names_none && USUAL_PARAMS.iter().any(|param| glob(param, name)))
