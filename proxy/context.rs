@@ -49,7 +49,7 @@ pub struct Cost {
 }
 
 /// How far a walk of several pages has come.
-#[derive(Clone, Copy, Debug, Default, serde::Serialize)]
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Progress {
     pub items: u64,
     pub total: Option<u64>,
@@ -57,6 +57,9 @@ pub struct Progress {
     /// When its oldest page was asked for.
     #[serde(skip)]
     pub began: Moment,
+    /// Whether the budget has set its remaining calls aside.
+    #[serde(skip)]
+    pub is_reserved: bool,
 }
 
 impl Cost {
@@ -121,6 +124,13 @@ impl RequestContext {
             self.promoted.notify_waiters();
         }
         Some(Interest(self.clone()))
+    }
+
+    /// For work of the gateway's own, whose priority is that of whoever waits for it at the time.
+    pub fn set_priority(&self, priority: Priority) {
+        if std::mem::replace(&mut self.state.lock().priority, priority) != priority {
+            self.promoted.notify_waiters();
+        }
     }
 
     /// How many wait on it besides the request that began it.

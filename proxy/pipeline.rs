@@ -1,7 +1,7 @@
 //! A request's way down, as named steps. Start reading here.
 //!
 //! ```text
-//! server → pipeline → callers → cache → lists → session → budget → transport → vendor
+//! server → pipeline → callers → lists → cache → session → budget → transport → vendor
 //! ```
 
 mod access;
@@ -86,7 +86,7 @@ async fn answer(
     let CacheResponse {
         mut response,
         outcome,
-    } = match upstream.cache.hit(head, &lookup, state.record.began) {
+    } = match upstream.lists.hit(head, &lookup, state.record.began) {
         Some(hit) => hit,
         None => {
             let caller = caller.clone();

@@ -30,6 +30,20 @@ pub enum Code {
 }
 
 impl Code {
+    /// Failures of a fetch that any process would have met. The others are about one process, or one caller's patience.
+    pub const OF_ANY_PROCESS: [Code; 5] = [
+        Code::UpstreamUnreachable,
+        Code::UpstreamTimeout,
+        Code::LoginFailed,
+        Code::ListIncomplete,
+        Code::ListTooLarge,
+    ];
+
+    /// Whether it stands for an error of the vendor's, which a request with other headers might not have drawn.
+    pub fn may_depend_on_headers(self) -> bool {
+        self == Code::ListIncomplete
+    }
+
     /// Status, stable name, and `Proxy-Status` error type.
     fn row(self) -> (u16, &'static str, &'static str) {
         match self {

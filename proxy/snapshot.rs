@@ -4,6 +4,7 @@ use crate::budget::AccountBudget;
 use crate::cache::Cache;
 use crate::callers::{Callers, Users};
 use crate::config::{self, Config};
+use crate::lists::Lists;
 use crate::session::{AuthPlan, Session};
 use crate::telemetry::Meters;
 use crate::transport::{Origin, Transport};
@@ -18,7 +19,7 @@ pub struct Snapshot {
     pub warnings: Vec<String>,
 }
 
-/// Requests enter at `cache`. The stages below it are here for status, reloads and `check`.
+/// Requests enter at `lists`. The stages below it are here for status, reloads and `check`.
 pub struct Upstream {
     pub name: String,
     /// Stands for the URL and the account, and for the name too where several upstreams share those.
@@ -31,6 +32,7 @@ pub struct Upstream {
     /// With `auth.sign_in`.
     pub users: Option<Users>,
     pub meters: Arc<Meters>,
+    pub lists: Arc<Lists>,
     pub cache: Arc<Cache>,
     pub session: Arc<Session>,
     pub budget: Arc<AccountBudget>,

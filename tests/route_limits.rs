@@ -2,6 +2,7 @@
 
 use crate::budget::CALLERS;
 use crate::fleet::fleet;
+use crate::support::sandbox::member;
 use crate::support::script::{held, reply};
 use crate::support::*;
 
@@ -42,7 +43,10 @@ async fn a_fleet_reads_lists_under_their_routes_limit() {
 #[tokio::test]
 async fn a_refresh_that_waits_for_the_account_leaves_its_route_free() {
     let (vendor, _) = roomy(Kind::Intra);
-    vendor.world().lists.get_mut(USERS).unwrap().truncate(10);
+    vendor
+        .world()
+        .lists
+        .insert(USERS.into(), (1..=900).rev().map(member).collect());
     let config = format!(
         "[upstreams.up]
         {}budget = {{ limits = ['8/h'], reserve = '50%' }}

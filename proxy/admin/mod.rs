@@ -170,7 +170,7 @@ async fn purge(snapshot: &Snapshot, target: &str) -> Result<Reply, Problem> {
     let chosen = chosen(snapshot, target)?;
     for upstream in &chosen {
         upstream
-            .cache
+            .lists
             .purge(
                 &prefix
                     .clone()
@@ -183,7 +183,7 @@ async fn purge(snapshot: &Snapshot, target: &str) -> Result<Reply, Problem> {
             .and_then(|prefix| prefix.strip_prefix(&format!("/{}", upstream.name.to_lowercase())))
         {
             upstream
-                .cache
+                .lists
                 .purge(&Outdated::Prefix(rest.to_owned()))
                 .await?;
         }

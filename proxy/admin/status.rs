@@ -2,8 +2,8 @@
 
 use super::control::{Control, ProcessStatus};
 use crate::budget::BudgetStatus;
-use crate::cache::KeptStatus;
 use crate::config;
+use crate::lists::KeptStatus;
 use crate::message::path::NormalizedPath;
 use crate::session::LoginStatus;
 use crate::snapshot::{Snapshot, Upstream};
@@ -74,7 +74,7 @@ impl UpstreamStatus {
             session,
             budget,
             meters,
-            cache,
+            lists,
             ..
         }: &Upstream,
     ) -> UpstreamStatus {
@@ -86,9 +86,9 @@ impl UpstreamStatus {
             recent_calls: meters.recent_calls(),
             calls_by_caller: meters.spenders(),
             calls_saved: meters.saved.get(),
-            joined_requests: cache.joined_requests(),
-            kept: cache.kept_status(),
-            kept_warning: cache.keep_shortfall(),
+            joined_requests: lists.joined_requests(),
+            kept: lists.kept.status(),
+            kept_warning: lists.kept.shortfall(),
             walks: meters.walks(),
             top_paths: meters
                 .top_paths()

@@ -33,6 +33,7 @@ mod tests;
 pub use account::AccountBudget;
 pub use book::{Book, BookPlan};
 pub use dispatcher::{Budgets, Dispatcher, ReadyCall};
+pub use ledger::window::LONG;
 pub use local::LocalLedger;
 pub use place::QueuePlace;
 pub use queue::reservation::{Reservation, Reserved};

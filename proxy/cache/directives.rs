@@ -73,8 +73,8 @@ impl Directives {
         all
     }
 
-    /// How old a request lets the oldest page of a list be.
-    pub fn oldest_page(&self) -> Duration {
+    /// How old a request lets the oldest part of a reply be.
+    pub fn oldest_part(&self) -> Duration {
         if self.no_cache {
             Duration::ZERO
         } else {

@@ -2,14 +2,14 @@
 
 use super::conditions::{self, Wanted};
 use super::directives::Directives;
-use super::freshness::{Life, Verdict};
+use super::freshness::Life;
 use crate::clock::{self, Moment};
-use crate::config::Rules;
-use crate::lists::{ItemIndex, PagingFacts};
+
 use crate::message::{Body, Head, Reply, Response, fields, names, value};
 use crate::offload;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use std::any::Any;
 use std::io::Write;
 use std::sync::Arc;
 use tokio::sync::OnceCell;
@@ -27,40 +27,30 @@ pub struct Entry {
     pub facts: Facts,
     /// Only for a body that is worth compressing.
     pub gzip: Option<Arc<OnceCell<Bytes>>>,
-    /// Made when a list's items are first needed one by one.
-    index: Arc<OnceCell<Option<ItemIndex>>>,
 }
 
-#[derive(Clone, serde::Serialize, serde::Deserialize)]
+/// What the stage above keeps with a reply that it has assembled.
+pub trait Attachment: Any + Send + Sync {
+    /// The bytes that it holds now.
+    fn weight(&self) -> usize;
+}
+
+#[derive(Clone)]
 pub struct Facts {
     pub life: Life,
     /// The cache's generation when the fetch began.
     pub generation: u64,
     /// The vendor calls that it is worth.
-    pub pages: u64,
+    pub calls: u64,
     /// The request headers that it varies by, with the values that it was fetched for.
     pub vary: Vec<(String, Option<String>)>,
-    /// What the vendor knows it by, which for a whole list is not the `ETag` that callers see.
+    /// What the vendor knows it by, which for an assembled reply is not the `ETag` that callers see.
     pub etag: Option<String>,
     pub last_modified: Option<String>,
-    pub is_list: bool,
-    /// Where a list's items are. A list that an earlier release stored may say so only in `paging`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub items_at: Option<String>,
-    /// How to cut single pages from a list.
-    #[serde(default)]
-    pub paging: Option<PagingFacts>,
     /// The vendor's rate headers as they came. They are served with today's figures.
-    #[serde(default)]
     pub rate_headers: Vec<(String, String)>,
-}
-
-impl Facts {
-    pub fn items_at(&self) -> Option<&str> {
-        self.items_at
-            .as_deref()
-            .or(self.paging.as_ref().map(PagingFacts::items_at))
-    }
+    /// `None` for a reply as the vendor gave it.
+    pub attachment: Option<Arc<dyn Attachment>>,
 }
 
 /// A request header as `Vary` compares it: lines joined, and spaces around commas dropped (section 4.1).
@@ -119,7 +109,6 @@ impl Entry {
             body,
             facts,
             gzip: compressible.then(Arc::default),
-            index: Arc::default(),
         }
     }
 
@@ -133,7 +122,7 @@ impl Entry {
                 header::CONTENT_LENGTH | header::CONTENT_ENCODING | header::CONTENT_RANGE
             ) || fields::DIGESTS.contains(&name.as_str())
         };
-        // A whole list's other headers are the gateway's, and the 304's would describe one page.
+        // An assembled reply's other headers are the gateway's, and the 304's would describe one part.
         let about_freshness = |name: &HeaderName| {
             matches!(
                 *name,
@@ -141,7 +130,7 @@ impl Entry {
             )
         };
         for name in news.keys().filter(|name| {
-            if self.facts.is_list {
+            if self.is_assembled() {
                 about_freshness(name)
             } else {
                 !describes_body(name)
@@ -168,38 +157,13 @@ impl Entry {
         let entry = Entry::holding(self.status, headers, self.body.clone(), facts);
         Entry {
             gzip: entry.gzip.clone().and(self.gzip.clone()),
-            index: self.index.clone(),
+
             ..entry
         }
     }
 
-    pub fn indexed(self, index: ItemIndex) -> Entry {
-        Entry {
-            index: Arc::new(Some(index).into()),
-            ..self
-        }
-    }
-
-    pub fn known_index(&self) -> Option<&ItemIndex> {
-        self.index.get()?.as_ref()
-    }
-
-    pub fn judge(&self, rules: &Rules, asked: &Directives) -> Verdict {
-        self.facts.life.judge(rules, asked, clock::now())
-    }
-
-    pub fn is_indexed(&self) -> bool {
-        self.index.initialized()
-    }
-
-    /// However many callers ask at once, the work is done once, and off the request threads.
-    pub async fn index(&self, items_at: &str) -> Option<&ItemIndex> {
-        let indexing = || {
-            let body = self.body.clone();
-            let items_at = items_at.to_owned();
-            offload::run(move || ItemIndex::of(&body, &items_at))
-        };
-        self.index.get_or_try_init(indexing).await.ok()?.as_ref()
+    pub fn is_assembled(&self) -> bool {
+        self.facts.attachment.is_some()
     }
 
     pub fn selected_by(&self, request: &HeaderMap) -> bool {
@@ -230,11 +194,7 @@ impl Entry {
         // The allocator rounds sizes up, and its pages are never quite full.
         self.body.len() / 4 * 5
             + zipped
-            + self
-                .index
-                .get()
-                .and_then(Option::as_ref)
-                .map_or(0, ItemIndex::weight)
+            + (self.facts.attachment.as_ref()).map_or(0, |attachment| attachment.weight())
             + self.head.lines.len()
             + variable
             + vary

@@ -1,31 +1,29 @@
 //! Goes to the vendor for a read, revalidating what is stored, and stores the result if it may.
 
 use super::directives::Directives;
-use super::entry::{Entry, Facts, selecting};
+use super::entry::{Attachment, Entry, Facts, selecting};
 use super::freshness::{self, Life, Verdict};
-
-use super::{Cache, Request, conditions};
-use crate::clock;
-use crate::config::Rules;
-use crate::context::RequestContext;
-use crate::lists::{FetchRequest, FetchedReply, Resumption};
-use crate::message::{Purpose, Reply, fields, value};
+use super::{Cache, Read, conditions, is_outage};
+use crate::budget::QueuePlace;
+use crate::clock::{self, Moment};
+use crate::message::{Call, Purpose, Reply, fields, value};
 use crate::offload;
 use crate::problem::Problem;
+use crate::session::ReadAhead;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 /// How long a key whose reply could not be shared is fetched without joining.
 const UNSHARED: Duration = Duration::from_secs(10);
 
 pub struct Fill<'a> {
-    pub request: &'a Request,
-    pub key: &'a str,
-    pub asked: &'a Directives,
+    pub read: &'a Read,
     pub stored: Option<Arc<Entry>>,
     pub generation: u64,
-    pub context: &'a Arc<RequestContext>,
+    /// Set once another replica has taken over. A fill of many calls should then give up.
+    pub lost_lease: Arc<AtomicBool>,
 }
 
 pub enum FillOutcome {
@@ -34,28 +32,94 @@ pub enum FillOutcome {
     Revalidated(Arc<Entry>),
     /// Another caller or replica had fetched it.
     Found(Arc<Entry>),
-    /// An error or a shifted list: those who waited share it, but it is not stored.
+    /// Those who waited share it, but it is not stored. An error is like that.
     Passing(Arc<Entry>),
     Unshared(Reply),
 }
 
+/// Makes the calls of a fill.
+#[async_trait::async_trait]
+pub trait Fetcher: Sync {
+    async fn fetch(
+        &self,
+        call: &Call,
+        fill: &Fill<'_>,
+        ahead: ReadAhead<'_>,
+    ) -> Result<Fetched, Problem>;
+
+    /// Whether a 304 with the headers `news` is about `stored`. One for another tag is not (section 4.3.4).
+    fn confirms(&self, stored: &Entry, news: &HeaderMap) -> bool {
+        conditions::same_tag(&stored.head.headers, news) != Some(false)
+    }
+}
+
+pub struct Fetched {
+    pub reply: Reply,
+    /// When its oldest part was asked for.
+    pub began: Moment,
+    pub calls: u64,
+    /// `None` for a reply as the vendor gave it.
+    pub assembly: Option<Assembly>,
+}
+
+/// What is known of a reply that the stage above has put together. Its size is that stage's to bound.
+pub struct Assembly {
+    /// It may be wrong, so it is not stored.
+    pub is_doubtful: bool,
+    /// The vendor's `ETag`, if a 304 for it can prove the whole reply unchanged.
+    pub validator: Option<String>,
+    pub attachment: Arc<dyn Attachment>,
+}
+
+impl Fetched {
+    pub fn plain(reply: Reply, began: Moment) -> Fetched {
+        Fetched {
+            reply,
+            began,
+            calls: 1,
+            assembly: None,
+        }
+    }
+}
+
+#[async_trait::async_trait]
+impl Fetcher for Cache {
+    async fn fetch(
+        &self,
+        call: &Call,
+        Fill { read, .. }: &Fill<'_>,
+        ahead: ReadAhead<'_>,
+    ) -> Result<Fetched, Problem> {
+        let began = clock::now();
+        let place = QueuePlace::new(&read.context, read.rules.max_wait);
+        let reply = self.session.send(call, place, ahead).await?;
+        Ok(Fetched::plain(reply, began))
+    }
+}
+
+impl Read {
+    /// A GET for the whole reply, from which the gateway answers the caller's conditions and ranges.
+    pub fn unconditional(&self) -> Call {
+        let mut call = self.call.clone();
+        call.method = Method::GET;
+        conditions::remove(&mut call.headers);
+        call
+    }
+}
+
 impl Cache {
-    /// A fresh entry from the shared cache. A stale one is taken in too, to be revalidated or to stand in for an error.
-    pub(super) async fn load_shared(&self, fill: &mut Fill<'_>) -> Option<Arc<Entry>> {
-        let Request {
-            call, path, rules, ..
-        } = fill.request;
-        let fits = |entry: &Entry| {
-            entry.selected_by(&call.headers)
-                && self.writes.is_valid(entry.facts.generation, path.as_str())
-        };
-        let mut entry = match self.shared.get(fill.key).await.filter(fits) {
-            Some(entry) => entry,
-            None => self
-                .load_archived(fill.request, fill.key)
-                .await
-                .filter(fits)?,
-        };
+    pub async fn load_shared(&self, fill: &mut Fill<'_>) -> Option<Arc<Entry>> {
+        let entry = self.shared.get(&fill.read.key).await?;
+        self.adopt(fill, entry)
+    }
+
+    /// Takes in what another process stored, and returns it if it is fresh. A stale entry is taken in
+    /// too, to be revalidated or to stand in for an error.
+    pub fn adopt(&self, fill: &mut Fill, mut entry: Entry) -> Option<Arc<Entry>> {
+        let read = fill.read;
+        if !entry.selected_by(&read.call.headers) || !self.is_valid(entry.facts.generation, read) {
+            return None;
+        }
         // An earlier release stored the rate headers with the rest.
         let rate_headers = self.rate_headers_in(&entry.head.headers);
         if !rate_headers.is_empty() {
@@ -63,99 +127,55 @@ impl Cache {
                 rate_headers,
                 ..entry.facts.clone()
             };
-            entry = Entry::new(entry.status, entry.head.headers.clone(), &entry.body, facts);
+            entry = entry.relabelled(entry.head.headers.clone(), facts);
         }
         let entry = Arc::new(entry);
-        let fresh = entry.facts.life.judge(rules, fill.asked, clock::now()) == Verdict::Fresh;
-        if fresh || fill.stored.is_none() {
-            self.entries.store(fill.key, &call.headers, &entry);
+        let is_fresh = read.judge(&entry) == Verdict::Fresh;
+        if is_fresh || fill.stored.is_none() {
+            self.entries.store(&read.key, &read.call.headers, &entry);
             fill.stored = Some(entry.clone());
         }
-        fresh.then_some(entry)
+        is_fresh.then_some(entry)
     }
 
-    pub(super) async fn fill(&self, fill: &Fill<'_>) -> Result<FillOutcome, Problem> {
-        let Request { rules, shape, .. } = fill.request;
-        let mut call = fill.request.call.clone();
-        call.method = Method::GET;
-        conditions::remove(&mut call.headers);
+    pub async fn fill(
+        &self,
+        fill: &Fill<'_>,
+        fetcher: &dyn Fetcher,
+    ) -> Result<FillOutcome, Problem> {
+        let call = fill.read.unconditional();
         let ahead = |status, headers: &HeaderMap| {
-            if self.is_worth_storing(status, headers, fill) {
-                self.max_entry
+            if self.is_worth_storing(status, headers, fill.read) {
+                self.config.cache.max_entry.0
             } else {
                 0
             }
         };
-        let is_valid = |generation| self.writes.is_valid(generation, fill.request.path.as_str());
-        let fetch = |call| FetchRequest {
-            call,
-            shape: *shape,
-            rules,
-            context: fill.context,
-            resumption: Some(Resumption {
-                key: fill.key,
-                generation: fill.generation,
-                is_valid: &is_valid,
-                max_age: fill.asked.oldest_page(),
-            }),
-            ahead: &ahead,
-        };
-        let validated = fill
-            .stored
-            .as_ref()
-            .filter(|stored| stored.facts.etag.is_some() || stored.facts.last_modified.is_some());
-        let mut fetched = None;
-        let mut conditional;
-        if let Some(stored) = validated {
-            conditional = call.clone();
-            conditional.purpose = Purpose::Revalidation;
-            if let Some(tag) = &stored.facts.etag {
-                conditional
-                    .headers
-                    .insert(header::IF_NONE_MATCH, value(tag.clone()));
-            }
-            if let Some(date) = &stored.facts.last_modified {
-                conditional
-                    .headers
-                    .insert(header::IF_MODIFIED_SINCE, value(date.clone()));
-            }
-            let answer = self.lists.fetch(&fetch(&conditional)).await?;
+        if let Some(stored) = &fill.stored
+            && let Some(conditional) = revalidation(&call, &stored.facts)
+        {
+            let answer = fetcher.fetch(&conditional, fill, &ahead).await?;
             if answer.reply.status != StatusCode::NOT_MODIFIED {
-                fetched = Some(answer);
-            } else if self.confirms(stored, &answer.reply.headers, rules) {
-                let entry = Arc::new(stored.freshened(
-                    &answer.reply.headers,
-                    answer.began,
-                    fill.generation,
-                ));
+                return Ok(self.take_in(answer, fill).await);
+            }
+            if fetcher.confirms(stored, &answer.reply.headers) {
+                let entry = stored.freshened(&answer.reply.headers, answer.began, fill.generation);
+                let entry = Arc::new(entry);
+                let rules = &fill.read.rules;
                 if freshness::may_store(entry.status, &entry.head.headers, rules, self.authorized) {
                     self.keep(fill, &entry).await;
                 } else {
-                    self.entries
-                        .mark_unshared(fill.key, clock::now() + UNSHARED);
+                    (self.entries).mark_unshared(&fill.read.key, clock::now() + UNSHARED);
                 }
                 return Ok(FillOutcome::Revalidated(entry));
             }
         }
-        let fetched = match fetched {
-            Some(fetched) => fetched,
-            None => self.lists.fetch(&fetch(&call)).await?,
-        };
+        let fetched = fetcher.fetch(&call, fill, &ahead).await?;
         Ok(self.take_in(fetched, fill).await)
     }
 
-    /// A 304 for another tag is about another version than ours (section 4.3.4).
-    fn confirms(&self, stored: &Entry, news: &HeaderMap, rules: &Rules) -> bool {
-        if stored.facts.is_list {
-            return self
-                .lists
-                .is_confirmed_by(rules, &stored.head.headers, news);
-        }
-        conditions::same_tag(&stored.head.headers, news) != Some(false)
-    }
-
-    fn is_worth_storing(&self, status: StatusCode, headers: &HeaderMap, fill: &Fill) -> bool {
-        let rules = &fill.request.rules;
+    fn is_worth_storing(&self, status: StatusCode, headers: &HeaderMap, read: &Read) -> bool {
+        let rules = &read.rules;
         let useful = || {
             let now = clock::now();
             let has_validator =
@@ -169,116 +189,145 @@ impl Cache {
         freshness::may_store(status, headers, rules, self.authorized) && useful()
     }
 
-    async fn take_in(&self, fetched: FetchedReply, fill: &Fill<'_>) -> FillOutcome {
-        let FetchedReply {
-            ref reply,
-            began,
-            pages,
-            ref list,
-        } = fetched;
-        let Request { call, rules, .. } = fill.request;
-        let shifted = list.as_ref().is_some_and(|list| !list.is_complete);
-        let storable = !shifted && self.is_worth_storing(reply.status, &reply.headers, fill);
-        let failed = reply.status.as_u16() >= 400;
-        let passing = shifted
-            || (failed && {
-                let said = Directives::of(&reply.headers);
-                let forbidden = (said.no_store || said.private)
-                    && rules.ttl.is_none()
-                    && !reply.status.is_server_error();
-                !forbidden && !fields::members(&reply.headers, header::VARY).any(|name| name == "*")
-            });
-        let fits = |body: &&bytes::Bytes| list.is_some() || body.len() <= self.max_entry;
-        let Some(body) = reply
-            .body
-            .bytes()
-            .filter(fits)
-            .filter(|_| storable || passing)
-        else {
-            if !super::is_outage(reply.status) && !fill.request.unshared {
-                self.entries
-                    .mark_unshared(fill.key, clock::now() + UNSHARED);
-            }
-            return FillOutcome::Unshared(fetched.into_reply());
-        };
+    fn rate_headers_in(&self, headers: &HeaderMap) -> Vec<(String, String)> {
+        let named = headers
+            .iter()
+            .filter(|(name, _)| self.budget.is_rate_header(name));
+        named
+            .filter_map(|(name, value)| Some((name.to_string(), value.to_str().ok()?.to_owned())))
+            .collect()
+    }
 
-        let vary = fields::members(&reply.headers, header::VARY)
+    pub fn facts_of(&self, fetched: &Fetched, fill: &Fill) -> Facts {
+        let Reply {
+            status, headers, ..
+        } = &fetched.reply;
+        let vary = fields::members(headers, header::VARY)
             .map(str::to_ascii_lowercase)
-            .filter(|name| !self.is_unseen(name));
-        let given = &reply.headers;
-        let text = |name| fields::text(given, name).map(str::to_owned);
-        let mut life = Life::of(
-            reply.status,
-            &reply.headers,
-            began,
-            clock::now(),
-            clock::wall(),
-        );
-        life.oldest_page = (pages > 1).then_some(began);
-        let facts = Facts {
+            .filter(|name| !self.is_unseen(name))
+            .map(|name| (name.clone(), selecting(&fill.read.call.headers, &name)));
+        let text = |name| fields::text(headers, name).map(str::to_owned);
+        let (etag, last_modified) = match &fetched.assembly {
+            Some(assembly) => (assembly.validator.clone(), None),
+            None => (text(header::ETAG), text(header::LAST_MODIFIED)),
+        };
+        let mut life = Life::of(*status, headers, fetched.began, clock::now(), clock::wall());
+        life.oldest_part = (fetched.calls > 1).then_some(fetched.began);
+        Facts {
             life,
             generation: fill.generation,
-            pages,
-            vary: vary
-                .map(|name| (name.clone(), selecting(&call.headers, &name)))
-                .collect(),
-            etag: match &list {
-                Some(list) => list
-                    .validator
-                    .as_ref()
-                    .and_then(|tag| tag.to_str().ok())
-                    .map(str::to_owned),
-                None => text(header::ETAG),
-            },
-            last_modified: text(header::LAST_MODIFIED).filter(|_| list.is_none()),
-            is_list: list.is_some(),
-            rate_headers: self.rate_headers_in(&reply.headers),
-            items_at: list.as_ref().map(|list| list.items_at.clone()),
-            paging: list.as_ref().and_then(|list| list.paging.clone()),
+            calls: fetched.calls,
+            vary: vary.collect(),
+            etag,
+            last_modified,
+            rate_headers: self.rate_headers_in(headers),
+            attachment: (fetched.assembly.as_ref()).map(|assembly| assembly.attachment.clone()),
+        }
+    }
+
+    async fn take_in(&self, fetched: Fetched, fill: &Fill<'_>) -> FillOutcome {
+        let read = fill.read;
+        let reply = &fetched.reply;
+        let is_doubtful = (fetched.assembly.as_ref()).is_some_and(|assembly| assembly.is_doubtful);
+        let is_storable = !is_doubtful && self.is_worth_storing(reply.status, &reply.headers, read);
+        let is_shared = is_storable || is_doubtful || may_pass_on(&fetched, read);
+        let fits = |body: &&bytes::Bytes| {
+            fetched.assembly.is_some() || body.len() <= self.config.cache.max_entry.0
         };
+        let (true, Some(body)) = (is_shared, reply.body.bytes().filter(fits)) else {
+            if !is_outage(reply.status) && self.is_worth_joining(read) {
+                (self.entries).mark_unshared(&read.key, clock::now() + UNSHARED);
+            } else if !is_outage(reply.status) && fill.stored.is_some() {
+                self.entries.mark_unshared(&read.key, clock::now());
+            }
+            return FillOutcome::Unshared(self.unstored(fetched));
+        };
+        let facts = self.facts_of(&fetched, fill);
         let (status, headers, body) = (reply.status, reply.headers.clone(), body.clone());
         let copying = offload::if_large(body.len(), move || {
             Entry::new(status, headers, &body, facts)
         });
         let Ok(entry) = copying.await.map(Arc::new) else {
-            return FillOutcome::Unshared(fetched.into_reply());
+            return FillOutcome::Unshared(self.unstored(fetched));
         };
-        let reply = fetched.reply;
-        if storable {
-            self.keep(fill, &entry).await;
-            let withheld = Directives::of(&reply.headers).withheld;
-            let own = reply.headers.iter().filter(|(name, _)| {
-                withheld.iter().any(|withheld| *name == withheld.as_str())
-                    && *name != header::CONTENT_LENGTH
-            });
-            return FillOutcome::New(
-                entry,
-                own.map(|(name, value)| (name.clone(), value.clone()))
-                    .collect(),
-            );
+        if !is_storable {
+            self.note_passing(&entry, fill);
+            return FillOutcome::Passing(entry);
         }
-        self.note_passing(&entry, fill);
-        FillOutcome::Passing(entry)
+        self.keep(fill, &entry).await;
+        let headers = &fetched.reply.headers;
+        let withheld = Directives::of(headers).withheld;
+        let own = headers.iter().filter(|(name, _)| {
+            withheld.iter().any(|withheld| *name == withheld.as_str())
+                && *name != header::CONTENT_LENGTH
+        });
+        let own = own.map(|(name, value)| (name.clone(), value.clone()));
+        FillOutcome::New(entry, own.collect())
+    }
+
+    /// For a reply that goes to its caller without being stored. One that took several calls says how
+    /// old its oldest part is, and what is left of the budget now.
+    pub fn unstored(
+        &self,
+        Fetched {
+            mut reply,
+            began,
+            calls,
+            ..
+        }: Fetched,
+    ) -> Reply {
+        if calls > 1 {
+            fields::add_age(&mut reply.headers, clock::now().since(began));
+            let given = self.rate_headers_in(&reply.headers);
+            let figures = HeaderMap::from_iter(self.budget.rate_headers(&given));
+            reply.headers.extend(figures);
+        }
+        reply
     }
 
     /// With an error that is no outage, the vendor has said that the stored reply is no longer its answer.
     pub(super) fn note_passing(&self, entry: &Entry, fill: &Fill) {
-        let is_refusal = entry.status.as_u16() >= 400 && !super::is_outage(entry.status);
+        let is_refusal = entry.status.as_u16() >= 400 && !is_outage(entry.status);
         if is_refusal && fill.stored.is_some() {
-            self.entries.mark_unshared(fill.key, clock::now());
+            self.entries.mark_unshared(&fill.read.key, clock::now());
         }
     }
 
     async fn keep(&self, fill: &Fill<'_>, entry: &Arc<Entry>) {
-        let Request {
-            call, path, rules, ..
-        } = fill.request;
-        if self.writes.is_valid(fill.generation, path.as_str()) {
-            self.entries.store(fill.key, &call.headers, entry);
-            self.shared
-                .put(fill.key, entry, entry.facts.life.useful_for(rules))
-                .await;
-            Box::pin(self.save_archived(fill.request, fill.key, entry)).await;
+        let read = fill.read;
+        if self.is_valid(fill.generation, read) {
+            self.entries.store(&read.key, &read.call.headers, entry);
+            let keep = entry.facts.life.useful_for(&read.rules);
+            self.shared.put(&read.key, entry, keep).await;
         }
     }
+}
+
+/// `call` with the validators of a stored reply, if that has any.
+fn revalidation(call: &Call, stored: &Facts) -> Option<Call> {
+    stored.etag.as_ref().or(stored.last_modified.as_ref())?;
+    let mut call = call.clone();
+    call.purpose = Purpose::Revalidation;
+    for (name, validator) in [
+        (header::IF_NONE_MATCH, &stored.etag),
+        (header::IF_MODIFIED_SINCE, &stored.last_modified),
+    ] {
+        if let Some(validator) = validator {
+            call.headers.insert(name, value(validator.clone()));
+        }
+    }
+    Some(call)
+}
+
+/// Whether a reply that is not stored still goes to those who waited for it: an error, which each of
+/// them would only draw again, or what took several calls.
+fn may_pass_on(Fetched { reply, calls, .. }: &Fetched, read: &Read) -> bool {
+    let said = Directives::of(&reply.headers);
+    let is_private = said.no_store || said.private;
+    let is_allowed = if reply.status.as_u16() >= 400 {
+        !is_private || read.rules.ttl.is_some() || reply.status.is_server_error()
+    } else {
+        !is_private && *calls > 1
+    };
+    is_allowed && !fields::members(&reply.headers, header::VARY).any(|name| name == "*")
 }

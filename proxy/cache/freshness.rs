@@ -16,9 +16,9 @@ pub struct Life {
     /// When it had an age of zero, by its headers and by our own fetch.
     pub born: Moment,
     pub fetched: Moment,
-    /// For a list of several pages: when the oldest was asked for.
-    #[serde(default)]
-    pub oldest_page: Option<Moment>,
+    /// For a reply that took several calls: when the first was made.
+    #[serde(default, rename = "oldest_page")]
+    pub oldest_part: Option<Moment>,
     lifetime: Duration,
     never_stale: bool,
     stale_while_revalidate: Option<Duration>,
@@ -119,7 +119,7 @@ impl Life {
         Life {
             born: received - apparent.max(age + received.since(asked)),
             fetched: received,
-            oldest_page: None,
+            oldest_part: None,
             lifetime: lifetime.unwrap_or_default(),
             never_stale: said.no_cache
                 || said.must_revalidate
@@ -135,14 +135,14 @@ impl Life {
         Life {
             born: convert(self.born),
             fetched: convert(self.fetched),
-            oldest_page: self.oldest_page.map(convert),
+            oldest_part: self.oldest_part.map(convert),
             ..self
         }
     }
 
     /// What `Age` says, and what a caller's `max-age` is held against.
     pub fn age(&self, rules: &Rules, now: Moment) -> Duration {
-        self.oldest_page
+        self.oldest_part
             .map(|oldest| now.since(oldest))
             .unwrap_or_default()
             .max(self.elapsed(rules, now))

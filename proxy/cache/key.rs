@@ -1,7 +1,7 @@
 //! What makes two requests the same to the cache.
 
 use super::entry::selecting;
-use crate::lists::Shape;
+
 use crate::message::fields;
 use http::{HeaderMap, HeaderName};
 use std::hash::BuildHasher;
@@ -41,16 +41,14 @@ impl KeyHeader {
 
 pub fn key(
     namespace: &str,
+    form: char,
     target: &str,
-    shape: Shape,
     key_headers: &[KeyHeader],
     headers: &HeaderMap,
 ) -> String {
     let mut key = String::with_capacity(namespace.len() + target.len() + 2);
     key.push_str(namespace);
-    key.push(char::from(
-        b'0' + u8::from(shape.whole) + 2 * u8::from(shape.lines),
-    ));
+    key.push(form);
     key.push_str(target);
     // Neither a target nor a header can hold a line break, so no two requests share a key by accident.
     for (index, header) in key_headers

@@ -1,4 +1,4 @@
-//! One node's invalidations, which are saved beside its lists so that those stay good through a restart.
+//! One node's invalidations, which are saved in its archive so that the replies there stay good through a restart.
 //!
 //! The saved copy is removed before a write is sent, and saved again when no write is open. A
 //! process that finds none takes everything to be outdated. So neither a crash nor a full disk
@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 const MAX_PATHS: usize = 16_384;
-/// Longer than any list is stored.
+/// Longer than any reply is stored.
 const KEEP: Duration = Duration::from_secs(365 * 86_400);
 
 pub struct LocalInvalidations {

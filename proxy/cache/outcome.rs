@@ -1,5 +1,7 @@
 //! What the cache did for a request. Named once, for `Cache-Status` (RFC 9211), metrics and the log.
 
+use super::freshness::Verdict;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Outcome {
     Hit,
@@ -15,11 +17,22 @@ pub enum Outcome {
     Declined,
     Bypass,
     Write,
-    /// A list is still being read, and the caller will ask again.
+    /// The answer is still being fetched, and the caller will ask again.
     Accepted,
 }
 
 impl Outcome {
+    /// For a read that found an entry with this verdict, or none.
+    pub fn of(verdict: Option<Verdict>) -> Outcome {
+        match verdict {
+            Some(Verdict::Fresh) => Outcome::Hit,
+            Some(Verdict::Tolerated | Verdict::Refresh) => Outcome::Stale,
+            Some(Verdict::Declined) => Outcome::Declined,
+            Some(Verdict::Expired) => Outcome::Expired,
+            None => Outcome::Miss,
+        }
+    }
+
     fn row(self) -> (&'static str, &'static str) {
         match self {
             Outcome::Hit => ("hit", "sluicegate; hit"),

@@ -1,58 +1,47 @@
 //! A read that is not a plain hit: it joins a fetch or leads one, and falls back on a stale entry.
 
-use super::directives::Directives;
 use super::entries::Found;
 use super::entry::{Entry, selecting};
 use super::fill::{Fill, FillOutcome};
 use super::freshness::Verdict;
-use super::key::likeness;
-use super::single_flight::{Flight, FlightResult, FlightRole, Leader};
-use super::{Cache, CacheResponse, Outcome, Read, Request, not_cached};
+use super::single_flight::{Flight, FlightRole, Leader, MAX_JOINS, Share};
+use super::{Cache, CacheResponse, Directives, Outcome, Read, not_cached};
 use crate::clock;
 use crate::config::Priority;
 use crate::context::{Interest, RequestContext};
-use crate::problem::{Code, Problem};
-use http::{Method, header};
+use crate::problem::Problem;
+use http::{HeaderName, HeaderValue, Method, StatusCode, header};
 use std::sync::Arc;
-use std::time::Duration;
 
-/// Flights that a read may join in vain before it goes alone.
-const MAX_JOINS: usize = 4;
-/// How long to wait for an outdated fetch to show whether it is a walk.
-const FIRST_PAGE: Duration = Duration::from_secs(2);
+impl Read {
+    /// The same read for `stale-while-revalidate`: at low priority, on the caller's account.
+    pub fn in_background(&self) -> (Arc<Read>, Interest) {
+        let (context, interest) =
+            RequestContext::begin(self.context.caller.clone(), Priority::Low, None, None);
+        let read = Read {
+            context,
+            asked: Directives::default(),
+            ..self.clone()
+        };
+        (Arc::new(read), interest)
+    }
 
-enum State {
-    /// `may_join` is false once joining has proved useless.
-    LookingUp {
-        may_join: bool,
-    },
-    Following(Flight, Interest),
-    /// With what the response will say that the cache did.
-    Leading(Leader, Outcome),
-    FetchingAlone(Outcome),
-    Answered(CacheResponse),
+    pub fn judge(&self, entry: &Entry) -> Verdict {
+        (entry.facts.life).judge(&self.rules, &self.asked, clock::now())
+    }
+
+    /// A reply that must be validated for each use cannot be shared with those who waited either.
+    pub fn may_share(&self, entry: &Entry) -> bool {
+        self.rules.ttl.is_some() || !entry.facts.life.lifetime(&self.rules).is_zero()
+    }
 }
 
 impl Cache {
-    pub(super) async fn read(
-        self: &Arc<Self>,
-        request: &mut Request,
-        context: &Arc<RequestContext>,
-    ) -> Result<CacheResponse, Problem> {
-        let key = self.key_of(&request.call, request.shape);
-        let asked = Directives::of_request(&request.call.headers);
-        let found = self.entries.find(&key, &request.call.headers);
-        request.unshared = matches!(found, Found::Unshared(until) if clock::now() < until);
-        let read = Read {
-            request,
-            key: &key,
-            asked: &asked,
-            context,
-        };
+    pub async fn read(self: &Arc<Self>, read: Arc<Read>) -> Result<CacheResponse, Problem> {
         let result = match self.writes.current().await {
             Ok(generation) => self.obtain(&read, generation).await,
-            Err(outage) if outage.may_bypass_cache && !asked.only_if_cached => {
-                return Box::pin(self.pass(request, context)).await;
+            Err(outage) if outage.may_bypass_cache && !read.asked.only_if_cached => {
+                return self.pass(&read.call, &read.rules, &read.context).await;
             }
             Err(outage) if outage.may_serve_stale => Err(outage.error.into()),
             Err(outage) => return Err(outage.error.into()),
@@ -62,256 +51,162 @@ impl Cache {
 
     async fn obtain(
         self: &Arc<Self>,
-        read: &Read<'_>,
+        read: &Arc<Read>,
         generation: u64,
     ) -> Result<CacheResponse, Problem> {
-        let mut state = State::LookingUp {
-            may_join: !read.request.unshared,
-        };
-        let mut joins = 0;
+        let mut joins_left = MAX_JOINS;
         loop {
-            state = match state {
-                State::LookingUp { may_join } => {
-                    self.look_up(read, generation, may_join && joins < MAX_JOINS)
-                        .await?
+            let stored = self.stored(read);
+            let verdict = stored.as_ref().map(|entry| read.judge(entry));
+            let outcome = Outcome::of(verdict);
+            if verdict == Some(Verdict::Refresh) {
+                self.refresh(read, generation);
+            }
+            if let Some(entry) = &stored
+                && outcome.saves()
+            {
+                return Ok(self.serve(read, entry, outcome).await);
+            }
+            if read.asked.only_if_cached {
+                let shared = self.load_shared(&mut self.fill_for(read, generation)).await;
+                let entry = shared.ok_or_else(not_cached)?;
+                return Ok(self.serve(read, &entry, Outcome::Hit).await);
+            }
+            // Fetching a whole reply for the sake of its headers or a part of it could cost far more.
+            let wants_part =
+                read.call.method == Method::HEAD || read.call.headers.contains_key(header::RANGE);
+            if read.asked.no_store || wants_part {
+                return Box::pin(self.pass_beside(read, stored)).await;
+            }
+            if joins_left == 0 || !self.is_worth_joining(read) {
+                let filled = self.fill(&self.fill_for(read, generation), &**self).await?;
+                return Ok(self.finish(read, filled, outcome).await);
+            }
+            match self.join_or_lead(read, generation) {
+                FlightRole::Leader(leader) => {
+                    let filled = Box::pin(self.lead(read, leader, generation)).await?;
+                    return Ok(self.finish(read, filled, outcome).await);
                 }
-                State::Following(flight, _interest) => {
-                    joins += 1;
-                    self.follow(read, flight).await?
-                }
-                State::Leading(leader, outcome) => {
-                    let filled = Box::pin(self.lead(read, leader, generation)).await;
-                    return self.finish(read, filled, outcome).await;
-                }
-                State::FetchingAlone(outcome) => {
-                    let filled = self.fill(&self.fill_for(read, generation)).await;
-                    return self.finish(read, filled, outcome).await;
-                }
-                State::Answered(response) => return Ok(response),
-            };
+                FlightRole::Follower(flight, _interest) => match flight.follow(read).await {
+                    Share::Entry(entry) => {
+                        return Ok(self.serve(read, &entry, Outcome::Collapsed).await);
+                    }
+                    Share::Failure(problem) => return Err(problem),
+                    Share::Again => joins_left -= 1,
+                    Share::Nothing => joins_left = 0,
+                },
+            }
         }
     }
 
     /// What is stored and not outdated.
-    pub(super) fn stored(&self, read: &Read) -> Option<Arc<Entry>> {
-        let Found::Entry(entry) = self.entries.find(read.key, &read.request.call.headers) else {
+    pub fn stored(&self, read: &Read) -> Option<Arc<Entry>> {
+        let Found::Entry(entry) = self.entries.find(&read.key, &read.call.headers) else {
             return None;
         };
-        self.writes
-            .is_valid(entry.facts.generation, read.request.path.as_str())
-            .then_some(entry)
+        self.is_valid(entry.facts.generation, read).then_some(entry)
     }
 
-    pub(super) fn fill_for<'a>(&self, read: &Read<'a>, generation: u64) -> Fill<'a> {
-        let Read {
-            request,
-            key,
-            asked,
-            context,
-        } = *read;
+    /// False where the last reply for this key could not be shared, so the next probably cannot either.
+    pub fn is_worth_joining(&self, read: &Read) -> bool {
+        match self.entries.find(&read.key, &read.call.headers) {
+            Found::Unshared(until) => until <= clock::now(),
+            Found::Entry(entry) => {
+                read.may_share(&entry) || !self.is_valid(entry.facts.generation, read)
+            }
+            Found::Others(_) | Found::Nothing => true,
+        }
+    }
+
+    /// The headers that replies for this key are known to vary by, with the values that `read` has.
+    pub fn variant(&self, read: &Read) -> Vec<(String, Option<String>)> {
+        let headers = &read.call.headers;
+        let (Found::Entry(known) | Found::Others(known)) = self.entries.find(&read.key, headers)
+        else {
+            return Vec::new();
+        };
+        let names = known.facts.vary.iter().map(|(name, _)| name);
+        names
+            .map(|name| (name.clone(), selecting(headers, name)))
+            .collect()
+    }
+
+    /// Equal for reads that can share a fetch. Once it is known what a key varies by, each variant has its own.
+    pub fn variant_key(&self, read: &Read) -> String {
+        let mut key = read.key.clone();
+        for (_, value) in self.variant(read) {
+            key += &format!("\n{value:?}");
+        }
+        key
+    }
+
+    pub fn fill_for<'a>(&self, read: &'a Read, generation: u64) -> Fill<'a> {
         Fill {
-            request,
-            key,
-            asked,
+            read,
             stored: self.stored(read),
             generation,
-            context,
+            lost_lease: Arc::default(),
         }
-    }
-
-    async fn look_up(
-        self: &Arc<Self>,
-        read: &Read<'_>,
-        generation: u64,
-        may_join: bool,
-    ) -> Result<State, Problem> {
-        let Read {
-            request,
-            asked,
-            context,
-            ..
-        } = *read;
-        let stored = self.stored(read);
-        let verdict = stored
-            .as_ref()
-            .map(|entry| entry.facts.life.judge(&request.rules, asked, clock::now()));
-        let outcome = match verdict {
-            Some(Verdict::Fresh) => Outcome::Hit,
-            Some(Verdict::Tolerated | Verdict::Refresh) => Outcome::Stale,
-            Some(Verdict::Declined) => Outcome::Declined,
-            Some(Verdict::Expired) => Outcome::Expired,
-            None => Outcome::Miss,
-        };
-        if let Some(entry) = stored.as_ref().filter(|_| outcome.saves()) {
-            if verdict == Some(Verdict::Refresh) {
-                self.refresh(read, generation);
-            }
-            return Ok(State::Answered(self.serve(read, entry, outcome).await));
-        }
-        if let Some(page) = Box::pin(self.page_of_whole_list(read, generation)).await? {
-            return Ok(State::Answered(page));
-        }
-        if asked.only_if_cached {
-            let entry = self
-                .load_shared(&mut self.fill_for(read, generation))
-                .await
-                .ok_or_else(not_cached)?;
-            return Ok(State::Answered(
-                self.serve(read, &entry, Outcome::Hit).await,
-            ));
-        }
-        // Fetching a whole reply for the sake of its headers or a part of it could cost far more.
-        let wants_part =
-            request.call.method == Method::HEAD || request.call.headers.contains_key(header::RANGE);
-        if asked.no_store || (wants_part && !request.shape.whole) {
-            return Ok(State::Answered(
-                Box::pin(self.pass_beside(read, stored)).await?,
-            ));
-        }
-        // A reply that must be validated for each use cannot be shared with those who waited either.
-        if !may_join || stored.is_some_and(|entry| !is_shareable(&entry, read)) {
-            return Ok(State::FetchingAlone(outcome));
-        }
-        Ok(match self.join_or_lead(read, context) {
-            FlightRole::Follower(flight, interest) => State::Following(flight, interest),
-            FlightRole::Leader(leader) => State::Leading(leader, outcome),
-        })
     }
 
     fn is_usable(&self, flight: &Flight, read: &Read) -> bool {
-        let is_valid = |generation| self.writes.is_valid(generation, read.request.path.as_str());
-        let oldest = flight
-            .context
-            .progress()
-            .map(|progress| clock::now().since(progress.began));
-        let is_too_old = flight.context.cost().calls > 0
-            && oldest.unwrap_or_default() >= read.asked.oldest_page();
-        flight.generation().is_none_or(is_valid) && !is_too_old
+        let is_too_old = flight.read.context.cost().calls > 0 && read.asked.oldest_part().is_zero();
+        self.is_valid(flight.generation, read) && !is_too_old
     }
 
-    /// Once it is known what a key varies by, each variant has a flight of its own.
-    fn join_or_lead(&self, read: &Read, context: &Arc<RequestContext>) -> FlightRole {
-        let headers = &read.request.call.headers;
-        let mut key = read.key.to_owned();
-        if let Found::Entry(known) | Found::Others(known) = self.entries.find(read.key, headers) {
-            for (name, _) in &known.facts.vary {
-                key += &format!("\n{:?}", selecting(headers, name));
-            }
-        }
-        self.flights
-            .join_or_lead(key, context, likeness(headers), |flight| {
-                self.is_usable(flight, read)
-            })
-    }
-
-    async fn follow(&self, read: &Read<'_>, flight: Flight) -> Result<State, Problem> {
-        let headers = &read.request.call.headers;
-        let asked_alike = flight.likeness == likeness(headers);
-        let was_impatient = flight.context.patience.is_some();
-        let again = State::LookingUp { may_join: true };
-        Ok(match flight.wait(read.context).await? {
-            Ok(Some(entry))
-                if entry.selected_by(headers) && (asked_alike || entry.status.as_u16() < 400) =>
-            {
-                State::Answered(self.serve(read, &entry, Outcome::Collapsed).await)
-            }
-            Ok(Some(_)) => again,
-            Ok(None) => State::LookingUp { may_join: false },
-            // That was the leader's own impatience, and says nothing about this read.
-            Err(problem) if problem.code == Code::CallerGone => again,
-            Err(problem) if problem.code == Code::BudgetExhausted && was_impatient => again,
-            Err(problem) if problem.code == Code::ListIncomplete && !asked_alike => again,
-            Err(problem) => return Err(problem),
-        })
+    fn join_or_lead(&self, read: &Arc<Read>, generation: u64) -> FlightRole {
+        let key = self.variant_key(read);
+        let suits = |flight: &Flight| self.is_usable(flight, read);
+        self.flights.join_or_lead(key, read, generation, suits)
     }
 
     async fn lead(
         &self,
-        read: &Read<'_>,
+        read: &Read,
         mut leader: Leader,
-        mut generation: u64,
+        generation: u64,
     ) -> Result<FillOutcome, Problem> {
-        let fetching = async {
-            if let Some(previous) = leader.previous.clone() {
-                self.wait_behind(previous, read).await?;
-                generation = self.writes.current().await.map_err(|outage| outage.error)?;
-            }
-            leader.begin(generation);
-            // An earlier flight may have finished between the look-up and now.
-            let fill = self.fill_for(read, generation);
-            let is_fresh = |entry: &&Arc<Entry>| {
-                entry
-                    .facts
-                    .life
-                    .judge(&read.request.rules, read.asked, clock::now())
-                    == Verdict::Fresh
-            };
-            match fill.stored.as_ref().filter(is_fresh) {
-                Some(entry) => Ok(FillOutcome::Found(entry.clone())),
-                None => self.fill_once(fill).await,
-            }
-        };
-        let filled = fetching.await;
-        leader.finish(result_of(&filled, read));
+        // A flight that everybody has left is about to store its reply, which saves the call.
+        if let Some(previous) = leader.previous.take() {
+            previous.follow(read).await;
+        }
+        let filled = self.fill_once(self.fill_for(read, generation), self).await;
+        leader.finish(&filled);
         filled
     }
 
-    /// A flight that everybody has left is about to store its reply or pause its walk, which saves
-    /// calls. A walk that cannot be used is waited for too, so that a list has one at a time.
-    async fn wait_behind(&self, previous: Flight, read: &Read<'_>) -> Result<(), Problem> {
-        let is_usable = self.is_usable(&previous, read);
-        if !is_usable && !read.request.shape.whole {
-            return Ok(());
-        }
-        let context = previous.context.clone();
-        let mut finished = std::pin::pin!(previous.wait(read.context));
-        match tokio::time::timeout(FIRST_PAGE, &mut finished).await {
-            Ok(result) => result.map(drop),
-            Err(_) if is_usable || context.progress().is_some() => finished.await.map(drop),
-            Err(_) => Ok(()),
-        }
-    }
-
-    /// `stale-while-revalidate`: one fetch in the background, at low priority, on the caller's account.
+    /// `stale-while-revalidate`: one fetch in the background.
     fn refresh(self: &Arc<Self>, read: &Read, generation: u64) {
-        let (context, interest) =
-            RequestContext::begin(read.context.caller.clone(), Priority::Low, None, None);
-        let FlightRole::Leader(leader) = self.join_or_lead(read, &context) else {
+        let (read, interest) = read.in_background();
+        let FlightRole::Leader(leader) = self.join_or_lead(&read, generation) else {
             return;
         };
         let cache = self.clone();
-        let request = read.request.clone();
-        let key = read.key.to_owned();
         tokio::spawn(async move {
-            let read = Read {
-                request: &request,
-                key: &key,
-                asked: &Directives::default(),
-                context: &context,
-            };
             let _ = cache.lead(&read, leader, generation).await;
             drop(interest);
         });
     }
-}
 
-fn is_shareable(entry: &Entry, read: &Read) -> bool {
-    let rules = &read.request.rules;
-    rules.ttl.is_some() || !entry.facts.life.lifetime(rules).is_zero()
-}
-
-fn result_of(filled: &Result<FillOutcome, Problem>, read: &Read) -> FlightResult {
-    match filled {
-        Ok(FillOutcome::Passing(entry)) => Ok(Some(entry.clone())),
-        Ok(
-            FillOutcome::New(entry, _)
-            | FillOutcome::Revalidated(entry)
-            | FillOutcome::Found(entry),
-        ) => {
-            // A list's pages may have been read while others waited, so it is shared whatever its lifetime.
-            Ok((is_shareable(entry, read) || entry.facts.pages > 1).then(|| entry.clone()))
+    /// Passes the request on. A HEAD that shows the stored reply to have changed drops it (section 4.3.5).
+    async fn pass_beside(
+        &self,
+        read: &Read,
+        stored: Option<Arc<Entry>>,
+    ) -> Result<CacheResponse, Problem> {
+        let served = self.pass(&read.call, &read.rules, &read.context).await?;
+        let response = &served.response;
+        let describes_it = read.call.method == Method::HEAD && response.status == StatusCode::OK;
+        if describes_it && let Some(entry) = stored {
+            let differs = |(name, value): &(HeaderName, HeaderValue)| {
+                matches!(*name, header::ETAG | header::LAST_MODIFIED)
+                    && entry.head.headers.get(name) != Some(value)
+            };
+            let is_resized = (response.length).is_some_and(|len| len != entry.body.len() as u64);
+            if is_resized || response.fields.iter().any(differs) {
+                self.entries.mark_unshared(&read.key, clock::now());
+            }
         }
-        Ok(FillOutcome::Unshared(_)) => Ok(None),
-        Err(problem) => Err(problem.clone()),
+        Ok(served)
     }
 }

@@ -2,20 +2,23 @@
 
 use super::entry::{Entry, narrowed};
 use super::fill::FillOutcome;
-use super::{Cache, CacheResponse, Outcome, Read, Request, conditions, is_outage};
-use crate::clock;
+use super::{Cache, CacheResponse, Outcome, Read, conditions, is_outage};
+use crate::clock::{self, Moment};
+use crate::config::Rules;
+use crate::message::path::NormalizedPath;
+use crate::message::{Response, fields, names, value};
 use crate::problem::{Code, Problem};
-use http::{Method, header};
-use std::sync::Arc;
+use http::{HeaderMap, header};
 
 impl Cache {
-    pub(super) async fn finish(
+    /// For the read that made the fill. `outcome` is why it had to.
+    pub async fn finish(
         &self,
-        read: &Read<'_>,
-        filled: Result<FillOutcome, Problem>,
+        read: &Read,
+        filled: FillOutcome,
         outcome: Outcome,
-    ) -> Result<CacheResponse, Problem> {
-        Ok(match filled? {
+    ) -> CacheResponse {
+        match filled {
             FillOutcome::New(entry, own) => {
                 let mut served = self.serve(read, &entry, outcome).await;
                 served.response.fields.extend(own);
@@ -29,37 +32,96 @@ impl Cache {
             FillOutcome::Found(entry) => self.serve(read, &entry, Outcome::Hit).await,
             FillOutcome::Unshared(reply) => {
                 let len = reply.body.bytes().map(|body| body.len());
-                let wanted = conditions::wanted(
-                    &read.request.call.headers,
-                    reply.status,
-                    &reply.headers,
-                    len,
-                );
+                let wanted =
+                    conditions::wanted(&read.call.headers, reply.status, &reply.headers, len);
                 CacheResponse::new(narrowed(reply, wanted).into(), outcome)
             }
+        }
+    }
+
+    pub async fn serve(&self, read: &Read, entry: &Entry, outcome: Outcome) -> CacheResponse {
+        if read.gzip && entry.needs_compressing() {
+            Box::pin(entry.compress()).await;
+            self.reweigh(read);
+        }
+        let response = entry.response(&read.call.headers, read.gzip);
+        let saved = entry.facts.calls;
+        self.describe(response, entry, saved, &read.rules, outcome, clock::now())
+    }
+
+    /// `None` if a write has outdated `entry`, or if something has to be waited for first.
+    pub fn serve_at_once(
+        &self,
+        entry: &Entry,
+        request: &HeaderMap,
+        path: &NormalizedPath,
+        rules: &Rules,
+        outcome: Outcome,
+        now: Moment,
+    ) -> Option<CacheResponse> {
+        let gzip =
+            entry.gzip.is_some() && fields::accepts(request, header::ACCEPT_ENCODING, "gzip");
+        let is_ready = self.writes.is_current(now)
+            && self.writes.is_valid(entry.facts.generation, path.as_str())
+            && !(gzip && entry.needs_compressing());
+        is_ready.then(|| {
+            let response = entry.response(request, gzip);
+            self.describe(response, entry, entry.facts.calls, rules, outcome, now)
         })
     }
 
-    pub(super) async fn serve(
+    /// Weighs the entry for `read` again, after something was made from it that it now holds.
+    pub fn reweigh(&self, read: &Read) {
+        self.entries.reweigh(&read.key);
+    }
+
+    /// Adds the headers that change while an entry is stored. `response` is worth so many `calls`.
+    pub fn describe(
         &self,
-        read: &Read<'_>,
+        mut response: Response,
         entry: &Entry,
+        calls: u64,
+        rules: &Rules,
         outcome: Outcome,
+        now: Moment,
     ) -> CacheResponse {
-        let Request {
-            call, rules, gzip, ..
-        } = read.request;
-        if *gzip && entry.needs_compressing() {
-            Box::pin(entry.compress()).await;
-            self.entries.reweigh(read.key);
+        if outcome.saves() {
+            self.meters.saved.inc_by(calls);
         }
-        self.served(entry, &call.headers, *gzip, rules, outcome, clock::now())
+        let life = &entry.facts.life;
+        let age = life.age(rules, now);
+        if outcome.saves() || outcome.is_stale() || age.as_secs() > 0 {
+            response.add(header::AGE, age.as_secs().into());
+        }
+        let given = &entry.facts.rate_headers;
+        if matches!(outcome, Outcome::Miss | Outcome::Expired) && !entry.is_assembled() {
+            response.fields.extend(
+                given
+                    .iter()
+                    .filter_map(|(name, text)| Some((name.parse().ok()?, value(text.clone())))),
+            );
+        } else if !given.is_empty() {
+            response.fields.extend(self.budget.rate_headers(given));
+        }
+        if !outcome.is_stale() {
+            return CacheResponse::new(response, outcome);
+        }
+        let staleness = clock::ceil_secs(
+            life.elapsed(rules, now)
+                .saturating_sub(life.lifetime(rules)),
+        )
+        .max(1);
+        response.add(
+            names::CACHE_STATUS,
+            value(format!("{}; ttl=-{staleness}", outcome.cache_status())),
+        );
+        CacheResponse { response, outcome }
     }
 
     /// The entry is looked up anew, since a write may have outdated it during the failed fetch.
-    pub(super) async fn or_stale(
+    pub async fn or_stale(
         &self,
-        read: &Read<'_>,
+        read: &Read,
         outcome: Result<CacheResponse, Problem>,
     ) -> Result<CacheResponse, Problem> {
         let failed = match &outcome {
@@ -70,42 +132,12 @@ impl Cache {
             }
             Err(problem) => is_outage(problem.code.status()) && problem.code != Code::NotCached,
         };
-        let covers = |entry: &Arc<Entry>| {
-            entry
-                .facts
-                .life
-                .covers_error(&read.request.rules, read.asked, clock::now())
-        };
-        match failed.then(|| self.stored(read)).flatten().filter(covers) {
-            Some(entry) => Ok(self.serve(read, &entry, Outcome::StaleIfError).await),
-            None => outcome,
+        if failed
+            && let Some(entry) = self.stored(read)
+            && (entry.facts.life).covers_error(&read.rules, &read.asked, clock::now())
+        {
+            return Ok(self.serve(read, &entry, Outcome::StaleIfError).await);
         }
-    }
-
-    /// Passes the request on. A HEAD that shows the stored reply to have changed drops it (section 4.3.5).
-    pub(super) async fn pass_beside(
-        &self,
-        read: &Read<'_>,
-        stored: Option<Arc<Entry>>,
-    ) -> Result<CacheResponse, Problem> {
-        let served = self.pass(read.request, read.context).await?;
-        if let Some(entry) = stored.filter(|_| {
-            read.request.call.method == Method::HEAD
-                && served.response.status == http::StatusCode::OK
-        }) {
-            let differs = |(name, value): &(http::HeaderName, http::HeaderValue)| {
-                matches!(*name, header::ETAG | header::LAST_MODIFIED)
-                    && entry.head.headers.get(name) != Some(value)
-            };
-            if served.response.fields.iter().any(differs)
-                || served
-                    .response
-                    .length
-                    .is_some_and(|len| len != entry.body.len() as u64)
-            {
-                self.entries.mark_unshared(read.key, clock::now());
-            }
-        }
-        Ok(served)
+        outcome
     }
 }

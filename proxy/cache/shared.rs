@@ -4,6 +4,7 @@
 use super::entry::Entry;
 use crate::clock::Moment;
 use crate::config::Priority;
+use crate::context::RequestContext;
 use crate::problem::{Code, Problem};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
@@ -14,22 +15,8 @@ pub trait SharedCache: Send + Sync {
 
     async fn put(&self, key: &str, entry: &Entry, keep: Duration);
 
-    /// Takes the right to fetch `key`, unless somebody has it for as high a priority, and for a fetch that is of use.
+    /// Takes the right to fetch `key`, unless somebody has it whose fetch is worth waiting for.
     async fn claim(&self, key: &str, waiting: &Waiting<'_>) -> Claim;
-
-    /// For work in the background, which gives way to any fetch under way and does not ask how it ends.
-    async fn try_lease(&self, key: &str, priority: Priority) -> Option<Box<dyn FetchLease>> {
-        let waiting = Waiting {
-            priority,
-            fetch: None,
-            on: None,
-            can_use: &|_| true,
-        };
-        match self.claim(key, &waiting).await {
-            Claim::Taken(lease) => Some(lease),
-            Claim::Held(_) | Claim::Ended(_) => None,
-        }
-    }
 }
 
 #[async_trait::async_trait]
@@ -37,8 +24,9 @@ pub trait FetchLease: Send + Sync {
     /// This fetch among those of all processes.
     fn holder(&self) -> u64;
 
-    /// Keeps the lease for as long as it is polled.
-    async fn keep(&self) -> std::convert::Infallible;
+    /// Renews the lease for as long as it is polled, and returns if the lease is lost. Each renewal shows
+    /// others the progress in `context`, and tells `lend` the highest priority that they wait with.
+    async fn keep(&self, context: &RequestContext, lend: &(dyn Fn(Option<Priority>) + Sync));
 
     /// Without an `ending`, one of those who wait takes the lease.
     async fn release(&self, ending: Option<Ending>);
@@ -46,7 +34,8 @@ pub trait FetchLease: Send + Sync {
 
 /// A read that would fetch.
 pub struct Waiting<'a> {
-    pub priority: Priority,
+    /// It lends its priority to the holder, and is given the holder's progress.
+    pub context: &'a RequestContext,
     /// Without it, others take its fetch to be of use.
     pub fetch: Option<Fetch>,
     /// The holder that it has been waiting on.
@@ -56,8 +45,8 @@ pub struct Waiting<'a> {
 
 pub enum Claim {
     Taken(Box<dyn FetchLease>),
-    /// By this holder.
-    Held(u64),
+    /// By this holder. `None` if its fetch is of no use, but takes so many calls that two must not go at once.
+    Held(Option<u64>),
     /// The fetch that it waited on is over.
     Ended(Ending),
 }
@@ -77,7 +66,7 @@ pub struct Fetch {
 pub enum Ending {
     /// The reply is in the shared cache, if it may be.
     Answered,
-    /// An error or a shifted list, which is kept only for those who waited.
+    /// A reply that is kept only for those who waited.
     Passing { likeness: u64 },
     Failed {
         likeness: u64,
@@ -93,26 +82,19 @@ pub struct SharedProblem {
     retry_after: Option<Duration>,
 }
 
-/// The others are about one process, or about one caller's patience.
-const SHARED_CODES: [Code; 5] = [
-    Code::UpstreamUnreachable,
-    Code::UpstreamTimeout,
-    Code::LoginFailed,
-    Code::ListIncomplete,
-    Code::ListTooLarge,
-];
-
 impl SharedProblem {
     pub fn of(problem: &Problem) -> Option<SharedProblem> {
-        SHARED_CODES.contains(&problem.code).then(|| SharedProblem {
-            code: problem.code.name().into(),
-            detail: problem.detail.clone(),
-            retry_after: problem.retry_after,
-        })
+        Code::OF_ANY_PROCESS
+            .contains(&problem.code)
+            .then(|| SharedProblem {
+                code: problem.code.name().into(),
+                detail: problem.detail.clone(),
+                retry_after: problem.retry_after,
+            })
     }
 
     pub fn into_problem(self) -> Option<Problem> {
-        let code = SHARED_CODES
+        let code = Code::OF_ANY_PROCESS
             .into_iter()
             .find(|code| code.name() == self.code)?;
         Some(Problem {
@@ -143,7 +125,8 @@ impl FetchLease for NoSharedCache {
     fn holder(&self) -> u64 {
         0
     }
-    async fn keep(&self) -> std::convert::Infallible {
+
+    async fn keep(&self, _: &RequestContext, _: &(dyn Fn(Option<Priority>) + Sync)) {
         std::future::pending().await
     }
 

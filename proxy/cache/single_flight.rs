@@ -2,22 +2,34 @@
 //!
 //! The first caller's task runs the fetch. Its hanging up does not stop that: the request stays
 //! wanted for as long as anybody has joined it. There is at most one flight for each open request.
-//!
-//! A read that cannot use the flight under way, as after a write, leads a new one. If the old one is
-//! a walk, the new one waits for it, and all later reads join the one that waits.
+//! A read that cannot use the flight under way, as after a write, leads a new one in its place.
 
+use super::Read;
 use super::entry::Entry;
+use super::fill::FillOutcome;
+use super::key::likeness;
 use crate::budget::exhausted;
-use crate::clock::{self, SECOND};
+use crate::clock::{self, Moment, SECOND};
 use crate::context::{Interest, RequestContext};
-use crate::problem::Problem;
+use crate::problem::{Code, Problem};
 use parking_lot::Mutex;
 use std::collections::HashMap;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use tokio::sync::SetOnce;
 
-/// What those who joined get. `Ok(None)` is a reply that may not be shared.
-pub type FlightResult = Result<Option<Arc<Entry>>, Problem>;
+/// Fetches that a read may join in vain before it goes alone.
+pub const MAX_JOINS: usize = 4;
+
+/// What a read gets of a fetch that another has made.
+#[derive(Clone)]
+pub enum Share {
+    Entry(Arc<Entry>),
+    Failure(Problem),
+    /// The result says nothing about this read, which may join another fetch.
+    Again,
+    /// The reply may not be shared, so this read has to fetch its own.
+    Nothing,
+}
 
 /// The latest flight for each key.
 #[derive(Default)]
@@ -25,12 +37,11 @@ pub struct SingleFlight(Mutex<HashMap<String, Flight>>);
 
 #[derive(Clone)]
 pub struct Flight {
-    pub context: Arc<RequestContext>,
-    /// Of the leader's request headers.
-    pub likeness: u64,
-    /// The cache's generation, from when the fetch begins.
-    generation: Arc<OnceLock<u64>>,
-    result: Arc<SetOnce<FlightResult>>,
+    /// The leader's.
+    pub read: Arc<Read>,
+    /// The cache's generation when it began.
+    pub generation: u64,
+    result: Arc<SetOnce<Share>>,
 }
 
 pub enum FlightRole {
@@ -41,132 +52,146 @@ pub enum FlightRole {
 pub struct Leader {
     flights: Arc<SingleFlight>,
     key: String,
-    generation: Arc<OnceLock<u64>>,
-    result: Arc<SetOnce<FlightResult>>,
-    /// The flight that this one has replaced, until this one begins.
+    flight: Flight,
+    /// A flight that would have done, but that everybody had left.
     pub previous: Option<Flight>,
+}
+
+impl Share {
+    /// What there is to share of the fill that `leader` made.
+    pub fn of(filled: &Result<FillOutcome, Problem>, leader: &Read) -> Share {
+        match filled {
+            Ok(FillOutcome::Passing(entry)) => Share::Entry(entry.clone()),
+            Ok(
+                FillOutcome::New(entry, _)
+                | FillOutcome::Revalidated(entry)
+                | FillOutcome::Found(entry),
+            ) => {
+                // Some of several calls were made while the others waited, whatever the reply's lifetime.
+                if leader.may_share(entry) || entry.facts.calls > 1 {
+                    Share::Entry(entry.clone())
+                } else {
+                    Share::Nothing
+                }
+            }
+            Ok(FillOutcome::Unshared(_)) => Share::Nothing,
+            // These were the leader's own doing.
+            Err(problem) if problem.code == Code::CallerGone => Share::Again,
+            Err(problem)
+                if problem.code == Code::BudgetExhausted && leader.context.patience.is_some() =>
+            {
+                Share::Again
+            }
+            Err(problem) => Share::Failure(problem.clone()),
+        }
+    }
+
+    /// An error may be due to any header of the request, so it counts only for those who asked alike.
+    pub fn with(&self, follower: &Read, leader: &Read) -> Share {
+        let headers = &follower.call.headers;
+        let asked_alike = || likeness(headers) == likeness(&leader.call.headers);
+        let applies = match self {
+            Share::Entry(entry) => {
+                entry.selected_by(headers) && (entry.status.as_u16() < 400 || asked_alike())
+            }
+            Share::Failure(problem) => !problem.code.may_depend_on_headers() || asked_alike(),
+            Share::Again | Share::Nothing => true,
+        };
+        if applies { self.clone() } else { Share::Again }
+    }
+}
+
+/// Refuses `own`, which has waited for `fetching` since it `arrived`, if its `Prefer: wait` ends before that has its turn.
+pub fn impatience(
+    own: &RequestContext,
+    arrived: Moment,
+    fetching: &RequestContext,
+    now: Moment,
+) -> Option<Problem> {
+    let deadline = arrived + own.patience?;
+    let turn = fetching.queued_until()?;
+    (turn > deadline.max(now)).then(|| exhausted(turn.since(now)))
 }
 
 impl SingleFlight {
     /// Requests that wait on another's fetch.
     pub fn joined(&self) -> usize {
-        self.0
-            .lock()
-            .values()
-            .map(|flight| flight.context.joined())
-            .sum()
+        let flights = self.0.lock();
+        let joined = flights.values().map(|flight| flight.read.context.joined());
+        joined.sum()
     }
 
-    /// Joins the flight for `key` if it has not begun or if it `suits`, or else leads one in its place.
+    /// Joins the flight for `key` if it `suits`, or else leads one in its place.
     pub fn join_or_lead(
         self: &Arc<Self>,
         key: String,
-        context: &Arc<RequestContext>,
-        likeness: u64,
+        read: &Arc<Read>,
+        generation: u64,
         suits: impl Fn(&Flight) -> bool,
     ) -> FlightRole {
         let mut flights = self.0.lock();
-        if let Some(flight) = flights
-            .get(&key)
-            .filter(|flight| flight.generation().is_none() || suits(flight))
-            && let Some(interest) = flight.context.join(context.priority())
+        let previous = flights.get(&key).filter(|flight| suits(flight)).cloned();
+        if let Some(flight) = &previous
+            && let Some(interest) = flight.read.context.join(read.context.priority())
         {
             return FlightRole::Follower(flight.clone(), interest);
         }
-        let result = Arc::new(SetOnce::new());
-        let generation = Arc::new(OnceLock::new());
         let flight = Flight {
-            context: context.clone(),
-            likeness,
-            generation: generation.clone(),
-            result: result.clone(),
+            read: read.clone(),
+            generation,
+            result: Arc::default(),
         };
-        let previous = flights.insert(key.clone(), flight);
+        flights.insert(key.clone(), flight.clone());
         FlightRole::Leader(Leader {
             flights: self.clone(),
             key,
-            generation,
-            result,
+            flight,
             previous,
         })
-    }
-
-    /// The request whose fetch is under way or next for `key`.
-    pub fn leader(&self, key: &str) -> Option<Arc<RequestContext>> {
-        self.0.lock().get(key).map(|flight| flight.context.clone())
     }
 }
 
 impl Flight {
-    pub fn generation(&self) -> Option<u64> {
-        self.generation.get().copied()
-    }
-
-    /// The outer error is `own`'s: it hung up, or its `Prefer: wait` is shorter than the flight's queue.
-    pub async fn wait(self, own: &RequestContext) -> Result<FlightResult, Problem> {
-        let impatience = async {
-            let Some(deadline) = own.patience.map(|patience| clock::now() + patience) else {
-                return std::future::pending().await;
-            };
-            loop {
-                let now = clock::now();
-                if let Some(turn) = self
-                    .context
-                    .queued_until()
-                    .filter(|turn| *turn > deadline.max(now))
-                {
-                    return exhausted(turn.since(now));
-                }
-                tokio::time::sleep(SECOND / 10).await;
+    /// Waits until the flight ends, or `follower` hangs up or runs out of patience.
+    pub async fn follow(&self, follower: &Read) -> Share {
+        let own = &follower.context;
+        let arrived = clock::now();
+        loop {
+            if let Some(problem) = impatience(own, arrived, &self.read.context, clock::now()) {
+                return Share::Failure(problem);
             }
-        };
-        tokio::select! {
-            biased;
-            result = self.result.wait() => Ok(result.clone()),
-            () = own.unwanted.cancelled() => Err(Problem::caller_gone()),
-            problem = impatience => Err(problem),
+            tokio::select! {
+                biased;
+                result = self.result.wait() => return result.with(follower, &self.read),
+                () = own.unwanted.cancelled() => return Share::Failure(Problem::caller_gone()),
+                () = tokio::time::sleep(SECOND / 10), if own.patience.is_some() => {}
+            }
         }
     }
 }
 
 impl Leader {
-    /// No call may have been sent before this. From now on, a read joins only if the flight suits it.
-    pub fn begin(&mut self, generation: u64) {
-        self.previous = None;
-        let _ = self.generation.set(generation);
-    }
-
-    pub fn finish(mut self, result: FlightResult) {
-        self.end(result);
+    pub fn finish(self, filled: &Result<FillOutcome, Problem>) {
+        self.end(Share::of(filled, &self.flight.read));
     }
 
     /// Only the first result counts.
-    fn end(&mut self, result: FlightResult) {
+    fn end(&self, result: Share) {
         // Leave the map first, so that whoever is sent round again does not find this flight.
-        self.leave();
-        let _ = self.result.set(result);
-    }
-
-    fn leave(&mut self) {
         let mut flights = self.flights.0.lock();
-        if !flights
-            .get(&self.key)
-            .is_some_and(|flight| Arc::ptr_eq(&flight.generation, &self.generation))
-        {
-            return;
+        let is_own = |flight: &Flight| Arc::ptr_eq(&flight.result, &self.flight.result);
+        if flights.get(&self.key).is_some_and(is_own) {
+            flights.remove(&self.key);
         }
-        let is_running = |previous: &Flight| !previous.result.initialized();
-        match self.previous.take().filter(is_running) {
-            Some(previous) => flights.insert(self.key.clone(), previous),
-            None => flights.remove(&self.key),
-        };
+        drop(flights);
+        let _ = self.flight.result.set(result);
     }
 }
 
 impl Drop for Leader {
     fn drop(&mut self) {
-        if !self.result.initialized() {
-            self.end(Ok(None));
+        if !self.flight.result.initialized() {
+            self.end(Share::Nothing);
         }
     }
 }

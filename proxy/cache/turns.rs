@@ -1,20 +1,56 @@
 //! Of the processes that share a cache, one fetches while the others wait for what it gets.
+//!
+//! The holder of the lease renews it several times a second. That is also when it takes on the priority
+//! of those who wait, and when it learns that it has lost the lease, as after a stall.
 
-use super::Cache;
-use super::entries::Found;
-use super::entry::selecting;
+use super::entry::{Entry, selecting};
 use super::fill::{Fill, FillOutcome};
+use super::freshness::Verdict;
 use super::key::likeness;
 use super::shared::{Claim, Ending, Fetch, FetchLease, SharedProblem, Waiting};
+use super::{Cache, Read};
 use crate::clock::{self, Moment};
-use crate::problem::{Code, Problem};
+use crate::config::Priority;
+use crate::problem::Problem;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-/// How often to look whether another process has finished its fetch.
-const POLL: Duration = Duration::from_millis(20);
+/// How often to look whether another process has finished its fetch: at first, and after a long wait.
+const POLL: (Duration, Duration) = (Duration::from_millis(20), Duration::from_millis(100));
 /// How long a reply that is not stored stays within reach of those who waited for it.
 const PASSING: Duration = Duration::from_secs(3);
+
+/// What is done under a lease.
+#[async_trait::async_trait]
+pub trait Filler: Sync {
+    /// What another process has stored, if that will do.
+    async fn load(&self, fill: &mut Fill<'_>) -> Option<Arc<Entry>>;
+
+    /// Fetches and stores.
+    async fn fill(&self, fill: &Fill<'_>) -> Result<FillOutcome, Problem>;
+
+    /// The highest priority that other replicas wait with, if any does.
+    fn lend(&self, read: &Read, priority: Option<Priority>) {
+        read.context.join(priority.unwrap_or(Priority::Low));
+    }
+
+    /// Whether fills build on each other. Any other's is then worth waiting for, and none is made without the lease.
+    fn is_incremental(&self) -> bool {
+        false
+    }
+}
+
+#[async_trait::async_trait]
+impl Filler for Cache {
+    async fn load(&self, fill: &mut Fill<'_>) -> Option<Arc<Entry>> {
+        self.load_shared(fill).await
+    }
+
+    async fn fill(&self, fill: &Fill<'_>) -> Result<FillOutcome, Problem> {
+        Cache::fill(self, fill, self).await
+    }
+}
 
 /// No request has this key, since a line break in one is followed by a number or `user`.
 fn passing_key(key: &str, holder: u64) -> String {
@@ -22,121 +58,120 @@ fn passing_key(key: &str, holder: u64) -> String {
 }
 
 impl Cache {
-    pub(super) async fn fill_once(&self, mut fill: Fill<'_>) -> Result<FillOutcome, Problem> {
-        if let Some(entry) = self.load_shared(&mut fill).await {
+    /// Fills, unless another caller or replica has done so or is at it.
+    pub async fn fill_once(
+        &self,
+        mut fill: Fill<'_>,
+        filler: &dyn Filler,
+    ) -> Result<FillOutcome, Problem> {
+        let read = fill.read;
+        let is_fresh = |entry: &Arc<Entry>| read.judge(entry) == Verdict::Fresh;
+        if let Some(entry) = fill.stored.clone().filter(is_fresh) {
             return Ok(FillOutcome::Found(entry));
         }
-        let deadline = fill
-            .context
-            .patience
-            .map_or(Moment::NEVER, |patience| clock::now() + patience);
+        if let Some(entry) = filler.load(&mut fill).await {
+            return Ok(FillOutcome::Found(entry));
+        }
+        let began = clock::now();
+        let deadline = (read.context.patience).map_or(Moment::NEVER, |patience| began + patience);
         let mut on = None;
         loop {
+            let fetch = Fetch {
+                generation: fill.generation,
+                began: clock::now(),
+                vary: self.variant(read),
+            };
             let waiting = Waiting {
-                priority: fill.context.priority(),
-                fetch: Some(self.fetch_of(&fill)),
+                context: &read.context,
+                fetch: (!filler.is_incremental()).then_some(fetch),
                 on,
                 can_use: &|fetch| self.can_use(fetch, &fill),
             };
-            match (self.shared.claim(fill.key, &waiting).await, on) {
-                (Claim::Taken(lease), _) => return self.fill_under(&*lease, fill).await,
-                (Claim::Ended(ending), holder) => {
-                    return self
-                        .fill_after(holder.unwrap_or_default(), ending, fill)
-                        .await;
+            match self.shared.claim(&read.key, &waiting).await {
+                Claim::Taken(lease) => match self.fill_under(&*lease, &mut fill, filler).await {
+                    Err(_) if fill.lost_lease.swap(false, Relaxed) => on = None,
+                    outcome => return outcome,
+                },
+                Claim::Held(holder) => on = holder,
+                Claim::Ended(ending) => {
+                    let holder = on.take().unwrap_or_default();
+                    if let Some(outcome) = self.result_of(holder, ending, &mut fill, filler).await {
+                        return outcome;
+                    }
+                    // If that fetch was of no use, neither would the next replica's be.
+                    if !filler.is_incremental() {
+                        return filler.fill(&fill).await;
+                    }
                 }
-                (Claim::Held(holder), _) => on = Some(holder),
             }
-            let cannot_wait = fill.asked.no_cache
-                || fill.context.unwanted.is_cancelled()
-                || clock::now() > deadline;
-            if cannot_wait {
-                return self.fill(&fill).await;
+            if read.context.unwanted.is_cancelled() {
+                return Err(Problem::caller_gone());
             }
-            tokio::time::sleep(POLL).await;
+            // An earlier release does not say when its fetch began, which `no-cache` has to know.
+            if clock::now() > deadline || (read.asked.no_cache && on.is_some()) {
+                return filler.fill(&fill).await;
+            }
+            tokio::time::sleep((clock::now().since(began) / 20).clamp(POLL.0, POLL.1)).await;
             // A write may outdate that fetch meanwhile. This one has sent nothing yet, so it can start from there.
-            if let Ok(generation) = self.writes.current().await
-                && generation != fill.generation
-            {
+            if let Ok(generation) = self.writes.current().await {
                 fill.generation = generation;
-                fill.stored.take_if(|stored| {
-                    !self
-                        .writes
-                        .is_valid(stored.facts.generation, fill.request.path.as_str())
-                });
+                (fill.stored).take_if(|stored| !self.is_valid(stored.facts.generation, read));
             }
         }
     }
 
-    fn fetch_of(&self, fill: &Fill) -> Fetch {
-        let headers = &fill.request.call.headers;
-        let mut vary = Vec::new();
-        if let Found::Entry(known) | Found::Others(known) = self.entries.find(fill.key, headers) {
-            let names = known.facts.vary.iter().map(|(name, _)| name);
-            vary.extend(names.map(|name| (name.clone(), selecting(headers, name))));
-        }
-        Fetch {
-            generation: fill.generation,
-            began: clock::now(),
-            vary,
-        }
-    }
-
-    fn can_use(&self, fetch: &Fetch, fill: &Fill) -> bool {
-        let headers = &fill.request.call.headers;
+    fn can_use(&self, fetch: &Fetch, Fill { read, .. }: &Fill) -> bool {
         let is_same_variant = fetch
             .vary
             .iter()
-            .all(|(name, value)| selecting(headers, name) == *value);
-        let is_recent = clock::now().since(fetch.began) < fill.asked.oldest_page();
-        is_same_variant
-            && is_recent
-            && self
-                .writes
-                .is_valid(fetch.generation, fill.request.path.as_str())
+            .all(|(name, value)| selecting(&read.call.headers, name) == *value);
+        let is_recent = clock::now().since(fetch.began) < read.asked.oldest_part();
+        is_same_variant && is_recent && self.is_valid(fetch.generation, read)
     }
 
     async fn fill_under(
         &self,
         lease: &dyn FetchLease,
-        mut fill: Fill<'_>,
+        fill: &mut Fill<'_>,
+        filler: &dyn Filler,
     ) -> Result<FillOutcome, Problem> {
+        let read = fill.read;
+        let lost_lease = fill.lost_lease.clone();
+        let keeping = async {
+            let lend = |priority| filler.lend(read, priority);
+            lease.keep(&read.context, &lend).await;
+            lost_lease.store(true, Relaxed);
+            std::future::pending().await
+        };
         let fetching = async {
-            let outcome = match self.load_shared(&mut fill).await {
+            let outcome = match filler.load(fill).await {
                 Some(entry) => Ok(FillOutcome::Found(entry)),
-                None => self.fill(&fill).await,
+                None => filler.fill(fill).await,
             };
             if let Ok(FillOutcome::Passing(entry)) = &outcome {
-                self.shared
-                    .put(&passing_key(fill.key, lease.holder()), entry, PASSING)
-                    .await;
+                let key = passing_key(&read.key, lease.holder());
+                self.shared.put(&key, entry, PASSING).await;
             }
             outcome
         };
         let outcome = tokio::select! {
             biased;
+            never = keeping => never,
             outcome = fetching => outcome,
-            never = lease.keep() => match never {},
         };
-        lease.release(self.ending_of(&outcome, &fill)).await;
+        lease.release(self.ending_of(&outcome, fill)).await;
         outcome
     }
 
     /// `None` if the fetch says nothing about another's, so that the next in line takes the lease.
     fn ending_of(&self, outcome: &Result<FillOutcome, Problem>, fill: &Fill) -> Option<Ending> {
-        let likeness = || likeness(&fill.request.call.headers);
+        let likeness = || likeness(&fill.read.call.headers);
         match outcome {
             Err(problem) => Some(Ending::Failed {
                 likeness: likeness(),
                 problem: SharedProblem::of(problem)?,
             }),
-            Ok(_)
-                if !self
-                    .writes
-                    .is_valid(fill.generation, fill.request.path.as_str()) =>
-            {
-                None
-            }
+            Ok(_) if !self.is_valid(fill.generation, fill.read) => None,
             Ok(FillOutcome::Passing(_)) => Some(Ending::Passing {
                 likeness: likeness(),
             }),
@@ -144,50 +179,35 @@ impl Cache {
         }
     }
 
-    /// Takes what the awaited fetch got. If that is of no use, neither would the next replica's be, so it waits no more.
-    async fn fill_after(
+    /// What the awaited fetch got, if that does for this fill too.
+    async fn result_of(
         &self,
         holder: u64,
         ending: Ending,
-        mut fill: Fill<'_>,
-    ) -> Result<FillOutcome, Problem> {
-        let headers = &fill.request.call.headers;
+        fill: &mut Fill<'_>,
+        filler: &dyn Filler,
+    ) -> Option<Result<FillOutcome, Problem>> {
+        let read = fill.read;
+        let headers = &read.call.headers;
         match ending {
-            Ending::Answered => {
-                if let Some(entry) = self.load_shared(&mut fill).await {
-                    return Ok(FillOutcome::Found(entry));
-                }
-            }
+            Ending::Answered => Some(Ok(FillOutcome::Found(filler.load(fill).await?))),
             Ending::Passing { likeness: theirs } => {
-                let passing = self
-                    .shared
-                    .get(&passing_key(fill.key, holder))
-                    .await
-                    .filter(|entry| {
-                        let is_for_all = entry.status.as_u16() < 400 || theirs == likeness(headers);
-                        is_for_all
-                            && entry.selected_by(headers)
-                            && self
-                                .writes
-                                .is_valid(entry.facts.generation, fill.request.path.as_str())
-                    });
-                if let Some(entry) = passing {
-                    self.note_passing(&entry, &fill);
-                    return Ok(FillOutcome::Passing(Arc::new(entry)));
-                }
+                let entry = self.shared.get(&passing_key(&read.key, holder)).await?;
+                let is_for_all = entry.status.as_u16() < 400 || theirs == likeness(headers);
+                let is_valid = self.is_valid(entry.facts.generation, read);
+                (is_for_all && is_valid && entry.selected_by(headers)).then(|| {
+                    self.note_passing(&entry, fill);
+                    Ok(FillOutcome::Passing(Arc::new(entry)))
+                })
             }
             Ending::Failed {
                 likeness: theirs,
                 problem,
             } => {
-                let applies = |problem: &Problem| {
-                    problem.code != Code::ListIncomplete || theirs == likeness(headers)
-                };
-                if let Some(problem) = problem.into_problem().filter(applies) {
-                    return Err(problem);
-                }
+                let problem = problem.into_problem()?;
+                let applies = !problem.code.may_depend_on_headers() || theirs == likeness(headers);
+                applies.then_some(Err(problem))
             }
         }
-        self.fill(&fill).await
     }
 }

@@ -1,55 +1,55 @@
 //! Sends a write on, and outdates what it may have changed.
 
-use super::{Cache, CacheResponse, Outcome, Outdated, Request};
-use crate::config::Scope;
+use super::{Cache, CacheResponse, Outcome, Outdated};
+use crate::budget::QueuePlace;
+use crate::config::{Rules, Scope};
 use crate::context::RequestContext;
-use crate::lists::{FetchRequest, Shape};
 use crate::message::path::NormalizedPath;
-use crate::message::{Reply, fields, link, query};
+use crate::message::{Call, Reply, fields, link, query};
 use crate::problem::Problem;
+use futures_util::future::BoxFuture;
 use http::header;
 use std::sync::Arc;
+use std::time::Duration;
 
 /// A write's reply is read up to here before the cache is outdated, as the vendor may still be at work until it ends.
 const WRITE_REPLY: usize = 1 << 20;
 
+pub struct Write<'a> {
+    pub call: &'a Call,
+    pub path: &'a NormalizedPath<'a>,
+    pub rules: &'a Rules,
+    pub context: &'a Arc<RequestContext>,
+}
+
 impl Cache {
-    pub(super) async fn write(
+    /// `note` runs before the write is sent and when it is over, with how much longer it may take.
+    pub async fn write<'a>(
         &self,
-        request: &Request,
-        context: &Arc<RequestContext>,
+        write: &Write<'_>,
+        note: impl Fn(Duration) -> BoxFuture<'a, ()> + Sync,
     ) -> Result<CacheResponse, Problem> {
-        let Request { call, rules, .. } = request;
-        let fetch = FetchRequest {
-            call,
-            shape: Shape::default(),
-            rules,
-            context,
-            resumption: None,
-            ahead: &|_, _| WRITE_REPLY,
-        };
+        let max_wait = write.rules.max_wait;
+        let timeout = self.config.timeout.0;
         let mut reply = Err(Problem::caller_gone());
         let writing = async {
-            self.note_write(request, rules.max_wait + self.config.timeout.0)
-                .await;
-            reply = self.lists.fetch(&fetch).await.map(|fetched| fetched.reply);
-            self.note_write(request, std::time::Duration::ZERO).await;
-            context
-                .cost()
-                .wrote
-                .then(|| self.outdated_by(request, reply.as_ref().ok()))
-                .flatten()
+            note(max_wait + timeout).await;
+            let place = QueuePlace::new(write.context, max_wait);
+            reply = (self.session.send(write.call, place, &|_, _| WRITE_REPLY)).await;
+            note(Duration::ZERO).await;
+            if !write.context.cost().wrote {
+                return None;
+            }
+            self.outdated_by(write, reply.as_ref().ok())
         };
-        self.writes
-            .around(self.config.timeout.0, Box::pin(writing))
-            .await?;
+        self.writes.around(timeout, Box::pin(writing)).await?;
         Ok(CacheResponse::new(reply?.into(), Outcome::Write))
     }
 
     /// RFC 9111 section 4.4: the target, and the places on the same origin that the reply names.
-    fn outdated_by(&self, request: &Request, reply: Option<&Reply>) -> Option<Outdated> {
+    fn outdated_by(&self, request: &Write, reply: Option<&Reply>) -> Option<Outdated> {
         let own = request.path.as_str().to_owned();
-        let (scope, declared) = self.config.outdated_by_write(&request.path);
+        let (scope, declared) = self.config.outdated_by_write(request.path);
         match reply.map(|reply| reply.status.as_u16()) {
             Some(401 | 403 | 405 | 429) => return None,
             // A vendor that sets its own lifetimes is trusted to have changed nothing when it refuses.

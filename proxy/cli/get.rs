@@ -40,7 +40,7 @@ impl Get {
     pub async fn run(&self, upstream: &Upstream) -> bool {
         let target = format!("{}{}", upstream.origin.base, self.target);
         let inspection = upstream
-            .cache
+            .lists
             .inspect(&target, &upstream.config.rules_for(&self.path))
             .await;
         for line in inspection.lines.iter().flat_map(|lines| lines.lines()) {

@@ -32,6 +32,7 @@ pub async fn serve(
     let gateway = Gateway::start(checked, path.to_owned(), files)
         .await
         .map_err(|error| error.0)?;
+    gateway.start_keeping();
     let (server, ports) = gateway.listen()?;
     for port in &ports {
         let snapshot = gateway.snapshot();

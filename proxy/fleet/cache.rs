@@ -2,11 +2,11 @@
 
 use super::fetch_lease;
 use super::redis::Redis;
-use crate::cache::{Claim, Entry, Facts, SharedCache, Waiting};
+use crate::cache::{Claim, Entry, SharedCache, Waiting};
 use crate::digest::name_of;
+use crate::lists::Label;
 use crate::store::{self, Store};
-use http::{HeaderMap, StatusCode};
-use serde::{Deserialize, Serialize};
+use bytes::Bytes;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,15 +14,6 @@ use std::time::Duration;
 pub const MAX_BODY: usize = 16 << 20;
 
 pub struct RedisCache(pub Arc<Redis>);
-
-/// The first line of a stored value; the body follows. Times are on Redis's clock.
-#[derive(Serialize, Deserialize)]
-struct Label {
-    status: u16,
-    #[serde(with = "store::stored_headers")]
-    headers: HeaderMap,
-    facts: Facts,
-}
 
 fn entry_key(key: &str) -> String {
     format!("entry-{}", name_of([key]))
@@ -33,10 +24,8 @@ impl SharedCache for RedisCache {
     async fn get(&self, key: &str) -> Option<Entry> {
         let record = self.0.shelf().get(&entry_key(key)).await.ok()?;
         let (label, body): (Label, _) = store::unlabelled(&record.value?.into())?;
-        let status = StatusCode::from_u16(label.status).ok()?;
-        let mut facts = label.facts;
-        facts.life = facts.life.map(|at| record.clock.to_local(at));
-        Some(Entry::new(status, label.headers, &body, facts))
+        // A copy of the exact size, without the label and the seal around it.
+        label.entry(Bytes::copy_from_slice(&body), record.clock)
     }
 
     async fn put(&self, key: &str, entry: &Entry, keep: Duration) {
@@ -46,13 +35,7 @@ impl SharedCache for RedisCache {
         let Ok(record) = self.0.read("clock").await else {
             return;
         };
-        let mut facts = entry.facts.clone();
-        facts.life = facts.life.map(|at| record.clock.to_store(at));
-        let label = Label {
-            status: entry.status.as_u16(),
-            headers: entry.head.headers.clone(),
-            facts,
-        };
+        let label = Label::of(entry, record.clock);
         let stored = store::labelled(&label, entry.body.clone()).concat();
         if let Err(error) = self.0.shelf().put(&entry_key(key), &stored, keep).await {
             tracing::warn!(%error, "cannot put a reply in Redis");

@@ -2,8 +2,9 @@
 
 use super::redis::Redis;
 use crate::cache::{Claim, Ending, Fetch, FetchLease, Waiting};
-use crate::clock::{Moment, SECOND};
+use crate::clock::{self, Moment};
 use crate::config::Priority;
+use crate::context::{Progress, RequestContext};
 use crate::digest::name_of;
 use crate::store::{self, Record};
 use serde::{Deserialize, Serialize};
@@ -12,6 +13,8 @@ use std::time::Duration;
 
 /// The replica that fetches renews its lease all the while. If it dies, another takes over after this long.
 const LEASE: Duration = Duration::from_secs(3);
+/// Short, since the holder takes on the priority of those who wait only when it renews.
+const RENEWAL: Duration = Duration::from_millis(250);
 
 /// Earlier releases know only the first three fields, and drop the others when they take the lease.
 /// The names of those carry their version.
@@ -26,6 +29,19 @@ struct Lease {
     /// The last holder to have ended, who may not be the present one.
     #[serde(default, rename = "ended_1")]
     ended: Option<(u64, Ending)>,
+    /// `None` while an earlier release holds the lease, which neither heeds nor shows any of it.
+    #[serde(default, rename = "live_1", skip_serializing_if = "Option::is_none")]
+    live: Option<Live>,
+}
+
+/// What the holder and those who wait tell each other.
+#[derive(Default, Serialize, Deserialize)]
+struct Live {
+    /// The highest priority above `low` with which anybody has waited since the last renewal.
+    wanted: Option<Priority>,
+    /// Set once the fetch has proved to be a walk of several pages.
+    progress: Option<Progress>,
+    is_reserved: bool,
 }
 
 struct RedisLease {
@@ -33,7 +49,6 @@ struct RedisLease {
     key: String,
     /// The read that uses it, among those of all replicas.
     holder: u64,
-    priority: Priority,
     fetch: Option<Fetch>,
 }
 
@@ -43,7 +58,7 @@ pub async fn claim(redis: &Arc<Redis>, key: &str, waiting: &Waiting<'_>) -> Clai
         redis: redis.clone(),
         key: format!("fetch-{}", name_of([key])),
         holder: fastrand::u64(1..),
-        priority: waiting.priority,
+
         fetch: waiting.fetch.clone(),
     };
     let refused = own.update(|lease, record| {
@@ -58,16 +73,42 @@ pub async fn claim(redis: &Arc<Redis>, key: &str, waiting: &Waiting<'_>) -> Clai
             fetch.began = record.clock.to_local(fetch.began);
             (waiting.can_use)(&fetch)
         });
-        if record.now < lease.until && lease.priority <= own.priority && is_useful {
-            return Some(Claim::Held(lease.holder));
+        if record.now < lease.until && is_worth_awaiting(lease, is_useful, waiting.context) {
+            return Some(Claim::Held(is_useful.then_some(lease.holder)));
         }
-        own.hold(lease, record);
+        own.hold(lease, record, waiting.context);
         None
     });
     refused
         .await
         .flatten()
         .unwrap_or_else(|| Claim::Taken(Box::new(own)))
+}
+
+/// A fetch of one call is taken over by a read that cannot use it, or whose priority is higher. A walk or
+/// a refresh is not, which would have its pages paid for twice. It is lent the priority of `waiting`.
+fn is_worth_awaiting(lease: &mut Lease, is_useful: bool, waiting: &RequestContext) -> bool {
+    let priority = waiting.priority();
+    let is_refresh = lease.fetch.is_none();
+    let Some(live) = lease
+        .live
+        .as_mut()
+        .filter(|live| is_refresh || live.progress.is_some())
+    else {
+        return is_useful && lease.priority <= priority;
+    };
+    if priority < live.wanted.unwrap_or(Priority::Low) {
+        live.wanted = Some(priority);
+    }
+    if let Some(progress) = live.progress {
+        let began = clock::now();
+        waiting.set_progress(Progress {
+            began,
+            is_reserved: live.is_reserved,
+            ..progress
+        });
+    }
+    true
 }
 
 impl RedisLease {
@@ -77,10 +118,16 @@ impl RedisLease {
             .ok()
     }
 
-    fn hold(&self, lease: &mut Lease, record: &Record) {
+    fn hold(&self, lease: &mut Lease, record: &Record, context: &RequestContext) {
         lease.holder = self.holder;
         lease.until = record.now + LEASE;
-        lease.priority = self.priority;
+        lease.priority = context.priority();
+        let progress = context.progress();
+        lease.live = Some(Live {
+            wanted: None,
+            progress,
+            is_reserved: progress.is_some_and(|progress| progress.is_reserved),
+        });
         lease.fetch = self.fetch.clone().map(|fetch| Fetch {
             began: record.clock.to_store(fetch.began),
             ..fetch
@@ -94,15 +141,23 @@ impl FetchLease for RedisLease {
         self.holder
     }
 
-    async fn keep(&self) -> std::convert::Infallible {
+    async fn keep(&self, context: &RequestContext, lend: &(dyn Fn(Option<Priority>) + Sync)) {
         loop {
-            tokio::time::sleep(SECOND).await;
+            tokio::time::sleep(RENEWAL).await;
+            // A lease that has vanished counts as lost too: another may have taken it, and finished since.
             let renewing = self.update(|lease, record| {
-                if lease.holder == self.holder || record.now >= lease.until {
-                    self.hold(lease, record);
-                }
+                (lease.holder == self.holder).then(|| {
+                    let wanted = lease.live.as_ref().and_then(|live| live.wanted);
+                    self.hold(lease, record, context);
+                    wanted
+                })
             });
-            renewing.await;
+            match renewing.await {
+                Some(Some(wanted)) => lend(wanted),
+                Some(None) => return,
+                // While Redis does not answer, nobody else can take the lease either.
+                None => {}
+            }
         }
     }
 
@@ -111,6 +166,7 @@ impl FetchLease for RedisLease {
             if lease.holder == self.holder {
                 lease.until = Moment(0);
                 lease.fetch = None;
+                lease.live = None;
                 lease.ended = ending.clone().map(|ending| (self.holder, ending));
             }
         });

@@ -9,7 +9,7 @@ use crate::cache::{self, Cache, Entries};
 use crate::callers::Users;
 use crate::config::{AuthKind, Secret};
 use crate::digest::name_of;
-use crate::lists::{self, Lists, PausedWalks};
+use crate::lists::{self, Lists, Slots};
 use crate::message::Memory;
 use crate::session::{self, Gates, Lockouts, Session, SessionKeys, Tenant, legacy_key};
 use crate::snapshot::{Snapshot, Upstream};
@@ -23,7 +23,7 @@ pub struct Resources {
     pub backend: Backend,
     pub memory: Arc<Memory>,
     pub entries: Entries,
-    pub paused: PausedWalks,
+    pub slots: Arc<Slots>,
 }
 
 /// What outlives a snapshot. All of it is pruned as soon as the last request that uses them ends.
@@ -118,7 +118,7 @@ impl Assembly {
             backend,
             memory,
             entries,
-            paused,
+            slots,
         } = resources;
         let same_name = self.retired.iter().find(|old| old.name == name);
         let meters = same_name.map_or_else(|| Meters::new(&name), |old| old.meters.clone());
@@ -176,22 +176,10 @@ impl Assembly {
                 .chain(client_certificate.as_deref())
                 .chain(login),
         );
-        let archive = config.cache.persist.then(|| backend.archive());
-        let lists = Lists::new(
-            &config,
-            lists::Parts {
-                tables,
-                session: session.clone(),
-                meters: meters.clone(),
-                memory: memory.clone(),
-                paused: paused.clone(),
-                archive: archive.clone(),
-            },
-        );
         // Two stores of one account's invalidations would not hear of each other's writes.
         let same_writes = self.retired.iter().find(|old| old.account == account);
         let new_state = || {
-            let writes = same_writes.map(|old| old.cache.invalidations());
+            let writes = same_writes.map(|old| old.cache.writes.clone());
             cache::State::new(
                 writes.unwrap_or_else(|| backend.invalidations(format!("writes-{account}"))),
             )
@@ -199,7 +187,7 @@ impl Assembly {
         let cache = Cache::new(
             &config,
             cache::Parts {
-                lists,
+                session: session.clone(),
                 namespace,
                 key_headers,
                 overridden_headers,
@@ -209,9 +197,21 @@ impl Assembly {
                 entries: entries.clone(),
                 budget: budgets.account.clone(),
                 shared: backend.shared_cache(),
-                store: backend.store(),
-                archive,
                 state: same_account.map_or_else(new_state, |old| old.cache.state()),
+            },
+        );
+        let lists = Lists::new(
+            &config,
+            lists::Parts {
+                cache: cache.clone(),
+                tables,
+                session: session.clone(),
+                meters: meters.clone(),
+                memory: memory.clone(),
+                slots: slots.clone(),
+                store: backend.store(),
+                archive: config.cache.persist.then(|| backend.archive()),
+                main: None,
             },
         );
         let mut users = None;
@@ -233,6 +233,7 @@ impl Assembly {
             auth,
             users,
             meters,
+            lists,
             cache,
             session,
             budget: budgets.account,
@@ -265,5 +266,5 @@ impl Assembly {
 
 /// Whether anything but the retired list still uses it: a request, a stream, a refresh or a login.
 fn is_in_use(upstream: &Arc<Upstream>) -> bool {
-    Arc::strong_count(upstream) > 1 || upstream.cache.is_in_use() || upstream.session.is_busy()
+    Arc::strong_count(upstream) > 1 || upstream.lists.is_in_use() || upstream.session.is_busy()
 }

@@ -15,7 +15,7 @@ use crate::cache::Entries;
 use crate::clock::{self, Moment, SECOND};
 use crate::config::Files;
 use crate::handler::{Activity, Port, Role};
-use crate::lists::PausedWalks;
+use crate::lists::Slots;
 use crate::message::Memory;
 use crate::pipeline::Pipeline;
 use crate::server::{self, Server};
@@ -56,7 +56,7 @@ impl Gateway {
             backend,
             memory: Memory::new(server.max_buffered.0),
             entries: Entries::new(server.cache_size.0),
-            paused: PausedWalks::new(server.max_buffered.0),
+            slots: Slots::new(server.max_buffered.0),
         };
         let mut assembly = Assembly::default();
         let (snapshot, settings) = assemble(checked, &mut assembly, &resources).await;
@@ -107,7 +107,7 @@ impl Gateway {
         self.start_keeping();
         old.upstreams
             .values()
-            .for_each(|upstream| upstream.cache.stop_keeping());
+            .for_each(|upstream| upstream.lists.stop_keeping());
     }
 
     /// Not a part of [`Gateway::start`], which `check` uses too.
@@ -116,7 +116,7 @@ impl Gateway {
             .load()
             .upstreams
             .values()
-            .for_each(|upstream| upstream.cache.start_keeping());
+            .for_each(|upstream| upstream.lists.start_keeping());
     }
 
     /// Housekeeping, for as long as the gateway runs.
@@ -130,14 +130,15 @@ impl Gateway {
 
     pub async fn tidy(&self) {
         self.resources.entries.tidy();
-        self.resources.paused.tidy();
+        self.resources.slots.tidy();
         self.resources.backend.settle().await;
         for upstream in self.snapshot.load_full().upstreams.values() {
             upstream.session.maintain().await;
             if let Some(users) = &upstream.users {
                 users.maintain().await;
             }
-            upstream.cache.maintain().await;
+            upstream.cache.writes.settle().await;
+            upstream.lists.kept.warn_of_shortfall(&upstream.name);
         }
         self.assembly
             .lock()
@@ -148,8 +149,8 @@ impl Gateway {
 
     pub async fn stop(&self) {
         for upstream in self.snapshot.load_full().upstreams.values() {
-            upstream.cache.stop_keeping();
-            upstream.cache.maintain().await;
+            upstream.lists.stop_keeping();
+            upstream.cache.writes.settle().await;
         }
         self.assembly
             .lock()

@@ -1,12 +1,14 @@
 //! What must hold of the code that reads bytes which are no text: packed pages, sealed tokens and stored lists.
 
 use super::preset;
-use crate::cache::kept::version::Version;
 use crate::callers::users::seals::{Content, Seals, Use};
+use crate::clock::Moment;
 use crate::config::Lists;
+use crate::lists::version::Version;
 use crate::lists::walk::journal::Journal;
-use crate::lists::{ItemIndex, MAX_PAGE_BYTES, Resumption};
-use crate::message::{Call, Purpose, coding};
+use crate::lists::walk::resume::Resumption;
+use crate::lists::{ItemIndex, MAX_PAGE_BYTES, stored};
+use crate::message::{Call, Memory, Purpose, coding};
 
 use crate::store::{Archive, SealKey, StoreError, StoredClock, disk_archive};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
@@ -188,7 +190,7 @@ fn block_on<F: Future>(work: F) -> F::Output {
 }
 
 fn kept_list(values: &[u8]) -> Option<Version> {
-    block_on(Version::load(&Playback::of(values), "key", None))
+    block_on(stored::load_kept(&Playback::of(values), "key", None))
 }
 
 /// Whatever loads as a kept list can be served, with the very bytes that were stored.
@@ -203,7 +205,7 @@ fn kept_lists(values: &[u8]) {
         &body[..],
         &stored[memchr::memchr(b'\n', stored).unwrap() + 1..]
     );
-    ItemIndex::of(body, &version.about.items_at);
+    ItemIndex::of(body, version.list.items_at.as_deref().unwrap_or_default());
 }
 
 /// How many items the restored walk has, and which target it wants next.
@@ -218,20 +220,17 @@ fn restored(values: &[u8]) -> Option<(u64, Option<String>)> {
             .lists,
         )
     });
-    let journal = Journal {
-        archive: Arc::new(Playback::of(values)),
+    let resumption = Resumption {
         key: "key".into(),
         generation: 0,
-        life: Duration::MAX,
-    };
-    let resumption = Resumption {
-        key: "key",
-        generation: 0,
         is_valid: &|_| true,
-        max_age: Duration::MAX,
+        not_before: Moment(0),
+        life: Duration::MAX,
+        lost_lease: &false.into(),
     };
+    let journal = Journal::new(Arc::new(Playback::of(values)), &resumption);
     let call = Call::new(Method::GET, "/half", Purpose::Request);
-    let walk = block_on(journal.restore(&LISTS, &call, &resumption))?.walk;
+    let walk = block_on(journal.restore(&LISTS, &Memory::new(1 << 30), &call, &resumption))?.walk;
     Some((walk.count(), walk.wanted(0).pop()))
 }
 
@@ -249,7 +248,8 @@ fn the_inputs_to_start_from_are_accepted() {
     assert_eq!(
         kept_list(&values_of(&[KEPT_LABEL, KEPT_LIST]))
             .unwrap()
-            .about
+            .about()
+            .unwrap()
             .items,
         7
     );

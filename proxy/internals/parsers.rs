@@ -220,9 +220,8 @@ fn envelopes(text: &str) {
             continue;
         }
         let batches = [false, true].map(|at_front| Batch {
-            page: page.clone(),
-            items: page.items.clone(),
             at_front,
+            ..Batch::of_all(&page)
         });
         let whole = merge::whole(config, &batches, &WHOLE, &memory)
             .unwrap()

@@ -8,7 +8,7 @@ use crate::budget::queue::scheduler::Scheduler;
 use crate::budget::queue::{Ask, RANKS};
 use crate::clock::Moment;
 use crate::config::Budget;
-use crate::lists::Shape;
+
 use crate::lists::parse::page::Page;
 use crate::lists::render::merge;
 use crate::lists::walk::collected::Collected;
@@ -75,15 +75,11 @@ pub fn cache_key() -> impl Fn() -> String {
     let headers = HeaderMap::from_iter([(header::ACCEPT, header::HeaderValue::from_static("*/*"))]);
     let key_headers = ["Content-Type".parse().unwrap()];
     let namespace = "0".repeat(32);
-    let shape = Shape {
-        whole: true,
-        lines: false,
-    };
     move || {
         crate::cache::key::key(
             &namespace,
+            '1',
             "/v2/campus/1/users?filter[pool_year]=2024",
-            shape,
             &key_headers,
             &headers,
         )

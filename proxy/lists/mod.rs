@@ -1,60 +1,79 @@
-//! Turns a vendor's pages into a whole list, or says that it could not.
+//! Turns a vendor's pages into a whole list, or says that it could not. All requests enter here, and
+//! those that have nothing to do with a list go straight on to `cache`.
 //!
-//! Three parts decide, and none does I/O: `recognize` (is it a list?), `pager` (what to read next?)
-//! and `verdict` (is it whole?). `walk` joins them. `reader` and `job` make the calls.
+//! Each list has one *slot*, which owns it. Everybody who wants the list is a *waiter* on that slot: a
+//! GET, a poll, a stream, or the timer of a kept list. The slot has at most one *run* under way, which
+//! gets the next *version* from another replica, by a *walk* through the pages, or by asking for changes.
+//! A version never changes, and every answer is rendered from one. Start reading at `slot/state.rs`.
+//!
+//! - A waiter never gets a version that lacks a write which had returned before the waiter came.
+//! - Pages that were paid for are kept when a walk stops, and the next run goes on from them.
+//! - Nothing goes back in time: pages and stored versions are taken only if they are later than what is held.
+//!
+//! Nothing says beforehand whether a path is a list. So a slot's run may end with a plain reply, which
+//! its waiters then share by the cache's rules.
 
-mod job;
+mod kept;
 pub(crate) mod parse;
-mod paused;
+mod poll;
+mod read;
 pub(crate) mod render;
+mod run;
+mod slot;
+pub(crate) mod stored;
 pub(crate) mod sync;
+pub(crate) mod version;
 pub(crate) mod walk;
-mod whole;
 
+pub use kept::KeptStatus;
 pub use parse::index::ItemIndex;
-pub use paused::{PausedWalks, Resumption};
-pub use render::lines::{NDJSON, of_whole as lines_of_whole};
-pub use render::slice::{PageRequest, PagingFacts, WholeList};
-pub use sync::{Mirror, SyncPlan, SyncState, SyncStop};
-pub use walk::inspect::Inspection;
+pub use slot::Slots;
+pub use stored::Label;
 
-use crate::budget::QueuePlace;
-use crate::clock::{self, Moment};
-use crate::config::{self, Paging, Priority, Rules};
+use crate::cache::{self, Cache, CacheResponse, Outdated, Write, conditions};
+use crate::clock::Moment;
+use crate::config::{self, Paging, Rules};
 use crate::context::RequestContext;
-use crate::message::{Call, Memory, Reply, fields, names, query};
+use crate::message::path::NormalizedPath;
+use crate::message::{Call, Memory, UserToken, fields, names, query};
 use crate::problem::{Code, Problem};
-use crate::session::{ReadAhead, Session};
-use crate::store::Archive;
+use crate::session::Session;
+use crate::store::{Archive, Store};
 use crate::telemetry::Meters;
-use http::{HeaderMap, HeaderValue, StatusCode, header};
-use parse::recognize::{self, Recognized};
-use parse::reply::PageReply;
-use render::lines;
+use http::{HeaderMap, header};
+use kept::KeptLists;
+use std::borrow::Cow;
 use std::sync::Arc;
-use std::time::Duration;
 
 pub const MAX_PAGE_BYTES: usize = crate::message::coding::MAX_DECODED;
 
 pub struct Lists {
-    archive: Option<Arc<dyn Archive>>,
+    cache: Arc<Cache>,
     tables: Vec<Arc<config::Lists>>,
     /// How many pages are read beside the one that is needed next.
     read_ahead: usize,
     session: Arc<Session>,
     meters: Arc<Meters>,
     memory: Arc<Memory>,
-    paused: PausedWalks,
+    slots: Arc<Slots>,
+    archive: Option<Arc<dyn Archive>>,
+    pub kept: KeptLists,
+    main: Option<Arc<Lists>>,
 }
 
 pub struct Parts {
+    pub cache: Arc<Cache>,
     /// The upstream's `lists`, under each of its routes.
     pub tables: Vec<Arc<config::Lists>>,
     pub session: Arc<Session>,
     pub meters: Arc<Meters>,
     pub memory: Arc<Memory>,
-    pub paused: PausedWalks,
+    pub slots: Arc<Slots>,
+    pub store: Arc<dyn Store>,
+    /// `None` under `cache.persist = false`.
     pub archive: Option<Arc<dyn Archive>>,
+    /// For a caller's own account: the stage of the upstream's account, which has the kept lists.
+    pub main: Option<Arc<Lists>>,
 }
 
 /// What a caller wants made of a GET.
@@ -64,90 +83,53 @@ pub struct Shape {
     pub lines: bool,
 }
 
-pub struct FetchRequest<'a> {
-    pub call: &'a Call,
+impl Shape {
+    /// Its part of a cache key. A stream shares the whole list's.
+    fn form(self) -> char {
+        if self.whole { '1' } else { '0' }
+    }
+}
+
+/// What a request asks for, still borrowed from it.
+pub struct Lookup<'a> {
+    /// Path and query as the vendor will see them.
+    pub target: Cow<'a, str>,
+    pub path: &'a NormalizedPath<'a>,
+    pub rules: Rules,
     pub shape: Shape,
-    pub rules: &'a Rules,
-    pub context: &'a Arc<RequestContext>,
-    /// `None` where pages must not be kept.
-    pub resumption: Option<Resumption<'a>>,
-    /// For a reply that is no list.
-    pub ahead: ReadAhead<'a>,
+    pub user: Option<Arc<UserToken>>,
 }
 
-pub struct FetchedReply {
-    pub reply: Reply,
-    /// When its oldest part was asked for.
-    pub began: Moment,
-    pub pages: u64,
-    /// Set for a whole list.
-    pub list: Option<ListFacts>,
+/// A request that its caller is allowed to make.
+pub struct Request {
+    pub call: Call,
+    pub path: NormalizedPath<'static>,
+    pub rules: Rules,
+    pub shape: Shape,
+    pub gzip: bool,
 }
 
-pub struct ListFacts {
-    pub items: u64,
-    pub items_at: String,
-    /// It has a field of `lists.unite`.
-    pub is_united: bool,
-    pub is_complete: bool,
-    /// How to cut single pages from it, where that is known.
-    pub paging: Option<PagingFacts>,
-    /// The vendor's `ETag`, if a 304 for it can prove the list unchanged.
-    pub validator: Option<HeaderValue>,
-}
-
-/// A walk that was taken up after a pause can be minutes old when it ends.
-fn add_age(headers: &mut HeaderMap, began: Moment) {
-    let age = clock::now().since(began).as_secs();
-    if age > 0 {
-        let stated = fields::number(headers, header::AGE).unwrap_or(0);
-        headers.insert(header::AGE, stated.saturating_add(age).into());
-    }
-}
-
-impl FetchedReply {
-    /// For a reply that goes to the caller without being stored. A list says how old its oldest page is.
-    pub fn into_reply(mut self) -> Reply {
-        if self.pages > 1 {
-            add_age(&mut self.reply.headers, self.began);
-        }
-        self.reply
-    }
-
-    fn plain(reply: Reply, began: Moment) -> FetchedReply {
-        FetchedReply {
-            reply,
-            began,
-            pages: 1,
-            list: None,
-        }
-    }
+fn has_body(headers: &HeaderMap) -> bool {
+    headers.contains_key(header::TRANSFER_ENCODING)
+        || headers
+            .get(header::CONTENT_LENGTH)
+            .is_some_and(|length| length != "0")
 }
 
 impl Lists {
-    pub fn new(
-        config: &config::Upstream,
-        Parts {
-            tables,
-            session,
-            meters,
-            memory,
-            paused,
-            archive,
-        }: Parts,
-    ) -> Arc<Lists> {
-        let read_ahead = config
-            .budget
-            .concurrency
-            .map_or(3, |cap| cap.clamp(1, 8) as usize);
+    pub fn new(config: &config::Upstream, parts: Parts) -> Arc<Lists> {
+        let concurrency = config.budget.concurrency;
         Arc::new(Lists {
-            archive,
-            tables,
-            read_ahead,
-            session,
-            meters,
-            memory,
-            paused,
+            kept: KeptLists::new(&parts.cache, &parts.slots, parts.store),
+            read_ahead: concurrency.map_or(3, |cap| cap.clamp(1, 8) as usize),
+            cache: parts.cache,
+            tables: parts.tables,
+            session: parts.session,
+            meters: parts.meters,
+            memory: parts.memory,
+            slots: parts.slots,
+            archive: parts.archive,
+            main: parts.main,
         })
     }
 
@@ -165,15 +147,11 @@ impl Lists {
         if config.paging == Paging::None {
             return Ok(Shape::default());
         }
-        let lines = fields::accepts(headers, header::ACCEPT, lines::NDJSON);
-        let whole = match fields::text(headers, names::FLATTEN)
-            .map(str::to_ascii_lowercase)
-            .as_deref()
-        {
-            None => {
-                config.flatten
-                    && !query::pairs(target).any(|(name, _)| config.is_paging_param(&name))
-            }
+        let lines = fields::accepts(headers, header::ACCEPT, render::lines::NDJSON);
+        let flatten = fields::text(headers, names::FLATTEN).map(str::to_ascii_lowercase);
+        let names_page = || query::pairs(target).any(|(name, _)| config.is_paging_param(&name));
+        let whole = match flatten.as_deref() {
+            None => config.flatten && !names_page(),
             Some("on") => true,
             Some("off") => false,
             Some(_) => {
@@ -183,116 +161,89 @@ impl Lists {
         Ok(Shape { whole, lines })
     }
 
-    /// Whether a 304 with the headers `news` shows that the whole list with the headers `stored` has not grown.
-    pub fn is_confirmed_by(&self, rules: &Rules, stored: &HeaderMap, news: &HeaderMap) -> bool {
-        let Some(name) = &self.table(rules).total_header else {
-            return true;
-        };
-        fields::number(stored, name)
-            .is_none_or(|total| total == 0 || fields::number(news, name) == Some(total))
-    }
-
-    pub async fn fetch(
-        self: &Arc<Self>,
-        request: &FetchRequest<'_>,
-    ) -> Result<FetchedReply, Problem> {
-        let began = clock::now();
-        if request.shape.whole {
-            return Box::pin(self.fetch_whole(request, false)).await;
-        }
-        if request.shape.lines {
-            return Ok(FetchedReply::plain(
-                Box::pin(self.page_as_lines(request)).await?,
-                began,
-            ));
-        }
-        let place = QueuePlace::new(request.context, request.rules.max_wait);
-        Ok(FetchedReply::plain(
-            self.session
-                .send(request.call, place, request.ahead)
-                .await?,
-            began,
-        ))
-    }
-
-    /// A whole list, which `lists.max_pages` does not bound and which may span several budget windows.
-    pub async fn fetch_in_background(
-        self: &Arc<Self>,
-        request: &FetchRequest<'_>,
-    ) -> Result<FetchedReply, Problem> {
-        self.fetch_whole(request, true).await
-    }
-
-    /// Refuses if a call of `priority` for `target` could not be made within `patience`.
-    pub fn check_budget(
+    /// A kept list or a fresh entry, if one can be served without waiting for anything.
+    pub fn hit(
         &self,
-        target: &str,
-        priority: Priority,
-        patience: Duration,
-    ) -> Result<(), Problem> {
-        let (context, _interest) = RequestContext::own(priority, None);
-        self.session
-            .check_budget(1, &QueuePlace::new(&context, patience).toward(target))
-    }
-
-    /// Sends a call whose reply may be a page, and so has to be held whole.
-    async fn send_for_page(
-        &self,
-        request: &FetchRequest<'_>,
-        target: String,
-    ) -> Result<(Call, Reply), Problem> {
-        let mut call = Call {
+        request: &http::request::Parts,
+        lookup: &Lookup,
+        now: Moment,
+    ) -> Option<CacheResponse> {
+        let Lookup {
             target,
-            ..request.call.clone()
-        };
-        if request.shape.lines {
-            call.headers
-                .insert(header::ACCEPT, HeaderValue::from_static("application/json"));
+            path,
+            rules,
+            shape,
+            user,
+        } = lookup;
+        let headers = &request.headers;
+        if !cache::is_cacheable(&request.method, headers, rules) || shape.lines || has_body(headers)
+        {
+            return None;
         }
-        let ahead = |status, headers: &HeaderMap| {
-            let may_be_page = status == StatusCode::OK && may_be_json(headers);
-            if may_be_page {
-                MAX_PAGE_BYTES
-            } else {
-                (request.ahead)(status, headers)
-            }
-        };
-        let reply = self
-            .session
-            .send(
-                &call,
-                QueuePlace::new(request.context, request.rules.max_wait),
-                &ahead,
-            )
-            .await?;
-        Ok((call, reply))
+        let user = user.as_deref();
+        if shape.whole
+            && let Some(list) = self.kept.find(target, headers, user)
+        {
+            let offer = list
+                .slot
+                .offer(&cache::Directives::of_request(headers), now)?;
+            let entry = &offer.version.entry;
+            let served =
+                self.cache
+                    .serve_at_once(entry, headers, path, &offer.rules, offer.outcome, now)?;
+            return Some(offer.version.with_verified(served));
+        }
+        if shape.whole && poll::is_preferred(headers) {
+            return None;
+        }
+        let key = self.cache.key(shape.form(), target, headers, user);
+        self.cache.hit(&key, headers, path, rules, now)
     }
 
-    async fn page_as_lines(&self, request: &FetchRequest<'_>) -> Result<Reply, Problem> {
-        let (_, reply) = self
-            .send_for_page(request, request.call.target.clone())
-            .await?;
-        let page = PageReply::decoded(&reply).await.ok();
-        let Some(page) = page.filter(|page| page.status == 200) else {
-            return Ok(reply);
-        };
-        let config = self.table(request.rules).clone();
-        let as_lines = page.parse_with(move |page| {
-            match recognize::first_page(&config, &page.headers, page.body.as_ref()) {
-                Recognized::List(page) if page.items_at.is_some() && !page.has_own_id => {
-                    Some(lines::of_page(&page))
-                }
-                _ => None,
-            }
-        });
-        Ok(as_lines.await?.unwrap_or(reply))
+    pub async fn handle(
+        self: &Arc<Self>,
+        mut request: Request,
+        context: &Arc<RequestContext>,
+    ) -> Result<CacheResponse, Problem> {
+        conditions::restore_tags(&mut request.call.headers);
+        let Request {
+            call,
+            path,
+            rules,
+            shape,
+            ..
+        } = &request;
+        if call.is_write() {
+            let notes = &self.main.as_ref().unwrap_or(self).kept.notes;
+            let write = Write {
+                call,
+                path,
+                rules,
+                context,
+            };
+            let note = |lasts| Box::pin(notes.note_write(call, path, lasts)) as _;
+            return Box::pin(self.cache.write(&write, note)).await;
+        }
+        let has_nothing_to_do = !rules.cache && *shape == Shape::default();
+        if has_nothing_to_do && !call.headers.contains_key(header::CACHE_CONTROL) {
+            return self.cache.pass(call, rules, context).await;
+        }
+        Box::pin(self.read(request, context)).await
     }
-}
 
-/// Vendors label JSON carelessly, so only a type that says otherwise rules it out.
-fn may_be_json(headers: &HeaderMap) -> bool {
-    let kind = fields::text(headers, header::CONTENT_TYPE)
-        .unwrap_or("text/plain")
-        .to_ascii_lowercase();
-    fields::is_json(headers) || kind.starts_with("text/plain") || kind.starts_with("text/html")
+    pub async fn purge(&self, what: &Outdated) -> Result<(), Problem> {
+        self.kept.notes.note_purge(what).await;
+        Ok(self.cache.writes.outdate(what).await?)
+    }
+
+    /// Requests that wait on another's fetch.
+    pub fn joined_requests(&self) -> usize {
+        self.cache.joined_requests() + self.slots.joined(self.cache.namespace())
+    }
+
+    /// Whether a refresh, a poll or a stream goes on that no request holds.
+    pub fn is_in_use(self: &Arc<Self>) -> bool {
+        // The cache is held by the snapshot, by this stage and by its kept lists.
+        Arc::strong_count(self) > 1 || Arc::strong_count(&self.cache) > 3
+    }
 }

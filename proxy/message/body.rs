@@ -45,6 +45,10 @@ impl Memory {
         self.limit.store(limit, Relaxed);
     }
 
+    pub fn limit(&self) -> usize {
+        self.limit.load(Relaxed)
+    }
+
     pub fn used(&self) -> usize {
         self.used.load(Relaxed)
     }
@@ -68,6 +72,12 @@ impl Memory {
         }
         *pinned.entry(place).or_default() += 1;
         Ok(Pinned(self, place))
+    }
+
+    /// Counts `bytes` of memory that is held elsewhere, until the result is dropped.
+    pub fn count(self: &Arc<Self>, bytes: usize) -> Result<Counted, Problem> {
+        self.charge(bytes)?;
+        Ok(Counted(self.clone(), bytes))
     }
 
     pub fn buffer(self: &Arc<Self>) -> Buffer {
@@ -114,6 +124,33 @@ impl AsRef<[u8]> for Buffer {
 impl Drop for Buffer {
     fn drop(&mut self) {
         self.memory.used.fetch_sub(self.bytes.len(), Relaxed);
+    }
+}
+
+pub struct Counted(Arc<Memory>, usize);
+
+impl Counted {
+    /// Lets the count last until the last reference to any part of `bytes` is gone.
+    pub fn attach(self, bytes: Bytes) -> Bytes {
+        struct Owner {
+            bytes: Bytes,
+            _counted: Counted,
+        }
+        impl AsRef<[u8]> for Owner {
+            fn as_ref(&self) -> &[u8] {
+                &self.bytes
+            }
+        }
+        Bytes::from_owner(Owner {
+            bytes,
+            _counted: self,
+        })
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.used.fetch_sub(self.1, Relaxed);
     }
 }
 

@@ -135,6 +135,14 @@ pub fn is_event_stream(headers: &HeaderMap) -> bool {
     text(headers, header::CONTENT_TYPE).is_some_and(|kind| kind.starts_with("text/event-stream"))
 }
 
+/// Makes `Age` say that the reply is older by `more`.
+pub fn add_age(headers: &mut HeaderMap, more: std::time::Duration) {
+    if more.as_secs() > 0 {
+        let stated = number(headers, header::AGE).unwrap_or(0);
+        headers.insert(header::AGE, stated.saturating_add(more.as_secs()).into());
+    }
+}
+
 pub fn is_json(headers: &HeaderMap) -> bool {
     text(headers, header::CONTENT_TYPE).is_some_and(|kind| {
         let kind = kind

@@ -11,7 +11,7 @@ pub mod range;
 mod response;
 mod user;
 
-pub use body::{Body, Buffer, Memory, Pinned};
+pub use body::{Body, Buffer, Counted, Memory, Pinned};
 pub use error::challenge;
 pub use fields::{names, value};
 pub use response::{Head, Response};

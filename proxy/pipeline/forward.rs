@@ -1,14 +1,14 @@
-//! The steps that turn a caller's request into one for the cache, and see it through.
+//! The steps that turn a caller's request into one for the stages below, and see it through.
 
 use super::route::Route;
 use super::state::RequestState;
-use crate::cache::{CacheResponse, Lookup, Request};
+use crate::cache::CacheResponse;
 use crate::callers::users::presented;
 use crate::callers::{Action, Caller, bad_token};
 use crate::config::Rules;
 use crate::context::RequestContext;
 use crate::handler::Exchange;
-use crate::lists::Shape;
+use crate::lists::{Lookup, Request, Shape};
 use crate::message::path::NormalizedPath;
 use crate::message::{Call, Effect, Purpose, UserToken, fields, names, query};
 use crate::problem::{Code, Problem};
@@ -33,7 +33,7 @@ pub fn describe<'a>(
     rules.cache &= is_read;
     let target = vendor_target(upstream, &route.target);
     let shape = if is_read && matches!(head.method, Method::GET | Method::HEAD) {
-        upstream.cache.shape(&target, &head.headers, &rules)?
+        upstream.lists.shape(&target, &head.headers, &rules)?
     } else {
         Shape::default()
     };
@@ -90,7 +90,6 @@ pub fn request(upstream: &Upstream, lookup: Lookup, head: &Parts, effect: Effect
         rules,
         shape,
         gzip,
-        unshared: false,
     }
 }
 
@@ -117,7 +116,7 @@ pub async fn send(
     let (context, interest) =
         RequestContext::begin(caller.name.clone(), caller.priority, patience, id);
     state.context = Some(context.clone());
-    let mut work = std::pin::pin!(upstream.cache.handle(&mut request, &context));
+    let mut work = std::pin::pin!(upstream.lists.handle(request, &context));
     tokio::select! {
         biased;
         response = &mut work => {

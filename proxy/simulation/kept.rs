@@ -27,8 +27,9 @@ pub async fn synced(len: u64) -> Simulation {
 pub fn kept_status(simulation: &Simulation) -> Value {
     serde_json::to_value(
         simulation.gateway.snapshot().upstreams[0]
-            .cache
-            .kept_status(),
+            .lists
+            .kept
+            .status(),
     )
     .unwrap()[0]
         .take()
@@ -307,7 +308,7 @@ async fn no_cache_waits_for_a_refresh_and_a_purge_forces_a_whole_read() {
     assert_eq!(simulation.calls() - before, 1);
     simulation.edit(USERS, |users, _| users[1500]["wallet"] = 1.into());
     simulation.gateway.snapshot().upstreams[0]
-        .cache
+        .lists
         .purge(&Outdated::Prefix("/v2/campus".into()))
         .await
         .unwrap();
@@ -352,8 +353,9 @@ async fn a_first_read_spans_budget_windows_and_ignores_max_pages() {
         (9000, "complete")
     );
     let warning = simulation.gateway.snapshot().upstreams[0]
-        .cache
-        .keep_shortfall();
+        .lists
+        .kept
+        .shortfall();
     assert!(
         warning
             .unwrap()

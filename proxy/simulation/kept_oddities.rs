@@ -270,8 +270,8 @@ async fn an_old_paused_walk_never_replaces_a_newer_version() {
 #[tokio::test(start_paused = true)]
 async fn one_page_after_a_purge_does_not_wait_for_the_whole_read() {
     let simulation = synced(3000).await;
-    let cache = simulation.gateway.snapshot().upstreams[0].cache.clone();
-    cache
+    let lists = simulation.gateway.snapshot().upstreams[0].lists.clone();
+    lists
         .purge(&crate::cache::Outdated::Everything)
         .await
         .unwrap();

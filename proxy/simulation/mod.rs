@@ -126,7 +126,7 @@ impl Simulation {
             .output();
         assert!(folder.path().join("config").exists(), "{copied:?}");
         self.housekeeping.abort();
-        self.gateway.snapshot().upstreams[0].cache.stop_keeping();
+        self.gateway.snapshot().upstreams[0].lists.stop_keeping();
         // The old process's open calls end before the new one makes any.
         tokio::time::sleep(SECOND * 2).await;
         (self.gateway, self.housekeeping) = Simulation::launch(&folder).await;
@@ -220,7 +220,7 @@ impl Simulation {
 impl Drop for Simulation {
     fn drop(&mut self) {
         self.housekeeping.abort();
-        self.gateway.snapshot().upstreams[0].cache.stop_keeping();
+        self.gateway.snapshot().upstreams[0].lists.stop_keeping();
     }
 }
 

@@ -9,7 +9,7 @@ async fn a_kept_list_costs_at_most_three_calls_after_a_crash() {
     for downtime in [Duration::ZERO, HOUR * 3] {
         let mut simulation = synced(9000).await;
         simulation.gateway.snapshot().upstreams[0]
-            .cache
+            .lists
             .stop_keeping();
         sleep(downtime).await;
         let before = simulation.calls();

@@ -5,6 +5,7 @@ use super::page::text_of;
 use crate::lists::render::edit::{self, Edit};
 use crate::message::Memory;
 use crate::problem::Problem;
+use aws_lc_rs::digest::{Context, SHA256};
 use bytes::Bytes;
 use std::ops::Range;
 use std::sync::Arc;
@@ -52,10 +53,15 @@ impl ItemIndex {
         self.items.len()
     }
 
-    pub fn slices(&self, body: &Bytes) -> Vec<Bytes> {
-        self.items(body, 0..usize::MAX)
-            .map(|item| body.slice_ref(item))
-            .collect()
+    /// Stands for the items of `body`. The space between them does not count, since a list that is put together has none.
+    pub fn tag(&self, body: &[u8]) -> String {
+        let mut context = Context::new(&SHA256);
+        context.update(self.envelope.as_bytes());
+        for item in self.items(body, 0..usize::MAX) {
+            context.update(item);
+            context.update(b",");
+        }
+        format!("\"{}\"", hex::encode(&context.finish().as_ref()[..16]))
     }
 
     /// The same envelope around other `items`, with their number in the fields `counts`. It is
@@ -100,7 +106,8 @@ impl ItemIndex {
         body: &'a [u8],
         span: Range<usize>,
     ) -> impl Iterator<Item = &'a [u8]> {
-        let ranges = self.items.iter().take(span.end).skip(span.start);
+        let end = span.end.min(self.items.len());
+        let ranges = self.items[span.start.min(end)..end].iter();
         ranges.filter_map(|range| body.get(range.start as usize..range.end as usize))
     }
 }

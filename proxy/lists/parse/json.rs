@@ -1,9 +1,12 @@
 //! Finds parts of a JSON text without rewriting them, so that items keep their bytes.
 
 use serde::Deserialize;
-use serde::de::{Deserializer, MapAccess, Visitor};
+use serde::de::{Deserializer, Error, IgnoredAny, MapAccess, Visitor};
 use serde_json::value::RawValue;
 use std::borrow::Cow;
+
+/// An object with more is not taken apart, since each member takes several times the bytes of a short one.
+const MAX_MEMBERS: usize = 1 << 16;
 
 pub type Members<'a> = Vec<(Cow<'a, str>, &'a str)>;
 
@@ -22,6 +25,9 @@ impl<'de> Visitor<'de> for InOrder {
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Members<'de>, A::Error> {
         let mut members = Vec::with_capacity(16);
         while let Some((Name(name), value)) = map.next_entry::<Name, &RawValue>()? {
+            if members.len() == MAX_MEMBERS {
+                return Err(A::Error::custom("too many members"));
+            }
             members.push((name, value.get()));
         }
         Ok(members)
@@ -40,6 +46,11 @@ pub fn elements(array: &str) -> Option<Vec<&str>> {
     serde_json::from_str::<Vec<&RawValue>>(array)
         .ok()
         .map(|items| items.into_iter().map(RawValue::get).collect())
+}
+
+/// How many elements an array has, found without allocating. Anything else has none.
+pub fn count(array: &str) -> usize {
+    serde_json::from_str::<Vec<IgnoredAny>>(array).map_or(0, |elements| elements.len())
 }
 
 /// The value at a dotted `path`. A name that itself holds dots, such as `@odata.nextLink`, is found too.

@@ -218,10 +218,6 @@ impl Page {
         self.items.len() as u64
     }
 
-    pub fn has_field(&self, path: &str) -> bool {
-        field_of(&self.body, path).is_some()
-    }
-
     pub fn has_ids(&self) -> bool {
         self.items.iter().all(|item| item.has_id)
     }

@@ -1,15 +1,19 @@
 //! A vendor's reply on its way to a walk: decoded, and then parsed. A large one is done on another thread.
 
-use super::page::Page;
+use super::json;
+use super::page::{Item, Page, text_of};
 use super::recognize;
 use crate::config::Lists;
 use crate::lists::MAX_PAGE_BYTES;
-use crate::message::{Reply, coding};
+use crate::message::{Memory, Reply, coding, fields};
 use crate::offload;
-use crate::problem::Problem;
+use crate::problem::{Code, Problem};
 use bytes::Bytes;
 use http::{HeaderMap, header};
 use std::sync::Arc;
+
+/// An item stands in its page and in its batch. Its id in the walk's table, and its part in the merge, take as much again as one of those.
+pub const BYTES_PER_ITEM: usize = 3 * size_of::<Item>();
 
 /// `body` is `None` if it was too large to hold.
 #[derive(Clone)]
@@ -32,29 +36,47 @@ pub struct ParsedReply {
     pub page: Option<Result<Page, String>>,
 }
 
+/// Vendors label JSON carelessly, so only a type that says otherwise rules it out.
+pub fn may_be_json(headers: &HeaderMap) -> bool {
+    let kind = fields::text(headers, header::CONTENT_TYPE)
+        .unwrap_or("text/plain")
+        .to_ascii_lowercase();
+    fields::is_json(headers) || kind.starts_with("text/plain") || kind.starts_with("text/html")
+}
+
 impl PageReply {
-    /// The error completes "the page …".
-    pub fn decoded(reply: &Reply) -> impl Future<Output = Result<PageReply, String>> + use<> {
-        let status = reply.status.as_u16();
-        let mut headers = reply.headers.clone();
-        let body = reply.body.bytes().filter(|_| status == 200).cloned();
-        // A few packed bytes may unpack to many megabytes.
-        let most_bytes = if body.is_some() && headers.contains_key(header::CONTENT_ENCODING) {
-            MAX_PAGE_BYTES
-        } else {
-            0
+    /// Unpacks the body and counts the page against `server.max_buffered`. The detail of a
+    /// `list_incomplete` completes "the page …".
+    pub fn decoded(
+        reply: &Reply,
+        config: &Arc<Lists>,
+        memory: &Arc<Memory>,
+    ) -> impl Future<Output = Result<PageReply, Problem>> + use<> {
+        let mut page = PageReply {
+            status: reply.status.as_u16(),
+            headers: reply.headers.clone(),
+            body: reply.body.bytes().filter(|_| reply.status == 200).cloned(),
         };
-        let decoding = offload::if_large(most_bytes, move || {
-            let body = body
-                .map(|body| coding::decode(&mut headers, body))
-                .transpose()?;
-            Ok(PageReply {
-                status,
-                headers,
-                body,
-            })
+        let is_packed = page.headers.contains_key(header::CONTENT_ENCODING);
+        // A few packed bytes may unpack to many megabytes.
+        let most_bytes = (page.body.as_ref()).map_or(0, |body| {
+            if is_packed {
+                MAX_PAGE_BYTES
+            } else {
+                body.len()
+            }
         });
-        async { decoding.await.map_err(|_| "could not be decoded")? }
+        let (config, memory) = (config.clone(), memory.clone());
+        let decoding = offload::if_large(most_bytes, move || {
+            if let Some(body) = page.body.take() {
+                let body = coding::decode(&mut page.headers, body);
+                let body = body.map_err(|cause| Code::ListIncomplete.because(cause))?;
+                let uncounted = if is_packed { body.len() } else { 0 };
+                page.body = Some(counted(body, uncounted, &config, &memory)?);
+            }
+            Ok(page)
+        });
+        async { decoding.await? }
     }
 
     /// Runs `work`, which takes time in proportion to the body.
@@ -66,6 +88,34 @@ impl PageReply {
         let bytes = self.body.as_ref().map_or(0, Bytes::len);
         offload::if_large(bytes, move || work(reply)).await
     }
+}
+
+/// Counts, for as long as any part of `body` is held, what will be held for each of its items, and
+/// `more` bytes. The items are counted before anything is allocated for them.
+pub fn counted(
+    body: Bytes,
+    more: usize,
+    config: &Lists,
+    memory: &Arc<Memory>,
+) -> Result<Bytes, Problem> {
+    let text = text_of(&body).unwrap_or_default();
+    let envelope = json::members(text).unwrap_or_default();
+    let arrays = (config.items.as_slice().iter().chain(&config.unite)).filter_map(|path| {
+        if path.is_empty() {
+            Some(text)
+        } else {
+            json::find(&envelope, path)
+        }
+    });
+    let items: usize = arrays.map(json::count).sum();
+    let bytes = more + items * BYTES_PER_ITEM;
+    if bytes > memory.limit() {
+        return Err(Code::ListTooLarge.because(format!(
+            "A page of this list has {items} items, which take more memory than `server.max_buffered` allows. \
+             Read it as it is with `Sluicegate-Flatten: off`."
+        )));
+    }
+    Ok(memory.count(bytes)?.attach(body))
 }
 
 impl PageParser {

@@ -1,22 +1,24 @@
 //! A list as NDJSON: one item a line, read only as fast as the caller takes it.
 
-use super::merge::without_paging;
-use crate::lists::job::Job;
-use crate::lists::parse::page::Page;
-use crate::lists::walk::steps::Conclusion;
-use crate::lists::walk::verdict::Verdict;
+use crate::cache::{CacheResponse, Entry, Outcome, Read};
+use crate::lists::Lists;
+use crate::lists::parse::index::ItemIndex;
+use crate::lists::parse::page::Item;
+use crate::lists::parse::recognize::{self, Recognized};
+use crate::lists::parse::reply::PageReply;
+use crate::lists::slot::Ticket;
+use crate::lists::walk::feed::Subscription;
 use crate::message::{Body, Reply};
-use crate::problem::{Code, Problem};
+use crate::problem::Problem;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
+use std::sync::Arc;
 
 pub const NDJSON: &str = "application/x-ndjson";
-/// A stream holds this much of its pages for a retry.
-const MAX_HELD: usize = 8 << 20;
 
 /// A line break in JSON can only be white space, so it is safe to drop.
-pub fn lines<'a>(items: impl Iterator<Item = &'a [u8]>) -> Bytes {
+fn lines<'a>(items: impl Iterator<Item = &'a [u8]>) -> Bytes {
     let mut out = Vec::new();
     for item in items {
         match memchr::memchr2(b'\n', b'\r', item) {
@@ -28,7 +30,11 @@ pub fn lines<'a>(items: impl Iterator<Item = &'a [u8]>) -> Bytes {
     out.into()
 }
 
-pub fn reply(mut headers: HeaderMap, body: Body) -> Reply {
+fn lines_of(items: &[Item]) -> Bytes {
+    lines(items.iter().map(|item| &item.bytes[..]))
+}
+
+fn reply(mut headers: HeaderMap, body: Body) -> Reply {
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(NDJSON));
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     headers.remove(header::ETAG);
@@ -41,64 +47,57 @@ pub fn reply(mut headers: HeaderMap, body: Body) -> Reply {
 }
 
 /// A list that is at hand goes out in pieces, so that no copy of it is held.
-pub fn of_whole(mut headers: HeaderMap, items: Vec<Bytes>) -> Reply {
+pub fn of_whole(list: &Entry, index: Arc<ItemIndex>) -> Reply {
     const ITEMS_AT_ONCE: usize = 100;
+    let mut headers = list.head.headers.clone();
     headers.remove(header::VARY);
-    let chunks = stream::iter(items)
-        .chunks(ITEMS_AT_ONCE)
-        .map(|items| Ok(lines(items.iter().map(|item| &item[..]))));
-    reply(headers, Body::Stream(chunks.boxed()))
-}
-
-pub fn of_page(page: &Page) -> Reply {
-    reply(
-        page.headers.clone(),
-        Body::Full(lines(page.items.iter().map(|item| &item.bytes[..]))),
-    )
+    let body = list.body.clone();
+    let starts = (0..index.count()).step_by(ITEMS_AT_ONCE);
+    let chunks =
+        starts.map(move |start| Ok(lines(index.items(&body, start..start + ITEMS_AT_ONCE))));
+    reply(headers, Body::Stream(stream::iter(chunks).boxed()))
 }
 
 /// The headers go first, so a list that fails or shifts can say so only by aborting the response.
-pub async fn of_job(mut job: Job) -> Result<Reply, Problem> {
-    job.admit().await?;
-    while job.reader()?.walk.may_be_record() {
-        match job.reader()?.walk.conclusion() {
-            Some(Conclusion::Record) => return Ok(job.conclude(Conclusion::Record).await?.reply),
-            Some(Conclusion::List(_)) => break,
-            None => job.advance().await?,
-        }
-    }
-    let first = job.reader()?.walk.first().clone();
-    let mut headers = without_paging(&job.config, &first);
-    crate::lists::add_age(&mut headers, job.reader()?.began());
-    let chunks = stream::try_unfold((job, 0), |(mut job, mut sent)| async move {
-        let chunk = next_chunk(&mut job, &mut sent).await?;
-        Ok(chunk.map(|chunk| (chunk, (job, sent))))
-    });
-    Ok(reply(headers, Body::Stream(chunks.boxed())))
+pub fn of_feed(subscription: Arc<Subscription>, ticket: Ticket) -> Reply {
+    let headers = subscription.headers();
+    let chunks = stream::try_unfold(
+        (subscription, ticket),
+        |(subscription, ticket)| async move {
+            let batch = subscription.next(|| ticket.ask_for_more()).await?;
+            Ok(batch.map(|batch| (lines_of(&batch.items), (subscription, ticket))))
+        },
+    );
+    reply(headers, Body::Stream(chunks.boxed()))
 }
 
-/// `sent` counts the reader's batches that have gone out.
-async fn next_chunk(job: &mut Job, sent: &mut usize) -> Result<Option<Bytes>, Problem> {
-    loop {
-        let reader = job.reader()?;
-        if let Some(batch) = reader.batches.get(*sent) {
-            *sent += 1;
-            return Ok(Some(lines(batch.items.iter().map(|item| &item.bytes[..]))));
-        }
-        if reader.weight() > MAX_HELD {
-            reader.release();
-            *sent = 0;
-        }
-        let Some(conclusion) = reader.walk.conclusion() else {
-            job.advance().await?;
-            continue;
-        };
-        job.end(&conclusion)?;
-        return match conclusion {
-            Conclusion::List(Verdict::Shifted(doubt)) => {
-                Err(Code::ListIncomplete.because(format!("The list may lack items ({doubt}).")))
+impl Lists {
+    /// One page, from the vendor. A reply that is no page is passed on as it is.
+    pub(in crate::lists) async fn page_as_lines(
+        &self,
+        read: &Read,
+    ) -> Result<CacheResponse, Problem> {
+        let config = self.table(&read.rules).clone();
+        let given = self
+            .send_for_page(read, &read.unconditional(), &|_, _| 0)
+            .await?;
+        let mut as_lines = None;
+        if let Ok(page) = PageReply::decoded(&given, &config, &self.memory).await
+            && page.status == 200
+        {
+            let parsing = page.parse_with(move |page| {
+                recognize::first_page(&config, &page.headers, page.body.as_ref())
+            });
+            if let Recognized::List(page) = parsing.await?
+                && page.items_at.is_some()
+                && !page.has_own_id
+            {
+                as_lines = Some(reply(page.headers, Body::Full(lines_of(&page.items))));
             }
-            _ => Ok(None),
-        };
+        }
+        Ok(CacheResponse::new(
+            as_lines.unwrap_or(given).into(),
+            Outcome::Bypass,
+        ))
     }
 }

@@ -94,7 +94,7 @@ fn body(
     let front = batches.iter().rev().filter(|batch| batch.at_front);
     let ordered = front.chain(batches.iter().filter(|batch| !batch.at_front));
     let items = ordered
-        .flat_map(|batch| &batch.items)
+        .flat_map(|batch| &*batch.items)
         .map(|item| &item.bytes[..]);
     let united: Vec<(&str, String)> = config
         .unite
@@ -146,6 +146,15 @@ pub fn as_only_page<'a>(
         .chain(usual)
         .map(|(path, text)| (path, Edit::Replace(text)))
         .collect()
+}
+
+/// Whether a whole list has a field of `lists.unite`.
+pub fn is_united(config: &Lists, body: &[u8]) -> bool {
+    let envelope = || text_of(body).and_then(json::members).unwrap_or_default();
+    config
+        .unite
+        .iter()
+        .any(|path| json::find(&envelope(), path).is_some())
 }
 
 /// A map's members or an array's elements from all pages, each once.

@@ -176,14 +176,17 @@ impl Lists {
         Some(request)
     }
 
-    /// `None` if only the vendor can tell what this page looks like. `origin` goes before targets in links.
+    /// `None` if only the vendor can tell what this page looks like.
     pub fn cut_page(
         &self,
         rules: &Rules,
         request: &PageRequest,
         whole: &WholeList,
-        origin: &str,
     ) -> Result<Option<Reply>, Problem> {
+        let origin = self.cache.origin().to_string();
+        let origin = origin
+            .strip_suffix(&self.cache.origin().base)
+            .unwrap_or(&origin);
         let config = self.table(rules);
         let Some(cut) = Cut::new(config, request, whole, origin) else {
             return Ok(None);

@@ -34,14 +34,22 @@ pub struct SyncState {
 }
 
 impl SyncState {
-    pub fn after_whole_read(items: usize, began: Moment, since: Option<Moment>) -> SyncState {
+    pub fn after_whole_read(began: Moment, since: Option<Moment>) -> SyncState {
         SyncState {
             since,
             pass_began: began,
             passed: None,
             heeds_sort: false,
             reach: Duration::ZERO,
-            read: vec![(items, began)],
+            read: Vec::new(),
+        }
+    }
+
+    /// Has it know of all `items`. Those that it has no time for were read when the pass began.
+    pub fn cover(&mut self, items: usize) {
+        let known: usize = self.read.iter().map(|(items, _)| items).sum();
+        if known < items {
+            self.read.push((items - known, self.pass_began));
         }
     }
 
@@ -189,7 +197,7 @@ mod tests {
     fn every_copy_of_an_id_takes_a_change() {
         let item = |text: &'static str| Item::new(text.into(), Some("id"));
         let old = item(r#"{"id":1,"name":"old"}"#);
-        let state = SyncState::after_whole_read(2, Moment(0), None);
+        let state = SyncState::after_whole_read(Moment(0), None);
         let mut mirror = Mirror::new(vec![old.clone(), old], None, state);
         let new = item(r#"{"id":1,"name":"new"}"#);
         mirror.update(std::slice::from_ref(&new), Moment(1));

@@ -9,7 +9,8 @@ mod windows;
 
 pub use mirror::{Mirror, SyncState};
 
-use super::{FetchRequest, ItemIndex, Lists};
+use super::{ItemIndex, Lists};
+use crate::cache::Read;
 use crate::config::{Paging, Rules};
 use crate::lists::parse::page::Item;
 use crate::message::fields;
@@ -39,15 +40,8 @@ pub enum SyncStop {
 
 impl Lists {
     /// Takes time in proportion to the list, so it is for a blocking thread.
-    pub fn mirror(
-        &self,
-        rules: &Rules,
-        target: &str,
-        body: &Bytes,
-        index: &ItemIndex,
-        state: SyncState,
-    ) -> Mirror {
-        let config = self.table(rules);
+    pub fn mirror(&self, read: &Read, body: &Bytes, index: &ItemIndex, state: SyncState) -> Mirror {
+        let config = self.table(&read.rules);
         let id_field = config.id_field.as_deref();
         let items: Vec<Item> = index
             .items(body, 0..usize::MAX)
@@ -58,7 +52,7 @@ impl Lists {
             .as_ref()
             .zip(id_field)
             .and_then(|(changes, id_field)| {
-                Order::shown_by(items.iter(), changes, id_field, target)
+                Order::shown_by(items.iter(), changes, id_field, &read.call.target)
             });
         Mirror::new(items, order, state)
     }
@@ -66,11 +60,11 @@ impl Lists {
     /// Returns a warning if the mirror is good, but something is amiss.
     pub async fn sync(
         &self,
-        request: &FetchRequest<'_>,
+        request: &Read,
         plan: &SyncPlan,
         mirror: &mut Mirror,
     ) -> Result<Option<String>, SyncStop> {
-        let config = self.table(request.rules);
+        let config = self.table(&request.rules);
         let changes = config.changes.as_ref().ok_or(SyncStop::ReadWhole)?;
         let grid = Grid {
             largest: config.page_size.unwrap_or(1),

@@ -3,19 +3,20 @@
 use super::mirror::Mirror;
 use super::windows::{Grid, Landmarks, Window};
 use super::{SyncPlan, SyncStop};
+use crate::cache::Read;
 use crate::clock::{self, Moment};
 use crate::config::{self, Changes, Paging};
+use crate::lists::Lists;
 use crate::lists::parse::page::{Item, Page};
 use crate::lists::parse::reply::PageReply;
-use crate::lists::{FetchRequest, Lists};
-use crate::message::query;
+use crate::message::{Call, query};
 use crate::offload;
 use crate::problem::Code;
 use chrono::DateTime;
 
 pub struct Refresh<'a> {
     pub lists: &'a Lists,
-    pub request: &'a FetchRequest<'a>,
+    pub request: &'a Read,
     pub config: &'a config::Lists,
     pub changes: &'a Changes,
     pub plan: &'a SyncPlan,
@@ -113,17 +114,21 @@ impl Refresh<'_> {
             config.size_param.as_deref().unwrap_or_default(),
             window.size,
         );
-        let (_, reply) = self
-            .lists
-            .send_for_page(self.request, target)
-            .await
-            .map_err(SyncStop::Failed)?;
+        let call = Call {
+            target,
+            ..self.request.call.clone()
+        };
+        let sending = self.lists.send_for_page(self.request, &call, &|_, _| 0);
+        let reply = sending.await.map_err(SyncStop::Failed)?;
         let failed = |cause: &str| {
             SyncStop::Failed(Code::ListIncomplete.because(format!("A page of this list {cause}. Try again, or read single pages with `Sluicegate-Flatten: off`.")))
         };
-        let reply = PageReply::decoded(&reply)
-            .await
-            .map_err(|cause| failed(&cause))?;
+        let table = self.lists.table(&self.request.rules).clone();
+        let reply = PageReply::decoded(&reply, &table, &self.lists.memory).await;
+        let reply = reply.map_err(|problem| match problem.code {
+            Code::ListIncomplete => failed(&problem.detail),
+            _ => SyncStop::Failed(problem),
+        })?;
         let body = match (reply.status, reply.body) {
             (200, Some(body)) => body,
             (400 | 422, _) => {
@@ -135,7 +140,7 @@ impl Refresh<'_> {
             (404, _) => return Err(SyncStop::ReadWhole),
             (status, _) => return Err(failed(&format!("got {status} from the vendor"))),
         };
-        let table = self.lists.table(self.request.rules).clone();
+
         let page = offload::if_large(body.len(), move || {
             Page::read(&table, &reply.headers, &body, None)
         })

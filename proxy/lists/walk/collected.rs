@@ -4,9 +4,10 @@ use crate::lists::parse::page::{Item, Page};
 use std::sync::Arc;
 
 /// Items that are new to the walk, with the page that they are from.
+#[derive(Clone)]
 pub struct Batch {
     pub page: Arc<Page>,
-    pub items: Vec<Item>,
+    pub items: Arc<[Item]>,
     /// They belong before all that were taken earlier.
     pub at_front: bool,
 }
@@ -19,7 +20,21 @@ pub struct Collected {
     batches: Vec<Batch>,
 }
 
+impl Batch {
+    pub fn of_all(page: &Arc<Page>) -> Batch {
+        Batch {
+            page: page.clone(),
+            items: page.items.as_slice().into(),
+            at_front: false,
+        }
+    }
+}
+
 impl Collected {
+    pub fn ids(&self) -> usize {
+        self.seen.len()
+    }
+
     pub fn count(&self) -> u64 {
         self.count
     }
@@ -77,7 +92,7 @@ impl Collected {
         }
         self.batches.push(Batch {
             page: page.clone(),
-            items,
+            items: items.into(),
             at_front,
         });
     }

@@ -11,6 +11,7 @@ use crate::lists::parse::reply::PageReply;
 use crate::lists::parse::suggest;
 use crate::lists::{Lists, MAX_PAGE_BYTES};
 use crate::message::{Call, Purpose};
+use crate::problem::Code;
 use http::Method;
 use std::sync::Arc;
 
@@ -74,9 +75,12 @@ impl Inspector<'_> {
             .send(&call, place, &|_, _| MAX_PAGE_BYTES)
             .await
             .map_err(|problem| problem.detail)?;
-        let reply = PageReply::decoded(&reply)
+        let reply = PageReply::decoded(&reply, self.config, &self.lists.memory)
             .await
-            .map_err(|cause| format!("the reply {cause}"))?;
+            .map_err(|problem| match problem.code {
+                Code::ListIncomplete => format!("the reply {}", problem.detail),
+                _ => problem.detail,
+            })?;
         let page = reply
             .body
             .as_ref()

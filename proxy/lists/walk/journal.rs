@@ -4,13 +4,13 @@
 
 use super::address::Address;
 use super::reader::{Journaled, Reader};
+use super::resume::Resumption;
 use super::steps::{Opened, Walk};
-use crate::clock::{self, Moment};
+use crate::clock::Moment;
 use crate::config;
 use crate::digest::name_of;
-use crate::lists::parse::reply::PageReply;
-use crate::lists::paused::Resumption;
-use crate::message::{Call, fields};
+use crate::lists::parse::reply::{self, PageReply};
+use crate::message::{Call, Memory, fields};
 use crate::store::{self, Archive};
 use http::{HeaderMap, header};
 use serde::{Deserialize, Serialize};
@@ -20,11 +20,11 @@ use std::time::Duration;
 /// Where a walk's pages go.
 #[derive(Clone)]
 pub struct Journal {
-    pub archive: Arc<dyn Archive>,
-    pub key: String,
-    pub generation: u64,
+    archive: Arc<dyn Archive>,
+    key: String,
+    generation: u64,
     /// How long after its latest page a walk may be taken up.
-    pub life: Duration,
+    life: Duration,
 }
 
 /// Times are on the archive's clock.
@@ -51,15 +51,22 @@ fn selection(page: &HeaderMap, request: &HeaderMap) -> String {
 }
 
 impl Journal {
+    pub fn new(archive: Arc<dyn Archive>, resumption: &Resumption) -> Journal {
+        Journal {
+            archive,
+            key: resumption.key.clone(),
+            generation: resumption.generation,
+            life: resumption.life,
+        }
+    }
+
     fn page_key(&self, index: u64) -> String {
         format!("{}\npage:{index}", self.key)
     }
 
     /// A page that cannot be stored leaves a gap, at which a replay stops.
     pub async fn save(&self, reader: &mut Reader) {
-        let Some(mut journaled) = reader.journaled.take() else {
-            return;
-        };
+        let mut journaled = std::mem::take(&mut reader.journaled);
         let clock = self.archive.clock().await;
         for (target, reply) in std::mem::take(&mut journaled.unsaved) {
             let key = self.page_key(journaled.pages);
@@ -74,7 +81,7 @@ impl Journal {
                 began: clock.to_store(reader.began()),
                 arrived: clock.to_store(reader.advanced()),
                 target,
-                selected_by: selection(&reply.headers, reader.request_headers()),
+                selected_by: selection(&reply.headers, &reader.feed.request),
                 status: reply.status,
                 headers: reply.headers,
             };
@@ -87,15 +94,11 @@ impl Journal {
                 )
                 .await;
         }
-        reader.journaled = Some(journaled);
+        reader.journaled = journaled;
     }
 
     /// Without its first page a walk cannot be restored, so the others are removed at leisure.
-    pub async fn discard(&self, reader: &mut Reader) {
-        let pages = reader
-            .journaled
-            .take()
-            .map_or(0, |journaled| journaled.pages);
+    pub async fn discard(&self, pages: u64) {
         if pages == 0 {
             return;
         }
@@ -108,7 +111,21 @@ impl Journal {
         });
     }
 
-    async fn page(&self, done: &Journaled, call: &Call) -> Option<(PageLabel, PageReply)> {
+    /// Whether another process has stored pages after those of `reader`.
+    pub async fn goes_past(&self, reader: &Reader) -> bool {
+        self.archive
+            .get(&self.page_key(reader.journaled.pages))
+            .await
+            .is_some()
+    }
+
+    async fn page(
+        &self,
+        done: &Journaled,
+        call: &Call,
+        config: &config::Lists,
+        memory: &Arc<Memory>,
+    ) -> Option<(PageLabel, PageReply)> {
         let (mut label, body): (PageLabel, _) =
             store::unlabelled(&self.archive.get(&self.page_key(done.pages)).await?)?;
         let fits = label.after == done.last_id
@@ -116,7 +133,7 @@ impl Journal {
         let reply = PageReply {
             status: label.status,
             headers: std::mem::take(&mut label.headers),
-            body: Some(body),
+            body: Some(reply::counted(body.clone(), body.len(), config, memory).ok()?),
         };
         fits.then_some((label, reply))
     }
@@ -124,15 +141,16 @@ impl Journal {
     pub async fn restore(
         &self,
         config: &Arc<config::Lists>,
+        memory: &Arc<Memory>,
         call: &Call,
         resumption: &Resumption<'_>,
-    ) -> Option<Reader> {
+    ) -> Option<Box<Reader>> {
         let mut done = Journaled::default();
-        let (mut last, reply) = self.page(&done, call).await?;
+        let (mut last, reply) = self.page(&done, call, config, memory).await?;
         let clock = self.archive.clock().await?;
         let began = clock.to_local(last.began);
-        let is_recent = began <= clock::now() && clock::now() < began + resumption.max_age;
-        if !is_recent || !(resumption.is_valid)(last.generation) {
+        // How recent its latest page is shows only at the end.
+        if !resumption.allows(last.generation, began, Moment::NEVER) {
             return None;
         }
         let mut address = Address::new(config.clone(), &call.target);
@@ -140,15 +158,15 @@ impl Journal {
             address.simplify_first();
         }
         let is_same_call = address.first() == last.target;
-        let config = config.clone();
-        let opened = reply.parse_with(move |reply| Walk::open(config, address, &reply));
+        let table = config.clone();
+        let opened = reply.parse_with(move |reply| Walk::open(table, address, &reply));
         let Ok(Opened::List(mut walk)) = opened.await else {
             return None;
         };
         loop {
             done.pages += 1;
             done.last_id = last.id;
-            let next = self.page(&done, call).await;
+            let next = self.page(&done, call, config, memory).await;
             let Some((label, reply)) =
                 next.filter(|(label, _)| walk.wanted(0).first() == Some(&label.target))
             else {
@@ -160,11 +178,11 @@ impl Journal {
             last = label;
             tokio::task::yield_now().await;
         }
-        let is_alive = clock::now() < clock.to_local(last.arrived) + self.life;
+        let is_alive = resumption.allows(last.generation, began, clock.to_local(last.arrived));
         // A walk that had ended was delivered, and would now give an old list as a new one.
         (is_same_call && is_alive && walk.conclusion().is_none()).then(|| {
-            let mut reader = Reader::new(walk, call.clone(), began);
-            reader.journaled = Some(done);
+            let mut reader = Box::new(Reader::new(walk, call.clone(), began));
+            reader.journaled = done;
             reader
         })
     }

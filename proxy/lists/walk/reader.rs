@@ -1,17 +1,20 @@
 //! Reads the pages that a walk wants, several at once where it can, and holds what they came to.
 
-use super::collected::Batch;
+use super::feed::Feed;
 use super::steps::{Failure, Walk};
 use crate::budget::{QueuePlace, Reservation};
+use crate::cache::Read;
 use crate::clock::{self, Moment};
+use crate::config::Rules;
 use crate::context::RequestContext;
+use crate::lists::Lists;
 use crate::lists::MAX_PAGE_BYTES;
-use crate::lists::parse::page::{Item, Page};
-use crate::lists::parse::reply::{PageParser, PageReply, ParsedReply};
-use crate::message::{Call, Purpose, fields};
+use crate::lists::parse::page::Page;
+use crate::lists::parse::reply::{BYTES_PER_ITEM, PageParser, PageReply, ParsedReply, may_be_json};
+use crate::message::{Call, Memory, Purpose, Reply, fields};
 use crate::problem::{Code, Problem};
-use crate::session::Session;
-use http::{HeaderMap, header};
+use crate::session::{ReadAhead, Session};
+use http::{HeaderMap, StatusCode, header};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -21,15 +24,14 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 /// Pages that were read ahead for a plan that has since changed, and are kept in case it changes back.
 const MAX_UNWANTED: usize = 16;
 const OVERHEAD_PER_PAGE: usize = 4096;
-/// An item stands in its page and in its batch. Its id in the walk's table, and spare room, take about as much again as one of them.
-const OVERHEAD_PER_ITEM: usize = 3 * size_of::<Item>();
 
 /// On whose behalf pages are read. Dropping it takes those that still queue out of the queue.
 pub struct Sponsor {
     pub session: Arc<Session>,
     pub context: Arc<RequestContext>,
-    pub max_wait: Duration,
-    pub read_ahead: usize,
+    memory: Arc<Memory>,
+    max_wait: Duration,
+    read_ahead: usize,
     /// `None` for work in the background, which takes each call as it can get it.
     pub reservation: Option<Arc<Reservation>>,
     stop: CancellationToken,
@@ -54,16 +56,14 @@ pub struct Journaled {
 }
 
 pub struct Reader {
-    /// `None` for a walk that is not stored.
-    pub journaled: Option<Journaled>,
+    pub journaled: Journaled,
     pub walk: Box<Walk>,
     /// What the walk has taken, less what a stream has let go of.
-    pub batches: Vec<Batch>,
+    pub feed: Arc<Feed>,
     /// The caller's request, without conditions.
     call: Call,
     pending: Vec<Pending>,
-    /// When its oldest page was asked for, and when its latest came.
-    began: Moment,
+    /// When its latest page came.
     advanced: Moment,
     item_bytes: usize,
     page_bytes: usize,
@@ -76,32 +76,52 @@ pub struct Reader {
     pub order: u64,
 }
 
+impl Lists {
+    /// Sends a call whose reply may be a page, and so has to be held whole. `ahead` is for any other reply.
+    pub(in crate::lists) async fn send_for_page(
+        &self,
+        read: &Read,
+        call: &Call,
+        ahead: ReadAhead<'_>,
+    ) -> Result<Reply, Problem> {
+        let ahead = |status, headers: &HeaderMap| {
+            let may_be_page = status == StatusCode::OK && may_be_json(headers);
+            if may_be_page {
+                MAX_PAGE_BYTES
+            } else {
+                ahead(status, headers)
+            }
+        };
+        let place = QueuePlace::new(&read.context, read.rules.max_wait);
+        self.session.send(call, place, &ahead).await
+    }
+}
+
 impl Sponsor {
-    pub fn new(
-        session: Arc<Session>,
-        context: Arc<RequestContext>,
-        max_wait: Duration,
-        read_ahead: usize,
-    ) -> Sponsor {
-        let stop = context.unwanted.child_token();
+    pub fn new(lists: &Lists, read: &Read) -> Sponsor {
+        let stop = read.context.unwanted.child_token();
         Sponsor {
-            session,
-            context,
-            max_wait,
-            read_ahead,
+            session: lists.session.clone(),
+            context: read.context.clone(),
+            memory: lists.memory.clone(),
+            max_wait: read.rules.max_wait,
+            read_ahead: lists.read_ahead,
             reservation: None,
             _stopping: stop.clone().drop_guard(),
             stop,
         }
     }
 
-    pub fn place(&self) -> QueuePlace<'_> {
-        QueuePlace::new(&self.context, self.max_wait)
+    pub fn drop_reservation(&mut self) {
+        if let Some(reservation) = self.reservation.take() {
+            reservation.set_calls(0);
+        }
     }
 
     fn spawn(&self, call: Call, parser: PageParser) -> Pending {
         let session = self.session.clone();
         let context = self.context.clone();
+        let memory = self.memory.clone();
         let max_wait = self.max_wait;
         let stop = self.stop.child_token();
         let target = call.target.clone();
@@ -117,9 +137,7 @@ impl Sponsor {
             }
             let reply = session.send(&call, place, &|_, _| MAX_PAGE_BYTES).await?;
             arrived.store(reply.status == 200, Relaxed);
-            let reply = PageReply::decoded(&reply)
-                .await
-                .map_err(|cause| Code::ListIncomplete.because(cause))?;
+            let reply = PageReply::decoded(&reply, &parser.config, &memory).await?;
             reply.parse_with(move |reply| parser.parse(reply)).await
         });
         Pending {
@@ -133,14 +151,12 @@ impl Sponsor {
 
 impl Drop for Sponsor {
     fn drop(&mut self) {
-        if let Some(reservation) = &self.reservation {
-            reservation.set_calls(0);
-        }
+        self.drop_reservation();
     }
 }
 
 fn weight_of(page: &Page) -> usize {
-    page.body.len() + page.items.len() * OVERHEAD_PER_ITEM + OVERHEAD_PER_PAGE
+    page.body.len() + page.items.len() * BYTES_PER_ITEM + OVERHEAD_PER_PAGE
 }
 
 impl Reader {
@@ -150,11 +166,10 @@ impl Reader {
         call.purpose = Purpose::Page;
         let mut reader = Reader {
             walk,
-            journaled: None,
-            batches: Vec::new(),
+            journaled: Journaled::default(),
+            feed: Feed::new(call.headers.clone(), began),
             call,
             pending: Vec::new(),
-            began,
             advanced: clock::now(),
             item_bytes: 0,
             page_bytes: 0,
@@ -179,7 +194,7 @@ impl Reader {
                 self.says_no_store |= said.eq_ignore_ascii_case("no-store");
                 self.says_private |= said.eq_ignore_ascii_case("private");
             }
-            self.batches.push(batch);
+            self.feed.push(batch);
         }
     }
 
@@ -200,9 +215,9 @@ impl Reader {
         let reply = parsed.reply.clone();
         match self.walk.accept(parsed) {
             Ok(()) => {
-                if let Some((journaled, target)) = self.journaled.as_mut().zip(target) {
-                    journaled.unsaved.push((target, reply));
-                }
+                self.journaled
+                    .unsaved
+                    .extend(target.map(|target| (target, reply)));
                 self.advanced = clock::now();
                 self.collect();
                 Ok(())
@@ -245,7 +260,7 @@ impl Reader {
                 .iter()
                 .position(|pending| Some(&pending.target) == wanted.first());
             let Some(at) = at else { continue };
-            // The page stays pending while it is awaited, so that a stream which is dropped loses nothing.
+
             let outcome = (&mut self.pending[at].task)
                 .await
                 .unwrap_or(Err(Problem::caller_gone()));
@@ -267,26 +282,14 @@ impl Reader {
 
     /// Lets go of the pages taken so far. The walk can then not be taken up again.
     pub fn release(&mut self) {
-        self.batches.clear();
+        self.feed.release();
         self.page_bytes = 0;
         self.is_spent = true;
     }
 
-    /// `has_ttl` overrides the vendor's `private`.
-    pub fn may_pause(&self, has_ttl: bool) -> bool {
-        !self.is_spent && !self.says_no_store && (has_ttl || !self.says_private)
-    }
-
-    /// Whether its pages would have been the same for `request`.
-    pub fn suits(&self, request: &HeaderMap) -> bool {
-        self.members_of(header::VARY)
-            .all(|name| name != "*" && self.call.headers.get_all(name) == request.get_all(name))
-    }
-
-    fn members_of(&self, name: header::HeaderName) -> impl Iterator<Item = &str> {
-        self.batches
-            .iter()
-            .flat_map(move |batch| fields::members(&batch.page.headers, name.clone()))
+    /// A `ttl` overrides the vendor's `private`.
+    pub fn may_pause(&self, rules: &Rules) -> bool {
+        !self.is_spent && !self.says_no_store && (rules.ttl.is_some() || !self.says_private)
     }
 
     /// The calls that the rest takes, less the pages that have arrived or have been asked for by this sponsor.
@@ -298,16 +301,13 @@ impl Reader {
             .saturating_sub(self.pending.iter().filter(is_covered).count() as u64)
     }
 
-    pub fn request_headers(&self) -> &HeaderMap {
-        &self.call.headers
-    }
-
     pub fn target(&self) -> &str {
         &self.call.target
     }
 
+    /// When its oldest page was asked for.
     pub fn began(&self) -> Moment {
-        self.began
+        self.feed.began
     }
 
     pub fn advanced(&self) -> Moment {

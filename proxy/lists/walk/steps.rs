@@ -311,6 +311,11 @@ impl Walk {
         self.collected.count()
     }
 
+    /// How many ids it remembers.
+    pub fn ids(&self) -> usize {
+        self.collected.ids()
+    }
+
     pub fn total(&self) -> Option<u64> {
         self.pager.total()
     }

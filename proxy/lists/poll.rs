@@ -1,12 +1,18 @@
-//! `Prefer: respond-async`: a read that goes on in the background for as long as it is polled.
+//! `Prefer: respond-async`: a waiter that stays on its slot for as long as it is polled.
+//!
+//! Each poll is a read of its own, so it gets nothing that a write has outdated, and the walk begins
+//! again. If that keeps happening, a poll waits for the list as a plain GET would. Later writes then
+//! no longer concern it.
 
-use super::key::likeness;
-use super::{Cache, CacheResponse, Outcome, Request, conditions};
+use super::Lists;
+use super::render::Form;
+use crate::cache::key::likeness;
+use crate::cache::{CacheResponse, Outcome, Read, conditions};
 use crate::clock::{self, Moment, SECOND};
 use crate::context::{Cost, Interest, Progress, RequestContext};
 use crate::message::{Reply, fields, names, value};
 use crate::problem::{Code, Problem};
-use http::{HeaderMap, Method, StatusCode, header};
+use http::{HeaderMap, StatusCode, header};
 use parking_lot::Mutex;
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -20,14 +26,17 @@ const WAIT: Duration = Duration::from_millis(700);
 /// A read that is not polled for this long is given up, which pauses its walk.
 const UNPOLLED: Duration = Duration::from_secs(30);
 const LONGEST_RETRY: Duration = Duration::from_secs(5);
+/// How often writes may make a polled read begin again before a poll waits for it.
+const MAX_RESTARTS: u32 = 1;
 
 /// By the list's key and the likeness of the request.
 #[derive(Default)]
-pub struct PolledReads(Mutex<HashMap<(String, u64), Arc<PolledRead>>>);
+pub struct Polls(Mutex<HashMap<(String, u64), Arc<PolledRead>>>);
 
 struct PolledRead {
     context: Arc<RequestContext>,
     generation: u64,
+    restarts: u32,
     /// Cancelled when the result is there.
     finished: CancellationToken,
     state: Mutex<State>,
@@ -58,85 +67,92 @@ pub fn take_preference(headers: &mut HeaderMap) -> bool {
     is_preferred
 }
 
-impl PolledReads {
+impl Polls {
     pub fn tidy(&self) {
         let now = clock::now();
         self.0.lock().retain(|_, read| {
             let state = &mut *read.state.lock();
-            if now >= state.polled + UNPOLLED {
-                state.interest = None;
-            }
+            state.interest.take_if(|_| now >= state.polled + UNPOLLED);
             state.interest.is_some()
         });
     }
-}
 
-impl Cache {
-    pub(super) async fn poll(
-        self: &Arc<Self>,
-        request: &Request,
-        poller: &RequestContext,
+    pub async fn poll(
+        &self,
+        lists: &Arc<Lists>,
+        poll: &Arc<Read>,
     ) -> Result<CacheResponse, Problem> {
-        let key = (
-            self.key_of(&request.call, request.shape),
-            likeness(&request.call.headers),
-        );
-        let generation = self.writes.current().await.map_err(|outage| outage.error)?;
-        let read = self.find_or_begin(&key, request, poller, generation)?;
+        let key = (poll.key.clone(), likeness(&poll.call.headers));
+        // Without the store, a later poll could not tell whether a write had come between.
+        let Ok(generation) = lists.cache.writes.current().await else {
+            return lists.read_whole(poll, &Form::Whole).await;
+        };
+        let Some(read) = self.find_or_begin(key, lists, poll, generation)? else {
+            return lists.read_whole(poll, &Form::Whole).await;
+        };
         let _ = tokio::time::timeout(WAIT, read.finished.cancelled()).await;
         let result = {
             let state = &mut *read.state.lock();
             let cost = read.context.cost();
-            poller.charge(|own| own.add(cost.since(state.charged)));
+            poll.context
+                .charge(|own| own.add(cost.since(state.charged)));
             state.charged = cost;
             state.polled = clock::now();
             state.result.take()
         };
-        // Another poll has given this read up for a newer one, which the next poll finds.
-        let was_given_up =
-            matches!(&result, Some((Err(problem), _)) if problem.code == Code::CallerGone);
-        let result = if was_given_up { None } else { result };
-        let Some((result, finished)) = result else {
-            let leader = self.flights.leader(&key.0);
-            let progress = read.context.progress().or_else(|| leader?.progress());
-            return Ok(accepted(progress.unwrap_or_default()));
+        let (result, finished) = match result {
+            // Another poll has given this read up for a newer one, which the next poll finds.
+            Some((Err(problem), _)) if problem.code == Code::CallerGone => {
+                return Ok(accepted(None));
+            }
+            None => return Ok(accepted(read.context.progress())),
+            Some(result) => result,
         };
-        self.polled
-            .0
-            .lock()
-            .retain(|_, other| !Arc::ptr_eq(other, &read));
-        result.map(|response| as_asked(response, request, clock::now().since(finished)))
+        self.0.lock().retain(|_, other| !Arc::ptr_eq(other, &read));
+        result.map(|response| as_asked(response, poll, clock::now().since(finished)))
     }
 
-    /// A poll is a read like any other, so it gets nothing that a write has outdated.
+    /// `None` if this poll has to wait for the list itself.
     fn find_or_begin(
-        self: &Arc<Self>,
-        key: &(String, u64),
-        request: &Request,
-        poller: &RequestContext,
+        &self,
+        key: (String, u64),
+        lists: &Arc<Lists>,
+        poll: &Read,
         generation: u64,
-    ) -> Result<Arc<PolledRead>, Problem> {
-        let mut reads = self.polled.0.lock();
-        if let Some(read) = reads.remove(key) {
+    ) -> Result<Option<Arc<PolledRead>>, Problem> {
+        let mut reads = self.0.lock();
+        let mut restarts = 0;
+        if let Some(read) = reads.get(&key).cloned() {
             let mut state = read.state.lock();
             let is_spent = read.finished.is_cancelled() && state.result.is_none();
-            if !is_spent && self.writes.is_valid(read.generation, request.path.as_str()) {
-                reads.insert(key.clone(), read.clone());
-                return Ok(read.clone());
+            if !is_spent && lists.cache.is_valid(read.generation, poll) {
+                return Ok(Some(read.clone()));
             }
             state.interest = None;
+            reads.remove(&key);
+            restarts = if is_spent { 0 } else { read.restarts + 1 };
+        }
+        if restarts > MAX_RESTARTS {
+            return Ok(None);
         }
         if reads.len() >= MAX_READS {
             let detail =
                 "Too many lists are being read for `Prefer: respond-async`. Try again shortly.";
             return Err(Code::Overloaded.because(detail).retry_after(LONGEST_RETRY));
         }
+        let poller = &poll.context;
         let (context, interest) = RequestContext::begin(
             poller.caller.clone(),
             poller.priority(),
             None,
             poller.request_id.clone(),
         );
+        let plain = Arc::new(Read {
+            call: poll.unconditional(),
+            gzip: false,
+            context: context.clone(),
+            ..poll.clone()
+        });
         let state = State {
             polled: clock::now(),
             interest: Some(interest),
@@ -146,31 +162,26 @@ impl Cache {
         let read = Arc::new(PolledRead {
             context,
             generation,
+            restarts,
             finished: CancellationToken::new(),
             state: state.into(),
         });
-        reads.insert(key.clone(), read.clone());
-        let mut request = Request {
-            gzip: false,
-            ..request.clone()
-        };
-        request.call.method = Method::GET;
-        conditions::remove(&mut request.call.headers);
-        let cache = self.clone();
-        let own = read.clone();
+        reads.insert(key, read.clone());
+        let (lists, own) = (lists.clone(), read.clone());
         tokio::spawn(async move {
-            let result = cache.read_or_pass(&mut request, &own.context).await;
+            let result = lists.read_whole(&plain, &Form::Whole).await;
             own.state.lock().result = Some((result, clock::now()));
             own.finished.cancel();
         });
-        Ok(read)
+        Ok(Some(read))
     }
 }
 
-fn accepted(progress: Progress) -> CacheResponse {
+fn accepted(progress: Option<Progress>) -> CacheResponse {
+    let progress = progress.unwrap_or_default();
     let mut reply = Reply::json(StatusCode::ACCEPTED, &progress);
-    let wait = (SECOND / 4 * progress.calls_left.unwrap_or(0).min(100) as u32)
-        .clamp(SECOND, LONGEST_RETRY);
+    let wait = SECOND / 4 * progress.calls_left.unwrap_or(0).min(100) as u32;
+    let wait = wait.clamp(SECOND, LONGEST_RETRY);
     reply
         .headers
         .insert(header::RETRY_AFTER, wait.as_secs().into());
@@ -181,23 +192,16 @@ fn accepted(progress: Progress) -> CacheResponse {
 }
 
 /// The result was made for a plain GET, and has waited for `waited`.
-fn as_asked(
-    CacheResponse {
-        mut response,
-        outcome,
-    }: CacheResponse,
-    request: &Request,
-    waited: Duration,
-) -> CacheResponse {
+fn as_asked(mut served: CacheResponse, poll: &Read, waited: Duration) -> CacheResponse {
+    let response = &mut served.response;
     let own: HeaderMap = response.fields.iter().cloned().collect();
     let age = fields::number(&own, header::AGE).unwrap_or(0) + waited.as_secs();
     if age > 0 {
         response.set(header::AGE, age.into());
     }
-    if conditions::wanted(&request.call.headers, response.status, &own, None)
-        == conditions::Wanted::NotModified
-    {
+    let wanted = conditions::wanted(&poll.call.headers, response.status, &own, None);
+    if wanted == conditions::Wanted::NotModified {
         response.status = StatusCode::NOT_MODIFIED;
     }
-    CacheResponse { response, outcome }
+    served
 }

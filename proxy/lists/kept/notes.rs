@@ -3,14 +3,16 @@
 //! A write is noted before it is sent, so that a crash does not lose it.
 
 use super::KeptList;
-use super::version::About;
-use crate::cache::{Cache, Outdated, Request};
+use crate::cache::Outdated;
 use crate::clock::{self, Moment};
 use crate::digest::name_of;
-use crate::message::query;
-use crate::store::{self, StoreError};
+use crate::lists::version::About;
+use crate::message::path::NormalizedPath;
+use crate::message::{Call, query};
+use crate::store::{self, Store, StoreError};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 const MAX_SEGMENTS: usize = 1024;
@@ -29,6 +31,7 @@ struct Notes {
 }
 
 /// What the notes ask of one refresh.
+#[derive(Default)]
 pub struct Orders {
     pub touched: Vec<String>,
     /// Stands for the last purge. It is compared and never converted, since two clocks are never quite aligned.
@@ -44,62 +47,61 @@ impl Orders {
     }
 }
 
-impl Cache {
-    fn synced_lists(&self) -> impl Iterator<Item = &KeptList> {
-        self.kept
-            .iter()
-            .filter(|list| list.config.full_every.is_some())
-    }
+pub struct WriteNotes {
+    store: Arc<dyn Store>,
+    key: String,
+    /// The lists with `full_every`.
+    synced: Vec<Arc<KeptList>>,
+}
 
-    fn notes_key(&self) -> String {
-        format!("kept-{}", self.namespace)
+impl WriteNotes {
+    pub fn new(store: Arc<dyn Store>, namespace: &str, lists: &[Arc<KeptList>]) -> WriteNotes {
+        let synced = lists.iter().filter(|list| list.config.full_every.is_some());
+        WriteNotes {
+            store,
+            key: format!("kept-{namespace}"),
+            synced: synced.cloned().collect(),
+        }
     }
 
     async fn note(&self, change: impl Fn(&mut Notes, Moment)) {
-        let key = self.notes_key();
-        let noting = store::update(&*self.store, &key, KEEP, |notes, record| {
+        let noting = store::update(&*self.store, &self.key, KEEP, |notes, record| {
             change(notes, record.now)
         });
-        if let Err(error) = noting.await {
+        if let Err(error) = noting.await
+            && !self.synced.is_empty()
+        {
             tracing::warn!(%error, "cannot note a write, so the kept lists will be read whole");
-            for list in self.synced_lists() {
-                list.shared.state.lock().unnoted = Some(clock::now());
+            for list in &self.synced {
+                list.record.lock().unnoted = Some(clock::now());
             }
         }
     }
 
     /// A list that was out of the config has missed notes, so it begins as if purged.
-    pub(super) async fn note_config(&self) {
+    pub async fn note_config(&self) {
         let names: Vec<String> = self
-            .synced_lists()
+            .synced
+            .iter()
             .map(|list| name_of([&*list.key]))
             .collect();
-        let change = |notes: &mut Notes, now| {
+        self.note(|notes, now| {
             notes.purged.retain(|name, _| names.contains(name));
             for name in &names {
                 notes.purged.entry(name.clone()).or_insert(now);
             }
-        };
-        if names.is_empty() {
-            let _ = store::update(&*self.store, &self.notes_key(), KEEP, |notes, record| {
-                change(notes, record.now)
-            })
-            .await;
-        } else {
-            self.note(change).await;
-        }
+        })
+        .await;
     }
 
     /// `lasts` is how much longer the write may take.
-    pub(in crate::cache) async fn note_write(&self, request: &Request, lasts: Duration) {
-        if self.synced_lists().next().is_none() {
+    pub async fn note_write(&self, call: &Call, path: &NormalizedPath<'_>, lasts: Duration) {
+        if self.synced.is_empty() {
             return;
         }
-        let as_written = percent_encoding::percent_decode_str(query::path_of(&request.call.target))
-            .decode_utf8_lossy();
-        let segments = as_written
-            .split('/')
-            .chain(request.path.as_str().split('/'));
+        let as_written =
+            percent_encoding::percent_decode_str(query::path_of(&call.target)).decode_utf8_lossy();
+        let segments = as_written.split('/').chain(path.as_str().split('/'));
         let segments: Vec<&str> = segments
             .filter(|segment| (1..=MAX_SEGMENT_BYTES).contains(&segment.len()))
             .collect();
@@ -120,10 +122,11 @@ impl Cache {
         .await;
     }
 
-    pub(in crate::cache) async fn note_purge(&self, what: &Outdated) {
-        let is_purged = |list: &&KeptList| !matches!(what, Outdated::Prefix(prefix) if !list.path.as_str().starts_with(prefix));
+    pub async fn note_purge(&self, what: &Outdated) {
+        let is_purged = |list: &&Arc<KeptList>| !matches!(what, Outdated::Prefix(prefix) if !list.path.as_str().starts_with(prefix));
         let names: Vec<String> = self
-            .synced_lists()
+            .synced
+            .iter()
             .filter(is_purged)
             .map(|list| name_of([&*list.key]))
             .collect();
@@ -139,16 +142,11 @@ impl Cache {
     }
 
     /// For a list that was current `as_of`.
-    pub(super) async fn orders_for(
-        &self,
-        list: &KeptList,
-        as_of: Moment,
-    ) -> Result<Orders, StoreError> {
-        let key = self.notes_key();
+    pub async fn orders_for(&self, list: &KeptList, as_of: Moment) -> Result<Orders, StoreError> {
         let name = name_of([&*list.key]);
-        let mut record = self.store.read(&key).await?;
+        let mut record = self.store.read(&self.key).await?;
         let mut notes: Notes = record.decode().unwrap_or_default();
-        let earlier_era = list.shared.state.lock().notes_era.replace(record.era);
+        let earlier_era = list.record.lock().notes_era.replace(record.era);
         // A store that is damaged, empty or back at a snapshot may have lost notes. That counts as a purge,
         // which every replica then sees.
         if !notes.purged.contains_key(&name) || earlier_era.is_some_and(|era| era != record.era) {
@@ -156,19 +154,14 @@ impl Cache {
                 notes.purged.insert(name.clone(), now);
             })
             .await;
-            record = self.store.read(&key).await?;
+            record = self.store.read(&self.key).await?;
             notes = record.decode().unwrap_or_default();
         }
 
         let as_of = record.clock.to_store(as_of);
         let lacks_notes = notes.dropped >= as_of && notes.dropped > Moment(0);
         let purge = notes.purged.get(&name).copied();
-        let lost_at = list
-            .shared
-            .state
-            .lock()
-            .unnoted
-            .max(lacks_notes.then(clock::now));
+        let lost_at = list.record.lock().unnoted.max(lacks_notes.then(clock::now));
         let touched = notes
             .touched
             .into_iter()

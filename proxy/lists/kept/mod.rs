@@ -1,0 +1,279 @@
+//! The lists that a config keeps. Each is a slot with a timer, so that callers get a hit.
+
+pub mod notes;
+mod status;
+
+pub use status::KeptStatus;
+
+use super::Lists;
+use super::render::lines::NDJSON;
+use super::slot::timer::{Schedule, TimerEvent};
+use super::slot::{Event, Order, Slot, Slots, Storing};
+use super::sync::Mirror;
+use super::version::Method;
+use crate::budget::{LONG, QueuePlace};
+use crate::cache::{Cache, Directives, Read};
+use crate::clock::{self, Moment};
+use crate::config::{self, Priority, Rules};
+use crate::context::RequestContext;
+use crate::message::path::NormalizedPath;
+use crate::message::{Call, Purpose, UserToken, fields, query};
+use crate::problem::Problem;
+use crate::store::Store;
+use crate::telemetry::LastError;
+use http::{HeaderMap, HeaderValue, header};
+use notes::WriteNotes;
+use parking_lot::Mutex;
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+const DEFAULT_STALE_IF_ERROR: Duration = Duration::from_secs(3600);
+/// A call in the background waits for the next window, even of a daily budget.
+const MAX_WAIT: Duration = Duration::from_secs(25 * 3600);
+/// The part of the budget that one list's timer may take over time.
+const SHARE: f64 = 0.5;
+
+/// Those of one upstream, under one config.
+pub struct KeptLists {
+    cache: Arc<Cache>,
+    lists: Vec<Arc<KeptList>>,
+    pub(super) notes: Arc<WriteNotes>,
+    /// The orders that the timers have been set to.
+    timers: Mutex<Vec<Arc<Order>>>,
+    /// That the lists do not fit the budget.
+    has_warned: AtomicBool,
+}
+
+/// One `[[keep]]` table.
+pub struct KeptList {
+    pub config: config::Keep,
+    pub key: String,
+    /// As the vendor sees it.
+    target: String,
+    path: NormalizedPath<'static>,
+    pub schedule: Schedule,
+    pub slot: Arc<Slot>,
+    pub record: Arc<Mutex<Record>>,
+}
+
+/// What one refresh leaves for the next and for the status page. It stays with the slot through a reload.
+#[derive(Default)]
+pub struct Record {
+    /// The items of the version with this number, taken apart.
+    pub mirror: Option<(u64, Mirror)>,
+    /// How often in a row the query for changes has been of no use.
+    pub fallbacks: u32,
+    last_error: Option<LastError>,
+    /// A write or purge could not be noted at this time, so only a later whole read will do.
+    unnoted: Option<Moment>,
+    /// The store's era when the notes were last read.
+    notes_era: Option<u64>,
+    /// The calls of each minute of the last hour, by its number.
+    spent: VecDeque<(u64, u32)>,
+}
+
+impl KeptList {
+    fn new(config: &config::Keep, cache: &Cache, slots: &Arc<Slots>) -> Option<Arc<KeptList>> {
+        let path = NormalizedPath::read(query::path_of(&config.path))
+            .ok()?
+            .into_owned();
+        let target = format!("{}{}", cache.origin().base, config.path);
+        let key = format!("{}\nkept:{target}", cache.namespace());
+        let mut rules = cache.config.rules_for(&path);
+        rules.ttl = Some(config.every.0);
+        rules.stale_while_revalidate = None;
+        rules.stale_if_error.get_or_insert(DEFAULT_STALE_IF_ERROR);
+        let limits = cache.config.budget.limits.iter();
+        let per_call = limits.map(|rate| rate.period / rate.limit.max(1)).max();
+        let slot = slots.get(key.clone());
+        Some(Arc::new(KeptList {
+            config: config.clone(),
+            schedule: Schedule {
+                every: config.every.0,
+                per_call: per_call.unwrap_or_default().div_f64(SHARE),
+                rules,
+            },
+            record: slot.record(),
+            key,
+            target,
+            path,
+            slot,
+        }))
+    }
+
+    /// One refusal may be a slip, so the query is tried again soon, and then ever more rarely.
+    pub fn fall_back(&self, cause: String, now: Moment) -> Method {
+        let earlier = {
+            let fallbacks = &mut self.record.lock().fallbacks;
+            std::mem::replace(fallbacks, fallbacks.saturating_add(1))
+        };
+        let lasts = self.config.every.0 * (4_u32.pow(earlier.min(10)) - 1);
+        self.report(&format!(
+            "Each refresh now reads the whole list, because {cause}."
+        ));
+        let longest = self.config.full_every.map_or(lasts, |span| span.0);
+        Method::Fallback {
+            cause,
+            until: now + lasts.min(longest),
+        }
+    }
+
+    /// What its refreshes ask for. Each has a context of its own in place of this one.
+    fn read(&self) -> Read {
+        let mut call = Call::new(http::Method::GET, &*self.target, Purpose::Page);
+        (call.headers).insert(header::ACCEPT, HeaderValue::from_static("application/json"));
+        Read {
+            call,
+            path: self.path.clone(),
+            rules: Rules {
+                max_wait: MAX_WAIT,
+                ..self.schedule.rules
+            },
+            gzip: false,
+            key: self.key.clone(),
+            asked: Directives::default(),
+            context: RequestContext::own(Priority::Low, None).0,
+        }
+    }
+
+    /// Tells the slot whenever its timer is due, until the timer is set to another order.
+    async fn keep_time(self: Arc<Self>, order: Arc<Order>) {
+        loop {
+            let changed = self.slot.changed.notified();
+            let Some(due) = self.slot.look(|machine| machine.due_for(&order)) else {
+                return;
+            };
+            tokio::select! {
+                biased;
+                () = changed => {}
+                () = clock::sleep_until(due) => self.slot.step(Event::Timer(TimerEvent::Due)),
+            }
+        }
+    }
+}
+
+impl KeptLists {
+    pub(super) fn new(cache: &Arc<Cache>, slots: &Arc<Slots>, store: Arc<dyn Store>) -> KeptLists {
+        let configs = cache.config.keep.iter();
+        let lists: Vec<_> = configs
+            .filter_map(|config| KeptList::new(config, cache, slots))
+            .collect();
+        KeptLists {
+            notes: Arc::new(WriteNotes::new(store, cache.namespace(), &lists)),
+            cache: cache.clone(),
+            lists,
+            timers: Mutex::default(),
+            has_warned: false.into(),
+        }
+    }
+
+    /// The kept list that a read of `target` is for, unless its token or its headers select another reply.
+    pub(super) fn find(
+        &self,
+        target: &str,
+        headers: &HeaderMap,
+        user: Option<&UserToken>,
+    ) -> Option<&Arc<KeptList>> {
+        let list = (self.lists.iter()).find(|list| query::is_same(&list.target, target))?;
+        let takes_json = || {
+            let kinds = ["*/*", "application/*", "application/json", NDJSON];
+            fields::members(headers, header::ACCEPT)
+                .any(|kind| kinds.iter().any(|json| kind.starts_with(json)))
+        };
+        let selects = |name: &str| {
+            let name = name.to_ascii_lowercase();
+            headers.contains_key(&name)
+                && !self.cache.is_unseen(&name)
+                && !(name == "accept" && takes_json())
+        };
+        let varies = list.slot.look(|machine| {
+            let version = machine.version();
+            version.is_some_and(|held| {
+                fields::members(&held.entry.head.headers, header::VARY).any(selects)
+            })
+        });
+        (user.is_none() && !varies && !self.cache.has_key_header(headers)).then_some(list)
+    }
+
+    /// Whether the list's next refresh will be by its changes, and not a whole read.
+    pub(super) async fn refreshes_by_changes(&self, list: &KeptList) -> bool {
+        let version = list.slot.look(|machine| machine.version().cloned());
+        let Some(version) = version.filter(|version| version.verified().is_some()) else {
+            return false;
+        };
+        let orders = self.notes.orders_for(list, version.as_of()).await;
+        orders.is_ok_and(|orders| {
+            version
+                .about()
+                .is_some_and(|about| orders.allow_sync(about))
+        })
+    }
+
+    /// The calls that a walk of `pages` needs to be free before it reads `at_once` more: those, and what
+    /// the lists with cheaper refreshes need in a window. `None` if there are no such lists.
+    pub(super) fn room_for_smaller(&self, pages: u64, at_once: u64) -> Option<u64> {
+        let budget = &self.cache.config.budget;
+        let windows = || budget.limits.iter().filter(|rate| rate.period >= LONG);
+        let hours = windows().map(|rate| rate.period).max()?.as_secs_f64() / 3600.0;
+        let is_smaller = |list: &&Arc<KeptList>| {
+            list.slot.look(|machine| machine.version().is_some())
+                && list.calls_needed_an_hour() / list.config.refreshes_an_hour()
+                    < pages as f64 / 2.0
+        };
+        let smaller = self.lists.iter().filter(is_smaller);
+        let needed: f64 = smaller
+            .map(|list| (list.calls_needed_an_hour() * hours).ceil())
+            .sum();
+        // The walk itself has to get on too.
+        let most =
+            f64::from(windows().map(|rate| rate.limit).min()?) * (1.0 - budget.reserve.0) / 2.0;
+        (needed > 0.0).then(|| (needed + at_once as f64).min(most) as u64)
+    }
+}
+
+impl Lists {
+    /// Sets the timers. Those of an earlier config end by that.
+    pub fn start_keeping(self: &Arc<Self>) {
+        let mut timers = self.kept.timers.lock();
+        if !timers.is_empty() {
+            return;
+        }
+        let notes = self.kept.notes.clone();
+        tokio::spawn(async move { notes.note_config().await });
+        for list in &self.kept.lists {
+            let order = Arc::new(Order {
+                lists: self.clone(),
+                read: Arc::new(list.read()),
+                streams: false,
+                storing: Storing::Kept(list.clone()),
+            });
+            list.slot
+                .step(Event::Timer(TimerEvent::Set(order.clone(), list.schedule)));
+            tokio::spawn(list.clone().keep_time(order.clone()));
+            timers.push(order);
+        }
+    }
+
+    /// Calls that queue are given up, and a walk pauses.
+    pub fn stop_keeping(&self) {
+        let timers = std::mem::take(&mut *self.kept.timers.lock());
+        for (list, order) in self.kept.lists.iter().zip(timers) {
+            list.slot.step(Event::Timer(TimerEvent::Unset(order)));
+        }
+    }
+
+    /// Refuses if so many `calls` of `priority` for `target` could not be made within `patience`.
+    pub(super) fn check_room(
+        &self,
+        target: &str,
+        calls: u64,
+        priority: Priority,
+        patience: Duration,
+    ) -> Result<(), Problem> {
+        let (context, _interest) = RequestContext::own(priority, None);
+        let place = QueuePlace::new(&context, patience).toward(target);
+        self.session.check_budget(calls, &place)
+    }
+}

@@ -1,0 +1,291 @@
+//! A read that is not a plain hit: it is answered from a version, waits on a slot for one, or goes to the cache.
+
+use super::render::Form;
+use super::slot::{Answer, Order, Storing};
+use super::version::Version;
+use super::{Lists, Request, Shape, poll};
+use crate::cache::{
+    self, CacheResponse, Directives, FillOutcome, MAX_JOINS, Outcome, Read, Share, Verdict,
+};
+use crate::clock;
+use crate::context::RequestContext;
+use crate::problem::Problem;
+use http::{HeaderValue, header};
+use std::sync::Arc;
+
+const WHOLE: Shape = Shape {
+    whole: true,
+    lines: false,
+};
+
+impl Lists {
+    pub(super) async fn read(
+        self: &Arc<Self>,
+        request: Request,
+        context: &Arc<RequestContext>,
+    ) -> Result<CacheResponse, Problem> {
+        let Request {
+            mut call,
+            path,
+            rules,
+            shape,
+            gzip,
+        } = request;
+        let is_polled = shape == WHOLE && poll::take_preference(&mut call.headers);
+        if shape.lines {
+            let json = HeaderValue::from_static("application/json");
+            call.headers.insert(header::ACCEPT, json);
+        }
+        let read = Arc::new(Read {
+            key: (self.cache).key(
+                shape.form(),
+                &call.target,
+                &call.headers,
+                call.user.as_deref(),
+            ),
+            asked: Directives::of_request(&call.headers),
+            context: context.clone(),
+            call,
+            path,
+            rules,
+            gzip,
+        });
+        let is_cacheable = is_cacheable(&read) && (shape.whole || !shape.lines);
+        if read.asked.only_if_cached && !is_cacheable {
+            return Err(cache::not_cached());
+        }
+        match (shape.whole, shape.lines) {
+            (true, _) if is_polled => self.slots.polls.poll(self, &read).await,
+            (true, true) => self.read_whole(&read, &Form::Lines).await,
+            (true, false) => self.read_whole(&read, &Form::Whole).await,
+            (false, true) => self.page_as_lines(&read).await,
+            (false, false) if is_cacheable => self.read_page(read).await,
+            (false, false) => self.cache.pass(&read.call, &read.rules, context).await,
+        }
+    }
+
+    pub(super) async fn read_whole(
+        self: &Arc<Self>,
+        read: &Arc<Read>,
+        form: &Form,
+    ) -> Result<CacheResponse, Problem> {
+        if !is_cacheable(read) {
+            return self.read_uncached(read, form).await;
+        }
+        if let Some(response) = self.read_kept(read, form).await? {
+            return Ok(response);
+        }
+        let is_stream = matches!(form, Form::Lines);
+        let result = match self.cache.writes.current().await {
+            Ok(generation) => self.read_cached(read, form, generation).await,
+            Err(outage) if (outage.may_bypass_cache || is_stream) && !read.asked.only_if_cached => {
+                return self.read_uncached(read, form).await;
+            }
+            Err(outage) if outage.may_serve_stale => Err(outage.error.into()),
+            Err(outage) => return Err(outage.error.into()),
+        };
+        if is_stream {
+            return result;
+        }
+        self.cache.or_stale(read, result).await
+    }
+
+    /// One page: cut from the whole list if that is at hand, and else a reply like any other.
+    async fn read_page(self: &Arc<Self>, read: Arc<Read>) -> Result<CacheResponse, Problem> {
+        if let Some(page) = self.page_request(&read.call.target, &read.rules) {
+            let mut whole = Read::clone(&read);
+            whole.call.target.clone_from(&page.whole);
+            let call = &whole.call;
+            whole.key = (self.cache).key(
+                WHOLE.form(),
+                &call.target,
+                &call.headers,
+                call.user.as_deref(),
+            );
+            let (whole, form) = (Arc::new(whole), Form::Page(page));
+            if let Some(response) = self.read_kept(&whole, &form).await? {
+                return Ok(response);
+            }
+            if let Ok(generation) = self.cache.writes.current().await
+                && self
+                    .cache
+                    .stored(&read)
+                    .is_none_or(|own| read.judge(&own) != Verdict::Fresh)
+                && let Some(version) = self.fresh_version(&whole, generation).await
+                && let Some(response) = self.render(&whole, &version, &form, Outcome::Hit).await?
+            {
+                return Ok(response);
+            }
+        }
+        self.cache.read(read).await
+    }
+
+    /// The whole list that `read` asks for, if it is fresh here or in a store.
+    async fn fresh_version(&self, read: &Read, generation: u64) -> Option<Version> {
+        let mut fill = self.cache.fill_for(read, generation);
+        let entry = match fill.stored.clone() {
+            Some(entry) if read.judge(&entry) == Verdict::Fresh => entry,
+            _ => self.load_cached(&mut fill).await?,
+        };
+        Version::of(&entry)
+    }
+
+    fn order(self: &Arc<Self>, read: &Arc<Read>, form: &Form, storing: Storing) -> Order {
+        Order {
+            lists: self.clone(),
+            read: read.clone(),
+            streams: matches!(form, Form::Lines) && !matches!(storing, Storing::Kept(_)),
+            storing,
+        }
+    }
+
+    /// On a slot of its own, which shares and stores nothing.
+    async fn read_uncached(
+        self: &Arc<Self>,
+        read: &Arc<Read>,
+        form: &Form,
+    ) -> Result<CacheResponse, Problem> {
+        let order = self.order(read, form, Storing::Never);
+        match self.slots.private().wait(order, 0).await {
+            Answer::Own(filled) => Ok(self.cache.finish(read, filled?, Outcome::Bypass).await),
+            Answer::Stream(reply) => Ok(CacheResponse::new(reply.into(), Outcome::Bypass)),
+            Answer::Shared(Share::Failure(problem)) => Err(problem),
+            Answer::Shared(_) | Answer::Kept(_) => Err(Problem::caller_gone()),
+        }
+    }
+
+    async fn read_cached(
+        self: &Arc<Self>,
+        read: &Arc<Read>,
+        form: &Form,
+        generation: u64,
+    ) -> Result<CacheResponse, Problem> {
+        let mut joins_left = MAX_JOINS;
+        loop {
+            let stored = self.cache.stored(read);
+            let verdict = stored.as_ref().map(|entry| read.judge(entry));
+            let outcome = Outcome::of(verdict);
+            if verdict == Some(Verdict::Refresh) {
+                self.refresh_in_background(read, generation);
+            }
+            let (entry, outcome) = if let Some(entry) = stored
+                && outcome.saves()
+            {
+                (entry, outcome)
+            } else if read.asked.only_if_cached {
+                let loaded = self
+                    .load_cached(&mut self.cache.fill_for(read, generation))
+                    .await;
+                (loaded.ok_or_else(cache::not_cached)?, Outcome::Hit)
+            } else if read.asked.no_store {
+                return self.read_uncached(read, form).await;
+            } else {
+                let (slot, storing) = if joins_left > 0 && self.cache.is_worth_joining(read) {
+                    (
+                        self.slots.get(self.cache.variant_key(read)),
+                        Storing::Shared,
+                    )
+                } else {
+                    (self.slots.private(), Storing::Alone)
+                };
+                match slot.wait(self.order(read, form, storing), generation).await {
+                    Answer::Own(Ok(FillOutcome::Found(entry))) => (entry, Outcome::Hit),
+                    Answer::Own(Ok(FillOutcome::Revalidated(entry)))
+                        if matches!(form, Form::Lines) =>
+                    {
+                        (entry, Outcome::Revalidated)
+                    }
+                    Answer::Own(filled) => {
+                        return Ok(self.cache.finish(read, filled?, outcome).await);
+                    }
+                    Answer::Stream(reply) => {
+                        return Ok(CacheResponse::new(reply.into(), Outcome::Bypass));
+                    }
+                    Answer::Shared(Share::Entry(entry)) => (entry, Outcome::Collapsed),
+                    Answer::Shared(Share::Failure(problem)) => return Err(problem),
+                    Answer::Shared(Share::Again) => {
+                        joins_left = joins_left.saturating_sub(1);
+                        continue;
+                    }
+                    Answer::Shared(Share::Nothing) | Answer::Kept(_) => {
+                        joins_left = 0;
+                        continue;
+                    }
+                }
+            };
+            let Some(version) = Version::of(&entry) else {
+                return Ok(self.cache.serve(read, &entry, outcome).await);
+            };
+            return match self.render(read, &version, form, outcome).await? {
+                Some(response) => Ok(response),
+                None => self.read_uncached(read, form).await,
+            };
+        }
+    }
+
+    /// `stale-while-revalidate`: a waiter that nobody waits for.
+    fn refresh_in_background(self: &Arc<Self>, read: &Read, generation: u64) {
+        let slot = self.slots.get(self.cache.variant_key(read));
+        if slot.look(|machine| machine.run().is_some()) {
+            return;
+        }
+        let (read, interest) = read.in_background();
+        let order = self.order(&read, &Form::Whole, Storing::Shared);
+        tokio::spawn(async move {
+            slot.wait(order, generation).await;
+            drop(interest);
+        });
+    }
+
+    /// `None` if the request is for no kept list, or has to go to the vendor all the same.
+    async fn read_kept(
+        self: &Arc<Self>,
+        read: &Arc<Read>,
+        form: &Form,
+    ) -> Result<Option<CacheResponse>, Problem> {
+        let call = &read.call;
+        let Some(list) = self
+            .kept
+            .find(&call.target, &call.headers, call.user.as_deref())
+        else {
+            return Ok(None);
+        };
+        let current = self.cache.writes.current().await;
+        let offer = (list.slot.offer(&read.asked, clock::now())).filter(|offer| {
+            self.cache
+                .is_valid(offer.version.entry.facts.generation, read)
+        });
+        let offer = match (current, offer) {
+            (Ok(_), Some(offer)) => offer,
+            (Ok(_), None) if read.asked.only_if_cached => return Err(cache::not_cached()),
+            (Ok(generation), None) => {
+                // One page costs the vendor one call, which no whole read can beat.
+                if matches!(form, Form::Page(_)) && !self.kept.refreshes_by_changes(list).await {
+                    return Ok(None);
+                }
+                let order = self.order(read, form, Storing::Kept(list.clone()));
+                match list.slot.wait(order, generation).await {
+                    Answer::Kept(offer) => offer,
+                    Answer::Shared(Share::Failure(problem)) => return Err(problem),
+                    _ => return Ok(None),
+                }
+            }
+            (Err(outage), _) if outage.may_bypass_cache => return Ok(None),
+            (Err(outage), Some(mut offer)) if outage.may_serve_stale => {
+                offer.outcome = Outcome::StaleIfError;
+                offer
+            }
+            (Err(outage), _) => return Err(outage.error.into()),
+        };
+        let read = Read {
+            rules: offer.rules,
+            ..Read::clone(read)
+        };
+        self.render(&read, &offer.version, form, offer.outcome)
+            .await
+    }
+}
+
+fn is_cacheable(Read { call, rules, .. }: &Read) -> bool {
+    call.body.is_empty() && cache::is_cacheable(&call.method, &call.headers, rules)
+}

@@ -1,0 +1,362 @@
+//! Makes the next version of a kept list: by its changes where that works, else by a whole read.
+
+use super::Run;
+use crate::cache::{Entry, Facts, Fill, FillOutcome, Filler, Life, Read};
+use crate::clock::{self, Moment};
+use crate::config::Priority;
+use crate::lists::kept::KeptList;
+use crate::lists::kept::notes::Orders;
+use crate::lists::parse::index::ItemIndex;
+use crate::lists::render::merge;
+use crate::lists::slot::{Event, Machine};
+use crate::lists::stored;
+use crate::lists::sync::{SyncPlan, SyncState, SyncStop};
+use crate::lists::version::{About, ListFacts, Method, Version};
+use crate::lists::walk::resume::Resumption;
+use crate::message::{fields, names, value};
+use crate::offload;
+use crate::problem::{Code, Problem};
+use bytes::Bytes;
+use http::{HeaderMap, StatusCode, header};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+/// A refresh may wait this long for the budget, and its pages still be taken up.
+const LIFE: Duration = Duration::from_secs(6 * 3600);
+/// A store that fails is tried again while the lease is still held, since others would else read the list anew.
+const STORE_TRIES: usize = 3;
+/// From this size, the memory of a list that is replaced is worth giving back at once.
+const LARGE: usize = 1 << 20;
+
+pub struct Refresh<'a> {
+    pub run: &'a Run,
+    pub list: &'a KeptList,
+}
+
+#[async_trait::async_trait]
+impl Filler for Refresh<'_> {
+    async fn load(&self, _: &mut Fill<'_>) -> Option<Arc<Entry>> {
+        let Run { slot, order, .. } = self.run;
+        let archive = order.lists.archive.as_deref()?;
+        let stored = stored::load_kept(archive, &self.list.key, self.held().as_ref()).await?;
+        slot.step(Event::Adopted(stored.clone()));
+        let is_enough = !slot.look(|machine| machine.needs_run(clock::now()));
+        is_enough.then_some(stored.entry)
+    }
+
+    async fn fill(&self, fill: &Fill<'_>) -> Result<FillOutcome, Problem> {
+        let held = self.held();
+        let mut filled = self.refresh(held.as_ref(), fill).await;
+        // The replica that took over may have stored a later version already.
+        if fill.lost_lease.load(Relaxed) {
+            return Err(Problem::caller_gone());
+        }
+        if let Ok(FillOutcome::New(entry, _)) = &mut filled {
+            self.store(entry).await;
+            if held.is_none_or(|held| held.entry.body.len() > LARGE) {
+                crate::allocator::release_freed_memory();
+            }
+        }
+        self.run.discard_journal().await;
+        filled
+    }
+
+    /// As for a waiter on this replica, the rest of the walk has to fit the budget at that priority.
+    fn lend(&self, read: &Read, priority: Option<Priority>) {
+        let progress = read.context.progress().unwrap_or_default();
+        let calls = progress.calls_left.unwrap_or(1);
+        let max_wait = self.list.schedule.rules.max_wait;
+        let has_room = |priority: &Priority| {
+            let lists = &self.run.order.lists;
+            progress.is_reserved
+                || lists
+                    .check_room(&read.call.target, calls, *priority, max_wait)
+                    .is_ok()
+        };
+        self.run.slot.step(Event::Wanted(priority.filter(has_room)));
+    }
+
+    fn is_incremental(&self) -> bool {
+        true
+    }
+}
+
+fn life(as_of: Moment) -> Life {
+    let mut life = Life::of(
+        StatusCode::OK,
+        &HeaderMap::new(),
+        as_of,
+        clock::now(),
+        clock::wall(),
+    );
+    life.oldest_part = Some(as_of);
+    life
+}
+
+fn made(version: Version) -> FillOutcome {
+    FillOutcome::New(version.entry, Vec::new())
+}
+
+impl Refresh<'_> {
+    fn held(&self) -> Option<Version> {
+        self.run.slot.look(|machine| machine.version().cloned())
+    }
+
+    async fn store(&self, entry: &mut Arc<Entry>) {
+        let lists = &self.run.order.lists;
+        let (Some(archive), Some(version)) = (&lists.archive, Version::of(entry)) else {
+            return;
+        };
+        for tries_left in (0..STORE_TRIES).rev() {
+            match stored::save_kept(&**archive, &self.list.key, &version).await {
+                Ok(stored) => {
+                    *entry = stored.entry;
+                    return lists.cache.writes.settle().await;
+                }
+                Err(error) if tries_left == 0 => {
+                    self.list
+                        .report(&format!("The list could not be stored: {error}."));
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
+    async fn refresh(
+        &self,
+        held: Option<&Version>,
+        fill: &Fill<'_>,
+    ) -> Result<FillOutcome, Problem> {
+        let began = clock::now();
+        let Some(full_every) = self.list.config.full_every else {
+            return self
+                .read_whole(held, fill, Some(Method::Whole), Orders::default())
+                .await;
+        };
+        let as_of = held.map_or(Moment::NEVER, Version::as_of);
+        let mut orders = (self.run.order.lists.kept.notes)
+            .orders_for(self.list, as_of)
+            .await?;
+        let mut next = None;
+        if let Some(held) = held
+            && let Some(about) = held.about()
+        {
+            match &about.method {
+                Method::Changes(state) if orders.allow_sync(about) => {
+                    let plan = SyncPlan {
+                        every: self.list.config.every.0,
+                        full_every: full_every.0,
+                        touched: std::mem::take(&mut orders.touched),
+                    };
+                    match self.read_changes(held, about, state, &plan, fill).await {
+                        Ok(version) => return Ok(made(version)),
+                        Err(SyncStop::Failed(problem)) => return Err(problem),
+                        Err(SyncStop::ReadWhole) => {}
+                        Err(SyncStop::Unusable(cause)) => {
+                            next = Some(self.list.fall_back(cause, began))
+                        }
+                    }
+                }
+                fallback @ Method::Fallback { until, .. } if began < *until => {
+                    next = Some(fallback.clone())
+                }
+                _ => {}
+            }
+        }
+        self.read_whole(held, fill, next, orders).await
+    }
+
+    async fn read_changes(
+        &self,
+        held: &Version,
+        about: &About,
+        state: &SyncState,
+        plan: &SyncPlan,
+        fill: &Fill<'_>,
+    ) -> Result<Version, SyncStop> {
+        let began = clock::now();
+        let (lists, read) = (self.run.order.lists.clone(), self.run.order.read.clone());
+        let index = held.index().await.ok_or(SyncStop::ReadWhole)?.clone();
+        let spare = self.list.record.lock().mirror.take();
+        let mut mirror = match spare {
+            Some((number, mirror)) if number == held.list.number => mirror,
+            _ => {
+                let (lists, read, index) = (lists.clone(), read.clone(), index.clone());
+                let (body, state) = (held.entry.body.clone(), state.clone());
+                let taking_apart = move || lists.mirror(&read, &body, &index, state);
+                offload::run(taking_apart).await.map_err(SyncStop::Failed)?
+            }
+        };
+        if let Some(warning) = lists.sync(&read, plan, &mut mirror).await? {
+            self.list.report(&warning);
+        }
+        let facts = Facts {
+            life: life(began),
+            generation: fill.generation,
+            ..held.entry.facts.clone()
+        };
+        let about = About {
+            refresh: clock::now().0,
+            as_of: began,
+            method: Method::Changes(mirror.current_state()),
+            calls: read.context.cost().calls,
+            ..about.clone()
+        };
+        self.list.record.lock().fallbacks = 0;
+        if !mirror.has_changed {
+            self.list.record.lock().mirror = Some((about.refresh, mirror));
+            return Ok(held.renewed(facts, about));
+        }
+        let held = held.clone();
+        let rebuilding = move || {
+            let mut headers = held.entry.head.headers.clone();
+            headers.remove(header::DATE);
+            let body =
+                lists.with_items_of(&read.rules, &mirror, &mut headers, &index, &about.items_at)?;
+            Ok(version_of(headers, body, facts, about, Some(&held)))
+        };
+        offload::run(rebuilding)
+            .await
+            .flatten()
+            .map_err(SyncStop::Failed)
+    }
+
+    /// Without `next`, the refreshes after it ask for changes.
+    async fn read_whole(
+        &self,
+        held: Option<&Version>,
+        fill: &Fill<'_>,
+        next: Option<Method>,
+        orders: Orders,
+    ) -> Result<FillOutcome, Problem> {
+        let (lists, read) = (&self.run.order.lists, fill.read);
+        let began = clock::now();
+        let earlier = held.and_then(Version::about);
+        let is_planned = self.list.config.full_every.is_none()
+            || earlier.is_none_or(|about| about.purge != orders.purge);
+        if !is_planned
+            && !self.run.slot.look(Machine::is_awaited)
+            && let Some(until) = earlier
+                .and_then(|about| about.rests_until)
+                .filter(|until| began < *until)
+        {
+            let detail = "The list has to be read whole again, which is put off so that it does not spend the budget.";
+            return Err(Code::BudgetExhausted
+                .because(detail)
+                .retry_after(until.since(began)));
+        }
+        // Where changes can be asked for, the next refresh makes up for a write.
+        let may_lack_writes = next.is_none();
+        let resumption = Resumption {
+            key: format!("{}\n{}", self.list.key, orders.purge.unwrap_or_default()),
+            generation: fill.generation,
+            is_valid: &|generation| may_lack_writes || lists.cache.is_valid(generation, read),
+            // Pages from before the held version would undo what it has gained since.
+            not_before: orders.lost_at.max(held.map_or(Moment(0), Version::as_of)),
+            life: LIFE,
+            lost_lease: &fill.lost_lease,
+        };
+        let fetched = self
+            .run
+            .walk(&read.call, &|_, _| 0, Some(&resumption))
+            .await?;
+        let (Some(assembly), Some(body)) = (&fetched.assembly, fetched.reply.body.bytes()) else {
+            return Ok(FillOutcome::Unshared(fetched.reply));
+        };
+        let is_resumed = fetched.began < began;
+        let facts = Facts {
+            life: life(fetched.began),
+            generation: if is_resumed && may_lack_writes {
+                0
+            } else {
+                fill.generation
+            },
+            vary: Vec::new(),
+            etag: None,
+            ..lists.cache.facts_of(&fetched, fill)
+        };
+        // A list of one page is the vendor's own body, which counts against `server.max_buffered`.
+        let body = if fetched.calls <= 2 {
+            Bytes::copy_from_slice(body)
+        } else {
+            body.clone()
+        };
+        let headers = fetched.reply.headers.clone();
+        if assembly.is_doubtful {
+            let entry = Entry::holding(StatusCode::OK, headers, body, facts);
+            return Ok(FillOutcome::Passing(entry.into()));
+        }
+        // `Date` is of the end of the first call, which may have taken this long.
+        let first_call = clock::now()
+            .since(fetched.began)
+            .min(lists.cache.config.timeout.0);
+        let since = fields::date(&headers, header::DATE).map(|date| date - first_call);
+        let calls = read.context.cost().calls;
+        let mut about = About {
+            refresh: clock::now().0,
+            tag: String::new(),
+            items: 0,
+            items_at: ListFacts::of(&facts)
+                .and_then(|list| list.items_at.clone())
+                .unwrap_or_default(),
+            as_of: fetched.began,
+            walked: fetched.began,
+            walk_took: clock::now().since(began),
+            method: Method::Whole,
+            purge: orders.purge,
+            stored: None,
+            calls,
+            rests_until: (!is_planned).then(|| began + self.list.schedule.rest_after(calls)),
+        };
+        about.method = match next {
+            Some(next) => next,
+            None if merge::is_united(lists.table(&read.rules), &body) => self
+                .list
+                .fall_back("its pages have fields in `lists.unite`".into(), began),
+            None => Method::Changes(SyncState::after_whole_read(fetched.began, since)),
+        };
+        let held = held.cloned();
+        let keeping = move || version_of(headers, body, facts, about, held.as_ref());
+        offload::run(keeping).await.map(made)
+    }
+}
+
+/// If the items are those of `held`, that body stays.
+fn version_of(
+    mut headers: HeaderMap,
+    body: Bytes,
+    facts: Facts,
+    mut about: About,
+    held: Option<&Version>,
+) -> Version {
+    let index = ItemIndex::of(&body, &about.items_at).unwrap_or_default();
+    about.tag = index.tag(&body);
+    about.items = index.count();
+    if let Method::Changes(state) = &mut about.method {
+        state.cover(about.items);
+    }
+    if let Some(held) = held
+        && let Some(earlier) = held.about()
+        && earlier.tag == about.tag
+    {
+        about.stored = earlier.stored;
+        return held.renewed(facts, about);
+    }
+    about.stored = None;
+    for name in merge::OF_THE_BODY {
+        headers.remove(name);
+    }
+    headers.insert(header::ETAG, value(about.tag.clone()));
+    headers.insert(names::LIST, about.word());
+    let list = ListFacts {
+        number: about.refresh,
+        items_at: Some(about.items_at.clone()),
+        paging: ListFacts::of(&facts).and_then(|list| list.paging.clone()),
+        about: Some(about),
+        index: Arc::new(Some(Arc::new(index)).into()),
+    };
+    Version::new(facts, list, |facts| {
+        Entry::holding(StatusCode::OK, headers, body, facts)
+    })
+}

@@ -1,0 +1,201 @@
+//! The registry of slots, and the thin driver that feeds a slot's machine with events.
+//!
+//! A slot lives for as long as somebody holds it: a waiter, a run, a kept list, or the bounded store of
+//! paused walks. So a list that is not kept loses its slot when its last waiter has been answered. Its
+//! version lives on in the cache, under `server.cache_size`.
+
+mod state;
+pub mod timer;
+mod waiter;
+
+pub use state::{Event, Machine, Start};
+pub use waiter::{Answer, Offer, Order, Storing};
+
+use super::kept::Record;
+use super::poll::Polls;
+use super::render::lines;
+use super::walk::resume::LIFE;
+use crate::cache::{Directives, Share};
+use crate::clock::{self, Moment, SECOND};
+use crate::problem::Problem;
+use parking_lot::Mutex;
+use state::Effect;
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock, Weak};
+use tokio::sync::Notify;
+use waiter::{Told, Waiter};
+
+/// The slots of all upstreams. They outlive a reload.
+pub struct Slots {
+    by_key: Mutex<HashMap<String, Weak<Slot>>>,
+    /// Holds each slot that has only a paused walk, with the bytes of that walk.
+    paused: moka::sync::Cache<u64, (Arc<Slot>, u32)>,
+    pub(super) polls: Polls,
+}
+
+pub struct Slot {
+    id: u64,
+    /// Empty for a slot that only one read has.
+    key: String,
+    slots: Weak<Slots>,
+    machine: Mutex<Machine>,
+    /// Only for a kept list.
+    record: OnceLock<Arc<Mutex<Record>>>,
+    /// Wakes the run and the timer when what they wait for may have changed.
+    pub changed: Notify,
+}
+
+/// Keeps a waiter on its slot.
+pub struct Ticket(Arc<Slot>, Arc<Order>);
+
+impl Slots {
+    /// Paused pages count against `max_buffered`, so they may take only a quarter of it.
+    pub fn new(max_buffered: usize) -> Arc<Slots> {
+        let paused = moka::sync::Cache::builder()
+            .max_capacity(max_buffered as u64 / 4)
+            .weigher(|_, (_, bytes): &(Arc<Slot>, u32)| *bytes)
+            .time_to_live(LIFE)
+            .eviction_policy(moka::policy::EvictionPolicy::lru());
+        Arc::new(Slots {
+            by_key: Mutex::default(),
+            paused: paused.build(),
+            polls: Polls::default(),
+        })
+    }
+
+    fn slot(self: &Arc<Self>, key: String) -> Arc<Slot> {
+        static MADE: AtomicU64 = AtomicU64::new(0);
+        Arc::new(Slot {
+            id: MADE.fetch_add(1, Relaxed),
+            key,
+            slots: Arc::downgrade(self),
+            machine: Mutex::default(),
+            record: OnceLock::new(),
+            changed: Notify::new(),
+        })
+    }
+
+    pub(super) fn private(self: &Arc<Self>) -> Arc<Slot> {
+        self.slot(String::new())
+    }
+
+    pub(super) fn get(self: &Arc<Self>, key: String) -> Arc<Slot> {
+        let mut by_key = self.by_key.lock();
+        by_key.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let slot = self.slot(key.clone());
+            by_key.insert(key, Arc::downgrade(&slot));
+            slot
+        })
+    }
+
+    /// The requests in `namespace` that wait on another's run.
+    pub(super) fn joined(&self, namespace: &str) -> usize {
+        let by_key = self.by_key.lock();
+        let own = by_key.iter().filter(|(key, _)| key.starts_with(namespace));
+        let slots: Vec<Arc<Slot>> = own.filter_map(|(_, slot)| slot.upgrade()).collect();
+        // Dropping the last hold on a slot takes this lock.
+        drop(by_key);
+        slots.iter().map(|slot| slot.look(Machine::joined)).sum()
+    }
+
+    pub fn tidy(&self) {
+        self.paused.run_pending_tasks();
+        self.polls.tidy();
+    }
+}
+
+impl Slot {
+    pub fn look<R>(&self, at: impl FnOnce(&Machine) -> R) -> R {
+        at(&self.machine.lock())
+    }
+
+    pub fn record(&self) -> Arc<Mutex<Record>> {
+        self.record.get_or_init(Arc::default).clone()
+    }
+
+    pub fn offer(&self, asked: &Directives, now: Moment) -> Option<Offer> {
+        self.look(|machine| machine.offer(asked, now))
+    }
+
+    /// Gives the machine an event, and does what it says.
+    pub fn step(self: &Arc<Self>, event: Event) {
+        let effects = self.machine.lock().step(event, clock::now());
+        self.changed.notify_waiters();
+        let Some(slots) = self.slots.upgrade() else {
+            return;
+        };
+        for effect in effects {
+            match effect {
+                Effect::Start(start) => {
+                    if start.pages.is_some() {
+                        slots.paused.invalidate(&self.id);
+                    }
+                    start.order.lists.clone().spawn_run(self.clone(), start);
+                }
+                Effect::Hold(_) if self.key.is_empty() => {}
+                Effect::Hold(bytes) => {
+                    let bytes = u32::try_from(bytes + self.key.len()).unwrap_or(u32::MAX);
+                    slots.paused.insert(self.id, (self.clone(), bytes));
+                    slots.paused.run_pending_tasks();
+                }
+                Effect::Withdraw => self.withdraw(),
+            }
+        }
+    }
+
+    /// Whoever asks for this key from now on gets a new slot.
+    fn withdraw(&self) {
+        let Some(slots) = self.slots.upgrade() else {
+            return;
+        };
+        let mut by_key = slots.by_key.lock();
+        if (by_key.get(&self.key)).is_some_and(|slot| std::ptr::eq(slot.as_ptr(), self)) {
+            by_key.remove(&self.key);
+        }
+    }
+
+    /// Waits for the list. `generation` is the cache's when the request came.
+    pub async fn wait(self: &Arc<Self>, order: Order, generation: u64) -> Answer {
+        let order = Arc::new(order);
+        let (waiter, mut told) = Waiter::new(order.clone(), generation, clock::now());
+        let ticket = Ticket(self.clone(), order.clone());
+        self.step(Event::Arrived(waiter));
+        let mut hang_up = std::pin::pin!(order.read.context.unwanted.cancelled());
+        let mut has_hung_up = false;
+        loop {
+            tokio::select! {
+                biased;
+                told = &mut told => return match told {
+                    Ok(Told::Answer(answer)) => answer,
+                    Ok(Told::Subscribed(feed)) => Answer::Stream(lines::of_feed(feed, ticket)),
+                    Err(_) => Answer::Shared(Share::Failure(Problem::caller_gone())),
+                },
+                () = &mut hang_up, if !has_hung_up => has_hung_up = true,
+                () = tokio::time::sleep(SECOND / 10) => {}
+            }
+            self.step(Event::Waited(order.clone()));
+        }
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        if !self.key.is_empty() {
+            self.withdraw();
+        }
+    }
+}
+
+impl Ticket {
+    /// A stream has taken all that there is, so the walk may go on.
+    pub fn ask_for_more(&self) {
+        self.0.changed.notify_waiters();
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.0.step(Event::Left(self.1.clone()));
+    }
+}

@@ -1,0 +1,62 @@
+//! Which stopped walk a run may go on from. No I/O.
+
+use super::reader::Reader;
+use crate::clock::{self, Moment};
+use http::HeaderMap;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+/// Counted from a walk's latest page, so that retries which get nowhere do not keep it.
+pub const LIFE: Duration = Duration::from_secs(600);
+
+pub struct Resumption<'a> {
+    /// Under which the pages are stored.
+    pub key: String,
+    pub generation: u64,
+    /// Whether no write has outdated what was read at a generation.
+    pub is_valid: &'a (dyn Fn(u64) -> bool + Sync),
+    /// The walk must have begun after this.
+    pub not_before: Moment,
+    /// How long after its latest page a walk may be taken up.
+    pub life: Duration,
+    /// Set once another replica goes on from the stored pages.
+    pub lost_lease: &'a AtomicBool,
+}
+
+/// A paused walk.
+pub struct Pages {
+    reader: Box<Reader>,
+    key: String,
+    /// The cache's generation when the walk was last known to be good.
+    generation: u64,
+}
+
+impl Resumption<'_> {
+    /// For a walk that `began` at `generation`, and whose latest page came at `advanced`.
+    pub fn allows(&self, generation: u64, began: Moment, advanced: Moment) -> bool {
+        let now = clock::now();
+        let is_recent = self.not_before < began && began <= now && now < advanced + self.life;
+        is_recent && (self.is_valid)(generation)
+    }
+}
+
+impl Pages {
+    pub fn new(reader: Box<Reader>, resumption: &Resumption) -> Pages {
+        Pages {
+            reader,
+            key: resumption.key.clone(),
+            generation: resumption.generation,
+        }
+    }
+
+    pub fn weight(&self) -> usize {
+        self.reader.weight()
+    }
+
+    /// `None` unless the pages are still good, and would have been the same for `request`.
+    pub fn take_up(self, resumption: &Resumption, request: &HeaderMap) -> Option<Box<Reader>> {
+        let reader = self.reader;
+        let is_good = resumption.allows(self.generation, reader.began(), reader.advanced());
+        (is_good && self.key == resumption.key && reader.feed.suits(request)).then_some(reader)
+    }
+}
