@@ -13,7 +13,7 @@ use super::sync::Mirror;
 use super::version::Method;
 use crate::budget::{LONG, QueuePlace};
 use crate::cache::{Cache, Directives, Read};
-use crate::clock::{self, Moment};
+use crate::clock::Moment;
 use crate::config::{self, Priority, Rules};
 use crate::context::RequestContext;
 use crate::message::path::NormalizedPath;
@@ -25,8 +25,8 @@ use http::{HeaderMap, HeaderValue, header};
 use notes::WriteNotes;
 use parking_lot::Mutex;
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 const DEFAULT_STALE_IF_ERROR: Duration = Duration::from_secs(3600);
@@ -41,7 +41,7 @@ pub struct KeptLists {
     lists: Vec<Arc<KeptList>>,
     pub(super) notes: Arc<WriteNotes>,
     /// The orders that the timers have been set to.
-    timers: Mutex<Vec<Arc<Order>>>,
+    timers: Mutex<Vec<Weak<Order>>>,
     /// That the lists do not fit the budget.
     has_warned: AtomicBool,
 }
@@ -135,21 +135,6 @@ impl KeptList {
             key: self.key.clone(),
             asked: Directives::default(),
             context: RequestContext::own(Priority::Low, None).0,
-        }
-    }
-
-    /// Tells the slot whenever its timer is due, until the timer is set to another order.
-    async fn keep_time(self: Arc<Self>, order: Arc<Order>) {
-        loop {
-            let changed = self.slot.changed.notified();
-            let Some(due) = self.slot.look(|machine| machine.due_for(&order)) else {
-                return;
-            };
-            tokio::select! {
-                biased;
-                () = changed => {}
-                () = clock::sleep_until(due) => self.slot.step(Event::Timer(TimerEvent::Due)),
-            }
         }
     }
 }
@@ -251,8 +236,8 @@ impl Lists {
             });
             list.slot
                 .step(Event::Timer(TimerEvent::Set(order.clone(), list.schedule)));
-            tokio::spawn(list.clone().keep_time(order.clone()));
-            timers.push(order);
+            list.slot.keep_time(order.clone());
+            timers.push(Arc::downgrade(&order));
         }
     }
 
@@ -260,7 +245,9 @@ impl Lists {
     pub fn stop_keeping(&self) {
         let timers = std::mem::take(&mut *self.kept.timers.lock());
         for (list, order) in self.kept.lists.iter().zip(timers) {
-            list.slot.step(Event::Timer(TimerEvent::Unset(order)));
+            if let Some(order) = order.upgrade() {
+                list.slot.step(Event::Timer(TimerEvent::Unset(order)));
+            }
         }
     }
 

@@ -34,11 +34,13 @@ struct Run {
     /// The journal of a walk that has ended, with its length. It stays until the version is stored,
     /// so that a stall or a crash in between costs the next replica only the last page.
     finished: Mutex<Option<(Journal, u64)>>,
+    has_ended: bool,
 }
 
 impl Lists {
     pub(super) fn spawn_run(&self, slot: Arc<Slot>, start: Start) {
-        let run = Run {
+        let mut run = Run {
+            has_ended: false,
             slot,
             order: start.order,
             not_before: start.not_before,
@@ -54,8 +56,17 @@ impl Lists {
                     .because("The gateway could not read this list. Its log says why."))
             });
             let pages = run.pages.lock().take();
+            run.has_ended = true;
             run.slot.step(Event::Ended { result, pages });
         });
+    }
+}
+
+impl Drop for Run {
+    fn drop(&mut self) {
+        if !self.has_ended {
+            self.slot.abandon();
+        }
     }
 }
 

@@ -49,6 +49,9 @@ pub struct Slot {
 /// Keeps a waiter on its slot.
 pub struct Ticket(Arc<Slot>, Arc<Order>);
 
+/// A timer's task.
+struct Ticking(Arc<Slot>, Arc<Order>);
+
 impl Slots {
     /// Paused pages count against `max_buffered`, so they may take only a quarter of it.
     pub fn new(max_buffered: usize) -> Arc<Slots> {
@@ -144,6 +147,12 @@ impl Slot {
         }
     }
 
+    /// For a runtime that ends under the slot's run or timer. The slot and the stage hold each other until then.
+    pub fn abandon(&self) {
+        let machine = std::mem::take(&mut *self.machine.lock());
+        drop(machine);
+    }
+
     /// Whoever asks for this key from now on gets a new slot.
     fn withdraw(&self) {
         let Some(slots) = self.slots.upgrade() else {
@@ -153,6 +162,25 @@ impl Slot {
         if (by_key.get(&self.key)).is_some_and(|slot| std::ptr::eq(slot.as_ptr(), self)) {
             by_key.remove(&self.key);
         }
+    }
+
+    /// Tells the machine whenever its timer is due, until the timer is set to another order.
+    pub fn keep_time(self: &Arc<Self>, order: Arc<Order>) {
+        let ticking = Ticking(self.clone(), order);
+        tokio::spawn(async move {
+            let Ticking(slot, order) = &ticking;
+            loop {
+                let changed = slot.changed.notified();
+                let Some(due) = slot.look(|machine| machine.due_for(order)) else {
+                    return;
+                };
+                tokio::select! {
+                    biased;
+                    () = changed => {}
+                    () = clock::sleep_until(due) => slot.step(Event::Timer(timer::TimerEvent::Due)),
+                }
+            }
+        });
     }
 
     /// Waits for the list. `generation` is the cache's when the request came.
@@ -197,5 +225,13 @@ impl Ticket {
 impl Drop for Ticket {
     fn drop(&mut self) {
         self.0.step(Event::Left(self.1.clone()));
+    }
+}
+
+impl Drop for Ticking {
+    fn drop(&mut self) {
+        if self.0.look(|machine| machine.due_for(&self.1).is_some()) {
+            self.0.abandon();
+        }
     }
 }

@@ -60,6 +60,8 @@ pub struct Failure {
     in_a_row: u32,
     /// The vendor's answer is no list. Callers are better served by that answer than by an error.
     is_about_the_path: bool,
+    /// It says nothing to a waiter who came during the run: that did not have its priority, or gave a list that is too old for it.
+    spares_latecomers: bool,
 }
 
 impl Schedule {
@@ -192,6 +194,8 @@ impl Timer {
             _ => doubled(FIRST_RETRY).min(every),
         };
         self.failure = Some(Failure {
+            spares_latecomers: problem.code == Code::BudgetExhausted
+                || matches!(result, Ok(FillOutcome::Passing(_))),
             problem,
             began,
             ended: now,
@@ -262,12 +266,10 @@ impl Timer {
         }
         if let Some(failure) = &self.failure {
             let is_news = failure.ended > waiter.arrived;
-            // A run that began before the waiter came did not have its priority.
-            let had_its_priority =
-                failure.problem.code != Code::BudgetExhausted || failure.began >= waiter.arrived;
+            let applies = !failure.spares_latecomers || failure.began >= waiter.arrived;
             if failure.is_about_the_path && (is_news || version.is_none()) {
                 return Some(Share::Nothing);
-            } else if is_news && had_its_priority {
+            } else if is_news && applies {
                 return Some(Share::Failure(failure.problem.clone()));
             }
         }
