@@ -26,6 +26,7 @@ mod kept;
 mod kept_storage;
 mod limits;
 mod list_evidence;
+mod list_limits;
 mod lists;
 mod login;
 mod logins;

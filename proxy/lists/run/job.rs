@@ -313,7 +313,7 @@ impl<'a> Job<'a> {
         let Run { slot, order, .. } = self.run;
         let memory = &order.lists.memory;
         let may_hold_all = self.makes_version() && memory.used() < memory.limit() / 2;
-        let must_release = !may_hold_all && self.reader.weight() > MAX_HELD;
+        let must_release = !may_hold_all && self.reader.weight() > MAX_HELD.min(memory.limit() / 8);
         loop {
             let changed = slot.changed.notified();
             let (has_only_streams, has_demand) = slot.look(|machine| {

@@ -420,6 +420,7 @@ fn opening(config: &Lists, address: &Address, first: &Page, positions: &Position
     Opening {
         layout,
         overlap: wants_overlap(config, address, layout.unit),
+        is_ordered: config.ordered,
         is_full: first.is_full(config),
         claims_full_page: first.claimed_len == config.page_size,
         is_short: known_size.is_some_and(|size| first.len() < size),

@@ -44,6 +44,7 @@ pub enum Doubt {
     Unsettled,
     ChangedWithoutIds,
     UnstableOrder,
+    Moved,
     IgnoresPaging,
     StartsInTheMiddle,
 }
@@ -127,6 +128,7 @@ impl fmt::Display for Doubt {
             Doubt::Unsettled => f.write_str("unsettled: the list changed faster than it could be read"),
             Doubt::ChangedWithoutIds => f.write_str("changed: the list changed, and its items have no `lists.id_field` to repair it by"),
             Doubt::UnstableOrder => f.write_str("order: a page repeated earlier items, so the order is not stable, or `lists.first_page` is wrong"),
+            Doubt::Moved => f.write_str("moved: items changed places while the list was read, and `lists.ordered` says that their order matters"),
             Doubt::IgnoresPaging => f.write_str("paging: the vendor gave the same page again, so it may not know `lists.position_param`"),
             Doubt::StartsInTheMiddle => f.write_str("start: the first page links to an earlier one, so a parameter is missing from `lists.params`"),
         }

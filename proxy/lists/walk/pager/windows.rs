@@ -55,6 +55,10 @@ pub struct Windows {
     misses: (u64, u64),
     /// The wanted page had moved at its first reading, although the one before it had not.
     is_contradicted: bool,
+    /// The order is part of the list's meaning.
+    is_ordered: bool,
+    /// Items have changed places between the part that was read and the rest.
+    has_moved: bool,
     doubt: Option<Doubt>,
 }
 
@@ -62,6 +66,7 @@ pub struct Windows {
 pub struct Opening {
     pub layout: Layout,
     pub overlap: bool,
+    pub is_ordered: bool,
     pub is_full: bool,
     /// It is shorter than the page size that is known.
     pub is_short: bool,
@@ -95,6 +100,8 @@ impl Windows {
             reads: 1,
             misses: (0, 0),
             is_contradicted: false,
+            is_ordered: opening.is_ordered,
+            has_moved: false,
             doubt: None,
         };
         let first = &windows.first;
@@ -305,6 +312,7 @@ impl Windows {
             Some(0)
         };
         let has_shifted = !self.trail.last.is_short() && shift.is_some_and(|shift| shift != 0);
+        self.has_moved |= has_shifted || shift.is_none();
         if growth != 0 || has_shifted {
             self.note_change();
         }
@@ -335,6 +343,7 @@ impl Windows {
     }
 
     fn back_up(&mut self, held: Read, reach: u64) {
+        self.has_moved = true;
         self.note_change();
         self.misses = (self.misses.0 + 1, self.reads);
         self.state = State::Bridging {
@@ -356,6 +365,7 @@ impl Windows {
         let has_kept_still = again.page.last_key() == self.trail.last.page.last_key()
             && self.trail.growth(&again.page) == 0;
         if !has_kept_still {
+            self.has_moved = true;
             self.note_change();
             self.bridge(held, 0, again, collected);
             return Ok(());
@@ -478,7 +488,14 @@ impl Windows {
 
     /// The list changed and cannot be repaired. Only a new walk could make it whole.
     pub fn needs_restart(&self) -> bool {
-        self.trail.changed && !self.trail.has_ids && self.trail.total != self.first.total
+        let lacks_ids =
+            self.trail.changed && !self.trail.has_ids && self.trail.total != self.first.total;
+        lacks_ids || self.is_out_of_order()
+    }
+
+    /// A repair finds every item, but may put one in a place that it never had.
+    fn is_out_of_order(&self) -> bool {
+        self.is_ordered && self.has_moved && self.sole_page().is_none()
     }
 
     /// The page that holds the whole list, if the first one was read again and proved to be that.
@@ -545,7 +562,10 @@ impl Windows {
         Some(Evidence {
             end,
             continuity,
-            doubt: self.doubt.clone(),
+            doubt: self
+                .doubt
+                .clone()
+                .or(self.is_out_of_order().then_some(Doubt::Moved)),
             last: &self.trail.last.page,
             owed: self.trail.owed(),
             steady_total: self
