@@ -100,7 +100,7 @@ async fn without_a_date_a_written_item_hides_no_earlier_change() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn one_refusal_of_the_query_costs_two_whole_reads() {
+async fn one_refusal_of_the_query_costs_one_call() {
     let simulation = synced(950).await;
     let mut has_refused = false;
     hook(&simulation, move |_, asked| {
@@ -108,7 +108,7 @@ async fn one_refusal_of_the_query_costs_two_whole_reads() {
         refuses.then(|| refuse(400)).flatten()
     });
     let calls = calls_to_catch_up(&simulation, USERS, 13).await;
-    assert!(calls <= 40, "{calls} calls");
+    assert_eq!(calls, 13 + 1, "one for each refresh, and the refused one");
     assert_eq!(kept_status(&simulation)["method"], "changes");
 }
 

@@ -138,33 +138,49 @@ impl Refresh<'_> {
         let mut orders = (self.run.order.lists.kept.notes)
             .orders_for(self.list, as_of)
             .await?;
+        let Some((held, about)) = held.and_then(|held| Some((held, held.about()?))) else {
+            return self.read_whole(held, fill, None, orders).await;
+        };
+        let config = self.run.order.lists.table(&fill.read.rules);
+        let state = match &about.method {
+            Method::Changes(state) => Some(state.clone()),
+            fallback @ Method::Fallback { until, .. } if began < *until => {
+                return self
+                    .read_whole(Some(held), fill, Some(fallback.clone()), orders)
+                    .await;
+            }
+            Method::Fallback { .. } if merge::is_united(config, &held.entry.body) => None,
+            Method::Fallback { .. } => {
+                let mut state = SyncState::after_whole_read(about.walked, None);
+                state.cover(about.items);
+                Some(state)
+            }
+            Method::Whole => None,
+        };
         let mut next = None;
-        if let Some(held) = held
-            && let Some(about) = held.about()
+        if let Some(state) = state
+            && orders.allow_sync(about)
         {
-            match &about.method {
-                Method::Changes(state) if orders.allow_sync(about) => {
-                    let plan = SyncPlan {
-                        every: self.list.config.every.0,
-                        full_every: full_every.0,
-                        touched: std::mem::take(&mut orders.touched),
-                    };
-                    match self.read_changes(held, about, state, &plan, fill).await {
-                        Ok(version) => return Ok(made(version)),
-                        Err(SyncStop::Failed(problem)) => return Err(problem),
-                        Err(SyncStop::ReadWhole) => {}
-                        Err(SyncStop::Unusable(cause)) => {
-                            next = Some(self.list.fall_back(cause, began))
-                        }
-                    }
-                }
-                fallback @ Method::Fallback { until, .. } if began < *until => {
-                    next = Some(fallback.clone())
-                }
-                _ => {}
+            let plan = SyncPlan {
+                every: self.list.config.every.0,
+                full_every: full_every.0,
+                touched: std::mem::take(&mut orders.touched),
+            };
+            let mut changed = self.read_changes(held, about, &state, &plan, fill).await;
+            // A first refusal may be a slip, which is not worth a whole read.
+            if matches!(changed, Err(SyncStop::Unusable(_)))
+                && self.list.record.lock().fallbacks == 0
+            {
+                changed = self.read_changes(held, about, &state, &plan, fill).await;
+            }
+            match changed {
+                Ok(version) => return Ok(made(version)),
+                Err(SyncStop::Failed(problem)) => return Err(problem),
+                Err(SyncStop::ReadWhole) => {}
+                Err(SyncStop::Unusable(cause)) => next = Some(self.list.fall_back(cause, began)),
             }
         }
-        self.read_whole(held, fill, next, orders).await
+        self.read_whole(Some(held), fill, next, orders).await
     }
 
     async fn read_changes(
@@ -242,9 +258,14 @@ impl Refresh<'_> {
                 .filter(|until| began < *until)
         {
             let detail = "The list has to be read whole again, which is put off so that it does not spend the budget.";
+            // The query for changes is tried again before that.
+            let retry_at = match &next {
+                Some(Method::Fallback { until: query, .. }) if *query > began => until.min(*query),
+                _ => until,
+            };
             return Err(Code::BudgetExhausted
                 .because(detail)
-                .retry_after(until.since(began)));
+                .retry_after(retry_at.since(began)));
         }
         // Where changes can be asked for, the next refresh makes up for a write.
         let may_lack_writes = next.is_none();
