@@ -23,6 +23,7 @@ mod http_rules;
 mod inspect;
 mod jwt;
 mod kept;
+mod kept_fleet;
 mod kept_storage;
 mod limits;
 mod list_evidence;

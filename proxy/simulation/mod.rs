@@ -5,6 +5,7 @@ mod checker;
 mod kept;
 mod kept_oddities;
 mod kept_property;
+mod list_owner;
 mod one_node;
 mod promises;
 mod restarts;
@@ -15,11 +16,12 @@ use crate::clock::{self, Moment, SECOND};
 use crate::config::Files;
 use crate::gateway::{CheckedConfig, Gateway};
 use crate::handler::{Delivery, Exchange, Handler, Peer, Port, Role};
-use crate::message::{Head, Response};
+use crate::message::{Body, Head, Response};
 use crate::problem::Problem;
 use crate::sandbox::{Kind, Vendor, member};
 use crate::transport::SIMULATED;
 use bytes::Bytes;
+use futures_util::TryStreamExt;
 use http::HeaderMap;
 use http::request::Parts;
 use serde_json::Value;
@@ -65,7 +67,16 @@ impl Exchange for Client {
         clock::sleep_until(self.hangs_up).await;
     }
 
-    async fn respond(&mut self, response: Response) -> Delivery {
+    async fn respond(&mut self, mut response: Response) -> Delivery {
+        if let Body::Stream(stream) = &mut response.body {
+            let reading = stream.map_ok(Vec::from).try_concat();
+            let Ok(Ok(body)) =
+                tokio::time::timeout(self.hangs_up.since(clock::now()), reading).await
+            else {
+                return Delivery::default();
+            };
+            response.body = Body::Full(body.into());
+        }
         self.response = (clock::now() <= self.hangs_up).then_some(response);
         Delivery::default()
     }
