@@ -27,6 +27,7 @@ pub enum Code {
     KeysUnavailable,
     UpstreamTimeout,
     NotCached,
+    LoopDetected,
 }
 
 impl Code {
@@ -68,6 +69,7 @@ impl Code {
             Code::KeysUnavailable => (503, "keys_unavailable", "proxy_internal_error"),
             Code::UpstreamTimeout => (504, "upstream_timeout", "http_response_timeout"),
             Code::NotCached => (504, "not_cached", "proxy_internal_response"),
+            Code::LoopDetected => (508, "loop_detected", "proxy_loop_detected"),
         }
     }
 

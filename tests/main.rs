@@ -7,6 +7,7 @@ use support::sandbox;
 
 mod abuse;
 mod access;
+mod applications;
 mod budget;
 mod cache;
 mod callers;

@@ -94,6 +94,7 @@ impl Verifier {
                 proxy: config.jwks_proxy.as_ref(),
                 timeout: FETCH_TIMEOUT,
                 retries: 1,
+                own_certificates: &[],
             };
             let transport = Transport::new(origin, settings, files).map_err(|fault| {
                 let key = if fault.key == ["proxy"] {

@@ -9,6 +9,7 @@ use crate::gateway::{CheckedConfig, Gateway};
 use crate::snapshot::Upstream;
 use crate::store::Store;
 use crate::transport::{Dialer, Failure, Origin};
+use std::net::{SocketAddr, UdpSocket};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -108,6 +109,9 @@ async fn try_all(
             failed.push("jwt.jwks_url".to_owned());
         }
     }
+    let listeners = checked.config.listeners.iter();
+    let mut own_ports: Vec<SocketAddr> = listeners.map(|listener| listener.listen.0).collect();
+    own_ports.push(checked.config.server.listen.0);
     let gateway = Gateway::start(checked, path.to_owned(), files)
         .await
         .map_err(|error| error.0)?;
@@ -119,7 +123,10 @@ async fn try_all(
             continue;
         }
         say(format!("\n{} ({})", upstream.name, upstream.origin));
-        if try_upstream(upstream, get.as_ref()).await.is_none() {
+        if try_upstream(upstream, &own_ports, get.as_ref())
+            .await
+            .is_none()
+        {
             failed.push(upstream.name.clone());
         }
     }
@@ -173,7 +180,15 @@ async fn try_store(redis: Arc<Redis>, warnings: &mut Vec<String>) -> Option<()> 
     step("cache", shared.map(|()| String::new()).map_err(|error| format!("{error}. Replicas could not share replies. Allow the Redis user the commands for strings, hashes and sorted sets.")))
 }
 
-async fn try_upstream(upstream: &Upstream, get: Option<&Get>) -> Option<()> {
+/// `own_ports` are the addresses at which the gateway serves callers.
+async fn try_upstream(
+    upstream: &Upstream,
+    own_ports: &[SocketAddr],
+    get: Option<&Get>,
+) -> Option<()> {
+    let dialer = &upstream.transport.dialer;
+    let addresses = try_name(dialer, own_ports).await?;
+    try_connection(dialer, &addresses, &upstream.origin, &upstream.config.tls).await?;
     try_login(upstream).await?;
     if get.is_some() && upstream.auth.rotates() {
         let cause = "This needs a login. Make the request through the running gateway.";
@@ -199,9 +214,22 @@ async fn try_upstream(upstream: &Upstream, get: Option<&Get>) -> Option<()> {
     is_sound.then_some(())
 }
 
-async fn try_connection(dialer: &Dialer, origin: &Origin, tls: &config::Tls) -> Option<()> {
-    let addresses = dialer.resolve().await;
-    let listed = |addresses: &Vec<std::net::SocketAddr>| {
+/// Whether a connection to `address` would reach a listener that is bound to `own`.
+fn reaches(address: SocketAddr, own: SocketAddr) -> bool {
+    // Only an address of this machine can be bound.
+    let is_local = || UdpSocket::bind((address.ip(), 0)).is_ok();
+    let is_same_host = address.ip() == own.ip() || (own.ip().is_unspecified() && is_local());
+    address.port() == own.port() && is_same_host
+}
+
+/// A running gateway would not know this process's calls for its own, so here a loop is told by its address.
+async fn try_name(dialer: &Dialer, own_ports: &[SocketAddr]) -> Option<Vec<SocketAddr>> {
+    let mut addresses = dialer.resolve().await;
+    let is_own = |address: &SocketAddr| own_ports.iter().any(|own| reaches(*address, *own));
+    if addresses.iter().flatten().any(is_own) {
+        addresses = Err(Failure::Loop);
+    }
+    let listed = |addresses: &Vec<SocketAddr>| {
         let listed: Vec<_> = addresses
             .iter()
             .map(|address| address.ip().to_string())
@@ -217,6 +245,15 @@ async fn try_connection(dialer: &Dialer, origin: &Origin, tls: &config::Tls) -> 
         "name",
         addresses.as_ref().map(listed).map_err(Failure::to_string),
     )?;
+    addresses.ok()
+}
+
+async fn try_connection(
+    dialer: &Dialer,
+    addresses: &[SocketAddr],
+    origin: &Origin,
+    tls: &config::Tls,
+) -> Option<()> {
     let (way, reached) = match dialer.proxy() {
         Some(proxy) => (
             "proxy",
@@ -228,7 +265,7 @@ async fn try_connection(dialer: &Dialer, origin: &Origin, tls: &config::Tls) -> 
         ),
         None => ("connection", format!("port {}", origin.port)),
     };
-    let opened = match dialer.dial(&addresses.ok()?).await {
+    let opened = match dialer.dial(addresses).await {
         Err(failure @ (Failure::Connect { .. } | Failure::Proxy { .. })) => {
             return step(way, Err(failure.to_string()));
         }
@@ -276,17 +313,7 @@ async fn try_connection(dialer: &Dialer, origin: &Origin, tls: &config::Tls) -> 
     )
 }
 
-async fn try_login(
-    Upstream {
-        session,
-        config,
-        auth,
-        origin,
-        transport,
-        ..
-    }: &Upstream,
-) -> Option<()> {
-    try_connection(&transport.dialer, origin, &config.tls).await?;
+async fn try_login(Upstream { session, auth, .. }: &Upstream) -> Option<()> {
     if !auth.logs_in() {
         let untried = if auth.secrets.is_empty() {
             ""

@@ -21,6 +21,7 @@ use crate::cache::{InvalidationStore, SharedCache};
 use crate::session::TokenStore;
 use crate::store::{Archive, Store};
 use crate::telemetry::{FleetStatus, Replica};
+use crate::transport::loops;
 use ledger::RedisLedger;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
@@ -35,6 +36,7 @@ pub struct Fleet {
 
 impl Fleet {
     pub async fn join(redis: Redis) -> Fleet {
+        loops::mark_as_replica(&redis.settings);
         let redis = Arc::new(redis);
         redis.start().await;
         Fleet {

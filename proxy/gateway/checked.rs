@@ -8,6 +8,7 @@ use crate::config::{self, Config, Fault, Files, Loaded, ensure};
 use crate::fleet::Redis;
 use crate::server;
 use crate::snapshot::Snapshot;
+use crate::transport::loops;
 use std::path::{Path, PathBuf};
 use tokio_rustls::TlsAcceptor;
 
@@ -124,10 +125,11 @@ fn build(
             warnings.push(format!("upstreams.{name}: `{path}` is not kept, since a route says that it writes or is never cached; remove it from `keep`"));
         }
     }
+    let own_certificates = loops::own_certificates(&config, files);
     let mut upstreams = Vec::new();
     for (name, table) in &config.upstreams {
         upstreams.push(
-            CheckedUpstream::new(name, table, files)
+            CheckedUpstream::new(name, table, &own_certificates, files)
                 .map_err(|fault| fault.under(&["upstreams", name]))?,
         );
     }

@@ -43,6 +43,7 @@ impl CheckedUpstream {
     pub fn new(
         name: &str,
         config: &config::Upstream,
+        own_certificates: &[String],
         files: &mut Files,
     ) -> Result<CheckedUpstream, Fault> {
         let url = config.url.as_ref().ok_or(Fault::at(
@@ -71,6 +72,7 @@ impl CheckedUpstream {
             proxy: config.proxy.as_ref(),
             timeout: config.connect_timeout.0,
             retries: config.retries,
+            own_certificates,
         };
         let transport = Transport::new(origin.clone(), settings, files)?;
         let mut login_transport = transport.clone();

@@ -11,6 +11,7 @@ pub mod names {
 
     pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
     pub const CALLS: HeaderName = HeaderName::from_static("sluicegate-calls");
+    pub const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
     pub const FLATTEN: HeaderName = HeaderName::from_static("sluicegate-flatten");
     pub const LIST: HeaderName = HeaderName::from_static("sluicegate-list");
     pub const LIST_REASON: HeaderName = HeaderName::from_static("sluicegate-list-reason");

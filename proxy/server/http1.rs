@@ -10,6 +10,7 @@ use crate::config;
 use crate::handler::{Delivery, Exchange, Handler, Peer};
 use crate::message::{Reply, Response};
 use crate::problem::{Code, Problem};
+use crate::transport::loops;
 use bytes::{Buf, Bytes, BytesMut};
 use http::request::Parts;
 use pingora_core::protocols::http::ServerSession;
@@ -44,7 +45,8 @@ impl Exchange for Http1Exchange<'_> {
 
     fn check_head(&self) -> Result<(), Problem> {
         request::check_size(self.head_len, self.limits)?;
-        self.request.check_framing()
+        self.request.check_framing()?;
+        loops::check_request(&self.head().headers)
     }
 
     async fn read_body(&mut self, limit: usize) -> Result<Bytes, Problem> {

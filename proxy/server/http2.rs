@@ -9,6 +9,7 @@ use crate::config;
 use crate::handler::{Delivery, Exchange, Handler, Peer};
 use crate::message::{Body, Head, Response, value};
 use crate::problem::{Code, Problem};
+use crate::transport::loops;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use h2::server::SendResponse;
@@ -80,6 +81,7 @@ impl Exchange for Http2Exchange<'_> {
             .path_and_query()
             .map_or(0, |target| target.as_str().len());
         request::check_size(target + lines, self.limits)?;
+        loops::check_request(headers)?;
         // h2 holds the body to the first length only.
         let length = headers.get(header::CONTENT_LENGTH);
         if headers

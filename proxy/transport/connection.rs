@@ -4,7 +4,7 @@ use super::dialer::STAGGER;
 use super::framing::{Framing, Head};
 use super::home::Home;
 use super::socket::Socket;
-use super::{Failure, Incoming, Transport};
+use super::{Failure, Incoming, Transport, loops};
 use crate::batch;
 use crate::clock::{Moment, Timer};
 use crate::message::{Call, fields};
@@ -155,6 +155,9 @@ impl Connection {
                 fields::write_line(&mut head, name, value.as_bytes());
             }
         }
+        for part in ["CDN-Loop: ", loops::mark(), "\r\n"] {
+            head.extend_from_slice(part.as_bytes());
+        }
         if !call.body.is_empty()
             || matches!(call.method, Method::POST | Method::PUT | Method::PATCH)
         {
@@ -243,6 +246,7 @@ impl Connection {
                 },
                 timeout,
             )),
+            Err(Failure::Loop) => Err(Failure::Loop),
             Err(failure) if failure.refuses_our_certificate() => Err(failure),
             Err(failure) => Err(written.err().unwrap_or(failure)),
         }

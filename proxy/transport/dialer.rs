@@ -35,6 +35,8 @@ pub struct DialSettings<'a> {
     pub timeout: Duration,
     /// Further tries after a handshake that was broken off.
     pub retries: u32,
+    /// From [`super::loops::own_certificates`].
+    pub own_certificates: &'a [String],
 }
 
 pub struct Dialer {
@@ -55,11 +57,11 @@ pub struct Opened {
 
 impl Dialer {
     pub fn new(origin: Origin, settings: DialSettings, files: &mut Files) -> Result<Dialer, Fault> {
-        let tls = Handshake::new(&origin, settings.tls, files)?;
+        let tls = Handshake::new(&origin, settings.tls, settings.own_certificates, files)?;
         let mut proxy = None;
         if let Some(url) = settings.proxy.and_then(ProxyUrl::expose) {
             let parsed = Proxy::parse(url).map_err(|error| Fault::at("proxy", error))?;
-            let tls = Handshake::new(&parsed.origin, &config::Tls::default(), files)
+            let tls = Handshake::new(&parsed.origin, &config::Tls::default(), &[], files)
                 .map_err(|fault| Fault::at("proxy", fault.message))?;
             proxy = Some((parsed, tls));
         }

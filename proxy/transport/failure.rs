@@ -4,6 +4,8 @@ use crate::config::Span;
 use crate::problem::{Code, Problem};
 use std::time::Duration;
 
+pub(super) const LOOP_REMEDY: &str = "Have the gateway resolve that name to the vendor, and only applications resolve it to the gateway: check `url`, /etc/hosts and DNS.";
+
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Failure {
     #[error("The name {host} does not resolve ({cause}). Check `url` and this machine's DNS.")]
@@ -30,6 +32,12 @@ pub enum Failure {
         "The vendor refused the client certificate ({0}). Check that `tls.cert` is in date, holds its whole chain, and is from an authority that the vendor trusts."
     )]
     CertificateRefused(String),
+    #[error("The vendor's name leads back to the gateway. {LOOP_REMEDY}")]
+    Loop,
+    #[error(
+        "The vendor's name leads back to the gateway: what answered has the certificate of one of the gateway's own listeners. {LOOP_REMEDY} If it is another server with the same certificate, set `tls.ca_file` or `tls.pin_sha256`."
+    )]
+    OwnCertificate,
     #[error("The TLS handshake failed: {0}.")]
     Handshake(&'static str),
     #[error(
@@ -55,9 +63,11 @@ impl Failure {
         let code = match self {
             Failure::NoRoom(problem) => return problem.clone(),
             Failure::Timeout(_) => Code::UpstreamTimeout,
+            Failure::Loop | Failure::OwnCertificate => Code::LoopDetected,
             _ => Code::UpstreamUnreachable,
         };
-        let after_write = after_write && !self.refuses_our_certificate();
+        let is_unsent = self.refuses_our_certificate() || code == Code::LoopDetected;
+        let after_write = after_write && !is_unsent;
         let warning =
             " The write was sent, so it may have been carried out; check before sending it again.";
         code.because(format!("{self}{}", if after_write { warning } else { "" }))

@@ -3,7 +3,7 @@
 //! httparse does the parsing, as it does inside pingora. pingora's own client builds three header
 //! maps for each call, which was the largest cost of passing one through.
 
-use super::Failure;
+use super::{Failure, loops};
 use crate::message::fields;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
@@ -63,6 +63,9 @@ impl Head {
             .code
             .and_then(|code| StatusCode::from_u16(code).ok())
             .ok_or(NOT_HTTP)?;
+        if status == StatusCode::LOOP_DETECTED && reply.headers.iter().any(loops::is_refusal) {
+            return Err(Failure::Loop);
+        }
         let mut headers = HeaderMap::with_capacity(reply.headers.len());
         let mut hop = Hop::default();
         let shared = Bytes::copy_from_slice(raw);

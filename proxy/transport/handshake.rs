@@ -65,9 +65,11 @@ impl Handshake {
     pub fn new(
         origin: &Origin,
         tls: &config::Tls,
+        own_certificates: &[String],
         files: &mut Files,
     ) -> Result<Option<Handshake>, Fault> {
-        let verifier = trust::verifier(tls, files).map_err(|fault| fault.under(&["tls"]))?;
+        let verifier =
+            trust::verifier(tls, own_certificates, files).map_err(|fault| fault.under(&["tls"]))?;
         let identity = match (&tls.cert, &tls.key) {
             (None, None) => None,
             (Some(_), Some(_)) if !origin.tls => {

@@ -8,6 +8,7 @@ mod handshake;
 mod home;
 mod identity;
 mod incoming;
+pub mod loops;
 mod origin;
 mod pool;
 mod proxy;

@@ -23,6 +23,13 @@ static SYSTEM_ROOTS: LazyLock<Option<Arc<WebPkiServerVerifier>>> =
     LazyLock::new(|| verifier_for(rustls_native_certs::load_native_certs().unwrap_or_default()));
 
 #[derive(Debug)]
+struct Verifier {
+    trust: Trust,
+    /// The fingerprints of the gateway's own certificates.
+    own: Vec<String>,
+}
+
+#[derive(Debug)]
 enum Trust {
     System,
     Authorities(Arc<WebPkiServerVerifier>, Vec<CertificateDer<'static>>),
@@ -62,6 +69,7 @@ fn parse_pin(text: &str) -> Result<[u8; 32], Fault> {
 
 pub fn verifier(
     tls: &config::Tls,
+    own: &[String],
     files: &mut Files,
 ) -> Result<Arc<dyn ServerCertVerifier>, Fault> {
     let unchecked = tls.verify == Some(false);
@@ -94,7 +102,8 @@ pub fn verifier(
     } else {
         Trust::System
     };
-    Ok(Arc::new(trust))
+    let own = own.to_vec();
+    Ok(Arc::new(Verifier { trust, own }))
 }
 
 /// Carries `failure` out through rustls.
@@ -125,8 +134,8 @@ fn describe(error: &Error) -> String {
     }
 }
 
-impl ServerCertVerifier for Trust {
-    fn verify_server_cert(
+impl Trust {
+    fn judge(
         &self,
         leaf: &CertificateDer<'_>,
         chain: &[CertificateDer<'_>],
@@ -174,6 +183,24 @@ impl ServerCertVerifier for Trust {
         verdict
             .map(|()| ServerCertVerified::assertion())
             .map_err(untrusted)
+    }
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        let verdict = self.trust.judge(leaf, chain, name, ocsp, now);
+        // The usual advice, to trust the certificate, would only close the loop.
+        if verdict.is_err() && self.own.contains(&fingerprint(leaf)) {
+            return Err(refusal(Failure::OwnCertificate));
+        }
+        verdict
     }
 
     fn verify_tls12_signature(

@@ -265,6 +265,7 @@ fn cause_of(failure: &Failure) -> String {
             "The login got no reply within {}. Raise `auth.timeout` if it needs longer.",
             Span(*after)
         ),
+        Failure::Loop => failure.to_string(),
         _ => format!("The login broke off. {failure}"),
     }
 }

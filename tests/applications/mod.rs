@@ -1,0 +1,3 @@
+//! Programs that were written for the vendor, and run behind the gateway unchanged.
+
+mod loops;
