@@ -1,11 +1,12 @@
 //! What the server and a handler know of each other.
 
 use crate::config::Address;
-use crate::message::Response;
+use crate::message::{Response, Spelling};
 use crate::problem::Problem;
 use bytes::Bytes;
 use http::request::Parts;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 pub trait Handler: Send + Sync + 'static {
@@ -25,6 +26,9 @@ pub trait Exchange: Send {
 
     /// Returns when the caller has hung up. The body must have been read.
     fn hung_up(&mut self) -> impl Future<Output = ()> + Send;
+
+    /// Has the response's header names written in this way. HTTP/2 allows only lower case, and ignores it.
+    fn spell_as(&mut self, _spelling: Arc<Spelling>) {}
 
     fn respond(&mut self, response: Response) -> impl Future<Output = Delivery> + Send;
 }

@@ -11,6 +11,7 @@ mod rewrite;
 mod route;
 mod sign_in;
 mod state;
+mod transparent;
 
 use crate::cache::CacheResponse;
 use crate::callers::Action;
@@ -40,7 +41,12 @@ impl Handler for Pipeline {
         let snapshot = self.snapshot.load_full();
         let mut state = RequestState::begin(peer, &snapshot, exchange.head());
         let result = answer(&mut state, exchange).await;
-        let response = state.conclude(result, &self.memory);
+        let mut response = state.conclude(result, &self.memory);
+        if let (Some(caller), Some(upstream)) = (&state.caller, state.upstream)
+            && caller.is_transparent
+        {
+            response = Box::pin(transparent::keep_case(upstream, response, exchange)).await;
+        }
         state.record.deliver(exchange, response).await;
         state.finish(exchange.head());
     }
@@ -82,7 +88,11 @@ async fn answer(
     access::authorize(caller, upstream, &action, route.raw_path(), &path)?;
 
     // From the cache at once, or else down through the stages.
-    let lookup = forward::describe(upstream, &route, &path, head, rules, &action, identity.user)?;
+    let mut lookup =
+        forward::describe(upstream, &route, &path, head, rules, &action, identity.user)?;
+    if caller.is_transparent {
+        transparent::flatten_only_if_asked(&mut lookup, head);
+    }
     let CacheResponse {
         mut response,
         outcome,

@@ -16,6 +16,8 @@ use std::time::Duration;
 pub struct Caller {
     pub name: Arc<str>,
     pub priority: Priority,
+    /// Written for the vendor, and so answered as the vendor would.
+    pub is_transparent: bool,
     /// `None` allows everything.
     allow: Option<Vec<Grant>>,
     limit: Option<(Rate, Arc<DefaultDirectRateLimiter>)>,
@@ -28,6 +30,7 @@ impl Caller {
         Caller {
             name: "anonymous".into(),
             priority: Priority::Normal,
+            is_transparent: false,
             allow: None,
             limit: None,
             signers: vec![Signer::of("")],
@@ -62,6 +65,7 @@ impl Caller {
         Ok(Caller {
             name: name.into(),
             priority: config.priority,
+            is_transparent: config.transparent,
             allow: Some(
                 config
                     .allow
@@ -110,6 +114,12 @@ impl Caller {
         Err(Code::NotAllowed.because(format!(
    "No rule lets `{name}` use this method on this path of `{upstream}`.{why} Add one to `callers.{name}.allow`."
  )))
+    }
+
+    /// Whether any of its rules is about `upstream`.
+    pub(super) fn has_rule_for(&self, upstream: &str) -> bool {
+        let mut grants = self.allow.iter().flatten();
+        grants.any(|grant| grant.names_upstream(upstream))
     }
 
     pub fn may_sign_users_in(&self, upstream: &str, sign_in: &SignIn) -> bool {

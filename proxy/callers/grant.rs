@@ -62,11 +62,15 @@ impl Grant {
         })
     }
 
+    pub fn names_upstream(&self, upstream: &str) -> bool {
+        glob(&self.upstream, upstream)
+    }
+
     /// GET includes HEAD.
     pub fn allows(&self, method: &Method, upstream: &str, path: &str) -> bool {
         let has = |method: &Method| self.methods.contains(method);
         let takes_method =
             self.methods.is_empty() || has(method) || (method == Method::HEAD && has(&Method::GET));
-        takes_method && glob(&self.upstream, upstream) && self.path.grants(path)
+        takes_method && self.names_upstream(upstream) && self.path.grants(path)
     }
 }

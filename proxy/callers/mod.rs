@@ -121,6 +121,11 @@ impl Callers {
         self.anonymous.is_some()
     }
 
+    pub fn is_any_transparent_at(&self, upstream: &str) -> bool {
+        let mut callers = self.by_name.values();
+        callers.any(|caller| caller.is_transparent && caller.has_rule_for(upstream))
+    }
+
     /// Fetches `jwt.jwks_url`, if there is one, and says how many keys it has.
     pub async fn try_key_set(&self) -> Option<Result<usize, String>> {
         self.jwt.as_ref()?.try_fetch().await

@@ -134,6 +134,8 @@ pub struct Caller {
     pub priority: Priority,
     /// Requests that this caller may make, cache hits included.
     pub limit: Option<Rate>,
+    /// This program was written for the vendor. It gets a whole list only with `Sluicegate-Flatten: on`, and header names keep the vendor's case.
+    pub transparent: bool,
 }
 
 impl Caller {

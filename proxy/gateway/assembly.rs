@@ -11,7 +11,7 @@ use crate::config::{AuthKind, Secret};
 use crate::digest::name_of;
 use crate::lists::{self, Lists, Slots};
 use crate::message::Memory;
-use crate::session::{self, Gates, Lockouts, Session, SessionKeys, Tenant, legacy_key};
+use crate::session::{self, Gates, Lockouts, Session, SessionKeys, Speller, Tenant, legacy_key};
 use crate::snapshot::{Snapshot, Upstream};
 use crate::telemetry::Meters;
 use futures_util::future::join_all;
@@ -112,6 +112,7 @@ impl Assembly {
             headers,
             key_headers,
             lists: tables,
+            has_transparent_caller,
             ..
         } = checked;
         let Resources {
@@ -135,6 +136,7 @@ impl Assembly {
         let client_certificate = transport.dialer.client_certificate().map(str::to_owned);
         let overridden_headers = headers.keys().chain([&auth.header]).cloned().collect();
 
+        let speller = has_transparent_caller.then(|| Speller::new(&origin, backend.store()));
         let dispatcher = |transport| Dispatcher::new(budgets.clone(), transport, meters.clone());
         let session = Session::new(
             &config,
@@ -146,6 +148,7 @@ impl Assembly {
                 login_dispatcher: dispatcher(login_transport),
                 meters: meters.clone(),
                 memory: memory.clone(),
+                speller,
                 tokens: backend.tokens(),
                 keys,
                 gates,

@@ -146,6 +146,9 @@ fn build(
         files,
         running.map(|running| &running.callers),
     )?;
+    for upstream in &mut upstreams {
+        upstream.has_transparent_caller = callers.is_any_transparent_at(&upstream.name);
+    }
     warnings.extend(config.advice());
     for upstream in &upstreams {
         warnings.extend(callers.shared_sign_in_warning(&upstream.name, &upstream.auth));

@@ -17,6 +17,8 @@ pub struct CheckedUpstream {
     pub headers: HeaderMap,
     pub lists: Vec<Arc<config::Lists>>,
     pub key_headers: Vec<crate::cache::KeyHeader>,
+    /// Whether the case of its header names has to be learnt. It is set once the callers are known.
+    pub has_transparent_caller: bool,
     /// Stands for the URL and the account. Budget, session and cache carry over while it stays.
     pub identity: String,
 }
@@ -135,6 +137,7 @@ impl CheckedUpstream {
             config: config.clone(),
             auth: Arc::new(plan),
             transport,
+            has_transparent_caller: false,
             login_transport,
             headers,
             lists,

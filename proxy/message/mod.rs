@@ -9,12 +9,14 @@ pub mod path;
 pub mod query;
 pub mod range;
 mod response;
+mod spelling;
 mod user;
 
 pub use body::{Body, Buffer, Counted, Memory, Pinned};
 pub use error::challenge;
 pub use fields::{names, value};
 pub use response::{Head, Response};
+pub use spelling::Spelling;
 pub use user::UserToken;
 
 use bytes::Bytes;

@@ -106,6 +106,12 @@ impl Response {
         self.add(name, value);
     }
 
+    /// The name of each of its headers, apart from those that frame it.
+    pub fn names(&self) -> impl Iterator<Item = &HeaderName> {
+        let stored = self.head.iter().flat_map(|head| head.headers.keys());
+        stored.chain(self.fields.iter().map(|(name, _)| name))
+    }
+
     pub fn has_date(&self) -> bool {
         self.head.is_some() || self.fields.iter().any(|(name, _)| name == header::DATE)
     }

@@ -8,7 +8,7 @@ use super::wire::Wire;
 use crate::clock::{self, SECOND, Timer};
 use crate::config;
 use crate::handler::{Delivery, Exchange, Handler, Peer};
-use crate::message::{Reply, Response};
+use crate::message::{Reply, Response, Spelling};
 use crate::problem::{Code, Problem};
 use crate::transport::loops;
 use bytes::{Buf, Bytes, BytesMut};
@@ -17,6 +17,7 @@ use pingora_core::protocols::http::ServerSession;
 use std::future::poll_fn;
 use std::mem::MaybeUninit;
 use std::pin::{Pin, pin};
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadBuf};
@@ -35,6 +36,7 @@ struct Http1Exchange<'a> {
     request: &'a mut Http1Request,
     wire: &'a mut Wire,
     head_len: usize,
+    spelling: Option<Arc<Spelling>>,
     afterwards: Afterwards,
 }
 
@@ -58,6 +60,10 @@ impl Exchange for Http1Exchange<'_> {
         self.request.hung_up().await;
     }
 
+    fn spell_as(&mut self, spelling: Arc<Spelling>) {
+        self.spelling = Some(spelling);
+    }
+
     async fn respond(&mut self, response: Response) -> Delivery {
         let is_reusable = self.request.is_reusable();
         let keep_alive = is_reusable && !self.shared.is_draining();
@@ -67,6 +73,7 @@ impl Exchange for Http1Exchange<'_> {
             self.request,
             self.wire,
             response,
+            self.spelling.as_deref(),
             keep_alive,
             timeout,
             &mut delivery,
@@ -110,6 +117,7 @@ pub async fn serve(shared: &Shared, handler: &impl Handler, peer: &Peer, mut wir
             request: &mut request,
             wire: &mut wire,
             head_len,
+            spelling: None,
             afterwards: Afterwards::Abort,
         };
         handler.handle(peer, &mut exchange).await;

@@ -8,7 +8,7 @@ use super::wire::Wire;
 use crate::batch;
 use crate::clock;
 use crate::handler::Delivery;
-use crate::message::{Body, Response, fields};
+use crate::message::{Body, Response, Spelling, fields};
 use crate::problem::Problem;
 use bytes::Buf;
 use futures_util::{FutureExt, StreamExt};
@@ -70,6 +70,7 @@ pub async fn send(
     request: &mut Http1Request,
     wire: &mut Wire,
     response: Response,
+    spelling: Option<&Spelling>,
     keep_alive: bool,
     timeout: Duration,
     delivery: &mut Delivery,
@@ -99,6 +100,9 @@ pub async fn send(
     batch::join().await;
     let mut head = Vec::with_capacity(small + 768);
     write_head(&mut head, &response, length, chunked, connection);
+    if let Some(spelling) = spelling {
+        spelling.apply(&mut head);
+    }
     let mut chunks = match response.body {
         Body::Stream(chunks) if has_body => chunks,
         body => {

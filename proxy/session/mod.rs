@@ -19,6 +19,7 @@ mod plan;
 mod send;
 mod token;
 
+pub use channel::speller::Speller;
 pub use lockout::{Gates, Lockouts};
 pub use login::grant::UserTokens;
 pub use plan::AuthPlan;
@@ -63,6 +64,7 @@ pub struct Parts {
     pub base: String,
     pub meters: Arc<Meters>,
     pub memory: Arc<Memory>,
+    pub speller: Option<Arc<Speller>>,
     pub tokens: Arc<dyn TokenStore>,
     pub dispatcher: Dispatcher,
     pub login_dispatcher: Dispatcher,
@@ -79,6 +81,7 @@ impl Session {
             base,
             meters,
             memory,
+            speller,
             tokens,
             dispatcher,
             login_dispatcher,
@@ -92,6 +95,7 @@ impl Session {
             receiver: Receiver {
                 plan: plan.clone(),
                 memory: memory.clone(),
+                speller: speller.clone(),
             },
             headers: headers.clone(),
             base: base.clone(),
@@ -176,6 +180,11 @@ impl Session {
         &self.keeper.record.keys.login
     }
 
+    /// `None` unless a caller is `transparent`.
+    pub fn speller(&self) -> Option<&Arc<Speller>> {
+        self.api.receiver.speller.as_ref()
+    }
+
     /// For the session that takes this one's place in a reload.
     pub fn state(&self) -> Arc<TokenState> {
         self.keeper.state.clone()
@@ -204,6 +213,9 @@ impl Session {
         self.api.dispatcher.close_idle_connections();
         self.keeper.login.close_idle_connections();
         self.keeper.maintain().await;
+        if let Some(speller) = self.speller() {
+            speller.maintain().await;
+        }
     }
 
     /// Takes up what is saved. Returns the key of the token's record, if the store confirmed it as this login's.

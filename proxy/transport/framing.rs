@@ -27,6 +27,8 @@ pub struct Head {
     pub status: StatusCode,
     /// End-to-end headers only.
     pub headers: HeaderMap,
+    /// The head as it came, which the values in `headers` are slices of.
+    pub raw: Bytes,
     pub body: Framing,
     /// Whether another call may follow on the connection.
     pub keep_alive: bool,
@@ -117,6 +119,7 @@ impl Head {
         Ok(Some(Head {
             status,
             headers,
+            raw: shared,
             body,
             keep_alive,
         }))

@@ -13,6 +13,8 @@ pub struct Incoming {
     pub status: StatusCode,
     /// End-to-end headers only.
     pub headers: HeaderMap,
+    /// The head as the vendor wrote it.
+    pub raw_head: Bytes,
     pub timeout: Duration,
     connection: Option<Connection>,
     framing: Framing,
@@ -33,6 +35,7 @@ impl Incoming {
         let Head {
             status,
             mut headers,
+            raw: raw_head,
             body: framing,
             keep_alive,
         } = head;
@@ -60,6 +63,7 @@ impl Incoming {
         Incoming {
             status,
             headers,
+            raw_head,
             timeout,
             connection: Some(connection),
             framing,

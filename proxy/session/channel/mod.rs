@@ -5,6 +5,7 @@ pub mod margin;
 pub mod mask;
 pub mod receive;
 pub mod signs;
+pub mod speller;
 
 use super::plan::AuthPlan;
 use crate::budget::{Dispatcher, ReadyCall};

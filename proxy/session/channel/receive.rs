@@ -1,6 +1,7 @@
 //! Turns an arriving reply into one that is held whole, or one that streams.
 
 use super::mask::{Mask, is_packed};
+use super::speller::Speller;
 use crate::message::{Body, Memory, Reply, coding, fields};
 use crate::session::plan::AuthPlan;
 use crate::transport::{Failure, Incoming};
@@ -20,6 +21,8 @@ const REFUSAL_PATIENCE: Duration = Duration::from_secs(2);
 pub struct Receiver {
     pub plan: Arc<AuthPlan>,
     pub memory: Arc<Memory>,
+    /// Only where a caller is `transparent`.
+    pub speller: Option<Arc<Speller>>,
 }
 
 impl Receiver {

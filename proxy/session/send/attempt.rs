@@ -245,6 +245,10 @@ impl Authorizer {
         let status = incoming.status;
         let mask = self.mask_of(token);
         let receiver = &self.api.receiver;
+        if let Some(speller) = &receiver.speller {
+            let head = incoming.raw_head.clone();
+            Box::pin(speller.learn(&head, status.as_u16() >= 400)).await;
+        }
         let is_refusal = token.is_some() && signs::refuses_by_status(&self.plan.auth, status);
         if is_refusal || status == StatusCode::TOO_MANY_REQUESTS {
             return Ok(Box::pin(receiver.refusal(incoming, mask)).await);
