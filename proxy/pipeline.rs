@@ -5,6 +5,7 @@
 //! ```
 
 mod access;
+mod account;
 mod forward;
 mod login;
 mod rewrite;
@@ -81,7 +82,10 @@ async fn answer(
     access::keep_browsers_out(state, head)?;
     let identity = access::identify(state.snapshot, &route, &path, head).await?;
     let caller = state.caller.insert(identity.caller);
-    let upstream = route.known_upstream()?;
+    let upstream = state
+        .snapshot
+        .stack_for(route.known_upstream()?, &caller.name);
+    state.upstream = Some(upstream);
     let rules = upstream.config.rules_for(&path);
     let action = Action::of(&head.method, &route.target, &rules);
     state.effect = Some(action.effect());

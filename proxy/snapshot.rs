@@ -11,17 +11,27 @@ use crate::transport::{Origin, Transport};
 use indexmap::IndexMap;
 use std::sync::Arc;
 
+pub type ByName<T> = IndexMap<String, T, foldhash::fast::RandomState>;
+
 pub struct Snapshot {
     pub config: Config,
-    pub upstreams: IndexMap<String, Arc<Upstream>, foldhash::fast::RandomState>,
+    pub upstreams: ByName<Arc<Upstream>>,
+    /// Callers' own accounts, by upstream and then by caller.
+    pub accounts: ByName<ByName<Arc<Upstream>>>,
     pub callers: Callers,
     /// What `check` warns of in this config.
     pub warnings: Vec<String>,
 }
 
+/// The *stack* of stages for one account at an upstream: the one in its `auth`, or a caller's own.
+///
 /// Requests enter at `lists`. The stages below it are here for status, reloads and `check`.
 pub struct Upstream {
     pub name: String,
+    /// The caller whose own account this is.
+    pub owner: Option<String>,
+    /// What ops know it by: the name, or for a caller's own account `UPSTREAM@CALLER`.
+    pub label: String,
     /// Stands for the URL and the account, and for the name too where several upstreams share those.
     pub account: String,
     pub config: config::Upstream,
@@ -37,4 +47,30 @@ pub struct Upstream {
     pub session: Arc<Session>,
     pub budget: Arc<AccountBudget>,
     pub transport: Arc<Transport>,
+}
+
+impl Snapshot {
+    /// Each upstream, followed by callers' own accounts there.
+    pub fn stacks(&self) -> impl Iterator<Item = &Arc<Upstream>> {
+        self.upstreams
+            .values()
+            .flat_map(|upstream| std::iter::once(upstream).chain(self.accounts_at(upstream)))
+    }
+
+    pub fn accounts_at<'a>(
+        &'a self,
+        upstream: &Upstream,
+    ) -> impl Iterator<Item = &'a Arc<Upstream>> + use<'a> {
+        let accounts = self.accounts.get(&upstream.name);
+        accounts.into_iter().flat_map(ByName::values)
+    }
+
+    /// The only stack that `caller` may use at `upstream`: that of its own account, if it has one.
+    pub fn stack_for<'a>(&'a self, upstream: &'a Upstream, caller: &str) -> &'a Upstream {
+        let accounts = self.accounts.get(&upstream.name);
+        match accounts.and_then(|accounts| accounts.get(caller)) {
+            Some(own) => own,
+            None => upstream,
+        }
+    }
 }

@@ -75,7 +75,7 @@ pub fn exposition(status: &Status) -> String {
     ] {
         gauges.set(name, help, &[], value);
     }
-    for (upstream, status) in &status.upstreams {
+    for (upstream, status) in status.stacks() {
         let budget = &status.budget;
         let login = &status.login;
         for (name, help, value) in [

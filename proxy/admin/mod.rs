@@ -121,12 +121,14 @@ fn admit(snapshot: &Snapshot, port: &Port, request: &Parts) -> Result<(), Proble
     }
 }
 
-/// The upstream that the query names, or all of them.
+/// The upstream that the query names with callers' own accounts there, or one such account, or all.
 fn chosen<'a>(snapshot: &'a Snapshot, target: &str) -> Result<Vec<&'a Upstream>, Problem> {
     let name = query::get(target, "upstream").filter(|name| !name.is_empty());
-    let all = snapshot.upstreams.values().map(|upstream| &**upstream);
+    let all = snapshot.stacks().map(|upstream| &**upstream);
+    let is_named =
+        |upstream: &Upstream, name: &String| *name == upstream.name || *name == upstream.label;
     let chosen: Vec<_> = all
-        .filter(|upstream| name.as_ref().is_none_or(|name| *name == upstream.name))
+        .filter(|upstream| name.as_ref().is_none_or(|name| is_named(upstream, name)))
         .collect();
     if chosen.is_empty() {
         return Err(
@@ -143,7 +145,7 @@ fn resume(snapshot: &Snapshot, target: &str) -> Result<Reply, Problem> {
     let mut names = Vec::new();
     for upstream in chosen(snapshot, target)? {
         upstream.budget.current().resume();
-        names.push(&upstream.name);
+        names.push(&upstream.label);
     }
     Ok(Reply::json(StatusCode::OK, &json!({ "resumed": names })))
 }
@@ -167,7 +169,16 @@ async fn purge(snapshot: &Snapshot, target: &str) -> Result<Reply, Problem> {
             Some(path.as_str().to_owned())
         }
     };
-    let chosen = chosen(snapshot, target)?;
+    // All accounts of an upstream share one record of what is outdated, so they are purged as one.
+    let mut names: Vec<&String> = chosen(snapshot, target)?
+        .iter()
+        .map(|stack| &stack.name)
+        .collect();
+    names.dedup();
+    let chosen: Vec<_> = names
+        .iter()
+        .filter_map(|name| snapshot.upstreams.get(*name))
+        .collect();
     for upstream in &chosen {
         upstream
             .lists
@@ -188,8 +199,5 @@ async fn purge(snapshot: &Snapshot, target: &str) -> Result<Reply, Problem> {
                 .await?;
         }
     }
-    Ok(Reply::json(
-        StatusCode::OK,
-        &json!({ "purged": chosen.iter().map(|upstream| &upstream.name).collect::<Vec<_>>() }),
-    ))
+    Ok(Reply::json(StatusCode::OK, &json!({ "purged": names })))
 }

@@ -60,7 +60,7 @@ fn overview(status: &Status) -> Markup {
             }
         }
         div.cards {
-            @for (name, upstream) in &status.upstreams { (card(name, upstream)) }
+            @for (label, upstream) in status.stacks() { (card(label, upstream)) }
             @if let Some(fleet) = &status.process.fleet { (fleet_card(fleet)) }
         }
     }

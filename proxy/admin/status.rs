@@ -8,6 +8,7 @@ use crate::message::path::NormalizedPath;
 use crate::session::LoginStatus;
 use crate::snapshot::{Snapshot, Upstream};
 use crate::telemetry::{LastError, PathStatus, WalkStatus};
+use indexmap::IndexMap;
 use serde::Serialize;
 use std::collections::BTreeMap;
 
@@ -18,11 +19,13 @@ pub struct Status {
     pub process: ProcessStatus,
     /// Settings that are valid, but seldom what was meant.
     pub warnings: Vec<String>,
-    pub upstreams: indexmap::IndexMap<String, UpstreamStatus>,
+    pub upstreams: IndexMap<String, UpstreamStatus>,
 }
 
 #[derive(Serialize)]
 pub struct UpstreamStatus {
+    #[serde(skip)]
+    pub label: String,
     pub url: String,
     pub preset: Option<String>,
     pub budget: BudgetStatus,
@@ -41,20 +44,37 @@ pub struct UpstreamStatus {
     pub top_paths: Vec<PathStatus>,
     pub vendor_429s: u64,
     pub last_error: Option<LastError>,
+    /// Callers' own accounts here, by caller. All the figures above are of the upstream's account alone.
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    pub accounts: IndexMap<String, UpstreamStatus>,
 }
 
 impl Status {
     pub fn of(control: &dyn Control, snapshot: &Snapshot) -> Status {
-        let upstreams = snapshot
-            .upstreams
-            .iter()
-            .map(|(name, upstream)| (name.clone(), UpstreamStatus::of(upstream)));
+        let mut upstreams = IndexMap::new();
+        for (name, upstream) in &snapshot.upstreams {
+            let mut status = UpstreamStatus::of(upstream);
+            for (caller, own) in snapshot.accounts.get(name).into_iter().flatten() {
+                status
+                    .accounts
+                    .insert(caller.clone(), UpstreamStatus::of(own));
+            }
+            upstreams.insert(name.clone(), status);
+        }
         Status {
             version: env!("CARGO_PKG_VERSION"),
             process: control.process_status(),
             warnings: snapshot.warnings.clone(),
-            upstreams: upstreams.collect(),
+            upstreams,
         }
+    }
+
+    /// Each upstream, followed by callers' own accounts there, with their labels.
+    pub fn stacks(&self) -> impl Iterator<Item = (&String, &UpstreamStatus)> {
+        self.upstreams
+            .values()
+            .flat_map(|upstream| std::iter::once(upstream).chain(upstream.accounts.values()))
+            .map(|stack| (&stack.label, stack))
     }
 }
 
@@ -69,6 +89,8 @@ fn without_futile_advice(mut status: PathStatus, config: &config::Upstream) -> P
 impl UpstreamStatus {
     fn of(
         Upstream {
+            name,
+            label,
             config,
             origin,
             session,
@@ -79,6 +101,8 @@ impl UpstreamStatus {
         }: &Upstream,
     ) -> UpstreamStatus {
         UpstreamStatus {
+            label: label.clone(),
+            accounts: IndexMap::new(),
             url: origin.to_string(),
             preset: config.preset.clone(),
             budget: budget.status(),
@@ -91,7 +115,7 @@ impl UpstreamStatus {
             kept_warning: lists.kept.shortfall(),
             walks: meters.walks(),
             top_paths: meters
-                .top_paths()
+                .top_paths(name)
                 .into_iter()
                 .map(|path| without_futile_advice(path, config))
                 .collect(),

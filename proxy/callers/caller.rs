@@ -1,5 +1,6 @@
 //! One caller: its rules and its own limit.
 
+use super::account::OwnAccount;
 use super::action::Action;
 use super::grant::Grant;
 use super::tokens::Signer;
@@ -22,6 +23,7 @@ pub struct Caller {
     allow: Option<Vec<Grant>>,
     limit: Option<(Rate, Arc<DefaultDirectRateLimiter>)>,
     pub(super) signers: Vec<Signer>,
+    pub(super) accounts: Vec<OwnAccount>,
 }
 
 impl Caller {
@@ -34,6 +36,7 @@ impl Caller {
             allow: None,
             limit: None,
             signers: vec![Signer::of("")],
+            accounts: Vec::new(),
         }
     }
 
@@ -41,6 +44,7 @@ impl Caller {
         name: &str,
         config: &config::Caller,
         upstreams: &[&str],
+        accounts: Vec<OwnAccount>,
         previous: Option<&Caller>,
     ) -> Result<Caller, Fault> {
         let rule = |(index, text): (usize, &String)| {
@@ -62,6 +66,8 @@ impl Caller {
                     .allow_burst(NonZeroU32::new(rate.limit)?);
             Some((rate, Arc::new(RateLimiter::direct(quota))))
         };
+        let mut signers: Vec<Signer> = keys(config).map(Signer::of).collect();
+        signers.extend(accounts.iter().flat_map(OwnAccount::signers));
         Ok(Caller {
             name: name.into(),
             priority: config.priority,
@@ -75,8 +81,13 @@ impl Caller {
                     .collect::<Result<_, _>>()?,
             ),
             limit: kept.or_else(|| limiter(config.limit?)),
-            signers: keys(config).map(Signer::of).collect(),
+            signers,
+            accounts,
         })
+    }
+
+    pub(super) fn account_at(&self, upstream: &str) -> Option<&OwnAccount> {
+        self.accounts.iter().find(|own| own.upstream == upstream)
     }
 
     pub fn check_allowed(

@@ -56,7 +56,7 @@ fn refusal(problem: &Problem, body: Option<&Value>) -> Reply {
 }
 
 pub fn refuse_client(plan: &AuthPlan) -> Reply {
-    let detail = "Give a gateway caller's name and key in place of the vendor's id and secret.";
+    let detail = "Give a gateway caller's name and key in place of the vendor's id and secret, or those of an account in its `accounts`.";
     refusal(
         &Code::Unauthenticated.because(detail).at_token_endpoint(),
         plan.auth.login.refusal.as_ref(),
@@ -74,33 +74,57 @@ pub fn refuse_grant(plan: &AuthPlan, error: &str, detail: &str) -> Reply {
 }
 
 impl Callers {
-    /// The caller whose name and key a login gives in place of the vendor's id and secret. Where users
-    /// sign in, the real id will do for the name, so that a library can send browsers straight to the vendor.
-    pub fn client(&self, plan: &AuthPlan, headers: &HeaderMap, form: &Form) -> Option<Client> {
-        let client = |caller, key: &str| Client {
-            caller,
-            signer: Signer::of(key),
-        };
+    /// The caller that a login is from: by its name and key, or by the id and secret of its own account.
+    pub fn client(
+        &self,
+        plan: &AuthPlan,
+        upstream: &str,
+        headers: &HeaderMap,
+        form: &Form,
+    ) -> Option<Client> {
         if let Some(anonymous) = &self.anonymous {
-            return Some(client(anonymous.clone(), ""));
+            return Some(Client::with_key(anonymous.clone(), ""));
         }
         let field = |credential| form.get(field_name(plan, credential)).map(str::to_owned);
-        let in_fields = field(&plan.id_name).zip(field(&plan.secret_name));
+        let id = field(&plan.id_name).unwrap_or_default();
+        let in_fields = field(&plan.secret_name).map(|secret| (id, secret));
         let basic = fields::basic_credentials(headers);
         // RFC 6749 has a client percent-encode its id and secret before Basic; most do not.
         let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
         let decoded = basic
             .as_ref()
             .map(|(name, key)| (decode(name), decode(key)));
-        let real_id = plan.sign_in.as_ref().and(plan.credential(&plan.id_name, 0));
         [in_fields, basic, decoded]
             .into_iter()
             .flatten()
-            .find_map(|(name, key)| {
-                let caller = self.by_key.get(&KeyDigest::of(&key))?;
-                let is_named = *caller.name == name || real_id == Some(&name);
-                is_named.then(|| client(caller.clone(), &key))
+            .find_map(|(id, secret)| {
+                let by_key = self.client_by_key(plan, upstream, &id, &secret);
+                by_key.or_else(|| self.client_by_account(upstream, &id, &secret))
             })
+    }
+
+    /// Where users sign in, the real id will do for the name, so that a library can send browsers
+    /// straight to the vendor.
+    fn client_by_key(
+        &self,
+        plan: &AuthPlan,
+        upstream: &str,
+        name: &str,
+        key: &str,
+    ) -> Option<Client> {
+        let caller = self.by_key.get(&KeyDigest::of(key))?;
+        let plan = caller.account_at(upstream).map_or(plan, |own| &own.plan);
+        let real_id = plan.sign_in.as_ref().and(plan.credential(&plan.id_name, 0));
+        let is_named = *caller.name == *name || real_id == Some(name);
+        is_named.then(|| Client::with_key(caller.clone(), key))
+    }
+
+    fn client_by_account(&self, upstream: &str, id: &str, secret: &str) -> Option<Client> {
+        Some(Client {
+            caller: self.by_id_and_secret(upstream, id, secret)?,
+            id: id.to_owned(),
+            signer: Signer::of_account(upstream, secret),
+        })
     }
 
     /// Answers a client's login as itself, with a gateway token.
@@ -123,7 +147,7 @@ impl Callers {
             "expires_in" => Some(json!(self.token_lifetime.as_secs())),
             "expires_at" => Some(json!(expiry.rfc3339(chrono::SecondsFormat::Secs))),
             "now" => Some(json!(now.secs())),
-            _ if name == plan.id_name => Some(json!(*caller.name)),
+            _ if name == plan.id_name => Some(json!(client.id)),
             _ if name == plan.secret_name => None,
             // Only what is part of the login's path, and so of every URL, is fit to be told.
             _ => plan

@@ -1,5 +1,6 @@
 //! Who is calling, and whether they may.
 
+mod account;
 mod action;
 pub mod browser;
 mod caller;
@@ -13,6 +14,7 @@ mod method_override;
 mod tokens;
 pub mod users;
 
+pub use account::OwnAccount;
 pub use action::Action;
 pub use caller::Caller;
 pub use form::Form;
@@ -23,7 +25,7 @@ pub use users::{Client, Identity, Users};
 use caller::keys;
 
 use crate::clock::{self, Moment};
-use crate::config::{self, Config, Fault, Files, ensure};
+use crate::config::{self, AuthKind, Config, Fault, Files, ensure};
 use crate::message::{fields, query};
 use crate::problem::{Code, Problem};
 use crate::session::AuthPlan;
@@ -42,6 +44,8 @@ pub struct Callers {
     anonymous: Option<Arc<Caller>>,
     /// By the SHA-256 of a key, so that the time of a look-up says nothing about any key.
     by_key: foldhash::HashMap<KeyDigest, Arc<Caller>>,
+    /// The same for the id and secret of a caller's own account.
+    by_account: foldhash::HashMap<KeyDigest, Arc<Caller>>,
     by_name: HashMap<String, Arc<Caller>>,
     by_subject: HashMap<String, Arc<Caller>>,
     jwt: Option<jwt::Verifier>,
@@ -71,6 +75,7 @@ impl Callers {
     pub fn new(
         config: &Config,
         upstreams: &[&str],
+        accounts: &[OwnAccount],
         files: &mut Files,
         previous: Option<&Callers>,
     ) -> Result<Callers, Fault> {
@@ -93,6 +98,7 @@ impl Callers {
                 .is_empty()
                 .then(|| Arc::new(Caller::anonymous())),
             by_key: Default::default(),
+            by_account: Default::default(),
             by_name: HashMap::new(),
             by_subject: HashMap::new(),
             jwt: jwt.transpose().map_err(|fault| fault.under(&["jwt"]))?,
@@ -109,7 +115,8 @@ impl Callers {
             let before = previous
                 .and_then(|previous| previous.by_name.get(name))
                 .map(|caller| &**caller);
-            let added = Caller::new(name, table, upstreams, before)
+            let own = accounts.iter().filter(|own| own.caller == *name);
+            let added = Caller::new(name, table, upstreams, own.cloned().collect(), before)
                 .and_then(|caller| callers.add(Arc::new(caller), table));
             added.map_err(|fault| fault.under(&["callers", name]))?;
         }
@@ -136,10 +143,12 @@ impl Callers {
             .jwt_subject
             .as_ref()
             .map_or(&[][..], |subjects| subjects.as_slice());
+        // An account at an optional upstream that is left out will let the caller in once that is set up.
+        let awaits_upstream = table.accounts.len() > caller.accounts.len();
         ensure(
-            !caller.signers.is_empty() || !subjects.is_empty(),
+            !caller.signers.is_empty() || !subjects.is_empty() || awaits_upstream,
             "",
-            "give this caller a `key` or a `jwt_subject`",
+            "give this caller a `key` or a `jwt_subject`, or an account with a secret",
         )?;
         ensure(
             subjects.is_empty() || self.jwt.is_some(),
@@ -169,6 +178,9 @@ impl Callers {
                 self.by_key.insert(KeyDigest::of(key), caller.clone()),
             )?;
         }
+        for digest in caller.accounts.iter().flat_map(OwnAccount::digests) {
+            taken("accounts", self.by_account.insert(digest, caller.clone()))?;
+        }
         for subject in subjects {
             taken(
                 "jwt_subject",
@@ -184,6 +196,11 @@ impl Callers {
             .get(&KeyDigest::of(key))
             .filter(|caller| *caller.name == *name)
             .cloned()
+    }
+
+    fn by_id_and_secret(&self, upstream: &str, id: &str, secret: &str) -> Option<Arc<Caller>> {
+        let digest = account::digest(upstream, id, secret);
+        self.by_account.get(&digest).cloned()
     }
 
     /// Looks where the vendor's own clients put a credential, then in `Authorization`.
@@ -205,7 +222,9 @@ impl Callers {
             Some(credential) => credential,
             None => {
                 if let Some((name, key)) = fields::basic_credentials(headers) {
-                    return self.by_name_and_key(&name, &key).ok_or_else(|| {
+                    let caller = self.by_name_and_key(&name, &key);
+                    let caller = caller.or_else(|| self.by_id_and_secret(upstream, &name, &key));
+                    return caller.ok_or_else(|| {
                         Code::Unauthenticated.because("No caller has this name and key.")
                     });
                 }
@@ -220,6 +239,13 @@ impl Callers {
         };
         let digest = KeyDigest::of(credential);
         if let Some(caller) = self.by_key.get(&digest) {
+            return Ok(caller.clone());
+        }
+        if plan.is_some_and(|plan| plan.kind == AuthKind::Header)
+            && let Some(caller) = self
+                .by_account
+                .get(&account::digest_of_header(upstream, credential))
+        {
             return Ok(caller.clone());
         }
         let verified = match self
@@ -266,17 +292,19 @@ impl Callers {
         Some(caller)
     }
 
-    /// The vendor takes all who sign users in through one upstream for one application.
+    /// The vendor takes all who sign users in through one upstream for one application, unless they
+    /// have accounts of their own.
     pub fn shared_sign_in_warning(&self, upstream: &str, plan: &AuthPlan) -> Option<String> {
         let sign_in = plan.sign_in.as_ref()?;
         let signers = self
             .by_name
             .values()
+            .filter(|caller| caller.account_at(upstream).is_none())
             .filter(|caller| caller.may_sign_users_in(upstream, sign_in));
         let mut names: Vec<&str> = signers.map(|caller| &*caller.name).collect();
         names.sort_unstable();
         (names.len() > 1).then(|| format!(
-   "upstreams.{upstream}: callers {} sign users in as one application, so the vendor may give them the same token for a user, and then one's refresh signs the user out of the others; register an application for each at the vendor, and give each an upstream of its own", names.join(", ")))
+   "upstreams.{upstream}: callers {} sign users in as one application, so the vendor may give them the same token for a user, and then one's refresh signs the user out of the others; register an application for each at the vendor, and put it in that caller's `accounts`", names.join(", ")))
     }
 
     fn own_token(&self, token: &str) -> Option<(Arc<Caller>, tokens::Claims)> {

@@ -1,7 +1,7 @@
 //! The tokens that the gateway gives to vendors' SDKs in place of the vendor's own.
 //!
-//! Each is a JWT signed with a key derived from its caller's key. So it needs no state, works after
-//! a restart and on every replica, and ends when that key is removed.
+//! Each is a JWT signed with a key derived from what its caller logged in with. So it needs no state, works after
+//! a restart and on every replica, and ends when that key or secret is removed.
 
 use crate::digest::sha256;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
@@ -11,7 +11,11 @@ use std::time::Duration;
 const KEY_ID: &str = "sluicegate/";
 const MAX_ENDED: u64 = 100_000;
 
-pub struct Signer([u8; 32]);
+pub struct Signer {
+    key: [u8; 32],
+    /// For the secret of a caller's own account: the one upstream whose tokens it vouches for.
+    only_for: Option<String>,
+}
 
 #[derive(Serialize, Deserialize)]
 pub struct Claims {
@@ -58,12 +62,23 @@ pub fn claimed_caller(token: &str) -> Option<String> {
 
 impl Signer {
     pub fn of(key: &str) -> Signer {
-        Signer(sha256(format!("sluicegate token\n{key}").as_bytes()))
+        Signer {
+            key: sha256(format!("sluicegate token\n{key}").as_bytes()),
+            only_for: None,
+        }
+    }
+
+    /// The vendor knows this secret too, so it must not open the caller's other upstreams.
+    pub fn of_account(upstream: &str, secret: &str) -> Signer {
+        Signer {
+            key: sha256(format!("sluicegate account token\n{secret}").as_bytes()),
+            only_for: Some(upstream.to_owned()),
+        }
     }
 
     /// Tells this key from the caller's others, and gives nothing of it away.
     pub fn mark(&self) -> String {
-        hex::encode(&sha256(&self.0)[..8])
+        hex::encode(&sha256(&self.key)[..8])
     }
 
     pub fn sign(&self, caller: &str, upstream: &str, exp: u64) -> Option<String> {
@@ -74,15 +89,19 @@ impl Signer {
             exp,
             jti: fastrand::u64(..1 << 53),
         };
-        jsonwebtoken::encode(&header, &claims, &EncodingKey::from_secret(&self.0).ok()?).ok()
+        jsonwebtoken::encode(&header, &claims, &EncodingKey::from_secret(&self.key).ok()?).ok()
     }
 
     pub fn verify(&self, token: &str) -> Option<Claims> {
         let mut validation = Validation::new(Algorithm::HS256);
         validation.validate_aud = false;
         validation.leeway = 0;
-        jsonwebtoken::decode(token, &DecodingKey::from_secret(&self.0).ok()?, &validation)
-            .ok()
-            .map(|data| data.claims)
+        let key = DecodingKey::from_secret(&self.key).ok()?;
+        let claims: Claims = jsonwebtoken::decode(token, &key, &validation).ok()?.claims;
+        let is_covered = self
+            .only_for
+            .as_ref()
+            .is_none_or(|only| *only == claims.aud);
+        is_covered.then_some(claims)
     }
 }

@@ -115,19 +115,19 @@ async fn try_all(
     let gateway = Gateway::start(checked, path.to_owned(), files)
         .await
         .map_err(|error| error.0)?;
-    for upstream in gateway.snapshot().upstreams.values() {
+    for upstream in gateway.snapshot().stacks() {
         if get
             .as_ref()
-            .is_some_and(|get| get.upstream != upstream.name)
+            .is_some_and(|get| get.upstream != upstream.label)
         {
             continue;
         }
-        say(format!("\n{} ({})", upstream.name, upstream.origin));
+        say(format!("\n{} ({})", upstream.label, upstream.origin));
         if try_upstream(upstream, &own_ports, get.as_ref())
             .await
             .is_none()
         {
-            failed.push(upstream.name.clone());
+            failed.push(upstream.label.clone());
         }
     }
     if failed.is_empty() {

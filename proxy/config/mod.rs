@@ -1,5 +1,6 @@
 //! From a file as somebody saved it to a typed [`Config`].
 
+mod account;
 mod advice;
 mod auth;
 mod changes;

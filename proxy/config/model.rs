@@ -1,5 +1,6 @@
 //! The config file's top-level tables. Doc comments here become the JSON Schema's descriptions.
 
+use super::account::Account;
 use super::secret::{ProxyUrl, Secret};
 use super::units::{Address, Rate, Share, Size, Span};
 use super::upstream::Upstream;
@@ -136,6 +137,8 @@ pub struct Caller {
     pub limit: Option<Rate>,
     /// This program was written for the vendor. It gets a whole list only with `Sluicegate-Flatten: on`, and header names keep the vendor's case.
     pub transparent: bool,
+    /// By upstream: this caller's own credentials at the vendor, with their own token, budget and cache. It may log in at the gateway with them.
+    pub accounts: IndexMap<String, Account>,
 }
 
 impl Caller {

@@ -110,7 +110,7 @@ pub fn is_sensitive(text: &str) -> bool {
     let text = text.to_lowercase();
     [
         "auth", "secret", "pass", "key", "token", "redis", "sentinel", "header", "cookie", "sig",
-        "session", "proxy", "@", "?",
+        "session", "proxy", "accounts", "@", "?",
     ]
     .iter()
     .any(|word| text.contains(word))

@@ -1,4 +1,7 @@
 //! Stacks each upstream's stages, and carries their state from one config to the next.
+//!
+//! A caller's own account is one more stack. It shares three things with the upstream's *main* stack:
+//! the record of what writes have outdated, the kept lists, and the spelling of header names.
 
 use super::backend::Backend;
 use super::budget_plan::BudgetPlan;
@@ -36,7 +39,7 @@ pub struct Assembly {
 
 impl Assembly {
     pub fn retire(&mut self, snapshot: &Snapshot) {
-        self.retired.extend(snapshot.upstreams.values().cloned());
+        self.retired.extend(snapshot.stacks().cloned());
     }
 
     pub async fn build(
@@ -50,7 +53,10 @@ impl Assembly {
         let logins = self.logins(&checked, &resources.backend);
         for ((checked, plan), login) in checked.into_iter().zip(plans).zip(logins) {
             let is_first = accounts.insert(checked.identity.clone());
-            let account = if is_first {
+            let account = if let Some(main) = main_of(&checked, &upstreams) {
+                // Its cached replies are judged by the main stack's record of writes, and by no other.
+                name_of([&*checked.identity, &checked.label, &main.account])
+            } else if is_first {
                 checked.identity.clone()
             } else {
                 name_of([&*checked.identity, &checked.name])
@@ -76,7 +82,7 @@ impl Assembly {
         let tenants: Vec<Tenant> = upstreams
             .iter()
             .map(|upstream| Tenant {
-                name: &upstream.name,
+                name: &upstream.label,
                 identity: &upstream.identity,
                 plan: &upstream.auth,
             })
@@ -103,8 +109,11 @@ impl Assembly {
         built: &[Arc<Upstream>],
         resources: &Resources,
     ) -> Upstream {
+        let main = main_of(&checked, built);
         let CheckedUpstream {
             name,
+            owner,
+            label,
             config,
             auth,
             transport,
@@ -121,8 +130,8 @@ impl Assembly {
             entries,
             slots,
         } = resources;
-        let same_name = self.retired.iter().find(|old| old.name == name);
-        let meters = same_name.map_or_else(|| Meters::new(&name), |old| old.meters.clone());
+        let same_name = self.retired.iter().find(|old| old.label == label);
+        let meters = same_name.map_or_else(|| Meters::new(&label), |old| old.meters.clone());
         let same_login = built
             .iter()
             .chain(&self.retired)
@@ -136,7 +145,10 @@ impl Assembly {
         let client_certificate = transport.dialer.client_certificate().map(str::to_owned);
         let overridden_headers = headers.keys().chain([&auth.header]).cloned().collect();
 
-        let speller = has_transparent_caller.then(|| Speller::new(&origin, backend.store()));
+        let speller = match main {
+            Some(main) => main.session.speller().cloned(),
+            None => has_transparent_caller.then(|| Speller::new(&origin, backend.store())),
+        };
         let dispatcher = |transport| Dispatcher::new(budgets.clone(), transport, meters.clone());
         let session = Session::new(
             &config,
@@ -180,7 +192,7 @@ impl Assembly {
                 .chain(login),
         );
         // Two stores of one account's invalidations would not hear of each other's writes.
-        let same_writes = self.retired.iter().find(|old| old.account == account);
+        let same_writes = main.or_else(|| self.retired.iter().find(|old| old.account == account));
         let new_state = || {
             let writes = same_writes.map(|old| old.cache.writes.clone());
             cache::State::new(
@@ -214,7 +226,7 @@ impl Assembly {
                 slots: slots.clone(),
                 store: backend.store(),
                 archive: config.cache.persist.then(|| backend.archive()),
-                main: None,
+                main: main.map(|main| main.lists.clone()),
             },
         );
         let mut users = None;
@@ -229,6 +241,8 @@ impl Assembly {
         }
         Upstream {
             name,
+            owner,
+            label,
             account,
             config,
             origin,
@@ -248,7 +262,7 @@ impl Assembly {
     pub async fn prune(&mut self, current: &Snapshot) {
         while let Some(at) = self.retired.iter().position(|old| !is_in_use(old)) {
             let old = self.retired.remove(at);
-            let others = || current.upstreams.values().chain(&self.retired);
+            let others = || current.stacks().chain(&self.retired);
             if !others().any(|other| other.session.key() == old.session.key()) {
                 old.session.close().await;
             }
@@ -258,13 +272,19 @@ impl Assembly {
 
     /// Ends the sessions that are this process's alone, and saves the exact budgets.
     pub async fn stop(&self, current: &Snapshot) {
-        let all = self.retired.iter().chain(current.upstreams.values());
+        let all = self.retired.iter().chain(current.stacks());
         let latest: HashMap<_, _> = all
             .map(|upstream| (upstream.session.key(), &upstream.session))
             .collect();
         join_all(latest.values().map(|session| session.stop())).await;
         self.budgets.close().await;
     }
+}
+
+/// For a caller's own account: the stack of the upstream's account, which is built before it.
+fn main_of<'a>(checked: &CheckedUpstream, built: &'a [Arc<Upstream>]) -> Option<&'a Arc<Upstream>> {
+    checked.owner.as_ref()?;
+    built.iter().find(|stack| stack.label == checked.name)
 }
 
 /// Whether anything but the retired list still uses it: a request, a stream, a refresh or a login.

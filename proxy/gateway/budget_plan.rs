@@ -46,7 +46,7 @@ impl BudgetPlan {
                     member.config.budget.limits != upstreams[index].config.budget.limits
                 })
             {
-                let names: Vec<&str> = members.iter().map(|member| &*member.name).collect();
+                let names: Vec<&str> = members.iter().map(|member| &*member.label).collect();
                 let limits: Vec<String> = terms.limits.iter().map(ToString::to_string).collect();
                 warnings.push(format!(
                     "upstreams {} share one budget, since they use the same account, and state different limits; all hold: {}",
@@ -140,7 +140,7 @@ fn account_of(upstream: &CheckedUpstream, all: &[CheckedUpstream]) -> String {
         .filter(|other| other.identity == upstream.identity)
         .enumerate();
     match alike.find(|(_, other)| keys(other) == keys(upstream)) {
-        Some((1.., first)) => name_of([&*upstream.identity, &first.name]),
+        Some((1.., first)) => name_of([&*upstream.identity, &first.label]),
         _ => upstream.identity.clone(),
     }
 }

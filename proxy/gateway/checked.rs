@@ -2,6 +2,7 @@
 //! `check`, start-up and reload all come through here.
 
 use super::budget_plan::BudgetPlan;
+use super::checked_accounts;
 use super::checked_upstream::CheckedUpstream;
 use crate::callers::Callers;
 use crate::config::{self, Config, Fault, Files, Loaded, ensure};
@@ -14,8 +15,9 @@ use tokio_rustls::TlsAcceptor;
 
 pub struct CheckedConfig {
     pub config: Config,
+    /// The config's upstreams, and after them callers' own accounts.
     pub upstreams: Vec<CheckedUpstream>,
-    /// One for each upstream.
+    /// One for each of `upstreams`.
     pub budgets: Vec<BudgetPlan>,
     pub callers: Callers,
     /// For the main listener, the admin listener, and then each of `listeners`.
@@ -133,16 +135,23 @@ fn build(
                 .map_err(|fault| fault.under(&["upstreams", name]))?,
         );
     }
-    check_refresh_tokens(&upstreams)?;
     let names: Vec<&str> = config
         .upstreams
         .keys()
         .chain(skipped.iter().map(|(name, _)| name))
         .map(String::as_str)
         .collect();
+    upstreams.extend(checked_accounts::check_all(
+        &config,
+        &names,
+        &own_certificates,
+        files,
+    )?);
+    check_refresh_tokens(&upstreams)?;
     let callers = Callers::new(
         &config,
         &names,
+        &checked_accounts::for_callers(&upstreams),
         files,
         running.map(|running| &running.callers),
     )?;
@@ -150,7 +159,7 @@ fn build(
         upstream.has_transparent_caller = callers.is_any_transparent_at(&upstream.name);
     }
     warnings.extend(config.advice());
-    for upstream in &upstreams {
+    for upstream in upstreams.iter().filter(|upstream| upstream.owner.is_none()) {
         warnings.extend(callers.shared_sign_in_warning(&upstream.name, &upstream.auth));
     }
     let budgets = BudgetPlan::for_all(&upstreams, &mut warnings);
@@ -208,11 +217,13 @@ fn check_refresh_tokens(upstreams: &[CheckedUpstream]) -> Result<(), Fault> {
         if let Some(rival) = rival {
             let message = format!(
                 "`{}` has this token too, with another URL or login, so it would be used twice; give each its own",
-                rival.name
+                rival.label
             );
-            return Err(
-                Fault::at("auth.refresh_token", message).under(&["upstreams", &upstream.name])
-            );
+            let fault = Fault::at("refresh_token", message);
+            return Err(match &upstream.owner {
+                Some(caller) => fault.under(&["callers", caller, "accounts", &upstream.name]),
+                None => fault.under(&["upstreams", &upstream.name, "auth"]),
+            });
         }
     }
     Ok(())

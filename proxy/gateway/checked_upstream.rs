@@ -10,6 +10,10 @@ use std::sync::Arc;
 
 pub struct CheckedUpstream {
     pub name: String,
+    /// The caller whose own account this is. `None` for the account in the upstream's `auth`.
+    pub owner: Option<String>,
+    /// Tells it from all others: the name, or for a caller's own account `UPSTREAM@CALLER`.
+    pub label: String,
     pub config: config::Upstream,
     pub auth: Arc<AuthPlan>,
     pub transport: Arc<Transport>,
@@ -134,6 +138,8 @@ impl CheckedUpstream {
                 .map_err(|_| Fault::at("cache.key_headers", "one of these is not a header name"))?,
             identity: name_of([&*origin.to_string(), &plan.account()]),
             name: name.to_owned(),
+            owner: None,
+            label: name.to_owned(),
             config: config.clone(),
             auth: Arc::new(plan),
             transport,

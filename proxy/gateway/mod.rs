@@ -5,6 +5,7 @@ mod backend;
 mod budget_plan;
 mod budgets;
 mod checked;
+mod checked_accounts;
 mod checked_upstream;
 mod reload;
 
@@ -19,7 +20,7 @@ use crate::lists::Slots;
 use crate::message::Memory;
 use crate::pipeline::Pipeline;
 use crate::server::{self, Server};
-use crate::snapshot::Snapshot;
+use crate::snapshot::{ByName, Snapshot};
 use crate::store::StoreError;
 use arc_swap::ArcSwap;
 use assembly::{Assembly, Resources};
@@ -132,7 +133,7 @@ impl Gateway {
         self.resources.entries.tidy();
         self.resources.slots.tidy();
         self.resources.backend.settle().await;
-        for upstream in self.snapshot.load_full().upstreams.values() {
+        for upstream in self.snapshot.load_full().stacks() {
             upstream.session.maintain().await;
             if let Some(users) = &upstream.users {
                 users.maintain().await;
@@ -179,10 +180,15 @@ async fn assemble(
         tracing::warn!("{warning}");
     }
     let built = assembly.build(upstreams, &budgets, resources).await;
-    let upstreams = built
-        .into_iter()
-        .map(|upstream| (upstream.name.clone(), upstream))
-        .collect();
+    let mut upstreams = ByName::default();
+    let mut accounts: ByName<ByName<_>> = ByName::default();
+    for stack in built {
+        let name = stack.name.clone();
+        match stack.owner.clone() {
+            Some(caller) => accounts.entry(name).or_default().insert(caller, stack),
+            None => upstreams.insert(name, stack),
+        };
+    }
     let settings = server::Settings {
         limits: config.server.clone(),
         acceptors,
@@ -191,6 +197,7 @@ async fn assemble(
         Snapshot {
             config,
             upstreams,
+            accounts,
             callers,
             warnings,
         },

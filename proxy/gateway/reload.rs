@@ -59,7 +59,7 @@ impl Gateway {
         let needs_restart = checked.needs_restart.clone();
         self.install(checked).await;
         if asked {
-            for upstream in self.snapshot.load_full().upstreams.values() {
+            for upstream in self.snapshot.load_full().stacks() {
                 upstream.session.retry_now().await;
             }
         }

@@ -1,5 +1,6 @@
 //! The steps that decide who is calling, and whether they may.
 
+use super::account;
 use super::route::Route;
 use super::state::RequestState;
 use crate::callers::users::presented;
@@ -33,7 +34,8 @@ pub async fn identify(
     if let Some(upstream) = route.upstream {
         let plan = &upstream.auth;
         if let Some(sealed) = presented::sealed(&head.headers, &route.target, plan) {
-            let users = upstream.users.as_ref().ok_or_else(|| {
+            let stack = Box::pin(account::of_sealed_token(snapshot, upstream, &sealed)).await?;
+            let users = stack.users.as_ref().ok_or_else(|| {
                 bad_token("This is a user's token, and the upstream does not have `auth.sign_in`.")
             })?;
             return Box::pin(users.identify(callers, &sealed)).await;

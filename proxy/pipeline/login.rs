@@ -44,10 +44,10 @@ pub fn recognize<'a>(
     })
 }
 
-pub async fn answer(
-    state: &mut RequestState<'_>,
+pub async fn answer<'a>(
+    state: &mut RequestState<'a>,
     exchange: &mut impl Exchange,
-    mut attempt: Attempt<'_>,
+    mut attempt: Attempt<'a>,
 ) -> Result<Response, Problem> {
     let is_oauth = attempt.upstream.auth.kind == AuthKind::OAuth2;
     match reply_to(state, exchange, &mut attempt).await {
@@ -59,10 +59,10 @@ pub async fn answer(
     }
 }
 
-async fn reply_to(
-    state: &mut RequestState<'_>,
+async fn reply_to<'a>(
+    state: &mut RequestState<'a>,
     exchange: &mut impl Exchange,
-    attempt: &mut Attempt<'_>,
+    attempt: &mut Attempt<'a>,
 ) -> Result<Reply, Problem> {
     access::keep_browsers_out(state, exchange.head())?;
     attempt.call.body = exchange.read_body(MAX_BODY).await?;
@@ -71,15 +71,20 @@ async fn reply_to(
     }
     let plan = &attempt.upstream.auth;
     let form = Form::of(&attempt.call);
-    let Some(client) = state
-        .snapshot
-        .callers
-        .client(plan, &attempt.call.headers, &form)
+    let Some(client) =
+        state
+            .snapshot
+            .callers
+            .client(plan, &attempt.upstream.name, &attempt.call.headers, &form)
     else {
         state.record.outcome = Code::Unauthenticated.name();
         return Ok(dropin::refuse_client(plan));
     };
     state.caller = Some(client.caller.clone());
+    attempt.upstream = state
+        .snapshot
+        .stack_for(attempt.upstream, &client.caller.name);
+    state.upstream = Some(attempt.upstream);
     match (attempt.endpoint, &attempt.upstream.users) {
         (Endpoint::Revocation, Some(users)) => {
             authorize_revocation(attempt, &client)?;

@@ -1,6 +1,7 @@
 //! The steps that sign a user in and out: the browser's redirect, and the grants and revocations that go
 //! to the vendor.
 
+use super::account;
 use super::route::Route;
 use super::state::RequestState;
 use crate::callers::{Client, Form, Users, dropin};
@@ -46,7 +47,9 @@ pub async fn redirect(
     if !matches!(head.method, Method::GET | Method::HEAD) {
         return Err(Code::BadRequest.because("Send the user's browser here with a GET."));
     }
-    let upstream = route.known_upstream()?;
+    let given = |name| query::get(&route.target, name).unwrap_or_default();
+    let given_id = given("client_id");
+    let upstream = account::of_client_id(snapshot, route.known_upstream()?, &given_id);
     let plan = &upstream.auth;
     let page = plan
         .sign_in
@@ -66,14 +69,13 @@ pub async fn redirect(
             _ => query::push_raw(&mut location, pair),
         }
     }
-    let given = |name| query::get(&route.target, name).unwrap_or_default();
-    let caller = given("client_id");
+    let caller = upstream.owner.as_ref().unwrap_or(&given_id);
     if let Some(users) = &upstream.users
-        && snapshot.config.callers.contains_key(&caller)
+        && snapshot.config.callers.contains_key(caller)
     {
         users
             .authorizations
-            .begin(&caller, &given("redirect_uri"))
+            .begin(caller, &given("redirect_uri"))
             .await;
     }
     let mut reply = Reply::empty(StatusCode::FOUND);

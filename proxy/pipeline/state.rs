@@ -1,5 +1,6 @@
 //! What the steps learn about a request, and the headers, metrics and log line made of it.
 
+use super::account;
 use crate::callers::Caller;
 use crate::clock;
 use crate::context::{Cost, Interest, RequestContext};
@@ -47,6 +48,7 @@ impl<'a> RequestState<'a> {
     }
 
     pub fn conclude(&mut self, result: Result<Response, Problem>, memory: &'a Memory) -> Response {
+        let result = result.map_err(|problem| account::name_in(problem, self.upstream));
         let result = result.and_then(|response| self.pin(response, memory));
         let mut response = self.record.conclude(result);
         add_cost(&mut response, self.cost());
@@ -75,7 +77,7 @@ impl<'a> RequestState<'a> {
             .caller
             .as_ref()
             .map_or("(unknown)", |caller| &caller.name);
-        let name = self.upstream.map_or("(none)", |upstream| &upstream.name);
+        let name = self.upstream.map_or("(none)", |upstream| &upstream.label);
         METRICS
             .requests
             .with_label_values(&[name, caller, self.record.outcome])

@@ -153,8 +153,9 @@ impl Meters {
         }
     }
 
-    pub fn top_paths(&self) -> Vec<PathStatus> {
-        self.paths.lock().top(&self.upstream)
+    /// `table` is the name under `[upstreams]` that the advice is for.
+    pub fn top_paths(&self, table: &str) -> Vec<PathStatus> {
+        self.paths.lock().top(table)
     }
 
     /// The walk is shown for as long as the result is held.

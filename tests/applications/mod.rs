@@ -1,4 +1,8 @@
 //! Programs that were written for the vendor, and run behind the gateway unchanged.
 
+mod accounts;
+mod accounts_config;
+mod accounts_sign_in;
 mod loops;
+mod registry;
 mod transparent;

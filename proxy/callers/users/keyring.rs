@@ -136,14 +136,25 @@ impl Keyring {
         self.seals.load().seal(purpose, content)
     }
 
+    pub fn open_with_held_keys(&self, purpose: Use, token: &str) -> Option<Content> {
+        self.seals.load().open(purpose, token)
+    }
+
+    pub async fn catch_up(&self) -> Result<(), Problem> {
+        if self.is_fleet {
+            Box::pin(self.sync(clock::now())).await?;
+        }
+        Ok(())
+    }
+
     /// `None` if it is no token for this use. While Redis is away that cannot be known, and is an error:
     /// an application signs its user out when it is told that a token is bad.
     pub async fn open(&self, purpose: Use, token: &str) -> Result<Option<Content>, Problem> {
-        let content = self.seals.load().open(purpose, token);
-        if content.is_some() || !self.is_fleet || !is_sealed(token.as_bytes()) {
+        let content = self.open_with_held_keys(purpose, token);
+        if content.is_some() || !is_sealed(token.as_bytes()) {
             return Ok(content);
         }
-        Box::pin(self.sync(clock::now())).await?;
-        Ok(self.seals.load().open(purpose, token))
+        self.catch_up().await?;
+        Ok(self.open_with_held_keys(purpose, token))
     }
 }

@@ -28,10 +28,22 @@ pub struct Users {
     tenant: String,
 }
 
-/// A caller that has shown its key at the login path.
+/// A caller that has shown its key, or its own account's secret, at the login path.
 pub struct Client {
     pub caller: Arc<Caller>,
+    /// What it knows itself by: its name, or its account's id.
+    pub(super) id: String,
     pub(super) signer: Signer,
+}
+
+impl Client {
+    pub(super) fn with_key(caller: Arc<Caller>, key: &str) -> Client {
+        Client {
+            id: caller.name.to_string(),
+            caller,
+            signer: Signer::of(key),
+        }
+    }
 }
 
 /// Who is calling, and for which user.
@@ -133,6 +145,17 @@ impl Users {
                 || content.tenant.as_ref() == Some(&self.tenant)
         };
         Ok(self.keyring.open(purpose, sealed).await?.filter(is_ours))
+    }
+
+    /// The caller that an access token was given to, if a key that this process holds opens it.
+    pub fn holder(&self, sealed: &str) -> Option<String> {
+        let content = self.keyring.open_with_held_keys(Use::Access, sealed)?;
+        Some(content.caller)
+    }
+
+    /// Fetches any keys that only other replicas have had.
+    pub async fn catch_up(&self) -> Result<(), Problem> {
+        self.keyring.catch_up().await
     }
 
     /// The vendor's refresh token, if this one was given to this caller.

@@ -1,6 +1,7 @@
 //! Keys and secrets that are a placeholder, easy to guess, or used twice. No warning quotes one.
 
 use crate::config::{Config, Secret};
+use indexmap::IndexMap;
 use std::collections::HashSet;
 
 const SHORT_KEY: usize = 16;
@@ -59,16 +60,18 @@ fn settings(config: &Config) -> Vec<Setting<'_>> {
     )];
     for (name, upstream) in &config.upstreams {
         let auth = &upstream.auth;
-        let credentials = auth
-            .credentials
-            .iter()
-            .map(|(key, value)| (&**key, Some(value)));
-        let others = [
-            ("next_secret", auth.next_secret.as_ref()),
-            ("refresh_token", auth.refresh_token.as_ref()),
-        ];
-        for (key, value) in credentials.chain(others) {
+        for (key, value) in login_secrets(&auth.credentials, &auth.next_secret, &auth.refresh_token)
+        {
             given.push((format!("upstreams.{name}.auth.{key}"), value));
+        }
+    }
+    for (name, caller) in &config.callers {
+        for (upstream, own) in &caller.accounts {
+            for (key, value) in
+                login_secrets(&own.credentials, &own.next_secret, &own.refresh_token)
+            {
+                given.push((format!("callers.{name}.accounts.{upstream}.{key}"), value));
+            }
         }
     }
     if let Some(store) = &config.store {
@@ -104,6 +107,19 @@ fn settings(config: &Config) -> Vec<Setting<'_>> {
         }));
     }
     settings
+}
+
+/// What one login is given, each with its key.
+fn login_secrets<'a>(
+    credentials: &'a IndexMap<String, Secret>,
+    next_secret: &'a Option<Secret>,
+    refresh_token: &'a Option<Secret>,
+) -> impl Iterator<Item = (&'a str, Option<&'a Secret>)> {
+    let named = credentials.iter().map(|(key, value)| (&**key, Some(value)));
+    named.chain([
+        ("next_secret", next_secret.as_ref()),
+        ("refresh_token", refresh_token.as_ref()),
+    ])
 }
 
 /// The ways in which shells, Kubernetes, templates and other proxies name a variable or a file.

@@ -10,7 +10,8 @@ pub fn former_account(upstream: &CheckedUpstream, all: &[CheckedUpstream]) -> Op
     let first = all
         .iter()
         .find(|other| other.identity == upstream.identity)?;
-    (first.name != upstream.name).then(|| name_of([&*upstream.identity, &upstream.name]))
+    let is_later = first.name != upstream.name && upstream.owner.is_none();
+    is_later.then(|| name_of([&*upstream.identity, &upstream.name]))
 }
 
 /// `accounts` has today's account for each of `all`.

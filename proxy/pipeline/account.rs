@@ -1,0 +1,64 @@
+//! Which of an upstream's accounts a request is made with.
+//!
+//! That follows from the caller alone: its own account if it has one there, and else the upstream's.
+//! Two kinds of request do not say outright who the caller is, and are looked into here.
+
+use crate::callers::Users;
+use crate::problem::{Code, Problem};
+use crate::snapshot::{Snapshot, Upstream};
+use futures_util::future::try_join_all;
+
+/// For a browser that comes to sign in. `client_id` is a caller's name, or the id of its account.
+pub fn of_client_id<'a>(
+    snapshot: &'a Snapshot,
+    upstream: &'a Upstream,
+    client_id: &str,
+) -> &'a Upstream {
+    for stack in snapshot.accounts_at(upstream) {
+        if stack.auth.credential(&stack.auth.id_name, 0) == Some(client_id) {
+            return stack;
+        }
+    }
+    snapshot.stack_for(upstream, client_id)
+}
+
+/// For a user's token, which names its caller only once some account's key has opened it.
+///
+/// The stages that are returned must open it again. A token that was sealed before its caller's
+/// account changed is the vendor's token for another application, and would spend that one's budget.
+pub async fn of_sealed_token<'a>(
+    snapshot: &'a Snapshot,
+    upstream: &'a Upstream,
+    sealed: &str,
+) -> Result<&'a Upstream, Problem> {
+    let of_accounts = || {
+        let accounts = snapshot.accounts_at(upstream);
+        accounts.filter_map(|stack| stack.users.as_ref())
+    };
+    if of_accounts().next().is_none() {
+        return Ok(upstream);
+    }
+    let all = || upstream.users.iter().chain(of_accounts());
+    let holder = || all().find_map(|users| users.holder(sealed));
+    let mut caller = holder();
+    if caller.is_none() {
+        try_join_all(all().map(Users::catch_up).collect::<Vec<_>>()).await?;
+        caller = holder();
+    }
+    Ok(caller.map_or(upstream, |caller| snapshot.stack_for(upstream, &caller)))
+}
+
+/// The remedies for a failed login name keys of `auth`, which for a caller's own account stand elsewhere.
+pub fn name_in(mut problem: Problem, stack: Option<&Upstream>) -> Problem {
+    if let Some(Upstream {
+        name,
+        owner: Some(caller),
+        ..
+    }) = stack
+        && problem.code == Code::LoginFailed
+    {
+        problem.detail +=
+            &format!(" This login's credentials are in `callers.{caller}.accounts.{name}`.");
+    }
+    problem
+}
