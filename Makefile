@@ -33,7 +33,7 @@ lint: $(VENV)/ready $(NODE)/ready
 	$(VENV)/ruff check --no-cache --config tests/tools/pyproject.toml $(PYTHON)
 	$(VENV)/ruff format --no-cache --config tests/tools/pyproject.toml --check $(PYTHON)
 	$(VENV)/mypy --cache-dir .tools/mypy --config-file tests/tools/pyproject.toml $(PYTHON)
-	$(NODE)/eslint --config tests/tools/eslint.config.mjs proxy/admin/page.js tests/clients/passport.cjs
+	$(NODE)/eslint --config tests/tools/eslint.config.mjs proxy/admin/page.js tests/clients/*.cjs
 	$(NODE)/tsc --noEmit --allowJs --checkJs --strict --target es2022 --lib es2022,dom proxy/admin/page.js
 	$(NODE)/tsc --project tests/tools/tsconfig.json
 	rubocop --cache false --config tests/tools/rubocop.yml tests/rails

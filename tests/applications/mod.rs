@@ -3,6 +3,7 @@
 mod accounts;
 mod accounts_config;
 mod accounts_sign_in;
+mod fast42;
 mod loops;
 mod registry;
 mod transparent;
