@@ -1,7 +1,8 @@
 //! Runs `docs/recipes.md` and the README's first request as they are written.
 //!
 //! A recipe is a `##` section with one `toml` block and any `console` blocks. Each of its upstreams
-//! names a preset, and is pointed at that vendor's stand-in.
+//! names a preset, and is pointed at that vendor's stand-in. Commands that stand before the config are
+//! run before the gateway starts.
 
 use crate::proxies::Tinyproxy;
 use crate::support::gateway::output;
@@ -55,8 +56,19 @@ fn fits(line: &str, shown: &str) -> bool {
         .any(|rest| fits(rest, more))
 }
 
-/// Runs the commands in one shell. Each must succeed, and print the lines that are shown for it.
 async fn follow(markdown: &str, gateway: &Gateway, variables: &[(String, String)]) {
+    // The main listener, the admin listener and a `[[listeners]]` table, as the page has them.
+    let written = ["127.0.0.1:8080", "127.0.0.1:9180", "127.0.0.1:443"];
+    let mut markdown = markdown.to_owned();
+    for (written, real) in written.iter().zip(&gateway.ports) {
+        // The mark keeps a real port such as 44301 from being taken for a written one.
+        markdown = markdown.replace(written, &real.replace(':', "<port>"));
+    }
+    run_commands(&markdown.replace("<port>", ":"), &gateway.site, variables).await;
+}
+
+/// Runs the commands in one shell. Each must succeed, and print the lines that are shown for it.
+async fn run_commands(markdown: &str, site: &Site, variables: &[(String, String)]) {
     let steps = steps(markdown);
     assert!(
         steps.iter().any(|step| !step.shown.is_empty()),
@@ -66,10 +78,7 @@ async fn follow(markdown: &str, gateway: &Gateway, variables: &[(String, String)
         .iter()
         .map(|step| format!("{}\necho '{DIVIDER}'\n", step.command))
         .collect();
-    let script = script
-        .concat()
-        .replace("127.0.0.1:8080", &gateway.ports[0])
-        .replace("127.0.0.1:9180", &gateway.ports[1]);
+    let script = script.concat();
     let mut shell = Command::new("timeout");
     shell
         .args([
@@ -78,7 +87,7 @@ async fn follow(markdown: &str, gateway: &Gateway, variables: &[(String, String)
             "-ec",
             &format!("exec 2>&1\n{script}"),
         ])
-        .current_dir(gateway.site.path("."));
+        .current_dir(site.path("."));
     shell.env("no_proxy", "*").envs(variables.iter().cloned());
     let (worked, printed) = output(shell).await;
     assert!(worked, "{script}\n{printed}");
@@ -170,9 +179,27 @@ async fn run(recipe: &str) {
     }
     let server = "server = { listen = '127.0.0.1:0', admin = '127.0.0.1:0', state_dir = 'state' }";
     overlay(&mut config, server.parse().unwrap());
+    let listeners = config
+        .get_mut("listeners")
+        .and_then(toml::Value::as_array_mut);
+    for listener in listeners.into_iter().flatten() {
+        listener["listen"] = "127.0.0.1:0".into();
+    }
     let site = Site::new("");
     site.write("sluicegate.toml", config.to_string());
     let mut variables = variables(written);
+    // A caller's own account must be one that the stand-in knows.
+    for (name, value) in &mut variables {
+        if name.ends_with("_CLIENT_ID") {
+            *value = sandbox::world::ACCOUNT.to_owned();
+        } else if name.ends_with("_CLIENT_SECRET") {
+            *value = vendors[0].world().secrets[0].clone();
+        }
+    }
+    let (before, after) = recipe.split_at(recipe.find("```toml").unwrap());
+    if !steps(before).is_empty() {
+        run_commands(before, &site, &variables).await;
+    }
     let proxy = Tinyproxy::start("").await;
     let proxy_variable = variables.iter_mut().find(|(name, _)| name == "HTTPS_PROXY");
     let is_proxied = proxy_variable
@@ -180,7 +207,7 @@ async fn run(recipe: &str) {
         .is_some();
     let mut command = site.command(&["run"]);
     command.envs(variables.iter().cloned());
-    follow(recipe, &site.launch(command).await, &variables).await;
+    follow(after, &site.launch(command).await, &variables).await;
     assert_eq!(proxy.tunnels_to(&vendors[0].url) > 0, is_proxied);
 }
 
@@ -188,7 +215,7 @@ async fn run(recipe: &str) {
 async fn every_recipe_gives_what_it_shows() {
     let page = std::fs::read_to_string(in_project("docs/recipes.md")).unwrap();
     let recipes: Vec<&str> = page.split("\n## ").skip(1).collect();
-    assert!(recipes.len() >= 7);
+    assert!(recipes.len() >= 8);
     futures_util::future::join_all(recipes.into_iter().map(run)).await;
 }
 
