@@ -8,6 +8,7 @@ present() {
   case $1 in
     venv) python3 -c 'import ensurepip, venv' 2>/dev/null ;;
     rails) command -v puma >/dev/null && ruby -e '%w[railties activerecord sqlite3 doorkeeper].each { |name| gem name }' 2>/dev/null ;;
+    postgres) command -v initdb >/dev/null || ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1 ;;
     redis-server) command -v redis-server >/dev/null || command -v valkey-server >/dev/null ;;
     systemd-analyze) [ "$(uname)" != Linux ] || command -v "$1" >/dev/null ;;
     *) command -v "$1" >/dev/null ;;
@@ -25,6 +26,8 @@ packages_of() {
     *:chromedriver) echo chromium chromedriver ;;
     apt-get:rails) echo puma ruby-doorkeeper ruby-actionpack ruby-activerecord ruby-railties ruby-sqlite3 ;;
     *:rails) echo ruby ;;
+    dnf:postgres) echo postgresql-server ;;
+    *:postgres) echo postgresql ;;
     apt-get:luacheck) echo lua-check ;;
     brew:npm) echo node ;;
     *:promtool) echo prometheus ;;
@@ -72,7 +75,7 @@ if [ "$manager" != brew ] && [ "$(id -u)" != 0 ]; then
   fi
 fi
 case $manager:$missing in
-  apt-get:*redis* | apt-get:*prometheus* | apt-get:*nginx* | apt-get:*haproxy* | apt-get:*varnish* | apt-get:*tinyproxy*)
+  apt-get:*redis* | apt-get:*postgresql* | apt-get:*prometheus* | apt-get:*nginx* | apt-get:*haproxy* | apt-get:*varnish* | apt-get:*tinyproxy*)
     echo "Debian also starts a service for each server package. The tests start their own, so those may be disabled."
     ;;
 esac

@@ -1,12 +1,14 @@
 //! An upstream's `lists` table: how the vendor pages.
 
 use super::changes::Changes;
+use super::columns::{COLUMN, Column};
 use super::fault::{Fault, ensure};
 use super::units::Size;
 use crate::message::path::glob;
 use http::HeaderName;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 
 /// Taken to ask for one page where links are followed and the config names no parameter.
 const USUAL_PARAMS: [&str; 8] = [
@@ -78,6 +80,14 @@ pub struct Lists {
     pub omit: Vec<String>,
     /// How to ask what changed, for a kept list with `full_every`.
     pub changes: Option<Changes>,
+    /// The parameter that selects items by a column's values, which are joined by commas: "filter[{column}]".
+    pub filter_param: Option<String>,
+    /// The parameter that takes a column's least and greatest value, joined by a comma: "range[{column}]".
+    pub range_param: Option<String>,
+    /// The parameter that takes the columns to sort by, joined by commas; `-` is falling.
+    pub sort_param: Option<String>,
+    /// The columns that the items show, by their names in a query. A kept list with `queries` answers by them.
+    pub columns: BTreeMap<String, Column>,
 }
 
 impl Default for Lists {
@@ -117,6 +127,10 @@ impl Default for Lists {
             unite: Vec::new(),
             omit: Vec::new(),
             changes: None,
+            filter_param: None,
+            range_param: None,
+            sort_param: None,
+            columns: BTreeMap::new(),
         }
     }
 }
@@ -210,6 +224,16 @@ impl Lists {
             changes
                 .validate()
                 .map_err(|fault| fault.under(&["changes"]))?;
+        }
+        for (key, pattern) in named([
+            ("filter_param", &self.filter_param),
+            ("range_param", &self.range_param),
+        ]) {
+            ensure(
+                pattern.matches(COLUMN).count() == 1,
+                key,
+                "write the parameter's name, with `{column}` where it names the column",
+            )?;
         }
         for (key, name) in self.headers() {
             ensure(

@@ -4,6 +4,7 @@ mod account;
 mod advice;
 mod auth;
 mod changes;
+mod columns;
 mod fault;
 mod files;
 mod fill;
@@ -22,6 +23,7 @@ mod validate;
 
 pub use auth::{Auth, AuthKind, Sign};
 pub use changes::Changes;
+pub use columns::{COLUMN, ColumnType};
 pub use fault::{Fault, ensure, suggest};
 pub use files::Files;
 pub use lists::{Lists, Paging};

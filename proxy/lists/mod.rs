@@ -16,6 +16,7 @@
 mod kept;
 pub(crate) mod parse;
 mod poll;
+pub(crate) mod queries;
 mod read;
 pub(crate) mod render;
 mod run;
