@@ -32,6 +32,14 @@ impl Limit {
         }
     }
 
+    /// The same limit, with no call counted.
+    pub(super) fn unspent(&self) -> Limit {
+        Limit {
+            counted: VecDeque::new(),
+            ..*self
+        }
+    }
+
     /// When the oldest counted call stops counting.
     pub fn reset(&self, now: u64) -> u64 {
         let oldest = self.counted.front().copied().unwrap_or(now);

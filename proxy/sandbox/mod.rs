@@ -14,6 +14,11 @@ mod vendors;
 pub mod world;
 
 pub use exchange::{Answer, Asked};
+#[allow(
+    unused_imports,
+    reason = "only tests and benchmarks look into the lists"
+)]
+pub use intra::{listed, seats, shown};
 pub use intra::{member, timestamp};
 #[allow(unused_imports, reason = "only the tests set limits of their own")]
 pub use limits::{Limit, Windows};

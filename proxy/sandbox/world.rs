@@ -30,6 +30,8 @@ pub struct World {
     /// Each of these is accepted.
     pub secrets: Vec<String>,
     pub limits: Vec<Limit>,
+    /// At 42: the applications beside [`ACCOUNT`], by their client ids.
+    pub applications: BTreeMap<String, Application>,
     /// Live tokens, and when each expires.
     pub tokens: HashMap<String, u64>,
     pub token_seconds: u64,
@@ -51,6 +53,17 @@ pub struct World {
     pub log: VecDeque<Asked>,
     pub(super) serial: u64,
     pub(super) bad_passwords: u32,
+}
+
+/// An application has a key, a token and a budget of its own.
+pub struct Application {
+    /// Each of these is accepted.
+    pub secrets: Vec<String>,
+    pub limits: Vec<Limit>,
+    /// Its calls that were within its limits, logins included.
+    pub admitted: usize,
+    /// The latest that it was given.
+    pub(super) token: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -76,6 +89,7 @@ impl World {
             url,
             secrets: vec![format!("secret-{:016x}", fastrand::u64(..))],
             limits: Vec::new(),
+            applications: BTreeMap::new(),
             tokens: HashMap::new(),
             token_seconds: 86_400,
             lists: BTreeMap::new(),
@@ -106,8 +120,35 @@ impl World {
             .saturating_add_signed(self.skew)
     }
 
+    /// Adds an application with limits like those of [`ACCOUNT`], and returns its secret.
+    #[allow(dead_code, reason = "only tests and benchmarks have several")]
+    pub fn register(&mut self, client_id: &str) -> String {
+        let secret = format!("secret-{:016x}", fastrand::u64(..));
+        let application = Application {
+            secrets: vec![secret.clone()],
+            limits: self.limits.iter().map(Limit::unspent).collect(),
+            admitted: 0,
+            token: None,
+        };
+        self.applications.insert(client_id.to_owned(), application);
+        secret
+    }
+
+    /// A call that names no other application counts for [`ACCOUNT`].
+    pub(super) fn limits_of(&mut self, client_id: &str) -> &mut [Limit] {
+        match self.applications.get_mut(client_id) {
+            Some(application) => &mut application.limits,
+            None => &mut self.limits,
+        }
+    }
+
     pub(super) fn accepts(&mut self, id: &str, secret: &str) -> bool {
-        let right = id == ACCOUNT && self.secrets.iter().any(|known| known == secret);
+        let secrets = match self.applications.get(id) {
+            Some(application) => &application.secrets[..],
+            None if id == ACCOUNT => &self.secrets[..],
+            None => &[],
+        };
+        let right = secrets.iter().any(|known| known == secret);
         self.seen.refused_logins += usize::from(!right);
         right
     }

@@ -1,6 +1,14 @@
 //! Stands in for 42 Intra.
 
+mod query;
+pub mod seats;
+mod tables;
+
+pub use query::listed;
+pub use tables::shown;
+
 use super::exchange::{add, answer, json_answer};
+use super::world::ACCOUNT;
 use super::{Answer, Asked, Limit, World};
 use http::Method;
 use serde_json::{Value, json};
@@ -29,13 +37,23 @@ pub fn handle(world: &mut World, asked: &Asked) -> Answer {
             "<html><title>Attention Required</title></html>",
         );
     }
-    let admitted = Limit::admit(&mut world.limits, asked.at);
+    let application = application_of(world, asked);
+    let admitted = Limit::admit(world.limits_of(&application), asked.at);
     let mut reply = if admitted {
         serve(world, asked)
     } else {
         answer(429, "text/plain", "429 Too Many Requests")
     };
-    for limit in &mut world.limits {
+    if let Some(application) = world.applications.get_mut(&application) {
+        application.admitted += usize::from(admitted);
+    }
+    let number = world.applications.keys().position(|id| *id == application);
+    add(
+        &mut reply,
+        "x-application-id",
+        number.map_or(1, |number| number + 2),
+    );
+    for limit in world.limits_of(&application) {
         let names = match limit.period {
             1_000_000 => [
                 "x-secondly-ratelimit-limit",
@@ -54,15 +72,51 @@ pub fn handle(world: &mut World, asked: &Asked) -> Answer {
     reply
 }
 
+fn is_login(asked: &Asked) -> bool {
+    asked.method == Method::POST && matches!(asked.path(), "/oauth/token" | "/v2/oauth/token")
+}
+
+fn token_of(asked: &Asked) -> Option<String> {
+    let bearer = asked.header("authorization").strip_prefix("Bearer ");
+    bearer.map(str::to_owned).or(asked.param("access_token"))
+}
+
+/// A field of a login, from its form or else its query.
+fn login_field(asked: &Asked, name: &str) -> Option<String> {
+    let is_form = asked.header("content-type").contains("urlencoded");
+    let form: &[u8] = if is_form { &asked.body } else { b"" };
+    let found = form_urlencoded::parse(form).find(|(given, _)| given == name);
+    let value = found.map(|(_, value)| value.into_owned());
+    value.or(asked.param(name))
+}
+
+fn credentials_of(asked: &Asked) -> (String, String) {
+    login_field(asked, "client_id")
+        .zip(login_field(asked, "client_secret"))
+        .or(asked.basic())
+        .unwrap_or_default()
+}
+
+/// The client id of the application whose budget pays for a call.
+fn application_of(world: &World, asked: &Asked) -> String {
+    if is_login(asked) {
+        return credentials_of(asked).0;
+    }
+    let token = token_of(asked).unwrap_or_default();
+    owner_of(world, &token).to_owned()
+}
+
+fn owner_of<'a>(world: &'a World, token: &str) -> &'a str {
+    let mut applications = world.applications.iter();
+    let owner = applications.find(|(_, application)| application.token.as_deref() == Some(token));
+    owner.map_or(ACCOUNT, |(id, _)| id)
+}
+
 fn serve(world: &mut World, asked: &Asked) -> Answer {
-    if asked.method == Method::POST && matches!(asked.path(), "/oauth/token" | "/v2/oauth/token") {
+    if is_login(asked) {
         return log_in(world, asked);
     }
-    let token = asked
-        .header("authorization")
-        .strip_prefix("Bearer ")
-        .map(str::to_owned)
-        .or(asked.param("access_token"));
+    let token = token_of(asked);
     let Some(expiry) = token.and_then(|token| world.tokens.get(&token).copied()) else {
         return json_answer(
             401,
@@ -75,13 +129,17 @@ fn serve(world: &mut World, asked: &Asked) -> Answer {
             &json!({ "error": "Forbidden", "message": "Insufficient scope" }),
         );
     }
-    let mut reply = match (&asked.method, world.lists.get(asked.path())) {
+    let listed = listed(&world.lists, &asked.target);
+    let mut reply = match (&asked.method, listed) {
         _ if asked.path() == "/oauth/token/info" => json_answer(
             200,
             &json!({ "expires_in_seconds": (expiry - asked.at) / 1_000_000 }),
         ),
-        (&Method::GET | &Method::HEAD, Some(items)) => page(world, items, asked),
-        (&Method::POST, Some(_)) => create(world, asked),
+        (&Method::GET | &Method::HEAD, Some(Ok(items))) => page(world, &items, asked),
+        (&Method::GET | &Method::HEAD, Some(Err(refusal))) => {
+            json_answer(400, &json!({ "error": "Bad Request", "message": refusal }))
+        }
+        (&Method::POST, _) if world.lists.contains_key(asked.path()) => create(world, asked),
         _ => world
             .item(asked, "id")
             .unwrap_or_else(|| json_answer(404, &json!({}))),
@@ -107,20 +165,10 @@ fn serve(world: &mut World, asked: &Asked) -> Answer {
 }
 
 fn log_in(world: &mut World, asked: &Asked) -> Answer {
-    let field = |name: &str| {
-        form_urlencoded::parse(&asked.body)
-            .find(|(given, _)| given == name)
-            .map(|(_, value)| value.into_owned())
-    };
-    if field("grant_type").as_deref() != Some("client_credentials")
-        || !asked.header("content-type").contains("urlencoded")
-    {
+    if login_field(asked, "grant_type").as_deref() != Some("client_credentials") {
         return json_answer(400, &json!({ "error": "unsupported_grant_type" }));
     }
-    let (id, secret) = field("client_id")
-        .zip(field("client_secret"))
-        .or(asked.basic())
-        .unwrap_or_default();
+    let (id, secret) = credentials_of(asked);
     if !world.accepts(&id, &secret) {
         return json_answer(
             401,
@@ -128,9 +176,13 @@ fn log_in(world: &mut World, asked: &Asked) -> Answer {
         );
     }
     world.seen.logins += 1;
-    let live = world.tokens.keys().next().cloned();
+    let mut tokens = world.tokens.keys();
+    let live = tokens.find(|token| owner_of(world, token) == id).cloned();
     let token =
         live.unwrap_or_else(|| world.issue(format!("{:032x}", fastrand::u128(..)), asked.at));
+    if let Some(application) = world.applications.get_mut(&id) {
+        application.token = Some(token.clone());
+    }
     let left = world
         .tokens
         .get(&token)
@@ -171,58 +223,6 @@ fn create(world: &mut World, asked: &Asked) -> Answer {
     reply
 }
 
-/// Applies `range[…]` and `sort`. A field that the items lack is refused, and `projects_users` cannot be sorted.
-fn select(items: &mut Vec<&Value>, asked: &Asked) -> Result<(), String> {
-    let model = items.first().copied();
-    let check = |field: &str| match model {
-        Some(item) if item.get(field).is_none() => Err(format!("Unknown attribute {field}")),
-        _ => Ok(()),
-    };
-    for (name, bounds) in asked.query() {
-        let Some(field) = name
-            .strip_prefix("range[")
-            .and_then(|rest| rest.strip_suffix(']'))
-        else {
-            continue;
-        };
-        check(field)?;
-        let number = |text: &str| {
-            text.parse().ok().or_else(|| {
-                Some(
-                    chrono::DateTime::parse_from_rfc3339(text)
-                        .ok()?
-                        .timestamp_micros(),
-                )
-            })
-        };
-        let bounds = bounds
-            .split_once(',')
-            .and_then(|(min, max)| Some(number(min)?..=number(max)?));
-        let bounds = bounds.ok_or("A range takes two numbers or times")?;
-        let value = |item: &Value| {
-            item[field]
-                .as_i64()
-                .or_else(|| number(item[field].as_str()?))
-        };
-        items.retain(|item| value(item).is_some_and(|value| bounds.contains(&value)));
-    }
-    for key in asked.param("sort").iter().flat_map(|sort| sort.rsplit(',')) {
-        let field = key.trim_start_matches('-');
-        check(field)?;
-        if asked.path().ends_with("/projects_users") {
-            return Err("This list cannot be sorted".into());
-        }
-        if key.starts_with('-') {
-            items.sort_by_cached_key(|item| {
-                std::cmp::Reverse((item[field].as_u64(), item[field].as_str()))
-            });
-        } else {
-            items.sort_by_cached_key(|item| (item[field].as_u64(), item[field].as_str()));
-        }
-    }
-    Ok(())
-}
-
 /// As Rails writes a time.
 pub fn timestamp(micros: u64) -> String {
     chrono::DateTime::from_timestamp_micros(micros as i64)
@@ -236,25 +236,7 @@ pub fn member(id: u64) -> Value {
     json!({ "id": id, "login": format!("user{id}"), "wallet": 0, "updated_at": timestamp((YEAR_2020 + id * 7919 % 100_000) * 1_000_000) })
 }
 
-fn page(world: &World, items: &[Value], asked: &Asked) -> Answer {
-    let query = asked.query();
-    let filters: Vec<(&str, &str)> = query
-        .iter()
-        .filter_map(|(name, values)| {
-            Some((name.strip_prefix("filter[")?.strip_suffix(']')?, &**values))
-        })
-        .collect();
-    let passes = |item: &&Value| {
-        filters.iter().all(|(field, values)| {
-            values
-                .split(',')
-                .any(|value| item[field].to_string().trim_matches('"') == value)
-        })
-    };
-    let mut items: Vec<&Value> = items.iter().filter(passes).collect();
-    if let Err(refusal) = select(&mut items, asked) {
-        return json_answer(400, &json!({ "error": "Bad Request", "message": refusal }));
-    }
+fn page(world: &World, items: &[&Value], asked: &Asked) -> Answer {
     let size = asked
         .number("page[size]")
         .or(asked.number("per_page"))
@@ -265,14 +247,14 @@ fn page(world: &World, items: &[Value], asked: &Asked) -> Answer {
         .or(asked.number("page"))
         .unwrap_or(1)
         .max(1);
-    let shown: Vec<&Value> = items
+    let shown: Vec<Value> = items
         .iter()
-        .copied()
         .skip((number - 1).saturating_mul(size))
         .take(size)
+        .map(|item| shown(item))
         .collect();
     let mut reply = if asked.header("content-type") == "application/vnd.api+json" {
-        let resource = |item: &&Value| json!({ "type": "users", "id": item["id"].to_string(), "attributes": item });
+        let resource = |item: &Value| json!({ "type": "users", "id": item["id"].to_string(), "attributes": item });
         let included: Vec<Value> = [0, number]
             .iter()
             .map(|id| json!({ "type": "campus", "id": id.to_string() }))
