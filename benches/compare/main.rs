@@ -10,6 +10,7 @@
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
+mod applications;
 mod budget;
 mod kept;
 mod large;
@@ -23,7 +24,7 @@ mod soak;
 mod speed;
 mod writes;
 
-const PARTS: [&str; 14] = [
+const PARTS: [&str; 15] = [
     "budget",
     "hits",
     "large",
@@ -33,6 +34,7 @@ const PARTS: [&str; 14] = [
     "kept",
     "kept-sizes",
     "mix",
+    "applications",
     "memory",
     "scaling",
     "redis",
@@ -66,6 +68,7 @@ async fn main() {
             "kept" => kept::polling().await,
             "kept-sizes" => kept::sizes().await,
             "mix" => mix::run().await,
+            "applications" => applications::run().await,
             "memory" => memory::run().await,
             "scaling" => scaling::run().await,
             "redis" => speed::permits().await,

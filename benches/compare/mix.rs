@@ -8,6 +8,24 @@ use std::time::{Duration, Instant};
 
 const MAX_TRIES: usize = 400;
 
+const SERVICES: u64 = 20;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Way {
+    Direct,
+    Nginx,
+    Sluicegate,
+    /// Each service is a caller of its own, under `cache.invalidate = "caller"`.
+    SluicegateByCaller,
+}
+
+pub struct Outcome {
+    pub seen: sandbox::world::Seen,
+    /// Writes that their own service did not see.
+    pub unseen: usize,
+    seconds: u64,
+}
+
 struct Service<'a> {
     address: &'a str,
     /// Through the gateway, a list is one request.
@@ -34,10 +52,8 @@ impl Service<'_> {
     }
 
     /// Returns how many of its own writes it did not see.
-    async fn work(mut self, secret: &str) -> usize {
-        let form = format!(
-            "grant_type=client_credentials&client_id=gateway-account&client_secret={secret}"
-        );
+    async fn work(mut self, (id, secret): (String, String)) -> usize {
+        let form = format!("grant_type=client_credentials&client_id={id}&client_secret={secret}");
         let login = self
             .send(
                 "POST",
@@ -85,7 +101,26 @@ impl Service<'_> {
     }
 }
 
-async fn through(name: &str) -> String {
+/// The name and key of a service that is a caller of its own.
+fn caller(number: u64) -> (String, String) {
+    let name = format!("service-{number}");
+    let key = format!("the-key-of-{name}-at-the-gateway");
+    (name, key)
+}
+
+fn gateway_config(vendor: &Vendor, way: Way) -> String {
+    let mut config = format!("[upstreams.up]\n{}", vendor.upstream_table());
+    if way == Way::SluicegateByCaller {
+        config += "cache.invalidate = 'caller'\n";
+        for (name, key) in (0..SERVICES).map(caller) {
+            config += &format!("[callers.{name}]\nkey = '{key}'\nallow = ['* up/**']\n");
+        }
+    }
+    config + "[[listeners]]\nlisten = '127.0.0.1:0'\nupstream = 'up'"
+}
+
+pub async fn through(way: Way) -> Outcome {
+    let is_gateway = matches!(way, Way::Sluicegate | Way::SluicegateByCaller);
     let vendor = vendor(Kind::Intra);
     vendor.world().jitter = Duration::from_millis(80);
     vendor.world().latency = Duration::from_millis(100);
@@ -94,7 +129,7 @@ async fn through(name: &str) -> String {
         vendor.world().secrets[0].clone(),
     );
     let (mut _nginx, mut _gateway) = (None, None);
-    if name == "nginx" {
+    if way == Way::Nginx {
         // The limit is in a second server behind the cache, so that hits do not wait for it.
         let http = format!(
             "proxy_cache_path FOLDER/cache keys_zone=all:8m; limit_req_zone all zone=limit:1m rate=110r/m;
@@ -105,40 +140,54 @@ async fn through(name: &str) -> String {
         );
         address.clone_from(
             &_nginx
-                .insert(peers::nginx(name, "0,1", &http).await)
+                .insert(peers::nginx("nginx", "0,1", &http).await)
                 .address,
         );
-    } else if name == "Sluicegate" {
-        let config = format!(
-            "[upstreams.up]\n{}[[listeners]]\nlisten = '127.0.0.1:0'\nupstream = 'up'",
-            vendor.upstream_table()
-        );
+    } else if is_gateway {
+        let config = gateway_config(&vendor, way);
         address.clone_from(&_gateway.insert(Gateway::start(&config).await).ports[2]);
     }
     let began = Instant::now();
     let service = |seed| Service {
         address: &address,
-        whole_lists: name == "Sluicegate",
+        whole_lists: is_gateway,
         token: "none".into(),
         rng: fastrand::Rng::with_seed(seed),
     };
-    let unseen: usize = join_all((0..20).map(|seed| service(seed).work(&secret)))
-        .await
-        .iter()
-        .sum();
-    let seen = seen(&vendor);
-    format!(
-        "| {name} | {} | {} | {} | {unseen} of {} | {} |",
-        seen.calls,
-        seen.logins,
-        seen.throttled,
-        seen.writes,
-        began.elapsed().as_secs()
-    )
+    let credentials = |number| match way {
+        Way::SluicegateByCaller => caller(number),
+        _ => (sandbox::world::ACCOUNT.to_owned(), secret.clone()),
+    };
+    let working = (0..SERVICES).map(|number| service(number).work(credentials(number)));
+    let unseen = join_all(working).await.iter().sum();
+    Outcome {
+        seen: seen(&vendor),
+        unseen,
+        seconds: began.elapsed().as_secs(),
+    }
 }
 
 pub async fn run() {
-    let rows = join_all(["direct", "nginx", "Sluicegate"].map(through)).await;
+    let ways = [
+        Way::Direct,
+        Way::Nginx,
+        Way::Sluicegate,
+        Way::SluicegateByCaller,
+    ];
+    let outcomes = join_all(ways.map(through)).await;
     table("through | vendor calls | logins | 429s | own writes not seen | seconds");
-    println!("{}", rows.join("\n"));
+    for (
+        way,
+        Outcome {
+            seen,
+            unseen,
+            seconds,
+        },
+    ) in ways.iter().zip(outcomes)
+    {
+        println!(
+            "| {way:?} | {} | {} | {} | {unseen} of {} | {seconds} |",
+            seen.calls, seen.logins, seen.throttled, seen.writes
+        );
+    }
 }
