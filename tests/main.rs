@@ -48,6 +48,7 @@ mod request_framing;
 mod restarts;
 mod rfc9111;
 mod route_limits;
+mod seats;
 mod secrets;
 mod shipped;
 mod sign_in;

@@ -23,6 +23,20 @@ pub struct Changes {
     /// How far before the last refresh to read, for changes that the vendor shows late.
     #[serde(default = "default_overlap")]
     pub overlap: Span,
+    /// For items that change twice, when they begin and when they end. `field` is then the time of beginning.
+    pub ends: Option<Ends>,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Ends {
+    /// The item's field that says when it ended, and is null until then.
+    pub field: String,
+    /// Selects the items that ended from {since} to {until}.
+    pub range: String,
+    /// Each is a query parameter with its value that selects the items that have not ended.
+    #[serde(default)]
+    pub open: Vec<String>,
 }
 
 fn default_overlap() -> Span {
@@ -41,17 +55,27 @@ impl Changes {
             ("range", &self.range, "{since}"),
             ("ids", &self.ids, "{ids}"),
         ] {
-            let fits = |pair: &String| {
-                pair.split_once('=')
-                    .is_some_and(|(_, value)| value.contains(needed))
-                    && !pair.contains('&')
-            };
-            ensure(
-                pair.as_ref().is_none_or(fits),
-                key,
-                &format!("write one query parameter, as `name=value{needed}`"),
-            )?;
+            if let Some(pair) = pair {
+                ensure_parameter(key, pair, needed)?;
+            }
+        }
+        if let Some(ends) = &self.ends {
+            ensure_parameter("ends.range", &ends.range, "{since}")?;
+            for pair in &ends.open {
+                ensure_parameter("ends.open", pair, "")?;
+            }
         }
         Ok(())
     }
+}
+
+fn ensure_parameter(key: &str, pair: &str, needed: &str) -> Result<(), Fault> {
+    let has_value = pair
+        .split_once('=')
+        .is_some_and(|(_, value)| value.contains(needed));
+    ensure(
+        has_value && !pair.contains('&'),
+        key,
+        &format!("write one query parameter, as `name=value{needed}`"),
+    )
 }

@@ -22,7 +22,7 @@ mod upstream;
 mod validate;
 
 pub use auth::{Auth, AuthKind, Sign};
-pub use changes::Changes;
+pub use changes::{Changes, Ends};
 pub use columns::{COLUMN, ColumnType};
 pub use fault::{Fault, ensure, suggest};
 pub use files::Files;

@@ -9,6 +9,7 @@ mod list_owner;
 mod one_node;
 mod promises;
 mod restarts;
+mod seats;
 mod walks;
 
 use crate::admin::Control;

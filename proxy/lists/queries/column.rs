@@ -29,10 +29,11 @@ impl ItemColumn {
         let column = table.columns.get(name)?;
         let field = column.field().unwrap_or(name);
         let is_id = table.id_field.as_deref() == Some(field);
+        // With `ends`, that field is only when an item began.
         let is_synced_by = table
             .changes
             .as_ref()
-            .is_some_and(|changes| changes.field == field);
+            .is_some_and(|changes| changes.field == field && changes.ends.is_none());
         Some(ItemColumn {
             field: field.to_owned(),
             kind: column.kind(),

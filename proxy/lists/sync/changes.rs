@@ -1,17 +1,13 @@
 //! The query for changes: how far back it asks, and whether the vendor's answer can be believed.
 
 use super::SyncStop;
-use super::refresh::{Refresh, name_in, stamp_of, unusable};
+use super::refresh::{Refresh, name_in, range_since, stamp_of, unusable};
 use super::windows::{Landmarks, Window};
 use crate::clock::{self, Moment};
 use crate::config::Span;
 use crate::lists::parse::page::Page;
 use crate::message::fields;
-use chrono::SecondsFormat;
 use std::time::Duration;
-
-/// A range ends this long after now, whatever the vendor's clock says.
-const FAR: Duration = Duration::from_secs(366 * 86_400);
 
 /// How much further back the query asks each time that it has missed a change. The last covers any time zone.
 const REACHES: [Duration; 4] = [
@@ -42,11 +38,9 @@ impl Refresh<'_> {
         let changes = self.changes;
         let asked_up_to = self.mirror.state.since.unwrap_or_default();
         let since = asked_up_to - changes.overlap.0 - self.mirror.state.reach;
-        let range = self.filter(changes.range.as_deref()).map(|pair| {
-            let time = |at: Moment| at.rfc3339(SecondsFormat::Secs);
-            pair.replace("{since}", &time(since))
-                .replace("{until}", &time(clock::wall().max(since) + FAR))
-        });
+        let range = self
+            .filter(changes.range.as_deref())
+            .map(|pair| range_since(pair, since));
         let pair = changes.sort.clone().or(range).ok_or_else(|| {
             unusable("the list's own query has the parameter that asks for changes")
         })?;
@@ -91,7 +85,9 @@ impl Refresh<'_> {
             }
             self.mirror.update(&page.items, at);
             found.extend(page.items.iter().map(|item| item.key));
-            if start == 0 && is_sorted && !self.mirror.state.heeds_sort {
+            // An item begins only once, so the total would show one that an ignored sort has hidden.
+            let needs_proof = is_sorted && !self.mirror.state.heeds_sort && changes.ends.is_none();
+            if start == 0 && needs_proof {
                 self.try_sort(&pair, &page).await?;
             }
             if start == 0 {
@@ -116,6 +112,9 @@ impl Refresh<'_> {
             if !has_shrunk && (is_past || start >= total) {
                 break;
             }
+        }
+        if let Some(ends) = &changes.ends {
+            self.read_ends(ends, since, next_since).await?;
         }
         self.mirror.state.since = Some(next_since);
         self.landmarks = Landmarks::default();

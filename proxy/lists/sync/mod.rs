@@ -1,6 +1,7 @@
 //! Brings a copy of a list up to date for far fewer calls than a walk takes.
 
 mod changes;
+mod ends;
 mod mirror;
 pub(crate) mod order;
 mod pass;

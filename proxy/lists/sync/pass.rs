@@ -1,8 +1,10 @@
 //! The pass that reads every page again within `full_every`, a few with each refresh.
 
 use super::refresh::Refresh;
+use super::windows::Window;
 use super::{SyncPlan, SyncStop};
 use crate::clock;
+use crate::lists::parse::page::Page;
 
 impl Refresh<'_> {
     /// Reads the pages whose turn has come in the pass over the whole list, for changes that no timestamp shows.
@@ -42,11 +44,10 @@ impl Refresh<'_> {
                 .grid
                 .onward_from(reached.unwrap_or(0).min(self.total.saturating_sub(1)));
             self.calls_left += 1;
-            let page = self.read_and_catch_up(window).await?;
+            let page = self.read_again(window).await?;
             let is_last = page
                 .total
                 .is_some_and(|total| window.start + page.len() >= total);
-            self.repair().await?;
             let passed = self
                 .mirror
                 .state
@@ -73,5 +74,15 @@ impl Refresh<'_> {
             }
         }
         Ok(())
+    }
+
+    async fn read_again(&mut self, window: Window) -> Result<Page, SyncStop> {
+        // Items that begin and end move the total all the time. The next refresh finds them at no cost.
+        if self.changes.ends.is_some() {
+            return self.read_window(window).await;
+        }
+        let page = self.read_and_catch_up(window).await?;
+        self.repair().await?;
+        Ok(page)
     }
 }

@@ -12,7 +12,11 @@ use crate::lists::parse::reply::PageReply;
 use crate::message::{Call, query};
 use crate::offload;
 use crate::problem::Code;
-use chrono::DateTime;
+use chrono::{DateTime, SecondsFormat};
+use std::time::Duration;
+
+/// A range ends this long after now, whatever the vendor's clock says.
+const FAR: Duration = Duration::from_secs(366 * 86_400);
 
 pub struct Refresh<'a> {
     pub lists: &'a Lists,
@@ -34,9 +38,13 @@ pub struct Refresh<'a> {
 }
 
 pub fn stamp_of(item: &Item, changes: &Changes) -> Option<Moment> {
+    time_in(item, &changes.field)
+}
+
+pub fn time_in(item: &Item, field: &str) -> Option<Moment> {
     /// As Unix time in seconds, this is past the year 5000.
     const MILLISECONDS_FROM: f64 = 1e11;
-    let text = item.field(&changes.field)?;
+    let text = item.field(field)?;
     match text.parse::<f64>() {
         Ok(unix) if unix > MILLISECONDS_FROM => Some(Moment((unix * 1e3) as u64)),
         Ok(unix) => Some(Moment((unix * 1e6) as u64)),
@@ -47,6 +55,13 @@ pub fn stamp_of(item: &Item, changes: &Changes) -> Option<Moment> {
             .ok()
             .map(Moment),
     }
+}
+
+/// The parameter `pair`, with its range filled in to select all from `since` on.
+pub fn range_since(pair: &str, since: Moment) -> String {
+    let time = |at: Moment| at.rfc3339(SecondsFormat::Secs);
+    pair.replace("{since}", &time(since))
+        .replace("{until}", &time(clock::wall().max(since) + FAR))
 }
 
 pub fn unusable(cause: impl Into<String>) -> SyncStop {
