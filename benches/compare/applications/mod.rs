@@ -25,13 +25,18 @@ use tokio::time::{Instant, sleep_until};
 /// The first program starts this long after the gateway.
 const HEAD_START: Duration = Duration::from_secs(10);
 
-#[derive(Clone, Copy, PartialEq)]
+const RECIPE: Way = Way::Keeping("filter[active]=true");
+/// Under where42's sort all seats tie, so only a list that is kept with that sort answers it. The order of
+/// such a list drifts from the vendor's order of ties, and those answers are counted as out of order.
+const SORTED: Way = Way::Keeping("filter[active]=true&sort=-end_at");
+
+#[derive(Clone, Copy)]
 enum Way {
     Direct,
     /// Through the gateway, with nothing kept.
     Transparent,
-    /// The same with the seats kept, and writes that outdate little for the others.
-    Recipe,
+    /// The same with the seats kept under this query, and writes that outdate little for the others.
+    Keeping(&'static str),
 }
 
 /// A program with its client id, and when in the run it starts.
@@ -52,11 +57,11 @@ struct Outcome {
 
 fn config(vendor: &Vendor, way: Way, names: &[&str], secrets: &[String]) -> String {
     let mut config = format!("[upstreams.up]\n{}", vendor.upstream_table());
-    if way == Way::Recipe {
+    if let Way::Keeping(query) = way {
         config += &format!(
             "cache.invalidate = 'caller'
              [[upstreams.up.keep]]
-             path = '/v2/campus/1/locations?filter[active]=true'
+             path = '/v2/campus/1/locations?{query}'
              every = '1m'
              full_every = '1h'
              queries = true
@@ -146,12 +151,13 @@ pub async fn run() {
     let eight = installed(&Program::ALL, 3);
     let maps = installed(&[Program::Friends42; 5], 11);
     let one_by_one = eight.chunks(1);
-    let (direct, alone, recipe, maps_direct, maps_kept, nginx, by_caller) = tokio::join!(
+    let (direct, alone, recipe, sorted, maps_direct, maps_kept, nginx, by_caller) = tokio::join!(
         replay(&eight, Way::Direct, length),
         join_all(one_by_one.map(|one| replay(one, Way::Transparent, length))),
-        replay(&eight, Way::Recipe, length),
+        replay(&eight, RECIPE, length),
+        replay(&eight, SORTED, length),
         replay(&maps, Way::Direct, length),
-        replay(&maps, Way::Recipe, length),
+        replay(&maps, RECIPE, length),
         mix::through(mix::Way::Nginx),
         mix::through(mix::Way::SluicegateByCaller),
     );
@@ -181,6 +187,10 @@ pub async fn run() {
     for (name, (calls, of)) in [
         ("Each application alone, at worst", worst),
         ("All eight, with the recipe", (recipe.calls, direct.calls)),
+        (
+            "The same, kept with where42's sort",
+            (sorted.calls, direct.calls),
+        ),
         ("Five seat maps on a campus of 850", maps),
         (&mix, (by_caller.seen.calls, nginx.seen.calls)),
     ] {
@@ -191,6 +201,7 @@ pub async fn run() {
         ("All eight, direct", &[direct]),
         ("Each alone, transparent", &alone),
         ("All eight, with the recipe", &[recipe]),
+        ("The same, kept with where42's sort", &[sorted]),
         ("Five seat maps, direct", &[maps_direct]),
         ("Five seat maps, kept", &[maps_kept]),
     ]);
