@@ -19,7 +19,7 @@ install:
 	cargo install --locked --path .
 
 test: $(VENV)/ready $(NODE)/ready
-	@$(NEED) cmake curl openssl redis-server tinyproxy promtool chromedriver systemd-analyze rails
+	@$(NEED) cmake curl openssl redis-server tinyproxy promtool chromedriver systemd-analyze rails postgres
 	cargo test --locked --no-fail-fast -- --test-threads 6
 
 lint: $(VENV)/ready $(NODE)/ready

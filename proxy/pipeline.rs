@@ -100,7 +100,10 @@ async fn answer(
     let CacheResponse {
         mut response,
         outcome,
-    } = match upstream.lists.hit(head, &lookup, state.record.began) {
+    } = match upstream
+        .lists
+        .hit(head, &lookup, &caller.name, state.record.began)
+    {
         Some(hit) => hit,
         None => {
             let caller = caller.clone();

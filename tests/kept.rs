@@ -136,7 +136,7 @@ async fn a_keep_that_cannot_work_is_refused_with_its_cause() {
             "longer than `every`",
         ),
         (
-            "path = '/v2/locations', every = '1m', full_every = '1h'",
+            "path = '/v2/slots', every = '1m', full_every = '1h'",
             "lists.changes",
         ),
         ("path = '/v2/users'", "every"),

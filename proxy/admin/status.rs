@@ -112,7 +112,7 @@ impl UpstreamStatus {
             calls_saved: meters.saved.get(),
             joined_requests: lists.joined_requests(),
             kept: lists.kept.status(),
-            kept_warning: lists.kept.shortfall(),
+            kept_warning: lists.kept.warning(),
             walks: meters.walks(),
             top_paths: meters
                 .top_paths(name)

@@ -58,6 +58,8 @@ pub struct Fetched {
     /// When its oldest part was asked for.
     pub began: Moment,
     pub calls: u64,
+    /// The cache's generation then, if that may be before the fill's.
+    pub generation: Option<u64>,
     /// `None` for a reply as the vendor gave it.
     pub assembly: Option<Assembly>,
 }
@@ -77,6 +79,7 @@ impl Fetched {
             reply,
             began,
             calls: 1,
+            generation: None,
             assembly: None,
         }
     }
@@ -109,8 +112,12 @@ impl Read {
 
 impl Cache {
     pub async fn load_shared(&self, fill: &mut Fill<'_>) -> Option<Arc<Entry>> {
-        let entry = self.shared.get(&fill.read.key).await?;
-        self.adopt(fill, entry)
+        for key in fill.read.keys() {
+            if let Some(entry) = self.shared.get(key).await {
+                return self.adopt(fill, entry);
+            }
+        }
+        None
     }
 
     /// Takes in what another process stored, and returns it if it is fresh. A stale entry is taken in
@@ -163,7 +170,7 @@ impl Cache {
                 let entry = Arc::new(entry);
                 let rules = &fill.read.rules;
                 if freshness::may_store(entry.status, &entry.head.headers, rules, self.authorized) {
-                    self.keep(fill, &entry).await;
+                    self.keep(fill.read, &entry).await;
                 } else {
                     (self.entries).mark_unshared(&fill.read.key, clock::now() + UNSHARED);
                 }
@@ -215,7 +222,7 @@ impl Cache {
         life.oldest_part = (fetched.calls > 1).then_some(fetched.began);
         Facts {
             life,
-            generation: fill.generation,
+            generation: fetched.generation.unwrap_or(fill.generation),
             calls: fetched.calls,
             vary: vary.collect(),
             etag,
@@ -254,7 +261,7 @@ impl Cache {
             self.note_passing(&entry, fill);
             return FillOutcome::Passing(entry);
         }
-        self.keep(fill, &entry).await;
+        self.keep(fill.read, &entry).await;
         let headers = &fetched.reply.headers;
         let withheld = Directives::of(headers).withheld;
         let own = headers.iter().filter(|(name, _)| {
@@ -293,9 +300,9 @@ impl Cache {
         }
     }
 
-    async fn keep(&self, fill: &Fill<'_>, entry: &Arc<Entry>) {
-        let read = fill.read;
-        if self.is_valid(fill.generation, read) {
+    /// Stores `entry` here and for other replicas, unless a write has outdated it.
+    pub async fn keep(&self, read: &Read, entry: &Arc<Entry>) {
+        if self.is_valid(entry.facts.generation, read) {
             self.entries.store(&read.key, &read.call.headers, entry);
             let keep = entry.facts.life.useful_for(&read.rules);
             self.shared.put(&read.key, entry, keep).await;

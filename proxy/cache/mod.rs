@@ -65,6 +65,8 @@ pub struct Cache {
     key_headers: Vec<KeyHeader>,
     overridden_headers: Vec<HeaderName>,
     authorized: bool,
+    /// Whether any write outdates more for its own caller than for the others.
+    outdates_by_caller: bool,
     origin: Origin,
     meters: Arc<Meters>,
     entries: Entries,
@@ -118,8 +120,17 @@ pub struct Read {
     /// Whether the caller takes gzip.
     pub gzip: bool,
     pub key: String,
+    /// The key that an earlier release may have stored the reply under.
+    pub earlier_key: Option<String>,
     pub asked: Directives,
     pub context: Arc<RequestContext>,
+}
+
+/// All that decides which writes concern a read.
+#[derive(Clone, Copy)]
+pub struct Reader<'a> {
+    pub path: &'a NormalizedPath<'a>,
+    pub caller: &'a str,
 }
 
 pub struct CacheResponse {
@@ -162,6 +173,7 @@ impl Cache {
             key_headers: parts.key_headers,
             overridden_headers: parts.overridden_headers,
             authorized: parts.authorized,
+            outdates_by_caller: config.outdates_by_caller(),
             origin: parts.origin,
             meters: parts.meters,
             entries: parts.entries,
@@ -221,26 +233,34 @@ impl Cache {
 
     /// Whether no write has outdated, for `read`, what was fetched at `generation`.
     pub fn is_valid(&self, generation: u64, read: &Read) -> bool {
-        self.writes.is_valid(generation, read.path.as_str())
+        self.is_valid_for(
+            generation,
+            Reader {
+                path: &read.path,
+                caller: &read.context.caller,
+            },
+        )
     }
 
-    /// The fresh entry for `key`, if it can be served without waiting for anything.
-    pub fn hit(
+    fn is_valid_for(&self, generation: u64, Reader { path, caller }: Reader) -> bool {
+        self.writes.is_valid(generation, path.as_str())
+            && (!self.outdates_by_caller
+                || self.writes.is_valid(generation, &write::mark_of(caller)))
+    }
+
+    /// The entry for `key`, if it is fresh. Whether a write has outdated it is not looked at.
+    pub fn fresh(
         &self,
         key: &str,
         headers: &HeaderMap,
-        path: &NormalizedPath,
         rules: &Rules,
         now: Moment,
-    ) -> Option<CacheResponse> {
+    ) -> Option<Arc<Entry>> {
         let Found::Entry(entry) = self.entries.find(key, headers) else {
             return None;
         };
         let asked = Directives::of_request(headers);
-        if entry.facts.life.judge(rules, &asked, now) != Verdict::Fresh {
-            return None;
-        }
-        self.serve_at_once(&entry, headers, path, rules, Outcome::Hit, now)
+        (entry.facts.life.judge(rules, &asked, now) == Verdict::Fresh).then_some(entry)
     }
 
     /// Sends a read on, and neither looks in the cache nor fills it.

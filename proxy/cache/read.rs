@@ -26,6 +26,14 @@ impl Read {
         (Arc::new(read), interest)
     }
 
+    /// The keys that a store may have its reply under.
+    pub fn keys(&self) -> impl Iterator<Item = &str> {
+        [&self.key]
+            .into_iter()
+            .chain(&self.earlier_key)
+            .map(String::as_str)
+    }
+
     pub fn judge(&self, entry: &Entry) -> Verdict {
         (entry.facts.life).judge(&self.rules, &self.asked, clock::now())
     }
@@ -88,6 +96,13 @@ impl Cache {
                     return Ok(self.finish(read, filled, outcome).await);
                 }
                 FlightRole::Follower(flight, _interest) => match flight.follow(read).await {
+                    // The leader took a stored reply that does for it, and its writes may be others.
+                    Share::Entry(entry)
+                        if entry.facts.generation < flight.generation
+                            && !self.is_valid(entry.facts.generation, read) =>
+                    {
+                        joins_left -= 1
+                    }
                     Share::Entry(entry) => {
                         return Ok(self.serve(read, &entry, Outcome::Collapsed).await);
                     }

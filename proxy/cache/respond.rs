@@ -2,10 +2,10 @@
 
 use super::entry::{Entry, narrowed};
 use super::fill::FillOutcome;
-use super::{Cache, CacheResponse, Outcome, Read, conditions, is_outage};
+use super::{Cache, CacheResponse, Outcome, Read, Reader, conditions, is_outage};
 use crate::clock::{self, Moment};
 use crate::config::Rules;
-use crate::message::path::NormalizedPath;
+
 use crate::message::{Response, fields, names, value};
 use crate::problem::{Code, Problem};
 use http::{HeaderMap, header};
@@ -54,7 +54,7 @@ impl Cache {
         &self,
         entry: &Entry,
         request: &HeaderMap,
-        path: &NormalizedPath,
+        reader: Reader,
         rules: &Rules,
         outcome: Outcome,
         now: Moment,
@@ -62,7 +62,7 @@ impl Cache {
         let gzip =
             entry.gzip.is_some() && fields::accepts(request, header::ACCEPT_ENCODING, "gzip");
         let is_ready = self.writes.is_current(now)
-            && self.writes.is_valid(entry.facts.generation, path.as_str())
+            && self.is_valid_for(entry.facts.generation, reader)
             && !(gzip && entry.needs_compressing());
         is_ready.then(|| {
             let response = entry.response(request, gzip);

@@ -15,6 +15,11 @@ use std::time::Duration;
 /// A write's reply is read up to here before the cache is outdated, as the vendor may still be at work until it ends.
 const WRITE_REPLY: usize = 1 << 20;
 
+/// Stands in a path's place for all that `caller` reads. No path starts like it.
+pub fn mark_of(caller: &str) -> String {
+    format!("\ncaller:{caller}")
+}
+
 pub struct Write<'a> {
     pub call: &'a Call,
     pub path: &'a NormalizedPath<'a>,
@@ -73,7 +78,8 @@ impl Cache {
                         .to_owned(),
                 )
             });
-        let paths = Outdated::Paths(named.chain([own]).collect());
+        let caller = (scope == Scope::Caller).then(|| mark_of(&request.context.caller));
+        let paths = Outdated::Paths(named.chain([own]).chain(caller).collect());
         let declared = declared
             .iter()
             .map(|rule| match rule.pattern.literal_start() {

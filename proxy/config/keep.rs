@@ -104,6 +104,11 @@ impl Keep {
             "every",
             "must be at least 1s",
         )?;
+        ensure(
+            !self.queries || !lists.columns.is_empty(),
+            "queries",
+            "nothing says which columns this path has; remove this, or give a route `lists.columns`",
+        )?;
         let Some(full_every) = self.full_every else {
             return Ok(());
         };

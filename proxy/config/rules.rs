@@ -73,6 +73,17 @@ impl Upstream {
             || self.routes.iter().any(|route| route.cache.ttl.is_some())
     }
 
+    pub fn outdates_by_caller(&self) -> bool {
+        let of_routes = self
+            .preset_routes
+            .iter()
+            .chain(&self.routes)
+            .map(|route| route.cache.invalidate);
+        of_routes
+            .chain([self.cache.invalidate])
+            .any(|scope| scope == Some(Scope::Caller))
+    }
+
     /// What a write to `path` outdates: everything, or its own path and these.
     pub fn outdated_by_write(&self, path: &NormalizedPath) -> (Scope, &[PathRule]) {
         let mut scope = self.cache.invalidate.unwrap_or(if self.has_ttl() {
@@ -88,7 +99,10 @@ impl Upstream {
                 continue;
             };
             if let Some(declared) = &cache.outdates {
-                scope = Scope::Path;
+                // What a write outdates for the others is named here. Its own caller still sees it everywhere.
+                if scope == Scope::Upstream {
+                    scope = Scope::Path;
+                }
                 others = declared;
             }
             scope = cache.invalidate.unwrap_or(scope);

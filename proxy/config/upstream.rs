@@ -188,6 +188,8 @@ impl Default for Cache {
 pub enum Scope {
     Upstream,
     Path,
+    /// The whole upstream for the caller that wrote, and as `path` for the others.
+    Caller,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
@@ -240,4 +242,10 @@ pub struct Keep {
     pub every: Span,
     /// Every item is read again within this time. In between, a refresh asks only for changes.
     pub full_every: Option<Span>,
+    /// It also answers narrower queries of the same path, by the columns that `lists` declares.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub queries: bool,
+    /// Callers with their own account whom it answers.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub shared_with: Vec<String>,
 }

@@ -7,6 +7,7 @@ mod fetch_lease;
 mod invalidations;
 mod ledger;
 mod open_writes;
+mod passes;
 mod redis;
 mod shared_writes;
 mod shelf;
@@ -18,6 +19,7 @@ pub use self::redis::Redis;
 
 use crate::budget::LedgerStore;
 use crate::cache::{InvalidationStore, SharedCache};
+use crate::lists::PassStore;
 use crate::session::TokenStore;
 use crate::store::{Archive, Store};
 use crate::telemetry::{FleetStatus, Replica};
@@ -59,6 +61,10 @@ impl Fleet {
 
     pub fn archive(&self) -> Arc<dyn Archive> {
         Arc::new(archive::RedisArchive(self.redis.clone()))
+    }
+
+    pub fn passes(&self) -> Arc<dyn PassStore> {
+        Arc::new(passes::RedisPasses(self.redis.clone()))
     }
 
     pub fn tokens(&self) -> Arc<dyn TokenStore> {

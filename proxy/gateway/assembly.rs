@@ -12,7 +12,7 @@ use crate::cache::{self, Cache, Entries};
 use crate::callers::Users;
 use crate::config::{AuthKind, Secret};
 use crate::digest::name_of;
-use crate::lists::{self, Lists, Slots};
+use crate::lists::{self, Lists, PassStore, Slots};
 use crate::message::Memory;
 use crate::session::{self, Gates, Lockouts, Session, SessionKeys, Speller, Tenant, legacy_key};
 use crate::snapshot::{Snapshot, Upstream};
@@ -27,6 +27,7 @@ pub struct Resources {
     pub memory: Arc<Memory>,
     pub entries: Entries,
     pub slots: Arc<Slots>,
+    pub passes: Arc<dyn PassStore>,
 }
 
 /// What outlives a snapshot. All of it is pruned as soon as the last request that uses them ends.
@@ -129,6 +130,7 @@ impl Assembly {
             memory,
             entries,
             slots,
+            passes,
         } = resources;
         let same_name = self.retired.iter().find(|old| old.label == label);
         let meters = same_name.map_or_else(|| Meters::new(&label), |old| old.meters.clone());
@@ -224,6 +226,7 @@ impl Assembly {
                 meters: meters.clone(),
                 memory: memory.clone(),
                 slots: slots.clone(),
+                passes: passes.clone(),
                 store: backend.store(),
                 archive: config.cache.persist.then(|| backend.archive()),
                 main: main.map(|main| main.lists.clone()),

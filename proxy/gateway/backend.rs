@@ -3,6 +3,7 @@
 use crate::budget::{LedgerStore, LocalLedger};
 use crate::cache::{InvalidationStore, LocalInvalidations, NoSharedCache, SharedCache};
 use crate::fleet::{Fleet, Redis};
+use crate::lists::{LocalPasses, PassStore};
 use crate::session::{LocalTokens, TokenStore};
 use crate::store::{Archive, Disk, DiskArchive, Store, StoreError};
 use crate::telemetry::FleetStatus;
@@ -47,6 +48,13 @@ impl Backend {
         match self {
             Backend::OneNode(_, archive) => Arc::new(archive.clone()),
             Backend::Fleet(fleet) => fleet.archive(),
+        }
+    }
+
+    pub fn passes(&self) -> Arc<dyn PassStore> {
+        match self {
+            Backend::OneNode(..) => Arc::new(LocalPasses::default()),
+            Backend::Fleet(fleet) => fleet.passes(),
         }
     }
 

@@ -54,6 +54,7 @@ impl Gateway {
         )
         .await?;
         let resources = Resources {
+            passes: backend.passes(),
             backend,
             memory: Memory::new(server.max_buffered.0),
             entries: Entries::new(server.cache_size.0),

@@ -14,7 +14,9 @@
 //! its waiters then share by the cache's rules.
 
 mod kept;
+mod key;
 pub(crate) mod parse;
+mod passes;
 mod poll;
 pub(crate) mod queries;
 mod read;
@@ -28,10 +30,11 @@ pub(crate) mod walk;
 
 pub use kept::KeptStatus;
 pub use parse::index::ItemIndex;
+pub use passes::{IDLE as PASS_IDLE, LocalPasses, PassStore, Passes};
 pub use slot::Slots;
 pub use stored::Label;
 
-use crate::cache::{self, Cache, CacheResponse, Outdated, Write, conditions};
+use crate::cache::{self, Cache, CacheResponse, Outcome, Outdated, Reader, Write, conditions};
 use crate::clock::Moment;
 use crate::config::{self, Paging, Rules};
 use crate::context::RequestContext;
@@ -57,6 +60,7 @@ pub struct Lists {
     meters: Arc<Meters>,
     memory: Arc<Memory>,
     slots: Arc<Slots>,
+    passes: Arc<dyn PassStore>,
     archive: Option<Arc<dyn Archive>>,
     pub kept: KeptLists,
     main: Option<Arc<Lists>>,
@@ -70,6 +74,7 @@ pub struct Parts {
     pub meters: Arc<Meters>,
     pub memory: Arc<Memory>,
     pub slots: Arc<Slots>,
+    pub passes: Arc<dyn PassStore>,
     pub store: Arc<dyn Store>,
     /// `None` under `cache.persist = false`.
     pub archive: Option<Arc<dyn Archive>>,
@@ -85,6 +90,11 @@ pub struct Shape {
 }
 
 impl Shape {
+    const WHOLE: Shape = Shape {
+        whole: true,
+        lines: false,
+    };
+
     /// Its part of a cache key. A stream shares the whole list's.
     fn form(self) -> char {
         if self.whole { '1' } else { '0' }
@@ -121,7 +131,7 @@ impl Lists {
     pub fn new(config: &config::Upstream, parts: Parts) -> Arc<Lists> {
         let concurrency = config.budget.concurrency;
         Arc::new(Lists {
-            kept: KeptLists::new(&parts.cache, &parts.slots, parts.store),
+            kept: KeptLists::new(&parts.cache, &parts.tables, &parts.slots, parts.store),
             read_ahead: concurrency.map_or(3, |cap| cap.clamp(1, 8) as usize),
             cache: parts.cache,
             tables: parts.tables,
@@ -129,6 +139,7 @@ impl Lists {
             meters: parts.meters,
             memory: parts.memory,
             slots: parts.slots,
+            passes: parts.passes,
             archive: parts.archive,
             main: parts.main,
         })
@@ -167,6 +178,7 @@ impl Lists {
         &self,
         request: &http::request::Parts,
         lookup: &Lookup,
+        caller: &str,
         now: Moment,
     ) -> Option<CacheResponse> {
         let Lookup {
@@ -182,23 +194,43 @@ impl Lists {
             return None;
         }
         let user = user.as_deref();
+        let config = self.table(rules);
+        let canonical = key::canonical(config, target);
+        let reader = Reader { path, caller };
         if shape.whole
-            && let Some(list) = self.kept.find(target, headers, user)
+            && let Some(list) = self
+                .kept_for(caller, headers, user, |list| list.is(&canonical))
+                .next()
         {
             let offer = list
                 .slot
                 .offer(&cache::Directives::of_request(headers), now)?;
             let entry = &offer.version.entry;
-            let served =
-                self.cache
-                    .serve_at_once(entry, headers, path, &offer.rules, offer.outcome, now)?;
+            let served = self.cache.serve_at_once(
+                entry,
+                headers,
+                reader,
+                &offer.rules,
+                offer.outcome,
+                now,
+            )?;
+            list.note_saved(entry.facts.calls);
             return Some(offer.version.with_verified(served));
         }
         if shape.whole && poll::is_preferred(headers) {
             return None;
         }
-        let key = self.cache.key(shape.form(), target, headers, user);
-        self.cache.hit(&key, headers, path, rules, now)
+        let key = self.cache.key(shape.form(), &canonical, headers, user);
+        let entry = self.cache.fresh(&key, headers, rules, now)?;
+        // A page may be part of a pass, which has to be looked up.
+        if !shape.whole
+            && self.page_request(target, rules).is_some()
+            && passes::may_have_more(config, &entry)
+        {
+            return None;
+        }
+        self.cache
+            .serve_at_once(&entry, headers, reader, rules, Outcome::Hit, now)
     }
 
     pub async fn handle(

@@ -3,20 +3,17 @@
 use super::render::Form;
 use super::slot::{Answer, Order, Storing};
 use super::version::Version;
-use super::{Lists, Request, Shape, poll};
+use super::{Lists, Request, Shape, key, poll};
 use crate::cache::{
     self, CacheResponse, Directives, FillOutcome, MAX_JOINS, Outcome, Read, Share, Verdict,
 };
-use crate::clock;
+use crate::config::Rules;
+use crate::message::Call;
+
 use crate::context::RequestContext;
 use crate::problem::Problem;
 use http::{HeaderValue, header};
 use std::sync::Arc;
-
-const WHOLE: Shape = Shape {
-    whole: true,
-    lines: false,
-};
 
 impl Lists {
     pub(super) async fn read(
@@ -31,18 +28,15 @@ impl Lists {
             shape,
             gzip,
         } = request;
-        let is_polled = shape == WHOLE && poll::take_preference(&mut call.headers);
+        let is_polled = shape == Shape::WHOLE && poll::take_preference(&mut call.headers);
         if shape.lines {
             let json = HeaderValue::from_static("application/json");
             call.headers.insert(header::ACCEPT, json);
         }
+        let (key, earlier_key) = self.keys_of(&call, &rules, shape);
         let read = Arc::new(Read {
-            key: (self.cache).key(
-                shape.form(),
-                &call.target,
-                &call.headers,
-                call.user.as_deref(),
-            ),
+            key,
+            earlier_key,
             asked: Directives::of_request(&call.headers),
             context: context.clone(),
             call,
@@ -64,6 +58,26 @@ impl Lists {
         }
     }
 
+    /// The key for a call, and the one that earlier releases gave it if that is another.
+    fn keys_of(&self, call: &Call, rules: &Rules, shape: Shape) -> (String, Option<String>) {
+        let key = |target: &str| {
+            (self.cache).key(shape.form(), target, &call.headers, call.user.as_deref())
+        };
+        let canonical = key::canonical(self.table(rules), &call.target);
+        (
+            key(&canonical),
+            (canonical != call.target).then(|| key(&call.target)),
+        )
+    }
+
+    /// `read`, for another target of the same path.
+    pub(super) fn retargeted(&self, read: &Read, target: String, shape: Shape) -> Read {
+        let mut read = read.clone();
+        read.call.target = target;
+        (read.key, read.earlier_key) = self.keys_of(&read.call, &read.rules, shape);
+        read
+    }
+
     pub(super) async fn read_whole(
         self: &Arc<Self>,
         read: &Arc<Read>,
@@ -72,8 +86,17 @@ impl Lists {
         if !is_cacheable(read) {
             return self.read_uncached(read, form).await;
         }
-        if let Some(response) = self.read_kept(read, form).await? {
-            return Ok(response);
+        if let Some(offer) = self.kept_offer(read, false).await? {
+            let read = Read {
+                rules: offer.rules,
+                ..Read::clone(read)
+            };
+            if let Some(response) = self
+                .render(&read, &offer.version, form, offer.outcome)
+                .await
+            {
+                return Ok(response);
+            }
         }
         let is_stream = matches!(form, Form::Lines);
         let result = match self.cache.writes.current().await {
@@ -90,38 +113,8 @@ impl Lists {
         self.cache.or_stale(read, result).await
     }
 
-    /// One page: cut from the whole list if that is at hand, and else a reply like any other.
-    async fn read_page(self: &Arc<Self>, read: Arc<Read>) -> Result<CacheResponse, Problem> {
-        if let Some(page) = self.page_request(&read.call.target, &read.rules) {
-            let mut whole = Read::clone(&read);
-            whole.call.target.clone_from(&page.whole);
-            let call = &whole.call;
-            whole.key = (self.cache).key(
-                WHOLE.form(),
-                &call.target,
-                &call.headers,
-                call.user.as_deref(),
-            );
-            let (whole, form) = (Arc::new(whole), Form::Page(page));
-            if let Some(response) = self.read_kept(&whole, &form).await? {
-                return Ok(response);
-            }
-            if let Ok(generation) = self.cache.writes.current().await
-                && self
-                    .cache
-                    .stored(&read)
-                    .is_none_or(|own| read.judge(&own) != Verdict::Fresh)
-                && let Some(version) = self.fresh_version(&whole, generation).await
-                && let Some(response) = self.render(&whole, &version, &form, Outcome::Hit).await?
-            {
-                return Ok(response);
-            }
-        }
-        self.cache.read(read).await
-    }
-
     /// The whole list that `read` asks for, if it is fresh here or in a store.
-    async fn fresh_version(&self, read: &Read, generation: u64) -> Option<Version> {
+    pub(super) async fn fresh_version(&self, read: &Read, generation: u64) -> Option<Version> {
         let mut fill = self.cache.fill_for(read, generation);
         let entry = match fill.stored.clone() {
             Some(entry) if read.judge(&entry) == Verdict::Fresh => entry,
@@ -134,7 +127,7 @@ impl Lists {
         Order {
             lists: self.clone(),
             read: read.clone(),
-            streams: matches!(form, Form::Lines) && !matches!(storing, Storing::Kept(_)),
+            streams: matches!(form, Form::Lines),
             storing,
         }
     }
@@ -216,7 +209,7 @@ impl Lists {
             let Some(version) = Version::of(&entry) else {
                 return Ok(self.cache.serve(read, &entry, outcome).await);
             };
-            return match self.render(read, &version, form, outcome).await? {
+            return match self.render(read, &version, form, outcome).await {
                 Some(response) => Ok(response),
                 None => self.read_uncached(read, form).await,
             };
@@ -235,54 +228,6 @@ impl Lists {
             slot.wait(order, generation).await;
             drop(interest);
         });
-    }
-
-    /// `None` if the request is for no kept list, or has to go to the vendor all the same.
-    async fn read_kept(
-        self: &Arc<Self>,
-        read: &Arc<Read>,
-        form: &Form,
-    ) -> Result<Option<CacheResponse>, Problem> {
-        let call = &read.call;
-        let Some(list) = self
-            .kept
-            .find(&call.target, &call.headers, call.user.as_deref())
-        else {
-            return Ok(None);
-        };
-        let current = self.cache.writes.current().await;
-        let offer = (list.slot.offer(&read.asked, clock::now())).filter(|offer| {
-            self.cache
-                .is_valid(offer.version.entry.facts.generation, read)
-        });
-        let offer = match (current, offer) {
-            (Ok(_), Some(offer)) => offer,
-            (Ok(_), None) if read.asked.only_if_cached => return Err(cache::not_cached()),
-            (Ok(generation), None) => {
-                // One page costs the vendor one call, which no whole read can beat.
-                if matches!(form, Form::Page(_)) && !self.kept.refreshes_by_changes(list).await {
-                    return Ok(None);
-                }
-                let order = self.order(read, form, Storing::Kept(list.clone()));
-                match list.slot.wait(order, generation).await {
-                    Answer::Kept(offer) => offer,
-                    Answer::Shared(Share::Failure(problem)) => return Err(problem),
-                    _ => return Ok(None),
-                }
-            }
-            (Err(outage), _) if outage.may_bypass_cache => return Ok(None),
-            (Err(outage), Some(mut offer)) if outage.may_serve_stale => {
-                offer.outcome = Outcome::StaleIfError;
-                offer
-            }
-            (Err(outage), _) => return Err(outage.error.into()),
-        };
-        let read = Read {
-            rules: offer.rules,
-            ..Read::clone(read)
-        };
-        self.render(&read, &offer.version, form, offer.outcome)
-            .await
     }
 }
 

@@ -109,7 +109,7 @@ impl Label {
             items_at,
             paging: stored.paging,
             about,
-            index: Arc::default(),
+            ..ListFacts::default()
         };
         let facts = Facts {
             life,
@@ -159,8 +159,14 @@ impl Lists {
         if let Some(entry) = self.cache.load_shared(fill).await {
             return Some(entry);
         }
-        let entry = get(&**self.archive_for(fill.read)?, &fill.read.key).await?;
-        self.cache.adopt(fill, entry)
+        let read = fill.read;
+        let archive = self.archive_for(read)?;
+        for key in read.keys() {
+            if let Some(entry) = get(&**archive, key).await {
+                return self.cache.adopt(fill, entry);
+            }
+        }
+        None
     }
 
     /// Has a cached list of several pages outlive the process, unless the shared cache sees to that.

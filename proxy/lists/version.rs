@@ -1,13 +1,15 @@
 //! A whole list as one run left it. It never changes, so any number of answers can be made from it at once.
 
 use super::parse::index::ItemIndex;
+use super::render::merge;
 use super::render::slice::PagingFacts;
 use super::sync::SyncState;
 use crate::cache::{Attachment, CacheResponse, Entry, Facts};
 use crate::clock::{self, Moment};
-use crate::message::names;
+use crate::message::{fields, names, value};
 use crate::offload;
-use http::{HeaderValue, header};
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, StatusCode, header};
 use serde::{Deserialize, Serialize};
 use std::any::Any;
 use std::sync::Arc;
@@ -31,6 +33,8 @@ pub struct ListFacts {
     pub paging: Option<PagingFacts>,
     /// Only for a kept list.
     pub about: Option<About>,
+    /// It is a kept list's answer to a narrower query.
+    pub is_selection: bool,
     /// Made when the items are first needed one by one.
     pub index: Arc<OnceCell<Option<Arc<ItemIndex>>>>,
 }
@@ -118,6 +122,46 @@ impl Version {
         }
     }
 
+    /// For a kept list. If the items are those of `held`, that body stays.
+    pub fn kept(
+        mut headers: HeaderMap,
+        body: Bytes,
+        facts: Facts,
+        mut about: About,
+        held: Option<&Version>,
+    ) -> Version {
+        let index = ItemIndex::of(&body, &about.items_at).unwrap_or_default();
+        about.tag = index.tag(&body);
+        about.items = index.count();
+        if let Method::Changes(state) = &mut about.method {
+            state.cover(about.items);
+        }
+        if let Some(held) = held
+            && let Some(earlier) = held.about()
+            && earlier.tag == about.tag
+        {
+            about.stored = earlier.stored;
+            return held.renewed(facts, about);
+        }
+        about.stored = None;
+        for name in merge::OF_THE_BODY {
+            headers.remove(name);
+        }
+        headers.insert(header::ETAG, value(about.tag.clone()));
+        headers.insert(names::LIST, about.word());
+        let list = ListFacts {
+            number: about.refresh,
+            items_at: Some(about.items_at.clone()),
+            paging: ListFacts::of(&facts).and_then(|list| list.paging.clone()),
+            about: Some(about),
+            is_selection: false,
+            index: Arc::new(Some(Arc::new(index)).into()),
+        };
+        Version::new(facts, list, |facts| {
+            Entry::holding(StatusCode::OK, headers, body, facts)
+        })
+    }
+
     /// The same items of a kept list, known to be current at a later time. They are neither copied nor compressed again.
     pub fn renewed(&self, facts: Facts, about: About) -> Version {
         let mut headers = self.entry.head.headers.clone();
@@ -131,6 +175,18 @@ impl Version {
         Version::new(facts, list, |facts| self.entry.relabelled(headers, facts))
     }
 
+    /// The same version, marked as the answer to a narrower query.
+    pub fn into_selection(self) -> Version {
+        let list = ListFacts {
+            is_selection: true,
+            ..ListFacts::clone(&self.list)
+        };
+        Version {
+            list: list.into(),
+            ..self
+        }
+    }
+
     pub fn about(&self) -> Option<&About> {
         self.list.about.as_ref()
     }
@@ -139,6 +195,18 @@ impl Version {
     pub fn as_of(&self) -> Moment {
         let life = &self.entry.facts.life;
         life.oldest_part.unwrap_or(life.fetched)
+    }
+
+    /// When it was put together, on the clock of the replica that did so.
+    pub fn made_at(&self) -> Moment {
+        Moment(self.list.number).max(self.entry.facts.life.fetched)
+    }
+
+    /// Stands for its items on every replica.
+    pub fn tag(&self) -> String {
+        fields::text(&self.entry.head.headers, header::ETAG)
+            .unwrap_or_default()
+            .to_owned()
     }
 
     pub fn is_shifted(&self) -> bool {

@@ -37,19 +37,6 @@ pub fn get(target: &str, wanted: &str) -> Option<String> {
         .map(|(_, value)| value.into_owned())
 }
 
-/// Whether two targets differ at most in the order and the escapes of their parameters.
-pub fn is_same(one: &str, other: &str) -> bool {
-    let parameters = |target: &str| {
-        let query = target.split_once('?').map_or("", |(_, query)| query);
-        let mut pairs: Vec<(String, String)> = form_urlencoded::parse(query.as_bytes())
-            .into_owned()
-            .collect();
-        pairs.sort_by(|one, other| one.0.cmp(&other.0));
-        pairs
-    };
-    one == other || (path_of(one) == path_of(other) && parameters(one) == parameters(other))
-}
-
 pub fn without(target: &str, unwanted: impl Fn(&str) -> bool) -> Cow<'_, str> {
     if !pairs(target).any(|(name, _)| unwanted(&name)) {
         return target.into();

@@ -95,6 +95,19 @@ impl From<Reply> for Response {
     }
 }
 
+impl From<Response> for Reply {
+    fn from(response: Response) -> Reply {
+        let stored = response.head.iter().flat_map(|head| &head.headers);
+        let fixed = stored.filter(|(name, _)| Head::is_fixed(name));
+        let fixed = fixed.map(|(name, value)| (name.clone(), value.clone()));
+        Reply {
+            status: response.status,
+            headers: fixed.chain(response.fields).collect(),
+            body: response.body,
+        }
+    }
+}
+
 impl Response {
     pub fn add(&mut self, name: HeaderName, value: HeaderValue) {
         self.fields.push((name, value));

@@ -153,6 +153,11 @@ impl Meters {
         }
     }
 
+    /// A caller pages through the list `target` by itself.
+    pub fn note_pass(&self, target: &str) {
+        self.paths.lock().note_pass(target, crate::clock::now());
+    }
+
     /// `table` is the name under `[upstreams]` that the advice is for.
     pub fn top_paths(&self, table: &str) -> Vec<PathStatus> {
         self.paths.lock().top(table)

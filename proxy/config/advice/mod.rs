@@ -31,6 +31,15 @@ impl Config {
                     .keep_shortfall(refreshes)
                     .map(|warning| format!("upstreams.{name}: {warning}")),
             );
+            for caller in upstream.keep.iter().flat_map(|keep| &keep.shared_with) {
+                if !self
+                    .callers
+                    .get(caller)
+                    .is_some_and(|known| known.accounts.contains_key(name))
+                {
+                    advice.push(format!("upstreams.{name}.keep is shared with `{caller}`, which is no caller with its own account there; callers without one are answered anyway"));
+                }
+            }
             advice.extend(patterns::of_upstream(name, upstream));
         }
         for (name, caller) in &self.callers {

@@ -1,12 +1,13 @@
 //! The lists that a config keeps. Each is a slot with a timer, so that callers get a hit.
 
+mod answers;
 pub mod notes;
 mod status;
 
 pub use status::KeptStatus;
 
-use super::Lists;
-use super::render::lines::NDJSON;
+use super::{Lists, key};
+
 use super::slot::timer::{Schedule, TimerEvent};
 use super::slot::{Event, Order, Slot, Slots, Storing};
 use super::sync::Mirror;
@@ -17,15 +18,15 @@ use crate::clock::Moment;
 use crate::config::{self, Priority, Rules};
 use crate::context::RequestContext;
 use crate::message::path::NormalizedPath;
-use crate::message::{Call, Purpose, UserToken, fields, query};
+use crate::message::{Call, Purpose, query};
 use crate::problem::Problem;
 use crate::store::Store;
 use crate::telemetry::LastError;
-use http::{HeaderMap, HeaderValue, header};
+use http::{HeaderValue, header};
 use notes::WriteNotes;
 use parking_lot::Mutex;
 use std::collections::VecDeque;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -52,10 +53,16 @@ pub struct KeptList {
     pub key: String,
     /// As the vendor sees it.
     target: String,
+    /// As it stands in keys.
+    canonical: String,
     path: NormalizedPath<'static>,
     pub schedule: Schedule,
     pub slot: Arc<Slot>,
     pub record: Arc<Mutex<Record>>,
+    /// Under this config: its refreshes, their calls, and the calls that its answers would have taken.
+    refreshes: AtomicU64,
+    spent: AtomicU64,
+    saved: AtomicU64,
 }
 
 /// What one refresh leaves for the next and for the status page. It stays with the slot through a reload.
@@ -75,7 +82,12 @@ pub struct Record {
 }
 
 impl KeptList {
-    fn new(config: &config::Keep, cache: &Cache, slots: &Arc<Slots>) -> Option<Arc<KeptList>> {
+    fn new(
+        config: &config::Keep,
+        cache: &Cache,
+        tables: &[Arc<config::Lists>],
+        slots: &Arc<Slots>,
+    ) -> Option<Arc<KeptList>> {
         let path = NormalizedPath::read(query::path_of(&config.path))
             .ok()?
             .into_owned();
@@ -96,11 +108,23 @@ impl KeptList {
                 rules,
             },
             record: slot.record(),
+            canonical: key::canonical(&tables[rules.lists], &target).into_owned(),
+            refreshes: 0.into(),
+            spent: 0.into(),
+            saved: 0.into(),
             key,
             target,
             path,
             slot,
         }))
+    }
+
+    pub(super) fn is(&self, canonical: &str) -> bool {
+        self.canonical == canonical
+    }
+
+    pub(super) fn note_saved(&self, calls: u64) {
+        self.saved.fetch_add(calls, Relaxed);
     }
 
     /// One refusal may be a slip, so the query is tried again soon, and then ever more rarely.
@@ -133,6 +157,7 @@ impl KeptList {
             },
             gzip: false,
             key: self.key.clone(),
+            earlier_key: None,
             asked: Directives::default(),
             context: RequestContext::own(Priority::Low, None).0,
         }
@@ -140,10 +165,15 @@ impl KeptList {
 }
 
 impl KeptLists {
-    pub(super) fn new(cache: &Arc<Cache>, slots: &Arc<Slots>, store: Arc<dyn Store>) -> KeptLists {
+    pub(super) fn new(
+        cache: &Arc<Cache>,
+        tables: &[Arc<config::Lists>],
+        slots: &Arc<Slots>,
+        store: Arc<dyn Store>,
+    ) -> KeptLists {
         let configs = cache.config.keep.iter();
         let lists: Vec<_> = configs
-            .filter_map(|config| KeptList::new(config, cache, slots))
+            .filter_map(|config| KeptList::new(config, cache, tables, slots))
             .collect();
         KeptLists {
             notes: Arc::new(WriteNotes::new(store, cache.namespace(), &lists)),
@@ -152,34 +182,6 @@ impl KeptLists {
             timers: Mutex::default(),
             has_warned: false.into(),
         }
-    }
-
-    /// The kept list that a read of `target` is for, unless its token or its headers select another reply.
-    pub(super) fn find(
-        &self,
-        target: &str,
-        headers: &HeaderMap,
-        user: Option<&UserToken>,
-    ) -> Option<&Arc<KeptList>> {
-        let list = (self.lists.iter()).find(|list| query::is_same(&list.target, target))?;
-        let takes_json = || {
-            let kinds = ["*/*", "application/*", "application/json", NDJSON];
-            fields::members(headers, header::ACCEPT)
-                .any(|kind| kinds.iter().any(|json| kind.starts_with(json)))
-        };
-        let selects = |name: &str| {
-            let name = name.to_ascii_lowercase();
-            headers.contains_key(&name)
-                && !self.cache.is_unseen(&name)
-                && !(name == "accept" && takes_json())
-        };
-        let varies = list.slot.look(|machine| {
-            let version = machine.version();
-            version.is_some_and(|held| {
-                fields::members(&held.entry.head.headers, header::VARY).any(selects)
-            })
-        });
-        (user.is_none() && !varies && !self.cache.has_key_header(headers)).then_some(list)
     }
 
     /// Whether the list's next refresh will be by its changes, and not a whole read.

@@ -29,6 +29,8 @@ pub struct KeptStatus {
     /// By this process.
     pub calls_last_hour: u32,
     pub last_error: Option<LastError>,
+    /// Set if it costs more calls than it saves.
+    pub advice: Option<String>,
 }
 
 impl KeptList {
@@ -38,6 +40,8 @@ impl KeptList {
     }
 
     fn count_calls(&self, calls: u32) {
+        self.spent.fetch_add(calls.into(), Relaxed);
+        self.refreshes.fetch_add((calls > 0).into(), Relaxed);
         let minute = clock::now().secs() / 60;
         let spent = &mut self.record.lock().spent;
         match spent.front_mut() {
@@ -74,6 +78,18 @@ impl KeptList {
                 "{} takes {calls} calls to read, so its share of the budget refreshes it only every {}; lengthen `every`, or set `full_every`",
                 query::path_of(&self.config.path),
                 Span(std::time::Duration::from_secs(clock::ceil_secs(pause)))
+            )
+        })
+    }
+
+    /// Says so if the list has cost more than it has saved. The first few refreshes are too soon to tell.
+    fn waste(&self) -> Option<String> {
+        const ENOUGH: u64 = 4;
+        let (spent, saved) = (self.spent.load(Relaxed), self.saved.load(Relaxed));
+        (self.refreshes.load(Relaxed) >= ENOUGH && spent > saved).then(|| {
+            format!(
+                "keeping {} costs more than it saves: {spent} calls against {saved} under this config; lengthen `every`, check that callers send its query, or remove it",
+                query::path_of(&self.config.path)
             )
         })
     }
@@ -119,6 +135,7 @@ impl KeptList {
             every_seconds: self.config.every.0.as_secs(),
             calls_last_hour: recent.map(|(_, calls)| calls).sum::<u32>() + under_way,
             last_error: record.last_error.clone(),
+            advice: self.waste(),
         }
     }
 }
@@ -139,6 +156,12 @@ impl KeptLists {
             .sum();
         let slowdown = || self.lists.iter().find_map(|list| list.slowdown());
         self.cache.config.keep_shortfall(needed).or_else(slowdown)
+    }
+
+    /// What ops should change, if anything.
+    pub fn warning(&self) -> Option<String> {
+        self.shortfall()
+            .or_else(|| self.lists.iter().find_map(|list| list.waste()))
     }
 
     /// Counts and logs what a run has come to.

@@ -1,14 +1,11 @@
-//! Finds the items in a whole list's body, and puts others in their place. No I/O.
+//! Finds the items in a whole list's body. No I/O.
 
 use super::json;
 use super::page::text_of;
-use crate::lists::render::edit::{self, Edit};
-use crate::message::Memory;
-use crate::problem::Problem;
+
 use aws_lc_rs::digest::{Context, SHA256};
-use bytes::Bytes;
+
 use std::ops::Range;
-use std::sync::Arc;
 
 /// Where the items are in a whole list's body.
 #[derive(Default)]
@@ -62,39 +59,6 @@ impl ItemIndex {
             context.update(b",");
         }
         format!("\"{}\"", hex::encode(&context.finish().as_ref()[..16]))
-    }
-
-    /// The same envelope around other `items`, with their number in the fields `counts`. It is
-    /// allocated once, at its exact size.
-    pub fn refill<'a>(
-        &self,
-        counts: impl Iterator<Item = &'a str>,
-        items_at: &str,
-        items: impl Iterator<Item = &'a [u8]> + Clone,
-        memory: &Arc<Memory>,
-    ) -> Result<Bytes, Problem> {
-        /// No JSON text holds this byte.
-        const PLACE: u8 = 0;
-        let count = items.clone().count();
-        let mut edits = vec![(items_at, Edit::Put(vec![&[PLACE]]))];
-        edits.extend(counts.map(|path| (path, Edit::Replace(count.to_string()))));
-        let mut envelope = memory.buffer();
-        edit::write(&mut envelope, &self.envelope, &edits)?;
-        let mut around = envelope.as_ref().split(|byte| *byte == PLACE);
-        let before = [around.next().unwrap_or_default(), b"["];
-        let after = [b"]", around.next().unwrap_or_default()];
-        let pieces = before
-            .into_iter()
-            .chain(
-                items
-                    .flat_map(|item| [&b","[..], item])
-                    .skip(1)
-                    .map(|piece| -> &[u8] { piece }),
-            )
-            .chain(after);
-        let mut body = Vec::with_capacity(pieces.clone().map(<[u8]>::len).sum());
-        pieces.for_each(|piece| body.extend_from_slice(piece));
-        Ok(body.into())
     }
 
     pub fn weight(&self) -> usize {

@@ -3,13 +3,14 @@
 use super::edit::{self, Edit};
 use crate::config::Lists;
 use crate::digest::sha256;
+use crate::lists::parse::index::ItemIndex;
 use crate::lists::parse::json::{self, quoted};
-use crate::lists::parse::page::{Page, text_of};
+use crate::lists::parse::page::{Item, Page, text_of};
 use crate::lists::parse::signs::Kind;
 use crate::lists::walk::collected::Batch;
 use crate::lists::walk::verdict::Verdict;
 use crate::message::{Body, Memory, Reply, link, names, value};
-use crate::problem::Problem;
+use crate::problem::{Code, Problem};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use indexmap::IndexMap;
@@ -77,6 +78,68 @@ pub fn whole(
         status: StatusCode::OK,
         headers,
         body: Body::Full(body),
+    })
+}
+
+/// The whole list that `headers` and `index` describe, with other `items` in place of its own.
+/// It is bounded by `lists.max_bytes`, and does not count against `server.max_buffered`.
+pub fn with_items<'a>(
+    config: &Lists,
+    headers: &mut HeaderMap,
+    index: &ItemIndex,
+    items_at: &str,
+    items: impl Iterator<Item = &'a [u8]> + Clone,
+) -> Result<Bytes, Problem> {
+    let limit = config.max_bytes;
+    if items.clone().map(|item| item.len() + 1).sum::<usize>() > limit.0 {
+        return Err(Code::ListTooLarge.because(format!(
+            "This list has grown past `lists.max_bytes`, which is {limit}."
+        )));
+    }
+    let count = items.clone().count();
+    // Clients divide by the page size.
+    for (name, number) in [
+        (&config.total_header, count),
+        (&config.size_header, count.max(1)),
+    ] {
+        if let Some(line) = name.as_ref().and_then(|name| headers.get_mut(name)) {
+            *line = number.into();
+        }
+    }
+    let mut edits = vec![(items_at, edit::array(items))];
+    let counts = config.total_field.iter().chain(&config.size_field);
+    edits.extend(counts.map(|path| (&**path, Edit::Replace(count.to_string()))));
+    let mut body = Memory::new(isize::MAX as usize).buffer();
+    edit::write(&mut body, index.envelope(), &edits)?;
+    Ok(body.freeze())
+}
+
+/// `page` with other `items` in place of its own.
+pub fn page_with(
+    config: &Lists,
+    page: &Page,
+    items: &[Item],
+    memory: &Arc<Memory>,
+) -> Result<Reply, Problem> {
+    let items_at = page.items_at.as_deref().unwrap_or_default();
+    let mut edits = vec![(
+        items_at,
+        edit::array(items.iter().map(|item| &item.bytes[..])),
+    )];
+    edits.extend(
+        (config.size_field.as_deref()).map(|path| (path, Edit::Replace(items.len().to_string()))),
+    );
+    let mut body = memory.buffer();
+    edit::write(&mut body, text_of(&page.body).unwrap_or_default(), &edits)?;
+    let mut headers = page.headers.clone();
+    for name in OF_THE_BODY {
+        headers.remove(name);
+    }
+    headers.insert(header::ETAG, tag_of(body.as_ref()));
+    Ok(Reply {
+        status: StatusCode::OK,
+        headers,
+        body: Body::Full(body.freeze()),
     })
 }
 

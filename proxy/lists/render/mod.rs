@@ -6,16 +6,19 @@ pub mod merge;
 pub mod slice;
 
 use super::Lists;
+use super::parse::index::ItemIndex;
+use super::slot::Offer;
 use super::version::Version;
 use crate::cache::{CacheResponse, Outcome, Read, conditions, narrowed};
 use crate::clock;
+use crate::message::{Reply, names};
 use crate::problem::Problem;
 use slice::{PageRequest, WholeList};
+use std::sync::Arc;
 
 pub enum Form {
     Whole,
     Lines,
-    Page(PageRequest),
 }
 
 impl Lists {
@@ -26,49 +29,80 @@ impl Lists {
         version: &Version,
         form: &Form,
         outcome: Outcome,
-    ) -> Result<Option<CacheResponse>, Problem> {
+    ) -> Option<CacheResponse> {
         let entry = &version.entry;
-        if let Form::Whole = form {
-            let served = self.cache.serve(read, entry, outcome).await;
-            return Ok(Some(version.with_verified(served)));
-        }
-        // Neither a page nor lines could say that the list may lack items.
-        let was_indexed = version.is_indexed();
-        let (false, Some(index)) = (version.is_shifted(), version.index().await) else {
-            return Ok(None);
+        let served = match form {
+            Form::Whole => self.cache.serve(read, entry, outcome).await,
+            Form::Lines => {
+                let reply = lines::of_whole(entry, self.items_of(read, version).await?.clone());
+                (self.cache).describe(
+                    reply.into(),
+                    entry,
+                    entry.facts.calls,
+                    &read.rules,
+                    outcome,
+                    clock::now(),
+                )
+            }
         };
+        Some(version.with_verified(served))
+    }
+
+    /// `None` for a list that may lack items, which neither a page nor lines could say.
+    async fn items_of<'a>(&self, read: &Read, version: &'a Version) -> Option<&'a Arc<ItemIndex>> {
+        let was_indexed = version.is_indexed();
+        let index = version.index().await.filter(|_| !version.is_shifted())?;
         if !was_indexed {
             self.cache.reweigh(read);
         }
-        let (reply, calls) = match (form, &version.list.paging) {
-            (Form::Page(_), None) => return Ok(None),
-            (Form::Page(page), Some(paging)) => {
-                let list = WholeList {
-                    headers: &entry.head.headers,
-                    body: &entry.body,
-                    index,
-                    paging,
-                };
-                let Some(reply) = self.cut_page(&read.rules, page, &list)? else {
-                    return Ok(None);
-                };
-                let len = reply.body.bytes().map(|body| body.len());
-                let wanted =
-                    conditions::wanted(&read.call.headers, reply.status, &reply.headers, len);
-                (narrowed(reply, wanted), 1)
-            }
-            (Form::Whole | Form::Lines, _) => {
-                (lines::of_whole(entry, index.clone()), entry.facts.calls)
-            }
+        Some(index)
+    }
+
+    /// One page of `version`. `None` if only the vendor can tell what it looks like.
+    pub(super) async fn cut(
+        &self,
+        read: &Read,
+        version: &Version,
+        page: &PageRequest,
+    ) -> Result<Option<Reply>, Problem> {
+        let (Some(paging), Some(index)) =
+            (&version.list.paging, self.items_of(read, version).await)
+        else {
+            return Ok(None);
         };
-        let served = (self.cache).describe(
-            reply.into(),
-            entry,
-            calls,
-            &read.rules,
+        let list = WholeList {
+            headers: &version.entry.head.headers,
+            body: &version.entry.body,
+            index,
+            paging,
+        };
+        self.cut_page(&read.rules, page, &list)
+    }
+
+    /// The response for a page that was cut from the version on offer.
+    pub(super) fn present_page(
+        &self,
+        read: &Read,
+        offer: &Offer,
+        mut page: Reply,
+    ) -> CacheResponse {
+        // Nothing else would tell the caller that its query was not put to the vendor.
+        if offer.version.list.is_selection
+            && let Some(about) = offer.version.about()
+        {
+            page.headers.insert(names::LIST, about.word());
+        }
+
+        let len = page.body.bytes().map(|body| body.len());
+        let wanted = conditions::wanted(&read.call.headers, page.status, &page.headers, len);
+        let response = narrowed(page, wanted).into();
+        let Offer {
+            version,
+            rules,
             outcome,
-            clock::now(),
-        );
-        Ok(Some(version.with_verified(served)))
+        } = offer;
+        let served =
+            (self.cache).describe(response, &version.entry, 1, rules, *outcome, clock::now());
+        version.with_verified(served)
     }
 }

@@ -5,18 +5,19 @@ use crate::config::{self, Paging, Rules};
 use crate::lists::Lists;
 use crate::lists::parse::index::ItemIndex;
 use crate::lists::parse::json;
-use crate::lists::parse::page::text_of;
+use crate::lists::parse::page::{Page, text_of};
 use crate::lists::parse::signs::{Kind, Sign};
-use crate::lists::walk::steps::Walk;
+
 use crate::message::{Body, Reply, link, names, query, value};
 use crate::problem::Problem;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, StatusCode, header};
 use serde::{Deserialize, Serialize};
 
-/// JSON:API's names, which count beside the configured ones where `lists.params` covers them.
-const POSITION_ALIAS: &str = "page[number]";
-const SIZE_ALIAS: &str = "page[size]";
+/// These count beside the configured names, where `lists.params` covers them.
+const JSON_API_NUMBER: &str = "page[number]";
+const USUAL_NUMBER: &str = "page";
+const USUAL_SIZES: [&str; 2] = ["page[size]", "per_page"];
 
 /// What a walk saw of how the vendor pages this list.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -36,19 +37,66 @@ pub struct PagingFacts {
 }
 
 /// A request for one page.
+#[derive(Clone)]
 pub struct PageRequest {
     /// The target of the whole list.
     pub whole: String,
-    target: String,
+    pub target: String,
     position_name: String,
-    position: u64,
-    size: Option<u64>,
+    /// The page's number or offset, and that of the first page.
+    pub position: u64,
+    first: u64,
+    is_numbered: bool,
+    pub size: Option<u64>,
+}
+
+impl PageRequest {
+    pub fn is_first(&self) -> bool {
+        self.position == self.first
+    }
+
+    /// How many items stand before it, where pages have `size` items.
+    pub fn start(&self, size: u64) -> Option<u64> {
+        (self.position - self.first).checked_mul(if self.is_numbered { size } else { 1 })
+    }
+
+    /// The start of a page that holds the item at `position`.
+    pub fn page_start(&self, position: u64, size: u64) -> u64 {
+        if self.is_numbered {
+            position / size * size
+        } else {
+            position
+        }
+    }
+
+    /// The same request for the page that starts at `start`.
+    pub fn at(&self, start: u64, size: u64) -> PageRequest {
+        let name = &self.position_name;
+        let position = self.first
+            + if self.is_numbered {
+                start / size
+            } else {
+                start
+            };
+        let mut target = query::without(&self.target, |other| other == name).into_owned();
+        query::push(&mut target, name, position);
+        PageRequest {
+            target,
+            position,
+            ..self.clone()
+        }
+    }
 }
 
 impl PagingFacts {
+    /// For a list of `count` items. `names_size` if the request for its `first` page did.
     /// `None` where a page has parts that the whole list does not tell.
-    pub fn of(config: &config::Lists, walk: &Walk) -> Option<PagingFacts> {
-        let first = walk.first();
+    pub fn of(
+        config: &config::Lists,
+        first: &Page,
+        count: u64,
+        names_size: bool,
+    ) -> Option<PagingFacts> {
         let envelope = json::members(text_of(&first.body)?).unwrap_or_default();
         let has_page_parts = config
             .unite
@@ -69,7 +117,7 @@ impl PagingFacts {
                 .signs
                 .0
                 .iter()
-                .any(|sign| is_unexplained(sign, config, walk))
+                .any(|sign| is_unexplained(sign, config, count))
             || nexts().any(|sign| sign.in_header || !is_link(&sign))
         {
             return None;
@@ -82,15 +130,13 @@ impl PagingFacts {
                 .filter(move |sign| sign.kind == kind && !sign.in_header)
                 .map(|sign| sign.name.clone())
         };
-        let largest = (walk.count() > first.len()).then_some(first.len());
+        let largest = (count > first.len()).then_some(first.len());
         let relations = ["next", "last", "first"]
             .into_iter()
             .filter(|relation| link::all(&first.headers).any(|link| link.is(relation)));
         Some(PagingFacts {
             items_at: first.items_at.clone()?,
-            default_size: config
-                .default_page_size
-                .or(largest.filter(|_| walk.first_size().is_none())),
+            default_size: config.default_page_size.or(largest.filter(|_| !names_size)),
             echoes_size: first
                 .size
                 .is_some_and(|echo| largest.is_some_and(|largest| echo > largest)),
@@ -110,7 +156,7 @@ impl PagingFacts {
 }
 
 /// Whether a header or field may differ from page to page, in a way that the config does not describe.
-fn is_unexplained(sign: &Sign, config: &config::Lists, walk: &Walk) -> bool {
+fn is_unexplained(sign: &Sign, config: &config::Lists, count: u64) -> bool {
     let described = [
         &config.size_header,
         &config.position_header,
@@ -134,7 +180,7 @@ fn is_unexplained(sign: &Sign, config: &config::Lists, walk: &Walk) -> bool {
                 || sign
                     .value
                     .as_ref()
-                    .is_some_and(|total| *total != walk.count().to_string())
+                    .is_some_and(|total| *total != count.to_string())
         }
         Kind::More | Kind::Previous => sign.in_header,
         Kind::Next => false,
@@ -145,24 +191,32 @@ impl Lists {
     /// `None` unless `target` asks for one page by number or offset, in a way that leaves no doubt.
     pub fn page_request(&self, target: &str, rules: &Rules) -> Option<PageRequest> {
         let config = self.table(rules);
-        let position_name = config
-            .position_param
-            .clone()
-            .filter(|_| config.is_positional())?;
+        // Links that carry a page number are pages by number to a caller that writes its own.
+        let position_name = match config.paging {
+            Paging::Page | Paging::Offset => config.position_param.clone()?,
+            Paging::Link if config.is_paging_param(USUAL_NUMBER) => USUAL_NUMBER.into(),
+            Paging::Link | Paging::Cursor | Paging::None => return None,
+        };
         let whole = query::without(target, |name| config.is_paging_param(name)).into_owned();
         let mut request = PageRequest {
             whole,
             target: target.to_owned(),
             position_name,
             position: config.first_position(),
+            first: config.first_position(),
+            is_numbered: config.paging != Paging::Offset,
             size: None,
         };
         let mut has_position = false;
         for (name, _) in query::pairs(target).filter(|(name, _)| config.is_paging_param(name)) {
             let number: u64 = query::get(target, &name)?.parse().ok()?;
-            let is_size = name == SIZE_ALIAS || config.size_param.as_deref() == Some(&name);
-            let is_position =
-                name == POSITION_ALIAS || config.position_param.as_deref() == Some(&name);
+            let is_among = |names: &[String]| names.iter().any(|other| *other == name);
+            let is_size = USUAL_SIZES.contains(&&*name)
+                || is_among(config.size_param.as_slice())
+                || is_among(&config.size_aliases);
+            let is_position = name == JSON_API_NUMBER
+                || name == request.position_name
+                || is_among(&config.position_aliases);
             if is_size && request.size.is_none() && number > 0 {
                 request.size = Some(number);
             } else if is_position && !has_position && number >= config.first_position() {
@@ -242,12 +296,7 @@ impl<'a> Cut<'a> {
         } else {
             return None;
         };
-        let steps = request.position - config.first_position();
-        let start = if config.paging == Paging::Page {
-            steps.checked_mul(size)?
-        } else {
-            steps
-        };
+        let start = request.start(size)?;
         // A list of one page has shown no links. One with links in its body may answer 404 past the end.
         let hides_links = paging.largest.is_none() && total > size;
         let may_be_missing = start >= total.max(1) && !paging.next_fields.is_empty();
@@ -267,15 +316,11 @@ impl<'a> Cut<'a> {
     }
 
     fn link(&self, start: u64) -> String {
-        let name = &self.request.position_name;
-        let steps = if self.config.paging == Paging::Page {
-            start / self.size
-        } else {
-            start
-        };
-        let mut target = query::without(&self.request.target, |other| other == name).into_owned();
-        query::push(&mut target, name, steps + self.config.first_position());
-        format!("{}{target}", self.origin)
+        format!(
+            "{}{}",
+            self.origin,
+            self.request.at(start, self.size).target
+        )
     }
 
     fn next(&self) -> Option<String> {

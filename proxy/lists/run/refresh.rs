@@ -6,14 +6,14 @@ use crate::clock::{self, Moment};
 use crate::config::Priority;
 use crate::lists::kept::KeptList;
 use crate::lists::kept::notes::Orders;
-use crate::lists::parse::index::ItemIndex;
+
 use crate::lists::render::merge;
 use crate::lists::slot::{Event, Machine};
 use crate::lists::stored;
 use crate::lists::sync::{SyncPlan, SyncState, SyncStop};
 use crate::lists::version::{About, ListFacts, Method, Version};
 use crate::lists::walk::resume::Resumption;
-use crate::message::{fields, names, value};
+use crate::message::fields;
 use crate::offload;
 use crate::problem::{Code, Problem};
 use bytes::Bytes;
@@ -228,9 +228,15 @@ impl Refresh<'_> {
         let rebuilding = move || {
             let mut headers = held.entry.head.headers.clone();
             headers.remove(header::DATE);
-            let body =
-                lists.with_items_of(&read.rules, &mirror, &mut headers, &index, &about.items_at)?;
-            Ok(version_of(headers, body, facts, about, Some(&held)))
+            let items = mirror.items().map(|item| &item.bytes[..]);
+            let body = merge::with_items(
+                lists.table(&read.rules),
+                &mut headers,
+                &index,
+                &about.items_at,
+                items,
+            )?;
+            Ok(Version::kept(headers, body, facts, about, Some(&held)))
         };
         offload::run(rebuilding)
             .await
@@ -285,14 +291,9 @@ impl Refresh<'_> {
         let (Some(assembly), Some(body)) = (&fetched.assembly, fetched.reply.body.bytes()) else {
             return Ok(FillOutcome::Unshared(fetched.reply));
         };
-        let is_resumed = fetched.began < began;
+
         let facts = Facts {
             life: life(fetched.began),
-            generation: if is_resumed && may_lack_writes {
-                0
-            } else {
-                fill.generation
-            },
             vary: Vec::new(),
             etag: None,
             ..lists.cache.facts_of(&fetched, fill)
@@ -338,46 +339,7 @@ impl Refresh<'_> {
             None => Method::Changes(SyncState::after_whole_read(fetched.began, since)),
         };
         let held = held.cloned();
-        let keeping = move || version_of(headers, body, facts, about, held.as_ref());
+        let keeping = move || Version::kept(headers, body, facts, about, held.as_ref());
         offload::run(keeping).await.map(made)
     }
-}
-
-/// If the items are those of `held`, that body stays.
-fn version_of(
-    mut headers: HeaderMap,
-    body: Bytes,
-    facts: Facts,
-    mut about: About,
-    held: Option<&Version>,
-) -> Version {
-    let index = ItemIndex::of(&body, &about.items_at).unwrap_or_default();
-    about.tag = index.tag(&body);
-    about.items = index.count();
-    if let Method::Changes(state) = &mut about.method {
-        state.cover(about.items);
-    }
-    if let Some(held) = held
-        && let Some(earlier) = held.about()
-        && earlier.tag == about.tag
-    {
-        about.stored = earlier.stored;
-        return held.renewed(facts, about);
-    }
-    about.stored = None;
-    for name in merge::OF_THE_BODY {
-        headers.remove(name);
-    }
-    headers.insert(header::ETAG, value(about.tag.clone()));
-    headers.insert(names::LIST, about.word());
-    let list = ListFacts {
-        number: about.refresh,
-        items_at: Some(about.items_at.clone()),
-        paging: ListFacts::of(&facts).and_then(|list| list.paging.clone()),
-        about: Some(about),
-        index: Arc::new(Some(Arc::new(index)).into()),
-    };
-    Version::new(facts, list, |facts| {
-        Entry::holding(StatusCode::OK, headers, body, facts)
-    })
 }

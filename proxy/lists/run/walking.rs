@@ -46,12 +46,13 @@ impl Run {
             Some(resumption) => self.resume(call, resumption, journal.as_ref()).await,
             None => None,
         };
+        let generation = resumption.map_or(0, |resumption| resumption.generation);
         let mut restarts = 0;
         loop {
             let began = clock::now();
             let reader = match resumed.take() {
                 Some(reader) => reader,
-                None => match self.open(call, ahead).await? {
+                None => match self.open(call, ahead, generation).await? {
                     Opening::List(reader) => reader,
                     Opening::Other(reply) => return Ok(Fetched::plain(reply, began)),
                 },
@@ -103,7 +104,12 @@ impl Run {
     }
 
     /// Reads the first page. Nothing says beforehand whether a path is a list.
-    async fn open(&self, call: &Call, ahead: ReadAhead<'_>) -> Result<Opening, Problem> {
+    async fn open(
+        &self,
+        call: &Call,
+        ahead: ReadAhead<'_>,
+        generation: u64,
+    ) -> Result<Opening, Problem> {
         let Order { lists, read, .. } = &*self.order;
         let config = lists.table(&read.rules);
         let mut address = Address::new(config.clone(), &call.target);
@@ -129,7 +135,7 @@ impl Run {
             };
             match opened {
                 Opened::List(walk) => {
-                    let mut reader = Box::new(Reader::new(walk, call.clone(), began));
+                    let mut reader = Box::new(Reader::new(walk, call.clone(), began, generation));
                     reader.journaled.unsaved.push((call.target, page?));
                     return Ok(Opening::List(reader));
                 }
@@ -157,6 +163,7 @@ impl Run {
         let config = lists.table(&read.rules).clone();
         let walk = &reader.walk;
         let (began, calls) = (reader.began(), walk.reads());
+        let generation = Some(reader.feed.generation);
         let Conclusion::List(verdict) = conclusion else {
             let reply = Reply {
                 status: StatusCode::OK,
@@ -167,6 +174,7 @@ impl Run {
                 reply,
                 began,
                 calls,
+                generation,
                 assembly: None,
             });
         };
@@ -178,7 +186,12 @@ impl Run {
         let list = ListFacts {
             number: clock::now().0,
             items_at: Some(items_at.unwrap_or_default()),
-            paging: PagingFacts::of(&config, walk),
+            paging: PagingFacts::of(
+                &config,
+                walk.first(),
+                walk.count(),
+                walk.first_size().is_some(),
+            ),
             ..ListFacts::default()
         };
         let assembly = Some(Assembly {
@@ -197,6 +210,7 @@ impl Run {
             reply,
             began,
             calls,
+            generation,
             assembly,
         })
     }

@@ -11,9 +11,11 @@ mod waiter;
 pub use state::{Event, Machine, Start};
 pub use waiter::{Answer, Offer, Order, Storing};
 
+use super::PASS_IDLE;
 use super::kept::Record;
 use super::poll::Polls;
 use super::render::lines;
+use super::version::Version;
 use super::walk::resume::LIFE;
 use crate::cache::{Directives, Share};
 use crate::clock::{self, Moment, SECOND};
@@ -31,6 +33,8 @@ pub struct Slots {
     by_key: Mutex<HashMap<String, Weak<Slot>>>,
     /// Holds each slot that has only a paused walk, with the bytes of that walk.
     paused: moka::sync::Cache<u64, (Arc<Slot>, u32)>,
+    /// Versions that a pass may still need, and the answers to narrower queries, with their bytes.
+    held: moka::sync::Cache<String, (Version, u32)>,
     pub(super) polls: Polls,
 }
 
@@ -53,14 +57,20 @@ pub struct Ticket(Arc<Slot>, Arc<Order>);
 struct Ticking(Arc<Slot>, Arc<Order>);
 
 impl Slots {
-    /// Paused pages count against `max_buffered`, so they may take only a quarter of it.
+    /// Paused pages count against `max_buffered`, so they may take only a quarter of it. Held versions may take as much.
     pub fn new(max_buffered: usize) -> Arc<Slots> {
         let paused = moka::sync::Cache::builder()
             .max_capacity(max_buffered as u64 / 4)
             .weigher(|_, (_, bytes): &(Arc<Slot>, u32)| *bytes)
             .time_to_live(LIFE)
             .eviction_policy(moka::policy::EvictionPolicy::lru());
+        let held = moka::sync::Cache::builder()
+            .max_capacity(max_buffered as u64 / 4)
+            .weigher(|_, (_, bytes): &(Version, u32)| *bytes)
+            .time_to_idle(PASS_IDLE)
+            .eviction_policy(moka::policy::EvictionPolicy::lru());
         Arc::new(Slots {
+            held: held.build(),
             by_key: Mutex::default(),
             paused: paused.build(),
             polls: Polls::default(),
@@ -102,8 +112,18 @@ impl Slots {
         slots.iter().map(|slot| slot.look(Machine::joined)).sum()
     }
 
+    pub(super) fn hold(&self, key: String, version: &Version) {
+        let bytes = u32::try_from(version.entry.weight() + key.len()).unwrap_or(u32::MAX);
+        self.held.insert(key, (version.clone(), bytes));
+    }
+
+    pub(super) fn held(&self, key: &str) -> Option<Version> {
+        self.held.get(key).map(|(version, _)| version)
+    }
+
     pub fn tidy(&self) {
         self.paused.run_pending_tasks();
+        self.held.run_pending_tasks();
         self.polls.tidy();
     }
 }

@@ -321,14 +321,18 @@ impl Machine {
     }
 
     fn subscribe_streams(&mut self) {
-        let Some(feed) = self.run().and_then(|run| run.feed.clone()) else {
+        let Some((feed, generation)) = self
+            .run()
+            .and_then(|run| Some((run.feed.clone()?, run.generation)))
+        else {
             return;
         };
         // Its walk began again, or was not taken up, so what it has sent is of another version.
         self.send_away(|waiter| waiter.subscription().is_some_and(|own| !own.is_to(&feed)));
         for waiter in &mut self.waiters {
             let is_waiting = waiter.order.streams && waiter.subscription().is_none();
-            let is_seated = !matches!(waiter.seat, Seat::Behind);
+            let is_seated = !matches!(waiter.seat, Seat::Behind)
+                && (feed.generation >= generation || waiter.accepts(feed.generation));
             if is_waiting && is_seated && feed.suits(&waiter.order.read.call.headers) {
                 waiter.subscribe(feed.subscribe());
             }
@@ -422,6 +426,13 @@ impl Machine {
                 (_, share) if has_all => Some(Answer::Shared(share)),
                 (Seat::Behind, _) => None,
                 (Seat::Follower(_), Share::Again) if has_failed => None,
+                // Stored pages or versions were taken because they do for the leader, whose writes may be others.
+                (Seat::Follower(_), Share::Entry(entry))
+                    if entry.facts.generation < run.generation
+                        && !waiter.accepts(entry.facts.generation) =>
+                {
+                    None
+                }
                 (Seat::Follower(_), Share::Entry(entry))
                     if was_found && read.judge(&entry) != Verdict::Fresh =>
                 {

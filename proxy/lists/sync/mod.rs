@@ -12,12 +12,12 @@ pub use mirror::{Mirror, SyncState};
 
 use super::{ItemIndex, Lists};
 use crate::cache::Read;
-use crate::config::{Paging, Rules};
+use crate::config::Paging;
 use crate::lists::parse::page::Item;
-use crate::message::fields;
-use crate::problem::{Code, Problem};
+
+use crate::problem::Problem;
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName};
+
 use order::Order;
 use refresh::Refresh;
 use std::time::Duration;
@@ -91,51 +91,5 @@ impl Lists {
             unexplained: Vec::new(),
         };
         refresh.run().await
-    }
-
-    /// The whole list that `headers` and `index` describe, with the mirror's items in place of its own.
-    pub fn with_items_of(
-        &self,
-        rules: &Rules,
-        mirror: &Mirror,
-        headers: &mut HeaderMap,
-        index: &ItemIndex,
-        items_at: &str,
-    ) -> Result<Bytes, Problem> {
-        let config = self.table(rules);
-        let count = mirror.count();
-        let limit = config.max_bytes;
-        if mirror
-            .items()
-            .map(|item| item.bytes.len() + 1)
-            .sum::<usize>()
-            > limit.0
-        {
-            return Err(Code::ListTooLarge.because(format!(
-                "This list has grown past `lists.max_bytes`, which is {limit}."
-            )));
-        }
-        for (name, number) in [
-            (&config.total_header, count),
-            (&config.size_header, count.max(1)),
-        ] {
-            let name = name
-                .as_ref()
-                .and_then(|name| name.parse::<HeaderName>().ok());
-            if let Some(name) = name.filter(|name| fields::text(headers, name).is_some()) {
-                headers.insert(name, number.into());
-            }
-        }
-        let counts = config
-            .total_field
-            .iter()
-            .chain(&config.size_field)
-            .map(String::as_str);
-        index.refill(
-            counts,
-            items_at,
-            mirror.items().map(|item| &item.bytes[..]),
-            &self.memory,
-        )
     }
 }

@@ -17,6 +17,8 @@ pub struct Feed {
     pub request: HeaderMap,
     /// When the oldest page was asked for.
     pub began: Moment,
+    /// The cache's generation then.
+    pub generation: u64,
     /// Those of a stream's response.
     headers: OnceLock<HeaderMap>,
     /// The batches, after so many that were let go of.
@@ -33,10 +35,11 @@ pub struct Subscription {
 }
 
 impl Feed {
-    pub fn new(request: HeaderMap, began: Moment) -> Arc<Feed> {
+    pub fn new(request: HeaderMap, began: Moment, generation: u64) -> Arc<Feed> {
         Arc::new(Feed {
             request,
             began,
+            generation,
             headers: OnceLock::new(),
             batches: Mutex::default(),
             ending: OnceLock::new(),

@@ -22,7 +22,6 @@ use std::time::Duration;
 pub struct Journal {
     archive: Arc<dyn Archive>,
     key: String,
-    generation: u64,
     /// How long after its latest page a walk may be taken up.
     life: Duration,
 }
@@ -55,7 +54,7 @@ impl Journal {
         Journal {
             archive,
             key: resumption.key.clone(),
-            generation: resumption.generation,
+
             life: resumption.life,
         }
     }
@@ -77,7 +76,7 @@ impl Journal {
             let label = PageLabel {
                 id,
                 after,
-                generation: self.generation,
+                generation: reader.feed.generation,
                 began: clock.to_store(reader.began()),
                 arrived: clock.to_store(reader.advanced()),
                 target,
@@ -148,9 +147,9 @@ impl Journal {
         let mut done = Journaled::default();
         let (mut last, reply) = self.page(&done, call, config, memory).await?;
         let clock = self.archive.clock().await?;
-        let began = clock.to_local(last.began);
+        let (began, generation) = (clock.to_local(last.began), last.generation);
         // How recent its latest page is shows only at the end.
-        if !resumption.allows(last.generation, began, Moment::NEVER) {
+        if !resumption.allows(generation, began, Moment::NEVER) {
             return None;
         }
         let mut address = Address::new(config.clone(), &call.target);
@@ -178,10 +177,10 @@ impl Journal {
             last = label;
             tokio::task::yield_now().await;
         }
-        let is_alive = resumption.allows(last.generation, began, clock.to_local(last.arrived));
+        let is_alive = resumption.allows(generation, began, clock.to_local(last.arrived));
         // A walk that had ended was delivered, and would now give an old list as a new one.
         (is_same_call && is_alive && walk.conclusion().is_none()).then(|| {
-            let mut reader = Box::new(Reader::new(walk, call.clone(), began));
+            let mut reader = Box::new(Reader::new(walk, call.clone(), began, generation));
             reader.journaled = done;
             reader
         })

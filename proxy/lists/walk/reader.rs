@@ -160,14 +160,14 @@ fn weight_of(page: &Page) -> usize {
 }
 
 impl Reader {
-    pub fn new(walk: Box<Walk>, mut call: Call, began: Moment) -> Reader {
+    pub fn new(walk: Box<Walk>, mut call: Call, began: Moment, generation: u64) -> Reader {
         call.headers.remove(header::IF_NONE_MATCH);
         call.headers.remove(header::IF_MODIFIED_SINCE);
         call.purpose = Purpose::Page;
         let mut reader = Reader {
             walk,
             journaled: Journaled::default(),
-            feed: Feed::new(call.headers.clone(), began),
+            feed: Feed::new(call.headers.clone(), began, generation),
             call,
             pending: Vec::new(),
             advanced: clock::now(),

@@ -12,6 +12,7 @@ pub const LIFE: Duration = Duration::from_secs(600);
 pub struct Resumption<'a> {
     /// Under which the pages are stored.
     pub key: String,
+    /// The cache's, for a walk that begins now.
     pub generation: u64,
     /// Whether no write has outdated what was read at a generation.
     pub is_valid: &'a (dyn Fn(u64) -> bool + Sync),
@@ -27,8 +28,6 @@ pub struct Resumption<'a> {
 pub struct Pages {
     reader: Box<Reader>,
     key: String,
-    /// The cache's generation when the walk was last known to be good.
-    generation: u64,
 }
 
 impl Resumption<'_> {
@@ -45,7 +44,6 @@ impl Pages {
         Pages {
             reader,
             key: resumption.key.clone(),
-            generation: resumption.generation,
         }
     }
 
@@ -56,7 +54,7 @@ impl Pages {
     /// `None` unless the pages are still good, and would have been the same for `request`.
     pub fn take_up(self, resumption: &Resumption, request: &HeaderMap) -> Option<Box<Reader>> {
         let reader = self.reader;
-        let is_good = resumption.allows(self.generation, reader.began(), reader.advanced());
+        let is_good = resumption.allows(reader.feed.generation, reader.began(), reader.advanced());
         (is_good && self.key == resumption.key && reader.feed.suits(request)).then_some(reader)
     }
 }
