@@ -21,9 +21,8 @@ pub struct Mirror {
 pub struct SyncState {
     /// On the vendor's clock: all changes up to here have been asked for.
     pub since: Option<Moment>,
-    /// The pass that reads every page again: when it began, and the last item that it has reached.
+    /// When the last whole read began.
     pub pass_began: Moment,
-    pub passed: Option<String>,
     /// The vendor has been seen to heed `lists.changes.sort`.
     pub heeds_sort: bool,
     /// How much further back than `overlap` to ask, since the query has missed a change.
@@ -38,14 +37,14 @@ impl SyncState {
         SyncState {
             since,
             pass_began: began,
-            passed: None,
+
             heeds_sort: false,
             reach: Duration::ZERO,
             read: Vec::new(),
         }
     }
 
-    /// Has it know of all `items`. Those that it has no time for were read when the pass began.
+    /// Has it know of all `items`. Those that it has no time for were read by the last whole read.
     pub fn cover(&mut self, items: usize) {
         let known: usize = self.read.iter().map(|(items, _)| items).sum();
         if known < items {
@@ -102,6 +101,11 @@ impl Mirror {
 
     pub fn items(&self) -> impl Iterator<Item = &Item> + Clone {
         self.items.iter().map(|(item, _)| item)
+    }
+
+    /// When each item was last read.
+    pub fn read_times(&self) -> impl Iterator<Item = Moment> {
+        self.items.iter().map(|(_, read)| *read)
     }
 
     pub fn is_ordered(&self) -> bool {
