@@ -313,7 +313,7 @@ async fn no_cache_waits_for_a_refresh_and_a_purge_forces_a_whole_read() {
         .await
         .unwrap();
     assert!(simulation.is_current(USERS, &simulation.get(USERS).await));
-    assert_eq!(calls_to_catch_up(&simulation, USERS, 2).await, 3);
+    assert_eq!(calls_to_catch_up(&simulation, USERS, 2).await, 2);
 }
 
 #[tokio::test(start_paused = true)]

@@ -3,10 +3,12 @@
 
 mod checker;
 mod kept;
+mod kept_hours;
 mod kept_oddities;
 mod kept_property;
 mod list_owner;
 mod one_node;
+mod passes;
 mod promises;
 mod restarts;
 mod seats;

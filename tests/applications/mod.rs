@@ -5,5 +5,7 @@ mod accounts_config;
 mod accounts_sign_in;
 mod fast42;
 mod loops;
+mod pages;
 mod registry;
+mod sharing;
 mod transparent;

@@ -47,7 +47,8 @@ fn has_more(page: &Page, start: u64) -> Option<bool> {
 
 impl PageRead<'_> {
     /// `None` if the page that was asked for is the last or no page at all.
-    pub(super) fn anchor_in(&self, page: Option<Page>) -> Option<Anchor> { let page = page?;
+    pub(super) fn anchor_in(&self, page: Option<Page>) -> Option<Anchor> {
+        let page = page?;
         let size = page.len();
         let asked = self.page.size.or(self.config.default_page_size);
         // A numbered page that is short does not show where it starts, but it is the last.
@@ -77,18 +78,20 @@ impl PageRead<'_> {
         began: Moment,
     ) -> Result<CacheResponse, Problem> {
         let source = Source::Vendor(began);
-        let mut pass = pass.clone();
-        if pass.junction.is_none() {
-            let (junction, _) = self.find_junction(anchor, &source).await?;
-            pass.junction = Some(junction);
-            self.change(&pass, |pass| pass.junction = Some(junction))
-                .await;
+        let junction = match pass.junction {
+            Some(junction) => junction,
+            None => {
+                let (junction, _) = self.find_junction(anchor, &source).await?;
+                self.change(pass, |pass| pass.junction = Some(junction))
+                    .await;
+                junction
+            }
+        };
+
+        if let Some(nothing) = self.page_past_the_end(anchor, junction, began).await? {
+            return Ok(nothing);
         }
-        let is_unmoved = pass.junction
-            == Some(Junction {
-                from: anchor.end,
-                extra: 0,
-            });
+        let is_unmoved = junction.from == anchor.end && junction.extra == 0;
         if is_unmoved && !self.is_last_by(anchor) {
             return self.lists.cache.read(since(&self.read, began)).await;
         }
@@ -97,11 +100,50 @@ impl PageRead<'_> {
             .cache
             .read(since(&self.plain(&self.read), began))
             .await?;
-        let (reply, _) = self.moved(&pass, &source, response.into()).await?;
+        let (reply, _) = self
+            .moved(anchor, Some(junction), &source, response.into())
+            .await?;
         Ok(CacheResponse {
             response: reply.into(),
             outcome,
         })
+    }
+
+    /// An empty page, if the caller asks for this one only because the list was longer when its pass began.
+    /// The vendor's last page has all the rest, and going direct it would have been the caller's last call.
+    async fn page_past_the_end(
+        &self,
+        anchor: &Anchor,
+        junction: Junction,
+        began: Moment,
+    ) -> Result<Option<CacheResponse>, Problem> {
+        let size = anchor.size;
+        let (Some(start), Some(total @ 1..)) = (self.page.start(size), junction.total) else {
+            return Ok(None);
+        };
+        let last_start = start.saturating_sub(size);
+        if !(last_start + 1..=start).contains(&total) || last_start < anchor.end {
+            return Ok(None);
+        }
+        let CacheResponse { response, outcome } = self
+            .lists
+            .cache
+            .read(since(&self.read_at(last_start, size), began))
+            .await?;
+        let last = self.parse(&response.into()).await;
+        let Some(mut last) = last.filter(|last| has_more(last, last_start) == Some(false)) else {
+            return Ok(None);
+        };
+        if let Some(number) =
+            (self.config.position_header.as_ref()).and_then(|name| last.headers.get_mut(name))
+        {
+            *number = self.page.position.into();
+        }
+        let reply = merge::page_with(self.config, &last, &[], &self.lists.memory)?;
+        Ok(Some(CacheResponse {
+            response: reply.into(),
+            outcome,
+        }))
     }
 
     /// Whether a caller that counts its pages by the first total asks for none after this.
@@ -115,11 +157,12 @@ impl PageRead<'_> {
     /// `own` is the page asked for as `source` has it. Returns it with the items that follow on the pass's, and its anchor.
     pub(super) async fn moved(
         &self,
-        pass: &Pass,
+        anchor: &Anchor,
+        known: Option<Junction>,
         source: &Source<'_>,
         own: Reply,
     ) -> Result<(Reply, Option<Anchor>), Problem> {
-        let (Some(anchor), Some(page)) = (&pass.anchor, self.parse(&own).await) else {
+        let Some(page) = self.parse(&own).await else {
             return Ok((own, None));
         };
         let size = anchor.size;
@@ -130,7 +173,7 @@ impl PageRead<'_> {
         else {
             return Ok((own, None));
         };
-        let (junction, extra) = match pass.junction {
+        let (junction, extra) = match known {
             Some(junction) if start >= anchor.end + junction.extra => (junction, Vec::new()),
             _ => self.find_junction(anchor, source).await?,
         };
@@ -208,7 +251,7 @@ impl PageRead<'_> {
                 && has_more(&page, found_at) != Some(false)
             {
                 page = self.page_at(found_at + size, size, source).await?;
-                items.extend(page.items);
+                items.extend_from_slice(&page.items);
             }
             items.truncate(items.iter().rposition(is_known).map_or(0, |last| last + 1));
             let from = start + items.len() as u64;
@@ -220,12 +263,20 @@ impl PageRead<'_> {
                 Junction {
                     from,
                     extra: extra.len() as u64,
+                    total: page.total,
                 },
                 extra,
             ));
         }
         // All of its items are gone or far away. Starting again repeats items, but loses none.
-        Ok((Junction { from: 0, extra: 0 }, Vec::new()))
+        Ok((
+            Junction {
+                from: 0,
+                extra: 0,
+                total: None,
+            },
+            Vec::new(),
+        ))
     }
 
     /// The items at the positions `span`, as far as the list goes. `at_hand` is a page with its start.

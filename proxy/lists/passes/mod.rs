@@ -213,17 +213,22 @@ impl PageRead<'_> {
         began: Moment,
     ) -> Result<CacheResponse, Problem> {
         let is_own = |(offer, _): &(Offer, Reply)| Some(offer.version.tag()) == pass.version;
-        let own = if latest.as_ref().is_some_and(is_own) { None } else { self.cut_from_held(pass).await? };
-        let (offer, reply, anchor) = match (own, latest) {
-            (Some((offer, reply)), _) => (offer, reply, None),
-            (None, Some(cut)) if is_own(&cut) || pass.anchor.is_none() => (cut.0, cut.1, None),
-            (None, Some((offer, reply))) => {
-                let (reply, anchor) = self
-                    .moved(pass, &Source::Version(&offer.version), reply)
+        let own = if latest.as_ref().is_some_and(is_own) {
+            None
+        } else {
+            self.cut_from_held(pass).await?
+        };
+        let (offer, reply, anchor) = match (own, latest, &pass.anchor) {
+            (Some((offer, reply)), ..) => (offer, reply, None),
+            (None, Some(cut), Some(anchor)) if !is_own(&cut) => {
+                let (offer, reply) = cut;
+                let (reply, next) = self
+                    .moved(anchor, None, &Source::Version(&offer.version), reply)
                     .await?;
-                (offer, reply, Some(anchor))
+                (offer, reply, Some(next))
             }
-            (None, None) => {
+            (None, Some((offer, reply)), _) => (offer, reply, None),
+            (None, None, _) => {
                 self.change(pass, |pass| pass.version = None).await;
                 return self.answer_from_vendor(pass, began).await;
             }
@@ -231,7 +236,10 @@ impl PageRead<'_> {
         let (version, anchor) = match anchor {
             // No version has the pages of this pass any more.
             Some(anchor) => (String::new(), anchor),
-            None => (offer.version.tag(), self.anchor_in(self.parse(&reply).await)),
+            None => (
+                offer.version.tag(),
+                self.anchor_in(self.parse(&reply).await),
+            ),
         };
         if let Some(mut anchor) = anchor {
             self.lists
@@ -312,7 +320,9 @@ impl PageRead<'_> {
         let decoding = PageReply::decoded(reply, self.config, &self.lists.memory);
         let config = self.config.clone();
         async move {
-            let read = move |reply: PageReply| Page::read(&config, &reply.headers, &reply.body?, None).ok();
+            let read = move |reply: PageReply| {
+                Page::read(&config, &reply.headers, &reply.body?, None).ok()
+            };
             let page = decoding.await.ok()?.parse_with(read).await.ok()?;
             page.filter(|page| page.items_at.is_some())
         }
@@ -323,7 +333,7 @@ impl PageRead<'_> {
 fn since(read: &Read, began: Moment) -> Arc<Read> {
     let mut read = read.clone();
     // An age of zero would keep it from joining another's fetch.
-    let age = clock::now().since(began) + Duration::from_millis(1);
+    let age = clock::now().since(began).max(Duration::from_micros(1));
     read.asked.max_age = Some(read.asked.max_age.map_or(age, |most| most.min(age)));
     read.asked.max_stale = None;
     read.asked.stale_if_error = None;

@@ -52,10 +52,12 @@ pub struct Anchor {
 }
 
 /// After the anchor come `extra` items that stand before position `from`, and then the list from there.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Junction {
     pub from: u64,
     pub extra: u64,
+    /// The list's total then.
+    pub total: Option<u64>,
 }
 
 /// A request for one page.

@@ -29,7 +29,7 @@ impl PageRead<'_> {
     async fn fetched_since(&self, read: &Read, began: Moment) -> Option<Arc<Entry>> {
         let cache = &self.lists.cache;
         let mut fill = cache.fill_for(read, 0);
-        let is_of_pass = |entry: &Arc<Entry>| entry.facts.life.fetched >= began;
+        let is_of_pass = |entry: &Arc<Entry>| entry.facts.life.fetched > began;
         match fill.stored.clone().filter(is_of_pass) {
             Some(entry) => Some(entry),
             None => cache.load_shared(&mut fill).await.filter(is_of_pass),
