@@ -215,3 +215,37 @@ async fn a_reader_of_one_later_page_of_a_kept_list_gets_each_new_version() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_pass_with_a_hole_that_the_total_hides_is_not_served_again() {
+    // The first list's items say when they changed, and the second's do not.
+    for path in [USERS, "/v2/campus/1/products"] {
+        let simulation = Simulation::start(&[(path, 250)], "").await;
+        let page = async |number| {
+            simulation
+                .get(&format!("{path}?page={number}&per_page=100"))
+                .await
+                .items()
+        };
+        page(1).await;
+        simulation.edit(path, |users, now| {
+            users.remove(7);
+            users.push(member(9000));
+            users[249]["updated_at"] = now;
+        });
+        page(2).await;
+        page(3).await;
+        let truth = ids(&simulation.vendor.world().lists[path]);
+        for round in 0..3 {
+            sleep(SECOND).await;
+            let spent = simulation.calls();
+            let items = [page(1).await, page(2).await, page(3).await].concat();
+            assert!(ids(&items).is_superset(&truth), "{path}, in round {round}");
+            let most = if round == 2 { 0 } else { 3 };
+            assert!(
+                simulation.calls() - spent <= most,
+                "{path}, in round {round}"
+            );
+        }
+    }
+}

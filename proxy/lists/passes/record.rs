@@ -18,9 +18,14 @@ const MAX_POSITIONS: usize = 1024;
 /// The bytes that one node gives to all records.
 const MAX_LOCAL_BYTES: u64 = 16 << 20;
 
-/// The newest is first. Times are on the store's clock.
+/// Times are on the store's clock.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Passes(Vec<Pass>);
+pub struct Passes {
+    /// The newest is first.
+    open: Vec<Pass>,
+    /// In the record that all callers of a list share: a digest of the ids of the last whole pass, and when that ended.
+    last_whole: Option<(u64, Moment)>,
+}
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Pass {
@@ -88,11 +93,11 @@ impl Pass {
 impl Passes {
     /// The pass that `step` belongs to. If there is none, `opening` begins with it.
     pub fn join(&mut self, step: Step, opening: &Pass, now: Moment) -> Pass {
-        self.0
+        self.open
             .retain(|pass| now < pass.touched + IDLE && now < pass.began + LONGEST);
         let at = self.place_of(step, opening, now).unwrap_or_else(|| {
-            self.0.truncate(MAX_PASSES - 1);
-            self.0.insert(
+            self.open.truncate(MAX_PASSES - 1);
+            self.open.insert(
                 0,
                 Pass {
                     began: now,
@@ -102,7 +107,7 @@ impl Passes {
             );
             0
         });
-        let pass = &mut self.0[at];
+        let pass = &mut self.open[at];
         if !step.is_head && pass.asked.insert(step.position) {
             pass.latest = Some(step.position);
             pass.touched = now;
@@ -114,7 +119,7 @@ impl Passes {
     }
 
     fn place_of(&self, step: Step, opening: &Pass, now: Moment) -> Option<usize> {
-        let newest = self.0.first()?;
+        let newest = self.open.first()?;
         let lacks_page = |pass: &Pass| !pass.asked.contains(&step.position);
         if step.is_first_page {
             // After a HEAD alone, the first page is the entry that the HEAD got, or a later one.
@@ -126,7 +131,7 @@ impl Passes {
         // Of those that lack the page, the one that has come closest to it. Of equals, the newest.
         let reached = |pass: &Pass| pass.asked.range(..step.position).next_back().copied();
         let lacking = self
-            .0
+            .open
             .iter()
             .enumerate()
             .filter(|(_, pass)| lacks_page(pass));
@@ -142,8 +147,19 @@ impl Passes {
         }
     }
 
+    /// Notes a whole pass that `began` then. Returns whether an earlier one, which had ended by then, had the same ids.
+    pub fn confirm(&mut self, ids: u64, began: Moment, now: Moment) -> bool {
+        match self.last_whole {
+            Some((earlier, ended)) if earlier == ids => ended <= began,
+            _ => {
+                self.last_whole = Some((ids, now));
+                false
+            }
+        }
+    }
+
     pub fn change(&mut self, id: u64, change: impl FnOnce(&mut Pass)) {
-        self.0.iter_mut().find(|pass| pass.id == id).map(change);
+        self.open.iter_mut().find(|pass| pass.id == id).map(change);
     }
 
     fn weight(&self) -> usize {
@@ -154,7 +170,7 @@ impl Passes {
                     .as_ref()
                     .map_or(0, |anchor| 8 * anchor.ids.len())
         };
-        self.0.iter().map(weight).sum()
+        256 + self.open.iter().map(weight).sum::<usize>()
     }
 }
 

@@ -1,17 +1,32 @@
 //! Makes a version of the pages that one pass has read from the vendor, so that the next passes cost no call.
 //!
-//! Its pages do not overlap, so all that speaks for it is a total that kept still and is met. That is too
-//! little to call the list `complete`. It answers only requests for pages of the same size.
+//! Its pages do not overlap. A total that kept still and is met is not enough, since an item that leaves an
+//! earlier page and one that joins a later page make a hole between them. So it needs one of three more things:
+//!
+//! - The config says that the list gains items only at its front.
+//! - No item has a time of change that falls in the pass, so none has joined.
+//! - The pass before it had the same items.
+//!
+//! The version answers only requests for pages of the same size.
 
-use super::{PageRead, reply_of};
+use super::{PageRead, Passes, reply_of};
 use crate::cache::{Entry, Facts, Read};
 use crate::clock::{self, Moment};
+use crate::config::Paging;
+use crate::digest::name_of;
+use crate::lists::parse::page::Page;
 use crate::lists::render::merge;
 use crate::lists::render::slice::PagingFacts;
+use crate::lists::sync::refresh::stamp_of;
 use crate::lists::version::{ListFacts, Version};
-use crate::lists::walk::collected::Collected;
+use crate::lists::walk::collected::{Batch, Collected};
+use crate::lists::walk::pager::Unit;
+use crate::lists::walk::steps::wants_overlap;
 use crate::lists::walk::verdict::{Continuity, End, Verdict};
+use crate::message::fields;
 use crate::offload;
+use http::header;
+use std::hash::BuildHasher;
 use std::sync::Arc;
 
 impl PageRead<'_> {
@@ -34,6 +49,39 @@ impl PageRead<'_> {
             Some(entry) => Some(entry),
             None => cache.load_shared(&mut fill).await.filter(is_of_pass),
         }
+    }
+
+    /// For pages whose total kept still. The oldest came at `began`.
+    async fn has_no_hole(&self, first: &Page, batches: &[Batch], began: Moment) -> bool {
+        let items = || batches.iter().flat_map(|batch| batch.items.iter());
+        let unit = if self.config.paging == Paging::Page {
+            Unit::Page
+        } else {
+            Unit::Item
+        };
+        if !wants_overlap(self.config, &self.page.whole, unit) {
+            return true;
+        }
+        if let Some(changes) = &self.config.changes
+            && let Some(date) = fields::date(&first.headers, header::DATE)
+        {
+            let quiet_from = date - clock::now().since(began) - changes.overlap.0;
+            if items().all(|item| stamp_of(item, changes).is_some_and(|stamp| stamp < quiet_from)) {
+                return true;
+            }
+        }
+        let keys: Vec<u64> = items().map(|item| item.key).collect();
+        let digest = foldhash::quality::FixedState::default().hash_one(keys);
+        let mut is_confirmed = false;
+        let (now, key) = (
+            clock::now(),
+            format!("pass1-{}", name_of([&*self.series_read().key])),
+        );
+        let mut confirm = |passes: &mut Passes, stored_now: Moment| {
+            is_confirmed = passes.confirm(digest, stored_now - now.since(began), stored_now);
+        };
+        self.lists.passes.update(&key, &mut confirm).await;
+        is_confirmed
     }
 
     /// Does nothing unless every page has been read since the pass `began`, and they add up.
@@ -70,14 +118,19 @@ impl PageRead<'_> {
         if collected.count() != total {
             return None;
         }
+        let batches = collected.drain();
         let lives = || {
             entries
                 .iter()
                 .chain([&first_entry])
                 .map(|entry| &entry.facts)
         };
+        let oldest = lives().min_by_key(|facts| facts.life.fetched)?.life;
+        if !self.has_no_hole(&first, &batches, oldest.fetched).await {
+            return None;
+        }
         let facts = Facts {
-            life: lives().min_by_key(|facts| facts.life.fetched)?.life,
+            life: oldest,
             generation: lives().map(|facts| facts.generation).min()?,
             calls: entries.len() as u64 + 1,
             etag: None,
@@ -93,7 +146,7 @@ impl PageRead<'_> {
         let (config, memory) = (self.config.clone(), self.lists.memory.clone());
         let merging = offload::if_large(bytes, move || {
             let verdict = Verdict::Complete(End::TotalReached, Continuity::SteadyTotal);
-            let reply = merge::whole(&config, &collected.drain(), &verdict, &memory).ok()?;
+            let reply = merge::whole(&config, &batches, &verdict, &memory).ok()?;
             let body = reply.body.bytes()?.clone();
             Some(Version::new(facts, list, |facts| {
                 Entry::new(reply.status, reply.headers, &body, facts)

@@ -363,7 +363,10 @@ fn positions_of(
     let layout = layout(address, first, found.unit);
     // Where pages can be made to overlap, that is cheaper than reading each of them twice.
     Some(
-        if found.is_free && layout.can_overlap() && wants_overlap(config, address, found.unit) {
+        if found.is_free
+            && layout.can_overlap()
+            && wants_overlap(config, address.base(), found.unit)
+        {
             Positions::Parameter {
                 template: Some(next.clone()),
                 name: found.name,
@@ -390,9 +393,10 @@ fn layout(address: &Address, first: &Page, unit: Unit) -> Layout {
     }
 }
 
-fn wants_overlap(config: &Lists, address: &Address, unit: Unit) -> bool {
+/// False where the config says that the list `target` gains items only at its front.
+pub fn wants_overlap(config: &Lists, target: &str, unit: Unit) -> bool {
     let is_named = |name: &str| config.overlap_params.iter().any(|param| glob(param, name));
-    let is_reordered = query::pairs(address.base()).any(|(name, _)| is_named(&name));
+    let is_reordered = query::pairs(target).any(|(name, _)| is_named(&name));
     config
         .overlap
         .unwrap_or(unit == Unit::Item || config.overlap_params.is_empty() || is_reordered)
@@ -419,7 +423,7 @@ fn opening(config: &Lists, address: &Address, first: &Page, positions: &Position
     let known_size = first.size.into_iter().chain(config.page_size).min();
     Opening {
         layout,
-        overlap: wants_overlap(config, address, layout.unit),
+        overlap: wants_overlap(config, address.base(), layout.unit),
         is_ordered: config.ordered,
         is_full: first.is_full(config),
         claims_full_page: first.claimed_len == config.page_size,

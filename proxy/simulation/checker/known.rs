@@ -3,10 +3,9 @@
 //! Each is matched as narrowly as the history allows, so that it hides nothing else. Whoever fixes
 //! one deletes it here.
 
-use super::Time;
-use super::history::{Answer, Call, Purpose, Request};
+use super::history::{Call, Purpose, Request};
 use super::judge::{Case, Finding, Rule};
-use super::plan::{Oddity, Paging};
+use super::plan::{Oddity, Paging, Work};
 
 pub struct Known {
     pub name: &'static str,
@@ -17,19 +16,6 @@ pub struct Known {
 }
 
 pub const KNOWN: &[Known] = &[
-    Known {
-        name: "a program that pages by itself gets cached pages of different ages",
-        seed: 276,
-        rules: &[Rule::OwnPagingLacksNothing],
-        matches: |case, finding| {
-            let since = |page: &Request| Some(case.read_since(page, page.answer()?, "age"));
-            let oldest = program(case, finding).filter_map(since).min();
-            let has_shifted = |(list, oldest): (usize, Time)| {
-                case.lists[list].shifts_between(oldest, finding.at) > 0
-            };
-            finding.list.zip(oldest).is_some_and(has_shifted)
-        },
-    },
     Known {
         name: "a page that is read again hides a gap when insertions and deletions undo each other",
         seed: 45,
@@ -57,7 +43,7 @@ pub const KNOWN: &[Known] = &[
         },
     },
     Known {
-        name: "each write makes a list that is polled or retried start again",
+        name: "each write makes a list start again for a program that hangs up and retries",
         seed: 30,
         rules: &[Rule::PaidPagesAreKept],
         matches: |case, finding| {
@@ -70,67 +56,8 @@ pub const KNOWN: &[Known] = &[
                 .filter(|call| call.purpose == Purpose::Write)
                 .count()
                 > 1
-        },
-    },
-    Known {
-        name: "a paused walk is taken up although a later walk has ended",
-        seed: 1665,
-        rules: &[Rule::NoVersionGoesBack],
-        matches: |case, finding| {
-            let Some(request) = finding.request.map(|number| &case.history.requests[number]) else {
-                return false;
-            };
-            let mut calls = case.history.calls_for(request);
-            let since = request.answer().map_or(request.began, |answer| {
-                case.read_since(request, answer, "age")
-            });
-            let is_left = |other: &Request| {
-                other.target == request.target
-                    && other.began >= since
-                    && other.ended < request.began
-                    && !other.answer().is_some_and(Answer::is_success)
-            };
-            calls.next().is_some() && case.history.requests.iter().any(is_left)
-        },
-    },
-    Known {
-        name: "a failing kept list is served stale although a reader that went around it got a later one",
-        seed: 982,
-        rules: &[Rule::NoVersionGoesBack],
-        matches: |case, finding| {
-            let Some(request) = finding.request.map(|number| &case.history.requests[number]) else {
-                return false;
-            };
-            let says = |request: &Request, status| {
-                request.answer().is_some_and(|answer| {
-                    answer.is_success() && answer.header("cache-status").contains(status)
-                })
-            };
-            let went_around = |other: &Request| {
-                other.target == request.target
-                    && other.ended < request.began
-                    && says(other, "fwd=miss")
-            };
-            case.kept_every(request).is_some()
-                && says(request, "stale-if-error")
-                && case.history.requests.iter().any(went_around)
-        },
-    },
-    Known {
-        name: "a kept list's refresh is refused at low priority before its reader can lend a higher one",
-        seed: 1539,
-        rules: &[Rule::NoRefusalWithRoom],
-        matches: |case, finding| {
-            let is_beside_a_walk = |reader: &Request| {
-                let mut others = case.history.requests.iter();
-                others.any(|other| {
-                    other.is_for_list()
-                        && case.kept_every(other).is_none()
-                        && other.overlaps(finding.at, finding.at)
-                }) && case.kept_every(reader).is_some()
-                    && reader.is_for_list()
-            };
-            case.setup.limits.reserve_percent > 0 && program(case, finding).any(is_beside_a_walk)
+                && program(case, finding)
+                    .all(|request| matches!(request.program.work, Work::Retry(_)))
         },
     },
     Known {

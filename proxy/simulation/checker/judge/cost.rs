@@ -1,8 +1,9 @@
-//! Promise 6, and the bounds on calls for the work done.
+//! Promises 6 and 7, and the bounds on calls for the work done.
 //!
 //! | Work | At most |
 //! |---|---|
-//! | An item, a page or a write | One call |
+//! | An item or a write | One call |
+//! | A caller's pages of one list | One call for each, at any time. A hit may pay for a later page's second call |
 //! | A whole list or a stream | One walk |
 //! | A program that polls or retries for a list | One walk, and one more after a write |
 //! | A kept list | One refresh for each `every`, and for each read that needs one |
@@ -61,6 +62,7 @@ fn costly_request(case: &Case, request: &Request) -> Option<Finding> {
     let work = match request.asks {
         Asks::Whole | Asks::Stream if is_still && mishaps == 0 => case.calls_for_still_walk(list),
         Asks::Whole | Asks::Stream => case.calls_for_any_walk(list),
+        Asks::Page => 1 + saved_by_earlier_pages(case, request),
         _ => 1,
     };
     let bound = work + mishaps * CALLS_FOR_A_MISHAP;
@@ -70,6 +72,29 @@ fn costly_request(case: &Case, request: &Request) -> Option<Finding> {
     };
     let what = format!("cost {} calls, and the bound is {bound}", calls.len());
     (calls.len() as u64 > bound).then(|| Finding::about(request, rule, what))
+}
+
+/// How many calls fewer than going direct the same caller has had for its earlier pages of this list.
+fn saved_by_earlier_pages(case: &Case, request: &Request) -> u64 {
+    let is_alike = |other: &&Request| {
+        let (one, own) = (&other.program, &request.program);
+        other.asks == Asks::Page
+            && one.caller == own.caller
+            && one.list == own.list
+            && one.is_twin == own.is_twin
+    };
+    let earlier = case.history.requests[..request.number]
+        .iter()
+        .filter(is_alike);
+    // A call that met a fault is judged with its own request.
+    let calls = |page| {
+        case.history
+            .calls_for(page)
+            .filter(is_for_data)
+            .filter(|call| call.status == 200 && call.fault.is_none())
+            .count() as u64
+    };
+    earlier.fold(0, |saved, page| (saved + 1).saturating_sub(calls(page)))
 }
 
 /// A list with a total is admitted or refused after its first page. Only the caller's own patience, or a

@@ -1,7 +1,7 @@
 //! Promises 4 and 5.
 
 use super::super::history::{Answer, Asks, Call, Purpose, Request};
-use super::super::plan::{Change, Operation};
+use super::super::plan::{Change, Operation, Outdates};
 use super::{Case, Finding, Rule};
 use std::time::Duration;
 
@@ -91,7 +91,12 @@ pub fn is_stale_for_want_of_store(case: &Case, read: &Request, got: &Answer) -> 
 /// Whether the config has `write` outdate what `read` asks for.
 fn outdates(case: &Case, write: &Request, read: &Request) -> bool {
     let (one, other) = (&write.program, &read.program);
-    if case.setup.cache.outdates_all {
+    let outdates_all = match case.setup.cache.outdates {
+        Outdates::Upstream => true,
+        Outdates::Caller => one.caller == other.caller,
+        Outdates::Path => false,
+    };
+    if outdates_all {
         one.is_twin == other.is_twin && one.list == other.list
     } else {
         write.target == read.target

@@ -122,11 +122,7 @@ impl Setup {
 
     fn cache_rules(&self) -> Vec<String> {
         let cache = &self.cache;
-        let scope = if cache.outdates_all {
-            "upstream"
-        } else {
-            "path"
-        };
+        let scope = format!("{:?}", cache.outdates).to_lowercase();
         let mut lines = vec![format!("cache.invalidate = '{scope}'")];
         for (key, span) in [
             ("ttl", cache.ttl),

@@ -7,7 +7,7 @@ mod setup;
 
 pub use config::{ACCOUNTS, SECRET_MARK, list_path, secret_of};
 pub use dice::Dice;
-pub use setup::{Counting, Login, Oddity, Pace, Paging, Rate, ReportForm, Setup, Twin};
+pub use setup::{Counting, Login, Oddity, Outdates, Pace, Paging, Rate, ReportForm, Setup, Twin};
 
 use super::Time;
 

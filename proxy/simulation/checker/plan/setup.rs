@@ -149,8 +149,16 @@ pub struct Cache {
     pub ttl: Option<Time>,
     pub stale_if_error: Option<Time>,
     pub stale_while_revalidate: Option<Time>,
-    /// A write outdates the whole upstream. Otherwise only its own path.
-    pub outdates_all: bool,
+    pub outdates: Outdates,
+}
+
+/// What a write outdates.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Outdates {
+    Upstream,
+    /// The upstream for its own caller, and its path for the others.
+    Caller,
+    Path,
 }
 
 impl Setup {
@@ -197,7 +205,11 @@ impl Setup {
                 ttl: dice.maybe(85, &[seconds(5), seconds(60), seconds(600)]),
                 stale_if_error: dice.maybe(30, &[seconds(3600)]),
                 stale_while_revalidate: dice.maybe(15, &[seconds(60)]),
-                outdates_all: dice.percent(80),
+                outdates: match dice.below(100) {
+                    ..55 => Outdates::Upstream,
+                    55..80 => Outdates::Caller,
+                    _ => Outdates::Path,
+                },
             },
             latency: match pace {
                 Pace::Simulated => dice.pick(&[millis(20), millis(300), millis(1500)]),
