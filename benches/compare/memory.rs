@@ -1,5 +1,6 @@
 //! Resident memory, with the default number of threads.
 
+use crate::support::script::reply;
 use crate::support::*;
 use crate::{megabytes, peers, table};
 use futures_util::StreamExt;
@@ -109,4 +110,34 @@ pub async fn run() {
         &format!("a million items ({} MB) as NDJSON", bytes / 1_000_000),
         &gateway,
     );
+
+    table("pages | max_buffered MiB | the process grows by MiB | statuses");
+    small_items("Four lists of 100 pages of 5,000 numbers", 32, 4, 100, 5000).await;
+    small_items("The same, with room for them", 512, 4, 100, 5000).await;
+    small_items("One page of 500,000 numbers", 16, 1, 1, 500_000).await;
+    small_items("One page of two million numbers", 512, 1, 1, 2_000_000).await;
+}
+
+/// Reads `lists` lists at once, whose items are far smaller than what is held for each.
+async fn small_items(what: &str, limit: usize, lists: usize, pages: usize, items: usize) {
+    let script = Script::start(move |asked, _| {
+        let page = asked.number("after").unwrap_or(0);
+        let numbers: Vec<usize> = (0..items)
+            .map(|item| 1_000_000 + page * items + item)
+            .collect();
+        let link = format!("|Link: <{}?after={}>; rel=\"next\"", asked.path(), page + 1);
+        let link = if page + 1 < pages { &link } else { "" };
+        reply(
+            &format!("200|Content-Type: application/json{link}"),
+            json!(numbers).to_string(),
+        )
+    })
+    .await;
+    let upstream = script.table("lists.paging = 'link'");
+    let gateway = Gateway::start(&format!("max_buffered = '{limit}MiB'\n{upstream}")).await;
+    let before = megabytes(&gateway.child, "VmHWM");
+    let answers = together((0..lists).map(|list| gateway.up(&format!("/{list}")))).await;
+    let growth = (megabytes(&gateway.child, "VmHWM") - before) / 1.048_576;
+    let statuses: Vec<u16> = answers.iter().map(|got| got.status).collect();
+    println!("| {what} | {limit} | {growth:.0} | {statuses:?} |");
 }

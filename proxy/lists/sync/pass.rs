@@ -9,6 +9,11 @@ use super::{SyncPlan, SyncStop};
 use crate::clock::{self, Moment};
 use crate::lists::parse::page::Page;
 
+/// Numbered pages do not start just where the next item is, so a few more are needed than the list has.
+const HEADROOM: f64 = 1.15;
+/// The ages at which the items are looked at, evenly from the oldest to now.
+const SAMPLES: u32 = 12;
+
 impl Refresh<'_> {
     /// Reads the pages whose turn has come, for changes that no timestamp shows.
     pub async fn pass_on(&mut self) -> Result<(), SyncStop> {
@@ -24,21 +29,28 @@ impl Refresh<'_> {
                 Ok(())
             };
         }
-        let pace = in_time.div_f64(self.pages() as f64);
+        let pace = in_time.div_f64(self.pages() as f64 * HEADROOM);
         // One that is behind catches up at about twice its pace, so that a restart costs little.
-        let most_pages = (2.5 * every.div_duration_f64(pace)).ceil() as u64;
+        let most_pages = (2.2 * every.div_duration_f64(pace)).ceil() as u64;
         let began = clock::now();
         for _ in 0..most_pages {
-            let windows = self.least_recently_read();
-            // The latest time at which reading can begin, if each page is to have its turn in time.
-            let starts = (0..)
-                .zip(&windows)
-                .map(|(before, (_, read))| *read + in_time - pace * before);
-            let is_due = starts
+            let Some(oldest) = self
+                .mirror
+                .read_times()
                 .min()
-                .is_some_and(|start| start < clock::now() + every);
-            match windows.first() {
-                Some((window, read)) if is_due && *read < began => {
+                .filter(|oldest| *oldest < began)
+            else {
+                break;
+            };
+            // Whether all that was read by some time must be begun now, if it is to be read again in time.
+            let now = clock::now();
+            let is_due = (0..SAMPLES).any(|sample| {
+                let read_by = oldest + now.since(oldest) * sample / SAMPLES;
+                read_by + in_time
+                    < now + every + pace * self.pages_with_items_read_by(read_by).len() as u32
+            });
+            match self.pages_with_items_read_by(oldest).first() {
+                Some(window) if is_due => {
                     self.calls_left += 1;
                     self.read_again(*window).await?;
                 }
@@ -48,23 +60,18 @@ impl Refresh<'_> {
         Ok(())
     }
 
-    /// Pages that together hold every item, each with the time at which its oldest was read. The oldest is first.
-    fn least_recently_read(&self) -> Vec<(Window, Moment)> {
-        let mut items: Vec<(Moment, u64)> = self.mirror.read_times().zip(0..).collect();
-        items.sort();
-        let mut is_covered = vec![false; items.len()];
-        let mut windows = Vec::new();
-        for (read, position) in items {
-            if !is_covered[position as usize] {
-                let window = self
-                    .grid
-                    .onward_from(position.min(self.total.saturating_sub(1)));
-                let covered = is_covered
-                    .iter_mut()
-                    .skip(window.start as usize)
-                    .take(window.size as usize);
-                covered.for_each(|is_covered| *is_covered = true);
-                windows.push((window, read));
+    /// The fewest pages that hold every item which was last read at `time` or earlier.
+    fn pages_with_items_read_by(&self, time: Moment) -> Vec<Window> {
+        let mut windows: Vec<Window> = Vec::new();
+        for (position, read) in (0..).zip(self.mirror.read_times()) {
+            let is_covered = windows
+                .last()
+                .is_some_and(|last| position < last.start + last.size);
+            if read <= time && !is_covered {
+                windows.push(
+                    self.grid
+                        .onward_from(position.min(self.total.saturating_sub(1))),
+                );
             }
         }
         windows
