@@ -207,7 +207,12 @@ pub struct Jwt {
 #[serde(deny_unknown_fields)]
 pub struct Listener {
     pub listen: Address,
+    /// The one upstream that this port serves. Leave it out with `upstream_from_host`.
+    #[serde(default)]
     pub upstream: String,
+    /// The first label of the host names the upstream.
+    #[serde(default)]
+    pub upstream_from_host: bool,
     pub tls: Option<Certificate>,
 }
 
