@@ -1,11 +1,12 @@
 //! What a request does: whether it reads or writes, and which methods a caller must be allowed for it.
 //!
-//! This is the one place that decides. `allow` rules look at [`Action::methods`]. The cache, retries and
-//! outdating look at the [`Effect`], which travels with the call. Where a request could be read in two
+//! This is the one place that decides. `allow` rules look at [`Action::methods`] and [`Action::reading`].
+//! The cache, retries and outdating look at the [`Effect`], which travels with the call. Where a request could be read in two
 //! ways, both count.
 
 use super::method_override::{self, PostBody};
-use crate::config::Rules;
+use super::reading_post;
+use crate::config::{self, Reading, Rules};
 use crate::message::{Call, Effect};
 use http::{HeaderMap, Method, header};
 
@@ -13,6 +14,18 @@ pub struct Action {
     own: Method,
     /// What the vendor may take the request for, besides its own method.
     others: Vec<Method>,
+    post: Post,
+    /// Whether its route says that the reply holds secrets.
+    is_secret: bool,
+}
+
+/// What is known of a POST. Any other request counts as `Writes` here, and goes by its methods.
+#[derive(Clone, Copy, PartialEq)]
+enum Post {
+    Writes,
+    /// Its route has POSTs that only read, and its body has not been seen yet.
+    Undecided,
+    Reads(Reading),
 }
 
 impl Action {
@@ -23,32 +36,56 @@ impl Action {
         if rules.writes && method.is_safe() {
             others.push(Method::POST);
         }
+        let may_read = method == Method::POST && rules.may_read && !rules.writes;
         Action {
             own: method.clone(),
             others,
+            post: if may_read {
+                Post::Undecided
+            } else {
+                Post::Writes
+            },
+            is_secret: rules.secret,
         }
     }
 
-    /// Adds what the body names. That never changes the effect, since only a POST's body counts.
-    /// `configured` are the upstream's `headers`, which take the place of the caller's.
+    /// Adds the methods that a POST's body names. `configured` are the upstream's `headers`.
     pub fn read_body(&mut self, call: &Call, configured: &HeaderMap) {
-        if call.method != Method::POST {
-            return;
+        if call.method == Method::POST {
+            let body = body_of(call, configured);
+            self.others.extend(method_override::in_body(&body));
         }
-        let labelled = if configured.contains_key(header::CONTENT_TYPE) {
-            configured
+    }
+
+    /// Decides whether an undecided POST only reads. The caller's rules must be applied again afterwards.
+    /// `target` is without the path of the upstream's `url`.
+    pub fn decide_post(
+        &mut self,
+        call: &Call,
+        configured: &HeaderMap,
+        target: &str,
+        upstream: &config::Upstream,
+    ) {
+        if self.post == Post::Undecided {
+            let reading = reading_post::reading_of(upstream, target, &body_of(call, configured));
+            self.post = reading.map_or(Post::Writes, Post::Reads);
+        }
+    }
+
+    /// What it shows, if it is a request that `READ` rules are about. An undecided POST passes for one,
+    /// so that its body gets read.
+    pub fn reading(&self) -> Option<Reading> {
+        let is_get = |method: &Method| matches!(*method, Method::GET | Method::HEAD);
+        let reading = match self.post {
+            Post::Writes => self.methods().all(is_get).then_some(Reading::Plain),
+            Post::Undecided => self.others.is_empty().then_some(Reading::Plain),
+            Post::Reads(reading) => self.others.is_empty().then_some(reading),
+        }?;
+        Some(if self.is_secret {
+            Reading::Secret
         } else {
-            &call.headers
-        };
-        self.others.extend(method_override::in_body(&PostBody {
-            types: labelled.get_all(header::CONTENT_TYPE).iter().collect(),
-            has_coding: call
-                .headers
-                .get_all(header::CONTENT_ENCODING)
-                .iter()
-                .any(|coding| coding != "identity"),
-            bytes: &call.body,
-        }));
+            reading
+        })
     }
 
     pub fn methods(&self) -> impl Iterator<Item = &Method> {
@@ -56,11 +93,27 @@ impl Action {
     }
 
     pub fn effect(&self) -> Effect {
-        if self.methods().all(Method::is_safe) {
+        let is_reading_post = matches!(self.post, Post::Reads(_)) && self.others.is_empty();
+        if is_reading_post || self.methods().all(Method::is_safe) {
             Effect::Read
         } else {
             Effect::Write
         }
+    }
+}
+
+/// The `configured` headers take the place of the caller's.
+fn body_of<'a>(call: &'a Call, configured: &'a HeaderMap) -> PostBody<'a> {
+    let labelled = if configured.contains_key(header::CONTENT_TYPE) {
+        configured
+    } else {
+        &call.headers
+    };
+    let mut codings = call.headers.get_all(header::CONTENT_ENCODING).iter();
+    PostBody {
+        types: labelled.get_all(header::CONTENT_TYPE).iter().collect(),
+        has_coding: codings.any(|coding| coding != "identity"),
+        bytes: &call.body,
     }
 }
 
@@ -70,6 +123,8 @@ impl From<Method> for Action {
         Action {
             own,
             others: Vec::new(),
+            post: Post::Writes,
+            is_secret: false,
         }
     }
 }

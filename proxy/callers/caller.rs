@@ -4,7 +4,7 @@ use super::account::OwnAccount;
 use super::action::Action;
 use super::grant::Grant;
 use super::tokens::Signer;
-use crate::config::{self, Fault, Priority, Rate, ensure};
+use crate::config::{self, Fault, Priority, Rate, Reading, ensure};
 use crate::problem::{Code, Problem};
 use crate::session::SignIn;
 use governor::clock::Clock;
@@ -99,6 +99,14 @@ impl Caller {
         let Some(grants) = &self.allow else {
             return Ok(());
         };
+        let may_read = |reading| {
+            grants
+                .iter()
+                .any(|grant| grant.allows_reading(reading, upstream, path))
+        };
+        if action.reading().is_some_and(may_read) {
+            return Ok(());
+        }
         let is_allowed = |method| {
             grants
                 .iter()
@@ -113,6 +121,7 @@ impl Caller {
         };
         let name = &self.name;
         let why = match (place, method.as_str()) {
+            (0, _) if may_read(Reading::Plain) => why_not_read(action).into(),
             (0, _) => String::new(),
             (_, "CONNECT") => {
                 " It may hold a `_method` field that cannot be read, so it needs a rule for `*`."
@@ -154,6 +163,15 @@ impl Caller {
                 .because(detail)
                 .retry_after(not_until.wait_time_from(limiter.clock().now()))
         })
+    }
+}
+
+/// For a caller that has a `READ` rule for the path.
+fn why_not_read(action: &Action) -> &'static str {
+    if action.reading() == Some(Reading::Secret) {
+        " The reply would show secrets, which takes `READ_SECRETS` in place of `READ`."
+    } else {
+        " `READ` does not grant it, since no route's `reads` or `commands` says that all of it only reads."
     }
 }
 

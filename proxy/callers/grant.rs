@@ -1,14 +1,19 @@
 //! One `allow` rule: methods, an upstream and a path.
 
-use crate::config::suggest;
+use crate::config::{Reading, suggest};
 use crate::message::path::{Pattern, glob};
 use http::Method;
 
 const METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
+/// These stand where a method does, and grant by what a request does.
+const READINGS: [(&str, Reading); 2] =
+    [("READ", Reading::Plain), ("READ_SECRETS", Reading::Secret)];
 
 pub struct Grant {
-    /// Empty for any.
-    methods: Vec<Method>,
+    /// `None` for any.
+    methods: Option<Vec<Method>>,
+    /// The most that it grants of requests that only read, whatever their method.
+    reading: Option<Reading>,
     upstream: String,
     path: Pattern,
 }
@@ -35,28 +40,15 @@ impl Grant {
                 suggest(upstream, upstreams.iter().copied())
             ));
         }
-        let method = |name: &str| {
-            let known = METHODS
-                .iter()
-                .find(|known| known.eq_ignore_ascii_case(name))
-                .and_then(|known| known.parse().ok());
-            known.ok_or_else(|| {
-                format!(
-                    "`{name}` is not a method; use `*` or one of {}",
-                    METHODS.join(", ")
-                )
-            })
-        };
-        let methods = if methods == "*" {
-            Vec::new()
+        let (methods, reading) = if methods == "*" {
+            (None, None)
         } else {
-            methods
-                .split([',', '|'])
-                .map(method)
-                .collect::<Result<_, _>>()?
+            let (methods, reading) = parse_methods(methods)?;
+            (Some(methods), reading)
         };
         Ok(Grant {
             methods,
+            reading,
             upstream: upstream.to_owned(),
             path: Pattern::parse(path)?,
         })
@@ -68,9 +60,32 @@ impl Grant {
 
     /// GET includes HEAD.
     pub fn allows(&self, method: &Method, upstream: &str, path: &str) -> bool {
-        let has = |method: &Method| self.methods.contains(method);
-        let takes_method =
-            self.methods.is_empty() || has(method) || (method == Method::HEAD && has(&Method::GET));
+        let takes_method = self.methods.as_ref().is_none_or(|methods| {
+            methods.contains(method) || (method == Method::HEAD && methods.contains(&Method::GET))
+        });
         takes_method && self.names_upstream(upstream) && self.path.grants(path)
     }
+
+    pub fn allows_reading(&self, reading: Reading, upstream: &str, path: &str) -> bool {
+        self.reading >= Some(reading) && self.names_upstream(upstream) && self.path.grants(path)
+    }
+}
+
+fn parse_methods(list: &str) -> Result<(Vec<Method>, Option<Reading>), String> {
+    let mut methods = Vec::new();
+    let mut most = None;
+    for name in list.split([',', '|']) {
+        let upper = name.to_ascii_uppercase();
+        if let Some((_, reading)) = READINGS.iter().find(|(known, _)| *known == upper) {
+            most = most.max(Some(*reading));
+        } else if METHODS.contains(&upper.as_str()) {
+            methods.extend(upper.parse::<Method>());
+        } else {
+            return Err(format!(
+                "`{name}` is not a method; use `*` or one of {}, READ, READ_SECRETS",
+                METHODS.join(", ")
+            ));
+        }
+    }
+    Ok((methods, most))
 }

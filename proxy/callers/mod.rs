@@ -11,6 +11,7 @@ mod jwt;
 mod key;
 mod login_request;
 mod method_override;
+mod reading_post;
 mod tokens;
 pub mod users;
 

@@ -9,6 +9,10 @@ use std::time::Duration;
 pub struct Rules {
     /// Whether a request here writes, whatever its method.
     pub writes: bool,
+    /// Whether a POST here may turn out to only read.
+    pub may_read: bool,
+    /// Whether replies here hold secrets.
+    pub secret: bool,
     pub cache: bool,
     pub ttl: Option<Duration>,
     pub stale_if_error: Option<Duration>,
@@ -25,6 +29,8 @@ impl Upstream {
         let cache = &self.cache;
         let mut rules = Rules {
             writes: self.has_route(path, |route| route.writes),
+            may_read: self.has_route(path, Route::has_reading_posts),
+            secret: self.has_route(path, |route| route.secret),
             cache: cache.enabled,
             ttl: cache.ttl.map(|span| span.0),
             stale_if_error: cache.stale_if_error.map(|span| span.0),
@@ -45,6 +51,28 @@ impl Upstream {
         }
         rules.cache &= !self.never_caches(path);
         rules
+    }
+
+    /// The routes by which a POST to the path `raw` may only read, the preset's first.
+    ///
+    /// Such a route grants something, so the path must match both as it is written and in its most lenient
+    /// reading. A route with `commands` also restricts, so one that matches only leniently makes it a write.
+    pub fn reading_routes(&self, raw: &str) -> Vec<&Route> {
+        let Ok(path) = NormalizedPath::read(raw) else {
+            return Vec::new();
+        };
+        let mut found = Vec::new();
+        for route in self.preset_routes.iter().chain(&self.routes) {
+            if !route.has_reading_posts() || !route.path.pattern.covers(&path) {
+                continue;
+            }
+            if route.path.pattern.grants(raw) {
+                found.push(route);
+            } else if route.commands.is_some() {
+                return Vec::new();
+            }
+        }
+        found
     }
 
     /// Whether no setting can have replies from `path` cached.
@@ -113,7 +141,11 @@ impl Upstream {
 
 impl Route {
     pub(super) fn forbids_caching(&self) -> bool {
-        self.writes || self.cache.never
+        self.writes || self.secret || self.cache.never
+    }
+
+    fn has_reading_posts(&self) -> bool {
+        self.reads || self.commands.is_some()
     }
 }
 

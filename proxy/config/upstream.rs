@@ -1,6 +1,7 @@
 //! An `[upstreams.*]` table. A preset is one of these too.
 
 use super::auth::Auth;
+use super::commands::Commands;
 use super::lists::Lists;
 use super::secret::ProxyUrl;
 use super::units::{PathRule, Rate, Share, Size, Span};
@@ -199,6 +200,14 @@ pub struct Route {
     /// Every request here is a write, a GET too. It holds whichever route matches first.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub writes: bool,
+    /// A POST here only reads. It holds whichever route matches first.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub reads: bool,
+    /// A POST here only reads if each command in its body does. It holds whichever route matches first.
+    pub commands: Option<Commands>,
+    /// Replies here hold secrets, so they are never cached and `READ` does not grant them. It holds whichever route matches first.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub secret: bool,
     #[serde(default)]
     pub cache: RouteCache,
     /// Any key of the upstream's `lists`. "" takes away a name that the upstream gives.

@@ -1,6 +1,7 @@
 //! Rules that span several keys. Each stage checks its own settings when it is built.
 
 use super::fault::{Fault, ensure, suggest};
+use super::upstream::Route;
 use super::{Budget, Config, Span, Upstream};
 
 impl Config {
@@ -121,7 +122,7 @@ impl Config {
         )?;
         ensure_distinct(&budget.limits)?;
         for (index, route) in upstream.routes.iter().enumerate() {
-            ensure_distinct(&route.budget.limits)
+            validate_route(route, upstream)
                 .map_err(|fault| fault.under(&["routes", &index.to_string()]))?;
         }
 
@@ -143,6 +144,28 @@ impl Config {
             _ => Ok(()),
         }
     }
+}
+
+fn validate_route(route: &Route, upstream: &Upstream) -> Result<(), Fault> {
+    ensure_distinct(&route.budget.limits)?;
+    ensure(
+        !(route.writes && route.reads),
+        "reads",
+        "this route also says `writes`; keep one",
+    )?;
+    let Some(commands) = &route.commands else {
+        return Ok(());
+    };
+    let routes = upstream.preset_routes.iter().chain(&upstream.routes);
+    let mut tables = routes.filter_map(|route| route.commands.as_ref());
+    ensure(
+        tables.any(|table| table.field.is_some()),
+        "commands.field",
+        "name the field of the JSON body that holds the commands",
+    )?;
+    commands
+        .validate()
+        .map_err(|fault| fault.under(&["commands"]))
 }
 
 fn ensure_distinct(limits: &[super::Rate]) -> Result<(), Fault> {

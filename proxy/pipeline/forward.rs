@@ -5,7 +5,7 @@ use super::state::RequestState;
 use crate::cache::CacheResponse;
 use crate::callers::users::presented;
 use crate::callers::{Action, Caller, bad_token};
-use crate::config::Rules;
+use crate::config::{Reading, Rules};
 use crate::context::RequestContext;
 use crate::handler::Exchange;
 use crate::lists::{Lookup, Request, Shape};
@@ -103,9 +103,15 @@ pub async fn send(
 ) -> Result<CacheResponse, Problem> {
     let call = &mut request.call;
     call.body = exchange.read_body(usize::MAX).await?;
-    let raw_path = query::path_of(&call.target[upstream.origin.base.len()..]);
+    let target = &call.target[upstream.origin.base.len()..];
     action.read_body(call, &upstream.headers);
-    caller.check_allowed(&action, &upstream.name, raw_path)?;
+    action.decide_post(call, &upstream.headers, target, &upstream.config);
+    caller.check_allowed(&action, &upstream.name, query::path_of(target))?;
+    call.effect = action.effect();
+    // A POST that shows a secret is still logged as writes are, even without an access log.
+    if action.reading() == Some(Reading::Plain) {
+        state.effect = Some(call.effect);
+    }
     if call.user.is_none() && presented::has_stray_token(call, &upstream.auth) {
         return Err(bad_token(
             "The request holds a user's token, but would be made as the application. Send the token as `Authorization: Bearer`.",
