@@ -6,6 +6,8 @@
 
 mod access;
 mod account;
+mod body_links;
+mod error_fields;
 mod forward;
 mod login;
 mod rewrite;
@@ -21,6 +23,7 @@ use crate::message::{Memory, Response};
 use crate::problem::Problem;
 use crate::snapshot::Snapshot;
 use arc_swap::ArcSwap;
+use body_links::BodyLinks;
 use route::Route;
 use state::RequestState;
 use std::sync::Arc;
@@ -42,7 +45,11 @@ impl Handler for Pipeline {
         let snapshot = self.snapshot.load_full();
         let mut state = RequestState::begin(peer, &snapshot, exchange.head());
         let result = answer(&mut state, exchange).await;
+        let is_own_error = result.is_err();
         let mut response = state.conclude(result, &self.memory);
+        if is_own_error && let Some(upstream) = state.upstream {
+            error_fields::add(&mut response, upstream);
+        }
         if let (Some(caller), Some(upstream)) = (&state.caller, state.upstream)
             && caller.is_transparent
         {
@@ -81,6 +88,9 @@ async fn answer(
     // Who is it, and may they?
     access::keep_browsers_out(state, head)?;
     let identity = access::identify(state.snapshot, &route, &path, head).await?;
+    let body_links = route
+        .upstream
+        .and_then(|upstream| BodyLinks::of(state, upstream, head));
     let caller = state.caller.insert(identity.caller);
     let upstream = state
         .snapshot
@@ -97,17 +107,23 @@ async fn answer(
     if caller.is_transparent {
         transparent::flatten_only_if_asked(&mut lookup, head);
     }
+    let hit = if body_links.is_some() {
+        None
+    } else {
+        let now = state.record.began;
+        upstream.lists.hit(head, &lookup, &caller.name, now)
+    };
     let CacheResponse {
         mut response,
         outcome,
-    } = match upstream
-        .lists
-        .hit(head, &lookup, &caller.name, state.record.began)
-    {
+    } = match hit {
         Some(hit) => hit,
         None => {
             let caller = caller.clone();
-            let request = forward::request(upstream, lookup, head, action.effect());
+            let mut request = forward::request(upstream, lookup, head, action.effect());
+            if body_links.is_some() {
+                BodyLinks::ask_for_plain_body(&mut request);
+            }
             Box::pin(forward::send(
                 state, exchange, upstream, &caller, action, request,
             ))
@@ -116,5 +132,8 @@ async fn answer(
     };
     state.record.outcome = outcome.name();
     rewrite::links(&mut response, state, upstream, exchange.head());
-    Ok(response)
+    match body_links {
+        Some(links) => Box::pin(links.rewrite(response)).await,
+        None => Ok(response),
+    }
 }

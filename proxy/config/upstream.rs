@@ -33,6 +33,10 @@ pub struct Upstream {
     pub deny: Vec<PathRule>,
     /// Sent with every call, in place of the caller's.
     pub headers: IndexMap<String, String>,
+    /// Added to the body of the gateway's own errors, for the vendor's SDKs. Its strings may use `{code}` and `{detail}`.
+    pub error_fields: IndexMap<String, serde_json::Value>,
+    /// Fields of JSON replies whose links to the vendor are made to name the listener that was called.
+    pub link_fields: Vec<String>,
     pub tls: Tls,
     pub auth: Auth,
     pub budget: Budget,
@@ -60,6 +64,8 @@ impl Default for Upstream {
             retries: 2,
             deny: Vec::new(),
             headers: IndexMap::new(),
+            error_fields: IndexMap::new(),
+            link_fields: Vec::new(),
             tls: Tls::default(),
             auth: Auth::default(),
             budget: Budget::default(),

@@ -46,7 +46,7 @@ pub fn links(response: &mut Response, state: &RequestState, upstream: &Upstream,
 }
 
 /// Without a `Host` that is fit to repeat, the URL is left relative.
-fn base(state: &RequestState, upstream: &Upstream, host: Option<&str>) -> String {
+pub fn base(state: &RequestState, upstream: &Upstream, host: Option<&str>) -> String {
     let scheme = if state.peer.tls { "https" } else { "http" };
     let own = host
         .filter(|host| host.parse::<Authority>().is_ok())

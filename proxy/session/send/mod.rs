@@ -16,7 +16,7 @@ use crate::session::token::evidence::Refusal;
 use crate::session::token::value::Token;
 use crate::transport::Failure;
 use attempt::{Authorizer, FirstRefusal, ReadAhead, Sent, Tries};
-use http::{StatusCode, header};
+use http::{HeaderMap, StatusCode, header};
 use refusal::{Refusals, Remedy};
 use std::sync::Arc;
 use std::time::Duration;
@@ -119,6 +119,9 @@ impl Sender {
                     if let Some(token) = token {
                         refusals.note_accepted(call, &reply, &token, at, &tries);
                     }
+                    if is_from_web_server(&reply, &self.authorizer.api.headers) {
+                        return Ok(unstorable(reply));
+                    }
                     return Ok(reply);
                 }
             };
@@ -141,6 +144,14 @@ fn name_dead_token(reply: &mut Reply) {
 
 fn is_passing_error(reply: &Reply) -> bool {
     matches!(reply.status.as_u16(), 500 | 502 | 503 | 504) && reply.body.bytes().is_some()
+}
+
+/// An error page in HTML, from an API that the upstream's `headers` always ask for JSON. The web server in
+/// front of the API sends it while the API is off, so it says nothing of what was asked for.
+fn is_from_web_server(reply: &Reply, configured: &HeaderMap) -> bool {
+    reply.status.is_client_error()
+        && fields::accepts(&reply.headers, header::CONTENT_TYPE, "text/html")
+        && fields::accepts(configured, header::ACCEPT, "application/json")
 }
 
 /// A reply that `auth.expired` describes may look like any answer. `Vary: *` keeps it even out of a
