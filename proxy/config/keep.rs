@@ -117,6 +117,9 @@ impl Keep {
             "full_every",
             "must be longer than `every`",
         )?;
+        if lists.checksum_in_force().is_some() {
+            return Ok(());
+        }
         ensure(
             lists.changes.is_some(),
             "full_every",

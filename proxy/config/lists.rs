@@ -1,6 +1,7 @@
 //! An upstream's `lists` table: how the vendor pages.
 
 use super::changes::Changes;
+use super::checksum::Checksum;
 use super::columns::{COLUMN, Column};
 use super::fault::{Fault, ensure};
 use super::units::Size;
@@ -80,6 +81,8 @@ pub struct Lists {
     pub omit: Vec<String>,
     /// How to ask what changed, for a kept list with `full_every`.
     pub changes: Option<Changes>,
+    /// How to ask whether anything changed, for a kept list with `full_every` where there is no `changes`.
+    pub checksum: Option<Checksum>,
     /// The parameter that selects items by a column's values, which are joined by commas: "filter[{column}]".
     pub filter_param: Option<String>,
     /// The parameter that takes a column's least and greatest value, joined by a comma: "range[{column}]".
@@ -127,6 +130,7 @@ impl Default for Lists {
             unite: Vec::new(),
             omit: Vec::new(),
             changes: None,
+            checksum: None,
             filter_param: None,
             range_param: None,
             sort_param: None,
@@ -164,6 +168,14 @@ impl Lists {
             .chain(&self.params);
         named.any(|param| glob(param, name))
             || (names_none && USUAL_PARAMS.iter().any(|param| glob(param, name)))
+    }
+
+    /// The `checksum`, if that is what `full_every` goes by.
+    pub fn checksum_in_force(&self) -> Option<&Checksum> {
+        if self.changes.is_some() {
+            return None;
+        }
+        self.checksum.as_ref()
     }
 
     pub fn is_positional(&self) -> bool {
@@ -224,6 +236,11 @@ impl Lists {
             changes
                 .validate()
                 .map_err(|fault| fault.under(&["changes"]))?;
+        }
+        if let Some(checksum) = &self.checksum {
+            checksum
+                .validate()
+                .map_err(|fault| fault.under(&["checksum"]))?;
         }
         for (key, pattern) in named([
             ("filter_param", &self.filter_param),

@@ -4,6 +4,7 @@ mod account;
 mod advice;
 mod auth;
 mod changes;
+mod checksum;
 mod columns;
 mod commands;
 mod fault;
@@ -24,6 +25,7 @@ mod validate;
 
 pub use auth::{Auth, AuthKind, Sign};
 pub use changes::{Changes, Ends};
+pub use checksum::Checksum;
 pub use columns::{COLUMN, ColumnType};
 pub use commands::{Commands, Reading, reading_of};
 pub use fault::{Fault, ensure, suggest};

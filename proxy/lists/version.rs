@@ -64,6 +64,9 @@ pub struct About {
     /// The last whole read was made for want of anything better, so the timer asks for no other before this.
     #[serde(default)]
     pub rests_until: Option<Moment>,
+    /// Stands for the vendor's checksum from just before the last whole read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub checksum: Option<String>,
 }
 
 /// How the next refresh goes.

@@ -1,6 +1,7 @@
 //! The lists that a config keeps. Each is a slot with a timer, so that callers get a hit.
 
 mod answers;
+pub mod checksum;
 pub mod notes;
 mod status;
 
@@ -22,6 +23,7 @@ use crate::message::{Call, Purpose, query};
 use crate::problem::Problem;
 use crate::store::Store;
 use crate::telemetry::LastError;
+use checksum::ChecksumProbe;
 use http::{HeaderValue, header};
 use notes::WriteNotes;
 use parking_lot::Mutex;
@@ -57,6 +59,8 @@ pub struct KeptList {
     canonical: String,
     path: NormalizedPath<'static>,
     pub schedule: Schedule,
+    /// Set if it is refreshed by the vendor's checksum. Lists that would make the same call share one.
+    pub probe: Option<Arc<ChecksumProbe>>,
     pub slot: Arc<Slot>,
     pub record: Arc<Mutex<Record>>,
     /// Under this config: its refreshes, their calls, and the calls that its answers would have taken.
@@ -87,6 +91,7 @@ impl KeptList {
         cache: &Cache,
         tables: &[Arc<config::Lists>],
         slots: &Arc<Slots>,
+        earlier: &[Arc<KeptList>],
     ) -> Option<Arc<KeptList>> {
         let path = NormalizedPath::read(query::path_of(&config.path))
             .ok()?
@@ -100,7 +105,17 @@ impl KeptList {
         let limits = cache.config.budget.limits.iter();
         let per_call = limits.map(|rate| rate.period / rate.limit.max(1)).max();
         let slot = slots.get(key.clone());
+        let checksum = config
+            .full_every
+            .and(tables[rules.lists].checksum_in_force());
+        let probe = checksum.map(|checksum| {
+            let own = ChecksumProbe::new(checksum, &cache.origin().base, &config.path);
+            let mut others = earlier.iter().filter_map(|list| list.probe.clone());
+            let shared = others.find(|other| other.is_same_call(&own));
+            shared.unwrap_or_else(|| Arc::new(own))
+        });
         Some(Arc::new(KeptList {
+            probe,
             config: config.clone(),
             schedule: Schedule {
                 every: config.every.0,
@@ -171,10 +186,11 @@ impl KeptLists {
         slots: &Arc<Slots>,
         store: Arc<dyn Store>,
     ) -> KeptLists {
-        let configs = cache.config.keep.iter();
-        let lists: Vec<_> = configs
-            .filter_map(|config| KeptList::new(config, cache, tables, slots))
-            .collect();
+        let mut lists = Vec::new();
+        for config in &cache.config.keep {
+            let list = KeptList::new(config, cache, tables, slots, &lists);
+            lists.extend(list);
+        }
         KeptLists {
             notes: Arc::new(WriteNotes::new(store, cache.namespace(), &lists)),
             cache: cache.clone(),
@@ -190,6 +206,10 @@ impl KeptLists {
         let Some(version) = version.filter(|version| version.verified().is_some()) else {
             return false;
         };
+        let generation = version.entry.facts.generation;
+        if list.probe.is_some() && !self.cache.is_valid(generation, &list.read()) {
+            return false;
+        }
         let orders = self.notes.orders_for(list, version.as_of()).await;
         orders.is_ok_and(|orders| {
             version

@@ -1,10 +1,11 @@
-//! Makes the next version of a kept list: by its changes where that works, else by a whole read.
+//! Makes the next version of a kept list: by its changes or by a checksum where that works, else by a whole read.
 
 use super::Run;
 use crate::cache::{Entry, Facts, Fill, FillOutcome, Filler, Life, Read};
 use crate::clock::{self, Moment};
 use crate::config::Priority;
 use crate::lists::kept::KeptList;
+use crate::lists::kept::checksum::{ChecksumProbe, Probed};
 use crate::lists::kept::notes::Orders;
 
 use crate::lists::render::merge;
@@ -98,6 +99,22 @@ fn made(version: Version) -> FillOutcome {
     FillOutcome::New(version.entry, Vec::new())
 }
 
+/// `held`, which the checksum has shown to be still current.
+fn confirmed(held: &Version, about: &About, probed: &Probed, fill: &Fill<'_>) -> Version {
+    let facts = Facts {
+        life: life(probed.asked),
+        generation: fill.generation,
+        ..held.entry.facts.clone()
+    };
+    let about = About {
+        refresh: clock::now().0,
+        as_of: probed.asked,
+        calls: fill.read.context.cost().calls,
+        ..about.clone()
+    };
+    held.renewed(facts, about)
+}
+
 impl Refresh<'_> {
     fn held(&self) -> Option<Version> {
         self.run.slot.look(|machine| machine.version().cloned())
@@ -131,22 +148,27 @@ impl Refresh<'_> {
         let began = clock::now();
         let Some(full_every) = self.list.config.full_every else {
             return self
-                .read_whole(held, fill, Some(Method::Whole), Orders::default())
+                .read_whole(held, fill, Some(Method::Whole), Orders::default(), None)
                 .await;
         };
         let as_of = held.map_or(Moment::NEVER, Version::as_of);
         let mut orders = (self.run.order.lists.kept.notes)
             .orders_for(self.list, as_of)
             .await?;
+        if let Some(probe) = &self.list.probe {
+            return self
+                .refresh_by_checksum(probe, held, fill, orders, full_every.0)
+                .await;
+        }
         let Some((held, about)) = held.and_then(|held| Some((held, held.about()?))) else {
-            return self.read_whole(held, fill, None, orders).await;
+            return self.read_whole(held, fill, None, orders, None).await;
         };
         let config = self.run.order.lists.table(&fill.read.rules);
         let state = match &about.method {
             Method::Changes(state) => Some(state.clone()),
             fallback @ Method::Fallback { until, .. } if began < *until => {
                 return self
-                    .read_whole(Some(held), fill, Some(fallback.clone()), orders)
+                    .read_whole(Some(held), fill, Some(fallback.clone()), orders, None)
                     .await;
             }
             Method::Fallback { .. } if merge::is_united(config, &held.entry.body) => None,
@@ -180,7 +202,56 @@ impl Refresh<'_> {
                 Err(SyncStop::Unusable(cause)) => next = Some(self.list.fall_back(cause, began)),
             }
         }
-        self.read_whole(Some(held), fill, next, orders).await
+        self.read_whole(Some(held), fill, next, orders, None).await
+    }
+
+    /// Reads the list only if the checksum has moved, or if the checksum cannot vouch for what is held.
+    async fn refresh_by_checksum(
+        &self,
+        probe: &ChecksumProbe,
+        held: Option<&Version>,
+        fill: &Fill<'_>,
+        orders: Orders,
+        full_every: Duration,
+    ) -> Result<FillOutcome, Problem> {
+        let began = clock::now();
+        let (lists, read) = (&self.run.order.lists, fill.read);
+        let every = self.list.config.every.0;
+        let about = held.and_then(Version::about);
+        if let Some(fallback @ Method::Fallback { until, .. }) = about.map(|about| &about.method)
+            && began < *until
+        {
+            let next = Some(fallback.clone());
+            return self.read_whole(held, fill, next, orders, None).await;
+        }
+        // A caller that waits may want the list as it is now, and must not queue behind the background.
+        let probed = if self.run.slot.look(Machine::is_awaited) {
+            probe.ask(lists, read, fill.generation).await?
+        } else {
+            let after = held
+                .map_or(Moment(0), Version::as_of)
+                .max(began - every / 2);
+            probe.shared(lists, read, fill.generation, after).await?
+        };
+        let checksum = match &probed.checksum {
+            Ok(checksum) => checksum,
+            Err(cause) => {
+                let next = Some(self.list.fall_back(cause.clone(), began));
+                return self.read_whole(held, fill, next, orders, None).await;
+            }
+        };
+        self.list.record.lock().fallbacks = 0;
+        if let (Some(held), Some(about)) = (held, about) {
+            let is_unchanged = about.checksum.as_ref() == Some(checksum);
+            // A checksum may not cover all that a write can change, such as a masked key.
+            let is_unwritten = lists.cache.is_valid(held.entry.facts.generation, read);
+            let can_wait = began + every + about.walk_took < about.walked + full_every;
+            if is_unchanged && is_unwritten && can_wait && orders.allow_sync(about) {
+                return Ok(made(confirmed(held, about, &probed, fill)));
+            }
+        }
+        self.read_whole(held, fill, None, orders, Some(&probed))
+            .await
     }
 
     async fn read_changes(
@@ -244,18 +315,20 @@ impl Refresh<'_> {
             .map_err(SyncStop::Failed)
     }
 
-    /// Without `next`, the refreshes after it ask for changes.
+    /// Without `next`, the refreshes after it ask for changes, or compare the checksum with `probed`.
     async fn read_whole(
         &self,
         held: Option<&Version>,
         fill: &Fill<'_>,
         next: Option<Method>,
         orders: Orders,
+        probed: Option<&Probed>,
     ) -> Result<FillOutcome, Problem> {
         let (lists, read) = (&self.run.order.lists, fill.read);
         let began = clock::now();
         let earlier = held.and_then(Version::about);
         let is_planned = self.list.config.full_every.is_none()
+            || probed.is_some()
             || earlier.is_none_or(|about| about.purge != orders.purge);
         if !is_planned
             && !self.run.slot.look(Machine::is_awaited)
@@ -274,7 +347,7 @@ impl Refresh<'_> {
                 .retry_after(retry_at.since(began)));
         }
         // Where changes can be asked for, the next refresh makes up for a write.
-        let may_lack_writes = next.is_none();
+        let may_lack_writes = next.is_none() && probed.is_none();
         let resumption = Resumption {
             key: format!("{}\n{}", self.list.key, orders.purge.unwrap_or_default()),
             generation: fill.generation,
@@ -315,7 +388,13 @@ impl Refresh<'_> {
             .min(lists.cache.config.timeout.0);
         let since = fields::date(&headers, header::DATE).map(|date| date - first_call);
         let calls = read.context.cost().calls;
+        // A walk that was taken up again has pages from before the checksum, which cannot vouch for them.
+        let checksum = match probed {
+            Some(probed) if probed.asked <= fetched.began => probed.checksum.clone().ok(),
+            _ => None,
+        };
         let mut about = About {
+            checksum,
             refresh: clock::now().0,
             tag: String::new(),
             items: 0,
@@ -333,7 +412,7 @@ impl Refresh<'_> {
         };
         about.method = match next {
             Some(next) => next,
-            None if merge::is_united(lists.table(&read.rules), &body) => self
+            None if probed.is_none() && merge::is_united(lists.table(&read.rules), &body) => self
                 .list
                 .fall_back("its pages have fields in `lists.unite`".into(), began),
             None => Method::Changes(SyncState::after_whole_read(fetched.began, since)),
