@@ -1,8 +1,10 @@
 //! Rules that span several keys. Each stage checks its own settings when it is built.
 
 use super::fault::{Fault, ensure, suggest};
+use super::model::Listener;
 use super::upstream::Route;
 use super::{Budget, Config, Span, Upstream};
+use std::collections::HashSet;
 
 impl Config {
     pub fn validate(&self) -> Result<(), Fault> {
@@ -24,14 +26,8 @@ impl Config {
         let mut addresses = vec![("server.listen".to_owned(), self.server.listen)];
         for (index, listener) in self.listeners.iter().enumerate() {
             addresses.push((format!("listeners.{index}.listen"), listener.listen));
-            if !self.upstreams.contains_key(&listener.upstream) {
-                let hint = suggest(
-                    &listener.upstream,
-                    self.upstreams.keys().map(String::as_str),
-                );
-                let message = format!("there is no upstream `{}`; {hint}", listener.upstream);
-                return Err(Fault::at(&format!("listeners.{index}.upstream"), message));
-            }
+            self.validate_listener(listener)
+                .map_err(|fault| fault.under(&["listeners", &index.to_string()]))?;
         }
         for (key, address) in &addresses {
             ensure(
@@ -51,6 +47,29 @@ impl Config {
             }
         }
         Ok(())
+    }
+
+    fn validate_listener(&self, listener: &Listener) -> Result<(), Fault> {
+        let name = &listener.upstream;
+        let names = || self.upstreams.keys().map(String::as_str);
+        ensure(
+            name.is_empty() == listener.upstream_from_host,
+            "upstream",
+            "give either this or `upstream_from_host = true`",
+        )?;
+        if listener.upstream_from_host {
+            let labels: HashSet<String> = names().map(str::to_ascii_lowercase).collect();
+            return ensure(
+                labels.len() == self.upstreams.len(),
+                "upstream_from_host",
+                "two upstreams' names differ only in case, which a host cannot tell apart; rename one",
+            );
+        }
+        if self.upstreams.contains_key(name) {
+            return Ok(());
+        }
+        let message = format!("there is no upstream `{name}`; {}", suggest(name, names()));
+        Err(Fault::at("upstream", message))
     }
 
     fn validate_server(&self) -> Result<(), Fault> {

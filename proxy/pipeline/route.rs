@@ -1,11 +1,12 @@
 //! Which upstream a request is for, and its target within it.
 
 use super::state::RequestState;
+use crate::callers::browser;
 use crate::handler::Role;
 use crate::message::path::NormalizedPath;
 use crate::message::query;
 use crate::problem::{Code, Problem};
-use crate::snapshot::Upstream;
+use crate::snapshot::{Snapshot, Upstream};
 use http::Method;
 use http::request::Parts;
 use std::borrow::Cow;
@@ -40,14 +41,7 @@ impl<'s: 'r, 'r> Route<'s, 'r> {
         };
         let snapshot = state.snapshot;
         let (name, target) = match state.peer.port.role {
-            Role::Only(index) => (
-                snapshot
-                    .config
-                    .listeners
-                    .get(index)
-                    .map_or("", |only| &only.upstream),
-                whole,
-            ),
+            Role::Only(index) => (name_at_listener(snapshot, index, head), whole),
             _ => rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len())),
         };
         let target = if target.starts_with('/') {
@@ -77,8 +71,24 @@ impl<'s: 'r, 'r> Route<'s, 'r> {
     pub fn known_upstream(&self) -> Result<&'s Upstream, Problem> {
         self.upstream.ok_or_else(|| {
             Code::UnknownUpstream.because(
-                "The path must start with the name of an upstream: /NAME/path. Health and metrics are on the admin port.",
+                "The path must start with the name of an upstream: /NAME/path. On a listener with `upstream_from_host`, the host must. Health and metrics are on the admin port.",
             )
         })
     }
+}
+
+/// The upstream that the listener with this `index` serves to this request, or "" if there is none.
+fn name_at_listener<'s>(snapshot: &'s Snapshot, index: usize, head: &Parts) -> &'s str {
+    let Some(listener) = snapshot.config.listeners.get(index) else {
+        return "";
+    };
+    if !listener.upstream_from_host {
+        return &listener.upstream;
+    }
+    let host = browser::host(head).unwrap_or_default();
+    let label = host.split(['.', ':']).next().unwrap_or_default();
+    // Case does not count in a host, and `check` refuses names that differ only in it.
+    let mut names = snapshot.upstreams.keys();
+    let name = names.find(|name| name.eq_ignore_ascii_case(label));
+    name.map_or("", String::as_str)
 }
