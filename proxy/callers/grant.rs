@@ -1,6 +1,6 @@
 //! One `allow` rule: methods, an upstream and a path.
 
-use crate::config::{Reading, suggest};
+use crate::config::{Config, Fault, Reading, suggest};
 use crate::message::path::{Pattern, glob};
 use http::Method;
 
@@ -69,6 +69,19 @@ impl Grant {
     pub fn allows_reading(&self, reading: Reading, upstream: &str, path: &str) -> bool {
         self.reading >= Some(reading) && self.names_upstream(upstream) && self.path.grants(path)
     }
+}
+
+/// One for each `allow` rule of any caller that cannot be read.
+pub fn faults_in_rules(config: &Config, upstreams: &[&str]) -> Vec<Fault> {
+    let mut faults = Vec::new();
+    for (name, caller) in &config.callers {
+        for (index, rule) in caller.allow.iter().enumerate() {
+            if let Err(error) = Grant::parse(rule, upstreams) {
+                faults.push(Fault::at(&format!("allow.{index}"), error).under(&["callers", name]));
+            }
+        }
+    }
+    faults
 }
 
 fn parse_methods(list: &str) -> Result<(Vec<Method>, Option<Reading>), String> {

@@ -19,6 +19,7 @@ pub use account::OwnAccount;
 pub use action::Action;
 pub use caller::Caller;
 pub use form::Form;
+pub use grant::faults_in_rules;
 pub use key::KeyDigest;
 pub use login_request::GrantType;
 pub use users::{Client, Identity, Users};

@@ -30,6 +30,12 @@ impl Fault {
     }
 }
 
+impl From<Fault> for Vec<Fault> {
+    fn from(fault: Fault) -> Vec<Fault> {
+        vec![fault]
+    }
+}
+
 /// Fails with a fault at `key` unless `holds`.
 pub fn ensure(holds: bool, key: &str, message: &str) -> Result<(), Fault> {
     if holds {
@@ -42,9 +48,8 @@ pub fn ensure(holds: bool, key: &str, message: &str) -> Result<(), Fault> {
 /// "did you mean …?" when one of `known` is close to `given`, else the choices.
 pub fn suggest<'a>(given: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.into_iter().collect();
-    let scored = known
-        .iter()
-        .map(|name| (strsim::jaro_winkler(&given.to_lowercase(), name), name));
+    let given = given.to_lowercase();
+    let scored = known.iter().map(|name| (likeness(&given, name), name));
     match scored
         .filter(|(score, _)| *score > 0.8)
         .max_by(|a, b| a.0.total_cmp(&b.0))
@@ -52,5 +57,15 @@ pub fn suggest<'a>(given: &str, known: impl IntoIterator<Item = &'a str>) -> Str
         Some((_, name)) => format!("did you mean `{name}`?"),
         None if known.is_empty() => "there are none".into(),
         None => format!("the choices are `{}`", known.join("`, `")),
+    }
+}
+
+/// From 0 to 1. One slip leaves little of a short name, so that counts as close whatever the length.
+fn likeness(given: &str, name: &str) -> f64 {
+    let score = strsim::jaro_winkler(given, name);
+    if name.len() > 2 && strsim::damerau_levenshtein(given, name) == 1 {
+        score.max(0.9)
+    } else {
+        score
     }
 }

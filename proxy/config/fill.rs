@@ -13,6 +13,7 @@ pub struct Filling {
     pub found: Vec<Key>,
     pub filled: Vec<(Key, String)>,
     pub faults: Vec<Fault>,
+    pub warnings: Vec<Fault>,
 }
 
 /// Calls `visit` on every string under `value`, with its key.
@@ -61,6 +62,10 @@ fn is_proxy(key: &Key) -> bool {
     }
 }
 
+fn is_invisible(c: char) -> bool {
+    c.is_whitespace() || matches!(c, '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}')
+}
+
 impl Filling {
     fn expand(&mut self, key: &Key, text: &str, files: &mut Files) -> Result<String, String> {
         let mut out = String::new();
@@ -76,7 +81,7 @@ impl Filling {
                 .split_once('}')
                 .ok_or("`${` is not closed; write `$${` for a literal one")?;
             let value = match reference.strip_prefix("file:") {
-                Some(path) => decode(&files.read(Path::new(path.trim()))?),
+                Some(path) => self.file(key, path.trim(), files)?,
                 None => self.variable(
                     key,
                     reference,
@@ -96,6 +101,22 @@ impl Filling {
             );
         }
         Ok(out)
+    }
+
+    /// What cannot be seen at the end of a file may yet be part of a password, so it stays.
+    fn file(&mut self, key: &Key, path: &str, files: &mut Files) -> Result<String, String> {
+        let text = decode(&files.read(Path::new(path))?);
+        let last = text.trim_end_matches('\n').chars().next_back();
+        if let Some(last) = last.filter(|last| is_invisible(*last)) {
+            self.warnings.push(Fault {
+                key: key.clone(),
+                message: format!(
+                    "{path} ends in a space or an invisible character (U+{:04X}), which is taken as part of the value; remove it",
+                    u32::from(last)
+                ),
+            });
+        }
+        Ok(text)
     }
 
     /// `is_whole` says that the reference is all of the value.
@@ -129,19 +150,32 @@ impl Filling {
         )
     }
 
-    /// Forgets the table at `prefix` if it reads variables and none of them is set. Returns their names.
-    pub fn take_unset(&mut self, prefix: &[String]) -> Option<Vec<String>> {
+    /// The variables that the table at `prefix` reads, if there are some and none of them is set.
+    pub fn unset_in(&self, prefix: &[String]) -> Option<Vec<String>> {
         if self.found.iter().any(|key| key.starts_with(prefix)) {
             return None;
         }
-        let names: Vec<String> = self
+        let missing = self
             .missing
-            .extract_if(.., |(key, _)| key.starts_with(prefix))
-            .map(|(_, name)| name)
-            .collect();
-        (!names.is_empty()).then(|| {
-            self.faults.retain(|fault| !fault.key.starts_with(prefix));
-            names
-        })
+            .iter()
+            .filter(|(key, _)| key.starts_with(prefix));
+        let names: Vec<String> = missing.map(|(_, name)| name.clone()).collect();
+        (!names.is_empty()).then_some(names)
+    }
+
+    /// For a table that is left out.
+    pub fn forget(&mut self, prefix: &[String]) {
+        self.missing.retain(|(key, _)| !key.starts_with(prefix));
+        self.faults.retain(|fault| !fault.key.starts_with(prefix));
+        self.warnings.retain(|fault| !fault.key.starts_with(prefix));
+    }
+
+    pub fn into_faults(self) -> Vec<Fault> {
+        let unset = |(key, name)| Fault {
+            key,
+            message: format!("the environment variable {name} is not set, or is empty"),
+        };
+        let missing = self.missing.into_iter().map(unset);
+        missing.chain(self.faults).collect()
     }
 }

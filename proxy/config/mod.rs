@@ -11,6 +11,7 @@ mod fault;
 mod files;
 mod fill;
 mod keep;
+mod like;
 mod lists;
 mod model;
 mod presets;
@@ -19,6 +20,7 @@ mod rules;
 mod secret;
 mod source;
 mod textual;
+mod typing;
 mod units;
 mod upstream;
 mod validate;
@@ -38,11 +40,10 @@ pub use source::{Source, is_sensitive};
 pub use units::{Address, Rate, Size, Span};
 pub use upstream::{Budget, Keep, Scope, Tls, Upstream};
 
-use serde_json::Value;
+use fill::Filling;
+use serde_json::{Map, Value};
 use std::path::Path;
-
-const NUMBER: &str = "a whole number from 0 up";
-const SWITCH: &str = "true or false";
+use typing::typed_or_faults;
 
 pub struct Loaded {
     pub config: Config,
@@ -61,37 +62,26 @@ pub fn load(path: &Path, files: &mut Files) -> Result<Loaded, String> {
         .map_err(remedy)?;
     let (mut source, mut root) = Source::parse(path.display().to_string(), files::decode(&bytes))?;
     let mut filling = fill::fill(&mut root, files);
+    source.filled = std::mem::take(&mut filling.filled);
     let mut skipped = Vec::new();
+    let mut of_likes = Vec::new();
     if let Some(Value::Object(upstreams)) = root.get_mut("upstreams") {
-        upstreams.retain(|name, table| {
-            let optional = table.get("optional") == Some(&Value::Bool(true));
-            let unset = optional
-                .then(|| filling.take_unset(&["upstreams".into(), name.clone()]))
-                .flatten();
-            let Some(variables) = unset else { return true };
-            skipped.push((name.clone(), variables));
-            false
-        });
+        skipped = leave_out_unset(upstreams, &mut filling);
+        of_likes = like::expand(upstreams, &mut source);
     }
-    source.filled = filling.filled;
-    let unset = |(key, name)| Fault {
-        key,
-        message: format!("the environment variable {name} is not set, or is empty"),
+    source.warnings = std::mem::take(&mut filling.warnings);
+    let mut faults = filling.into_faults();
+    faults.extend(of_likes);
+    let config = match read(root) {
+        Ok(config) if faults.is_empty() => config,
+        other => {
+            // A value that could not be filled in is wrong for that reason alone.
+            let mut more = other.err().unwrap_or_default();
+            more.retain(|new| !faults.iter().any(|old| source.is_same_place(old, new)));
+            faults.extend(more);
+            return Err(source.explain_all(&faults));
+        }
     };
-    let faults: Vec<Fault> = filling
-        .missing
-        .into_iter()
-        .map(unset)
-        .chain(filling.faults)
-        .collect();
-    if !faults.is_empty() {
-        return Err(faults
-            .iter()
-            .map(|fault| source.explain(fault))
-            .collect::<Vec<_>>()
-            .join("\n"));
-    }
-    let config = read(root).map_err(|fault| source.explain(&fault))?;
     if config.upstreams.is_empty() {
         let ways = skipped
             .iter()
@@ -113,13 +103,49 @@ pub fn load(path: &Path, files: &mut Files) -> Result<Loaded, String> {
     })
 }
 
-fn read(mut root: Value) -> Result<Config, Fault> {
+/// Takes out the optional upstreams whose variables are unset, and those that are `like` them.
+fn leave_out_unset(
+    upstreams: &mut Map<String, Value>,
+    filling: &mut Filling,
+) -> Vec<(String, Vec<String>)> {
+    let mut skipped: Vec<(String, Vec<String>)> = Vec::new();
+    let written = upstreams.clone();
+    loop {
+        let before = skipped.len();
+        upstreams.retain(|name, table| {
+            let key = ["upstreams".into(), name.clone()];
+            let model = like::model_of(table);
+            let unset = match skipped.iter().find(|(name, _)| Some(&**name) == model) {
+                Some((_, variables)) => Some(variables.clone()),
+                None if like::is_optional(name, &written) => filling.unset_in(&key),
+                None => None,
+            };
+            let Some(variables) = unset else { return true };
+            filling.forget(&key);
+            skipped.push((name.clone(), variables));
+            false
+        });
+        if skipped.len() == before {
+            return skipped;
+        }
+    }
+}
+
+fn read(mut root: Value) -> Result<Config, Vec<Fault>> {
+    let mut faults = Vec::new();
     let mut preset_routes = Vec::new();
     let mut namesakes = Vec::new();
     if let Some(Value::Object(upstreams)) = root.get_mut("upstreams") {
         for (name, table) in upstreams {
-            preset_routes
-                .push(presets::expand(table).map_err(|fault| fault.under(&["upstreams", name]))?);
+            let mut own = routed_lists::unknown_keys(table);
+            match presets::expand(table) {
+                Ok(routes) => preset_routes.push(routes),
+                Err(fault) => own.push(fault),
+            }
+            faults.extend(
+                own.into_iter()
+                    .map(|fault| fault.under(&["upstreams", name])),
+            );
             namesakes.push(
                 table
                     .get_mut("auth")
@@ -128,97 +154,25 @@ fn read(mut root: Value) -> Result<Config, Fault> {
             );
         }
     }
-    let mut config: Config = typed(root)?;
+    let mut config: Config = match typed_or_faults(root) {
+        Ok(config) if faults.is_empty() => config,
+        other => return Err([faults, other.err().unwrap_or_default()].concat()),
+    };
     for (upstream, routes) in config.upstreams.values_mut().zip(preset_routes) {
         upstream.url = upstream
             .url
             .as_ref()
             .map(|url| url.trim().trim_end_matches('/').to_owned());
-        upstream.preset_routes = routes.map(typed).transpose()?.unwrap_or_default();
+        upstream.preset_routes = routes.map(typed_or_faults).transpose()?.unwrap_or_default();
     }
     for ((name, upstream), credentials) in config.upstreams.iter_mut().zip(namesakes) {
         for (key, value) in credentials {
             let secret = serde_json::from_value(value)
-                .map_err(|error| Fault::at(key, error).under(&["upstreams", name, "auth"]))?;
+                .map_err(|error| vec![Fault::at(key, error).under(&["upstreams", name, "auth"])])?;
             upstream.auth.credentials.insert(key.to_owned(), secret);
         }
     }
     Ok(config)
-}
-
-/// A number or a switch may be given as text, which is all that `${NAME}` can give.
-fn typed<T: serde::de::DeserializeOwned>(mut root: Value) -> Result<T, Fault> {
-    loop {
-        let error = match serde_path_to_error::deserialize(&root) {
-            Ok(typed) => return Ok(typed),
-            Err(error) => error,
-        };
-        let key = error.path().iter().map(|segment| match segment {
-            serde_path_to_error::Segment::Seq { index } => index.to_string(),
-            other => other.to_string(),
-        });
-        let fault = Fault {
-            key: key.collect(),
-            message: reword(&error.inner().to_string()),
-        };
-        let wants_plain = [NUMBER, SWITCH]
-            .iter()
-            .any(|kind| fault.message.ends_with(kind));
-        let Some(value) = root
-            .pointer_mut(&format!("/{}", fault.key.join("/")))
-            .filter(|_| wants_plain)
-        else {
-            return Err(fault);
-        };
-        let plain = value
-            .as_str()
-            .and_then(|text| text.to_lowercase().parse::<Value>().ok());
-        *value = plain
-            .filter(|plain| plain.is_u64() || plain.is_boolean())
-            .ok_or(fault)?;
-    }
-}
-
-/// Puts serde's messages in the file's terms, and drops the values that they quote.
-fn reword(message: &str) -> String {
-    let mut quoted = message.split('`').skip(1).step_by(2);
-    if message.starts_with("unknown field") {
-        format!(
-            "unknown key; {}",
-            suggest(quoted.next().unwrap_or_default(), quoted)
-        )
-    } else if message.starts_with("unknown variant") {
-        let choices = message
-            .rsplit_once(", expected ")
-            .unwrap_or_default()
-            .1
-            .split('`')
-            .skip(1)
-            .step_by(2);
-        format!(
-            "unknown value; {}",
-            suggest(quoted.next().unwrap_or_default(), choices)
-        )
-    } else if message.starts_with("missing field") {
-        format!("`{}` is missing", quoted.next().unwrap_or_default())
-    } else if let Some((_, expected)) = message
-        .strip_prefix("invalid ")
-        .and_then(|rest| rest.rsplit_once(", expected "))
-    {
-        let expected = match expected {
-            "u16" | "u32" | "u64" | "usize" => NUMBER,
-            "a boolean" => SWITCH,
-            "a sequence" => {
-                "a list in square brackets, or [[double brackets]] around a table's name"
-            }
-            "path string" => "a path in quotes",
-            table if table.starts_with("struct") || table == "a map" => "a table",
-            other => other,
-        };
-        format!("expected {expected}")
-    } else {
-        message.to_owned()
-    }
 }
 
 impl Loaded {

@@ -2,7 +2,7 @@
 
 use super::fault::Fault;
 use super::lists::Lists;
-use super::typed;
+use super::typing::{typed, typed_or_faults};
 use super::upstream::{Route, Upstream};
 use serde_json::Value;
 use std::sync::Arc;
@@ -46,4 +46,19 @@ fn overlay(base: &Arc<Lists>, route: &Route) -> Result<Arc<Lists>, Fault> {
     lists.flatten &= lists.paging != super::Paging::None;
     lists.validate()?;
     Ok(Arc::new(lists))
+}
+
+/// The misspelt keys in the `lists` of an upstream's routes, which serde takes as tables of anything.
+pub fn unknown_keys(upstream: &Value) -> Vec<Fault> {
+    let mut unknown = Vec::new();
+    let routes = upstream["routes"].as_array().into_iter().flatten();
+    for (index, route) in routes.enumerate() {
+        let faults = typed_or_faults::<Lists>(route["lists"].clone()).err();
+        for fault in faults.unwrap_or_default() {
+            if fault.message.starts_with("unknown key") {
+                unknown.push(fault.under(&["routes", &index.to_string(), "lists"]));
+            }
+        }
+    }
+    unknown
 }

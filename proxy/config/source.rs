@@ -13,6 +13,8 @@ pub struct Source {
     places: BTreeMap<Key, usize>,
     /// Values that came from the environment or a file, any of which may be a secret.
     pub filled: Vec<(Key, String)>,
+    /// What is odd about those values.
+    pub warnings: Vec<Fault>,
 }
 
 impl Source {
@@ -23,6 +25,7 @@ impl Source {
             text,
             places: BTreeMap::new(),
             filled: Vec::new(),
+            warnings: Vec::new(),
         };
         let syntax = |error: toml::de::Error| {
             let at = error.span().map_or(0, |span| span.start);
@@ -45,10 +48,48 @@ impl Source {
         Ok((source, value))
     }
 
+    /// The value at `to` is a copy of the one at `from`, so it was written there and is as secret.
+    /// A table's own keys are noted one by one.
+    pub fn note_copy(&mut self, from: &[String], to: &[String]) {
+        let is_array = self.places.contains_key(&[from, &["0".into()]].concat());
+        let moved = |key: &Key| {
+            let rest = key.strip_prefix(from)?;
+            (rest.is_empty() || is_array).then(|| [to, rest].concat())
+        };
+        let places = self.places.iter();
+        let places: Vec<_> = places
+            .filter_map(|(key, at)| Some((moved(key)?, *at)))
+            .collect();
+        self.places.extend(places);
+        let filled = self.filled.iter();
+        let filled: Vec<_> = filled
+            .filter_map(|(key, value)| Some((moved(key)?, value.clone())))
+            .collect();
+        self.filled.extend(filled);
+    }
+
+    /// Where the value at `key` is written, or else the nearest table around it.
+    fn place_of(&self, key: &Key) -> Option<usize> {
+        let mut lengths = (1..=key.len()).rev();
+        lengths.find_map(|length| self.places.get(&key[..length]).copied())
+    }
+
+    pub fn is_same_place(&self, one: &Fault, other: &Fault) -> bool {
+        self.place_of(&one.key) == self.place_of(&other.key)
+    }
+
+    /// In the order of the file. A fault that several upstreams took over by `like` is shown once.
+    pub fn explain_all(&self, faults: &[Fault]) -> String {
+        let mut distinct = BTreeMap::new();
+        for fault in faults {
+            let identity = (self.place_of(&fault.key), &fault.message, fault.key.last());
+            distinct.entry(identity).or_insert(fault);
+        }
+        let lines: Vec<String> = distinct.values().map(|fault| self.explain(fault)).collect();
+        lines.join("\n")
+    }
+
     pub fn explain(&self, fault: &Fault) -> String {
-        let written = (1..=fault.key.len())
-            .rev()
-            .find_map(|len| self.places.get(&fault.key[..len]));
         let mut message = fault.message.clone();
         if self.filled.iter().any(|(key, _)| *key == fault.key) {
             message = hide_quoted(&message, &self.filled, &fault.key);
@@ -61,7 +102,7 @@ impl Source {
             && !["unknown key", "expected a table"]
                 .iter()
                 .any(|kind| fault.message.starts_with(kind));
-        self.show(&message, written.copied(), harmless)
+        self.show(&message, self.place_of(&fault.key), harmless)
     }
 
     fn line_at(&self, at: usize) -> (usize, &str) {
@@ -151,6 +192,8 @@ fn syntax_hint(line: &str) -> &'static str {
         "; this line has typographic quotes, and TOML needs straight ones"
     } else if line.contains('\u{fffd}') {
         "; this line is not UTF-8, so save the file as UTF-8"
+    } else if line.split('"').step_by(2).any(|bare| bare.contains("${")) && !line.contains('\'') {
+        "; put a variable in quotes, as in \"${NAME}\""
     } else if line.contains('\\') {
         "; put text with backslashes in 'single quotes'"
     } else if line.contains(": ") && !line.contains('=') {

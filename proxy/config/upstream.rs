@@ -16,6 +16,8 @@ use std::time::Duration;
 pub struct Upstream {
     /// A built-in table that the keys beside it override.
     pub preset: Option<String>,
+    /// Another upstream, whose keys this one takes except `url`, pins and `budget.name`. The keys beside it override them.
+    pub like: Option<String>,
     /// Leave this upstream out when none of the environment variables that it reads is set.
     pub optional: bool,
     pub url: Option<String>,
@@ -55,6 +57,7 @@ impl Default for Upstream {
     fn default() -> Upstream {
         Upstream {
             preset: None,
+            like: None,
             optional: false,
             url: None,
             allow_http: false,

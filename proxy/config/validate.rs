@@ -7,17 +7,31 @@ use super::{Budget, Config, Span, Upstream};
 use std::collections::HashSet;
 
 impl Config {
-    pub fn validate(&self) -> Result<(), Fault> {
-        self.validate_server()
-            .map_err(|fault| fault.under(&["server"]))?;
+    /// The first fault of each table.
+    pub fn faults(&self) -> Vec<Fault> {
+        let mut faults = Vec::new();
+        let mut note = |result: Result<(), Fault>, table: &[&str]| {
+            faults.extend(result.err().map(|fault| fault.under(table)));
+        };
+        note(self.validate_server(), &["server"]);
         for (name, upstream) in &self.upstreams {
-            ensure_name(name)
-                .and_then(|()| self.validate_upstream(upstream))
-                .map_err(|f| f.under(&["upstreams", name]))?;
+            note(ensure_name(name), &["upstreams", name]);
+            note(self.validate_upstream(upstream), &["upstreams", name]);
         }
         for name in self.callers.keys() {
-            ensure_name(name).map_err(|fault| fault.under(&["callers", name]))?;
+            note(ensure_name(name), &["callers", name]);
         }
+        for (index, listener) in self.listeners.iter().enumerate() {
+            note(
+                self.validate_listener(listener),
+                &["listeners", &index.to_string()],
+            );
+        }
+        note(self.validate_addresses(), &[]);
+        faults
+    }
+
+    fn validate_addresses(&self) -> Result<(), Fault> {
         ensure(
             self.callers.is_empty() || !self.server.allow_anonymous,
             "server.allow_anonymous",
@@ -26,8 +40,6 @@ impl Config {
         let mut addresses = vec![("server.listen".to_owned(), self.server.listen)];
         for (index, listener) in self.listeners.iter().enumerate() {
             addresses.push((format!("listeners.{index}.listen"), listener.listen));
-            self.validate_listener(listener)
-                .map_err(|fault| fault.under(&["listeners", &index.to_string()]))?;
         }
         for (key, address) in &addresses {
             ensure(

@@ -4,7 +4,7 @@
 use super::budget_plan::BudgetPlan;
 use super::checked_accounts;
 use super::checked_upstream::CheckedUpstream;
-use crate::callers::Callers;
+use crate::callers::{self, Callers};
 use crate::config::{self, Config, Fault, Files, Loaded, ensure};
 use crate::fleet::Redis;
 use crate::server;
@@ -52,8 +52,13 @@ impl CheckedConfig {
         let needs_restart = running.map_or(Vec::new(), |running| {
             keep_what_is_bound(&mut config, &running.config)
         });
-        let mut checked =
-            build(config, &skipped, files, running).map_err(|fault| source.explain(&fault))?;
+        let mut checked = build(config, &skipped, files, running)
+            .map_err(|faults| source.explain_all(&faults))?;
+        for Fault { key, message } in &source.warnings {
+            checked
+                .warnings
+                .push(format!("{}: {message}", key.join(".")));
+        }
         checked.needs_restart = needs_restart;
         Ok(checked)
     }
@@ -111,8 +116,8 @@ fn build(
     skipped: &[(String, Vec<String>)],
     files: &mut Files,
     running: Option<&Snapshot>,
-) -> Result<CheckedConfig, Fault> {
-    config.validate()?;
+) -> Result<CheckedConfig, Vec<Fault>> {
+    let mut faults = config.faults();
     let mut warnings: Vec<String> = skipped
         .iter()
         .map(|(name, unset)| {
@@ -130,10 +135,10 @@ fn build(
     let own_certificates = loops::own_certificates(&config, files);
     let mut upstreams = Vec::new();
     for (name, table) in &config.upstreams {
-        upstreams.push(
-            CheckedUpstream::new(name, table, &own_certificates, files)
-                .map_err(|fault| fault.under(&["upstreams", name]))?,
-        );
+        match CheckedUpstream::new(name, table, &own_certificates, files) {
+            Ok(upstream) => upstreams.push(upstream),
+            Err(fault) => faults.push(fault.under(&["upstreams", name])),
+        }
     }
     let names: Vec<&str> = config
         .upstreams
@@ -141,6 +146,11 @@ fn build(
         .chain(skipped.iter().map(|(name, _)| name))
         .map(String::as_str)
         .collect();
+    faults.extend(callers::faults_in_rules(&config, &names));
+    // What follows is built on the upstreams and the rules.
+    if !faults.is_empty() {
+        return Err(faults);
+    }
     upstreams.extend(checked_accounts::check_all(
         &config,
         &names,
@@ -180,7 +190,7 @@ fn build(
             })
             .transpose()
     });
-    let acceptors = acceptors.collect::<Result<_, _>>()?;
+    let acceptors = acceptors.collect::<Result<_, Fault>>()?;
     let redis = config
         .store
         .as_ref()

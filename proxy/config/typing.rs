@@ -1,0 +1,169 @@
+//! Gives a config's values their types, and finds all that have none.
+
+use super::account::Account;
+use super::auth::Auth;
+use super::fault::{Fault, Key, suggest};
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+const NUMBER: &str = "a whole number from 0 up";
+const SWITCH: &str = "true or false";
+/// The search for faults ends after so many.
+const MAX_FAULTS: usize = 1000;
+
+/// Fails with the first fault.
+pub fn typed<T: DeserializeOwned>(mut root: Value) -> Result<T, Fault> {
+    attempt(&mut root)
+}
+
+/// Fails with every fault. Serde stops at the first, so each faulty value is taken out before another try.
+pub fn typed_or_faults<T: DeserializeOwned>(mut root: Value) -> Result<T, Vec<Fault>> {
+    let mut faults = Vec::new();
+    let mut removed: Vec<Key> = Vec::new();
+    while removed.len() < MAX_FAULTS {
+        let fault = match attempt(&mut root) {
+            Ok(typed) if faults.is_empty() => return Ok(typed),
+            Ok(_) => break,
+            Err(fault) => fault,
+        };
+        let key = as_written(&fault.key, &removed);
+        // A table lacks what was taken out of it, or what was misspelt there.
+        let is_consequence = fault.message.ends_with("is missing")
+            && faults
+                .iter()
+                .any(|earlier: &Fault| earlier.key.starts_with(&key));
+        if !is_consequence {
+            faults.push(Fault {
+                key,
+                message: fault.message,
+            });
+        }
+        if remove(&mut root, &fault.key).is_none() {
+            break;
+        }
+        removed.push(fault.key);
+    }
+    Err(faults)
+}
+
+/// A number or a switch may be given as text, which is all that `${NAME}` can give.
+fn attempt<T: DeserializeOwned>(root: &mut Value) -> Result<T, Fault> {
+    loop {
+        let error = match serde_path_to_error::deserialize(&*root) {
+            Ok(typed) => return Ok(typed),
+            Err(error) => error,
+        };
+        let key = error.path().iter().map(|segment| match segment {
+            serde_path_to_error::Segment::Seq { index } => index.to_string(),
+            other => other.to_string(),
+        });
+        let mut fault = Fault {
+            key: key.collect(),
+            message: reword(&error.inner().to_string()),
+        };
+        let Some(value) = value_at(root, &fault.key) else {
+            return Err(fault);
+        };
+        let wants_plain = [NUMBER, SWITCH]
+            .iter()
+            .any(|kind| fault.message.ends_with(kind));
+        if !wants_plain {
+            fault.key.extend(faulty_credential(&fault.key, value));
+            return Err(fault);
+        }
+        let plain = value
+            .as_str()
+            .and_then(|text| text.to_lowercase().parse::<Value>().ok());
+        *value = plain
+            .filter(|plain| plain.is_u64() || plain.is_boolean())
+            .ok_or(fault)?;
+    }
+}
+
+/// Credentials may have any name, and of a fault in one serde names only the table. So each is tried alone.
+fn faulty_credential(key: &Key, table: &Value) -> Option<String> {
+    let key: Vec<&str> = key.iter().map(String::as_str).collect();
+    let is_faulty: fn(Value) -> bool = match key[..] {
+        ["upstreams", _, "auth"] => |table| serde_json::from_value::<Auth>(table).is_err(),
+        ["callers", _, "accounts", _] => |table| serde_json::from_value::<Account>(table).is_err(),
+        _ => return None,
+    };
+    let mut entries = table.as_object()?.iter();
+    let (name, _) = entries.find(|(name, value)| is_faulty(json!({ *name: value })))?;
+    Some(name.clone())
+}
+
+fn value_at<'a>(root: &'a mut Value, key: &[String]) -> Option<&'a mut Value> {
+    key.iter().try_fold(root, |value, name| match value {
+        Value::Array(items) => items.get_mut(name.parse::<usize>().ok()?),
+        other => other.get_mut(name),
+    })
+}
+
+fn remove(root: &mut Value, key: &[String]) -> Option<Value> {
+    let (name, parent) = key.split_last()?;
+    match value_at(root, parent)? {
+        Value::Array(items) => {
+            let index: usize = name.parse().ok()?;
+            (index < items.len()).then(|| items.remove(index))
+        }
+        other => other.as_object_mut()?.shift_remove(name),
+    }
+}
+
+/// Taking an item out of an array has moved the later ones up. This moves `key` back.
+fn as_written(key: &Key, removed: &[Key]) -> Key {
+    let mut key = key.clone();
+    for (name, array) in removed.iter().rev().filter_map(|gone| gone.split_last()) {
+        if key.starts_with(array)
+            && let Some(segment) = key.get_mut(array.len())
+            && let (Ok(gone), Ok(index)) = (name.parse::<usize>(), segment.parse::<usize>())
+            && index >= gone
+        {
+            *segment = (index + 1).to_string();
+        }
+    }
+    key
+}
+
+/// Puts serde's messages in the file's terms, and drops the values that they quote.
+fn reword(message: &str) -> String {
+    let mut quoted = message.split('`').skip(1).step_by(2);
+    if message.starts_with("unknown field") {
+        format!(
+            "unknown key; {}",
+            suggest(quoted.next().unwrap_or_default(), quoted)
+        )
+    } else if message.starts_with("unknown variant") {
+        let choices = message
+            .rsplit_once(", expected ")
+            .unwrap_or_default()
+            .1
+            .split('`')
+            .skip(1)
+            .step_by(2);
+        format!(
+            "unknown value; {}",
+            suggest(quoted.next().unwrap_or_default(), choices)
+        )
+    } else if message.starts_with("missing field") {
+        format!("`{}` is missing", quoted.next().unwrap_or_default())
+    } else if let Some((_, expected)) = message
+        .strip_prefix("invalid ")
+        .and_then(|rest| rest.rsplit_once(", expected "))
+    {
+        let expected = match expected {
+            "u16" | "u32" | "u64" | "usize" => NUMBER,
+            "a boolean" => SWITCH,
+            "a sequence" => {
+                "a list in square brackets, or [[double brackets]] around a table's name"
+            }
+            "path string" => "a path in quotes",
+            table if table.starts_with("struct") || table == "a map" => "a table",
+            other => other,
+        };
+        format!("expected {expected}")
+    } else {
+        message.to_owned()
+    }
+}
