@@ -1,6 +1,7 @@
 //! Lays an upstream's table over the preset that it names.
 
 use super::fault::{Fault, suggest};
+use super::units::Rate;
 use serde_json::Value;
 
 /// Name and text of every file in `config/presets/`, gathered by the build script.
@@ -51,6 +52,15 @@ pub fn expand(upstream: &mut Value) -> Result<Option<Value>, Fault> {
     table["preset"] = (*name).into();
     *upstream = table;
     Ok(routes)
+}
+
+/// The `budget.limits` of the preset with this name.
+pub fn limits_of(preset: &str) -> Vec<Rate> {
+    let found = PRESETS.iter().find(|(name, _)| *name == preset);
+    let table: Value = found
+        .and_then(|(_, text)| toml::from_str(text).ok())
+        .unwrap_or_default();
+    serde_json::from_value(table["budget"]["limits"].clone()).unwrap_or_default()
 }
 
 fn overlay(base: &mut Value, over: Value) {

@@ -2,6 +2,7 @@
 
 mod keys;
 mod patterns;
+mod settings;
 
 use super::Config;
 
@@ -14,6 +15,7 @@ impl Config {
                     .into(),
             );
         }
+        advice.extend(settings::of_server(&self.server));
         for (name, upstream) in &self.upstreams {
             if upstream.tls.verify == Some(false) {
                 advice.push(format!(
@@ -41,6 +43,7 @@ impl Config {
                 }
             }
             advice.extend(patterns::of_upstream(name, upstream));
+            advice.extend(settings::of_upstream(name, upstream));
         }
         for (name, caller) in &self.callers {
             if caller.allow.is_empty() {
