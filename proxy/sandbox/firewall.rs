@@ -1,7 +1,7 @@
 //! Stands in for the REST agent of a Cisco ASA.
 
 use super::exchange::{add, answer, json_answer};
-use super::{Answer, Asked, World};
+use super::{Answer, Asked, World, firewall_cli};
 use http::Method;
 use serde_json::{Value, json};
 
@@ -17,7 +17,23 @@ pub fn lists() -> Vec<(&'static str, Vec<Value>)> {
         .chain(["Lab Printers".into(), "10.0.0.0/24".into()]);
     // Monitoring items have no id, and two of them can be equal.
     let arp = |n: u64| json!({ "interface": "inside", "ipAddress": format!("192.0.2.{}", n / 2), "macAddress": format!("0200.0000.{:04x}", n / 2) });
+    let interface = |n: u64| {
+        let address = json!({ "ip": { "value": format!("198.51.{n}.1") }, "netMask": { "value": "255.255.255.0" } });
+        json!({
+            "kind": "object#GigabitInterface",
+            "objectId": format!("GigabitEthernet0_API_SLASH_{n}"),
+            "hardwareID": format!("GigabitEthernet0/{n}"),
+            "interfaceDesc": "",
+            "shutdown": false,
+            "ipAddress": address,
+            "ipv6Info": { "ipv6Addresses": [] },
+        })
+    };
     vec![
+        ("/api/interfaces/physical", (0..8).map(interface).collect()),
+        ("/api/interfaces/vlan", Vec::new()),
+        ("/api/interfaces/redundant", Vec::new()),
+        ("/api/interfaces/portchannel", Vec::new()),
         ("/api/objects/networkobjects", names.map(object).collect()),
         ("/api/monitoring/arp", (1..=130).map(arp).collect()),
     ]
@@ -40,6 +56,16 @@ fn has_password(world: &mut World, asked: &Asked) -> bool {
 }
 
 pub fn handle(world: &mut World, asked: &Asked) -> Answer {
+    let mut reply = serve(world, asked);
+    add(
+        &mut reply,
+        "vary",
+        "Accept-Charset, Accept-Encoding, Accept-Language, Accept",
+    );
+    reply
+}
+
+fn serve(world: &mut World, asked: &Asked) -> Answer {
     if asked.header("user-agent") != "REST API Agent"
         || asked.header("accept") != "application/json"
     {
@@ -68,7 +94,15 @@ pub fn handle(world: &mut World, asked: &Asked) -> Answer {
             200,
             &json!({ "kind": "object#QuerySerialNumber", "serialNumber": "STANDIN0001" }),
         ),
-        (&Method::POST, "/api" | "/api/cli", _) => {
+        (&Method::GET, "/api/monitoring/device/components/version", _) => json_answer(
+            200,
+            &json!({ "kind": "object#Version", "asaVersion": "9.8(4)", "deviceType": "ASAv", "upTimeinSeconds": 86_400 }),
+        ),
+        (&Method::POST, "/api/cli" | "/api/cli/", _) => match firewall_cli::run(world, asked) {
+            Ok(body) => json_answer(200, &body),
+            Err((status, code)) => error(status, code),
+        },
+        (&Method::POST, "/api" | "/api/commands/writemem" | "/api/backup", _) => {
             world.seen.writes += 1;
             json_answer(200, &json!({ "response": [""] }))
         }

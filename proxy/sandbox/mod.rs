@@ -6,9 +6,11 @@
 
 mod exchange;
 mod firewall;
+mod firewall_cli;
 mod intra;
 mod limits;
 mod okta;
+mod okta_pam;
 mod serve;
 mod vendors;
 pub mod world;
@@ -45,6 +47,15 @@ impl Vendor {
                 .then(Identity::self_signed)
                 .transpose()?,
         )
+    }
+
+    /// Okta Privileged Access, which logs in, pages and limits as [`Kind::Okta`] does.
+    #[allow(dead_code, reason = "only the tests start it")]
+    pub fn start_privileged_access() -> std::io::Result<Vendor> {
+        let vendor = Vendor::start(Kind::Okta)?;
+        vendor.world().is_privileged_access = true;
+        vendor.world().lists = okta_pam::lists();
+        Ok(vendor)
     }
 
     pub fn start_as(kind: Kind, identity: Option<Identity>) -> std::io::Result<Vendor> {
@@ -84,12 +95,17 @@ impl Vendor {
         let world = self.world();
         let id = world::ACCOUNT;
         let secret = world.secrets.first().map_or("", String::as_str);
+        let okta = if world.is_privileged_access {
+            "okta-pam"
+        } else {
+            "okta-asa"
+        };
         let login = match world.kind {
             Kind::Intra => format!(
                 "preset = \"42\"\nauth.client_id = \"{id}\"\nauth.client_secret = \"{secret}\""
             ),
             Kind::Okta => format!(
-                "preset = \"okta-asa\"\nauth.team = \"example\"\nauth.key_id = \"{id}\"\nauth.key_secret = \"{secret}\""
+                "preset = \"{okta}\"\nauth.team = \"example\"\nauth.key_id = \"{id}\"\nauth.key_secret = \"{secret}\""
             ),
             Kind::Firewall => format!(
                 "preset = \"cisco-asa\"\nauth.username = \"{id}\"\nauth.password = \"{secret}\""

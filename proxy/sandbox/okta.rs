@@ -1,7 +1,7 @@
-//! Stands in for Okta Advanced Server Access.
+//! Stands in for Okta Advanced Server Access, and for all that Privileged Access shares with it.
 
 use super::exchange::{add, json_answer};
-use super::{Answer, Asked, Limit, World};
+use super::{Answer, Asked, Limit, World, okta_pam};
 use http::Method;
 use serde_json::{Map, Value, json};
 
@@ -75,8 +75,15 @@ fn serve(world: &mut World, asked: &Asked) -> Answer {
     {
         return error(401, "authentication_error");
     }
+    if world.is_forbidden(asked) {
+        return error(401, "authorization_error");
+    }
+    if world.is_privileged_access
+        && let Some(answer) = okta_pam::serve(world, asked)
+    {
+        return answer;
+    }
     match (&asked.method, world.lists.get(asked.path())) {
-        _ if world.is_forbidden(asked) => error(401, "authorization_error"),
         (&Method::GET | &Method::HEAD, Some(items)) => page(world, items, asked),
         (&Method::POST, Some(_)) => {
             let Some((mut item, id)) = world.create(asked) else {

@@ -48,6 +48,10 @@ pub struct World {
     pub skew: i64,
     pub sends_date: bool,
     pub hook: Option<Hook>,
+    /// At Okta: it is Privileged Access, and not Advanced Server Access.
+    pub(super) is_privileged_access: bool,
+    /// On a firewall: the lines that commands have added to the running config.
+    pub configured: Vec<String>,
     pub seen: Seen,
     /// The latest calls, oldest first.
     pub log: VecDeque<Asked>,
@@ -100,6 +104,8 @@ impl World {
             sends_date: true,
             skew: 0,
             hook: None,
+            is_privileged_access: false,
+            configured: Vec::new(),
             seen: Seen::default(),
             log: VecDeque::new(),
             serial: 1_000_000,
