@@ -16,6 +16,7 @@ mod config;
 mod django_lists;
 mod dropin;
 mod end_to_end;
+mod firewalls;
 mod fleet;
 mod fleet_load;
 mod framing;
