@@ -12,6 +12,7 @@ mod support;
 
 mod applications;
 mod budget;
+mod firewalls;
 mod kept;
 mod large;
 mod lists;
@@ -24,7 +25,7 @@ mod soak;
 mod speed;
 mod writes;
 
-const PARTS: [&str; 15] = [
+const PARTS: [&str; 16] = [
     "budget",
     "hits",
     "large",
@@ -35,6 +36,7 @@ const PARTS: [&str; 15] = [
     "kept-sizes",
     "mix",
     "applications",
+    "firewalls",
     "memory",
     "scaling",
     "redis",
@@ -69,6 +71,7 @@ async fn main() {
             "kept-sizes" => kept::sizes().await,
             "mix" => mix::run().await,
             "applications" => applications::run().await,
+            "firewalls" => firewalls::run().await,
             "memory" => memory::run().await,
             "scaling" => scaling::run().await,
             "redis" => speed::permits().await,
