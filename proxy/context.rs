@@ -112,6 +112,16 @@ impl RequestContext {
         RequestContext::begin(GATEWAY.into(), priority, patience, None)
     }
 
+    /// What a log line knows the request by. Work that no request began goes by its caller, such as `(keep)`.
+    ///
+    /// Each decision leaves a line with this id first, and its reason as the message:
+    /// `tracing::debug!(id = read.context.id(), pages, "the walk goes on from its journal")`.
+    /// The arguments are evaluated only when the level is on. Never log a query, a header or a body.
+    pub fn id(&self) -> &str {
+        let given = self.request_id.as_ref().and_then(|id| id.to_str().ok());
+        given.unwrap_or(&self.caller)
+    }
+
     /// Waits on this request too and lends it `priority`, unless everybody has already left it.
     pub fn join(self: &Arc<Self>, priority: Priority) -> Option<Interest> {
         let mut state = self.state.lock();

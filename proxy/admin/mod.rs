@@ -2,6 +2,7 @@
 
 mod control;
 mod gauges;
+mod log_level;
 mod page;
 mod status;
 
@@ -84,10 +85,11 @@ async fn answer(control: &dyn Control, port: &Port, request: &Parts) -> Result<R
             let needs_restart = control.reload().await.map_err(failed)?;
             Ok(Reply::json(StatusCode::OK, &json!({ "reloaded": true, "needs_restart": needs_restart })))
         }
+        ("POST", "/log") => log_level::set(&request.uri.to_string()),
         ("POST", "/resume") => resume(snapshot, &request.uri.to_string()),
         ("POST", "/purge") => purge(snapshot, &request.uri.to_string()).await,
         _ => Err(Code::NotFound.because(
-            "The admin listener has GET /, /healthz, /readyz, /metrics and /status, and POST /reload, /purge and /resume.",
+            "The admin listener has GET /, /healthz, /readyz, /metrics and /status, and POST /reload, /log, /purge and /resume.",
         )),
     }
 }

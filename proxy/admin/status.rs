@@ -7,7 +7,7 @@ use crate::lists::KeptStatus;
 use crate::message::path::NormalizedPath;
 use crate::session::LoginStatus;
 use crate::snapshot::{Snapshot, Upstream};
-use crate::telemetry::{LastError, PathStatus, WalkStatus};
+use crate::telemetry::{LastError, PathStatus, WalkStatus, level};
 use indexmap::IndexMap;
 use serde::Serialize;
 use std::collections::BTreeMap;
@@ -15,6 +15,7 @@ use std::collections::BTreeMap;
 #[derive(Serialize)]
 pub struct Status {
     pub version: &'static str,
+    pub log_level: config::LogLevel,
     #[serde(flatten)]
     pub process: ProcessStatus,
     /// Settings that are valid, but seldom what was meant.
@@ -63,6 +64,7 @@ impl Status {
         }
         Status {
             version: env!("CARGO_PKG_VERSION"),
+            log_level: level::in_force(),
             process: control.process_status(),
             warnings: snapshot.warnings.clone(),
             upstreams,

@@ -5,7 +5,7 @@ use crate::admin::Control;
 use crate::config::Files;
 use crate::gateway::{CheckedConfig, Gateway};
 use crate::handler::{Port, Role};
-use crate::telemetry::log;
+use crate::telemetry::{level, log};
 use std::path::Path;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -22,6 +22,7 @@ pub async fn serve(
     files: Files,
     listening: impl FnOnce(&[Port]),
 ) -> Outcome {
+    level::configure(checked.config.server.log_level);
     log::start(checked.config.server.log_format);
     let wanted = checked.config.server.max_connections as u64 * 2 + 1024;
     let _ = rlimit::increase_nofile_limit(wanted);

@@ -33,6 +33,7 @@ pub use commands::{Commands, Reading, reading_of};
 pub use fault::{Fault, ensure, suggest};
 pub use files::Files;
 pub use lists::{Lists, Paging};
+pub use model::LogLevel;
 pub use model::{Caller, Certificate, Config, Jwt, LogFormat, OneOrMany, Priority, Server, Store};
 pub use rules::Rules;
 pub use secret::{ProxyUrl, Secret};

@@ -33,7 +33,7 @@ pub struct Server {
     /// Where health, metrics and status are served.
     pub admin: Address,
     pub admin_tls: Option<Certificate>,
-    /// Guards `/reload`, `/purge`, `/status` and the page, which are closed off loopback without it.
+    /// Guards `/reload`, `/purge`, `/log`, `/status` and the page, which are closed off loopback without it.
     pub admin_key: Option<Secret>,
     /// Serve requests that carry no credentials, on any address.
     pub allow_anonymous: bool,
@@ -49,6 +49,8 @@ pub struct Server {
     pub access_log: bool,
     /// Default: text on a terminal, otherwise JSON.
     pub log_format: Option<LogFormat>,
+    /// The least that is logged. `POST /log` on the admin listener changes it for a while.
+    pub log_level: LogLevel,
     /// The cache's bound, over all upstreams.
     pub cache_size: Size,
     /// The bound on lists in the state folder.
@@ -90,6 +92,7 @@ impl Default for Server {
             threads: None,
             access_log: true,
             log_format: None,
+            log_level: LogLevel::Info,
             cache_size: Size::mib(256),
             lists_on_disk: Size::mib(1024),
             max_body: Size::mib(16),
@@ -111,6 +114,15 @@ impl Default for Server {
 pub enum LogFormat {
     Json,
     Text,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum LogLevel {
+    Error,
+    Warn,
+    Info,
+    Debug,
 }
 
 /// A listener's certificate chain and private key, as PEM files.

@@ -22,6 +22,7 @@ use crate::pipeline::Pipeline;
 use crate::server::{self, Server};
 use crate::snapshot::{ByName, Snapshot};
 use crate::store::StoreError;
+use crate::telemetry::level;
 use arc_swap::ArcSwap;
 use assembly::{Assembly, Resources};
 use backend::Backend;
@@ -100,6 +101,7 @@ impl Gateway {
     async fn install(&self, checked: CheckedConfig) {
         let mut assembly = self.assembly.lock().await;
         assembly.retire(&self.snapshot.load());
+        level::configure(checked.config.server.log_level);
         self.resources
             .memory
             .set_limit(checked.config.server.max_buffered.0);
@@ -126,6 +128,7 @@ impl Gateway {
         self.start_keeping();
         loop {
             tokio::time::sleep(SECOND / 2).await;
+            level::expire();
             self.tidy().await;
         }
     }

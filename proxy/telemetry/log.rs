@@ -1,11 +1,14 @@
 //! The log: a bounded buffer that a thread of its own empties to stderr.
 
+use super::level;
 use super::metrics::METRICS;
 use crate::config::LogFormat;
 use parking_lot::{Condvar, Mutex};
 use std::io::{self, IsTerminal, Write};
 use std::sync::OnceLock;
 use std::time::Duration;
+use tracing::subscriber::set_global_default;
+use tracing_subscriber::layer::SubscriberExt;
 
 /// When stderr falls this far behind, lines are dropped and counted.
 const MAX_PENDING: usize = 4 << 20;
@@ -36,15 +39,13 @@ pub fn start(format: Option<LogFormat>) {
         return;
     }
     std::thread::spawn(write_out);
-    let builder = tracing_subscriber::fmt()
+    let filtered = tracing_subscriber::registry().with(level::filter());
+    let lines = tracing_subscriber::fmt::layer()
         .with_writer(|| Sink)
-        .with_target(false)
-        .with_max_level(tracing::Level::INFO);
+        .with_target(false);
     let _ = match format {
-        LogFormat::Json => {
-            tracing::subscriber::set_global_default(builder.json().flatten_event(true).finish())
-        }
-        LogFormat::Text => tracing::subscriber::set_global_default(builder.finish()),
+        LogFormat::Json => set_global_default(filtered.with(lines.json().flatten_event(true))),
+        LogFormat::Text => set_global_default(filtered.with(lines)),
     };
 }
 

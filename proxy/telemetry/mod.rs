@@ -2,6 +2,7 @@
 
 pub mod access;
 mod fleet;
+pub mod level;
 pub mod log;
 mod meters;
 pub mod metrics;
