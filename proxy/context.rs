@@ -2,6 +2,7 @@
 
 use crate::clock::Moment;
 use crate::config::Priority;
+use crate::message::Purpose;
 use http::HeaderValue;
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -37,11 +38,23 @@ struct State {
     queued_until: Option<Moment>,
     progress: Option<Progress>,
     cost: Cost,
+    miss: Miss,
+}
+
+/// Why the cache could not answer a read, and what became of the vendor's reply.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Miss {
+    /// If the reply could not be stored, this says why, since the next read will miss for that reason.
+    pub reason: Option<&'static str>,
+    /// `None` until this request has fetched a reply.
+    pub stored: Option<bool>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Cost {
     pub calls: u32,
+    /// In the order of [`Purpose::ALL`].
+    by_purpose: [u32; Purpose::ALL.len()],
     pub queue: Duration,
     pub vendor: Duration,
     /// Whether a write may have been carried out.
@@ -63,8 +76,22 @@ pub struct Progress {
 }
 
 impl Cost {
+    pub fn count_call(&mut self, purpose: Purpose) {
+        self.calls += 1;
+        self.by_purpose[purpose as usize] += 1;
+    }
+
+    /// Each purpose for which calls were made, with their number.
+    pub fn purposes(&self) -> impl Iterator<Item = (&'static str, u32)> {
+        let names = Purpose::ALL.into_iter().map(Purpose::name);
+        names.zip(self.by_purpose).filter(|(_, calls)| *calls > 0)
+    }
+
     pub fn add(&mut self, more: Cost) {
         self.calls += more.calls;
+        for (own, more) in self.by_purpose.iter_mut().zip(more.by_purpose) {
+            *own += more;
+        }
         self.queue += more.queue;
         self.vendor += more.vendor;
     }
@@ -72,6 +99,7 @@ impl Cost {
     pub fn since(self, earlier: Cost) -> Cost {
         Cost {
             calls: self.calls - earlier.calls,
+            by_purpose: std::array::from_fn(|at| self.by_purpose[at] - earlier.by_purpose[at]),
             queue: self.queue - earlier.queue,
             vendor: self.vendor - earlier.vendor,
             ..self
@@ -102,6 +130,7 @@ impl RequestContext {
                 queued_until: None,
                 progress: None,
                 cost: Cost::default(),
+                miss: Miss::default(),
             }),
         });
         (context.clone(), Interest(context))
@@ -158,6 +187,14 @@ impl RequestContext {
 
     pub fn charge(&self, change: impl FnOnce(&mut Cost)) {
         change(&mut self.state.lock().cost);
+    }
+
+    pub fn miss(&self) -> Miss {
+        self.state.lock().miss
+    }
+
+    pub fn note_miss(&self, change: impl FnOnce(&mut Miss)) {
+        change(&mut self.state.lock().miss);
     }
 
     /// How much longer this request will queue for one call.

@@ -3,7 +3,7 @@
 use super::directives::Directives;
 use super::entry::{Attachment, Entry, Facts, selecting};
 use super::freshness::{self, Life, Verdict};
-use super::{Cache, Read, conditions, is_outage};
+use super::{Cache, Read, conditions, is_outage, miss};
 use crate::budget::QueuePlace;
 use crate::clock::{self, Moment};
 use crate::message::{Call, Purpose, Reply, fields, value};
@@ -152,7 +152,10 @@ impl Cache {
     ) -> Result<FillOutcome, Problem> {
         let call = fill.read.unconditional();
         let ahead = |status, headers: &HeaderMap| {
-            if self.is_worth_storing(status, headers, fill.read) {
+            if self
+                .reason_not_to_store(status, headers, fill.read)
+                .is_none()
+            {
                 self.config.cache.max_entry.0
             } else {
                 0
@@ -169,10 +172,13 @@ impl Cache {
                 let entry = stored.freshened(&answer.reply.headers, answer.began, fill.generation);
                 let entry = Arc::new(entry);
                 let rules = &fill.read.rules;
-                if freshness::may_store(entry.status, &entry.head.headers, rules, self.authorized) {
-                    self.keep(fill.read, &entry).await;
-                } else {
-                    (self.entries).mark_unshared(&fill.read.key, clock::now() + UNSHARED);
+                let headers = &entry.head.headers;
+                match freshness::bar_to_storing(entry.status, headers, rules, self.authorized) {
+                    None => self.keep(fill.read, &entry).await,
+                    Some(bar) => {
+                        miss::note_unstored(fill.read, bar);
+                        (self.entries).mark_unshared(&fill.read.key, clock::now() + UNSHARED);
+                    }
                 }
                 return Ok(FillOutcome::Revalidated(entry));
             }
@@ -181,19 +187,25 @@ impl Cache {
         Ok(self.take_in(fetched, fill).await)
     }
 
-    fn is_worth_storing(&self, status: StatusCode, headers: &HeaderMap, read: &Read) -> bool {
+    /// Why a reply may not be stored, or would be of no use if it were.
+    fn reason_not_to_store(
+        &self,
+        status: StatusCode,
+        headers: &HeaderMap,
+        read: &Read,
+    ) -> Option<&'static str> {
         let rules = &read.rules;
-        let useful = || {
-            let now = clock::now();
-            let has_validator =
-                headers.contains_key(header::ETAG) || headers.contains_key(header::LAST_MODIFIED);
-            rules.ttl.is_some()
-                || has_validator
-                || !Life::of(status, headers, now, now, clock::wall())
-                    .useful_for(rules)
-                    .is_zero()
-        };
-        freshness::may_store(status, headers, rules, self.authorized) && useful()
+        if let Some(bar) = freshness::bar_to_storing(status, headers, rules, self.authorized) {
+            return Some(bar);
+        }
+        let has_validator =
+            headers.contains_key(header::ETAG) || headers.contains_key(header::LAST_MODIFIED);
+        if rules.ttl.is_some() || has_validator {
+            return None;
+        }
+        let now = clock::now();
+        let life = Life::of(status, headers, now, now, clock::wall());
+        life.useful_for(rules).is_zero().then_some("no-lifetime")
     }
 
     fn rate_headers_in(&self, headers: &HeaderMap) -> Vec<(String, String)> {
@@ -236,12 +248,18 @@ impl Cache {
         let read = fill.read;
         let reply = &fetched.reply;
         let is_doubtful = (fetched.assembly.as_ref()).is_some_and(|assembly| assembly.is_doubtful);
-        let is_storable = !is_doubtful && self.is_worth_storing(reply.status, &reply.headers, read);
+        let reason = if is_doubtful {
+            Some("doubtful-list")
+        } else {
+            self.reason_not_to_store(reply.status, &reply.headers, read)
+        };
+        let is_storable = reason.is_none();
         let is_shared = is_storable || is_doubtful || may_pass_on(&fetched, read);
         let fits = |body: &&bytes::Bytes| {
             fetched.assembly.is_some() || body.len() <= self.config.cache.max_entry.0
         };
         let (true, Some(body)) = (is_shared, reply.body.bytes().filter(fits)) else {
+            miss::note_unstored(read, reason.unwrap_or("too-large"));
             if !is_outage(reply.status) && self.is_worth_joining(read) {
                 (self.entries).mark_unshared(&read.key, clock::now() + UNSHARED);
             } else if !is_outage(reply.status) && fill.stored.is_some() {
@@ -257,7 +275,8 @@ impl Cache {
         let Ok(entry) = copying.await.map(Arc::new) else {
             return FillOutcome::Unshared(self.unstored(fetched));
         };
-        if !is_storable {
+        if let Some(reason) = reason {
+            miss::note_unstored(read, reason);
             self.note_passing(&entry, fill);
             return FillOutcome::Passing(entry);
         }
@@ -306,6 +325,9 @@ impl Cache {
             self.entries.store(&read.key, &read.call.headers, entry);
             let keep = entry.facts.life.useful_for(&read.rules);
             self.shared.put(&read.key, entry, keep).await;
+            miss::note_stored(read);
+        } else {
+            miss::note_unstored(read, "outdated");
         }
     }
 }

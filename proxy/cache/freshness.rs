@@ -45,38 +45,53 @@ fn is_heuristic(status: StatusCode) -> bool {
     )
 }
 
-/// Section 3. `authorized` is whether the gateway sent credentials of its own.
-pub fn may_store(status: StatusCode, headers: &HeaderMap, rules: &Rules, authorized: bool) -> bool {
+/// Section 3: why a reply may not be stored, if it may not. `authorized` is whether the gateway sent
+/// credentials of its own.
+pub fn bar_to_storing(
+    status: StatusCode,
+    headers: &HeaderMap,
+    rules: &Rules,
+    authorized: bool,
+) -> Option<&'static str> {
     let said = Directives::of(headers);
     // RFC 6585 forbids storing its statuses. A part or a 304 is never a whole answer.
-    if matches!(status.as_u16(), 206 | 304 | 428 | 429 | 431 | 511)
-        || fields::members(headers, header::VARY).any(|name| name == "*")
-    {
-        return false;
+    if matches!(status.as_u16(), 206 | 304 | 428 | 429 | 431 | 511) {
+        return Some("status");
+    }
+    if fields::members(headers, header::VARY).any(|name| name == "*") {
+        return Some("vary-star");
     }
     // A line that cannot be read may be the one that forbids it.
     let mut lines = [header::CACHE_CONTROL, header::VARY]
         .into_iter()
         .flat_map(|name| headers.get_all(name));
     if lines.any(|line| std::str::from_utf8(line.as_bytes()).is_err()) {
-        return false;
+        return Some("unreadable-header");
     }
     if rules.ttl.is_some() {
-        return is_heuristic(status)
-            && !status.is_server_error()
-            && (!said.no_store || rules.ignore_no_store);
+        if !is_heuristic(status) || status.is_server_error() {
+            return Some("status");
+        }
+        return (said.no_store && !rules.ignore_no_store).then_some("no-store");
     }
-    let permitted = if said.must_understand {
-        status.canonical_reason().is_some()
-    } else {
-        !said.no_store
-    };
-    let shareable = !authorized || said.public || said.must_revalidate || said.s_maxage.is_some();
+    if said.must_understand && status.canonical_reason().is_none() {
+        return Some("status");
+    }
+    if said.no_store && !said.must_understand {
+        return Some("no-store");
+    }
+    if said.private {
+        return Some("private");
+    }
     let explicit = said.public
         || said.max_age.is_some()
         || said.s_maxage.is_some()
         || headers.contains_key(header::EXPIRES);
-    permitted && !said.private && shareable && (explicit || is_heuristic(status))
+    if !explicit && !is_heuristic(status) {
+        return Some("status");
+    }
+    let shareable = !authorized || said.public || said.must_revalidate || said.s_maxage.is_some();
+    (!shareable).then_some("not-public")
 }
 
 impl Life {

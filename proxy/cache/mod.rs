@@ -19,6 +19,7 @@ mod invalidation_store;
 mod invalidations;
 pub mod key;
 mod local_invalidations;
+mod miss;
 mod outcome;
 mod read;
 mod respond;
@@ -270,6 +271,11 @@ impl Cache {
         rules: &Rules,
         context: &Arc<RequestContext>,
     ) -> Result<CacheResponse, Problem> {
+        tracing::debug!(
+            id = context.id(),
+            cache_enabled = rules.cache,
+            "the read goes past the cache"
+        );
         let place = QueuePlace::new(context, rules.max_wait);
         let reply = self.session.send(call, place, &|_, _| 0).await?;
         Ok(CacheResponse::new(reply.into(), Outcome::Bypass))

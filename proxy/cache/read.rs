@@ -64,7 +64,7 @@ impl Cache {
     ) -> Result<CacheResponse, Problem> {
         let mut joins_left = MAX_JOINS;
         loop {
-            let stored = self.stored(read);
+            let stored = self.look_up(read);
             let verdict = stored.as_ref().map(|entry| read.judge(entry));
             let outcome = Outcome::of(verdict);
             if verdict == Some(Verdict::Refresh) {
@@ -172,7 +172,15 @@ impl Cache {
     fn join_or_lead(&self, read: &Arc<Read>, generation: u64) -> FlightRole {
         let key = self.variant_key(read);
         let suits = |flight: &Flight| self.is_usable(flight, read);
-        self.flights.join_or_lead(key, read, generation, suits)
+        let role = self.flights.join_or_lead(key, read, generation, suits);
+        if let FlightRole::Follower(flight, _) = &role {
+            tracing::debug!(
+                id = read.context.id(),
+                leader = flight.read.context.id(),
+                "the read joins another's fetch"
+            );
+        }
+        role
     }
 
     async fn lead(
@@ -192,6 +200,10 @@ impl Cache {
 
     /// `stale-while-revalidate`: one fetch in the background.
     fn refresh(self: &Arc<Self>, read: &Read, generation: u64) {
+        tracing::debug!(
+            id = read.context.id(),
+            "a stale reply is refreshed in the background"
+        );
         let (read, interest) = read.in_background();
         let FlightRole::Leader(leader) = self.join_or_lead(&read, generation) else {
             return;

@@ -2,7 +2,7 @@
 
 use super::entry::{Entry, narrowed};
 use super::fill::FillOutcome;
-use super::{Cache, CacheResponse, Outcome, Read, Reader, conditions, is_outage};
+use super::{Cache, CacheResponse, Outcome, Read, Reader, conditions, is_outage, miss};
 use crate::clock::{self, Moment};
 use crate::config::Rules;
 
@@ -18,7 +18,7 @@ impl Cache {
         filled: FillOutcome,
         outcome: Outcome,
     ) -> CacheResponse {
-        match filled {
+        let mut served = match filled {
             FillOutcome::New(entry, own) => {
                 let mut served = self.serve(read, &entry, outcome).await;
                 served.response.fields.extend(own);
@@ -36,7 +36,9 @@ impl Cache {
                     conditions::wanted(&read.call.headers, reply.status, &reply.headers, len);
                 CacheResponse::new(narrowed(reply, wanted).into(), outcome)
             }
-        }
+        };
+        miss::add_to_status(&mut served, read);
+        served
     }
 
     pub async fn serve(&self, read: &Read, entry: &Entry, outcome: Outcome) -> CacheResponse {
@@ -136,6 +138,10 @@ impl Cache {
             && let Some(entry) = self.stored(read)
             && (entry.facts.life).covers_error(&read.rules, &read.asked, clock::now())
         {
+            tracing::debug!(
+                id = read.context.id(),
+                "a stale reply stands in for the failure"
+            );
             return Ok(self.serve(read, &entry, Outcome::StaleIfError).await);
         }
         outcome

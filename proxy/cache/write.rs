@@ -45,7 +45,14 @@ impl Cache {
             if !write.context.cost().wrote {
                 return None;
             }
-            self.outdated_by(write, reply.as_ref().ok())
+            let outdated = self.outdated_by(write, reply.as_ref().ok());
+            let outdates = match outdated {
+                None => "nothing",
+                Some(Outdated::Everything) => "the upstream",
+                Some(_) => "some paths",
+            };
+            tracing::debug!(id = write.context.id(), outdates, "the write is over");
+            outdated
         };
         self.writes.around(timeout, Box::pin(writing)).await?;
         Ok(CacheResponse::new(reply?.into(), Outcome::Write))

@@ -48,6 +48,14 @@ impl Lists {
         if read.asked.only_if_cached && !is_cacheable {
             return Err(cache::not_cached());
         }
+        tracing::debug!(
+            id = context.id(),
+            whole = shape.whole,
+            lines = shape.lines,
+            is_polled,
+            is_cacheable,
+            "the read's form is chosen"
+        );
         match (shape.whole, shape.lines) {
             (true, _) if is_polled => self.slots.polls.poll(self, &read).await,
             (true, true) => self.read_whole(&read, &Form::Lines).await,
@@ -87,6 +95,7 @@ impl Lists {
             return self.read_uncached(read, form).await;
         }
         if let Some(offer) = self.kept_offer(read, false).await? {
+            tracing::debug!(id = read.context.id(), "a kept list answers");
             let read = Read {
                 rules: offer.rules,
                 ..Read::clone(read)
@@ -155,7 +164,7 @@ impl Lists {
     ) -> Result<CacheResponse, Problem> {
         let mut joins_left = MAX_JOINS;
         loop {
-            let stored = self.cache.stored(read);
+            let stored = self.cache.look_up(read);
             let verdict = stored.as_ref().map(|entry| read.judge(entry));
             let outcome = Outcome::of(verdict);
             if verdict == Some(Verdict::Refresh) {

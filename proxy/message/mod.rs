@@ -88,6 +88,17 @@ impl Call {
 }
 
 impl Purpose {
+    /// In the order in which they are declared.
+    pub const ALL: [Purpose; 7] = [
+        Purpose::Request,
+        Purpose::Page,
+        Purpose::Revalidation,
+        Purpose::Replay,
+        Purpose::Probe,
+        Purpose::Login,
+        Purpose::Logout,
+    ];
+
     pub fn name(self) -> &'static str {
         match self {
             Purpose::Request => "request",

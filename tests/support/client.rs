@@ -206,9 +206,13 @@ impl Got {
         self.header("sluicegate-calls").parse().unwrap()
     }
 
-    /// `Cache-Status` without the gateway's name.
+    /// `Cache-Status` without the gateway's name, and without what explains a fetch: `stored` and its `detail`.
     pub fn cache(&self) -> String {
-        self.header("cache-status").replace("sluicegate; ", "")
+        let status = self.header("cache-status").replace("sluicegate; ", "");
+        match status.split_once("; stored") {
+            Some((start, _)) => start.split("; detail=").next().unwrap().to_owned(),
+            None => status,
+        }
     }
 
     #[track_caller]
