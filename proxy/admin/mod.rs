@@ -36,7 +36,7 @@ impl Handler for Admin {
         let response = record.conclude(result.map(Response::from));
         record.deliver(exchange, response).await;
         if !exchange.head().method.is_safe() {
-            record.log(peer, exchange.head(), "(admin)", "(none)", 0);
+            record.log(peer, exchange.head(), "(admin)", "(none)", None);
         }
     }
 }

@@ -13,6 +13,7 @@ use crate::message::path::{NormalizedPath, Pattern};
 use crate::message::{Call, Purpose, query};
 use crate::problem::{Code, Problem};
 use crate::telemetry::Meters;
+use crate::telemetry::access::loggable;
 use crate::transport::{Connection, Failure, Incoming, Lines, Transport};
 use std::hash::BuildHasher;
 use std::sync::Arc;
@@ -126,13 +127,22 @@ impl Dispatcher {
     ) -> Result<ReadyCall<'a>, Problem> {
         let began = clock::now();
         let permit = self.permit(call, place).await;
-        self.meters.queued(clock::now().since(began));
+        let waited = clock::now().since(began);
+        self.meters.queued(waited);
+        tracing::debug!(
+            id = place.context.id(),
+            upstream = self.meters.upstream,
+            queue_micros = clock::micros(waited),
+            refusal = permit.as_ref().err().map(|problem| problem.code.name()),
+            "the budget has decided"
+        );
         let permit = permit?;
         let connection = self
             .transport
             .connect(call.is_write(), reuse)
             .await
             .map_err(|failure| {
+                tracing::debug!(id = place.context.id(), %failure, "no connection to the vendor");
                 self.meters.note_error(&failure.to_string());
                 let mut problem = failure.problem(false);
                 problem.detail += if call.is_write() {
@@ -213,7 +223,7 @@ impl ReadyCall<'_> {
             mut permit,
             mut connection,
         } = self;
-        context.charge(|cost| cost.calls += 1);
+        context.charge(|cost| cost.count_call(purpose));
         let began = clock::now();
         permit.begin_writing(began);
         let written = connection.write(call, lines, timeout).await;
@@ -238,6 +248,20 @@ impl ReadyCall<'_> {
         let path = dispatcher.path(&call.target);
         dispatcher.meters.spent_on(path, call, &context.caller);
         let status = outcome.as_ref().ok().map(|reply| reply.status);
+        tracing::debug!(
+            id = context.id(),
+            upstream = dispatcher.meters.upstream,
+            purpose = purpose.name(),
+            method = call.method.as_str(),
+            // A login's or logout's path may hold a token.
+            path = (!call.purpose.is_session())
+                .then(|| loggable(path))
+                .as_deref(),
+            status = status.map(|status| status.as_u16()),
+            failure = outcome.as_ref().err().map(tracing::field::display),
+            vendor_micros = clock::micros(at.since(began)),
+            "vendor call"
+        );
         dispatcher
             .meters
             .called(&context.caller, purpose, status, began, at);

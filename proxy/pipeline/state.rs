@@ -13,6 +13,7 @@ use crate::telemetry::metrics::METRICS;
 use http::request::Parts;
 use http::{HeaderValue, StatusCode};
 use std::sync::Arc;
+use tracing::level_filters::LevelFilter;
 
 /// A body up to this size goes into the socket's buffer at once, and so need not be counted.
 const MAX_UNPINNED: usize = 256 << 10;
@@ -91,9 +92,18 @@ impl<'a> RequestState<'a> {
         let is_write = self
             .effect
             .map_or(!head.method.is_safe(), |effect| effect == Effect::Write);
-        if self.snapshot.config.server.access_log || is_write {
+        if is_write || self.logs_reads() || self.record.claims_failure_line() {
             self.record
-                .log(self.peer, head, caller, name, self.cost().calls);
+                .log(self.peer, head, caller, name, self.context.as_deref());
+        }
+    }
+
+    fn logs_reads(&self) -> bool {
+        let level = LevelFilter::current();
+        if self.snapshot.config.server.access_log {
+            level >= LevelFilter::INFO
+        } else {
+            level >= LevelFilter::DEBUG
         }
     }
 }

@@ -3,6 +3,7 @@
 use super::log;
 use crate::clock::{self, Moment};
 use crate::config::LogFormat;
+use crate::context::Cost;
 use serde::Serialize;
 use std::borrow::Cow;
 use std::cell::RefCell;
@@ -24,10 +25,52 @@ pub struct Access<'a> {
     pub calls: u32,
     pub bytes: u64,
     pub micros: u64,
+    #[serde(flatten)]
+    pub spending: Option<Spending>,
+    /// Why the cache could not answer, or could not store the reply.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stored: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trace: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub detail: Option<&'a str>,
+}
+
+/// Where the time and the calls went, for a request that queued or called.
+#[derive(Serialize)]
+pub struct Spending {
+    queue_micros: u64,
+    vendor_micros: u64,
+    #[serde(serialize_with = "by_purpose")]
+    calls_for: Cost,
+}
+
+impl Spending {
+    pub fn of(cost: Cost) -> Option<Spending> {
+        if cost.calls == 0 && cost.queue.is_zero() {
+            return None;
+        }
+        Some(Spending {
+            queue_micros: clock::micros(cost.queue),
+            vendor_micros: clock::micros(cost.vendor),
+            calls_for: cost,
+        })
+    }
+
+    fn write_text(&self, out: &mut Vec<u8>) {
+        let queue = self.queue_micros as f64 / 1000.0;
+        let vendor = self.vendor_micros as f64 / 1000.0;
+        let _ = write!(out, " queue={queue:.1}ms vendor={vendor:.1}ms");
+        for (purpose, calls) in self.calls_for.purposes() {
+            let _ = write!(out, " calls_for.{purpose}={calls}");
+        }
+    }
+}
+
+fn by_purpose<S: serde::Serializer>(cost: &Cost, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(cost.purposes())
 }
 
 /// A path that is safe to log: of bounded length, and without any segment that looks like a JWT.
@@ -110,6 +153,15 @@ impl Access<'_> {
             out,
             "  INFO {caller} {method} {path} {status} {outcome} calls={calls} {bytes}B {millis:.1}ms peer={peer} id={id}"
         );
+        if let Some(spending) = &self.spending {
+            spending.write_text(out);
+        }
+        if let Some(reason) = self.reason {
+            let _ = write!(out, " reason={reason}");
+        }
+        if let Some(stored) = self.stored {
+            let _ = write!(out, " stored={stored}");
+        }
         for (name, text) in [("trace", self.trace), ("detail", self.detail)] {
             if let Some(text) = text {
                 let _ = write!(out, " {name}={text:?}");

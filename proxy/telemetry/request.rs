@@ -1,12 +1,22 @@
 //! One request from its head to its log line, in either handler.
 
-use super::access::{Access, loggable};
+use super::access::{Access, Spending, loggable};
 use crate::clock::{self, Moment};
+use crate::context::RequestContext;
 use crate::handler::{Exchange, Peer};
 use crate::message::{Reply, Response, fields, names};
 use crate::problem::{Code, Problem};
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, StatusCode};
+use std::num::NonZeroU32;
+use std::sync::LazyLock;
+
+const FAILURES_A_SECOND: NonZeroU32 = NonZeroU32::new(10).unwrap();
+
+/// Bounds the lines for the gateway's own failures while requests are not logged otherwise.
+static FAILURE_LINES: LazyLock<DefaultDirectRateLimiter> =
+    LazyLock::new(|| RateLimiter::direct(Quota::per_second(FAILURES_A_SECOND)));
 
 pub struct RequestRecord {
     pub id: HeaderValue,
@@ -87,7 +97,30 @@ impl RequestRecord {
         self.problem = Some(problem);
     }
 
-    pub fn log(&self, peer: &Peer, request: &Parts, caller: &str, upstream: &str, calls: u32) {
+    /// The status that was sent, or that of the error which cut the response short.
+    pub fn final_status(&self) -> StatusCode {
+        self.problem
+            .as_ref()
+            .map_or(self.status, |problem| problem.code.status())
+    }
+
+    /// Whether it ended in a 5xx of the gateway's own, and few enough others have.
+    pub fn claims_failure_line(&self) -> bool {
+        let has_failed = self.problem.is_some() && self.final_status().is_server_error();
+        has_failed && FAILURE_LINES.check().is_ok()
+    }
+
+    /// `context` is `None` for a request that did not go below the cache.
+    pub fn log(
+        &self,
+        peer: &Peer,
+        request: &Parts,
+        caller: &str,
+        upstream: &str,
+        context: Option<&RequestContext>,
+    ) {
+        let cost = context.map(RequestContext::cost).unwrap_or_default();
+        let miss = context.map(RequestContext::miss).unwrap_or_default();
         let traceparent = fields::text(
             &request.headers,
             const { HeaderName::from_static("traceparent") },
@@ -106,7 +139,10 @@ impl RequestRecord {
             },
             status: self.status.as_u16(),
             outcome: self.outcome,
-            calls,
+            calls: cost.calls,
+            spending: Spending::of(cost),
+            reason: miss.reason,
+            stored: miss.stored,
             bytes: self.bytes,
             micros: clock::micros(clock::now().since(self.began)),
             trace: trace.filter(|id| id.bytes().all(|byte| byte.is_ascii_hexdigit())),
