@@ -1,4 +1,4 @@
-# Each alert is quiet at 9 minutes and fires at 16: promtool test rules alerts.test.yml
+# Each alert is quiet at 9 minutes and fires later: promtool test rules alerts.test.yml
 rule_files: [alerts.yml]
 tests:
   - interval: 1m
@@ -100,3 +100,52 @@ tests:
           - exp_labels: {severity: warning, upstream: intra, list: /v2/users}
             exp_annotations:
               summary: intra does not say what changed in /v2/users, so each refresh reads all of it.
+  - interval: 1m
+    input_series:
+      - series: 'up{job="sluicegate", instance="a"}'
+        values: 1x9 0x10
+    alert_rule_test:
+      - {alertname: SluicegateDown, eval_time: 9m}
+      - alertname: SluicegateDown
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: sluicegate, instance: a}
+            exp_annotations:
+              summary: Prometheus cannot reach a.
+  # The target is gone altogether, as a deleted pod is.
+  - interval: 1m
+    input_series:
+      - series: 'up{job="sluicegate", instance="a"}'
+        values: 1x9 stale
+    alert_rule_test:
+      - {alertname: SluicegateDown, eval_time: 9m}
+      - alertname: SluicegateDown
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: sluicegate}
+            exp_annotations:
+              summary: Prometheus cannot reach any gateway.
+  # One vendor starts to answer 500, one cannot be reached, and one fails a call in eleven all along.
+  - interval: 1m
+    input_series:
+      - series: 'sluicegate_upstream_replies_total{upstream="intra", class="2xx"}'
+        values: 0+10x9 90x20
+      - series: 'sluicegate_upstream_replies_total{upstream="intra", class="5xx"}'
+        values: 0x9 10+10x20
+      - series: 'sluicegate_upstream_replies_total{upstream="firewall", class="error"}'
+        values: 0x9 1+1x20
+      - series: 'sluicegate_upstream_replies_total{upstream="okta", class="2xx"}'
+        values: 0+10x30
+      - series: 'sluicegate_upstream_replies_total{upstream="okta", class="5xx"}'
+        values: 0+1x30
+    alert_rule_test:
+      - {alertname: SluicegateUpstreamFailing, eval_time: 9m}
+      - alertname: SluicegateUpstreamFailing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, upstream: intra}
+            exp_annotations:
+              summary: Most calls to intra get a 5xx or no reply. The status page has the last error.
+          - exp_labels: {severity: critical, upstream: firewall}
+            exp_annotations:
+              summary: Most calls to firewall get a 5xx or no reply. The status page has the last error.

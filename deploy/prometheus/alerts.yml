@@ -1,6 +1,21 @@
 groups:
   - name: sluicegate
     rules:
+      # Change the job's name if yours is not that of prometheus.yml.
+      - alert: SluicegateDown
+        expr: up{job="sluicegate"} == 0 or absent(up{job="sluicegate"})
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Prometheus cannot reach {{ or $labels.instance \"any gateway\" }}."
+      - alert: SluicegateUpstreamFailing
+        expr: >-
+          sum by (upstream) (rate(sluicegate_upstream_replies_total{class=~"5xx|error"}[5m]))
+          / sum by (upstream) (rate(sluicegate_upstream_replies_total[5m])) > 0.5
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Most calls to {{ $labels.upstream }} get a 5xx or no reply. The status page has the last error."
       # Windows under a minute are spent whenever there is a queue, so they are left out.
       - alert: SluicegateBudgetNearlySpent
         expr: min by (upstream, window) (sluicegate_budget_remaining{window!~"[0-9]+m?s.*"} / sluicegate_budget_limit) < 0.1

@@ -2,6 +2,7 @@
 
 mod control;
 mod gauges;
+mod health;
 mod log_level;
 mod page;
 mod status;

@@ -1,5 +1,6 @@
 //! The status page. It is drawn here; its script only fetches it again.
 
+use super::health::Health;
 use super::status::{Status, UpstreamStatus};
 use crate::clock;
 use crate::message::{Reply, value};
@@ -68,20 +69,15 @@ fn overview(status: &Status) -> Markup {
 
 fn card(name: &str, upstream: &UpstreamStatus) -> Markup {
     let UpstreamStatus { budget, login, .. } = upstream;
-    let (tone, state) = match login.state {
-        "failing" => ("bad", "login failing"),
-        "logged_in" => ("good", "logged in"),
-        "idle" => ("", "not logged in"),
-        "fixed" => ("", "fixed credentials"),
-        _ => ("", "no login"),
-    };
+    let (health, state) = Health::of(upstream);
+    let failures = upstream.recent_failures;
     let until = |at: u64| at as f64 - clock::wall().secs() as f64;
     let mut spenders: Vec<(&String, &u64)> = upstream.calls_by_caller.iter().collect();
     spenders.sort_by_key(|(_, calls)| std::cmp::Reverse(**calls));
     let calls: u64 = upstream.calls_by_caller.values().sum();
     html! {
         section.card {
-            div.row { h2 { (name) } span class={ "pill " (tone) } { (state) } }
+            div.row { h2 { (name) } span class={ "pill " (health.tone()) } { (state) } }
             p.quiet { (upstream.url) }
             @if budget.paused_seconds > 0.0 { div.notice.warn { "The vendor refused a call, so all are paused for " (span(budget.paused_seconds)) "." } }
             @for window in &budget.windows {
@@ -105,10 +101,16 @@ fn card(name: &str, upstream: &UpstreamStatus) -> Markup {
             @if budget.paused_requests > 0 { p.quiet { "Requests that keep getting 429 and wait alone: " (budget.paused_requests) "." } }
             @for header in &budget.unreadable_headers { div.notice.warn { "The vendor's " (header) " header cannot be read, so it is ignored." } }
             (graph(&upstream.recent_calls))
+            @if failures.failed > 0 {
+                div class={ "notice " (health.tone()) } { (count(failures.failed.into())) " of " (counted(failures.tried.into(), "call")) " failed in the last 5 minutes." }
+            }
             dl {
                 @for (label, figure) in [("queued", budget.queued as u64), ("calls", calls), ("saved", upstream.calls_saved), ("vendor 429s", upstream.vendor_429s)] {
                     div { dt { (label) } dd { (count(figure)) } }
                 }
+            }
+            @if !upstream.responses.is_empty() {
+                p.quiet { "Responses to callers" @for (class, number) in &upstream.responses { " · " (class) ": " (count(*number)) } }
             }
             @if !spenders.is_empty() {
                 table {

@@ -7,7 +7,8 @@ use crate::lists::KeptStatus;
 use crate::message::path::NormalizedPath;
 use crate::session::LoginStatus;
 use crate::snapshot::{Snapshot, Upstream};
-use crate::telemetry::{LastError, PathStatus, WalkStatus, level};
+use crate::telemetry::metrics::METRICS;
+use crate::telemetry::{Failures, LastError, PathStatus, WalkStatus, level};
 use indexmap::IndexMap;
 use serde::Serialize;
 use std::collections::BTreeMap;
@@ -33,6 +34,10 @@ pub struct UpstreamStatus {
     pub login: LoginStatus,
     /// Vendor calls in each five seconds of the last five minutes, oldest first.
     pub recent_calls: Vec<u32>,
+    /// How the calls of those five minutes fared.
+    pub recent_failures: Failures,
+    /// Responses to callers since start-up, by status class.
+    pub responses: BTreeMap<String, u64>,
     pub calls_by_caller: BTreeMap<String, u64>,
     pub calls_saved: u64,
     /// Requests that wait on another's fetch.
@@ -53,12 +58,14 @@ pub struct UpstreamStatus {
 impl Status {
     pub fn of(control: &dyn Control, snapshot: &Snapshot) -> Status {
         let mut upstreams = IndexMap::new();
+        let mut responses = METRICS.requests.by_upstream();
+        let mut status_of = |stack: &Upstream| {
+            UpstreamStatus::of(stack, responses.remove(&stack.label).unwrap_or_default())
+        };
         for (name, upstream) in &snapshot.upstreams {
-            let mut status = UpstreamStatus::of(upstream);
+            let mut status = status_of(upstream);
             for (caller, own) in snapshot.accounts.get(name).into_iter().flatten() {
-                status
-                    .accounts
-                    .insert(caller.clone(), UpstreamStatus::of(own));
+                status.accounts.insert(caller.clone(), status_of(own));
             }
             upstreams.insert(name.clone(), status);
         }
@@ -101,6 +108,7 @@ impl UpstreamStatus {
             lists,
             ..
         }: &Upstream,
+        responses: BTreeMap<String, u64>,
     ) -> UpstreamStatus {
         UpstreamStatus {
             label: label.clone(),
@@ -110,6 +118,8 @@ impl UpstreamStatus {
             budget: budget.status(),
             login: session.status(),
             recent_calls: meters.recent_calls(),
+            recent_failures: meters.recent_failures(),
+            responses,
             calls_by_caller: meters.spenders(),
             calls_saved: meters.saved.get(),
             joined_requests: lists.joined_requests(),

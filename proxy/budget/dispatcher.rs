@@ -143,7 +143,7 @@ impl Dispatcher {
             .await
             .map_err(|failure| {
                 tracing::debug!(id = place.context.id(), %failure, "no connection to the vendor");
-                self.meters.note_error(&failure.to_string());
+                self.meters.could_not_connect(&failure.to_string());
                 let mut problem = failure.problem(false);
                 problem.detail += if call.is_write() {
                     " Nothing was sent."

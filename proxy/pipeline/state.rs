@@ -79,10 +79,10 @@ impl<'a> RequestState<'a> {
             .as_ref()
             .map_or("(unknown)", |caller| &caller.name);
         let name = self.upstream.map_or("(none)", |upstream| &upstream.label);
+        let status = self.record.final_status();
         METRICS
             .requests
-            .with_label_values(&[name, caller, self.record.outcome])
-            .inc();
+            .count(name, caller, self.record.outcome, status);
         if let Some(upstream) = self.upstream {
             upstream
                 .meters

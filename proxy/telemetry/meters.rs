@@ -2,6 +2,7 @@
 
 use super::metrics::METRICS;
 use super::paths::{PathStatus, PathTally};
+use super::responses::class_of;
 use super::walks::{ShownWalk, WalkStatus, Walks};
 use crate::clock::{self, Moment};
 use crate::context::{GATEWAY, KEEPER};
@@ -32,11 +33,61 @@ pub struct Meters {
 
 #[derive(Default)]
 struct History {
-    /// Calls by the number of their bar.
-    bars: VecDeque<(u64, u32)>,
+    /// The latest is first.
+    bars: VecDeque<Bar>,
+    /// By status class.
+    replies: BTreeMap<&'static str, IntCounter>,
     spenders: BTreeMap<Arc<str>, IntCounter>,
     calls: Vec<(Purpose, Option<StatusCode>, IntCounter)>,
     last_error: Option<LastError>,
+}
+
+#[derive(Default)]
+struct Bar {
+    number: u64,
+    calls: u32,
+    failures: Failures,
+}
+
+/// How calls have fared. One that got no connection counts too, although it spent no budget.
+#[derive(Clone, Copy, Default, Serialize)]
+pub struct Failures {
+    pub tried: u32,
+    /// Those with no reply, or with 401, 403, 429 or a 5xx.
+    pub failed: u32,
+}
+
+impl Failures {
+    pub fn share(self) -> f64 {
+        f64::from(self.failed) / f64::from(self.tried.max(1))
+    }
+}
+
+impl History {
+    /// `status` is `None` if there was no reply. Returns the bar that it was counted in.
+    fn count_try(&mut self, upstream: &str, status: Option<StatusCode>, at: Moment) -> &mut Bar {
+        let class = status.map_or("error", class_of);
+        let counter = || METRICS.replies.with_label_values(&[upstream, class]);
+        self.replies.entry(class).or_insert_with(counter).inc();
+        let number = at.secs() / BAR_SECONDS;
+        if self
+            .bars
+            .front()
+            .is_none_or(|latest| latest.number < number)
+        {
+            self.bars.truncate(BARS as usize - 1);
+            self.bars.push_front(Bar {
+                number,
+                ..Bar::default()
+            });
+        }
+        let has_failed =
+            status.is_none_or(|status| matches!(status.as_u16(), 401 | 403 | 429 | 500..));
+        let bar = &mut self.bars[0];
+        bar.failures.tried += 1;
+        bar.failures.failed += u32::from(has_failed);
+        bar
+    }
 }
 
 #[derive(Clone, Serialize)]
@@ -63,6 +114,9 @@ impl Meters {
             .with_label_values(&[upstream, Purpose::Request.name(), "200"]);
         METRICS.caller_calls.with_label_values(&[upstream, GATEWAY]);
         METRICS.list_pages.with_label_values(label);
+        for class in ["2xx", "4xx", "5xx", "error"] {
+            METRICS.replies.with_label_values(&[upstream, class]);
+        }
         for result in ["ok", "refused", "failed"] {
             METRICS.logins.with_label_values(&[upstream, result]);
         }
@@ -107,13 +161,14 @@ impl Meters {
                 );
                 self.note_error("The vendor answered 429.");
             }
-            Some(status) if status.is_server_error() => {
+            Some(status) if status.is_server_error() || status == StatusCode::FORBIDDEN => {
                 self.note_error(&format!("The vendor answered {}.", status.as_str()))
             }
             _ => {}
         }
-        let status = status.filter(|status| status.canonical_reason().is_some());
         let history = &mut *self.history.lock();
+        history.count_try(&self.upstream, status, at).calls += 1;
+        let status = status.filter(|status| status.canonical_reason().is_some());
         let known = history
             .calls
             .iter()
@@ -138,12 +193,26 @@ impl Meters {
                     .with_label_values(&[&*self.upstream, caller])
             })
             .inc();
-        let bar = at.secs() / BAR_SECONDS;
-        match history.bars.front_mut() {
-            Some((latest, calls)) if *latest >= bar => *calls += 1,
-            _ => history.bars.push_front((bar, 1)),
+    }
+
+    pub fn could_not_connect(&self, cause: &str) {
+        self.note_error(cause);
+        self.history
+            .lock()
+            .count_try(&self.upstream, None, clock::now());
+    }
+
+    /// In the last five minutes.
+    pub fn recent_failures(&self) -> Failures {
+        let current = clock::now().secs() / BAR_SECONDS;
+        let mut sum = Failures::default();
+        for bar in &self.history.lock().bars {
+            if bar.number + BARS > current {
+                sum.tried += bar.failures.tried;
+                sum.failed += bar.failures.failed;
+            }
         }
-        history.bars.truncate(BARS as usize);
+        sum
     }
 
     /// A login's or logout's path may hold a token, and is not counted.
@@ -209,12 +278,12 @@ impl Meters {
     pub fn recent_calls(&self) -> Vec<u32> {
         let history = self.history.lock();
         let current = clock::now().secs() / BAR_SECONDS;
-        let calls_in = |bar| {
+        let calls_in = |number| {
             history
                 .bars
                 .iter()
-                .find(|(number, _)| *number == bar)
-                .map_or(0, |(_, calls)| *calls)
+                .find(|bar| bar.number == number)
+                .map_or(0, |bar| bar.calls)
         };
         (current + 1 - BARS..=current).map(calls_in).collect()
     }

@@ -1,6 +1,7 @@
 //! Counters and histograms. Labels come from the config or from a fixed set, never from a request.
 //! Gauges are read off the gateway at each scrape, in `admin::gauges`.
 
+use super::responses::RequestCounts;
 use prometheus::core::Collector;
 use prometheus::{HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry};
 use std::sync::LazyLock;
@@ -14,9 +15,10 @@ const PAGES: &[f64] = &[1.0, 2.0, 3.0, 5.0, 10.0, 30.0, 100.0, 1000.0, 10_000.0]
 
 pub struct Metrics {
     pub registry: Registry,
-    pub requests: IntCounterVec,
+    pub requests: RequestCounts,
     pub request_seconds: HistogramVec,
     pub calls: IntCounterVec,
+    pub replies: IntCounterVec,
     pub caller_calls: IntCounterVec,
     pub call_seconds: HistogramVec,
     pub saved: IntCounterVec,
@@ -64,11 +66,7 @@ impl Metrics {
             register(&registry, HistogramVec::new(options, &["upstream"]))
         };
         let metrics = Metrics {
-            requests: counter(
-                "requests_total",
-                "Requests from callers.",
-                &["upstream", "caller", "outcome"],
-            ),
+            requests: register(&registry, RequestCounts::new()),
             request_seconds: histogram(
                 "request_duration_seconds",
                 "Time to answer a caller.",
@@ -78,6 +76,11 @@ impl Metrics {
                 "upstream_calls_total",
                 "Calls sent to the vendor.",
                 &["upstream", "purpose", "status"],
+            ),
+            replies: counter(
+                "upstream_replies_total",
+                "The vendor's replies by status class, and as error the calls that got no reply or no connection.",
+                &["upstream", "class"],
             ),
             caller_calls: counter(
                 "caller_calls_total",

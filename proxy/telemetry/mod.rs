@@ -8,6 +8,7 @@ mod meters;
 pub mod metrics;
 mod paths;
 mod request;
+mod responses;
 mod walks;
 
 pub use paths::PathStatus;
@@ -15,4 +16,4 @@ pub use request::RequestRecord;
 pub use walks::{ShownWalk, WalkStatus};
 
 pub use fleet::{FleetStatus, Replica};
-pub use meters::{LastError, Meters};
+pub use meters::{Failures, LastError, Meters};
