@@ -77,7 +77,10 @@ async fn answer(control: &dyn Control, port: &Port, request: &Parts) -> Result<R
         return Ok(reply);
     }
     match (method, request.uri.path()) {
-        ("GET", "/") => Ok(page::reply(&Status::of(control, snapshot))),
+        ("GET", "/") => {
+            let chosen = query::get(&request.uri.to_string(), "upstream");
+            Ok(page::reply(&Status::of(control, snapshot), chosen.as_deref()))
+        }
         ("GET", "/page.js") => ok("text/javascript", page::SCRIPT.into()),
         ("GET", "/page.css") => ok("text/css", page::STYLE.into()),
         ("GET", "/status") => Ok(Reply::json(StatusCode::OK, &Status::of(control, snapshot))),

@@ -17,7 +17,8 @@ function showLink(live) {
 async function refresh() {
   try {
     // Without any credentials that the address bar holds, which fetch would refuse.
-    const response = await fetch(location.origin + location.pathname, { signal: AbortSignal.timeout(5000) });
+    const address = location.origin + location.pathname + location.search;
+    const response = await fetch(address, { signal: AbortSignal.timeout(5000) });
     const fresh = new DOMParser().parseFromString(await response.text(), "text/html").querySelector("main");
     // Swapping would clear a selection, and somebody may be copying an error.
     if (fresh && getSelection()?.isCollapsed !== false) {

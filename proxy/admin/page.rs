@@ -12,8 +12,11 @@ pub const SCRIPT: &str = include_str!("page.js");
 pub const STYLE: &str = include_str!("page.css");
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'";
 const TOP_CALLERS: usize = 5;
+/// With more upstreams than this, a table takes the place of their cards.
+const MAX_CARDS: usize = 8;
 
-pub fn reply(status: &Status) -> Reply {
+/// `chosen` is the upstream whose card is shown above the table.
+pub fn reply(status: &Status, chosen: Option<&str>) -> Reply {
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -27,7 +30,7 @@ pub fn reply(status: &Status) -> Reply {
             }
             body {
                 header { h1 { "Sluicegate" } span #link .pill.good role="status" { "live" } }
-                main { (overview(status)) }
+                main { (overview(status, chosen)) }
             }
         }
     };
@@ -42,7 +45,8 @@ pub fn reply(status: &Status) -> Reply {
     reply
 }
 
-fn overview(status: &Status) -> Markup {
+fn overview(status: &Status, chosen: Option<&str>) -> Markup {
+    let has_table = status.stacks().count() > MAX_CARDS;
     html! {
         p.quiet {
             "Version " (status.version) " · up " (span(status.process.uptime_seconds as f64)) " · " (counted(status.process.connections as u64, "connection")) " · cache "
@@ -61,8 +65,41 @@ fn overview(status: &Status) -> Markup {
             }
         }
         div.cards {
-            @for (label, upstream) in status.stacks() { (card(label, upstream)) }
+            @for (label, upstream) in status.stacks() {
+                @if !has_table || chosen == Some(label) { (card(label, upstream)) }
+            }
             @if let Some(fleet) = &status.process.fleet { (fleet_card(fleet)) }
+        }
+        @if has_table { (table(status)) }
+    }
+}
+
+/// One row for each upstream, with the failing ones first.
+fn table(status: &Status) -> Markup {
+    let mut rows: Vec<_> = status.stacks().collect();
+    rows.sort_by_key(|(_, upstream)| Health::of(upstream).0.min(Health::Good));
+    html! {
+        section.card.compact {
+            table {
+                tr { @for heading in ["Upstream", "state", "calls, 5 min", "failed", "queued", "budget left", "last error"] { th { (heading) } } }
+                @for (label, upstream) in rows { (row(label, upstream)) }
+            }
+        }
+    }
+}
+
+fn row(label: &str, upstream: &UpstreamStatus) -> Markup {
+    let (health, state) = Health::of(upstream);
+    let name: String = form_urlencoded::byte_serialize(label.as_bytes()).collect();
+    html! {
+        tr {
+            td { a href={ "?upstream=" (name) } { (label) } }
+            td { span class={ "pill " (health.tone()) } { (state) } }
+            td { (count(upstream.recent_failures.tried.into())) }
+            td { (count(upstream.recent_failures.failed.into())) }
+            td { (count(upstream.budget.queued as u64)) }
+            td { @if let Some(window) = upstream.budget.windows.last() { (count(window.remaining)) } }
+            td.quiet { @if let Some(error) = &upstream.last_error { (error.at) " " (error.message) } }
         }
     }
 }
