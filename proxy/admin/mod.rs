@@ -1,5 +1,6 @@
 //! The admin listener: health, metrics, status, reload and purge.
 
+mod advice;
 mod control;
 mod gauges;
 mod health;

@@ -203,7 +203,7 @@ fn top_paths(paths: &[PathStatus]) -> Markup {
         @if !paths.is_empty() {
             table {
                 tr { th { "Spent on" } th { "calls" } }
-                @for PathStatus { path, calls, advice } in paths {
+                @for PathStatus { path, calls, advice, .. } in paths {
                     tr { td { (path) @if let Some(lines) = advice { pre.quiet { "# To save calls, add to the config:\n" (lines) } } } td { (count(*calls)) } }
                 }
             }

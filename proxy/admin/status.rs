@@ -1,10 +1,10 @@
 //! The gateway at one instant. `/status`, the page and the gauges all show this.
 
+use super::advice::Adviser;
 use super::control::{Control, ProcessStatus};
 use crate::budget::BudgetStatus;
 use crate::config;
 use crate::lists::KeptStatus;
-use crate::message::path::NormalizedPath;
 use crate::session::LoginStatus;
 use crate::snapshot::{Snapshot, Upstream};
 use crate::telemetry::metrics::METRICS;
@@ -60,7 +60,11 @@ impl Status {
         let mut upstreams = IndexMap::new();
         let mut responses = METRICS.requests.by_upstream();
         let mut status_of = |stack: &Upstream| {
-            UpstreamStatus::of(stack, responses.remove(&stack.label).unwrap_or_default())
+            UpstreamStatus::of(
+                stack,
+                responses.remove(&stack.label).unwrap_or_default(),
+                top_paths(stack, snapshot),
+            )
         };
         for (name, upstream) in &snapshot.upstreams {
             let mut status = status_of(upstream);
@@ -87,18 +91,24 @@ impl Status {
     }
 }
 
-/// No config can cache a path in `cache.never`.
-fn without_futile_advice(mut status: PathStatus, config: &config::Upstream) -> PathStatus {
-    let may_cache =
-        NormalizedPath::read(&status.path).is_ok_and(|path| !config.never_caches(&path));
-    status.advice = status.advice.filter(|_| may_cache);
-    status
+fn top_paths(stack: &Upstream, snapshot: &Snapshot) -> Vec<PathStatus> {
+    let mut paths = stack.meters.top_paths();
+    if let Some(table) = snapshot.config.upstreams.get(&stack.name) {
+        let adviser = Adviser {
+            name: &stack.name,
+            table,
+            owner: stack.owner.as_deref(),
+        };
+        for path in &mut paths {
+            path.advice = adviser.lines_for(path);
+        }
+    }
+    paths
 }
 
 impl UpstreamStatus {
     fn of(
         Upstream {
-            name,
             label,
             config,
             origin,
@@ -109,6 +119,7 @@ impl UpstreamStatus {
             ..
         }: &Upstream,
         responses: BTreeMap<String, u64>,
+        top_paths: Vec<PathStatus>,
     ) -> UpstreamStatus {
         UpstreamStatus {
             label: label.clone(),
@@ -126,11 +137,7 @@ impl UpstreamStatus {
             kept: lists.kept.status(),
             kept_warning: lists.kept.warning(),
             walks: meters.walks(),
-            top_paths: meters
-                .top_paths(name)
-                .into_iter()
-                .map(|path| without_futile_advice(path, config))
-                .collect(),
+            top_paths,
             vendor_429s: meters.throttled.get(),
             last_error: meters.last_error(),
         }

@@ -227,9 +227,8 @@ impl Meters {
         self.paths.lock().note_pass(target, crate::clock::now());
     }
 
-    /// `table` is the name under `[upstreams]` that the advice is for.
-    pub fn top_paths(&self, table: &str) -> Vec<PathStatus> {
-        self.paths.lock().top(table)
+    pub fn top_paths(&self) -> Vec<PathStatus> {
+        self.paths.lock().top()
     }
 
     /// The walk is shown for as long as the result is held.

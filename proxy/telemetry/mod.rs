@@ -11,7 +11,7 @@ mod request;
 mod responses;
 mod walks;
 
-pub use paths::PathStatus;
+pub use paths::{PathStatus, Saving};
 pub use request::RequestRecord;
 pub use walks::{ShownWalk, WalkStatus};
 

@@ -37,6 +37,17 @@ struct Row {
     paged: Option<(String, Moment)>,
     /// It was paged through twice within [`EVERY`].
     is_paged_often: bool,
+    /// A path was cut short or held a `*`, so as a pattern the row's name would cover other paths.
+    is_misnamed: bool,
+}
+
+/// What would save a path's calls, if the config allows it.
+pub enum Saving {
+    /// Keeping this list, which callers page through. It has its query.
+    KeepPaged(String),
+    /// Keeping this list, which callers read whole. Its query is not known.
+    KeepWalked(String),
+    CacheLonger,
 }
 
 #[derive(Serialize)]
@@ -44,14 +55,25 @@ pub struct PathStatus {
     /// Ids are `*`.
     pub path: String,
     pub calls: u64,
-    /// Lines for the config.
+    #[serde(skip)]
+    pub saving: Option<Saving>,
+    /// Lines for the config, which `admin::advice` makes of `saving`.
     pub advice: Option<String>,
 }
 
-/// A version such as `v2` is none.
+/// A version such as `v2` is none, nor is a name with a version, such as `auditsV2`.
 fn is_id(segment: &str) -> bool {
     let is_version = segment.len() <= 3 && segment.starts_with('v');
-    !is_version && segment.bytes().any(|byte| byte.is_ascii_digit())
+    let is_versioned_name = segment.rsplit_once('V').is_some_and(|(name, number)| {
+        number.len() == 1 && name.bytes().all(|byte| byte.is_ascii_alphabetic())
+    });
+    !is_version && !is_versioned_name && segment.bytes().any(|byte| byte.is_ascii_digit())
+}
+
+fn covers(pattern: &str, path: &str) -> bool {
+    let is_as_long = pattern.split('/').count() == path.split('/').count();
+    let mut segments = pattern.split('/').zip(path.split('/'));
+    is_as_long && segments.all(|(wanted, given)| wanted == "*" || wanted == given)
 }
 
 fn may_hold_secret(target: &str) -> bool {
@@ -83,9 +105,11 @@ impl PathTally {
             return;
         };
         row.calls += 1;
-        if is_kept || call.is_write() {
+        // A user's replies are that user's alone, so no kept list would answer them.
+        if is_kept || call.is_write() || !call.method.is_safe() || call.user.is_some() {
             return;
         }
+        row.is_misnamed |= path.len() + 4 > MAX_PATH_BYTES || path.contains('*');
         if call.purpose == Purpose::Page {
             row.pages += 1;
             path.clone_into(&mut row.walked);
@@ -121,13 +145,25 @@ impl PathTally {
         }
     }
 
-    pub fn top(&self, upstream: &str) -> Vec<PathStatus> {
+    /// A `*` stands for ids here, but in a route it would match every name in that place too.
+    fn saving_for(&self, path: &str, row: &Row) -> Option<Saving> {
+        let saving = row.saving()?;
+        let mut others = self.rows.keys().filter(|other| *other != path);
+        let is_too_wide = path.starts_with("/*") || others.any(|other| covers(path, other));
+        match saving {
+            Saving::CacheLonger if is_too_wide => None,
+            saving => Some(saving),
+        }
+    }
+
+    pub fn top(&self) -> Vec<PathStatus> {
         let mut rows: Vec<(&String, &Row)> = self.rows.iter().collect();
         rows.sort_by_key(|(path, row)| (std::cmp::Reverse(row.calls), *path));
         let status = |(path, row): (&String, &Row)| PathStatus {
             path: path.clone(),
             calls: row.calls,
-            advice: row.advice(upstream, path),
+            saving: self.saving_for(path, row),
+            advice: None,
         };
         rows.into_iter().take(SHOWN).map(status).collect()
     }
@@ -135,36 +171,23 @@ impl PathTally {
 
 impl Row {
     /// Nothing saves a read that is made only once.
-    fn advice(&self, upstream: &str, folded: &str) -> Option<String> {
-        // Advice is shown on the status page, so it has no query that may hold a secret.
-        let paged = self
-            .paged
-            .as_ref()
-            .filter(|(target, _)| self.is_paged_often && !may_hold_secret(target));
-        if paged.is_none() && (self.repeats == 0 || self.repeats * 3 < self.reads) {
+    fn saving(&self) -> Option<Saving> {
+        if self.is_misnamed {
             return None;
         }
-        let quoted = |text: &str| toml::Value::from(text).to_string();
-        let upstream = if upstream.contains('.') {
-            quoted(upstream)
-        } else {
-            upstream.to_owned()
-        };
-        Some(if let Some((target, _)) = paged {
-            format!(
-                "[[upstreams.{upstream}.keep]]\n# Callers page through this list, and get their pages from the copy.\npath = {}\nevery = \"10m\"",
-                quoted(target)
-            )
-        } else if self.pages >= self.reads * 2 {
-            format!(
-                "[[upstreams.{upstream}.keep]]\n# Add the callers' query, if any.\npath = {}\nevery = \"10m\"",
-                quoted(&self.walked)
-            )
-        } else {
-            format!(
-                "[[upstreams.{upstream}.routes]]\npath = {}\ncache.ttl = \"10m\"",
-                quoted(folded)
-            )
-        })
+        // Advice is shown on the status page, so it has no query that may hold a secret.
+        if let Some((target, _)) = &self.paged
+            && self.is_paged_often
+            && !may_hold_secret(target)
+        {
+            return Some(Saving::KeepPaged(target.clone()));
+        }
+        if self.repeats == 0 || self.repeats * 3 < self.reads {
+            return None;
+        }
+        if self.pages >= self.reads * 2 {
+            return Some(Saving::KeepWalked(self.walked.clone()));
+        }
+        Some(Saving::CacheLonger)
     }
 }
