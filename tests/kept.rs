@@ -298,9 +298,7 @@ async fn a_path_that_is_no_list_gives_the_vendors_own_answer() {
         (&kept["state"], &kept["last_error"]["message"]),
         (
             &json!("failing"),
-            &json!(
-                "The vendor answers 404 with no list. Try again, or read its own answer with `Sluicegate-Flatten: off`."
-            )
+            &json!("The vendor answers 404 with no list.")
         )
     );
 }

@@ -198,6 +198,11 @@ impl Cache {
         &self.namespace
     }
 
+    /// What ops know its upstream by.
+    pub fn upstream(&self) -> &str {
+        &self.meters.upstream
+    }
+
     pub fn origin(&self) -> &Origin {
         &self.origin
     }

@@ -53,6 +53,7 @@ pub struct KeptLists {
 pub struct KeptList {
     pub config: config::Keep,
     pub key: String,
+    upstream: String,
     /// As the vendor sees it.
     target: String,
     /// As it stands in keys.
@@ -117,6 +118,7 @@ impl KeptList {
         Some(Arc::new(KeptList {
             probe,
             config: config.clone(),
+            upstream: cache.upstream().to_owned(),
             schedule: Schedule {
                 every: config.every.0,
                 per_call: per_call.unwrap_or_default().div_f64(SHARE),

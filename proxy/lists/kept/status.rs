@@ -35,7 +35,12 @@ pub struct KeptStatus {
 
 impl KeptList {
     pub fn report(&self, message: &str) {
-        tracing::warn!(list = query::path_of(&self.config.path), "{message}");
+        let upstream = &*self.upstream;
+        tracing::warn!(
+            upstream,
+            list = query::path_of(&self.config.path),
+            "{message}"
+        );
         self.record.lock().last_error = Some(LastError::now(message));
     }
 
@@ -140,6 +145,14 @@ impl KeptList {
     }
 }
 
+/// A failure may end in advice for a caller to send a header, which a kept list has no way to follow.
+fn without_header_advice(detail: &str) -> &str {
+    let Some((before, _)) = detail.split_once("Sluicegate-Flatten") else {
+        return detail;
+    };
+    before.rfind(". ").map_or(detail, |end| &detail[..=end])
+}
+
 impl KeptLists {
     pub fn status(&self) -> Vec<KeptStatus> {
         let status =
@@ -177,7 +190,7 @@ impl KeptLists {
             if problem.code != Code::BudgetExhausted {
                 meters.refreshed("failed");
             }
-            list.report(&problem.detail);
+            list.report(without_header_advice(&problem.detail));
         } else if let Ok(FillOutcome::New(..)) = result {
             meters.refreshed("ok");
         }
