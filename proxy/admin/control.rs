@@ -26,6 +26,8 @@ pub struct ProcessStatus {
     pub reload_error: Option<LastError>,
     pub needs_restart: Vec<&'static str>,
     pub fleet: Option<FleetStatus>,
+    /// Why this replica has never been able to use its store.
+    pub not_ready: Option<String>,
     #[serde(skip)]
     pub draining: bool,
 }

@@ -53,14 +53,7 @@ async fn answer(control: &dyn Control, port: &Port, request: &Parts) -> Result<R
     };
     match (method, request.uri.path()) {
         ("GET", "/healthz") => return ok(TEXT, "ok\n".into()),
-        ("GET", "/readyz") if control.process_status().draining => {
-            return Ok(Reply::new(
-                StatusCode::SERVICE_UNAVAILABLE,
-                TEXT,
-                "draining\n",
-            ));
-        }
-        ("GET", "/readyz") => return ok(TEXT, "ready\n".into()),
+        ("GET", "/readyz") => return Ok(readiness(&control.process_status())),
         ("GET", "/metrics") => {
             return ok(
                 prometheus::TEXT_FORMAT,
@@ -97,6 +90,21 @@ async fn answer(control: &dyn Control, port: &Port, request: &Parts) -> Result<R
             "The admin listener has GET /, /healthz, /readyz, /metrics and /status, and POST /reload, /log, /purge and /resume.",
         )),
     }
+}
+
+/// Anybody may ask, so the cause is left to `/status` and the log.
+fn readiness(process: &ProcessStatus) -> Reply {
+    let (status, text) = if process.draining {
+        (StatusCode::SERVICE_UNAVAILABLE, "draining\n")
+    } else if process.not_ready.is_some() {
+        (
+            StatusCode::SERVICE_UNAVAILABLE,
+            "the store has not been used yet\n",
+        )
+    } else {
+        (StatusCode::OK, "ready\n")
+    };
+    Reply::new(status, TEXT, text)
 }
 
 fn admit(snapshot: &Snapshot, port: &Port, request: &Parts) -> Result<(), Problem> {

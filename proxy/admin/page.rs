@@ -55,6 +55,9 @@ fn overview(status: &Status, chosen: Option<&str>) -> Markup {
         @if let Some(error) = &status.process.reload_error {
             div.notice.bad { b { "The last reload failed, so the old config is serving." } pre { (error.message) } }
         }
+        @if let Some(cause) = &status.process.not_ready {
+            div.notice.bad { b { "This replica is not ready, as it has never used its store." } pre { (cause) } }
+        }
         @if !status.process.needs_restart.is_empty() {
             div.notice.warn { b { "These changes need a restart: " } (status.process.needs_restart.join(", ")) }
         }

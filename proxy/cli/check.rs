@@ -5,7 +5,7 @@ use super::{ConfigFile, Outcome, block_on, say};
 use crate::admin::Control;
 use crate::config::{self, Files};
 use crate::fleet::Redis;
-use crate::gateway::{CheckedConfig, Gateway};
+use crate::gateway::{CheckedConfig, Gateway, try_reading};
 use crate::snapshot::Upstream;
 use crate::store::Store;
 use crate::transport::{Dialer, Failure, Origin};
@@ -99,7 +99,10 @@ async fn try_all(
     let mut failed = Vec::new();
     if let Some(redis) = checked.redis.take() {
         say("\nstore");
-        if try_store(Arc::new(redis), warnings).await.is_none() {
+        if try_store(Arc::new(redis), &checked.budget_keys(), warnings)
+            .await
+            .is_none()
+        {
             failed.push("store".to_owned());
         }
     }
@@ -146,7 +149,7 @@ fn step(name: &str, outcome: Result<String, String>) -> Option<()> {
     outcome.ok().map(drop)
 }
 
-async fn try_store(redis: Arc<Redis>, warnings: &mut Vec<String>) -> Option<()> {
+async fn try_store(redis: Arc<Redis>, keys: &[String], warnings: &mut Vec<String>) -> Option<()> {
     redis.start().await;
     step(
         "connection",
@@ -154,6 +157,11 @@ async fn try_store(redis: Arc<Redis>, warnings: &mut Vec<String>) -> Option<()> 
             .health()
             .map(|()| String::new())
             .map_err(|error| format!("{error}. Check `store.redis_url`.")),
+    )?;
+    let read = try_reading(&*redis, keys).await;
+    step(
+        "secret",
+        read.map(|()| String::new()).map_err(|error| error.0),
     )?;
     for warning in redis.shelf().memory_advice().await {
         say(format!("  {:<12} warning {warning}", "memory"));

@@ -7,9 +7,11 @@ mod budgets;
 mod checked;
 mod checked_accounts;
 mod checked_upstream;
+mod readiness;
 mod reload;
 
 pub use checked::CheckedConfig;
+pub use readiness::try_reading;
 
 use crate::admin::{Admin, Control, ProcessStatus};
 use crate::cache::Entries;
@@ -26,6 +28,7 @@ use crate::telemetry::level;
 use arc_swap::ArcSwap;
 use assembly::{Assembly, Resources};
 use backend::Backend;
+use readiness::Readiness;
 use reload::Reloads;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -38,6 +41,7 @@ pub struct Gateway {
     resources: Resources,
     assembly: tokio::sync::Mutex<Assembly>,
     reloads: Reloads,
+    readiness: Readiness,
     started: Moment,
 }
 
@@ -47,6 +51,7 @@ impl Gateway {
         path: PathBuf,
         files: Files,
     ) -> Result<Arc<Gateway>, StoreError> {
+        let readiness = Readiness::new(&checked);
         let server = &checked.config.server;
         let backend = Backend::open(
             checked.redis.take(),
@@ -54,6 +59,7 @@ impl Gateway {
             server.lists_on_disk.0,
         )
         .await?;
+        readiness.try_store(&*backend.store()).await;
         let resources = Resources {
             passes: backend.passes(),
             backend,
@@ -70,6 +76,7 @@ impl Gateway {
             resources,
             assembly: assembly.into(),
             reloads: Reloads::new(path, files),
+            readiness,
             started: clock::now(),
         }))
     }
@@ -129,6 +136,9 @@ impl Gateway {
         loop {
             tokio::time::sleep(SECOND / 2).await;
             level::expire();
+            self.readiness
+                .try_store(&*self.resources.backend.store())
+                .await;
             self.tidy().await;
         }
     }
@@ -227,6 +237,7 @@ impl Control for Gateway {
             reload_error: self.reloads.failure.lock().clone(),
             needs_restart: self.reloads.needs_restart.lock().clone(),
             fleet: self.resources.backend.fleet_status(),
+            not_ready: self.readiness.obstacle(),
             draining: self.activity.draining.load(SeqCst),
         }
     }
