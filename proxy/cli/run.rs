@@ -24,8 +24,6 @@ pub async fn serve(
 ) -> Outcome {
     level::configure(checked.config.server.log_level);
     log::start(checked.config.server.log_format);
-    let wanted = checked.config.server.max_connections as u64 * 2 + 1024;
-    let _ = rlimit::increase_nofile_limit(wanted);
     let listen = |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
     let mut terminate = listen(SignalKind::terminate())?;
     let mut interrupt = listen(SignalKind::interrupt())?;

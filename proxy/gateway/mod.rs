@@ -205,6 +205,7 @@ async fn assemble(
     }
     let settings = server::Settings {
         limits: config.server.clone(),
+        room: server::Room::make(config.server.max_connections),
         acceptors,
     };
     (

@@ -16,8 +16,6 @@ use tokio_rustls::TlsAcceptor;
 
 /// The admin listener has its own limit, so that health checks get through a flood.
 const MAX_ADMIN_CONNECTIONS: usize = 256;
-/// Connections over the limit that are told why. Any more are just closed.
-const MAX_REFUSING: usize = 256;
 
 enum Protocol {
     Http1,
@@ -42,18 +40,16 @@ pub async fn serve(
     };
     let (count, limit) = match port.role {
         Role::Admin => (&shared.admin_connections, MAX_ADMIN_CONNECTIONS),
-        _ => (
-            &shared.activity.caller_connections,
-            settings.limits.max_connections,
-        ),
+        _ => (&shared.activity.caller_connections, settings.room.callers),
     };
+    let refusing = settings.room.refusing;
     drop(settings);
     let counted = Counted::new(count);
     let has_room = counted.others < limit;
     if !has_room {
         METRICS.refused_connections.inc();
     }
-    if counted.others >= limit + MAX_REFUSING {
+    if counted.others >= limit + refusing {
         return;
     }
     let peer = Peer {
@@ -118,6 +114,6 @@ async fn refuse(mut wire: Wire, header_timeout: Duration) {
     // A client takes a response that comes before its request for a protocol error.
     let _ = tokio::time::timeout(header_timeout, wire.read_u8()).await;
     let problem = Code::Overloaded
-        .because("The gateway has `server.max_connections` open. Try again shortly.");
+        .because("The gateway has `server.max_connections` open, or all that its limit on open files allows. Try again shortly.");
     http1::refuse(wire, problem.retry_after(SECOND)).await;
 }

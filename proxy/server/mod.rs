@@ -2,6 +2,7 @@
 //! gateway it knows only a [`Handler`].
 
 mod connection;
+mod descriptors;
 mod http1;
 mod http1_request;
 mod http1_response;
@@ -12,6 +13,7 @@ mod tls;
 mod wire;
 mod workers;
 
+pub use descriptors::Room;
 pub use shared::Settings;
 pub use tls::acceptor;
 

@@ -1,5 +1,6 @@
 //! What all of a server's connections share.
 
+use super::descriptors::Room;
 use crate::config;
 use crate::handler::{Activity, Role};
 use crate::message::Memory;
@@ -16,6 +17,7 @@ pub const SEND_STEP: usize = 256 << 10;
 /// The server's part of a config. A reload swaps it.
 pub struct Settings {
     pub limits: config::Server,
+    pub room: Room,
     /// For the main listener, the admin listener, and then each of `[[listeners]]`.
     pub acceptors: Vec<Option<TlsAcceptor>>,
 }
