@@ -48,6 +48,7 @@ pub async fn serve(
     }
     tracing::info!(version = env!("CARGO_PKG_VERSION"), "ready");
     listening(&ports);
+    tokio::spawn(crate::allocator::release_when_quiet());
     let background = gateway.clone();
     tokio::spawn(async move {
         let reloading = async {

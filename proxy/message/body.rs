@@ -124,6 +124,7 @@ impl AsRef<[u8]> for Buffer {
 impl Drop for Buffer {
     fn drop(&mut self) {
         self.memory.used.fetch_sub(self.bytes.len(), Relaxed);
+        crate::allocator::note_freed(self.bytes.len());
     }
 }
 

@@ -1,6 +1,7 @@
 //! The threads that serve callers. Each has a runtime of its own, and a connection stays on the one
 //! that it was given, so a request wakes no other thread.
 
+use crate::allocator;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -81,7 +82,7 @@ impl Worker {
         };
         std::thread::Builder::new()
             .name(format!("worker-{number}"))
-            .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+            .spawn(move || runtime.block_on(allocator::release_when_quiet()))?;
         Ok(Arc::new(worker))
     }
 }
