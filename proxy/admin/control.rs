@@ -2,6 +2,7 @@
 
 use crate::snapshot::Snapshot;
 use crate::telemetry::{FleetStatus, LastError};
+use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
 #[async_trait::async_trait]
@@ -10,12 +11,34 @@ pub trait Control: Send + Sync {
 
     fn process_status(&self) -> ProcessStatus;
 
-    /// Returns the changed keys that need a restart. The error is ready to print.
-    async fn reload(&self) -> Result<Vec<&'static str>, String>;
+    /// The error is ready to print.
+    async fn reload(&self) -> Result<Reloaded, String>;
+}
+
+/// The config in force, and how it differs from the one before.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Revision {
+    /// Of the settings without their secrets. Replicas with the same settings have the same hash.
+    pub hash: String,
+    pub loaded_at: String,
+    /// At most a hundred. A changed secret shows only in `changed_files`.
+    pub changed_keys: Vec<String>,
+    pub changed_files: Vec<String>,
+}
+
+/// The answer to `POST /reload`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Reloaded {
+    pub reloaded: bool,
+    /// Keys that were changed, but keep their running value.
+    pub needs_restart: Vec<String>,
+    /// False if `config` was in force already.
+    pub changed: bool,
+    pub config: Revision,
 }
 
 /// The part of `/status` that belongs to no upstream.
-#[derive(serde::Serialize)]
+#[derive(Serialize)]
 pub struct ProcessStatus {
     pub uptime_seconds: u64,
     pub connections: usize,
@@ -23,6 +46,7 @@ pub struct ProcessStatus {
     pub cache_entries: u64,
     pub cache_bytes: u64,
     pub cache_limit_bytes: usize,
+    pub config: Revision,
     pub reload_error: Option<LastError>,
     pub needs_restart: Vec<&'static str>,
     pub fleet: Option<FleetStatus>,

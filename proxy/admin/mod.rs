@@ -8,7 +8,7 @@ mod log_level;
 mod page;
 mod status;
 
-pub use control::{Control, ProcessStatus};
+pub use control::{Control, ProcessStatus, Reloaded, Revision};
 
 use crate::cache::Outdated;
 use crate::callers::{KeyDigest, browser};
@@ -80,8 +80,8 @@ async fn answer(control: &dyn Control, port: &Port, request: &Parts) -> Result<R
         ("GET", "/status") => Ok(Reply::json(StatusCode::OK, &Status::of(control, snapshot))),
         ("POST", "/reload") => {
             let failed = |error| Code::BadConfig.because(format!("The old config goes on serving. {error}"));
-            let needs_restart = control.reload().await.map_err(failed)?;
-            Ok(Reply::json(StatusCode::OK, &json!({ "reloaded": true, "needs_restart": needs_restart })))
+            let reloaded = control.reload().await.map_err(failed)?;
+            Ok(Reply::json(StatusCode::OK, &reloaded))
         }
         ("POST", "/log") => log_level::set(&request.uri.to_string()),
         ("POST", "/resume") => resume(snapshot, &request.uri.to_string()),

@@ -51,6 +51,7 @@ fn overview(status: &Status, chosen: Option<&str>) -> Markup {
         p.quiet {
             "Version " (status.version) " · up " (span(status.process.uptime_seconds as f64)) " · " (counted(status.process.connections as u64, "connection")) " · cache "
             (bytes(status.process.cache_bytes)) " of " (bytes(status.process.cache_limit_bytes as u64))
+            " · config " (status.process.config.hash) " since " (status.process.config.loaded_at)
         }
         @if let Some(error) = &status.process.reload_error {
             div.notice.bad { b { "The last reload failed, so the old config is serving." } pre { (error.message) } }

@@ -33,7 +33,7 @@ pub struct Options {
 
 pub fn check(options: &Options) -> Outcome {
     let path = &options.file.config;
-    let mut files = Files::beside(path);
+    let mut files = options.file.files()?;
     let loaded = config::load(path, &mut files)?;
     let effective = loaded.effective().map_err(|error| error.to_string());
     let checked = CheckedConfig::from_loaded(loaded, &mut files, None)?;

@@ -6,6 +6,7 @@ mod get;
 mod init;
 mod run;
 
+use crate::config::Files;
 use clap::{Parser, Subcommand};
 use std::io::Write;
 use std::path::PathBuf;
@@ -30,6 +31,20 @@ struct ConfigFile {
         default_value = "sluicegate.toml"
     )]
     config: PathBuf,
+    /// Lines of NAME=value, which go before the environment. A reload reads them again
+    #[arg(long, value_name = "FILE")]
+    env_file: Option<PathBuf>,
+}
+
+impl ConfigFile {
+    /// What the config is to be read through.
+    fn files(&self) -> Result<Files, String> {
+        let mut files = Files::beside(&self.config);
+        if let Some(path) = &self.env_file {
+            files.read_env_file(path)?;
+        }
+        Ok(files)
+    }
 }
 
 #[derive(Subcommand)]
@@ -61,7 +76,7 @@ type Outcome = Result<(), String>;
 
 pub fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
-        Command::Run(file) => run::run(&file.config),
+        Command::Run(file) => run::run(&file),
         Command::Check(options) => check::check(&options),
         Command::Demo(options) => demo::demo(&options),
         Command::Init { config } => init::init(&config),

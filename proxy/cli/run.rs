@@ -1,6 +1,6 @@
 //! `sluicegate run`.
 
-use super::{Outcome, block_on};
+use super::{ConfigFile, Outcome, block_on};
 use crate::admin::Control;
 use crate::config::Files;
 use crate::gateway::{CheckedConfig, Gateway};
@@ -9,8 +9,9 @@ use crate::telemetry::{level, log};
 use std::path::Path;
 use tokio::signal::unix::{SignalKind, signal};
 
-pub fn run(path: &Path) -> Outcome {
-    let mut files = Files::beside(path);
+pub fn run(file: &ConfigFile) -> Outcome {
+    let path = &file.config;
+    let mut files = file.files()?;
     let checked = CheckedConfig::load(path, &mut files, None)?;
     block_on(serve(checked, path, files, |_| ()))
 }

@@ -1,6 +1,10 @@
 //! Reads the files that a config consists of, and remembers them so that a change is noticed.
 
+use super::env_file;
 use crate::digest::sha256;
+use secrecy::{ExposeSecret, SecretString};
+use std::collections::BTreeMap;
+use std::ffi::OsString;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
@@ -13,6 +17,8 @@ type Fingerprint = Option<[u8; 32]>;
 pub struct Files {
     base: PathBuf,
     seen: Vec<(PathBuf, Fingerprint)>,
+    env_file: Option<PathBuf>,
+    variables: BTreeMap<String, SecretString>,
 }
 
 impl Files {
@@ -20,8 +26,54 @@ impl Files {
     pub fn beside(config: &Path) -> Files {
         Files {
             base: config.parent().unwrap_or(Path::new("")).to_owned(),
-            seen: Vec::new(),
+            ..Files::default()
         }
+    }
+
+    /// Takes variables from `path`, which is relative to the current folder. The error is ready to print.
+    pub fn read_env_file(&mut self, path: &Path) -> Result<(), String> {
+        let path = std::path::absolute(path).map_err(|error| format!("--env-file: {error}"))?;
+        self.env_file = Some(path.clone());
+        let variables = env_file::parse(&decode(&self.read(&path)?)).map_err(|line| {
+            format!(
+                "{}:{line}: expected NAME=value on one line, with any quotes closed",
+                path.display()
+            )
+        })?;
+        let hidden = variables
+            .into_iter()
+            .map(|(name, value)| (name, value.into()));
+        self.variables = hidden.collect();
+        Ok(())
+    }
+
+    pub fn env_file(&self) -> Option<&Path> {
+        self.env_file.as_deref()
+    }
+
+    /// The env file goes before the environment, which a reload could not change.
+    pub fn variable(&self, name: &str) -> Option<OsString> {
+        match self.variables.get(name) {
+            Some(value) => Some(value.expose_secret().into()),
+            None => std::env::var_os(name),
+        }
+    }
+
+    /// The files that both have read, and that were different for `earlier`.
+    pub fn changed_since(&self, earlier: &Files) -> Vec<String> {
+        let mut changed = Vec::new();
+        for (path, fingerprint) in &self.seen {
+            if earlier
+                .seen
+                .iter()
+                .any(|(same, old)| same == path && old != fingerprint)
+            {
+                changed.push(path.display().to_string());
+            }
+        }
+        changed.sort();
+        changed.dedup();
+        changed
     }
 
     pub fn resolve(&self, path: &Path) -> PathBuf {

@@ -7,6 +7,7 @@ mod changes;
 mod checksum;
 mod columns;
 mod commands;
+mod env_file;
 mod fault;
 mod files;
 mod fill;

@@ -9,11 +9,12 @@ mod checked_accounts;
 mod checked_upstream;
 mod readiness;
 mod reload;
+mod revision;
 
 pub use checked::CheckedConfig;
 pub use readiness::try_reading;
 
-use crate::admin::{Admin, Control, ProcessStatus};
+use crate::admin::{Admin, Control, ProcessStatus, Reloaded};
 use crate::cache::Entries;
 use crate::clock::{self, Moment, SECOND};
 use crate::config::Files;
@@ -51,6 +52,7 @@ impl Gateway {
         path: PathBuf,
         files: Files,
     ) -> Result<Arc<Gateway>, StoreError> {
+        let reloads = Reloads::new(path, files, &checked.config);
         let readiness = Readiness::new(&checked);
         let server = &checked.config.server;
         let backend = Backend::open(
@@ -75,7 +77,7 @@ impl Gateway {
             activity: Arc::default(),
             resources,
             assembly: assembly.into(),
-            reloads: Reloads::new(path, files),
+            reloads,
             readiness,
             started: clock::now(),
         }))
@@ -235,6 +237,7 @@ impl Control for Gateway {
             cache_entries,
             cache_bytes,
             cache_limit_bytes: self.snapshot.load().config.server.cache_size.0,
+            config: self.reloads.revision(),
             reload_error: self.reloads.failure.lock().clone(),
             needs_restart: self.reloads.needs_restart.lock().clone(),
             fleet: self.resources.backend.fleet_status(),
@@ -243,7 +246,7 @@ impl Control for Gateway {
         }
     }
 
-    async fn reload(&self) -> Result<Vec<&'static str>, String> {
+    async fn reload(&self) -> Result<Reloaded, String> {
         self.reload_config(true).await
     }
 }
