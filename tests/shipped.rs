@@ -316,7 +316,7 @@ async fn systemd_accepts_the_unit() {
     let site = Site::new("");
     let unit =
         read("deploy/systemd/sluicegate.service").replace("/usr/local/bin/sluicegate", BINARY);
-    site.write("sluicegate.service", unit.replace("/bin/kill", "/bin/sh"));
+    site.write("sluicegate.service", unit);
     let printed = passes(
         "systemd-analyze",
         &["verify", site.path("sluicegate.service").to_str().unwrap()],

@@ -4,6 +4,7 @@ mod check;
 mod demo;
 mod get;
 mod init;
+mod reload;
 mod run;
 
 use crate::config::Files;
@@ -53,6 +54,8 @@ enum Command {
     Run(ConfigFile),
     /// Validate a config as start-up would, binding nothing
     Check(check::Options),
+    /// Have the running gateway read its config again, and print what changed
+    Reload(reload::Options),
     /// Run the gateway in front of local stand-ins for three vendors
     Demo(demo::Options),
     /// Write a commented starter config
@@ -78,6 +81,7 @@ pub fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Run(file) => run::run(&file),
         Command::Check(options) => check::check(&options),
+        Command::Reload(options) => reload::reload(&options),
         Command::Demo(options) => demo::demo(&options),
         Command::Init { config } => init::init(&config),
         Command::Schema => {

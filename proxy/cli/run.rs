@@ -6,6 +6,7 @@ use crate::config::Files;
 use crate::gateway::{CheckedConfig, Gateway};
 use crate::handler::{Port, Role};
 use crate::telemetry::{level, log};
+use sd_notify::NotifyState;
 use std::path::Path;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -14,6 +15,13 @@ pub fn run(file: &ConfigFile) -> Outcome {
     let mut files = file.files()?;
     let checked = CheckedConfig::load(path, &mut files, None)?;
     block_on(serve(checked, path, files, |_| ()))
+}
+
+/// Does nothing unless systemd has set `NOTIFY_SOCKET`.
+fn notify(state: NotifyState) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::warn!(%error, "cannot notify systemd");
+    }
 }
 
 /// Serves until SIGTERM or SIGINT. `listening` is told the ports once they are bound.
@@ -48,6 +56,7 @@ pub async fn serve(
         tracing::info!(serves, address = %port.address, "listening");
     }
     tracing::info!(version = env!("CARGO_PKG_VERSION"), "ready");
+    notify(NotifyState::Ready);
     listening(&ports);
     tokio::spawn(crate::allocator::release_when_quiet());
     let background = gateway.clone();
@@ -66,6 +75,7 @@ pub async fn serve(
         }
     };
     stop().await;
+    notify(NotifyState::Stopping);
     tracing::info!("draining; signal again to stop without waiting");
     tokio::select! {
         () = server.drain() => {}

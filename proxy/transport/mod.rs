@@ -23,7 +23,7 @@ pub use failure::Failure;
 pub use identity::read_identity;
 pub use incoming::Incoming;
 pub use origin::Origin;
-pub use trust::PROVIDER;
+pub use trust::{PROVIDER, fingerprint};
 
 use crate::clock;
 use crate::config::{Fault, Files};
