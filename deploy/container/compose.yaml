@@ -1,5 +1,7 @@
 # Put the variables that config/sluicegate.toml names, and GRAFANA_PASSWORD, in a file called .env here.
+# Put each value in single quotes, as in FW_PASSWORD='pa$word#1'. Without them, Compose expands $word.
 # Then: docker compose up --build
+name: sluicegate
 services:
   sluicegate:
     build:
@@ -7,6 +9,9 @@ services:
       dockerfile: deploy/container/Dockerfile
     image: sluicegate:0.1.0
     env_file: .env
+    environment:
+      # It is in .env for Grafana alone.
+      GRAFANA_PASSWORD: ""
     ports: ["127.0.0.1:8080:8080", "127.0.0.1:9180:9180"]
     volumes:
       # The folder and not the file, so that an editor's save is seen.

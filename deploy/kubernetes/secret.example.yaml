@@ -1,4 +1,6 @@
 # Fill in a copy, keep it out of version control, and apply it first. Empty values stop the gateway.
+#   kubectl apply --server-side -f secret.yaml
+# Without --server-side, kubectl copies the values in clear into an annotation.
 apiVersion: v1
 kind: Secret
 metadata:
