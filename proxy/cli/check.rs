@@ -1,17 +1,20 @@
 //! `sluicegate check`.
 
+use super::connect::try_upstream;
 use super::get::Get;
+use super::steps::Steps;
 use super::{ConfigFile, Outcome, block_on, say};
 use crate::admin::Control;
 use crate::config::{self, Files};
 use crate::fleet::Redis;
 use crate::gateway::{CheckedConfig, Gateway, try_reading};
-use crate::snapshot::Upstream;
 use crate::store::Store;
-use crate::transport::{Dialer, Failure, Origin};
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
+
+/// With more upstreams than this, `--connect` prints one line for each.
+const MAX_IN_FULL: usize = 8;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -108,7 +111,10 @@ async fn try_all(
     }
     if let Some(fetched) = checked.callers.try_key_set().await {
         say("\njwt");
-        if step("jwks_url", fetched.map(|count| format!("keys: {count}"))).is_none() {
+        if Steps::default()
+            .step("jwks_url", fetched.map(|count| format!("keys: {count}")))
+            .is_none()
+        {
             failed.push("jwt.jwks_url".to_owned());
         }
     }
@@ -118,18 +124,34 @@ async fn try_all(
     let gateway = Gateway::start(checked, path.to_owned(), files)
         .await
         .map_err(|error| error.0)?;
-    for upstream in gateway.snapshot().stacks() {
+    let snapshot = gateway.snapshot();
+    let is_brief = get.is_none() && snapshot.stacks().count() > MAX_IN_FULL;
+    let width = snapshot
+        .stacks()
+        .map(|stack| stack.label.len())
+        .max()
+        .unwrap_or_default();
+    if is_brief {
+        say("");
+    }
+    for upstream in snapshot.stacks() {
         if get
             .as_ref()
             .is_some_and(|get| get.upstream != upstream.label)
         {
             continue;
         }
-        say(format!("\n{} ({})", upstream.label, upstream.origin));
-        if try_upstream(upstream, &own_ports, get.as_ref())
-            .await
-            .is_none()
-        {
+        let mut steps = Steps::default();
+        if is_brief {
+            steps = Steps::quiet();
+        } else {
+            say(format!("\n{} ({})", upstream.label, upstream.origin));
+        }
+        let outcome = try_upstream(&mut steps, upstream, &own_ports, get.as_ref()).await;
+        if is_brief {
+            say(format!("{:<width$}  {}", upstream.label, steps.summary()));
+        }
+        if outcome.is_none() {
             failed.push(upstream.label.clone());
         }
     }
@@ -140,18 +162,10 @@ async fn try_all(
     }
 }
 
-/// Prints one step, and ends the attempt if it failed.
-fn step(name: &str, outcome: Result<String, String>) -> Option<()> {
-    let (verdict, text) = outcome
-        .as_ref()
-        .map_or_else(|error| ("FAILED", error), |note| ("ok", note));
-    say(format!("  {name:<12} {verdict:<7} {text}").trim_end());
-    outcome.ok().map(drop)
-}
-
 async fn try_store(redis: Arc<Redis>, keys: &[String], warnings: &mut Vec<String>) -> Option<()> {
+    let mut steps = Steps::default();
     redis.start().await;
-    step(
+    steps.step(
         "connection",
         redis
             .health()
@@ -159,7 +173,7 @@ async fn try_store(redis: Arc<Redis>, keys: &[String], warnings: &mut Vec<String
             .map_err(|error| format!("{error}. Check `store.redis_url`.")),
     )?;
     let read = try_reading(&*redis, keys).await;
-    step(
+    steps.step(
         "secret",
         read.map(|()| String::new()).map_err(|error| error.0),
     )?;
@@ -177,7 +191,7 @@ async fn try_store(redis: Arc<Redis>, keys: &[String], warnings: &mut Vec<String
             )
             .await
     };
-    step(
+    steps.step(
         "scripts",
         written
             .await
@@ -185,176 +199,5 @@ async fn try_store(redis: Arc<Redis>, keys: &[String], warnings: &mut Vec<String
             .map_err(|error| error.0),
     )?;
     let shared = redis.shelf().try_out().await;
-    step("cache", shared.map(|()| String::new()).map_err(|error| format!("{error}. Replicas could not share replies. Allow the Redis user the commands for strings, hashes and sorted sets.")))
-}
-
-/// `own_ports` are the addresses at which the gateway serves callers.
-async fn try_upstream(
-    upstream: &Upstream,
-    own_ports: &[SocketAddr],
-    get: Option<&Get>,
-) -> Option<()> {
-    let dialer = &upstream.transport.dialer;
-    let addresses = try_name(dialer, own_ports).await?;
-    try_connection(dialer, &addresses, &upstream.origin, &upstream.config.tls).await?;
-    try_login(upstream).await?;
-    if get.is_some() && upstream.auth.rotates() {
-        let cause = "This needs a login. Make the request through the running gateway.";
-        return step("get", Err(cause.into()));
-    }
-    let is_sound = match get {
-        Some(get) => get.run(upstream).await,
-        None => true,
-    };
-    if upstream.auth.logs_in() && upstream.config.auth.logout.is_some() {
-        let remedy =
-            "The session may stay open at the vendor until it times out. Check `auth.logout`.";
-        step(
-            "logout",
-            upstream
-                .session
-                .close()
-                .await
-                .then(String::new)
-                .ok_or(remedy.into()),
-        )?;
-    }
-    is_sound.then_some(())
-}
-
-/// Whether a connection to `address` would reach a listener that is bound to `own`.
-fn reaches(address: SocketAddr, own: SocketAddr) -> bool {
-    // Only an address of this machine can be bound.
-    let is_local = || UdpSocket::bind((address.ip(), 0)).is_ok();
-    let is_same_host = address.ip() == own.ip() || (own.ip().is_unspecified() && is_local());
-    address.port() == own.port() && is_same_host
-}
-
-/// A running gateway would not know this process's calls for its own, so here a loop is told by its address.
-async fn try_name(dialer: &Dialer, own_ports: &[SocketAddr]) -> Option<Vec<SocketAddr>> {
-    let mut addresses = dialer.resolve().await;
-    let is_own = |address: &SocketAddr| own_ports.iter().any(|own| reaches(*address, *own));
-    if addresses.iter().flatten().any(is_own) {
-        addresses = Err(Failure::Loop);
-    }
-    let listed = |addresses: &Vec<SocketAddr>| {
-        let listed: Vec<_> = addresses
-            .iter()
-            .map(|address| address.ip().to_string())
-            .collect();
-        let whose = if dialer.proxy().is_some() {
-            " (the proxy)"
-        } else {
-            ""
-        };
-        listed.join(", ") + whose
-    };
-    step(
-        "name",
-        addresses.as_ref().map(listed).map_err(Failure::to_string),
-    )?;
-    addresses.ok()
-}
-
-async fn try_connection(
-    dialer: &Dialer,
-    addresses: &[SocketAddr],
-    origin: &Origin,
-    tls: &config::Tls,
-) -> Option<()> {
-    let (way, reached) = match dialer.proxy() {
-        Some(proxy) => (
-            "proxy",
-            format!(
-                "a tunnel through {} to {}",
-                proxy.address(),
-                origin.address()
-            ),
-        ),
-        None => ("connection", format!("port {}", origin.port)),
-    };
-    let opened = match dialer.dial(addresses).await {
-        Err(failure @ (Failure::Connect { .. } | Failure::Proxy { .. })) => {
-            return step(way, Err(failure.to_string()));
-        }
-        outcome => step(way, Ok(reached)).map(|()| outcome)?,
-    };
-    let opened = match opened {
-        Ok(opened) => opened,
-        Err(failure) if failure.refuses_our_certificate() => {
-            return step("client cert", Err(failure.to_string()));
-        }
-        Err(failure) => return step("certificate", Err(failure.to_string())),
-    };
-    let Some(secured) = opened.tls else {
-        return step("certificate", Ok("none: plain HTTP".into()));
-    };
-    let unchecked = if tls.verify == Some(false) {
-        "not checked; "
-    } else {
-        ""
-    };
-    step(
-        "certificate",
-        Ok(format!(
-            "{unchecked}to pin it, tls.pin_sha256 = \"{}\"",
-            secured.fingerprint
-        )),
-    )?;
-    let note = match (secured.asked_for_certificate, tls.cert.is_some()) {
-        (false, false) => return Some(()),
-        (false, true) => {
-            return step(
-                "client cert",
-                Ok("not shown: the vendor did not ask for one".into()),
-            );
-        }
-        (true, false) => "none: the vendor asked for one, but its TLS went on without",
-        (true, true) => "shown, and not refused",
-    };
-    let verdict = dialer.await_verdict(opened.socket).await;
-    step(
-        "client cert",
-        verdict
-            .map(|()| note.into())
-            .map_err(|failure| failure.to_string()),
-    )
-}
-
-async fn try_login(Upstream { session, auth, .. }: &Upstream) -> Option<()> {
-    if !auth.logs_in() {
-        let untried = if auth.secrets.is_empty() {
-            ""
-        } else {
-            ", so the credentials were not tried"
-        };
-        say(format!(
-            "  {:<12} skipped there is no login{untried}",
-            "login"
-        ));
-        return Some(());
-    }
-    if auth.rotates() {
-        say(format!(
-            "  {:<12} skipped it could use up auth.refresh_token, whose successor only the gateway can keep",
-            "login"
-        ));
-        return Some(());
-    }
-    let noted = |()| {
-        if session.status().using_next_secret {
-            "with auth.next_secret, as the secret was refused".into()
-        } else {
-            String::new()
-        }
-    };
-    let cause = |problem: crate::problem::Problem| {
-        problem
-            .detail
-            .split(" The next try")
-            .next()
-            .unwrap_or_default()
-            .to_owned()
-    };
-    step("login", session.try_login().await.map(noted).map_err(cause))
+    steps.step("cache", shared.map(|()| String::new()).map_err(|error| format!("{error}. Replicas could not share replies. Allow the Redis user the commands for strings, hashes and sorted sets.")))
 }

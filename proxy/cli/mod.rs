@@ -1,11 +1,13 @@
 //! The command line.
 
 mod check;
+mod connect;
 mod demo;
 mod get;
 mod init;
 mod reload;
 mod run;
+mod steps;
 
 use crate::config::Files;
 use clap::{Parser, Subcommand};
