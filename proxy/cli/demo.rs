@@ -24,6 +24,9 @@ pub struct Options {
     /// Send ten minutes of mixed requests, so that the status page has something to show
     #[arg(long)]
     traffic: bool,
+    /// Start only the stand-ins, and print the variables that reach them
+    #[arg(long, conflicts_with_all = ["traffic", "listen", "admin"])]
+    vendors_only: bool,
     /// Where callers connect [default: 127.0.0.1:8080, or any free port]
     #[arg(long, value_name = "ADDRESS")]
     listen: Option<Address>,
@@ -47,6 +50,9 @@ fn or_free(given: Option<Address>, port: u16) -> String {
 }
 
 pub fn demo(options: &Options) -> Outcome {
+    if options.vendors_only {
+        return block_on(super::vendors::serve());
+    }
     block_on(async {
         let failed = |error: std::io::Error| format!("cannot set the demo up: {error}");
         let listen = or_free(options.listen, 8080);

@@ -8,6 +8,7 @@ mod init;
 mod reload;
 mod run;
 mod steps;
+mod vendors;
 
 use crate::config::Files;
 use clap::{Parser, Subcommand};

@@ -12,6 +12,8 @@ mod limits;
 mod okta;
 mod okta_pam;
 mod serve;
+#[allow(dead_code, reason = "only the demo signs users in")]
+pub mod sign_in;
 mod vendors;
 pub mod world;
 
