@@ -33,6 +33,7 @@ mod list_limits;
 mod lists;
 mod login;
 mod logins;
+mod operating;
 mod outdating;
 mod page;
 mod paging;

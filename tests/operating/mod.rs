@@ -1,0 +1,10 @@
+//! An operator can see why, and a bad rollout fails loudly.
+
+mod advice;
+mod error_rates;
+mod log;
+mod many_upstreams;
+mod readiness;
+mod reload;
+mod resources;
+mod vendors_only;
