@@ -5,7 +5,7 @@ NODE := .tools/node/node_modules/.bin
 PYTHON := scripts tests/clients tests/django
 export PATH := $(PATH):/usr/sbin:/sbin
 
-.PHONY: demo build install test lint simulate explore bench fuzz upgrade
+.PHONY: demo build install test test-deploy lint simulate explore bench fuzz upgrade
 
 demo: build
 	target/debug/sluicegate demo $(ARGS)
@@ -21,6 +21,11 @@ install:
 test: $(VENV)/ready $(NODE)/ready
 	@$(NEED) cmake curl openssl redis-server tinyproxy promtool chromedriver systemd-analyze rails postgres
 	cargo test --locked --no-fail-fast -- --test-threads 6
+
+# What is in deploy/, against a real Kubernetes API server, Compose, systemd's tools and Prometheus.
+test-deploy: $(VENV)/ready .tools/deploy/ready
+	@$(NEED) cmake openssl redis-server promtool systemd-analyze
+	cargo test --locked --test blackbox -- --include-ignored --test-threads 2 operating::deploy operating::reload shipped::
 
 lint: $(VENV)/ready $(NODE)/ready
 	@$(NEED) cmake shellcheck luacheck rubocop
@@ -78,4 +83,11 @@ $(NODE)/ready: tests/tools/package.json
 	mkdir -p .tools/node
 	cp $< .tools/node/
 	npm install --silent --no-audit --no-fund --prefix .tools/node
+	@touch $@
+
+.tools/deploy/ready:
+	@command -v micromamba >/dev/null || { echo "Install micromamba, which fetches Kubernetes and Compose, then make again." >&2; exit 1; }
+	@echo "Installing Kubernetes, etcd and Compose from conda-forge into .tools/deploy"
+	micromamba create --yes --quiet --prefix "$(CURDIR)/.tools/deploy" --override-channels --channel conda-forge \
+		kubernetes-server kubernetes-client etcd docker-compose
 	@touch $@

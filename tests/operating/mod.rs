@@ -1,6 +1,7 @@
 //! An operator can see why, and a bad rollout fails loudly.
 
 mod advice;
+mod deploy;
 mod error_rates;
 mod log;
 mod many_upstreams;
