@@ -14,8 +14,9 @@ const HEADING: &str = "\
 # Give each upstream its `url` as below. Without one, a preset calls the real vendor.";
 
 pub async fn serve() -> Outcome {
-    let start =
-        |kind| Vendor::start(kind).map_err(|error| format!("cannot start a stand-in: {error}"));
+    let failed = |error| format!("cannot start a stand-in: {error}");
+    let start = |kind| Vendor::start(kind).map_err(failed);
+    let pam = Vendor::start_privileged_access().map_err(failed)?;
     let (intra, okta, firewall) = (
         start(Kind::Intra)?,
         start(Kind::Okta)?,
@@ -43,7 +44,16 @@ pub async fn serve() -> Outcome {
         ],
     );
     text += &section(
-        "preset = \"cisco-asa\", with url = \"${FW_URL}\" and tls.pin_sha256 = \"${FW_PIN}\"",
+        "preset = \"okta-pam\", with url = \"${PAM_URL}\"",
+        &[
+            ("PAM_URL", &pam.url),
+            ("PAM_TEAM", "example"),
+            ("PAM_KEY_ID", ACCOUNT),
+            ("PAM_KEY_SECRET", &secret_of(&pam)),
+        ],
+    );
+    text += &section(
+        "preset = \"cisco-asa\", with url = \"${FW_URL}\", tls.pin_sha256 = \"${FW_PIN}\" and auth.username = \"${FW_USERNAME}\"",
         &[
             ("FW_URL", &firewall.url),
             ("FW_PIN", firewall.pin.as_deref().unwrap_or_default()),

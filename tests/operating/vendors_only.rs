@@ -15,6 +15,11 @@ preset = 'okta-asa'
 url = '${ASA_URL}'
 auth = { team = '${ASA_TEAM}', key_id = '${ASA_KEY_ID}', key_secret = '${ASA_KEY_SECRET}' }
 
+[upstreams.pam]
+preset = 'okta-pam'
+url = '${PAM_URL}'
+auth = { team = '${PAM_TEAM}', key_id = '${PAM_KEY_ID}', key_secret = '${PAM_KEY_SECRET}' }
+
 [upstreams.firewall]
 preset = 'cisco-asa'
 url = '${FW_URL}'
