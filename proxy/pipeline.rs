@@ -8,6 +8,7 @@ mod access;
 mod account;
 mod body_links;
 mod error_fields;
+pub mod explain;
 mod forward;
 mod login;
 mod rewrite;
@@ -99,6 +100,13 @@ async fn answer(
     let rules = upstream.config.rules_for(&path);
     let action = Action::of(&head.method, &route.target, &rules);
     state.effect = Some(action.effect());
+    tracing::debug!(
+        id = state.record.id.to_str().ok(),
+        caller = &*caller.name,
+        upstream = upstream.label,
+        ?rules,
+        "the caller, its account and the path's settings are known"
+    );
     access::authorize(caller, upstream, &action, route.raw_path(), &path)?;
 
     // From the cache at once, or else down through the stages.

@@ -136,6 +136,26 @@ impl Caller {
  )))
     }
 
+    /// For an action that is allowed: the places in `allow` of the rules that grant it.
+    pub fn granting_rules(&self, action: &Action, upstream: &str, path: &str) -> Vec<usize> {
+        let grants = self.allow.as_deref().unwrap_or_default();
+        if let Some(reading) = action.reading()
+            && let Some(place) = grants
+                .iter()
+                .position(|grant| grant.allows_reading(reading, upstream, path))
+        {
+            return vec![place];
+        }
+        let place_of = |method| {
+            grants
+                .iter()
+                .position(|grant| grant.allows(method, upstream, path))
+        };
+        let mut places: Vec<usize> = action.methods().filter_map(place_of).collect();
+        places.dedup();
+        places
+    }
+
     /// Whether any of its rules is about `upstream`.
     pub(super) fn has_rule_for(&self, upstream: &str) -> bool {
         let mut grants = self.allow.iter().flatten();

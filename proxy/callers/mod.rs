@@ -130,6 +130,14 @@ impl Callers {
         self.anonymous.is_some()
     }
 
+    /// The caller with this name, or with none the anonymous one, if there is such a caller.
+    pub fn named(&self, name: Option<&str>) -> Option<&Arc<Caller>> {
+        match name {
+            Some(name) => self.by_name.get(name),
+            None => self.anonymous.as_ref(),
+        }
+    }
+
     pub fn is_any_transparent_at(&self, upstream: &str) -> bool {
         let mut callers = self.by_name.values();
         callers.any(|caller| caller.is_transparent && caller.has_rule_for(upstream))

@@ -3,6 +3,7 @@
 mod check;
 mod connect;
 mod demo;
+mod explain;
 mod get;
 mod init;
 mod reload;
@@ -57,6 +58,8 @@ enum Command {
     Run(ConfigFile),
     /// Validate a config as start-up would, binding nothing
     Check(check::Options),
+    /// Say what the gateway would do with a request, from the config alone
+    Explain(explain::Options),
     /// Have the running gateway read its config again, and print what changed
     Reload(reload::Options),
     /// Run the gateway in front of local stand-ins for three vendors
@@ -84,6 +87,7 @@ pub fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Run(file) => run::run(&file),
         Command::Check(options) => check::check(&options),
+        Command::Explain(options) => explain::explain(&options),
         Command::Reload(options) => reload::reload(&options),
         Command::Demo(options) => demo::demo(&options),
         Command::Init { config } => init::init(&config),

@@ -86,6 +86,7 @@ impl Filling {
                     key,
                     reference,
                     before.is_empty() && after.is_empty() && out.is_empty(),
+                    files,
                 )?,
             };
             let value = value.trim_end_matches(['\r', '\n']);
@@ -120,7 +121,13 @@ impl Filling {
     }
 
     /// `is_whole` says that the reference is all of the value.
-    fn variable(&mut self, key: &Key, reference: &str, is_whole: bool) -> Result<String, String> {
+    fn variable(
+        &mut self,
+        key: &Key,
+        reference: &str,
+        is_whole: bool,
+        files: &Files,
+    ) -> Result<String, String> {
         let (name, default) = reference
             .split_once(":-")
             .map_or((reference, None), |(name, rest)| (name, Some(rest)));
@@ -134,7 +141,7 @@ impl Filling {
                 "expected `${NAME}` or `${file:PATH}`; write `$${` for a literal `${`".into(),
             );
         }
-        let value = std::env::var_os(name).filter(|value| !value.is_empty());
+        let value = files.variable(name).filter(|value| !value.is_empty());
         match (&value, default) {
             // A machine's proxy does not bring an optional upstream in, and it may have none.
             (Some(_), _) if is_proxy(key) => {}

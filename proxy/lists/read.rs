@@ -7,7 +7,7 @@ use super::{Lists, Request, Shape, key, poll};
 use crate::cache::{
     self, CacheResponse, Directives, FillOutcome, MAX_JOINS, Outcome, Read, Share, Verdict,
 };
-use crate::config::Rules;
+use crate::config::{self, Rules};
 use crate::message::Call;
 
 use crate::context::RequestContext;
@@ -64,6 +64,20 @@ impl Lists {
             (false, false) if is_cacheable => self.read_page(read).await,
             (false, false) => self.cache.pass(&read.call, &read.rules, context).await,
         }
+    }
+
+    /// For `explain`: how the list that `request` may be pages, and the `keep` table that holds just that list.
+    pub fn plan_for(
+        &self,
+        request: &Request,
+        caller: &str,
+    ) -> (&config::Lists, Option<&config::Keep>) {
+        let table = self.table(&request.rules);
+        let canonical = key::canonical(table, &request.call.target);
+        let mut kept = self.kept_for(caller, &request.call.headers, None, |list| {
+            list.is(&canonical)
+        });
+        (table, kept.next().map(|list| &list.config))
     }
 
     /// The key for a call, and the one that earlier releases gave it if that is another.

@@ -122,6 +122,7 @@ pub async fn send(
     let (context, interest) =
         RequestContext::begin(caller.name.clone(), caller.priority, patience, id);
     state.context = Some(context.clone());
+    tracing::debug!(id = context.id(), effect = ?request.call.effect, "the request is allowed, and is no plain hit");
     let mut work = std::pin::pin!(upstream.lists.handle(request, &context));
     tokio::select! {
         biased;
@@ -130,6 +131,7 @@ pub async fn send(
             response
         }
         () = exchange.hung_up() => {
+            tracing::debug!(id = context.id(), "the caller has hung up");
             drop(interest);
             work.await
         }

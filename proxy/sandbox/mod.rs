@@ -52,7 +52,6 @@ impl Vendor {
     }
 
     /// Okta Privileged Access, which logs in, pages and limits as [`Kind::Okta`] does.
-    #[allow(dead_code, reason = "only the tests start it")]
     pub fn start_privileged_access() -> std::io::Result<Vendor> {
         let vendor = Vendor::start(Kind::Okta)?;
         vendor.world().is_privileged_access = true;

@@ -3,6 +3,7 @@
 mod advice;
 mod deploy;
 mod error_rates;
+mod explain;
 mod log;
 mod many_upstreams;
 mod readiness;

@@ -74,12 +74,20 @@ impl Sender {
             let backoff = FIRST_RETRY * (1 << tries.retries.min(5));
             let pause = match outcome {
                 Err(Failure::Broken { stale: true, .. }) if !write && !tries.avoid_pool => {
+                    tracing::debug!(
+                        id = place.context.id(),
+                        "a pooled connection was dead, so a new one is tried"
+                    );
                     tries.avoid_pool = true;
                     continue;
                 }
                 Err(Failure::Broken { .. }) if may_retry => backoff,
                 Err(failure) => return Err(failure.problem(write)),
                 Ok(_) if is_throttled && tries.throttled < MAX_THROTTLED => {
+                    tracing::debug!(
+                        id = place.context.id(),
+                        "after a 429, the call queues again"
+                    );
                     tries.throttled += 1;
                     continue;
                 }
@@ -102,8 +110,20 @@ impl Sender {
                     refusal.is_permission = is_permission;
                     match Box::pin(refusals.remedy(refusal, &token, &mut place, &mut tries)).await?
                     {
-                        Remedy::PassOn => return Ok(unstorable(reply)),
-                        Remedy::Replay => continue,
+                        Remedy::PassOn => {
+                            tracing::debug!(
+                                id = place.context.id(),
+                                "the refusal is passed on, as a new token would not cure it"
+                            );
+                            return Ok(unstorable(reply));
+                        }
+                        Remedy::Replay => {
+                            tracing::debug!(
+                                id = place.context.id(),
+                                "the token was refused, so the call is sent again"
+                            );
+                            continue;
+                        }
                     }
                 }
                 Ok(reply) if may_retry && is_passing_error(&reply) => {
@@ -125,6 +145,11 @@ impl Sender {
                     return Ok(reply);
                 }
             };
+            tracing::debug!(
+                id = place.context.id(),
+                ?pause,
+                "the read failed, and is tried again"
+            );
             tries.retries += 1;
             tokio::time::sleep(pause.mul_f64(1.0 + fastrand::f64() / 2.0)).await;
         }

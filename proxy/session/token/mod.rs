@@ -162,6 +162,11 @@ impl TokenKeeper {
             return Err(problem);
         }
         let (renewal, _interest, started) = self.renewal();
+        tracing::debug!(
+            id = place.context.id(),
+            started,
+            "the call waits for a login"
+        );
         let outcome = tokio::select! {
             biased;
             outcome = renewal.done => outcome,
@@ -169,11 +174,7 @@ impl TokenKeeper {
         };
         if started {
             let login = renewal.context.cost();
-            place.context.charge(|cost| {
-                cost.calls += login.calls;
-                cost.queue += login.queue;
-                cost.vendor += login.vendor;
-            });
+            place.context.charge(|cost| cost.add(login));
         }
         match outcome {
             // Everybody else had left that login before this call joined it.
