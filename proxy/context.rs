@@ -73,6 +73,9 @@ pub struct Progress {
     /// Whether the budget has set its remaining calls aside.
     #[serde(skip)]
     pub is_reserved: bool,
+    /// Whether it is read only for streams, and so of no use to anybody else.
+    #[serde(skip)]
+    pub is_unshared: bool,
 }
 
 impl Cost {

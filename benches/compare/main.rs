@@ -14,6 +14,7 @@ mod applications;
 mod budget;
 mod firewalls;
 mod kept;
+mod kept_hours;
 mod large;
 mod lists;
 mod memory;
@@ -25,7 +26,7 @@ mod soak;
 mod speed;
 mod writes;
 
-const PARTS: [&str; 16] = [
+const PARTS: [&str; 17] = [
     "budget",
     "hits",
     "large",
@@ -33,6 +34,7 @@ const PARTS: [&str; 16] = [
     "neighbours",
     "lists",
     "kept",
+    "kept-hours",
     "kept-sizes",
     "mix",
     "applications",
@@ -68,6 +70,7 @@ async fn main() {
             "neighbours" => neighbours::run().await,
             "lists" => lists::run().await,
             "kept" => kept::polling().await,
+            "kept-hours" => kept_hours::run().await,
             "kept-sizes" => kept::sizes().await,
             "mix" => mix::run().await,
             "applications" => applications::run().await,

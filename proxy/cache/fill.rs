@@ -321,7 +321,11 @@ impl Cache {
 
     /// Stores `entry` here and for other replicas, unless a write has outdated it.
     pub async fn keep(&self, read: &Read, entry: &Arc<Entry>) {
-        if self.is_valid(entry.facts.generation, read) {
+        // A write that outdates it only for this read's caller leaves it the latest reply for the others.
+        if self
+            .writes
+            .is_valid(entry.facts.generation, read.path.as_str())
+        {
             self.entries.store(&read.key, &read.call.headers, entry);
             let keep = entry.facts.life.useful_for(&read.rules);
             self.shared.put(&read.key, entry, keep).await;

@@ -37,7 +37,7 @@ struct Lease {
 /// What the holder and those who wait tell each other.
 #[derive(Default, Serialize, Deserialize)]
 struct Live {
-    /// The highest priority above `low` with which anybody has waited since the last renewal.
+    /// The highest priority  with which anybody has waited since the last renewal.
     wanted: Option<Priority>,
     /// Set once the fetch has proved to be a walk of several pages.
     progress: Option<Progress>,
@@ -97,7 +97,7 @@ fn is_worth_awaiting(lease: &mut Lease, is_useful: bool, waiting: &RequestContex
     else {
         return is_useful && lease.priority <= priority;
     };
-    if priority < live.wanted.unwrap_or(Priority::Low) {
+    if live.wanted.is_none_or(|wanted| priority < wanted) {
         live.wanted = Some(priority);
     }
     if let Some(progress) = live.progress {
@@ -144,6 +144,13 @@ impl FetchLease for RedisLease {
     async fn keep(&self, context: &RequestContext, lend: &(dyn Fn(Option<Priority>) + Sync)) {
         loop {
             tokio::time::sleep(RENEWAL).await;
+            if context
+                .progress()
+                .is_some_and(|progress| progress.is_unshared)
+            {
+                self.release(None).await;
+                return std::future::pending().await;
+            }
             // A lease that has vanished counts as lost too: another may have taken it, and finished since.
             let renewing = self.update(|lease, record| {
                 (lease.holder == self.holder).then(|| {

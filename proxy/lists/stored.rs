@@ -174,7 +174,7 @@ impl Lists {
         let keep = entry.facts.life.useful_for(&read.rules);
         let is_wanted = entry.is_assembled() && entry.facts.calls > 1 && !keep.is_zero();
         if is_wanted
-            && self.cache.is_valid(entry.facts.generation, read)
+            && (self.cache.writes).is_valid(entry.facts.generation, read.path.as_str())
             && let Some(archive) = self.archive_for(read)
             && archive.takes_cached(entry.body.len())
         {

@@ -249,3 +249,70 @@ async fn a_pass_with_a_hole_that_the_total_hides_is_not_served_again() {
         }
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn pages_that_overtake_their_first_page_are_of_one_pass_with_it() {
+    for config in [String::new(), keep(USERS, "")] {
+        for (earlier, order) in [(5, [5, 2, 1, 3, 4]), (1, [2, 1, 3, 4, 5])] {
+            let simulation = Simulation::start(&[(USERS, 450)], &config).await;
+            sleep(SECOND * 45).await;
+            for page in 1..=earlier {
+                simulation.get(&target(page)).await;
+            }
+            let before = listed(&simulation);
+            simulation.edit(USERS, |users, _| {
+                drop(users.splice(..0, (451..454).map(member)))
+            });
+            sleep(SECOND * 30).await;
+            let pages =
+                join_all(order.map(async |page| simulation.get(&target(page)).await.items())).await;
+            assert!(
+                ids(&pages.concat()).is_superset(&before),
+                "{order:?} under {config:?}"
+            );
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_that_counts_by_a_cached_head_gets_the_end_of_a_list_that_has_grown() {
+    for head in ["per_page=100", "per_page=1"] {
+        let simulation = Simulation::start(&[(USERS, 490)], "").await;
+        let head = format!("HEAD {USERS}?{head}");
+        simulation.ask(&head, &[], HOUR).await;
+        let before = listed(&simulation);
+        simulation.edit(USERS, |users, _| {
+            drop(users.splice(..0, (491..511).map(member)))
+        });
+        sleep(SECOND * 59).await;
+        assert_eq!(
+            simulation
+                .ask(&head, &[], HOUR)
+                .await
+                .unwrap()
+                .header("x-total"),
+            "490"
+        );
+        sleep(SECOND * 2).await;
+        let mut items = Vec::new();
+        for page in 1..=5 {
+            items.extend(simulation.get(&target(page)).await.items());
+        }
+        assert!(ids(&items).is_superset(&before), "after {head}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn stored_pages_stand_in_when_the_budget_is_spent() {
+    let simulation = Simulation::start(&[(USERS, 450)], "budget.limits = ['3/h']").await;
+    for round in 0..2 {
+        for page in 1..=2 {
+            assert_eq!(
+                simulation.get(&target(page)).await.status,
+                200,
+                "page {page} in round {round}"
+            );
+        }
+        sleep(SECOND).await;
+    }
+}

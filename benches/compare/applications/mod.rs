@@ -62,7 +62,7 @@ fn config(vendor: &Vendor, way: Way, names: &[&str], secrets: &[String]) -> Stri
             "cache.invalidate = 'caller'
              [[upstreams.up.keep]]
              path = '/v2/campus/1/locations?{query}'
-             every = '1m'
+             every = '90s'
              full_every = '1h'
              queries = true
              shared_with = {names:?}\n"

@@ -12,6 +12,7 @@ use super::record::{Anchor, Junction, Pass};
 use super::{PageRead, since};
 use crate::cache::{CacheResponse, Read};
 use crate::clock::Moment;
+use crate::config::Paging;
 use crate::lists::Shape;
 use crate::lists::parse::page::{Item, Page};
 use crate::lists::render::merge;
@@ -25,6 +26,8 @@ use std::ops::Range;
 const MAX_IDS: usize = 1000;
 /// The pages in which an anchor is looked for, by their distance from where it was.
 const SEARCH: [i64; 5] = [0, 1, -1, 2, -2];
+/// Where the config names no largest page, no request is taken to ask for more.
+const MAX_SIZE: u64 = 1 << 20;
 /// The last page is made no longer than this many pages.
 const MAX_LAST_PAGES: u64 = 10;
 
@@ -35,17 +38,28 @@ pub enum Source<'a> {
     Vendor(Moment),
 }
 
-/// Whether a page that starts at `start` shows that another follows. `None` if it does not say.
-fn has_more(page: &Page, start: u64) -> Option<bool> {
-    let by_total = page.total.map(|total| start + page.len() < total);
-    if page.says_more() {
-        Some(true)
-    } else {
-        by_total.or(page.more)
-    }
-}
-
 impl PageRead<'_> {
+    /// Whether a page that starts at `start` shows that another follows. `None` if it does not say.
+    fn has_more(&self, page: &Page, start: u64) -> Option<bool> {
+        if page.says_more() {
+            return Some(true);
+        }
+        let by_total = page.total.map(|total| start + page.len() < total);
+        by_total
+            .or(page.more)
+            .or((self.config.paging == Paging::Link).then_some(false))
+    }
+
+    /// How long a full page is for this request, which may name another size than the anchor's did.
+    fn size_after(&self, anchor: &Anchor) -> u64 {
+        match self.page.size.or(self.config.default_page_size) {
+            Some(size) if Some(size) != anchor.asked_size => {
+                size.min(self.config.page_size.unwrap_or(MAX_SIZE))
+            }
+            _ => anchor.size,
+        }
+    }
+
     /// `None` if the page that was asked for is the last or no page at all.
     pub(super) fn anchor_in(&self, page: Option<Page>) -> Option<Anchor> {
         let page = page?;
@@ -55,7 +69,7 @@ impl PageRead<'_> {
         let may_be_short =
             asked.is_some_and(|asked| size < asked.min(self.config.page_size.unwrap_or(asked)));
         let start = self.page.start(size)?;
-        let is_last = match has_more(&page, start) {
+        let is_last = match self.has_more(&page, start) {
             Some(true) if may_be_short && !self.page.is_first() => {
                 !page.says_more() && page.size != Some(size)
             }
@@ -66,6 +80,7 @@ impl PageRead<'_> {
             end: start + size,
             real_end: start + size,
             size,
+            asked_size: asked,
             total: page.total,
             ids: keys_of(&page.items),
         })
@@ -117,7 +132,7 @@ impl PageRead<'_> {
         junction: Junction,
         began: Moment,
     ) -> Result<Option<CacheResponse>, Problem> {
-        let size = anchor.size;
+        let size = self.size_after(anchor);
         let (Some(start), Some(total @ 1..)) = (self.page.start(size), junction.total) else {
             return Ok(None);
         };
@@ -131,7 +146,8 @@ impl PageRead<'_> {
             .read(since(&self.read_at(last_start, size), began))
             .await?;
         let last = self.parse(&response.into()).await;
-        let Some(mut last) = last.filter(|last| has_more(last, last_start) == Some(false)) else {
+        let Some(mut last) = last.filter(|last| self.has_more(last, last_start) == Some(false))
+        else {
             return Ok(None);
         };
         if let Some(number) =
@@ -148,10 +164,11 @@ impl PageRead<'_> {
 
     /// Whether a caller that counts its pages by the first total asks for none after this.
     fn is_last_by(&self, anchor: &Anchor) -> bool {
-        let start = self.page.start(anchor.size).unwrap_or(u64::MAX);
+        let size = self.size_after(anchor);
+        let start = self.page.start(size).unwrap_or(u64::MAX);
         anchor
             .total
-            .is_some_and(|total| start < total && total <= start.saturating_add(anchor.size))
+            .is_some_and(|total| start < total && total <= start.saturating_add(size))
     }
 
     /// `own` is the page asked for as `source` has it. Returns it with the items that follow on the pass's, and its anchor.
@@ -165,7 +182,7 @@ impl PageRead<'_> {
         let Some(page) = self.parse(&own).await else {
             return Ok((own, None));
         };
-        let size = anchor.size;
+        let size = self.size_after(anchor);
         let Some(start) = self
             .page
             .start(size)
@@ -174,7 +191,9 @@ impl PageRead<'_> {
             return Ok((own, None));
         };
         let (junction, extra) = match known {
-            Some(junction) if start >= anchor.end + junction.extra => (junction, Vec::new()),
+            Some(junction) if junction.extra == 0 || start >= anchor.end + junction.extra => {
+                (junction, Vec::new())
+            }
             _ => self.find_junction(anchor, source).await?,
         };
         // Positions are counted as the caller does, and turned into the list's own here.
@@ -182,7 +201,7 @@ impl PageRead<'_> {
             Some(after) => junction.from + after.saturating_sub(junction.extra),
             None => (position + junction.from).saturating_sub(anchor.end),
         };
-        let is_last = self.is_last_by(anchor) || has_more(&page, start) == Some(false);
+        let is_last = self.is_last_by(anchor) || self.has_more(&page, start) == Some(false);
         let end = start + size * if is_last { MAX_LAST_PAGES } else { 1 };
         let span = if self.page.is_first() {
             0..real(end).max(size)
@@ -223,14 +242,14 @@ impl PageRead<'_> {
         anchor: &Anchor,
         source: &Source<'_>,
     ) -> Result<(Junction, Vec<Item>), Problem> {
-        let size = anchor.size;
+        let size = self.size_after(anchor);
         let known: foldhash::HashSet<u64> = anchor.ids.iter().copied().collect();
         let is_known = |item: &Item| known.contains(&item.key);
         let expected = self
             .page
             .page_start(anchor.real_end.saturating_sub(size), size);
         // Of the first page, the anchor has every item that the caller was given.
-        let is_first_page = anchor.end == size && anchor.ids.len() as u64 == size;
+        let is_first_page = anchor.end == anchor.ids.len() as u64;
         for distance in SEARCH {
             let Some(found_at) = expected.checked_add_signed(distance * size as i64) else {
                 continue;
@@ -248,7 +267,7 @@ impl PageRead<'_> {
                 .any(|item| Some(&item.key) == anchor.ids.last());
             if !has_last
                 && page.items.last().is_some_and(is_known)
-                && has_more(&page, found_at) != Some(false)
+                && self.has_more(&page, found_at) != Some(false)
             {
                 page = self.page_at(found_at + size, size, source).await?;
                 items.extend_from_slice(&page.items);
@@ -301,7 +320,7 @@ impl PageRead<'_> {
             };
             let wanted = page.items.iter().take((span.end - start) as usize);
             items.extend(wanted.skip((position - start) as usize).cloned());
-            if page.len() < size || has_more(page, start) == Some(false) {
+            if page.len() < size || self.has_more(page, start) == Some(false) {
                 break;
             }
             position = start + size;

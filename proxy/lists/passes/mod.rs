@@ -22,7 +22,7 @@ use super::render::slice::PageRequest;
 use super::slot::Offer;
 use super::version::Version;
 use super::{Lists, Shape};
-use crate::cache::{CacheResponse, Entry, Outcome, Read, Verdict};
+use crate::cache::{self, CacheResponse, Entry, Outcome, Read, Verdict};
 use crate::clock::{self, Moment, SECOND};
 use crate::config;
 use crate::digest::name_of;
@@ -41,7 +41,7 @@ struct PageRead<'a> {
     read: Arc<Read>,
     page: PageRequest,
     whole: Arc<Read>,
-    /// Of the caller's passes through this list, at this page size.
+    /// Of the caller's passes through this list.
     record_key: String,
 }
 
@@ -72,17 +72,10 @@ impl Lists {
         // Programs send a HEAD to learn the total, and then a GET for the same page.
         read.call.method = Method::GET;
         let whole = self.retargeted(&read, page.whole.clone(), Shape::WHOLE);
-        let size = format!(
-            "{:?}",
-            page.size.or(self.table(&read.rules).default_page_size)
-        );
         let request = PageRead {
             lists: self,
             config: self.table(&read.rules),
-            record_key: format!(
-                "pass1-{}",
-                name_of([&*whole.key, &size, &read.context.caller])
-            ),
+            record_key: format!("pass1-{}", name_of([&*whole.key, &read.context.caller])),
             read: Arc::new(read),
             whole: Arc::new(whole),
             page,
@@ -115,18 +108,38 @@ impl PageRead<'_> {
                 .meters
                 .note_pass(&self.page.whole[self.lists.cache.origin().base.len()..]);
         }
-        let answered = match (&pass.version, cut) {
-            (Some(_), cut) => self.answer_from_version(&pass, cut, began).await,
-            (None, _) if step.is_first_page && pass.id == opening.id => {
-                self.open_with_entry(&pass).await
+        tracing::debug!(
+            id = self.read.context.id(),
+            is_new = pass.id == opening.id,
+            has_version = pass.version.is_some(),
+            has_anchor = pass.anchor.is_some(),
+            "a page joins its pass"
+        );
+        let answering = async {
+            match (&pass.version, cut) {
+                (Some(_), cut) => self.answer_from_version(&pass, cut, began).await,
+                (None, _) if step.is_first_page && pass.id == opening.id => {
+                    self.open_with_entry(&pass).await
+                }
+                (None, _) => self.answer_from_vendor(&pass, began).await,
             }
-            (None, _) => self.answer_from_vendor(&pass, began).await,
+        };
+        // A page that fails, or that its caller does not wait for, will be asked for again in this pass.
+        let forget = async || self.change(&pass, |pass| pass.forget(step.position)).await;
+        let mut answering = std::pin::pin!(answering);
+        let answered = tokio::select! {
+            biased;
+            answered = &mut answering => answered,
+            () = self.read.context.unwanted.cancelled() => {
+                forget().await;
+                return answering.await;
+            }
         };
         if !answered
             .as_ref()
             .is_ok_and(|served| served.response.status.as_u16() < 400)
         {
-            self.change(&pass, |pass| pass.forget(step.position)).await;
+            forget().await;
         }
         answered
     }
@@ -193,7 +206,7 @@ impl PageRead<'_> {
             served.outcome,
             Outcome::Hit | Outcome::Stale | Outcome::StaleIfError
         );
-        if is_old != pass.anchor.is_some() {
+        if is_old != pass.anchor.is_some() && pass.junction.is_none() {
             let anchor = match cache.stored(&self.read) {
                 Some(entry) if is_old => self.anchor_in(self.parse(&reply_of(&entry)).await),
                 _ => None,
@@ -260,6 +273,12 @@ impl PageRead<'_> {
                 }
             };
             self.change(pass, advance).await;
+        } else if pass
+            .anchor
+            .as_ref()
+            .is_some_and(|anchor| self.page.start(anchor.size) == Some(anchor.end))
+        {
+            self.change(pass, |pass| pass.has_ended = true).await;
         }
         Ok(self.lists.present_page(&self.whole, &offer, reply))
     }
@@ -305,14 +324,40 @@ impl PageRead<'_> {
         pass: &Pass,
         began: Moment,
     ) -> Result<CacheResponse, Problem> {
-        let served = match &pass.anchor {
-            Some(anchor) => self.answer_after_anchor(pass, anchor, began).await?,
-            None => self.lists.cache.read(since(&self.read, began)).await?,
+        let answered = match &pass.anchor {
+            Some(anchor) => self.answer_after_anchor(pass, anchor, began).await,
+            None => self.lists.cache.read(since(&self.read, began)).await,
         };
-        if served.response.status == StatusCode::OK {
+        let status = answered.as_ref().map_or_else(
+            |problem| problem.code.status(),
+            |served| served.response.status,
+        );
+        if status == StatusCode::OK {
             self.keep_series(began).await;
+        } else if cache::is_outage(status)
+            && let Some(stored) = self.stand_in(pass).await
+        {
+            return Ok(stored);
         }
-        Ok(served)
+        answered
+    }
+
+    /// The page's own entry, for when the vendor cannot be asked. It may not fit the pass, so it is marked as stale.
+    async fn stand_in(&self, pass: &Pass) -> Option<CacheResponse> {
+        let (cache, read) = (&self.lists.cache, &self.read);
+        let entry = cache.stored(read)?;
+        let is_fresh = read.judge(&entry) == Verdict::Fresh;
+        let may_serve =
+            is_fresh || (entry.facts.life).covers_error(&read.rules, &read.asked, clock::now());
+        let total = self.parse(&reply_of(&entry)).await?.total;
+        let has_moved = pass
+            .anchor
+            .as_ref()
+            .is_some_and(|anchor| anchor.total != total);
+        if !may_serve || has_moved || cache.writes.current().await.is_err() {
+            return None;
+        }
+        Some(cache.serve(read, &entry, Outcome::StaleIfError).await)
     }
 
     /// `None` for a reply that is no page.

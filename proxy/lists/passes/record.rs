@@ -12,6 +12,8 @@ pub const IDLE: Duration = Duration::from_secs(60);
 const LONGEST: Duration = Duration::from_secs(15 * 60);
 /// A request for the first page that comes this soon after a HEAD or a later page was sent along with it.
 const AT_ONCE: Duration = Duration::from_secs(5);
+/// Requests that were sent together arrive within this time.
+const BURST: Duration = Duration::from_millis(250);
 /// Several processes may call under one caller's name.
 const MAX_PASSES: usize = 4;
 const MAX_POSITIONS: usize = 1024;
@@ -32,9 +34,13 @@ pub struct Pass {
     pub id: u64,
     pub began: Moment,
     touched: Moment,
-    /// The page numbers or offsets that GETs have asked for, and the latest of those.
+    /// The page numbers or offsets that GETs have asked for.
     pub asked: BTreeSet<u64>,
-    latest: Option<u64>,
+    /// When its second page was asked for, and how long that was after the first.
+    went_on: Option<(Moment, Duration)>,
+    is_reopened: bool,
+    /// It has been given the last page, after all the others.
+    pub has_ended: bool,
     /// The `ETag` of the version that its pages are cut from. `None` if they come from the vendor.
     pub version: Option<String>,
     pub anchor: Option<Anchor>,
@@ -49,7 +55,9 @@ pub struct Anchor {
     pub end: u64,
     /// Where the page ended in the list that it was from.
     pub real_end: u64,
+    /// Its length, and the size that was asked for.
     pub size: u64,
+    pub asked_size: Option<u64>,
     /// The total by which the caller may have counted its pages.
     pub total: Option<u64>,
     /// The keys of its items.
@@ -95,21 +103,23 @@ impl Passes {
     pub fn join(&mut self, step: Step, opening: &Pass, now: Moment) -> Pass {
         self.open
             .retain(|pass| now < pass.touched + IDLE && now < pass.began + LONGEST);
-        let at = self.place_of(step, opening, now).unwrap_or_else(|| {
-            self.open.truncate(MAX_PASSES - 1);
-            self.open.insert(
-                0,
-                Pass {
-                    began: now,
-                    touched: now,
-                    ..opening.clone()
-                },
-            );
-            0
-        });
+        let at = self
+            .place_of(step, opening, now)
+            .unwrap_or_else(|| self.begin(step, opening, now));
         let pass = &mut self.open[at];
+        if step.is_first_page
+            && pass.asked.contains(&step.position)
+            && let Some((went_on, _)) = pass.went_on
+        {
+            // The later pages that overtook this request were fitted to the earlier first page, so this pass takes that over.
+            pass.asked.clear();
+            pass.is_reopened = true;
+            pass.began = went_on;
+        }
         if !step.is_head && pass.asked.insert(step.position) {
-            pass.latest = Some(step.position);
+            if pass.asked.len() == 2 && pass.went_on.is_none() {
+                pass.went_on = Some((now, now.since(pass.touched)));
+            }
             pass.touched = now;
         }
         if pass.asked.len() > MAX_POSITIONS {
@@ -118,15 +128,76 @@ impl Passes {
         pass.clone()
     }
 
+    fn begin(&mut self, step: Step, opening: &Pass, now: Moment) -> usize {
+        let mut pass = Pass {
+            began: now,
+            touched: now,
+            ..opening.clone()
+        };
+        // The caller counts its pages by the total that its HEAD got from the cache.
+        if !step.is_head
+            && let Some(head) = self.open.first()
+            && head.asked.is_empty()
+            && now < head.touched + AT_ONCE
+            && let Some(counted) = &head.anchor
+        {
+            pass.version = None;
+            let anchor = pass.anchor.get_or_insert_with(|| {
+                pass.junction = Some(Junction {
+                    from: 0,
+                    extra: 0,
+                    total: None,
+                });
+                Anchor {
+                    end: 0,
+                    real_end: 0,
+                    ids: Vec::new(),
+                    ..counted.clone()
+                }
+            });
+            anchor.total = counted.total;
+        }
+        if self.open.len() >= MAX_PASSES {
+            // Reads of a single page give way first.
+            let single = self
+                .open
+                .iter()
+                .rposition(|pass| pass.asked.len() <= 1)
+                .filter(|at| *at > 0);
+            self.open.remove(single.unwrap_or(MAX_PASSES - 1));
+        }
+        self.open.insert(0, pass);
+        0
+    }
+
     fn place_of(&self, step: Step, opening: &Pass, now: Moment) -> Option<usize> {
         let newest = self.open.first()?;
         let lacks_page = |pass: &Pass| !pass.asked.contains(&step.position);
         if step.is_first_page {
             // After a HEAD alone, the first page is the entry that the HEAD got, or a later one.
             let has_basis = !newest.asked.is_empty() || newest.version.is_some();
-            let goes_on =
-                !step.is_head && lacks_page(newest) && has_basis && now < newest.touched + AT_ONCE;
-            return goes_on.then_some(0);
+            let goes_on = lacks_page(newest) && has_basis && now < newest.touched + AT_ONCE;
+            // Later pages that came just now are nearer to this first page than to the one before.
+            let was_overtaken = !newest.is_reopened
+                && !newest.has_ended
+                && newest
+                    .went_on
+                    .is_some_and(|(at, pause)| now.since(at) < pause.min(BURST));
+            return (!step.is_head && (goes_on || was_overtaken)).then_some(0);
+        }
+        if newest.asked.is_empty() {
+            return Some(0);
+        }
+        // A caller that reads one page over and over makes no pass. It gets that page's entry, or the latest version.
+        if newest.asked.len() == 1 && !lacks_page(newest) {
+            return opening.version.is_none().then_some(0);
+        }
+        // A pass that is under way all at once takes its pages in any order.
+        if lacks_page(newest)
+            && now < newest.touched + BURST
+            && newest.asked.last() > Some(&step.position)
+        {
+            return Some(0);
         }
         // Of those that lack the page, the one that has come closest to it. Of equals, the newest.
         let reached = |pass: &Pass| pass.asked.range(..step.position).next_back().copied();
@@ -135,16 +206,10 @@ impl Passes {
             .iter()
             .enumerate()
             .filter(|(_, pass)| lacks_page(pass));
-        let closest = lacking.rev().max_by_key(|(_, pass)| reached(pass));
-        // A caller that reads one page over and over makes no pass, and gets the latest version.
-        let polls_one_page = newest.asked.len() == 1 && opening.version.is_some();
-        let is_retry = newest.latest == Some(step.position) && !lacks_page(newest);
-        match closest {
-            _ if newest.asked.is_empty() => Some(0),
-            _ if is_retry && newest.asked.len() == 1 => (!polls_one_page).then_some(0),
-            Some((at, pass)) if !is_retry || reached(pass) >= reached(newest) => Some(at),
-            _ => is_retry.then_some(0),
-        }
+        lacking
+            .rev()
+            .max_by_key(|(_, pass)| reached(pass))
+            .map(|(at, _)| at)
     }
 
     /// Notes a whole pass that `began` then. Returns whether an earlier one, which had ended by then, had the same ids.

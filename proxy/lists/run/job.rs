@@ -265,6 +265,7 @@ impl<'a> Job<'a> {
                 calls_left: walk.total().map(|_| calls_left),
                 began: self.reader.began(),
                 is_reserved: self.sponsor.reservation.is_some(),
+                is_unshared: !self.makes_version(),
             };
             self.sponsor.context.set_progress(progress);
             self.shown.set(progress);

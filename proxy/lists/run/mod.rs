@@ -12,8 +12,9 @@ use super::slot::{Event, Order, Slot, Start, Storing};
 use super::version::Version;
 use super::walk::journal::Journal;
 use super::walk::resume::{LIFE, Pages, Resumption};
-use crate::cache::{Entry, Fetched, Fetcher, Fill, FillOutcome, Filler};
+use crate::cache::{Entry, Fetched, Fetcher, Fill, FillOutcome, Filler, Read};
 use crate::clock::Moment;
+use crate::config::Priority;
 use crate::message::{Call, fields};
 use crate::problem::{Code, Problem};
 use crate::session::ReadAhead;
@@ -55,6 +56,12 @@ impl Lists {
                 Err(Code::Overloaded
                     .because("The gateway could not read this list. Its log says why."))
             });
+            tracing::debug!(
+                id = run.order.read.context.id(),
+                calls = run.order.read.context.cost().calls,
+                error = result.as_ref().err().map(|problem| problem.code.name()),
+                "a list's run ends"
+            );
             let pages = run.pages.lock().take();
             run.has_ended = true;
             run.slot.step(Event::Ended { result, pages });
@@ -134,6 +141,12 @@ impl Filler for Run {
         }
         self.discard_journal().await;
         filled
+    }
+
+    /// A waiter on another replica also keeps the walk from going at the pace of a slow stream.
+    fn lend(&self, read: &Read, priority: Option<Priority>) {
+        read.context.join(priority.unwrap_or(Priority::Low));
+        self.slot.step(Event::Wanted(priority));
     }
 }
 

@@ -68,6 +68,8 @@ impl Filler for Refresh<'_> {
         let progress = read.context.progress().unwrap_or_default();
         let calls = progress.calls_left.unwrap_or(1);
         let max_wait = self.list.schedule.rules.max_wait;
+        // Another replica's timer waits at low priority too.
+        let urgent = priority.filter(|priority| *priority < Priority::Low);
         let has_room = |priority: &Priority| {
             let lists = &self.run.order.lists;
             progress.is_reserved
@@ -75,7 +77,7 @@ impl Filler for Refresh<'_> {
                     .check_room(&read.call.target, calls, *priority, max_wait)
                     .is_ok()
         };
-        self.run.slot.step(Event::Wanted(priority.filter(has_room)));
+        self.run.slot.step(Event::Wanted(urgent.filter(has_room)));
     }
 
     fn is_incremental(&self) -> bool {

@@ -47,6 +47,13 @@ impl Run {
             None => None,
         };
         let generation = resumption.map_or(0, |resumption| resumption.generation);
+        if let Some(reader) = &resumed {
+            tracing::debug!(
+                id = read.context.id(),
+                pages = reader.walk.reads(),
+                "a walk goes on from paused pages"
+            );
+        }
         let mut restarts = 0;
         loop {
             let began = clock::now();

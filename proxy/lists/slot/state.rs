@@ -114,7 +114,7 @@ impl Machine {
     pub fn step(&mut self, event: Event, now: Moment) -> Vec<Effect> {
         let mut effects = Vec::new();
         match event {
-            Event::Arrived(waiter) => self.seat(waiter, now),
+            Event::Arrived(waiter) => effects.extend(self.seat(waiter, now)),
             Event::Waited(order) => effects.extend(self.review(&order, now)),
             Event::Left(order) => self
                 .waiters
@@ -234,24 +234,30 @@ impl Machine {
         priorities.min().unwrap_or(Priority::Low)
     }
 
-    fn seat(&mut self, mut waiter: Waiter, now: Moment) {
+    fn seat(&mut self, mut waiter: Waiter, now: Moment) -> Option<Effect> {
         if let Some(answer) = self.kept_answer(&waiter, now) {
-            return waiter.answer(answer);
+            waiter.answer(answer);
+            return None;
         }
         if let (None, Some(run)) = (&self.timer, self.run()) {
-            if run.feed.as_ref().is_some_and(|feed| feed.has_released()) {
-                return waiter.answer(Answer::Shared(Share::Again));
+            let is_of_use = run.does_for(&waiter, now);
+            // Waiting behind streams would have their walk read to its end, which they may never want.
+            let is_for_streams = !self.waiters.is_empty() && self.has_only_streams();
+            if run.feed.as_ref().is_some_and(|feed| feed.has_released())
+                || (is_for_streams && !is_of_use)
+            {
+                waiter.answer(Answer::Shared(Share::Again));
+                return Some(Effect::Withdraw);
             }
             // Even a run that is of no use has to end before the next can begin.
             let interest = run.order.read.context.join(waiter.context().priority());
-            if let Some(interest) = interest
-                && run.does_for(&waiter, now)
-            {
+            if is_of_use && let Some(interest) = interest {
                 waiter.seat = Seat::Follower(interest);
             }
         }
         self.waiters.push(waiter);
         self.subscribe_streams();
+        None
     }
 
     /// Looks whether a waiter should go on waiting.
@@ -329,6 +335,25 @@ impl Machine {
         };
         // Its walk began again, or was not taken up, so what it has sent is of another version.
         self.send_away(|waiter| waiter.subscription().is_some_and(|own| !own.is_to(&feed)));
+        // Streams of a list that is too large to hold would all go at the pace of the slowest, so each has its own walk.
+        if self
+            .running()
+            .and_then(RequestContext::progress)
+            .is_some_and(|progress| progress.is_unshared)
+        {
+            let first = self
+                .waiters
+                .iter()
+                .find(|waiter| waiter.order.streams)
+                .map(|waiter| waiter.order.clone());
+            let is_other = |waiter: &Waiter| {
+                let is_first = first
+                    .as_ref()
+                    .is_some_and(|first| Arc::ptr_eq(first, &waiter.order));
+                waiter.order.streams && waiter.subscription().is_none() && !is_first
+            };
+            (self.take(is_other)).for_each(|waiter| waiter.answer(Answer::Shared(Share::Nothing)));
+        }
         for waiter in &mut self.waiters {
             let is_waiting = waiter.order.streams && waiter.subscription().is_none();
             let is_seated = !matches!(waiter.seat, Seat::Behind)
@@ -523,7 +548,9 @@ impl Machine {
 
     /// Whether nobody but streams under way is waiting.
     pub fn has_only_streams(&self) -> bool {
+        let is_wanted_elsewhere = self.run().is_some_and(|run| run.lent.is_some());
         self.timer.is_none()
+            && !is_wanted_elsewhere
             && self
                 .waiters
                 .iter()

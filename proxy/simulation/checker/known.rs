@@ -3,9 +3,9 @@
 //! Each is matched as narrowly as the history allows, so that it hides nothing else. Whoever fixes
 //! one deletes it here.
 
-use super::history::{Call, Purpose, Request};
+use super::history::Call;
 use super::judge::{Case, Finding, Rule};
-use super::plan::{Oddity, Paging, Work};
+use super::plan::{Oddity, Paging};
 
 pub struct Known {
     pub name: &'static str,
@@ -18,7 +18,7 @@ pub struct Known {
 pub const KNOWN: &[Known] = &[
     Known {
         name: "a page that is read again hides a gap when insertions and deletions undo each other",
-        seed: 45,
+        seed: 51,
         rules: &[
             Rule::ListIsWhole,
             Rule::ReadSeesWrite,
@@ -43,24 +43,6 @@ pub const KNOWN: &[Known] = &[
         },
     },
     Known {
-        name: "each write makes a list start again for a program that hangs up and retries",
-        seed: 30,
-        rules: &[Rule::PaidPagesAreKept],
-        matches: |case, finding| {
-            let began = program(case, finding)
-                .next()
-                .map_or(finding.at, |first| first.began);
-            let calls = case.history.calls_between(began, finding.at);
-            calls
-                .iter()
-                .filter(|call| call.purpose == Purpose::Write)
-                .count()
-                > 1
-                && program(case, finding)
-                    .all(|request| matches!(request.program.work, Work::Retry(_)))
-        },
-    },
-    Known {
         name: "a synced list misses changes whose timestamps lag",
         seed: 10069,
         rules: &[
@@ -71,15 +53,6 @@ pub const KNOWN: &[Known] = &[
         matches: |case, finding| synced_with(case, finding, Oddity::LaggingStamps),
     },
 ];
-
-/// The requests of the program that the finding is about.
-fn program<'a>(case: &Case<'a>, finding: &Finding) -> impl Iterator<Item = &'a Request> {
-    let requests = &case.history.requests;
-    let step = finding.request.map(|number| requests[number].step);
-    requests
-        .iter()
-        .filter(move |request| Some(request.step) == step)
-}
 
 /// The calls for the finding's list that can have gone into the answer, or else all before the finding.
 fn calls<'a>(case: &Case<'a>, finding: &Finding) -> impl Iterator<Item = &'a Call> {
