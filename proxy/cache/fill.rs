@@ -249,7 +249,7 @@ impl Cache {
         let reply = &fetched.reply;
         let is_doubtful = (fetched.assembly.as_ref()).is_some_and(|assembly| assembly.is_doubtful);
         let reason = if is_doubtful {
-            Some("doubtful-list")
+            Some("doubtful")
         } else {
             self.reason_not_to_store(reply.status, &reply.headers, read)
         };

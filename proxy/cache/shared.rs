@@ -45,8 +45,8 @@ pub struct Waiting<'a> {
 
 pub enum Claim {
     Taken(Box<dyn FetchLease>),
-    /// By this holder. `None` if its fetch is of no use, but takes so many calls that two must not go at once.
-    Held(Option<u64>),
+    /// By this holder.
+    Held(u64),
     /// The fetch that it waited on is over.
     Ended(Ending),
 }

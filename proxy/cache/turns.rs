@@ -75,6 +75,8 @@ impl Cache {
         let began = clock::now();
         let deadline = (read.context.patience).map_or(Moment::NEVER, |patience| began + patience);
         let mut on = None;
+        // Two fills that cannot use each other's would else take the lease back and forth.
+        let mut has_lost = false;
         loop {
             let fetch = Fetch {
                 generation: fill.generation,
@@ -85,14 +87,14 @@ impl Cache {
                 context: &read.context,
                 fetch: (!filler.is_incremental()).then_some(fetch),
                 on,
-                can_use: &|fetch| self.can_use(fetch, &fill),
+                can_use: &|fetch| has_lost || self.can_use(fetch, &fill),
             };
             match self.shared.claim(&read.key, &waiting).await {
                 Claim::Taken(lease) => match self.fill_under(&*lease, &mut fill, filler).await {
-                    Err(_) if fill.lost_lease.swap(false, Relaxed) => on = None,
+                    Err(_) if fill.lost_lease.swap(false, Relaxed) => (on, has_lost) = (None, true),
                     outcome => return outcome,
                 },
-                Claim::Held(holder) => on = holder,
+                Claim::Held(holder) => on = Some(holder),
                 Claim::Ended(ending) => {
                     let holder = on.take().unwrap_or_default();
                     if let Some(outcome) = self.result_of(holder, ending, &mut fill, filler).await {

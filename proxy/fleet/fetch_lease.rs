@@ -74,7 +74,7 @@ pub async fn claim(redis: &Arc<Redis>, key: &str, waiting: &Waiting<'_>) -> Clai
             (waiting.can_use)(&fetch)
         });
         if record.now < lease.until && is_worth_awaiting(lease, is_useful, waiting.context) {
-            return Some(Claim::Held(is_useful.then_some(lease.holder)));
+            return Some(Claim::Held(lease.holder));
         }
         own.hold(lease, record, waiting.context);
         None
@@ -85,15 +85,15 @@ pub async fn claim(redis: &Arc<Redis>, key: &str, waiting: &Waiting<'_>) -> Clai
         .unwrap_or_else(|| Claim::Taken(Box::new(own)))
 }
 
-/// A fetch of one call is taken over by a read that cannot use it, or whose priority is higher. A walk or
-/// a refresh is not, which would have its pages paid for twice. It is lent the priority of `waiting`.
+/// Any fetch is taken over by a read that cannot use it, and one of a single call also by a higher priority.
+/// A walk or a refresh is lent the priority of `waiting` instead, so that its pages are not paid for twice.
 fn is_worth_awaiting(lease: &mut Lease, is_useful: bool, waiting: &RequestContext) -> bool {
     let priority = waiting.priority();
     let is_refresh = lease.fetch.is_none();
     let Some(live) = lease
         .live
         .as_mut()
-        .filter(|live| is_refresh || live.progress.is_some())
+        .filter(|live| is_useful && (is_refresh || live.progress.is_some()))
     else {
         return is_useful && lease.priority <= priority;
     };

@@ -304,7 +304,7 @@ async fn a_caller_that_counts_by_a_cached_head_gets_the_end_of_a_list_that_has_g
 
 #[tokio::test(start_paused = true)]
 async fn stored_pages_stand_in_when_the_budget_is_spent() {
-    let simulation = Simulation::start(&[(USERS, 450)], "budget.limits = ['3/h']").await;
+    let simulation = Simulation::start(&[(USERS, 450)], "budget.limits = ['2/s', '3/h']").await;
     for round in 0..2 {
         for page in 1..=2 {
             assert_eq!(

@@ -118,6 +118,12 @@ impl PageRead<'_> {
         let answering = async {
             match (&pass.version, cut) {
                 (Some(_), cut) => self.answer_from_version(&pass, cut, began).await,
+                // A version that was read since the pass began is as good as the vendor's pages.
+                (None, Some((offer, page)))
+                    if pass.anchor.is_none() && offer.version.as_of() >= began =>
+                {
+                    Ok(self.lists.present_page(&self.whole, &offer, page))
+                }
                 (None, _) if step.is_first_page && pass.id == opening.id => {
                     self.open_with_entry(&pass).await
                 }
@@ -273,12 +279,6 @@ impl PageRead<'_> {
                 }
             };
             self.change(pass, advance).await;
-        } else if pass
-            .anchor
-            .as_ref()
-            .is_some_and(|anchor| self.page.start(anchor.size) == Some(anchor.end))
-        {
-            self.change(pass, |pass| pass.has_ended = true).await;
         }
         Ok(self.lists.present_page(&self.whole, &offer, reply))
     }

@@ -39,8 +39,7 @@ pub struct Pass {
     /// When its second page was asked for, and how long that was after the first.
     went_on: Option<(Moment, Duration)>,
     is_reopened: bool,
-    /// It has been given the last page, after all the others.
-    pub has_ended: bool,
+
     /// The `ETag` of the version that its pages are cut from. `None` if they come from the vendor.
     pub version: Option<String>,
     pub anchor: Option<Anchor>,
@@ -90,6 +89,11 @@ impl Pass {
             anchor,
             ..Pass::default()
         }
+    }
+
+    fn has_all_pages(&self) -> bool {
+        let covers = |anchor: &Anchor| Some(self.asked.len() as u64 * anchor.size >= anchor.total?);
+        self.anchor.as_ref().and_then(covers) == Some(true)
     }
 
     /// The page will be asked for again.
@@ -179,7 +183,7 @@ impl Passes {
             let goes_on = lacks_page(newest) && has_basis && now < newest.touched + AT_ONCE;
             // Later pages that came just now are nearer to this first page than to the one before.
             let was_overtaken = !newest.is_reopened
-                && !newest.has_ended
+                && !newest.has_all_pages()
                 && newest
                     .went_on
                     .is_some_and(|(at, pause)| now.since(at) < pause.min(BURST));

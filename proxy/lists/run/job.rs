@@ -120,10 +120,12 @@ impl<'a> Job<'a> {
                 return Ok(conclusion);
             }
             self.await_demand().await?;
-            if self
-                .resumption
-                .is_some_and(|resumption| resumption.lost_lease.load(Relaxed))
-            {
+            // Pages that a write has outdated are of no use to the replica that took over, so this walk ends by itself.
+            let is_taken_over = |resumption: &Resumption| {
+                resumption.lost_lease.load(Relaxed)
+                    && (resumption.is_valid)(self.reader.feed.generation)
+            };
+            if self.resumption.is_some_and(is_taken_over) {
                 return Err(Problem::caller_gone());
             }
             self.advance().await?;

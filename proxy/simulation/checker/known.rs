@@ -5,7 +5,7 @@
 
 use super::history::Call;
 use super::judge::{Case, Finding, Rule};
-use super::plan::{Oddity, Paging};
+use super::plan::Paging;
 
 pub struct Known {
     pub name: &'static str,
@@ -15,44 +15,32 @@ pub struct Known {
     matches: fn(&Case, &Finding) -> bool,
 }
 
-pub const KNOWN: &[Known] = &[
-    Known {
-        name: "a page that is read again hides a gap when insertions and deletions undo each other",
-        seed: 51,
-        rules: &[
-            Rule::ListIsWhole,
-            Rule::ReadSeesWrite,
-            Rule::NoVersionGoesBack,
-        ],
-        matches: |case, finding| {
-            let Some(first) = calls(case, finding).next() else {
-                return false;
-            };
-            let records = || {
-                first
-                    .list
-                    .into_iter()
-                    .flat_map(|list| case.lists[list].0.values())
-            };
-            let during = first.at..finding.at;
-            matches!(
-                case.setup.paging,
-                Paging::Numbers | Paging::NumbersOfFixedSize
-            ) && records().any(|record| during.contains(&record.created()))
-                && records().any(|record| during.contains(&record.deleted))
-        },
+pub const KNOWN: &[Known] = &[Known {
+    name: "a page that is read again hides a gap when insertions and deletions undo each other",
+    seed: 51,
+    rules: &[
+        Rule::ListIsWhole,
+        Rule::ReadSeesWrite,
+        Rule::NoVersionGoesBack,
+    ],
+    matches: |case, finding| {
+        let Some(first) = calls(case, finding).next() else {
+            return false;
+        };
+        let records = || {
+            first
+                .list
+                .into_iter()
+                .flat_map(|list| case.lists[list].0.values())
+        };
+        let during = first.at..finding.at;
+        matches!(
+            case.setup.paging,
+            Paging::Numbers | Paging::NumbersOfFixedSize
+        ) && records().any(|record| during.contains(&record.created()))
+            && records().any(|record| during.contains(&record.deleted))
     },
-    Known {
-        name: "a synced list misses changes whose timestamps lag",
-        seed: 10069,
-        rules: &[
-            Rule::AsFreshAsItSays,
-            Rule::ReadSeesWrite,
-            Rule::ListIsWhole,
-        ],
-        matches: |case, finding| synced_with(case, finding, Oddity::LaggingStamps),
-    },
-];
+}];
 
 /// The calls for the finding's list that can have gone into the answer, or else all before the finding.
 fn calls<'a>(case: &Case<'a>, finding: &Finding) -> impl Iterator<Item = &'a Call> {
@@ -63,13 +51,6 @@ fn calls<'a>(case: &Case<'a>, finding: &Finding) -> impl Iterator<Item = &'a Cal
         .history
         .calls_between(since.unwrap_or_default(), finding.at);
     calls.iter().filter(|call| call.list == finding.list)
-}
-
-fn synced_with(case: &Case, finding: &Finding, oddity: Oddity) -> bool {
-    let Some(list) = finding.list.map(|list| &case.setup.lists[list]) else {
-        return false;
-    };
-    list.oddity == Some(oddity) && list.keep.is_some_and(|keep| keep.sync.is_some())
 }
 
 pub fn name_of(case: &Case, finding: &Finding) -> Option<&'static str> {
