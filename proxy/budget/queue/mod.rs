@@ -199,6 +199,8 @@ impl<T> Queue<T> {
     }
 
     pub fn push(&mut self, ask: Ask, waiter: T) {
+        // A call whose priority changes queues anew under its place, also while an earlier grant to it is being undone.
+        self.remove(ask.place);
         let tier = &mut self.tiers[ask.rank.index()];
         let at = tier
             .lanes
@@ -220,6 +222,9 @@ impl<T> Queue<T> {
 
     /// Undoes [`Queue::serve`].
     pub fn put_back(&mut self, ask: Ask, waiter: T) {
+        if self.waiting.contains_key(&ask.place) {
+            return;
+        }
         let rank = ask.rank;
         let caller = ask.caller.clone();
         self.push(ask, waiter);
@@ -301,5 +306,32 @@ impl<T> Queue<T> {
             .filter_map(|(_, places)| places.last())
             .max()
             .copied()
+    }
+}
+
+#[test]
+fn a_call_that_queues_anew_while_its_grant_is_undone_is_counted_once() {
+    let ask = |priority| Ask {
+        place: 1,
+        caller: "a".into(),
+        rank: Rank::Caller(priority),
+        write: false,
+        deadline: Moment::NEVER,
+        reserved: true,
+        route: None,
+        scope: Scope::default(),
+    };
+    for is_put_back_first in [true, false] {
+        let mut queue = Queue::default();
+        if is_put_back_first {
+            queue.put_back(ask(Priority::Low), "old");
+        }
+        queue.push(ask(Priority::High), "new");
+        if !is_put_back_first {
+            queue.put_back(ask(Priority::Low), "old");
+        }
+        assert_eq!(queue.reserved_len(), 1);
+        assert_eq!(queue.remove(1).map(|(_, waiter)| waiter), Some("new"));
+        assert!(queue.next(|_| true).is_none());
     }
 }
