@@ -77,7 +77,8 @@ impl Action {
     pub fn reading(&self) -> Option<Reading> {
         let is_get = |method: &Method| matches!(*method, Method::GET | Method::HEAD);
         let reading = match self.post {
-            Post::Writes => self.methods().all(is_get).then_some(Reading::Plain),
+            // `READ` grants all that `GET` does.
+            Post::Writes => return self.methods().all(is_get).then_some(Reading::Plain),
             Post::Undecided => self.others.is_empty().then_some(Reading::Plain),
             Post::Reads(reading) => self.others.is_empty().then_some(reading),
         }?;

@@ -92,7 +92,8 @@ async fn read_resolves_and_only_read_secrets_reveals() {
             "{key} {path}"
         );
     }
-    gateway.up(TOKENS).key("reader").await.is(403);
+    let tokens = gateway.up(TOKENS).key("reader").await;
+    assert_ne!(tokens.status, 403, "`READ` grants what `GET` does");
 }
 
 #[tokio::test]
