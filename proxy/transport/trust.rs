@@ -20,7 +20,7 @@ pub static PROVIDER: LazyLock<Arc<CryptoProvider>> =
     LazyLock::new(|| Arc::new(crypto::aws_lc_rs::default_provider()));
 
 static SYSTEM_ROOTS: LazyLock<Option<Arc<WebPkiServerVerifier>>> =
-    LazyLock::new(|| verifier_for(rustls_native_certs::load_native_certs().unwrap_or_default()));
+    LazyLock::new(|| verifier_for(rustls_native_certs::load_native_certs().certs));
 
 #[derive(Debug)]
 struct Verifier {
