@@ -49,8 +49,12 @@ impl Permit {
     ) -> Vec<String> {
         let budget = &self.budget;
         let state = &mut *budget.lock();
-        let mut signals =
-            Signals::read(&state.account.terms, incoming.status, &incoming.headers, at);
+        let mut signals = Signals::read(
+            &state.account.terms,
+            incoming.status,
+            &incoming.headers,
+            at.on_wall_clock(),
+        );
         if !signals.readings.is_empty() {
             let to = to();
             let route = to.route().and_then(|key| state.routes.get(key));

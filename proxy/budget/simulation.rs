@@ -175,7 +175,7 @@ impl Simulation {
         let refusal = (!admitted).then(Refusal::default);
         Signals {
             readings: readings.collect(),
-            date: Some(Moment::from_secs(there.secs())),
+            date: Some(crate::clock::WallTime::from_secs(there.secs())),
             refusal,
             ..Signals::default()
         }

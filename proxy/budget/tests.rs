@@ -284,7 +284,8 @@ fn a_429_pauses_until_the_vendors_time_on_the_vendors_clock() {
     terms.retry_at_header = Some("retry-at".into());
     terms.headers =
         vec![toml::from_str("window = '1h'\nremaining = 'left'\nreset = 'reset'").unwrap()];
-    let there = START - SECOND * 300;
+    let here = crate::clock::WallTime(START.0);
+    let there = here - SECOND * 300;
     let at = |secs: u64| (there.secs() + secs).to_string();
     let date = |secs: u32| (there + SECOND * secs).http_date();
     for (headers, least, most) in [
@@ -310,7 +311,7 @@ fn a_429_pauses_until_the_vendors_time_on_the_vendors_clock() {
         desk.ask("a", Normal, 1, HOUR);
         desk.answer(
             1,
-            Signals::read(&terms, StatusCode::TOO_MANY_REQUESTS, &map, START),
+            Signals::read(&terms, StatusCode::TOO_MANY_REQUESTS, &map, here),
         );
         let pause = desk
             .ledger

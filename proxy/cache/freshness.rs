@@ -2,7 +2,7 @@
 //! Sections are those of RFC 9111. A `cache.ttl` takes the place of the vendor's word.
 
 use super::directives::{Directives, delta_seconds};
-use crate::clock::Moment;
+use crate::clock::{Moment, WallTime};
 use crate::config::Rules;
 use crate::message::fields;
 use http::{HeaderMap, StatusCode, header};
@@ -101,7 +101,7 @@ impl Life {
         headers: &HeaderMap,
         asked: Moment,
         received: Moment,
-        wall: Moment,
+        wall: WallTime,
     ) -> Life {
         let said = Directives::of(headers);
         let date = fields::date(headers, header::DATE).unwrap_or(wall);

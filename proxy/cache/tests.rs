@@ -4,15 +4,16 @@
 use super::directives::Directives;
 use super::freshness::{Life, Verdict};
 use super::invalidations::{Invalidations, Outdated};
-use crate::clock::{Moment, SECOND};
+use crate::clock::{Moment, SECOND, WallTime};
 use crate::config::{Rules, Upstream};
 use crate::message::path::NormalizedPath;
 use crate::seeded;
 use http::{HeaderMap, StatusCode};
 use proptest::prelude::*;
 
-/// Fri, 15 Jan 2027 08:00:00 GMT.
 const NOW: Moment = Moment(1_800_000_000_000_000);
+/// Fri, 15 Jan 2027 08:00:00 GMT.
+const TODAY: WallTime = WallTime(1_800_000_000_000_000);
 
 fn headers(lines: &str) -> HeaderMap {
     let line = |line: &str| {
@@ -29,7 +30,7 @@ fn rules(table: &str) -> Rules {
 }
 
 fn life(reply: &str) -> Life {
-    Life::of(StatusCode::OK, &headers(reply), NOW, NOW, NOW)
+    Life::of(StatusCode::OK, &headers(reply), NOW, NOW, TODAY)
 }
 
 fn verdict(table: &str, reply: &str, request: &str, secs: u32) -> Verdict {
@@ -141,7 +142,7 @@ fn section_4_2_3_age_counts_date_age_and_the_time_on_the_way() {
         &headers("age: 25"),
         NOW - SECOND * 5,
         NOW,
-        NOW,
+        TODAY,
     );
     assert_eq!(slow.age(&rules(""), NOW + SECOND), SECOND * 31);
 }

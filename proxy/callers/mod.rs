@@ -26,7 +26,7 @@ pub use users::{Client, Identity, Users};
 
 use caller::keys;
 
-use crate::clock::{self, Moment};
+use crate::clock::{self, WallTime};
 use crate::config::{self, AuthKind, Config, Fault, Files, ensure};
 use crate::message::{fields, query};
 use crate::problem::{Code, Problem};
@@ -60,7 +60,7 @@ pub struct Callers {
 #[derive(Clone)]
 struct Verified {
     caller: Arc<Caller>,
-    until: Moment,
+    until: WallTime,
     /// For a gateway token: its upstream and its id.
     own: Option<(Arc<str>, u64)>,
 }
@@ -338,7 +338,7 @@ impl Callers {
             let (caller, claims) = self.own_token(token).ok_or_else(stale)?;
             return Ok(Verified {
                 caller,
-                until: Moment::from_secs(claims.exp),
+                until: WallTime::from_secs(claims.exp),
                 own: Some((claims.aud.into(), claims.jti)),
             });
         }
@@ -353,7 +353,7 @@ impl Callers {
         })?;
         Ok(Verified {
             caller: caller.clone(),
-            until: Moment::from_secs(claims.exp as u64).min(clock::wall() + REVERIFY),
+            until: WallTime::from_secs(claims.exp as u64).min(clock::wall() + REVERIFY),
             own: None,
         })
     }

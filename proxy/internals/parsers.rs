@@ -5,7 +5,7 @@ use super::{FIREWALL, INTRA, OKTA, list_parsers, login_parsers, preset};
 use crate::budget::signals::figures::{self, Figure, Meant};
 use crate::cache::conditions::{Wanted, wanted};
 use crate::cache::directives::Directives;
-use crate::clock::Moment;
+use crate::clock::WallTime;
 use crate::config::{Lists, Rate, Size, Span};
 use crate::lists::parse::page::Page;
 use crate::lists::render::merge;
@@ -190,7 +190,7 @@ fn directives(text: &str) {
             .max_age
             .is_none_or(|age| age.as_secs() <= 1 << 31)
     );
-    let _ = crate::budget::wait_in(&headers, "retry-after", Moment(0));
+    let _ = crate::budget::wait_in(&headers, "retry-after", WallTime(0));
     let meant = Meant {
         period: std::time::Duration::from_secs(60),
         policies: text,

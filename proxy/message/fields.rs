@@ -1,6 +1,6 @@
 //! Header names, and which headers cross the gateway.
 
-use crate::clock::Moment;
+use crate::clock::WallTime;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use http::header::{self, AsHeaderName};
@@ -38,11 +38,11 @@ pub fn number(headers: &HeaderMap, name: impl AsHeaderName) -> Option<u64> {
     text(headers, name)?.parse().ok()
 }
 
-pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<Moment> {
+pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<WallTime> {
     let text = text(headers, name)?;
     httpdate::parse_http_date(text)
         .ok()
-        .map(Moment::from)
+        .map(WallTime::from)
         .or_else(|| {
             // RFC 9111 section 4.2 asks a cache to match dates whatever their case.
             let time = chrono::NaiveDateTime::parse_from_str(
@@ -51,12 +51,12 @@ pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<Moment> {
             );
             u64::try_from(time.ok()?.and_utc().timestamp())
                 .ok()
-                .map(Moment::from_secs)
+                .map(WallTime::from_secs)
         })
 }
 
 /// As [`date`], but only if it is on one line and spelt exactly as RFC 9110 has it, case aside.
-pub fn exact_date(headers: &HeaderMap, name: &HeaderName) -> Option<Moment> {
+pub fn exact_date(headers: &HeaderMap, name: &HeaderName) -> Option<WallTime> {
     let text = text(headers, name).filter(|_| headers.get_all(name).iter().count() == 1)?;
     date(headers, name).filter(|date| {
         httpdate::parse_http_date(text).is_ok() || date.http_date().eq_ignore_ascii_case(text)

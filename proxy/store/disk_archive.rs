@@ -6,7 +6,7 @@
 use super::StoreError;
 use super::archive::{Archive, StoredClock};
 use super::disk::owner_only;
-use crate::clock::{self, Moment};
+use crate::clock::{self, WallTime};
 use crate::digest::name_of;
 use crate::offload;
 use aws_lc_rs::digest::{Context, SHA256};
@@ -39,7 +39,7 @@ struct Folder {
 #[derive(Clone, Copy)]
 struct Stored {
     bytes: u64,
-    expires: Moment,
+    expires: WallTime,
 }
 
 fn checksum(parts: &[Bytes]) -> String {
@@ -49,9 +49,9 @@ fn checksum(parts: &[Bytes]) -> String {
 }
 
 /// The expiry and the checksum.
-fn parse_head(line: &str) -> Option<(Moment, &str)> {
+fn parse_head(line: &str) -> Option<(WallTime, &str)> {
     let (expires, sum) = line.strip_prefix(MAGIC)?.trim().split_once(' ')?;
-    Some((Moment::from_secs(expires.parse().ok()?), sum))
+    Some((WallTime::from_secs(expires.parse().ok()?), sum))
 }
 
 /// `None` if the file is damaged.
@@ -171,7 +171,7 @@ impl Folder {
         whole
     }
 
-    fn write(&self, name: &str, parts: &[Bytes], expires: Moment) -> io::Result<()> {
+    fn write(&self, name: &str, parts: &[Bytes], expires: WallTime) -> io::Result<()> {
         let head = format!("{MAGIC} {} {}\n", expires.secs() + 1, checksum(parts));
         let bytes = (parts.iter().map(Bytes::len).sum::<usize>() + head.len()) as u64;
         let bytes = bytes.next_multiple_of(BLOCK);
@@ -273,9 +273,7 @@ impl Archive for DiskArchive {
     }
 
     async fn clock(&self) -> Option<StoredClock> {
-        Some(StoredClock::ahead_by(
-            clock::wall().offset_from(clock::now()),
-        ))
+        Some(StoredClock::ahead_by(clock::wall().ahead_of(clock::now())))
     }
 
     fn takes_cached(&self, _: usize) -> bool {

@@ -1,7 +1,7 @@
 //! One log line for each request.
 
 use super::log;
-use crate::clock::{self, Moment};
+use crate::clock::{self, WallTime};
 use crate::config::LogFormat;
 use crate::context::Cost;
 use serde::Serialize;
@@ -96,7 +96,7 @@ thread_local! {
     static SECOND: RefCell<(u64, String)> = const { RefCell::new((0, String::new())) };
 }
 
-fn write_time(out: &mut Vec<u8>, now: Moment) {
+fn write_time(out: &mut Vec<u8>, now: WallTime) {
     SECOND.with_borrow_mut(|(second, text)| {
         if *second != now.secs() {
             *second = now.secs();
@@ -121,7 +121,7 @@ impl Access<'_> {
         });
     }
 
-    fn write_json(&self, out: &mut Vec<u8>, now: Moment) {
+    fn write_json(&self, out: &mut Vec<u8>, now: WallTime) {
         out.extend_from_slice(br#"{"timestamp":""#);
         write_time(out, now);
         out.extend_from_slice(br#"","level":"INFO","message":"request""#);
@@ -133,7 +133,7 @@ impl Access<'_> {
         out.push(b'\n');
     }
 
-    fn write_text(&self, out: &mut Vec<u8>, now: Moment) {
+    fn write_text(&self, out: &mut Vec<u8>, now: WallTime) {
         let Access {
             id,
             peer,

@@ -35,7 +35,7 @@ impl Ledger {
             (self.lag * 3 + call.by.since(call.from)) / 4
         };
         if let Some(date) = signals.date {
-            self.read_clock((date.offset_from(at), (date + SECOND).offset_from(call.from)));
+            self.read_clock((date.ahead_of(at), (date + SECOND).ahead_of(call.from)));
         }
         self.allowances.spend(scope);
         let of_scope = self.take_scope_readings(signals, scope, call, at);

@@ -5,7 +5,7 @@ pub mod figures;
 mod tests;
 pub mod time;
 
-use crate::clock::Moment;
+use crate::clock::WallTime;
 use crate::config::{Budget, Rate};
 use crate::message::fields;
 use figures::{Figure, Meant};
@@ -23,7 +23,7 @@ pub struct Signals {
     pub readings: Vec<Reading>,
     /// `None` takes the readings to be about the whole account.
     pub source: Option<Source>,
-    pub date: Option<Moment>,
+    pub date: Option<WallTime>,
     pub refusal: Option<Refusal>,
     /// The `Retry-After` of a 403 or 503.
     pub pause: Option<Duration>,
@@ -57,19 +57,19 @@ pub struct Refusal {
 }
 
 /// How long a header says to wait. `None` also if that time has come.
-pub fn wait_in(headers: &HeaderMap, name: &str, wall: Moment) -> Option<Duration> {
+pub fn wait_in(headers: &HeaderMap, name: &str, wall: WallTime) -> Option<Duration> {
     Reader::new(headers, wall).wait(name)
 }
 
 /// Reads one reply's headers, and notes those that it cannot.
 struct Reader<'a> {
     headers: &'a HeaderMap,
-    wall: Moment,
+    wall: WallTime,
     unreadable: Vec<String>,
 }
 
 impl<'a> Reader<'a> {
-    fn new(headers: &'a HeaderMap, wall: Moment) -> Reader<'a> {
+    fn new(headers: &'a HeaderMap, wall: WallTime) -> Reader<'a> {
         Reader {
             headers,
             wall,
@@ -166,7 +166,12 @@ impl<'a> Reader<'a> {
 }
 
 impl Signals {
-    pub fn read(terms: &Budget, status: StatusCode, headers: &HeaderMap, wall: Moment) -> Signals {
+    pub fn read(
+        terms: &Budget,
+        status: StatusCode,
+        headers: &HeaderMap,
+        wall: WallTime,
+    ) -> Signals {
         let mut reader = Reader::new(headers, wall);
         let mut signals = Signals {
             readings: reader.readings(terms),

@@ -2,13 +2,13 @@
 
 use super::Signals;
 use super::time::{self, When};
-use crate::clock::{Moment, SECOND};
+use crate::clock::{SECOND, WallTime};
 use crate::config::Budget;
 use http::{HeaderMap, StatusCode};
 use std::time::Duration;
 
 /// Friday, 15 January 2027, at 08:00 UTC.
-const NOW: Moment = Moment(1_800_000_000_000_000);
+const NOW: WallTime = WallTime(1_800_000_000_000_000);
 
 fn read(names: &str, lines: &[(&str, &str)]) -> Signals {
     let terms = Budget {

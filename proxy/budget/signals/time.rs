@@ -1,11 +1,13 @@
 //! The one parser for the times and durations that vendors put in headers.
 
-use crate::clock::{self, Moment};
+use crate::clock::{self, WallTime};
 use chrono::{DateTime, SecondsFormat};
 use std::time::Duration;
 
 /// Smaller numbers are a count of seconds. Larger ones are a Unix time, in a unit that their size gives away.
 const UNIX_TIMES: f64 = 1e9;
+/// From here on a number is no date in any unit.
+const NO_UNIX_TIMES: f64 = 1e21;
 /// Where one name starts with another, the longer comes first.
 const UNITS: [(&str, f64); 8] = [
     ("ms", 1e-3),
@@ -21,7 +23,7 @@ const UNITS: [(&str, f64); 8] = [
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum When {
     After(Duration),
-    At(Moment),
+    At(WallTime),
 }
 
 /// How a time was written, so that another can be written alike.
@@ -58,7 +60,7 @@ pub fn parse(text: &str) -> Option<(When, Form)> {
         Err(_) => (DateTime::parse_from_rfc2822(text).ok()?, Form::HttpDate),
     };
     let micros = u64::try_from(date.timestamp_micros()).ok()?;
-    Some((When::At(Moment(micros)), form))
+    Some((When::At(WallTime(micros)), form))
 }
 
 fn of_number(number: f64) -> Option<(When, Form)> {
@@ -66,10 +68,12 @@ fn of_number(number: f64) -> Option<(When, Form)> {
         let span = Duration::try_from_secs_f64(number).ok()?;
         return Some((When::After(span), Form::Seconds));
     }
-    let mut units = [1, 1000, 1_000_000, 1_000_000_000_u64].into_iter();
-    let per_second = units.find(|unit| number < UNIX_TIMES * 1e3 * *unit as f64)?;
-    let at = Moment((number * (1e6 / per_second as f64)) as u64);
-    Some((When::At(at), Form::Unix { per_second }))
+    if number < NO_UNIX_TIMES {
+        let per_second = clock::unix_units_per_second(number);
+        let at = WallTime::from_unix(number);
+        return Some((When::At(at), Form::Unix { per_second }));
+    }
+    None
 }
 
 fn with_units(text: &str) -> Option<Duration> {
@@ -91,9 +95,9 @@ fn with_units(text: &str) -> Option<Duration> {
 
 impl Form {
     /// The time that is `wait` after `wall`, rounded up to a second.
-    pub fn write(self, wait: Duration, wall: Moment) -> String {
+    pub fn write(self, wait: Duration, wall: WallTime) -> String {
         let seconds = clock::ceil_secs(wait);
-        let at = Moment::from_secs(wall.secs().saturating_add(seconds));
+        let at = WallTime::from_secs(wall.secs().saturating_add(seconds));
         match self {
             Form::Seconds => seconds.to_string(),
             Form::Units if seconds < 60 => format!("{seconds}s"),

@@ -9,7 +9,7 @@ pub mod presented;
 pub(crate) mod seals;
 
 use super::{Caller, Callers, Signer, bad_token};
-use crate::clock::{self, Moment};
+use crate::clock::{self, WallTime};
 use crate::digest::sha256;
 use crate::message::UserToken;
 use crate::problem::Problem;
@@ -110,11 +110,11 @@ impl Users {
         &self,
         client: &Client,
         token: &str,
-        expires: Option<Moment>,
+        expires: Option<WallTime>,
     ) -> Result<String, Problem> {
         let content = Content {
             key: Some(client.signer.mark()),
-            expires: expires.map(Moment::secs),
+            expires: expires.map(WallTime::secs),
             ..self.content(client, token)
         };
         self.keyring.seal(Use::Access, &content)

@@ -79,7 +79,7 @@ impl Lists {
             let narrowing = |version: &Version| {
                 let copy = CopyFacts {
                     is_synced: version.verified().is_some(),
-                    read_at: clock::wall() - clock::now().since(version.as_of()),
+                    read_at: version.as_of().on_wall_clock(),
                 };
                 Query::narrowing(config, &list.target, &call.target, copy)
             };

@@ -13,7 +13,7 @@ mod tests;
 mod time;
 
 use super::parse::json::{self, Members};
-use crate::clock::Moment;
+use crate::clock::WallTime;
 use crate::config;
 use crate::message::query;
 use condition::Condition;
@@ -30,7 +30,7 @@ pub struct CopyFacts {
     /// It is refreshed by its changes, so it lacks those that leave no timestamp.
     pub is_synced: bool,
     /// When its last refresh began, on the wall clock.
-    pub read_at: Moment,
+    pub read_at: WallTime,
 }
 
 /// What a request asks beyond the kept list's own query.

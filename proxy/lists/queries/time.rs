@@ -1,6 +1,6 @@
 //! A time that is known only within limits.
 
-use crate::clock::Moment;
+use crate::clock::WallTime;
 use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime};
 
 const HOUR: i64 = 3_600_000_000;
@@ -14,8 +14,8 @@ pub struct Interval {
     pub latest: i64,
 }
 
-pub fn micros(moment: Moment) -> i64 {
-    i64::try_from(moment.0).unwrap_or(i64::MAX)
+pub fn micros(time: WallTime) -> i64 {
+    i64::try_from(time.0).unwrap_or(i64::MAX)
 }
 
 impl Interval {

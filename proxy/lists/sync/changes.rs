@@ -3,7 +3,7 @@
 use super::SyncStop;
 use super::refresh::{Refresh, name_in, range_since, stamp_of, unusable};
 use super::windows::{Landmarks, Window};
-use crate::clock::{self, Moment};
+use crate::clock::{self, WallTime};
 use crate::config::Span;
 use crate::lists::parse::page::Page;
 use crate::message::fields;
@@ -64,7 +64,7 @@ impl Refresh<'_> {
                 .await?;
             let took = self.request.context.cost().vendor - spent;
             // An item without a time may be sorted anywhere, and says nothing of the others.
-            let stamps: Vec<Moment> = page
+            let stamps: Vec<WallTime> = page
                 .items
                 .iter()
                 .filter_map(|item| stamp_of(item, changes))

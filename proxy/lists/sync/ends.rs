@@ -4,7 +4,7 @@
 use super::SyncStop;
 use super::refresh::{Refresh, name_in, range_since, time_in, unusable};
 use super::windows::Window;
-use crate::clock::{self, Moment};
+use crate::clock::{self, WallTime};
 use crate::config::Ends;
 use crate::message::query;
 use foldhash::HashMap;
@@ -19,8 +19,8 @@ impl Refresh<'_> {
     pub async fn read_ends(
         &mut self,
         ends: &Ends,
-        since: Moment,
-        counted_at: Moment,
+        since: WallTime,
+        counted_at: WallTime,
     ) -> Result<(), SyncStop> {
         let own_target = &self.request.call.target;
         let open_filter = ends.open.iter().find(|pair| has_pair(own_target, pair));
@@ -59,7 +59,7 @@ impl Refresh<'_> {
         Ok(())
     }
 
-    fn drop_ended(&mut self, ended_at: &HashMap<u64, Moment>, counted_at: Moment) {
+    fn drop_ended(&mut self, ended_at: &HashMap<u64, WallTime>, counted_at: WallTime) {
         let ends = self
             .mirror
             .items()

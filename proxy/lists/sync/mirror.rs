@@ -1,7 +1,7 @@
 //! Our copy of a vendor's list, item by item, and how pages correct it. No I/O.
 
 use super::order::Order;
-use crate::clock::Moment;
+use crate::clock::{Moment, WallTime};
 use crate::lists::parse::page::Item;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
@@ -20,7 +20,7 @@ pub struct Mirror {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct SyncState {
     /// On the vendor's clock: all changes up to here have been asked for.
-    pub since: Option<Moment>,
+    pub since: Option<WallTime>,
     /// When the last whole read began.
     pub pass_began: Moment,
     /// The vendor has been seen to heed `lists.changes.sort`.
@@ -33,7 +33,7 @@ pub struct SyncState {
 }
 
 impl SyncState {
-    pub fn after_whole_read(began: Moment, since: Option<Moment>) -> SyncState {
+    pub fn after_whole_read(began: Moment, since: Option<WallTime>) -> SyncState {
         SyncState {
             since,
             pass_began: began,

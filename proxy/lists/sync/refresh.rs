@@ -4,7 +4,7 @@ use super::mirror::Mirror;
 use super::windows::{Grid, Landmarks, Window};
 use super::{SyncPlan, SyncStop};
 use crate::cache::Read;
-use crate::clock::{self, Moment};
+use crate::clock::{self, WallTime};
 use crate::config::{self, Changes, Paging};
 use crate::lists::Lists;
 use crate::lists::parse::page::{Item, Page};
@@ -12,7 +12,7 @@ use crate::lists::parse::reply::PageReply;
 use crate::message::{Call, query};
 use crate::offload;
 use crate::problem::Code;
-use chrono::{DateTime, SecondsFormat};
+use chrono::SecondsFormat;
 use std::time::Duration;
 
 /// A range ends this long after now, whatever the vendor's clock says.
@@ -32,34 +32,22 @@ pub struct Refresh<'a> {
     pub total: u64,
     pub landmarks: Landmarks,
     /// The latest change by the vendor's sort, and the time before which no later one can have been made.
-    pub latest_change: Option<(Moment, Moment)>,
+    pub latest_change: Option<(WallTime, WallTime)>,
     /// Items whose new time a page of the list has shown, and the query for changes has not.
     pub unexplained: Vec<u64>,
 }
 
-pub fn stamp_of(item: &Item, changes: &Changes) -> Option<Moment> {
+pub fn stamp_of(item: &Item, changes: &Changes) -> Option<WallTime> {
     time_in(item, &changes.field)
 }
 
-pub fn time_in(item: &Item, field: &str) -> Option<Moment> {
-    /// As Unix time in seconds, this is past the year 5000.
-    const MILLISECONDS_FROM: f64 = 1e11;
-    let text = item.field(field)?;
-    match text.parse::<f64>() {
-        Ok(unix) if unix > MILLISECONDS_FROM => Some(Moment((unix * 1e3) as u64)),
-        Ok(unix) => Some(Moment((unix * 1e6) as u64)),
-        Err(_) => DateTime::parse_from_rfc3339(&text)
-            .ok()?
-            .timestamp_micros()
-            .try_into()
-            .ok()
-            .map(Moment),
-    }
+pub fn time_in(item: &Item, field: &str) -> Option<WallTime> {
+    WallTime::parse(&item.field(field)?)
 }
 
 /// The parameter `pair`, with its range filled in to select all from `since` on.
-pub fn range_since(pair: &str, since: Moment) -> String {
-    let time = |at: Moment| at.rfc3339(SecondsFormat::Secs);
+pub fn range_since(pair: &str, since: WallTime) -> String {
+    let time = |at: WallTime| at.rfc3339(SecondsFormat::Secs);
     pair.replace("{since}", &time(since))
         .replace("{until}", &time(clock::wall().max(since) + FAR))
 }
@@ -222,7 +210,7 @@ impl Refresh<'_> {
             self.total = total;
             self.landmarks = Landmarks::default();
         }
-        let was_left_out = |stamp: Moment| {
+        let was_left_out = |stamp: WallTime| {
             self.latest_change
                 .is_some_and(|(latest, settled)| latest < stamp && stamp < settled)
         };

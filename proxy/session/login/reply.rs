@@ -1,6 +1,6 @@
 //! What the reply to a login means: a token and its life, or the cause of the failure.
 
-use crate::clock::{self, Moment, SECOND};
+use crate::clock::{self, Moment, SECOND, WallTime};
 use crate::message::{Reply, fields, query};
 use crate::problem::Problem;
 use crate::session::document::{self, number};
@@ -149,7 +149,7 @@ impl<'a> LoginReply<'a> {
     /// Unix seconds.
     pub fn secret_expires(&self) -> Option<u64> {
         let field = self.field(&self.plan.auth.login.secret_expiry_field)?;
-        moment(field).map(Moment::secs)
+        expiry_in(field).map(WallTime::secs)
     }
 
     /// The login was sent at `asked`, with the `secret`th secret.
@@ -160,7 +160,7 @@ impl<'a> LoginReply<'a> {
             Some(secs) => Duration::try_from_secs_f64(secs.max(0.0)).ok(),
             None => self
                 .field(&login.expires_at_field)
-                .and_then(moment)
+                .and_then(expiry_in)
                 .and_then(|at| lifetime_until(at, &self.reply.headers, clock::wall())),
         };
         let early = self.plan.auth.refresh_early.unwrap_or(true);
@@ -266,21 +266,18 @@ impl<'a> LoginReply<'a> {
     }
 }
 
-fn moment(value: &Value) -> Option<Moment> {
-    let written = || {
-        chrono::DateTime::parse_from_rfc3339(value.as_str()?)
-            .ok()
-            .map(|time| time.timestamp_micros() as f64)
+/// An expiry in a login's reply. Zero stands for none.
+fn expiry_in(value: &Value) -> Option<WallTime> {
+    let expiry = match number(value) {
+        Some(unix) => WallTime::from_unix(unix),
+        None => WallTime::parse(value.as_str()?)?,
     };
-    let micros = number(value)
-        .map(|unix| if unix < 1e12 { unix * 1e6 } else { unix * 1e3 })
-        .or_else(written)?;
-    (micros > 0.0).then_some(Moment(micros as u64))
+    if expiry.0 == 0 { None } else { Some(expiry) }
 }
 
 /// Goes by the vendor's own clock when its `Date` shows that ours differs. An expiry that seems
 /// to have passed already is a wrong clock, and the token is used until it draws a 401.
-fn lifetime_until(expiry: Moment, headers: &HeaderMap, wall: Moment) -> Option<Duration> {
+fn lifetime_until(expiry: WallTime, headers: &HeaderMap, wall: WallTime) -> Option<Duration> {
     let differing = fields::date(headers, header::DATE)
         .filter(|date| wall < *date || wall > *date + SECOND * 2);
     let now = differing.map_or(wall, |date| date + SECOND);

@@ -4,7 +4,7 @@ mod postgres;
 mod sql;
 
 use super::{CopyFacts, Query};
-use crate::clock::Moment;
+use crate::clock::WallTime;
 use crate::config::{self, Files};
 use crate::message::path::NormalizedPath;
 use crate::message::query;
@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use std::sync::{Arc, LazyLock};
 
 /// 2025-06-01T12:00:00Z.
-const READ_AT: Moment = Moment(1_748_779_200_000_000);
+const READ_AT: WallTime = WallTime(1_748_779_200_000_000);
 const COMPLETE: CopyFacts = CopyFacts {
     is_synced: false,
     read_at: READ_AT,
