@@ -33,7 +33,7 @@ pub enum FillOutcome {
     /// Another caller or replica had fetched it.
     Found(Arc<Entry>),
     /// Those who waited share it, but it is not stored. An error is like that.
-    Passing(Arc<Entry>),
+    Unstored(Arc<Entry>),
     Unshared(Reply),
 }
 
@@ -278,7 +278,7 @@ impl Cache {
         if let Some(reason) = reason {
             miss::note_unstored(read, reason);
             self.note_passing(&entry, fill);
-            return FillOutcome::Passing(entry);
+            return FillOutcome::Unstored(entry);
         }
         self.keep(fill.read, &entry).await;
         let headers = &fetched.reply.headers;

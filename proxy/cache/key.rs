@@ -65,7 +65,7 @@ pub fn key(
 }
 
 /// Equal for requests whose headers could not make a vendor treat them differently.
-pub fn likeness(headers: &HeaderMap) -> u64 {
+pub fn header_hash(headers: &HeaderMap) -> u64 {
     let is_incidental = |name: &str| {
         let tracing = [
             "x-request-id",

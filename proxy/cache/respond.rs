@@ -24,7 +24,7 @@ impl Cache {
                 served.response.fields.extend(own);
                 served
             }
-            FillOutcome::Passing(entry) => self.serve(read, &entry, outcome).await,
+            FillOutcome::Unstored(entry) => self.serve(read, &entry, outcome).await,
             FillOutcome::Revalidated(entry) if outcome == Outcome::Declined => {
                 self.serve(read, &entry, outcome).await
             }

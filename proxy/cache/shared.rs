@@ -60,16 +60,21 @@ pub struct Fetch {
     pub vary: Vec<(String, Option<String>)>,
 }
 
-/// `likeness` is that of the fetching request's headers.
+/// `header_hash` is that of the fetching request's headers.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Ending {
     /// The reply is in the shared cache, if it may be.
     Answered,
     /// A reply that is kept only for those who waited.
-    Passing { likeness: u64 },
+    #[serde(rename = "passing")]
+    Unstored {
+        #[serde(rename = "likeness")]
+        header_hash: u64,
+    },
     Failed {
-        likeness: u64,
+        #[serde(rename = "likeness")]
+        header_hash: u64,
         problem: SharedProblem,
     },
 }

@@ -7,7 +7,7 @@
 use super::Read;
 use super::entry::Entry;
 use super::fill::FillOutcome;
-use super::key::likeness;
+use super::key::header_hash;
 use crate::budget::exhausted;
 use crate::clock::{self, Moment, SECOND};
 use crate::context::{Interest, RequestContext};
@@ -61,7 +61,7 @@ impl Share {
     /// What there is to share of the fill that `leader` made.
     pub fn of(filled: &Result<FillOutcome, Problem>, leader: &Read) -> Share {
         match filled {
-            Ok(FillOutcome::Passing(entry)) => Share::Entry(entry.clone()),
+            Ok(FillOutcome::Unstored(entry)) => Share::Entry(entry.clone()),
             Ok(
                 FillOutcome::New(entry, _)
                 | FillOutcome::Revalidated(entry)
@@ -89,7 +89,7 @@ impl Share {
     /// An error may be due to any header of the request, so it counts only for those who asked alike.
     pub fn with(&self, follower: &Read, leader: &Read) -> Share {
         let headers = &follower.call.headers;
-        let asked_alike = || likeness(headers) == likeness(&leader.call.headers);
+        let asked_alike = || header_hash(headers) == header_hash(&leader.call.headers);
         let applies = match self {
             Share::Entry(entry) => {
                 entry.selected_by(headers) && (entry.status.as_u16() < 400 || asked_alike())

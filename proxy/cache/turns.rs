@@ -6,7 +6,7 @@
 use super::entry::{Entry, selecting};
 use super::fill::{Fill, FillOutcome};
 use super::freshness::Verdict;
-use super::key::likeness;
+use super::key::header_hash;
 use super::shared::{Claim, Ending, Fetch, FetchLease, SharedProblem, Waiting};
 use super::{Cache, Read};
 use crate::clock::{self, Moment};
@@ -150,7 +150,7 @@ impl Cache {
                 Some(entry) => Ok(FillOutcome::Found(entry)),
                 None => filler.fill(fill).await,
             };
-            if let Ok(FillOutcome::Passing(entry)) = &outcome {
+            if let Ok(FillOutcome::Unstored(entry)) = &outcome {
                 let key = passing_key(&read.key, lease.holder());
                 self.shared.put(&key, entry, PASSING).await;
             }
@@ -167,15 +167,15 @@ impl Cache {
 
     /// `None` if the fetch says nothing about another's, so that the next in line takes the lease.
     fn ending_of(&self, outcome: &Result<FillOutcome, Problem>, fill: &Fill) -> Option<Ending> {
-        let likeness = || likeness(&fill.read.call.headers);
+        let header_hash = || header_hash(&fill.read.call.headers);
         match outcome {
             Err(problem) => Some(Ending::Failed {
-                likeness: likeness(),
+                header_hash: header_hash(),
                 problem: SharedProblem::of(problem)?,
             }),
             Ok(_) if !self.is_valid(fill.generation, fill.read) => None,
-            Ok(FillOutcome::Passing(_)) => Some(Ending::Passing {
-                likeness: likeness(),
+            Ok(FillOutcome::Unstored(_)) => Some(Ending::Unstored {
+                header_hash: header_hash(),
             }),
             Ok(_) => Some(Ending::Answered),
         }
@@ -193,21 +193,24 @@ impl Cache {
         let headers = &read.call.headers;
         match ending {
             Ending::Answered => Some(Ok(FillOutcome::Found(filler.load(fill).await?))),
-            Ending::Passing { likeness: theirs } => {
+            Ending::Unstored {
+                header_hash: theirs,
+            } => {
                 let entry = self.shared.get(&passing_key(&read.key, holder)).await?;
-                let is_for_all = entry.status.as_u16() < 400 || theirs == likeness(headers);
+                let is_for_all = entry.status.as_u16() < 400 || theirs == header_hash(headers);
                 let is_valid = self.is_valid(entry.facts.generation, read);
                 (is_for_all && is_valid && entry.selected_by(headers)).then(|| {
                     self.note_passing(&entry, fill);
-                    Ok(FillOutcome::Passing(Arc::new(entry)))
+                    Ok(FillOutcome::Unstored(Arc::new(entry)))
                 })
             }
             Ending::Failed {
-                likeness: theirs,
+                header_hash: theirs,
                 problem,
             } => {
                 let problem = problem.into_problem()?;
-                let applies = !problem.code.may_depend_on_headers() || theirs == likeness(headers);
+                let applies =
+                    !problem.code.may_depend_on_headers() || theirs == header_hash(headers);
                 applies.then_some(Err(problem))
             }
         }

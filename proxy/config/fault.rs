@@ -49,7 +49,7 @@ pub fn ensure(holds: bool, key: &str, message: &str) -> Result<(), Fault> {
 pub fn suggest<'a>(given: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.into_iter().collect();
     let given = given.to_lowercase();
-    let scored = known.iter().map(|name| (likeness(&given, name), name));
+    let scored = known.iter().map(|name| (similarity(&given, name), name));
     match scored
         .filter(|(score, _)| *score > 0.8)
         .max_by(|a, b| a.0.total_cmp(&b.0))
@@ -61,7 +61,7 @@ pub fn suggest<'a>(given: &str, known: impl IntoIterator<Item = &'a str>) -> Str
 }
 
 /// From 0 to 1. One slip leaves little of a short name, so that counts as close whatever the length.
-fn likeness(given: &str, name: &str) -> f64 {
+fn similarity(given: &str, name: &str) -> f64 {
     let score = strsim::jaro_winkler(given, name);
     if name.len() > 2 && strsim::damerau_levenshtein(given, name) == 1 {
         score.max(0.9)

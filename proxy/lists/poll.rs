@@ -6,7 +6,7 @@
 
 use super::Lists;
 use super::render::Form;
-use crate::cache::key::likeness;
+use crate::cache::key::header_hash;
 use crate::cache::{CacheResponse, Outcome, Read, conditions};
 use crate::clock::{self, Moment, SECOND};
 use crate::context::{Cost, Interest, Progress, RequestContext};
@@ -29,7 +29,7 @@ const LONGEST_RETRY: Duration = Duration::from_secs(5);
 /// How often writes may make a polled read begin again before a poll waits for it.
 const MAX_RESTARTS: u32 = 1;
 
-/// By the list's key and the likeness of the request.
+/// By the list's key and the hash of the request's headers.
 #[derive(Default)]
 pub struct Polls(Mutex<HashMap<(String, u64), Arc<PolledRead>>>);
 
@@ -82,7 +82,7 @@ impl Polls {
         lists: &Arc<Lists>,
         poll: &Arc<Read>,
     ) -> Result<CacheResponse, Problem> {
-        let key = (poll.key.clone(), likeness(&poll.call.headers));
+        let key = (poll.key.clone(), header_hash(&poll.call.headers));
         // Without the store, a later poll could not tell whether a write had come between.
         let Ok(generation) = lists.cache.writes.current().await else {
             return lists.read_whole(poll, &Form::Whole).await;

@@ -8,7 +8,7 @@ use crate::context::Progress;
 use crate::lists::render::merge;
 use crate::lists::slot::{Event, Machine, Order, Storing};
 use crate::lists::walk::journal::Journal;
-use crate::lists::walk::reader::{Reader, Sponsor};
+use crate::lists::walk::reader::{PageFetcher, Reader};
 use crate::lists::walk::resume::Resumption;
 use crate::lists::walk::steps::Conclusion;
 use crate::lists::walk::verdict::Verdict;
@@ -30,7 +30,7 @@ pub struct Job<'a> {
     run: &'a Run,
     config: &'a Arc<config::Lists>,
     reader: Box<Reader>,
-    sponsor: Sponsor,
+    fetcher: PageFetcher,
     journal: Option<&'a Journal>,
     resumption: Option<&'a Resumption<'a>>,
     shown: Arc<ShownWalk>,
@@ -58,7 +58,7 @@ impl<'a> Job<'a> {
         let path = query::path_of(&read.call.target);
         Job {
             config: lists.table(&read.rules),
-            sponsor: Sponsor::new(lists, read),
+            fetcher: PageFetcher::new(lists, read),
             shown: lists.meters.show_walk(path, &read.context.caller),
             is_too_large: false,
             is_streamed: false,
@@ -229,9 +229,9 @@ impl<'a> Job<'a> {
                     Err(problem) => self.run.slot.step(Event::Refused(problem)),
                 }
             }
-            self.sponsor.drop_reservation();
+            self.fetcher.drop_reservation();
             self.show_progress();
-            let context = &self.sponsor.context;
+            let context = &self.fetcher.context;
             let Some(wait) = self.wait_for_smaller_lists() else {
                 return Ok(());
             };
@@ -266,10 +266,10 @@ impl<'a> Job<'a> {
                 total: walk.total(),
                 calls_left: walk.total().map(|_| calls_left),
                 began: self.reader.began(),
-                is_reserved: self.sponsor.reservation.is_some(),
+                is_reserved: self.fetcher.reservation.is_some(),
                 is_unshared: !self.makes_version(),
             };
-            self.sponsor.context.set_progress(progress);
+            self.fetcher.context.set_progress(progress);
             self.shown.set(progress);
         }
     }
@@ -277,10 +277,10 @@ impl<'a> Job<'a> {
     /// Keeps the reservation in step with the walk. A walk of known length was admitted as a whole,
     /// so its repairs are not refused. One of unknown length is admitted page by page.
     async fn reserve(&mut self, max_wait: Duration) -> Result<(), Problem> {
-        let was_admitted = self.sponsor.reservation.is_some();
-        let reservation = (self.sponsor.reservation)
+        let was_admitted = self.fetcher.reservation.is_some();
+        let reservation = (self.fetcher.reservation)
             .get_or_insert_with(|| {
-                Reservation::new(self.sponsor.context.priority(), self.reader.order)
+                Reservation::new(self.fetcher.context.priority(), self.reader.order)
             })
             .clone();
         if self.is_long() {
@@ -293,9 +293,9 @@ impl<'a> Job<'a> {
             reservation.set_calls(reservation.calls().clamp(calls, walk.calls_left()));
             return Ok(());
         }
-        let place = QueuePlace::new(&self.sponsor.context, max_wait);
+        let place = QueuePlace::new(&self.fetcher.context, max_wait);
         let reserving =
-            (self.sponsor.session).reserve(self.reader.target(), &reservation, calls, &place);
+            (self.fetcher.session).reserve(self.reader.target(), &reservation, calls, &place);
         reserving.await.map_err(|mut problem| {
             let least = if walk.total().is_some() {
                 ""
@@ -349,7 +349,7 @@ impl<'a> Job<'a> {
 
     async fn advance(&mut self) -> Result<(), Problem> {
         let Order { lists, read, .. } = &*self.run.order;
-        let outcome = self.reader.advance(&self.sponsor).await;
+        let outcome = self.reader.advance(&self.fetcher).await;
         if let Err(problem) = &outcome
             && problem.code == Code::ListIncomplete
         {

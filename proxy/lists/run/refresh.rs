@@ -382,7 +382,7 @@ impl Refresh<'_> {
         let headers = fetched.reply.headers.clone();
         if assembly.is_doubtful {
             let entry = Entry::holding(StatusCode::OK, headers, body, facts);
-            return Ok(FillOutcome::Passing(entry.into()));
+            return Ok(FillOutcome::Unstored(entry.into()));
         }
         // `Date` is of the end of the first call, which may have taken this long.
         let first_call = clock::now()

@@ -402,7 +402,7 @@ impl Machine {
             return;
         };
         let made = match &result {
-            Ok(FillOutcome::New(entry, _) | FillOutcome::Passing(entry)) => Version::of(entry),
+            Ok(FillOutcome::New(entry, _) | FillOutcome::Unstored(entry)) => Version::of(entry),
             _ => None,
         };
         let Some(timer) = &mut self.timer else {

@@ -78,7 +78,7 @@ pub fn complaint(result: &Result<FillOutcome, Problem>) -> Option<Problem> {
         Ok(FillOutcome::New(..) | FillOutcome::Revalidated(_) | FillOutcome::Found(_)) => {
             return None;
         }
-        Ok(FillOutcome::Passing(entry)) => {
+        Ok(FillOutcome::Unstored(entry)) => {
             let reason = fields::text(&entry.head.headers, names::LIST_REASON);
             format!("The list may lack items ({}).", reason.unwrap_or_default())
         }
@@ -183,7 +183,7 @@ impl Timer {
         let is_about_the_path = matches!(result, Ok(FillOutcome::Unshared(reply)) if !crate::cache::is_outage(reply.status));
         let pause = match result {
             // Every page was paid for, and the next try will probably end alike.
-            Ok(FillOutcome::Passing(entry)) => {
+            Ok(FillOutcome::Unstored(entry)) => {
                 let rest = self.schedule.rest_after(entry.facts.calls as u32);
                 doubled(FIRST_RETRY_OF_PATH)
                     .min(every.max(LONGEST_PAUSE))
@@ -195,7 +195,7 @@ impl Timer {
         };
         self.failure = Some(Failure {
             spares_latecomers: problem.code == Code::BudgetExhausted
-                || matches!(result, Ok(FillOutcome::Passing(_))),
+                || matches!(result, Ok(FillOutcome::Unstored(_))),
             problem,
             began,
             ended: now,

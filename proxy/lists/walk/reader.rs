@@ -25,8 +25,9 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 const MAX_UNWANTED: usize = 16;
 const OVERHEAD_PER_PAGE: usize = 4096;
 
-/// On whose behalf pages are read. Dropping it takes those that still queue out of the queue.
-pub struct Sponsor {
+/// Fetches a walk's pages, with one request's session and priority. Dropping it takes the pages
+/// that still queue out of the queue.
+pub struct PageFetcher {
     pub session: Arc<Session>,
     pub context: Arc<RequestContext>,
     memory: Arc<Memory>,
@@ -97,10 +98,10 @@ impl Lists {
     }
 }
 
-impl Sponsor {
-    pub fn new(lists: &Lists, read: &Read) -> Sponsor {
+impl PageFetcher {
+    pub fn new(lists: &Lists, read: &Read) -> PageFetcher {
         let stop = read.context.unwanted.child_token();
-        Sponsor {
+        PageFetcher {
             session: lists.session.clone(),
             context: read.context.clone(),
             memory: lists.memory.clone(),
@@ -149,7 +150,7 @@ impl Sponsor {
     }
 }
 
-impl Drop for Sponsor {
+impl Drop for PageFetcher {
     fn drop(&mut self) {
         self.drop_reservation();
     }
@@ -199,9 +200,9 @@ impl Reader {
     }
 
     /// Reads the page that the walk wants next.
-    pub async fn advance(&mut self, sponsor: &Sponsor) -> Result<(), Problem> {
+    pub async fn advance(&mut self, fetcher: &PageFetcher) -> Result<(), Problem> {
         let parsed = self
-            .next_reply(sponsor)
+            .next_reply(fetcher)
             .await
             .map_err(|problem| match problem.code {
                 Code::ListIncomplete => self.incomplete(&problem.detail),
@@ -235,9 +236,9 @@ impl Reader {
         }
     }
 
-    async fn next_reply(&mut self, sponsor: &Sponsor) -> Result<ParsedReply, Problem> {
+    async fn next_reply(&mut self, fetcher: &PageFetcher) -> Result<ParsedReply, Problem> {
         loop {
-            let wanted = self.walk.wanted(sponsor.read_ahead);
+            let wanted = self.walk.wanted(fetcher.read_ahead);
             // What a pause took out of the queue is asked for again. A page that it left in flight is awaited.
             self.pending.retain(|page| {
                 !(page.stop.is_cancelled() && page.task.is_finished())
@@ -249,7 +250,7 @@ impl Reader {
                         target: target.clone(),
                         ..self.call.clone()
                     };
-                    self.pending.push(sponsor.spawn(call, self.walk.parser()));
+                    self.pending.push(fetcher.spawn(call, self.walk.parser()));
                 }
             }
             if self.pending.len() > wanted.len() + MAX_UNWANTED {
@@ -266,7 +267,7 @@ impl Reader {
                 .unwrap_or(Err(Problem::caller_gone()));
             let was_stopped = self.pending.remove(at).stop.is_cancelled();
             // What went wrong for an earlier request says nothing of this one.
-            if outcome.is_ok() || !was_stopped || sponsor.stop.is_cancelled() {
+            if outcome.is_ok() || !was_stopped || fetcher.stop.is_cancelled() {
                 return outcome;
             }
         }
@@ -292,7 +293,7 @@ impl Reader {
         !self.is_spent && !self.says_no_store && (rules.ttl.is_some() || !self.says_private)
     }
 
-    /// The calls that the rest takes, less the pages that have arrived or have been asked for by this sponsor.
+    /// The calls that the rest takes, less the pages that have arrived or have been asked for by this fetcher.
     pub fn calls_to_reserve(&self) -> u64 {
         let is_covered =
             |page: &&Pending| page.has_arrived.load(Relaxed) || !page.stop.is_cancelled();
