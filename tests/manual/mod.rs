@@ -1,0 +1,4 @@
+//! The manual and the files that ship beside the binary work as they are written.
+
+mod recipes;
+mod shipped;
