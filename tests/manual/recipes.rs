@@ -4,8 +4,8 @@
 //! names a preset, and is pointed at that vendor's stand-in. Commands that stand before the config are
 //! run before the gateway starts.
 
-use crate::proxies::Tinyproxy;
 use crate::support::gateway::output;
+use crate::support::tinyproxy::Tinyproxy;
 use crate::support::*;
 use std::process::Command;
 

@@ -12,6 +12,7 @@ pub mod relay;
 #[path = "../../proxy/sandbox/mod.rs"]
 pub mod sandbox;
 pub mod script;
+pub mod tinyproxy;
 
 pub use client::{Ask, Got};
 pub use gateway::{Gateway, Site};
