@@ -4,12 +4,6 @@ use crate::support::script::{held, reply};
 use crate::support::*;
 use std::time::Duration;
 
-pub const CALLERS: &str = "
-[callers.high]\nkey = 'high'\nallow = ['* **']\npriority = 'high'
-[callers.a]\nkey = 'a'\nallow = ['* **']
-[callers.b]\nkey = 'b'\nallow = ['* **']
-[callers.low]\nkey = 'low'\nallow = ['* **']\npriority = 'low'";
-
 /// One call at a time, with the first held so that the test can fill the queue.
 async fn blocked(more: &str) -> (Script, Gateway, tokio::task::JoinHandle<Got>) {
     let play = |_: &Asked, _| held(reply("200|Cache-Control: max-age=60", "body"));

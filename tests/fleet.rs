@@ -1,5 +1,6 @@
 //! Three real processes and a real Redis look like one client to the vendor.
 
+use crate::support::fleet::{command, fleet, intra, replicas, store};
 use crate::support::gateway::signal;
 use crate::support::redis::{RedisServer, free_port};
 use crate::support::script::{held, reply};
@@ -11,36 +12,6 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 const SERIAL: &str = "/api/monitoring/serialnumber";
-
-pub fn store(url: &str, more: &str) -> String {
-    format!("\n[store]\nredis_url = '{url}'\nsecret = 'sixteen characters'\n{more}\n")
-}
-
-async fn replicas(config: &str) -> Vec<Gateway> {
-    join_all((0..3).map(|_| Gateway::start(config))).await
-}
-
-pub async fn fleet(table: &str, more: &str) -> (RedisServer, Vec<Gateway>) {
-    let redis = RedisServer::start(free_port(), "").await;
-    let gateways = replicas(&(table.to_owned() + &store(&redis.url(), more))).await;
-    (redis, gateways)
-}
-
-pub async fn command<T: ::redis::FromRedisValue>(
-    server: &RedisServer,
-    words: &[&str],
-) -> Option<T> {
-    let mut connection = ::redis::Client::open(server.url())
-        .unwrap()
-        .get_multiplexed_async_connection()
-        .await
-        .ok()?;
-    ::redis::cmd(words[0])
-        .arg(&words[1..])
-        .query_async(&mut connection)
-        .await
-        .ok()
-}
 
 /// Keeps every replica's queue full until it is dropped.
 struct Load {
@@ -97,17 +68,6 @@ impl Load {
         gateways.insert(at, site.start().await);
         self.addresses.lock()[at].clone_from(&gateways[at].ports[0]);
     }
-}
-
-/// 42 with its real limits, in rolling windows, which are the least forgiving.
-pub fn intra() -> (Vendor, String) {
-    let vendor = vendor(Kind::Intra);
-    vendor.world().limits = vec![Limit::new(2, 1, Windows::Rolling)];
-    let table = format!(
-        "[upstreams.up]\n{}budget = {{ limits = ['2/s', '1200/h'], guard = '2s' }}\n",
-        vendor.upstream_table()
-    );
-    (vendor, table)
 }
 
 async fn assert_one_client(vendor: &Vendor, load: Load, gateway: &Gateway) {
@@ -351,7 +311,7 @@ async fn the_firewalls_caps_and_its_one_session_hold_across_the_fleet() {
 async fn high_priority_on_one_replica_beats_low_on_another_and_equals_take_turns() {
     let script = Script::start(|_, _| held(reply("200", ""))).await;
     let (_redis, gateways) = fleet(
-        &script.table(&format!("budget.concurrency = 1{}", crate::budget::CALLERS)),
+        &script.table(&format!("budget.concurrency = 1{}", CALLERS)),
         "",
     )
     .await;
@@ -566,7 +526,7 @@ async fn writes_on_two_replicas_go_by_priority_and_do_not_block_each_other() {
     let script = Script::start(|_, _| held(reply("200", ""))).await;
     let table = script.table(&format!(
         "budget = {{ concurrency = 2, write_concurrency = 1 }}{}",
-        crate::budget::CALLERS
+        CALLERS
     ));
     let (_redis, gateways) = fleet(&table, "").await;
     let write = |at: usize, key: &str| {
@@ -605,10 +565,7 @@ async fn a_high_priority_read_does_not_wait_for_another_replicas_low_priority_fe
     })
     .await;
     let (_redis, gateways) = fleet(
-        &script.table(&format!(
-            "cache.ttl = '1h'\ntimeout = '1h'{}",
-            crate::budget::CALLERS
-        )),
+        &script.table(&format!("cache.ttl = '1h'\ntimeout = '1h'{}", CALLERS)),
         "",
     )
     .await;

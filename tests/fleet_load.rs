@@ -1,6 +1,6 @@
 //! A fleet keeps standing under many writes, a full Redis, a loading one, and fetches that fail.
 
-use crate::fleet::{command, fleet, store};
+use crate::support::fleet::{command, fleet, store};
 use crate::support::redis::{RedisServer, free_port};
 use crate::support::script::{held, reply};
 use crate::support::*;

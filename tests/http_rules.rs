@@ -1,20 +1,13 @@
 //! HTTP on both sides of the gateway.
 
 use crate::support::client::raw;
-use crate::support::script::{held, reply};
+use crate::support::script::{gzip, held, reply};
 use crate::support::*;
 use http_body_util::BodyExt;
-use std::io::Write;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 fn echo(asked: &Asked, _: usize) -> Vec<Act> {
     reply("200", &asked.body)
-}
-
-pub fn gzip(bytes: &[u8]) -> Vec<u8> {
-    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-    encoder.write_all(bytes).unwrap();
-    encoder.finish().unwrap()
 }
 
 const CHUNKED: &[u8] = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n5\r\nfirst\r\n";

@@ -1,8 +1,7 @@
 //! A fleet pays for a list once: when its reader stalls, when replicas ask at once, and at any priority.
 
-use crate::budget::CALLERS;
-use crate::fleet::{command, store};
 use crate::support::campus::*;
+use crate::support::fleet::{command, store};
 use crate::support::gateway::signal;
 use crate::support::redis::{RedisServer, free_port};
 use crate::support::*;

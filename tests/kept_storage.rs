@@ -1,7 +1,7 @@
 //! Lists in the state folder and in Redis: through restarts, between replicas, and with no room.
 
-use crate::fleet::command;
 use crate::support::campus::*;
+use crate::support::fleet::command;
 use crate::support::redis::{RedisServer, free_port};
 use crate::support::*;
 use std::os::unix::fs::PermissionsExt;

@@ -1,6 +1,6 @@
 //! A Redis that drops connections, is slow to reach, or loses writes that it has acknowledged.
 
-use crate::fleet::{command, store};
+use crate::support::fleet::{command, store};
 use crate::support::gateway::signal;
 use crate::support::redis::{RedisServer, free_port};
 use crate::support::relay::Relay;

@@ -1,7 +1,6 @@
 //! A route's limits beside its account's: one permit for both, and nothing held while a call waits.
 
-use crate::budget::CALLERS;
-use crate::fleet::fleet;
+use crate::support::fleet::fleet;
 use crate::support::sandbox::member;
 use crate::support::script::{held, reply};
 use crate::support::*;

@@ -1,6 +1,6 @@
 //! A rolling upgrade from an earlier commit. `make upgrade` builds that commit and runs this.
 
-use crate::fleet::{intra, store};
+use crate::support::fleet::{intra, store};
 use crate::support::redis::{RedisServer, free_port};
 use crate::support::*;
 

@@ -1,6 +1,6 @@
 //! What the gateway does to a body never breaks a validator or digest that the caller then uses.
 
-use crate::http_rules::gzip;
+use crate::support::script::gzip;
 use crate::support::script::reply;
 use crate::support::*;
 

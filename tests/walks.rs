@@ -94,8 +94,7 @@ async fn a_reservation_holds_against_all_but_high_priority() {
     })
     .await;
     let table = "lists = { paging = 'page', position_param = 'page', total_header = 'X-Total' }\nbudget = { limits = ['3/h'], concurrency = 1 }";
-    let gateway =
-        Gateway::start(&script.table(&format!("{table}{}", crate::budget::CALLERS))).await;
+    let gateway = Gateway::start(&script.table(&format!("{table}{}", CALLERS))).await;
     let _walk = gateway.up("/list").key("a").spawn();
     script.until_asked(2).await;
     gateway

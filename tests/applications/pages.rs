@@ -1,6 +1,5 @@
 //! One page has one key, and one pass has one version, also across replicas.
 
-use crate::budget::CALLERS;
 use crate::support::campus::*;
 use crate::support::redis::{RedisServer, free_port};
 use crate::support::*;

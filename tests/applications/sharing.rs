@@ -1,7 +1,6 @@
 //! One kept list answers several applications, and one application's writes leave the others their hits.
 
 use super::registry::*;
-use crate::budget::CALLERS;
 use crate::support::campus::*;
 use crate::support::sandbox::{listed, seats};
 use crate::support::*;

@@ -4,6 +4,7 @@ pub mod campus;
 pub mod chaos;
 pub mod client;
 pub mod django;
+pub mod fleet;
 pub mod gateway;
 pub mod pki;
 pub mod rails;
@@ -28,6 +29,13 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 pub const USERS: &str = "/v2/users";
 pub const PROJECTS: &str = "/v1/teams/example/projects";
 pub const OBJECTS: &str = "/api/objects/networkobjects";
+
+/// Four callers who may do anything, each with its name for a key. `a` and `b` have normal priority.
+pub const CALLERS: &str = "
+[callers.high]\nkey = 'high'\nallow = ['* **']\npriority = 'high'
+[callers.a]\nkey = 'a'\nallow = ['* **']
+[callers.b]\nkey = 'b'\nallow = ['* **']
+[callers.low]\nkey = 'low'\nallow = ['* **']\npriority = 'low'";
 
 pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     let waiting = async {

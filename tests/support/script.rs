@@ -2,6 +2,7 @@
 
 use super::{Asked, Gateway, until};
 use parking_lot::Mutex;
+use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -48,6 +49,12 @@ pub fn reply(head: &str, body: impl AsRef<[u8]>) -> Vec<Act> {
 
 pub fn held(acts: Vec<Act>) -> Vec<Act> {
     [vec![Act::Hold], acts].concat()
+}
+
+pub fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
 }
 
 impl Script {
