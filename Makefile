@@ -25,7 +25,7 @@ test: $(VENV)/ready $(NODE)/ready
 # What is in deploy/, against a real Kubernetes API server, Compose, systemd's tools and Prometheus.
 test-deploy: $(VENV)/ready .tools/deploy/ready
 	@$(NEED) cmake openssl redis-server promtool systemd-analyze
-	cargo test --locked --test blackbox -- --include-ignored --test-threads 2 operating::deploy operating::reload shipped::
+	cargo test --locked --test blackbox -- --include-ignored --test-threads 2 operating::deploy operating::reload_command shipped::
 
 lint: $(VENV)/ready $(NODE)/ready
 	@$(NEED) cmake shellcheck luacheck rubocop

@@ -13,7 +13,7 @@ if [ ! -x "$binary" ]; then
   (cd "$folder/source" && cargo build --locked --target-dir "$folder/build")
   cp "$folder/build/debug/sluicegate" "$binary"
 fi
-tests=upgrade::
+tests=compatibility::upgrade::
 # The first release had no route limits to share.
-git merge-base --is-ancestor b29af1e "$commit" || tests=upgrade::old_and_new_replicas_share_one_login
+git merge-base --is-ancestor b29af1e "$commit" || tests=compatibility::upgrade::old_and_new_replicas_share_one_login
 SLUICEGATE_OLD=$binary cargo test --locked --test blackbox -- --ignored "$tests"

@@ -1,5 +1,6 @@
 //! Nobody does more than their rule allows, and a rule or key that protects nothing is named.
 
 mod actions;
-mod echoes;
+mod jwt;
+mod keys_and_rules;
 mod warnings;

@@ -1,11 +1,12 @@
-//! Programs that were written for the vendor, and run behind the gateway unchanged.
+//! Promise 7: a program that pages by itself is never worse off than going direct.
+//!
+//! More widely, programs that were written for the vendor run behind the gateway unchanged.
 
 mod accounts;
-mod accounts_config;
-mod accounts_sign_in;
 mod fast42;
 mod loops;
-mod pages;
+mod own_paging;
 mod registry;
 mod sharing;
 mod transparent;
+mod vendor_clients;

@@ -1,10 +1,9 @@
-//! Many firewalls behind one gateway, and Okta Privileged Access.
+//! Many firewalls run behind one gateway, and their SDKs get the replies that they expect.
 
 mod checksum;
 mod commands;
-mod faults;
+mod config_faults;
 mod like;
-mod privileged_access;
 mod replies;
 
 use crate::support::*;

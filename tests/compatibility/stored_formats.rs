@@ -4,7 +4,7 @@
 use crate::support::redis::{RedisServer, free_port};
 use crate::support::*;
 
-const CONFIG: &str = include_str!("stored/sluicegate.toml");
+const CONFIG: &str = include_str!("../stored/sluicegate.toml");
 
 fn files(folder: &str) -> impl Iterator<Item = (String, Vec<u8>)> {
     let entries = std::fs::read_dir(in_project("tests/stored").join(folder))
@@ -64,7 +64,7 @@ async fn a_redis_of_format_1_opens_whole() {
 async fn an_owned_session_and_sealed_tokens_of_version_1_open() {
     let gateway = started_from(
         "logins-1/state",
-        include_str!("stored/logins-1/sluicegate.toml"),
+        include_str!("../stored/logins-1/sluicegate.toml"),
     )
     .await;
     let site = &gateway.site;
@@ -76,7 +76,7 @@ async fn an_owned_session_and_sealed_tokens_of_version_1_open() {
 
     // A token that did not open would be refused before any connection is tried.
     let tokens: Value =
-        serde_json::from_str(include_str!("stored/logins-1/user-tokens.json")).unwrap();
+        serde_json::from_str(include_str!("../stored/logins-1/user-tokens.json")).unwrap();
     let refresh =
         json!({ "grant_type": "refresh_token", "refresh_token": tokens["refresh_token"] });
     for ask in [
@@ -124,7 +124,7 @@ async fn started_from(folder: &str, config: &str) -> Gateway {
 async fn the_refusals_of_lockout_1_still_stop_the_password() {
     let gateway = started_from(
         "lockout-1/state",
-        include_str!("stored/lockout-1/sluicegate.toml"),
+        include_str!("../stored/lockout-1/sluicegate.toml"),
     )
     .await;
     gateway.get("/third/a").await.is_problem(
@@ -140,11 +140,11 @@ async fn the_refusals_of_lockout_1_still_stop_the_password() {
 async fn tokens_of_version_2_open_with_their_stored_keys_and_a_code_keeps_its_caller() {
     let gateway = started_from(
         "sign-in-2/state",
-        include_str!("stored/sign-in-2/sluicegate.toml"),
+        include_str!("../stored/sign-in-2/sluicegate.toml"),
     )
     .await;
     let tokens: Value =
-        serde_json::from_str(include_str!("stored/sign-in-2/user-tokens.json")).unwrap();
+        serde_json::from_str(include_str!("../stored/sign-in-2/user-tokens.json")).unwrap();
     let me = gateway
         .up("/me")
         .key(tokens["access_token"].as_str().unwrap());
@@ -182,7 +182,7 @@ async fn the_ledgers_of_two_upstreams_with_one_account_are_added_up() {
 /// `tests/stored/lists-1/` holds a kept list, a cached list and three pages of a walk, with their times moved.
 #[tokio::test]
 async fn lists_of_format_1_open_from_the_state_folder_and_from_redis() {
-    let config = include_str!("stored/lists-1/sluicegate.toml");
+    let config = include_str!("../stored/lists-1/sluicegate.toml");
     let site = Site::new(config);
     std::fs::create_dir_all(site.path("state/lists")).unwrap();
     for folder in ["state", "state/lists"] {

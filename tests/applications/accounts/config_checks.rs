@@ -1,6 +1,6 @@
 //! What `check` says of callers' own accounts.
 
-use super::registry::*;
+use crate::applications::registry::*;
 use crate::support::*;
 
 const UPSTREAMS: &str = "

@@ -1,6 +1,6 @@
 //! `callers.NAME.accounts`: each application keeps its own token, budget and cache.
 
-use super::registry::*;
+use crate::applications::registry::*;
 use crate::support::redis::{RedisServer, free_port};
 use crate::support::script::reply;
 use crate::support::*;

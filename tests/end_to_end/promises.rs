@@ -2,7 +2,7 @@
 //!
 //! A seed gives the same plan each time, but not the same order of events within it.
 
-#[path = "../proxy/simulation/checker/mod.rs"]
+#[path = "../../proxy/simulation/checker/mod.rs"]
 #[allow(
     dead_code,
     unused_imports,

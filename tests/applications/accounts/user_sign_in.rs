@@ -1,6 +1,6 @@
 //! An application with its own account signs its users in as itself.
 
-use super::registry::*;
+use crate::applications::registry::*;
 use crate::support::redis::{RedisServer, free_port};
 use crate::support::*;
 

@@ -1,0 +1,5 @@
+//! Replicas that share a Redis keep the promises as one gateway does, also when a replica or Redis fails.
+
+mod load;
+mod one_client;
+mod redis_faults;
