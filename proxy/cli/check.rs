@@ -37,7 +37,7 @@ pub struct Options {
 pub fn check(options: &Options) -> Outcome {
     let path = &options.file.config;
     let mut files = options.file.files()?;
-    let loaded = config::load(path, &mut files)?;
+    let loaded = config::load_readable(path, &mut files)?;
     let effective = loaded.effective().map_err(|error| error.to_string());
     let checked = CheckedConfig::from_loaded(loaded, &mut files, None)?;
     let mut warnings = checked.warnings.clone();

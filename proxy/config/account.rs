@@ -1,6 +1,6 @@
 //! `callers.NAME.accounts.UPSTREAM`: a caller's own account at a vendor.
 
-use super::fault::{Fault, suggest};
+use super::fault::{Fault, Faults, ensure, suggest};
 use super::secret::Secret;
 use super::upstream::{Scope, Upstream};
 use indexmap::IndexMap;
@@ -25,7 +25,7 @@ pub struct Account {
 
 impl Account {
     /// The table that `upstream` would be if this were its account. No credential of `auth` is left in it.
-    pub fn applied_to(&self, upstream: &Upstream, caller: &str) -> Result<Upstream, Fault> {
+    pub fn applied_to(&self, upstream: &Upstream, caller: &str) -> Result<Upstream, Faults> {
         let mut table = upstream.clone();
         let auth = &mut table.auth;
         auth.credentials = self.credentials.clone();
@@ -57,21 +57,30 @@ impl Account {
 fn check_names(
     given: &IndexMap<String, Secret>,
     wanted: &IndexMap<String, Secret>,
-) -> Result<(), Fault> {
-    if wanted.is_empty() {
-        return Err(Fault::at(
-            "",
-            "this upstream's `auth` has no credentials, so there is nothing for an account to replace",
-        ));
-    }
-    if let Some(name) = given.keys().find(|name| !wanted.contains_key(*name)) {
+) -> Result<(), Faults> {
+    ensure(
+        !wanted.is_empty(),
+        "",
+        "this upstream's `auth` has no credentials, so there is nothing for an account to replace",
+    )?;
+    let mut faults = Faults::default();
+    let mut unknown = 0;
+    for name in given.keys().filter(|name| !wanted.contains_key(*name)) {
         let hint = suggest(name, wanted.keys().map(String::as_str).chain(OWN_KEYS));
-        return Err(Fault::at("", format!("unknown key; {hint}")).under(&[name]));
+        faults.add(Fault::at("", format!("unknown key; {hint}")).under(&[name]));
+        unknown += 1;
     }
-    if let Some(name) = wanted.keys().find(|name| !given.contains_key(*name)) {
+    let missing: Vec<&String> = wanted
+        .keys()
+        .filter(|name| !given.contains_key(*name))
+        .collect();
+    // As many unknown keys as missing ones are those keys, misspelt.
+    if missing.len() > unknown {
         let message =
             "this is missing; an account gives each credential that the upstream's `auth` has";
-        return Err(Fault::at("", message).under(&[name]));
+        for name in missing {
+            faults.add(Fault::at("", message).under(&[name]));
+        }
     }
-    Ok(())
+    faults.into_result()
 }

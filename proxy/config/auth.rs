@@ -141,7 +141,7 @@ const LATER_KEYS: [&str; 8] = [
 ];
 
 /// Takes out of an `auth` table those of `LATER_KEYS` that its login uses as credentials.
-pub fn take_namesakes(auth: &mut Value) -> Vec<(&'static str, Value)> {
+pub fn take_credentials_named_like_settings(auth: &mut Value) -> Vec<(&'static str, Value)> {
     let templates = ["/token_url", "/login/json", "/login/form", "/logout/path"]
         .map(|pointer| {
             auth.pointer(pointer)

@@ -1,6 +1,6 @@
 //! `lists.changes`: how to ask a vendor what changed in a list.
 
-use super::fault::{Fault, ensure};
+use super::fault::Faults;
 use super::units::Span;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -44,38 +44,39 @@ fn default_overlap() -> Span {
 }
 
 impl Changes {
-    pub(super) fn validate(&self) -> Result<(), Fault> {
-        ensure(
+    pub(super) fn validate(&self) -> Result<(), Faults> {
+        let mut faults = Faults::default();
+        faults.ensure(
             self.sort.is_some() || self.range.is_some(),
             "sort",
             "give `sort` or `range`",
-        )?;
+        );
         for (key, pair, needed) in [
             ("sort", &self.sort, ""),
             ("range", &self.range, "{since}"),
             ("ids", &self.ids, "{ids}"),
         ] {
             if let Some(pair) = pair {
-                ensure_parameter(key, pair, needed)?;
+                check_parameter(&mut faults, key, pair, needed);
             }
         }
         if let Some(ends) = &self.ends {
-            ensure_parameter("ends.range", &ends.range, "{since}")?;
+            check_parameter(&mut faults, "ends.range", &ends.range, "{since}");
             for pair in &ends.open {
-                ensure_parameter("ends.open", pair, "")?;
+                check_parameter(&mut faults, "ends.open", pair, "");
             }
         }
-        Ok(())
+        faults.into_result()
     }
 }
 
-fn ensure_parameter(key: &str, pair: &str, needed: &str) -> Result<(), Fault> {
+fn check_parameter(faults: &mut Faults, key: &str, pair: &str, needed: &str) {
     let has_value = pair
         .split_once('=')
         .is_some_and(|(_, value)| value.contains(needed));
-    ensure(
+    faults.ensure(
         has_value && !pair.contains('&'),
         key,
         &format!("write one query parameter, as `name=value{needed}`"),
-    )
+    );
 }

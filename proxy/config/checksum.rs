@@ -1,6 +1,6 @@
 //! `lists.checksum`: one call that shows whether anything in a vendor's lists has changed.
 
-use super::fault::{Fault, ensure};
+use super::fault::Faults;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -19,16 +19,18 @@ pub struct Checksum {
 }
 
 impl Checksum {
-    pub(super) fn validate(&self) -> Result<(), Fault> {
-        ensure(
+    pub(super) fn validate(&self) -> Result<(), Faults> {
+        let mut faults = Faults::default();
+        faults.ensure(
             self.path.starts_with('/') && self.path.parse::<http::uri::PathAndQuery>().is_ok(),
             "path",
             "write the path as it follows the upstream's name, starting with `/`",
-        )?;
-        ensure(
+        );
+        faults.ensure(
             !self.after.is_empty(),
             "after",
             "give the text that stands before the checksum",
-        )
+        );
+        faults.into_result()
     }
 }

@@ -4,7 +4,7 @@
 //! can write a file, and a line break starts another command. So nothing here looks for what is harmful.
 //! A command reads only if all of it is known, and every other command is a write.
 
-use super::fault::{Fault, ensure};
+use super::fault::Faults;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -35,19 +35,20 @@ pub enum Reading {
 }
 
 impl Commands {
-    pub(super) fn validate(&self) -> Result<(), Fault> {
+    pub(super) fn validate(&self) -> Result<(), Faults> {
+        let mut faults = Faults::default();
         for (key, commands) in [("read", &self.read), ("secret", &self.secret)] {
             for (index, command) in commands.iter().enumerate() {
                 let starts_with_word = command.starts_with(|c: char| c.is_ascii_alphabetic());
                 let mut words = command.split_ascii_whitespace();
-                ensure(
+                faults.ensure(
                     starts_with_word && words.all(|word| word == "*" || is_name(word)),
                     &format!("{key}.{index}"),
                     "write a whole command without a `|`; after its first word, `*` stands for one word",
-                )?;
+                );
             }
         }
-        Ok(())
+        faults.into_result()
     }
 }
 

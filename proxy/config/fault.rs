@@ -3,7 +3,7 @@
 /// The keys and array indexes that lead to a value.
 pub type Key = Vec<String>;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Fault {
     pub key: Key,
     pub message: String,
@@ -30,9 +30,59 @@ impl Fault {
     }
 }
 
-impl From<Fault> for Vec<Fault> {
-    fn from(fault: Fault) -> Vec<Fault> {
-        vec![fault]
+/// Collects faults, so that one run of `check` reports them all.
+///
+/// A check records its fault and goes on. It returns early only where the remaining checks need
+/// the value that is faulty.
+#[derive(Clone, Debug, Default)]
+pub struct Faults(pub Vec<Fault>);
+
+impl Faults {
+    pub fn add(&mut self, fault: Fault) {
+        self.0.push(fault);
+    }
+
+    /// Records a fault at `key` unless `holds`.
+    pub fn ensure(&mut self, holds: bool, key: &str, message: &str) {
+        if !holds {
+            self.add(Fault::at(key, message));
+        }
+    }
+
+    /// Returns the value of `result`, or records its faults.
+    pub fn record<T>(&mut self, result: Result<T, impl Into<Faults>>) -> Option<T> {
+        self.record_under(&[], result)
+    }
+
+    /// As [`Faults::record`], for a result whose keys start inside `table`.
+    pub fn record_under<T>(
+        &mut self,
+        table: &[&str],
+        result: Result<T, impl Into<Faults>>,
+    ) -> Option<T> {
+        match result {
+            Ok(value) => Some(value),
+            Err(faults) => {
+                let faults = faults.into().0.into_iter();
+                self.0.extend(faults.map(|fault| fault.under(table)));
+                None
+            }
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Fails if any fault was recorded.
+    pub fn into_result(self) -> Result<(), Faults> {
+        if self.is_empty() { Ok(()) } else { Err(self) }
+    }
+}
+
+impl From<Fault> for Faults {
+    fn from(fault: Fault) -> Faults {
+        Faults(vec![fault])
     }
 }
 

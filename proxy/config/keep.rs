@@ -1,7 +1,8 @@
 //! Checks an upstream's `[[keep]]` tables.
 
-use super::fault::{Fault, ensure};
+use super::fault::{Fault, Faults, ensure};
 use super::lists::{Lists, Paging};
+use super::rules::Rules;
 use super::upstream::{Keep, Route, Upstream};
 use crate::message::path::NormalizedPath;
 use crate::message::query;
@@ -11,22 +12,25 @@ use std::time::Duration;
 const MAX_KEPT: usize = 256;
 
 impl Upstream {
-    /// `tables` are the [`Upstream::routed_lists`].
-    pub fn validate_keep(&self, tables: &[Arc<Lists>]) -> Result<(), Fault> {
-        ensure(
+    /// `tables` are the [`Upstream::routed_lists`]. If those have faults it is empty, and what a kept
+    /// list needs of its table is not checked.
+    pub fn validate_keep(&self, tables: &[Arc<Lists>]) -> Result<(), Faults> {
+        let mut faults = Faults::default();
+        faults.ensure(
             self.keep.len() <= MAX_KEPT,
             "keep",
             "an upstream can keep at most 256 lists",
-        )?;
+        );
         for (index, keep) in self.keep.iter().enumerate() {
+            let table = ["keep", &index.to_string()];
             let is_repeat = self.keep[..index]
                 .iter()
                 .any(|other| other.path == keep.path);
-            ensure(!is_repeat, "path", "an earlier table keeps this list")
-                .and_then(|()| keep.validate(self, tables))
-                .map_err(|fault| fault.under(&["keep", &index.to_string()]))?;
+            let is_unique = ensure(!is_repeat, "path", "an earlier table keeps this list");
+            faults.record_under(&table, is_unique);
+            faults.record_under(&table, keep.validate(self, tables));
         }
-        Ok(())
+        faults.into_result()
     }
 
     /// Takes out the kept lists that a route forbids to cache, and returns their paths. They are no
@@ -59,7 +63,38 @@ impl Keep {
         3600.0 / self.every.0.as_secs_f64()
     }
 
-    fn validate(&self, upstream: &Upstream, tables: &[Arc<Lists>]) -> Result<(), Fault> {
+    fn validate(&self, upstream: &Upstream, tables: &[Arc<Lists>]) -> Result<(), Faults> {
+        let mut faults = Faults::default();
+        faults.ensure(
+            self.every.0 >= Duration::from_secs(1),
+            "every",
+            "must be at least 1s",
+        );
+        if let Some(full_every) = self.full_every {
+            faults.ensure(
+                full_every.0 > self.every.0,
+                "full_every",
+                "must be longer than `every`",
+            );
+        }
+        if let Some(rules) = faults.record(self.rules_of_path(upstream))
+            && let Some(lists) = tables.get(rules.lists)
+        {
+            faults.record(self.validate_paging(lists));
+            faults.ensure(
+                !self.queries || !lists.columns.is_empty(),
+                "queries",
+                "nothing says which columns this path has; remove this, or give a route `lists.columns`",
+            );
+            if self.full_every.is_some() {
+                faults.record(validate_partial_refresh(lists));
+            }
+        }
+        faults.into_result()
+    }
+
+    /// Fails unless `path` is one path that may be read and cached.
+    fn rules_of_path(&self, upstream: &Upstream) -> Result<Rules, Fault> {
         let is_target = self.path.starts_with('/')
             && self.path.parse::<http::uri::PathAndQuery>().is_ok()
             && !self.path.contains('#');
@@ -87,7 +122,10 @@ impl Keep {
             "path",
             "this is in `cache.never`, or its cache is turned off, so it cannot be kept",
         )?;
-        let lists = &tables[rules.lists];
+        Ok(rules)
+    }
+
+    fn validate_paging(&self, lists: &Lists) -> Result<(), Fault> {
         ensure(
             lists.paging != Paging::None,
             "path",
@@ -98,42 +136,28 @@ impl Keep {
             !is_page,
             "path",
             "this asks for one page; leave the paging parameters out",
-        )?;
-        ensure(
-            self.every.0 >= Duration::from_secs(1),
-            "every",
-            "must be at least 1s",
-        )?;
-        ensure(
-            !self.queries || !lists.columns.is_empty(),
-            "queries",
-            "nothing says which columns this path has; remove this, or give a route `lists.columns`",
-        )?;
-        let Some(full_every) = self.full_every else {
-            return Ok(());
-        };
-        ensure(
-            full_every.0 > self.every.0,
-            "full_every",
-            "must be longer than `every`",
-        )?;
-        if lists.checksum_in_force().is_some() {
-            return Ok(());
-        }
-        ensure(
-            lists.changes.is_some(),
-            "full_every",
-            "nothing says how to ask this path for changes; check that `path` does not start with the upstream's name, or else remove this or give a route `lists.changes`",
-        )?;
-        let has_total = lists.total_header.is_some() || lists.total_field.is_some();
-        let can_sync = lists.is_positional()
-            && lists.size_param.is_some()
-            && lists.id_field.is_some()
-            && has_total;
-        ensure(
-            can_sync,
-            "full_every",
-            "this needs paging by `page` or `offset`, with `size_param`, `id_field` and a total",
         )
     }
+}
+
+/// With `full_every`, the refreshes between two whole reads go by a checksum or by changes.
+fn validate_partial_refresh(lists: &Lists) -> Result<(), Fault> {
+    if lists.checksum_in_force().is_some() {
+        return Ok(());
+    }
+    ensure(
+        lists.changes.is_some(),
+        "full_every",
+        "nothing says how to ask this path for changes; check that `path` does not start with the upstream's name, or else remove this or give a route `lists.changes`",
+    )?;
+    let has_total = lists.total_header.is_some() || lists.total_field.is_some();
+    let can_sync = lists.is_positional()
+        && lists.size_param.is_some()
+        && lists.id_field.is_some()
+        && has_total;
+    ensure(
+        can_sync,
+        "full_every",
+        "this needs paging by `page` or `offset`, with `size_param`, `id_field` and a total",
+    )
 }

@@ -24,16 +24,17 @@ pub fn is_optional(name: &str, written: &Map<String, Value>) -> bool {
     names.find_map(|name| written[name].get("optional")) == Some(&Value::Bool(true))
 }
 
-/// Completes each table in place. One with a fault is taken out, as all else about it would be wrong too.
+/// Completes each table in place. A table that cannot be completed is emptied, as all else about it would be wrong too.
 pub fn expand(upstreams: &mut Map<String, Value>, source: &mut Source) -> Vec<Fault> {
     let written = upstreams.clone();
     let mut faults = Vec::new();
-    upstreams.retain(|name, table| {
+    for (name, table) in upstreams {
         let models = match models_of(name, &written) {
             Ok(models) => models,
             Err(fault) => {
                 faults.push(fault.under(&["upstreams", name]));
-                return false;
+                *table = Map::new().into();
+                continue;
             }
         };
         for model in models {
@@ -44,8 +45,7 @@ pub fn expand(upstreams: &mut Map<String, Value>, source: &mut Source) -> Vec<Fa
                 source.note_copy(&under(model), &under(name));
             }
         }
-        true
-    });
+    }
     faults
 }
 

@@ -3,7 +3,7 @@
 use super::changes::Changes;
 use super::checksum::Checksum;
 use super::columns::{COLUMN, Column};
-use super::fault::{Fault, ensure};
+use super::fault::Faults;
 use super::units::Size;
 use crate::message::path::glob;
 use http::HeaderName;
@@ -182,12 +182,13 @@ impl Lists {
         matches!(self.paging, Paging::Page | Paging::Offset)
     }
 
-    pub(super) fn validate(&self) -> Result<(), Fault> {
-        ensure(
+    pub(super) fn validate(&self) -> Result<(), Faults> {
+        let mut faults = Faults::default();
+        faults.ensure(
             self.max_pages > 0 && self.max_stream_pages > 0,
             "max_pages",
             "a page limit must be at least 1",
-        )?;
+        );
         let cursors = [
             &self.cursor_field,
             &self.cursor_header,
@@ -196,70 +197,66 @@ impl Lists {
         .into_iter()
         .flatten()
         .count();
-        let described =
+        let describes_paging =
             self.position_param.is_some() || cursors > 0 || self.items.as_slice() != [""];
-        ensure(
-            self.paging != Paging::None || !described || !self.flatten,
+        faults.ensure(
+            !(describes_paging && self.flatten && self.paging == Paging::None),
             "paging",
             "say how this API pages (link, page, offset or cursor), or set `lists.flatten = false`",
-        )?;
-        ensure(self.page_size != Some(0), "page_size", "must be at least 1")?;
-        ensure(
+        );
+        faults.ensure(self.page_size != Some(0), "page_size", "must be at least 1");
+        faults.ensure(
             self.size_param.is_none() || self.page_size.is_some(),
             "page_size",
             "give the size to send in `size_param`",
-        )?;
+        );
         let has_position = self.position_param.is_some();
-        ensure(
+        faults.ensure(
             has_position || !self.is_positional(),
             "position_param",
             "name the parameter that takes the page number or offset",
-        )?;
+        );
         if self.paging == Paging::Cursor {
-            ensure(
+            faults.ensure(
                 cursors == 1,
                 "cursor_field",
                 "name the field that holds the next cursor, or else give one of `cursor_header` and `cursor_item_field`",
-            )?;
-            ensure(
+            );
+            faults.ensure(
                 has_position || self.cursor_item_field.is_none(),
                 "position_param",
                 "name the parameter that takes the cursor",
-            )?;
+            );
         }
-        ensure(
+        faults.ensure(
             !self.items.as_slice().is_empty(),
             "items",
             "say where the items are; \"\" is a bare array",
-        )?;
+        );
         if let Some(changes) = &self.changes {
-            changes
-                .validate()
-                .map_err(|fault| fault.under(&["changes"]))?;
+            faults.record_under(&["changes"], changes.validate());
         }
         if let Some(checksum) = &self.checksum {
-            checksum
-                .validate()
-                .map_err(|fault| fault.under(&["checksum"]))?;
+            faults.record_under(&["checksum"], checksum.validate());
         }
         for (key, pattern) in named([
             ("filter_param", &self.filter_param),
             ("range_param", &self.range_param),
         ]) {
-            ensure(
+            faults.ensure(
                 pattern.matches(COLUMN).count() == 1,
                 key,
                 "write the parameter's name, with `{column}` where it names the column",
-            )?;
+            );
         }
         for (key, name) in self.headers() {
-            ensure(
+            faults.ensure(
                 name.parse::<HeaderName>().is_ok(),
                 key,
                 "this is not a header name",
-            )?;
+            );
         }
-        Ok(())
+        faults.into_result()
     }
 
     /// The reply headers that the table names, each after its key.

@@ -1,6 +1,6 @@
 //! The config's text: parses it, and shows a fault on its line without showing a secret.
 
-use super::fault::{Fault, Key};
+use super::fault::{Fault, Faults, Key};
 use super::secret::HIDDEN;
 use serde_json::Value;
 use std::collections::BTreeMap;
@@ -74,14 +74,18 @@ impl Source {
         lengths.find_map(|length| self.places.get(&key[..length]).copied())
     }
 
+    pub fn is_written(&self, key: &Key) -> bool {
+        self.places.contains_key(key)
+    }
+
     pub fn is_same_place(&self, one: &Fault, other: &Fault) -> bool {
         self.place_of(&one.key) == self.place_of(&other.key)
     }
 
     /// In the order of the file. A fault that several upstreams took over by `like` is shown once.
-    pub fn explain_all(&self, faults: &[Fault]) -> String {
+    pub fn explain_all(&self, faults: &Faults) -> String {
         let mut distinct = BTreeMap::new();
-        for fault in faults {
+        for fault in &faults.0 {
             let identity = (self.place_of(&fault.key), &fault.message, fault.key.last());
             distinct.entry(identity).or_insert(fault);
         }

@@ -2,7 +2,7 @@
 
 use super::account::Account;
 use super::auth::Auth;
-use super::fault::{Fault, Key, suggest};
+use super::fault::{Fault, Faults, Key, suggest};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
@@ -11,29 +11,31 @@ const SWITCH: &str = "true or false";
 /// The search for faults ends after so many.
 const MAX_FAULTS: usize = 1000;
 
-/// Fails with the first fault.
-pub fn typed<T: DeserializeOwned>(mut root: Value) -> Result<T, Fault> {
-    attempt(&mut root)
+/// What is left of a table once its faulty values are taken out.
+pub struct Typed<T> {
+    /// `None` if the rest lacks a value that it needs.
+    pub value: Option<T>,
+    /// The values that were taken out, in order, each by the key that it had then.
+    pub removed: Vec<Key>,
 }
 
-/// Fails with every fault. Serde stops at the first, so each faulty value is taken out before another try.
-pub fn typed_or_faults<T: DeserializeOwned>(mut root: Value) -> Result<T, Vec<Fault>> {
-    let mut faults = Vec::new();
+/// Records every fault. Serde stops at the first, so each faulty value is taken out before another try.
+pub fn typed<T: DeserializeOwned>(mut root: Value, faults: &mut Faults) -> Typed<T> {
     let mut removed: Vec<Key> = Vec::new();
     while removed.len() < MAX_FAULTS {
         let fault = match attempt(&mut root) {
-            Ok(typed) if faults.is_empty() => return Ok(typed),
-            Ok(_) => break,
+            Ok(value) => {
+                let value = Some(value);
+                return Typed { value, removed };
+            }
             Err(fault) => fault,
         };
         let key = as_written(&fault.key, &removed);
         // A table lacks what was taken out of it, or what was misspelt there.
         let is_consequence = fault.message.ends_with("is missing")
-            && faults
-                .iter()
-                .any(|earlier: &Fault| earlier.key.starts_with(&key));
+            && faults.0.iter().any(|earlier| earlier.key.starts_with(&key));
         if !is_consequence {
-            faults.push(Fault {
+            faults.add(Fault {
                 key,
                 message: fault.message,
             });
@@ -43,7 +45,10 @@ pub fn typed_or_faults<T: DeserializeOwned>(mut root: Value) -> Result<T, Vec<Fa
         }
         removed.push(fault.key);
     }
-    Err(faults)
+    Typed {
+        value: None,
+        removed,
+    }
 }
 
 /// A number or a switch may be given as text, which is all that `${NAME}` can give.
@@ -112,7 +117,7 @@ fn remove(root: &mut Value, key: &[String]) -> Option<Value> {
 }
 
 /// Taking an item out of an array has moved the later ones up. This moves `key` back.
-fn as_written(key: &Key, removed: &[Key]) -> Key {
+pub fn as_written(key: &Key, removed: &[Key]) -> Key {
     let mut key = key.clone();
     for (name, array) in removed.iter().rev().filter_map(|gone| gone.split_last()) {
         if key.starts_with(array)

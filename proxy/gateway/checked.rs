@@ -5,7 +5,7 @@ use super::budget_plan::BudgetPlan;
 use super::checked_accounts;
 use super::checked_upstream::CheckedUpstream;
 use crate::callers::{self, Callers};
-use crate::config::{self, Config, Fault, Files, Loaded, ensure};
+use crate::config::{self, Config, Fault, Faults, Files, Loaded, ensure};
 use crate::fleet::Redis;
 use crate::server;
 use crate::snapshot::Snapshot;
@@ -36,7 +36,7 @@ impl CheckedConfig {
         files: &mut Files,
         running: Option<&Snapshot>,
     ) -> Result<CheckedConfig, String> {
-        CheckedConfig::from_loaded(config::load(path, files)?, files, running)
+        CheckedConfig::from_loaded(config::load_readable(path, files)?, files, running)
     }
 
     pub fn from_loaded(
@@ -48,13 +48,17 @@ impl CheckedConfig {
             mut config,
             source,
             skipped,
+            unreadable,
         } = loaded;
         let needs_restart = running.map_or(Vec::new(), |running| {
-            keep_what_is_bound(&mut config, &running.config)
+            restore_bound_values(&mut config, &running.config)
         });
-        let mut checked = build(config, &skipped, files, running)
-            .map_err(|faults| source.explain_all(&faults))?;
-        for Fault { key, message } in &source.warnings {
+        let explain = |faults| source.explain_all(&unreadable.together_with(faults, &source));
+        let mut checked = build(config, &skipped, files, running).map_err(explain)?;
+        if !unreadable.faults.is_empty() {
+            return Err(source.explain_all(&unreadable.faults));
+        }
+        for Fault { key, message, .. } in &source.warnings {
             checked
                 .warnings
                 .push(format!("{}: {message}", key.join(".")));
@@ -66,9 +70,18 @@ impl CheckedConfig {
 
 /// The running values are put back before validation, so that a new config cannot drop its
 /// callers on the strength of a loopback address that is not in force.
-fn keep_what_is_bound(new: &mut Config, old: &Config) -> Vec<&'static str> {
-    fn keep<T: Clone + PartialEq>(key: &'static str, new: &mut T, old: &T) -> Option<&'static str> {
-        (std::mem::replace(new, old.clone()) != *old).then_some(key)
+fn restore_bound_values(new: &mut Config, old: &Config) -> Vec<&'static str> {
+    /// Returns `key` if its value was changed.
+    fn restore<T: Clone + PartialEq>(
+        key: &'static str,
+        new: &mut T,
+        old: &T,
+    ) -> Option<&'static str> {
+        if new == old {
+            return None;
+        }
+        new.clone_from(old);
+        Some(key)
     }
     let server = &mut new.server;
     let running = &old.server;
@@ -78,67 +91,66 @@ fn keep_what_is_bound(new: &mut Config, old: &Config) -> Vec<&'static str> {
         .map(|port| port.listen)
         .eq(old.listeners.iter().map(|port| port.listen));
     let keys = [
-        keep("server.listen", &mut server.listen, &running.listen),
-        keep("server.admin", &mut server.admin, &running.admin),
-        keep(
+        restore("server.listen", &mut server.listen, &running.listen),
+        restore("server.admin", &mut server.admin, &running.admin),
+        restore(
             "server.state_dir",
             &mut server.state_dir,
             &running.state_dir,
         ),
-        keep(
+        restore(
             "server.lists_on_disk",
             &mut server.lists_on_disk,
             &running.lists_on_disk,
         ),
-        keep("server.threads", &mut server.threads, &running.threads),
-        keep(
+        restore("server.threads", &mut server.threads, &running.threads),
+        restore(
             "server.log_format",
             &mut server.log_format,
             &running.log_format,
         ),
-        keep(
+        restore(
             "server.cache_size",
             &mut server.cache_size,
             &running.cache_size,
         ),
-        keep("store", &mut new.store, &old.store),
+        restore("store", &mut new.store, &old.store),
         if same_ports {
             None
         } else {
-            keep("listeners", &mut new.listeners, &old.listeners)
+            restore("listeners", &mut new.listeners, &old.listeners)
         },
     ];
     keys.into_iter().flatten().collect()
 }
 
+/// Runs every check that its inputs allow, whatever the others found.
 fn build(
     mut config: Config,
     skipped: &[(String, Vec<String>)],
     files: &mut Files,
     running: Option<&Snapshot>,
-) -> Result<CheckedConfig, Vec<Fault>> {
-    let mut faults = config.faults();
-    let mut warnings: Vec<String> = skipped
-        .iter()
-        .map(|(name, unset)| {
-            format!(
-                "upstream `{name}` is left out; to use it, set {}",
-                unset.join(", ")
-            )
-        })
-        .collect();
+) -> Result<CheckedConfig, Faults> {
+    let mut faults = Faults::default();
+    faults.record(config.validate());
+    let mut warnings = Vec::new();
+    for (name, unset) in skipped {
+        let unset = unset.join(", ");
+        warnings.push(format!(
+            "upstream `{name}` is left out; to use it, set {unset}"
+        ));
+    }
     for (name, table) in &mut config.upstreams {
         for path in table.drop_forbidden_keeps() {
             warnings.push(format!("upstreams.{name}: `{path}` is not kept, since a route says that it writes or is never cached; remove it from `keep`"));
         }
     }
+
     let own_certificates = loops::own_certificates(&config, files);
     let mut upstreams = Vec::new();
     for (name, table) in &config.upstreams {
-        match CheckedUpstream::new(name, table, &own_certificates, files) {
-            Ok(upstream) => upstreams.push(upstream),
-            Err(fault) => faults.push(fault.under(&["upstreams", name])),
-        }
+        let upstream = CheckedUpstream::new(name, table, &own_certificates, files);
+        upstreams.extend(faults.record_under(&["upstreams", name], upstream));
     }
     let names: Vec<&str> = config
         .upstreams
@@ -146,25 +158,40 @@ fn build(
         .chain(skipped.iter().map(|(name, _)| name))
         .map(String::as_str)
         .collect();
-    faults.extend(callers::faults_in_rules(&config, &names));
-    // What follows is built on the upstreams and the rules.
-    if !faults.is_empty() {
-        return Err(faults);
-    }
-    upstreams.extend(checked_accounts::check_all(
+    let accounts = checked_accounts::check_all(
         &config,
         &names,
+        &upstreams,
         &own_certificates,
         files,
-    )?);
-    check_refresh_tokens(&upstreams)?;
-    let callers = Callers::new(
+        &mut faults,
+    );
+    upstreams.extend(accounts);
+    faults.record(check_refresh_tokens(&upstreams));
+
+    faults.0.extend(callers::faults_in_rules(&config, &names));
+    let callers = faults.record(Callers::new(
         &config,
         &names,
         &checked_accounts::for_callers(&upstreams),
         files,
         running.map(|running| &running.callers),
-    )?;
+    ));
+    let acceptors = acceptors(&config, files, &mut faults);
+    let mut redis = None;
+    let mut state_dir = PathBuf::new();
+    match &config.store {
+        Some(store) => redis = faults.record_under(&["store"], Redis::new(store, files)),
+        None => {
+            state_dir = faults
+                .record(find_state_dir(&config, files))
+                .unwrap_or_default()
+        }
+    }
+    let (Some(callers), true) = (callers, faults.is_empty()) else {
+        return Err(faults);
+    };
+
     for upstream in &mut upstreams {
         upstream.has_transparent_caller = callers.is_any_transparent_at(&upstream.name);
     }
@@ -173,35 +200,6 @@ fn build(
         warnings.extend(callers.shared_sign_in_warning(&upstream.name, &upstream.auth));
     }
     let budgets = BudgetPlan::for_all(&upstreams, &mut warnings);
-    let own = [
-        ("server.tls".to_owned(), &config.server.tls),
-        ("server.admin_tls".to_owned(), &config.server.admin_tls),
-    ];
-    let extra = config
-        .listeners
-        .iter()
-        .enumerate()
-        .map(|(index, listener)| (format!("listeners.{index}.tls"), &listener.tls));
-    let acceptors = own.into_iter().chain(extra).map(|(key, certificate)| {
-        certificate
-            .as_ref()
-            .map(|certificate| {
-                server::acceptor(certificate, files).map_err(|error| Fault::at(&key, error))
-            })
-            .transpose()
-    });
-    let acceptors = acceptors.collect::<Result<_, Fault>>()?;
-    let redis = config
-        .store
-        .as_ref()
-        .map(|store| Redis::new(store, files))
-        .transpose()
-        .map_err(|fault| fault.under(&["store"]))?;
-    let state_dir = if redis.is_some() {
-        PathBuf::new()
-    } else {
-        state_dir(&config, files)?
-    };
     Ok(CheckedConfig {
         config,
         upstreams,
@@ -215,14 +213,34 @@ fn build(
     })
 }
 
+/// One for each listener, which is `None` where it has no certificate.
+fn acceptors(config: &Config, files: &mut Files, faults: &mut Faults) -> Vec<Option<TlsAcceptor>> {
+    let mut certificates = vec![
+        ("server.tls".to_owned(), &config.server.tls),
+        ("server.admin_tls".to_owned(), &config.server.admin_tls),
+    ];
+    for (index, listener) in config.listeners.iter().enumerate() {
+        certificates.push((format!("listeners.{index}.tls"), &listener.tls));
+    }
+    let acceptors = certificates.into_iter().map(|(key, certificate)| {
+        let acceptor = server::acceptor(certificate.as_ref()?, files);
+        faults.record(acceptor.map_err(|error| Fault::at(&key, error)))
+    });
+    acceptors.collect()
+}
+
 /// Two logins that began with one refresh token would each spend it.
-fn check_refresh_tokens(upstreams: &[CheckedUpstream]) -> Result<(), Fault> {
-    for (at, upstream) in upstreams.iter().enumerate() {
+fn check_refresh_tokens(upstreams: &[CheckedUpstream]) -> Result<(), Faults> {
+    let mut faults = Faults::default();
+    for (index, upstream) in upstreams.iter().enumerate() {
         let token = &upstream.auth.auth.refresh_token;
-        let rival = upstreams[..at].iter().find(|other| {
+        if token.is_none() {
+            continue;
+        }
+        let rival = upstreams[..index].iter().find(|other| {
             let is_same_login =
                 other.identity == upstream.identity && other.auth.asked == upstream.auth.asked;
-            token.is_some() && other.auth.auth.refresh_token == *token && !is_same_login
+            other.auth.auth.refresh_token == *token && !is_same_login
         });
         if let Some(rival) = rival {
             let message = format!(
@@ -230,42 +248,37 @@ fn check_refresh_tokens(upstreams: &[CheckedUpstream]) -> Result<(), Fault> {
                 rival.label
             );
             let fault = Fault::at("refresh_token", message);
-            return Err(match &upstream.owner {
+            faults.add(match &upstream.owner {
                 Some(caller) => fault.under(&["callers", caller, "accounts", &upstream.name]),
                 None => fault.under(&["upstreams", &upstream.name, "auth"]),
             });
         }
     }
-    Ok(())
+    faults.into_result()
 }
 
-fn state_dir(config: &Config, files: &Files) -> Result<PathBuf, Fault> {
-    // systemd's `StateDirectory=` announces itself in this variable.
-    let given = config
-        .server
-        .state_dir
-        .as_ref()
-        .map(|path| files.resolve(path))
-        .or(std::env::var_os("STATE_DIRECTORY").map(PathBuf::from));
-    let path = given.or_else(|| {
-        Some(
-            dirs::state_dir()
-                .or_else(dirs::data_local_dir)?
-                .join("sluicegate"),
-        )
-    });
-    let path = path.ok_or(Fault::at(
-        "server.state_dir",
-        "this user has no home folder, so name one",
-    ))?;
-    let blocked = path
-        .ancestors()
-        .find(|ancestor| ancestor.exists())
-        .is_some_and(|ancestor| !ancestor.is_dir());
+fn find_state_dir(config: &Config, files: &Files) -> Result<PathBuf, Fault> {
+    let path = match &config.server.state_dir {
+        Some(path) => files.resolve(path),
+        None => default_state_dir().ok_or(Fault::at(
+            "server.state_dir",
+            "this user has no home folder, so name one",
+        ))?,
+    };
+    let nearest = path.ancestors().find(|ancestor| ancestor.exists());
     ensure(
-        !blocked,
+        nearest.is_none_or(Path::is_dir),
         "server.state_dir",
         "the state folder cannot be made, as a file is in its way",
-    )
-    .map(|()| path)
+    )?;
+    Ok(path)
+}
+
+fn default_state_dir() -> Option<PathBuf> {
+    // systemd's `StateDirectory=` announces itself in this variable.
+    if let Some(path) = std::env::var_os("STATE_DIRECTORY") {
+        return Some(path.into());
+    }
+    let folder = dirs::state_dir().or_else(dirs::data_local_dir)?;
+    Some(folder.join("sluicegate"))
 }

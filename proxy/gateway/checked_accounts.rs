@@ -2,17 +2,22 @@
 
 use super::checked_upstream::CheckedUpstream;
 use crate::callers::OwnAccount;
-use crate::config::{Auth, Config, Fault, Files, suggest};
+use crate::config::{Auth, Config, Fault, Faults, Files, suggest};
 use crate::digest::name_of;
 use crate::session::AuthPlan;
 
+/// Returns the accounts that have no fault.
+///
 /// `names` includes the optional upstreams that were left out, whose accounts are left out too.
+/// `sound` are the upstreams without a fault. An account at another would only repeat its faults.
 pub fn check_all(
     config: &Config,
     names: &[&str],
+    sound: &[CheckedUpstream],
     own_certificates: &[String],
     files: &mut Files,
-) -> Result<Vec<CheckedUpstream>, Fault> {
+    faults: &mut Faults,
+) -> Vec<CheckedUpstream> {
     let mut checked = Vec::new();
     for (caller, table) in &config.callers {
         for (name, account) in &table.accounts {
@@ -20,25 +25,29 @@ pub fn check_all(
             if !names.contains(&name.as_str()) {
                 let hint = suggest(name, names.iter().copied());
                 let message = format!("there is no upstream `{name}`; {hint}");
-                return Err(Fault::at("", message).under(&place));
+                faults.add(Fault::at("", message).under(&place));
             }
-            let Some(upstream) = config.upstreams.get(name) else {
+            let Some(upstream) = sound.iter().find(|upstream| upstream.name == *name) else {
                 continue;
             };
-            let table = account
-                .applied_to(upstream, caller)
-                .map_err(|fault| fault.under(&place))?;
-            let mut stack = CheckedUpstream::new(name, &table, own_certificates, files)
-                .map_err(|fault| without_auth(fault).under(&place))?;
+            let stack = account
+                .applied_to(&upstream.config, caller)
+                .and_then(|table| {
+                    CheckedUpstream::new(name, &table, own_certificates, files)
+                        .map_err(without_auth)
+                });
+            let Some(mut stack) = faults.record_under(&place, stack) else {
+                continue;
+            };
             stack.label = format!("{name}@{caller}");
             stack.owner = Some(caller.clone());
-            if is_only_another_secret(&stack.auth, &upstream.auth) {
+            if is_only_another_secret(&stack.auth, &upstream.config.auth) {
                 stack.identity = name_of([&*stack.identity, &stack.label]);
             }
             checked.push(stack);
         }
     }
-    Ok(checked)
+    checked
 }
 
 /// Where a login has a secret and no id, an upstream's identity leaves the secret out, so that it can be
@@ -50,11 +59,13 @@ fn is_only_another_secret(own: &AuthPlan, main: &Auth) -> bool {
 }
 
 /// An account's keys stand in its own table, and not under `auth`.
-fn without_auth(mut fault: Fault) -> Fault {
-    if fault.key.first().is_some_and(|key| key == "auth") {
-        fault.key.remove(0);
+fn without_auth(mut faults: Faults) -> Faults {
+    for fault in &mut faults.0 {
+        if fault.key.first().is_some_and(|key| key == "auth") {
+            fault.key.remove(0);
+        }
     }
-    fault
+    faults
 }
 
 /// What `callers` needs to know of them.
