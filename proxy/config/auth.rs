@@ -127,37 +127,3 @@ pub struct Sign {
     pub field: Option<String>,
     pub value: Option<Value>,
 }
-
-/// Keys that release 0.1 did not have, and so took for credentials.
-const LATER_KEYS: [&str; 8] = [
-    "authorize_url",
-    "denied",
-    "expired",
-    "owner_paths",
-    "probe_path",
-    "refresh_token",
-    "revoke_url",
-    "sign_in",
-];
-
-/// Takes out of an `auth` table those of `LATER_KEYS` that its login uses as credentials.
-pub fn take_credentials_named_like_settings(auth: &mut Value) -> Vec<(&'static str, Value)> {
-    let templates = ["/token_url", "/login/json", "/login/form", "/logout/path"]
-        .map(|pointer| {
-            auth.pointer(pointer)
-                .map(Value::to_string)
-                .unwrap_or_default()
-        })
-        .concat();
-    let mut taken = Vec::new();
-    for name in LATER_KEYS {
-        let is_named = auth["id_name"] == name || auth["secret_name"] == name;
-        if is_named || templates.contains(&format!("{{{name}}}")) {
-            let value = auth
-                .as_object_mut()
-                .and_then(|table| table.shift_remove(name));
-            taken.extend(value.map(|value| (name, value)));
-        }
-    }
-    taken
-}

@@ -7,7 +7,7 @@ use super::model::Config;
 use super::source::{Source, is_sensitive};
 use super::typing::typed;
 use super::unreadable::Unreadable;
-use super::{auth, like, presets, secret};
+use super::{compat, like, presets, secret};
 use serde_json::{Map, Value};
 use std::collections::HashMap;
 use std::path::Path;
@@ -136,7 +136,7 @@ fn read_values(mut root: Value, unreadable: &mut Unreadable) -> Option<Config> {
             });
             let credentials = table
                 .get_mut("auth")
-                .map(auth::take_credentials_named_like_settings)
+                .map(compat::take_credentials_named_like_settings)
                 .unwrap_or_default();
             let parts = SetAside {
                 preset_routes,

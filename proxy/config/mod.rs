@@ -21,6 +21,7 @@ mod changes;
 mod checksum;
 mod columns;
 mod commands;
+mod compat;
 mod env_file;
 mod fault;
 mod files;
