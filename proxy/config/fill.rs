@@ -54,6 +54,7 @@ pub fn fill(root: &mut Value, files: &mut Files) -> Filling {
     filling
 }
 
+/// Whether `key` takes a `ProxyUrl`. Variables are filled in before values have their types.
 fn is_proxy(key: &Key) -> bool {
     match key.as_slice() {
         [table, _, name] => table == "upstreams" && name == "proxy",
@@ -142,19 +143,19 @@ impl Filling {
             );
         }
         let value = files.variable(name).filter(|value| !value.is_empty());
-        match (&value, default) {
-            // A machine's proxy does not bring an optional upstream in, and it may have none.
-            (Some(_), _) if is_proxy(key) => {}
-            (None, _) if is_proxy(key) && is_whole => {}
-            (Some(_), _) => self.found.push(key.clone()),
-            (None, None) => self.missing.push((key.clone(), name.to_owned())),
-            (None, Some(_)) => {}
+        if let Some(value) = value {
+            // A machine's proxy is set for all programs, so it does not bring an optional upstream in.
+            if !is_proxy(key) {
+                self.found.push(key.clone());
+            }
+            return Ok(value.to_string_lossy().into_owned());
         }
-        Ok(
-            value.map_or(default.unwrap_or_default().to_owned(), |value| {
-                value.to_string_lossy().into_owned()
-            }),
-        )
+        // A machine may have no proxy.
+        let may_be_unset = default.is_some() || (is_proxy(key) && is_whole);
+        if !may_be_unset {
+            self.missing.push((key.clone(), name.to_owned()));
+        }
+        Ok(default.unwrap_or_default().to_owned())
     }
 
     /// The variables that the table at `prefix` reads, if there are some and none of them is set.
@@ -167,7 +168,7 @@ impl Filling {
             .iter()
             .filter(|(key, _)| key.starts_with(prefix));
         let names: Vec<String> = missing.map(|(_, name)| name.clone()).collect();
-        (!names.is_empty()).then_some(names)
+        if names.is_empty() { None } else { Some(names) }
     }
 
     /// For a table that is left out.

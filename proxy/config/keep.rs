@@ -52,9 +52,12 @@ impl Upstream {
             |rate: &super::Rate| f64::from(rate.limit) * 3600.0 / rate.period.as_secs_f64();
         let room =
             self.budget.limits.iter().map(hourly).reduce(f64::min)? * (1.0 - self.budget.reserve.0);
-        (calls_an_hour > room).then(|| {
-            format!("the kept lists need {calls_an_hour:.0} calls an hour, and the budget has {room:.0} for low priority; lengthen `every`, or set `full_every`")
-        })
+        if calls_an_hour <= room {
+            return None;
+        }
+        Some(format!(
+            "the kept lists need {calls_an_hour:.0} calls an hour, and the budget has {room:.0} for low priority; lengthen `every`, or set `full_every`"
+        ))
     }
 }
 

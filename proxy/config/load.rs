@@ -1,6 +1,6 @@
 //! The steps from a config file to its typed values.
 
-use super::fault::Fault;
+use super::fault::{Fault, Key};
 use super::files::{self, Files};
 use super::fill::{self, Filling};
 use super::model::Config;
@@ -174,13 +174,26 @@ impl Loaded {
     pub fn effective(&self) -> Result<String, Box<dyn std::error::Error>> {
         let mut root = serde_json::to_value(toml::Table::try_from(&self.config)?)?;
         fill::each_string(&mut root, &mut Vec::new(), &mut |key, text| {
-            let filled = self.source.filled.iter().any(|(at, _)| at == key);
-            let credential = matches!(key.as_slice(), [.., table, name]
-                if ["headers", "form", "json"].contains(&table.as_str()) && is_sensitive(name) && !text.starts_with('{'));
-            if credential || (filled && key.last().is_none_or(|name| name != "url")) {
+            if self.may_be_secret(key, text) {
                 *text = secret::HIDDEN.into();
             }
         });
         Ok(toml::to_string(&root)?)
+    }
+
+    /// A `Secret` hides itself. This finds the plain strings that may hold a secret all the same.
+    fn may_be_secret(&self, key: &Key, text: &str) -> bool {
+        /// The tables whose keys the user names.
+        const FREE_FORM: [&str; 3] = ["headers", "form", "json"];
+        let [.., table, name] = key.as_slice() else {
+            return false;
+        };
+        let is_filled_in = self.source.filled.iter().any(|(at, _)| at == key);
+        // A `url` with a password or a query is refused, so it holds no secret.
+        if is_filled_in && name != "url" {
+            return true;
+        }
+        let is_placeholder = text.starts_with('{');
+        FREE_FORM.contains(&table.as_str()) && is_sensitive(name) && !is_placeholder
     }
 }

@@ -18,7 +18,6 @@ pub struct Rules {
     pub stale_if_error: Option<Duration>,
     pub stale_while_revalidate: Option<Duration>,
     pub ignore_no_store: bool,
-
     pub max_wait: Duration,
     /// Which of [`Upstream::routed_lists`] applies.
     pub lists: usize,
@@ -36,7 +35,6 @@ impl Upstream {
             stale_if_error: cache.stale_if_error.map(|span| span.0),
             stale_while_revalidate: cache.stale_while_revalidate.map(|span| span.0),
             ignore_no_store: cache.ignore_no_store,
-
             max_wait: self.budget.max_wait.0,
             lists: 0,
         };
@@ -44,6 +42,7 @@ impl Upstream {
             let matching = routes
                 .iter()
                 .position(|route| route.path.pattern.covers(path));
+            // `routed_lists` has, for each choice of a preset's route, one table for each choice of the user's.
             rules.lists = rules.lists * (routes.len() + 1) + matching.map_or(0, |index| index + 1);
             if let Some(index) = matching {
                 rules.overlay(&routes[index]);
@@ -161,7 +160,6 @@ impl Rules {
             .stale_while_revalidate
             .map(|span| span.0)
             .or(self.stale_while_revalidate);
-
         self.max_wait = budget.max_wait.map_or(self.max_wait, |span| span.0);
     }
 }

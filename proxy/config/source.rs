@@ -54,7 +54,10 @@ impl Source {
         let is_array = self.places.contains_key(&[from, &["0".into()]].concat());
         let moved = |key: &Key| {
             let rest = key.strip_prefix(from)?;
-            (rest.is_empty() || is_array).then(|| [to, rest].concat())
+            if !rest.is_empty() && !is_array {
+                return None;
+            }
+            Some([to, rest].concat())
         };
         let places = self.places.iter();
         let places: Vec<_> = places
@@ -127,19 +130,10 @@ impl Source {
             return format!("{}: {message}", self.name);
         };
         let (number, line) = self.line_at(at);
-        let is_key = |text: &str| {
-            text.chars()
-                .all(|c| c.is_alphanumeric() || " \t._-\"".contains(c))
-        };
-        let shown = match line.split_once('=') {
-            _ if with_value && !is_sensitive(line) => line.to_owned(),
-            Some((key, value)) if is_key(key) && !value.trim_matches(['=', ' ']).is_empty() => {
-                format!("{key}= …")
-            }
-            None if line.starts_with('[') && is_key(line.trim_matches(['[', ']'])) => {
-                line.to_owned()
-            }
-            _ => "…".to_owned(),
+        let shown = if with_value && !is_sensitive(line) {
+            line.to_owned()
+        } else {
+            without_value(line)
         };
         let shown: String = shown
             .chars()
@@ -150,7 +144,28 @@ impl Source {
     }
 }
 
+/// A line's key or table header alone. A line that is neither may be a pasted secret, and is hidden.
+fn without_value(line: &str) -> String {
+    let is_key = |text: &str| {
+        text.chars()
+            .all(|c| c.is_alphanumeric() || " \t._-\"".contains(c))
+    };
+    if let Some((key, value)) = line.split_once('=') {
+        // Base64 ends in `=`, so a line with nothing after that has no key.
+        let has_value = !value.trim_matches(['=', ' ']).is_empty();
+        if is_key(key) && has_value {
+            return format!("{key}= …");
+        }
+    } else if line.starts_with('[') && is_key(line.trim_matches(['[', ']'])) {
+        return line.to_owned();
+    }
+    "…".to_owned()
+}
+
 /// Whether text names or holds something that may be a credential.
+///
+/// This goes by substrings, because it is asked of text that has no type: a line that did not parse,
+/// or a name that the user chose for a header. It decides only what is hidden, and errs on that side.
 pub fn is_sensitive(text: &str) -> bool {
     let text = text.to_lowercase();
     [

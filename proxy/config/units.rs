@@ -39,6 +39,7 @@ textual!(
     "string",
     "a path pattern such as \"/v2/users/**\""
 );
+
 /// Splits a leading number from its unit. `1,000` and `10 000` are thousands; `1,5` and `1.000` are ambiguous.
 fn quantity(text: &str) -> Result<(f64, &str), String> {
     let grouping = [',', '_', '\'', ' ', '\u{a0}', '\u{202f}'];
@@ -47,9 +48,10 @@ fn quantity(text: &str) -> Result<(f64, &str), String> {
         .unwrap_or(text.len());
     let number = text[..end].trim();
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
-    let odd_group =
-        whole.split(grouping).skip(1).any(|group| group.len() != 3) || whole.starts_with("0,");
-    if odd_group || (fraction.len() == 3 && !matches!(whole, "" | "0")) {
+    let has_odd_group = whole.split(grouping).skip(1).any(|group| group.len() != 3);
+    let comma_may_be_decimal = has_odd_group || whole.starts_with("0,");
+    let point_may_be_thousands = fraction.len() == 3 && !matches!(whole, "" | "0");
+    if comma_may_be_decimal || point_may_be_thousands {
         return Err(format!(
             "`{number}` could be a fraction or thousands; write it like 1500 or 1.5"
         ));
@@ -83,10 +85,10 @@ impl FromStr for Span {
                 tail.find(|c: char| !c.is_alphabetic())
                     .unwrap_or(tail.len()),
             );
+            if unit == "M" {
+                return Err("`M` could be minutes or months; write `min` or `d`".into());
+            }
             let scale = match unit.to_lowercase().as_str() {
-                _ if unit == "M" => {
-                    return Err("`M` could be minutes or months; write `min` or `d`".into());
-                }
                 "" if count == 0.0 => 0.0,
                 "" => {
                     return Err(format!(

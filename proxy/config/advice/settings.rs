@@ -9,9 +9,12 @@ const TINY_CACHE: usize = 64 << 10;
 
 pub fn of_server(server: &Server) -> Option<String> {
     let bytes = server.cache_size.0;
-    (1..TINY_CACHE).contains(&bytes).then(|| {
-        format!("server.cache_size is {bytes} bytes, so next to nothing stays cached; give a unit, as in \"256MiB\"")
-    })
+    if bytes == 0 || bytes >= TINY_CACHE {
+        return None;
+    }
+    Some(format!(
+        "server.cache_size is {bytes} bytes, so next to nothing stays cached; give a unit, as in \"256MiB\""
+    ))
 }
 
 pub fn of_upstream(name: &str, upstream: &Upstream) -> Vec<String> {
