@@ -1,5 +1,6 @@
 //! `check`, `init` and config errors, as ops read them.
 
+mod all_faults;
 mod commands;
 mod faults;
 mod files;
