@@ -99,8 +99,10 @@ pub async fn run() {
         let items: Vec<String> = (first..(first + 100).min(1_000_000))
             .map(|id| format!(r#"{{"id":{id},"padding":"{:0250}"}}"#, 0))
             .collect();
-        let mut page =
-            answer(200, &format!("[{}]", items.join(","))).filter(|_| asked.path() == USERS)?;
+        if asked.path() != USERS {
+            return None;
+        }
+        let mut page = answer(200, &format!("[{}]", items.join(",")))?;
         page.headers_mut().insert("x-total", 1_000_000.into());
         Some(page)
     });

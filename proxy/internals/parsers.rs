@@ -287,10 +287,9 @@ fn seeded_mutations_break_no_parser() {
             for _ in 0..rng.usize(1..4) {
                 let at = rng.usize(..=text.len());
                 let end = (at + rng.usize(..3)).min(text.len());
-                text.splice(
-                    at..end,
-                    rng.choice(&alphabet).copied().filter(|_| rng.bool()),
-                );
+                let letter = rng.choice(&alphabet).copied();
+                let replacement = if rng.bool() { letter } else { None };
+                text.splice(at..end, replacement);
             }
             parser(&text.into_iter().collect::<String>());
         }

@@ -87,8 +87,10 @@ fn serve(world: &mut World, asked: &Asked) -> Answer {
     let list = world.lists.get(asked.path());
     let known =
         |name: &str| name == "context" || (list.is_some() && matches!(name, "offset" | "limit"));
+    if !asked.query().iter().all(|(name, _)| known(name)) {
+        return error(400, "INVALID-PARAMETER");
+    }
     match (&asked.method, asked.path(), list) {
-        _ if !asked.query().iter().all(|(name, _)| known(name)) => error(400, "INVALID-PARAMETER"),
         (&Method::GET | &Method::HEAD, _, Some(items)) => page(world, items, asked),
         (&Method::GET, "/api/monitoring/serialnumber", _) => json_answer(
             200,

@@ -81,21 +81,17 @@ async fn hours_of_changes(len: u64, hours: u32) {
             let serial = u64::from(hour * 60 + minute) + 1;
             simulation.edit(USERS, |users, now| {
                 let at = random.usize(..users.len());
-                match minute {
-                    11 | 41 => drop(users.remove(at)),
-                    25 => {
-                        users[at]["login"] = "silent".into();
-                        silent.push((users[at]["id"].clone(), clock::now()));
-                    }
-                    _ if minute % 12 == 0 => {
-                        users.insert(0, member(len + serial));
-                        users[0]["updated_at"] = now;
-                    }
-                    _ if minute % 2 == 0 => {
-                        users[at]["wallet"] = serial.into();
-                        users[at]["updated_at"] = now;
-                    }
-                    _ => {}
+                if minute == 11 || minute == 41 {
+                    users.remove(at);
+                } else if minute == 25 {
+                    users[at]["login"] = "silent".into();
+                    silent.push((users[at]["id"].clone(), clock::now()));
+                } else if minute % 12 == 0 {
+                    users.insert(0, member(len + serial));
+                    users[0]["updated_at"] = now;
+                } else if minute % 2 == 0 {
+                    users[at]["wallet"] = serial.into();
+                    users[at]["updated_at"] = now;
                 }
             });
             sleep(MINUTE).await;

@@ -83,9 +83,10 @@ async fn hold_against_the_vendor(seeds: std::ops::Range<u64>) {
                         let mut failures = random.u8(1..8);
                         simulation.vendor.world().hook =
                             Some(Box::new(move |_: &mut World, asked: &Asked| {
-                                failures = failures
-                                    .checked_sub(u8::from(asked.method == "GET"))
-                                    .filter(|_| asked.method == "GET")?;
+                                if asked.method != "GET" {
+                                    return None;
+                                }
+                                failures = failures.checked_sub(1)?;
                                 http::Response::builder()
                                     .status(500)
                                     .body(Default::default())

@@ -129,20 +129,21 @@ fn serve(world: &mut World, asked: &Asked) -> Answer {
             &json!({ "error": "Forbidden", "message": "Insufficient scope" }),
         );
     }
-    let listed = listed(&world.lists, &asked.target);
-    let mut reply = match (&asked.method, listed) {
-        _ if asked.path() == "/oauth/token/info" => json_answer(
-            200,
-            &json!({ "expires_in_seconds": (expiry - asked.at) / 1_000_000 }),
-        ),
-        (&Method::GET | &Method::HEAD, Some(Ok(items))) => page(world, &items, asked),
-        (&Method::GET | &Method::HEAD, Some(Err(refusal))) => {
-            json_answer(400, &json!({ "error": "Bad Request", "message": refusal }))
+    let mut reply = if asked.path() == "/oauth/token/info" {
+        let seconds_left = (expiry - asked.at) / 1_000_000;
+        json_answer(200, &json!({ "expires_in_seconds": seconds_left }))
+    } else {
+        let listed = listed(&world.lists, &asked.target);
+        match (&asked.method, listed) {
+            (&Method::GET | &Method::HEAD, Some(Ok(items))) => page(world, &items, asked),
+            (&Method::GET | &Method::HEAD, Some(Err(refusal))) => {
+                json_answer(400, &json!({ "error": "Bad Request", "message": refusal }))
+            }
+            (&Method::POST, _) if world.lists.contains_key(asked.path()) => create(world, asked),
+            _ => world
+                .item(asked, "id")
+                .unwrap_or_else(|| json_answer(404, &json!({}))),
         }
-        (&Method::POST, _) if world.lists.contains_key(asked.path()) => create(world, asked),
-        _ => world
-            .item(asked, "id")
-            .unwrap_or_else(|| json_answer(404, &json!({}))),
     };
     if reply.status() == 200 {
         let mut hasher = DefaultHasher::new();
