@@ -9,10 +9,14 @@
 )]
 #[path = "../../tests/support/mod.rs"]
 mod support;
+// `hours` names it in this way, in the library too.
+use support::sandbox;
 
 mod applications;
 mod budget;
 mod firewalls;
+#[path = "../../proxy/simulation/hours.rs"]
+mod hours;
 mod kept;
 mod kept_hours;
 mod large;

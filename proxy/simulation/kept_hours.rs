@@ -1,49 +1,21 @@
 //! What an hour costs for 9,000 users with `every = "1m"` and `full_every = "6h"`, and a reader each minute.
 
+use super::hours::{BUSY, CALM, Hour, count_one_too_many};
 use super::kept::{MINUTE, USERS, keep, refuse, synced};
 use super::*;
-use crate::sandbox::{Answer, Asked, World};
 use tokio::time::sleep;
-
-#[derive(Clone, Copy)]
-struct Hour {
-    changes: u32,
-    deletions: u32,
-    inserts: u32,
-}
-
-const CALM: Hour = Hour {
-    changes: 30,
-    deletions: 2,
-    inserts: 0,
-};
 
 /// The calls of the hour, and for how many minutes the list was served as the vendor had it.
 async fn cost_of(simulation: &Simulation, hour: Hour) -> (usize, usize) {
     let before = simulation.calls();
     let mut random = fastrand::Rng::with_seed(before as u64);
-
-    let mut serial = simulation
+    let mut last_id = simulation
         .edit(USERS, |users, _| users[0]["id"].as_u64().unwrap())
         .max(9000);
     let mut current = 0;
     for minute in 0..60 {
-        // So many of each fall into this minute, if they are spread evenly.
-        let due = |in_all: u32| in_all * (minute + 1) / 60 - in_all * minute / 60;
         simulation.edit(USERS, |users, now| {
-            for _ in 0..due(hour.deletions) {
-                users.remove(random.usize(..users.len()));
-            }
-            for _ in 0..due(hour.changes) {
-                let at = random.usize(..users.len());
-                users[at]["wallet"] = (minute + 1000).into();
-                users[at]["updated_at"] = now.clone();
-            }
-            for _ in 0..due(hour.inserts) {
-                serial += 1;
-                users.insert(0, member(serial));
-                users[0]["updated_at"] = now.clone();
-            }
+            hour.edit(users, minute, &now, &mut random, &mut last_id)
         });
         sleep(MINUTE).await;
         let got = simulation.get(USERS).await;
@@ -79,12 +51,7 @@ async fn an_hour_with_30_changes_and_2_deletions() {
 #[tokio::test(start_paused = true)]
 #[ignore = "takes minutes unless optimised; `make simulate` runs it"]
 async fn an_hour_with_600_changes_20_deletions_and_60_inserts() {
-    let hour = Hour {
-        changes: 600,
-        deletions: 20,
-        inserts: 60,
-    };
-    hold_to(180, hour).await;
+    hold_to(180, BUSY).await;
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -93,19 +60,6 @@ enum Oddity {
     EveryRefusal,
     NullTimestamp,
     TotalTooHigh,
-}
-
-fn count_one_too_many(world: &mut World, asked: &Asked) -> Option<Answer> {
-    let mut users: Vec<&Value> = world.lists.get(asked.path())?.iter().collect();
-    if asked.param("sort").is_some() {
-        users.sort_by_key(|user| std::cmp::Reverse(user["updated_at"].as_str()));
-    }
-    let size = asked.number("per_page")?;
-    let start = (asked.number("page").unwrap_or(1) - 1) * size;
-    let page: Vec<_> = users.iter().skip(start).take(size).collect();
-    let reply = http::Response::builder().header("content-type", "application/json");
-    let reply = reply.header("x-total", users.len() + 1);
-    reply.body(serde_json::to_vec(&page).ok()?.into()).ok()
 }
 
 async fn an_hour_with(oddity: Oddity) {

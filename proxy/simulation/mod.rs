@@ -2,6 +2,7 @@
 //! clock. Calls travel in memory, so hours pass in seconds.
 
 mod checker;
+mod hours;
 mod kept;
 mod kept_hours;
 mod kept_oddities;
