@@ -10,6 +10,7 @@
 //! | `budgets` | Promise 2: the vendor never has to answer 429, and the budget is used almost in full |
 //! | `lists` | Promises 3 and 6: a list is whole or says that it is not, and an admitted list gets finished |
 //! | `cache` | Promise 4: a read that starts after a write has returned sees that write |
+//! | `writes` | Promise 5: a write is sent again only when the vendor certainly did not carry it out |
 //! | `applications` | Promise 7: a program that was written for the vendor is no worse off behind the gateway |
 //! | `end_to_end` | All the promises at once, also under random faults |
 //! | `access` | Only known callers get in, and only as far as their rules go |
@@ -43,3 +44,4 @@ mod lists;
 mod logins;
 mod manual;
 mod operating;
+mod writes;

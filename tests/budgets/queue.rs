@@ -1,4 +1,5 @@
-//! Promise 2, through the real binary. The arithmetic is tested on a simulated clock, in `proxy/budget/`.
+//! Calls queue for the budget, by priority and in turns. The arithmetic is tested on a simulated clock, in
+//! `proxy/budget/`.
 
 use crate::support::script::{held, reply};
 use crate::support::*;
@@ -232,42 +233,6 @@ async fn a_higher_announced_limit_is_shown_and_followed_only_on_request() {
         .reconfigure(&format!("{table}budget.follow_vendor = true"))
         .await;
     assert_eq!(gateway.left().await, 49_996);
-}
-
-#[tokio::test]
-async fn a_429_pauses_the_whole_upstream_and_the_write_is_then_replayed() {
-    let (vendor, gateway) = pair(Kind::Okta, "").await;
-    vendor.world().skew = -240_000_000;
-    gateway.up(PROJECTS).await.is(200);
-    let mut once = true;
-    hook(&vendor, move |_, asked| {
-        let mut refusal = answer(429, "{}").filter(|_| std::mem::take(&mut once))?;
-        refusal
-            .headers_mut()
-            .insert("x-ratelimit-retry-at", (asked.at / 1_000_000 + 3).into());
-        Some(refusal)
-    });
-    let write = gateway.post(PROJECTS, json!({ "name": "once" })).spawn();
-    gateway.until_queued(1).await;
-    gateway.up("/v1/teams/example/groups").await.is(200);
-    assert_eq!(
-        (write.await.unwrap().is(201).calls(), seen(&vendor).writes),
-        (2, 1)
-    );
-    let times: Vec<u64> = vendor
-        .world()
-        .log
-        .iter()
-        .skip(4)
-        .map(|asked| asked.at / 1_000_000)
-        .collect();
-    assert!(times[1..].iter().all(|at| *at >= times[0] + 3), "{times:?}");
-    assert_eq!(
-        gateway
-            .metric("sluicegate_upstream_throttled_total", &[])
-            .await,
-        1.0
-    );
 }
 
 #[tokio::test]

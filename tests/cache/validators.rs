@@ -1,8 +1,9 @@
 //! What the gateway does to a body never breaks a validator or digest that the caller then uses.
 
-use crate::support::script::gzip;
-use crate::support::script::reply;
+use super::TTL;
+use crate::support::script::{gzip, reply};
 use crate::support::*;
+use std::io::Read;
 
 const JSON: &str = "200|Content-Type: application/json";
 
@@ -130,4 +131,73 @@ async fn a_hit_keeps_the_vendors_date_in_http2_too() {
     for _ in 0..2 {
         assert_eq!(gateway.up("/a").http2().await.header("date"), date);
     }
+}
+
+#[tokio::test]
+async fn large_json_is_compressed_for_those_who_ask() {
+    let (_vendor, gateway) = pair(Kind::Intra, "").await;
+    let plain = gateway
+        .up(USERS)
+        .header("accept-encoding", "gzip;q=0, br")
+        .await;
+    let before = gateway.metric("sluicegate_cache_bytes", &[]).await;
+    let answers = together(vec![
+        gateway.up(USERS).header("accept-encoding", "br, GZIP");
+        5
+    ])
+    .await;
+    for zipped in &answers {
+        let mut text = String::new();
+        flate2::read::GzDecoder::new(&zipped.body[..])
+            .read_to_string(&mut text)
+            .unwrap();
+        assert_eq!(
+            (text, zipped.header("etag"), &*zipped.header("vary")),
+            (
+                plain.text(),
+                plain.header("etag")[..33].to_owned() + "+sluicegate-gzip\"",
+                "Accept-Encoding"
+            )
+        );
+    }
+    assert_eq!(
+        gateway.metric("sluicegate_cache_bytes", &[]).await - before,
+        answers[0].body.len() as f64,
+        "it is kept with the entry"
+    );
+    assert_eq!(
+        gateway
+            .up("/v2/users/1")
+            .header("accept-encoding", "gzip")
+            .await
+            .json()["id"],
+        1
+    );
+}
+
+#[tokio::test]
+async fn the_tag_of_a_compressed_reply_works_in_every_condition() {
+    let body = format!("\"{}\"", "x".repeat(9000));
+    let (script, gateway) = Script::behind(TTL, move |_, _| {
+        reply("200|Content-Type: application/json|ETag: \"v1\"", &body)
+    })
+    .await;
+    let read = gateway.up("/a").header("accept-encoding", "gzip");
+    let tag = read.clone().await.header("etag");
+    assert_eq!(
+        read.header("if-none-match", &tag)
+            .await
+            .is(304)
+            .header("etag"),
+        tag
+    );
+    gateway
+        .post("/a", json!({}))
+        .header("if-match", &tag)
+        .await
+        .is(200);
+    assert_eq!(
+        (script.asked()[1].header("if-match"), tag != "\"v1\""),
+        ("\"v1\"", true)
+    );
 }

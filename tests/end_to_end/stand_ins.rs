@@ -3,8 +3,6 @@
 use crate::support::*;
 use std::time::Duration;
 
-const KINDS: [Kind; 3] = [Kind::Intra, Kind::Okta, Kind::Firewall];
-
 /// A busy test machine can delay a call by more than the usual guard.
 async fn as_shipped(kind: Kind) -> (Vendor, Gateway) {
     let vendor = vendor(kind);
@@ -95,35 +93,6 @@ async fn twenty_callers_at_once_draw_no_429() {
         assert_eq!(got.is(200).json()["id"], id);
     }
     assert_eq!((seen(&vendor).calls, seen(&vendor).throttled), (21, 0));
-}
-
-#[tokio::test]
-async fn a_megabyte_post_is_carried_out_once_across_a_token_expiry() {
-    for kind in KINDS {
-        let (vendor, gateway) = pair(kind, "").await;
-        gateway.up(list_of(kind)).await.is(200);
-        vendor.world().tokens.clear();
-        let padding = "x".repeat(1_000_000);
-        assert_eq!(
-            gateway
-                .post(list_of(kind), json!({ "name": "big", "padding": padding }))
-                .await
-                .is(201)
-                .calls(),
-            3
-        );
-        assert_eq!((seen(&vendor).writes, seen(&vendor).logins), (1, 2));
-        assert_eq!(
-            gateway
-                .up(list_of(kind))
-                .await
-                .items()
-                .iter()
-                .filter(|item| item["padding"] == *padding)
-                .count(),
-            1
-        );
-    }
 }
 
 #[tokio::test]

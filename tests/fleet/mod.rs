@@ -3,3 +3,5 @@
 mod load;
 mod one_client;
 mod redis_faults;
+mod shared_budget;
+mod shared_cache;

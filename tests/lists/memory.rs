@@ -1,42 +1,7 @@
-//! A list whose order is its meaning, and pages whose items take far more memory than their bytes.
+//! Pages whose items take far more memory than their bytes.
 
 use crate::support::script::reply;
 use crate::support::*;
-
-const RULES: &str = "/api/access/in/inside/rules";
-
-/// 350 access rules. Before each of the first `moves` second pages, rule 300 moves to place 50.
-async fn moving_rules(mut moves: u32) -> (Vendor, Got) {
-    let (vendor, gateway) = pair(Kind::Firewall, "").await;
-    let rules = (0..350).map(|id| json!({ "objectId": id.to_string() }));
-    vendor.world().lists.insert(RULES.into(), rules.collect());
-    let mut has_begun = false;
-    hook(&vendor, move |world, asked| {
-        let is_first = asked.path() == RULES && asked.param("offset").is_none();
-        if std::mem::replace(&mut has_begun, is_first) && moves > 0 {
-            moves -= 1;
-            world.lists.get_mut(RULES).unwrap()[49..300].rotate_right(1);
-        }
-        None
-    });
-    let got = gateway.up(RULES).await;
-    (vendor, got)
-}
-
-#[tokio::test]
-async fn access_rules_that_move_during_a_walk_are_read_again() {
-    let (vendor, got) = moving_rules(1).await;
-    assert_eq!(got.header("sluicegate-list"), "complete");
-    assert_eq!(got.json()["items"], json!(vendor.world().lists[RULES]));
-}
-
-#[tokio::test]
-async fn access_rules_that_keep_moving_are_shifted() {
-    let (_vendor, got) = moving_rules(u32::MAX).await;
-    assert_eq!(got.header("sluicegate-list"), "shifted");
-    let reason = got.header("sluicegate-list-reason");
-    assert!(reason.starts_with("moved:"), "{reason}");
-}
 
 /// A list of `pages` pages of `numbers` bare numbers each, under a `max_buffered` of 16 MiB.
 async fn bare_numbers(pages: usize, numbers: usize) -> (Script, Gateway) {

@@ -26,6 +26,8 @@ use std::time::Duration;
 /// How long a test waits for anything before it fails.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
+pub const KINDS: [Kind; 3] = [Kind::Intra, Kind::Okta, Kind::Firewall];
+
 pub const USERS: &str = "/v2/users";
 pub const PROJECTS: &str = "/v1/teams/example/projects";
 pub const OBJECTS: &str = "/api/objects/networkobjects";
