@@ -101,10 +101,8 @@ async fn issuer_audience_expiry_subject_and_algorithm_are_enforced() {
             .is_problem(401, "unauthenticated", cause);
     }
     gateway.up("/a").key(&with(json!({}))).await.is(200);
-    assert_eq!(
-        (script.count(), script.asked()[0].header("authorization")),
-        (1, "")
-    );
+    assert_eq!(script.count(), 1);
+    assert_eq!(script.asked()[0].header("authorization"), "");
 }
 
 #[tokio::test]
@@ -168,10 +166,8 @@ async fn a_key_set_is_fetched_again_for_a_new_key_but_not_for_every_stranger() {
             .iter()
             .all(|got| got.status == 401)
     );
-    assert_eq!(
-        (issuer.count(), issuer.asked()[0].header("authorization")),
-        (1, "Bearer reader")
-    );
+    assert_eq!(issuer.count(), 1);
+    assert_eq!(issuer.asked()[0].header("authorization"), "Bearer reader");
 
     let (_script, eager) = site(&settings("100ms")).await;
     let gateway = eager.start().await;
@@ -233,10 +229,8 @@ async fn while_the_key_set_cannot_be_fetched_callers_get_503_and_check_fails() {
     );
     let (_script, site) = site(&settings).await;
     let (passed, said) = site.run(&["check", "--connect"]).await;
-    assert!(
-        !passed && said.contains("failed for jwt.jwks_url"),
-        "{said}"
-    );
+    assert!(!passed, "{said}");
+    assert!(said.contains("failed for jwt.jwks_url"), "{said}");
     let gateway = site.start().await;
     let got = gateway.up("/a").key(&token).await;
     got.is_problem(503, "keys_unavailable", "`jwt.jwks_url`");
@@ -248,5 +242,6 @@ async fn while_the_key_set_cannot_be_fetched_callers_get_503_and_check_fails() {
     })
     .await;
     let (passed, said) = site.run(&["check", "--connect"]).await;
-    assert!(passed && said.contains("keys: 1"), "{said}");
+    assert!(passed, "{said}");
+    assert!(said.contains("keys: 1"), "{said}");
 }

@@ -17,17 +17,21 @@ async fn guarded(more: &str) -> (Script, Gateway) {
 #[tokio::test]
 async fn a_request_needs_one_of_its_callers_keys() {
     let (script, gateway) = guarded("").await;
-    for ask in [
+    for (case, ask) in [
         gateway.up("/open"),
         gateway.up("/open").key("ol"),
         gateway.up("/open").basic("other", "old"),
         gateway.get("/none/x"),
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         assert!(
             ask.await
                 .is_problem(401, "unauthenticated", "")
                 .header("www-authenticate")
-                .starts_with("Bearer")
+                .starts_with("Bearer"),
+            "case {case}"
         );
     }
     assert_eq!(script.count(), 0);
@@ -91,10 +95,8 @@ async fn paths_that_a_vendor_could_read_otherwise_are_refused() {
             format!("GET /up/open/{path} HTTP/1.0\r\nAuthorization: Bearer old\r\n\r\n"),
         )
         .await;
-        assert!(
-            said.starts_with("HTTP/1.1 400") && said.contains("bad_request"),
-            "{path}: {said}"
-        );
+        assert!(said.starts_with("HTTP/1.1 400"), "{path}: {said}");
+        assert!(said.contains("bad_request"), "{path}: {said}");
     }
     assert_eq!(script.count(), 0);
 }
@@ -134,13 +136,8 @@ async fn a_post_cannot_pass_for_a_method_that_is_not_allowed() {
         .header("x-http-method-override", "DELETE")
         .await
         .is(200);
-    assert_eq!(
-        (
-            script.count(),
-            script.asked()[0].header("x-http-method-override")
-        ),
-        (1, "")
-    );
+    assert_eq!(script.count(), 1);
+    assert_eq!(script.asked()[0].header("x-http-method-override"), "");
 }
 
 #[tokio::test]
@@ -258,8 +255,9 @@ async fn any_other_address_needs_callers_or_an_explicit_setting() {
         (format!("allow_anonymous = true\n{table}{READER}"), false),
     ] {
         let (passed, said) = Site::new(&config).run(&["check"]).await;
+        assert_eq!(passed, valid, "{config}: {said}");
         assert!(
-            passed == valid && (valid || said.contains("allow_anonymous")),
+            valid || said.contains("allow_anonymous"),
             "{config}: {said}"
         );
     }

@@ -43,9 +43,17 @@ async fn a_narrower_query_has_the_vendors_items_order_total_and_pages() {
             ))
             .await;
         assert!(got.items() == items, "page {}", index + 1);
-        assert_eq!(got.header("x-total"), truth.len().to_string());
-        assert_eq!(got.header("sluicegate-list"), "synced");
-        assert_ne!(got.header("age"), "");
+        assert_eq!(
+            got.header("x-total"),
+            truth.len().to_string(),
+            "page index {index}"
+        );
+        assert_eq!(
+            got.header("sluicegate-list"),
+            "synced",
+            "page index {index}"
+        );
+        assert_ne!(got.header("age"), "", "page index {index}");
     }
     assert_eq!(targets(&vendor)[spent..], [""; 0]);
 }

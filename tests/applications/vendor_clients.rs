@@ -26,21 +26,19 @@ async fn oauth_clients_log_in_by_form_basic_multipart_or_query() {
         format!("--b\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n{value}\r\n")
     };
     let multipart = part("client_id", "sdk") + &part("client_secret", "sdk+key") + "--b--\r\n";
-    for login in [
+    for (case, login) in [
         own(&gateway, "POST", "/oauth/token").body(FORM, pairs),
         own(&gateway, "POST", "/v2/oauth/token").basic("sdk", "sdk+key"),
         own(&gateway, "POST", "/oauth/token").body("multipart/form-data; boundary=b", multipart),
         gateway.ask("POST", &format!("/up/oauth/token?{pairs}")),
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         let reply = login.await.is(200).json();
-        assert_eq!(
-            (
-                &reply["token_type"],
-                &reply["expires_in"],
-                reply["created_at"].is_u64()
-            ),
-            (&json!("bearer"), &json!(3600), true)
-        );
+        assert_eq!(reply["token_type"], "bearer", "case {case}");
+        assert_eq!(reply["expires_in"], 3600, "case {case}");
+        assert!(reply["created_at"].is_u64(), "case {case}");
         let token = reply["access_token"].as_str().unwrap();
         own(&gateway, "GET", "/v2/users/1").key(token).await.is(200);
         gateway
@@ -48,10 +46,8 @@ async fn oauth_clients_log_in_by_form_basic_multipart_or_query() {
             .await
             .is(200);
     }
-    assert_eq!(
-        (targets(&vendor), seen(&vendor).logins),
-        (vec!["/v2/users/1?per_page=100".into()], 1)
-    );
+    assert_eq!(targets(&vendor), ["/v2/users/1?per_page=100"]);
+    assert_eq!(seen(&vendor).logins, 1);
     assert_eq!(
         own(&gateway, "POST", "/oauth/token")
             .basic("sdk", "wrong")
@@ -70,10 +66,8 @@ async fn an_okta_client_gets_the_reply_that_it_checks() {
             .json(json!({ "key_id": "sdk", "key_secret": secret }))
     };
     let reply = login("sdk+key").await.is(200).json();
-    assert!(
-        reply["team_name"] == "example"
-            && chrono::DateTime::parse_from_rfc3339(reply["expires_at"].as_str().unwrap()).is_ok()
-    );
+    assert_eq!(reply["team_name"], "example");
+    assert!(chrono::DateTime::parse_from_rfc3339(reply["expires_at"].as_str().unwrap()).is_ok());
     assert_eq!(
         own(&gateway, "GET", PROJECTS)
             .key(reply["bearer_token"].as_str().unwrap())
@@ -111,7 +105,8 @@ async fn logging_out_ends_the_gateway_token_and_not_the_vendors_session() {
     own(&gateway, "DELETE", "/api/tokenservices/guess")
         .await
         .is(401);
-    assert_eq!((seen(&vendor).logouts, vendor.world().tokens.len()), (0, 1));
+    assert_eq!(seen(&vendor).logouts, 0);
+    assert_eq!(vendor.world().tokens.len(), 1);
 }
 
 #[tokio::test]
@@ -157,10 +152,11 @@ async fn no_spelling_of_a_login_or_logout_reaches_the_vendor() {
                     .key("sdk+key")
                     .await
                     .calls(),
-                0
+                0,
+                "{kind:?}, {method} {path}"
             );
         }
-        assert_eq!(seen(&vendor).calls, 0);
+        assert_eq!(seen(&vendor).calls, 0, "{kind:?}");
     }
 }
 
@@ -216,10 +212,12 @@ async fn api42lib_works_unmodified() {
         let got = python_client("intra.py", &[&base, "sdk", "sdk+key"]).await;
         assert_eq!(
             got,
-            json!({ "pages": expected, "threaded": expected, "whole": expected, "created": 201 })
+            json!({ "pages": expected, "threaded": expected, "whole": expected, "created": 201 }),
+            "{base}"
         );
     }
-    assert_eq!((seen(&vendor).logins, seen(&vendor).writes), (1, 2));
+    assert_eq!(seen(&vendor).logins, 1);
+    assert_eq!(seen(&vendor).writes, 2);
 }
 
 #[tokio::test]
@@ -241,14 +239,9 @@ async fn thirty_napalm_sessions_use_one_session_on_the_device() {
     )
     .await;
     assert_eq!(got, json!(vec![130; 30]));
-    assert_eq!(
-        (
-            seen(&vendor).logins,
-            seen(&vendor).logouts,
-            seen(&vendor).open[1] <= 2
-        ),
-        (1, 0, true)
-    );
+    assert_eq!(seen(&vendor).logins, 1);
+    assert_eq!(seen(&vendor).logouts, 0);
+    assert!(seen(&vendor).open[1] <= 2);
     assert_eq!(
         gateway
             .metric(

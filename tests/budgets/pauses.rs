@@ -14,10 +14,8 @@ async fn upstreams_on_one_account_share_a_budget_and_all_their_limits_hold() {
     let asks = (1..=3)
         .flat_map(|id| ["up", "twin"].map(|name| gateway.get(&format!("/{name}/v2/users/{id}"))));
     assert!(together(asks).await.iter().all(|got| got.status == 200));
-    assert_eq!(
-        (seen(&vendor).throttled, gateway.left().await),
-        (0, 50 - seen(&vendor).calls as u64)
-    );
+    assert_eq!(seen(&vendor).throttled, 0);
+    assert_eq!(gateway.left().await, 50 - seen(&vendor).calls as u64);
     assert!(
         gateway
             .site
@@ -52,10 +50,8 @@ async fn naming_a_budget_during_a_walk_draws_no_429() {
         .reconfigure(&format!("{config}budget.name = 'ours'"))
         .await;
     together((1..=4).map(|id| gateway.up(&format!("{USERS}/{id}")))).await;
-    assert_eq!(
-        (walk.await.unwrap().items().len(), seen(&vendor).throttled),
-        (250, 0)
-    );
+    assert_eq!(walk.await.unwrap().items().len(), 250);
+    assert_eq!(seen(&vendor).throttled, 0);
 }
 
 #[tokio::test]
@@ -86,10 +82,11 @@ async fn retry_after_on_a_403_or_503_pauses_until_ops_end_it_and_no_write_is_rep
         assert!(page.contains("so all are paused for"), "{page}");
         assert_eq!(
             gateway.admin("POST", "/resume?upstream=up").await.json(),
-            json!({ "resumed": ["up"] })
+            json!({ "resumed": ["up"] }),
+            "status {status}"
         );
         gateway.up("/b").await.is(200);
-        assert_eq!(script.targets(), ["/a", "/b"]);
+        assert_eq!(script.targets(), ["/a", "/b"], "status {status}");
     }
 }
 
@@ -130,7 +127,8 @@ async fn a_routes_limits_hold_on_top_of_the_upstreams_and_through_a_restart() {
         .await
         .is_problem(429, "budget_exhausted", "");
     gateway.up("/other").await.is(200);
-    assert_eq!((script.count(), gateway.left().await), (3, 2));
+    assert_eq!(script.count(), 3);
+    assert_eq!(gateway.left().await, 2);
 }
 
 /// Moves every time in the saved ledger, which is what a step of the clock the other way looks like.

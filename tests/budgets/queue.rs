@@ -29,10 +29,8 @@ async fn a_spent_budget_is_refused_at_once_with_the_time_to_come_back() {
         .parse()
         .unwrap();
     assert!((3540..=3601).contains(&wait), "{wait}");
-    assert_eq!(
-        (gateway.up("/0").await.is(200).calls(), script.count()),
-        (0, 3)
-    );
+    assert_eq!(gateway.up("/0").await.is(200).calls(), 0);
+    assert_eq!(script.count(), 3);
     assert_eq!(
         gateway
             .metric("sluicegate_budget_limit", &["upstream='up'", "window='1h'"])
@@ -103,10 +101,8 @@ async fn a_caller_that_hangs_up_spends_nothing() {
     script.release();
     first.await.unwrap();
     gateway.up("/last").key("a").await.is(200);
-    assert_eq!(
-        (script.targets(), gateway.left().await),
-        (vec!["/first".into(), "/last".into()], 8)
-    );
+    assert_eq!(script.targets(), ["/first", "/last"]);
+    assert_eq!(gateway.left().await, 8);
 }
 
 #[tokio::test]
@@ -153,7 +149,8 @@ async fn low_priority_may_not_spend_the_reserve() {
         let answers = together((0..10).map(|n| gateway.up(&format!("/{n}")).key(key))).await;
         assert_eq!(
             answers.iter().filter(|got| got.status == 200).count(),
-            served
+            served,
+            "{key}"
         );
     }
     assert_eq!(
@@ -172,14 +169,9 @@ async fn the_firewall_gets_two_calls_at_once_and_one_write() {
     let answers =
         together(reads.chain((0..6).map(|n| gateway.post(OBJECTS, json!({ "name": n }))))).await;
     assert!(answers.iter().all(|got| got.status < 300));
-    assert_eq!(
-        (
-            seen(&vendor).open[1],
-            seen(&vendor).open_writes[1],
-            seen(&vendor).writes
-        ),
-        (2, 1, 6)
-    );
+    assert_eq!(seen(&vendor).open[1], 2);
+    assert_eq!(seen(&vendor).open_writes[1], 1);
+    assert_eq!(seen(&vendor).writes, 6);
 }
 
 #[tokio::test]
@@ -204,13 +196,8 @@ async fn what_somebody_else_spent_lowers_our_budget() {
     (0..9980).for_each(|_| assert!(Limit::admit(&mut vendor.world().limits, now)));
     let gateway = Gateway::start(&format!("[upstreams.up]\n{}", vendor.upstream_table())).await;
     let answers = together((1..=40).map(|n| gateway.up(&format!("{PROJECTS}/project-{n}")))).await;
-    assert_eq!(
-        (
-            answers.iter().filter(|got| got.status == 200).count(),
-            seen(&vendor).throttled
-        ),
-        (19, 0)
-    );
+    assert_eq!(answers.iter().filter(|got| got.status == 200).count(), 19);
+    assert_eq!(seen(&vendor).throttled, 0);
 }
 
 #[tokio::test]
@@ -221,14 +208,12 @@ async fn a_higher_announced_limit_is_shown_and_followed_only_on_request() {
     let gateway = Gateway::start(&table).await;
     gateway.up(PROJECTS).await.is(200);
     assert_eq!(
-        (
-            gateway
-                .metric("sluicegate_budget_announced_limit", &[])
-                .await,
-            gateway.left().await
-        ),
-        (50_000.0, 9996)
+        gateway
+            .metric("sluicegate_budget_announced_limit", &[])
+            .await,
+        50_000.0
     );
+    assert_eq!(gateway.left().await, 9996);
     gateway
         .reconfigure(&format!("{table}budget.follow_vendor = true"))
         .await;
@@ -246,7 +231,7 @@ async fn a_pause_longer_than_the_wait_is_passed_on_as_the_time_to_come_back() {
             .header("retry-after")
             .parse()
             .unwrap();
-        assert!((540..=600).contains(&wait));
+        assert!((540..=600).contains(&wait), "{target}");
     }
     assert_eq!(script.count(), 1);
 }

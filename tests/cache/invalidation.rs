@@ -55,13 +55,8 @@ async fn any_write_outdates_the_whole_upstream_and_no_other() {
         .post("/api/cli", json!({ "commands": [] }))
         .await
         .is(200);
-    assert_eq!(
-        [
-            gateway.up(OBJECTS).await.cache(),
-            gateway.get("/other/v2/users").await.cache()
-        ],
-        ["fwd=miss", "hit"]
-    );
+    assert_eq!(gateway.up(OBJECTS).await.cache(), "fwd=miss");
+    assert_eq!(gateway.get("/other/v2/users").await.cache(), "hit");
 }
 
 #[tokio::test]
@@ -95,10 +90,8 @@ async fn a_fetch_begun_before_a_write_is_neither_joined_nor_stored() {
     gateway.post("/b", json!({})).await.is(200);
     assert_eq!(gateway.up("/a").await.text(), "after");
     script.release();
-    assert_eq!(
-        [early.await.unwrap().text(), gateway.up("/a").await.text()],
-        ["before", "after"]
-    );
+    assert_eq!(early.await.unwrap().text(), "before");
+    assert_eq!(gateway.up("/a").await.text(), "after");
 }
 
 #[tokio::test]
@@ -139,7 +132,7 @@ async fn purge_takes_an_upstream_and_a_prefix() {
             .admin("POST", &format!("/purge?upstream=up&prefix={prefix}"))
             .await
             .is(200);
-        assert_eq!(outcomes().await, ["fwd=miss", "hit"]);
+        assert_eq!(outcomes().await, ["fwd=miss", "hit"], "{prefix}");
     }
     gateway
         .admin("POST", "/purge?upstream=&prefix=")

@@ -42,7 +42,11 @@ async fn the_key_holds_the_raw_target_and_the_credential() {
     };
     let gateway = Gateway::start(&table("a")).await;
     for target in ["/a?x=1&y=2", "/a?y=2&x=1", "/A", "/%61", "/a"] {
-        assert_eq!(gateway.up(target).await.text(), format!("{target} 1"));
+        assert_eq!(
+            gateway.up(target).await.text(),
+            format!("{target} 1"),
+            "{target}"
+        );
     }
     gateway.reconfigure(&table("bb")).await;
     assert_eq!(gateway.up("/a").await.text(), "/a 2");

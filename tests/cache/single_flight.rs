@@ -32,7 +32,8 @@ async fn a_joined_read_shares_an_error_only_if_it_asked_alike() {
         .into_iter()
         .map(|got| got.unwrap().status)
         .collect();
-    assert_eq!((statuses, script.count()), (vec![406, 406, 200], 2));
+    assert_eq!(statuses, vec![406, 406, 200]);
+    assert_eq!(script.count(), 2);
 }
 
 async fn until_joined(gateway: &Gateway, count: u32) {
@@ -56,13 +57,8 @@ async fn a_hundred_identical_gets_cause_one_walk() {
     vendor.world().latency = Duration::from_millis(100);
     let answers = together(vec![gateway.up(PROJECTS); 100]).await;
     assert!(answers.iter().all(|got| got.items().len() == 250));
-    assert_eq!(
-        (
-            seen(&vendor).calls,
-            answers.iter().map(Got::calls).sum::<u32>()
-        ),
-        (4, 4)
-    );
+    assert_eq!(seen(&vendor).calls, 4);
+    assert_eq!(answers.iter().map(Got::calls).sum::<u32>(), 4);
     assert_eq!(
         gateway.metric("sluicegate_calls_saved_total", &[]).await,
         99.0 * 3.0
@@ -77,9 +73,10 @@ async fn those_who_joined_share_a_failure_without_a_stampede() {
             joined(&script, &gateway, gateway.up("/a"), 20)
                 .await
                 .iter()
-                .all(|got| got.status == status)
+                .all(|got| got.status == status),
+            "status {status}"
         );
-        assert_eq!(script.count(), 1);
+        assert_eq!(script.count(), 1, "status {status}");
     }
 }
 

@@ -8,18 +8,9 @@ async fn an_expired_entry_is_revalidated_by_etag() {
     let (vendor, gateway) = pair(Kind::Intra, "cache.ttl = '0s'").await;
     for target in ["/v2/users/1", "/v2/campus"] {
         let (first, second) = (gateway.up(target).await, gateway.up(target).await);
-        assert_eq!(
-            (
-                &second.is(200).body,
-                &*second.cache(),
-                second.header("etag")
-            ),
-            (
-                &first.body,
-                "fwd=stale; fwd-status=304",
-                first.header("etag")
-            )
-        );
+        assert_eq!(second.is(200).body, first.body, "{target}");
+        assert_eq!(second.cache(), "fwd=stale; fwd-status=304", "{target}");
+        assert_eq!(second.header("etag"), first.header("etag"), "{target}");
     }
     assert_eq!(seen(&vendor).not_modified, 2);
     vendor.world().lists.get_mut(USERS).unwrap().truncate(100);

@@ -68,7 +68,8 @@ async fn never_cache_paths_hold_in_any_spelling_and_under_a_users_route() {
     ] {
         assert_eq!(
             pair(kind, "").await.1.up(path).await.is(200).cache(),
-            "fwd=bypass"
+            "fwd=bypass",
+            "{path}"
         );
     }
 }
@@ -90,7 +91,8 @@ async fn the_first_matching_route_wins_and_the_users_before_the_presets() {
     ] {
         gateway.up(path).await;
         let got = gateway.up(path).await;
-        assert_eq!((&*got.cache(), got.items().len()), (cache, items));
+        assert_eq!(got.cache(), cache, "{path}");
+        assert_eq!(got.items().len(), items, "{path}");
     }
 }
 
@@ -111,17 +113,13 @@ async fn the_cache_keeps_to_its_size_and_a_huge_reply_streams_past_it() {
     assert!(
         (900_000.0..=1_048_576.0).contains(&gateway.metric("sluicegate_cache_bytes", &[]).await)
     );
-    assert_eq!(
-        [
-            gateway.up("/59").await.cache(),
-            gateway.up("/0").await.cache()
-        ],
-        ["hit", "fwd=miss"]
-    );
+    assert_eq!(gateway.up("/59").await.cache(), "hit");
+    assert_eq!(gateway.up("/0").await.cache(), "fwd=miss");
     size.store(200_000, SeqCst);
     gateway.up("/huge").await;
     let again = gateway.up("/huge").await;
-    assert_eq!((again.body.len(), again.calls()), (200_000, 1));
+    assert_eq!(again.body.len(), 200_000);
+    assert_eq!(again.calls(), 1);
 }
 
 #[tokio::test]
@@ -138,6 +136,6 @@ async fn a_users_own_protections_add_to_the_presets() {
             .is_problem(403, "not_allowed", "`deny`");
     }
     for path in ["/v2/users/1", "/oauth/token/info"] {
-        assert_eq!(gateway.up(path).await.cache(), "fwd=bypass");
+        assert_eq!(gateway.up(path).await.cache(), "fwd=bypass", "{path}");
     }
 }

@@ -59,9 +59,11 @@ async fn a_digest_reaches_the_caller_only_with_the_bytes_that_it_is_of() {
             .map(|name| got.headers.contains_key(name))
     };
     let unpacked = gateway.up("/packed").await;
-    assert_eq!((unpacked.text(), digests(&unpacked)), (large(), [false; 4]));
+    assert_eq!(unpacked.text(), large());
+    assert_eq!(digests(&unpacked), [false; 4]);
     let plain = gateway.up("/plain").header("accept-encoding", "gzip").await;
-    assert_eq!((plain.text(), digests(&plain)), (large(), [true; 4]));
+    assert_eq!(plain.text(), large());
+    assert_eq!(digests(&plain), [true; 4]);
     let part = gateway.up("/plain").header("range", "bytes=0-9").await;
     assert_eq!(digests(part.is(206)), [false, false, true, true]);
 }
@@ -84,7 +86,7 @@ async fn a_compressed_download_is_not_resumed_with_plain_bytes() {
             .header("range", "bytes=10-")
             .header("if-range", validator)
             .await;
-        assert_eq!(resumed.is(200).body, first.body);
+        assert_eq!(resumed.is(200).body, first.body, "{validator}");
     }
 }
 
@@ -151,14 +153,12 @@ async fn large_json_is_compressed_for_those_who_ask() {
         flate2::read::GzDecoder::new(&zipped.body[..])
             .read_to_string(&mut text)
             .unwrap();
+        assert_eq!(text, plain.text());
         assert_eq!(
-            (text, zipped.header("etag"), &*zipped.header("vary")),
-            (
-                plain.text(),
-                plain.header("etag")[..33].to_owned() + "+sluicegate-gzip\"",
-                "Accept-Encoding"
-            )
+            zipped.header("etag"),
+            plain.header("etag")[..33].to_owned() + "+sluicegate-gzip\""
         );
+        assert_eq!(zipped.header("vary"), "Accept-Encoding");
     }
     assert_eq!(
         gateway.metric("sluicegate_cache_bytes", &[]).await - before,
@@ -196,8 +196,6 @@ async fn the_tag_of_a_compressed_reply_works_in_every_condition() {
         .header("if-match", &tag)
         .await
         .is(200);
-    assert_eq!(
-        (script.asked()[1].header("if-match"), tag != "\"v1\""),
-        ("\"v1\"", true)
-    );
+    assert_eq!(script.asked()[1].header("if-match"), "\"v1\"");
+    assert_ne!(tag, "\"v1\"");
 }

@@ -37,13 +37,8 @@ async fn redis_holding(folder: &str) -> RedisServer {
 #[tokio::test]
 async fn a_state_folder_of_format_1_opens_whole() {
     let gateway = started_from("1/state", CONFIG).await;
-    assert_eq!(
-        (
-            gateway.left().await,
-            &gateway.status().await["login"]["state"]
-        ),
-        (97, &json!("logged_in"))
-    );
+    assert_eq!(gateway.left().await, 97);
+    assert_eq!(gateway.status().await["login"]["state"], "logged_in");
 }
 
 #[tokio::test]
@@ -190,19 +185,20 @@ async fn lists_of_format_1_open_from_the_state_folder_and_from_redis() {
             .for_each(|(name, content)| site.write(&format!("{folder}/{name}"), content));
     }
     let redis = redis_holding("lists-1/redis").await;
-    for gateway in [
+    for (case, gateway) in [
         site.start().await,
         Gateway::start(&(config.to_owned() + &store_table(&redis))).await,
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         for (path, word) in [("/kept", "synced"), ("/cached", "complete")] {
             let got = gateway
                 .up(path)
                 .header("cache-control", "stale-if-error=2000000000")
                 .await;
-            assert_eq!(
-                (got.items().len(), &*got.header("sluicegate-list")),
-                (7, word)
-            );
+            assert_eq!(got.items().len(), 7, "case {case}, {path}");
+            assert_eq!(got.header("sluicegate-list"), word, "case {case}, {path}");
         }
         gateway
             .up("/half")

@@ -27,13 +27,17 @@ async fn serve_together(pair: [&Gateway; 2], stage: &str) {
     for (at, [writer, reader]) in [pair, [pair[1], pair[0]]].into_iter().enumerate() {
         let mark = format!("{stage}-{at}");
         writer.up("/v2/users/1").await.is(200);
-        assert_eq!(reader.up("/v2/users/1").await.cache(), "hit");
+        assert_eq!(reader.up("/v2/users/1").await.cache(), "hit", "writer {at}");
         writer
             .ask("PATCH", "/up/v2/users/1")
             .json(json!({ "mark": mark }))
             .await
             .is(204);
-        assert_eq!(reader.up("/v2/users/1").await.json()["mark"], mark);
+        assert_eq!(
+            reader.up("/v2/users/1").await.json()["mark"],
+            mark,
+            "writer {at}"
+        );
     }
 }
 
@@ -53,7 +57,9 @@ async fn old_and_new_replicas_share_one_login_one_budget_and_their_writes() {
     serve_together([&first, &second], "new").await;
 
     let seen = seen(&vendor);
-    assert_eq!((seen.logins, seen.throttled, seen.unauthorized), (1, 0, 0));
+    assert_eq!(seen.logins, 1);
+    assert_eq!(seen.throttled, 0);
+    assert_eq!(seen.unauthorized, 0);
     until("every call is in the one ledger", async || {
         first.left().await <= 1200 - seen.calls as u64
     })

@@ -20,13 +20,12 @@ async fn no_restart_brings_back_an_outdated_answer_or_signs_a_user_out() {
         chaos.run_with_restart(30).await;
     }
     let before = std::mem::take(&mut *chaos.outcomes.lock());
-    assert_eq!((before["restarts"], before["crashes"]), (1, 1));
+    assert_eq!(before["restarts"], 1);
+    assert_eq!(before["crashes"], 1);
     chaos.run(30).await;
     let after = chaos.outcomes.lock().clone();
-    assert!(
-        after["right answer"] > 100 && after["right answer for a user"] > 20,
-        "{after:?}"
-    );
+    assert!(after["right answer"] > 100, "{after:?}");
+    assert!(after["right answer for a user"] > 20, "{after:?}");
 }
 
 async fn survives(threads: usize) {
@@ -48,8 +47,7 @@ async fn survives(threads: usize) {
         refusals.map(|(_, count)| count).sum::<u64>() < 80,
         "{outcomes:?}"
     );
-    assert!(
-        outcomes["right answer"] > 400 && outcomes["hung up"] > 0 && outcomes["status 502"] > 0,
-        "{outcomes:?}"
-    );
+    assert!(outcomes["right answer"] > 400, "{outcomes:?}");
+    assert!(outcomes["hung up"] > 0, "{outcomes:?}");
+    assert!(outcomes["status 502"] > 0, "{outcomes:?}");
 }

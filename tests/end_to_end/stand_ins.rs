@@ -19,38 +19,31 @@ async fn a_list_of_250_costs_four_calls_and_the_repeat_none() {
     for kind in KINDS {
         let (vendor, gateway) = as_shipped(kind).await;
         let first = gateway.up(list_of(kind)).await;
-        assert_eq!(first.items(), vendor.world().lists[list_of(kind)]);
         assert_eq!(
-            (
-                first.items().len(),
-                first.calls(),
-                seen(&vendor).calls,
-                seen(&vendor).logins
-            ),
-            (250, 4, 4, 1)
+            first.items(),
+            vendor.world().lists[list_of(kind)],
+            "{kind:?}"
         );
-        assert_eq!(
-            (&*first.cache(), &*first.header("sluicegate-list")),
-            ("fwd=miss", "complete")
+        assert_eq!(first.items().len(), 250, "{kind:?}");
+        assert_eq!(first.calls(), 4, "{kind:?}");
+        assert_eq!(seen(&vendor).calls, 4, "{kind:?}");
+        assert_eq!(seen(&vendor).logins, 1, "{kind:?}");
+        assert_eq!(first.cache(), "fwd=miss", "{kind:?}");
+        assert_eq!(first.header("sluicegate-list"), "complete", "{kind:?}");
+        assert!(
+            first.header("server-timing").contains("vendor;dur="),
+            "{kind:?}"
         );
-        assert!(first.header("server-timing").contains("vendor;dur="));
 
         let again = gateway.up(list_of(kind)).await;
-        assert_eq!(
-            (
-                &again.body,
-                again.calls(),
-                &*again.cache(),
-                seen(&vendor).calls
-            ),
-            (&first.body, 0, "hit", 4)
-        );
-        assert!(again.headers.contains_key("age"));
-        assert!(
-            ["link", "server-timing", "proxy-status"]
-                .iter()
-                .all(|name| !again.headers.contains_key(*name))
-        );
+        assert_eq!(again.body, first.body, "{kind:?}");
+        assert_eq!(again.calls(), 0, "{kind:?}");
+        assert_eq!(again.cache(), "hit", "{kind:?}");
+        assert_eq!(seen(&vendor).calls, 4, "{kind:?}");
+        assert!(again.headers.contains_key("age"), "{kind:?}");
+        for name in ["link", "server-timing", "proxy-status"] {
+            assert!(!again.headers.contains_key(name), "{kind:?}: {name}");
+        }
     }
 }
 
@@ -90,9 +83,10 @@ async fn twenty_callers_at_once_draw_no_429() {
     for (id, got) in
         (1..).zip(together((1..=20).map(|id| gateway.up(&format!("{USERS}/{id}")))).await)
     {
-        assert_eq!(got.is(200).json()["id"], id);
+        assert_eq!(got.is(200).json()["id"], id, "user {id}");
     }
-    assert_eq!((seen(&vendor).calls, seen(&vendor).throttled), (21, 0));
+    assert_eq!(seen(&vendor).calls, 21);
+    assert_eq!(seen(&vendor).throttled, 0);
 }
 
 #[tokio::test]
@@ -109,7 +103,8 @@ async fn a_paging_parameter_returns_just_that_page() {
     for query in ["per_page=5", "page[size]=5", "page%5Bsize%5D=5"] {
         assert_eq!(
             gateway.up(&format!("{USERS}?{query}")).await.items().len(),
-            5
+            5,
+            "query {query:?}"
         );
     }
     assert_eq!(
@@ -192,12 +187,10 @@ async fn vendor_errors_and_locations_pass_through() {
     let (vendor, gateway) = pair(Kind::Firewall, "").await;
     let missing = gateway.up(&format!("{OBJECTS}/none")).await;
     assert_eq!(
-        (
-            &missing.is(404).json()["messages"][0]["code"],
-            &*missing.header("proxy-status")
-        ),
-        (&json!("RESOURCE-NOT-FOUND"), "")
+        missing.is(404).json()["messages"][0]["code"],
+        "RESOURCE-NOT-FOUND"
     );
+    assert_eq!(missing.header("proxy-status"), "");
     let made = gateway.post(OBJECTS, json!({ "name": "New Lab" })).await;
     assert_eq!(
         made.is(201).header("location"),
@@ -236,9 +229,9 @@ async fn the_demo_runs_anywhere_and_its_curl_lines_work() {
         "user10",
         "\"logins\": 1",
     ];
-    assert!(
-        worked && expected.iter().all(|text| printed.contains(text)),
-        "{printed}"
-    );
+    assert!(worked, "{printed}");
+    for text in expected {
+        assert!(printed.contains(text), "no `{text}` in {printed}");
+    }
     demo.stop().await;
 }

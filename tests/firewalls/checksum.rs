@@ -142,7 +142,8 @@ async fn without_a_checksum_the_list_is_read_whole_with_a_warning() {
         gateway.until_logged(cause).await;
         assert_eq!(
             gateway.up(OBJECTS).await.header("sluicegate-list"),
-            "complete"
+            "complete",
+            "{cause}"
         );
         vendor.world().lists.insert(OBJECTS.into(), objects(120));
         let has_changed = async || gateway.up(OBJECTS).await.items().len() == 120;

@@ -114,10 +114,8 @@ like = 'lab1'
 url = 'https://127.0.0.1:3'"
     ))
     .await;
-    assert!(
-        is_valid && printed.contains("`lab2` is left out"),
-        "{printed}"
-    );
+    assert!(is_valid, "{printed}");
+    assert!(printed.contains("`lab2` is left out"), "{printed}");
 }
 
 #[tokio::test]

@@ -110,21 +110,18 @@ async fn the_cache_gives_way_when_maxmemory_is_below_its_size() {
         gateway.admin("POST", "/purge").await.is(200);
         let entries: Vec<String> = command(&redis, &["KEYS", "*entry-*"]).await.unwrap();
         assert!((2..9).contains(&entries.len()), "{entries:?}");
-        assert_eq!(
-            (
-                figure(&redis, "evicted_keys:").await,
-                figure(&redis, "errorstat_OOM:count=").await
-            ),
-            (0, 0)
-        );
+        assert_eq!(figure(&redis, "evicted_keys:").await, 0, "{policy}");
+        assert_eq!(figure(&redis, "errorstat_OOM:count=").await, 0, "{policy}");
         let (passed, printed) = gateway.site.run(&["check", "--connect"]).await;
+        assert!(passed, "{printed}");
         assert!(
-            passed && printed.contains("less than twice `store.cache_size`"),
+            printed.contains("less than twice `store.cache_size`"),
             "{printed}"
         );
         assert_eq!(
             printed.contains("Set it to noeviction"),
-            policy != "noeviction"
+            policy != "noeviction",
+            "{policy}"
         );
     }
 }
@@ -146,7 +143,10 @@ async fn the_ledger_has_room_in_a_redis_that_is_already_full() {
         gateways[0].post("/a", json!({})).await.is(200);
         gateways[1].up("/a").await.is(200);
         gateways[2].admin("POST", "/purge").await.is(200);
-        assert!(figure(&redis, "used_memory:").await < 5 << 20);
+        assert!(
+            figure(&redis, "used_memory:").await < 5 << 20,
+            "limit {limit}"
+        );
     }
     until("all calls are counted", async || {
         gateways[2].left().await == 83
@@ -247,10 +247,10 @@ async fn a_failed_fetch_is_shared_and_not_repeated_by_each_replica() {
         for got in join_all(reads).await {
             got.unwrap().is(status);
         }
-        assert_eq!(script.count(), 1);
+        assert_eq!(script.count(), 1, "status {status}");
         // One who comes afterwards tries again.
         gateways[1].up("/a").await.is(status);
-        assert!(script.count() > 1);
+        assert!(script.count() > 1, "status {status}");
     }
 }
 

@@ -77,14 +77,9 @@ async fn assert_one_client(vendor: &Vendor, load: Load, gateway: &Gateway) {
         gateway.left().await <= 1200 - made,
         "spent budget was forgotten"
     );
-    assert_eq!(
-        (
-            seen(vendor).logins,
-            seen(vendor).throttled,
-            seen(vendor).unauthorized
-        ),
-        (1, 0, 0)
-    );
+    assert_eq!(seen(vendor).logins, 1);
+    assert_eq!(seen(vendor).throttled, 0);
+    assert_eq!(seen(vendor).unauthorized, 0);
 }
 
 #[tokio::test]
@@ -206,14 +201,9 @@ async fn the_firewalls_caps_and_its_one_session_hold_across_the_fleet() {
             .iter()
             .all(|got| got.status < 300)
     );
-    assert_eq!(
-        (
-            seen(&vendor).open[1],
-            seen(&vendor).open_writes[1],
-            seen(&vendor).writes
-        ),
-        (2, 1, 15)
-    );
+    assert_eq!(seen(&vendor).open[1], 2);
+    assert_eq!(seen(&vendor).open_writes[1], 1);
+    assert_eq!(seen(&vendor).writes, 15);
     assert!(
         gateways[1]
             .admin("GET", "/")
@@ -224,7 +214,8 @@ async fn the_firewalls_caps_and_its_one_session_hold_across_the_fleet() {
     assert_eq!(gateways[1].metric("sluicegate_replicas", &[]).await, 3.0);
     gateways.remove(0).stop().await;
     gateways[0].up(SERIAL).key("k").await.is(200);
-    assert_eq!((seen(&vendor).logins, seen(&vendor).logouts), (1, 0));
+    assert_eq!(seen(&vendor).logins, 1);
+    assert_eq!(seen(&vendor).logouts, 0);
     vendor.world().tokens.clear();
     assert!(
         together(

@@ -169,7 +169,7 @@ async fn queued_calls_outlive_dropped_connections() {
         for calls in [1, 6, 11, 16] {
             script.until_asked(calls).await;
             let killed = command::<u32>(&redis, &["CLIENT", "KILL", "TYPE", "normal"]).await;
-            assert!(killed.is_some());
+            assert!(killed.is_some(), "{calls} calls");
         }
     };
     for got in tokio::join!(together(asks), killing).0 {
@@ -193,7 +193,7 @@ async fn a_swap_whose_answer_is_lost_counts_once() {
         for got in together(asks).await {
             got.is(200);
         }
-        assert_eq!(relay.answers_to_lose(), 0);
+        assert_eq!(relay.answers_to_lose(), 0, "round {round}");
     }
     until("each call is counted, and none twice", async || {
         rival.left().await == 1000 - 61
@@ -224,12 +224,12 @@ async fn small_reads_do_not_wait_behind_large_values_in_either_direction() {
         })
         .await;
         for got in together((0..20).map(|n| gateway.up(&format!("/{n}")))).await {
-            assert_eq!(got.is(200).cache(), cache);
+            assert_eq!(got.is(200).cache(), cache, "round {round}");
         }
         relay.hold_large(false);
         let large = large.await.unwrap();
-        assert_eq!(large.cache(), cache);
-        assert_eq!(large.body.len(), 7_000_000);
+        assert_eq!(large.cache(), cache, "round {round}");
+        assert_eq!(large.body.len(), 7_000_000, "round {round}");
         until("the large value is stored", async || {
             let keys = command::<Vec<String>>(&redis, &["KEYS", "*entry-*"]).await;
             keys.unwrap().len() == 22 + round

@@ -81,19 +81,18 @@ async fn an_outage_share_lets_each_replica_go_on_and_is_counted_afterwards() {
     }
     let port = redis.port;
     drop(redis);
-    for gateway in &gateways {
+    for (replica, gateway) in gateways.iter().enumerate() {
         let answers = together((0..20).map(|n| gateway.up(&format!("/{n}")))).await;
-        assert_eq!(answers.iter().filter(|got| got.status == 200).count(), 8);
+        assert_eq!(
+            answers.iter().filter(|got| got.status == 200).count(),
+            8,
+            "replica {replica}"
+        );
     }
     let _redis = RedisServer::start(port, "").await;
     until("all have reported", async || gateways[0].left().await <= 8).await;
-    assert_eq!(
-        (
-            gateways[0].up("/after").await.status,
-            gateways[0].left().await
-        ),
-        (200, 7)
-    );
+    assert_eq!(gateways[0].up("/after").await.status, 200);
+    assert_eq!(gateways[0].left().await, 7);
 }
 
 #[tokio::test]

@@ -14,7 +14,8 @@ async fn a_write_through_one_replica_is_seen_at_once_through_the_others() {
             together(gateways.iter().map(|gateway| gateway.up("/v2/users/1")))
                 .await
                 .iter()
-                .all(|got| got.cache() == "hit")
+                .all(|got| got.cache() == "hit"),
+            "round {round}"
         );
         gateways[round % 3]
             .ask("PATCH", "/up/v2/users/1")
@@ -25,7 +26,8 @@ async fn a_write_through_one_replica_is_seen_at_once_through_the_others() {
             together(gateways.iter().map(|gateway| gateway.up("/v2/users/1")))
                 .await
                 .iter()
-                .all(|got| got.json()["round"] == round)
+                .all(|got| got.json()["round"] == round),
+            "round {round}"
         );
     }
     gateways[0].admin("POST", "/purge").await.is(200);
@@ -45,10 +47,9 @@ async fn one_walk_serves_every_replica_and_a_restarted_one_and_nothing_is_stored
     assert!(answers.iter().all(|got| got.items().len() == 250));
     let restarted = gateways.remove(0).crash().start().await;
     let again = restarted.up(PROJECTS).await;
-    assert_eq!(
-        (&*again.cache(), &again.body, seen(&vendor).calls),
-        ("hit", &answers[0].body, 4)
-    );
+    assert_eq!(again.cache(), "hit");
+    assert_eq!(again.body, answers[0].body);
+    assert_eq!(seen(&vendor).calls, 4);
 
     let token = vendor.world().tokens.keys().next().unwrap().clone();
     let mut values = 0;
@@ -60,13 +61,10 @@ async fn one_walk_serves_every_replica_and_a_restarted_one_and_nothing_is_stored
             continue;
         };
         let text = String::from_utf8_lossy(&value);
-        assert!(
-            key.starts_with("team-a:")
-                && value[0] == 1
-                && !text.contains("project-")
-                && !text.contains(&token),
-            "{key}"
-        );
+        assert!(key.starts_with("team-a:"), "{key}");
+        assert_eq!(value[0], 1, "the format byte of {key}");
+        assert!(!text.contains("project-"), "{key}");
+        assert!(!text.contains(&token), "{key}");
         values += 1;
     }
     assert!(values >= 4);
@@ -120,13 +118,8 @@ async fn without_redis_cached_entries_are_served_stale_where_that_is_allowed() {
         .post("/a", json!({}))
         .await
         .is_problem(503, "store_unavailable", "");
-    assert_eq!(
-        (
-            script.count(),
-            gateways[0].metric("sluicegate_store_up", &[]).await
-        ),
-        (2, 0.0)
-    );
+    assert_eq!(script.count(), 2);
+    assert_eq!(gateways[0].metric("sluicegate_store_up", &[]).await, 0.0);
 }
 
 #[tokio::test]

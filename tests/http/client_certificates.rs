@@ -55,7 +55,8 @@ async fn both_say(gateway: &Gateway, cause: &str) {
         .await
         .is_problem(502, "upstream_unreachable", cause);
     let (passed, printed) = gateway.site.run(&["check", "--connect"]).await;
-    assert!(!passed && printed.contains(cause), "{printed}");
+    assert!(!passed, "{printed}");
+    assert!(printed.contains(cause), "{printed}");
 }
 
 #[tokio::test]
@@ -78,10 +79,8 @@ async fn a_client_certificate_is_shown_and_a_new_one_is_taken_live() {
         })
         .await;
         let (passed, printed) = site.run(&["check", "--connect"]).await;
-        assert!(
-            passed && printed.contains("shown, and not refused"),
-            "{printed}"
-        );
+        assert!(passed, "{printed}");
+        assert!(printed.contains("shown, and not refused"), "{printed}");
     }
 }
 
@@ -148,7 +147,8 @@ async fn a_certificate_that_cannot_be_used_is_a_config_error() {
         authority.issue("gateway").install(&site);
         site.write("other.key", authority.issue("other").key);
         let (valid, printed) = site.run(&["check"]).await;
-        assert!(!valid && printed.contains(cause), "{printed}");
+        assert!(!valid, "{printed}");
+        assert!(printed.contains(cause), "{printed}");
     }
 }
 

@@ -24,11 +24,13 @@ async fn calls_go_through_a_tunnel_and_the_pin_is_checked_end_to_end() {
     assert_eq!(gateway.up(OBJECTS).await.items().len(), 250);
     assert!(proxy.tunnels_to(&firewall.url) >= 2);
     let (passed, printed) = gateway.site.run(&["check", "--connect", "--print"]).await;
+    assert!(passed, "{printed}");
     assert!(
-        passed && printed.contains(&format!("a tunnel through {}", proxy.address)),
+        printed.contains(&format!("a tunnel through {}", proxy.address)),
         "{printed}"
     );
-    assert!(!printed.contains("planted") && !gateway.log().contains("planted"));
+    assert!(!printed.contains("planted"));
+    assert!(!gateway.log().contains("planted"));
 }
 
 #[tokio::test]
@@ -44,10 +46,8 @@ async fn a_plain_vendor_and_a_login_on_another_server_are_tunnelled_too() {
     for _ in 0..3 {
         gateway.up("/a").await.is(200);
     }
-    assert_eq!(
-        (proxy.tunnels_to(&login.url), proxy.tunnels_to(&script.url)),
-        (1, 1)
-    );
+    assert_eq!(proxy.tunnels_to(&login.url), 1);
+    assert_eq!(proxy.tunnels_to(&script.url), 1);
     assert!(
         script
             .asked()
@@ -107,10 +107,11 @@ async fn a_refusal_names_the_proxy_costs_no_budget_and_shows_no_password() {
             "upstream_unreachable",
             &format!("The proxy {named} {cause}"),
         );
-        assert!(got.text().contains("Nothing was sent"));
-        assert_eq!(gateway.left().await, 10);
+        assert!(got.text().contains("Nothing was sent"), "{cause}");
+        assert_eq!(gateway.left().await, 10, "{cause}");
         let (passed, printed) = gateway.site.run(&["check", "--connect"]).await;
-        assert!(!passed && printed.contains(cause), "{printed}");
+        assert!(!passed, "{printed}");
+        assert!(printed.contains(cause), "{printed}");
         let shown = [
             got.text(),
             printed,
@@ -135,10 +136,9 @@ async fn a_proxy_that_cannot_be_read_is_refused_without_being_shown() {
             "[upstreams.up]\nurl = 'http://127.0.0.1:1'\nproxy = '{url}'"
         ));
         let (valid, printed) = site.run(&["check"]).await;
-        assert!(
-            !valid && printed.contains("upstreams.up.proxy") && !printed.contains("planted"),
-            "{printed}"
-        );
+        assert!(!valid, "{printed}");
+        assert!(printed.contains("upstreams.up.proxy"), "{printed}");
+        assert!(!printed.contains("planted"), "{printed}");
     }
 }
 
@@ -164,7 +164,11 @@ async fn the_environment_counts_only_where_the_config_names_it_and_empty_means_n
             );
         }
         site.launch(command).await.up("/a").await.is(200);
-        assert_eq!(proxy.tunnels_to(&script.url), tunnels);
+        assert_eq!(
+            proxy.tunnels_to(&script.url),
+            tunnels,
+            "{more:?}, {value:?}"
+        );
     }
 }
 
@@ -191,10 +195,9 @@ async fn a_proxy_can_itself_be_reached_over_tls() {
     let (_firewall, table) = roomy(Kind::Firewall);
     let site = Site::new(&format!("{table}proxy = '{url}'"));
     let (passed, printed) = site.run(&["check", "--connect"]).await;
-    assert!(
-        !passed && printed.contains("The proxy") && printed.contains("is not trusted"),
-        "{printed}"
-    );
+    assert!(!passed, "{printed}");
+    assert!(printed.contains("The proxy"), "{printed}");
+    assert!(printed.contains("is not trusted"), "{printed}");
     site.write("roots.pem", authority.pem());
     let mut command = site.command(&["run"]);
     command.env("SSL_CERT_FILE", site.path("roots.pem"));
@@ -223,12 +226,7 @@ async fn the_key_set_is_fetched_through_its_own_proxy() {
         let (_, printed) = output(site.command(&["check", "--connect"])).await;
         assert!(printed.contains(said), "{printed}");
     }
-    assert_eq!(
-        (
-            issuer.count(),
-            proxy.tunnels_to(&issuer.url),
-            proxy.tunnels_to(&vendor.url)
-        ),
-        (1, 2, 0)
-    );
+    assert_eq!(issuer.count(), 1);
+    assert_eq!(proxy.tunnels_to(&issuer.url), 2);
+    assert_eq!(proxy.tunnels_to(&vendor.url), 0);
 }

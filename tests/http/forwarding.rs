@@ -90,12 +90,9 @@ async fn chunked_bodies_pipelining_and_connection_reuse() {
         format!("{first}{second}GET /up/c HTTP/1.0\r\n\r\n"),
     )
     .await;
-    assert!(
-        replies.matches("200 OK").count() == 3
-            && replies.contains("\r\n\r\nonetwo")
-            && replies.contains("\r\n\r\nthree"),
-        "{replies}"
-    );
+    assert_eq!(replies.matches("200 OK").count(), 3, "{replies}");
+    assert!(replies.contains("\r\n\r\nonetwo"), "{replies}");
+    assert!(replies.contains("\r\n\r\nthree"), "{replies}");
     for _ in 0..5 {
         gateway.up("/d").await.is(200);
     }
@@ -121,11 +118,9 @@ async fn expect_continue_is_answered_by_the_gateway() {
     assert_eq!(&interim, b"HTTP/1.1 100");
     stream.write_all(b"body").await.unwrap();
     stream.read_to_string(&mut rest).await.unwrap();
-    assert!(
-        rest.contains("200 OK")
-            && rest.ends_with("body")
-            && script.asked()[0].header("expect").is_empty()
-    );
+    assert!(rest.contains("200 OK"));
+    assert!(rest.ends_with("body"));
+    assert!(script.asked()[0].header("expect").is_empty());
     assert!(
         raw(&gateway.ports[0], format!("{head} 99999999\r\n\r\n"))
             .await
@@ -141,25 +136,25 @@ async fn head_has_the_length_and_no_body() {
         )]
     })
     .await;
-    for ask in [
+    for (case, ask) in [
         gateway.ask("HEAD", "/up/a"),
         gateway.ask("HEAD", "/up/a").http2(),
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         let got = ask.await;
-        assert_eq!(
-            (&*got.is(200).header("content-length"), got.body.len()),
-            ("77", 0)
-        );
+        assert_eq!(got.is(200).header("content-length"), "77", "case {case}");
+        assert_eq!(got.body.len(), 0, "case {case}");
     }
     let (_vendor, gateway) = pair(Kind::Intra, "").await;
     let (head, get) = (
         gateway.ask("HEAD", "/up/v2/users").await,
         gateway.up(USERS).await,
     );
-    assert_eq!(
-        (head.header("content-length"), head.body.len(), get.calls()),
-        (get.body.len().to_string(), 0, 0)
-    );
+    assert_eq!(head.header("content-length"), get.body.len().to_string());
+    assert_eq!(head.body.len(), 0);
+    assert_eq!(get.calls(), 0);
 }
 
 #[tokio::test]
@@ -190,10 +185,8 @@ async fn gzip_from_the_vendor_is_undone_and_a_cut_one_is_an_error() {
     };
     let (script, gateway) = Script::behind("", play).await;
     let got = gateway.up("/whole").await;
-    assert!(
-        got.is(200).text() == text + "and a second member"
-            && got.header("content-encoding").is_empty()
-    );
+    assert!(got.is(200).text() == text + "and a second member");
+    assert!(got.header("content-encoding").is_empty());
     assert_eq!(script.asked()[0].header("accept-encoding"), "");
     assert!(gateway.up("/cut").await.aborted);
 }
@@ -217,10 +210,15 @@ async fn an_uncached_reply_streams_as_it_arrives() {
         let mut body = ask.open().await.unwrap().into_body();
         assert_eq!(
             body.frame().await.unwrap().unwrap().into_data().unwrap(),
-            "first"
+            "first",
+            "HTTP/2: {http2}"
         );
         script.release();
-        assert_eq!(body.collect().await.unwrap().to_bytes(), "last");
+        assert_eq!(
+            body.collect().await.unwrap().to_bytes(),
+            "last",
+            "HTTP/2: {http2}"
+        );
     }
 }
 
@@ -255,13 +253,8 @@ async fn interim_close_delimited_and_garbled_replies() {
         _ => vec![Act::Write(b"\x00\x01 planted-by-vendor\r\n\r\n".into())],
     };
     let (_script, gateway) = Script::behind("", play).await;
-    assert_eq!(
-        [
-            gateway.up("/hints").await.is(200).text(),
-            gateway.up("/old").await.is(200).text()
-        ],
-        ["after", "until the end"]
-    );
+    assert_eq!(gateway.up("/hints").await.is(200).text(), "after");
+    assert_eq!(gateway.up("/old").await.is(200).text(), "until the end");
     assert!(
         !gateway
             .up("/garbage")

@@ -58,7 +58,8 @@ async fn a_connection_is_used_again_only_after_a_reply_whose_end_is_certain() {
         ),
     ] {
         let (got, shared) = through(&bytes).await;
-        assert_eq!((&*got.is(200).text(), shared), ("body", reused), "{bytes}");
+        assert_eq!(got.is(200).text(), "body", "{bytes}");
+        assert_eq!(shared, reused, "{bytes}");
     }
 }
 
@@ -72,7 +73,8 @@ async fn a_204_or_304_has_no_body_and_its_connection_is_dropped_if_it_describes_
         (304, "X-None: 1", true),
     ] {
         let (got, shared) = through(&format!("HTTP/1.1 {status} None|{header}||")).await;
-        assert_eq!((got.is(status).body.len(), shared), (0, reused), "{header}");
+        assert_eq!(got.is(status).body.len(), 0, "{header}");
+        assert_eq!(shared, reused, "{header}");
     }
 }
 
@@ -104,13 +106,8 @@ async fn gzip_is_undone_only_where_there_is_one_layer_of_it() {
         "Content-Encoding: gzip|".repeat(2)
     ))
     .await;
-    assert_eq!(
-        (
-            &*twice.is(200).text(),
-            twice.headers.get_all("content-encoding").iter().count()
-        ),
-        ("body", 2)
-    );
+    assert_eq!(twice.is(200).text(), "body");
+    assert_eq!(twice.headers.get_all("content-encoding").iter().count(), 2);
 }
 
 #[tokio::test]
@@ -139,7 +136,8 @@ async fn an_early_refusal_of_a_large_body_comes_back_at_once_and_an_early_succes
                 tokio::io::copy(&mut vendor, &mut tokio::io::sink())
                     .await
                     .unwrap()
-                    > body.len() as u64
+                    > body.len() as u64,
+                "status {status}"
             );
         }
         asking.await.unwrap().is(status);
@@ -245,8 +243,9 @@ async fn the_config_sets_headers_but_cannot_reframe_a_request() {
             "[upstreams.up]\nurl = 'http://127.0.0.1:9'\nheaders.{name} = '1'"
         ));
         let (passed, printed) = site.run(&["check"]).await;
+        assert!(!passed, "{printed}");
         assert!(
-            !passed && printed.contains(&format!("{name}: this is not a header that can be set")),
+            printed.contains(&format!("{name}: this is not a header that can be set")),
             "{printed}"
         );
     }

@@ -71,10 +71,8 @@ async fn damaged_or_unknown_framing_reaches_no_vendor() {
         ("Content-Length: 1|Content-Length: 2||ab", "Content-Length"),
     ] {
         let got = raw(&gateway.ports[0], wire(&format!("{POST}{rest}{LAST}"))).await;
-        assert!(
-            got.starts_with("HTTP/1.1 400") && got.contains(cause),
-            "{rest}: {got}"
-        );
+        assert!(got.starts_with("HTTP/1.1 400"), "{rest}: {got}");
+        assert!(got.contains(cause), "{rest}: {got}");
     }
     let mut stream = connect(&gateway).await;
     stream
@@ -126,9 +124,9 @@ async fn a_line_end_after_a_body_is_ignored() {
         let mut stream = connect(&gateway).await;
         exchange(&mut stream, &format!("{POST}{body}"), "<a>").await;
         stream.write_all(b"\r\n").await.unwrap();
-        assert_eq!(stream.read(&mut [0]).await.unwrap(), 0);
+        assert_eq!(stream.read(&mut [0]).await.unwrap(), 0, "{body:?}");
         let got = raw(&gateway.ports[0], wire(&format!("{POST}{body}|{LAST}"))).await;
-        assert_eq!(got.matches("200 OK").count(), 2);
+        assert_eq!(got.matches("200 OK").count(), 2, "{body:?}");
     }
 }
 
@@ -200,7 +198,8 @@ async fn an_http2_body_that_is_reset_or_not_of_its_length_reaches_no_vendor() {
             response
                 .await
                 .ok()
-                .is_none_or(|response| response.status() == 400)
+                .is_none_or(|response| response.status() == 400),
+            "length {length}"
         );
     }
     assert_eq!(script.count(), 0);
@@ -224,7 +223,8 @@ async fn an_http10_caller_is_reset_when_a_stream_is_cut_short_and_only_then() {
                 Ok(0)
             } else {
                 Err(std::io::ErrorKind::ConnectionReset)
-            }
+            },
+            "whole: {is_whole}"
         );
     }
 }
@@ -237,12 +237,12 @@ async fn a_character_that_a_url_or_a_header_cannot_hold_is_named_as_the_cause() 
         wire("GET /up/a?filter=name+eq+\"x\" HTTP/1.1|Host: localhost|Connection: close||"),
     )
     .await;
-    assert!(
-        got.starts_with("HTTP/1.1 400") && got.contains("%22") && !got.contains("TLS"),
-        "{got}"
-    );
+    assert!(got.starts_with("HTTP/1.1 400"), "{got}");
+    assert!(got.contains("%22"), "{got}");
+    assert!(!got.contains("TLS"), "{got}");
     let (valid, printed) = Site::new(&script.table("headers.X-Team = 'Café'"))
         .run(&["check"])
         .await;
-    assert!(!valid && printed.contains("outside ASCII"), "{printed}");
+    assert!(!valid, "{printed}");
+    assert!(printed.contains("outside ASCII"), "{printed}");
 }

@@ -81,7 +81,7 @@ async fn each_connection_goes_to_the_thread_with_the_fewest_and_wakes_no_other()
             woken() >= busy
         })
         .await;
-        assert_eq!(woken(), busy);
+        assert_eq!(woken(), busy, "{busy} busy");
         callers.push(caller);
     }
     assert_eq!(script.count(), 1, "the threads share one cache");

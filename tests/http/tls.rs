@@ -103,7 +103,7 @@ async fn an_authority_is_checked_with_the_ip_address_and_for_one_upstream_only()
         let gateway = site.start().await;
         match cause {
             Some(cause) => refused(&firewall, &gateway, cause).await,
-            None => assert_eq!(gateway.up(OBJECTS).await.items().len(), 250),
+            None => assert_eq!(gateway.up(OBJECTS).await.items().len(), 250, "{cause:?}"),
         }
         gateway.get(&format!("/untrusting{OBJECTS}")).await.is(502);
     }

@@ -38,14 +38,9 @@ async fn a_client_that_keeps_hanging_up_gets_the_list_for_one_walk() {
         trying.abort();
     }
     let got = gateway.up(LISTS[0]).await;
-    assert_eq!(
-        (
-            got.items().len(),
-            &*got.header("sluicegate-list"),
-            targets(&vendor).len()
-        ),
-        (1000, "complete", 10)
-    );
+    assert_eq!(got.items().len(), 1000);
+    assert_eq!(got.header("sluicegate-list"), "complete");
+    assert_eq!(targets(&vendor).len(), 10);
 }
 
 #[tokio::test]
@@ -75,10 +70,8 @@ async fn with_budget_for_two_lists_of_four_two_finish_on_one_node_and_in_a_fleet
         .await;
         let mut statuses: Vec<u16> = answers.iter().map(|got| got.status).collect();
         statuses.sort_unstable();
-        assert_eq!(
-            (statuses, targets(&vendor).len()),
-            (vec![200, 200, 429, 429], 22)
-        );
+        assert_eq!(statuses, vec![200, 200, 429, 429], "{replicas} replicas");
+        assert_eq!(targets(&vendor).len(), 22, "{replicas} replicas");
     }
 }
 
@@ -123,7 +116,11 @@ async fn readers_between_writes_share_the_one_walk_that_waits() {
         readers.push(gateway.up(LISTS[0]).spawn());
     }
     for (id, reader) in readers.into_iter().enumerate().skip(1) {
-        assert_eq!(reader.await.unwrap().items()[id]["seen"], true);
+        assert_eq!(
+            reader.await.unwrap().items()[id]["seen"],
+            true,
+            "reader {id}"
+        );
     }
     assert_eq!(targets(&vendor).len(), 2 * 10 + 3);
 }
@@ -135,24 +132,27 @@ async fn respond_async_gives_202_with_the_progress_and_then_the_list() {
         let gateway = Gateway::start(&(table.replace("2/100ms", "1/250ms") + cache)).await;
         let poll = gateway.up(LISTS[0]).header("prefer", "respond-async");
         let mut got = poll.clone().await;
-        assert!(got.is(202).header("retry-after").parse::<u32>().is_ok());
+        assert!(
+            got.is(202).header("retry-after").parse::<u32>().is_ok(),
+            "config {cache:?}"
+        );
         let mut progress = Value::Null;
         while got.status == 202 {
             progress = got.json();
             got = poll.clone().await;
         }
         let left = 10 - progress["items"].as_u64().unwrap() / 100;
-        assert_eq!(
-            (&progress["total"], &progress["calls_left"]),
-            (&json!(1000), &json!(left))
-        );
-        assert_eq!((got.items().len(), targets(&vendor).len()), (1000, 10));
+        assert_eq!(progress["total"], 1000, "config {cache:?}");
+        assert_eq!(progress["calls_left"], json!(left), "config {cache:?}");
+        assert_eq!(got.items().len(), 1000, "config {cache:?}");
+        assert_eq!(targets(&vendor).len(), 10, "config {cache:?}");
         assert!(
             vendor
                 .world()
                 .log
                 .iter()
-                .all(|asked| asked.header("prefer").is_empty())
+                .all(|asked| asked.header("prefer").is_empty()),
+            "config {cache:?}"
         );
     }
 }
@@ -183,7 +183,8 @@ async fn a_page_cut_from_the_whole_list_is_what_the_vendor_would_have_given() {
         let real = together(pages().map(|ask| ask.header("cache-control", "no-store"))).await;
         gateway.up(list_of(kind)).await.is(200);
         for (cut, real) in together(pages()).await.iter().zip(real) {
-            assert_eq!((cut.calls(), cut.text()), (0, real.text()));
+            assert_eq!(cut.calls(), 0, "{kind:?}");
+            assert_eq!(cut.text(), real.text(), "{kind:?}");
             let links = !real.header("link").contains("%5B");
             for name in [
                 "x-total",

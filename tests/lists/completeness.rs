@@ -25,11 +25,10 @@ async fn a_record_with_fields_named_like_a_pages_keeps_its_bytes_and_its_etag() 
             reply(&format!("{JSON}|ETag: \"v1\""), record)
         })
         .await;
-        assert_eq!(
-            (&*got.is(200).text(), &*got.header("etag")),
-            (record, "\"v1\"")
-        );
-        assert!(got.calls() <= 3 && got.header("sluicegate-list") != "complete");
+        assert_eq!(got.is(200).text(), record, "{record}");
+        assert_eq!(got.header("etag"), "\"v1\"", "{record}");
+        assert!(got.calls() <= 3, "{record}");
+        assert_ne!(got.header("sluicegate-list"), "complete", "{record}");
     }
 }
 
@@ -196,17 +195,13 @@ async fn at_42_a_list_that_may_gain_items_anywhere_is_overlapped() {
             None
         });
         let got = gateway.up(path).await;
-        assert_eq!(
-            (
-                got.header("sluicegate-list"),
-                gateway.up(path).await.cache()
-            ),
-            ("complete".into(), "hit".into())
-        );
+        assert_eq!(got.header("sluicegate-list"), "complete", "{path}");
+        assert_eq!(gateway.up(path).await.cache(), "hit", "{path}");
         assert!(
             vendor.world().lists[path]
                 .iter()
-                .all(|item| got.items().contains(item))
+                .all(|item| got.items().contains(item)),
+            "{path}"
         );
     }
 }
@@ -253,9 +248,13 @@ async fn a_page_is_cut_from_the_list_only_if_all_that_depends_on_the_page_is_kno
             reply(&format!("{JSON}|{header}: {pages}"), body.to_string())
         })
         .await;
-        assert_eq!(gateway.up("/a").await.json()["data"], items(0..250));
+        assert_eq!(
+            gateway.up("/a").await.json()["data"],
+            items(0..250),
+            "{header}, {field}"
+        );
         let page = gateway.up("/a?page=2&size=10").await;
-        assert_eq!(page.json()["data"], items(10..20));
+        assert_eq!(page.json()["data"], items(10..20), "{header}, {field}");
         assert_eq!(page.calls(), calls, "{header}, {field}");
     }
 }

@@ -36,7 +36,8 @@ async fn every_paginator_gives_the_databases_rows_even_when_one_is_deleted_meanw
             django.delete_before_later_page(1).await;
             let mut rows = rows_of(&gateway.up(path).await);
             rows.retain(|row| row["id"] != 1);
-            assert_eq!((rows.len(), rows), (129, django.rows().await), "{path}");
+            assert_eq!(rows.len(), 129, "{path}");
+            assert_eq!(rows, django.rows().await, "{path}");
         }
         django.reset(21).await;
         django.delete_before_later_page(1).await;
@@ -63,7 +64,8 @@ async fn a_record_survives_a_get_an_edit_and_a_put() {
             .is(200);
         assert_eq!(
             django.rows().await,
-            [json!({ "id": 1, "name": name, "count": 7 })]
+            [json!({ "id": 1, "name": name, "count": 7 })],
+            "{name}"
         );
     }
 }
@@ -123,11 +125,9 @@ async fn a_kept_list_follows_the_database_by_its_changes() {
             .is(201);
         other_client.ask("DELETE", "/up/sized/1234/").await.is(204);
         let got = gateway.up(path).header("cache-control", "no-cache").await;
-        assert_eq!(got.header("sluicegate-list"), "synced");
-        assert_eq!(
-            (&got.json()["results"], &got.json()["count"]),
-            (&json!(django.rows().await), &json!(2000))
-        );
+        assert_eq!(got.header("sluicegate-list"), "synced", "{path}");
+        assert_eq!(got.json()["results"], json!(django.rows().await), "{path}");
+        assert_eq!(got.json()["count"], 2000, "{path}");
         assert!(calls().await - first_read <= 8, "{path}");
     }
 }

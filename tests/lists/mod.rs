@@ -76,12 +76,8 @@ fn assert_list(got: &Got, len: usize, reason: &str) {
     } else {
         "shifted"
     };
-    assert_eq!(
-        (got.items().len(), &*got.header("sluicegate-list")),
-        (len, label),
-        "{:?}",
-        got.headers
-    );
+    assert_eq!(got.items().len(), len, "{:?}", got.headers);
+    assert_eq!(got.header("sluicegate-list"), label, "{:?}", got.headers);
     assert!(
         got.header("sluicegate-list-reason").contains(reason),
         "{:?}",

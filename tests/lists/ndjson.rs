@@ -15,10 +15,8 @@ async fn ndjson_has_one_item_a_line_and_its_own_page_limit() {
             .lines()
             .map(|line| serde_json::from_str(line).unwrap())
             .collect();
-        assert_eq!(
-            (&items, &*got.header("content-type")),
-            (&vendor.world().lists[list_of(kind)], NDJSON)
-        );
+        assert_eq!(items, vendor.world().lists[list_of(kind)], "{kind:?}");
+        assert_eq!(got.header("content-type"), NDJSON, "{kind:?}");
     }
     let (_vendor, gateway) = pair(Kind::Intra, "lists.max_stream_pages = 2").await;
     gateway.up(USERS).header("accept", NDJSON).await.is(422);
@@ -55,13 +53,15 @@ async fn ndjson_comes_from_a_cached_list_while_that_is_fresh() {
             .lines()
             .map(|line| serde_json::from_str(line).unwrap())
             .collect();
-        assert_eq!((lines, &*got.cache()), (items, "hit"));
-        assert_eq!(got.header("content-type"), NDJSON);
-        assert_eq!(targets(&vendor).len(), spent);
+        assert_eq!(lines, items, "{kind:?}");
+        assert_eq!(got.cache(), "hit", "{kind:?}");
+        assert_eq!(got.header("content-type"), NDJSON, "{kind:?}");
+        assert_eq!(targets(&vendor).len(), spent, "{kind:?}");
         let anew = stream().header("cache-control", "no-cache").await;
-        assert_eq!((anew.text(), &*anew.cache()), (got.text(), "fwd=bypass"));
+        assert_eq!(anew.text(), got.text(), "{kind:?}");
+        assert_eq!(anew.cache(), "fwd=bypass", "{kind:?}");
         gateway.admin("POST", "/purge").await.is(200);
-        assert_eq!(stream().await.cache(), "fwd=bypass");
+        assert_eq!(stream().await.cache(), "fwd=bypass", "{kind:?}");
     }
 }
 
@@ -72,7 +72,8 @@ async fn an_ndjson_stream_that_fails_or_shifts_is_aborted() {
         answer(403, "{}").filter(|_| !is_first(asked))
     });
     let got = gateway.up(PROJECTS).header("accept", NDJSON).await;
-    assert!(got.aborted && got.text().lines().count() == 100);
+    assert!(got.aborted);
+    assert_eq!(got.text().lines().count(), 100);
     assert!(
         gateway
             .up(PROJECTS)

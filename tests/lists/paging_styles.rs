@@ -95,12 +95,10 @@ async fn null_and_missing_lists_are_empty_pages_and_repeats_are_dropped() {
     ];
     let got = serving(BY_LINK, pages).await.1.up("/a").await;
     assert_eq!(
-        (&*got.text(), &*got.header("link")),
-        (
-            r#"{"list":[{"id":1},{"n":0},{"n":0},{"id":2}]}"#,
-            "</up/doc>; rel=help"
-        )
+        got.text(),
+        r#"{"list":[{"id":1},{"n":0},{"n":0},{"id":2}]}"#
     );
+    assert_eq!(got.header("link"), "</up/doc>; rel=help");
 }
 
 #[tokio::test]
@@ -156,13 +154,8 @@ async fn a_cursor_in_the_body() {
         ],
     )
     .await;
-    assert_eq!(
-        (
-            gateway.up("/a").await.json()["value"].take(),
-            script.targets().remove(1)
-        ),
-        (json!([1, 2]), "/a?skip=1".into())
-    );
+    assert_eq!(gateway.up("/a").await.json()["value"].take(), json!([1, 2]));
+    assert_eq!(script.targets().remove(1), "/a?skip=1");
 }
 
 #[tokio::test]
@@ -210,10 +203,8 @@ async fn what_is_no_list_passes_unchanged_even_if_the_page_size_is_refused() {
     };
     let (script, gateway) = Script::behind(table, play).await;
     let got = gateway.up("/a").await;
-    assert_eq!(
-        (&*got.is(200).text(), &*got.header("sluicegate-list")),
-        ("{ \"list\": \"no\" }\n", "")
-    );
+    assert_eq!(got.is(200).text(), "{ \"list\": \"no\" }\n");
+    assert_eq!(got.header("sluicegate-list"), "");
     assert_eq!(script.targets(), ["/a?count=1000", "/a"]);
 }
 
@@ -234,10 +225,9 @@ async fn a_reply_that_is_not_paged_is_not_walked_for_ever() {
         let sent = body.clone();
         hook(&vendor, move |_, _| answer(200, &sent));
         let got = gateway.up(&format!("/v2/{n}")).await;
-        assert_eq!(
-            (got.text(), got.calls(), &*got.header("sluicegate-list")),
-            (body, calls, list)
-        );
+        assert_eq!(got.text(), body, "case {n}");
+        assert_eq!(got.calls(), calls, "case {n}");
+        assert_eq!(got.header("sluicegate-list"), list, "case {n}");
     }
     let (_script, gateway) = serving(
         "lists = { paging = 'page', position_param = 'p' }",
@@ -245,10 +235,9 @@ async fn a_reply_that_is_not_paged_is_not_walked_for_ever() {
     )
     .await;
     let got = gateway.up("/a").await;
-    assert_eq!(
-        (&*got.text(), got.calls(), &*got.header("sluicegate-list")),
-        ("[1,2,3]", 2, "complete")
-    );
+    assert_eq!(got.text(), "[1,2,3]");
+    assert_eq!(got.calls(), 2);
+    assert_eq!(got.header("sluicegate-list"), "complete");
 }
 
 #[tokio::test]
@@ -276,11 +265,8 @@ async fn a_failed_walks_pages_serve_only_a_request_that_they_fit() {
         let (_script, gateway) = Script::behind(BY_LINK, play).await;
         gateway.up("/a").header("x-tenant", "a").await.is(502);
         let retry = gateway.up("/a").header("x-tenant", tenant).await;
-        assert_eq!(
-            (retry.items(), retry.calls()),
-            (vec![json!(tenant); 2], calls),
-            "{head}"
-        );
+        assert_eq!(retry.items(), vec![json!(tenant); 2], "{head}");
+        assert_eq!(retry.calls(), calls, "{head}");
     }
 }
 
@@ -308,9 +294,7 @@ async fn the_tail_of_a_list_is_never_called_complete() {
             .1
             .up(&format!("/a?{query}"))
             .await;
-        assert_eq!(
-            (&*got.text(), &*got.header("sluicegate-list")),
-            (body, list)
-        );
+        assert_eq!(got.text(), body, "{query}");
+        assert_eq!(got.header("sluicegate-list"), list, "{query}");
     }
 }

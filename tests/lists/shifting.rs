@@ -58,16 +58,13 @@ async fn items_without_ids_are_all_kept_and_a_change_means_a_new_walk() {
         drop(items.drain(..usize::from(read == 1)))
     });
     let got = gateway.up(arp).await;
-    assert_eq!(
-        (got.items(), got.calls(), &*got.header("sluicegate-list")),
-        (vendor.world().lists[arp].clone(), 4, "complete")
-    );
+    assert_eq!(got.items(), vendor.world().lists[arp].clone());
+    assert_eq!(got.calls(), 4);
+    assert_eq!(got.header("sluicegate-list"), "complete");
     meddle(&vendor, arp, |items, _| drop(items.remove(0)));
     let got = gateway.up(arp).await;
-    assert_eq!(
-        (got.calls(), &*got.header("sluicegate-list")),
-        (6, "shifted")
-    );
+    assert_eq!(got.calls(), 6);
+    assert_eq!(got.header("sluicegate-list"), "shifted");
 }
 
 #[tokio::test]
@@ -101,7 +98,8 @@ async fn a_stale_total_with_an_empty_page_ends_the_walk_as_shifted() {
     });
     let got = gateway.up(OBJECTS).await;
     assert_eq!(got.is(200).header("sluicegate-list"), "shifted");
-    assert!(got.calls() < 20 && got.json()["rangeInfo"]["total"] == got.items().len());
+    assert!(got.calls() < 20);
+    assert_eq!(got.json()["rangeInfo"]["total"], got.items().len());
 }
 
 const RULES: &str = "/api/access/in/inside/rules";

@@ -29,7 +29,8 @@ async fn no_parameter_of_ours_leaks_into_a_redirect() {
     for query in ["", "?kind=a"] {
         assert_eq!(
             gateway.up(&format!("/old{query}")).await.header("location"),
-            format!("/up/new{query}#top")
+            format!("/up/new{query}#top"),
+            "query {query:?}"
         );
     }
 }
@@ -113,7 +114,8 @@ async fn cursors_in_a_header_and_in_the_last_item() {
     ] {
         let got = get(&format!("{CURSOR}{keys}"), play).await;
         assert_list(&got, 250, "");
-        assert_eq!((got.calls(), &got.json()["has_more"]), (3, &json!(false)));
+        assert_eq!(got.calls(), 3, "{keys:?}");
+        assert_eq!(got.json()["has_more"], false, "{keys:?}");
     }
 }
 
@@ -230,7 +232,8 @@ async fn the_firewalls_odd_collections_cost_one_call() {
         });
         let got = gateway.up("/api/odd").await;
         assert_list(&got, len, reason);
-        assert_eq!((got.calls(), got.text()), (1, page.to_string()));
+        assert_eq!(got.calls(), 1, "{reason}");
+        assert_eq!(got.text(), page.to_string(), "{reason}");
     }
 }
 

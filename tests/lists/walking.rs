@@ -26,7 +26,11 @@ async fn lists_of_any_size_come_whole_even_when_pages_are_clamped_in_silence() {
                 vendor.world().lists[list_of(kind)],
                 "{kind:?} {count} {clamp}"
             );
-            assert_eq!(got.header("sluicegate-list"), "complete");
+            assert_eq!(
+                got.header("sluicegate-list"),
+                "complete",
+                "{kind:?}, {count} items, {clamp} a page"
+            );
         }
     }
 }
@@ -51,12 +55,10 @@ async fn pages_are_read_concurrently_kept_in_order_and_filtered_alike() {
             .filter(|id| matches!(id % 5, 1 | 2))
             .collect::<Vec<_>>()
     );
-    assert!(
-        seen(&vendor).open[1] > 1
-            && targets(&vendor)
-                .iter()
-                .all(|target| target.contains("?filter[pool_year]=2021,2022&"))
-    );
+    assert!(seen(&vendor).open[1] > 1);
+    for target in targets(&vendor) {
+        assert!(target.contains("?filter[pool_year]=2021,2022&"), "{target}");
+    }
 }
 
 #[tokio::test]
@@ -77,7 +79,8 @@ async fn a_bad_page_fails_the_list_and_the_retry_pays_only_for_what_is_missing()
             .is_problem(502, "list_incomplete", cause);
         vendor.world().hook = None;
         let retry = gateway.up(USERS).await;
-        assert_eq!((retry.items().len(), retry.calls()), (250, 1));
+        assert_eq!(retry.items().len(), 250, "{cause}");
+        assert_eq!(retry.calls(), 1, "{cause}");
     }
 }
 
@@ -107,7 +110,8 @@ async fn an_expired_token_or_a_429_mid_walk_costs_one_replay() {
             answer(429, "{}").filter(|_| now && throttle)
         });
         let got = gateway.up(PROJECTS).await;
-        assert_eq!((got.items().len(), got.calls()), (250, calls));
+        assert_eq!(got.items().len(), 250, "throttled: {throttle}");
+        assert_eq!(got.calls(), calls, "throttled: {throttle}");
     }
 }
 
@@ -135,9 +139,10 @@ async fn a_list_that_is_too_large_is_refused_after_its_first_page() {
             refused
                 .is_problem(422, "list_too_large", cause)
                 .text()
-                .contains(NDJSON)
+                .contains(NDJSON),
+            "{kind:?}, {limit}"
         );
-        assert_eq!(refused.calls(), calls);
+        assert_eq!(refused.calls(), calls, "{kind:?}, {limit}");
         assert_eq!(
             gateway
                 .up(list_of(kind))
@@ -147,7 +152,8 @@ async fn a_list_that_is_too_large_is_refused_after_its_first_page() {
                 .text()
                 .lines()
                 .count(),
-            250
+            250,
+            "{kind:?}, {limit}"
         );
     }
     for kind in KINDS {
@@ -168,7 +174,8 @@ async fn a_list_that_the_budget_cannot_cover_is_refused_after_its_first_page() {
         .up(USERS)
         .await
         .is_problem(429, "budget_exhausted", "takes 2 more vendor calls");
-    assert_eq!((seen(&vendor).calls, gateway.left().await), (2, 1));
+    assert_eq!(seen(&vendor).calls, 2);
+    assert_eq!(gateway.left().await, 1);
 }
 
 #[tokio::test]
@@ -180,16 +187,10 @@ async fn related_objects_and_included_are_united() {
         "a feed is not flattened by default"
     );
     let whole = gateway.up(audits).header("sluicegate-flatten", "on").await;
-    assert!(
-        whole.items().len() == 250
-            && whole
-                .items()
-                .iter()
-                .all(
-                    |event| whole.json()["related_objects"][event["actor"].as_str().unwrap()]
-                        .is_object()
-                )
-    );
+    assert_eq!(whole.items().len(), 250);
+    assert!(whole.items().iter().all(|event| {
+        whole.json()["related_objects"][event["actor"].as_str().unwrap()].is_object()
+    }));
 
     let (_vendor, gateway) = pair(Kind::Intra, "").await;
     assert!(gateway.up(USERS).await.json().is_array());
@@ -198,14 +199,9 @@ async fn related_objects_and_included_are_united() {
         .header("content-type", "application/vnd.api+json")
         .await
         .json();
-    assert_eq!(
-        (
-            body["data"].as_array().unwrap().len(),
-            body["included"].as_array().unwrap().len(),
-            body.get("links")
-        ),
-        (250, 4, None)
-    );
+    assert_eq!(body["data"].as_array().unwrap().len(), 250);
+    assert_eq!(body["included"].as_array().unwrap().len(), 4);
+    assert_eq!(body.get("links"), None);
 }
 
 #[tokio::test]
@@ -220,7 +216,8 @@ async fn a_whole_list_has_an_etag_of_its_own() {
                 .await
                 .is(304)
                 .header("etag"),
-            tag
+            tag,
+            "config {cache:?}"
         );
         vendor.world().lists.get_mut(USERS).unwrap()[249]["login"] =
             "changed on the last page".into();
@@ -232,7 +229,8 @@ async fn a_whole_list_has_an_etag_of_its_own() {
                 .await
                 .is(200)
                 .header("etag"),
-            tag
+            tag,
+            "config {cache:?}"
         );
     }
 }

@@ -31,7 +31,8 @@ async fn a_session_that_expires_after_denials_and_before_any_read_costs_no_write
     for n in 0..32 {
         gateway.post(OBJECTS, json!({ "n": n })).await.is(201);
     }
-    assert_eq!((seen(&vendor).logins, seen(&vendor).writes), (3, 32));
+    assert_eq!(seen(&vendor).logins, 3);
+    assert_eq!(seen(&vendor).writes, 32);
 }
 
 #[tokio::test]
@@ -43,7 +44,10 @@ async fn a_probe_that_fails_otherwise_shows_nothing() {
             answer(status, "").filter(|_| asked.path() == SERIAL)
         });
         gateway.post(OBJECTS, json!({})).await.is(201);
-        assert!(targets(&vendor).contains(&SERIAL.to_owned()));
+        assert!(
+            targets(&vendor).contains(&SERIAL.to_owned()),
+            "status {status}"
+        );
     }
 }
 
@@ -82,7 +86,7 @@ async fn a_401_whose_login_is_refused_takes_the_token_from_nobody() {
             .up(list_of(kind))
             .await
             .is_problem(502, "login_failed", "refused the credentials");
-        assert_eq!(seen(&vendor).refused_logins, 1);
+        assert_eq!(seen(&vendor).refused_logins, 1, "{kind:?}");
     }
 }
 
@@ -104,7 +108,7 @@ async fn the_others_go_on_while_the_login_that_a_401_caused_hangs() {
 
 #[tokio::test]
 async fn a_refusal_counts_however_its_body_ends() {
-    for end in [Act::Close, Act::Stall] {
+    for (case, end) in [Act::Close, Act::Stall].into_iter().enumerate() {
         let cut = |status| {
             vec![
                 Act::Write(format!("HTTP/1.1 {status} No\r\nContent-Length: 9\r\n\r\n{{").into()),
@@ -121,7 +125,11 @@ async fn a_refusal_counts_however_its_body_ends() {
         })
         .await;
         gateway.post("/a", json!({})).await.is(201);
-        assert_eq!(script.targets(), ["/token", "/a", "/token", "/a", "/a"]);
+        assert_eq!(
+            script.targets(),
+            ["/token", "/a", "/token", "/a", "/a"],
+            "case {case}"
+        );
 
         let (_script, gateway) = Script::behind(OAUTH, move |_, _| refused.clone()).await;
         gateway
@@ -148,7 +156,7 @@ async fn a_401_and_a_login_that_end_without_close_notify_are_both_taken() {
                 .accept(listener.accept().await.unwrap().0)
                 .await
                 .unwrap();
-            assert!(stream.read(&mut [0; 4096]).await.unwrap() > 0);
+            assert!(stream.read(&mut [0; 4096]).await.unwrap() > 0, "{rest:?}");
             stream
                 .write_all(format!("HTTP/1.1 {rest}").as_bytes())
                 .await
@@ -184,7 +192,8 @@ async fn a_login_is_read_as_vendors_send_it() {
         gateway.up("/a").await.is(200);
         assert_eq!(
             script.asked()[1].header("authorization"),
-            format!("Bearer {expected}")
+            format!("Bearer {expected}"),
+            "{field}"
         );
     }
 }
@@ -240,10 +249,8 @@ async fn a_failed_login_blames_the_secret_only_if_the_vendor_did() {
             .await
             .is_problem(502, "login_failed", cause)
             .text();
-        assert!(
-            !text.contains("client_secret") && !text.contains("auth.password"),
-            "{text}"
-        );
+        assert!(!text.contains("client_secret"), "{text}");
+        assert!(!text.contains("auth.password"), "{text}");
     }
 }
 
@@ -273,7 +280,8 @@ async fn a_reply_that_says_expired_earns_a_login_and_is_never_cached() {
     assert_eq!(gateway.up("/a").await.cache(), "hit");
     for _ in 0..3 {
         let got = gateway.up("/always").await;
-        assert!(got.text() == EXPIRED && got.calls() > 0, "{got:?}");
+        assert_eq!(got.text(), EXPIRED);
+        assert!(got.calls() > 0, "{got:?}");
     }
 }
 
@@ -295,7 +303,8 @@ async fn new_keys_that_cannot_work_are_named() {
             "[upstreams.up]\nurl = 'http://127.0.0.1:1'\n{OAUTH}{line}"
         ));
         let (passed, said) = site.run(&["check"]).await;
-        assert!(!passed && said.contains(cause), "{said}");
+        assert!(!passed, "{said}");
+        assert!(said.contains(cause), "{said}");
     }
 }
 
@@ -307,7 +316,8 @@ async fn data_that_only_looks_like_a_credential_or_a_login_is_left_alone() {
     for path in ["/200", "/404"] {
         assert_eq!(
             gateway.up(path).await.text(),
-            "ops@example.com *****************"
+            "ops@example.com *****************",
+            "{path}"
         );
     }
     for (kind, path) in [
@@ -319,7 +329,7 @@ async fn data_that_only_looks_like_a_credential_or_a_login_is_left_alone() {
     ] {
         let (vendor, gateway) = pair(kind, "").await;
         gateway.up(path).await.is(404);
-        assert_eq!(vendor.world().log.back().unwrap().path(), path);
+        assert_eq!(vendor.world().log.back().unwrap().path(), path, "{path}");
     }
 }
 

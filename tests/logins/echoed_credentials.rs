@@ -98,7 +98,7 @@ async fn no_range_shows_a_part_of_an_echo_and_each_is_otherwise_exact() {
             .header("range", &format!("bytes={range}"))
             .await;
         let place = format!("bytes {}-{}/{len}", span.start, span.end - 1);
-        assert_eq!(got.is(206).header("content-range"), place);
+        assert_eq!(got.is(206).header("content-range"), place, "{range}");
         assert!(got.text() == masked[span], "{range}");
     }
     let past = gateway

@@ -66,7 +66,11 @@ async fn a_mistyped_password_is_refused_twice_and_the_pause_survives_a_restart()
         }
         assert_eq!(network.refusals(), 2, "{kind}");
         assert_eq!(network.read_all(&gateway).await, [502; 12], "{kind}");
-        assert_eq!(gateway.metric("sluicegate_login_failing", &[]).await, 12.0);
+        assert_eq!(
+            gateway.metric("sluicegate_login_failing", &[]).await,
+            12.0,
+            "{kind:?}"
+        );
         let got = gateway.get(&format!("/fw11{SERIAL}")).await;
         got.is_problem(502, "login_failed", "might lock the account");
 
@@ -146,7 +150,11 @@ async fn a_firewall_with_its_own_password_stops_no_other() {
         network.0[0].world().secrets = vec!["its own".into()];
         let gateway = Gateway::start(&network.config(RIGHT, kind)).await;
         for _ in 0..3 {
-            assert_ne!(gateway.get(&format!("/fw0{SERIAL}")).await.status, 200);
+            assert_ne!(
+                gateway.get(&format!("/fw0{SERIAL}")).await.status,
+                200,
+                "{kind:?}"
+            );
         }
         for _ in 0..3 {
             assert_eq!(network.read_all(&gateway).await[1..], [200; 11], "{kind}");
@@ -289,7 +297,11 @@ async fn a_probe_or_control_call_that_the_vendor_fails_pauses_no_password() {
             gateway.up(&format!("/forbidden/{n}")).await.is(401);
         }
         gateway.up("/things/2").await.is(200);
-        assert_eq!(script.targets()[unlucky], "/things/1");
+        assert_eq!(
+            script.targets()[unlucky],
+            "/things/1",
+            "{status} at call {unlucky}"
+        );
     }
 }
 

@@ -165,18 +165,22 @@ async fn no_secret_shows_in_any_response_log_metric_status_or_error() {
     ];
     for (kind, redis, format) in runs {
         let (said, planted) = everything_said(kind, redis, format).await;
+        assert!(planted.len() >= 10, "{kind:?}, {format}");
+        for text in [
+            "you sent",
+            "login_failed",
+            "bad_config",
+            "sluicegate_logins_total",
+        ] {
+            assert!(
+                said.contains(text),
+                "{kind:?}: no `{text}` in what was searched"
+            );
+        }
         assert!(
-            planted.len() >= 10
-                && [
-                    "you sent",
-                    "login_failed",
-                    "bad_config",
-                    "sluicegate_logins_total"
-                ]
-                .iter()
-                .all(|text| said.contains(text))
+            kind != Kind::Firewall || said.contains("could not log out"),
+            "{kind:?}, {format}"
         );
-        assert!(kind != Kind::Firewall || said.contains("could not log out"));
         for secret in planted {
             let place = said
                 .find(&secret)

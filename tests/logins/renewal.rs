@@ -19,7 +19,8 @@ async fn fifty_concurrent_401s_cause_one_login() {
     vendor.world().latency = Duration::from_millis(1500);
     let answers = together((1..=50).map(|id| gateway.up(&format!("{USERS}/{id}")))).await;
     assert!(answers.iter().all(|got| got.status == 200));
-    assert_eq!((seen(&vendor).unauthorized, seen(&vendor).logins), (50, 2));
+    assert_eq!(seen(&vendor).unauthorized, 50);
+    assert_eq!(seen(&vendor).logins, 2);
 }
 
 #[tokio::test]
@@ -33,7 +34,8 @@ async fn a_repeated_token_is_used_to_its_end_with_no_loop_and_never_after() {
         tokens.len() == 3
     })
     .await;
-    assert_eq!((seen(&vendor).logins, seen(&vendor).unauthorized), (3, 0));
+    assert_eq!(seen(&vendor).logins, 3);
+    assert_eq!(seen(&vendor).unauthorized, 0);
 }
 
 #[tokio::test]
@@ -51,10 +53,8 @@ async fn a_token_in_use_is_refreshed_ahead_of_time_even_when_the_vendors_clock_i
         seen(&vendor).logins == 2
     })
     .await;
-    assert_eq!(
-        (seen(&vendor).unauthorized, vendor.world().tokens.len()),
-        (0, 2)
-    );
+    assert_eq!(seen(&vendor).unauthorized, 0);
+    assert_eq!(vendor.world().tokens.len(), 2);
 }
 
 #[tokio::test]
@@ -73,10 +73,8 @@ async fn a_token_that_expires_while_calls_queue_is_not_sent() {
             .all(|got| got.status == 200)
     );
     assert!(seen(&vendor).logins > 1);
-    assert_eq!(
-        (seen(&vendor).unauthorized, seen(&vendor).throttled),
-        (0, 0)
-    );
+    assert_eq!(seen(&vendor).unauthorized, 0);
+    assert_eq!(seen(&vendor).throttled, 0);
 }
 
 #[tokio::test]
@@ -94,7 +92,8 @@ async fn thirty_401s_about_permission_cost_at_most_two_logins() {
                     .await
                     .is(401)
                     .json()["type"],
-                "authorization_error"
+                "authorization_error",
+                "distinct: {distinct}, witness: {witness}, request {n}"
             );
         }
         assert!(seen(&vendor).logins <= 3, "{} logins", seen(&vendor).logins);
@@ -144,13 +143,8 @@ async fn refused_credentials_are_tried_once_and_again_when_the_secret_changes() 
         gateway.up(SERIAL).await.status == 200
     })
     .await;
-    assert_eq!(
-        (
-            seen(&vendor).refused_logins,
-            gateway.metric("sluicegate_login_failing", &[]).await
-        ),
-        (1, 0.0)
-    );
+    assert_eq!(seen(&vendor).refused_logins, 1);
+    assert_eq!(gateway.metric("sluicegate_login_failing", &[]).await, 0.0);
 }
 
 #[tokio::test]
@@ -199,7 +193,7 @@ async fn each_kind_of_bad_login_reply_has_its_own_cause() {
             .up("/a")
             .await
             .is_problem(502, "login_failed", cause);
-        assert_eq!(script.targets(), ["/token"]);
+        assert_eq!(script.targets(), ["/token"], "{cause}");
     }
 }
 
@@ -248,22 +242,15 @@ async fn the_next_secret_takes_over_and_the_old_one_is_not_tried_again() {
         vendor.world().tokens.clear();
         gateway.up("/v2/users/1").await.is(200);
     }
-    assert_eq!(
-        (
-            seen(&vendor).refused_logins,
-            &gateway.status().await["login"]["using_next_secret"]
-        ),
-        (1, &json!(true))
-    );
+    assert_eq!(seen(&vendor).refused_logins, 1);
+    assert_eq!(gateway.status().await["login"]["using_next_secret"], true);
 }
 
 #[tokio::test]
 async fn basic_on_every_call_works_and_a_wrong_password_stops_short_of_the_lockout() {
     let (vendor, gateway) = pair(Kind::Firewall, "auth.type = 'basic'").await;
-    assert_eq!(
-        (gateway.up(OBJECTS).await.calls(), seen(&vendor).logins),
-        (3, 0)
-    );
+    assert_eq!(gateway.up(OBJECTS).await.calls(), 3);
+    assert_eq!(seen(&vendor).logins, 0);
     vendor.world().secrets.clear();
     for _ in 0..10 {
         gateway.up(SERIAL).await;
@@ -328,12 +315,10 @@ async fn the_token_endpoint_may_be_another_server_and_still_costs_budget() {
         issuer.asked()[0].body,
         "grant_type=client_credentials&client_id=a+b&client_secret=c%26d&scope=read"
     );
+    assert_eq!(issuer.targets()[0], "/t?v=2");
     assert_eq!(
-        (
-            &*issuer.targets()[0],
-            script.asked()[0].header("authorization")
-        ),
-        ("/t?v=2", "Bearer from-elsewhere")
+        script.asked()[0].header("authorization"),
+        "Bearer from-elsewhere"
     );
     assert_eq!(gateway.left().await, 8);
 }

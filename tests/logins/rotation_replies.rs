@@ -39,7 +39,10 @@ async fn the_next_token_is_taken_from_beside_a_wrapped_access_token() {
 
 #[tokio::test]
 async fn a_rotation_whose_reply_is_lost_is_asked_for_again_within_the_same_request() {
-    for lost in [vec![Act::Stall], vec![Act::Reset], reply("504", "")] {
+    for (case, lost) in [vec![Act::Stall], vec![Act::Reset], reply("504", "")]
+        .into_iter()
+        .enumerate()
+    {
         let table = format!("{AUTH}auth.timeout = '2s'");
         let (script, gateway) = Script::behind(&table, move |asked, n| match (asked.path(), n) {
             (_, 0) => lost.clone(),
@@ -48,7 +51,11 @@ async fn a_rotation_whose_reply_is_lost_is_asked_for_again_within_the_same_reque
         })
         .await;
         gateway.up("/a").await.is(200);
-        assert_eq!(refresh_tokens_sent(&script), ["refresh-0", "refresh-0"]);
+        assert_eq!(
+            refresh_tokens_sent(&script),
+            ["refresh-0", "refresh-0"],
+            "case {case}"
+        );
     }
 }
 

@@ -53,9 +53,11 @@ async fn issuer() -> (Script, Arc<Mutex<Issuer>>) {
     (script.await, shared)
 }
 
-fn counts(issuer: &Mutex<Issuer>) -> (u32, u32) {
+#[track_caller]
+fn assert_rotated_without_reuse(issuer: &Mutex<Issuer>, rotations: u32) {
     let issuer = issuer.lock();
-    (issuer.rotations, issuer.reuses)
+    assert_eq!(issuer.rotations, rotations, "rotations");
+    assert_eq!(issuer.reuses, 0, "uses of a spent refresh token");
 }
 
 #[tokio::test]
@@ -63,10 +65,9 @@ async fn a_rotated_token_survives_kill_9_a_rename_and_check() {
     let (script, issuer) = issuer().await;
     let site = Site::new(&script.table(AUTH));
     let (passed, said) = site.run(&["check", "--connect", "--print"]).await;
-    assert!(
-        passed && said.contains("skipped") && !said.contains("refresh-0"),
-        "{said}"
-    );
+    assert!(passed, "{said}");
+    assert!(said.contains("skipped"), "{said}");
+    assert!(!said.contains("refresh-0"), "{said}");
     let mut gateway = site.start().await;
     for _ in 0..3 {
         gateway.up("/a").await.is(200);
@@ -79,17 +80,16 @@ async fn a_rotated_token_survives_kill_9_a_rename_and_check() {
     for got in together([gateway.get("/twin/a"), gateway.up("/a")]).await {
         got.is(200);
     }
-    assert_eq!(counts(&issuer), (4, 0));
+    assert_rotated_without_reuse(&issuer, 4);
 
     let (passed, said) = site.run(&["check", "--connect", "--get", "up/a"]).await;
-    assert!(
-        !passed && said.contains("through the running gateway"),
-        "{said}"
-    );
+    assert!(!passed, "{said}");
+    assert!(said.contains("through the running gateway"), "{said}");
     site.configure(&twins.replacen("'/token'", "'/token', scope = 'other'", 1));
     let (passed, said) = site.run(&["check"]).await;
-    assert!(!passed && said.contains("would be used twice"), "{said}");
-    assert_eq!(counts(&issuer), (4, 0));
+    assert!(!passed, "{said}");
+    assert!(said.contains("would be used twice"), "{said}");
+    assert_rotated_without_reuse(&issuer, 4);
 }
 
 #[tokio::test]
@@ -111,7 +111,7 @@ async fn a_fleet_uses_each_token_once_even_after_redis_is_emptied() {
         }
         issuer.lock().is_live = false;
     }
-    assert_eq!(counts(&issuer), (5, 0));
+    assert_rotated_without_reuse(&issuer, 5);
 }
 
 #[tokio::test]
@@ -131,7 +131,7 @@ async fn another_replica_takes_over_from_one_that_dies_during_its_refresh() {
         other.up("/a").await.status == 200
     })
     .await;
-    assert_eq!(counts(&issuer), (2, 0));
+    assert_rotated_without_reuse(&issuer, 2);
 }
 
 #[tokio::test]
@@ -160,7 +160,7 @@ async fn a_rotation_that_cannot_be_saved_is_not_relied_on_and_is_saved_later() {
     })
     .await;
     gateway.crash().start().await.up("/a").await.is(200);
-    assert_eq!(counts(&issuer), (2, 0));
+    assert_rotated_without_reuse(&issuer, 2);
 }
 
 #[tokio::test]

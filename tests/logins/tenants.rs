@@ -52,7 +52,7 @@ async fn assert_each_is_itself(gateway: &Gateway, tenants: &[&str]) {
         let ask = gateway
             .get(&format!("/{name}/me"))
             .header("cache-control", "no-cache");
-        assert_eq!(ask.await.is(200).text(), *name);
+        assert_eq!(ask.await.is(200).text(), *name, "{name}");
     }
 }
 
@@ -90,14 +90,18 @@ async fn another_login_under_the_same_name_gets_neither_the_token_nor_the_cache(
         let script = vendor().await;
         let config = |tenant| table(&script, BY_URL, "up", tenant) + &store;
         let gateway = Gateway::start(&config("alpha")).await;
-        assert_eq!(gateway.up("/me").await.text(), "alpha");
+        assert_eq!(gateway.up("/me").await.text(), "alpha", "store {store:?}");
         for tenant in ["bravo", "alpha", "bravo"] {
             gateway.reconfigure(&config(tenant)).await;
-            assert_eq!(gateway.up("/me").await.text(), tenant);
+            assert_eq!(
+                gateway.up("/me").await.text(),
+                tenant,
+                "store {store:?}, {tenant}"
+            );
         }
         let gateway = gateway.crash().start().await;
-        assert_eq!(gateway.up("/me").await.text(), "bravo");
-        assert_eq!(logins(&script), 2);
+        assert_eq!(gateway.up("/me").await.text(), "bravo", "store {store:?}");
+        assert_eq!(logins(&script), 2, "store {store:?}");
     }
 }
 

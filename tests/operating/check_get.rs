@@ -13,16 +13,22 @@ async fn it_prints_each_call_and_the_verdict_and_leaves_no_session_open() {
     for kind in [Kind::Intra, Kind::Okta, Kind::Firewall] {
         let (vendor, table) = roomy(kind);
         let (passed, printed) = get(&table, &format!("up{}", list_of(kind))).await;
+        assert!(passed, "{printed}");
         assert!(
-            passed && printed.contains("verdict: 250 items, complete ("),
+            printed.contains("verdict: 250 items, complete ("),
             "{printed}"
         );
-        assert!(
-            targets(&vendor)
-                .iter()
-                .all(|target| printed.contains(&format!("GET {target}\n")))
+        for target in targets(&vendor) {
+            assert!(
+                printed.contains(&format!("GET {target}\n")),
+                "no {target} in {printed}"
+            );
+        }
+        assert_eq!(
+            seen(&vendor).logouts,
+            usize::from(kind == Kind::Firewall),
+            "{kind:?}"
         );
-        assert_eq!(seen(&vendor).logouts, usize::from(kind == Kind::Firewall));
     }
 }
 
@@ -35,12 +41,12 @@ async fn it_reads_at_most_three_pages_and_names_a_field_that_never_matched() {
         "/up/v2/users",
     )
     .await;
+    assert!(!passed, "{printed}");
     assert!(
-        !passed
-            && printed.contains("lists.total_header = \"X-Totl\"")
-            && printed.contains("lists.id_field = \"uid\""),
+        printed.contains("lists.total_header = \"X-Totl\""),
         "{printed}"
     );
+    assert!(printed.contains("lists.id_field = \"uid\""), "{printed}");
     assert_eq!(targets(&vendor).len(), 3);
     assert!(
         get(&table, "pu/v2/users")

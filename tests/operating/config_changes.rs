@@ -16,19 +16,15 @@ async fn budget_session_and_cache_carry_over() {
             table.replace("100000/h", "20/2h")
         ))
         .await;
-    assert_eq!(
-        (
-            gateway.up(OBJECTS).await.calls(),
-            gateway.up(SERIAL).await.calls(),
-            gateway.left().await
-        ),
-        (0, 1, 15)
-    );
+    assert_eq!(gateway.up(OBJECTS).await.calls(), 0);
+    assert_eq!(gateway.up(SERIAL).await.calls(), 1);
+    assert_eq!(gateway.left().await, 15);
     gateway
         .reconfigure(&table.replace(".up]", ".renamed]"))
         .await;
     gateway.get(&format!("/renamed{SERIAL}")).await.is(200);
-    assert_eq!((seen(&vendor).logins, seen(&vendor).logouts), (1, 0));
+    assert_eq!(seen(&vendor).logins, 1);
+    assert_eq!(seen(&vendor).logouts, 0);
 }
 
 #[tokio::test]
@@ -58,10 +54,8 @@ async fn a_new_url_starts_afresh_and_the_old_session_is_logged_out() {
     let ((old, gateway), (new, table)) = (pair(Kind::Firewall, "").await, roomy(Kind::Firewall));
     gateway.up(OBJECTS).await.is(200);
     gateway.reconfigure(&table).await;
-    assert_eq!(
-        (gateway.up(OBJECTS).await.calls(), seen(&new).calls),
-        (4, 4)
-    );
+    assert_eq!(gateway.up(OBJECTS).await.calls(), 4);
+    assert_eq!(seen(&new).calls, 4);
     until("the old session has ended", async || {
         old.world().tokens.is_empty()
     })
@@ -97,12 +91,10 @@ async fn no_request_is_dropped_through_many_reloads() {
             together(vec![gateway.up(SERIAL); 10]),
             gateway.reconfigure(&config)
         );
-        assert!(answers.iter().all(|got| got.status == 200));
+        assert!(answers.iter().all(|got| got.status == 200), "round {round}");
     }
-    assert_eq!(
-        (seen(&vendor).logins, seen(&vendor).open[1] <= 2),
-        (1, true)
-    );
+    assert_eq!(seen(&vendor).logins, 1);
+    assert!(seen(&vendor).open[1] <= 2);
 }
 
 #[tokio::test]

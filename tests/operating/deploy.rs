@@ -124,7 +124,8 @@ async fn an_api_server_takes_both_kustomizations() {
             concat!(
                 "registry.example.com/sluicegate:",
                 env!("CARGO_PKG_VERSION")
-            )
+            ),
+            "{kind:?}"
         );
         let secrets = cluster.run(&format!("-n {kind} get secrets -o yaml")).await;
         assert!(!secrets.contains("last-applied-configuration"), "{secrets}");

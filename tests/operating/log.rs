@@ -72,7 +72,8 @@ async fn cache_status_says_why_a_reply_was_not_stored() {
     ] {
         assert_eq!(
             cache_status(&gateway, &format!("/{reason}")).await,
-            format!("sluicegate; fwd=miss; detail={reason}; stored=?0")
+            format!("sluicegate; fwd=miss; detail={reason}; stored=?0"),
+            "{reason}"
         );
     }
 }

@@ -89,7 +89,8 @@ async fn a_state_folder_that_is_taken_newer_or_unusable_stops_start_up() {
     let (_vendor, gateway) = pair(Kind::Intra, "").await;
     let refuses = async |site: &Site, cause: &str| {
         let (started, said) = site.run(&["run"]).await;
-        assert!(!started && said.contains(cause), "{said}");
+        assert!(!started, "{said}");
+        assert!(said.contains(cause), "{said}");
     };
     refuses(
         &gateway.site,
@@ -154,10 +155,8 @@ async fn a_store_that_cannot_be_written_stops_calls_until_it_can() {
         .up("/new")
         .await
         .is_problem(503, "store_unavailable", "cannot write in");
-    assert_eq!(
-        (gateway.up("/cached").await.is(200).calls(), script.count()),
-        (0, 1)
-    );
+    assert_eq!(gateway.up("/cached").await.is(200).calls(), 0);
+    assert_eq!(script.count(), 1);
     std::fs::rename(gateway.site.path("away"), gateway.site.path("state")).unwrap();
     until("it recovers unaided", async || {
         gateway.up("/new").await.status == 200

@@ -195,10 +195,8 @@ async fn the_page_updates_live_keeps_text_as_text_and_fits_light_dark_and_a_phon
         let look = browser
             .value("[getComputedStyle(document.body).backgroundColor, document.documentElement.scrollWidth]")
             .await;
-        assert!(
-            look[0] == format!("rgb({background})") && look[1].as_u64().unwrap() <= width,
-            "{name}: {look}"
-        );
+        assert_eq!(look[0], format!("rgb({background})"), "{name}: {look}");
+        assert!(look[1].as_u64().unwrap() <= width, "{name}: {look}");
         let shot = browser.devtools("Page.captureScreenshot", json!({})).await;
         let path = format!("{}/status-{name}.png", env!("CARGO_TARGET_TMPDIR"));
         std::fs::write(

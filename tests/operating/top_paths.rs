@@ -14,19 +14,15 @@ async fn status_names_the_paths_that_spend_and_the_lines_that_would_save() {
         }
     }
     let top = gateway.status().await["top_paths"].take();
-    assert_eq!(
-        (&top[0]["path"], &top[1]["path"], &top[1]["calls"]),
-        (
-            &json!("/v2/campus/*/users"),
-            &json!("/v2/users/*"),
-            &json!(4)
-        )
-    );
+    assert_eq!(top[0]["path"], "/v2/campus/*/users");
+    assert_eq!(top[1]["path"], "/v2/users/*");
+    assert_eq!(top[1]["calls"], 4);
     let page = gateway.admin("GET", "/").await.text();
     assert!(
-        page.contains("add to the config:\n[[upstreams.up.keep]]") && !page.contains("hidden"),
+        page.contains("add to the config:\n[[upstreams.up.keep]]"),
         "{page}"
     );
+    assert!(!page.contains("hidden"), "{page}");
 
     gateway.up("/oauth/token/info").await.is(200);
     gateway.up("/oauth/token/info").await.is(200);
@@ -42,6 +38,6 @@ async fn status_names_the_paths_that_spend_and_the_lines_that_would_save() {
     gateway.reconfigure(&format!("{table}{advice}")).await;
     until_fresh(&gateway).await;
     for path in [MEMBERS, "/v2/users/2"] {
-        assert_eq!(gateway.up(path).await.cache(), "hit");
+        assert_eq!(gateway.up(path).await.cache(), "hit", "{path}");
     }
 }

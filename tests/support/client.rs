@@ -217,9 +217,15 @@ impl Got {
 
     #[track_caller]
     pub fn is(&self, status: u16) -> &Got {
+        assert_eq!(
+            self.status,
+            status,
+            "the status of {:.2000}",
+            format!("{self:?}")
+        );
         assert!(
-            self.status == status && !self.aborted,
-            "expected {status}: {:.2000}",
+            !self.aborted,
+            "the body was cut short: {:.2000}",
             format!("{self:?}")
         );
         self
@@ -229,18 +235,19 @@ impl Got {
     #[track_caller]
     pub fn is_problem(&self, status: u16, code: &str, cause: &str) -> &Got {
         let body = self.is(status).json();
-        assert_eq!(
-            (&body["code"], &body["status"]),
-            (&code.into(), &status.into()),
-            "{body}"
-        );
+        assert_eq!(body["code"], code, "{body}");
+        assert_eq!(body["status"], status, "{body}");
         assert!(body["detail"].as_str().unwrap().contains(cause), "{body}");
         assert_eq!(self.header("content-type"), "application/problem+json");
+        let proxy_status = self.header("proxy-status");
         assert!(
-            self.header("proxy-status")
-                .starts_with("sluicegate; error=")
+            proxy_status.starts_with("sluicegate; error="),
+            "Proxy-Status is {proxy_status:?}"
         );
-        assert!(status != 429 || self.header("retry-after").parse::<u32>().is_ok());
+        if status == 429 {
+            let wait = self.header("retry-after");
+            assert!(wait.parse::<u32>().is_ok(), "Retry-After is {wait:?}");
+        }
         self
     }
 }

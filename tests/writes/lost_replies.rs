@@ -31,13 +31,16 @@ async fn reads_are_retried_a_bounded_number_of_times_within_the_budget() {
     };
     let (_script, gateway) = Script::behind("budget.limits = ['18/h']", play).await;
     let got = gateway.up("/flaky").await;
-    assert_eq!((&*got.is(200).text(), got.calls()), ("at last", 3));
+    assert_eq!(got.is(200).text(), "at last");
+    assert_eq!(got.calls(), 3);
     for (status, calls) in [(500, 3), (502, 3), (503, 3), (504, 3), (501, 1), (503, 2)] {
         let got = gateway.up(&format!("/{status}")).await;
         assert_eq!(
-            (&*got.is(status).text(), got.calls()),
-            ("the vendor's words", calls)
+            got.is(status).text(),
+            "the vendor's words",
+            "status {status}"
         );
+        assert_eq!(got.calls(), calls, "status {status}");
     }
     assert_eq!(gateway.left().await, 0);
 }
@@ -64,7 +67,8 @@ async fn a_write_is_never_sent_again_when_it_may_have_been_carried_out() {
                 .iter()
                 .filter(|target| *target == path)
                 .count(),
-            1
+            1,
+            "{method} {path}"
         );
     }
 }

@@ -18,10 +18,8 @@ async fn a_429_pauses_the_whole_upstream_and_the_write_is_then_replayed() {
     let write = gateway.post(PROJECTS, json!({ "name": "once" })).spawn();
     gateway.until_queued(1).await;
     gateway.up("/v1/teams/example/groups").await.is(200);
-    assert_eq!(
-        (write.await.unwrap().is(201).calls(), seen(&vendor).writes),
-        (2, 1)
-    );
+    assert_eq!(write.await.unwrap().is(201).calls(), 2);
+    assert_eq!(seen(&vendor).writes, 1);
     let times: Vec<u64> = vendor
         .world()
         .log
@@ -51,9 +49,11 @@ async fn a_megabyte_post_is_carried_out_once_across_a_token_expiry() {
                 .await
                 .is(201)
                 .calls(),
-            3
+            3,
+            "{kind:?}"
         );
-        assert_eq!((seen(&vendor).writes, seen(&vendor).logins), (1, 2));
+        assert_eq!(seen(&vendor).writes, 1, "{kind:?}");
+        assert_eq!(seen(&vendor).logins, 2, "{kind:?}");
         assert_eq!(
             gateway
                 .up(list_of(kind))
@@ -62,7 +62,8 @@ async fn a_megabyte_post_is_carried_out_once_across_a_token_expiry() {
                 .iter()
                 .filter(|item| item["padding"] == *padding)
                 .count(),
-            1
+            1,
+            "{kind:?}"
         );
     }
 }

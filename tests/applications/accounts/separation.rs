@@ -48,7 +48,7 @@ async fn a_write_by_any_account_is_seen_by_all() {
         let name = format!("name{turn}");
         rename_user(&gateway, writer, &name).await;
         for reader in &tokens {
-            assert_eq!(user_name(&gateway, reader).await, name);
+            assert_eq!(user_name(&gateway, reader).await, name, "turn {turn}");
         }
     }
 }

@@ -33,8 +33,8 @@ async fn a_users_grant_and_calls_are_made_with_the_applications_account() {
     for (id, secret) in [(SEATS_ID, SEATS_SECRET), (PEERS_ID, PEERS_SECRET)] {
         let token = token_of(grant(&gateway, id, secret, CODE)).await;
         let me = gateway.up("/v2/me").key(&token).await;
-        assert_eq!(me.is(200).json()["application"], id);
-        assert_eq!(registry.calls_of(id), ["/oauth/token", "/v2/me"]);
+        assert_eq!(me.is(200).json()["application"], id, "{id}");
+        assert_eq!(registry.calls_of(id), ["/oauth/token", "/v2/me"], "{id}");
     }
     assert_eq!(
         gateway.left().await,

@@ -11,22 +11,12 @@ async fn section_5_2_1_no_cache_no_store_and_only_if_cached_in_a_request() {
     with("only-if-cached")
         .await
         .is_problem(504, "not_cached", "only-if-cached");
-    assert_eq!(
-        [
-            with("no-store").await.text(),
-            with("x").await.text(),
-            with("only-if-cached").await.text()
-        ],
-        ["body 0", "body 1", "body 1"]
-    );
-    assert_eq!(
-        [
-            with("no-cache").await.cache(),
-            with("max-age=0").await.cache(),
-            with("x").await.text()
-        ],
-        ["fwd=request", "fwd=request", "body 3"]
-    );
+    assert_eq!(with("no-store").await.text(), "body 0");
+    assert_eq!(with("x").await.text(), "body 1");
+    assert_eq!(with("only-if-cached").await.text(), "body 1");
+    assert_eq!(with("no-cache").await.cache(), "fwd=request");
+    assert_eq!(with("max-age=0").await.cache(), "fwd=request");
+    assert_eq!(with("x").await.text(), "body 3");
 }
 
 #[tokio::test]
@@ -132,6 +122,6 @@ async fn section_5_2_a_directive_counts_whatever_bytes_stand_beside_it() {
             Script::behind("", move |_, _| vec![Act::Write(head.clone())]).await;
         gateway.up("/a").await;
         gateway.up("/a").await;
-        assert_eq!(origin.count(), 2);
+        assert_eq!(origin.count(), 2, "{odd:?}");
     }
 }

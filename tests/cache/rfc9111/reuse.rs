@@ -44,7 +44,8 @@ async fn section_4_1_vary_selects_by_request_headers_and_a_star_never_matches() 
                 .header("x-b", b)
                 .await
                 .text(),
-            body
+            body,
+            "{a:?} and {b:?}"
         );
     }
     assert_eq!(
@@ -116,11 +117,8 @@ async fn section_4_3_2_a_callers_conditions_are_answered_from_the_cache() {
         ("if-unmodified-since", LONG_AGO, 412, 1),
     ] {
         let got = ask(&gateway, "/a", "412").header(name, value).await;
-        assert_eq!(
-            (got.status, got.calls()),
-            (status, calls),
-            "{name}: {value}"
-        );
+        assert_eq!(got.status, status, "{name}: {value}");
+        assert_eq!(got.calls(), calls, "{name}: {value}");
     }
     gateway
         .up("/a")

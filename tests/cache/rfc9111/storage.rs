@@ -32,10 +32,8 @@ async fn section_3_only_get_is_stored() {
         .body("text/plain", "a query in the body")
         .await
         .is(200);
-    assert_eq!(
-        (origin.count(), &*gateway.ask("HEAD", "/up/a").await.cache()),
-        (7, "hit")
-    );
+    assert_eq!(origin.count(), 7);
+    assert_eq!(gateway.ask("HEAD", "/up/a").await.cache(), "hit");
 }
 
 #[tokio::test]
@@ -49,10 +47,14 @@ async fn section_3_1_headers_are_stored_but_for_the_connections_and_the_withheld
         "1",
         "the caller who fetched it gets them all"
     );
-    for hit in [gateway.up("/a").await, gateway.up("/a").http2().await] {
+    for (case, hit) in [gateway.up("/a").await, gateway.up("/a").http2().await]
+        .into_iter()
+        .enumerate()
+    {
         assert_eq!(
             ["x-a", "x-c", "x-d", "proxy-authenticate", "x-e"].map(|name| hit.header(name)),
-            ["", "", "", "", "1, 2"]
+            ["", "", "", "", "1, 2"],
+            "case {case}"
         );
     }
 }
@@ -74,15 +76,10 @@ async fn section_3_2_a_304_updates_the_stored_headers_but_not_the_length() {
     .await
     .is(200);
     let hit = gateway.up("/a").await;
-    assert_eq!(
-        [
-            hit.cache(),
-            hit.text(),
-            hit.header("x-old"),
-            hit.header("x-both")
-        ],
-        ["hit", "body 0", "1", "new"]
-    );
+    assert_eq!(hit.cache(), "hit");
+    assert_eq!(hit.text(), "body 0");
+    assert_eq!(hit.header("x-old"), "1");
+    assert_eq!(hit.header("x-both"), "new");
 }
 
 #[tokio::test]
@@ -118,16 +115,10 @@ async fn section_3_3_ranges_are_cut_from_a_whole_entry_or_passed_on() {
             .header("range", range)
             .header("if-range", if_range)
             .await;
-        assert_eq!(
-            (
-                got.status,
-                &*got.text(),
-                &*got.header("content-range"),
-                got.calls()
-            ),
-            (status, body, content_range, 0),
-            "{range}"
-        );
+        assert_eq!(got.status, status, "{range}");
+        assert_eq!(got.text(), body, "{range}");
+        assert_eq!(got.header("content-range"), content_range, "{range}");
+        assert_eq!(got.calls(), 0, "{range}");
     }
 }
 

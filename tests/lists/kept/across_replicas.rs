@@ -79,9 +79,17 @@ async fn reads_through_two_replicas_after_a_write_share_one_refresh() {
     until("the refresh has begun", async || first_pages(&vendor) == 2).await;
     assert_eq!(other.up(MEMBERS).await.items(), truth(&vendor));
     assert_eq!(first.await.unwrap().items(), truth(&vendor));
-    for gateway in [&one, &other] {
-        assert_eq!(gateway.status().await["kept"][0]["state"], "fresh");
-        assert_eq!(gateway.status().await["walks"], json!([]));
+    for (replica, gateway) in [&one, &other].into_iter().enumerate() {
+        assert_eq!(
+            gateway.status().await["kept"][0]["state"],
+            "fresh",
+            "replica {replica}"
+        );
+        assert_eq!(
+            gateway.status().await["walks"],
+            json!([]),
+            "replica {replica}"
+        );
     }
     assert_eq!(first_pages(&vendor), 2, "walks begun");
 }

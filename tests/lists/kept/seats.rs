@@ -31,7 +31,7 @@ async fn seats_follow_the_people_who_come_and_leave_for_three_calls_a_refresh() 
         let before = targets(&vendor).len();
         let got = gateway.up(ACTIVE).header("cache-control", "no-cache").await;
         assert!(got.items() == truth(&vendor, ACTIVE), "round {round}");
-        assert_eq!(got.header("sluicegate-list"), "synced");
+        assert_eq!(got.header("sluicegate-list"), "synced", "round {round}");
         let calls = &targets(&vendor)[before..];
         assert!(calls.len() <= 3, "round {round}: {calls:#?}");
     }

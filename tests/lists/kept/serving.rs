@@ -13,14 +13,10 @@ async fn a_kept_list_is_a_hit_in_every_shape() {
 
     let whole = gateway.up(MEMBERS).header("accept", "*/*").await;
     assert_eq!(whole.items(), truth(&vendor));
-    assert_eq!(
-        (&*whole.header("sluicegate-list"), &*whole.cache()),
-        ("synced", "hit")
-    );
-    assert!(
-        whole.header("age").parse::<u64>().is_ok()
-            && whole.header("sluicegate-verified").parse::<u64>().is_ok()
-    );
+    assert_eq!(whole.header("sluicegate-list"), "synced");
+    assert_eq!(whole.cache(), "hit");
+    assert!(whole.header("age").parse::<u64>().is_ok());
+    assert!(whole.header("sluicegate-verified").parse::<u64>().is_ok());
     gateway
         .up(MEMBERS)
         .header("if-none-match", &whole.header("etag"))
@@ -41,10 +37,8 @@ async fn a_kept_list_is_a_hit_in_every_shape() {
         truth(&vendor)
     );
     let page = gateway.up(&format!("{MEMBERS}?page=3&per_page=50")).await;
-    assert_eq!(
-        (&page.items()[..], &*page.header("x-total")),
-        (&truth(&vendor)[100..150], "950")
-    );
+    assert_eq!(page.items()[..], truth(&vendor)[100..150]);
+    assert_eq!(page.header("x-total"), "950");
     assert_eq!(targets(&vendor).len(), spent);
 
     let renewed = gateway
@@ -73,21 +67,17 @@ async fn any_vendors_list_can_be_kept_and_shows_a_write() {
         until_fresh(&gateway).await;
         let len = vendor.world().lists[path].len();
         let got = gateway.up(path).await;
-        assert_eq!(
-            (
-                got.items().len(),
-                &*got.header("sluicegate-list"),
-                &*got.cache()
-            ),
-            (len, "complete", "hit")
-        );
+        assert_eq!(got.items().len(), len, "{kind:?}");
+        assert_eq!(got.header("sluicegate-list"), "complete", "{kind:?}");
+        assert_eq!(got.cache(), "hit", "{kind:?}");
         let lines = gateway
             .up(path)
             .header("accept", "application/x-ndjson")
             .await;
-        assert_eq!((lines.text().lines().count(), lines.calls()), (len, 0));
+        assert_eq!(lines.text().lines().count(), len, "{kind:?}");
+        assert_eq!(lines.calls(), 0, "{kind:?}");
         gateway.post(path, json!({ "name": "new" })).await.is(201);
-        assert_eq!(gateway.up(path).await.items().len(), len + 1);
+        assert_eq!(gateway.up(path).await.items().len(), len + 1, "{kind:?}");
     }
 }
 
@@ -144,12 +134,14 @@ async fn a_keep_that_cannot_work_is_refused_with_its_cause() {
         let (passed, said) = Site::new(&format!("{table}keep = [{{ {keep} }}]"))
             .run(&["check"])
             .await;
-        assert!(!passed && said.contains(cause), "{keep}: {said}");
+        assert!(!passed, "{keep}: {said}");
+        assert!(said.contains(cause), "{keep}: {said}");
     }
     let tight =
         table.replace("100000/h", "1200/h") + "keep = [{ path = '/v2/users', every = '2s' }]";
     let (passed, said) = Site::new(&tight).run(&["check"]).await;
-    assert!(passed && said.contains("need 1800 calls an hour"), "{said}");
+    assert!(passed, "{said}");
+    assert!(said.contains("need 1800 calls an hour"), "{said}");
 }
 
 #[tokio::test]
@@ -294,11 +286,9 @@ async fn a_path_that_is_no_list_gives_the_vendors_own_answer() {
     .await;
     assert_eq!(gateway.up("/v2/nothing").await.is(404).text(), "{}");
     let kept = &gateway.status().await["kept"][0];
+    assert_eq!(kept["state"], "failing");
     assert_eq!(
-        (&kept["state"], &kept["last_error"]["message"]),
-        (
-            &json!("failing"),
-            &json!("The vendor answers 404 with no list.")
-        )
+        kept["last_error"]["message"],
+        "The vendor answers 404 with no list."
     );
 }

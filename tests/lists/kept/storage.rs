@@ -20,13 +20,16 @@ async fn lists_survive_a_reload_a_stop_and_a_kill_in_owner_only_files() {
     let gateway = site.start().await;
     assert_eq!(gateway.up(MEMBERS).await.items(), truth(&vendor));
     let page = gateway.up("/v2/users?page=2&per_page=100").await;
-    assert_eq!((page.items().len(), page.calls()), (100, 0));
+    assert_eq!(page.items().len(), 100);
+    assert_eq!(page.calls(), 0);
     assert_eq!(gateway.up(USERS).await.items().len(), 250);
     assert_eq!(targets(&vendor).len(), spent);
     for file in std::fs::read_dir(site.path("state/lists")).unwrap() {
+        let file = file.unwrap();
         assert_eq!(
-            file.unwrap().metadata().unwrap().permissions().mode() & 0o777,
-            0o600
+            file.metadata().unwrap().permissions().mode() & 0o777,
+            0o600,
+            "{file:?}"
         );
     }
 
@@ -54,15 +57,10 @@ async fn a_walk_that_shutdown_cuts_is_taken_up_by_the_next_process() {
     let gateway = gateway.stop().await.start().await;
     cut.abort();
     let got = gateway.up(MEMBERS).await;
-    assert_eq!(
-        (got.items(), &*got.header("sluicegate-list")),
-        (truth(&vendor), "complete")
-    );
-    assert!(
-        got.calls() > 0 && targets(&vendor).len() <= 34 + 4,
-        "{:?}",
-        targets(&vendor)
-    );
+    assert_eq!(got.items(), truth(&vendor));
+    assert_eq!(got.header("sluicegate-list"), "complete");
+    assert!(got.calls() > 0, "{:?}", targets(&vendor));
+    assert!(targets(&vendor).len() <= 34 + 4, "{:?}", targets(&vendor));
 }
 
 #[tokio::test]
@@ -119,7 +117,8 @@ async fn a_fleet_refreshes_a_list_once_and_keeps_it_in_redis_past_16_mib() {
         Gateway::start(&config).await.up(MEMBERS).await.items()[300]["wallet"],
         5
     );
-    assert_eq!((walks(), targets(&vendor).len()), (1, spent));
+    assert_eq!(walks(), 1);
+    assert_eq!(targets(&vendor).len(), spent);
 }
 
 #[tokio::test]

@@ -95,7 +95,10 @@ async fn authlib_and_passport_42_work_unchanged() {
         let page = format!("{page}/oauth/authorize");
         let user = node_client("passport.cjs", &[&page, &base, client_id, "portal-key"]).await;
         assert_eq!(user["login"], "alice", "{page}");
-        assert!(user["accessToken"].as_str().unwrap().starts_with("sgu1_"));
+        assert!(
+            user["accessToken"].as_str().unwrap().starts_with("sgu1_"),
+            "{client_id}"
+        );
     }
     let wrong_key = gateway
         .ask("POST", "/up/oauth/token")
@@ -203,9 +206,9 @@ async fn a_code_is_for_the_caller_that_asked_and_sharing_an_application_is_warne
     let gateway = gateway.crash().start().await;
     // Doorkeeper takes the second too.
     for stolen in [of_portal.clone(), of_portal.replace("/portal", "/portal?x")] {
-        let got = as_caller(&gateway, "wiki", "token", stolen).await;
-        assert_eq!(got.is(400).json()["error"], "invalid_grant");
-        assert_eq!(got.calls(), 0);
+        let got = as_caller(&gateway, "wiki", "token", stolen.clone()).await;
+        assert_eq!(got.is(400).json()["error"], "invalid_grant", "{stolen}");
+        assert_eq!(got.calls(), 0, "{stolen}");
     }
     as_caller(&gateway, "portal", "token", of_portal)
         .await

@@ -92,10 +92,8 @@ async fn a_published_client_signs_users_in_at_django_oauth_toolkit() {
         ("bob", "hit"),
     ] {
         let got = gateway.up("/me/").key(token(user)).await;
-        assert_eq!(
-            (&got.json()["username"], &*got.cache()),
-            (&json!(user), cache)
-        );
+        assert_eq!(got.json()["username"], json!(user), "{user}, {cache}");
+        assert_eq!(got.cache(), cache, "{user}, {cache}");
     }
     let thing = || gateway.up("/pages/1/").key(token("bob"));
     assert_eq!(thing().await.json()["count"], 7);
@@ -134,13 +132,14 @@ async fn the_gateway_answers_no_grant_but_client_credentials() {
                 body["error_description"]
                     .as_str()
                     .unwrap()
-                    .contains("auth.sign_in")
+                    .contains("auth.sign_in"),
+                "callers {callers:?}, {form}"
             );
         }
         grant(&gateway, "app", "grant_type=client_credentials")
             .await
             .is(200);
-        assert_eq!(script.count(), 0);
+        assert_eq!(script.count(), 0, "callers {callers:?}");
     }
 }
 
@@ -157,12 +156,14 @@ async fn the_browser_is_sent_to_the_vendor_with_the_real_id_for_free() {
                     .await
                     .is(302)
                     .header("location"),
-                format!("{}/oauth/authorize?client_id=real-id&{rest}", script.url)
+                format!("{}/oauth/authorize?client_id=real-id&{rest}", script.url),
+                "callers {callers:?}, {path}"
             );
         }
         let implicit = gateway.up("/oauth/authorize?response_type=token").await;
         implicit.is_problem(400, "bad_request", "response_type=code");
-        assert_eq!((script.count(), gateway.left().await), (0, 1000));
+        assert_eq!(script.count(), 0, "callers {callers:?}");
+        assert_eq!(gateway.left().await, 1000, "callers {callers:?}");
     }
 }
 
@@ -246,7 +247,8 @@ async fn sealed_tokens_keep_to_their_caller_their_use_and_their_life() {
     ] {
         assert_eq!(
             refreshing(caller, token).await.is(400).json()["error"],
-            "invalid_grant"
+            "invalid_grant",
+            "{caller}, {token}"
         );
     }
     assert_eq!(script.count(), sent);
@@ -277,12 +279,15 @@ async fn a_users_401_is_passed_on_and_never_replayed_with_the_applications_token
     let in_query = gateway
         .up(&format!("/v2/users/1?access_token={revoked}"))
         .key("app-key");
-    for ask in [
+    for (case, ask) in [
         gateway.up("/v2/users/1").key(&revoked),
         gateway.post("/v2/users", json!({})).key(&revoked),
         in_query,
-    ] {
-        assert_eq!(ask.await.is(401).json()["error"], "revoked");
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        assert_eq!(ask.await.is(401).json()["error"], "revoked", "case {case}");
     }
     assert_eq!(script.count(), sent + 3);
 }
@@ -304,7 +309,7 @@ async fn no_replica_gives_one_user_anothers_reply() {
     for _ in 0..2 {
         let asks = (0..12).map(|n| gateways[n % 2].up("/v2/me").key(&tokens[n % 3].1));
         for (n, got) in together(asks).await.iter().enumerate() {
-            assert_eq!(got.is(200).json()["login"], tokens[n % 3].0);
+            assert_eq!(got.is(200).json()["login"], tokens[n % 3].0, "request {n}");
         }
     }
 }

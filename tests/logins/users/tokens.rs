@@ -66,14 +66,21 @@ async fn a_request_with_a_users_token_is_never_made_as_the_application() {
             .is_problem(401, "unauthenticated", "Authorization: Bearer");
     }
     assert_eq!(script.count(), 1);
-    for ask in [
+    for (case, ask) in [
         post(&format!("?access_token=other&access_token={token}")),
         post("").basic(&token, ""),
         post("").header("authorization", &format!("Token token=\"{token}\"")),
-    ] {
+    ]
+    .into_iter()
+    .enumerate()
+    {
         ask.await.is(200);
         let sent = script.asked().pop().unwrap();
-        assert_eq!(sent.header("authorization"), format!("Bearer {ACCESS}"));
+        assert_eq!(
+            sent.header("authorization"),
+            format!("Bearer {ACCESS}"),
+            "case {case}"
+        );
     }
     assert_eq!(script.count(), 4, "the application has logged in");
 }
@@ -120,7 +127,7 @@ async fn every_failure_at_the_token_path_has_an_error_field() {
         (429, "temporarily_unavailable"),
     ] {
         let got = grant(&gateway, "up").basic("app", "key").await;
-        assert_eq!(got.is(status).json()["error"], error);
+        assert_eq!(got.is(status).json()["error"], error, "status {status}");
     }
 }
 
