@@ -59,10 +59,8 @@ fn elliptic(id: &str) -> (rcgen::KeyPair, String, Value) {
 #[tokio::test]
 async fn issuer_audience_expiry_subject_and_algorithm_are_enforced() {
     let (script, site) = site(&format!("secret = '{SECRET}'\nalgorithms = ['HS256']")).await;
-    let (gateway, key) = (
-        site.start().await,
-        EncodingKey::from_secret(SECRET.as_bytes()).unwrap(),
-    );
+    let gateway = site.start().await;
+    let key = EncodingKey::from_secret(SECRET.as_bytes()).unwrap();
     let with = |changes| sign(Algorithm::HS256, "k", &key, &claims(changes));
     let unsigned = [json!({ "alg": "none" }), claims(json!({}))]
         .map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string()))
@@ -108,10 +106,8 @@ async fn issuer_audience_expiry_subject_and_algorithm_are_enforced() {
 #[tokio::test]
 async fn a_token_that_was_accepted_still_expires() {
     let (_script, site) = site(&format!("secret = '{SECRET}'")).await;
-    let (gateway, key) = (
-        site.start().await,
-        EncodingKey::from_secret(SECRET.as_bytes()).unwrap(),
-    );
+    let gateway = site.start().await;
+    let key = EncodingKey::from_secret(SECRET.as_bytes()).unwrap();
     let token = sign(
         Algorithm::HS256,
         "k",
@@ -127,8 +123,8 @@ async fn a_token_that_was_accepted_still_expires() {
 
 #[tokio::test]
 async fn a_public_key_cannot_be_used_as_a_shared_secret() {
-    let ((_script, site), (pair, token, _)) =
-        (site("public_key_file = 'issuer.pem'").await, elliptic("k"));
+    let (_script, site) = site("public_key_file = 'issuer.pem'").await;
+    let (pair, token, _) = elliptic("k");
     site.write("issuer.pem", pair.public_key_pem());
     let gateway = site.start().await;
     gateway.up("/a").key(&token).await.is(200);
@@ -139,7 +135,8 @@ async fn a_public_key_cannot_be_used_as_a_shared_secret() {
 
 #[tokio::test]
 async fn a_key_set_is_fetched_again_for_a_new_key_but_not_for_every_stranger() {
-    let ((_, first, first_key), (_, second, second_key)) = (elliptic("first"), elliptic("second"));
+    let (_, first, first_key) = elliptic("first");
+    let (_, second, second_key) = elliptic("second");
     let published = Arc::new(Mutex::new(
         json!({ "keys": [{ "kty": "unheard-of" }, first_key] }),
     ));

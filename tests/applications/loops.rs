@@ -72,7 +72,8 @@ async fn a_loop_is_noticed_where_the_gateway_trusts_its_own_certificate() {
 
 #[tokio::test]
 async fn a_loop_through_another_gateway_is_noticed() {
-    let (near_port, far_port) = (free_port(), free_port());
+    let near_port = free_port();
+    let far_port = free_port();
     let near = Gateway::start(&plain(near_port, far_port, "")).await;
     let _far = Gateway::start(&plain(far_port, near_port, "")).await;
     let got = near.up("/things").await;
@@ -83,7 +84,8 @@ async fn a_loop_through_another_gateway_is_noticed() {
 async fn a_replica_refuses_the_call_of_another_replica() {
     let redis = RedisServer::start(free_port(), "").await;
     let store = store_table(&redis);
-    let (first_port, second_port) = (free_port(), free_port());
+    let first_port = free_port();
+    let second_port = free_port();
     let first = Gateway::start(&plain(first_port, second_port, &store)).await;
     let _second = Gateway::start(&plain(second_port, second_port, &store)).await;
     let got = first.up("/things").await;

@@ -91,7 +91,8 @@ async fn a_kept_list_answers_an_own_account_only_if_it_is_shared_with_it() {
     let keep = format!("keep = [{{ path = '{USERS}', every = '1h', shared_with = ['peers'] }}]\n");
     let gateway = Gateway::start(&registry.config(&keep)).await;
     until_fresh(&gateway).await;
-    let (peers, seats) = (peers_token(&gateway).await, seats_token(&gateway).await);
+    let peers = peers_token(&gateway).await;
+    let seats = seats_token(&gateway).await;
     let page = format!("{USERS}?page=2");
     for target in [USERS, &page] {
         assert_eq!(

@@ -85,10 +85,8 @@ async fn an_okta_client_gets_the_reply_that_it_checks() {
 #[tokio::test]
 async fn logging_out_ends_the_gateway_token_and_not_the_vendors_session() {
     let (vendor, gateway) = pair(Kind::Firewall, CALLER).await;
-    let (token, other) = (
-        firewall_token(&gateway).await,
-        firewall_token(&gateway).await,
-    );
+    let token = firewall_token(&gateway).await;
+    let other = firewall_token(&gateway).await;
     let read = |token| own(&gateway, "GET", OBJECTS).header("x-auth-token", token);
     read(&token).await.is(200);
     own(&gateway, "GET", OBJECTS)

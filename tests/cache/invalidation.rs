@@ -48,7 +48,8 @@ async fn under_a_ttl_a_write_outdates_everything_unless_it_was_refused_or_the_co
 
 #[tokio::test]
 async fn any_write_outdates_the_whole_upstream_and_no_other() {
-    let ((_firewall, table), (_intra, other)) = (roomy(Kind::Firewall), roomy(Kind::Intra));
+    let (_firewall, table) = roomy(Kind::Firewall);
+    let (_intra, other) = roomy(Kind::Intra);
     let gateway = Gateway::start(&(other.replace(".up]", ".other]") + &table)).await;
     together([gateway.up(OBJECTS), gateway.get("/other/v2/users")]).await;
     gateway

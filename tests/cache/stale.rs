@@ -7,7 +7,8 @@ use crate::support::*;
 async fn an_expired_entry_is_revalidated_by_etag() {
     let (vendor, gateway) = pair(Kind::Intra, "cache.ttl = '0s'").await;
     for target in ["/v2/users/1", "/v2/campus"] {
-        let (first, second) = (gateway.up(target).await, gateway.up(target).await);
+        let first = gateway.up(target).await;
+        let second = gateway.up(target).await;
         assert_eq!(second.is(200).body, first.body, "{target}");
         assert_eq!(second.cache(), "fwd=stale; fwd-status=304", "{target}");
         assert_eq!(second.header("etag"), first.header("etag"), "{target}");
@@ -36,12 +37,17 @@ async fn stale_if_error_covers_a_failure_a_failed_login_and_a_spent_budget_but_n
             .starts_with("fwd=stale; detail=stale-if-error; ttl=-")
             && got.headers.contains_key("age")
     };
-    let ((vendor, table), user) = (roomy(Kind::Intra), "/v2/users/1");
+    let (vendor, table) = roomy(Kind::Intra);
+    let user = "/v2/users/1";
     let config = format!("{table}retries = 0\ncache = {{ ttl = '1ms', stale_if_error = '1h' }}\n");
     let gateway = Gateway::start(&config).await;
     gateway.up(user).await.is(200);
     hook(&vendor, |_, asked| {
-        answer(503, "{}").filter(|_| asked.method == "GET")
+        if asked.method == "GET" {
+            answer(503, "{}")
+        } else {
+            None
+        }
     });
     assert!(is_stale(gateway.up(user).await));
     gateway
@@ -52,7 +58,11 @@ async fn stale_if_error_covers_a_failure_a_failed_login_and_a_spent_budget_but_n
     hook(&vendor, |_, _| answer(401, "{}"));
     assert!(is_stale(gateway.up(user).await));
     hook(&vendor, |_, asked| {
-        answer(503, "{}").filter(|_| asked.method == "GET")
+        if asked.method == "GET" {
+            answer(503, "{}")
+        } else {
+            None
+        }
     });
     gateway.reconfigure(&config).await;
     gateway.post(USERS, json!({})).await.is(201);

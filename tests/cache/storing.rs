@@ -38,7 +38,11 @@ async fn never_cache_paths_hold_in_any_spelling_and_under_a_users_route() {
         "[[upstreams.up.routes]]\npath = '/v1/teams/example/projects/**'\ncache.ttl = '1h'";
     let (vendor, gateway) = pair(Kind::Okta, routes).await;
     hook(&vendor, |_, asked| {
-        answer(200, "{}").filter(|_| !asked.path().ends_with("service_token"))
+        if !asked.path().ends_with("service_token") {
+            answer(200, "{}")
+        } else {
+            None
+        }
     });
     for (path, cache) in [
         ("projects/p/server_enrollment_tokens", "fwd=bypass"),

@@ -22,8 +22,10 @@ async fn a_tag_works_in_if_match_at_a_vendor_that_changes_it_when_it_gzips() {
                     gzip(large().as_bytes()),
                 ),
                 "GET" => reply(&format!("{JSON}|ETag: \"v1\""), large()),
-                _ if asked.header("if-match") == "\"v1\"" => reply("200", ""),
-                _ => reply("412", ""),
+                _ => {
+                    let is_current = asked.header("if-match") == "\"v1\"";
+                    reply(if is_current { "200" } else { "412" }, "")
+                }
             };
             let (_script, gateway) = Script::behind(more, play).await;
             for coding in ["identity", "gzip"] {

@@ -47,7 +47,8 @@ async fn old_and_new_replicas_share_one_login_one_budget_and_their_writes() {
     let (vendor, table) = intra();
     let redis = RedisServer::start(free_port(), "").await;
     let config = table + &store(&redis.url(), "cache_lease = '1s'");
-    let (first, second) = (start_old(&config).await, start_old(&config).await);
+    let first = start_old(&config).await;
+    let second = start_old(&config).await;
     serve_together([&first, &second], "old").await;
 
     let first = first.stop().await.start().await;

@@ -134,7 +134,8 @@ async fn a_paging_parameter_returns_just_that_page() {
 
 #[tokio::test]
 async fn a_vendor_that_is_down_gives_502_and_harms_no_other() {
-    let ((down, first), (_up, second)) = (roomy(Kind::Okta), roomy(Kind::Intra));
+    let (down, first) = roomy(Kind::Okta);
+    let (_up, second) = roomy(Kind::Intra);
     let gateway = Gateway::start(&(first.replace(".up]", ".down]") + &second)).await;
     drop(down);
     until("it is down", async || {

@@ -63,8 +63,11 @@ async fn a_change_on_the_console_is_found() {
 async fn a_write_shows_at_once_even_if_the_checksum_stays() {
     let (vendor, gateway) = pair(Kind::Firewall, KEEP_FOR_LONG).await;
     hook(&vendor, |_, asked| {
-        answer(200, r#"{"response":["Cryptochecksum:0123456789abcdef\n"]}"#)
-            .filter(|_| asked.path() == "/api/cli")
+        if asked.path() == "/api/cli" {
+            answer(200, r#"{"response":["Cryptochecksum:0123456789abcdef\n"]}"#)
+        } else {
+            None
+        }
     });
     gateway
         .up(OBJECTS)
@@ -136,7 +139,11 @@ async fn without_a_checksum_the_list_is_read_whole_with_a_warning() {
     ] {
         let (vendor, table) = roomy(Kind::Firewall);
         hook(&vendor, move |_, asked| {
-            answer(status, body).filter(|_| asked.path() == "/api/cli")
+            if asked.path() == "/api/cli" {
+                answer(status, body)
+            } else {
+                None
+            }
         });
         let gateway = Gateway::start(&format!("{table}{KEEP_ONE}")).await;
         gateway.until_logged(cause).await;

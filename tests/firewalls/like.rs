@@ -11,7 +11,8 @@ auth = { username = 'api', password = 'password' }
 
 /// `fw2` has seven objects.
 async fn two_firewalls(more: &str) -> ([Vendor; 2], Gateway) {
-    let (first, second) = (vendor(Kind::Firewall), vendor(Kind::Firewall));
+    let first = vendor(Kind::Firewall);
+    let second = vendor(Kind::Firewall);
     second.world().secrets = first.world().secrets.clone();
     second.world().lists.insert(OBJECTS.into(), objects(7));
     let config = format!(

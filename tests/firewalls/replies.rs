@@ -59,7 +59,11 @@ async fn a_reply_that_streams_through_has_its_links_rewritten() {
     };
     let sent = body(&vendor.url);
     hook(&vendor, move |_, asked| {
-        answer(200, &sent).filter(|_| asked.path() == GROUPS)
+        if asked.path() == GROUPS {
+            answer(200, &sent)
+        } else {
+            None
+        }
     });
     let got = Ask::new("GET", listener, GROUPS).await;
     assert!(
@@ -72,10 +76,8 @@ async fn a_reply_that_streams_through_has_its_links_rewritten() {
 async fn other_fields_and_the_main_port_keep_the_devices_text() {
     let (vendor, gateway) = pair(Kind::Firewall, LISTENER).await;
     add_groups(&vendor, 1);
-    let (path, link) = (
-        format!("{GROUPS}/g0"),
-        format!("{}{OBJECTS}/host-1", vendor.url),
-    );
+    let path = format!("{GROUPS}/g0");
+    let link = format!("{}{OBJECTS}/host-1", vendor.url);
     let by_listener = Ask::new("GET", &gateway.ports[2], &path).await.json();
     assert_eq!(by_listener["description"], link, "a description");
     assert_eq!(

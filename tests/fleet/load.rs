@@ -167,7 +167,8 @@ async fn a_sentinel_that_names_a_replica_is_passed_over() {
         )
         .await
     };
-    let (wrong, right) = (watching(&replica).await, watching(&master).await);
+    let wrong = watching(&replica).await;
+    let right = watching(&master).await;
     let script = Script::start(|_, _| reply("200", "")).await;
     let through = async |sentinels: &[String]| {
         Gateway::start(
@@ -213,12 +214,12 @@ async fn calls_wait_while_redis_loads_its_data() {
 
 #[tokio::test]
 async fn a_read_does_not_wait_for_a_walk_that_a_write_has_outdated() {
-    let play = |asked: &Asked, before| match &*asked.target {
-        "/list" => reply(
+    let play = |asked: &Asked, before| match (&*asked.target, before) {
+        ("/list", _) => reply(
             "200|Content-Type: application/json|Link: </list?after=1>; rel=\"next\"",
             "[1]",
         ),
-        _ if before == 1 => held(Vec::new()),
+        (_, 1) => held(Vec::new()),
         _ => reply("200|Content-Type: application/json", "[2]"),
     };
     let script = Script::start(play).await;

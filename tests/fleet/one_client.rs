@@ -30,7 +30,8 @@ impl Load {
         ));
         let served: Arc<[AtomicUsize; 3]> = Arc::default();
         let workers = (0..6).map(|worker| {
-            let (addresses, served) = (addresses.clone(), served.clone());
+            let addresses = addresses.clone();
+            let served = served.clone();
             async move {
                 for n in 0..10_000 {
                     let ask = Ask::new(
@@ -263,7 +264,9 @@ async fn a_dead_replicas_login_lease_and_permit_pass_to_another() {
 
 #[tokio::test]
 async fn redis_can_need_tls_and_a_password_and_a_replica_with_another_secret_spends_nothing() {
-    let (authority, files, port) = (pki::Authority::create(), Site::new(""), free_port());
+    let authority = pki::Authority::create();
+    let files = Site::new("");
+    let port = free_port();
     authority.issue("127.0.0.1").install(&files);
     files.write("ca.pem", authority.pem());
     let [cert, key, ca] =
@@ -271,10 +274,8 @@ async fn redis_can_need_tls_and_a_password_and_a_replica_with_another_secret_spe
     let config = format!(
         "port 0\ntls-port PORT\ntls-cert-file {cert}\ntls-key-file {key}\ntls-auth-clients no\nrequirepass opener"
     );
-    let (_redis, script) = (
-        RedisServer::start(port, &config).await,
-        Script::start(|_, _| reply("200", "")).await,
-    );
+    let _redis = RedisServer::start(port, &config).await;
+    let script = Script::start(|_, _| reply("200", "")).await;
     let config = script.table("")
         + &store(
             &format!("rediss://127.0.0.1:{port}"),

@@ -41,7 +41,8 @@ async fn a_replica_that_remembers_nothing_serves_nothing_that_a_lost_write_outda
     let (_vendor, table) = roomy(Kind::Intra);
     let redis = RedisServer::start(free_port(), "").await;
     let config = table + &store_table(&redis);
-    let (writer, idle) = (Gateway::start(&config).await, Gateway::start(&config).await);
+    let writer = Gateway::start(&config).await;
+    let idle = Gateway::start(&config).await;
     writer.up(USER).await.is(200);
     save(&redis).await;
     rename(&writer, "written").await;
@@ -100,7 +101,8 @@ async fn no_replica_goes_back_to_the_token_of_a_snapshot() {
     // The second has never seen the token of the snapshot.
     let gateways = [first, Gateway::start(&config).await];
     gateways[1].up(serial).await.is(200);
-    let (logins, calls) = (seen(&vendor).logins, targets(&vendor).len());
+    let logins = seen(&vendor).logins;
+    let calls = targets(&vendor).len();
     let _redis = restart(redis).await;
     for gateway in &gateways {
         read_when_served(gateway, serial).await.is(200);
@@ -134,7 +136,8 @@ async fn a_write_waits_for_one_lease_though_the_clock_has_stepped_back() {
     let redis = RedisServer::start(free_port(), "").await;
     let relay = Relay::to(&redis).await;
     let config = table + &store(&relay.url, "");
-    let (writer, reader) = (Gateway::start(&config).await, Gateway::start(&config).await);
+    let writer = Gateway::start(&config).await;
+    let reader = Gateway::start(&config).await;
     reader.up(USER).await.is(200);
     relay.set_clock_back(3600);
     rename(&writer, "written").await;

@@ -13,7 +13,8 @@ const OWN: &str = "tls.cert = 'gw.crt'\ntls.key = 'gw.key'";
 
 /// `openssl s_server` with a new key of `bits`, and a site whose config pins it. `more` continues that config.
 async fn openssl(bits: u32, options: &str, callers: &Authority, more: &str) -> (Running, Site) {
-    let (site, address) = (Site::new(""), format!("127.0.0.1:{}", free_port()));
+    let site = Site::new("");
+    let address = format!("127.0.0.1:{}", free_port());
     site.write("callers.pem", callers.pem());
     let command = |arguments: String| {
         let mut command = Command::new("openssl");

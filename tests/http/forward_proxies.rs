@@ -59,12 +59,11 @@ async fn a_plain_vendor_and_a_login_on_another_server_are_tunnelled_too() {
 
 #[tokio::test]
 async fn a_refusal_names_the_proxy_costs_no_budget_and_shows_no_password() {
-    let (proxy, strict) = (
-        Tinyproxy::start("").await,
-        Tinyproxy::start("ConnectPort 443").await,
-    );
+    let proxy = Tinyproxy::start("").await;
+    let strict = Tinyproxy::start("ConnectPort 443").await;
     let script = Script::start(|_, _| reply("200", "")).await;
-    let (address, nobody) = (&*proxy.address, "127.0.0.1:1");
+    let address = &*proxy.address;
+    let nobody = "127.0.0.1:1";
     for (url, vendor, named, cause) in [
         (
             address.to_owned(),
@@ -174,13 +173,12 @@ async fn the_environment_counts_only_where_the_config_names_it_and_empty_means_n
 
 #[tokio::test]
 async fn a_proxy_can_itself_be_reached_over_tls() {
-    let (proxy, authority) = (Tinyproxy::start("").await, Authority::create());
+    let proxy = Tinyproxy::start("").await;
+    let authority = Authority::create();
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("https://ops:{PASSWORD}@{}", listener.local_addr().unwrap());
-    let (acceptor, behind) = (
-        authority.issue("127.0.0.1").acceptor(),
-        proxy.address.clone(),
-    );
+    let acceptor = authority.issue("127.0.0.1").acceptor();
+    let behind = proxy.address.clone();
     tokio::spawn(async move {
         while let Ok((tcp, _)) = listener.accept().await {
             let Ok(mut outer) = acceptor.accept(tcp).await else {

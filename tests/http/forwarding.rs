@@ -113,7 +113,8 @@ async fn expect_continue_is_answered_by_the_gateway() {
         .write_all(format!("{head} 4\r\n\r\n").as_bytes())
         .await
         .unwrap();
-    let (mut interim, mut rest) = ([0; 12], String::new());
+    let mut interim = [0; 12];
+    let mut rest = String::new();
     stream.read_exact(&mut interim).await.unwrap();
     assert_eq!(&interim, b"HTTP/1.1 100");
     stream.write_all(b"body").await.unwrap();
@@ -148,10 +149,8 @@ async fn head_has_the_length_and_no_body() {
         assert_eq!(got.body.len(), 0, "case {case}");
     }
     let (_vendor, gateway) = pair(Kind::Intra, "").await;
-    let (head, get) = (
-        gateway.ask("HEAD", "/up/v2/users").await,
-        gateway.up(USERS).await,
-    );
+    let head = gateway.ask("HEAD", "/up/v2/users").await;
+    let get = gateway.up(USERS).await;
     assert_eq!(head.header("content-length"), get.body.len().to_string());
     assert_eq!(head.body.len(), 0);
     assert_eq!(get.calls(), 0);

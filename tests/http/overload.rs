@@ -180,7 +180,8 @@ async fn buffered_bytes_are_limited_and_given_back() {
 
 #[tokio::test]
 async fn a_log_that_nobody_reads_holds_no_request_up() {
-    let (port, admin) = (redis::free_port(), redis::free_port());
+    let port = redis::free_port();
+    let admin = redis::free_port();
     let site = Site::new(&format!(
         "listen = '127.0.0.1:{port}'\nadmin = '127.0.0.1:{admin}'\n[upstreams.up]\nurl = 'http://127.0.0.1:1'"
     ));

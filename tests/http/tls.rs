@@ -65,10 +65,8 @@ async fn a_pin_works_with_colons_and_among_several() {
 
 #[tokio::test]
 async fn the_pinned_certificate_is_no_use_without_its_key() {
-    let (real, other) = (
-        Identity::self_signed().unwrap(),
-        Identity::self_signed().unwrap(),
-    );
+    let real = Identity::self_signed().unwrap();
+    let other = Identity::self_signed().unwrap();
     let impostor = Vendor::start_as(
         Kind::Firewall,
         Some(Identity {
@@ -87,7 +85,8 @@ async fn the_pinned_certificate_is_no_use_without_its_key() {
 
 #[tokio::test]
 async fn an_authority_is_checked_with_the_ip_address_and_for_one_upstream_only() {
-    let (ours, other) = (Authority::create(), Authority::create());
+    let ours = Authority::create();
+    let other = Authority::create();
     for (issued, cause) in [
         (ours.issue("127.0.0.1"), None),
         (ours.issue("127.0.0.2"), Some("not valid for name")),
@@ -148,10 +147,8 @@ async fn made_by_openssl(site: &Site, script: &str) -> Issued {
 
 #[tokio::test]
 async fn certificates_as_appliances_and_openssl_make_them_work() {
-    let (site, request) = (
-        Site::new(""),
-        "openssl req -newkey rsa:2048 -nodes -keyout fw.key -subj /CN=asa",
-    );
+    let site = Site::new("");
+    let request = "openssl req -newkey rsa:2048 -nodes -keyout fw.key -subj /CN=asa";
     let no_extensions = made_by_openssl(
         &site,
         &format!("{request} -out fw.csr; openssl x509 -req -in fw.csr -signkey fw.key -out fw.crt"),
@@ -178,8 +175,9 @@ async fn certificates_as_appliances_and_openssl_make_them_work() {
 
 #[tokio::test]
 async fn every_listener_can_speak_tls_and_takes_a_new_certificate_live() {
-    let ((_vendor, table), first, second) =
-        (roomy(Kind::Intra), Authority::create(), Authority::create());
+    let (_vendor, table) = roomy(Kind::Intra);
+    let first = Authority::create();
+    let second = Authority::create();
     let tls = "tls = { cert = 'gw.crt', key = 'gw.key' }";
     let site = Site::new(&format!(
         "{tls}\nadmin_{tls}\n{table}[[listeners]]\nlisten = '127.0.0.1:0'\nupstream = 'up'\n{tls}"

@@ -69,7 +69,11 @@ async fn ndjson_comes_from_a_cached_list_while_that_is_fresh() {
 async fn an_ndjson_stream_that_fails_or_shifts_is_aborted() {
     let (vendor, gateway) = pair(Kind::Okta, "cache.enabled = false").await;
     hook(&vendor, |_, asked| {
-        answer(403, "{}").filter(|_| !is_first(asked))
+        if !is_first(asked) {
+            answer(403, "{}")
+        } else {
+            None
+        }
     });
     let got = gateway.up(PROJECTS).header("accept", NDJSON).await;
     assert!(got.aborted);
@@ -112,14 +116,11 @@ async fn an_ndjson_stream_reads_no_further_than_its_caller() {
     let gateway = Gateway::start(&format!("send_timeout = '1s'\n{table}")).await;
     let padding = "x".repeat(1 << 20);
     hook(&vendor, move |_, asked| {
-        let mut page = answer(
-            200,
-            &format!(
-                r#"[{{"id":{},"pad":"{padding}"}}]"#,
-                asked.param("page").unwrap_or("1".into())
-            ),
-        )
-        .filter(|_| asked.path() == USERS)?;
+        if asked.path() != USERS {
+            return None;
+        }
+        let id = asked.param("page").unwrap_or("1".into());
+        let mut page = answer(200, &format!(r#"[{{"id":{id},"pad":"{padding}"}}]"#))?;
         page.headers_mut().insert("x-total", 1000.into());
         page.headers_mut()
             .insert("content-encoding", "identity".parse().unwrap());

@@ -23,7 +23,8 @@ async fn a_change_during_the_walk_loses_and_repeats_nothing() {
         (Kind::Firewall, "", swap),
         (Kind::Okta, "", delete),
     ] {
-        let ((vendor, gateway), path) = (pair(kind, "").await, list_of(kind));
+        let (vendor, gateway) = pair(kind, "").await;
+        let path = list_of(kind);
         let before = vendor.world().lists[path].clone();
         meddle(&vendor, path, move |items, read| {
             if read == 1 {
@@ -52,7 +53,8 @@ async fn a_change_during_the_walk_loses_and_repeats_nothing() {
 
 #[tokio::test]
 async fn items_without_ids_are_all_kept_and_a_change_means_a_new_walk() {
-    let ((vendor, gateway), arp) = (pair(Kind::Firewall, "").await, "/api/monitoring/arp");
+    let (vendor, gateway) = pair(Kind::Firewall, "").await;
+    let arp = "/api/monitoring/arp";
     assert_eq!(gateway.up(arp).await.items(), vendor.world().lists[arp]);
     meddle(&vendor, arp, |items, read| {
         drop(items.drain(..usize::from(read == 1)))

@@ -241,9 +241,11 @@ async fn the_firewalls_odd_collections_cost_one_call() {
 async fn oktas_bare_arrays_are_paged_by_limit_and_after() {
     let (vendor, gateway) = pair(Kind::Okta, "").await;
     hook(&vendor, |_, asked| {
+        if asked.method != "GET" {
+            return None;
+        }
         let is_last = asked.param("after").is_some();
-        let mut page =
-            answer(200, if is_last { "[3]" } else { "[1,2]" }).filter(|_| asked.method == "GET")?;
+        let mut page = answer(200, if is_last { "[3]" } else { "[1,2]" })?;
         if !is_last {
             page.headers_mut()
                 .insert("link", "<?limit=2&after=x>; rel=next".parse().unwrap());

@@ -71,7 +71,11 @@ async fn a_bad_page_fails_the_list_and_the_retry_pays_only_for_what_is_missing()
     ] {
         let (vendor, gateway) = pair(Kind::Intra, "").await;
         hook(&vendor, move |_, asked| {
-            answer(status, body).filter(|_| asked.param("page").as_deref() == Some("3"))
+            if asked.param("page").as_deref() == Some("3") {
+                answer(status, body)
+            } else {
+                None
+            }
         });
         gateway
             .up(USERS)
@@ -88,7 +92,11 @@ async fn a_bad_page_fails_the_list_and_the_retry_pays_only_for_what_is_missing()
 async fn pages_from_before_a_write_are_not_reused() {
     let (vendor, gateway) = pair(Kind::Intra, "").await;
     hook(&vendor, |_, asked| {
-        answer(403, "{}").filter(|_| asked.param("page").as_deref() == Some("3"))
+        if asked.param("page").as_deref() == Some("3") {
+            answer(403, "{}")
+        } else {
+            None
+        }
     });
     gateway.up(USERS).await.is(502);
     vendor.world().hook = None;
@@ -103,11 +111,17 @@ async fn pages_from_before_a_write_are_not_reused() {
 #[tokio::test]
 async fn an_expired_token_or_a_429_mid_walk_costs_one_replay() {
     for (throttle, calls) in [(false, 6), (true, 5)] {
-        let ((vendor, gateway), mut once) = (pair(Kind::Okta, "").await, true);
+        let (vendor, gateway) = pair(Kind::Okta, "").await;
+        let mut once = true;
         hook(&vendor, move |world, asked| {
-            let now = !is_first(asked) && std::mem::take(&mut once);
-            world.tokens.retain(|_, _| !now || throttle);
-            answer(429, "{}").filter(|_| now && throttle)
+            if is_first(asked) || !std::mem::take(&mut once) {
+                return None;
+            }
+            if throttle {
+                return answer(429, "{}");
+            }
+            world.tokens.clear();
+            None
         });
         let got = gateway.up(PROJECTS).await;
         assert_eq!(got.items().len(), 250, "throttled: {throttle}");
@@ -180,7 +194,8 @@ async fn a_list_that_the_budget_cannot_cover_is_refused_after_its_first_page() {
 
 #[tokio::test]
 async fn related_objects_and_included_are_united() {
-    let ((_vendor, gateway), audits) = (pair(Kind::Okta, "").await, "/v1/teams/example/auditsV2");
+    let (_vendor, gateway) = pair(Kind::Okta, "").await;
+    let audits = "/v1/teams/example/auditsV2";
     assert_eq!(
         gateway.up(audits).await.items().len(),
         100,

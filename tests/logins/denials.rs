@@ -41,7 +41,11 @@ async fn a_probe_that_fails_otherwise_shows_nothing() {
         let (vendor, gateway) = firewall_after_denials(1).await;
         vendor.world().tokens.clear();
         hook(&vendor, move |_, asked| {
-            answer(status, "").filter(|_| asked.path() == SERIAL)
+            if asked.path() == SERIAL {
+                answer(status, "")
+            } else {
+                None
+            }
         });
         gateway.post(OBJECTS, json!({})).await.is(201);
         assert!(
@@ -61,7 +65,11 @@ async fn a_request_that_worked_earns_a_login_whatever_its_error_says() {
     let logins = seen(&vendor).logins;
     hook(&vendor, move |world, asked| {
         let has_lapsed = world.seen.logins == logins && asked.path() == groups;
-        answer(401, r#"{"type":"authorization_error"}"#).filter(|_| has_lapsed)
+        if has_lapsed {
+            answer(401, r#"{"type":"authorization_error"}"#)
+        } else {
+            None
+        }
     });
     for _ in 0..40 {
         gateway.up(groups).await.is(200);
@@ -115,12 +123,13 @@ async fn a_refusal_counts_however_its_body_ends() {
                 end.clone(),
             ]
         };
-        let (unauthorized, throttled) = (cut(401), cut(429));
+        let unauthorized = cut(401);
+        let throttled = cut(429);
         let refused = unauthorized.clone();
-        let (script, gateway) = Script::behind(OAUTH, move |asked, n| match n {
-            _ if asked.path() == "/token" => token(n),
-            1 => unauthorized.clone(),
-            3 => throttled.clone(),
+        let (script, gateway) = Script::behind(OAUTH, move |asked, n| match (asked.path(), n) {
+            ("/token", _) => token(n),
+            (_, 1) => unauthorized.clone(),
+            (_, 3) => throttled.clone(),
             _ => reply("201", ""),
         })
         .await;

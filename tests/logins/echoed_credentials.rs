@@ -83,7 +83,8 @@ async fn no_range_shows_a_part_of_an_echo_and_each_is_otherwise_exact() {
     let filler = "0123456789".repeat(10_000);
     let body = format!("{filler}{KEY}{filler}");
     let masked = body.replace(KEY, &"*".repeat(KEY.len()));
-    let (at, len) = (filler.len(), body.len());
+    let at = filler.len();
+    let len = body.len();
     let (_script, gateway) = Script::behind(&table(""), ranges(body, len)).await;
     let mut cases = vec![
         (format!("0-{}", at + 9), 0..at + 10),

@@ -50,7 +50,8 @@ async fn everything_said(
     redis: Option<&RedisServer>,
     format: &str,
 ) -> (String, Vec<String>) {
-    let ((vendor, table), broken) = (roomy(kind), Arc::new(Mutex::new(false)));
+    let (vendor, table) = roomy(kind);
+    let broken = Arc::new(Mutex::new(false));
     echo(&vendor, broken.clone());
     let [next, jwt, store, password] = OTHERS;
     let store = redis.map(|redis| {

@@ -327,7 +327,11 @@ async fn the_token_endpoint_may_be_another_server_and_still_costs_budget() {
 async fn a_denial_for_one_context_hides_no_dead_token_from_another() {
     let (vendor, gateway) = pair(Kind::Firewall, "").await;
     hook(&vendor, |_, asked| {
-        answer(401, "").filter(|_| asked.target.ends_with("denied"))
+        if asked.target.ends_with("denied") {
+            answer(401, "")
+        } else {
+            None
+        }
     });
     gateway.up(OBJECTS).await.is(200);
     gateway

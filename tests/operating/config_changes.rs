@@ -51,7 +51,8 @@ async fn renaming_or_removing_an_upstream_grants_no_fresh_burst() {
 
 #[tokio::test]
 async fn a_new_url_starts_afresh_and_the_old_session_is_logged_out() {
-    let ((old, gateway), (new, table)) = (pair(Kind::Firewall, "").await, roomy(Kind::Firewall));
+    let (old, gateway) = pair(Kind::Firewall, "").await;
+    let (new, table) = roomy(Kind::Firewall);
     gateway.up(OBJECTS).await.is(200);
     gateway.reconfigure(&table).await;
     assert_eq!(gateway.up(OBJECTS).await.calls(), 4);
@@ -173,10 +174,8 @@ async fn a_bad_file_leaves_the_old_config_serving() {
 
 #[tokio::test]
 async fn keys_that_need_a_restart_are_named_and_cannot_open_a_running_port() {
-    let (table, callers) = (
-        "[upstreams.up]\nurl = 'http://127.0.0.1:1'\n",
-        "[callers.a]\nkey = 'a'",
-    );
+    let table = "[upstreams.up]\nurl = 'http://127.0.0.1:1'\n";
+    let callers = "[callers.a]\nkey = 'a'";
     let gateway = Gateway::start(&format!("listen = '0.0.0.0:0'\n{table}{callers}")).await;
     let reloaded = gateway
         .reconfigure(&format!("threads = 7\n{table}{callers}"))

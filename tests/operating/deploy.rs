@@ -32,7 +32,8 @@ struct Cluster {
 
 impl Cluster {
     async fn start() -> Cluster {
-        let (site, authority) = (Site::new(""), Authority::create());
+        let site = Site::new("");
+        let authority = Authority::create();
         authority.issue("127.0.0.1").install(&site);
         site.write("ca.pem", authority.pem());
         site.write(

@@ -39,7 +39,8 @@ async fn the_status_page_has_a_table_with_the_failing_one_first() {
 async fn check_prints_a_line_for_each_with_a_pin_that_can_be_pasted() {
     let firewalls: Vec<Vendor> = (0..40).map(|_| vendor(Kind::Firewall)).collect();
     let table = |n: usize| {
-        let (url, password) = (&firewalls[n].url, firewalls[n].world().secrets[0].clone());
+        let url = &firewalls[n].url;
+        let password = firewalls[n].world().secrets[0].clone();
         let auth = format!(
             "auth = {{ username = '{}', password = '{password}' }}",
             sandbox::world::ACCOUNT

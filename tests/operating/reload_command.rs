@@ -70,7 +70,8 @@ async fn reload_fails_with_the_gateways_error_or_without_a_gateway() {
 
 #[tokio::test]
 async fn reload_works_over_tls_and_when_it_changes_the_admin_key() {
-    let (vendor, port) = (vendor().await, free_port());
+    let vendor = vendor().await;
+    let port = free_port();
     let config = |key: &str| {
         let tls = "admin_tls = { cert = 'gw.crt', key = 'gw.key' }";
         format!(

@@ -52,7 +52,10 @@ impl Browser {
             &profile,
         ];
         // Chromium will not start as root with its sandbox on.
-        arguments.extend((site.path("").metadata().unwrap().uid() == 0).then_some("--no-sandbox"));
+        let is_root = site.path("").metadata().unwrap().uid() == 0;
+        if is_root {
+            arguments.push("--no-sandbox");
+        }
         let wanted = json!({ "goog:chromeOptions": { "args": arguments }, "goog:loggingPrefs": { "browser": "WARNING" } });
         let made = browser
             .call("", json!({ "capabilities": { "alwaysMatch": wanted } }))
@@ -113,8 +116,9 @@ impl Drop for Browser {
 
 #[tokio::test]
 async fn the_page_updates_live_keeps_text_as_text_and_fits_light_dark_and_a_phone() {
-    let ((intra, first), (_okta, second), (firewall, third)) =
-        (roomy(Kind::Intra), roomy(Kind::Okta), roomy(Kind::Firewall));
+    let (intra, first) = roomy(Kind::Intra);
+    let (_okta, second) = roomy(Kind::Okta);
+    let (firewall, third) = roomy(Kind::Firewall);
     let tables = [
         first.replace("100000/h", "60/h").replace(".up]", ".intra]"),
         second.replace(".up]", ".okta]"),

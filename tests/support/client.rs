@@ -133,8 +133,9 @@ impl Ask {
 
     pub async fn try_send(self) -> Result<Got, Error> {
         let exchange = async {
-            let ((head, mut incoming), mut body, mut aborted) =
-                (self.open().await?.into_parts(), Vec::new(), false);
+            let (head, mut incoming) = self.open().await?.into_parts();
+            let mut body = Vec::new();
+            let mut aborted = false;
             while !aborted && let Some(frame) = incoming.frame().await {
                 aborted = frame.is_err();
                 body.extend_from_slice(
@@ -254,7 +255,8 @@ impl Got {
 
 /// Writes bytes as they are, and returns all that comes back until the gateway closes.
 pub async fn raw(address: &str, request: impl AsRef<[u8]>) -> String {
-    let (mut stream, mut reply) = (TcpStream::connect(address).await.unwrap(), Vec::new());
+    let mut stream = TcpStream::connect(address).await.unwrap();
+    let mut reply = Vec::new();
     stream.write_all(request.as_ref()).await.unwrap();
     let _ = tokio::time::timeout(PATIENCE, stream.read_to_end(&mut reply))
         .await

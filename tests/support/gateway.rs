@@ -30,11 +30,11 @@ impl Site {
 
     /// What `config` has before its first table goes in `[server]`. Ports are left to the system.
     pub fn configure(&self, config: &str) {
-        let own = config
-            .split("\n[")
-            .next()
-            .filter(|_| !config.starts_with('['))
-            .unwrap_or_default();
+        let own = if config.starts_with('[') {
+            ""
+        } else {
+            config.split("\n[").next().unwrap_or_default()
+        };
         let defaults = [
             ("listen", "\"127.0.0.1:0\""),
             ("admin", "\"127.0.0.1:0\""),
@@ -82,10 +82,8 @@ impl Site {
 
     pub async fn launch(&self, mut command: Command) -> Gateway {
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
-        let (stderr, log) = (
-            BufReader::new(child.stderr.take().unwrap()),
-            Arc::new(Mutex::new(String::new())),
-        );
+        let stderr = BufReader::new(child.stderr.take().unwrap());
+        let log = Arc::new(Mutex::new(String::new()));
         let sink = log.clone();
         std::thread::spawn(move || {
             stderr

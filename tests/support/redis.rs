@@ -40,9 +40,10 @@ impl RedisServer {
         .unwrap();
         let spawn = |program| {
             let mut command = Command::new(program);
-            command
-                .arg(&path)
-                .args(config.contains("sentinel ").then_some("--sentinel"));
+            command.arg(&path);
+            if config.contains("sentinel ") {
+                command.arg("--sentinel");
+            }
             command
                 .current_dir(folder.path())
                 .stdout(Stdio::null())

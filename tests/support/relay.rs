@@ -30,7 +30,8 @@ impl Relay {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("redis://{}", listener.local_addr().unwrap());
         let faults = Arc::new(Faults::default());
-        let (own, port) = (faults.clone(), redis.port);
+        let own = faults.clone();
+        let port = redis.port;
         let mut task = tokio::task::JoinSet::new();
         task.spawn(async move {
             let mut connections = tokio::task::JoinSet::new();
@@ -84,8 +85,10 @@ impl Faults {
         let mut server = TcpStream::connect(("127.0.0.1", port)).await.ok()?;
         client.set_nodelay(true).ok()?;
         server.set_nodelay(true).ok()?;
-        let (mut up, mut down) = (vec![0; 64 << 10], vec![0; 64 << 10]);
-        let (mut sent, mut received) = (0, 0);
+        let mut up = vec![0; 64 << 10];
+        let mut down = vec![0; 64 << 10];
+        let mut sent = 0;
+        let mut received = 0;
         let mut loses_answer = false;
         let mut lost = 0;
         loop {

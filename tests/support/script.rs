@@ -148,7 +148,8 @@ impl Stage {
                     .filter(|len| *len > 0)?;
             }
             let mut words = head.split(' ');
-            let (method, target) = (words.next()?.parse().ok()?, words.next()?.to_owned());
+            let method = words.next()?.parse().ok()?;
+            let target = words.next()?.to_owned();
             let headers = head
                 .lines()
                 .skip(1)

@@ -16,7 +16,8 @@ pub struct Tinyproxy {
 impl Tinyproxy {
     /// It wants a login. `more` is further lines of its config.
     pub async fn start(more: &str) -> Tinyproxy {
-        let (files, port) = (Site::new(""), free_port());
+        let files = Site::new("");
+        let port = free_port();
         files.write("proxy.conf", format!("Port {port}\nListen 127.0.0.1\nLogLevel Connect\nBasicAuth ops {PASSWORD}\n{more}\n"));
         let log = std::fs::File::create(files.path("log")).unwrap();
         let mut command = Command::new("tinyproxy");

@@ -9,7 +9,10 @@ async fn a_429_pauses_the_whole_upstream_and_the_write_is_then_replayed() {
     gateway.up(PROJECTS).await.is(200);
     let mut once = true;
     hook(&vendor, move |_, asked| {
-        let mut refusal = answer(429, "{}").filter(|_| std::mem::take(&mut once))?;
+        if !std::mem::take(&mut once) {
+            return None;
+        }
+        let mut refusal = answer(429, "{}")?;
         refusal
             .headers_mut()
             .insert("x-ratelimit-retry-at", (asked.at / 1_000_000 + 3).into());

@@ -107,7 +107,8 @@ async fn a_waiter_on_another_replica_lends_its_priority_to_a_refresh() {
     // These keep the queue full for as long as the test lasts, so low priority gets no call.
     let is_over = Arc::new(AtomicBool::new(false));
     let crowd = (0..30).map(|_| {
-        let (gateway, is_over) = (reading.clone(), is_over.clone());
+        let gateway = reading.clone();
+        let is_over = is_over.clone();
         tokio::spawn(async move {
             while !is_over.load(SeqCst) {
                 let ask = gateway

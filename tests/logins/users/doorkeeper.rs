@@ -244,7 +244,8 @@ async fn a_forged_visit_to_the_authorize_path_neither_takes_nor_blocks_a_callers
 async fn revoking_a_sealed_token_revokes_the_real_one() {
     let rails = Rails::start().await;
     let config = rails.table(SECRET, &with_next("second-secret"));
-    let (gateway, other) = (Gateway::start(&config).await, Gateway::start(&config).await);
+    let gateway = Gateway::start(&config).await;
+    let other = Gateway::start(&config).await;
     let alice = User::sign_in(&rails, &gateway, "alice").await;
     let bob = User::sign_in(&rails, &gateway, "bob").await;
     let revoke =

@@ -27,11 +27,11 @@ fn oauth(asked: &Asked, _: usize) -> Vec<Act> {
             user => reply(json, json!({ "login": user }).to_string()),
         };
     }
+    if field(asked, "client_secret") == "expired-secret" {
+        return reply("401", r#"{"error":"invalid_client"}"#);
+    }
     let user = field(asked, "code") + &field(asked, "refresh_token").replace("vendor-refresh-", "");
     match user.as_str() {
-        _ if field(asked, "client_secret") == "expired-secret" => {
-            reply("401", r#"{"error":"invalid_client"}"#)
-        }
         "invented" => reply(
             "400",
             json!({ "error": "invalid_grant", "sent": field(asked, "client_secret") }).to_string(),

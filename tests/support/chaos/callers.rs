@@ -58,7 +58,8 @@ impl Request {
             Kind::List | Kind::Lines => format!("/list/{}", random.u8(..20)),
             Kind::LongList => format!("/long/{number}"),
         };
-        let user = random.choice(USERS).filter(|_| random.u8(..5) == 0);
+        let candidate = random.choice(USERS);
+        let user = if random.u8(..5) == 0 { candidate } else { None };
         let http2 = random.u8(..4) == 0;
         let patience = match random.u8(..10) {
             0 => Duration::from_micros(random.u64(..5000)),

@@ -128,7 +128,8 @@ fn honest(truth: &mut Truth, asked: &Asked) -> Vec<Act> {
             .param(name)
             .map_or(default, |text| text.parse::<u64>().unwrap())
     };
-    let (page, size) = (number("page", 1), number("per_page", 30));
+    let page = number("page", 1);
+    let size = number("per_page", 30);
     let items: Value = ((page - 1) * size..total.min(page * size))
         .map(item)
         .collect();
