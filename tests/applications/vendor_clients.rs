@@ -4,6 +4,7 @@ use crate::support::pki::Authority;
 use crate::support::*;
 
 const CALLER: &str = "[callers.sdk]\nkey = 'sdk+key'\nallow = ['* up/**']\n[[listeners]]\nlisten = '127.0.0.1:0'\nupstream = 'up'\n";
+const LISTENER: &str = "[[listeners]]\nlisten = '127.0.0.1:0'\nupstream = 'up'\n";
 const FORM: &str = "application/x-www-form-urlencoded";
 
 fn own(gateway: &Gateway, method: &str, target: &str) -> Ask {
@@ -160,13 +161,11 @@ async fn no_spelling_of_a_login_or_logout_reaches_the_vendor() {
 
 #[tokio::test]
 async fn a_gateway_token_outlives_a_restart_but_not_its_key_and_keeps_to_its_upstream() {
-    let (_vendor, table) = roomy(Kind::Firewall);
-    let config = format!(
-        "{}{table}{}",
-        table.replace(".up]", ".other]"),
-        CALLER.replace("up/**", "**")
-    );
-    let gateway = Gateway::start(&config).await;
+    let vendor = unlimited(Kind::Firewall);
+    let upstreams = table_of(&vendor, "other", AMPLE) + &table_of(&vendor, "up", AMPLE);
+    let config =
+        |key: &str| format!("{upstreams}[callers.sdk]\nkey = {key}\nallow = ['* **']\n{LISTENER}");
+    let gateway = Gateway::start(&config("'sdk+key'")).await;
     let token = firewall_token(&gateway).await;
     let gateway = gateway.crash().start().await;
     let read = |upstream| {
@@ -177,13 +176,9 @@ async fn a_gateway_token_outlives_a_restart_but_not_its_key_and_keeps_to_its_ups
     read("other")
         .await
         .is_problem(401, "unauthenticated", "another upstream");
-    gateway
-        .reconfigure(&config.replace("'sdk+key'", "['next', 'sdk+key']"))
-        .await;
+    gateway.reconfigure(&config("['next', 'sdk+key']")).await;
     read("up").await.is(200);
-    gateway
-        .reconfigure(&config.replace("'sdk+key'", "'next'"))
-        .await;
+    gateway.reconfigure(&config("'next'")).await;
     read("up")
         .await
         .is_problem(401, "unauthenticated", "key was removed");

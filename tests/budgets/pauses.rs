@@ -29,8 +29,13 @@ async fn upstreams_on_one_account_share_a_budget_and_all_their_limits_hold() {
 #[tokio::test]
 async fn different_api_keys_at_one_url_are_different_accounts() {
     let script = Script::start(|_, _| reply("200", "")).await;
-    let table = |key| script.table(&format!("auth.value = '{key}'\nbudget.limits = ['1/h']"));
-    let gateway = Gateway::start(&(table("one") + &table("two").replace(".up]", ".other]"))).await;
+    let table = |name, key| {
+        script.table_named(
+            name,
+            &format!("auth.value = '{key}'\nbudget.limits = ['1/h']"),
+        )
+    };
+    let gateway = Gateway::start(&(table("up", "one") + &table("other", "two"))).await;
     gateway.up("/a").await.is(200);
     gateway.get("/other/a").await.is(200);
 }

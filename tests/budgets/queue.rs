@@ -77,9 +77,9 @@ async fn the_queue_goes_by_priority_and_callers_take_turns() {
 
 #[tokio::test]
 async fn a_long_walk_takes_turns_with_its_own_callers_other_work() {
-    let (vendor, table) = roomy(Kind::Intra);
+    let vendor = unlimited(Kind::Intra);
     vendor.world().max_page = 10;
-    let gateway = Gateway::start(&table.replace("100000/h", "1/200ms")).await;
+    let gateway = Gateway::start(&table_of(&vendor, "up", &["1/200ms"])).await;
     let walk = gateway.up(USERS).spawn();
     until("the walk is under way", async || seen(&vendor).calls > 3).await;
     gateway.up("/v2/users/1").await.is(200);
@@ -177,8 +177,9 @@ async fn the_firewall_gets_two_calls_at_once_and_one_write() {
 #[tokio::test]
 async fn upstreams_can_share_a_named_budget() {
     let script = Script::start(|_, _| reply("200", "")).await;
-    let table = script.table("budget = { name = 'account', limits = ['3/h'] }");
-    let gateway = Gateway::start(&(table.replace(".up]", ".twin]") + &table)).await;
+    let budget = "budget = { name = 'account', limits = ['3/h'] }";
+    let config = script.table_named("twin", budget) + &script.table(budget);
+    let gateway = Gateway::start(&config).await;
     for (target, status) in [
         ("/up/1", 200),
         ("/twin/2", 200),

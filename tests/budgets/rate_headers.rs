@@ -97,9 +97,10 @@ async fn a_limit_that_is_lowered_everywhere_becomes_the_accounts() {
 #[tokio::test]
 async fn a_wait_that_is_longer_than_the_spent_window_is_kept() {
     for status in [429, 403] {
-        let config = HOURLY.replace("5000/h", "10/s").replace("1h", "1s");
+        let config = "budget.limits = ['10/s']
+budget.headers = [{ window = '1s', limit = 'X-Limit', remaining = 'X-Left', reset = 'X-Reset' }]";
         let head = format!("{status}|Retry-After: 900|X-Limit: 2|X-Left: 0");
-        let (script, gateway) = Script::behind(&config, move |_, _| reply(&head, "")).await;
+        let (script, gateway) = Script::behind(config, move |_, _| reply(&head, "")).await;
         gateway.up("/users/1").await;
         let refused = gateway.up("/users/2").await;
         let wait: u32 = refused.is(429).header("retry-after").parse().unwrap();
@@ -111,13 +112,13 @@ async fn a_wait_that_is_longer_than_the_spent_window_is_kept() {
 #[tokio::test]
 async fn the_strictest_limit_holds_for_a_route_that_two_upstreams_of_an_account_limit() {
     let script = Script::start(|_, _| reply("200", "")).await;
-    let table = |rate| {
-        script.table(&format!(
-            "routes = [{{ path = '/s/**', budget.limits = ['{rate}'] }}]"
-        ))
+    let table = |name, rate| {
+        script.table_named(
+            name,
+            &format!("routes = [{{ path = '/s/**', budget.limits = ['{rate}'] }}]"),
+        )
     };
-    let other = table("9/h").replace("[upstreams.up]", "\n[upstreams.zz]");
-    let gateway = Gateway::start(&(table("2/h") + &other)).await;
+    let gateway = Gateway::start(&(table("up", "2/h") + &table("zz", "9/h"))).await;
     for n in 0..9 {
         gateway.up(&format!("/s/{n}")).await;
     }

@@ -49,8 +49,8 @@ async fn under_a_ttl_a_write_outdates_everything_unless_it_was_refused_or_the_co
 #[tokio::test]
 async fn any_write_outdates_the_whole_upstream_and_no_other() {
     let (_firewall, table) = roomy(Kind::Firewall);
-    let (_intra, other) = roomy(Kind::Intra);
-    let gateway = Gateway::start(&(other.replace(".up]", ".other]") + &table)).await;
+    let intra = unlimited(Kind::Intra);
+    let gateway = Gateway::start(&(table_of(&intra, "other", AMPLE) + &table)).await;
     together([gateway.up(OBJECTS), gateway.get("/other/v2/users")]).await;
     gateway
         .post("/api/cli", json!({ "commands": [] }))

@@ -37,10 +37,13 @@ async fn stale_if_error_covers_a_failure_a_failed_login_and_a_spent_budget_but_n
             .starts_with("fwd=stale; detail=stale-if-error; ttl=-")
             && got.headers.contains_key("age")
     };
-    let (vendor, table) = roomy(Kind::Intra);
+    let vendor = unlimited(Kind::Intra);
     let user = "/v2/users/1";
-    let config = format!("{table}retries = 0\ncache = {{ ttl = '1ms', stale_if_error = '1h' }}\n");
-    let gateway = Gateway::start(&config).await;
+    let config = |limits| {
+        table_of(&vendor, "up", limits)
+            + "retries = 0\ncache = { ttl = '1ms', stale_if_error = '1h' }\n"
+    };
+    let gateway = Gateway::start(&config(AMPLE)).await;
     gateway.up(user).await.is(200);
     hook(&vendor, |_, asked| {
         if asked.method == "GET" {
@@ -50,11 +53,9 @@ async fn stale_if_error_covers_a_failure_a_failed_login_and_a_spent_budget_but_n
         }
     });
     assert!(is_stale(gateway.up(user).await));
-    gateway
-        .reconfigure(&config.replace("100000/h", "1/h"))
-        .await;
+    gateway.reconfigure(&config(&["1/h"])).await;
     assert!(is_stale(gateway.up(user).await));
-    gateway.reconfigure(&config).await;
+    gateway.reconfigure(&config(AMPLE)).await;
     hook(&vendor, |_, _| answer(401, "{}"));
     assert!(is_stale(gateway.up(user).await));
     hook(&vendor, |_, asked| {
@@ -64,7 +65,7 @@ async fn stale_if_error_covers_a_failure_a_failed_login_and_a_spent_budget_but_n
             None
         }
     });
-    gateway.reconfigure(&config).await;
+    gateway.reconfigure(&config(AMPLE)).await;
     gateway.post(USERS, json!({})).await.is(201);
     gateway.up(user).await.is(503);
 }

@@ -134,9 +134,9 @@ async fn a_paging_parameter_returns_just_that_page() {
 
 #[tokio::test]
 async fn a_vendor_that_is_down_gives_502_and_harms_no_other() {
-    let (down, first) = roomy(Kind::Okta);
+    let down = unlimited(Kind::Okta);
     let (_up, second) = roomy(Kind::Intra);
-    let gateway = Gateway::start(&(first.replace(".up]", ".down]") + &second)).await;
+    let gateway = Gateway::start(&(table_of(&down, "down", AMPLE) + &second)).await;
     drop(down);
     until("it is down", async || {
         gateway

@@ -276,20 +276,26 @@ async fn redis_can_need_tls_and_a_password_and_a_replica_with_another_secret_spe
     );
     let _redis = RedisServer::start(port, &config).await;
     let script = Script::start(|_, _| reply("200", "")).await;
-    let config = script.table("")
-        + &store(
-            &format!("rediss://127.0.0.1:{port}"),
-            &format!("ca_file = '{ca}'\npassword = 'opener'"),
+    let config = |password: &str, trust: &str, secret: &str| {
+        let store = format!(
+            "[store]\nredis_url = 'rediss://127.0.0.1:{port}'\npassword = '{password}'\nsecret = '{secret}'\n{trust}"
         );
-    let right = Gateway::start(&config).await;
+        script.table("") + &store
+    };
+    let trust = format!("ca_file = '{ca}'");
+    let secret = "sixteen characters";
+    let right = Gateway::start(&config("opener", &trust, secret)).await;
     right.up("/a").await.is(200);
     assert!(right.site.run(&["check", "--connect"]).await.0);
-    for (from, to, cause) in [
-        ("'opener'", "'wrong'", "cannot reach Redis"),
-        ("ca_file", "# ca_file", "certificate"),
-        ("sixteen", "seventeen", "store.secret"),
+    for (wrong, cause) in [
+        (config("wrong", &trust, secret), "cannot reach Redis"),
+        (config("opener", "", secret), "certificate"),
+        (
+            config("opener", &trust, "seventeen characters"),
+            "store.secret",
+        ),
     ] {
-        Gateway::start(&config.replace(from, to))
+        Gateway::start(&wrong)
             .await
             .up("/a")
             .await

@@ -6,9 +6,13 @@ use crate::support::*;
 
 /// The stand-in's table with `trust` in place of its pin.
 fn trusting(vendor: &Vendor, trust: &str) -> String {
+    named_trusting("up", vendor, trust)
+}
+
+fn named_trusting(name: &str, vendor: &Vendor, trust: &str) -> String {
     let table = vendor.upstream_table();
     format!(
-        "[upstreams.up]\n{}{trust}\n",
+        "[upstreams.{name}]\n{}{trust}\n",
         table.split("tls.").next().unwrap()
     )
 }
@@ -96,7 +100,7 @@ async fn an_authority_is_checked_with_the_ip_address_and_for_one_upstream_only()
         ),
     ] {
         let firewall = Vendor::start_as(Kind::Firewall, issued.identity()).unwrap();
-        let untrusting = trusting(&firewall, "").replace(".up]", ".untrusting]");
+        let untrusting = named_trusting("untrusting", &firewall, "");
         let site = Site::new(&(trusting(&firewall, "tls.ca_file = 'ca.pem'") + &untrusting));
         site.write("ca.pem", ours.pem());
         let gateway = site.start().await;

@@ -6,28 +6,22 @@ use crate::support::*;
 
 const LISTS: [&str; 4] = ["/v2/a", "/v2/b", "/v2/c", "/v2/d"];
 
-/// Four lists of ten pages, read at 20 calls a second with `hourly` in all.
-fn paced(hourly: u32) -> (Vendor, String) {
-    let (vendor, table) = roomy(Kind::Intra);
+/// Four lists of ten pages, and a table that reads them within `limits`.
+fn paced(limits: &[&str]) -> (Vendor, String) {
+    let vendor = unlimited(Kind::Intra);
     for path in LISTS {
         vendor.world().lists.insert(
             path.into(),
             (0..1000).map(|id| json!({ "id": id })).collect(),
         );
     }
-    let limits = format!("2/100ms\", \"{hourly}/h");
-    (
-        vendor,
-        format!(
-            "{}lists.overlap = false\n",
-            table.replace("100000/h", &limits)
-        ),
-    )
+    let table = table_of(&vendor, "up", limits) + "lists.overlap = false\n";
+    (vendor, table)
 }
 
 #[tokio::test]
 async fn a_client_that_keeps_hanging_up_gets_the_list_for_one_walk() {
-    let (vendor, table) = paced(1000);
+    let (vendor, table) = paced(&["2/100ms", "1000/h"]);
     let gateway = Gateway::start(&table).await;
     for pages in [2, 5, 8] {
         let trying = gateway.up(LISTS[0]).spawn();
@@ -56,7 +50,7 @@ async fn with_budget_for_two_lists_of_four_two_finish_on_one_node_and_in_a_fleet
             ),
         ),
     ] {
-        let (vendor, table) = paced(27);
+        let (vendor, table) = paced(&["2/100ms", "27/h"]);
         let gateways = futures_util::future::join_all(
             (0..replicas).map(async |_| Gateway::start(&format!("{table}{store}")).await),
         )
@@ -103,8 +97,8 @@ async fn a_reservation_holds_against_all_but_high_priority() {
 
 #[tokio::test]
 async fn readers_between_writes_share_the_one_walk_that_waits() {
-    let (vendor, table) = paced(1000);
-    let gateway = Gateway::start(&table.replace("2/100ms", "1/300ms")).await;
+    let (vendor, table) = paced(&["1/300ms", "1000/h"]);
+    let gateway = Gateway::start(&table).await;
     let mut readers = vec![gateway.up(LISTS[0]).spawn()];
     until("it is a walk", async || targets(&vendor).len() > 1).await;
     for id in 1..=3 {
@@ -128,8 +122,8 @@ async fn readers_between_writes_share_the_one_walk_that_waits() {
 #[tokio::test]
 async fn respond_async_gives_202_with_the_progress_and_then_the_list() {
     for cache in ["", "cache.enabled = false"] {
-        let (vendor, table) = paced(1000);
-        let gateway = Gateway::start(&(table.replace("2/100ms", "1/250ms") + cache)).await;
+        let (vendor, table) = paced(&["1/250ms", "1000/h"]);
+        let gateway = Gateway::start(&(table + cache)).await;
         let poll = gateway.up(LISTS[0]).header("prefer", "respond-async");
         let mut got = poll.clone().await;
         assert!(

@@ -97,10 +97,8 @@ async fn the_lines_that_check_suggests_work() {
 async fn a_kept_list_follows_the_database_by_its_changes() {
     let django = Django::start().await;
     let other_client = Gateway::start(&django.table("")).await;
-    let common = COMMON.replace(
-        "cache.enabled = false",
-        "lists.changes = { field = 'count', sort = 'ordering=-count,-id' }",
-    );
+    let common = "lists.changes = { field = 'count', sort = 'ordering=-count,-id' }
+lists.items = 'results'\nlists.id_field = 'id'\nlists.total_field = 'count'\n";
     for path in ["/sized/", "/offsets/"] {
         django.reset(2000).await;
         let keep = format!("keep = [{{ path = '{path}', every = '1h', full_every = '600h' }}]\n");

@@ -19,6 +19,7 @@ use std::ops::Range;
 
 const NDJSON: &str = "application/x-ndjson";
 
+/// Whether a stand-in is asked for the first page.
 fn is_first(asked: &Asked) -> bool {
     asked.param("page").is_none() && asked.param("offset").is_none()
 }
@@ -39,6 +40,7 @@ fn meddle(
     });
 }
 
+/// Replaces the stand-in's list with `count` small items.
 fn fill(vendor: &Vendor, count: u64) {
     let path = list_of(vendor.world().kind);
     let items = (1..=count).map(|n| json!({ "id": format!("{n:012}"), "objectId": n.to_string() }));
@@ -58,17 +60,20 @@ fn items(ids: Range<u64>) -> Value {
     ids.map(|id| json!({ "id": id })).collect()
 }
 
+/// The query parameter `name`, as a number.
 fn number(asked: &Asked, name: &str, default: u64) -> u64 {
     asked
         .param(name)
         .map_or(default, |text| text.parse().unwrap())
 }
 
+/// One GET of `/a`, through a gateway whose upstream has `table` and answers as `play` says.
 async fn get(table: &str, play: impl Fn(&Asked) -> Vec<Act> + Send + Sync + 'static) -> Got {
     let (_script, gateway) = Script::behind(table, move |asked, _| play(asked)).await;
     gateway.up("/a").await
 }
 
+/// Checks that the list has `len` items. It must be `complete` if `reason` is empty, and else `shifted` for that reason.
 #[track_caller]
 fn assert_list(got: &Got, len: usize, reason: &str) {
     let label = if reason.is_empty() {

@@ -182,8 +182,8 @@ async fn a_list_that_is_too_large_is_refused_after_its_first_page() {
 
 #[tokio::test]
 async fn a_list_that_the_budget_cannot_cover_is_refused_after_its_first_page() {
-    let (vendor, table) = roomy(Kind::Intra);
-    let gateway = Gateway::start(&table.replace("100000/h", "3/h")).await;
+    let vendor = unlimited(Kind::Intra);
+    let gateway = Gateway::start(&table_of(&vendor, "up", &["3/h"])).await;
     gateway
         .up(USERS)
         .await

@@ -209,9 +209,9 @@ async fn a_login_is_read_as_vendors_send_it() {
 
 #[tokio::test]
 async fn a_login_keeps_its_own_type_and_may_encode_its_basic() {
-    let table = OAUTH.replace("'b'", "'b +:%'")
-        + "auth.login.basic_encoded = true\nheaders.Content-Type = 'application/json'";
-    let (script, gateway) = Script::behind(&table, |_, n| token(n)).await;
+    let table = "auth.token_url = '/token'\nauth.client_id = 'a'\nauth.client_secret = 'b +:%'
+auth.login.basic_encoded = true\nheaders.Content-Type = 'application/json'";
+    let (script, gateway) = Script::behind(table, |_, n| token(n)).await;
     gateway.up("/a").await.is(200);
     let asked = script.asked();
     assert_eq!(

@@ -74,8 +74,9 @@ async fn a_rotated_token_survives_kill_9_a_rename_and_check() {
         issuer.lock().is_live = false;
         gateway = gateway.crash().start().await;
     }
-    let table = script.table(&format!("{AUTH}headers.User-Agent = 'new'"));
-    let twins = table.replace(".up]", ".twin]") + &table;
+    let changed = format!("{AUTH}headers.User-Agent = 'new'");
+    let table = script.table(&changed);
+    let twins = script.table_named("twin", &changed) + &table;
     gateway.reconfigure(&twins).await;
     for got in together([gateway.get("/twin/a"), gateway.up("/a")]).await {
         got.is(200);
@@ -85,7 +86,9 @@ async fn a_rotated_token_survives_kill_9_a_rename_and_check() {
     let (passed, said) = site.run(&["check", "--connect", "--get", "up/a"]).await;
     assert!(!passed, "{said}");
     assert!(said.contains("through the running gateway"), "{said}");
-    site.configure(&twins.replacen("'/token'", "'/token', scope = 'other'", 1));
+    let other_scope = "auth = { token_url = '/token', scope = 'other', client_id = 'a', client_secret = 'b', refresh_token = 'refresh-0' }
+cache.enabled = false\nheaders.User-Agent = 'new'";
+    site.configure(&(script.table_named("twin", other_scope) + &table));
     let (passed, said) = site.run(&["check"]).await;
     assert!(!passed, "{said}");
     assert!(said.contains("would be used twice"), "{said}");
@@ -118,8 +121,9 @@ async fn a_fleet_uses_each_token_once_even_after_redis_is_emptied() {
 async fn another_replica_takes_over_from_one_that_dies_during_its_refresh() {
     let (script, issuer) = issuer().await;
     let redis = RedisServer::start(free_port(), "").await;
-    let auth = AUTH.replace("client_id", "timeout = '2s', client_id");
-    let config = script.table(&auth) + &store_table(&redis);
+    let auth = "auth = { token_url = '/token', timeout = '2s', client_id = 'a', client_secret = 'b', refresh_token = 'refresh-0' }
+cache.enabled = false";
+    let config = script.table(auth) + &store_table(&redis);
     let [dying, other] = [Gateway::start(&config).await, Gateway::start(&config).await];
     dying.up("/a").await.is(200);
     issuer.lock().is_live = false;
@@ -172,9 +176,9 @@ async fn a_spent_token_is_named_and_a_new_one_takes_over() {
         .up("/a")
         .await
         .is_problem(502, "login_failed", "a new one in `auth.refresh_token`");
-    gateway
-        .reconfigure(&script.table(&AUTH.replace("refresh-0", "refresh-7")))
-        .await;
+    let renewed = "auth = { token_url = '/token', client_id = 'a', client_secret = 'b', refresh_token = 'refresh-7' }
+cache.enabled = false";
+    gateway.reconfigure(&script.table(renewed)).await;
     gateway.up("/a").await.is(200);
 }
 

@@ -25,11 +25,8 @@ async fn vendor() -> Script {
 const BY_URL: &str = "auth = { token_url = '/TENANT/token', client_id = 'a', client_secret = 'b' }";
 
 fn table(script: &Script, login: &str, name: &str, tenant: &str) -> String {
-    let table = script.table(&format!(
-        "cache.ttl = '1h'\n{}",
-        login.replace("TENANT", tenant)
-    ));
-    table.replace(".up]", &format!(".{name}]"))
+    let login = login.replace("TENANT", tenant);
+    script.table_named(name, &format!("cache.ttl = '1h'\n{login}"))
 }
 
 fn config(script: &Script, login: &str, tenants: &[&str]) -> String {

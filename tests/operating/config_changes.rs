@@ -7,20 +7,20 @@ const SERIAL: &str = "/api/monitoring/serialnumber";
 
 #[tokio::test]
 async fn budget_session_and_cache_carry_over() {
-    let (vendor, table) = roomy(Kind::Firewall);
-    let gateway = Gateway::start(&table.replace("100000/h", "10/h")).await;
+    let vendor = unlimited(Kind::Firewall);
+    let gateway = Gateway::start(&table_of(&vendor, "up", &["10/h"])).await;
     gateway.up(OBJECTS).await.is(200);
     gateway
         .reconfigure(&format!(
             "{}cache.ttl = '5 min'",
-            table.replace("100000/h", "20/2h")
+            table_of(&vendor, "up", &["20/2h"])
         ))
         .await;
     assert_eq!(gateway.up(OBJECTS).await.calls(), 0);
     assert_eq!(gateway.up(SERIAL).await.calls(), 1);
     assert_eq!(gateway.left().await, 15);
     gateway
-        .reconfigure(&table.replace(".up]", ".renamed]"))
+        .reconfigure(&table_of(&vendor, "renamed", AMPLE))
         .await;
     gateway.get(&format!("/renamed{SERIAL}")).await.is(200);
     assert_eq!(seen(&vendor).logins, 1);
@@ -34,7 +34,7 @@ async fn renaming_or_removing_an_upstream_grants_no_fresh_burst() {
     let gateway = Gateway::start(&table).await;
     gateway.up("/a").await.is(200);
     gateway
-        .reconfigure(&table.replace(".up]", ".renamed]"))
+        .reconfigure(&script.table_named("renamed", "budget.limits = ['2/h']"))
         .await;
     gateway.get("/renamed/a").await.is(200);
     gateway.get("/renamed/a").await.is(429);
@@ -100,11 +100,11 @@ async fn no_request_is_dropped_through_many_reloads() {
 
 #[tokio::test]
 async fn sighup_and_a_saved_file_both_reload() {
-    let (_vendor, table) = roomy(Kind::Intra);
+    let (vendor, table) = roomy(Kind::Intra);
     let gateway = Gateway::start(&table).await;
     gateway::signal(&gateway.child, "HUP");
     gateway.until_logged("reloaded").await;
-    gateway.site.configure(&table.replace(".up]", ".second]"));
+    gateway.site.configure(&table_of(&vendor, "second", AMPLE));
     until("the saved file is in force", async || {
         gateway.get("/second/v2/users/1").await.status == 200
     })

@@ -22,8 +22,8 @@ fn state_files(site: &Site, kind: &str) -> Vec<std::path::PathBuf> {
 
 #[tokio::test]
 async fn a_clean_restart_is_exact_and_a_crash_overcounts_by_two_percent_at_most() {
-    let (vendor, table) = roomy(Kind::Intra);
-    let gateway = Gateway::start(&table.replace("100000/h", "1200/h")).await;
+    let vendor = unlimited(Kind::Intra);
+    let gateway = Gateway::start(&table_of(&vendor, "up", &["1200/h"])).await;
     gateway.up(USERS).await.is(200);
     let mut gateway = gateway.stop().await.start().await;
     assert_eq!(gateway.left().await, 1196);

@@ -116,13 +116,13 @@ impl Drop for Browser {
 
 #[tokio::test]
 async fn the_page_updates_live_keeps_text_as_text_and_fits_light_dark_and_a_phone() {
-    let (intra, first) = roomy(Kind::Intra);
-    let (_okta, second) = roomy(Kind::Okta);
-    let (firewall, third) = roomy(Kind::Firewall);
+    let intra = unlimited(Kind::Intra);
+    let okta = unlimited(Kind::Okta);
+    let firewall = unlimited(Kind::Firewall);
     let tables = [
-        first.replace("100000/h", "60/h").replace(".up]", ".intra]"),
-        second.replace(".up]", ".okta]"),
-        third.replace(".up]", ".firewall]"),
+        table_of(&intra, "intra", &["60/h"]),
+        table_of(&okta, "okta", AMPLE),
+        table_of(&firewall, "firewall", AMPLE),
     ];
     let config = tables.concat() + "[callers.reports]\nkey = 'r'\nallow = ['GET **']";
     let gateway = Gateway::start(&config).await;

@@ -61,14 +61,28 @@ pub fn vendor(kind: Kind) -> Vendor {
     Vendor::start(kind).unwrap()
 }
 
-/// A stand-in for an application whose limits are far higher, and the table that reaches it as `up`.
-pub fn roomy(kind: Kind) -> (Vendor, String) {
+/// A budget that no test exhausts.
+pub const AMPLE: &[&str] = &["100000/h"];
+
+/// A stand-in that never answers 429.
+pub fn unlimited(kind: Kind) -> Vendor {
     let vendor = vendor(kind);
     vendor.world().limits.clear();
-    let table = format!(
-        "[upstreams.up]\n{}budget.limits = [\"100000/h\"]\n",
+    vendor
+}
+
+/// The table that reaches a stand-in as the upstream `name`, with `limits` as its budget.
+pub fn table_of(vendor: &Vendor, name: &str, limits: &[&str]) -> String {
+    format!(
+        "[upstreams.{name}]\n{}budget.limits = {limits:?}\n",
         vendor.upstream_table()
-    );
+    )
+}
+
+/// An unlimited stand-in, and the table that reaches it as `up` with an ample budget.
+pub fn roomy(kind: Kind) -> (Vendor, String) {
+    let vendor = unlimited(kind);
+    let table = table_of(&vendor, "up", AMPLE);
     (vendor, table)
 }
 

@@ -92,8 +92,13 @@ impl Script {
         (script, gateway)
     }
 
+    /// The table that reaches this server as `up`. `more` continues the table.
     pub fn table(&self, more: &str) -> String {
-        format!("[upstreams.up]\nurl = \"{}\"\n{more}\n", self.url)
+        self.table_named("up", more)
+    }
+
+    pub fn table_named(&self, name: &str, more: &str) -> String {
+        format!("[upstreams.{name}]\nurl = \"{}\"\n{more}\n", self.url)
     }
 
     pub fn asked(&self) -> Vec<Asked> {

@@ -17,8 +17,9 @@ fn first_pages(vendor: &Vendor) -> usize {
 
 /// A campus whose pages take long enough for a test to come between them.
 fn slow_campus(len: u64) -> (Vendor, String) {
-    let (vendor, table) = campus(len);
-    (vendor, table.replace("100000/h", "12/s"))
+    let (vendor, _) = campus(len);
+    let table = table_of(&vendor, "up", &["12/s"]);
+    (vendor, table)
 }
 
 #[tokio::test]

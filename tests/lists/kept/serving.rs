@@ -114,7 +114,7 @@ async fn rules_apply_and_another_query_or_format_is_another_list() {
 
 #[tokio::test]
 async fn a_keep_that_cannot_work_is_refused_with_its_cause() {
-    let (_vendor, table) = campus(1);
+    let (vendor, table) = campus(1);
     for (keep, cause) in [
         ("path = '/oauth/token/info', every = '1m'", "cache.never"),
         ("path = 'v2/users', every = '1m'", "starting with `/`"),
@@ -138,7 +138,7 @@ async fn a_keep_that_cannot_work_is_refused_with_its_cause() {
         assert!(said.contains(cause), "{keep}: {said}");
     }
     let tight =
-        table.replace("100000/h", "1200/h") + "keep = [{ path = '/v2/users', every = '2s' }]";
+        table_of(&vendor, "up", &["1200/h"]) + "keep = [{ path = '/v2/users', every = '2s' }]";
     let (passed, said) = Site::new(&tight).run(&["check"]).await;
     assert!(passed, "{said}");
     assert!(said.contains("need 1800 calls an hour"), "{said}");

@@ -14,7 +14,10 @@ async fn lists_survive_a_reload_a_stop_and_a_kill_in_owner_only_files() {
     until_fresh(&gateway).await;
     gateway.up(USERS).await.is(200);
     let spent = targets(&vendor).len();
-    gateway.reconfigure(&config.replace("600h", "500h")).await;
+    let keep = "keep = [{ path = '/v2/campus/1/users', every = '1h', full_every = '500h' }]";
+    gateway
+        .reconfigure(&format!("{table}cache.ttl = '1h'\n{keep}"))
+        .await;
     assert_eq!(gateway.up(MEMBERS).await.cache(), "hit");
     let site = gateway.stop().await.start().await.crash();
     let gateway = site.start().await;
@@ -45,10 +48,10 @@ async fn lists_survive_a_reload_a_stop_and_a_kill_in_owner_only_files() {
 
 #[tokio::test]
 async fn a_walk_that_shutdown_cuts_is_taken_up_by_the_next_process() {
-    let (vendor, table) = campus(3000);
+    let (vendor, _) = campus(3000);
     let config = format!(
         "drain_timeout = '10ms'\n{}",
-        table.replace("100000/h", "2/100ms\", \"1000/h")
+        table_of(&vendor, "up", &["2/100ms", "1000/h"])
     );
     let gateway = Gateway::start(&config).await;
     let cut = tokio::spawn(gateway.up(MEMBERS).try_send());

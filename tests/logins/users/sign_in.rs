@@ -206,13 +206,13 @@ async fn a_grant_needs_a_rule_and_is_sent_once_and_its_refusal_passes_without_th
 
 #[tokio::test]
 async fn a_grant_is_sent_again_after_a_429_and_with_the_next_secret() {
-    let table = INTRA.replace("real-secret", "expired-secret")
-        + "auth.next_secret = 'real-secret'\nauth.sign_in = true";
+    let table = "preset = '42'\nauth.client_id = 'real-id'\nauth.client_secret = 'expired-secret'\nbudget.limits = ['1000/h']
+auth.next_secret = 'real-secret'\nauth.sign_in = true";
     let play = |asked: &Asked, n| match n {
         0 => reply("429|Retry-After: 0", ""),
         _ => oauth(asked, n),
     };
-    let (script, gateway) = Script::behind(&table, play).await;
+    let (script, gateway) = Script::behind(table, play).await;
     let [access, _] = sign_in(&gateway, "app", "alice").await;
     assert_eq!(script.count(), 3);
     let rotated = script.table(&format!("{INTRA}auth.sign_in = true"));
