@@ -2,7 +2,6 @@
 
 use super::{fill, meddle};
 use crate::support::*;
-use http_body_util::BodyExt;
 
 #[tokio::test]
 async fn a_change_during_the_walk_loses_and_repeats_nothing() {

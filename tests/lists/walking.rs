@@ -2,7 +2,6 @@
 
 use super::{NDJSON, fill, is_first};
 use crate::support::*;
-use http_body_util::BodyExt;
 use std::time::Duration;
 
 #[tokio::test]
