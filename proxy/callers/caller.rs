@@ -2,7 +2,7 @@
 
 use super::account::OwnAccount;
 use super::action::Action;
-use super::grant::Grant;
+use super::allow_rule::Grant;
 use super::tokens::Signer;
 use crate::config::{self, Fault, Priority, Rate, Reading, ensure};
 use crate::problem::{Code, Problem};

@@ -2,11 +2,11 @@
 
 mod account;
 mod action;
+mod allow_rule;
 pub mod browser;
 mod caller;
 pub mod dropin;
 mod form;
-mod grant;
 mod jwt;
 mod key;
 mod login_request;
@@ -17,9 +17,9 @@ pub mod users;
 
 pub use account::OwnAccount;
 pub use action::Action;
+pub use allow_rule::faults_in_rules;
 pub use caller::Caller;
 pub use form::Form;
-pub use grant::faults_in_rules;
 pub use key::KeyDigest;
 pub use login_request::GrantType;
 pub use users::{Client, Identity, Users};
