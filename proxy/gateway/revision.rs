@@ -5,12 +5,21 @@ use crate::clock;
 use crate::config::{Config, Files, is_sensitive};
 use crate::digest::name_of;
 use serde_json::Value;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
+/// The most changed keys that are reported.
 const MAX_KEYS: usize = 100;
 
-/// Each key of a config with its value, presets and defaults included. Secrets are hidden.
-type Settings = BTreeMap<String, String>;
+/// Each key of a config, joined by dots, with presets and defaults included. Secrets are hidden.
+type Settings = BTreeMap<String, Setting>;
+
+#[derive(PartialEq)]
+struct Setting {
+    /// The names of the tables around it, and then its own. A name may hold a dot.
+    path: Vec<String>,
+    /// As JSON, or empty for a table.
+    value: String,
+}
 
 /// What the next config will be compared with.
 pub struct InForce {
@@ -21,12 +30,7 @@ pub struct InForce {
 
 impl InForce {
     pub fn first(config: &Config, files: Files) -> InForce {
-        let mut settings = Settings::new();
-        flatten(
-            "",
-            &serde_json::to_value(config).unwrap_or_default(),
-            &mut settings,
-        );
+        let settings = settings_of(&serde_json::to_value(config).unwrap_or_default());
         let revision = Revision {
             hash: hash_of(&settings),
             loaded_at: clock::wall().rfc3339(chrono::SecondsFormat::Secs),
@@ -45,54 +49,77 @@ impl InForce {
         let mut next = InForce::first(config, files);
         next.revision.changed_keys = changed_keys(&self.settings, &next.settings);
         next.revision.changed_files = next.files.changed_since(&self.files);
-        let is_same =
-            next.revision.changed_keys.is_empty() && next.revision.changed_files.is_empty();
-        if !is_same {
-            *self = next;
+        if next.revision.changed_keys.is_empty() && next.revision.changed_files.is_empty() {
+            return false;
         }
-        !is_same
+        *self = next;
+        true
     }
+}
+
+fn settings_of(config: &Value) -> Settings {
+    let mut settings = Settings::new();
+    flatten(Vec::new(), config, &mut settings);
+    settings
 }
 
 /// A table has an entry of its own too, so that a new table is one change and not one for each key.
-fn flatten(key: &str, value: &Value, settings: &mut Settings) {
-    let Value::Object(table) = value else {
-        settings.insert(key.to_owned(), value.to_string());
-        return;
-    };
-    settings.insert(key.to_owned(), String::new());
-    for (name, value) in table {
-        let dot = if key.is_empty() { "" } else { "." };
-        flatten(&format!("{key}{dot}{name}"), value, settings);
+fn flatten(path: Vec<String>, value: &Value, settings: &mut Settings) {
+    let mut text = String::new();
+    if let Value::Object(table) = value {
+        for (name, inner) in table {
+            let mut inner_path = path.clone();
+            inner_path.push(name.clone());
+            flatten(inner_path, inner, settings);
+        }
+    } else {
+        text = value.to_string();
     }
+    settings.insert(path.join("."), Setting { path, value: text });
 }
 
 /// A header or a login's field may hold a credential, and the hash must be no way to test a guess at one.
+/// Their names are the user's own, so only the name can say whether to leave the value out.
 fn hash_of(settings: &Settings) -> String {
     let mut parts = Vec::new();
-    for (key, value) in settings {
+    for (key, setting) in settings {
         parts.push(key.as_str());
-        if !is_sensitive(key.rsplit('.').next().unwrap_or_default()) {
-            parts.push(value);
+        let name = key.rsplit('.').next().unwrap_or_default();
+        if !is_sensitive(name) {
+            parts.push(&setting.value);
         }
     }
     name_of(parts).chars().take(12).collect()
 }
 
+/// A table that was added or removed stands for all that is in it.
 fn changed_keys(old: &Settings, new: &Settings) -> Vec<String> {
-    let all: BTreeSet<&String> = old.keys().chain(new.keys()).collect();
-    let mut changed: Vec<String> = Vec::new();
-    for key in all {
-        let is_within = |table: &String| {
-            key.strip_prefix(table)
-                .is_some_and(|rest| rest.starts_with('.'))
-        };
-        if old.get(key) != new.get(key) && !changed.iter().any(is_within) {
-            changed.push(key.clone());
+    let all: BTreeMap<&String, &Setting> = old.iter().chain(new).collect();
+    let mut changed: Vec<&[String]> = Vec::new();
+    for (key, setting) in all {
+        let is_in_changed_table = changed.iter().any(|table| setting.path.starts_with(table));
+        if old.get(key) != new.get(key) && !is_in_changed_table {
+            changed.push(&setting.path);
         }
         if changed.len() == MAX_KEYS {
             break;
         }
     }
-    changed
+    changed.iter().map(|path| path.join(".")).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use serde_json::json;
+
+    #[test]
+    fn a_new_upstream_hides_no_change_to_one_whose_name_begins_with_its_own() {
+        let old = json!({ "upstreams": { "fw.paris": { "retries": 1 } } });
+        let new = json!({ "upstreams": { "fw": { "retries": 1 }, "fw.paris": { "retries": 2 } } });
+        assert_eq!(
+            changed_keys(&settings_of(&old), &settings_of(&new)),
+            ["upstreams.fw", "upstreams.fw.paris.retries"]
+        );
+    }
 }
