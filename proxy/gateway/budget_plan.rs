@@ -1,84 +1,58 @@
-//! Which upstreams spend from one budget: those with the same URL and account, or the same `budget.name`.
+//! Decides which upstreams spend from one budget, and on what terms. No I/O.
+//!
+//! Upstreams are in one *group* if they have the same URL and account, or the same `budget.name`. A group has
+//! one ledger, and the strictest of its members' limits hold for all of them. A route's own limits are
+//! shared only by the upstreams of one account.
 
+mod account;
 mod compat;
+mod keys;
 
 use super::checked_upstream::CheckedUpstream;
 use crate::budget::BookPlan;
-use crate::config::{AuthKind, Budget, Rate, Secret};
-use crate::digest::name_of;
+use crate::config::{Budget, Rate};
+use account::account_of;
+use compat::FormerAccounts;
 
+/// The budget of one upstream.
 pub struct BudgetPlan {
     /// Stands for the URL and the account.
     pub account: String,
-    /// What stood for the same account in earlier releases.
-    former_accounts: Vec<String>,
+    former_accounts: FormerAccounts,
     pub book: BookPlan,
-    /// Each path with limits of its own, as each upstream of the account states them.
+    /// Each route's path and limits, as each upstream of the account states them.
     routes: Vec<(String, Vec<Rate>)>,
 }
 
 impl BudgetPlan {
+    /// One plan for each of `upstreams`, in their order.
     pub fn for_all(upstreams: &[CheckedUpstream], warnings: &mut Vec<String>) -> Vec<BudgetPlan> {
         let accounts: Vec<String> = upstreams
             .iter()
             .map(|upstream| account_of(upstream, upstreams))
             .collect();
         let groups = groups(upstreams, &accounts);
-        let plan = |(index, group): (usize, &usize)| {
-            let members: Vec<_> = upstreams
-                .iter()
-                .zip(&groups)
-                .filter(|(_, other)| *other == group)
-                .map(|(member, _)| member)
-                .collect();
-            let name = members
-                .iter()
-                .filter_map(|member| member.config.budget.name.as_deref())
-                .min();
-            let key = key_of(name, &accounts[*group]);
-            let terms = members
-                .iter()
-                .fold(upstreams[*group].config.budget.clone(), |terms, member| {
-                    strictest(terms, &member.config.budget)
-                });
-            if index == *group
-                && members.iter().any(|member| {
-                    member.config.budget.limits != upstreams[index].config.budget.limits
-                })
-            {
-                let names: Vec<&str> = members.iter().map(|member| &*member.label).collect();
-                let limits: Vec<String> = terms.limits.iter().map(ToString::to_string).collect();
-                warnings.push(format!(
-                    "upstreams {} share one budget, since they use the same account, and state different limits; all hold: {}",
-                    names.join(", "),
-                    limits.join(", ")
-                ));
+        let mut plans = Vec::new();
+        for (index, (account, group)) in accounts.iter().zip(&groups).enumerate() {
+            let members = those_with(group, &groups, upstreams);
+            let book = book_of(&members, &accounts[*group], upstreams);
+            if index == *group {
+                warnings.extend(warning_of_unequal_limits(&members, &book.terms));
             }
-            let former_keys = members
+            let on_account = those_with(account, &accounts, upstreams);
+            let routes = on_account
                 .iter()
-                .filter_map(|member| compat::former_account(member, upstreams))
-                .map(|former| key_of(None, &former))
-                .filter(|former| *former != key)
-                .collect();
-            let routes = upstreams
-                .iter()
-                .zip(&accounts)
-                .filter(|(_, account)| **account == accounts[index])
-                .flat_map(|(upstream, _)| &upstream.config.routes)
+                .flat_map(|upstream| &upstream.config.routes)
                 .map(|route| (route.path.to_string(), route.budget.limits.clone()))
                 .collect();
-            BudgetPlan {
+            plans.push(BudgetPlan {
+                account: account.clone(),
+                former_accounts: FormerAccounts::of(&on_account, upstreams),
+                book,
                 routes,
-                account: accounts[index].clone(),
-                former_accounts: compat::former_accounts(&accounts[index], upstreams, &accounts),
-                book: BookPlan {
-                    key: key.into(),
-                    former_keys,
-                    terms,
-                },
-            }
-        };
-        groups.iter().enumerate().map(plan).collect()
+            });
+        }
+        plans
     }
 
     /// `None` for a route with no limits of its own.
@@ -86,133 +60,130 @@ impl BudgetPlan {
         if limits.is_empty() {
             return None;
         }
-        let account = &self.book.terms;
-        let key = |account: &String| key_of(None, &name_of(["route", account, path]));
-        let with = |limits: &[Rate]| Budget {
-            limits: limits.to_vec(),
-            ..Budget::default()
-        };
-        let stated = self.routes.iter().filter(|(other, _)| other == path);
-        let all = stated.fold(with(limits), |all, (_, limits)| {
-            strictest(all, &with(limits))
-        });
+        let mut limits = limits.to_vec();
+        for (other_path, other_limits) in &self.routes {
+            if other_path == path {
+                tighten(&mut limits, other_limits);
+            }
+        }
+        let of_account = &self.book.terms;
+        let key = keys::route_key(&self.account, path);
         Some(BookPlan {
-            key: key(&self.account).into(),
-            former_keys: self.former_accounts.iter().map(key).collect(),
+            former_keys: self.former_accounts.route_keys(path, &key),
+            key: key.into(),
             terms: Budget {
-                limits: all.limits,
-                max_wait: account.max_wait,
-                reserve: account.reserve,
-                guard: account.guard,
+                limits,
+                max_wait: of_account.max_wait,
+                reserve: of_account.reserve,
+                guard: of_account.guard,
                 ..Budget::default()
             },
         })
     }
 }
 
-fn key_of(name: Option<&str>, account: &str) -> String {
-    format!(
-        "budget-{}",
-        name.map_or(account.to_owned(), |name| name_of(["named", name]))
-    )
+/// The upstreams whose value is `wanted`. `values` has one value for each of `upstreams`.
+fn those_with<'a, T: PartialEq>(
+    wanted: &T,
+    values: &[T],
+    upstreams: &'a [CheckedUpstream],
+) -> Vec<&'a CheckedUpstream> {
+    let pairs = upstreams.iter().zip(values);
+    pairs
+        .filter(|(_, value)| *value == wanted)
+        .map(|(upstream, _)| upstream)
+        .collect()
 }
 
-/// Where a header is the whole credential, upstreams with the same identity may still be different
-/// accounts. All but the first of those are told apart by the name of their first upstream.
-fn account_of(upstream: &CheckedUpstream, all: &[CheckedUpstream]) -> String {
-    let keys = |upstream: &CheckedUpstream| {
-        let fixed = upstream
-            .auth
-            .secrets
-            .iter()
-            .take(1)
-            .map(Secret::expose)
-            .filter(|_| upstream.auth.kind == AuthKind::Header);
-        let in_headers = upstream
-            .config
-            .headers
-            .iter()
-            .filter(|(name, _)| holds_credential(name));
-        name_of(fixed.chain(in_headers.map(|(_, value)| &**value)))
-    };
-    let mut alike = all
+/// The ledger of a group, which has at least one member. `account` is the first member's.
+fn book_of(members: &[&CheckedUpstream], account: &str, all: &[CheckedUpstream]) -> BookPlan {
+    let names = members
         .iter()
-        .filter(|other| other.identity == upstream.identity)
-        .enumerate();
-    match alike.find(|(_, other)| keys(other) == keys(upstream)) {
-        Some((1.., first)) => name_of([&*upstream.identity, &first.label]),
-        _ => upstream.identity.clone(),
+        .filter_map(|member| member.config.budget.name.as_deref());
+    let key = match names.min() {
+        Some(name) => keys::named_key(name),
+        None => keys::account_key(account),
+    };
+    let mut terms = members[0].config.budget.clone();
+    for member in members {
+        terms = strictest(terms, &member.config.budget);
+    }
+    BookPlan {
+        former_keys: FormerAccounts::of(members, all).keys(&key),
+        key: key.into(),
+        terms,
     }
 }
 
-/// Goes by whole words, since a header that is wrongly taken for a credential gives one account two budgets.
-fn holds_credential(header: &str) -> bool {
-    const WORDS: [&str; 4] = ["jwt", "pass", "sig", "sessionid"];
-    // These may also end a word, as in `X-AccessToken`.
-    const ENDINGS: [&str; 15] = [
-        "auth",
-        "authentication",
-        "authorisation",
-        "authorization",
-        "cookie",
-        "credential",
-        "credentials",
-        "key",
-        "passcode",
-        "passphrase",
-        "password",
-        "secret",
-        "session",
-        "signature",
-        "token",
-    ];
-
-    let is_telling =
-        |word: &str| WORDS.contains(&word) || ENDINGS.iter().any(|ending| word.ends_with(ending));
-    header
-        .to_ascii_lowercase()
-        .split(['-', '_', '.'])
-        .any(is_telling)
+fn warning_of_unequal_limits(members: &[&CheckedUpstream], terms: &Budget) -> Option<String> {
+    let first = &members.first()?.config.budget.limits;
+    if members
+        .iter()
+        .all(|member| member.config.budget.limits == *first)
+    {
+        return None;
+    }
+    let names: Vec<&str> = members.iter().map(|member| &*member.label).collect();
+    let limits: Vec<String> = terms.limits.iter().map(ToString::to_string).collect();
+    Some(format!(
+        "upstreams {} share one budget, since they use the same account, and state different limits; all hold: {}",
+        names.join(", "),
+        limits.join(", ")
+    ))
 }
 
-/// For each upstream, the index of the first that shares its budget.
+/// For each upstream, the index of the first upstream in its group.
 fn groups(upstreams: &[CheckedUpstream], accounts: &[String]) -> Vec<usize> {
     let name = |index: usize| upstreams[index].config.budget.name.as_ref();
     let mut groups: Vec<usize> = (0..upstreams.len()).collect();
     for later in 0..upstreams.len() {
         for earlier in 0..later {
-            let shares = accounts[earlier] == accounts[later]
-                || (name(later).is_some() && name(earlier) == name(later));
-            if shares && groups[earlier] != groups[later] {
-                let kept = groups[earlier].min(groups[later]);
-                let gone = groups[earlier].max(groups[later]);
-                groups
-                    .iter_mut()
-                    .filter(|group| **group == gone)
-                    .for_each(|group| *group = kept);
+            let has_same_account = accounts[earlier] == accounts[later];
+            let has_same_name = name(later).is_some() && name(earlier) == name(later);
+            if has_same_account || has_same_name {
+                merge_groups(&mut groups, earlier, later);
             }
         }
     }
     groups
 }
 
-fn strictest(mut terms: Budget, other: &Budget) -> Budget {
-    for rate in &other.limits {
-        match terms
-            .limits
-            .iter_mut()
-            .find(|known| (known.period, known.utc) == (rate.period, rate.utc))
-        {
-            Some(known) => known.limit = known.limit.min(rate.limit),
-            None => terms.limits.push(*rate),
+/// Puts the groups of two upstreams together, under the lower index.
+fn merge_groups(groups: &mut [usize], one: usize, other: usize) {
+    let lower = groups[one].min(groups[other]);
+    let higher = groups[one].max(groups[other]);
+    if lower == higher {
+        return;
+    }
+    for group in groups {
+        if *group == higher {
+            *group = lower;
         }
     }
+}
+
+/// Adds the windows of `others`. Where both have the same window, the lower limit holds.
+fn tighten(limits: &mut Vec<Rate>, others: &[Rate]) {
+    for rate in others {
+        let same_window = limits
+            .iter_mut()
+            .find(|known| known.period == rate.period && known.utc == rate.utc);
+        match same_window {
+            Some(known) => known.limit = known.limit.min(rate.limit),
+            None => limits.push(*rate),
+        }
+    }
+}
+
+/// Terms under which neither side's limits are broken, and either side's calls may wait as long as before.
+fn strictest(mut terms: Budget, other: &Budget) -> Budget {
+    tighten(&mut terms.limits, &other.limits);
     for names in &other.headers {
-        if terms
+        let is_known = terms
             .headers
             .iter()
-            .all(|known| known.window != names.window)
-        {
+            .any(|known| known.window == names.window);
+        if !is_known {
             terms.headers.push(names.clone());
         }
     }

@@ -3,25 +3,40 @@
 //! They could take a second upstream with the same URL and login for another account, and then named
 //! that account after the upstream.
 
+use super::keys::{account_key, route_key};
 use crate::digest::name_of;
 use crate::gateway::checked_upstream::CheckedUpstream;
 
-pub fn former_account(upstream: &CheckedUpstream, all: &[CheckedUpstream]) -> Option<String> {
+/// The accounts under which some upstreams' calls were counted apart.
+pub struct FormerAccounts(Vec<String>);
+
+impl FormerAccounts {
+    pub fn of(members: &[&CheckedUpstream], all: &[CheckedUpstream]) -> FormerAccounts {
+        let former = members
+            .iter()
+            .filter_map(|member| former_account(member, all));
+        FormerAccounts(former.collect())
+    }
+
+    /// The keys of their ledgers, without today's.
+    pub fn keys(&self, today: &str) -> Vec<String> {
+        let keys = self.0.iter().map(|account| account_key(account));
+        keys.filter(|key| key != today).collect()
+    }
+
+    /// The same for the ledgers of the route `path`.
+    pub fn route_keys(&self, path: &str, today: &str) -> Vec<String> {
+        let keys = self.0.iter().map(|account| route_key(account, path));
+        keys.filter(|key| key != today).collect()
+    }
+}
+
+fn former_account(upstream: &CheckedUpstream, all: &[CheckedUpstream]) -> Option<String> {
     let first = all
         .iter()
         .find(|other| other.identity == upstream.identity)?;
-    let is_later = first.name != upstream.name && upstream.owner.is_none();
-    is_later.then(|| name_of([&*upstream.identity, &upstream.name]))
-}
-
-/// `accounts` has today's account for each of `all`.
-pub fn former_accounts(account: &str, all: &[CheckedUpstream], accounts: &[String]) -> Vec<String> {
-    let on_account = all
-        .iter()
-        .zip(accounts)
-        .filter(|(_, other)| *other == account);
-    on_account
-        .filter_map(|(upstream, _)| former_account(upstream, all))
-        .filter(|former| former != account)
-        .collect()
+    if first.name == upstream.name || upstream.owner.is_some() {
+        return None;
+    }
+    Some(name_of([&*upstream.identity, &upstream.name]))
 }
