@@ -30,7 +30,8 @@ pub struct Upstream {
     pub name: String,
     /// The caller whose own account this is.
     pub owner: Option<String>,
-    /// What ops know it by: the name, or for a caller's own account `UPSTREAM@CALLER`.
+    /// What ops know the stack by, in metrics, the log and `/status`: the upstream's name, or for a caller's
+    /// own account `UPSTREAM@CALLER`.
     pub label: String,
     /// Stands for the URL and the account, and for the name too where several upstreams share those.
     pub account: String,
@@ -39,7 +40,7 @@ pub struct Upstream {
     /// The config's `headers`.
     pub headers: http::HeaderMap,
     pub auth: Arc<AuthPlan>,
-    /// With `auth.sign_in`.
+    /// `None` without `auth.sign_in`.
     pub users: Option<Users>,
     pub meters: Arc<Meters>,
     pub lists: Arc<Lists>,
@@ -57,6 +58,7 @@ impl Snapshot {
             .flat_map(|upstream| std::iter::once(upstream).chain(self.accounts_at(upstream)))
     }
 
+    /// The stacks of callers' own accounts at `upstream`.
     pub fn accounts_at<'a>(
         &'a self,
         upstream: &Upstream,

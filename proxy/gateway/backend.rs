@@ -16,6 +16,7 @@ pub enum Backend {
 }
 
 impl Backend {
+    /// Joins the fleet if there is a `redis`, and otherwise opens the state folder.
     pub async fn open(
         redis: Option<Redis>,
         state_dir: &Path,
@@ -28,6 +29,10 @@ impl Backend {
                 DiskArchive::open(state_dir, lists_on_disk),
             ),
         })
+    }
+
+    pub fn is_fleet(&self) -> bool {
+        matches!(self, Backend::Fleet(_))
     }
 
     pub fn ledger(&self) -> Arc<dyn LedgerStore> {

@@ -1,4 +1,7 @@
-//! The budgets that are running. They go by the account, so they last through renames and reloads.
+//! The budgets that are running.
+//!
+//! A budget is found by its account and not by its upstream, so it lasts through renames and reloads.
+//! A reload puts new limits on the running budget, so they hold at once for calls that are queued already.
 
 use super::backend::Backend;
 use super::budget_plan::BudgetPlan;
@@ -10,11 +13,15 @@ use std::sync::Arc;
 
 #[derive(Default)]
 pub struct BudgetRegistry {
+    /// By the key under which the ledger is stored.
     by_key: BTreeMap<Arc<str>, Arc<Budget>>,
+    /// Each account's handle on its budget. A changed `budget.name` moves the account to another budget, with
+    /// what it has spent.
     by_account: BTreeMap<String, Arc<AccountBudget>>,
 }
 
 impl BudgetRegistry {
+    /// The budgets of an upstream's account and of its routes. Those that are not running yet are started.
     pub async fn provide(
         &mut self,
         plan: &BudgetPlan,
@@ -22,12 +29,14 @@ impl BudgetRegistry {
         backend: &Backend,
     ) -> Budgets {
         let account = self.account(plan, backend).await;
-        let limited = config
+        // A route without limits is listed only because it may hide a later route that has some.
+        let last_limited = config
             .routes
             .iter()
             .rposition(|route| !route.budget.limits.is_empty());
+        let listed = last_limited.map_or(0, |last| last + 1);
         let mut routes = Vec::new();
-        for route in &config.routes[..limited.map_or(0, |last| last + 1)] {
+        for route in &config.routes[..listed] {
             let path = route.path.to_string();
             let budget = match plan.for_route(&path, &route.budget.limits) {
                 Some(plan) => Some(account.route(path, plan).await),
@@ -56,7 +65,9 @@ impl BudgetRegistry {
 
     /// Saves and stops the budgets that no upstream spends from any more.
     pub async fn prune(&mut self) {
-        self.by_account.values().for_each(|account| account.prune());
+        for account in self.by_account.values() {
+            account.prune();
+        }
         self.by_account
             .retain(|_, account| Arc::strong_count(account) > 1);
         let is_used = |budget: &Arc<Budget>| {

@@ -1,4 +1,31 @@
 //! Builds everything from a config, and sees it through reloads and shutdown.
+//!
+//! # Terms
+//!
+//! - A *checked* config has passed every test that can fail. Building from it fails only if the store cannot
+//!   be opened, which happens once, at start-up.
+//! - A *stack* is the stages for one account at one upstream, from `lists` down to `transport`.
+//! - A *snapshot* is one config in force, with its stacks.
+//! - The *backend* is where the stages keep what they share: the state folder, or Redis.
+//!
+//! # Invariants
+//!
+//! - A bad config changes nothing, and the old snapshot goes on serving.
+//! - A request finishes under the snapshot that it began with. Only new rate limits apply to it at once.
+//! - Spent budget, tokens and cached replies belong to an account, and last through any reload that leaves
+//!   the account the same. A new name for the upstream empties only the cache.
+//!
+//! # Files
+//!
+//! | File | Job |
+//! |---|---|
+//! | `checked*.rs` | Check a config, and prepare all that its stages are built from |
+//! | `budget_plan.rs`, `budgets.rs` | Decide which upstreams share a budget, and hold the running budgets |
+//! | `backend.rs` | Chooses one node or a fleet |
+//! | `assembly.rs`, `stack.rs` | Build all stacks and retire the old ones; build one stack |
+//! | `reload.rs`, `revision.rs` | Read the config again, and say what has changed |
+//! | `readiness.rs` | Says whether a replica may take traffic |
+//! | `compat.rs` | Keeps the names under which release 0.1 cached replies |
 
 mod assembly;
 mod backend;
@@ -7,9 +34,11 @@ mod budgets;
 mod checked;
 mod checked_accounts;
 mod checked_upstream;
+mod compat;
 mod readiness;
 mod reload;
 mod revision;
+mod stack;
 
 pub use checked::CheckedConfig;
 pub use readiness::try_reading;
@@ -27,10 +56,11 @@ use crate::snapshot::{ByName, Snapshot};
 use crate::store::StoreError;
 use crate::telemetry::level;
 use arc_swap::ArcSwap;
-use assembly::{Assembly, Resources};
+use assembly::Assembly;
 use backend::Backend;
 use readiness::Readiness;
 use reload::Reloads;
+use stack::Resources;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -47,6 +77,7 @@ pub struct Gateway {
 }
 
 impl Gateway {
+    /// Opens the store and builds the first snapshot. It binds no port and calls no vendor.
     pub async fn start(
         mut checked: CheckedConfig,
         path: PathBuf,
@@ -107,6 +138,25 @@ impl Gateway {
         Pipeline::new(self.snapshot.clone(), self.resources.memory.clone())
     }
 
+    /// Puts the config's files in force as they are now, without dropping a request.
+    ///
+    /// A reload that ops `asked` for also retries refused logins. One that a changed file started does not.
+    pub async fn reload_config(&self, asked: bool) -> Result<Reloaded, String> {
+        let (reload, checked) = self.reloads.begin(&self.snapshot).await?;
+        self.install(checked).await;
+        if asked {
+            for upstream in self.snapshot.load_full().stacks() {
+                upstream.session.retry_now().await;
+            }
+        }
+        Ok(reload.finish())
+    }
+
+    /// Reloads whenever a file of the config changes, for as long as the gateway runs.
+    pub async fn watch(&self) {
+        self.reloads.watch(|| self.reload_config(false)).await;
+    }
+
     async fn install(&self, checked: CheckedConfig) {
         let mut assembly = self.assembly.lock().await;
         assembly.retire(&self.snapshot.load());
@@ -118,18 +168,17 @@ impl Gateway {
         self.server_settings.store(Arc::new(settings));
         let old = self.snapshot.swap(Arc::new(snapshot));
         self.start_keeping();
-        old.upstreams
-            .values()
-            .for_each(|upstream| upstream.lists.stop_keeping());
+        for upstream in old.upstreams.values() {
+            upstream.lists.stop_keeping();
+        }
     }
 
-    /// Not a part of [`Gateway::start`], which `check` uses too.
+    /// Starts the timers of the kept lists. [`Gateway::start`] does not, since `check` and `explain` use it
+    /// too, and must not read any list.
     pub fn start_keeping(&self) {
-        self.snapshot
-            .load()
-            .upstreams
-            .values()
-            .for_each(|upstream| upstream.lists.start_keeping());
+        for upstream in self.snapshot.load().upstreams.values() {
+            upstream.lists.start_keeping();
+        }
     }
 
     /// Housekeeping, for as long as the gateway runs.
@@ -145,6 +194,7 @@ impl Gateway {
         }
     }
 
+    /// One round of housekeeping: frees what has expired, saves what is unsaved, and keeps sessions alive.
     pub async fn tidy(&self) {
         self.resources.entries.tidy();
         self.resources.slots.tidy();
@@ -157,27 +207,24 @@ impl Gateway {
             upstream.cache.writes.settle().await;
             upstream.lists.kept.warn_of_shortfall(&upstream.name);
         }
-        self.assembly
-            .lock()
-            .await
-            .prune(&self.snapshot.load_full())
-            .await;
+        let mut assembly = self.assembly.lock().await;
+        assembly.prune(&self.snapshot.load_full()).await;
     }
 
+    /// Logs out and saves the exact state. It is called after the server has drained.
     pub async fn stop(&self) {
         for upstream in self.snapshot.load_full().upstreams.values() {
             upstream.lists.stop_keeping();
             upstream.cache.writes.settle().await;
         }
-        self.assembly
-            .lock()
-            .await
-            .stop(&self.snapshot.load_full())
-            .await;
+        let assembly = self.assembly.lock().await;
+        assembly.stop(&self.snapshot.load_full()).await;
+        drop(assembly);
         self.resources.backend.settle().await;
     }
 }
 
+/// Builds all that changes with the config: the snapshot, and the settings of the server.
 async fn assemble(
     checked: CheckedConfig,
     assembly: &mut Assembly,
@@ -210,16 +257,14 @@ async fn assemble(
         room: server::Room::make(config.server.max_connections),
         acceptors,
     };
-    (
-        Snapshot {
-            config,
-            upstreams,
-            accounts,
-            callers,
-            warnings,
-        },
-        settings,
-    )
+    let snapshot = Snapshot {
+        config,
+        upstreams,
+        accounts,
+        callers,
+        warnings,
+    };
+    (snapshot, settings)
 }
 
 #[async_trait::async_trait]
@@ -238,8 +283,8 @@ impl Control for Gateway {
             cache_bytes,
             cache_limit_bytes: self.snapshot.load().config.server.cache_size.0,
             config: self.reloads.revision(),
-            reload_error: self.reloads.failure.lock().clone(),
-            needs_restart: self.reloads.needs_restart.lock().clone(),
+            reload_error: self.reloads.failure(),
+            needs_restart: self.reloads.needs_restart(),
             fleet: self.resources.backend.fleet_status(),
             not_ready: self.readiness.obstacle(),
             draining: self.activity.draining.load(SeqCst),

@@ -9,6 +9,7 @@ use crate::store::{Store, StoreError};
 use parking_lot::Mutex;
 
 pub struct Readiness {
+    /// The keys that are read to try the store.
     keys: Vec<String>,
     /// Why the store has not been used yet.
     obstacle: Mutex<Option<String>>,
@@ -35,10 +36,10 @@ pub async fn try_reading(store: &dyn Store, keys: &[String]) -> Result<(), Store
 impl Readiness {
     /// One node has opened its state folder before it listens, and so is ready at once.
     pub fn new(checked: &CheckedConfig) -> Readiness {
-        let obstacle = checked
-            .redis
-            .is_some()
-            .then(|| "the store has not been tried".to_owned());
+        let mut obstacle = None;
+        if checked.redis.is_some() {
+            obstacle = Some("the store has not been tried".to_owned());
+        }
         Readiness {
             keys: checked.budget_keys(),
             obstacle: obstacle.into(),
@@ -54,11 +55,10 @@ impl Readiness {
         let Some(before) = self.obstacle() else {
             return;
         };
-        let now = try_reading(store, &self.keys)
-            .await
-            .err()
-            .map(|error| error.0);
-        if let Some(error) = &now
+        let outcome = try_reading(store, &self.keys).await;
+        let obstacle = outcome.err().map(|error| error.0);
+        // This runs twice a second, so only a new cause is logged.
+        if let Some(error) = &obstacle
             && *error != before
         {
             tracing::error!(
@@ -66,6 +66,6 @@ impl Readiness {
                 "this replica takes no traffic until it has used the store"
             );
         }
-        *self.obstacle.lock() = now;
+        *self.obstacle.lock() = obstacle;
     }
 }

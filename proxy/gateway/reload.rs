@@ -1,23 +1,39 @@
-//! Puts a changed config in force without dropping a request.
+//! Reads a changed config, and records what came of it for the log and for `/status`.
+//!
+//! A reload may be started by the watcher of the files, by SIGHUP and by `POST /reload` at the same time. If
+//! two overlapped, the one that read the older files could install its config last. So a reload holds one
+//! lock from before it reads the files until its config is in force.
 
+use super::CheckedConfig;
 use super::revision::InForce;
-use super::{CheckedConfig, Gateway};
 use crate::admin::{Reloaded, Revision};
 use crate::clock::SECOND;
 use crate::config::{Config, Files};
 use crate::offload;
+use crate::snapshot::Snapshot;
 use crate::telemetry::LastError;
 use crate::telemetry::metrics::METRICS;
+use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 pub struct Reloads {
     path: PathBuf,
-    /// What the last attempt read. Held during a reload.
+    /// The files that the last attempt read, whether or not it succeeded. Locked during a reload.
     files: tokio::sync::Mutex<Files>,
     in_force: Mutex<InForce>,
-    pub failure: Mutex<Option<LastError>>,
-    pub needs_restart: Mutex<Vec<&'static str>>,
+    /// Why the last attempt failed, if it did.
+    failure: Mutex<Option<LastError>>,
+    /// The keys that were changed, but keep their running value.
+    needs_restart: Mutex<Vec<&'static str>>,
+}
+
+/// A reload whose config has passed all checks. No other reload begins while this one exists.
+pub struct Reload<'a> {
+    reloads: &'a Reloads,
+    _files: tokio::sync::MutexGuard<'a, Files>,
+    changed: bool,
+    needs_restart: Vec<&'static str>,
 }
 
 impl Reloads {
@@ -34,85 +50,119 @@ impl Reloads {
     pub fn revision(&self) -> Revision {
         self.in_force.lock().revision.clone()
     }
-}
 
-impl Gateway {
-    /// A reload that ops `asked` for also retries refused logins.
-    pub async fn reload_config(&self, asked: bool) -> Result<Reloaded, String> {
-        let mut watched = self.reloads.files.lock().await;
-        let path = self.reloads.path.clone();
-        let running = self.snapshot.load_full();
+    pub fn failure(&self) -> Option<LastError> {
+        self.failure.lock().clone()
+    }
+
+    pub fn needs_restart(&self) -> Vec<&'static str> {
+        self.needs_restart.lock().clone()
+    }
+
+    /// Reads and checks the config. The caller installs it, and then calls [`Reload::finish`].
+    pub async fn begin(
+        &self,
+        running: &ArcSwap<Snapshot>,
+    ) -> Result<(Reload<'_>, CheckedConfig), String> {
+        let mut watched = self.files.lock().await;
+        let path = self.path.clone();
+        let running = running.load_full();
         let env_file = watched.env_file().map(PathBuf::from);
         let loading = offload::spawn(move || {
             let mut files = Files::beside(&path);
-            let read = env_file.map_or(Ok(()), |env_file| files.read_env_file(&env_file));
-            let checked =
-                read.and_then(|()| CheckedConfig::load(&path, &mut files, Some(&running)));
+            let checked = load(&path, env_file.as_deref(), &mut files, &running);
             (checked, files)
         });
         let (checked, files) = loading.await.map_err(|error| error.to_string())?;
         *watched = files;
-        METRICS
-            .reloads
-            .with_label_values(&[if checked.is_ok() { "ok" } else { "failed" }])
-            .inc();
-        let failure = checked.as_ref().err();
+        self.record_attempt(checked.as_ref().err());
+        let checked = checked?;
+        let changed = self
+            .in_force
+            .lock()
+            .replace(&checked.config, watched.clone());
+        let reload = Reload {
+            reloads: self,
+            _files: watched,
+            changed,
+            needs_restart: checked.needs_restart.clone(),
+        };
+        Ok((reload, checked))
+    }
+
+    fn record_attempt(&self, failure: Option<&String>) {
+        let result = if failure.is_some() { "failed" } else { "ok" };
+        METRICS.reloads.with_label_values(&[result]).inc();
         if let Some(error) = failure {
             tracing::error!(
                 error,
                 "the reload failed, so the old config goes on serving"
             );
         }
-        *self.reloads.failure.lock() = failure.map(|error| LastError::now(error));
-        let checked = checked?;
-        let needs_restart = checked.needs_restart.clone();
-        let changed = self
-            .reloads
-            .in_force
-            .lock()
-            .replace(&checked.config, watched.clone());
-        self.install(checked).await;
-        if asked {
-            for upstream in self.snapshot.load_full().stacks() {
-                upstream.session.retry_now().await;
+        *self.failure.lock() = failure.map(|error| LastError::now(error));
+    }
+
+    /// Calls `reload` when a file has changed and then stayed the same for half a second, so that a
+    /// half-written file is not read.
+    pub async fn watch<F: Future>(&self, reload: impl Fn() -> F) {
+        let mut at_last_look = Vec::new();
+        loop {
+            tokio::time::sleep(SECOND / 2).await;
+            let files = self.files.lock().await.clone();
+            let as_read = files.as_read();
+            let Ok(now) = offload::spawn(move || files.as_now()).await else {
+                return;
+            };
+            if now != as_read && now == at_last_look {
+                tracing::debug!("a file of the config has changed, so it is reloaded");
+                reload().await;
             }
+            at_last_look = now;
         }
-        if !needs_restart.is_empty() {
+    }
+}
+
+fn load(
+    path: &Path,
+    env_file: Option<&Path>,
+    files: &mut Files,
+    running: &Snapshot,
+) -> Result<CheckedConfig, String> {
+    if let Some(env_file) = env_file {
+        files.read_env_file(env_file)?;
+    }
+    CheckedConfig::load(path, files, Some(running))
+}
+
+impl Reload<'_> {
+    /// Logs what has changed, and lets the next reload begin.
+    pub fn finish(self) -> Reloaded {
+        if !self.needs_restart.is_empty() {
             tracing::warn!(
-                keys = needs_restart.join(", "),
+                keys = self.needs_restart.join(", "),
                 "these changes need a restart"
             );
         }
         let config = self.reloads.revision();
-        tracing::info!(
-            hash = config.hash,
-            changed_keys = changed.then(|| config.changed_keys.join(", ")),
-            changed_files = changed.then(|| config.changed_files.join(", ")),
-            "reloaded"
-        );
-        self.reloads.needs_restart.lock().clone_from(&needs_restart);
-        Ok(Reloaded {
+        if self.changed {
+            tracing::info!(
+                hash = config.hash,
+                changed_keys = config.changed_keys.join(", "),
+                changed_files = config.changed_files.join(", "),
+                "reloaded"
+            );
+        } else {
+            tracing::info!(hash = config.hash, "reloaded");
+        }
+        self.reloads
+            .needs_restart
+            .lock()
+            .clone_from(&self.needs_restart);
+        Reloaded {
             reloaded: true,
-            needs_restart: needs_restart.into_iter().map(str::to_owned).collect(),
-            changed,
+            needs_restart: self.needs_restart.into_iter().map(str::to_owned).collect(),
+            changed: self.changed,
             config,
-        })
-    }
-
-    /// Reloads when a file has changed and then kept still, so that a half-written one is not read.
-    pub async fn watch(&self) {
-        let mut last = Vec::new();
-        loop {
-            tokio::time::sleep(SECOND / 2).await;
-            let files = self.reloads.files.lock().await.clone();
-            let read = files.as_read();
-            let Ok(now) = offload::spawn(move || files.as_now()).await else {
-                return;
-            };
-            if now != read && now == last {
-                let _ = self.reload_config(false).await;
-            }
-            last = now;
         }
     }
 }
