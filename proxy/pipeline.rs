@@ -3,6 +3,20 @@
 //! ```text
 //! server → pipeline → callers → lists → cache → session → budget → transport → vendor
 //! ```
+//!
+//! [`answer`] has the steps in their order. Each step returns a [`Problem`] to refuse the request, and
+//! [`Pipeline::handle`] turns that into a response. A cache hit is answered from borrowed data. The steps that
+//! a hit does not take are behind `Box::pin`, so that their state does not enlarge every request's future.
+//!
+//! | File of `pipeline/` | Steps |
+//! |---|---|
+//! | `route.rs`, `account.rs` | Which upstream, and which of its accounts |
+//! | `login.rs`, `sign_in.rs` | The vendor's login paths, for a caller and for its users |
+//! | `access.rs` | Who is calling, and whether they may |
+//! | `forward.rs`, `hang_up.rs` | The request for the stages below, and the wait for its answer |
+//! | `rewrite.rs`, `body_links.rs`, `error_fields.rs`, `transparent.rs` | Changes to the response |
+//! | `state.rs` | What the steps have learnt, for the headers, the metrics and the log |
+//! | `explain.rs` | The deciding steps alone, for `sluicegate explain` |
 
 mod access;
 mod account;
@@ -10,6 +24,7 @@ mod body_links;
 mod error_fields;
 pub mod explain;
 mod forward;
+mod hang_up;
 mod login;
 mod rewrite;
 mod route;
@@ -25,7 +40,7 @@ use crate::problem::Problem;
 use crate::snapshot::Snapshot;
 use arc_swap::ArcSwap;
 use body_links::BodyLinks;
-use route::Route;
+use route::RequestRoute;
 use state::RequestState;
 use std::sync::Arc;
 
@@ -54,7 +69,7 @@ impl Handler for Pipeline {
         if let (Some(caller), Some(upstream)) = (&state.caller, state.upstream)
             && caller.is_transparent
         {
-            response = Box::pin(transparent::keep_case(upstream, response, exchange)).await;
+            response = Box::pin(transparent::use_vendor_case(upstream, response, exchange)).await;
         }
         state.record.deliver(exchange, response).await;
         state.finish(exchange.head());
@@ -69,7 +84,7 @@ async fn answer(
     let head = exchange.head();
 
     // Where to?
-    let route = Route::of(state, head)?;
+    let route = RequestRoute::of(state, head)?;
     let path = route.normalized_path()?;
     state.upstream = route.upstream;
 
@@ -81,13 +96,12 @@ async fn answer(
     }
 
     // A vendor's login and logout are answered here, for its SDKs.
-
     if let Some(attempt) = login::recognize(&route, &path, head) {
         return Box::pin(login::answer(state, exchange, attempt)).await;
     }
 
     // Who is it, and may they?
-    access::keep_browsers_out(state, head)?;
+    access::refuse_web_pages(state, head)?;
     let identity = access::identify(state.snapshot, &route, &path, head).await?;
     let body_links = route
         .upstream

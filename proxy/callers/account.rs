@@ -2,7 +2,12 @@
 //!
 //! An existing application sends the gateway the id and secret that it would send the vendor. They
 //! stand for the caller at that one upstream, and nowhere else.
+//!
+//! The caller holds that secret, so its `allow` and `limit` bind only what it sends through the gateway. The
+//! vendor is not asked, so a secret that it has revoked opens the account's cached replies until it leaves
+//! the config.
 
+use super::credential::without_scheme;
 use super::key::KeyDigest;
 use super::tokens::Signer;
 use crate::config::AuthKind;
@@ -24,16 +29,17 @@ pub fn digest(upstream: &str, id: &str, secret: &str) -> KeyDigest {
 
 /// The same for a header that is the whole credential, with or without a scheme before it.
 pub fn digest_of_header(upstream: &str, value: &str) -> KeyDigest {
-    digest(upstream, "", value.rsplit(' ').next().unwrap_or(value))
+    digest(upstream, "", without_scheme(value))
 }
 
 impl OwnAccount {
+    /// Empty where the vendor's login has no id.
     pub fn id(&self) -> &str {
         let id = self.plan.credential(&self.plan.id_name, 0);
         id.unwrap_or_default()
     }
 
-    /// One for the secret, and one for the next if there is one.
+    /// A digest for the secret, and another for `next_secret` if that is set.
     pub(super) fn digests(&self) -> impl Iterator<Item = KeyDigest> {
         self.plan.secrets.iter().map(|secret| match self.plan.kind {
             AuthKind::Header => digest_of_header(&self.upstream, secret.expose()),

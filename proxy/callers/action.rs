@@ -1,8 +1,12 @@
 //! What a request does: whether it reads or writes, and which methods a caller must be allowed for it.
 //!
 //! This is the one place that decides. `allow` rules look at [`Action::methods`] and [`Action::reading`].
-//! The cache, retries and outdating look at the [`Effect`], which travels with the call. Where a request could be read in two
-//! ways, both count.
+//! The cache, retries and outdating look at the [`Effect`], which travels with the call. Where a request could
+//! be read in two ways, both count.
+//!
+//! An action is decided twice. The first decision is from the head, so that a forbidden request is refused
+//! before its body is read. The second is for a POST, whose body may name other methods or show that it only
+//! reads. The caller's rules are applied after each.
 
 use super::method_override::{self, PostBody};
 use super::reading_post;
@@ -72,23 +76,39 @@ impl Action {
         }
     }
 
-    /// What it shows, if it is a request that `READ` rules are about. An undecided POST passes for one,
-    /// so that its body gets read.
+    /// What the reply shows, if `READ` rules can grant the request. `None` if they cannot.
     pub fn reading(&self) -> Option<Reading> {
-        let is_get = |method: &Method| matches!(*method, Method::GET | Method::HEAD);
         let reading = match self.post {
-            // `READ` grants all that `GET` does.
-            Post::Writes => return self.methods().all(is_get).then_some(Reading::Plain),
-            Post::Undecided => self.others.is_empty().then_some(Reading::Plain),
-            Post::Reads(reading) => self.others.is_empty().then_some(reading),
-        }?;
-        Some(if self.is_secret {
-            Reading::Secret
-        } else {
-            reading
-        })
+            // `READ` grants all that `GET` does, and that includes a GET's secrets.
+            Post::Writes if self.is_only_get() => return Some(Reading::Plain),
+            Post::Writes => return None,
+            // An undecided POST passes for a read, so that its body gets read.
+            Post::Undecided => Reading::Plain,
+            Post::Reads(reading) => reading,
+        };
+        if !self.others.is_empty() {
+            return None;
+        }
+        if self.is_secret {
+            return Some(Reading::Secret);
+        }
+        Some(reading)
     }
 
+    fn is_only_get(&self) -> bool {
+        self.methods()
+            .all(|method| matches!(*method, Method::GET | Method::HEAD))
+    }
+
+    pub fn own_method(&self) -> &Method {
+        &self.own
+    }
+
+    pub fn other_methods(&self) -> &[Method] {
+        &self.others
+    }
+
+    /// The request's own method, and then the others.
     pub fn methods(&self) -> impl Iterator<Item = &Method> {
         std::iter::once(&self.own).chain(&self.others)
     }

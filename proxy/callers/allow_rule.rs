@@ -1,4 +1,8 @@
 //! One `allow` rule: methods, an upstream and a path.
+//!
+//! A path is forwarded as it was written, and a vendor may read several spellings as one path. So a rule,
+//! which grants, is matched strictly: with its case, after one decoding. What forbids, such as `deny`, is
+//! matched against the normalized path. A rule does not look at the query.
 
 use crate::config::{Config, Fault, Reading, suggest};
 use crate::message::path::{Pattern, glob};
@@ -9,17 +13,17 @@ const METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OP
 const READINGS: [(&str, Reading); 2] =
     [("READ", Reading::Plain), ("READ_SECRETS", Reading::Secret)];
 
-pub struct Grant {
-    /// `None` for any.
+pub struct AllowRule {
+    /// `None` allows any method.
     methods: Option<Vec<Method>>,
-    /// The most that it grants of requests that only read, whatever their method.
+    /// From `READ` or `READ_SECRETS`: the most that a request that only reads may show, whatever its method.
     reading: Option<Reading>,
     upstream: String,
     path: Pattern,
 }
 
-impl Grant {
-    pub fn parse(text: &str, upstreams: &[&str]) -> Result<Grant, String> {
+impl AllowRule {
+    pub fn parse(text: &str, upstreams: &[&str]) -> Result<AllowRule, String> {
         let text = text.trim().replace(", ", ",");
         let (methods, place) = text
             .split_once(char::is_whitespace)
@@ -46,7 +50,7 @@ impl Grant {
             let (methods, reading) = parse_methods(methods)?;
             (Some(methods), reading)
         };
-        Ok(Grant {
+        Ok(AllowRule {
             methods,
             reading,
             upstream: upstream.to_owned(),
@@ -67,16 +71,17 @@ impl Grant {
     }
 
     pub fn allows_reading(&self, reading: Reading, upstream: &str, path: &str) -> bool {
-        self.reading >= Some(reading) && self.names_upstream(upstream) && self.path.grants(path)
+        let covers_reading = self.reading.is_some_and(|most| most >= reading);
+        covers_reading && self.names_upstream(upstream) && self.path.grants(path)
     }
 }
 
-/// One for each `allow` rule of any caller that cannot be read.
+/// A fault for each `allow` rule of any caller that cannot be read.
 pub fn faults_in_rules(config: &Config, upstreams: &[&str]) -> Vec<Fault> {
     let mut faults = Vec::new();
     for (name, caller) in &config.callers {
         for (index, rule) in caller.allow.iter().enumerate() {
-            if let Err(error) = Grant::parse(rule, upstreams) {
+            if let Err(error) = AllowRule::parse(rule, upstreams) {
                 faults.push(Fault::at(&format!("allow.{index}"), error).under(&["callers", name]));
             }
         }

@@ -6,7 +6,7 @@ use http::header;
 use serde_json::Value;
 use std::convert::Infallible;
 
-/// In that order. Their number is bounded by the size of a login's body.
+/// The body's fields, and then the query's. Their number is bounded by the size of a login's body.
 pub struct Form(Vec<(String, String)>);
 
 impl Form {

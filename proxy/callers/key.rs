@@ -13,6 +13,7 @@ impl KeyDigest {
 }
 
 impl PartialEq for KeyDigest {
+    /// Compares two halves of 128 bits, which is quicker than 32 single bytes.
     fn eq(&self, other: &KeyDigest) -> bool {
         let words = |digest: &KeyDigest| {
             let high = digest.0.first_chunk().copied();
@@ -21,9 +22,8 @@ impl PartialEq for KeyDigest {
         };
         let ours = words(self);
         let theirs = words(other);
-        ((ours[0] ^ theirs[0]) | (ours[1] ^ theirs[1]))
-            .ct_eq(&0)
-            .into()
+        let differing_bits = (ours[0] ^ theirs[0]) | (ours[1] ^ theirs[1]);
+        differing_bits.ct_eq(&0).into()
     }
 }
 

@@ -18,7 +18,7 @@ const OTHERS_FIELDS: [&str; 8] = [
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum GrantType {
-    /// The client logs in as itself. Only this does the gateway answer.
+    /// The client logs in as itself. This is the only grant that the gateway answers without the vendor.
     ClientCredentials,
     AuthorizationCode,
     RefreshToken,
@@ -46,23 +46,32 @@ impl GrantType {
     pub fn of(form: &Form, plan: &AuthPlan) -> GrantType {
         let mut given = form.all("grant_type").filter(|name| !name.is_empty());
         let first = given.next();
+        // Vendors differ on which of two grants counts.
         if given.any(|other| Some(other) != first) {
             return GrantType::Other;
         }
-        let client = [&plan.id_name, &plan.secret_name].map(|name| field_name(plan, name));
-        let names_another = OTHERS_FIELDS
-            .iter()
-            .any(|name| form.get(name).is_some() && !client.contains(name));
-        // A described login may have a grant of its own, such as `password` with the client's password.
-        let is_own = |grant| own_fields(plan).any(|field| field == ("grant_type", grant));
         match first {
             Some("client_credentials") if form.get("code").is_none() => {
-                GrantType::ClientCredentials
+                return GrantType::ClientCredentials;
             }
-            Some("authorization_code") => GrantType::AuthorizationCode,
-            Some("refresh_token") => GrantType::RefreshToken,
-            _ if !names_another && first.is_none_or(is_own) => GrantType::ClientCredentials,
-            _ => GrantType::Other,
+            Some("authorization_code") => return GrantType::AuthorizationCode,
+            Some("refresh_token") => return GrantType::RefreshToken,
+            _ => {}
+        }
+        // A described login may have no grant, or one of its own, such as `password` with the client's password.
+        let is_own_grant =
+            first.is_none_or(|grant| own_fields(plan).any(|field| field == ("grant_type", grant)));
+        if is_own_grant && !names_somebody_else(form, plan) {
+            GrantType::ClientCredentials
+        } else {
+            GrantType::Other
         }
     }
+}
+
+fn names_somebody_else(form: &Form, plan: &AuthPlan) -> bool {
+    let client_fields = [&plan.id_name, &plan.secret_name].map(|name| field_name(plan, name));
+    OTHERS_FIELDS
+        .iter()
+        .any(|name| form.get(name).is_some() && !client_fields.contains(name))
 }

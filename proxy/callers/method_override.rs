@@ -10,7 +10,7 @@ use percent_encoding::percent_decode;
 use serde::Deserialize;
 
 /// Stands for a value that cannot be read, and so could be any method. Only a rule for `*` allows it.
-const ANY: Method = Method::CONNECT;
+pub const ANY: Method = Method::CONNECT;
 const KNOWN: [Method; 7] = [
     Method::GET,
     Method::HEAD,
@@ -42,6 +42,8 @@ pub fn in_query(method: &Method, target: &str) -> Vec<Method> {
     methods
 }
 
+/// Frameworks differ on how they match a `Content-Type`, so a body is read in each way that any part of its
+/// type suggests. A compressed form cannot be read, and so could name any method.
 pub fn in_body(body: &PostBody) -> Vec<Method> {
     let types: Vec<Vec<u8>> = body
         .types
@@ -58,7 +60,9 @@ pub fn in_body(body: &PostBody) -> Vec<Method> {
         return vec![ANY];
     }
     let mut methods = Vec::new();
-    if is_form || types.is_empty() || types.iter().any(Vec::is_empty) {
+    // A POST without a type is read as a form.
+    let has_no_type = types.is_empty() || types.iter().any(Vec::is_empty);
+    if is_form || has_no_type {
         methods.extend(distinct(in_form(body.bytes)));
     }
     if is_multipart {
@@ -72,7 +76,7 @@ pub fn in_body(body: &PostBody) -> Vec<Method> {
     methods
 }
 
-/// There are at most eight, however many fields a request has.
+/// Each method once. So there are at most eight, however many fields a request has.
 fn distinct(methods: impl Iterator<Item = Method>) -> Vec<Method> {
     let mut found = Vec::new();
     for method in methods {

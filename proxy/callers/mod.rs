@@ -1,10 +1,41 @@
-//! Who is calling, and whether they may.
+//! Who is calling, and whether they may. This stage comes before the cache, so a hit obeys the rules too.
+//!
+//! # Terms
+//!
+//! - A *caller* is a program with a table under `[callers]`. If the config has none, everybody is the one
+//!   *anonymous* caller, which may do anything.
+//! - A caller's *own account* is its own id and secret at a vendor, which it uses in place of the upstream's.
+//! - A *client* is a caller at a vendor's login path, as OAuth uses the word.
+//! - A *gateway token* is what a client gets there in place of the vendor's token.
+//! - A *user* is a person who signs in at the vendor through a caller. Their tokens are *sealed*.
+//! - An *action* is all that the vendor may take a request for.
+//!
+//! # Invariants
+//!
+//! - A request is refused unless `allow` rules cover its whole action.
+//! - A caller never gets the vendor's token or secret, and cannot end the vendor's session.
+//! - A gateway token, and the secret of a caller's own account, are good at one upstream only.
+//! - A request that holds a user's token is never made as the application.
+//!
+//! # Files
+//!
+//! | Question | Files |
+//! |---|---|
+//! | Who is it? | `credential.rs` finds the credential, and `directory.rs` its caller, by `key.rs` or `account.rs`. `jwt/` and `tokens.rs` verify tokens |
+//! | Is it a web page, where no credentials are asked for? | `browser.rs` |
+//! | What does the request do? | `action.rs`, with `method_override.rs` and `reading_post.rs` |
+//! | May the caller do that? | `caller.rs`, `allow_rule.rs` |
+//! | What does a login or logout get? | `dropin.rs` answers, after `form.rs`, `client.rs` and `login_request.rs` have read it |
+//! | For which user? | `users/` |
 
 mod account;
 mod action;
 mod allow_rule;
 pub mod browser;
 mod caller;
+mod client;
+mod credential;
+mod directory;
 pub mod dropin;
 mod form;
 mod jwt;
@@ -19,57 +50,53 @@ pub use account::OwnAccount;
 pub use action::Action;
 pub use allow_rule::faults_in_rules;
 pub use caller::Caller;
+pub use client::Client;
+pub use credential::bad_token;
 pub use form::Form;
 pub use key::KeyDigest;
 pub use login_request::GrantType;
-pub use users::{Client, Identity, Users};
-
-use caller::keys;
+pub use users::{Identity, Users};
 
 use crate::clock::{self, WallTime};
-use crate::config::{self, AuthKind, Config, Fault, Files, ensure};
-use crate::message::{fields, query};
+use crate::config::{AuthKind, Config, Fault, Files, ensure};
 use crate::problem::{Code, Problem};
 use crate::session::AuthPlan;
+use credential::Credential;
+use directory::Directory;
 use http::HeaderMap;
-use std::collections::HashMap;
+use jwt::JwtVerifier;
 use std::sync::Arc;
 use std::time::Duration;
-use tokens::{Ended, Signer};
+use tokens::{EndedTokens, GatewayClaims};
 
 const MAX_VERIFIED: u64 = 10_000;
-/// A verified token is checked again after this long, in case its signing key was withdrawn.
+/// A verified JWT is checked again after this long, in case its signing key was withdrawn.
 const REVERIFY: Duration = Duration::from_secs(60);
+/// An ended token is remembered for at least this long.
+const MIN_ENDED_MEMORY: Duration = Duration::from_secs(86_400);
 
 pub struct Callers {
-    /// Who everybody is when no callers are configured.
-    anonymous: Option<Arc<Caller>>,
-    /// By the SHA-256 of a key, so that the time of a look-up says nothing about any key.
-    by_key: foldhash::HashMap<KeyDigest, Arc<Caller>>,
-    /// The same for the id and secret of a caller's own account.
-    by_account: foldhash::HashMap<KeyDigest, Arc<Caller>>,
-    by_name: HashMap<String, Arc<Caller>>,
-    by_subject: HashMap<String, Arc<Caller>>,
-    jwt: Option<jwt::Verifier>,
+    directory: Directory,
+    jwt: Option<JwtVerifier>,
     /// Tokens whose signature has been checked, by their SHA-256.
-    verified: moka::sync::Cache<KeyDigest, Verified, foldhash::fast::RandomState>,
-    ended: Ended,
+    verified: moka::sync::Cache<KeyDigest, VerifiedToken, foldhash::fast::RandomState>,
+    ended: EndedTokens,
     token_lifetime: Duration,
 }
 
 #[derive(Clone)]
-struct Verified {
+struct VerifiedToken {
     caller: Arc<Caller>,
     until: WallTime,
-    /// For a gateway token: its upstream and its id.
-    own: Option<(Arc<str>, u64)>,
+    /// `None` for a JWT of the caller's own issuer.
+    gateway_token: Option<GatewayToken>,
 }
 
-/// The refusal of a bearer token or key that was given.
-pub fn bad_token(detail: impl Into<String>) -> Problem {
-    Code::Unauthenticated
-        .because(detail)
-        .oauth_error("invalid_token")
+/// What is checked at each use of a gateway token.
+#[derive(Clone)]
+struct GatewayToken {
+    upstream: Arc<str>,
+    id: u64,
 }
 
 impl Callers {
@@ -81,65 +108,50 @@ impl Callers {
         files: &mut Files,
         previous: Option<&Callers>,
     ) -> Result<Callers, Fault> {
-        let jwt = config.jwt.as_ref().map(|jwt| {
-            jwt::Verifier::new(
-                jwt,
-                files,
-                previous.and_then(|previous| previous.jwt.as_ref()),
-            )
-        });
+        let previous_jwt = previous.and_then(|previous| previous.jwt.as_ref());
+        let jwt = config
+            .jwt
+            .as_ref()
+            .map(|table| JwtVerifier::new(table, files, previous_jwt));
         ensure(
             jwt.is_none() || !config.callers.is_empty(),
             "jwt",
             "no caller has a `jwt_subject`, so anybody would be let in; add [callers.NAME]",
         )?;
+        let jwt = jwt.transpose().map_err(|fault| fault.under(&["jwt"]))?;
+        let previous_directory = previous.map(|previous| &previous.directory);
+        let directory = Directory::new(config, upstreams, accounts, previous_directory)?;
         let token_lifetime = config.server.token_lifetime.0;
-        let mut callers = Callers {
-            anonymous: config
-                .callers
-                .is_empty()
-                .then(|| Arc::new(Caller::anonymous())),
-            by_key: Default::default(),
-            by_account: Default::default(),
-            by_name: HashMap::new(),
-            by_subject: HashMap::new(),
-            jwt: jwt.transpose().map_err(|fault| fault.under(&["jwt"]))?,
+        let ended = match previous {
+            Some(previous) => previous.ended.clone(),
+            None => EndedTokens::new(token_lifetime.max(MIN_ENDED_MEMORY)),
+        };
+        Ok(Callers {
+            directory,
+            jwt,
             verified: moka::sync::Cache::builder()
                 .max_capacity(MAX_VERIFIED)
                 .build_with_hasher(Default::default()),
-            ended: previous.map_or_else(
-                || Ended::new(token_lifetime.max(Duration::from_secs(86_400))),
-                |previous| previous.ended.clone(),
-            ),
+            ended,
             token_lifetime,
-        };
-        for (name, table) in &config.callers {
-            let before = previous
-                .and_then(|previous| previous.by_name.get(name))
-                .map(|caller| &**caller);
-            let own = accounts.iter().filter(|own| own.caller == *name);
-            let added = Caller::new(name, table, upstreams, own.cloned().collect(), before)
-                .and_then(|caller| callers.add(Arc::new(caller), table));
-            added.map_err(|fault| fault.under(&["callers", name]))?;
-        }
-        Ok(callers)
+        })
     }
 
     /// Whether no callers are configured, so that requests bring no credentials.
     pub fn are_anonymous(&self) -> bool {
-        self.anonymous.is_some()
+        self.directory.anonymous().is_some()
     }
 
-    /// The caller with this name, or with none the anonymous one, if there is such a caller.
+    /// The caller with this name. Without a name it is the anonymous caller, if there is one.
     pub fn named(&self, name: Option<&str>) -> Option<&Arc<Caller>> {
         match name {
-            Some(name) => self.by_name.get(name),
-            None => self.anonymous.as_ref(),
+            Some(name) => self.directory.by_name(name),
+            None => self.directory.anonymous(),
         }
     }
 
     pub fn is_any_transparent_at(&self, upstream: &str) -> bool {
-        let mut callers = self.by_name.values();
+        let mut callers = self.directory.all();
         callers.any(|caller| caller.is_transparent && caller.has_rule_for(upstream))
     }
 
@@ -148,72 +160,7 @@ impl Callers {
         self.jwt.as_ref()?.try_fetch().await
     }
 
-    fn add(&mut self, caller: Arc<Caller>, table: &config::Caller) -> Result<(), Fault> {
-        let subjects = table
-            .jwt_subject
-            .as_ref()
-            .map_or(&[][..], |subjects| subjects.as_slice());
-        // An account at an optional upstream that is left out will let the caller in once that is set up.
-        let awaits_upstream = table.accounts.len() > caller.accounts.len();
-        ensure(
-            !caller.signers.is_empty() || !subjects.is_empty() || awaits_upstream,
-            "",
-            "give this caller a `key` or a `jwt_subject`, or an account with a secret",
-        )?;
-        ensure(
-            subjects.is_empty() || self.jwt.is_some(),
-            "jwt_subject",
-            "this needs a [jwt] table",
-        )?;
-        let taken = |key, other: Option<Arc<Caller>>| match other
-            .filter(|other| other.name != caller.name)
-        {
-            Some(other) => Err(Fault::at(
-                key,
-                format!(
-                    "`{}` has this too, so the two could not be told apart",
-                    other.name
-                ),
-            )),
-            None => Ok(()),
-        };
-        for key in keys(table) {
-            ensure(
-                !key.is_empty() && key.is_ascii(),
-                "key",
-                "a key must be ASCII text, since it is sent in a header",
-            )?;
-            taken(
-                "key",
-                self.by_key.insert(KeyDigest::of(key), caller.clone()),
-            )?;
-        }
-        for digest in caller.accounts.iter().flat_map(OwnAccount::digests) {
-            taken("accounts", self.by_account.insert(digest, caller.clone()))?;
-        }
-        for subject in subjects {
-            taken(
-                "jwt_subject",
-                self.by_subject.insert(subject.clone(), caller.clone()),
-            )?;
-        }
-        self.by_name.insert(caller.name.to_string(), caller);
-        Ok(())
-    }
-
-    fn by_name_and_key(&self, name: &str, key: &str) -> Option<Arc<Caller>> {
-        self.by_key
-            .get(&KeyDigest::of(key))
-            .filter(|caller| *caller.name == *name)
-            .cloned()
-    }
-
-    fn by_id_and_secret(&self, upstream: &str, id: &str, secret: &str) -> Option<Arc<Caller>> {
-        let digest = account::digest(upstream, id, secret);
-        self.by_account.get(&digest).cloned()
-    }
-
-    /// Looks where the vendor's own clients put a credential, then in `Authorization`.
+    /// The caller whose credential a request to `upstream` holds. `plan` is `None` for an unknown upstream.
     pub async fn identify(
         &self,
         headers: &HeaderMap,
@@ -221,73 +168,112 @@ impl Callers {
         plan: Option<&AuthPlan>,
         upstream: &str,
     ) -> Result<Arc<Caller>, Problem> {
-        if let Some(anonymous) = &self.anonymous {
+        if let Some(anonymous) = self.directory.anonymous() {
             return Ok(anonymous.clone());
         }
-        let in_query;
-        let own_header = plan
-            .filter(|plan| plan.header != http::header::AUTHORIZATION)
-            .and_then(|plan| fields::text(headers, &plan.header));
-        let credential = match own_header.or_else(|| fields::authorization(headers, "bearer")) {
-            Some(credential) => credential,
+        let token = match Credential::find(headers, target, plan) {
+            Some(Credential::Token(token)) => token,
+            Some(Credential::Basic { id, secret }) => return self.by_basic(&id, &secret, upstream),
             None => {
-                if let Some((name, key)) = fields::basic_credentials(headers) {
-                    let caller = self.by_name_and_key(&name, &key);
-                    let caller = caller.or_else(|| self.by_id_and_secret(upstream, &name, &key));
-                    return caller.ok_or_else(|| {
-                        Code::Unauthenticated.because("No caller has this name and key.")
-                    });
-                }
-                in_query = plan.and_then(|plan| query::get(target, plan.query_param()?));
-                let other_scheme = fields::text(headers, http::header::AUTHORIZATION)
-                    .and_then(|text| text.rsplit(' ').next());
-                in_query.as_deref().or(other_scheme).ok_or_else(|| {
-                    Code::Unauthenticated
-                        .because("Send a caller's key or JWT as `Authorization: Bearer`.")
-                })?
+                return Err(Code::Unauthenticated
+                    .because("Send a caller's key or JWT as `Authorization: Bearer`."));
             }
         };
-        let digest = KeyDigest::of(credential);
-        if let Some(caller) = self.by_key.get(&digest) {
+        let digest = KeyDigest::of(&token);
+        if let Some(caller) = self.directory.by_key(&digest) {
             return Ok(caller.clone());
         }
         if plan.is_some_and(|plan| plan.kind == AuthKind::Header)
-            && let Some(caller) = self
-                .by_account
-                .get(&account::digest_of_header(upstream, credential))
+            && let Some(caller) = self.directory.by_account_header(upstream, &token)
         {
             return Ok(caller.clone());
         }
-        let verified = match self
-            .verified
-            .get(&digest)
-            .filter(|verified| clock::wall() < verified.until)
-        {
-            Some(verified) => verified,
-            None => {
-                let verified = Box::pin(self.verify(credential)).await?;
+        let verified = match self.verified.get(&digest) {
+            Some(verified) if clock::wall() < verified.until => verified,
+            _ => {
+                let verified = Box::pin(self.verify(&token)).await?;
                 self.verified.insert(digest, verified.clone());
                 verified
             }
         };
-        match &verified.own {
-            Some((_, id)) if self.ended.contains(*id) => {
-                Err(bad_token("This token has been logged out. Log in again."))
-            }
-            Some((audience, _)) if **audience != *upstream => Err(bad_token(
-                "This token is for another upstream. Log in at this one.",
-            )),
-            _ => Ok(verified.caller),
+        if let Some(token) = &verified.gateway_token {
+            self.check_use(token, upstream)?;
+        }
+        Ok(verified.caller)
+    }
+
+    fn by_basic(&self, id: &str, secret: &str, upstream: &str) -> Result<Arc<Caller>, Problem> {
+        let by_key = self.directory.by_name_and_key(id, secret);
+        match by_key.or_else(|| self.directory.by_account(upstream, id, secret)) {
+            Some(caller) => Ok(caller.clone()),
+            None => Err(Code::Unauthenticated.because("No caller has this name and key.")),
         }
     }
 
-    /// Without callers any placeholder passes for a token, but not where the answer says whose it is.
+    /// Checks the signature of a gateway token or of a JWT.
+    async fn verify(&self, token: &str) -> Result<VerifiedToken, Problem> {
+        if tokens::claimed_caller(token).is_some() {
+            let Some((caller, claims)) = self.open_gateway_token(token) else {
+                return Err(bad_token(
+                    "This gateway token has expired, or its caller's key was removed. Log in again.",
+                ));
+            };
+            return Ok(VerifiedToken {
+                caller,
+                until: WallTime::from_secs(claims.exp),
+                gateway_token: Some(GatewayToken {
+                    upstream: claims.aud.into(),
+                    id: claims.jti,
+                }),
+            });
+        }
+        let verifier = match &self.jwt {
+            // Every JWT has dots. A token without any was meant as a key.
+            Some(verifier) if token.contains('.') => verifier,
+            _ => return Err(bad_token("No caller has this key.")),
+        };
+        let claims = verifier.verify(token).await?;
+        let caller = self.directory.by_subject(&claims.sub).ok_or_else(|| {
+            bad_token("The token is valid, but no caller has its subject as `jwt_subject`.")
+        })?;
+        Ok(VerifiedToken {
+            caller: caller.clone(),
+            until: WallTime::from_secs(claims.exp as u64).min(clock::wall() + REVERIFY),
+            gateway_token: None,
+        })
+    }
+
+    /// `None` unless `token` is a gateway token that is in date, and whose caller still has the key that signed it.
+    fn open_gateway_token(&self, token: &str) -> Option<(Arc<Caller>, GatewayClaims)> {
+        let caller = self.directory.by_name(&tokens::claimed_caller(token)?)?;
+        let claims = caller.verify_token(token)?;
+        Some((caller.clone(), claims))
+    }
+
+    fn check_use(&self, token: &GatewayToken, upstream: &str) -> Result<(), Problem> {
+        if self.ended.contains(token.id) {
+            return Err(bad_token("This token has been logged out. Log in again."));
+        }
+        if *token.upstream != *upstream {
+            return Err(bad_token(
+                "This token is for another upstream. Log in at this one.",
+            ));
+        }
+        Ok(())
+    }
+
+    /// For a path whose reply says whose the token is.
+    ///
+    /// Without callers, any placeholder passes for a token. On such a path, the reply would then vouch for a
+    /// token that nobody has checked. So there the token must be one that the gateway gave out.
     pub fn check_token_is_known(&self, token: &str, upstream: &str) -> Result<(), Problem> {
-        let Some(anonymous) = &self.anonymous else {
+        let Some(anonymous) = self.directory.anonymous() else {
             return Ok(());
         };
-        let claims = anonymous.signers.iter().find_map(|own| own.verify(token));
-        if claims.is_some_and(|claims| claims.aud == upstream && !self.ended.contains(claims.jti)) {
+        if let Some(claims) = anonymous.verify_token(token)
+            && claims.aud == upstream
+            && !self.ended.contains(claims.jti)
+        {
             return Ok(());
         }
         Err(bad_token(
@@ -297,7 +283,7 @@ impl Callers {
 
     /// Ends `token` if it is a gateway token, and returns its caller.
     pub fn end_token(&self, token: &str) -> Option<Arc<Caller>> {
-        let (caller, claims) = self.own_token(token)?;
+        let (caller, claims) = self.open_gateway_token(token)?;
         self.ended.add(claims.jti);
         Some(caller)
     }
@@ -306,55 +292,20 @@ impl Callers {
     /// have accounts of their own.
     pub fn shared_sign_in_warning(&self, upstream: &str, plan: &AuthPlan) -> Option<String> {
         let sign_in = plan.sign_in.as_ref()?;
-        let signers = self
-            .by_name
-            .values()
+        let mut names: Vec<&str> = self
+            .directory
+            .all()
             .filter(|caller| caller.account_at(upstream).is_none())
-            .filter(|caller| caller.may_sign_users_in(upstream, sign_in));
-        let mut names: Vec<&str> = signers.map(|caller| &*caller.name).collect();
-        names.sort_unstable();
-        (names.len() > 1).then(|| format!(
-   "upstreams.{upstream}: callers {} sign users in as one application, so the vendor may give them the same token for a user, and then one's refresh signs the user out of the others; register an application for each at the vendor, and put it in that caller's `accounts`", names.join(", ")))
-    }
-
-    fn own_token(&self, token: &str) -> Option<(Arc<Caller>, tokens::Claims)> {
-        let caller = self.by_name.get(&tokens::claimed_caller(token)?)?;
-        Some((
-            caller.clone(),
-            caller
-                .signers
-                .iter()
-                .find_map(|signer| signer.verify(token))?,
-        ))
-    }
-
-    async fn verify(&self, token: &str) -> Result<Verified, Problem> {
-        if tokens::claimed_caller(token).is_some() {
-            let stale = || {
-                bad_token(
-                    "This gateway token has expired, or its caller's key was removed. Log in again.",
-                )
-            };
-            let (caller, claims) = self.own_token(token).ok_or_else(stale)?;
-            return Ok(Verified {
-                caller,
-                until: WallTime::from_secs(claims.exp),
-                own: Some((claims.aud.into(), claims.jti)),
-            });
+            .filter(|caller| caller.may_sign_users_in(upstream, sign_in))
+            .map(|caller| &*caller.name)
+            .collect();
+        if names.len() < 2 {
+            return None;
         }
-        let verifier = self
-            .jwt
-            .as_ref()
-            .filter(|_| token.contains('.'))
-            .ok_or_else(|| bad_token("No caller has this key."))?;
-        let claims = verifier.verify(token).await?;
-        let caller = self.by_subject.get(&claims.sub).ok_or_else(|| {
-            bad_token("The token is valid, but no caller has its subject as `jwt_subject`.")
-        })?;
-        Ok(Verified {
-            caller: caller.clone(),
-            until: WallTime::from_secs(claims.exp as u64).min(clock::wall() + REVERIFY),
-            own: None,
-        })
+        names.sort_unstable();
+        let names = names.join(", ");
+        Some(format!(
+            "upstreams.{upstream}: callers {names} sign users in as one application, so the vendor may give them the same token for a user, and then one's refresh signs the user out of the others; register an application for each at the vendor, and put it in that caller's `accounts`"
+        ))
     }
 }

@@ -1,4 +1,7 @@
 //! Tells a POST that only reads from one that may write. Any doubt makes it a write.
+//!
+//! A route says so with `reads`, or with `commands`, which lists the commands that only read. Then the body
+//! must be a small JSON object whose one field is the list of commands, and each command must be listed.
 
 use super::method_override::PostBody;
 use crate::config::{self, Commands, Reading};

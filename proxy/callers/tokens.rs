@@ -8,9 +8,11 @@ use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
+/// A token's `kid` is this, and then the name of its caller.
 const KEY_ID: &str = "sluicegate/";
 const MAX_ENDED: u64 = 100_000;
 
+/// Signs and verifies the gateway tokens of one key or secret of a caller.
 pub struct Signer {
     key: [u8; 32],
     /// For the secret of a caller's own account: the one upstream whose tokens it vouches for.
@@ -18,24 +20,26 @@ pub struct Signer {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Claims {
-    /// The one upstream that it is good for.
+pub struct GatewayClaims {
+    /// The one upstream that the token is good for.
     pub aud: String,
+    /// Unix seconds.
     pub exp: u64,
+    /// Random, and what a logout is remembered by.
     pub jti: u64,
 }
 
-/// Tokens that have been logged out, by `jti`, and users' tokens that have been revoked, by their mark.
-/// Only this process knows them.
+/// Gateway tokens that have been logged out, by `jti`, and users' tokens that have been revoked, by their
+/// mark. Only this process knows them, so other replicas take such a token until it expires.
 #[derive(Clone)]
-pub struct Ended(moka::sync::Cache<u64, ()>);
+pub struct EndedTokens(moka::sync::Cache<u64, ()>);
 
-impl Ended {
-    pub fn new(lifetime: Duration) -> Ended {
+impl EndedTokens {
+    pub fn new(lifetime: Duration) -> EndedTokens {
         let builder = moka::sync::Cache::builder()
             .max_capacity(MAX_ENDED)
             .time_to_live(lifetime);
-        Ended(
+        EndedTokens(
             builder
                 .eviction_policy(moka::policy::EvictionPolicy::lru())
                 .build(),
@@ -84,7 +88,7 @@ impl Signer {
     pub fn sign(&self, caller: &str, upstream: &str, exp: u64) -> Option<String> {
         let mut header = Header::new(Algorithm::HS256);
         header.kid = Some(format!("{KEY_ID}{caller}"));
-        let claims = Claims {
+        let claims = GatewayClaims {
             aud: upstream.to_owned(),
             exp,
             jti: fastrand::u64(..1 << 53),
@@ -92,16 +96,17 @@ impl Signer {
         jsonwebtoken::encode(&header, &claims, &EncodingKey::from_secret(&self.key).ok()?).ok()
     }
 
-    pub fn verify(&self, token: &str) -> Option<Claims> {
+    pub fn verify(&self, token: &str) -> Option<GatewayClaims> {
         let mut validation = Validation::new(Algorithm::HS256);
         validation.validate_aud = false;
         validation.leeway = 0;
         let key = DecodingKey::from_secret(&self.key).ok()?;
-        let claims: Claims = jsonwebtoken::decode(token, &key, &validation).ok()?.claims;
-        let is_covered = self
-            .only_for
-            .as_ref()
-            .is_none_or(|only| *only == claims.aud);
-        is_covered.then_some(claims)
+        let claims: GatewayClaims = jsonwebtoken::decode(token, &key, &validation).ok()?.claims;
+        if let Some(upstream) = &self.only_for
+            && *upstream != claims.aud
+        {
+            return None;
+        }
+        Some(claims)
     }
 }

@@ -1,18 +1,18 @@
 //! The steps that decide who is calling, and whether they may.
 
 use super::account;
-use super::route::Route;
+use super::route::RequestRoute;
 use super::state::RequestState;
 use crate::callers::users::presented;
 use crate::callers::{Action, Caller, Identity, bad_token, browser};
 use crate::message::path::NormalizedPath;
 use crate::problem::{Code, Problem};
+use crate::session::AuthPlan;
 use crate::snapshot::{Snapshot, Upstream};
-
 use http::request::Parts;
 
 /// Where no credentials are asked for, any web page could otherwise use the gateway.
-pub fn keep_browsers_out(state: &RequestState, head: &Parts) -> Result<(), Problem> {
+pub fn refuse_web_pages(state: &RequestState, head: &Parts) -> Result<(), Problem> {
     if !state.snapshot.callers.are_anonymous() {
         return Ok(());
     }
@@ -23,9 +23,11 @@ pub fn keep_browsers_out(state: &RequestState, head: &Parts) -> Result<(), Probl
     browser::check_origin(head)
 }
 
+/// A user's token is looked for first. It names its caller, and must never be taken for the caller's own
+/// credential.
 pub async fn identify(
     snapshot: &Snapshot,
-    route: &Route<'_, '_>,
+    route: &RequestRoute<'_, '_>,
     path: &NormalizedPath<'_>,
     head: &Parts,
 ) -> Result<Identity, Problem> {
@@ -40,10 +42,10 @@ pub async fn identify(
             })?;
             return Box::pin(users.identify(callers, &sealed)).await;
         }
-        let mut owner_paths = plan.auth.owner_paths.iter();
-        if callers.are_anonymous() && owner_paths.any(|rule| rule.pattern.covers(path)) {
-            presented::tokens(&head.headers, &route.target, plan)
-                .try_for_each(|token| callers.check_token_is_known(&token, route.name))?;
+        if callers.are_anonymous() && is_owner_path(plan, path) {
+            for token in presented::tokens(&head.headers, &route.target, plan) {
+                callers.check_token_is_known(&token, route.name)?;
+            }
         }
     }
     let caller = callers
@@ -52,6 +54,14 @@ pub async fn identify(
     Ok(Identity { caller, user: None })
 }
 
+/// Whether the vendor's reply at `path` says whose the token is.
+fn is_owner_path(plan: &AuthPlan, path: &NormalizedPath) -> bool {
+    let mut owner_paths = plan.auth.owner_paths.iter();
+    owner_paths.any(|rule| rule.pattern.covers(path))
+}
+
+/// Applies the caller's `allow` to the path as it was written, and the upstream's `deny` to the path in any
+/// spelling. Only a request that passes both counts against the caller's `limit`.
 pub fn authorize(
     caller: &Caller,
     upstream: &Upstream,
@@ -60,12 +70,8 @@ pub fn authorize(
     path: &NormalizedPath,
 ) -> Result<(), Problem> {
     caller.check_allowed(action, &upstream.name, raw_path)?;
-    if upstream
-        .config
-        .deny
-        .iter()
-        .any(|rule| rule.pattern.covers(path))
-    {
+    let mut denials = upstream.config.deny.iter();
+    if denials.any(|rule| rule.pattern.covers(path)) {
         return Err(Code::NotAllowed
             .because("The upstream's `deny` keeps this path from being forwarded for anybody."));
     }

@@ -24,8 +24,8 @@ pub fn of_client_id<'a>(
 
 /// For a user's token, which names its caller only once some account's key has opened it.
 ///
-/// The stages that are returned must open it again. A token that was sealed before its caller's
-/// account changed is the vendor's token for another application, and would spend that one's budget.
+/// The stack that is returned must open the token again. A token that was sealed before its caller's
+/// account changed is the vendor's token for another application, and would spend the wrong budget.
 pub async fn of_sealed_token<'a>(
     snapshot: &'a Snapshot,
     upstream: &'a Upstream,
@@ -42,6 +42,7 @@ pub async fn of_sealed_token<'a>(
     let holder = || all().find_map(|users| users.holder(sealed));
     let mut caller = holder();
     if caller.is_none() {
+        // The key may so far be known only to another replica.
         try_join_all(all().map(Users::catch_up).collect::<Vec<_>>()).await?;
         caller = holder();
     }
@@ -49,7 +50,7 @@ pub async fn of_sealed_token<'a>(
 }
 
 /// The remedies for a failed login name keys of `auth`, which for a caller's own account stand elsewhere.
-pub fn name_in(mut problem: Problem, stack: Option<&Upstream>) -> Problem {
+pub fn add_remedy(mut problem: Problem, stack: Option<&Upstream>) -> Problem {
     if let Some(Upstream {
         name,
         owner: Some(caller),

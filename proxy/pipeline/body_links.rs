@@ -26,7 +26,7 @@ const MAX_HELD: usize = 1024;
 type Chunks = BoxStream<'static, Result<Bytes, Problem>>;
 
 pub struct BodyLinks {
-    /// Each in its quotes.
+    /// The names of the fields that hold links, each in its quotes.
     fields: Vec<String>,
     vendor: Origin,
     listener: String,
@@ -127,13 +127,14 @@ fn is_plain_json(response: &Response) -> bool {
     let is_json = stored.chain(own).any(|(name, value)| {
         name == header::CONTENT_TYPE && memmem::find(value.as_bytes(), b"json").is_some()
     });
-    is_json
-        && !response
-            .names()
-            .any(|name| name == header::CONTENT_ENCODING)
+    let is_encoded = response
+        .names()
+        .any(|name| name == header::CONTENT_ENCODING);
+    is_json && !is_encoded
 }
 
-/// No comma or brace stands between a field's name and the end of its link's host, so text can be cut after one.
+/// How much of a stream's text can be rewritten without seeing what follows. No comma or brace stands between
+/// a field's name and the end of its link's host, so the text can be cut after either.
 fn settled_length(json: &[u8]) -> usize {
     let after_mark = memchr::memrchr2(b',', b'}', json).map_or(0, |at| at + 1);
     let open = json[after_mark..].trim_ascii_start().len();

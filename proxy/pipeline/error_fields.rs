@@ -5,7 +5,7 @@ use crate::session::fill_json;
 use crate::snapshot::Upstream;
 use serde_json::{Map, Value};
 
-/// `response` is made of a `Problem`. The fields that it has stay as they are.
+/// `response` was made from a `Problem`. The fields that its body has already stay as they are.
 pub fn add(response: &mut Response, upstream: &Upstream) {
     let templates = &upstream.config.error_fields;
     if templates.is_empty() {

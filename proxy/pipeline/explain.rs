@@ -1,6 +1,6 @@
 //! The steps of `answer` that decide, with nothing read or sent. `sluicegate explain` prints the result.
 
-use super::route::Route;
+use super::route::RequestRoute;
 use super::state::RequestState;
 use super::{access, forward, login, sign_in, transparent};
 use crate::callers::Action;
@@ -21,7 +21,7 @@ pub struct Forwarded<'a> {
     /// The stack of the account that would pay.
     pub upstream: &'a Upstream,
     pub request: Request,
-    /// The places in the caller's `allow` of the rules that grant it, or why it is refused.
+    /// The indexes in the caller's `allow` of the rules that grant it, or why it is refused.
     pub access: Result<Vec<usize>, Problem>,
 }
 
@@ -41,7 +41,7 @@ pub fn explain<'a>(
         tls: false,
     };
     let state = RequestState::begin(&peer, snapshot, head);
-    let route = Route::of(&state, head)?;
+    let route = RequestRoute::of(&state, head)?;
     let path = route.normalized_path()?;
     if sign_in::is_for_page(&route, &path) {
         return Ok(Explanation::Own(

@@ -1,12 +1,12 @@
 //! The steps that turn a caller's request into one for the stages below, and see it through.
 
-use super::route::Route;
+use super::hang_up::see_through;
+use super::route::RequestRoute;
 use super::state::RequestState;
 use crate::cache::CacheResponse;
 use crate::callers::users::presented;
 use crate::callers::{Action, Caller, bad_token};
 use crate::config::{Reading, Rules};
-use crate::context::RequestContext;
 use crate::handler::Exchange;
 use crate::lists::{Lookup, Request, Shape};
 use crate::message::path::NormalizedPath;
@@ -22,7 +22,7 @@ use std::time::Duration;
 /// What exactly is asked for. It borrows from the request, so that a hit copies nothing.
 pub fn describe<'a>(
     upstream: &Upstream,
-    route: &'a Route,
+    route: &'a RequestRoute,
     path: &'a NormalizedPath,
     head: &Parts,
     mut rules: Rules,
@@ -65,6 +65,7 @@ fn vendor_target<'a>(upstream: &Upstream, target: &'a str) -> Cow<'a, str> {
     }
 }
 
+/// The owned request for the stages below, still without its body. The caller's credentials stay behind.
 pub fn request(upstream: &Upstream, lookup: Lookup, head: &Parts, effect: Effect) -> Request {
     let Lookup {
         target,
@@ -93,6 +94,7 @@ pub fn request(upstream: &Upstream, lookup: Lookup, head: &Parts, effect: Effect
     }
 }
 
+/// Reads the body, applies the caller's rules to what it shows, and waits for the stages below.
 pub async fn send(
     state: &mut RequestState<'_>,
     exchange: &mut impl Exchange,
@@ -118,24 +120,12 @@ pub async fn send(
         ));
     }
     let patience = take_patience(&mut call.headers);
-    let id = Some(state.record.id.clone());
-    let (context, interest) =
-        RequestContext::begin(caller.name.clone(), caller.priority, patience, id);
-    state.context = Some(context.clone());
+    let (context, interest) = state.begin_context(caller, patience);
     tracing::debug!(id = context.id(), effect = ?request.call.effect, "the request is allowed, and is no plain hit");
-    let mut work = std::pin::pin!(upstream.lists.handle(request, &context));
-    tokio::select! {
-        biased;
-        response = &mut work => {
-            state.interest = Some(interest);
-            response
-        }
-        () = exchange.hung_up() => {
-            tracing::debug!(id = context.id(), "the caller has hung up");
-            drop(interest);
-            work.await
-        }
-    }
+    let work = std::pin::pin!(upstream.lists.handle(request, &context));
+    let (response, interest) = see_through(work, exchange, &context, interest).await;
+    state.interest = interest;
+    response
 }
 
 /// Takes `wait` out of `Prefer`, and leaves the other preferences for the vendor.

@@ -1,10 +1,10 @@
 //! The step that answers a vendor's login, logout and revocation paths.
 
 use super::access;
-use super::route::Route;
+use super::route::RequestRoute;
 use super::sign_in::UserRequest;
 use super::state::RequestState;
-use crate::callers::dropin::{self, Endpoint};
+use crate::callers::dropin::{self, AuthEndpoint};
 use crate::callers::{Client, Form, GrantType};
 use crate::config::AuthKind;
 use crate::handler::Exchange;
@@ -17,26 +17,28 @@ use http::{Method, StatusCode};
 
 const MAX_BODY: usize = 64 << 10;
 
-pub struct Attempt<'a> {
+/// A request to one of those paths.
+pub struct LoginAttempt<'a> {
     upstream: &'a Upstream,
-    endpoint: Endpoint,
+    endpoint: AuthEndpoint,
     path: NormalizedPath<'static>,
     /// With the caller's own headers.
     call: Call,
 }
 
+/// `None` for a request to any other path.
 pub fn recognize<'a>(
-    route: &Route<'a, '_>,
+    route: &RequestRoute<'a, '_>,
     path: &NormalizedPath,
     head: &Parts,
-) -> Option<Attempt<'a>> {
+) -> Option<LoginAttempt<'a>> {
     let upstream = route.upstream?;
     let endpoint = dropin::endpoint(&upstream.auth, path)?;
     let call = Call {
         headers: head.headers.clone(),
         ..Call::new(head.method.clone(), &*route.target, Purpose::Login)
     };
-    Some(Attempt {
+    Some(LoginAttempt {
         upstream,
         endpoint,
         path: path.clone().into_owned(),
@@ -44,17 +46,17 @@ pub fn recognize<'a>(
     })
 }
 
+/// OAuth clients expect the `error` field of RFC 6749 in every error at the token and revocation paths.
 pub async fn answer<'a>(
     state: &mut RequestState<'a>,
     exchange: &mut impl Exchange,
-    mut attempt: Attempt<'a>,
+    mut attempt: LoginAttempt<'a>,
 ) -> Result<Response, Problem> {
     let is_oauth = attempt.upstream.auth.kind == AuthKind::OAuth2;
+    let needs_oauth_error = is_oauth && attempt.endpoint != AuthEndpoint::Logout;
     match reply_to(state, exchange, &mut attempt).await {
         Ok(reply) => Ok(reply.into()),
-        Err(problem) if is_oauth && attempt.endpoint != Endpoint::Logout => {
-            Err(problem.at_token_endpoint())
-        }
+        Err(problem) if needs_oauth_error => Err(problem.at_token_endpoint()),
         Err(problem) => Err(problem),
     }
 }
@@ -62,20 +64,18 @@ pub async fn answer<'a>(
 async fn reply_to<'a>(
     state: &mut RequestState<'a>,
     exchange: &mut impl Exchange,
-    attempt: &mut Attempt<'a>,
+    attempt: &mut LoginAttempt<'a>,
 ) -> Result<Reply, Problem> {
-    access::keep_browsers_out(state, exchange.head())?;
+    access::refuse_web_pages(state, exchange.head())?;
     attempt.call.body = exchange.read_body(MAX_BODY).await?;
-    if attempt.endpoint == Endpoint::Logout {
+    if attempt.endpoint == AuthEndpoint::Logout {
         return log_out(state, attempt).await;
     }
     let plan = &attempt.upstream.auth;
     let form = Form::of(&attempt.call);
-    let Some(client) =
-        state
-            .snapshot
-            .callers
-            .client(plan, &attempt.upstream.name, &attempt.call.headers, &form)
+    let callers = &state.snapshot.callers;
+    let headers = &attempt.call.headers;
+    let Some(client) = Client::identify(callers, plan, &attempt.upstream.name, headers, &form)
     else {
         state.record.outcome = Code::Unauthenticated.name();
         return Ok(dropin::refuse_client(plan));
@@ -85,24 +85,24 @@ async fn reply_to<'a>(
         .snapshot
         .stack_for(attempt.upstream, &client.caller.name);
     state.upstream = Some(attempt.upstream);
-    match (attempt.endpoint, &attempt.upstream.users) {
-        (Endpoint::Revocation, Some(users)) => {
-            authorize_revocation(attempt, &client)?;
-            let request = UserRequest {
-                upstream: attempt.upstream,
-                users,
-                client: &client,
-                form: &form,
-            };
-            request.revoke(state, exchange).await
-        }
-        _ => log_in(state, exchange, attempt, &client, &form).await,
+    if attempt.endpoint == AuthEndpoint::Revocation
+        && let Some(users) = &attempt.upstream.users
+    {
+        authorize_revocation(attempt, &client)?;
+        let request = UserRequest {
+            upstream: attempt.upstream,
+            users,
+            client: &client,
+            form: &form,
+        };
+        return request.revoke(state, exchange).await;
     }
+    log_in(state, exchange, attempt, &client, &form).await
 }
 
 /// Whoever may sign users in may sign them out. The gateway answers this path, so `deny` has no say.
-fn authorize_revocation(attempt: &Attempt, client: &Client) -> Result<(), Problem> {
-    let Attempt { upstream, call, .. } = attempt;
+fn authorize_revocation(attempt: &LoginAttempt, client: &Client) -> Result<(), Problem> {
+    let LoginAttempt { upstream, call, .. } = attempt;
     if call.method != Method::POST {
         return Err(Code::BadRequest.because("Revoke a token with a POST."));
     }
@@ -122,11 +122,11 @@ fn authorize_revocation(attempt: &Attempt, client: &Client) -> Result<(), Proble
 async fn log_in(
     state: &mut RequestState<'_>,
     exchange: &mut impl Exchange,
-    attempt: &Attempt<'_>,
+    attempt: &LoginAttempt<'_>,
     client: &Client,
     form: &Form,
 ) -> Result<Reply, Problem> {
-    let Attempt {
+    let LoginAttempt {
         upstream,
         call,
         path,
@@ -139,7 +139,7 @@ async fn log_in(
         (GrantType::ClientCredentials, _) => {
             caller.check_limit()?;
             state.record.outcome = "login";
-            return callers.log_in(client, plan, &upstream.name);
+            return dropin::log_in(callers, client, plan, &upstream.name);
         }
         (GrantType::AuthorizationCode | GrantType::RefreshToken, Some(users)) => {
             let raw_path = query::path_of(&call.target);
@@ -164,14 +164,17 @@ async fn log_in(
     Ok(dropin::refuse_grant(plan, "unsupported_grant_type", detail))
 }
 
-async fn log_out(state: &mut RequestState<'_>, attempt: &Attempt<'_>) -> Result<Reply, Problem> {
-    let Attempt { upstream, call, .. } = attempt;
+async fn log_out(
+    state: &mut RequestState<'_>,
+    attempt: &LoginAttempt<'_>,
+) -> Result<Reply, Problem> {
+    let LoginAttempt { upstream, call, .. } = attempt;
+    // Some vendors take the token as a part of the path.
     state.record.hide_path = true;
     let callers = &state.snapshot.callers;
-    let caller = callers
-        .log_out(&upstream.auth, &upstream.name, call)
-        .await?;
+    let caller = dropin::log_out(callers, &upstream.auth, &upstream.name, call).await?;
     state.record.outcome = "logout";
-    state.caller.insert(caller).check_limit()?;
+    state.caller = Some(caller.clone());
+    caller.check_limit()?;
     Ok(Reply::empty(StatusCode::NO_CONTENT))
 }

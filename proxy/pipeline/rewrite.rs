@@ -5,38 +5,17 @@ use crate::callers::browser;
 use crate::handler::Role;
 use crate::message::{Response, link, value};
 use crate::snapshot::Upstream;
-use http::header;
 use http::request::Parts;
 use http::uri::Authority;
+use http::{HeaderValue, header};
 
+/// Rewrites `Location`, `Content-Location` and `Link`.
 pub fn links(response: &mut Response, state: &RequestState, upstream: &Upstream, head: &Parts) {
-    let origin = &upstream.origin;
-    let one = |reference: &str| {
-        let rest = origin.within(reference)?;
-        let absolute = link::split_authority(reference).0.is_some();
-        let rewritten = format!(
-            "{}{rest}",
-            base(state, upstream, browser::host(head).filter(|_| absolute))
-        );
-        Some(if rewritten.is_empty() {
-            "/".to_owned()
-        } else {
-            rewritten
-        })
-    };
+    let rewrite = |reference: &str| at_gateway(reference, state, upstream, head);
     for (name, text) in &mut response.fields {
         let rewritten = match *name {
-            header::LOCATION | header::CONTENT_LOCATION => text.to_str().ok().and_then(one),
-            header::LINK => link::parse(&String::from_utf8_lossy(text.as_bytes())).map(|links| {
-                let each = links.iter().map(|link| {
-                    format!(
-                        "<{}>{}",
-                        one(link.target).as_deref().unwrap_or(link.target),
-                        link.parameters
-                    )
-                });
-                each.collect::<Vec<_>>().join(", ")
-            }),
+            header::LOCATION | header::CONTENT_LOCATION => text.to_str().ok().and_then(rewrite),
+            header::LINK => each_link(text, rewrite),
             _ => None,
         };
         if let Some(rewritten) = rewritten {
@@ -45,7 +24,41 @@ pub fn links(response: &mut Response, state: &RequestState, upstream: &Upstream,
     }
 }
 
-/// Without a `Host` that is fit to repeat, the URL is left relative.
+/// The gateway's URL for the vendor's `reference`. `None` if that leads somewhere else.
+fn at_gateway(
+    reference: &str,
+    state: &RequestState,
+    upstream: &Upstream,
+    head: &Parts,
+) -> Option<String> {
+    let rest = upstream.origin.within(reference)?;
+    let is_absolute = link::split_authority(reference).0.is_some();
+    let host = if is_absolute {
+        browser::host(head)
+    } else {
+        None
+    };
+    let url = format!("{}{rest}", base(state, upstream, host));
+    if url.is_empty() {
+        return Some("/".to_owned());
+    }
+    Some(url)
+}
+
+/// A `Link` header with `rewrite` applied to each target. `None` if the header cannot be read.
+fn each_link(header: &HeaderValue, rewrite: impl Fn(&str) -> Option<String>) -> Option<String> {
+    let text = String::from_utf8_lossy(header.as_bytes());
+    let mut links = Vec::new();
+    for link in link::parse(&text)?.iter() {
+        let rewritten = rewrite(link.target);
+        let target = rewritten.as_deref().unwrap_or(link.target);
+        links.push(format!("<{target}>{}", link.parameters));
+    }
+    Some(links.join(", "))
+}
+
+/// What stands before the vendor's paths in a URL of the gateway. Without a `Host` that is fit to repeat, the
+/// URL is left relative.
 pub fn base(state: &RequestState, upstream: &Upstream, host: Option<&str>) -> String {
     let scheme = if state.peer.tls { "https" } else { "http" };
     let own = host
@@ -55,10 +68,9 @@ pub fn base(state: &RequestState, upstream: &Upstream, host: Option<&str>) -> St
     if state.peer.port.role != Role::Main {
         return own;
     }
-    let public = state.snapshot.config.server.public_url.as_deref();
-    format!(
-        "{}/{}",
-        public.map_or(&*own, |url| url.trim_end_matches('/')),
-        upstream.name
-    )
+    let root = match &state.snapshot.config.server.public_url {
+        Some(url) => url.trim_end_matches('/'),
+        None => &own,
+    };
+    format!("{root}/{}", upstream.name)
 }

@@ -12,7 +12,8 @@ use http::request::Parts;
 use std::borrow::Cow;
 
 /// Borrows from the snapshot for `'s`, and from the request for `'r`.
-pub struct Route<'s, 'r> {
+pub struct RequestRoute<'s, 'r> {
+    /// What the request calls the upstream.
     pub name: &'r str,
     /// `None` if no upstream has that name, which only a known caller is told.
     pub upstream: Option<&'s Upstream>,
@@ -20,17 +21,9 @@ pub struct Route<'s, 'r> {
     pub target: Cow<'r, str>,
 }
 
-impl<'s: 'r, 'r> Route<'s, 'r> {
-    pub fn of(state: &RequestState<'s>, head: &'r Parts) -> Result<Route<'s, 'r>, Problem> {
-        let is_lower_case = head
-            .method
-            .as_str()
-            .bytes()
-            .any(|byte| byte.is_ascii_lowercase());
-        if is_lower_case || matches!(head.method, Method::TRACE | Method::CONNECT) {
-            return Err(Code::BadRequest
-                .because("TRACE, CONNECT and methods in lower case are not forwarded."));
-        }
+impl<'s: 'r, 'r> RequestRoute<'s, 'r> {
+    pub fn of(state: &RequestState<'s>, head: &'r Parts) -> Result<RequestRoute<'s, 'r>, Problem> {
+        check_method(&head.method)?;
         let whole = head
             .uri
             .path_and_query()
@@ -49,7 +42,7 @@ impl<'s: 'r, 'r> Route<'s, 'r> {
         } else {
             format!("/{target}").into()
         };
-        Ok(Route {
+        Ok(RequestRoute {
             name,
             upstream: snapshot.upstreams.get(name).map(|upstream| &**upstream),
             target,
@@ -75,6 +68,21 @@ impl<'s: 'r, 'r> Route<'s, 'r> {
             )
         })
     }
+}
+
+/// TRACE would echo the vendor's credential, and CONNECT asks for a tunnel. A vendor may read `delete` as
+/// DELETE, which the gateway would not.
+fn check_method(method: &Method) -> Result<(), Problem> {
+    let has_lower_case = method
+        .as_str()
+        .bytes()
+        .any(|byte| byte.is_ascii_lowercase());
+    if has_lower_case || matches!(*method, Method::TRACE | Method::CONNECT) {
+        return Err(
+            Code::BadRequest.because("TRACE, CONNECT and methods in lower case are not forwarded.")
+        );
+    }
+    Ok(())
 }
 
 /// The upstream that the listener with this `index` serves to this request, or "" if there is none.

@@ -2,7 +2,8 @@
 //! to the vendor.
 
 use super::account;
-use super::route::Route;
+use super::hang_up::see_through;
+use super::route::RequestRoute;
 use super::state::RequestState;
 use crate::callers::{Client, Form, Users, dropin};
 use crate::clock;
@@ -11,7 +12,7 @@ use crate::handler::Exchange;
 use crate::message::path::NormalizedPath;
 use crate::message::{Reply, query, value};
 use crate::problem::{Code, Problem};
-use crate::session::UserTokens;
+use crate::session::{AuthPlan, UserTokens};
 use crate::snapshot::{Snapshot, Upstream};
 use http::request::Parts;
 use http::{Method, StatusCode, header};
@@ -31,17 +32,17 @@ const GRANT_FIELDS: [&str; 8] = [
 ];
 
 /// Whether the request is for the page at which users sign in.
-pub fn is_for_page(route: &Route, path: &NormalizedPath) -> bool {
+pub fn is_for_page(route: &RequestRoute, path: &NormalizedPath) -> bool {
     let sign_in = route
         .upstream
         .and_then(|upstream| upstream.auth.sign_in.as_ref());
     sign_in.is_some_and(|sign_in| sign_in.authorize_paths.iter().any(|page| page.covers(path)))
 }
 
-/// Sends the browser on to the vendor's page, with the real client id.
+/// Sends the browser on to the vendor's page. That needs no key and spends no budget.
 pub async fn redirect(
     snapshot: &Snapshot,
-    route: &Route<'_, '_>,
+    route: &RequestRoute<'_, '_>,
     head: &Parts,
 ) -> Result<Reply, Problem> {
     if !matches!(head.method, Method::GET | Method::HEAD) {
@@ -50,25 +51,7 @@ pub async fn redirect(
     let given = |name| query::get(&route.target, name).unwrap_or_default();
     let given_id = given("client_id");
     let upstream = account::of_client_id(snapshot, route.known_upstream()?, &given_id);
-    let plan = &upstream.auth;
-    let page = plan
-        .sign_in
-        .as_ref()
-        .map(|sign_in| sign_in.authorize_url.clone());
-    let mut location = page.unwrap_or_default();
-    let client_id = plan.credential(&plan.id_name, 0).unwrap_or_default();
-    query::push(&mut location, "client_id", client_id);
-    for (name, pair) in query::pairs(&route.target) {
-        match &*name {
-            "client_id" | "client_secret" => {}
-            "response_type" if pair != "response_type=code" => {
-                return Err(Code::BadRequest.because(
-                    "Only `response_type=code` is offered: any other would give the browser the vendor's token.",
-                ));
-            }
-            _ => query::push_raw(&mut location, pair),
-        }
-    }
+    let location = vendor_page(&upstream.auth, &route.target)?;
     let caller = upstream.owner.as_ref().unwrap_or(&given_id);
     if let Some(users) = &upstream.users
         && snapshot.config.callers.contains_key(caller)
@@ -83,6 +66,28 @@ pub async fn redirect(
     Ok(reply)
 }
 
+/// The URL of the vendor's page, with the query of `target` and the real client id.
+fn vendor_page(plan: &AuthPlan, target: &str) -> Result<String, Problem> {
+    let mut location = match &plan.sign_in {
+        Some(sign_in) => sign_in.authorize_url.clone(),
+        None => String::new(),
+    };
+    let client_id = plan.credential(&plan.id_name, 0).unwrap_or_default();
+    query::push(&mut location, "client_id", client_id);
+    for (name, pair) in query::pairs(target) {
+        match &*name {
+            "client_id" | "client_secret" => {}
+            "response_type" if pair != "response_type=code" => {
+                return Err(Code::BadRequest.because(
+                    "Only `response_type=code` is offered: any other would give the browser the vendor's token.",
+                ));
+            }
+            _ => query::push_raw(&mut location, pair),
+        }
+    }
+    Ok(location)
+}
+
 /// A request about a user's tokens, from a client that is allowed to make it.
 pub struct UserRequest<'a> {
     pub upstream: &'a Upstream,
@@ -92,6 +97,7 @@ pub struct UserRequest<'a> {
 }
 
 impl UserRequest<'_> {
+    /// The first value of the field `name` that is not empty.
     fn given(&self, name: &str) -> Option<&str> {
         self.form.all(name).find(|text| !text.is_empty())
     }
@@ -128,17 +134,17 @@ impl UserRequest<'_> {
         let session = &self.upstream.session;
         let sending =
             async |context: &Arc<RequestContext>| session.send_grant(&fields, context).await;
-        let tokens = match self.see_through(state, exchange, sending).await? {
+        let tokens = match self.call_vendor(state, exchange, sending).await? {
             Ok(tokens) => tokens,
             Err(refusal) => return Ok(refusal),
         };
         if !is_refresh {
             authorizations.finish(caller, redirect_uri).await;
         }
-        self.sealed(tokens)
+        self.reply_with_sealed(tokens)
     }
 
-    fn sealed(&self, mut tokens: UserTokens) -> Result<Reply, Problem> {
+    fn reply_with_sealed(&self, mut tokens: UserTokens) -> Result<Reply, Problem> {
         let UserRequest { users, client, .. } = self;
         let expires = tokens.lifetime.map(|lifetime| clock::wall() + lifetime);
         if let Some(refresh) = &mut tokens.refresh {
@@ -160,7 +166,7 @@ impl UserRequest<'_> {
         };
         let done = Reply::json(StatusCode::OK, &json!({}));
         let Some(revocable) = self.users.open_to_revoke(sealed).await? else {
-            // A token that is of no use anyway is no error.
+            // It may be a gateway token. RFC 7009 has a token that is of no use anyway answered with 200 too.
             callers.end_token(sealed);
             state.record.outcome = "logout";
             return Ok(done);
@@ -180,34 +186,24 @@ impl UserRequest<'_> {
         let session = &self.upstream.session;
         let sending =
             async |context: &Arc<RequestContext>| session.send_revocation(&fields, context).await;
-        if let Err(refusal) = self.see_through(state, exchange, sending).await? {
+        if let Err(refusal) = self.call_vendor(state, exchange, sending).await? {
             return Ok(refusal);
         }
         revocable.note_revoked(callers);
         Ok(done)
     }
 
-    /// A hang-up takes the call out of the queue, and does not cut it off.
-    async fn see_through<T>(
+    /// Runs `send` with a context of its own, and to its end even if the caller hangs up.
+    async fn call_vendor<T>(
         &self,
         state: &mut RequestState<'_>,
         exchange: &mut impl Exchange,
         send: impl AsyncFnOnce(&Arc<RequestContext>) -> Result<T, Problem>,
     ) -> Result<T, Problem> {
-        let caller = &self.client.caller;
-        let id = Some(state.record.id.clone());
-        let (context, interest) =
-            RequestContext::begin(caller.name.clone(), caller.priority, None, id);
-        state.context = Some(context.clone());
+        let (context, interest) = state.begin_context(&self.client.caller, None);
         state.record.outcome = "sign_in";
-        let mut work = std::pin::pin!(send(&context));
-        tokio::select! {
-            biased;
-            outcome = &mut work => outcome,
-            () = exchange.hung_up() => {
-                drop(interest);
-                work.await
-            }
-        }
+        let work = std::pin::pin!(send(&context));
+        let (outcome, _) = see_through(work, exchange, &context, interest).await;
+        outcome
     }
 }

@@ -13,6 +13,7 @@ use crate::telemetry::metrics::METRICS;
 use http::request::Parts;
 use http::{HeaderValue, StatusCode};
 use std::sync::Arc;
+use std::time::Duration;
 use tracing::level_filters::LevelFilter;
 
 /// A body up to this size goes into the socket's buffer at once, and so need not be counted.
@@ -48,21 +49,38 @@ impl<'a> RequestState<'a> {
         }
     }
 
+    /// For a request that goes below the cache. `patience` is how long the caller said that it would wait.
+    pub fn begin_context(
+        &mut self,
+        caller: &Caller,
+        patience: Option<Duration>,
+    ) -> (Arc<RequestContext>, Interest) {
+        let id = Some(self.record.id.clone());
+        let (context, interest) =
+            RequestContext::begin(caller.name.clone(), caller.priority, patience, id);
+        self.context = Some(context.clone());
+        (context, interest)
+    }
+
+    /// The response to send for what the steps came to, with the headers that tell its cost.
     pub fn conclude(&mut self, result: Result<Response, Problem>, memory: &'a Memory) -> Response {
-        let result = result.map_err(|problem| account::name_in(problem, self.upstream));
+        let result = result.map_err(|problem| account::add_remedy(problem, self.upstream));
         let result = result.and_then(|response| self.pin(response, memory));
         let mut response = self.record.conclude(result);
         add_cost(&mut response, self.cost());
         response
     }
 
+    /// Counts a large cached body against `server.max_buffered` while it is written. A slow caller would
+    /// otherwise hold it in memory, uncounted, after the cache has let it go.
     fn pin(&mut self, response: Response, memory: &'a Memory) -> Result<Response, Problem> {
         let is_cached = response.head.is_some() || response.status == StatusCode::PARTIAL_CONTENT;
-        let body = response
-            .body
-            .bytes()
-            .filter(|body| is_cached && body.len() > MAX_UNPINNED);
-        self.pinned = body.map(|body| memory.pin(body)).transpose()?;
+        if is_cached
+            && let Some(body) = response.body.bytes()
+            && body.len() > MAX_UNPINNED
+        {
+            self.pinned = Some(memory.pin(body)?);
+        }
         Ok(response)
     }
 
@@ -73,6 +91,8 @@ impl<'a> RequestState<'a> {
             .unwrap_or_default()
     }
 
+    /// Counts the request and logs it. Writes are always logged. While reads are not, the gateway's own 5xx
+    /// still are, up to ten a second.
     pub fn finish(&self, head: &Parts) {
         let caller = self
             .caller
@@ -89,9 +109,10 @@ impl<'a> RequestState<'a> {
                 .request_seconds
                 .observe(clock::now().since(self.record.began).as_secs_f64());
         }
-        let is_write = self
-            .effect
-            .map_or(!head.method.is_safe(), |effect| effect == Effect::Write);
+        let is_write = match self.effect {
+            Some(effect) => effect == Effect::Write,
+            None => !head.method.is_safe(),
+        };
         if is_write || self.logs_reads() || self.record.claims_failure_line() {
             self.record
                 .log(self.peer, head, caller, name, self.context.as_deref());
@@ -108,15 +129,15 @@ impl<'a> RequestState<'a> {
     }
 }
 
+/// Adds `Sluicegate-Calls` and, for a request that queued or called, `Server-Timing` in milliseconds.
 fn add_cost(response: &mut Response, cost: Cost) {
-    response.add(
-        names::CALLS,
-        if cost.calls == 0 {
-            HeaderValue::from_static("0")
-        } else {
-            cost.calls.into()
-        },
-    );
+    // A static value spares a hit an allocation.
+    let calls = if cost.calls == 0 {
+        HeaderValue::from_static("0")
+    } else {
+        cost.calls.into()
+    };
+    response.add(names::CALLS, calls);
     if cost.calls == 0 && cost.queue.is_zero() {
         return;
     }

@@ -14,7 +14,7 @@ pub fn flatten_only_if_asked(lookup: &mut Lookup, head: &Parts) {
 }
 
 /// Has the response's header names written as the vendor writes them.
-pub async fn keep_case(
+pub async fn use_vendor_case(
     upstream: &Upstream,
     response: Response,
     exchange: &mut impl Exchange,

@@ -1,60 +1,45 @@
 //! Verifies callers' JWTs, against a secret, a public key or a JWKS URL.
+//!
+//! A JWT needs the right issuer and audience, a subject, an `exp`, and an algorithm that fits the key. While
+//! the issuer's keys cannot be fetched, a token that no held key fits is not called bad: the caller is told to
+//! try again.
+//!
+//! `key.rs` is one key, and `key_set.rs` holds the keys and fetches them.
 
-use crate::clock::{self, Moment, SECOND};
-use crate::config::{self, Fault, Files, Tls, ensure};
-use crate::message::{Call, Purpose, value};
+mod key;
+mod key_set;
+
+use crate::clock::SECOND;
+use crate::config::{self, Fault, Files, ensure};
 use crate::problem::{Code, Problem};
-use crate::transport::{DialSettings, Origin, Transport};
-use arc_swap::ArcSwap;
-use http::{Method, header};
-use jsonwebtoken::errors::ErrorKind;
-use jsonwebtoken::jwk::{Jwk, PublicKeyUse};
-use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey, Validation};
+use jsonwebtoken::errors::{Error, ErrorKind};
+use jsonwebtoken::{Algorithm, Header, Validation};
+use key_set::KeySet;
 use serde::Deserialize;
-use std::sync::Arc;
 use std::time::Duration;
 
-/// Fetched keys are asked for again at this age, so that a withdrawn one stops working.
-const MAX_KEY_AGE: Duration = Duration::from_secs(300);
-const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_JWKS: usize = 1 << 20;
 /// For clocks that differ.
 const LEEWAY_SECS: u64 = 5;
 
-pub struct Verifier {
+pub struct JwtVerifier {
     config: config::Jwt,
+    /// Empty allows any algorithm that fits a key.
     algorithms: Vec<Algorithm>,
-    keys: Arc<Keys>,
-    jwks: Option<(Arc<Transport>, Call)>,
-}
-
-#[derive(Default)]
-struct Keys {
-    current: ArcSwap<Vec<Key>>,
-    /// When they were last asked for. Held during a fetch.
-    asked: tokio::sync::Mutex<Moment>,
-    /// Why the last fetch failed, if it did.
-    failure: parking_lot::Mutex<Option<String>>,
-}
-
-struct Key {
-    id: Option<String>,
-    algorithm: Option<Algorithm>,
-    key: DecodingKey,
+    keys: KeySet,
 }
 
 #[derive(Deserialize)]
-pub struct Claims {
+pub struct JwtClaims {
     pub sub: String,
     pub exp: f64,
 }
 
-impl Verifier {
+impl JwtVerifier {
     pub fn new(
         config: &config::Jwt,
         files: &mut Files,
-        previous: Option<&Verifier>,
-    ) -> Result<Verifier, Fault> {
+        previous: Option<&JwtVerifier>,
+    ) -> Result<JwtVerifier, Fault> {
         let sources = [
             config.jwks_url.is_some(),
             config.public_key_file.is_some(),
@@ -65,89 +50,21 @@ impl Verifier {
             "",
             "give exactly one of `jwks_url`, `public_key_file` and `secret`",
         )?;
-        let algorithms = config
-            .algorithms
-            .iter()
-            .map(|name| name.parse())
-            .collect::<Result<_, _>>();
+        let algorithms: Result<_, _> = config.algorithms.iter().map(|name| name.parse()).collect();
         let algorithms = algorithms.map_err(|_| {
             Fault::at(
                 "algorithms",
                 "expected names such as RS256, ES256, EdDSA or HS256",
             )
         })?;
-        let mut verifier = Verifier {
+        Ok(JwtVerifier {
             config: config.clone(),
             algorithms,
-            keys: Arc::default(),
-            jwks: None,
-        };
-        if let Some(url) = &config.jwks_url {
-            let (origin, target) = Origin::parse(url, false)
-                .map_err(|_| Fault::at("jwks_url", "expected an https:// URL"))?;
-            let tls = Tls {
-                ca_file: config.jwks_ca_file.clone(),
-                ..Tls::default()
-            };
-            let settings = DialSettings {
-                tls: &tls,
-                proxy: config.jwks_proxy.as_ref(),
-                timeout: FETCH_TIMEOUT,
-                retries: 1,
-                own_certificates: &[],
-            };
-            let transport = Transport::new(origin, settings, files).map_err(|fault| {
-                let key = if fault.key == ["proxy"] {
-                    "jwks_proxy"
-                } else {
-                    "jwks_ca_file"
-                };
-                Fault::at(key, fault.message)
-            })?;
-            let mut call = Call::new(Method::GET, target, Purpose::Request);
-            call.headers.insert(header::USER_AGENT, value("sluicegate"));
-            if let Some(token) = &config.jwks_token {
-                call.headers.insert(
-                    header::AUTHORIZATION,
-                    value(format!("Bearer {}", token.expose())),
-                );
-            }
-            verifier.jwks = Some((transport, call));
-            if let Some(previous) =
-                previous.filter(|previous| previous.config.jwks_url == config.jwks_url)
-            {
-                verifier.keys = previous.keys.clone();
-            }
-            return Ok(verifier);
-        }
-        let key = match (&config.secret, &config.public_key_file) {
-            (Some(secret), _) => DecodingKey::from_secret(secret.expose().as_bytes())
-                .map_err(|_| Fault::at("secret", "this is too short; use 32 characters or more"))?,
-            (None, path) => {
-                let pem = files
-                    .read_pem(&path.clone().unwrap_or_default())
-                    .map_err(|error| Fault::at("public_key_file", error))?;
-                let key = DecodingKey::from_rsa_pem(&pem)
-                    .or_else(|_| DecodingKey::from_ec_pem(&pem))
-                    .or_else(|_| DecodingKey::from_ed_pem(&pem));
-                key.map_err(|_| {
-                    Fault::at(
-                        "public_key_file",
-                        "this file holds no RSA, EC or Ed25519 public key in PEM",
-                    )
-                })?
-            }
-        };
-        verifier.keys.current.store(Arc::new(vec![Key {
-            id: None,
-            algorithm: None,
-            key,
-        }]));
-        Ok(verifier)
+            keys: KeySet::new(config, files, previous.map(|previous| &previous.keys))?,
+        })
     }
 
-    pub async fn verify(&self, token: &str) -> Result<Claims, Problem> {
-        let invalid = |cause: &str| Code::Unauthenticated.because(format!("The token {cause}."));
+    pub async fn verify(&self, token: &str) -> Result<JwtClaims, Problem> {
         let header = jsonwebtoken::decode_header(token)
             .map_err(|_| invalid("is not a JWT with a supported algorithm"))?;
         if !self.algorithms.is_empty() && !self.algorithms.contains(&header.alg) {
@@ -155,165 +72,91 @@ impl Verifier {
                 "is signed with an algorithm that `jwt.algorithms` does not list",
             ));
         }
-        let fits = |key: &&Key| {
-            let same_id = key.id.is_none() || header.kid.is_none() || key.id == header.kid;
-            let same_algorithm = key
-                .algorithm
-                .is_none_or(|algorithm| algorithm == header.alg);
-            same_id && same_algorithm && key.key.family().algorithms().contains(&header.alg)
-        };
+        self.keys.refresh_if_old().await;
+        let mut decoded = self.decode(token, &header);
+        // The key may be new. An issuer may also rotate its key without giving the new one another id.
+        if decoded.as_ref().is_none_or(has_wrong_signature) {
+            self.keys.refresh(self.min_interval()).await;
+            decoded = self.decode(token, &header);
+        }
+        match decoded {
+            Some(decoded) => decoded.map_err(|error| invalid(cause_of(&error))),
+            None => Err(self.no_key_fits()),
+        }
+    }
+
+    /// Tries each key that fits, until one has made the signature. `None` if no key fits.
+    fn decode(&self, token: &str, header: &Header) -> Option<Result<JwtClaims, Error>> {
         let mut validation = Validation::new(header.alg);
         validation.set_issuer(&[&self.config.issuer]);
         validation.set_audience(&[&self.config.audience]);
         validation.set_required_spec_claims(&["exp", "iss", "aud", "sub"]);
         validation.validate_nbf = true;
         validation.leeway = LEEWAY_SECS;
-        let attempt = || {
-            let keys = self.keys.current.load();
-            let outcomes = keys
-                .iter()
-                .filter(fits)
-                .map(|key| jsonwebtoken::decode::<Claims>(token, &key.key, &validation));
-            outcomes.reduce(|best, next| {
-                if has_wrong_signature(&best) {
-                    next
-                } else {
-                    best
-                }
-            })
-        };
-        self.refresh(MAX_KEY_AGE, false).await;
-        let mut outcome = attempt();
-        // An issuer may rotate its key without giving the new one another id.
-        if outcome.as_ref().is_none_or(has_wrong_signature) {
-            self.refresh(self.min_interval(), true).await;
-            outcome = attempt();
+        let mut last = None;
+        for key in self.keys.current().iter().filter(|key| key.fits(header)) {
+            let decoded =
+                jsonwebtoken::decode(token, &key.decoding, &validation).map(|data| data.claims);
+            if !has_wrong_signature(&decoded) {
+                return Some(decoded);
+            }
+            last = Some(decoded);
         }
-        // Without the issuer's keys, nothing says that the token is at fault.
-        let Some(outcome) = outcome else {
-            return Err(self.outage().unwrap_or_else(|| {
-                invalid("is signed with a key or an algorithm that the gateway does not know")
-            }));
-        };
-        outcome
-            .map(|data| data.claims)
-            .map_err(|error| match error.kind() {
-                ErrorKind::ExpiredSignature => "has expired",
-                ErrorKind::ImmatureSignature => "is not valid yet",
-                ErrorKind::InvalidIssuer => "is from another issuer than `jwt.issuer`",
-                ErrorKind::InvalidAudience => "is for another audience than `jwt.audience`",
-                ErrorKind::MissingRequiredClaim(_) | ErrorKind::Json(_) => {
-                    "lacks one of the claims exp, iss, aud and sub"
-                }
-                _ => "has a signature that is not valid",
-            })
-            .map_err(invalid)
+        last
     }
 
+    /// The least time between two fetches that unknown keys cause.
     fn min_interval(&self) -> Duration {
         let given = self.config.jwks_min_interval;
         given.map_or(SECOND * 10, |span| span.0)
     }
 
-    fn outage(&self) -> Option<Problem> {
-        let cause = self.keys.failure.lock().clone()?;
+    fn no_key_fits(&self) -> Problem {
+        let Some(cause) = self.keys.failure() else {
+            return invalid("is signed with a key or an algorithm that the gateway does not know");
+        };
+        // Without the issuer's keys, nothing says that the token is at fault.
         let detail = format!(
             "The token cannot be checked, as the keys at `jwt.jwks_url` could not be fetched: {cause}"
         );
-        Some(
-            Code::KeysUnavailable
-                .because(detail)
-                .retry_after(self.min_interval()),
-        )
+        Code::KeysUnavailable
+            .because(detail)
+            .retry_after(self.min_interval())
     }
 
     /// Fetches the keys now, and says how many there are. `None` without a `jwks_url`.
     pub async fn try_fetch(&self) -> Option<Result<usize, String>> {
-        self.jwks.as_ref()?;
-        self.refresh(Duration::ZERO, true).await;
-        let failure = self.keys.failure.lock().clone();
-        Some(match (failure, self.keys.current.load().len()) {
-            (Some(cause), _) => Err(cause),
-            (None, 0) => Err("the set holds no public key for signatures".to_owned()),
-            (None, count) => Ok(count),
+        self.keys.url()?;
+        self.keys.refresh(Duration::ZERO).await;
+        if let Some(cause) = self.keys.failure() {
+            return Some(Err(cause));
+        }
+        Some(match self.keys.current().len() {
+            0 => Err("the set holds no public key for signatures".to_owned()),
+            count => Ok(count),
         })
-    }
-
-    /// Fetches the keys unless that was tried within `interval`. A failure keeps the old ones.
-    async fn refresh(&self, interval: Duration, wait: bool) {
-        let Some((transport, call)) = &self.jwks else {
-            return;
-        };
-        let asked = if wait {
-            Some(self.keys.asked.lock().await)
-        } else {
-            self.keys.asked.try_lock().ok()
-        };
-        let Some(mut asked) = asked.filter(|asked| clock::now() >= **asked + interval) else {
-            return;
-        };
-        let fetched = tokio::time::timeout(FETCH_TIMEOUT, fetch(transport, call))
-            .await
-            .unwrap_or(Err("no answer in time".into()));
-        // The transport's advice names an upstream's keys.
-        let failure = fetched.as_ref().err().map(|cause| {
-            let cause = cause.to_string().replace("`url`", "`jwt.jwks_url`");
-            cause.replace("`proxy`", "`jwt.jwks_proxy`").replace(
-                "`tls.pin_sha256` to it, or `tls.ca_file`",
-                "`jwt.jwks_ca_file`",
-            )
-        });
-        if let Some(cause) = &failure {
-            tracing::error!(cause, "cannot fetch jwt.jwks_url");
-        }
-        if let Ok(keys) = fetched {
-            self.keys.current.store(Arc::new(keys));
-        }
-        *self.keys.failure.lock() = failure;
-        *asked = clock::now();
     }
 }
 
-fn has_wrong_signature<T>(outcome: &jsonwebtoken::errors::Result<T>) -> bool {
-    outcome
+fn invalid(cause: &str) -> Problem {
+    Code::Unauthenticated.because(format!("The token {cause}."))
+}
+
+fn cause_of(error: &Error) -> &'static str {
+    match error.kind() {
+        ErrorKind::ExpiredSignature => "has expired",
+        ErrorKind::ImmatureSignature => "is not valid yet",
+        ErrorKind::InvalidIssuer => "is from another issuer than `jwt.issuer`",
+        ErrorKind::InvalidAudience => "is for another audience than `jwt.audience`",
+        ErrorKind::MissingRequiredClaim(_) | ErrorKind::Json(_) => {
+            "lacks one of the claims exp, iss, aud and sub"
+        }
+        _ => "has a signature that is not valid",
+    }
+}
+
+fn has_wrong_signature(decoded: &Result<JwtClaims, Error>) -> bool {
+    decoded
         .as_ref()
         .is_err_and(|error| *error.kind() == ErrorKind::InvalidSignature)
-}
-
-async fn fetch(
-    transport: &Arc<Transport>,
-    call: &Call,
-) -> Result<Vec<Key>, Box<dyn std::error::Error + Send + Sync>> {
-    #[derive(Deserialize)]
-    struct Set {
-        keys: Vec<serde_json::Value>,
-    }
-    let mut connection = transport.connect(false, false).await?;
-    let written = connection
-        .write(call, call.headers.iter().collect(), FETCH_TIMEOUT)
-        .await;
-    let mut incoming = connection.read(call, written, FETCH_TIMEOUT).await?;
-    let mut body = Vec::new();
-    while let Some(chunk) = incoming.chunk().await?.filter(|_| body.len() <= MAX_JWKS) {
-        body.extend_from_slice(&chunk);
-    }
-    let set = serde_json::from_slice::<Set>(&body)
-        .ok()
-        .filter(|_| incoming.status.is_success());
-    let set =
-        set.ok_or_else(|| format!("the reply ({}) is not a key set", incoming.status.as_str()))?;
-    // One key of an unknown kind must not spoil the rest, and a published secret is no secret.
-    let keys = set.keys.into_iter().filter_map(|value| {
-        let algorithm = value["alg"].as_str().and_then(|name| name.parse().ok());
-        let jwk: Jwk = serde_json::from_value(value).ok()?;
-        let key = DecodingKey::from_jwk(&jwk)
-            .ok()
-            .filter(|key| key.family() != AlgorithmFamily::Hmac)?;
-        (jwk.common.public_key_use != Some(PublicKeyUse::Encryption)).then_some(Key {
-            id: jwk.common.key_id,
-            algorithm,
-            key,
-        })
-    });
-    Ok(keys.collect())
 }

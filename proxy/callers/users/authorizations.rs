@@ -7,6 +7,9 @@
 //!
 //! A browser needs no key, so anybody can make it look as if a caller were waiting. What callers have
 //! redeemed with their keys therefore counts for more.
+//!
+//! The gateway cannot know who asked if the browser went straight to the vendor, or if two callers use the
+//! same URI. Only PKCE protects a code then.
 
 use crate::digest::name_of;
 use crate::session::SignIn;
@@ -19,13 +22,13 @@ use std::time::Duration;
 const WAIT: Duration = Duration::from_secs(3600);
 const MAX_WAITING: usize = 256;
 const MAX_REDEEMED: usize = 256;
-const KEEP: Duration = Duration::from_secs(30 * 86_400);
+const RETENTION: Duration = Duration::from_secs(30 * 86_400);
 
 /// This is stored, as format authorizations-1.
 #[derive(Default, Serialize, Deserialize)]
-struct Saved {
+struct SavedAuthorizations {
     /// The most recent last.
-    waiting: Vec<Waiting>,
+    waiting: Vec<WaitingCaller>,
     #[serde(default)]
     redeemed: Vec<Redeemed>,
 }
@@ -33,6 +36,7 @@ struct Saved {
 /// A caller has redeemed a code at a redirect URI.
 #[derive(Serialize, Deserialize)]
 struct Redeemed {
+    /// See [`place_of`].
     place: String,
     caller: String,
     /// The browser had not come through the gateway, so this caller cannot be seen to wait.
@@ -40,7 +44,8 @@ struct Redeemed {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Waiting {
+struct WaitingCaller {
+    /// See [`place_of`].
     place: String,
     caller: String,
     /// Users who were sent to the vendor and have not come back.
@@ -75,12 +80,12 @@ impl Authorizations {
     }
 
     /// `change` is also given the time.
-    async fn update(&self, mut change: impl FnMut(&mut Saved, u64)) {
+    async fn update(&self, mut change: impl FnMut(&mut SavedAuthorizations, u64)) {
         let updating = store::update(
             &*self.store,
             &self.key,
-            KEEP,
-            |saved: &mut Saved, record| {
+            RETENTION,
+            |saved: &mut SavedAuthorizations, record| {
                 let now = record.now.secs();
                 change(saved, now);
                 saved
@@ -91,19 +96,20 @@ impl Authorizations {
         let _ = updating.await;
     }
 
+    /// Notes that `caller` has sent a user's browser to the vendor.
     pub async fn begin(&self, caller: &str, redirect_uri: &str) {
         let place = place_of(redirect_uri);
         let beginning = self.update(|saved, now| {
             let all = &mut saved.waiting;
             let is_same =
-                |waiting: &mut Waiting| waiting.place == place && waiting.caller == caller;
+                |waiting: &mut WaitingCaller| waiting.place == place && waiting.caller == caller;
             let earlier = all
                 .extract_if(.., is_same)
                 .find(|earlier| now < earlier.until);
             if all.len() >= MAX_WAITING {
                 all.remove(0);
             }
-            all.push(Waiting {
+            all.push(WaitingCaller {
                 place: place.clone(),
                 caller: caller.to_owned(),
                 count: earlier.map_or(0, |earlier| earlier.count).saturating_add(1),
@@ -119,24 +125,31 @@ impl Authorizations {
             return false;
         };
         let place = place_of(redirect_uri);
-        let Saved {
+        let SavedAuthorizations {
             mut waiting,
             mut redeemed,
         } = record.decode().unwrap_or_default();
         waiting.retain(|waiting| waiting.place == place && record.now.secs() < waiting.until);
         redeemed.retain(|redeemed| redeemed.place == place);
         let redeemed_by = |caller: &str| redeemed.iter().find(|redeemed| redeemed.caller == caller);
-        let (own, others): (Vec<_>, Vec<_>) =
-            waiting.iter().partition(|waiting| waiting.caller == caller);
-        match redeemed_by(caller) {
-            Some(earlier) => !earlier.was_direct && own.is_empty() && !others.is_empty(),
-            None if own.is_empty() => !others.is_empty(),
-            None => others
-                .iter()
-                .any(|other| redeemed_by(&other.caller).is_some()),
+        let is_waiting = waiting.iter().any(|waiting| waiting.caller == caller);
+        let others: Vec<_> = waiting
+            .iter()
+            .filter(|waiting| waiting.caller != caller)
+            .collect();
+        let only_others_wait = !is_waiting && !others.is_empty();
+        if let Some(earlier) = redeemed_by(caller) {
+            // A caller whose browsers go straight to the vendor is never seen to wait.
+            return only_others_wait && !earlier.was_direct;
         }
+        // This caller's wait may be forged, so it yields to a waiting caller that has redeemed a code here.
+        only_others_wait
+            || others
+                .iter()
+                .any(|other| redeemed_by(&other.caller).is_some())
     }
 
+    /// Notes that the vendor has accepted a code from `caller`.
     pub async fn finish(&self, caller: &str, redirect_uri: &str) {
         let place = place_of(redirect_uri);
         let finishing = self.update(|saved, _| {

@@ -3,7 +3,12 @@
 //! Each is derived from one of the application's secrets, so a token opens with no state at all for as
 //! long as its secret is in the config. The keyring also stores the keys, so that it still opens when
 //! that secret has been rotated out, was a mistyped `next_secret`, or has only reached another replica.
+//!
+//! During a rollout, another replica may seal a token with a key that this one has not read yet. So a token
+//! that no held key opens causes a sync before it is refused. Requests that wait for the same sync share it,
+//! provided that it began after they did.
 
+use super::compat;
 use super::seals::{Content, Seals, Use, is_sealed};
 use crate::clock::{self, Moment, SECOND};
 use crate::problem::Problem;
@@ -17,14 +22,14 @@ use std::time::Duration;
 
 const DAY: u64 = 86_400;
 /// A key is kept for this long after its secret was last in a config.
-const KEEP_DAYS: u64 = 400;
+const RETENTION_DAYS: u64 = 400;
 const MAX_KEYS: usize = 32;
 /// How often the keys are put back, in case the store has lost them.
 const SYNC_EVERY: Duration = Duration::from_secs(5);
 
 /// This is stored, as format seals-1.
 #[derive(Clone, Default, Serialize, Deserialize)]
-struct Saved {
+struct SavedKeys {
     /// The most recent first.
     keys: Vec<SavedKey>,
 }
@@ -36,19 +41,22 @@ struct SavedKey {
     day: u64,
 }
 
+/// The keys for one application at a vendor.
 pub struct Keyring {
+    /// Stands for the application, and is bound into each token.
     audience: String,
     /// From the config's secrets, the next one first.
     own: Vec<SealKey>,
     store: Arc<dyn Store>,
     is_fleet: bool,
-    known: Mutex<Saved>,
+    known: Mutex<SavedKeys>,
     seals: ArcSwap<Seals>,
-    /// Held during a sync. It says when the last one began that succeeded.
+    /// When the last successful sync began. Locked during a sync.
     synced: tokio::sync::Mutex<Moment>,
 }
 
-impl Saved {
+impl SavedKeys {
+    /// Adds `keys`, and drops the keys that are too old or too many.
     fn absorb(&mut self, keys: impl IntoIterator<Item = SavedKey>, today: u64) {
         for new in keys {
             match self.keys.iter_mut().find(|held| held.key == new.key) {
@@ -56,7 +64,7 @@ impl Saved {
                 None => self.keys.insert(0, new),
             }
         }
-        self.keys.retain(|held| today <= held.day + KEEP_DAYS);
+        self.keys.retain(|held| today <= held.day + RETENTION_DAYS);
         self.keys.sort_by_key(|held| std::cmp::Reverse(held.day));
         self.keys.truncate(MAX_KEYS);
     }
@@ -80,16 +88,13 @@ impl Keyring {
             seals: ArcSwap::from_pointee(Seals::new("", &[], &[])),
             synced: Default::default(),
         };
-        keyring.take(
-            earlier
-                .map(|earlier| earlier.known.lock().clone())
-                .unwrap_or_default(),
-        );
+        let known = earlier.map(|earlier| earlier.known.lock().clone());
+        keyring.adopt(known.unwrap_or_default());
         keyring
     }
 
     /// Adds the config's own keys, and puts them all to use.
-    fn take(&self, mut saved: Saved) {
+    fn adopt(&self, mut saved: SavedKeys) {
         let today = clock::wall().secs() / DAY;
         let own = self.own.iter().map(|key| SavedKey {
             key: *key,
@@ -99,10 +104,13 @@ impl Keyring {
         let former = saved.keys.iter().map(|held| held.key);
         let former = former.filter(|key| !self.own.contains(key));
         let opening: Vec<SealKey> = self.own.iter().copied().chain(former).collect();
-        // With both seals, a token needs no state whichever secret stays. A fleet has Redis for that,
-        // and may have replicas of a release that opens only one seal.
-        let count = if self.is_fleet { 1 } else { self.own.len() };
-        let sealing = self.own.get(..count).unwrap_or_default();
+        // A token that is sealed with both secrets needs no state, whichever secret stays. A fleet has the
+        // keys in Redis for that.
+        let sealing = if self.is_fleet {
+            compat::keys_for_fleet(&self.own)
+        } else {
+            &self.own
+        };
         self.seals
             .store(Arc::new(Seals::new(&self.audience, sealing, &opening)));
         *self.known.lock() = saved;
@@ -116,13 +124,13 @@ impl Keyring {
         }
         let began = clock::now();
         let key = format!("seals1-{}", self.audience);
-        let keep = SECOND * (KEEP_DAYS * DAY) as u32;
-        let merging = store::update(&*self.store, &key, keep, |saved: &mut Saved, _| {
+        let retention = SECOND * (RETENTION_DAYS * DAY) as u32;
+        let merging = store::update(&*self.store, &key, retention, |saved: &mut SavedKeys, _| {
             let known = self.known.lock().keys.clone();
             saved.absorb(known.into_iter().rev(), clock::wall().secs() / DAY);
             saved.clone()
         });
-        self.take(merging.await?);
+        self.adopt(merging.await?);
         *synced = began;
         Ok(())
     }
@@ -140,6 +148,7 @@ impl Keyring {
         self.seals.load().open(purpose, token)
     }
 
+    /// Reads the keys that other replicas have stored.
     pub async fn catch_up(&self) -> Result<(), Problem> {
         if self.is_fleet {
             Box::pin(self.sync(clock::now())).await?;
@@ -147,13 +156,14 @@ impl Keyring {
         Ok(())
     }
 
-    /// `None` if it is no token for this use. While Redis is away that cannot be known, and is an error:
+    /// `None` if `token` is no token for this use. While Redis is away that cannot be known, and is an error:
     /// an application signs its user out when it is told that a token is bad.
     pub async fn open(&self, purpose: Use, token: &str) -> Result<Option<Content>, Problem> {
         let content = self.open_with_held_keys(purpose, token);
         if content.is_some() || !is_sealed(token.as_bytes()) {
             return Ok(content);
         }
+        tracing::debug!("no key that this process holds opens a user's token");
         self.catch_up().await?;
         Ok(self.open_with_held_keys(purpose, token))
     }

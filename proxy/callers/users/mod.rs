@@ -2,13 +2,28 @@
 //!
 //! An application gets each of a user's tokens *sealed*: it can hold the token, but neither read it nor
 //! lend it. A sealed token is bound to its use, its caller, and the application and tenant at the vendor.
+//! A *tenant* is what the upstream's `headers` select there. A *mark* is a short hash, which stands for a
+//! key or a token without giving it away.
+//!
+//! Only the vendor judges a code or a refresh token. An access token ends when the vendor's expires, when it
+//! is revoked, or when the caller's key that it was given to is removed. A refresh token outlives that key,
+//! since its caller must show a current key to use it.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `presented.rs` | Finds a sealed token in a request |
+//! | `seals.rs` | Seals and opens a token |
+//! | `keyring.rs` | Holds the keys, through rotations and across replicas |
+//! | `authorizations.rs` | Keeps one caller from redeeming another's code |
+//! | `compat.rs` | Takes the tokens of earlier releases, and makes tokens that they can open |
 
 mod authorizations;
+mod compat;
 mod keyring;
 pub mod presented;
 pub(crate) mod seals;
 
-use super::{Caller, Callers, Signer, bad_token};
+use super::{Caller, Callers, Client, bad_token};
 use crate::clock::{self, WallTime};
 use crate::digest::sha256;
 use crate::message::UserToken;
@@ -20,30 +35,13 @@ use keyring::Keyring;
 use seals::{Content, Use};
 use std::sync::Arc;
 
-/// What an upstream with `auth.sign_in` keeps for its users.
+/// What an upstream with `auth.sign_in` holds for its users.
 pub struct Users {
     pub authorizations: Authorizations,
     keyring: Keyring,
     upstream: String,
+    /// Marks the upstream's `headers`.
     tenant: String,
-}
-
-/// A caller that has shown its key, or its own account's secret, at the login path.
-pub struct Client {
-    pub caller: Arc<Caller>,
-    /// What it knows itself by: its name, or its account's id.
-    pub(super) id: String,
-    pub(super) signer: Signer,
-}
-
-impl Client {
-    pub(super) fn with_key(caller: Arc<Caller>, key: &str) -> Client {
-        Client {
-            id: caller.name.to_string(),
-            caller,
-            signer: Signer::of(key),
-        }
-    }
 }
 
 /// Who is calling, and for which user.
@@ -54,11 +52,12 @@ pub struct Identity {
 
 /// A sealed token that an application wants revoked.
 pub struct Revocable {
-    /// The vendor's token, and its `token_type_hint`.
+    /// The vendor's token.
     pub token: String,
+    /// Its `token_type_hint`.
     pub kind: &'static str,
     pub caller: String,
-    /// Marks the access token that ends with it.
+    /// The mark of the access token that ends with this token.
     access: Option<u64>,
 }
 
@@ -69,7 +68,7 @@ fn mark_of(access_token: &str) -> u64 {
 }
 
 impl Users {
-    /// `earlier` are those of the config before.
+    /// `earlier` are the `Users` of earlier configs, newest first. Their keys carry over.
     pub async fn load<'a>(
         upstream: &str,
         sign_in: &SignIn,
@@ -134,17 +133,18 @@ impl Users {
         self.keyring.seal(Use::Refresh, &content)
     }
 
-    /// Ops may rename an upstream, or change its `headers`, without signing users out. Where both
-    /// differ, it is another tenant's upstream.
+    /// `None` unless `sealed` is a token of this upstream for this use.
     async fn open(&self, purpose: Use, sealed: &str) -> Result<Option<Content>, Problem> {
-        let is_ours = |content: &Content| {
-            content
-                .upstream
-                .as_ref()
-                .is_none_or(|name| *name == self.upstream)
-                || content.tenant.as_ref() == Some(&self.tenant)
-        };
-        Ok(self.keyring.open(purpose, sealed).await?.filter(is_ours))
+        let content = self.keyring.open(purpose, sealed).await?;
+        Ok(content.filter(|content| self.is_for_this_upstream(content)))
+    }
+
+    /// Ops may rename an upstream, or change its `headers`, without signing users out. Where both
+    /// differ, the token is for another tenant's upstream.
+    fn is_for_this_upstream(&self, content: &Content) -> bool {
+        let has_same_name = content.upstream.as_ref() == Some(&self.upstream);
+        let has_same_tenant = content.tenant.as_ref() == Some(&self.tenant);
+        has_same_name || has_same_tenant || compat::names_no_upstream(content)
     }
 
     /// The caller that an access token was given to, if a key that this process holds opens it.
@@ -158,7 +158,7 @@ impl Users {
         self.keyring.catch_up().await
     }
 
-    /// The vendor's refresh token, if this one was given to this caller.
+    /// The vendor's refresh token, if `sealed` was given to this client's caller.
     pub async fn open_refresh(
         &self,
         client: &Client,
@@ -199,18 +199,10 @@ impl Users {
                 "This is no user's access token of this upstream, or the key that sealed it is gone. Sign in again.",
             )
         })?;
-        let has_key = |caller: &&Arc<Caller>| {
-            let mut marks = caller.signers.iter().map(Signer::mark);
-            *caller.name == content.caller && marks.any(|mark| Some(mark) == content.key)
-        };
-        let caller = callers
-            .anonymous
-            .as_ref()
-            .or(callers.by_name.get(&content.caller));
-        let caller = caller.filter(has_key).ok_or_else(|| {
+        let caller = caller_of(&content, callers).ok_or_else(|| {
             bad_token("This user's token was given to a caller whose key was removed. Refresh it.")
         })?;
-        // The vendor would refuse these, but the cache would not ask.
+        // The vendor would refuse an expired or revoked token, but a cached reply is served without asking it.
         if content.expires.is_some_and(|at| clock::wall().secs() >= at) {
             return Err(bad_token("This user's token has expired. Refresh it."));
         }
@@ -226,8 +218,23 @@ impl Users {
     }
 }
 
+/// The caller that an access token was given to, if it still has the key that it showed then.
+fn caller_of<'a>(content: &Content, callers: &'a Callers) -> Option<&'a Arc<Caller>> {
+    let directory = &callers.directory;
+    let caller = directory
+        .anonymous()
+        .or(directory.by_name(&content.caller))?;
+    let mark = content.key.as_ref()?;
+    let has_key = caller.signers.iter().any(|signer| signer.mark() == *mark);
+    if *caller.name != content.caller || !has_key {
+        return None;
+    }
+    Some(caller)
+}
+
 impl Revocable {
-    /// The vendor has revoked it, so this process serves it no more cached replies.
+    /// The vendor has revoked the token, so this process serves it no more cached replies. Other replicas
+    /// serve them until they expire.
     pub fn note_revoked(&self, callers: &Callers) {
         if let Some(mark) = self.access {
             callers.ended.add(mark);

@@ -55,28 +55,31 @@ pub fn sealed(headers: &HeaderMap, target: &str, plan: &AuthPlan) -> Option<Stri
         let (user, password) = fields::basic_credentials(headers)?;
         first_in(user.as_bytes()).or_else(|| first_in(password.as_bytes()))
     };
+    let in_parameter = || {
+        // Most requests have no such parameter, and then no value need be decoded.
+        query::pairs(target).find(|(name, _)| Some(&**name) == plan.query_param())?;
+        in_query(target, plan).find_map(|token| first_in(token.as_bytes()))
+    };
     credential_lines(headers, plan)
         .find_map(|line| first_in(line.as_bytes()))
         .or_else(in_basic)
-        .or_else(|| {
-            query::pairs(target).find(|(name, _)| Some(&**name) == plan.query_param())?;
-            in_query(target, plan).find_map(|token| first_in(token.as_bytes()))
-        })
+        .or_else(in_parameter)
 }
 
 /// Whether the query or the body that the vendor would get holds a sealed token. Where users sign in,
-/// any counts, since vendors take a token from forms, JSON and parts under many names.
+/// one under any name counts, since vendors take a token from forms, JSON and parts under many names.
 pub fn has_stray_token(call: &Call, plan: &AuthPlan) -> bool {
     let is_stray = |text: &[u8]| {
         sealed_in(text).any(|(at, token)| {
             let is_named = text[..at].ends_with(b"access_token=");
-            is_named || (plan.sign_in.is_some() && token.len() >= MIN_SEALED)
+            let may_be_a_users = plan.sign_in.is_some() && token.len() >= MIN_SEALED;
+            is_named || may_be_a_users
         })
     };
     is_stray(call.target.as_bytes()) || is_stray(&call.body)
 }
 
-/// Each word of `text` that starts as a sealed token does, with its place.
+/// Each word of `text` that starts as a sealed token does, with its offset.
 fn sealed_in(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
     let is_of_token = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_.".contains(byte);
     memmem::find_iter(text, b"sgu").filter_map(move |at| {

@@ -1,7 +1,8 @@
 //! The form of a sealed token. No I/O.
 //!
 //! `sgu1_` is followed by one sealed value in base64url. `sgu2_` is followed by several, joined by dots,
-//! which hold the same content under different keys.
+//! which hold the same content under different keys. Each value is JSON, encrypted with ChaCha20-Poly1305
+//! and bound to its use and its audience, so a refresh token cannot pass for an access token.
 
 use crate::problem::{Code, Problem};
 use crate::store::{self, Seal, SealKey};
@@ -17,10 +18,11 @@ pub enum Use {
     Refresh,
 }
 
-/// Earlier releases ignore the fields that they do not know, and write none of the last three.
+/// What a sealed token holds. Earlier releases ignore the fields that they do not know, and write none of the
+/// last three.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Content {
-    /// The vendor's.
+    /// The vendor's token.
     pub token: String,
     pub caller: String,
     /// Marks the caller's key. An access token ends with that key; a refresh token needs a key anyway.
