@@ -1,7 +1,8 @@
 //! Lines for the config that would save a path's calls.
 //!
-//! People paste them unread. So there are none unless they would load, would take effect, and would not
-//! cache what the preset or the config leaves uncached.
+//! People paste advice unread. So it is given only if it would load, would take effect, and would not cache
+//! what the preset or the config leaves uncached. Text with `${` in it gets none, since the config would read
+//! that as a variable.
 
 use crate::config;
 use crate::message::path::{NormalizedPath, Pattern};
@@ -28,16 +29,17 @@ fn quoted(text: &str) -> String {
 impl Adviser<'_> {
     pub fn lines_for(&self, spent: &PathStatus) -> Option<String> {
         match spent.saving.as_ref()? {
-            Saving::KeepPaged(target) => self.keep(
+            Saving::KeepPaged(target) => self.keep_table(
                 target,
                 "Callers page through this list, and get their pages from the copy.",
             ),
-            Saving::KeepWalked(path) => self.keep(path, "Add the callers' query, if any."),
-            Saving::CacheLonger => self.route(&spent.path),
+            Saving::KeepWalked(path) => self.keep_table(path, "Add the callers' query, if any."),
+            Saving::CacheLonger => self.route_table(&spent.path),
         }
     }
 
-    fn key(&self) -> String {
+    /// The upstream's name as a part of a table's header.
+    fn toml_key(&self) -> String {
         if self.name.contains('.') {
             quoted(self.name)
         } else {
@@ -45,7 +47,8 @@ impl Adviser<'_> {
         }
     }
 
-    fn keep(&self, target: &str, comment: &str) -> Option<String> {
+    /// A `keep` table for the list `target`. It is tried on a copy of the config first.
+    fn keep_table(&self, target: &str, comment: &str) -> Option<String> {
         let path = NormalizedPath::read(query::path_of(target)).ok()?;
         if !self.table.rules_for(&path).cache || target.contains("${") {
             return None;
@@ -56,7 +59,7 @@ impl Adviser<'_> {
         tried.validate_keep(&tried.routed_lists().ok()?).ok()?;
         let mut lines = format!(
             "[[upstreams.{}.keep]]\n# {comment}\npath = {}\nevery = \"{LIFETIME}\"",
-            self.key(),
+            self.toml_key(),
             quoted(target)
         );
         if let Some(caller) = self.owner {
@@ -66,7 +69,8 @@ impl Adviser<'_> {
         Some(lines)
     }
 
-    fn route(&self, pattern: &str) -> Option<String> {
+    /// A route that gives `pattern` a longer `ttl`.
+    fn route_table(&self, pattern: &str) -> Option<String> {
         Pattern::parse(pattern).ok()?;
         let path = NormalizedPath::read(pattern).ok()?;
         let rules = self.table.rules_for(&path);
@@ -74,12 +78,13 @@ impl Adviser<'_> {
         // The first route that matches wins, so a later one would never be reached.
         let mut routes = self.table.routes.iter();
         let has_route = routes.any(|route| route.path.pattern.covers(&path));
-        if !rules.cache || is_long_already || has_route || pattern.contains("${") {
+        let would_take_effect = rules.cache && !is_long_already && !has_route;
+        if !would_take_effect || pattern.contains("${") {
             return None;
         }
         Some(format!(
             "[[upstreams.{}.routes]]\npath = {}\ncache.ttl = \"{LIFETIME}\"",
-            self.key(),
+            self.toml_key(),
             quoted(pattern)
         ))
     }

@@ -16,7 +16,7 @@ pub enum Health {
 }
 
 impl Health {
-    /// With a few words that say why.
+    /// The verdict, and a few words that say why.
     pub fn of(upstream: &UpstreamStatus) -> (Health, &'static str) {
         let failed = upstream.recent_failures.share();
         if upstream.login.state == "failing" {
@@ -39,7 +39,7 @@ impl Health {
         }
     }
 
-    /// Its class in `page.css`.
+    /// The verdict's class in `page.css`.
     pub fn tone(self) -> &'static str {
         match self {
             Health::Failing => "bad",

@@ -11,6 +11,7 @@ use std::time::Duration;
 const USUAL: Duration = Duration::from_secs(600);
 const LONGEST: Duration = Duration::from_secs(24 * 3600);
 
+/// The level holds only on the replica that was asked.
 pub fn set(target: &str) -> Result<Reply, Problem> {
     if query::pairs(target).any(|(name, _)| name != "level" && name != "for") {
         return Err(Code::BadRequest.because("/log takes only `level` and `for`."));

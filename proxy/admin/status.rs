@@ -108,7 +108,11 @@ fn top_paths(stack: &Upstream, snapshot: &Snapshot) -> Vec<PathStatus> {
 
 impl UpstreamStatus {
     fn of(
-        Upstream {
+        stack: &Upstream,
+        responses: BTreeMap<String, u64>,
+        top_paths: Vec<PathStatus>,
+    ) -> UpstreamStatus {
+        let Upstream {
             label,
             config,
             origin,
@@ -117,10 +121,7 @@ impl UpstreamStatus {
             meters,
             lists,
             ..
-        }: &Upstream,
-        responses: BTreeMap<String, u64>,
-        top_paths: Vec<PathStatus>,
-    ) -> UpstreamStatus {
+        } = stack;
         UpstreamStatus {
             label: label.clone(),
             accounts: IndexMap::new(),
