@@ -1,4 +1,6 @@
 //! One log line for each request.
+//!
+//! The line looks like those of `tracing`. Every hit has one, so it is written straight into the log's buffer.
 
 use super::log;
 use crate::clock::{self, WallTime};
@@ -10,6 +12,8 @@ use std::cell::RefCell;
 use std::io::Write;
 
 const MAX_PATH: usize = 1024;
+/// How a JWT starts: `{"` in base64.
+const JWT_START: &str = "eyJ";
 
 #[derive(Serialize)]
 pub struct Access<'a> {
@@ -75,13 +79,13 @@ fn by_purpose<S: serde::Serializer>(cost: &Cost, serializer: S) -> Result<S::Ok,
 
 /// A path that is safe to log: of bounded length, and without any segment that looks like a JWT.
 pub fn loggable(path: &str) -> Cow<'_, str> {
-    if path.len() <= MAX_PATH && !path.contains("eyJ") {
+    if path.len() <= MAX_PATH && !path.contains(JWT_START) {
         return path.into();
     }
     let segments: Vec<&str> = path
         .split('/')
         .map(|segment| {
-            if segment.contains("eyJ") {
+            if segment.contains(JWT_START) {
                 "{token}"
             } else {
                 segment
@@ -104,11 +108,10 @@ fn write_time(out: &mut Vec<u8>, now: WallTime) {
         }
         out.extend_from_slice(text.as_bytes());
     });
-    out.extend_from_slice(
-        &itoa::Buffer::new()
-            .format(1_000_000 + now.0 % 1_000_000)
-            .as_bytes()[1..],
-    );
+    // The leading 1 keeps the zeros of the six digits, and is then left out.
+    let mut buffer = itoa::Buffer::new();
+    let micros = buffer.format(1_000_000 + now.0 % 1_000_000);
+    out.extend_from_slice(&micros.as_bytes()[1..]);
     out.push(b'Z');
 }
 
@@ -125,6 +128,7 @@ impl Access<'_> {
         out.extend_from_slice(br#"{"timestamp":""#);
         write_time(out, now);
         out.extend_from_slice(br#"","level":"INFO","message":"request""#);
+        // The fields go on in the same object, so their opening brace becomes a comma.
         let brace = out.len();
         let _ = serde_json::to_writer(&mut *out, self);
         if let Some(opening) = out.get_mut(brace) {

@@ -15,12 +15,13 @@ const MAX_PENDING: usize = 4 << 20;
 /// The writer rests this long after a batch, so that a busy gateway makes few system calls.
 const BATCH: Duration = Duration::from_millis(20);
 
-struct Pending {
+struct PendingLines {
     lines: Vec<u8>,
+    /// Set from when a line is added until the writer finds nothing left. Meanwhile it needs no waking.
     writing: bool,
 }
 
-static PENDING: Mutex<Pending> = Mutex::new(Pending {
+static PENDING: Mutex<PendingLines> = Mutex::new(PendingLines {
     lines: Vec::new(),
     writing: false,
 });
@@ -28,6 +29,8 @@ static FILLED: Condvar = Condvar::new();
 static EMPTIED: Condvar = Condvar::new();
 static FORMAT: OnceLock<LogFormat> = OnceLock::new();
 
+/// Without a `format`, a terminal gets text and anything else JSON.
+///
 /// Libraries' own `log` records are not taken in: pingora's quote raw requests.
 pub fn start(format: Option<LogFormat>) {
     let format = format.unwrap_or(if io::stderr().is_terminal() {
@@ -57,10 +60,12 @@ pub fn format() -> LogFormat {
 pub fn line(compose: impl FnOnce(&mut Vec<u8>)) {
     let mut pending = PENDING.lock();
     if pending.lines.len() > MAX_PENDING {
-        return METRICS.log_dropped.inc();
+        METRICS.log_dropped.inc();
+        return;
     }
     compose(&mut pending.lines);
-    if !std::mem::replace(&mut pending.writing, true) {
+    if !pending.writing {
+        pending.writing = true;
         FILLED.notify_one();
     }
 }

@@ -2,6 +2,7 @@
 
 use super::metrics::METRICS;
 use super::paths::{PathStatus, PathTally};
+use super::recent_calls::{Failures, RecentCalls};
 use super::responses::class_of;
 use super::walks::{ShownWalk, WalkStatus, Walks};
 use crate::clock::{self, Moment};
@@ -11,82 +12,75 @@ use http::StatusCode;
 use parking_lot::Mutex;
 use prometheus::{Histogram, IntCounter};
 use serde::Serialize;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// The history has this many bars, each of so many seconds.
-const BARS: u64 = 60;
-const BAR_SECONDS: u64 = 5;
-
 pub struct Meters {
     pub upstream: String,
+    /// Calls that the cache made needless.
     pub saved: IntCounter,
+    /// The vendor's 429s.
     pub throttled: IntCounter,
     pub request_seconds: Histogram,
     call_seconds: Histogram,
     queue_seconds: Histogram,
-    history: Mutex<History>,
+    history: Mutex<CallHistory>,
     paths: Mutex<PathTally>,
     walks: Walks,
 }
 
+/// All that a call changes, under one lock. Each counter is held once it has been used, since looking up its
+/// labels costs more than counting.
 #[derive(Default)]
-struct History {
-    /// The latest is first.
-    bars: VecDeque<Bar>,
-    /// By status class.
-    replies: BTreeMap<&'static str, IntCounter>,
-    spenders: BTreeMap<Arc<str>, IntCounter>,
-    calls: Vec<(Purpose, Option<StatusCode>, IntCounter)>,
+struct CallHistory {
+    recent: RecentCalls,
+    by_class: BTreeMap<&'static str, IntCounter>,
+    by_caller: BTreeMap<Arc<str>, IntCounter>,
+    by_purpose: Vec<PurposeCounter>,
     last_error: Option<LastError>,
 }
 
-#[derive(Default)]
-struct Bar {
-    number: u64,
-    calls: u32,
-    failures: Failures,
+struct PurposeCounter {
+    purpose: Purpose,
+    status: Option<StatusCode>,
+    counter: IntCounter,
 }
 
-/// How calls have fared. One that got no connection counts too, although it spent no budget.
-#[derive(Clone, Copy, Default, Serialize)]
-pub struct Failures {
-    pub tried: u32,
-    /// Those with no reply, or with 401, 403, 429 or a 5xx.
-    pub failed: u32,
-}
-
-impl Failures {
-    pub fn share(self) -> f64 {
-        f64::from(self.failed) / f64::from(self.tried.max(1))
-    }
-}
-
-impl History {
-    /// `status` is `None` if there was no reply. Returns the bar that it was counted in.
-    fn count_try(&mut self, upstream: &str, status: Option<StatusCode>, at: Moment) -> &mut Bar {
+impl CallHistory {
+    /// `status` is `None` if there was no reply.
+    fn count_class(&mut self, upstream: &str, status: Option<StatusCode>) {
         let class = status.map_or("error", class_of);
-        let counter = || METRICS.replies.with_label_values(&[upstream, class]);
-        self.replies.entry(class).or_insert_with(counter).inc();
-        let number = at.secs() / BAR_SECONDS;
-        if self
-            .bars
-            .front()
-            .is_none_or(|latest| latest.number < number)
-        {
-            self.bars.truncate(BARS as usize - 1);
-            self.bars.push_front(Bar {
-                number,
-                ..Bar::default()
-            });
+        let look_up = || METRICS.replies.with_label_values(&[upstream, class]);
+        self.by_class.entry(class).or_insert_with(look_up).inc();
+    }
+
+    fn count_purpose(&mut self, upstream: &str, purpose: Purpose, status: Option<StatusCode>) {
+        // A status that no standard names counts as `error`, so that a vendor cannot make hundreds of series.
+        let status = status.filter(|status| status.canonical_reason().is_some());
+        let mut held = self.by_purpose.iter();
+        if let Some(held) = held.find(|held| held.purpose == purpose && held.status == status) {
+            held.counter.inc();
+            return;
         }
-        let has_failed =
-            status.is_none_or(|status| matches!(status.as_u16(), 401 | 403 | 429 | 500..));
-        let bar = &mut self.bars[0];
-        bar.failures.tried += 1;
-        bar.failures.failed += u32::from(has_failed);
-        bar
+        let status_label = status.as_ref().map_or("error", StatusCode::as_str);
+        let counter = METRICS
+            .calls
+            .with_label_values(&[upstream, purpose.name(), status_label]);
+        counter.inc();
+        self.by_purpose.push(PurposeCounter {
+            purpose,
+            status,
+            counter,
+        });
+    }
+
+    fn count_caller(&mut self, upstream: &str, caller: &Arc<str>) {
+        let look_up = || METRICS.caller_calls.with_label_values(&[upstream, caller]);
+        self.by_caller
+            .entry(caller.clone())
+            .or_insert_with(look_up)
+            .inc();
     }
 }
 
@@ -143,6 +137,7 @@ impl Meters {
         self.queue_seconds.observe(wait.as_secs_f64());
     }
 
+    /// Counts a call that was sent at `began`, and whose reply or failure came `at`.
     pub fn called(
         &self,
         caller: &Arc<str>,
@@ -166,53 +161,23 @@ impl Meters {
             }
             _ => {}
         }
-        let history = &mut *self.history.lock();
-        history.count_try(&self.upstream, status, at).calls += 1;
-        let status = status.filter(|status| status.canonical_reason().is_some());
-        let known = history
-            .calls
-            .iter()
-            .position(|row| (row.0, row.1) == (purpose, status))
-            .unwrap_or_else(|| {
-                let labels = [
-                    &*self.upstream,
-                    purpose.name(),
-                    status.as_ref().map_or("error", StatusCode::as_str),
-                ];
-                history
-                    .calls
-                    .push((purpose, status, METRICS.calls.with_label_values(&labels)));
-                history.calls.len() - 1
-            });
-        history.calls[known].2.inc();
-        let spender = history.spenders.entry(caller.clone());
-        spender
-            .or_insert_with(|| {
-                METRICS
-                    .caller_calls
-                    .with_label_values(&[&*self.upstream, caller])
-            })
-            .inc();
+        let mut history = self.history.lock();
+        history.recent.count_sent(status, at);
+        history.count_class(&self.upstream, status);
+        history.count_purpose(&self.upstream, purpose, status);
+        history.count_caller(&self.upstream, caller);
     }
 
     pub fn could_not_connect(&self, cause: &str) {
         self.note_error(cause);
-        self.history
-            .lock()
-            .count_try(&self.upstream, None, clock::now());
+        let mut history = self.history.lock();
+        history.recent.count_unsent(clock::now());
+        history.count_class(&self.upstream, None);
     }
 
     /// In the last five minutes.
     pub fn recent_failures(&self) -> Failures {
-        let current = clock::now().secs() / BAR_SECONDS;
-        let mut sum = Failures::default();
-        for bar in &self.history.lock().bars {
-            if bar.number + BARS > current {
-                sum.tried += bar.failures.tried;
-                sum.failed += bar.failures.failed;
-            }
-        }
-        sum
+        self.history.lock().recent.failures(clock::now())
     }
 
     /// A login's or logout's path may hold a token, and is not counted.
@@ -224,7 +189,7 @@ impl Meters {
 
     /// A caller pages through the list `target` by itself.
     pub fn note_pass(&self, target: &str) {
-        self.paths.lock().note_pass(target, crate::clock::now());
+        self.paths.lock().note_pass(target, clock::now());
     }
 
     pub fn top_paths(&self) -> Vec<PathStatus> {
@@ -240,6 +205,7 @@ impl Meters {
         self.walks.status()
     }
 
+    /// A refresh of a kept list has ended: `ok` or `failed`.
     pub fn refreshed(&self, result: &str) {
         METRICS
             .refreshes
@@ -247,6 +213,7 @@ impl Meters {
             .inc();
     }
 
+    /// A login has ended: `ok`, `refused` or `failed`.
     pub fn logged_in(&self, result: &str) {
         METRICS
             .logins
@@ -254,6 +221,7 @@ impl Meters {
             .inc();
     }
 
+    /// A walk has ended: `complete`, `shifted` or `failed`.
     pub fn walked(&self, result: &str, pages: u64) {
         METRICS
             .lists
@@ -275,22 +243,14 @@ impl Meters {
 
     /// Calls in each five seconds of the last five minutes, oldest first.
     pub fn recent_calls(&self) -> Vec<u32> {
-        let history = self.history.lock();
-        let current = clock::now().secs() / BAR_SECONDS;
-        let calls_in = |number| {
-            history
-                .bars
-                .iter()
-                .find(|bar| bar.number == number)
-                .map_or(0, |bar| bar.calls)
-        };
-        (current + 1 - BARS..=current).map(calls_in).collect()
+        self.history.lock().recent.counts(clock::now())
     }
 
+    /// Calls since start-up, by caller.
     pub fn spenders(&self) -> BTreeMap<String, u64> {
         self.history
             .lock()
-            .spenders
+            .by_caller
             .iter()
             .map(|(caller, calls)| (caller.to_string(), calls.get()))
             .collect()

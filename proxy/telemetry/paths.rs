@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::hash::BuildHasher;
 use std::time::Duration;
 
-/// When more are seen, the one that has spent least makes room.
+/// When more paths are seen, the path that has spent least makes room.
 const MAX_PATHS: usize = 256;
 const MAX_PATH_BYTES: usize = 256;
 const SHOWN: usize = 10;
@@ -23,19 +23,23 @@ pub struct PathTally {
     folded: String,
 }
 
+/// The calls to one path, with its ids as `*`.
 #[derive(Default)]
 struct Row {
     calls: u64,
-    /// Callers' reads, those of them that repeat an earlier one, and their further pages.
+    /// Callers' reads, without their further pages.
     reads: u64,
+    /// Reads whose target is in `recent`.
     repeats: u64,
+    /// The further pages of those reads.
     pages: u64,
+    /// Hashes of the targets that were read last.
     recent: VecDeque<u64>,
     /// The path of the last walk, with its ids.
     walked: String,
     /// The list that a caller last paged through by itself, with its query, and when.
     paged: Option<(String, Moment)>,
-    /// It was paged through twice within [`EVERY`].
+    /// Whether that list was paged through twice within [`EVERY`].
     is_paged_often: bool,
     /// A path was cut short or held a `*`, so as a pattern the row's name would cover other paths.
     is_misnamed: bool,
@@ -61,13 +65,15 @@ pub struct PathStatus {
     pub advice: Option<String>,
 }
 
-/// A version such as `v2` is none, nor is a name with a version, such as `auditsV2`.
+/// A segment with a digit is an id, unless it is a version such as `v2`, or a name with a version such as
+/// `auditsV2`.
 fn is_id(segment: &str) -> bool {
     let is_version = segment.len() <= 3 && segment.starts_with('v');
     let is_versioned_name = segment.rsplit_once('V').is_some_and(|(name, number)| {
         number.len() == 1 && name.bytes().all(|byte| byte.is_ascii_alphabetic())
     });
-    !is_version && !is_versioned_name && segment.bytes().any(|byte| byte.is_ascii_digit())
+    let has_digit = segment.bytes().any(|byte| byte.is_ascii_digit());
+    has_digit && !is_version && !is_versioned_name
 }
 
 fn covers(pattern: &str, path: &str) -> bool {
@@ -76,6 +82,7 @@ fn covers(pattern: &str, path: &str) -> bool {
     is_as_long && segments.all(|(wanted, given)| wanted == "*" || wanted == given)
 }
 
+/// A guess from the parameters' names. It errs on the safe side, since a wrong guess only withholds advice.
 fn may_hold_secret(target: &str) -> bool {
     query::pairs(target).any(|(name, _)| {
         let name = name.to_ascii_lowercase();
@@ -91,25 +98,22 @@ impl PathTally {
         let path = &path[..path.floor_char_boundary(MAX_PATH_BYTES)];
         self.fold(path);
         if !self.rows.contains_key(&self.folded) {
-            if self.rows.len() >= MAX_PATHS {
-                let least = self
-                    .rows
-                    .iter()
-                    .min_by_key(|(_, row)| row.calls)
-                    .map(|(path, _)| path.clone());
-                self.rows.remove(&least.unwrap_or_default());
-            }
+            self.make_room();
             self.rows.insert(self.folded.clone(), Row::default());
         }
         let Some(row) = self.rows.get_mut(&self.folded) else {
             return;
         };
         row.calls += 1;
+        let is_read = call.method.is_safe() && !call.is_write();
         // A user's replies are that user's alone, so no kept list would answer them.
-        if is_kept || call.is_write() || !call.method.is_safe() || call.user.is_some() {
+        let is_shared_read = is_read && call.user.is_none();
+        if is_kept || !is_shared_read {
             return;
         }
-        row.is_misnamed |= path.len() + 4 > MAX_PATH_BYTES || path.contains('*');
+        // The cut is at the start of a character, which takes up to four bytes.
+        let may_be_cut = path.len() + 4 > MAX_PATH_BYTES;
+        row.is_misnamed |= may_be_cut || path.contains('*');
         if call.purpose == Purpose::Page {
             row.pages += 1;
             path.clone_into(&mut row.walked);
@@ -125,6 +129,15 @@ impl PathTally {
         }
     }
 
+    fn make_room(&mut self) {
+        if self.rows.len() >= MAX_PATHS
+            && let Some((least, _)) = self.rows.iter().min_by_key(|(_, row)| row.calls)
+        {
+            self.rows.remove(&least.clone());
+        }
+    }
+
+    /// Writes `path` to `folded`, with each id as `*`.
     fn fold(&mut self, path: &str) {
         self.folded.clear();
         for segment in path.split('/').filter(|segment| !segment.is_empty()) {
@@ -182,9 +195,11 @@ impl Row {
         {
             return Some(Saving::KeepPaged(target.clone()));
         }
+        // Advice is worth giving if at least a third of the reads are repeats.
         if self.repeats == 0 || self.repeats * 3 < self.reads {
             return None;
         }
+        // These are lists of three pages or more, on average.
         if self.pages >= self.reads * 2 {
             return Some(Saving::KeepWalked(self.walked.clone()));
         }

@@ -21,9 +21,9 @@ static FAILURE_LINES: LazyLock<DefaultDirectRateLimiter> =
 pub struct RequestRecord {
     pub id: HeaderValue,
     pub began: Moment,
-    /// The cache's outcome, an error's code, `login` or `logout`.
+    /// The cache's outcome, an error's code, `login`, `logout`, `authorize` or `sign_in`.
     pub outcome: &'static str,
-    /// The path holds a token.
+    /// Whether the path may hold a token, and so is not logged.
     pub hide_path: bool,
     problem: Option<Problem>,
     status: StatusCode,
@@ -32,23 +32,26 @@ pub struct RequestRecord {
 
 /// The caller's `X-Request-Id` if it is fit for a log line, or else a new one.
 fn request_id(request: &Parts) -> HeaderValue {
-    let is_fit = |id: &&HeaderValue| {
-        (1..=128).contains(&id.len())
-            && id
-                .as_bytes()
-                .iter()
-                .all(|byte| byte.is_ascii_alphanumeric() || b"-_.:/+=".contains(byte))
-    };
-    request
-        .headers
-        .get(names::REQUEST_ID)
-        .filter(is_fit)
-        .cloned()
-        .unwrap_or_else(|| {
-            let mut id = [b'0'; 24];
-            let _ = hex::encode_to_slice(&fastrand::u128(..).to_le_bytes()[..12], &mut id);
-            HeaderValue::from_bytes(&id).unwrap_or(HeaderValue::from_static("-"))
-        })
+    if let Some(given) = request.headers.get(names::REQUEST_ID)
+        && is_fit_for_log(given.as_bytes())
+    {
+        return given.clone();
+    }
+    let mut id = [b'0'; 24];
+    let _ = hex::encode_to_slice(&fastrand::u128(..).to_le_bytes()[..12], &mut id);
+    HeaderValue::from_bytes(&id).unwrap_or(HeaderValue::from_static("-"))
+}
+
+fn is_fit_for_log(id: &[u8]) -> bool {
+    let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_.:/+=".contains(byte);
+    (1..=128).contains(&id.len()) && id.iter().all(is_plain)
+}
+
+/// The trace id in a W3C `traceparent`, which is 32 hex digits after the version.
+fn trace_id(request: &Parts) -> Option<&str> {
+    let name = const { HeaderName::from_static("traceparent") };
+    let id = fields::text(&request.headers, name)?.get(3..35);
+    id.filter(|id| id.bytes().all(|byte| byte.is_ascii_hexdigit()))
 }
 
 impl RequestRecord {
@@ -78,10 +81,8 @@ impl RequestRecord {
 
     /// Sends `response`, unless the caller has gone.
     pub async fn deliver(&mut self, exchange: &mut impl Exchange, response: Response) {
-        if self
-            .problem
-            .as_ref()
-            .is_some_and(|problem| problem.code == Code::CallerGone)
+        if let Some(problem) = &self.problem
+            && problem.code == Code::CallerGone
         {
             return;
         }
@@ -104,7 +105,8 @@ impl RequestRecord {
             .map_or(self.status, |problem| problem.code.status())
     }
 
-    /// Whether it ended in a 5xx of the gateway's own, and few enough others have.
+    /// Whether the request ended in a 5xx of the gateway's own, and may be logged for that. A `true` uses up
+    /// one of this second's lines.
     pub fn claims_failure_line(&self) -> bool {
         let has_failed = self.problem.is_some() && self.final_status().is_server_error();
         has_failed && FAILURE_LINES.check().is_ok()
@@ -121,11 +123,6 @@ impl RequestRecord {
     ) {
         let cost = context.map(RequestContext::cost).unwrap_or_default();
         let miss = context.map(RequestContext::miss).unwrap_or_default();
-        let traceparent = fields::text(
-            &request.headers,
-            const { HeaderName::from_static("traceparent") },
-        );
-        let trace = traceparent.and_then(|text| text.get(3..35));
         let access = Access {
             id: self.id.to_str().unwrap_or_default(),
             peer: &peer.address,
@@ -145,7 +142,7 @@ impl RequestRecord {
             stored: miss.stored,
             bytes: self.bytes,
             micros: clock::micros(clock::now().since(self.began)),
-            trace: trace.filter(|id| id.bytes().all(|byte| byte.is_ascii_hexdigit())),
+            trace: trace_id(request),
             detail: self.problem.as_ref().map(|problem| &*problem.detail),
         };
         access.log();
