@@ -1,4 +1,6 @@
-//! The steps of `check --connect` for one upstream.
+//! The steps of `check --connect` for one upstream: name, connection, certificates, login and logout.
+//!
+//! Each function reports its step to [`Steps`], and returns `None` if the step failed, which ends the attempt.
 
 use super::get::Get;
 use super::steps::Steps;
@@ -33,20 +35,8 @@ pub async fn try_upstream(
         Some(get) => get.run(upstream).await,
         None => true,
     };
-    if upstream.auth.logs_in() && upstream.config.auth.logout.is_some() {
-        let remedy =
-            "The session may stay open at the vendor until it times out. Check `auth.logout`.";
-        steps.step(
-            "logout",
-            upstream
-                .session
-                .close()
-                .await
-                .then(String::new)
-                .ok_or(remedy.into()),
-        )?;
-    }
-    is_sound.then_some(())
+    try_logout(steps, upstream).await?;
+    if is_sound { Some(()) } else { None }
 }
 
 /// Whether a connection to `address` would reach a listener that is bound to `own`.
@@ -105,62 +95,69 @@ async fn try_connection(
         ),
         None => ("connection", format!("port {}", origin.port)),
     };
-    let opened = match dialer.dial(addresses).await {
-        Err(failure @ (Failure::Connect { .. } | Failure::Proxy { .. })) => {
-            return steps.step(way, Err(failure.to_string()));
-        }
-        outcome => steps.step(way, Ok(reached)).map(|()| outcome)?,
-    };
-    let opened = match opened {
+    let dialed = dialer.dial(addresses).await;
+    if let Err(failure @ (Failure::Connect { .. } | Failure::Proxy { .. })) = &dialed {
+        return steps.step(way, Err(failure.to_string()));
+    }
+    steps.step(way, Ok(reached))?;
+    let opened = match dialed {
         Ok(opened) => opened,
-        Err(failure) if failure.refuses_our_certificate() => {
-            return steps.step("client cert", Err(failure.to_string()));
-        }
-        Err(Failure::Certificate(cause)) => {
-            steps.offer_pin(fingerprint_in(&cause));
-            return steps.step("certificate", Err(Failure::Certificate(cause).to_string()));
-        }
-        Err(failure) => return steps.step("certificate", Err(failure.to_string())),
+        Err(failure) => return report_handshake(steps, &failure),
     };
     let Some(secured) = opened.tls else {
         return steps.step("certificate", Ok("none: plain HTTP".into()));
     };
+    report_certificate(steps, &secured.fingerprint, tls)?;
+    let has_certificate = tls.cert.is_some();
+    if !secured.asked_for_certificate {
+        if has_certificate {
+            steps.step(
+                "client cert",
+                Ok("not shown: the vendor did not ask for one".into()),
+            )?;
+        }
+        return Some(());
+    }
+    let note = if has_certificate {
+        "shown, and not refused"
+    } else {
+        "none: the vendor asked for one, but its TLS went on without"
+    };
+    // In TLS 1.3, a refusal of the client's certificate comes only after the handshake has ended.
+    let verdict = match dialer.await_verdict(opened.socket).await {
+        Ok(()) => Ok(note.into()),
+        Err(failure) => Err(failure.to_string()),
+    };
+    steps.step("client cert", verdict)
+}
+
+/// For a TLS handshake that failed.
+fn report_handshake(steps: &mut Steps, failure: &Failure) -> Option<()> {
+    if failure.refuses_our_certificate() {
+        return steps.step("client cert", Err(failure.to_string()));
+    }
+    if let Failure::Certificate(cause) = failure {
+        return steps.untrusted(failure.to_string(), fingerprint_in(cause));
+    }
+    steps.step("certificate", Err(failure.to_string()))
+}
+
+/// For a certificate that was accepted.
+fn report_certificate(steps: &mut Steps, fingerprint: &str, tls: &config::Tls) -> Option<()> {
     if tls.pin_sha256.is_none() {
-        steps.offer_pin(Some(&secured.fingerprint));
+        steps.offer_pin(fingerprint);
     }
     let unchecked = if tls.verify == Some(false) {
         "not checked; "
     } else {
         ""
     };
-    steps.step(
-        "certificate",
-        Ok(format!(
-            "{unchecked}to pin it, tls.pin_sha256 = \"{}\"",
-            secured.fingerprint
-        )),
-    )?;
-    let note = match (secured.asked_for_certificate, tls.cert.is_some()) {
-        (false, false) => return Some(()),
-        (false, true) => {
-            return steps.step(
-                "client cert",
-                Ok("not shown: the vendor did not ask for one".into()),
-            );
-        }
-        (true, false) => "none: the vendor asked for one, but its TLS went on without",
-        (true, true) => "shown, and not refused",
-    };
-    let verdict = dialer.await_verdict(opened.socket).await;
-    steps.step(
-        "client cert",
-        verdict
-            .map(|()| note.into())
-            .map_err(|failure| failure.to_string()),
-    )
+    let note = format!("{unchecked}to pin it, tls.pin_sha256 = \"{fingerprint}\"");
+    steps.step("certificate", Ok(note))
 }
 
-async fn try_login(steps: &mut Steps, Upstream { session, auth, .. }: &Upstream) -> Option<()> {
+async fn try_login(steps: &mut Steps, upstream: &Upstream) -> Option<()> {
+    let Upstream { session, auth, .. } = upstream;
     if !auth.logs_in() {
         let untried = if auth.secrets.is_empty() {
             ""
@@ -177,22 +174,31 @@ async fn try_login(steps: &mut Steps, Upstream { session, auth, .. }: &Upstream)
         );
         return Some(());
     }
-    let noted = |()| {
-        if session.status().using_next_secret {
-            "with auth.next_secret, as the secret was refused".into()
-        } else {
-            String::new()
-        }
+    if let Err(problem) = session.try_login().await {
+        return steps.step("login", Err(without_next_try(&problem.detail).to_owned()));
+    }
+    let note = if session.status().using_next_secret {
+        "with auth.next_secret, as the secret was refused"
+    } else {
+        ""
     };
-    let cause = |problem: crate::problem::Problem| {
-        problem
-            .detail
-            .split(" The next try")
-            .next()
-            .unwrap_or_default()
-            .to_owned()
-    };
-    steps.step("login", session.try_login().await.map(noted).map_err(cause))
+    steps.step("login", Ok(note.into()))
+}
+
+/// A failed login's message ends by saying when the gateway tries again, which `check` never does.
+fn without_next_try(detail: &str) -> &str {
+    detail.split(" The next try").next().unwrap_or_default()
+}
+
+async fn try_logout(steps: &mut Steps, upstream: &Upstream) -> Option<()> {
+    if !upstream.auth.logs_in() || upstream.config.auth.logout.is_none() {
+        return Some(());
+    }
+    if upstream.session.close().await {
+        return steps.step("logout", Ok(String::new()));
+    }
+    let remedy = "The session may stay open at the vendor until it times out. Check `auth.logout`.";
+    steps.step("logout", Err(remedy.into()))
 }
 
 /// The SHA-256 that the refusal of a certificate names.

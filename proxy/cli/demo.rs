@@ -20,7 +20,7 @@ const KEPT: &str = "/v2/campus/1/users";
 const MEMBERS: u64 = 2000;
 
 #[derive(clap::Args)]
-pub struct Options {
+pub struct DemoOptions {
     /// Send ten minutes of mixed requests, so that the status page has something to show
     #[arg(long)]
     traffic: bool,
@@ -35,74 +35,82 @@ pub struct Options {
     admin: Option<Address>,
 }
 
+/// The address that was given, or else `port` on loopback, or any free port if that one is taken.
 fn or_free(given: Option<Address>, port: u16) -> String {
-    let free = || {
-        format!(
-            "127.0.0.1:{}",
-            if TcpListener::bind(("127.0.0.1", port)).is_ok() {
-                port
-            } else {
-                0
-            }
-        )
-    };
-    given.map_or_else(free, |address| address.to_string())
+    if let Some(address) = given {
+        return address.to_string();
+    }
+    let is_free = TcpListener::bind(("127.0.0.1", port)).is_ok();
+    let port = if is_free { port } else { 0 };
+    format!("127.0.0.1:{port}")
 }
 
-pub fn demo(options: &Options) -> Outcome {
+pub fn demo(options: &DemoOptions) -> Outcome {
     if options.vendors_only {
         return block_on(super::vendors::serve());
     }
-    block_on(async {
-        let failed = |error: std::io::Error| format!("cannot set the demo up: {error}");
-        let listen = or_free(options.listen, 8080);
-        let admin = or_free(options.admin, 9180);
-        let mut config = format!(
-            "[server]\nlisten = \"{listen}\"\nadmin = \"{admin}\"\nstate_dir = \"state\"\nlog_format = \"text\"\n"
-        );
-        config += &format!("access_log = {}\n", !options.traffic);
-        let mut vendors = Vec::new();
-        for (name, kind) in [
-            ("intra", Kind::Intra),
-            ("okta", Kind::Okta),
-            ("firewall", Kind::Firewall),
-            (KEEPING, Kind::Intra),
-        ] {
-            let vendor = Arc::new(Vendor::start(kind).map_err(failed)?);
-            vendor.world().latency = Duration::from_millis(40);
-            config += &format!("\n[upstreams.{name}]\n{}", vendor.upstream_table());
-            if name == KEEPING {
-                tokio::spawn(change_members(vendor.clone()));
-                vendor
-                    .world()
-                    .lists
-                    .insert(KEPT.into(), (1..=MEMBERS).rev().map(member).collect());
-                config += &format!(
-                    "\n[[upstreams.{name}.keep]]\npath = \"{KEPT}\"\nevery = \"15s\"\nfull_every = \"1h\"\n"
-                );
-            }
-            vendors.push(vendor);
+    block_on(serve(options))
+}
+
+async fn serve(options: &DemoOptions) -> Outcome {
+    let failed = |error: std::io::Error| format!("cannot set the demo up: {error}");
+    let mut config = server_table(options);
+    let vendors = start_vendors(&mut config).map_err(failed)?;
+    let folder = tempfile::tempdir().map_err(failed)?;
+    let path = folder.path().join("sluicegate.toml");
+    std::fs::write(&path, config).map_err(failed)?;
+    let mut files = Files::beside(&path);
+    let checked = CheckedConfig::load(&path, &mut files, None)?;
+    let listening = |ports: &[Port]| {
+        let [main, admin, ..] = ports else { return };
+        crate::telemetry::log::flush();
+        let config = path.display().to_string();
+        say(guide(main.address, admin.address, &vendors[0].url, &config));
+        if options.traffic {
+            tokio::spawn(traffic(main.address));
         }
-        let folder = tempfile::tempdir().map_err(failed)?;
-        let path = folder.path().join("sluicegate.toml");
-        std::fs::write(&path, config).map_err(failed)?;
-        let mut files = Files::beside(&path);
-        let checked = CheckedConfig::load(&path, &mut files, None)?;
-        let listening = |ports: &[Port]| {
-            let [main, admin, ..] = ports else { return };
-            crate::telemetry::log::flush();
-            say(guide(
-                main.address,
-                admin.address,
-                &vendors[0].url,
-                &path.display().to_string(),
-            ));
-            if options.traffic {
-                tokio::spawn(traffic(main.address));
-            }
-        };
-        run::serve(checked, &path, files, listening).await
-    })
+    };
+    run::serve(checked, &path, files, listening).await
+}
+
+fn server_table(options: &DemoOptions) -> String {
+    let listen = or_free(options.listen, 8080);
+    let admin = or_free(options.admin, 9180);
+    let access_log = !options.traffic;
+    format!(
+        r#"[server]
+listen = "{listen}"
+admin = "{admin}"
+state_dir = "state"
+log_format = "text"
+access_log = {access_log}
+"#
+    )
+}
+
+/// Starts the stand-ins, and adds an upstream for each to `config`.
+fn start_vendors(config: &mut String) -> std::io::Result<Vec<Arc<Vendor>>> {
+    let mut vendors = Vec::new();
+    for (name, kind) in [
+        ("intra", Kind::Intra),
+        ("okta", Kind::Okta),
+        ("firewall", Kind::Firewall),
+        (KEEPING, Kind::Intra),
+    ] {
+        let vendor = Arc::new(Vendor::start(kind)?);
+        vendor.world().latency = Duration::from_millis(40);
+        *config += &format!("\n[upstreams.{name}]\n{}", vendor.upstream_table());
+        if name == KEEPING {
+            let members = (1..=MEMBERS).rev().map(member).collect();
+            vendor.world().lists.insert(KEPT.into(), members);
+            tokio::spawn(change_members(vendor.clone()));
+            *config += &format!(
+                "\n[[upstreams.{name}.keep]]\npath = \"{KEPT}\"\nevery = \"15s\"\nfull_every = \"1h\"\n"
+            );
+        }
+        vendors.push(vendor);
+    }
+    Ok(vendors)
 }
 
 fn guide(gateway: SocketAddr, admin: SocketAddr, vendor: &str, config: &str) -> String {
@@ -153,26 +161,31 @@ async fn change_members(vendor: Arc<Vendor>) {
     }
 }
 
+/// A method and a path.
+fn random_request() -> (&'static str, String) {
+    match fastrand::u8(..20) {
+        0..3 => ("GET", "intra/v2/users".to_owned()),
+        3..7 => ("GET", format!("intra/v2/users/{}", fastrand::u8(1..60))),
+        7..10 => ("GET", "okta/v1/teams/example/projects".to_owned()),
+        10..13 => (
+            "GET",
+            format!(
+                "okta/v1/teams/example/projects/project-{}",
+                fastrand::u8(1..40)
+            ),
+        ),
+        13..17 => ("GET", "firewall/api/objects/networkobjects".to_owned()),
+        17..19 => ("GET", "firewall/api/monitoring/arp".to_owned()),
+        _ => (
+            "PUT",
+            "firewall/api/objects/networkobjects/host-1".to_owned(),
+        ),
+    }
+}
+
 async fn traffic(gateway: SocketAddr) {
     for _ in 0..REQUESTS {
-        let (method, path) = match fastrand::u8(..20) {
-            0..3 => ("GET", "intra/v2/users".to_owned()),
-            3..7 => ("GET", format!("intra/v2/users/{}", fastrand::u8(1..60))),
-            7..10 => ("GET", "okta/v1/teams/example/projects".to_owned()),
-            10..13 => (
-                "GET",
-                format!(
-                    "okta/v1/teams/example/projects/project-{}",
-                    fastrand::u8(1..40)
-                ),
-            ),
-            13..17 => ("GET", "firewall/api/objects/networkobjects".to_owned()),
-            17..19 => ("GET", "firewall/api/monitoring/arp".to_owned()),
-            _ => (
-                "PUT",
-                "firewall/api/objects/networkobjects/host-1".to_owned(),
-            ),
-        };
+        let (method, path) = random_request();
         let body = if method == "PUT" {
             "{\"description\":\"demo\"}"
         } else {

@@ -12,7 +12,7 @@ use http::request::Parts;
 use http::{Method, header};
 
 #[derive(clap::Args)]
-pub struct Options {
+pub struct ExplainOptions {
     /// Such as GET
     method: String,
     /// As a caller sends it, with any query: /intra/v2/users
@@ -27,7 +27,7 @@ pub struct Options {
     file: ConfigFile,
 }
 
-pub fn explain(options: &Options) -> Outcome {
+pub fn explain(options: &ExplainOptions) -> Outcome {
     let path = &options.file.config;
     let mut files = options.file.files()?;
     let mut checked = CheckedConfig::load(path, &mut files, None)?;
@@ -58,7 +58,7 @@ pub fn explain(options: &Options) -> Outcome {
     })
 }
 
-fn head_of(options: &Options) -> Result<Parts, String> {
+fn head_of(options: &ExplainOptions) -> Result<Parts, String> {
     let mut request = http::Request::builder()
         .method(options.method.to_ascii_uppercase().as_str())
         .uri(format!("/{}", options.path.trim_start_matches('/')));
@@ -83,6 +83,7 @@ fn refused(Problem { code, detail, .. }: Problem) -> String {
     )
 }
 
+/// Prints a line for each stage. It fails if the request would be refused.
 fn print(forwarded: Forwarded, config: &Config, caller: Option<&str>) -> Outcome {
     let Forwarded {
         upstream, request, ..
@@ -102,16 +103,13 @@ fn print(forwarded: Forwarded, config: &Config, caller: Option<&str>) -> Outcome
     forwarded.access.map(drop).map_err(refused)
 }
 
-fn access(
-    Forwarded {
+fn access(forwarded: &Forwarded, config: &Config, caller: Option<&str>) -> String {
+    let Forwarded {
         upstream,
         request,
         access,
-    }: &Forwarded,
-    config: &Config,
-    caller: Option<&str>,
-) -> String {
-    let Ok(places) = access else {
+    } = forwarded;
+    let Ok(indexes) = access else {
         let mut denials = upstream.config.deny.iter();
         return match denials.find(|rule| rule.pattern.covers(&request.path)) {
             Some(rule) => format!("refused by \"{rule}\" in upstreams.{}.deny", upstream.name),
@@ -121,16 +119,15 @@ fn access(
     let Some((name, table)) = config.callers.get_key_value(caller.unwrap_or_default()) else {
         return "allowed, as the config has no callers".into();
     };
-    let rules = places.iter().filter_map(|place| table.allow.get(*place));
+    let rules = indexes.iter().filter_map(|index| table.allow.get(*index));
     let rules: Vec<String> = rules.map(|rule| format!("\"{rule}\"")).collect();
     format!("allowed by {} in callers.{name}.allow", rules.join(" and "))
 }
 
-fn routes(
-    Forwarded {
+fn routes(forwarded: &Forwarded) -> String {
+    let Forwarded {
         upstream, request, ..
-    }: &Forwarded,
-) -> String {
+    } = forwarded;
     let table = &upstream.config;
     let mut found = Vec::new();
     for (whose, routes) in [
@@ -150,25 +147,23 @@ fn routes(
     found.join(", overridden by ")
 }
 
-fn account(
-    Upstream {
+fn account(upstream: &Upstream) -> String {
+    let Upstream {
         name,
         owner,
         origin,
         ..
-    }: &Upstream,
-) -> String {
+    } = upstream;
     match owner {
         Some(caller) => format!("callers.{caller}.accounts.{name}, at {origin}"),
         None => format!("upstreams.{name}.auth, at {origin}"),
     }
 }
 
-fn budget(
-    Forwarded {
+fn budget(forwarded: &Forwarded) -> String {
+    let Forwarded {
         upstream, request, ..
-    }: &Forwarded,
-) -> String {
+    } = forwarded;
     let terms = &upstream.config.budget;
     // Upstreams that share a budget are all held to the strictest limits, which only the budget knows.
     let windows = upstream.budget.status().windows;
@@ -178,32 +173,21 @@ fn budget(
     }
     let mut routes = upstream.config.routes.iter();
     if let Some(route) = routes.find(|route| route.path.pattern.covers(&request.path)) {
-        parts.extend(
-            route
-                .budget
-                .limits
-                .iter()
-                .map(|rate| format!("{rate} for the route")),
-        );
+        for rate in &route.budget.limits {
+            parts.push(format!("{rate} for the route"));
+        }
     }
-    parts.extend(
-        terms
-            .concurrency
-            .map(|most| format!("{most} calls at once")),
-    );
-    if request.call.is_write() {
-        parts.extend(
-            terms
-                .write_concurrency
-                .map(|most| format!("{most} writing at once")),
-        );
+    if let Some(most) = terms.concurrency {
+        parts.push(format!("{most} calls at once"));
     }
-    parts.extend(
-        terms
-            .name
-            .iter()
-            .map(|name| format!("shared as \"{name}\"")),
-    );
+    if request.call.is_write()
+        && let Some(most) = terms.write_concurrency
+    {
+        parts.push(format!("{most} writing at once"));
+    }
+    if let Some(name) = &terms.name {
+        parts.push(format!("shared as \"{name}\""));
+    }
     format!(
         "{}; a call queues for up to {}",
         parts.join(", "),
@@ -211,11 +195,10 @@ fn budget(
     )
 }
 
-fn outdating(
-    Forwarded {
+fn outdating(forwarded: &Forwarded) -> String {
+    let Forwarded {
         upstream, request, ..
-    }: &Forwarded,
-) -> String {
+    } = forwarded;
     let (scope, declared) = upstream.config.outdated_by_write(&request.path);
     let mut text = match scope {
         Scope::Upstream => return "outdates the whole upstream".into(),
@@ -230,12 +213,12 @@ fn outdating(
     text
 }
 
-fn caching(
-    Forwarded {
+fn caching(forwarded: &Forwarded) -> String {
+    let Forwarded {
         upstream, request, ..
-    }: &Forwarded,
-) -> String {
-    let (call, rules) = (&request.call, &request.rules);
+    } = forwarded;
+    let call = &request.call;
+    let rules = &request.rules;
     if upstream.config.never_caches(&request.path) {
         return "never, whatever a route says".into();
     }
@@ -255,12 +238,10 @@ fn caching(
     text
 }
 
-fn listing(
-    Forwarded {
+fn listing(forwarded: &Forwarded, caller: &str) -> String {
+    let Forwarded {
         upstream, request, ..
-    }: &Forwarded,
-    caller: &str,
-) -> String {
+    } = forwarded;
     if !matches!(request.call.method, Method::GET | Method::HEAD) {
         return "only a GET is read as a list".into();
     }

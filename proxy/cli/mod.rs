@@ -1,4 +1,10 @@
-//! The command line.
+//! The command line. Each command has a file of its name.
+//!
+//! `check --connect` has three more: `connect.rs` tries one upstream, `get.rs` makes the request of `--get`, and
+//! `steps.rs` prints the results. `vendors.rs` is `demo --vendors-only`.
+//!
+//! A command's results go to standard output, and the log to standard error. A command that fails returns a
+//! message that is ready to print, and the process exits with 1.
 
 mod check;
 mod connect;
@@ -59,11 +65,11 @@ enum Command {
     /// Validate a config as start-up would, binding nothing
     Check(check::Options),
     /// Say what the gateway would do with a request, from the config alone
-    Explain(explain::Options),
+    Explain(explain::ExplainOptions),
     /// Have the running gateway read its config again, and print what changed
-    Reload(reload::Options),
+    Reload(reload::ReloadOptions),
     /// Run the gateway in front of local stand-ins for three vendors
-    Demo(demo::Options),
+    Demo(demo::DemoOptions),
     /// Write a commented starter config
     Init {
         /// Where to write it, or - for standard output
@@ -97,13 +103,11 @@ pub fn main() -> ExitCode {
         }
     };
     crate::telemetry::log::flush();
-    outcome.map_or_else(
-        |error| {
-            let _ = writeln!(std::io::stderr(), "error: {error}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    if let Err(error) = outcome {
+        let _ = writeln!(std::io::stderr(), "error: {error}");
+        return ExitCode::FAILURE;
+    }
+    ExitCode::SUCCESS
 }
 
 /// Unlike `println!`, does not panic when the reader has gone.

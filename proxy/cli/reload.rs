@@ -17,7 +17,7 @@ const MAX_ANSWER: usize = 1 << 20;
 const TRIES: u32 = 6;
 
 #[derive(clap::Args)]
-pub struct Options {
+pub struct ReloadOptions {
     #[command(flatten)]
     file: ConfigFile,
     /// Ask this address in plain HTTP, without reading the config. Any key is taken from SLUICEGATE_ADMIN_KEY
@@ -25,7 +25,7 @@ pub struct Options {
     admin: Option<Address>,
 }
 
-pub fn reload(options: &Options) -> Outcome {
+pub fn reload(options: &ReloadOptions) -> Outcome {
     let mut files = options.file.files()?;
     let server = match options.admin {
         Some(admin) => config::Server {
@@ -46,17 +46,7 @@ pub fn reload(options: &Options) -> Outcome {
         call.headers.insert(header::AUTHORIZATION, bearer);
     }
     block_on(async {
-        let mut answer = ask(&transport, &call).await;
-        for _ in 1..TRIES {
-            if !matches!(
-                answer,
-                Ok((StatusCode::UNAUTHORIZED, _)) | Err(Failure::PinChanged(_))
-            ) {
-                break;
-            }
-            tokio::time::sleep(SECOND / 2).await;
-            answer = ask(&transport, &call).await;
-        }
+        let answer = ask_until_accepted(&transport, &call).await;
         let (status, body) = answer.map_err(|failure| unanswered(&failure, transport.origin()))?;
         report(status, &body)
     })
@@ -97,6 +87,21 @@ fn transport_to(server: &config::Server, files: &mut Files) -> Result<Arc<Transp
         own_certificates: &[],
     };
     Transport::new(origin, settings, files).map_err(|fault| fault.message)
+}
+
+async fn ask_until_accepted(
+    transport: &Arc<Transport>,
+    call: &Call,
+) -> Result<(StatusCode, Vec<u8>), Failure> {
+    for _ in 1..TRIES {
+        match ask(transport, call).await {
+            Ok((StatusCode::UNAUTHORIZED, _)) | Err(Failure::PinChanged(_)) => {
+                tokio::time::sleep(SECOND / 2).await;
+            }
+            answer => return answer,
+        }
+    }
+    ask(transport, call).await
 }
 
 async fn ask(transport: &Arc<Transport>, call: &Call) -> Result<(StatusCode, Vec<u8>), Failure> {

@@ -2,7 +2,7 @@
 
 use super::{ConfigFile, Outcome, block_on};
 use crate::admin::Control;
-use crate::config::Files;
+use crate::config::{Config, Files};
 use crate::gateway::{CheckedConfig, Gateway};
 use crate::handler::{Port, Role};
 use crate::telemetry::{level, log};
@@ -24,7 +24,24 @@ fn notify(state: NotifyState) {
     }
 }
 
+fn log_ports(ports: &[Port], config: &Config) {
+    for port in ports {
+        let serves = match port.role {
+            Role::Main => "callers",
+            Role::Admin => "admin",
+            Role::Only(index) => config
+                .listeners
+                .get(index)
+                .map_or("", |listener| &listener.upstream),
+        };
+        tracing::info!(serves, address = %port.address, "listening");
+    }
+}
+
 /// Serves until SIGTERM or SIGINT. `listening` is told the ports once they are bound.
+///
+/// The first signal stops taking connections, finishes open requests and logs out. A second signal skips the
+/// wait for open requests, and a third the wait for the logout.
 pub async fn serve(
     checked: CheckedConfig,
     path: &Path,
@@ -42,19 +59,7 @@ pub async fn serve(
         .map_err(|error| error.0)?;
     gateway.start_keeping();
     let (server, ports) = gateway.listen()?;
-    for port in &ports {
-        let snapshot = gateway.snapshot();
-        let serves = match port.role {
-            Role::Main => "callers",
-            Role::Admin => "admin",
-            Role::Only(index) => snapshot
-                .config
-                .listeners
-                .get(index)
-                .map_or("", |listener| &listener.upstream),
-        };
-        tracing::info!(serves, address = %port.address, "listening");
-    }
+    log_ports(&ports, &gateway.snapshot().config);
     tracing::info!(version = env!("CARGO_PKG_VERSION"), "ready");
     notify(NotifyState::Ready);
     listening(&ports);
@@ -68,22 +73,22 @@ pub async fn serve(
         };
         tokio::join!(background.maintain(), background.watch(), reloading)
     });
-    let mut stop = async || {
+    let mut stop_signal = async || {
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
         }
     };
-    stop().await;
+    stop_signal().await;
     notify(NotifyState::Stopping);
     tracing::info!("draining; signal again to stop without waiting");
     tokio::select! {
         () = server.drain() => {}
-        () = stop() => {}
+        () = stop_signal() => {}
     }
     tokio::select! {
         () = gateway.stop() => {}
-        () = stop() => {}
+        () = stop_signal() => {}
     }
     tracing::info!("stopped");
     Ok(())

@@ -10,6 +10,8 @@ pub struct Steps {
     skipped: Option<&'static str>,
     /// The SHA-256 of a certificate that is not pinned.
     pin: Option<String>,
+    /// Whether the failure is that the certificate is not trusted.
+    is_untrusted: bool,
 }
 
 impl Steps {
@@ -41,8 +43,15 @@ impl Steps {
         self.skipped = Some(name);
     }
 
-    pub fn offer_pin(&mut self, fingerprint: Option<&str>) {
+    pub fn offer_pin(&mut self, fingerprint: &str) {
+        self.pin = Some(fingerprint.to_owned());
+    }
+
+    /// Fails the certificate's step, and offers the pin that would mend it.
+    pub fn untrusted(&mut self, cause: String, fingerprint: Option<&str>) -> Option<()> {
         self.pin = fingerprint.map(str::to_owned);
+        self.is_untrusted = true;
+        self.step("certificate", Err(cause))
     }
 
     fn print(&self, name: &str, verdict: &str, text: &str) {
@@ -53,13 +62,15 @@ impl Steps {
 
     /// One line, which ends in the pin if there is one to set.
     pub fn summary(&self) -> String {
-        let verdict = match (&self.failure, self.skipped) {
-            (Some(("certificate", _)), _) if self.pin.is_some() => {
-                "FAILED  certificate: not trusted".to_owned()
-            }
-            (Some((name, cause)), _) => format!("FAILED  {name}: {cause}"),
-            (None, Some(name)) => format!("ok      {name} skipped"),
-            (None, None) => "ok".to_owned(),
+        let verdict = if self.is_untrusted && self.pin.is_some() {
+            // The whole cause would repeat the pin.
+            "FAILED  certificate: not trusted".to_owned()
+        } else if let Some((name, cause)) = &self.failure {
+            format!("FAILED  {name}: {cause}")
+        } else if let Some(name) = self.skipped {
+            format!("ok      {name} skipped")
+        } else {
+            "ok".to_owned()
         };
         match &self.pin {
             Some(pin) => format!("{verdict}  tls.pin_sha256 = \"{pin}\""),

@@ -17,12 +17,10 @@ pub async fn serve() -> Outcome {
     let failed = |error| format!("cannot start a stand-in: {error}");
     let start = |kind| Vendor::start(kind).map_err(failed);
     let pam = Vendor::start_privileged_access().map_err(failed)?;
-    let (intra, okta, firewall) = (
-        start(Kind::Intra)?,
-        start(Kind::Okta)?,
-        start(Kind::Firewall)?,
-    );
-    let second_secret = furnish(&intra);
+    let intra = start(Kind::Intra)?;
+    let okta = start(Kind::Okta)?;
+    let firewall = start(Kind::Firewall)?;
+    let second_secret = prepare_for_recipes(&intra);
     let mut text = HEADING.to_owned();
     text += &section(
         "preset = \"42\", with url = \"${FT_URL}\"",
@@ -66,7 +64,7 @@ pub async fn serve() -> Outcome {
 }
 
 /// Gives 42 what the recipes ask of it. Returns the second application's secret.
-fn furnish(intra: &Vendor) -> String {
+fn prepare_for_recipes(intra: &Vendor) -> String {
     let mut world = intra.world();
     world.hook = Some(sign_in::hook());
     let members = (1..=MEMBERS).rev().map(member).collect();
