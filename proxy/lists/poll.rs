@@ -39,10 +39,10 @@ struct PolledRead {
     restarts: u32,
     /// Cancelled when the result is there.
     finished: CancellationToken,
-    state: Mutex<State>,
+    state: Mutex<PollState>,
 }
 
-struct State {
+struct PollState {
     polled: Moment,
     interest: Option<Interest>,
     result: Option<(Result<CacheResponse, Problem>, Moment)>,
@@ -153,7 +153,7 @@ impl Polls {
             context: context.clone(),
             ..poll.clone()
         });
-        let state = State {
+        let state = PollState {
             polled: clock::now(),
             interest: Some(interest),
             result: None,

@@ -1,7 +1,7 @@
 //! A read that is not a plain hit: it is answered from a version, waits on a slot for one, or goes to the cache.
 
 use super::render::Form;
-use super::slot::{Answer, Order, Storing};
+use super::slot::{Answer, ListRequest, Storing};
 use super::version::Version;
 use super::{Lists, Request, Shape, key, poll};
 use crate::cache::{
@@ -146,11 +146,16 @@ impl Lists {
         Version::of(&entry)
     }
 
-    fn order(self: &Arc<Self>, read: &Arc<Read>, form: &Form, storing: Storing) -> Order {
-        Order {
+    fn list_request(
+        self: &Arc<Self>,
+        read: &Arc<Read>,
+        form: &Form,
+        storing: Storing,
+    ) -> ListRequest {
+        ListRequest {
             lists: self.clone(),
             read: read.clone(),
-            streams: matches!(form, Form::Lines),
+            is_stream: matches!(form, Form::Lines),
             storing,
         }
     }
@@ -161,8 +166,8 @@ impl Lists {
         read: &Arc<Read>,
         form: &Form,
     ) -> Result<CacheResponse, Problem> {
-        let order = self.order(read, form, Storing::Never);
-        match self.slots.private().wait(order, 0).await {
+        let request = self.list_request(read, form, Storing::Never);
+        match self.slots.private().wait(request, 0).await {
             Answer::Own(filled) => Ok(self.cache.finish(read, filled?, Outcome::Bypass).await),
             Answer::Stream(reply) => Ok(CacheResponse::new(reply.into(), Outcome::Bypass)),
             Answer::Shared(Share::Failure(problem)) => Err(problem),
@@ -204,7 +209,10 @@ impl Lists {
                 } else {
                     (self.slots.private(), Storing::Alone)
                 };
-                match slot.wait(self.order(read, form, storing), generation).await {
+                match slot
+                    .wait(self.list_request(read, form, storing), generation)
+                    .await
+                {
                     Answer::Own(Ok(FillOutcome::Found(entry))) => (entry, Outcome::Hit),
                     Answer::Own(Ok(FillOutcome::Revalidated(entry)))
                         if matches!(form, Form::Lines) =>
@@ -246,9 +254,9 @@ impl Lists {
             return;
         }
         let (read, interest) = read.in_background();
-        let order = self.order(&read, &Form::Whole, Storing::Shared);
+        let request = self.list_request(&read, &Form::Whole, Storing::Shared);
         tokio::spawn(async move {
-            slot.wait(order, generation).await;
+            slot.wait(request, generation).await;
             drop(interest);
         });
     }

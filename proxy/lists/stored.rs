@@ -5,7 +5,7 @@
 
 use super::Lists;
 use super::render::slice::PagingFacts;
-use super::version::{About, ListFacts, Method, Version};
+use super::version::{KeptFacts, ListFacts, Method, Version};
 use crate::cache::{Attachment, Entry, Facts, Fill, Life, Read};
 use crate::clock::{self, Moment, SECOND};
 use crate::store::{self, Archive, StoreError, StoredClock};
@@ -27,7 +27,7 @@ pub struct Label {
     headers: HeaderMap,
     facts: StoredFacts,
     #[serde(skip_serializing_if = "Option::is_none")]
-    about: Option<About>,
+    about: Option<KeptFacts>,
 }
 
 /// [`Facts`] and [`ListFacts`] under the names that earlier releases read.
@@ -50,7 +50,7 @@ struct StoredFacts {
 }
 
 /// Moves a kept list's times to another clock.
-fn moved(about: About, convert: impl Fn(Moment) -> Moment) -> About {
+fn moved(about: KeptFacts, convert: impl Fn(Moment) -> Moment) -> KeptFacts {
     let method = match about.method {
         Method::Whole => Method::Whole,
         Method::Changes(state) => Method::Changes(state.map(&convert)),
@@ -59,7 +59,7 @@ fn moved(about: About, convert: impl Fn(Moment) -> Moment) -> About {
             until: convert(until),
         },
     };
-    About {
+    KeptFacts {
         as_of: convert(about.as_of),
         walked: convert(about.walked),
         stored: about.stored.map(&convert),
@@ -205,7 +205,7 @@ pub async fn save_kept(
     let mut version = version.clone();
     // A store that has lost the label has lost the list too.
     if !was_stored || archive.get(&label_key(key)).await.is_none() {
-        let about = About {
+        let about = KeptFacts {
             stored: Some(ended),
             ..about.clone()
         };

@@ -32,7 +32,7 @@ pub struct ListFacts {
     /// How to cut single pages from it, where that is known.
     pub paging: Option<PagingFacts>,
     /// Only for a kept list.
-    pub about: Option<About>,
+    pub about: Option<KeptFacts>,
     /// It is a kept list's answer to a narrower query.
     pub is_selection: bool,
     /// Made when the items are first needed one by one.
@@ -41,7 +41,7 @@ pub struct ListFacts {
 
 /// What the next refresh of a kept list has to know of this one.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct About {
+pub struct KeptFacts {
     /// The version's number.
     pub refresh: u64,
     /// Stands for the items, and is the `ETag`.
@@ -96,7 +96,7 @@ impl Attachment for ListFacts {
     }
 }
 
-impl About {
+impl KeptFacts {
     /// What `Sluicegate-List` says.
     pub fn word(&self) -> HeaderValue {
         HeaderValue::from_static(match self.method {
@@ -130,7 +130,7 @@ impl Version {
         mut headers: HeaderMap,
         body: Bytes,
         facts: Facts,
-        mut about: About,
+        mut about: KeptFacts,
         held: Option<&Version>,
     ) -> Version {
         let index = ItemIndex::of(&body, &about.items_at).unwrap_or_default();
@@ -166,7 +166,7 @@ impl Version {
     }
 
     /// The same items of a kept list, known to be current at a later time. They are neither copied nor compressed again.
-    pub fn renewed(&self, facts: Facts, about: About) -> Version {
+    pub fn renewed(&self, facts: Facts, about: KeptFacts) -> Version {
         let mut headers = self.entry.head.headers.clone();
         headers.remove(header::DATE);
         headers.insert(names::LIST, about.word());
@@ -190,7 +190,7 @@ impl Version {
         }
     }
 
-    pub fn about(&self) -> Option<&About> {
+    pub fn about(&self) -> Option<&KeptFacts> {
         self.list.about.as_ref()
     }
 

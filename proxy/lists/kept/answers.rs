@@ -6,8 +6,8 @@ use crate::clock;
 use crate::lists::queries::{CopyFacts, Query};
 use crate::lists::render::lines::NDJSON;
 use crate::lists::render::merge;
-use crate::lists::slot::{Answer, Offer, Order, Storing};
-use crate::lists::version::{About, Version};
+use crate::lists::slot::{Answer, ListRequest, Offer, Storing};
+use crate::lists::version::{KeptFacts, Version};
 use crate::lists::{Lists, key};
 use crate::message::{UserToken, fields};
 use crate::offload;
@@ -130,13 +130,13 @@ impl Lists {
                 Ok(None)
             }
             (Ok(generation), None) => {
-                let order = Order {
+                let request = ListRequest {
                     lists: keeper.clone(),
                     read: read.clone(),
-                    streams: false,
+                    is_stream: false,
                     storing: Storing::Kept(list.clone()),
                 };
-                match list.slot.wait(order, generation).await {
+                match list.slot.wait(request, generation).await {
                     Answer::Kept(offer) => Ok(Some(offer)),
                     // This caller's own account may well have room.
                     Answer::Shared(Share::Failure(problem)) if self.main.is_none() => Err(problem),
@@ -170,7 +170,7 @@ impl Lists {
             && let Some(own) = held.about()
         {
             facts.calls = held.entry.facts.calls;
-            let about = About {
+            let about = KeptFacts {
                 tag: own.tag.clone(),
                 items: own.items,
                 ..about

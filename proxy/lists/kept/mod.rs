@@ -10,7 +10,7 @@ pub use status::KeptStatus;
 use super::{Lists, key};
 
 use super::slot::timer::{Schedule, TimerEvent};
-use super::slot::{Event, Order, Slot, Slots, Storing};
+use super::slot::{ListRequest, Slot, SlotEvent, Slots, Storing};
 use super::sync::Mirror;
 use super::version::Method;
 use crate::budget::{LONG, QueuePlace};
@@ -43,8 +43,8 @@ pub struct KeptLists {
     cache: Arc<Cache>,
     lists: Vec<Arc<KeptList>>,
     pub(super) notes: Arc<WriteNotes>,
-    /// The orders that the timers have been set to.
-    timers: Mutex<Vec<Weak<Order>>>,
+    /// The requests that the timers have been set to.
+    timers: Mutex<Vec<Weak<ListRequest>>>,
     /// That the lists do not fit the budget.
     has_warned: AtomicBool,
 }
@@ -63,7 +63,7 @@ pub struct KeptList {
     /// Set if it is refreshed by the vendor's checksum. Lists that would make the same call share one.
     pub probe: Option<Arc<ChecksumProbe>>,
     pub slot: Arc<Slot>,
-    pub record: Arc<Mutex<Record>>,
+    pub record: Arc<Mutex<RefreshRecord>>,
     /// Under this config: its refreshes, their calls, and the calls that its answers would have taken.
     refreshes: AtomicU64,
     spent: AtomicU64,
@@ -72,7 +72,7 @@ pub struct KeptList {
 
 /// What one refresh leaves for the next and for the status page. It stays with the slot through a reload.
 #[derive(Default)]
-pub struct Record {
+pub struct RefreshRecord {
     /// The items of the version with this number, taken apart.
     pub mirror: Option<(u64, Mirror)>,
     /// How often in a row the query for changes has been of no use.
@@ -212,11 +212,11 @@ impl KeptLists {
         if list.probe.is_some() && !self.cache.is_valid(generation, &list.read()) {
             return false;
         }
-        let orders = self.notes.orders_for(list, version.as_of()).await;
-        orders.is_ok_and(|orders| {
+        let pending = self.notes.pending_for(list, version.as_of()).await;
+        pending.is_ok_and(|pending| {
             version
                 .about()
-                .is_some_and(|about| orders.allow_sync(about))
+                .is_some_and(|about| pending.allow_refresh_by_changes(about))
         })
     }
 
@@ -252,25 +252,27 @@ impl Lists {
         let notes = self.kept.notes.clone();
         tokio::spawn(async move { notes.note_config().await });
         for list in &self.kept.lists {
-            let order = Arc::new(Order {
+            let request = Arc::new(ListRequest {
                 lists: self.clone(),
                 read: Arc::new(list.read()),
-                streams: false,
+                is_stream: false,
                 storing: Storing::Kept(list.clone()),
             });
-            list.slot
-                .step(Event::Timer(TimerEvent::Set(order.clone(), list.schedule)));
-            list.slot.keep_time(order.clone());
-            timers.push(Arc::downgrade(&order));
+            list.slot.step(SlotEvent::Timer(TimerEvent::Set(
+                request.clone(),
+                list.schedule,
+            )));
+            list.slot.spawn_timer(request.clone());
+            timers.push(Arc::downgrade(&request));
         }
     }
 
     /// Calls that queue are given up, and a walk pauses.
     pub fn stop_keeping(&self) {
         let timers = std::mem::take(&mut *self.kept.timers.lock());
-        for (list, order) in self.kept.lists.iter().zip(timers) {
-            if let Some(order) = order.upgrade() {
-                list.slot.step(Event::Timer(TimerEvent::Unset(order)));
+        for (list, request) in self.kept.lists.iter().zip(timers) {
+            if let Some(request) = request.upgrade() {
+                list.slot.step(SlotEvent::Timer(TimerEvent::Unset(request)));
             }
         }
     }

@@ -6,7 +6,7 @@ use super::KeptList;
 use crate::cache::Outdated;
 use crate::clock::{self, Moment};
 use crate::digest::name_of;
-use crate::lists::version::About;
+use crate::lists::version::KeptFacts;
 use crate::message::path::NormalizedPath;
 use crate::message::{Call, query};
 use crate::store::{self, Store, StoreError};
@@ -32,7 +32,7 @@ struct Notes {
 
 /// What the notes ask of one refresh.
 #[derive(Default)]
-pub struct Orders {
+pub struct PendingInvalidations {
     pub touched: Vec<String>,
     /// Stands for the last purge. It is compared and never converted, since two clocks are never quite aligned.
     pub purge: Option<u64>,
@@ -40,9 +40,9 @@ pub struct Orders {
     pub lost_at: Moment,
 }
 
-impl Orders {
+impl PendingInvalidations {
     /// Whether the list that `about` describes may be brought up to date by its changes.
-    pub fn allow_sync(&self, about: &About) -> bool {
+    pub fn allow_refresh_by_changes(&self, about: &KeptFacts) -> bool {
         about.walked >= self.lost_at && about.purge == self.purge
     }
 }
@@ -142,7 +142,11 @@ impl WriteNotes {
     }
 
     /// For a list that was current `as_of`.
-    pub async fn orders_for(&self, list: &KeptList, as_of: Moment) -> Result<Orders, StoreError> {
+    pub async fn pending_for(
+        &self,
+        list: &KeptList,
+        as_of: Moment,
+    ) -> Result<PendingInvalidations, StoreError> {
         let name = name_of([&*list.key]);
         let mut record = self.store.read(&self.key).await?;
         let mut notes: Notes = record.decode().unwrap_or_default();
@@ -167,7 +171,7 @@ impl WriteNotes {
             .into_iter()
             .filter(|(_, over)| *over >= as_of)
             .map(|(segment, _)| segment);
-        Ok(Orders {
+        Ok(PendingInvalidations {
             touched: touched.collect(),
             purge: purge.map(|at| at.0),
             lost_at: lost_at.unwrap_or_default(),

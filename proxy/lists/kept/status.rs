@@ -6,7 +6,7 @@ use crate::clock;
 use crate::config::Span;
 use crate::context::RequestContext;
 use crate::lists::slot::Machine;
-use crate::lists::slot::timer::complaint;
+use crate::lists::slot::timer::refresh_problem;
 use crate::lists::version::{Method, Version};
 use crate::message::query;
 use crate::problem::{Code, Problem};
@@ -186,7 +186,7 @@ impl KeptLists {
         meters: &Meters,
     ) {
         list.count_calls(context.cost().calls);
-        if let Some(problem) = complaint(result) {
+        if let Some(problem) = refresh_problem(result) {
             if problem.code != Code::BudgetExhausted {
                 meters.refreshed("failed");
             }

@@ -32,7 +32,7 @@ const MAX_SIZE: u64 = 1 << 20;
 const MAX_LAST_PAGES: u64 = 10;
 
 /// The list as it is now.
-pub enum Source<'a> {
+pub enum CurrentList<'a> {
     Version(&'a Version),
     /// With the time before which no page may have been read.
     Vendor(Moment),
@@ -92,7 +92,7 @@ impl PageRead<'_> {
         anchor: &Anchor,
         began: Moment,
     ) -> Result<CacheResponse, Problem> {
-        let source = Source::Vendor(began);
+        let source = CurrentList::Vendor(began);
         let junction = match pass.junction {
             Some(junction) => junction,
             None => {
@@ -176,7 +176,7 @@ impl PageRead<'_> {
         &self,
         anchor: &Anchor,
         known: Option<Junction>,
-        source: &Source<'_>,
+        source: &CurrentList<'_>,
         own: Reply,
     ) -> Result<(Reply, Option<Anchor>), Problem> {
         let Some(page) = self.parse(&own).await else {
@@ -240,7 +240,7 @@ impl PageRead<'_> {
     async fn find_junction(
         &self,
         anchor: &Anchor,
-        source: &Source<'_>,
+        source: &CurrentList<'_>,
     ) -> Result<(Junction, Vec<Item>), Problem> {
         let size = self.size_after(anchor);
         let known: foldhash::HashSet<u64> = anchor.ids.iter().copied().collect();
@@ -303,7 +303,7 @@ impl PageRead<'_> {
         &self,
         span: Range<u64>,
         size: u64,
-        source: &Source<'_>,
+        source: &CurrentList<'_>,
         at_hand: (u64, &Page),
     ) -> Result<Vec<Item>, Problem> {
         let mut items = Vec::new();
@@ -343,9 +343,14 @@ impl PageRead<'_> {
         self.plain(&self.lists.retargeted(&self.read, target, Shape::default()))
     }
 
-    async fn page_at(&self, start: u64, size: u64, source: &Source<'_>) -> Result<Page, Problem> {
+    async fn page_at(
+        &self,
+        start: u64,
+        size: u64,
+        source: &CurrentList<'_>,
+    ) -> Result<Page, Problem> {
         let reply: Reply = match source {
-            Source::Version(version) => match self
+            CurrentList::Version(version) => match self
                 .lists
                 .cut(&self.whole, version, &self.page.at(start, size))
                 .await?
@@ -353,7 +358,7 @@ impl PageRead<'_> {
                 Some(reply) => reply,
                 None => return Ok(Page::default()),
             },
-            Source::Vendor(began) => {
+            CurrentList::Vendor(began) => {
                 let mut read = self.read_at(start, size);
                 // This request's own wish for a new reply is not about the pages beside it.
                 read.asked = Default::default();

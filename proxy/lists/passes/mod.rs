@@ -29,8 +29,8 @@ use crate::digest::name_of;
 use crate::message::{Body, Reply, fields};
 use crate::problem::Problem;
 use http::{Method, StatusCode};
-use junction::Source;
-use record::{Pass, Step};
+use junction::CurrentList;
+use record::{AskedPage, Pass};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -63,7 +63,7 @@ impl Lists {
         let Some(page) = self.page_request(&read.call.target, &read.rules) else {
             return self.cache.read(read).await;
         };
-        let step = Step {
+        let step = AskedPage {
             position: page.position,
             is_first_page: page.is_first(),
             is_head: read.call.method == Method::HEAD,
@@ -85,7 +85,7 @@ impl Lists {
 }
 
 impl PageRead<'_> {
-    async fn answer(&self, step: Step) -> Result<CacheResponse, Problem> {
+    async fn answer(&self, step: AskedPage) -> Result<CacheResponse, Problem> {
         let cut = self.cut_from_latest().await?;
         let mut opening = Pass::new(cut.as_ref().map(|(offer, _)| offer.version.tag()), None);
         if cut.is_none()
@@ -242,7 +242,7 @@ impl PageRead<'_> {
             (None, Some(cut), Some(anchor)) if !is_own(&cut) => {
                 let (offer, reply) = cut;
                 let (reply, next) = self
-                    .moved(anchor, None, &Source::Version(&offer.version), reply)
+                    .moved(anchor, None, &CurrentList::Version(&offer.version), reply)
                     .await?;
                 (offer, reply, Some(next))
             }
@@ -333,7 +333,7 @@ impl PageRead<'_> {
             |served| served.response.status,
         );
         if status == StatusCode::OK {
-            self.keep_series(began).await;
+            self.store_series(began).await;
         } else if cache::is_outage(status)
             && let Some(stored) = self.stand_in(pass).await
         {

@@ -74,7 +74,7 @@ pub struct Junction {
 
 /// A request for one page.
 #[derive(Clone, Copy)]
-pub struct Step {
+pub struct AskedPage {
     pub position: u64,
     pub is_first_page: bool,
     pub is_head: bool,
@@ -104,7 +104,7 @@ impl Pass {
 
 impl Passes {
     /// The pass that `step` belongs to. If there is none, `opening` begins with it.
-    pub fn join(&mut self, step: Step, opening: &Pass, now: Moment) -> Pass {
+    pub fn join(&mut self, step: AskedPage, opening: &Pass, now: Moment) -> Pass {
         self.open
             .retain(|pass| now < pass.touched + IDLE && now < pass.began + LONGEST);
         let at = self
@@ -132,7 +132,7 @@ impl Passes {
         pass.clone()
     }
 
-    fn begin(&mut self, step: Step, opening: &Pass, now: Moment) -> usize {
+    fn begin(&mut self, step: AskedPage, opening: &Pass, now: Moment) -> usize {
         let mut pass = Pass {
             began: now,
             touched: now,
@@ -174,7 +174,7 @@ impl Passes {
         0
     }
 
-    fn place_of(&self, step: Step, opening: &Pass, now: Moment) -> Option<usize> {
+    fn place_of(&self, step: AskedPage, opening: &Pass, now: Moment) -> Option<usize> {
         let newest = self.open.first()?;
         let lacks_page = |pass: &Pass| !pass.asked.contains(&step.position);
         if step.is_first_page {

@@ -85,7 +85,7 @@ impl PageRead<'_> {
     }
 
     /// Does nothing unless every page has been read since the pass `began`, and they add up.
-    pub(super) async fn keep_series(&self, began: Moment) -> Option<()> {
+    pub(super) async fn store_series(&self, began: Moment) -> Option<()> {
         let first_entry = self.fetched_since(&self.read_at(0, 1), began).await?;
         let first = Arc::new(self.parse(&reply_of(&first_entry)).await?);
         let (total, size) = (first.total?, first.len());

@@ -6,7 +6,7 @@ use crate::clock::{self, SECOND};
 use crate::config::{self, Priority, Size};
 use crate::context::Progress;
 use crate::lists::render::merge;
-use crate::lists::slot::{Event, Machine, Order, Storing};
+use crate::lists::slot::{ListRequest, Machine, SlotEvent, Storing};
 use crate::lists::walk::journal::Journal;
 use crate::lists::walk::reader::{PageFetcher, Reader};
 use crate::lists::walk::resume::Resumption;
@@ -54,7 +54,7 @@ impl<'a> Job<'a> {
         journal: Option<&'a Journal>,
         resumption: Option<&'a Resumption<'a>>,
     ) -> Job<'a> {
-        let Order { lists, read, .. } = &*run.order;
+        let ListRequest { lists, read, .. } = &*run.request;
         let path = query::path_of(&read.call.target);
         Job {
             config: lists.table(&read.rules),
@@ -76,9 +76,9 @@ impl<'a> Job<'a> {
 
     /// Whether the pages are to be made into a whole list.
     pub fn makes_version(&self) -> bool {
-        let order = &self.run.order;
+        let request = &self.run.request;
         let is_only_streamed =
-            self.is_streamed && order.streams && matches!(order.storing, Storing::Never);
+            self.is_streamed && request.is_stream && matches!(request.storing, Storing::Never);
         !self.is_too_large && !is_only_streamed && !self.reader.feed.has_released()
     }
 
@@ -97,7 +97,7 @@ impl<'a> Job<'a> {
             Err(problem) if problem.code != Code::CallerGone => "failed",
             _ => return ending,
         };
-        (self.run.order.lists.meters).walked(result, self.reader.walk.reads());
+        (self.run.request.lists.meters).walked(result, self.reader.walk.reads());
         ending
     }
 
@@ -114,7 +114,9 @@ impl<'a> Job<'a> {
                 self.is_streamed = true;
                 let headers = merge::without_paging(self.config, self.reader.walk.first());
                 self.reader.feed.open(headers);
-                self.run.slot.step(Event::Opened(self.reader.feed.clone()));
+                self.run
+                    .slot
+                    .step(SlotEvent::Opened(self.reader.feed.clone()));
             }
             if conclusion.is_some() {
                 return Ok(conclusion);
@@ -136,7 +138,7 @@ impl<'a> Job<'a> {
     }
 
     fn kept(&self) -> Option<&'a crate::lists::kept::KeptList> {
-        match &self.run.order.storing {
+        match &self.run.request.storing {
             Storing::Kept(list) => Some(list),
             Storing::Shared | Storing::Alone | Storing::Never => None,
         }
@@ -149,7 +151,7 @@ impl<'a> Job<'a> {
     /// Refuses, before any more is spent, a list that is too long. Streams may go on where others may not.
     fn check_limits(&mut self) -> Result<(), Problem> {
         let config = self.config;
-        if self.run.order.streams || self.is_too_large {
+        if self.run.request.is_stream || self.is_too_large {
             self.check_length(config.max_stream_pages)?;
         }
         let max_pages = if self.kept().is_some() {
@@ -167,7 +169,7 @@ impl<'a> Job<'a> {
             return Err(problem);
         }
         self.is_too_large = true;
-        self.run.slot.step(Event::Refused(problem));
+        self.run.slot.step(SlotEvent::Refused(problem));
         Ok(())
     }
 
@@ -219,14 +221,14 @@ impl<'a> Job<'a> {
     async fn admit(&mut self) -> Result<(), Problem> {
         self.show_progress();
         let Some(list) = self.kept() else {
-            return self.reserve(self.run.order.read.rules.max_wait).await;
+            return self.reserve(self.run.request.read.rules.max_wait).await;
         };
         loop {
             let changed = self.run.slot.changed.notified();
             if self.run.slot.look(Machine::is_awaited) {
                 match self.reserve(list.schedule.rules.max_wait).await {
                     Ok(()) => return Ok(()),
-                    Err(problem) => self.run.slot.step(Event::Refused(problem)),
+                    Err(problem) => self.run.slot.step(SlotEvent::Refused(problem)),
                 }
             }
             self.fetcher.drop_reservation();
@@ -248,7 +250,7 @@ impl<'a> Job<'a> {
 
     /// How long until the next pages leave enough of the budget for the refreshes of smaller kept lists.
     fn wait_for_smaller_lists(&self) -> Option<Duration> {
-        let lists = &self.run.order.lists;
+        let lists = &self.run.request.lists;
         let walk = &self.reader.walk;
         let calls = lists
             .kept
@@ -313,8 +315,8 @@ impl<'a> Job<'a> {
     /// While only streams wait, the fastest of them sets the pace. Where holding every page would take
     /// too much memory, the walk waits for the slowest, and lets go of what all have sent.
     async fn await_demand(&mut self) -> Result<(), Problem> {
-        let Run { slot, order, .. } = self.run;
-        let memory = &order.lists.memory;
+        let Run { slot, request, .. } = self.run;
+        let memory = &request.lists.memory;
         let may_hold_all = self.makes_version() && memory.used() < memory.limit() / 2;
         let must_release = !may_hold_all && self.reader.weight() > MAX_HELD.min(memory.limit() / 8);
         loop {
@@ -330,7 +332,7 @@ impl<'a> Job<'a> {
             });
             if must_release && has_demand && (has_only_streams || !self.makes_version()) {
                 self.reader.release();
-                slot.step(Event::Released);
+                slot.step(SlotEvent::Released);
                 self.ids = None;
                 self.ids = Some(memory.count(self.reader.walk.ids() * BYTES_PER_ID)?);
                 return Ok(());
@@ -341,14 +343,14 @@ impl<'a> Job<'a> {
             }
             tokio::select! {
                 biased;
-                () = order.read.context.unwanted.cancelled() => return Err(Problem::caller_gone()),
+                () = request.read.context.unwanted.cancelled() => return Err(Problem::caller_gone()),
                 () = changed => {}
             }
         }
     }
 
     async fn advance(&mut self) -> Result<(), Problem> {
-        let Order { lists, read, .. } = &*self.run.order;
+        let ListRequest { lists, read, .. } = &*self.run.request;
         let outcome = self.reader.advance(&self.fetcher).await;
         if let Err(problem) = &outcome
             && problem.code == Code::ListIncomplete
@@ -373,7 +375,7 @@ impl<'a> Job<'a> {
     /// A new walk is of no use to a stream that has begun, and is made only if the budget has room for it.
     fn wants_restart(&self) -> bool {
         let walk = &self.reader.walk;
-        let Order { lists, read, .. } = &*self.run.order;
+        let ListRequest { lists, read, .. } = &*self.run.request;
         let calls = walk.reads() + walk.calls_left();
         let place =
             QueuePlace::new(&read.context, read.rules.max_wait).toward(self.reader.target());

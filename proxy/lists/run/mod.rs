@@ -8,7 +8,7 @@ mod refresh;
 mod walking;
 
 use super::Lists;
-use super::slot::{Event, Order, Slot, Start, Storing};
+use super::slot::{ListRequest, Slot, SlotEvent, Start, Storing};
 use super::version::Version;
 use super::walk::journal::Journal;
 use super::walk::resume::{LIFE, Pages, Resumption};
@@ -21,13 +21,13 @@ use crate::session::ReadAhead;
 use futures_util::FutureExt;
 use http::HeaderMap;
 use parking_lot::Mutex;
-use refresh::Refresh;
+use refresh::KeptRefresh;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 struct Run {
     slot: Arc<Slot>,
-    order: Arc<Order>,
+    request: Arc<ListRequest>,
     /// No page may be from before this.
     not_before: Moment,
     /// The paused walk that it may go on from, and in the end the one that it leaves.
@@ -43,7 +43,7 @@ impl Lists {
         let mut run = Run {
             has_ended: false,
             slot,
-            order: start.order,
+            request: start.request,
             not_before: start.not_before,
             pages: Mutex::new(start.pages),
             finished: Mutex::default(),
@@ -57,14 +57,14 @@ impl Lists {
                     .because("The gateway could not read this list. Its log says why."))
             });
             tracing::debug!(
-                id = run.order.read.context.id(),
-                calls = run.order.read.context.cost().calls,
+                id = run.request.read.context.id(),
+                calls = run.request.read.context.cost().calls,
                 error = result.as_ref().err().map(|problem| problem.code.name()),
                 "a list's run ends"
             );
             let pages = run.pages.lock().take();
             run.has_ended = true;
-            run.slot.step(Event::Ended { result, pages });
+            run.slot.step(SlotEvent::Ended { result, pages });
         });
     }
 }
@@ -80,12 +80,12 @@ impl Drop for Run {
 impl Run {
     /// `generation` is the latest that any waiter has seen.
     async fn result(&self, generation: u64) -> Result<FillOutcome, Problem> {
-        let Order {
+        let ListRequest {
             lists,
             read,
             storing,
             ..
-        } = &*self.order;
+        } = &*self.request;
         let cache = &lists.cache;
         let current = async || cache.writes.current().await;
         match storing {
@@ -101,7 +101,7 @@ impl Run {
                     .await
             }
             Storing::Kept(list) => {
-                let refresh = Refresh { run: self, list };
+                let refresh = KeptRefresh { run: self, list };
                 let result = match current().await {
                     Ok(generation) => {
                         cache
@@ -130,11 +130,11 @@ impl Run {
 #[async_trait::async_trait]
 impl Filler for Run {
     async fn load(&self, fill: &mut Fill<'_>) -> Option<Arc<Entry>> {
-        self.order.lists.load_cached(fill).await
+        self.request.lists.load_cached(fill).await
     }
 
     async fn fill(&self, fill: &Fill<'_>) -> Result<FillOutcome, Problem> {
-        let lists = &self.order.lists;
+        let lists = &self.request.lists;
         let filled = lists.cache.fill(fill, self).await;
         if let Ok(FillOutcome::New(entry, _) | FillOutcome::Revalidated(entry)) = &filled {
             lists.save_cached(fill.read, entry).await;
@@ -146,7 +146,7 @@ impl Filler for Run {
     /// A waiter on another replica also keeps the walk from going at the pace of a slow stream.
     fn lend(&self, read: &Read, priority: Option<Priority>) {
         read.context.join(priority.unwrap_or(Priority::Low));
-        self.slot.step(Event::Wanted(priority));
+        self.slot.step(SlotEvent::Wanted(priority));
     }
 }
 
@@ -162,7 +162,7 @@ impl Fetcher for Run {
         let resumption = Resumption {
             key: fill.read.key.clone(),
             generation: fill.generation,
-            is_valid: &|generation| self.order.lists.cache.is_valid(generation, fill.read),
+            is_valid: &|generation| self.request.lists.cache.is_valid(generation, fill.read),
             not_before: self
                 .not_before
                 .max(stored.map_or(Moment(0), |stored| stored.as_of())),
@@ -174,7 +174,7 @@ impl Fetcher for Run {
 
     /// A 304 for a list's first page shows the whole list unchanged only if its total has not grown.
     fn confirms(&self, stored: &Entry, news: &HeaderMap) -> bool {
-        let Order { lists, read, .. } = &*self.order;
+        let ListRequest { lists, read, .. } = &*self.request;
         if !stored.is_assembled() {
             return lists.cache.confirms(stored, news);
         }

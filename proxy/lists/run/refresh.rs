@@ -6,13 +6,13 @@ use crate::clock::{self, Moment};
 use crate::config::Priority;
 use crate::lists::kept::KeptList;
 use crate::lists::kept::checksum::{ChecksumProbe, Probed};
-use crate::lists::kept::notes::Orders;
+use crate::lists::kept::notes::PendingInvalidations;
 
 use crate::lists::render::merge;
-use crate::lists::slot::{Event, Machine};
+use crate::lists::slot::{Machine, SlotEvent};
 use crate::lists::stored;
 use crate::lists::sync::{SyncPlan, SyncState, SyncStop};
-use crate::lists::version::{About, ListFacts, Method, Version};
+use crate::lists::version::{KeptFacts, ListFacts, Method, Version};
 use crate::lists::walk::resume::Resumption;
 use crate::message::fields;
 use crate::offload;
@@ -30,18 +30,18 @@ const STORE_TRIES: usize = 3;
 /// From this size, the memory of a list that is replaced is worth giving back at once.
 const LARGE: usize = 1 << 20;
 
-pub struct Refresh<'a> {
+pub struct KeptRefresh<'a> {
     pub run: &'a Run,
     pub list: &'a KeptList,
 }
 
 #[async_trait::async_trait]
-impl Filler for Refresh<'_> {
+impl Filler for KeptRefresh<'_> {
     async fn load(&self, _: &mut Fill<'_>) -> Option<Arc<Entry>> {
-        let Run { slot, order, .. } = self.run;
-        let archive = order.lists.archive.as_deref()?;
+        let Run { slot, request, .. } = self.run;
+        let archive = request.lists.archive.as_deref()?;
         let stored = stored::load_kept(archive, &self.list.key, self.held().as_ref()).await?;
-        slot.step(Event::Adopted(stored.clone()));
+        slot.step(SlotEvent::Adopted(stored.clone()));
         let is_enough = !slot.look(|machine| machine.needs_run(clock::now()));
         is_enough.then_some(stored.entry)
     }
@@ -71,13 +71,15 @@ impl Filler for Refresh<'_> {
         // Another replica's timer waits at low priority too.
         let urgent = priority.filter(|priority| *priority < Priority::Low);
         let has_room = |priority: &Priority| {
-            let lists = &self.run.order.lists;
+            let lists = &self.run.request.lists;
             progress.is_reserved
                 || lists
                     .check_room(&read.call.target, calls, *priority, max_wait)
                     .is_ok()
         };
-        self.run.slot.step(Event::Wanted(urgent.filter(has_room)));
+        self.run
+            .slot
+            .step(SlotEvent::Wanted(urgent.filter(has_room)));
     }
 
     fn is_incremental(&self) -> bool {
@@ -102,13 +104,13 @@ fn made(version: Version) -> FillOutcome {
 }
 
 /// `held`, which the checksum has shown to be still current.
-fn confirmed(held: &Version, about: &About, probed: &Probed, fill: &Fill<'_>) -> Version {
+fn confirmed(held: &Version, about: &KeptFacts, probed: &Probed, fill: &Fill<'_>) -> Version {
     let facts = Facts {
         life: life(probed.asked),
         generation: fill.generation,
         ..held.entry.facts.clone()
     };
-    let about = About {
+    let about = KeptFacts {
         refresh: clock::now().0,
         as_of: probed.asked,
         calls: fill.read.context.cost().calls,
@@ -117,13 +119,13 @@ fn confirmed(held: &Version, about: &About, probed: &Probed, fill: &Fill<'_>) ->
     held.renewed(facts, about)
 }
 
-impl Refresh<'_> {
+impl KeptRefresh<'_> {
     fn held(&self) -> Option<Version> {
         self.run.slot.look(|machine| machine.version().cloned())
     }
 
     async fn store(&self, entry: &mut Arc<Entry>) {
-        let lists = &self.run.order.lists;
+        let lists = &self.run.request.lists;
         let (Some(archive), Some(version)) = (&lists.archive, Version::of(entry)) else {
             return;
         };
@@ -150,27 +152,33 @@ impl Refresh<'_> {
         let began = clock::now();
         let Some(full_every) = self.list.config.full_every else {
             return self
-                .read_whole(held, fill, Some(Method::Whole), Orders::default(), None)
+                .read_whole(
+                    held,
+                    fill,
+                    Some(Method::Whole),
+                    PendingInvalidations::default(),
+                    None,
+                )
                 .await;
         };
         let as_of = held.map_or(Moment::NEVER, Version::as_of);
-        let mut orders = (self.run.order.lists.kept.notes)
-            .orders_for(self.list, as_of)
+        let mut pending = (self.run.request.lists.kept.notes)
+            .pending_for(self.list, as_of)
             .await?;
         if let Some(probe) = &self.list.probe {
             return self
-                .refresh_by_checksum(probe, held, fill, orders, full_every.0)
+                .refresh_by_checksum(probe, held, fill, pending, full_every.0)
                 .await;
         }
         let Some((held, about)) = held.and_then(|held| Some((held, held.about()?))) else {
-            return self.read_whole(held, fill, None, orders, None).await;
+            return self.read_whole(held, fill, None, pending, None).await;
         };
-        let config = self.run.order.lists.table(&fill.read.rules);
+        let config = self.run.request.lists.table(&fill.read.rules);
         let state = match &about.method {
             Method::Changes(state) => Some(state.clone()),
             fallback @ Method::Fallback { until, .. } if began < *until => {
                 return self
-                    .read_whole(Some(held), fill, Some(fallback.clone()), orders, None)
+                    .read_whole(Some(held), fill, Some(fallback.clone()), pending, None)
                     .await;
             }
             Method::Fallback { .. } if merge::is_united(config, &held.entry.body) => None,
@@ -183,12 +191,12 @@ impl Refresh<'_> {
         };
         let mut next = None;
         if let Some(state) = state
-            && orders.allow_sync(about)
+            && pending.allow_refresh_by_changes(about)
         {
             let plan = SyncPlan {
                 every: self.list.config.every.0,
                 full_every: full_every.0,
-                touched: std::mem::take(&mut orders.touched),
+                touched: std::mem::take(&mut pending.touched),
             };
             let mut changed = self.read_changes(held, about, &state, &plan, fill).await;
             // A first refusal may be a slip, which is not worth a whole read.
@@ -204,7 +212,7 @@ impl Refresh<'_> {
                 Err(SyncStop::Unusable(cause)) => next = Some(self.list.fall_back(cause, began)),
             }
         }
-        self.read_whole(Some(held), fill, next, orders, None).await
+        self.read_whole(Some(held), fill, next, pending, None).await
     }
 
     /// Reads the list only if the checksum has moved, or if the checksum cannot vouch for what is held.
@@ -213,18 +221,18 @@ impl Refresh<'_> {
         probe: &ChecksumProbe,
         held: Option<&Version>,
         fill: &Fill<'_>,
-        orders: Orders,
+        pending: PendingInvalidations,
         full_every: Duration,
     ) -> Result<FillOutcome, Problem> {
         let began = clock::now();
-        let (lists, read) = (&self.run.order.lists, fill.read);
+        let (lists, read) = (&self.run.request.lists, fill.read);
         let every = self.list.config.every.0;
         let about = held.and_then(Version::about);
         if let Some(fallback @ Method::Fallback { until, .. }) = about.map(|about| &about.method)
             && began < *until
         {
             let next = Some(fallback.clone());
-            return self.read_whole(held, fill, next, orders, None).await;
+            return self.read_whole(held, fill, next, pending, None).await;
         }
         // A caller that waits may want the list as it is now, and must not queue behind the background.
         let probed = if self.run.slot.look(Machine::is_awaited) {
@@ -239,7 +247,7 @@ impl Refresh<'_> {
             Ok(checksum) => checksum,
             Err(cause) => {
                 let next = Some(self.list.fall_back(cause.clone(), began));
-                return self.read_whole(held, fill, next, orders, None).await;
+                return self.read_whole(held, fill, next, pending, None).await;
             }
         };
         self.list.record.lock().fallbacks = 0;
@@ -248,24 +256,27 @@ impl Refresh<'_> {
             // A checksum may not cover all that a write can change, such as a masked key.
             let is_unwritten = lists.cache.is_valid(held.entry.facts.generation, read);
             let can_wait = began + every + about.walk_took < about.walked + full_every;
-            if is_unchanged && is_unwritten && can_wait && orders.allow_sync(about) {
+            if is_unchanged && is_unwritten && can_wait && pending.allow_refresh_by_changes(about) {
                 return Ok(made(confirmed(held, about, &probed, fill)));
             }
         }
-        self.read_whole(held, fill, None, orders, Some(&probed))
+        self.read_whole(held, fill, None, pending, Some(&probed))
             .await
     }
 
     async fn read_changes(
         &self,
         held: &Version,
-        about: &About,
+        about: &KeptFacts,
         state: &SyncState,
         plan: &SyncPlan,
         fill: &Fill<'_>,
     ) -> Result<Version, SyncStop> {
         let began = clock::now();
-        let (lists, read) = (self.run.order.lists.clone(), self.run.order.read.clone());
+        let (lists, read) = (
+            self.run.request.lists.clone(),
+            self.run.request.read.clone(),
+        );
         let index = held.index().await.ok_or(SyncStop::ReadWhole)?.clone();
         let spare = self.list.record.lock().mirror.take();
         let mut mirror = match spare {
@@ -285,7 +296,7 @@ impl Refresh<'_> {
             generation: fill.generation,
             ..held.entry.facts.clone()
         };
-        let about = About {
+        let about = KeptFacts {
             refresh: clock::now().0,
             as_of: began,
             method: Method::Changes(mirror.current_state()),
@@ -323,15 +334,15 @@ impl Refresh<'_> {
         held: Option<&Version>,
         fill: &Fill<'_>,
         next: Option<Method>,
-        orders: Orders,
+        pending: PendingInvalidations,
         probed: Option<&Probed>,
     ) -> Result<FillOutcome, Problem> {
-        let (lists, read) = (&self.run.order.lists, fill.read);
+        let (lists, read) = (&self.run.request.lists, fill.read);
         let began = clock::now();
         let earlier = held.and_then(Version::about);
         let is_planned = self.list.config.full_every.is_none()
             || probed.is_some()
-            || earlier.is_none_or(|about| about.purge != orders.purge);
+            || earlier.is_none_or(|about| about.purge != pending.purge);
         if !is_planned
             && !self.run.slot.look(Machine::is_awaited)
             && let Some(until) = earlier
@@ -351,11 +362,11 @@ impl Refresh<'_> {
         // Where changes can be asked for, the next refresh makes up for a write.
         let may_lack_writes = next.is_none() && probed.is_none();
         let resumption = Resumption {
-            key: format!("{}\n{}", self.list.key, orders.purge.unwrap_or_default()),
+            key: format!("{}\n{}", self.list.key, pending.purge.unwrap_or_default()),
             generation: fill.generation,
             is_valid: &|generation| may_lack_writes || lists.cache.is_valid(generation, read),
             // Pages from before the held version would undo what it has gained since.
-            not_before: orders.lost_at.max(held.map_or(Moment(0), Version::as_of)),
+            not_before: pending.lost_at.max(held.map_or(Moment(0), Version::as_of)),
             life: LIFE,
             lost_lease: &fill.lost_lease,
         };
@@ -395,7 +406,7 @@ impl Refresh<'_> {
             Some(probed) if probed.asked <= fetched.began => probed.checksum.clone().ok(),
             _ => None,
         };
-        let mut about = About {
+        let mut about = KeptFacts {
             checksum,
             refresh: clock::now().0,
             tag: String::new(),
@@ -407,7 +418,7 @@ impl Refresh<'_> {
             walked: fetched.began,
             walk_took: clock::now().since(began),
             method: Method::Whole,
-            purge: orders.purge,
+            purge: pending.purge,
             stored: None,
             calls,
             rests_until: (!is_planned).then(|| began + self.list.schedule.rest_after(calls)),

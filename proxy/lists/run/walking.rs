@@ -7,7 +7,7 @@ use crate::clock;
 use crate::lists::parse::reply::{PageReply, may_be_json};
 use crate::lists::render::merge;
 use crate::lists::render::slice::PagingFacts;
-use crate::lists::slot::{Order, Storing};
+use crate::lists::slot::{ListRequest, Storing};
 use crate::lists::version::ListFacts;
 use crate::lists::walk::address::Address;
 use crate::lists::walk::collected::Batch;
@@ -26,7 +26,7 @@ use std::sync::Arc;
 /// New walks of a list that changed and cannot be repaired.
 const MAX_RESTARTS: u32 = 2;
 
-enum Opening {
+enum FirstReply {
     List(Box<Reader>),
     Other(Reply),
 }
@@ -39,7 +39,7 @@ impl Run {
         ahead: ReadAhead<'_>,
         resumption: Option<&Resumption<'_>>,
     ) -> Result<Fetched, Problem> {
-        let Order { lists, read, .. } = &*self.order;
+        let ListRequest { lists, read, .. } = &*self.request;
         let journal = (resumption.zip(lists.archive_for(read)))
             .map(|(resumption, archive)| Journal::new(archive.clone(), resumption));
         let mut resumed = match resumption {
@@ -60,8 +60,8 @@ impl Run {
             let reader = match resumed.take() {
                 Some(reader) => reader,
                 None => match self.open(call, ahead, generation).await? {
-                    Opening::List(reader) => reader,
-                    Opening::Other(reply) => return Ok(Fetched::plain(reply, began)),
+                    FirstReply::List(reader) => reader,
+                    FirstReply::Other(reply) => return Ok(Fetched::plain(reply, began)),
                 },
             };
             let mut job = Job::new(self, reader, journal.as_ref(), resumption);
@@ -97,7 +97,7 @@ impl Run {
         resumption: &Resumption<'_>,
         journal: Option<&Journal>,
     ) -> Option<Box<Reader>> {
-        let Order { lists, read, .. } = &*self.order;
+        let ListRequest { lists, read, .. } = &*self.request;
         let paused = self.pages.lock().take();
         let own = paused.and_then(|pages| pages.take_up(resumption, &call.headers));
         let Some(journal) = journal else { return own };
@@ -116,8 +116,8 @@ impl Run {
         call: &Call,
         ahead: ReadAhead<'_>,
         generation: u64,
-    ) -> Result<Opening, Problem> {
-        let Order { lists, read, .. } = &*self.order;
+    ) -> Result<FirstReply, Problem> {
+        let ListRequest { lists, read, .. } = &*self.request;
         let config = lists.table(&read.rules);
         let mut address = Address::new(config.clone(), &call.target);
         loop {
@@ -144,12 +144,12 @@ impl Run {
                 Opened::List(walk) => {
                     let mut reader = Box::new(Reader::new(walk, call.clone(), began, generation));
                     reader.journaled.unsaved.push((call.target, page?));
-                    return Ok(Opening::List(reader));
+                    return Ok(FirstReply::List(reader));
                 }
                 Opened::Again(plainer) => address = plainer,
                 Opened::NoList(address) => {
                     hide_additions(&mut reply.headers, &address);
-                    return Ok(Opening::Other(reply));
+                    return Ok(FirstReply::Other(reply));
                 }
                 Opened::Unusable(cause) => {
                     return Err(Code::ListIncomplete.because(format!(
@@ -161,12 +161,12 @@ impl Run {
     }
 
     async fn conclude(&self, reader: Reader, conclusion: Conclusion) -> Result<Fetched, Problem> {
-        let Order {
+        let ListRequest {
             lists,
             read,
             storing,
             ..
-        } = &*self.order;
+        } = &*self.request;
         let config = lists.table(&read.rules).clone();
         let walk = &reader.walk;
         let (began, calls) = (reader.began(), walk.reads());

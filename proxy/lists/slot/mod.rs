@@ -8,11 +8,11 @@ mod state;
 pub mod timer;
 mod waiter;
 
-pub use state::{Event, Machine, Start};
-pub use waiter::{Answer, Offer, Order, Storing};
+pub use state::{Machine, SlotEvent, Start};
+pub use waiter::{Answer, ListRequest, Offer, Storing};
 
 use super::PASS_IDLE;
-use super::kept::Record;
+use super::kept::RefreshRecord;
 use super::poll::Polls;
 use super::render::lines;
 use super::version::Version;
@@ -21,12 +21,12 @@ use crate::cache::{Directives, Share};
 use crate::clock::{self, Moment, SECOND};
 use crate::problem::Problem;
 use parking_lot::Mutex;
-use state::Effect;
+use state::SlotEffect;
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 use tokio::sync::Notify;
-use waiter::{Told, Waiter};
+use waiter::{Notice, Waiter};
 
 /// The slots of all upstreams. They outlive a reload.
 pub struct Slots {
@@ -45,16 +45,16 @@ pub struct Slot {
     slots: Weak<Slots>,
     machine: Mutex<Machine>,
     /// Only for a kept list.
-    record: OnceLock<Arc<Mutex<Record>>>,
+    record: OnceLock<Arc<Mutex<RefreshRecord>>>,
     /// Wakes the run and the timer when what they wait for may have changed.
     pub changed: Notify,
 }
 
 /// Keeps a waiter on its slot.
-pub struct Ticket(Arc<Slot>, Arc<Order>);
+pub struct Ticket(Arc<Slot>, Arc<ListRequest>);
 
 /// A timer's task.
-struct Ticking(Arc<Slot>, Arc<Order>);
+struct Ticking(Arc<Slot>, Arc<ListRequest>);
 
 impl Slots {
     /// Paused pages count against `max_buffered`, so they may take only a quarter of it. Held versions may take as much.
@@ -133,7 +133,7 @@ impl Slot {
         at(&self.machine.lock())
     }
 
-    pub fn record(&self) -> Arc<Mutex<Record>> {
+    pub fn record(&self) -> Arc<Mutex<RefreshRecord>> {
         self.record.get_or_init(Arc::default).clone()
     }
 
@@ -142,7 +142,7 @@ impl Slot {
     }
 
     /// Gives the machine an event, and does what it says.
-    pub fn step(self: &Arc<Self>, event: Event) {
+    pub fn step(self: &Arc<Self>, event: SlotEvent) {
         let effects = self.machine.lock().step(event, clock::now());
         self.changed.notify_waiters();
         let Some(slots) = self.slots.upgrade() else {
@@ -150,19 +150,19 @@ impl Slot {
         };
         for effect in effects {
             match effect {
-                Effect::Start(start) => {
+                SlotEffect::Start(start) => {
                     if start.pages.is_some() {
                         slots.paused.invalidate(&self.id);
                     }
-                    start.order.lists.clone().spawn_run(self.clone(), start);
+                    start.request.lists.clone().spawn_run(self.clone(), start);
                 }
-                Effect::Hold(_) if self.key.is_empty() => {}
-                Effect::Hold(bytes) => {
+                SlotEffect::Hold(_) if self.key.is_empty() => {}
+                SlotEffect::Hold(bytes) => {
                     let bytes = u32::try_from(bytes + self.key.len()).unwrap_or(u32::MAX);
                     slots.paused.insert(self.id, (self.clone(), bytes));
                     slots.paused.run_pending_tasks();
                 }
-                Effect::Withdraw => self.withdraw(),
+                SlotEffect::Withdraw => self.withdraw(),
             }
         }
     }
@@ -185,44 +185,44 @@ impl Slot {
     }
 
     /// Tells the machine whenever its timer is due, until the timer is set to another order.
-    pub fn keep_time(self: &Arc<Self>, order: Arc<Order>) {
-        let ticking = Ticking(self.clone(), order);
+    pub fn spawn_timer(self: &Arc<Self>, request: Arc<ListRequest>) {
+        let ticking = Ticking(self.clone(), request);
         tokio::spawn(async move {
-            let Ticking(slot, order) = &ticking;
+            let Ticking(slot, request) = &ticking;
             loop {
                 let changed = slot.changed.notified();
-                let Some(due) = slot.look(|machine| machine.due_for(order)) else {
+                let Some(due) = slot.look(|machine| machine.due_for(request)) else {
                     return;
                 };
                 tokio::select! {
                     biased;
                     () = changed => {}
-                    () = clock::sleep_until(due) => slot.step(Event::Timer(timer::TimerEvent::Due)),
+                    () = clock::sleep_until(due) => slot.step(SlotEvent::Timer(timer::TimerEvent::Due)),
                 }
             }
         });
     }
 
     /// Waits for the list. `generation` is the cache's when the request came.
-    pub async fn wait(self: &Arc<Self>, order: Order, generation: u64) -> Answer {
-        let order = Arc::new(order);
-        let (waiter, mut told) = Waiter::new(order.clone(), generation, clock::now());
-        let ticket = Ticket(self.clone(), order.clone());
-        self.step(Event::Arrived(waiter));
-        let mut hang_up = std::pin::pin!(order.read.context.unwanted.cancelled());
+    pub async fn wait(self: &Arc<Self>, request: ListRequest, generation: u64) -> Answer {
+        let request = Arc::new(request);
+        let (waiter, mut told) = Waiter::new(request.clone(), generation, clock::now());
+        let ticket = Ticket(self.clone(), request.clone());
+        self.step(SlotEvent::Arrived(waiter));
+        let mut hang_up = std::pin::pin!(request.read.context.unwanted.cancelled());
         let mut has_hung_up = false;
         loop {
             tokio::select! {
                 biased;
                 told = &mut told => return match told {
-                    Ok(Told::Answer(answer)) => answer,
-                    Ok(Told::Subscribed(feed)) => Answer::Stream(lines::of_feed(feed, ticket)),
+                    Ok(Notice::Answer(answer)) => answer,
+                    Ok(Notice::Subscribed(feed)) => Answer::Stream(lines::of_feed(feed, ticket)),
                     Err(_) => Answer::Shared(Share::Failure(Problem::caller_gone())),
                 },
                 () = &mut hang_up, if !has_hung_up => has_hung_up = true,
                 () = tokio::time::sleep(SECOND / 10) => {}
             }
-            self.step(Event::Waited(order.clone()));
+            self.step(SlotEvent::Waited(request.clone()));
         }
     }
 }
@@ -244,7 +244,7 @@ impl Ticket {
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        self.0.step(Event::Left(self.1.clone()));
+        self.0.step(SlotEvent::Left(self.1.clone()));
     }
 }
 

@@ -1,4 +1,4 @@
-//! A list's whole life: its [`State`], and the [`Machine::step`] that moves it on. No I/O and no clock.
+//! A list's whole life: its [`SlotState`], and the [`Machine::step`] that moves it on. No I/O and no clock.
 //!
 //! ```text
 //! Empty → Walking ⇄ Paused → Ready ⇄ Refreshing
@@ -10,8 +10,8 @@
 //! A list that is not kept is read in the name of its first waiter, and pauses when all have left. A kept
 //! list is read in the timer's name, at the highest priority that a waiter lends it, and goes on without them.
 
-use super::timer::{Timer, TimerEvent};
-use super::waiter::{Answer, Offer, Order, Seat, Storing, Waiter};
+use super::timer::{RefreshTimer, TimerEvent};
+use super::waiter::{Answer, ListRequest, Offer, Storing, Waiter, WaiterRole};
 use crate::cache::{self, Directives, FillOutcome, Outcome, Read, Share, Verdict};
 use crate::clock::Moment;
 use crate::config::Priority;
@@ -27,12 +27,12 @@ use std::time::Duration;
 const FIRST_PAGE: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
-pub enum State {
+pub enum SlotState {
     #[default]
     Empty,
     /// There is no version yet.
     Walking {
-        run: Run,
+        run: ActiveRun,
     },
     /// A walk has stopped halfway. The next run goes on from its pages if they are still good.
     Paused {
@@ -45,13 +45,13 @@ pub enum State {
     /// Those whom the version does for are served from it meanwhile.
     Refreshing {
         version: Version,
-        run: Run,
+        run: ActiveRun,
     },
 }
 
 /// The run under way, as the slot sees it.
-pub struct Run {
-    pub order: Arc<Order>,
+pub struct ActiveRun {
+    pub request: Arc<ListRequest>,
     pub began: Moment,
     /// It reads at this generation or a later one.
     generation: u64,
@@ -63,11 +63,11 @@ pub struct Run {
     _interest: Option<Interest>,
 }
 
-pub enum Event {
+pub enum SlotEvent {
     Arrived(Waiter),
     /// Time has passed for a waiter, or it has hung up.
-    Waited(Arc<Order>),
-    Left(Arc<Order>),
+    Waited(Arc<ListRequest>),
+    Left(Arc<ListRequest>),
     Timer(TimerEvent),
     /// Waiters on other replicas have this priority, or none is left.
     Wanted(Option<Priority>),
@@ -85,7 +85,7 @@ pub enum Event {
     },
 }
 
-pub enum Effect {
+pub enum SlotEffect {
     Start(Start),
     /// Keep the slot for the sake of its paused pages, which take so many bytes.
     Hold(usize),
@@ -94,7 +94,7 @@ pub enum Effect {
 }
 
 pub struct Start {
-    pub order: Arc<Order>,
+    pub request: Arc<ListRequest>,
     pub pages: Option<Pages>,
     pub generation: u64,
     /// No page may be from before this.
@@ -103,45 +103,45 @@ pub struct Start {
 
 #[derive(Default)]
 pub struct Machine {
-    state: State,
+    state: SlotState,
     /// In the order in which they came. There is at most one for each open request or poll.
     waiters: Vec<Waiter>,
     /// Only for a kept list.
-    pub timer: Option<Timer>,
+    pub timer: Option<RefreshTimer>,
 }
 
 impl Machine {
-    pub fn step(&mut self, event: Event, now: Moment) -> Vec<Effect> {
+    pub fn step(&mut self, event: SlotEvent, now: Moment) -> Vec<SlotEffect> {
         let mut effects = Vec::new();
         match event {
-            Event::Arrived(waiter) => effects.extend(self.seat(waiter, now)),
-            Event::Waited(order) => effects.extend(self.review(&order, now)),
-            Event::Left(order) => self
+            SlotEvent::Arrived(waiter) => effects.extend(self.seat(waiter, now)),
+            SlotEvent::Waited(request) => effects.extend(self.review(&request, now)),
+            SlotEvent::Left(request) => self
                 .waiters
-                .retain(|waiter| !Arc::ptr_eq(&waiter.order, &order)),
-            Event::Timer(event) => self.set_timer(event),
-            Event::Wanted(priority) => self.change_run(|run| run.lent = priority),
-            Event::Adopted(version) => self.publish(version, now),
-            Event::Opened(feed) => {
+                .retain(|waiter| !Arc::ptr_eq(&waiter.request, &request)),
+            SlotEvent::Timer(event) => self.set_timer(event),
+            SlotEvent::Wanted(priority) => self.change_run(|run| run.lent = priority),
+            SlotEvent::Adopted(version) => self.publish(version, now),
+            SlotEvent::Opened(feed) => {
                 self.change_run(|run| run.feed = Some(feed));
                 self.subscribe_streams();
             }
-            Event::Refused(problem) => {
+            SlotEvent::Refused(problem) => {
                 self.change_run(|run| run.lent = None);
-                (self.take(|waiter| !waiter.order.streams))
+                (self.take(|waiter| !waiter.request.is_stream))
                     .for_each(|waiter| waiter.refuse(problem.clone()));
             }
-            Event::Released => {
+            SlotEvent::Released => {
                 self.send_away(|waiter| waiter.subscription().is_none());
-                effects.push(Effect::Withdraw);
+                effects.push(SlotEffect::Withdraw);
             }
-            Event::Ended { result, pages } => self.end(result, pages, now, &mut effects),
+            SlotEvent::Ended { result, pages } => self.end(result, pages, now, &mut effects),
         }
         if self.run().is_some() {
             self.steer_run();
         } else if let Some(start) = self.start(now) {
-            effects.retain(|effect| !matches!(effect, Effect::Hold(_)));
-            effects.push(Effect::Start(start));
+            effects.retain(|effect| !matches!(effect, SlotEffect::Hold(_)));
+            effects.push(SlotEffect::Start(start));
         }
         effects
     }
@@ -151,35 +151,35 @@ impl Machine {
         if !self.needs_run(now) {
             return None;
         }
-        let (order, interest) = match &self.timer {
+        let (request, interest) = match &self.timer {
             Some(timer) => {
-                let template = timer.order.as_ref()?;
+                let template = timer.request.as_ref()?;
                 let (context, interest) =
                     RequestContext::begin(KEEPER.into(), self.priority(), None, None);
-                let order = Order {
+                let request = ListRequest {
                     lists: template.lists.clone(),
                     read: Arc::new(Read {
                         context,
                         ..Read::clone(&template.read)
                     }),
-                    streams: false,
+                    is_stream: false,
                     storing: template.storing.clone(),
                 };
-                (Arc::new(order), Some(interest))
+                (Arc::new(request), Some(interest))
             }
             None => {
                 let (leader, others) = self.waiters.split_first_mut()?;
-                leader.seat = Seat::Leader;
+                leader.seat = WaiterRole::Leader;
                 for waiter in others {
                     let interest = leader.context().join(waiter.context().priority());
-                    waiter.seat = interest.map_or(Seat::Behind, Seat::Follower);
+                    waiter.seat = interest.map_or(WaiterRole::Behind, WaiterRole::Follower);
                 }
-                (leader.order.clone(), None)
+                (leader.request.clone(), None)
             }
         };
         let generations = self.waiters.iter().map(|waiter| waiter.generation);
-        let run = Run {
-            order: order.clone(),
+        let run = ActiveRun {
+            request: request.clone(),
             began: now,
             generation: generations.max().unwrap_or(0),
             feed: None,
@@ -190,7 +190,7 @@ impl Machine {
         self.set_state(version, None, Some(run));
         let not_before = self.waiters.iter().map(Waiter::not_before).max();
         Some(Start {
-            order,
+            request,
             pages,
             generation,
             not_before: not_before.unwrap_or_default(),
@@ -206,9 +206,12 @@ impl Machine {
     }
 
     /// When the timer is due next. `None` if it is no longer set to `order`.
-    pub fn due_for(&self, order: &Arc<Order>) -> Option<Moment> {
+    pub fn due_for(&self, request: &Arc<ListRequest>) -> Option<Moment> {
         let timer = self.timer.as_ref()?;
-        timer.order.as_ref().filter(|own| Arc::ptr_eq(own, order))?;
+        timer
+            .request
+            .as_ref()
+            .filter(|own| Arc::ptr_eq(own, request))?;
         Some(match self.run() {
             Some(_) => Moment::NEVER,
             None => timer.due(self.version(), !self.waiters.is_empty()),
@@ -218,7 +221,7 @@ impl Machine {
     /// A kept list's run takes the priority of its waiters. Any other is stopped when it has none.
     fn steer_run(&self) {
         let Some(run) = self.run() else { return };
-        let context = &run.order.read.context;
+        let context = &run.request.read.context;
         if self.timer.is_some() {
             context.set_priority(self.priority().min(run.lent.unwrap_or(Priority::Low)));
         } else if self.waiters.is_empty() {
@@ -234,7 +237,7 @@ impl Machine {
         priorities.min().unwrap_or(Priority::Low)
     }
 
-    fn seat(&mut self, mut waiter: Waiter, now: Moment) -> Option<Effect> {
+    fn seat(&mut self, mut waiter: Waiter, now: Moment) -> Option<SlotEffect> {
         if let Some(answer) = self.kept_answer(&waiter, now) {
             waiter.answer(answer);
             return None;
@@ -247,12 +250,12 @@ impl Machine {
                 || (is_for_streams && !is_of_use)
             {
                 waiter.answer(Answer::Shared(Share::Again));
-                return Some(Effect::Withdraw);
+                return Some(SlotEffect::Withdraw);
             }
             // Even a run that is of no use has to end before the next can begin.
-            let interest = run.order.read.context.join(waiter.context().priority());
+            let interest = run.request.read.context.join(waiter.context().priority());
             if is_of_use && let Some(interest) = interest {
-                waiter.seat = Seat::Follower(interest);
+                waiter.seat = WaiterRole::Follower(interest);
             }
         }
         self.waiters.push(waiter);
@@ -261,14 +264,14 @@ impl Machine {
     }
 
     /// Looks whether a waiter should go on waiting.
-    fn review(&mut self, order: &Arc<Order>, now: Moment) -> Option<Effect> {
+    fn review(&mut self, request: &Arc<ListRequest>, now: Moment) -> Option<SlotEffect> {
         let at = self
             .waiters
             .iter()
-            .position(|waiter| Arc::ptr_eq(&waiter.order, order))?;
+            .position(|waiter| Arc::ptr_eq(&waiter.request, request))?;
         let waiter = &self.waiters[at];
         // The leader stays to the end, so that its log line has all the calls that were made in its name.
-        if matches!(waiter.seat, Seat::Leader) {
+        if matches!(waiter.seat, WaiterRole::Leader) {
             return None;
         }
         if waiter.context().unwanted.is_cancelled() {
@@ -280,18 +283,18 @@ impl Machine {
             return None;
         }
         let run = self.run()?;
-        let running = &run.order.read.context;
+        let running = &run.request.read.context;
         if let Some(problem) = cache::impatience(waiter.context(), waiter.arrived, running, now) {
             self.waiters.remove(at).refuse(problem);
         } else if let Some(progress) = running.progress() {
             waiter.context().set_progress(progress);
         } else if self.timer.is_none()
-            && matches!(waiter.seat, Seat::Behind)
+            && matches!(waiter.seat, WaiterRole::Behind)
             && now >= waiter.arrived + FIRST_PAGE
             && !run.does_for(waiter, now)
         {
-            self.send_away(|waiter| matches!(waiter.seat, Seat::Behind));
-            return Some(Effect::Withdraw);
+            self.send_away(|waiter| matches!(waiter.seat, WaiterRole::Behind));
+            return Some(SlotEffect::Withdraw);
         }
         None
     }
@@ -299,11 +302,11 @@ impl Machine {
     /// For a kept list: the answer that `waiter` can be given without waiting any longer.
     fn kept_answer(&self, waiter: &Waiter, now: Moment) -> Option<Answer> {
         let Some(timer) = &self.timer else {
-            let is_too_early = matches!(waiter.order.storing, Storing::Kept(_));
+            let is_too_early = matches!(waiter.request.storing, Storing::Kept(_));
             return is_too_early.then_some(Answer::Shared(Share::Nothing));
         };
         if let Some(version) = self.version() {
-            let offer = self.offer(&waiter.order.read.asked, now);
+            let offer = self.offer(&waiter.request.read.asked, now);
             if let Some(mut offer) = offer
                 && waiter.accepts(version.entry.facts.generation)
             {
@@ -344,31 +347,31 @@ impl Machine {
             let first = self
                 .waiters
                 .iter()
-                .find(|waiter| waiter.order.streams)
-                .map(|waiter| waiter.order.clone());
+                .find(|waiter| waiter.request.is_stream)
+                .map(|waiter| waiter.request.clone());
             let is_other = |waiter: &Waiter| {
                 let is_first = first
                     .as_ref()
-                    .is_some_and(|first| Arc::ptr_eq(first, &waiter.order));
-                waiter.order.streams && waiter.subscription().is_none() && !is_first
+                    .is_some_and(|first| Arc::ptr_eq(first, &waiter.request));
+                waiter.request.is_stream && waiter.subscription().is_none() && !is_first
             };
             (self.take(is_other)).for_each(|waiter| waiter.answer(Answer::Shared(Share::Nothing)));
         }
         for waiter in &mut self.waiters {
-            let is_waiting = waiter.order.streams && waiter.subscription().is_none();
-            let is_seated = !matches!(waiter.seat, Seat::Behind)
+            let is_waiting = waiter.request.is_stream && waiter.subscription().is_none();
+            let is_seated = !matches!(waiter.seat, WaiterRole::Behind)
                 && (feed.generation >= generation || waiter.accepts(feed.generation));
-            if is_waiting && is_seated && feed.suits(&waiter.order.read.call.headers) {
+            if is_waiting && is_seated && feed.suits(&waiter.request.read.call.headers) {
                 waiter.subscribe(feed.subscribe());
             }
         }
     }
 
     fn set_timer(&mut self, event: TimerEvent) {
-        let has_new_config = Timer::apply(&mut self.timer, event);
+        let has_new_config = RefreshTimer::apply(&mut self.timer, event);
         // The run pauses, and the next goes on from there under the new config.
         if has_new_config && let Some(run) = self.run() {
-            run.order.read.context.unwanted.cancel();
+            run.request.read.context.unwanted.cancel();
         }
     }
 
@@ -396,7 +399,7 @@ impl Machine {
         result: Result<FillOutcome, Problem>,
         pages: Option<Pages>,
         now: Moment,
-        effects: &mut Vec<Effect>,
+        effects: &mut Vec<SlotEffect>,
     ) {
         let (held, _, Some(run)) = self.take_state() else {
             return;
@@ -406,7 +409,7 @@ impl Machine {
             _ => None,
         };
         let Some(timer) = &mut self.timer else {
-            effects.extend(pages.as_ref().map(|pages| Effect::Hold(pages.weight())));
+            effects.extend(pages.as_ref().map(|pages| SlotEffect::Hold(pages.weight())));
             // A version that is not kept is the cache's to hold, and to evict.
             let version = if pages.is_some() { None } else { made.or(held) };
             self.set_state(version, pages, None);
@@ -415,7 +418,7 @@ impl Machine {
         timer.note_ending(
             &result,
             held.as_ref(),
-            &run.order.read.context,
+            &run.request.read.context,
             run.began,
             now,
         );
@@ -434,36 +437,36 @@ impl Machine {
     }
 
     /// Answers the leader and its followers. Those to whom the result says nothing stay for the next run.
-    fn share(&mut self, result: Result<FillOutcome, Problem>, run: &Run) {
-        let leader = &run.order.read;
+    fn share(&mut self, result: Result<FillOutcome, Problem>, run: &ActiveRun) {
+        let leader = &run.request.read;
         let share = Share::of(&result, leader);
         let has_failed = result.is_err();
         let was_found = matches!(result, Ok(FillOutcome::Found(_)));
         let mut own = Some(Answer::Own(result));
         for mut waiter in std::mem::take(&mut self.waiters) {
-            let read = &waiter.order.read;
+            let read = &waiter.request.read;
             let has_all = waiter.subscription().is_some_and(|stream| stream.has_all());
             let answer = match (
-                std::mem::replace(&mut waiter.seat, Seat::Behind),
+                std::mem::replace(&mut waiter.seat, WaiterRole::Behind),
                 share.with(read, leader),
             ) {
-                (Seat::Leader, _) => own.take(),
+                (WaiterRole::Leader, _) => own.take(),
                 (_, share) if has_all => Some(Answer::Shared(share)),
-                (Seat::Behind, _) => None,
-                (Seat::Follower(_), Share::Again) if has_failed => None,
+                (WaiterRole::Behind, _) => None,
+                (WaiterRole::Follower(_), Share::Again) if has_failed => None,
                 // Stored pages or versions were taken because they do for the leader, whose writes may be others.
-                (Seat::Follower(_), Share::Entry(entry))
+                (WaiterRole::Follower(_), Share::Entry(entry))
                     if entry.facts.generation < run.generation
                         && !waiter.accepts(entry.facts.generation) =>
                 {
                     None
                 }
-                (Seat::Follower(_), Share::Entry(entry))
+                (WaiterRole::Follower(_), Share::Entry(entry))
                     if was_found && read.judge(&entry) != Verdict::Fresh =>
                 {
                     None
                 }
-                (Seat::Follower(_), share) => Some(Answer::Shared(share)),
+                (WaiterRole::Follower(_), share) => Some(Answer::Shared(share)),
             };
             match answer {
                 Some(answer) => waiter.answer(answer),
@@ -481,49 +484,54 @@ impl Machine {
         (self.take(is_meant)).for_each(|waiter| waiter.answer(Answer::Shared(Share::Again)));
     }
 
-    fn take_state(&mut self) -> (Option<Version>, Option<Pages>, Option<Run>) {
+    fn take_state(&mut self) -> (Option<Version>, Option<Pages>, Option<ActiveRun>) {
         match std::mem::take(&mut self.state) {
-            State::Empty => (None, None, None),
-            State::Walking { run } => (None, None, Some(run)),
-            State::Paused { pages, version } => (version, Some(pages), None),
-            State::Ready { version } => (Some(version), None, None),
-            State::Refreshing { version, run } => (Some(version), None, Some(run)),
+            SlotState::Empty => (None, None, None),
+            SlotState::Walking { run } => (None, None, Some(run)),
+            SlotState::Paused { pages, version } => (version, Some(pages), None),
+            SlotState::Ready { version } => (Some(version), None, None),
+            SlotState::Refreshing { version, run } => (Some(version), None, Some(run)),
         }
     }
 
-    fn set_state(&mut self, version: Option<Version>, pages: Option<Pages>, run: Option<Run>) {
+    fn set_state(
+        &mut self,
+        version: Option<Version>,
+        pages: Option<Pages>,
+        run: Option<ActiveRun>,
+    ) {
         self.state = match (version, pages, run) {
-            (None, _, Some(run)) => State::Walking { run },
-            (Some(version), _, Some(run)) => State::Refreshing { version, run },
-            (version, Some(pages), None) => State::Paused { pages, version },
-            (Some(version), None, None) => State::Ready { version },
-            (None, None, None) => State::Empty,
+            (None, _, Some(run)) => SlotState::Walking { run },
+            (Some(version), _, Some(run)) => SlotState::Refreshing { version, run },
+            (version, Some(pages), None) => SlotState::Paused { pages, version },
+            (Some(version), None, None) => SlotState::Ready { version },
+            (None, None, None) => SlotState::Empty,
         };
     }
 
-    fn change_run(&mut self, change: impl FnOnce(&mut Run)) {
-        if let State::Walking { run } | State::Refreshing { run, .. } = &mut self.state {
+    fn change_run(&mut self, change: impl FnOnce(&mut ActiveRun)) {
+        if let SlotState::Walking { run } | SlotState::Refreshing { run, .. } = &mut self.state {
             change(run);
         }
     }
 
-    pub fn run(&self) -> Option<&Run> {
+    pub fn run(&self) -> Option<&ActiveRun> {
         match &self.state {
-            State::Walking { run } | State::Refreshing { run, .. } => Some(run),
-            State::Empty | State::Paused { .. } | State::Ready { .. } => None,
+            SlotState::Walking { run } | SlotState::Refreshing { run, .. } => Some(run),
+            SlotState::Empty | SlotState::Paused { .. } | SlotState::Ready { .. } => None,
         }
     }
 
     /// The context of the run under way.
     pub fn running(&self) -> Option<&RequestContext> {
-        Some(&self.run()?.order.read.context)
+        Some(&self.run()?.request.read.context)
     }
 
     pub fn version(&self) -> Option<&Version> {
         match &self.state {
-            State::Ready { version } | State::Refreshing { version, .. } => Some(version),
-            State::Paused { version, .. } => version.as_ref(),
-            State::Empty | State::Walking { .. } => None,
+            SlotState::Ready { version } | SlotState::Refreshing { version, .. } => Some(version),
+            SlotState::Paused { version, .. } => version.as_ref(),
+            SlotState::Empty | SlotState::Walking { .. } => None,
         }
     }
 
@@ -540,10 +548,10 @@ impl Machine {
     }
 
     pub fn has_streams(&self) -> bool {
-        let is_seated = |waiter: &Waiter| !matches!(waiter.seat, Seat::Behind);
+        let is_seated = |waiter: &Waiter| !matches!(waiter.seat, WaiterRole::Behind);
         self.waiters
             .iter()
-            .any(|waiter| waiter.order.streams && is_seated(waiter))
+            .any(|waiter| waiter.request.is_stream && is_seated(waiter))
     }
 
     /// Whether nobody but streams under way is waiting.
@@ -564,15 +572,15 @@ impl Machine {
     }
 
     pub fn joined(&self) -> usize {
-        let is_joined = |waiter: &&Waiter| !matches!(waiter.seat, Seat::Leader);
+        let is_joined = |waiter: &&Waiter| !matches!(waiter.seat, WaiterRole::Leader);
         self.waiters.iter().filter(is_joined).count()
     }
 }
 
-impl Run {
+impl ActiveRun {
     /// Whether it will have the writes that `waiter` has to see, and no page that is too old for it.
     fn does_for(&self, waiter: &Waiter, now: Moment) -> bool {
-        let context = &self.order.read.context;
+        let context = &self.request.read.context;
         let oldest = context.progress().map_or(now, |progress| progress.began);
         let is_recent =
             context.cost().calls == 0 || oldest.min(waiter.arrived) > waiter.not_before();

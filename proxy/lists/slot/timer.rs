@@ -3,7 +3,7 @@
 //! The timer asks for a refresh once in `every`, but takes no more than half of the budget over time.
 //! A whole read that is made only because something went wrong counts three times over.
 
-use super::waiter::{Offer, Order, Waiter};
+use super::waiter::{ListRequest, Offer, Waiter};
 use crate::cache::{Directives, FillOutcome, Outcome, Share, Verdict};
 use crate::clock::{Moment, SECOND};
 use crate::config::Rules;
@@ -36,23 +36,23 @@ pub struct Schedule {
 
 pub enum TimerEvent {
     /// A config keeps the list. Refreshes are made for this order.
-    Set(Arc<Order>, Schedule),
+    Set(Arc<ListRequest>, Schedule),
     /// The config of this order is no longer in force.
-    Unset(Arc<Order>),
+    Unset(Arc<ListRequest>),
     Due,
 }
 
-pub struct Timer {
+pub struct RefreshTimer {
     /// `None` while no config keeps the list.
-    pub order: Option<Arc<Order>>,
+    pub request: Option<Arc<ListRequest>>,
     schedule: Schedule,
     /// How the last refresh failed.
-    pub failure: Option<Failure>,
+    pub failure: Option<RefreshFailure>,
     /// The list's share of the budget covers its calls so far only at this time.
     paid_until: Moment,
 }
 
-pub struct Failure {
+pub struct RefreshFailure {
     pub problem: Problem,
     began: Moment,
     ended: Moment,
@@ -72,7 +72,7 @@ impl Schedule {
 }
 
 /// Why the result of a kept list's run is no whole list. `None` if it is one, or if the run was stopped.
-pub fn complaint(result: &Result<FillOutcome, Problem>) -> Option<Problem> {
+pub fn refresh_problem(result: &Result<FillOutcome, Problem>) -> Option<Problem> {
     let detail = match result {
         Err(problem) => return (problem.code != Code::CallerGone).then(|| problem.clone()),
         Ok(FillOutcome::New(..) | FillOutcome::Revalidated(_) | FillOutcome::Found(_)) => {
@@ -90,22 +90,22 @@ pub fn complaint(result: &Result<FillOutcome, Problem>) -> Option<Problem> {
     Some(Code::ListIncomplete.because(detail))
 }
 
-impl Timer {
+impl RefreshTimer {
     /// Returns whether the config that keeps the list has changed.
-    pub fn apply(timer: &mut Option<Timer>, event: TimerEvent) -> bool {
+    pub fn apply(timer: &mut Option<RefreshTimer>, event: TimerEvent) -> bool {
         match (event, timer) {
-            (TimerEvent::Set(order, schedule), timer) => {
+            (TimerEvent::Set(request, schedule), timer) => {
                 let earlier = timer.take();
-                *timer = Some(Timer {
-                    order: Some(order),
+                *timer = Some(RefreshTimer {
+                    request: Some(request),
                     schedule,
                     paid_until: earlier.as_ref().map_or(Moment(0), |timer| timer.paid_until),
                     failure: earlier.and_then(|timer| timer.failure),
                 });
                 true
             }
-            (TimerEvent::Unset(order), Some(timer)) => {
-                (timer.order.take_if(|own| Arc::ptr_eq(own, &order))).is_some()
+            (TimerEvent::Unset(request), Some(timer)) => {
+                (timer.request.take_if(|own| Arc::ptr_eq(own, &request))).is_some()
             }
             (TimerEvent::Unset(_) | TimerEvent::Due, _) => false,
         }
@@ -118,7 +118,7 @@ impl Timer {
     /// When the next run begins. A caller that waits is not kept to the timer's pauses.
     pub fn due(&self, version: Option<&Version>, is_awaited: bool) -> Moment {
         match (&self.failure, version) {
-            _ if self.order.is_none() => Moment::NEVER,
+            _ if self.request.is_none() => Moment::NEVER,
             (Some(failure), _) if is_awaited => failure.ended + SECOND,
             (Some(failure), _) => failure.retry_at.max(self.affordable(version)),
             (None, Some(held)) if !is_awaited => {
@@ -173,7 +173,7 @@ impl Timer {
         began: Moment,
         now: Moment,
     ) {
-        let Some(problem) = complaint(result) else {
+        let Some(problem) = refresh_problem(result) else {
             return;
         };
         self.charge(context.cost().calls, began, version, now);
@@ -193,7 +193,7 @@ impl Timer {
             _ if problem.code == Code::BudgetExhausted => problem.retry_after.unwrap_or(SECOND),
             _ => doubled(FIRST_RETRY).min(every),
         };
-        self.failure = Some(Failure {
+        self.failure = Some(RefreshFailure {
             spares_latecomers: problem.code == Code::BudgetExhausted
                 || matches!(result, Ok(FillOutcome::Unstored(_))),
             problem,
@@ -261,7 +261,7 @@ impl Timer {
         running: Option<&RequestContext>,
         now: Moment,
     ) -> Option<Share> {
-        if self.order.is_none() {
+        if self.request.is_none() {
             return Some(Share::Nothing);
         }
         if let Some(failure) = &self.failure {
@@ -273,7 +273,7 @@ impl Timer {
                 return Some(Share::Failure(failure.problem.clone()));
             }
         }
-        let Order { lists, read, .. } = &*waiter.order;
+        let ListRequest { lists, read, .. } = &*waiter.request;
         let context = waiter.context();
         if (context.patience).is_some_and(|patience| now >= waiter.arrived + patience.max(SECOND)) {
             let detail = "This list is being refreshed, and `Prefer: wait` has run out.";

@@ -14,12 +14,12 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 
 /// What a waiter wants, with all that a run needs to get it.
-pub struct Order {
+pub struct ListRequest {
     /// The stage of the config that the request came under.
     pub lists: Arc<Lists>,
     pub read: Arc<Read>,
     /// Whether it takes the items as they come.
-    pub streams: bool,
+    pub is_stream: bool,
     pub storing: Storing,
 }
 
@@ -51,14 +51,14 @@ pub struct Offer {
     pub outcome: Outcome,
 }
 
-pub enum Told {
+pub enum Notice {
     Answer(Answer),
     /// The waiter stays on the slot until it has had the last item.
     Subscribed(Arc<Subscription>),
 }
 
 /// What the run under way is to a waiter.
-pub enum Seat {
+pub enum WaiterRole {
     /// The run is made in this waiter's name, and its calls are charged to it.
     Leader,
     /// The run will do for this waiter too, which keeps it wanted.
@@ -67,75 +67,75 @@ pub enum Seat {
     Behind,
 }
 
-enum Channel {
-    Waiting(oneshot::Sender<Told>),
+enum Recipient {
+    Waiting(oneshot::Sender<Notice>),
     Streaming(Arc<Subscription>),
 }
 
 pub struct Waiter {
-    pub order: Arc<Order>,
+    pub request: Arc<ListRequest>,
     pub arrived: Moment,
     /// The cache's generation when it came. It has to see the writes up to there.
     pub generation: u64,
-    pub seat: Seat,
-    channel: Channel,
+    pub seat: WaiterRole,
+    channel: Recipient,
 }
 
 impl Waiter {
     pub fn new(
-        order: Arc<Order>,
+        request: Arc<ListRequest>,
         generation: u64,
         now: Moment,
-    ) -> (Waiter, oneshot::Receiver<Told>) {
+    ) -> (Waiter, oneshot::Receiver<Notice>) {
         let (sender, receiver) = oneshot::channel();
         let waiter = Waiter {
-            order,
+            request,
             arrived: now,
             generation,
-            seat: Seat::Behind,
-            channel: Channel::Waiting(sender),
+            seat: WaiterRole::Behind,
+            channel: Recipient::Waiting(sender),
         };
         (waiter, receiver)
     }
 
     pub fn context(&self) -> &Arc<RequestContext> {
-        &self.order.read.context
+        &self.request.read.context
     }
 
     /// By its `Cache-Control`, no page may be from before this.
     pub fn not_before(&self) -> Moment {
-        self.arrived - self.order.read.asked.oldest_part()
+        self.arrived - self.request.read.asked.oldest_part()
     }
 
     /// Whether what was read at `generation` has all the writes that this waiter has to see.
     pub fn accepts(&self, generation: u64) -> bool {
-        let Order { lists, read, .. } = &*self.order;
+        let ListRequest { lists, read, .. } = &*self.request;
         generation == self.generation || lists.cache.is_valid(generation, read)
     }
 
     pub fn subscription(&self) -> Option<&Subscription> {
         match &self.channel {
-            Channel::Waiting(_) => None,
-            Channel::Streaming(subscription) => Some(subscription),
+            Recipient::Waiting(_) => None,
+            Recipient::Streaming(subscription) => Some(subscription),
         }
     }
 
     pub fn subscribe(&mut self, subscription: Arc<Subscription>) {
-        let streaming = Channel::Streaming(subscription.clone());
-        if let Channel::Waiting(sender) = std::mem::replace(&mut self.channel, streaming) {
-            let _ = sender.send(Told::Subscribed(subscription));
+        let streaming = Recipient::Streaming(subscription.clone());
+        if let Recipient::Waiting(sender) = std::mem::replace(&mut self.channel, streaming) {
+            let _ = sender.send(Notice::Subscribed(subscription));
         }
     }
 
     /// A stream has sent its headers. Unless its walk has ended, it can only be aborted.
     pub fn answer(self, answer: Answer) {
         match (self.channel, answer) {
-            (Channel::Waiting(sender), answer) => drop(sender.send(Told::Answer(answer))),
+            (Recipient::Waiting(sender), answer) => drop(sender.send(Notice::Answer(answer))),
             (
-                Channel::Streaming(stream),
+                Recipient::Streaming(stream),
                 Answer::Own(Err(problem)) | Answer::Shared(Share::Failure(problem)),
             ) => stream.abort(problem),
-            (Channel::Streaming(stream), _) => stream.abort(
+            (Recipient::Streaming(stream), _) => stream.abort(
                 Code::ListIncomplete.because("The list changed, and its walk had to begin again."),
             ),
         }
