@@ -250,7 +250,7 @@ impl Lists {
     /// `stale-while-revalidate`: a waiter that nobody waits for.
     fn refresh_in_background(self: &Arc<Self>, read: &Read, generation: u64) {
         let slot = self.slots.get(self.cache.variant_key(read));
-        if slot.look(|machine| machine.run().is_some()) {
+        if slot.look(|machine| machine.running().is_some()) {
             return;
         }
         let (read, interest) = read.in_background();

@@ -85,8 +85,7 @@ impl Lists {
             };
             let offer = if list.canonical == target {
                 self.offer_of(list, read, is_for_page).await?
-            } else if (list.slot.look(|machine| machine.version().cloned()))
-                .is_some_and(|held| narrowing(&held).is_some())
+            } else if (list.slot.version()).is_some_and(|held| narrowing(&held).is_some())
                 && let Some(mut offer) = self.offer_of(list, read, true).await?
                 && let Some(query) = narrowing(&offer.version)
                 && let Some(version) = self.selected(read, &offer.version, query).await?

@@ -204,7 +204,7 @@ impl KeptLists {
 
     /// Whether the list's next refresh will be by its changes, and not a whole read.
     pub(super) async fn refreshes_by_changes(&self, list: &KeptList) -> bool {
-        let version = list.slot.look(|machine| machine.version().cloned());
+        let version = list.slot.version();
         let Some(version) = version.filter(|version| version.verified().is_some()) else {
             return false;
         };

@@ -2,7 +2,7 @@
 
 use super::{KeptList, KeptLists};
 use crate::cache::{Directives, FillOutcome, Outcome};
-use crate::clock;
+use crate::clock::{self, Moment};
 use crate::config::Span;
 use crate::context::RequestContext;
 use crate::lists::slot::Machine;
@@ -59,7 +59,7 @@ impl KeptList {
     /// While nothing changes.
     pub(super) fn calls_needed_an_hour(&self) -> f64 {
         let refreshes = self.config.refreshes_an_hour();
-        let Some(version) = self.slot.look(|machine| machine.version().cloned()) else {
+        let Some(version) = self.slot.version() else {
             return refreshes;
         };
         let pages = version.entry.facts.calls as f64;
@@ -71,7 +71,7 @@ impl KeptList {
 
     /// Says so if whole reads once in `every` would take more than the list's share of the budget.
     fn slowdown(&self) -> Option<String> {
-        let version = self.slot.look(|machine| machine.version().cloned())?;
+        let version = self.slot.version()?;
         let calls = version.entry.facts.calls as u32;
         let pause = match version.about()?.method {
             Method::Changes(_) => return None,
@@ -104,20 +104,7 @@ impl KeptList {
         let record = self.record.lock();
         let version = machine.version();
         let about = version.and_then(Version::about);
-        let timer = machine.timer.as_ref();
-        let offer = machine.offer(&Directives::default(), now);
-        let state =
-            if timer.is_some_and(|timer| timer.waits_for_budget(version, machine.running(), now)) {
-                "waiting_for_budget"
-            } else if timer.is_some_and(|timer| timer.failure.is_some()) {
-                "failing"
-            } else if version.is_none() {
-                "reading"
-            } else if offer.is_some_and(|offer| offer.outcome == Outcome::Hit) {
-                "fresh"
-            } else {
-                "behind"
-            };
+        let state = state_of(machine, now);
         let recent = record
             .spent
             .iter()
@@ -142,6 +129,26 @@ impl KeptList {
             last_error: record.last_error.clone(),
             advice: self.waste(),
         }
+    }
+}
+
+/// The value of [`KeptStatus::state`].
+fn state_of(machine: &Machine, now: Moment) -> &'static str {
+    if let Some(kept) = machine.kept() {
+        if kept.waits_for_budget(now) {
+            return "waiting_for_budget";
+        }
+        if kept.timer.failure.is_some() {
+            return "failing";
+        }
+        let offer = kept.offer(&Directives::default(), now);
+        if offer.is_some_and(|offer| offer.outcome == Outcome::Hit) {
+            return "fresh";
+        }
+    }
+    match machine.version() {
+        Some(_) => "behind",
+        None => "reading",
     }
 }
 

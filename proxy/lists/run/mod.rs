@@ -7,7 +7,6 @@ mod job;
 mod refresh;
 mod walking;
 
-use super::Lists;
 use super::slot::{ListRequest, Slot, SlotEvent, Start, Storing};
 use super::version::Version;
 use super::walk::journal::Journal;
@@ -38,35 +37,32 @@ struct Run {
     has_ended: bool,
 }
 
-impl Lists {
-    pub(super) fn spawn_run(&self, slot: Arc<Slot>, start: Start) {
-        let mut run = Run {
-            has_ended: false,
-            slot,
-            request: start.request,
-            not_before: start.not_before,
-            pages: Mutex::new(start.pages),
-            finished: Mutex::default(),
-        };
-        tokio::spawn(async move {
-            let result = AssertUnwindSafe(run.result(start.generation))
-                .catch_unwind()
-                .await;
-            let result = result.unwrap_or_else(|_| {
-                Err(Code::Overloaded
-                    .because("The gateway could not read this list. Its log says why."))
-            });
-            tracing::debug!(
-                id = run.request.read.context.id(),
-                calls = run.request.read.context.cost().calls,
-                error = result.as_ref().err().map(|problem| problem.code.name()),
-                "a list's run ends"
-            );
-            let pages = run.pages.lock().take();
-            run.has_ended = true;
-            run.slot.step(SlotEvent::Ended { result, pages });
+pub(super) fn spawn(slot: Arc<Slot>, start: Start) {
+    let mut run = Run {
+        has_ended: false,
+        slot,
+        request: start.request,
+        not_before: start.not_before,
+        pages: Mutex::new(start.pages),
+        finished: Mutex::default(),
+    };
+    tokio::spawn(async move {
+        let result = AssertUnwindSafe(run.result(start.generation))
+            .catch_unwind()
+            .await;
+        let result = result.unwrap_or_else(|_| {
+            Err(Code::Overloaded.because("The gateway could not read this list. Its log says why."))
         });
-    }
+        tracing::debug!(
+            id = run.request.read.context.id(),
+            calls = run.request.read.context.cost().calls,
+            error = result.as_ref().err().map(|problem| problem.code.name()),
+            "a list's run ends"
+        );
+        let pages = run.pages.lock().take();
+        run.has_ended = true;
+        run.slot.step(SlotEvent::Ended { result, pages });
+    });
 }
 
 impl Drop for Run {

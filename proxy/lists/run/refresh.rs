@@ -121,7 +121,7 @@ fn confirmed(held: &Version, about: &KeptFacts, probed: &Probed, fill: &Fill<'_>
 
 impl KeptRefresh<'_> {
     fn held(&self) -> Option<Version> {
-        self.run.slot.look(|machine| machine.version().cloned())
+        self.run.slot.version()
     }
 
     async fn store(&self, entry: &mut Arc<Entry>) {

@@ -1,46 +1,77 @@
-//! The registry of slots, and the thin driver that feeds a slot's machine with events.
+//! A list's *slot*: the one owner of all that this process knows about that list.
 //!
-//! A slot lives for as long as somebody holds it: a waiter, a run, a kept list, or the bounded store of
-//! paused walks. So a list that is not kept loses its slot when its last waiter has been answered. Its
-//! version lives on in the cache, under `server.cache_size`.
+//! # Terms
+//!
+//! - A *waiter* is a GET, a poll or a stream that waits on the slot for the list.
+//! - A *run* is the task that gets the next version. The slot only starts it and hears from it. The task is in `run/`.
+//! - The *leader* is the waiter in whose name the run is made. A *follower* is a waiter that can use the same run.
+//!   Any other waiter is *behind* the run, and waits for the next one.
+//! - A kept list's slot has a *timer*, which starts runs although nobody waits.
+//!
+//! # Invariants
+//!
+//! - A slot has at most one run under way.
+//! - A waiter never gets a version that lacks a write which had returned before the waiter came.
+//! - All changes go through [`Machine::step`], under the slot's lock. That function does no I/O, reads no clock and
+//!   writes no log line. It returns effects, which [`Slot::step`] carries out after it has released the lock.
+//! - A slot lives for as long as somebody holds it: a waiter, a run, a kept list, or the bounded store of paused
+//!   walks. So a list that is not kept loses its slot when its last waiter has been answered. Its version lives on
+//!   in the cache, under `server.cache_size`.
+//!
+//! # Files
+//!
+//! | File | Job |
+//! |---|---|
+//! | `state.rs` | The states and the step function. Start here |
+//! | `events.rs` | What the step function takes and returns |
+//! | `waiter.rs`, `waiters.rs` | One waiter, and all the waiters of a slot |
+//! | `active_run.rs` | What the slot knows of its run |
+//! | `sharing.rs` | Which waiters get the result of a run |
+//! | `streams.rs` | Which streams follow a walk |
+//! | `timer.rs` | When a kept list is refreshed |
+//! | `kept_view.rs` | Whether a kept list's version is served |
+//! | `registry.rs` | Finds a slot by its key |
+//! | `mod.rs` | The driver, which gives the step function its events and carries out its effects |
 
+mod active_run;
+mod events;
+mod kept_view;
+mod registry;
+mod sharing;
 mod state;
+mod streams;
 pub mod timer;
 mod waiter;
+mod waiters;
 
-pub use state::{Machine, SlotEvent, Start};
+pub use events::{SlotEvent, Start};
+pub use registry::Slots;
+pub use state::Machine;
 pub use waiter::{Answer, ListRequest, Offer, Storing};
 
-use super::PASS_IDLE;
 use super::kept::RefreshRecord;
-use super::poll::Polls;
 use super::render::lines;
+use super::run;
 use super::version::Version;
-use super::walk::resume::LIFE;
 use crate::cache::{Directives, Share};
-use crate::clock::{self, Moment, SECOND};
+use crate::clock::{self, Moment};
+use crate::context::KEEPER;
 use crate::problem::Problem;
+use events::{Decision, SlotEffect};
 use parking_lot::Mutex;
-use state::SlotEffect;
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+use timer::{Due, TimerEvent};
 use tokio::sync::Notify;
 use waiter::{Notice, Waiter};
 
-/// The slots of all upstreams. They outlive a reload.
-pub struct Slots {
-    by_key: Mutex<HashMap<String, Weak<Slot>>>,
-    /// Holds each slot that has only a paused walk, with the bytes of that walk.
-    paused: moka::sync::Cache<u64, (Arc<Slot>, u32)>,
-    /// Versions that a pass may still need, and the answers to narrower queries, with their bytes.
-    held: moka::sync::Cache<String, (Version, u32)>,
-    pub(super) polls: Polls,
-}
+/// How often the machine looks whether a waiter should go on waiting.
+const REVIEW_EVERY: Duration = Duration::from_millis(100);
 
 pub struct Slot {
     id: u64,
-    /// Empty for a slot that only one read has.
+    /// Empty for a private slot, which only one read has.
     key: String,
     slots: Weak<Slots>,
     machine: Mutex<Machine>,
@@ -50,98 +81,55 @@ pub struct Slot {
     pub changed: Notify,
 }
 
-/// Keeps a waiter on its slot.
-pub struct Ticket(Arc<Slot>, Arc<ListRequest>);
+/// Keeps a waiter on its slot. The waiter leaves when the ticket is dropped.
+pub struct Ticket {
+    slot: Arc<Slot>,
+    request: Arc<ListRequest>,
+}
 
-/// A timer's task.
-struct Ticking(Arc<Slot>, Arc<ListRequest>);
+/// What a timer's task holds. If the runtime drops the task while the timer is still set, the slot is abandoned.
+struct TimerTask {
+    slot: Arc<Slot>,
+    request: Arc<ListRequest>,
+}
 
-impl Slots {
-    /// Paused pages count against `max_buffered`, so they may take only a quarter of it. Held versions may take as much.
-    pub fn new(max_buffered: usize) -> Arc<Slots> {
-        let paused = moka::sync::Cache::builder()
-            .max_capacity(max_buffered as u64 / 4)
-            .weigher(|_, (_, bytes): &(Arc<Slot>, u32)| *bytes)
-            .time_to_live(LIFE)
-            .eviction_policy(moka::policy::EvictionPolicy::lru());
-        let held = moka::sync::Cache::builder()
-            .max_capacity(max_buffered as u64 / 4)
-            .weigher(|_, (_, bytes): &(Version, u32)| *bytes)
-            .time_to_idle(PASS_IDLE)
-            .eviction_policy(moka::policy::EvictionPolicy::lru());
-        Arc::new(Slots {
-            held: held.build(),
-            by_key: Mutex::default(),
-            paused: paused.build(),
-            polls: Polls::default(),
-        })
-    }
-
-    fn slot(self: &Arc<Self>, key: String) -> Arc<Slot> {
+impl Slot {
+    fn new(slots: &Arc<Slots>, key: String) -> Arc<Slot> {
         static MADE: AtomicU64 = AtomicU64::new(0);
         Arc::new(Slot {
             id: MADE.fetch_add(1, Relaxed),
             key,
-            slots: Arc::downgrade(self),
+            slots: Arc::downgrade(slots),
             machine: Mutex::default(),
             record: OnceLock::new(),
             changed: Notify::new(),
         })
     }
 
-    pub(super) fn private(self: &Arc<Self>) -> Arc<Slot> {
-        self.slot(String::new())
+    fn is_private(&self) -> bool {
+        self.key.is_empty()
     }
 
-    pub(super) fn get(self: &Arc<Self>, key: String) -> Arc<Slot> {
-        let mut by_key = self.by_key.lock();
-        by_key.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let slot = self.slot(key.clone());
-            by_key.insert(key, Arc::downgrade(&slot));
-            slot
-        })
-    }
-
-    /// The requests in `namespace` that wait on another's run.
-    pub(super) fn joined(&self, namespace: &str) -> usize {
-        let by_key = self.by_key.lock();
-        let own = by_key.iter().filter(|(key, _)| key.starts_with(namespace));
-        let slots: Vec<Arc<Slot>> = own.filter_map(|(_, slot)| slot.upgrade()).collect();
-        // Dropping the last hold on a slot takes this lock.
-        drop(by_key);
-        slots.iter().map(|slot| slot.look(Machine::joined)).sum()
-    }
-
-    pub(super) fn hold(&self, key: String, version: &Version) {
-        let bytes = u32::try_from(version.entry.weight() + key.len()).unwrap_or(u32::MAX);
-        self.held.insert(key, (version.clone(), bytes));
-    }
-
-    pub(super) fn held(&self, key: &str) -> Option<Version> {
-        self.held.get(key).map(|(version, _)| version)
-    }
-
-    pub fn tidy(&self) {
-        self.paused.run_pending_tasks();
-        self.held.run_pending_tasks();
-        self.polls.tidy();
-    }
-}
-
-impl Slot {
+    /// Reads the machine under the slot's lock.
     pub fn look<R>(&self, at: impl FnOnce(&Machine) -> R) -> R {
         at(&self.machine.lock())
+    }
+
+    /// The latest version, however old or outdated it is.
+    pub fn version(&self) -> Option<Version> {
+        self.look(|machine| machine.version().cloned())
     }
 
     pub fn record(&self) -> Arc<Mutex<RefreshRecord>> {
         self.record.get_or_init(Arc::default).clone()
     }
 
+    /// A kept list's version, if it is fresh enough for `asked`. Whether a write has outdated it is not looked at.
     pub fn offer(&self, asked: &Directives, now: Moment) -> Option<Offer> {
-        self.look(|machine| machine.offer(asked, now))
+        self.look(|machine| machine.kept()?.offer(asked, now))
     }
 
-    /// Gives the machine an event, and does what it says.
+    /// Gives the machine an event, and carries out the effects that it returns.
     pub fn step(self: &Arc<Self>, event: SlotEvent) {
         let effects = self.machine.lock().step(event, clock::now());
         self.changed.notify_waiters();
@@ -152,75 +140,56 @@ impl Slot {
             match effect {
                 SlotEffect::Start(start) => {
                     if start.pages.is_some() {
-                        slots.paused.invalidate(&self.id);
+                        slots.release_paused(self);
                     }
-                    start.request.lists.clone().spawn_run(self.clone(), start);
+                    run::spawn(self.clone(), start);
                 }
-                SlotEffect::Hold(_) if self.key.is_empty() => {}
-                SlotEffect::Hold(bytes) => {
-                    let bytes = u32::try_from(bytes + self.key.len()).unwrap_or(u32::MAX);
-                    slots.paused.insert(self.id, (self.clone(), bytes));
-                    slots.paused.run_pending_tasks();
-                }
-                SlotEffect::Withdraw => self.withdraw(),
+                SlotEffect::HoldPaused(bytes) => slots.hold_paused(self, bytes),
+                SlotEffect::Withdraw => slots.withdraw(self),
+                SlotEffect::Log(decision) => log_decision(&decision),
             }
         }
     }
 
-    /// For a runtime that ends under the slot's run or timer. The slot and the stage hold each other until then.
+    /// Empties the slot when the runtime ends under its run or its timer.
+    ///
+    /// The slot and the stage hold each other through the machine, so neither would be freed otherwise.
     pub fn abandon(&self) {
         let machine = std::mem::take(&mut *self.machine.lock());
+        // The lock is free again by now, so that what the machine holds may take it as it is dropped.
         drop(machine);
     }
 
-    /// Whoever asks for this key from now on gets a new slot.
-    fn withdraw(&self) {
-        let Some(slots) = self.slots.upgrade() else {
-            return;
-        };
-        let mut by_key = slots.by_key.lock();
-        if (by_key.get(&self.key)).is_some_and(|slot| std::ptr::eq(slot.as_ptr(), self)) {
-            by_key.remove(&self.key);
-        }
-    }
-
-    /// Tells the machine whenever its timer is due, until the timer is set to another order.
+    /// Starts a task that tells the machine whenever its timer is due, until the timer is set to another request.
     pub fn spawn_timer(self: &Arc<Self>, request: Arc<ListRequest>) {
-        let ticking = Ticking(self.clone(), request);
-        tokio::spawn(async move {
-            let Ticking(slot, request) = &ticking;
-            loop {
-                let changed = slot.changed.notified();
-                let Some(due) = slot.look(|machine| machine.due_for(request)) else {
-                    return;
-                };
-                tokio::select! {
-                    biased;
-                    () = changed => {}
-                    () = clock::sleep_until(due) => slot.step(SlotEvent::Timer(timer::TimerEvent::Due)),
-                }
-            }
-        });
+        let task = TimerTask {
+            slot: self.clone(),
+            request,
+        };
+        tokio::spawn(async move { task.run().await });
     }
 
-    /// Waits for the list. `generation` is the cache's when the request came.
+    /// Waits for the list. `generation` is the cache's generation when the request came.
     pub async fn wait(self: &Arc<Self>, request: ListRequest, generation: u64) -> Answer {
         let request = Arc::new(request);
-        let (waiter, mut told) = Waiter::new(request.clone(), generation, clock::now());
-        let ticket = Ticket(self.clone(), request.clone());
+        let (waiter, mut notice) = Waiter::new(request.clone(), generation, clock::now());
+        let ticket = Ticket {
+            slot: self.clone(),
+            request: request.clone(),
+        };
         self.step(SlotEvent::Arrived(waiter));
-        let mut hang_up = std::pin::pin!(request.read.context.unwanted.cancelled());
+        let mut hang_up = std::pin::pin!(request.context().unwanted.cancelled());
         let mut has_hung_up = false;
         loop {
             tokio::select! {
                 biased;
-                told = &mut told => return match told {
+                notice = &mut notice => return match notice {
                     Ok(Notice::Answer(answer)) => answer,
                     Ok(Notice::Subscribed(feed)) => Answer::Stream(lines::of_feed(feed, ticket)),
                     Err(_) => Answer::Shared(Share::Failure(Problem::caller_gone())),
                 },
                 () = &mut hang_up, if !has_hung_up => has_hung_up = true,
-                () = tokio::time::sleep(SECOND / 10) => {}
+                () = tokio::time::sleep(REVIEW_EVERY) => {}
             }
             self.step(SlotEvent::Waited(request.clone()));
         }
@@ -229,29 +198,81 @@ impl Slot {
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        if !self.key.is_empty() {
-            self.withdraw();
+        if !self.is_private()
+            && let Some(slots) = self.slots.upgrade()
+        {
+            slots.withdraw(self);
         }
     }
 }
 
+fn log_decision(decision: &Decision) {
+    tracing::debug!(
+        id = decision.request.context().id(),
+        list = decision.request.kept_path(),
+        leader = decision.leader.as_ref().map(|leader| leader.id()),
+        reason = decision.reason,
+        "{}",
+        decision.message
+    );
+}
+
 impl Ticket {
-    /// A stream has taken all that there is, so the walk may go on.
+    /// Says that a stream has taken all that there is, so that the walk may go on.
     pub fn ask_for_more(&self) {
-        self.0.changed.notify_waiters();
+        self.slot.changed.notify_waiters();
     }
 }
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        self.0.step(SlotEvent::Left(self.1.clone()));
+        self.slot.step(SlotEvent::Left(self.request.clone()));
     }
 }
 
-impl Drop for Ticking {
+impl TimerTask {
+    async fn run(&self) {
+        let mut logged = None;
+        loop {
+            // Asked for before the machine is read, so that no change in between is missed.
+            let changed = self.slot.changed.notified();
+            let Some(due) = self.due() else {
+                return;
+            };
+            if logged != Some(due) {
+                self.log_next_refresh(due);
+                logged = Some(due);
+            }
+            tokio::select! {
+                biased;
+                () = changed => {}
+                () = clock::sleep_until(due.at) => self.slot.step(SlotEvent::Timer(TimerEvent::Due)),
+            }
+        }
+    }
+
+    /// `None` once the timer has been unset, or set by another config.
+    fn due(&self) -> Option<Due> {
+        self.slot.look(|machine| machine.due_for(&self.request))
+    }
+
+    fn log_next_refresh(&self, due: Due) {
+        if due != Due::NEVER {
+            tracing::debug!(
+                id = KEEPER,
+                list = self.request.kept_path(),
+                in_seconds = clock::ceil_secs(due.at.since(clock::now())),
+                reason = due.reason,
+                "the next refresh of a kept list is scheduled"
+            );
+        }
+    }
+}
+
+impl Drop for TimerTask {
     fn drop(&mut self) {
-        if self.0.look(|machine| machine.due_for(&self.1).is_some()) {
-            self.0.abandon();
+        if self.due().is_some() {
+            self.slot.abandon();
         }
     }
 }
