@@ -48,7 +48,7 @@ pub fn canonical<'a>(config: &Lists, target: &'a str) -> Cow<'a, str> {
     canonical.into()
 }
 
-/// What was written bare and means something so, such as `+` for a space, stays bare.
+/// `text` with only the escapes that it needs. A bare `+`, `;` or `=` stays bare, since it may have a meaning so.
 fn respelled(text: &str) -> String {
     let mut out = String::with_capacity(text.len());
     for piece in text.split_inclusive(['+', ';', '=']) {
@@ -71,13 +71,16 @@ fn real_name<'a>(config: &'a Lists, alias: &str) -> Option<&'a str> {
     }
 }
 
-/// `value` starts with its `=`.
+/// Whether the vendor would take this value if the parameter were left out. `value` starts with its `=`.
 fn is_default(config: &Lists, name: &str, value: &str) -> bool {
-    let default = if config.size_param.as_deref() == Some(name) {
+    let is_size = config.size_param.as_deref() == Some(name);
+    let is_position = config.position_param.as_deref() == Some(name);
+    // Some vendors page only when they are given a position.
+    let first_is_default = config.is_positional() && !config.position_on_first_page;
+    let default = if is_size {
         config.default_page_size
-    } else if config.position_param.as_deref() == Some(name) {
-        // Some vendors page only when they are given a position.
-        (config.is_positional() && !config.position_on_first_page).then(|| config.first_position())
+    } else if is_position && first_is_default {
+        Some(config.first_position())
     } else {
         None
     };
@@ -107,7 +110,7 @@ mod tests {
                 "/a?q=%c3%a9&&filter%5Bid%5D=1%2C2",
             ),
         ] {
-            assert_eq!(key(one), key(other));
+            assert_eq!(key(one), key(other), "{one} and {other}");
         }
     }
 
@@ -123,7 +126,7 @@ mod tests {
             ("/a?page=1&page[number]=2", "/a?page=2"),
             ("/a?q=%FF", "/a?q=%FE"),
         ] {
-            assert_ne!(key(one), key(other));
+            assert_ne!(key(one), key(other), "{one} and {other}");
         }
     }
 }

@@ -1,18 +1,46 @@
 //! Turns a vendor's pages into a whole list, or says that it could not. All requests enter here, and
 //! those that have nothing to do with a list go straight on to `cache`.
 //!
-//! Each list has one *slot*, which owns it. Everybody who wants the list is a *waiter* on that slot: a
-//! GET, a poll, a stream, or the timer of a kept list. The slot has at most one *run* under way, which
-//! gets the next *version* from another replica, by a *walk* through the pages, or by asking for changes.
-//! A version never changes, and every answer is rendered from one. Start reading at `slot/state.rs`.
+//! # Terms
 //!
+//! - A list's *slot* owns it. There is one for each upstream, account, user, and query without its paging.
+//! - A *waiter* is a GET, a poll or a stream that waits on the slot. A *kept* list's slot has a timer too.
+//! - The slot has at most one *run* under way, which all its waiters share. The run gets the next version from
+//!   another replica, by a *walk* through the pages, or by asking for changes.
+//! - A *version* is the whole list as one run left it. It never changes, and every answer is rendered from one.
+//! - A *pass* is one caller's way through the pages of a list that it pages by itself.
+//! - The cache's *generation* rises with each write. Whatever was read carries the generation at which its read began.
+//!
+//! # Invariants
+//!
+//! - A list is whole, or the caller is told that it is not.
 //! - A waiter never gets a version that lacks a write which had returned before the waiter came.
-//! - Pages that were paid for are kept when a walk stops, and the next run goes on from them.
+//! - Pages that were paid for are held when a walk stops, and the next run goes on from them.
 //! - Nothing goes back in time: pages and stored versions are taken only if they are later than what is held.
 //!
-//! Nothing says beforehand whether a path is a list. So a slot's run may end with a plain reply, which
-//! its waiters then share by the cache's rules.
+//! A kept list's version stays in its slot. Any other goes to the cache as one reply, so the cache's rules for
+//! freshness, writes and replicas hold for lists too. Nothing says beforehand whether a path is a list. So a run may
+//! end with a plain reply, which its waiters then share by the cache's rules.
+//!
+//! # Files
+//!
+//! Start reading at [`Lists::handle`], and then at `slot/state.rs`.
+//!
+//! | File or folder | Job |
+//! |---|---|
+//! | `read.rs`, `poll.rs` | A read of a whole list, and one with `Prefer: respond-async` |
+//! | `passes/` | A read of one page |
+//! | `slot/` | The registry, the waiters, and a kept list's timer |
+//! | `run/` | Gets the next version |
+//! | `parse/` | Says whether a reply is a page, and finds its items |
+//! | `walk/` | Says what to read next, and whether the result is whole |
+//! | `sync/` | Brings a copy up to date by its changes |
+//! | `render/` | Makes an answer of a version: whole, one page or lines |
+//! | `kept/`, `queries/` | A config's kept lists, and the narrower queries that they answer |
+//! | `version.rs`, `stored.rs`, `compat.rs` | A version, its stored form, and what earlier releases stored |
+//! | `key.rs` | One spelling for all the targets that mean the same |
 
+mod compat;
 mod kept;
 mod key;
 pub(crate) mod parse;
@@ -34,9 +62,12 @@ pub use passes::{IDLE as PASS_IDLE, LocalPasses, PassStore, Passes};
 pub use slot::Slots;
 pub use stored::Label;
 
-use crate::cache::{self, Cache, CacheResponse, Outcome, Outdated, Reader, Write, conditions};
+use crate::budget::QueuePlace;
+use crate::cache::{
+    self, Cache, CacheResponse, Directives, Outcome, Outdated, Read, Reader, Write, conditions,
+};
 use crate::clock::Moment;
-use crate::config::{self, Paging, Rules};
+use crate::config::{self, Paging, Priority, Rules};
 use crate::context::RequestContext;
 use crate::message::path::NormalizedPath;
 use crate::message::{Call, Memory, UserToken, fields, names, query};
@@ -44,13 +75,17 @@ use crate::problem::{Code, Problem};
 use crate::session::Session;
 use crate::store::{Archive, Store};
 use crate::telemetry::Meters;
-use http::{HeaderMap, header};
-use kept::KeptLists;
+use http::{HeaderMap, HeaderValue, header};
+use kept::{KeptList, KeptLists};
+use passes::FirstPages;
+use render::Form;
 use std::borrow::Cow;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub const MAX_PAGE_BYTES: usize = crate::message::coding::MAX_DECODED;
 
+/// This stage, for one account of one upstream under one config. [`Parts`] describes the fields that it is given.
 pub struct Lists {
     cache: Arc<Cache>,
     tables: Vec<Arc<config::Lists>>,
@@ -61,11 +96,13 @@ pub struct Lists {
     memory: Arc<Memory>,
     slots: Arc<Slots>,
     passes: Arc<dyn PassStore>,
+    first_pages: FirstPages,
     archive: Option<Arc<dyn Archive>>,
     pub kept: KeptLists,
     main: Option<Arc<Lists>>,
 }
 
+/// What the stage is built from.
 pub struct Parts {
     pub cache: Arc<Cache>,
     /// The upstream's `lists`, under each of its routes.
@@ -85,7 +122,9 @@ pub struct Parts {
 /// What a caller wants made of a GET.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Shape {
+    /// All the pages as one list, and not only the page that the target names.
     pub whole: bool,
+    /// One item a line, as NDJSON.
     pub lines: bool,
 }
 
@@ -96,7 +135,7 @@ impl Shape {
     };
 
     /// Its part of a cache key. A stream shares the whole list's.
-    fn form(self) -> char {
+    fn key_part(self) -> char {
         if self.whole { '1' } else { '0' }
     }
 }
@@ -140,6 +179,7 @@ impl Lists {
             memory: parts.memory,
             slots: parts.slots,
             passes: parts.passes,
+            first_pages: FirstPages::default(),
             archive: parts.archive,
             main: parts.main,
         })
@@ -149,6 +189,7 @@ impl Lists {
         &self.tables[rules.lists]
     }
 
+    /// A GET with none of the vendor's paging parameters asks for the whole list, unless `Sluicegate-Flatten` says otherwise.
     pub fn shape(
         &self,
         target: &str,
@@ -189,50 +230,64 @@ impl Lists {
             user,
         } = lookup;
         let headers = &request.headers;
-        if !cache::is_cacheable(&request.method, headers, rules) || shape.lines || has_body(headers)
-        {
+        let is_cacheable =
+            cache::is_cacheable(&request.method, headers, rules) && !has_body(headers);
+        if !is_cacheable || shape.lines {
             return None;
         }
         let user = user.as_deref();
         let config = self.table(rules);
         let canonical = key::canonical(config, target);
         let reader = Reader { path, caller };
-        if shape.whole
-            && let Some(list) = self
-                .kept_for(caller, headers, user, |list| list.is(&canonical))
-                .next()
-        {
-            let offer = list
-                .slot
-                .offer(&cache::Directives::of_request(headers), now)?;
-            let entry = &offer.version.entry;
-            let served = self.cache.serve_at_once(
-                entry,
-                headers,
-                reader,
-                &offer.rules,
-                offer.outcome,
-                now,
-            )?;
-            list.note_saved(entry.facts.calls);
-            return Some(offer.version.with_verified(served));
+        if shape.whole {
+            if let Some(list) = self.kept_list(&canonical, caller, headers, user) {
+                return self.hit_kept(list, headers, reader, now);
+            }
+            // A poll has to collect the result of its own read.
+            if poll::is_preferred(headers) {
+                return None;
+            }
         }
-        if shape.whole && poll::is_preferred(headers) {
-            return None;
-        }
-        let key = self.cache.key(shape.form(), &canonical, headers, user);
+        let key = self.cache.key(shape.key_part(), &canonical, headers, user);
         let entry = self.cache.fresh(&key, headers, rules, now)?;
         // A page may be part of a pass, which has to be looked up.
-        if !shape.whole
-            && self.page_request(target, rules).is_some()
-            && passes::may_have_more(config, &entry)
-        {
+        let is_page = !shape.whole && self.page_request(target, rules).is_some();
+        if is_page && passes::may_have_more(config, &entry) {
             return None;
         }
         self.cache
             .serve_at_once(&entry, headers, reader, rules, Outcome::Hit, now)
     }
 
+    /// The kept list that has exactly the target `canonical`, if it may answer such a request.
+    fn kept_list(
+        &self,
+        canonical: &str,
+        caller: &str,
+        headers: &HeaderMap,
+        user: Option<&UserToken>,
+    ) -> Option<&Arc<KeptList>> {
+        let is_meant = |list: &KeptList| list.has_target(canonical);
+        kept::answers::lists_for(self, caller, headers, user, is_meant).next()
+    }
+
+    fn hit_kept(
+        &self,
+        list: &KeptList,
+        headers: &HeaderMap,
+        reader: Reader,
+        now: Moment,
+    ) -> Option<CacheResponse> {
+        let offer = list.slot.offer(&Directives::of_request(headers), now)?;
+        let (entry, rules) = (&offer.version.entry, &offer.rules);
+        let served = self
+            .cache
+            .serve_at_once(entry, headers, reader, rules, offer.outcome, now)?;
+        list.note_saved(entry.facts.calls);
+        Some(offer.version.with_verified(served))
+    }
+
+    /// Answers a request that [`Lists::hit`] could not.
     pub async fn handle(
         self: &Arc<Self>,
         mut request: Request,
@@ -264,12 +319,138 @@ impl Lists {
         Box::pin(self.read(request, context)).await
     }
 
+    /// Sends a read on by its shape.
+    async fn read(
+        self: &Arc<Self>,
+        request: Request,
+        context: &Arc<RequestContext>,
+    ) -> Result<CacheResponse, Problem> {
+        let Request {
+            mut call,
+            path,
+            rules,
+            shape,
+            gzip,
+        } = request;
+        let mut is_polled = false;
+        if shape.lines {
+            let json = HeaderValue::from_static("application/json");
+            call.headers.insert(header::ACCEPT, json);
+        } else if shape.whole {
+            is_polled = poll::take_preference(&mut call.headers);
+        }
+        let (key, earlier_key) = self.keys_of(&call, &rules, shape);
+        let read = Arc::new(Read {
+            key,
+            earlier_key,
+            asked: Directives::of_request(&call.headers),
+            context: context.clone(),
+            call,
+            path,
+            rules,
+            gzip,
+        });
+        let is_page_as_lines = shape.lines && !shape.whole;
+        let is_cacheable = read::is_cacheable(&read) && !is_page_as_lines;
+        if read.asked.only_if_cached && !is_cacheable {
+            return Err(cache::not_cached());
+        }
+        tracing::debug!(
+            id = context.id(),
+            whole = shape.whole,
+            lines = shape.lines,
+            is_polled,
+            is_cacheable,
+            "the read's form is chosen"
+        );
+        if is_polled {
+            self.slots.polls.poll(self, &read).await
+        } else if shape.whole {
+            let form = if shape.lines {
+                Form::Lines
+            } else {
+                Form::Whole
+            };
+            read::whole(self, &read, form).await
+        } else if is_page_as_lines {
+            self.page_as_lines(&read).await
+        } else if is_cacheable {
+            passes::read_page(self, read).await
+        } else {
+            self.cache.pass(&read.call, &read.rules, context).await
+        }
+    }
+
+    /// The key for a call, and the key that earlier releases gave it if that is another.
+    fn keys_of(&self, call: &Call, rules: &Rules, shape: Shape) -> (String, Option<String>) {
+        let user = call.user.as_deref();
+        let key_of = |target: &str| {
+            self.cache
+                .key(shape.key_part(), target, &call.headers, user)
+        };
+        let canonical = key::canonical(self.table(rules), &call.target);
+        let key = key_of(&canonical);
+        (key, compat::earlier_key(&call.target, &canonical, key_of))
+    }
+
+    /// `read`, for another target of the same path.
+    fn retargeted(&self, read: &Read, target: String, shape: Shape) -> Read {
+        let mut read = read.clone();
+        read.call.target = target;
+        (read.key, read.earlier_key) = self.keys_of(&read.call, &read.rules, shape);
+        read
+    }
+
+    /// What was read with a user's own token is never archived.
+    fn archive_for(&self, read: &Read) -> Option<&Arc<dyn Archive>> {
+        if read.call.user.is_some() {
+            return None;
+        }
+        self.archive.as_ref()
+    }
+
+    /// Refuses if so many `calls` of `priority` for `target` could not be made within `patience`.
+    fn check_room(
+        &self,
+        target: &str,
+        calls: u64,
+        priority: Priority,
+        patience: Duration,
+    ) -> Result<(), Problem> {
+        let (context, _interest) = RequestContext::own(priority, None);
+        let place = QueuePlace::new(&context, patience).toward(target);
+        self.session.check_budget(calls, &place)
+    }
+
+    /// For `explain`: the table that says how the list of `request` pages, and the `keep` table that holds just that list.
+    pub fn plan_for(
+        &self,
+        request: &Request,
+        caller: &str,
+    ) -> (&config::Lists, Option<&config::Keep>) {
+        let table = self.table(&request.rules);
+        let canonical = key::canonical(table, &request.call.target);
+        let kept = self.kept_list(&canonical, caller, &request.call.headers, None);
+        (table, kept.map(|list| &list.config))
+    }
+
+    /// Sets the timers of the kept lists. That ends the timers of an earlier config.
+    pub fn start_keeping(self: &Arc<Self>) {
+        self.kept.set_timers(self);
+    }
+
+    /// Ends the timers. A refresh under way gives up the calls that queue, and its walk pauses.
+    pub fn stop_keeping(&self) {
+        self.kept.unset_timers();
+    }
+
+    /// Outdates `what` in the cache, and has the kept lists among it read whole.
     pub async fn purge(&self, what: &Outdated) -> Result<(), Problem> {
         self.kept.notes.note_purge(what).await;
         Ok(self.cache.writes.outdate(what).await?)
     }
 
-    /// Requests that wait on another's fetch.
+    /// How many requests wait on another's fetch.
     pub fn joined_requests(&self) -> usize {
         self.cache.joined_requests() + self.slots.joined(self.cache.namespace())
     }

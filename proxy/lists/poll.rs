@@ -1,11 +1,14 @@
 //! `Prefer: respond-async`: a waiter that stays on its slot for as long as it is polled.
 //!
-//! Each poll is a read of its own, so it gets nothing that a write has outdated, and the walk begins
-//! again. If that keeps happening, a poll waits for the list as a plain GET would. Later writes then
+//! The first poll starts a *polled read*: a plain GET in a task of its own. That poll and each later one waits a
+//! moment for it, and gets its result or else a 202. A read that is no longer polled is given up, which pauses its walk.
+//!
+//! Each poll is a request of its own, so it must see every write that came before it. After a write, the polled read
+//! therefore begins again. If that keeps happening, a poll waits for the list as a plain GET would. Later writes then
 //! no longer concern it.
 
-use super::Lists;
 use super::render::Form;
+use super::{Lists, read};
 use crate::cache::key::header_hash;
 use crate::cache::{CacheResponse, Outcome, Read, conditions};
 use crate::clock::{self, Moment, SECOND};
@@ -29,23 +32,29 @@ const LONGEST_RETRY: Duration = Duration::from_secs(5);
 /// How often writes may make a polled read begin again before a poll waits for it.
 const MAX_RESTARTS: u32 = 1;
 
-/// By the list's key and the hash of the request's headers.
+/// The polled reads, by the list's key and the hash of the request's headers.
 #[derive(Default)]
 pub struct Polls(Mutex<HashMap<(String, u64), Arc<PolledRead>>>);
 
 struct PolledRead {
     context: Arc<RequestContext>,
+    /// The cache's generation when the read began.
     generation: u64,
+    /// How often a write has made it begin again.
     restarts: u32,
     /// Cancelled when the result is there.
     finished: CancellationToken,
     state: Mutex<PollState>,
 }
 
+/// The result of a polled read, and when it came.
+type PollResult = (Result<CacheResponse, Problem>, Moment);
+
 struct PollState {
-    polled: Moment,
+    last_poll: Moment,
+    /// Keeps the read wanted. `None` once it has been given up.
     interest: Option<Interest>,
-    result: Option<(Result<CacheResponse, Problem>, Moment)>,
+    result: Option<PollResult>,
     /// What polls have been charged so far.
     charged: Cost,
 }
@@ -68,11 +77,14 @@ pub fn take_preference(headers: &mut HeaderMap) -> bool {
 }
 
 impl Polls {
+    /// Gives up the reads that are no longer polled.
     pub fn tidy(&self) {
         let now = clock::now();
-        self.0.lock().retain(|_, read| {
-            let state = &mut *read.state.lock();
-            state.interest.take_if(|_| now >= state.polled + UNPOLLED);
+        self.0.lock().retain(|_, polled| {
+            let mut state = polled.state.lock();
+            if now >= state.last_poll + UNPOLLED {
+                state.interest = None;
+            }
             state.interest.is_some()
         });
     }
@@ -82,55 +94,60 @@ impl Polls {
         lists: &Arc<Lists>,
         poll: &Arc<Read>,
     ) -> Result<CacheResponse, Problem> {
-        let key = (poll.key.clone(), header_hash(&poll.call.headers));
+        let id = poll.context.id();
         // Without the store, a later poll could not tell whether a write had come between.
         let Ok(generation) = lists.cache.writes.current().await else {
-            return lists.read_whole(poll, &Form::Whole).await;
+            tracing::debug!(id, "the store is out, so the poll waits for the list");
+            return read::whole(lists, poll, Form::Whole).await;
         };
-        let Some(read) = self.find_or_begin(key, lists, poll, generation)? else {
-            return lists.read_whole(poll, &Form::Whole).await;
+        let Some(polled) = self.find_or_begin(lists, poll, generation)? else {
+            tracing::debug!(
+                id,
+                "writes keep outdating the polled read, so the poll waits for the list"
+            );
+            return read::whole(lists, poll, Form::Whole).await;
         };
-        let _ = tokio::time::timeout(WAIT, read.finished.cancelled()).await;
-        let result = {
-            let state = &mut *read.state.lock();
-            let cost = read.context.cost();
-            poll.context
-                .charge(|own| own.add(cost.since(state.charged)));
-            state.charged = cost;
-            state.polled = clock::now();
-            state.result.take()
-        };
-        let (result, finished) = match result {
+        let _ = tokio::time::timeout(WAIT, polled.finished.cancelled()).await;
+        let (result, finished) = match polled.collect(&poll.context) {
             // Another poll has given this read up for a newer one, which the next poll finds.
             Some((Err(problem), _)) if problem.code == Code::CallerGone => {
                 return Ok(accepted(None));
             }
-            None => return Ok(accepted(read.context.progress())),
+            None => return Ok(accepted(polled.context.progress())),
             Some(result) => result,
         };
-        self.0.lock().retain(|_, other| !Arc::ptr_eq(other, &read));
+        self.0
+            .lock()
+            .retain(|_, other| !Arc::ptr_eq(other, &polled));
         result.map(|response| as_asked(response, poll, clock::now().since(finished)))
     }
 
     /// `None` if this poll has to wait for the list itself.
     fn find_or_begin(
         &self,
-        key: (String, u64),
         lists: &Arc<Lists>,
         poll: &Read,
         generation: u64,
     ) -> Result<Option<Arc<PolledRead>>, Problem> {
+        let key = (poll.key.clone(), header_hash(&poll.call.headers));
         let mut reads = self.0.lock();
         let mut restarts = 0;
-        if let Some(read) = reads.get(&key).cloned() {
-            let mut state = read.state.lock();
-            let is_spent = read.finished.is_cancelled() && state.result.is_none();
-            if !is_spent && lists.cache.is_valid(read.generation, poll) {
-                return Ok(Some(read.clone()));
+        if let Some(polled) = reads.get(&key).cloned() {
+            let mut state = polled.state.lock();
+            let was_collected = polled.finished.is_cancelled() && state.result.is_none();
+            if !was_collected && lists.cache.is_valid(polled.generation, poll) {
+                tracing::debug!(
+                    id = poll.context.id(),
+                    leader = polled.context.id(),
+                    "the poll finds the read of an earlier poll"
+                );
+                return Ok(Some(polled.clone()));
             }
             state.interest = None;
             reads.remove(&key);
-            restarts = if is_spent { 0 } else { read.restarts + 1 };
+            if !was_collected {
+                restarts = polled.restarts + 1;
+            }
         }
         if restarts > MAX_RESTARTS {
             return Ok(None);
@@ -140,6 +157,16 @@ impl Polls {
                 "Too many lists are being read for `Prefer: respond-async`. Try again shortly.";
             return Err(Code::Overloaded.because(detail).retry_after(LONGEST_RETRY));
         }
+        tracing::debug!(id = poll.context.id(), restarts, "the poll begins a read");
+        let polled = PolledRead::spawn(lists, poll, generation, restarts);
+        reads.insert(key, polled.clone());
+        Ok(Some(polled))
+    }
+}
+
+impl PolledRead {
+    /// Starts the task, with a context of its own so that it outlives `poll`.
+    fn spawn(lists: &Arc<Lists>, poll: &Read, generation: u64, restarts: u32) -> Arc<PolledRead> {
         let poller = &poll.context;
         let (context, interest) = RequestContext::begin(
             poller.caller.clone(),
@@ -154,29 +181,39 @@ impl Polls {
             ..poll.clone()
         });
         let state = PollState {
-            polled: clock::now(),
+            last_poll: clock::now(),
             interest: Some(interest),
             result: None,
             charged: Cost::default(),
         };
-        let read = Arc::new(PolledRead {
+        let polled = Arc::new(PolledRead {
             context,
             generation,
             restarts,
             finished: CancellationToken::new(),
             state: state.into(),
         });
-        reads.insert(key, read.clone());
-        let (lists, own) = (lists.clone(), read.clone());
+        let (lists, own) = (lists.clone(), polled.clone());
         tokio::spawn(async move {
-            let result = lists.read_whole(&plain, &Form::Whole).await;
+            let result = read::whole(&lists, &plain, Form::Whole).await;
             own.state.lock().result = Some((result, clock::now()));
             own.finished.cancel();
         });
-        Ok(Some(read))
+        polled
+    }
+
+    /// Charges `poller` with the calls since the last poll, and takes the result if it is there.
+    fn collect(&self, poller: &RequestContext) -> Option<PollResult> {
+        let mut state = self.state.lock();
+        let cost = self.context.cost();
+        poller.charge(|own| own.add(cost.since(state.charged)));
+        state.charged = cost;
+        state.last_poll = clock::now();
+        state.result.take()
     }
 }
 
+/// The 202 for a list that is not ready. It asks for the next poll after a quarter of a second for each call that is left.
 fn accepted(progress: Option<Progress>) -> CacheResponse {
     let progress = progress.unwrap_or_default();
     let mut reply = Reply::json(StatusCode::ACCEPTED, &progress);
@@ -191,7 +228,7 @@ fn accepted(progress: Option<Progress>) -> CacheResponse {
     CacheResponse::new(reply.into(), Outcome::Accepted)
 }
 
-/// The result was made for a plain GET, and has waited for `waited`.
+/// Fits a result to the poll that collects it. It was made for a plain GET, and has aged by `waited` since.
 fn as_asked(mut served: CacheResponse, poll: &Read, waited: Duration) -> CacheResponse {
     let response = &mut served.response;
     let own: HeaderMap = response.fields.iter().cloned().collect();

@@ -1,267 +1,223 @@
-//! A read that is not a plain hit: it is answered from a version, waits on a slot for one, or goes to the cache.
+//! A read of a whole list that is not a plain hit: it is answered from a version, or waits on a slot for one.
 
+use super::kept::answers::{self, AskedFor};
 use super::render::Form;
 use super::slot::{Answer, ListRequest, Storing};
 use super::version::Version;
-use super::{Lists, Request, Shape, key, poll};
+use super::{Lists, stored};
 use crate::cache::{
-    self, CacheResponse, Directives, FillOutcome, MAX_JOINS, Outcome, Read, Share, Verdict,
+    self, CacheResponse, Entry, FillOutcome, MAX_JOINS, Outcome, Read, Share, Verdict,
 };
-use crate::config::{self, Rules};
-use crate::message::Call;
-
-use crate::context::RequestContext;
 use crate::problem::Problem;
-use http::{HeaderValue, header};
 use std::sync::Arc;
 
-impl Lists {
-    pub(super) async fn read(
-        self: &Arc<Self>,
-        request: Request,
-        context: &Arc<RequestContext>,
-    ) -> Result<CacheResponse, Problem> {
-        let Request {
-            mut call,
-            path,
-            rules,
-            shape,
-            gzip,
-        } = request;
-        let is_polled = shape == Shape::WHOLE && poll::take_preference(&mut call.headers);
-        if shape.lines {
-            let json = HeaderValue::from_static("application/json");
-            call.headers.insert(header::ACCEPT, json);
-        }
-        let (key, earlier_key) = self.keys_of(&call, &rules, shape);
-        let read = Arc::new(Read {
-            key,
-            earlier_key,
-            asked: Directives::of_request(&call.headers),
-            context: context.clone(),
-            call,
-            path,
-            rules,
-            gzip,
-        });
-        let is_cacheable = is_cacheable(&read) && (shape.whole || !shape.lines);
-        if read.asked.only_if_cached && !is_cacheable {
-            return Err(cache::not_cached());
-        }
-        tracing::debug!(
-            id = context.id(),
-            whole = shape.whole,
-            lines = shape.lines,
-            is_polled,
-            is_cacheable,
-            "the read's form is chosen"
-        );
-        match (shape.whole, shape.lines) {
-            (true, _) if is_polled => self.slots.polls.poll(self, &read).await,
-            (true, true) => self.read_whole(&read, &Form::Lines).await,
-            (true, false) => self.read_whole(&read, &Form::Whole).await,
-            (false, true) => self.page_as_lines(&read).await,
-            (false, false) if is_cacheable => self.read_page(read).await,
-            (false, false) => self.cache.pass(&read.call, &read.rules, context).await,
-        }
-    }
+pub fn is_cacheable(Read { call, rules, .. }: &Read) -> bool {
+    call.body.is_empty() && cache::is_cacheable(&call.method, &call.headers, rules)
+}
 
-    /// For `explain`: how the list that `request` may be pages, and the `keep` table that holds just that list.
-    pub fn plan_for(
-        &self,
-        request: &Request,
-        caller: &str,
-    ) -> (&config::Lists, Option<&config::Keep>) {
-        let table = self.table(&request.rules);
-        let canonical = key::canonical(table, &request.call.target);
-        let mut kept = self.kept_for(caller, &request.call.headers, None, |list| {
-            list.is(&canonical)
-        });
-        (table, kept.next().map(|list| &list.config))
-    }
+/// Answers a read for a whole list, in `form`.
+pub async fn whole(
+    lists: &Arc<Lists>,
+    read: &Arc<Read>,
+    form: Form,
+) -> Result<CacheResponse, Problem> {
+    ListRead { lists, read, form }.answer().await
+}
 
-    /// The key for a call, and the one that earlier releases gave it if that is another.
-    fn keys_of(&self, call: &Call, rules: &Rules, shape: Shape) -> (String, Option<String>) {
-        let key = |target: &str| {
-            (self.cache).key(shape.form(), target, &call.headers, call.user.as_deref())
-        };
-        let canonical = key::canonical(self.table(rules), &call.target);
-        (
-            key(&canonical),
-            (canonical != call.target).then(|| key(&call.target)),
-        )
-    }
+struct ListRead<'a> {
+    lists: &'a Arc<Lists>,
+    read: &'a Arc<Read>,
+    form: Form,
+}
 
-    /// `read`, for another target of the same path.
-    pub(super) fn retargeted(&self, read: &Read, target: String, shape: Shape) -> Read {
-        let mut read = read.clone();
-        read.call.target = target;
-        (read.key, read.earlier_key) = self.keys_of(&read.call, &read.rules, shape);
-        read
-    }
+/// What one look at the cache or one wait on a slot has come to.
+enum ListLookup {
+    /// The entry has yet to be rendered in the form that was asked for.
+    Entry(Arc<Entry>, Outcome),
+    Response(CacheResponse),
+    /// The run said nothing about this read, which may join another.
+    LookAgain,
+    /// The run's reply may not be shared, so this read has to make a run of its own.
+    FetchAlone,
+}
 
-    pub(super) async fn read_whole(
-        self: &Arc<Self>,
-        read: &Arc<Read>,
-        form: &Form,
-    ) -> Result<CacheResponse, Problem> {
+impl ListRead<'_> {
+    async fn answer(&self) -> Result<CacheResponse, Problem> {
+        let (cache, read) = (&self.lists.cache, self.read);
         if !is_cacheable(read) {
-            return self.read_uncached(read, form).await;
+            return self.read_uncached("not-cacheable").await;
         }
-        if let Some(offer) = self.kept_offer(read, false).await? {
-            tracing::debug!(id = read.context.id(), "a kept list answers");
-            let read = Read {
-                rules: offer.rules,
-                ..Read::clone(read)
-            };
-            if let Some(response) = self
-                .render(&read, &offer.version, form, offer.outcome)
-                .await
-            {
-                return Ok(response);
-            }
+        if let Some(response) = self.answer_from_kept().await? {
+            return Ok(response);
         }
-        let is_stream = matches!(form, Form::Lines);
-        let result = match self.cache.writes.current().await {
-            Ok(generation) => self.read_cached(read, form, generation).await,
-            Err(outage) if (outage.may_bypass_cache || is_stream) && !read.asked.only_if_cached => {
-                return self.read_uncached(read, form).await;
+        let result = match cache.writes.current().await {
+            Ok(generation) => self.read_cached(generation).await,
+            // Without the store, nothing says whether a write has outdated what is cached.
+            Err(outage) => {
+                let may_go_past_cache = outage.may_bypass_cache || self.is_stream();
+                if may_go_past_cache && !read.asked.only_if_cached {
+                    return self.read_uncached("store-outage").await;
+                }
+                if !outage.may_serve_stale {
+                    return Err(outage.error.into());
+                }
+                Err(outage.error.into())
             }
-            Err(outage) if outage.may_serve_stale => Err(outage.error.into()),
-            Err(outage) => return Err(outage.error.into()),
         };
-        if is_stream {
+        if self.is_stream() {
             return result;
         }
-        self.cache.or_stale(read, result).await
+        cache.or_stale(read, result).await
     }
 
-    /// The whole list that `read` asks for, if it is fresh here or in a store.
-    pub(super) async fn fresh_version(&self, read: &Read, generation: u64) -> Option<Version> {
-        let mut fill = self.cache.fill_for(read, generation);
-        let entry = match fill.stored.clone() {
-            Some(entry) if read.judge(&entry) == Verdict::Fresh => entry,
-            _ => self.load_cached(&mut fill).await?,
+    async fn answer_from_kept(&self) -> Result<Option<CacheResponse>, Problem> {
+        let Some(offer) = answers::offer(self.lists, self.read, AskedFor::WholeList).await? else {
+            return Ok(None);
         };
-        Version::of(&entry)
-    }
-
-    fn list_request(
-        self: &Arc<Self>,
-        read: &Arc<Read>,
-        form: &Form,
-        storing: Storing,
-    ) -> ListRequest {
-        ListRequest {
-            lists: self.clone(),
-            read: read.clone(),
-            is_stream: matches!(form, Form::Lines),
-            storing,
+        let read = Read {
+            rules: offer.rules,
+            ..Read::clone(self.read)
+        };
+        let rendering = self
+            .lists
+            .render(&read, &offer.version, &self.form, offer.outcome);
+        let response = rendering.await;
+        match response {
+            Some(_) => self.log("a kept list answers"),
+            None => self.log("the kept list cannot be given as lines"),
         }
+        Ok(response)
     }
 
-    /// On a slot of its own, which shares and stores nothing.
-    async fn read_uncached(
-        self: &Arc<Self>,
-        read: &Arc<Read>,
-        form: &Form,
-    ) -> Result<CacheResponse, Problem> {
-        let request = self.list_request(read, form, Storing::Never);
-        match self.slots.private().wait(request, 0).await {
-            Answer::Own(filled) => Ok(self.cache.finish(read, filled?, Outcome::Bypass).await),
+    /// Reads on a slot of its own, which shares and stores nothing. `reason` is for the log.
+    async fn read_uncached(&self, reason: &str) -> Result<CacheResponse, Problem> {
+        tracing::debug!(
+            id = self.read.context.id(),
+            reason,
+            "the list is read past the cache"
+        );
+        let Lists { cache, slots, .. } = &**self.lists;
+        match slots.private().wait(self.request(Storing::Never), 0).await {
+            Answer::Own(filled) => Ok(cache.finish(self.read, filled?, Outcome::Bypass).await),
             Answer::Stream(reply) => Ok(CacheResponse::new(reply.into(), Outcome::Bypass)),
             Answer::Shared(Share::Failure(problem)) => Err(problem),
             Answer::Shared(_) | Answer::Kept(_) => Err(Problem::caller_gone()),
         }
     }
 
-    async fn read_cached(
-        self: &Arc<Self>,
-        read: &Arc<Read>,
-        form: &Form,
-        generation: u64,
-    ) -> Result<CacheResponse, Problem> {
+    /// `generation` is the cache's generation when the request came.
+    async fn read_cached(&self, generation: u64) -> Result<CacheResponse, Problem> {
+        let (cache, read) = (&self.lists.cache, self.read);
         let mut joins_left = MAX_JOINS;
         loop {
-            let stored = self.cache.look_up(read);
+            let stored = cache.look_up(read);
             let verdict = stored.as_ref().map(|entry| read.judge(entry));
             let outcome = Outcome::of(verdict);
             if verdict == Some(Verdict::Refresh) {
-                self.refresh_in_background(read, generation);
+                self.refresh_in_background(generation);
             }
-            let (entry, outcome) = if let Some(entry) = stored
+            let found = if let Some(entry) = stored
                 && outcome.saves()
             {
-                (entry, outcome)
+                ListLookup::Entry(entry, outcome)
             } else if read.asked.only_if_cached {
-                let loaded = self
-                    .load_cached(&mut self.cache.fill_for(read, generation))
-                    .await;
-                (loaded.ok_or_else(cache::not_cached)?, Outcome::Hit)
+                let mut fill = cache.fill_for(read, generation);
+                let loaded = stored::load_cached(self.lists, &mut fill).await;
+                ListLookup::Entry(loaded.ok_or_else(cache::not_cached)?, Outcome::Hit)
             } else if read.asked.no_store {
-                return self.read_uncached(read, form).await;
+                return self.read_uncached("no-store").await;
             } else {
-                let (slot, storing) = if joins_left > 0 && self.cache.is_worth_joining(read) {
-                    (
-                        self.slots.get(self.cache.variant_key(read)),
-                        Storing::Shared,
-                    )
-                } else {
-                    (self.slots.private(), Storing::Alone)
-                };
-                match slot
-                    .wait(self.list_request(read, form, storing), generation)
-                    .await
-                {
-                    Answer::Own(Ok(FillOutcome::Found(entry))) => (entry, Outcome::Hit),
-                    Answer::Own(Ok(FillOutcome::Revalidated(entry)))
-                        if matches!(form, Form::Lines) =>
-                    {
-                        (entry, Outcome::Revalidated)
-                    }
-                    Answer::Own(filled) => {
-                        return Ok(self.cache.finish(read, filled?, outcome).await);
-                    }
-                    Answer::Stream(reply) => {
-                        return Ok(CacheResponse::new(reply.into(), Outcome::Bypass));
-                    }
-                    Answer::Shared(Share::Entry(entry)) => (entry, Outcome::Collapsed),
-                    Answer::Shared(Share::Failure(problem)) => return Err(problem),
-                    Answer::Shared(Share::Again) => {
-                        joins_left = joins_left.saturating_sub(1);
-                        continue;
-                    }
-                    Answer::Shared(Share::Nothing) | Answer::Kept(_) => {
-                        joins_left = 0;
-                        continue;
-                    }
-                }
+                self.wait_on_slot(generation, joins_left > 0, outcome)
+                    .await?
             };
-            let Some(version) = Version::of(&entry) else {
-                return Ok(self.cache.serve(read, &entry, outcome).await);
-            };
-            return match self.render(read, &version, form, outcome).await {
-                Some(response) => Ok(response),
-                None => self.read_uncached(read, form).await,
-            };
+            match found {
+                ListLookup::Entry(entry, outcome) => return self.serve(&entry, outcome).await,
+                ListLookup::Response(response) => return Ok(response),
+                ListLookup::LookAgain => joins_left = joins_left.saturating_sub(1),
+                ListLookup::FetchAlone => joins_left = 0,
+            }
         }
     }
 
-    /// `stale-while-revalidate`: a waiter that nobody waits for.
-    fn refresh_in_background(self: &Arc<Self>, read: &Read, generation: u64) {
-        let slot = self.slots.get(self.cache.variant_key(read));
+    /// `miss` is the outcome that the response shows if this read's own run fetches the list.
+    async fn wait_on_slot(
+        &self,
+        generation: u64,
+        may_join: bool,
+        miss: Outcome,
+    ) -> Result<ListLookup, Problem> {
+        let Lists { cache, slots, .. } = &**self.lists;
+        let (slot, storing) = if may_join && cache.is_worth_joining(self.read) {
+            (slots.get(cache.variant_key(self.read)), Storing::Shared)
+        } else {
+            self.log("earlier runs for this list could not be shared, so the read makes its own");
+            (slots.private(), Storing::Alone)
+        };
+        Ok(match slot.wait(self.request(storing), generation).await {
+            Answer::Own(Ok(FillOutcome::Found(entry))) => ListLookup::Entry(entry, Outcome::Hit),
+            // There was no walk for the stream to follow, so its lines are rendered from the entry.
+            Answer::Own(Ok(FillOutcome::Revalidated(entry))) if self.is_stream() => {
+                ListLookup::Entry(entry, Outcome::Revalidated)
+            }
+            Answer::Own(filled) => {
+                ListLookup::Response(cache.finish(self.read, filled?, miss).await)
+            }
+            Answer::Stream(reply) => {
+                ListLookup::Response(CacheResponse::new(reply.into(), Outcome::Bypass))
+            }
+            Answer::Shared(Share::Entry(entry)) => ListLookup::Entry(entry, Outcome::Collapsed),
+            Answer::Shared(Share::Failure(problem)) => return Err(problem),
+            Answer::Shared(Share::Again) => ListLookup::LookAgain,
+            Answer::Shared(Share::Nothing) | Answer::Kept(_) => ListLookup::FetchAlone,
+        })
+    }
+
+    async fn serve(&self, entry: &Arc<Entry>, outcome: Outcome) -> Result<CacheResponse, Problem> {
+        let (lists, read) = (self.lists, self.read);
+        let Some(version) = Version::of(entry) else {
+            return Ok(lists.cache.serve(read, entry, outcome).await);
+        };
+        match lists.render(read, &version, &self.form, outcome).await {
+            Some(response) => Ok(response),
+            None => self.read_uncached("version-has-no-lines").await,
+        }
+    }
+
+    /// For `stale-while-revalidate`: puts a waiter on the slot whose answer nobody waits for.
+    fn refresh_in_background(&self, generation: u64) {
+        let lists = self.lists;
+        let slot = lists.slots.get(lists.cache.variant_key(self.read));
         if slot.look(|machine| machine.running().is_some()) {
             return;
         }
-        let (read, interest) = read.in_background();
-        let request = self.list_request(&read, &Form::Whole, Storing::Shared);
+        self.log("a stale list is refreshed in the background");
+        let (read, interest) = self.read.in_background();
+        let request = ListRequest {
+            lists: lists.clone(),
+            read,
+            is_stream: false,
+            storing: Storing::Shared,
+        };
         tokio::spawn(async move {
             slot.wait(request, generation).await;
             drop(interest);
         });
     }
-}
 
-fn is_cacheable(Read { call, rules, .. }: &Read) -> bool {
-    call.body.is_empty() && cache::is_cacheable(&call.method, &call.headers, rules)
+    fn request(&self, storing: Storing) -> ListRequest {
+        ListRequest {
+            lists: self.lists.clone(),
+            read: self.read.clone(),
+            is_stream: self.is_stream(),
+            storing,
+        }
+    }
+
+    fn is_stream(&self) -> bool {
+        matches!(self.form, Form::Lines)
+    }
+
+    fn log(&self, decision: &str) {
+        tracing::debug!(id = self.read.context.id(), "{decision}");
+    }
 }

@@ -3,11 +3,11 @@
 //! A kept list is stored as two values: label and body, only when the items change, and the label alone
 //! after every refresh. The first is enough by itself, so a crash between the two loses nothing.
 
-use super::Lists;
 use super::render::slice::PagingFacts;
-use super::version::{KeptFacts, ListFacts, Method, Version};
+use super::version::{KeptFacts, ListFacts, Version};
+use super::{Lists, compat};
 use crate::cache::{Attachment, Entry, Facts, Fill, Life, Read};
-use crate::clock::{self, Moment, SECOND};
+use crate::clock::{self, SECOND};
 use crate::store::{self, Archive, StoreError, StoredClock};
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
@@ -15,10 +15,10 @@ use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// A kept list that stays as it is gets stored again after half of this.
+/// A kept list expires this long after it was stored. One that stays as it is gets stored again after half of this.
 const KEPT_FOR: Duration = Duration::from_secs(14 * 86_400);
 
-/// Times are on the store's clock.
+/// All that is stored of an entry but its body. Times are on the store's clock.
 #[derive(Serialize, Deserialize)]
 pub struct Label {
     /// Earlier releases left it out where it could only be 200.
@@ -26,8 +26,8 @@ pub struct Label {
     #[serde(with = "store::stored_headers")]
     headers: HeaderMap,
     facts: StoredFacts,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    about: Option<KeptFacts>,
+    #[serde(rename = "about", skip_serializing_if = "Option::is_none")]
+    kept: Option<KeptFacts>,
 }
 
 /// [`Facts`] and [`ListFacts`] under the names that earlier releases read.
@@ -35,7 +35,8 @@ pub struct Label {
 struct StoredFacts {
     life: Life,
     generation: u64,
-    pages: u64,
+    #[serde(rename = "pages")]
+    calls: u64,
     vary: Vec<(String, Option<String>)>,
     etag: Option<String>,
     last_modified: Option<String>,
@@ -49,38 +50,18 @@ struct StoredFacts {
     number: Option<u64>,
 }
 
-/// Moves a kept list's times to another clock.
-fn moved(about: KeptFacts, convert: impl Fn(Moment) -> Moment) -> KeptFacts {
-    let method = match about.method {
-        Method::Whole => Method::Whole,
-        Method::Changes(state) => Method::Changes(state.map(&convert)),
-        Method::Fallback { cause, until } => Method::Fallback {
-            cause,
-            until: convert(until),
-        },
-    };
-    KeptFacts {
-        as_of: convert(about.as_of),
-        walked: convert(about.walked),
-        stored: about.stored.map(&convert),
-        rests_until: about.rests_until.map(&convert),
-        method,
-        ..about
-    }
-}
-
 impl Label {
     pub fn of(entry: &Entry, clock: StoredClock) -> Label {
         let facts = entry.facts.clone();
         let list = ListFacts::of(&entry.facts);
-        let about = list.as_ref().and_then(|list| list.about.clone());
+        let kept = list.as_ref().and_then(|list| list.kept.clone());
         Label {
             status: Some(entry.status.as_u16()),
             headers: entry.head.headers.clone(),
             facts: StoredFacts {
                 life: facts.life.map(|at| clock.to_store(at)),
                 generation: facts.generation,
-                pages: facts.calls,
+                calls: facts.calls,
                 vary: facts.vary,
                 etag: facts.etag,
                 last_modified: facts.last_modified,
@@ -90,40 +71,38 @@ impl Label {
                 rate_headers: facts.rate_headers,
                 number: list.map(|list| list.number),
             },
-            about: about.map(|about| moved(about, |at| clock.to_store(at))),
+            kept: kept.map(|kept| kept.map_times(|at| clock.to_store(at))),
         }
     }
 
+    /// `None` if the label has no valid status.
     pub fn entry(self, body: Bytes, clock: StoredClock) -> Option<Entry> {
         let stored = self.facts;
-        let life = stored.life.map(|at| clock.to_local(at));
-        let about = (self.about).map(|about| moved(about, |at| clock.to_local(at)));
-        let items_at = (stored.items_at)
-            .or(about.as_ref().map(|about| about.items_at.clone()))
-            .or(stored
-                .paging
-                .as_ref()
-                .map(|paging| paging.items_at().to_owned()));
-        let list = ListFacts {
-            number: (stored.number.or(about.as_ref().map(|about| about.refresh))).unwrap_or(0),
-            items_at,
-            paging: stored.paging,
-            about,
-            ..ListFacts::default()
-        };
+        let mut attachment: Option<Arc<dyn Attachment>> = None;
+        if stored.is_list {
+            let kept = self
+                .kept
+                .map(|kept| kept.map_times(|at| clock.to_local(at)));
+            let earlier_items_at = || compat::items_at(kept.as_ref(), stored.paging.as_ref());
+            attachment = Some(Arc::new(ListFacts {
+                number: stored.number.unwrap_or(compat::number(kept.as_ref())),
+                items_at: stored.items_at.or_else(earlier_items_at),
+                paging: stored.paging,
+                kept,
+                ..ListFacts::default()
+            }));
+        }
         let facts = Facts {
-            life,
+            life: stored.life.map(|at| clock.to_local(at)),
             generation: stored.generation,
-            calls: stored.pages,
+            calls: stored.calls,
             vary: stored.vary,
             etag: stored.etag,
             last_modified: stored.last_modified,
             rate_headers: stored.rate_headers,
-            attachment: stored
-                .is_list
-                .then(|| Arc::new(list) as Arc<dyn Attachment>),
+            attachment,
         };
-        let status = StatusCode::from_u16(self.status.unwrap_or(200)).ok()?;
+        let status = StatusCode::from_u16(self.status.unwrap_or(compat::UNSTATED_STATUS)).ok()?;
         Some(Entry::holding(status, self.headers, body, facts))
     }
 }
@@ -131,8 +110,11 @@ impl Label {
 async fn get(archive: &dyn Archive, key: &str) -> Option<Entry> {
     let (label, body): (Label, _) = store::unlabelled(&archive.get(key).await?)?;
     let entry = label.entry(body, archive.clock().await?)?;
-    // If the clock was set back, its age cannot be told.
-    (entry.facts.life.fetched <= clock::now() + SECOND).then_some(entry)
+    // An entry from the future shows that the clock was set back, so its age cannot be told.
+    if entry.facts.life.fetched > clock::now() + SECOND {
+        return None;
+    }
+    Some(entry)
 }
 
 async fn put(
@@ -140,114 +122,148 @@ async fn put(
     key: &str,
     entry: &Entry,
     body: Bytes,
-    keep: Duration,
+    lifetime: Duration,
 ) -> Result<(), StoreError> {
     let clock = archive.clock().await;
     let clock = clock.ok_or(StoreError("the store does not answer".into()))?;
     let value = store::labelled(&Label::of(entry, clock), body);
-    archive.put(key, value, keep).await
+    archive.put(key, value, lifetime).await
 }
 
-impl Lists {
-    /// What was read with a user's own token is never archived.
-    pub(super) fn archive_for(&self, read: &Read) -> Option<&Arc<dyn Archive>> {
-        self.archive.as_ref().filter(|_| read.call.user.is_none())
-    }
+/// How far beyond this process's memory an entry is looked for.
+#[derive(Clone, Copy)]
+pub enum Reach {
+    SharedCache,
+    /// The shared cache, and then the archive. Only whole lists are archived.
+    Archive,
+}
 
-    /// A fresh entry from the shared cache or the archive.
-    pub(super) async fn load_cached(&self, fill: &mut Fill<'_>) -> Option<Arc<Entry>> {
-        if let Some(entry) = self.cache.load_shared(fill).await {
-            return Some(entry);
-        }
-        let read = fill.read;
-        let archive = self.archive_for(read)?;
-        for key in read.keys() {
-            if let Some(entry) = get(&**archive, key).await {
-                return self.cache.adopt(fill, entry);
-            }
-        }
-        None
+/// The entry for `read`, if no write has outdated it and it `suits`. It is loaded only if the one in memory does not.
+pub async fn find(
+    lists: &Lists,
+    read: &Read,
+    reach: Reach,
+    suits: impl Fn(&Entry) -> bool,
+) -> Option<Arc<Entry>> {
+    // Nothing is fetched for this fill, so its generation does not matter.
+    let mut fill = lists.cache.fill_for(read, 0);
+    if fill.stored.as_deref().is_some_and(&suits) {
+        return fill.stored;
     }
+    let fresh = match reach {
+        Reach::SharedCache => lists.cache.load_shared(&mut fill).await,
+        Reach::Archive => load_cached(lists, &mut fill).await,
+    };
+    // An entry that was loaded but is not fresh has been left in the fill.
+    fresh.or(fill.stored).filter(|entry| suits(entry))
+}
 
-    /// Has a cached list of several pages outlive the process, unless the shared cache sees to that.
-    pub(super) async fn save_cached(&self, read: &Read, entry: &Entry) {
-        let keep = entry.facts.life.useful_for(&read.rules);
-        let is_wanted = entry.is_assembled() && entry.facts.calls > 1 && !keep.is_zero();
-        if is_wanted
-            && (self.cache.writes).is_valid(entry.facts.generation, read.path.as_str())
-            && let Some(archive) = self.archive_for(read)
-            && archive.takes_cached(entry.body.len())
-        {
-            match put(&**archive, &read.key, entry, entry.body.clone(), keep).await {
-                Ok(()) => self.cache.writes.settle().await,
-                Err(error) => tracing::warn!(%error, "a list will not survive a restart"),
-            }
+/// A fresh entry from the shared cache or the archive.
+pub async fn load_cached(lists: &Lists, fill: &mut Fill<'_>) -> Option<Arc<Entry>> {
+    if let Some(entry) = lists.cache.load_shared(fill).await {
+        return Some(entry);
+    }
+    let read = fill.read;
+    let archive = lists.archive_for(read)?;
+    for key in read.keys() {
+        if let Some(entry) = get(&**archive, key).await {
+            return lists.cache.adopt(fill, entry);
         }
+    }
+    None
+}
+
+/// Has a cached list of several pages outlive the process, unless the shared cache sees to that.
+pub async fn save_cached(lists: &Lists, read: &Read, entry: &Entry) {
+    let has_several_pages = entry.is_assembled() && entry.facts.calls > 1;
+    let lifetime = entry.facts.life.useful_for(&read.rules);
+    if !has_several_pages || lifetime.is_zero() {
+        return;
+    }
+    let writes = &lists.cache.writes;
+    if !writes.is_valid(entry.facts.generation, read.path.as_str()) {
+        return;
+    }
+    let Some(archive) = lists.archive_for(read) else {
+        return;
+    };
+    if !archive.takes_cached(entry.body.len()) {
+        return;
+    }
+    match put(&**archive, &read.key, entry, entry.body.clone(), lifetime).await {
+        Ok(()) => writes.settle().await,
+        Err(error) => tracing::warn!(%error, "a list will not survive a restart"),
     }
 }
 
+/// The key of a kept list's label alone.
 fn label_key(key: &str) -> String {
     format!("{key}\nlabel")
 }
 
-/// Returns the version, which then knows when its items were stored.
+/// Stores a kept list's version. Returns it with the time at which its items were stored.
 pub async fn save_kept(
     archive: &dyn Archive,
     key: &str,
     version: &Version,
 ) -> Result<Version, StoreError> {
-    let about = version
+    let kept = version
         .about()
         .ok_or(StoreError("it is no kept list".into()))?;
     let Entry { body, facts, .. } = &*version.entry;
     let ended = facts.life.fetched;
-    let was_stored = about.stored.is_some_and(|at| ended < at + KEPT_FOR / 2);
+    let was_stored = kept.stored.is_some_and(|at| ended < at + KEPT_FOR / 2);
+    let label_key = label_key(key);
     let mut version = version.clone();
     // A store that has lost the label has lost the list too.
-    if !was_stored || archive.get(&label_key(key)).await.is_none() {
-        let about = KeptFacts {
+    if !was_stored || archive.get(&label_key).await.is_none() {
+        let kept = KeptFacts {
             stored: Some(ended),
-            ..about.clone()
+            ..kept.clone()
         };
-        version = version.renewed(facts.clone(), about);
+        version = version.renewed(facts.clone(), kept);
         put(archive, key, &version.entry, body.clone(), KEPT_FOR).await?;
     }
-    put(
-        archive,
-        &label_key(key),
-        &version.entry,
-        Bytes::new(),
-        KEPT_FOR,
-    )
-    .await?;
+    put(archive, &label_key, &version.entry, Bytes::new(), KEPT_FOR).await?;
     Ok(version)
 }
 
-/// What is stored, if it is later than `held`. The items are read only if they are not those of `held`.
+/// A kept list's stored version, if it is later than `held`. The items are read only if they are not those of `held`.
 pub async fn load_kept(
     archive: &dyn Archive,
     key: &str,
     held: Option<&Version>,
 ) -> Option<Version> {
     let version_at = async |key: &str| Version::of(&Arc::new(get(archive, key).await?));
-    let is_later = |version: &Version| {
-        held.is_none_or(|held| {
-            version.list.number != held.list.number && version.as_of() > held.as_of()
-        })
-    };
-    let latest = version_at(&label_key(key)).await;
-    let under_latest_label = |version: &Version| {
-        let latest = latest.as_ref()?;
-        let about = latest.about()?;
-        (about.tag == version.about()?.tag)
-            .then(|| version.renewed(latest.entry.facts.clone(), about.clone()))
-    };
+    let label = version_at(&label_key(key)).await;
     if let Some(held) = held {
-        latest.as_ref().filter(|latest| is_later(latest))?;
-        if let Some(renewed) = under_latest_label(held) {
+        let label = label.as_ref()?;
+        if !is_later(label, held) {
+            return None;
+        }
+        if let Some(renewed) = under_label(held, label) {
             return Some(renewed);
         }
     }
     let stored = version_at(key).await?;
-    Some(under_latest_label(&stored).unwrap_or(stored)).filter(is_later)
+    let renewed = label.and_then(|label| under_label(&stored, &label));
+    let version = renewed.unwrap_or(stored);
+    if held.is_some_and(|held| !is_later(&version, held)) {
+        return None;
+    }
+    Some(version)
+}
+
+/// The numbers are compared too, since a version's times shift a little on their way through the store's clock.
+fn is_later(version: &Version, held: &Version) -> bool {
+    version.list.number != held.list.number && version.as_of() > held.as_of()
+}
+
+/// `version` with the times of `label`, which has no body. `None` if the label is of other items.
+fn under_label(version: &Version, label: &Version) -> Option<Version> {
+    let kept = label.about()?;
+    if kept.tag != version.about()?.tag {
+        return None;
+    }
+    Some(version.renewed(label.entry.facts.clone(), kept.clone()))
 }

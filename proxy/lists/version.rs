@@ -16,35 +16,37 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::OnceCell;
 
-/// To the cache it is an entry like any other, and `list` is that entry's attachment.
+/// To the cache a version is an entry like any other, and `list` is that entry's attachment.
 #[derive(Clone)]
 pub struct Version {
     pub entry: Arc<Entry>,
     pub list: Arc<ListFacts>,
 }
 
+/// What makes an entry a version of a list.
 #[derive(Clone, Default)]
 pub struct ListFacts {
-    /// The time at which it was made, by which all replicas know it.
+    /// The time at which the version was made, by which all replicas know it.
     pub number: u64,
     /// Where in the body the items are. An earlier release did not always say.
     pub items_at: Option<String>,
     /// How to cut single pages from it, where that is known.
     pub paging: Option<PagingFacts>,
     /// Only for a kept list.
-    pub about: Option<KeptFacts>,
-    /// It is a kept list's answer to a narrower query.
+    pub kept: Option<KeptFacts>,
+    /// The version is a kept list's answer to a narrower query.
     pub is_selection: bool,
     /// Made when the items are first needed one by one.
     pub index: Arc<OnceCell<Option<Arc<ItemIndex>>>>,
 }
 
-/// What the next refresh of a kept list has to know of this one.
+/// What a kept list's next refresh has to know of the refresh that made this version.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct KeptFacts {
     /// The version's number.
-    pub refresh: u64,
-    /// Stands for the items, and is the `ETag`.
+    #[serde(rename = "refresh")]
+    pub number: u64,
+    /// A digest of the items. It is the `ETag`, which so changes only when the list does.
     pub tag: String,
     pub items: usize,
     pub items_at: String,
@@ -53,7 +55,7 @@ pub struct KeptFacts {
     /// When the last whole read began, and how long it took.
     pub walked: Moment,
     pub walk_took: Duration,
-    /// The last purge before it.
+    /// Stands for the last purge before that whole read.
     pub purge: Option<u64>,
     pub method: Method,
     /// When the list itself was last stored.
@@ -61,7 +63,7 @@ pub struct KeptFacts {
     /// What this refresh cost.
     #[serde(default)]
     pub calls: u32,
-    /// The last whole read was made for want of anything better, so the timer asks for no other before this.
+    /// The last whole read was not planned, so the timer makes no other unplanned one before this.
     #[serde(default)]
     pub rests_until: Option<Moment>,
     /// Stands for the vendor's checksum from just before the last whole read.
@@ -69,13 +71,14 @@ pub struct KeptFacts {
     pub checksum: Option<String>,
 }
 
-/// How the next refresh goes.
+/// How a kept list's next refresh goes.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Method {
     Whole,
+    /// By its changes, or by the checksum if the vendor has one.
     Changes(SyncState),
-    /// Asking for changes did not work, and is tried again later.
+    /// Asking for changes did not work. The list is read whole `until` that is tried again.
     Fallback {
         cause: String,
         until: Moment,
@@ -97,12 +100,38 @@ impl Attachment for ListFacts {
 }
 
 impl KeptFacts {
+    /// Whether the list is refreshed by its changes or by a checksum.
+    pub fn is_synced(&self) -> bool {
+        matches!(self.method, Method::Changes(_))
+    }
+
     /// What `Sluicegate-List` says.
     pub fn word(&self) -> HeaderValue {
-        HeaderValue::from_static(match self.method {
-            Method::Changes(_) => "synced",
-            Method::Whole | Method::Fallback { .. } => "complete",
+        HeaderValue::from_static(if self.is_synced() {
+            "synced"
+        } else {
+            "complete"
         })
+    }
+
+    /// Moves the times to another clock.
+    pub fn map_times(self, convert: impl Fn(Moment) -> Moment) -> KeptFacts {
+        let method = match self.method {
+            Method::Whole => Method::Whole,
+            Method::Changes(state) => Method::Changes(state.map(&convert)),
+            Method::Fallback { cause, until } => Method::Fallback {
+                cause,
+                until: convert(until),
+            },
+        };
+        KeptFacts {
+            as_of: convert(self.as_of),
+            walked: convert(self.walked),
+            stored: self.stored.map(&convert),
+            rests_until: self.rests_until.map(&convert),
+            method,
+            ..self
+        }
     }
 }
 
@@ -125,38 +154,38 @@ impl Version {
         }
     }
 
-    /// For a kept list. If the items are those of `held`, that body stays.
+    /// A version of a kept list. If its items are those of `held`, it shares that version's body.
     pub fn kept(
         mut headers: HeaderMap,
         body: Bytes,
         facts: Facts,
-        mut about: KeptFacts,
+        mut kept: KeptFacts,
         held: Option<&Version>,
     ) -> Version {
-        let index = ItemIndex::of(&body, &about.items_at).unwrap_or_default();
-        about.tag = index.tag(&body);
-        about.items = index.count();
-        if let Method::Changes(state) = &mut about.method {
-            state.cover(about.items);
+        let index = ItemIndex::of(&body, &kept.items_at).unwrap_or_default();
+        kept.tag = index.tag(&body);
+        kept.items = index.count();
+        if let Method::Changes(state) = &mut kept.method {
+            state.cover(kept.items);
         }
         if let Some(held) = held
             && let Some(earlier) = held.about()
-            && earlier.tag == about.tag
+            && earlier.tag == kept.tag
         {
-            about.stored = earlier.stored;
-            return held.renewed(facts, about);
+            kept.stored = earlier.stored;
+            return held.renewed(facts, kept);
         }
-        about.stored = None;
+        kept.stored = None;
         for name in merge::OF_THE_BODY {
             headers.remove(name);
         }
-        headers.insert(header::ETAG, value(about.tag.clone()));
-        headers.insert(names::LIST, about.word());
+        headers.insert(header::ETAG, value(kept.tag.clone()));
+        headers.insert(names::LIST, kept.word());
         let list = ListFacts {
-            number: about.refresh,
-            items_at: Some(about.items_at.clone()),
+            number: kept.number,
+            items_at: Some(kept.items_at.clone()),
             paging: ListFacts::of(&facts).and_then(|list| list.paging.clone()),
-            about: Some(about),
+            kept: Some(kept),
             is_selection: false,
             index: Arc::new(Some(Arc::new(index)).into()),
         };
@@ -166,13 +195,13 @@ impl Version {
     }
 
     /// The same items of a kept list, known to be current at a later time. They are neither copied nor compressed again.
-    pub fn renewed(&self, facts: Facts, about: KeptFacts) -> Version {
+    pub fn renewed(&self, facts: Facts, kept: KeptFacts) -> Version {
         let mut headers = self.entry.head.headers.clone();
         headers.remove(header::DATE);
-        headers.insert(names::LIST, about.word());
+        headers.insert(names::LIST, kept.word());
         let list = ListFacts {
-            number: about.refresh,
-            about: Some(about),
+            number: kept.number,
+            kept: Some(kept),
             ..ListFacts::clone(&self.list)
         };
         Version::new(facts, list, |facts| self.entry.relabelled(headers, facts))
@@ -191,7 +220,7 @@ impl Version {
     }
 
     pub fn about(&self) -> Option<&KeptFacts> {
-        self.list.about.as_ref()
+        self.list.kept.as_ref()
     }
 
     /// When its oldest page was asked for.
@@ -200,18 +229,17 @@ impl Version {
         life.oldest_part.unwrap_or(life.fetched)
     }
 
-    /// When it was put together, on the clock of the replica that did so.
+    /// When the version was put together, on the clock of the replica that did so.
     pub fn made_at(&self) -> Moment {
         Moment(self.list.number).max(self.entry.facts.life.fetched)
     }
 
-    /// Stands for its items on every replica.
-    pub fn tag(&self) -> String {
-        fields::text(&self.entry.head.headers, header::ETAG)
-            .unwrap_or_default()
-            .to_owned()
+    /// The `ETag`, which stands for the same items on every replica.
+    pub fn tag(&self) -> Option<&str> {
+        fields::text(&self.entry.head.headers, header::ETAG).filter(|tag| !tag.is_empty())
     }
 
+    /// Whether the list may lack items.
     pub fn is_shifted(&self) -> bool {
         self.entry.head.headers.contains_key(names::LIST_REASON)
     }
@@ -220,7 +248,7 @@ impl Version {
         self.list.index.initialized()
     }
 
-    /// However many callers ask at once, the work is done once, and off the request threads.
+    /// Where each item is in the body. However many callers ask at once, the work is done once, and off the request threads.
     pub async fn index(&self) -> Option<&Arc<ItemIndex>> {
         let items_at = self.list.items_at.clone()?;
         let body = self.entry.body.clone();
@@ -233,6 +261,10 @@ impl Version {
             .as_ref()
     }
 
+    pub fn is_synced(&self) -> bool {
+        self.about().is_some_and(KeptFacts::is_synced)
+    }
+
     /// When the least recently read item was read. Only for a list that is synced.
     pub fn verified(&self) -> Option<Moment> {
         match &self.about()?.method {
@@ -241,6 +273,7 @@ impl Version {
         }
     }
 
+    /// Adds `Sluicegate-Verified` if the list is synced.
     pub fn with_verified(&self, mut served: CacheResponse) -> CacheResponse {
         if let Some(verified) = self.verified() {
             let seconds = clock::now().since(verified).as_secs();

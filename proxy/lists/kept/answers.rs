@@ -1,6 +1,10 @@
 //! Finds the kept list that answers a read: the very list that is asked for, or a wider one with `queries`.
+//!
+//! A kept list is read with the upstream's own account and with no caller's headers. So it does not answer a request
+//! with a user's own token, or with a header that selects another reply. Replies depend on the roles of the key that
+//! they are read with, so it answers a caller with its own account only if `shared_with` names that caller.
 
-use super::KeptList;
+use super::list::KeptList;
 use crate::cache::{self, Outcome, Read, Share};
 use crate::clock;
 use crate::lists::queries::{CopyFacts, Query};
@@ -15,167 +19,223 @@ use crate::problem::Problem;
 use http::{HeaderMap, header};
 use std::sync::Arc;
 
-impl Lists {
-    /// The kept lists that may answer this caller, unless its token or its headers select another reply.
-    pub(in crate::lists) fn kept_for<'a>(
-        &'a self,
-        caller: &str,
-        headers: &HeaderMap,
-        user: Option<&UserToken>,
-        is_meant: impl Fn(&KeptList) -> bool,
-    ) -> impl Iterator<Item = &'a Arc<KeptList>> {
-        let lists = &self.main.as_deref().unwrap_or(self).kept.lists;
-        let is_plain = user.is_none() && !lists.is_empty() && !self.cache.has_key_header(headers);
-        // Replies depend on the roles of the key that they are read with.
-        let is_shared = move |list: &KeptList| {
-            self.main.is_none() || list.config.shared_with.iter().any(|name| name == caller)
-        };
-        (lists.iter()).filter(move |list| {
-            is_plain && is_meant(list) && is_shared(list) && !self.selects_other(list, headers)
-        })
-    }
+/// How much of a kept list a request needs.
+#[derive(Clone, Copy, PartialEq)]
+pub enum AskedFor {
+    WholeList,
+    OnePage,
+}
 
-    /// Whether the list is known to vary by one of these headers.
-    fn selects_other(&self, list: &KeptList, headers: &HeaderMap) -> bool {
-        let takes_json = || {
-            let kinds = ["*/*", "application/*", "application/json", NDJSON];
-            fields::members(headers, header::ACCEPT)
-                .any(|kind| kinds.iter().any(|json| kind.starts_with(json)))
-        };
-        let selects = |name: &str| {
-            let name = name.to_ascii_lowercase();
-            headers.contains_key(&name)
-                && !self.cache.is_unseen(&name)
-                && !(name == "accept" && takes_json())
-        };
-        list.slot.look(|machine| {
-            let version = machine.version();
-            version.is_some_and(|held| {
-                fields::members(&held.entry.head.headers, header::VARY).any(selects)
-            })
-        })
+/// The kept lists that `is_meant` selects, and that may answer such a request of `caller`.
+pub fn lists_for<'a>(
+    stage: &'a Lists,
+    caller: &str,
+    headers: &HeaderMap,
+    user: Option<&UserToken>,
+    is_meant: impl Fn(&KeptList) -> bool,
+) -> impl Iterator<Item = &'a Arc<KeptList>> {
+    let mut lists = stage.main.as_deref().unwrap_or(stage).kept.lists.as_slice();
+    if !lists.is_empty() && (user.is_some() || stage.cache.has_key_header(headers)) {
+        lists = &[];
     }
+    let is_open_to_caller = move |list: &KeptList| {
+        let has_own_account = stage.main.is_some();
+        !has_own_account || list.config.shared_with.iter().any(|name| name == caller)
+    };
+    lists.iter().filter(move |list| {
+        is_meant(list) && is_open_to_caller(list) && !varies_by_one_of(stage, list, headers)
+    })
+}
 
-    /// `None` if no kept list answers `read`, which is for a whole list. `is_for_page` if only one page of that is wanted.
-    pub(in crate::lists) async fn kept_offer(
-        self: &Arc<Self>,
-        read: &Arc<Read>,
-        is_for_page: bool,
-    ) -> Result<Option<Offer>, Problem> {
-        let call = &read.call;
-        let config = self.table(&read.rules);
-        let target = key::canonical(config, &call.target);
-        let is_meant = |list: &KeptList| list.canonical == target || list.config.queries;
-        let mut lists: Vec<_> = self
-            .kept_for(
-                &read.context.caller,
-                &call.headers,
-                call.user.as_deref(),
-                is_meant,
-            )
-            .collect();
-        lists.sort_by_key(|list| list.canonical != target);
-        for list in lists {
-            let narrowing = |version: &Version| {
-                let copy = CopyFacts {
-                    is_synced: version.verified().is_some(),
-                    read_at: version.as_of().on_wall_clock(),
-                };
-                Query::narrowing(config, &list.target, &call.target, copy)
-            };
-            let offer = if list.canonical == target {
-                self.offer_of(list, read, is_for_page).await?
-            } else if (list.slot.version()).is_some_and(|held| narrowing(&held).is_some())
-                && let Some(mut offer) = self.offer_of(list, read, true).await?
-                && let Some(query) = narrowing(&offer.version)
-                && let Some(version) = self.selected(read, &offer.version, query).await?
-            {
-                offer.version = version.into_selection();
-                Some(offer)
-            } else {
-                None
-            };
-            if let Some(offer) = offer {
-                if offer.outcome != Outcome::Collapsed {
-                    list.note_saved(if is_for_page {
-                        1
-                    } else {
-                        offer.version.entry.facts.calls
-                    });
-                }
-                return Ok(Some(offer));
-            }
+/// Whether the list is known to vary by one of these headers.
+fn varies_by_one_of(stage: &Lists, list: &KeptList, headers: &HeaderMap) -> bool {
+    let selects_other = |name: &str| {
+        let name = name.to_ascii_lowercase();
+        if !headers.contains_key(&name) || stage.cache.is_unseen(&name) {
+            return false;
         }
+        name != "accept" || !accepts_json(headers)
+    };
+    list.slot.look(|machine| {
+        let Some(version) = machine.version() else {
+            return false;
+        };
+        fields::members(&version.entry.head.headers, header::VARY).any(selects_other)
+    })
+}
+
+/// Whether JSON will do for the request, as it is or as lines.
+fn accepts_json(headers: &HeaderMap) -> bool {
+    let kinds = ["*/*", "application/*", "application/json", NDJSON];
+    fields::members(headers, header::ACCEPT)
+        .any(|kind| kinds.iter().any(|json| kind.starts_with(json)))
+}
+
+/// The version that answers `read`, which is for a whole list. `None` if no kept list does.
+pub async fn offer(
+    stage: &Arc<Lists>,
+    read: &Arc<Read>,
+    asked_for: AskedFor,
+) -> Result<Option<Offer>, Problem> {
+    let call = &read.call;
+    let target = key::canonical(stage.table(&read.rules), &call.target);
+    let is_meant = |list: &KeptList| list.has_target(&target) || list.config.queries;
+    let (caller, user) = (&read.context.caller, call.user.as_deref());
+    let mut lists: Vec<_> = lists_for(stage, caller, &call.headers, user, is_meant).collect();
+    // The very list that is asked for comes before the wider ones.
+    lists.sort_by_key(|list| !list.has_target(&target));
+    for list in lists {
+        let candidate = KeptCandidate { stage, list, read };
+        let offer = if list.has_target(&target) {
+            candidate.current(asked_for == AskedFor::OnePage).await?
+        } else {
+            candidate.narrowed().await?
+        };
+        let Some(offer) = offer else {
+            continue;
+        };
+        // A read that has waited for a refresh has saved nothing.
+        if offer.outcome != Outcome::Collapsed {
+            list.note_saved(match asked_for {
+                AskedFor::OnePage => 1,
+                AskedFor::WholeList => offer.version.entry.facts.calls,
+            });
+        }
+        return Ok(Some(offer));
+    }
+    Ok(None)
+}
+
+/// A kept list that may answer a read.
+struct KeptCandidate<'a> {
+    stage: &'a Arc<Lists>,
+    list: &'a Arc<KeptList>,
+    read: &'a Arc<Read>,
+}
+
+impl KeptCandidate<'_> {
+    /// The list's version, after a refresh if need be. `is_for_part` if the vendor could answer the read for fewer
+    /// calls than a whole read of the list takes.
+    async fn current(&self, is_for_part: bool) -> Result<Option<Offer>, Problem> {
+        let current = self.stage.cache.writes.current().await;
+        let offer = self.valid_offer();
+        let generation = match current {
+            Ok(generation) => generation,
+            Err(outage) => {
+                self.log("the store is out, so the kept list may lack a write");
+                if outage.may_bypass_cache {
+                    return Ok(None);
+                }
+                return match offer {
+                    Some(mut offer) if outage.may_serve_stale => {
+                        offer.outcome = Outcome::StaleIfError;
+                        Ok(Some(offer))
+                    }
+                    _ => Err(outage.error.into()),
+                };
+            }
+        };
+        if offer.is_some() {
+            return Ok(offer);
+        }
+        if self.read.asked.only_if_cached {
+            return Err(cache::not_cached());
+        }
+        if is_for_part && !self.keeper().kept.has_cheap_refresh(self.list).await {
+            self.log("the kept list has to be read whole first, so it does not answer for a part");
+            return Ok(None);
+        }
+        self.wait_for_refresh(generation).await
+    }
+
+    /// The version that the slot has, if it is fresh enough for the read and has the writes that the read must see.
+    fn valid_offer(&self) -> Option<Offer> {
+        let Some(offer) = self.list.slot.offer(&self.read.asked, clock::now()) else {
+            self.log("the kept list has no version that is fresh enough for the read");
+            return None;
+        };
+        let generation = offer.version.entry.facts.generation;
+        if !self.stage.cache.is_valid(generation, self.read) {
+            self.log("a write has outdated the kept list");
+            return None;
+        }
+        Some(offer)
+    }
+
+    async fn wait_for_refresh(&self, generation: u64) -> Result<Option<Offer>, Problem> {
+        let request = ListRequest {
+            lists: self.keeper().clone(),
+            read: self.read.clone(),
+            is_stream: false,
+            storing: Storing::Kept(self.list.clone()),
+        };
+        // A caller's own account may well have room, so that caller goes to the vendor when the refresh fails.
+        let has_own_account = self.stage.main.is_some();
+        match self.list.slot.wait(request, generation).await {
+            Answer::Kept(offer) => Ok(Some(offer)),
+            Answer::Shared(Share::Failure(problem)) if !has_own_account => Err(problem),
+            _ => Ok(None),
+        }
+    }
+
+    /// The stage of the upstream's own account, which makes the refreshes.
+    fn keeper(&self) -> &Arc<Lists> {
+        self.stage.main.as_ref().unwrap_or(self.stage)
+    }
+
+    /// The items of the list that the read's narrower query selects. `None` if only the vendor can tell which those are.
+    async fn narrowed(&self) -> Result<Option<Offer>, Problem> {
+        // No refresh is waited for unless the version at hand could answer the query.
+        let held = self.list.slot.version();
+        if held.and_then(|held| self.query_on(&held)).is_none() {
+            self.log("the read is no query that the kept list can answer");
+            return Ok(None);
+        }
+        let Some(mut offer) = self.current(true).await? else {
+            return Ok(None);
+        };
+        if let Some(query) = self.query_on(&offer.version)
+            && let Some(selection) = self.select(&offer.version, query).await?
+        {
+            self.log("the read is a narrower query, which the kept list answers");
+            offer.version = selection.into_selection();
+            return Ok(Some(offer));
+        }
+        self.log("the kept list's items do not settle the narrower query");
         Ok(None)
     }
 
-    /// The list's version, after a refresh if need be. `is_for_part` if the vendor could answer for fewer calls than a whole read.
-    async fn offer_of(
-        self: &Arc<Self>,
-        list: &Arc<KeptList>,
-        read: &Arc<Read>,
-        is_for_part: bool,
-    ) -> Result<Option<Offer>, Problem> {
-        let keeper = self.main.as_ref().unwrap_or(self);
-        let current = self.cache.writes.current().await;
-        let offer = (list.slot.offer(&read.asked, clock::now())).filter(|offer| {
-            self.cache
-                .is_valid(offer.version.entry.facts.generation, read)
-        });
-        match (current, offer) {
-            (Ok(_), Some(offer)) => Ok(Some(offer)),
-            (Ok(_), None) if read.asked.only_if_cached => Err(cache::not_cached()),
-            (Ok(_), None) if is_for_part && !keeper.kept.refreshes_by_changes(list).await => {
-                Ok(None)
-            }
-            (Ok(generation), None) => {
-                let request = ListRequest {
-                    lists: keeper.clone(),
-                    read: read.clone(),
-                    is_stream: false,
-                    storing: Storing::Kept(list.clone()),
-                };
-                match list.slot.wait(request, generation).await {
-                    Answer::Kept(offer) => Ok(Some(offer)),
-                    // This caller's own account may well have room.
-                    Answer::Shared(Share::Failure(problem)) if self.main.is_none() => Err(problem),
-                    _ => Ok(None),
-                }
-            }
-            (Err(outage), _) if outage.may_bypass_cache => Ok(None),
-            (Err(outage), Some(offer)) if outage.may_serve_stale => Ok(Some(Offer {
-                outcome: Outcome::StaleIfError,
-                ..offer
-            })),
-            (Err(outage), _) => Err(outage.error.into()),
-        }
+    fn query_on(&self, version: &Version) -> Option<Query> {
+        let copy = CopyFacts {
+            is_synced: version.is_synced(),
+            read_at: version.as_of().on_wall_clock(),
+        };
+        let config = self.stage.table(&self.read.rules);
+        Query::narrowing(config, &self.list.target, &self.read.call.target, copy)
     }
 
     /// The items of `wider` that `query` selects, as a version of their own. It is held for the next page's request.
-    async fn selected(
-        &self,
-        read: &Arc<Read>,
-        wider: &Version,
-        query: Query,
-    ) -> Result<Option<Version>, Problem> {
-        let (Some(about), Some(index)) = (wider.about().cloned(), wider.index().await.cloned())
+    async fn select(&self, wider: &Version, query: Query) -> Result<Option<Version>, Problem> {
+        let (Some(kept), Some(index)) = (wider.about().cloned(), wider.index().await.cloned())
         else {
             return Ok(None);
         };
-        let config = self.table(&read.rules).clone();
+        let slots = &self.stage.slots;
         let mut facts = wider.entry.facts.clone();
-        let key = format!("{}\nselected:{}", read.key, about.tag);
-        if let Some(held) = self.slots.held(&key)
+        let key = format!("{}\nselected:{}", self.read.key, kept.tag);
+        if let Some(held) = slots.held(&key)
             && let Some(own) = held.about()
         {
+            // The wider list has the same items as before, so the selection only takes its new age.
             facts.calls = held.entry.facts.calls;
-            let about = KeptFacts {
+            let kept = KeptFacts {
                 tag: own.tag.clone(),
                 items: own.items,
-                ..about
+                ..kept
             };
-            return Ok(Some(held.renewed(facts, about)));
+            return Ok(Some(held.renewed(facts, kept)));
         }
+        let config = self.stage.table(&self.read.rules).clone();
         let entry = wider.entry.clone();
         let selecting = offload::if_large(entry.body.len(), move || {
             let items: Vec<&[u8]> = index.items(&entry.body, 0..usize::MAX).collect();
@@ -186,16 +246,21 @@ impl Lists {
                 .iter()
                 .filter_map(|position| items.get(*position as usize).copied());
             let mut headers = entry.head.headers.clone();
-            let body = merge::with_items(&config, &mut headers, &index, &about.items_at, selected)?;
-            facts.calls = (positions.len() as u64)
-                .div_ceil(config.page_size.unwrap_or(u64::MAX))
-                .max(1);
-            Ok::<_, Problem>(Some(Version::kept(headers, body, facts, about, None)))
+            let body = merge::with_items(&config, &mut headers, &index, &kept.items_at, selected)?;
+            // The calls that the vendor would have taken for this answer.
+            let page_size = config.page_size.unwrap_or(u64::MAX);
+            facts.calls = (positions.len() as u64).div_ceil(page_size).max(1);
+            Ok::<_, Problem>(Some(Version::kept(headers, body, facts, kept, None)))
         });
-        let version = selecting.await??;
-        version
-            .iter()
-            .for_each(|version| self.slots.hold(key.clone(), version));
-        Ok(version)
+        let selection = selecting.await??;
+        if let Some(selection) = &selection {
+            slots.hold(key, selection);
+        }
+        Ok(selection)
+    }
+
+    fn log(&self, decision: &str) {
+        let list = self.list.path_for_log();
+        tracing::debug!(id = self.read.context.id(), list, "{decision}");
     }
 }

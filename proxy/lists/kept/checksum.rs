@@ -18,7 +18,7 @@ const MIN_DIGITS: usize = 8;
 
 pub struct ChecksumProbe {
     config: config::Checksum,
-    /// As the vendor sees it.
+    /// The path and query of the call, as the vendor sees them.
     target: String,
     /// Locked while the vendor is asked, so that the other lists wait for that answer.
     latest: tokio::sync::Mutex<Option<Probed>>,
@@ -26,10 +26,11 @@ pub struct ChecksumProbe {
 
 #[derive(Clone)]
 pub struct Probed {
-    /// Stands for the checksum, or says why there is none.
+    /// A digest of the vendor's reply, or why that has no checksum.
     pub checksum: Result<String, String>,
+    /// When the vendor was asked.
     pub asked: Moment,
-    /// Of the cache, before the vendor was asked.
+    /// The cache's generation before the vendor was asked.
     generation: u64,
 }
 
@@ -66,6 +67,10 @@ impl ChecksumProbe {
             && probed.asked > after
             && lists.cache.is_valid(probed.generation, read)
         {
+            tracing::debug!(
+                id = read.context.id(),
+                "the checksum that another kept list asked for will do"
+            );
             return Ok(probed.clone());
         }
         let probed = self.ask(lists, read, generation).await?;

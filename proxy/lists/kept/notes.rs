@@ -1,8 +1,16 @@
 //! What a refresh by changes has to know of writes and purges, whichever process took them.
 //!
-//! A write is noted before it is sent, so that a crash does not lose it.
+//! A write may change an item without giving it a new timestamp. So the segments of each write's path are noted in the
+//! store, and the next refresh reads again any item whose id is among them. A purge is noted too, and forces a whole read.
+//!
+//! # Races
+//!
+//! - A write is noted before it is sent, so that a crash does not lose it.
+//! - A refresh may then run between the note and the write. So a note carries the time by which its write is over,
+//!   and counts for every refresh of a version from before that time.
+//! - A note can be lost: the store may be out, full, or back at a snapshot. The list is then read whole.
 
-use super::KeptList;
+use super::list::KeptList;
 use crate::cache::Outdated;
 use crate::clock::{self, Moment};
 use crate::digest::name_of;
@@ -17,22 +25,23 @@ use std::time::Duration;
 
 const MAX_SEGMENTS: usize = 1024;
 const MAX_SEGMENT_BYTES: usize = 128;
-const KEEP: Duration = Duration::from_secs(30 * 86_400);
+const STORED_FOR: Duration = Duration::from_secs(30 * 86_400);
 
-/// For all of an upstream's kept lists. Times are on the store's clock.
+/// The stored record, for all of an upstream's kept lists. Times are on the store's clock.
 #[derive(Default, Serialize, Deserialize)]
 struct Notes {
     /// Segments of the paths of writes, each with the time by which its write is over.
     touched: BTreeMap<String, Moment>,
     /// Segments up to this time were dropped for want of room.
     dropped: Moment,
-    /// The lists for which writes are being noted, by a hash of their key, and when each was last purged.
+    /// The lists for which writes are being noted, by [`name_in_notes`], and when each was last purged.
     purged: BTreeMap<String, Moment>,
 }
 
-/// What the notes ask of one refresh.
+/// The writes and purges that one refresh has to take into account.
 #[derive(Default)]
 pub struct PendingInvalidations {
+    /// Segments of the paths of recent writes, any of which may be an item's id.
     pub touched: Vec<String>,
     /// Stands for the last purge. It is compared and never converted, since two clocks are never quite aligned.
     pub purge: Option<u64>,
@@ -40,18 +49,38 @@ pub struct PendingInvalidations {
     pub lost_at: Moment,
 }
 
-impl PendingInvalidations {
-    /// Whether the list that `about` describes may be brought up to date by its changes.
-    pub fn allow_refresh_by_changes(&self, about: &KeptFacts) -> bool {
-        about.walked >= self.lost_at && about.purge == self.purge
-    }
-}
-
 pub struct WriteNotes {
     store: Arc<dyn Store>,
     key: String,
-    /// The lists with `full_every`.
+    /// The lists with `full_every`. The others are read whole each time, and need no notes.
     synced: Vec<Arc<KeptList>>,
+}
+
+fn name_in_notes(list: &KeptList) -> String {
+    name_of([&*list.key])
+}
+
+impl Notes {
+    /// Notes the `segments` of a write that is `over` then. If there are too many, the oldest are dropped.
+    fn touch(&mut self, segments: &[&str], over: Moment) {
+        for segment in segments {
+            self.touched.insert((*segment).to_owned(), over);
+        }
+        if self.touched.len() > MAX_SEGMENTS {
+            let mut times: Vec<Moment> = self.touched.values().copied().collect();
+            times.sort();
+            let dropped = times[times.len() - MAX_SEGMENTS - 1];
+            self.touched.retain(|_, over| *over > dropped);
+            self.dropped = self.dropped.max(dropped);
+        }
+    }
+}
+
+impl PendingInvalidations {
+    /// Whether the list that `kept` describes may be brought up to date without a whole read.
+    pub fn allow_cheap_refresh(&self, kept: &KeptFacts) -> bool {
+        kept.walked >= self.lost_at && kept.purge == self.purge
+    }
 }
 
 impl WriteNotes {
@@ -65,7 +94,7 @@ impl WriteNotes {
     }
 
     async fn note(&self, change: impl Fn(&mut Notes, Moment)) {
-        let noting = store::update(&*self.store, &self.key, KEEP, |notes, record| {
+        let noting = store::update(&*self.store, &self.key, STORED_FOR, |notes, record| {
             change(notes, record.now)
         });
         if let Err(error) = noting.await
@@ -78,13 +107,9 @@ impl WriteNotes {
         }
     }
 
-    /// A list that was out of the config has missed notes, so it begins as if purged.
+    /// Notes which lists this config keeps. A list that was out of the config has missed notes, so it begins as if purged.
     pub async fn note_config(&self) {
-        let names: Vec<String> = self
-            .synced
-            .iter()
-            .map(|list| name_of([&*list.key]))
-            .collect();
+        let names: Vec<String> = self.synced.iter().map(|list| name_in_notes(list)).collect();
         self.note(|notes, now| {
             notes.purged.retain(|name, _| names.contains(name));
             for name in &names {
@@ -105,76 +130,64 @@ impl WriteNotes {
         let segments: Vec<&str> = segments
             .filter(|segment| (1..=MAX_SEGMENT_BYTES).contains(&segment.len()))
             .collect();
+        self.note(|notes, now| notes.touch(&segments, now + lasts))
+            .await;
+    }
+
+    pub async fn note_purge(&self, what: &Outdated) {
+        let is_purged = |list: &KeptList| {
+            if let Outdated::Prefix(prefix) = what {
+                list.path.as_str().starts_with(prefix)
+            } else {
+                true
+            }
+        };
+        let purged = self.synced.iter().filter(|list| is_purged(list));
+        let names: Vec<String> = purged.map(|list| name_in_notes(list)).collect();
+        if !names.is_empty() {
+            self.mark_purged(&names).await;
+        }
+    }
+
+    async fn mark_purged(&self, names: &[String]) {
         self.note(|notes, now| {
-            notes.touched.extend(
-                segments
-                    .iter()
-                    .map(|segment| ((*segment).to_owned(), now + lasts)),
-            );
-            if notes.touched.len() > MAX_SEGMENTS {
-                let mut times: Vec<Moment> = notes.touched.values().copied().collect();
-                times.sort();
-                let dropped = times[times.len() - MAX_SEGMENTS - 1];
-                notes.touched.retain(|_, over| *over > dropped);
-                notes.dropped = notes.dropped.max(dropped);
+            for name in names {
+                notes.purged.insert(name.clone(), now);
             }
         })
         .await;
     }
 
-    pub async fn note_purge(&self, what: &Outdated) {
-        let is_purged = |list: &&Arc<KeptList>| !matches!(what, Outdated::Prefix(prefix) if !list.path.as_str().starts_with(prefix));
-        let names: Vec<String> = self
-            .synced
-            .iter()
-            .filter(is_purged)
-            .map(|list| name_of([&*list.key]))
-            .collect();
-        if names.is_empty() {
-            return;
-        }
-        self.note(|notes, now| {
-            notes
-                .purged
-                .extend(names.iter().map(|name| (name.clone(), now)));
-        })
-        .await;
-    }
-
-    /// For a list that was current `as_of`.
+    /// What has been noted for a list that was current `as_of`.
     pub async fn pending_for(
         &self,
         list: &KeptList,
         as_of: Moment,
     ) -> Result<PendingInvalidations, StoreError> {
-        let name = name_of([&*list.key]);
+        let name = name_in_notes(list);
         let mut record = self.store.read(&self.key).await?;
         let mut notes: Notes = record.decode().unwrap_or_default();
         let earlier_era = list.record.lock().notes_era.replace(record.era);
         // A store that is damaged, empty or back at a snapshot may have lost notes. That counts as a purge,
         // which every replica then sees.
-        if !notes.purged.contains_key(&name) || earlier_era.is_some_and(|era| era != record.era) {
-            self.note(|notes, now| {
-                notes.purged.insert(name.clone(), now);
-            })
-            .await;
+        let has_new_era = earlier_era.is_some_and(|era| era != record.era);
+        if has_new_era || !notes.purged.contains_key(&name) {
+            self.mark_purged(std::slice::from_ref(&name)).await;
             record = self.store.read(&self.key).await?;
             notes = record.decode().unwrap_or_default();
         }
 
         let as_of = record.clock.to_store(as_of);
-        let lacks_notes = notes.dropped >= as_of && notes.dropped > Moment(0);
-        let purge = notes.purged.get(&name).copied();
-        let lost_at = list.record.lock().unnoted.max(lacks_notes.then(clock::now));
-        let touched = notes
-            .touched
-            .into_iter()
-            .filter(|(_, over)| *over >= as_of)
-            .map(|(segment, _)| segment);
+        let mut lost_at = list.record.lock().unnoted.unwrap_or_default();
+        let has_dropped_notes = notes.dropped >= as_of && notes.dropped > Moment(0);
+        if has_dropped_notes {
+            lost_at = lost_at.max(clock::now());
+        }
+        notes.touched.retain(|_, over| *over >= as_of);
         Ok(PendingInvalidations {
-            touched: touched.collect(),
-            purge: purge.map(|at| at.0),
-            lost_at: lost_at.unwrap_or_default(),
+            purge: notes.purged.get(&name).map(|at| at.0),
+            touched: notes.touched.into_keys().collect(),
+            lost_at,
         })
     }
 }

@@ -1,48 +1,71 @@
 //! One pass, one version: a caller that pages by itself lacks no item that was there all along.
 //!
-//! A *pass* is one caller's way through a list's pages. Pages of different ages leave holes, since an
-//! item that moved between them is on neither. So a pass is answered in one of three ways:
+//! A *pass* is one caller's way through a list's pages: in turn, all at once, or after a HEAD. Pages of different
+//! ages leave holes, since an item that moved between them is on neither. So a pass is answered in one of three ways:
 //!
 //! 1. From one version of the whole list, which is held for the pass if a later one replaces it.
-//! 2. From the vendor, with pages that were all read since the pass began. That is as going direct, and
-//!    those pages then make a version for the passes that follow.
-//! 3. From both, where it began with an old page and cannot go on with the same version. The last old page
-//!    is its *anchor*. `junction.rs` finds that in the list as it is now, and moves the later pages to fit.
-//!    The call for that is the one that the old page saved.
+//! 2. From the vendor, with pages that were all read since the pass began. That is as going direct. Those pages are
+//!    a *series*, which makes a version for the passes that follow.
+//! 3. From both, where the pass began with an old page and cannot go on with the same version. The last old page is
+//!    its *anchor*. The place where the list as it is now goes on after the anchor is the *junction*, and later pages
+//!    are *fitted* to it. The call that finds the junction is the one that the old page saved.
+//!
+//! A pass also goes on in the third way when a write outdates its version, or when it reaches a replica that does not
+//! hold that version. So its later pages show the write.
+//!
+//! # Limits
+//!
+//! - Passes are told apart by the caller's name and the query. Two that are at the same page at once can be mixed up.
+//! - If the list changes during a pass that comes from the vendor, the pass can have the holes that it would have
+//!   going direct.
+//! - An item that moved to an earlier page can be missed if the pass loses its version after its second page.
+//! - Fitting needs the page before. If a write has outdated that page, or the caller skipped it, that is one call more
+//!   than going direct.
+//!
+//! # Files
+//!
+//! | File | Job |
+//! |---|---|
+//! | `mod.rs` | Finds a request's pass, and chooses the way |
+//! | `page_read.rs` | A request for one page, with what all the ways need of it |
+//! | `record.rs`, `store.rs` | What is remembered of passes, and where |
+//! | `from_version.rs`, `from_vendor.rs` | The first way and the second |
+//! | `junction.rs` | The third way |
+//! | `series.rs` | Makes a version of a series |
 
+mod from_vendor;
+mod from_version;
 mod junction;
+mod page_read;
 mod record;
 mod series;
+mod store;
 
-pub use record::{IDLE, LocalPasses, PassStore, Passes};
+pub use record::{IDLE, Passes};
+pub use series::FirstPages;
+pub use store::{LocalPasses, PassStore};
 
-use super::parse::page::Page;
-use super::parse::reply::PageReply;
-use super::render::slice::PageRequest;
-use super::slot::Offer;
+use super::Lists;
 use super::version::Version;
-use super::{Lists, Shape};
-use crate::cache::{self, CacheResponse, Entry, Outcome, Read, Verdict};
-use crate::clock::{self, Moment, SECOND};
+use crate::cache::{CacheResponse, Entry, Read};
+use crate::clock::{self, Moment};
 use crate::config;
-use crate::digest::name_of;
-use crate::message::{Body, Reply, fields};
+use crate::message::fields;
 use crate::problem::Problem;
-use http::{Method, StatusCode};
-use junction::CurrentList;
-use record::{AskedPage, Pass};
+use from_version::CutPage;
+use http::Method;
+use page_read::PageRead;
+use record::{AskedPage, PageSource, Pass};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// A request for one page, with the list that it is of.
-struct PageRead<'a> {
-    lists: &'a Arc<Lists>,
-    config: &'a Arc<config::Lists>,
-    read: Arc<Read>,
-    page: PageRequest,
-    whole: Arc<Read>,
-    /// Of the caller's passes through this list.
-    record_key: String,
+/// The pass that a request belongs to, as it stood when the request joined it.
+struct JoinedPass {
+    pass: Pass,
+    /// When the pass began, on this process's clock.
+    began: Moment,
+    /// The pass begins with this request.
+    is_new: bool,
 }
 
 /// False if the entry shows at a glance that no page follows it, so that it is no part of any pass.
@@ -50,345 +73,122 @@ pub fn may_have_more(config: &config::Lists, entry: &Entry) -> bool {
     let Some(name) = &config.total_header else {
         return true;
     };
-    entry.head.headers.contains_key(name)
-        || fields::is_json(&entry.head.headers) && entry.body.trim_ascii_start().starts_with(b"[")
+    let headers = &entry.head.headers;
+    if headers.contains_key(name) {
+        return true;
+    }
+    fields::is_json(headers) && entry.body.trim_ascii_start().starts_with(b"[")
 }
 
-impl Lists {
-    /// A cacheable read that asks for no whole list.
-    pub(super) async fn read_page(
-        self: &Arc<Self>,
-        read: Arc<Read>,
-    ) -> Result<CacheResponse, Problem> {
-        let Some(page) = self.page_request(&read.call.target, &read.rules) else {
-            return self.cache.read(read).await;
-        };
-        let step = AskedPage {
-            position: page.position,
-            is_first_page: page.is_first(),
-            is_head: read.call.method == Method::HEAD,
-        };
-        let mut read = Arc::unwrap_or_clone(read);
-        // Programs send a HEAD to learn the total, and then a GET for the same page.
-        read.call.method = Method::GET;
-        let whole = self.retargeted(&read, page.whole.clone(), Shape::WHOLE);
-        let request = PageRead {
-            lists: self,
-            config: self.table(&read.rules),
-            record_key: format!("pass1-{}", name_of([&*whole.key, &read.context.caller])),
-            read: Arc::new(read),
-            whole: Arc::new(whole),
-            page,
-        };
-        request.answer(step).await
+/// Answers a cacheable read that asks for no whole list.
+pub async fn read_page(lists: &Arc<Lists>, read: Arc<Read>) -> Result<CacheResponse, Problem> {
+    let Some(page) = lists.page_request(&read.call.target, &read.rules) else {
+        return lists.cache.read(read).await;
+    };
+    let asked = AskedPage {
+        position: page.position,
+        is_first_page: page.is_first(),
+        is_head: read.call.method == Method::HEAD,
+    };
+    let request = PageRead::new(lists, read, page);
+    let latest = from_version::cut_from_latest(&request).await?;
+    let version = latest.as_ref().map(|cut| &cut.offer.version);
+    let joined = join_pass(&request, asked, version).await;
+
+    // A page that fails, or that its caller does not wait for, will be asked for again in this pass.
+    let forget_page = async || {
+        let forget = |pass: &mut Pass| pass.forget(asked.position);
+        request.change_pass(&joined.pass, forget).await;
+    };
+    let mut answering = std::pin::pin!(answer(&request, &joined, latest));
+    let answered = tokio::select! {
+        biased;
+        answered = &mut answering => answered,
+        () = request.read.context.unwanted.cancelled() => {
+            forget_page().await;
+            return answering.await;
+        }
+    };
+    let has_failed = match &answered {
+        Ok(served) => served.response.status.as_u16() >= 400,
+        Err(_) => true,
+    };
+    if has_failed {
+        forget_page().await;
     }
+    answered
 }
 
-impl PageRead<'_> {
-    async fn answer(&self, step: AskedPage) -> Result<CacheResponse, Problem> {
-        let cut = self.cut_from_latest().await?;
-        let mut opening = Pass::new(cut.as_ref().map(|(offer, _)| offer.version.tag()), None);
-        if cut.is_none()
-            && step.is_first_page
-            && let Some(entry) = self.servable_entry().await
-        {
-            opening.anchor = self.anchor_in(self.parse(&reply_of(&entry)).await);
-        }
-        let mut joined = None;
-        let mut join = |passes: &mut Passes, now: Moment| {
-            let pass = passes.join(step, &opening, now);
-            joined = Some((now.since(pass.began), pass));
-        };
-        self.lists.passes.update(&self.record_key, &mut join).await;
-        // Without the store, nothing says what this caller has been given.
-        let (age, pass) = joined.unwrap_or((Duration::ZERO, Pass::default()));
-        let began = clock::now() - age;
-        if pass.asked.len() == 2 {
-            self.lists
-                .meters
-                .note_pass(&self.page.whole[self.lists.cache.origin().base.len()..]);
-        }
-        tracing::debug!(
-            id = self.read.context.id(),
-            is_new = pass.id == opening.id,
-            has_version = pass.version.is_some(),
-            has_anchor = pass.anchor.is_some(),
-            "a page joins its pass"
-        );
-        let answering = async {
-            match (&pass.version, cut) {
-                (Some(_), cut) => self.answer_from_version(&pass, cut, began).await,
-                // A version that was read since the pass began is as good as the vendor's pages.
-                (None, Some((offer, page)))
-                    if pass.anchor.is_none() && offer.version.as_of() >= began =>
-                {
-                    Ok(self.lists.present_page(&self.whole, &offer, page))
-                }
-                (None, _) if step.is_first_page && pass.id == opening.id => {
-                    self.open_with_entry(&pass).await
-                }
-                (None, _) => self.answer_from_vendor(&pass, began).await,
-            }
-        };
-        // A page that fails, or that its caller does not wait for, will be asked for again in this pass.
-        let forget = async || self.change(&pass, |pass| pass.forget(step.position)).await;
-        let mut answering = std::pin::pin!(answering);
-        let answered = tokio::select! {
-            biased;
-            answered = &mut answering => answered,
-            () = self.read.context.unwanted.cancelled() => {
-                forget().await;
-                return answering.await;
-            }
-        };
-        if !answered
-            .as_ref()
-            .is_ok_and(|served| served.response.status.as_u16() < 400)
-        {
-            forget().await;
-        }
-        answered
+/// Enters the request in its caller's record. `latest` is the latest version, if the page can be cut from it.
+async fn join_pass(
+    request: &PageRead<'_>,
+    asked: AskedPage,
+    latest: Option<&Version>,
+) -> JoinedPass {
+    let lists = request.lists;
+    let mut new_pass = Pass::new(match latest {
+        Some(version) => PageSource::of(version),
+        None => PageSource::Vendor,
+    });
+    if latest.is_none() && asked.is_first_page {
+        new_pass.anchor = from_vendor::anchor_of_cached_first_page(request).await;
     }
-
-    async fn change(&self, pass: &Pass, change: impl Fn(&mut Pass) + Sync) {
-        let mut changing = |passes: &mut Passes, _| passes.change(pass.id, &change);
-        self.lists
-            .passes
-            .update(&self.record_key, &mut changing)
-            .await;
+    let mut joined = None;
+    let mut join = |passes: &mut Passes, now: Moment| {
+        let pass = passes.join(asked, &new_pass, now);
+        joined = Some((now.since(pass.began), pass));
+    };
+    lists.passes.update(&request.record_key, &mut join).await;
+    // Without the store, nothing says what this caller has been given.
+    let (age, pass) = joined.unwrap_or((Duration::ZERO, Pass::default()));
+    let began = clock::now() - age;
+    // A second page shows that the caller pages through the list, which the status page reports.
+    if pass.asked.len() == 2 {
+        let base = &lists.cache.origin().base;
+        lists.meters.note_pass(&request.page.whole[base.len()..]);
     }
-
-    /// The page from the latest version that will do: a kept list, a cached whole list, or an earlier pass.
-    async fn cut_from_latest(&self) -> Result<Option<(Offer, Reply)>, Problem> {
-        let lists = self.lists;
-        let offer = match lists.kept_offer(&self.whole, true).await? {
-            Some(offer) => Some(offer),
-            None => self.cached_version().await.map(|version| Offer {
-                version,
-                rules: self.read.rules,
-                outcome: Outcome::Hit,
-            }),
-        };
-        let Some(offer) = offer else { return Ok(None) };
-        let reply = lists.cut(&self.whole, &offer.version, &self.page).await?;
-        Ok(reply.map(|reply| (offer, reply)))
-    }
-
-    async fn cached_version(&self) -> Option<Version> {
-        let cache = &self.lists.cache;
-        let generation = cache.writes.current().await.ok()?;
-        let mut version = self.lists.fresh_version(&self.whole, generation).await;
-        if version.is_none() {
-            version = self
-                .lists
-                .fresh_version(&self.series_read(), generation)
-                .await;
-        }
-        // Nothing goes back in time, so a page that has been read since comes first.
-        let read_since = cache.stored(&self.read).map(|own| own.facts.life.fetched);
-        version.filter(|version| read_since.is_none_or(|at| at < version.made_at() + SECOND / 100))
-    }
-
-    /// The first page's own entry, if the cache would answer with it.
-    async fn servable_entry(&self) -> Option<Arc<Entry>> {
-        let cache = &self.lists.cache;
-        let mut fill = cache.fill_for(&self.read, cache.writes.current().await.ok()?);
-        let is_served = |entry: &Arc<Entry>| Outcome::of(Some(self.read.judge(entry))).saves();
-        match fill.stored.clone().filter(is_served) {
-            Some(entry) => Some(entry),
-            None => cache
-                .load_shared(&mut fill)
-                .await
-                .or(fill.stored.filter(is_served)),
-        }
-    }
-
-    /// The first page of a new pass is a read like any other.
-    async fn open_with_entry(&self, pass: &Pass) -> Result<CacheResponse, Problem> {
-        let cache = &self.lists.cache;
-        let served = cache.read(self.read.clone()).await?;
-        // What was foreseen holds unless the entry has expired in between, or stands in for an error.
-        let is_old = matches!(
-            served.outcome,
-            Outcome::Hit | Outcome::Stale | Outcome::StaleIfError
-        );
-        if is_old != pass.anchor.is_some() && pass.junction.is_none() {
-            let anchor = match cache.stored(&self.read) {
-                Some(entry) if is_old => self.anchor_in(self.parse(&reply_of(&entry)).await),
-                _ => None,
-            };
-            if anchor.is_some() || pass.anchor.is_some() {
-                self.change(pass, |pass| pass.anchor.clone_from(&anchor))
-                    .await;
-            }
-        }
-        Ok(served)
-    }
-
-    async fn answer_from_version(
-        &self,
-        pass: &Pass,
-        latest: Option<(Offer, Reply)>,
-        began: Moment,
-    ) -> Result<CacheResponse, Problem> {
-        let is_own = |(offer, _): &(Offer, Reply)| Some(offer.version.tag()) == pass.version;
-        let own = if latest.as_ref().is_some_and(is_own) {
-            None
-        } else {
-            self.cut_from_held(pass).await?
-        };
-        let (offer, reply, anchor) = match (own, latest, &pass.anchor) {
-            (Some((offer, reply)), ..) => (offer, reply, None),
-            (None, Some(cut), Some(anchor)) if !is_own(&cut) => {
-                let (offer, reply) = cut;
-                let (reply, next) = self
-                    .moved(anchor, None, &CurrentList::Version(&offer.version), reply)
-                    .await?;
-                (offer, reply, Some(next))
-            }
-            (None, Some((offer, reply)), _) => (offer, reply, None),
-            (None, None, _) => {
-                self.change(pass, |pass| pass.version = None).await;
-                return self.answer_from_vendor(pass, began).await;
-            }
-        };
-        let (version, anchor) = match anchor {
-            // No version has the pages of this pass any more.
-            Some(anchor) => (String::new(), anchor),
-            None => (
-                offer.version.tag(),
-                self.anchor_in(self.parse(&reply).await),
-            ),
-        };
-        if let Some(mut anchor) = anchor {
-            self.lists
-                .slots
-                .hold(self.held_key(&version), &offer.version);
-            anchor.total = pass
-                .anchor
-                .as_ref()
-                .map_or(anchor.total, |first| first.total);
-            let advance = |pass: &mut Pass| {
-                pass.version = pass.version.as_ref().map(|_| version.clone());
-                if pass
-                    .anchor
-                    .as_ref()
-                    .is_none_or(|earlier| earlier.end < anchor.end)
-                {
-                    pass.anchor = Some(anchor.clone());
-                }
-            };
-            self.change(pass, advance).await;
-        }
-        Ok(self.lists.present_page(&self.whole, &offer, reply))
-    }
-
-    fn held_key(&self, tag: &str) -> String {
-        format!("{}\n{tag}", self.whole.key)
-    }
-
-    /// The page from the version that the pass began with, unless a write has outdated that or the request wants a later one.
-    async fn cut_from_held(&self, pass: &Pass) -> Result<Option<(Offer, Reply)>, Problem> {
-        let Lists { cache, slots, .. } = &**self.lists;
-        let tag = pass.version.as_deref().filter(|tag| !tag.is_empty());
-        let Some(version) = tag.and_then(|tag| slots.held(&self.held_key(tag))) else {
-            return Ok(None);
-        };
-        let is_recent = clock::now().since(version.as_of()) < self.read.asked.oldest_part();
-        if !is_recent
-            || cache.writes.current().await.is_err()
-            || !cache.is_valid(version.entry.facts.generation, &self.read)
-        {
-            return Ok(None);
-        }
-        let is_fresh =
-            version.about().is_some() || self.read.judge(&version.entry) == Verdict::Fresh;
-        let offer = Offer {
-            version,
-            rules: self.read.rules,
-            outcome: if is_fresh {
-                Outcome::Hit
-            } else {
-                Outcome::Stale
-            },
-        };
-        let reply = self
-            .lists
-            .cut(&self.whole, &offer.version, &self.page)
-            .await?;
-        Ok(reply.map(|reply| (offer, reply)))
-    }
-
-    async fn answer_from_vendor(
-        &self,
-        pass: &Pass,
-        began: Moment,
-    ) -> Result<CacheResponse, Problem> {
-        let answered = match &pass.anchor {
-            Some(anchor) => self.answer_after_anchor(pass, anchor, began).await,
-            None => self.lists.cache.read(since(&self.read, began)).await,
-        };
-        let status = answered.as_ref().map_or_else(
-            |problem| problem.code.status(),
-            |served| served.response.status,
-        );
-        if status == StatusCode::OK {
-            self.store_series(began).await;
-        } else if cache::is_outage(status)
-            && let Some(stored) = self.stand_in(pass).await
-        {
-            return Ok(stored);
-        }
-        answered
-    }
-
-    /// The page's own entry, for when the vendor cannot be asked. It may not fit the pass, so it is marked as stale.
-    async fn stand_in(&self, pass: &Pass) -> Option<CacheResponse> {
-        let (cache, read) = (&self.lists.cache, &self.read);
-        let entry = cache.stored(read)?;
-        let is_fresh = read.judge(&entry) == Verdict::Fresh;
-        let may_serve =
-            is_fresh || (entry.facts.life).covers_error(&read.rules, &read.asked, clock::now());
-        let total = self.parse(&reply_of(&entry)).await?.total;
-        let has_moved = pass
-            .anchor
-            .as_ref()
-            .is_some_and(|anchor| anchor.total != total);
-        if !may_serve || has_moved || cache.writes.current().await.is_err() {
-            return None;
-        }
-        Some(cache.serve(read, &entry, Outcome::StaleIfError).await)
-    }
-
-    /// `None` for a reply that is no page.
-    fn parse(&self, reply: &Reply) -> impl Future<Output = Option<Page>> + use<> {
-        let decoding = PageReply::decoded(reply, self.config, &self.lists.memory);
-        let config = self.config.clone();
-        async move {
-            let read = move |reply: PageReply| {
-                Page::read(&config, &reply.headers, &reply.body?, None).ok()
-            };
-            let page = decoding.await.ok()?.parse_with(read).await.ok()?;
-            page.filter(|page| page.items_at.is_some())
-        }
+    let is_new = pass.id == new_pass.id;
+    tracing::debug!(
+        id = request.id(),
+        is_new,
+        has_version = pass.source.is_version(),
+        has_anchor = pass.anchor.is_some(),
+        "a page joins its pass"
+    );
+    JoinedPass {
+        pass,
+        began,
+        is_new,
     }
 }
 
-/// `read`, for a reply that was not fetched before `began`.
-fn since(read: &Read, began: Moment) -> Arc<Read> {
-    let mut read = read.clone();
-    // An age of zero would keep it from joining another's fetch.
-    let age = clock::now().since(began).max(Duration::from_micros(1));
-    read.asked.max_age = Some(read.asked.max_age.map_or(age, |most| most.min(age)));
-    read.asked.max_stale = None;
-    read.asked.stale_if_error = None;
-    Arc::new(read)
-}
-
-fn reply_of(entry: &Entry) -> Reply {
-    Reply {
-        status: entry.status,
-        headers: entry.head.headers.clone(),
-        body: Body::Full(entry.body.clone()),
+async fn answer(
+    request: &PageRead<'_>,
+    joined: &JoinedPass,
+    latest: Option<CutPage>,
+) -> Result<CacheResponse, Problem> {
+    let (pass, began) = (&joined.pass, joined.began);
+    if pass.source.is_version() {
+        if let Some(served) = from_version::answer(request, pass, latest).await? {
+            return Ok(served);
+        }
+        request.log("no version has the page, so the pass goes on from the vendor");
+        let to_vendor = |pass: &mut Pass| pass.source = PageSource::Vendor;
+        request.change_pass(pass, to_vendor).await;
+        return from_vendor::answer(request, pass, began).await;
     }
+    // A version that was read since the pass began is as good as the vendor's pages.
+    if let Some(cut) = latest
+        && pass.anchor.is_none()
+        && cut.offer.version.as_of() >= began
+    {
+        request.log("the page is cut from a version that was read since its pass began");
+        return Ok(cut.present(request));
+    }
+    if joined.is_new && request.page.is_first() {
+        request.log("no version has the first page, so it is read like any other reply");
+        return from_vendor::begin_pass(request, pass).await;
+    }
+    request.log("the pass began without a version, so the page comes from the vendor");
+    from_vendor::answer(request, pass, began).await
 }

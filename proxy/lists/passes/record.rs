@@ -1,10 +1,12 @@
 //! What is remembered of one caller's passes through one list, and which pass a request belongs to. No I/O.
+//!
+//! A request does not say which pass it is of. That is guessed from the pages that each open pass has had, and from
+//! how close together the requests came. Requests that a program sends together may arrive in any order.
 
-use crate::clock::{self, Moment};
-use parking_lot::Mutex;
+use crate::clock::Moment;
+use crate::lists::version::Version;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::time::Duration;
 
 /// A pass ends when it has asked for no new page for this long, and after `LONGEST` in any case.
@@ -17,8 +19,8 @@ const BURST: Duration = Duration::from_millis(250);
 /// Several processes may call under one caller's name.
 const MAX_PASSES: usize = 4;
 const MAX_POSITIONS: usize = 1024;
-/// The bytes that one node gives to all records.
-const MAX_LOCAL_BYTES: u64 = 16 << 20;
+/// The place of the newest pass among the open ones.
+const NEWEST: usize = 0;
 
 /// Times are on the store's clock.
 #[derive(Default, Serialize, Deserialize)]
@@ -33,18 +35,35 @@ pub struct Passes {
 pub struct Pass {
     pub id: u64,
     pub began: Moment,
+    /// When it last asked for a new page.
     touched: Moment,
     /// The page numbers or offsets that GETs have asked for.
     pub asked: BTreeSet<u64>,
     /// When its second page was asked for, and how long that was after the first.
     went_on: Option<(Moment, Duration)>,
+    /// A second request for the first page has taken it over. That happens only once.
     is_reopened: bool,
 
-    /// The `ETag` of the version that its pages are cut from. `None` if they come from the vendor.
-    pub version: Option<String>,
+    #[serde(default, rename = "version")]
+    pub source: PageSource,
     pub anchor: Option<Anchor>,
     /// Where the vendor's list goes on after the anchor, once that is known.
     pub junction: Option<Junction>,
+}
+
+/// Where the pages of a pass come from.
+///
+/// It is stored as `null` for the vendor, and else as the tag, with the empty string for no tag.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(from = "Option<String>", into = "Option<String>")]
+pub enum PageSource {
+    #[default]
+    Vendor,
+    Version {
+        /// The `ETag` of the version that the pages are cut from. `None` once the pass has lost that version,
+        /// so that each page is fitted from the latest.
+        tag: Option<String>,
+    },
 }
 
 /// The furthest page that a pass was given from an older state of the list.
@@ -68,11 +87,11 @@ pub struct Anchor {
 pub struct Junction {
     pub from: u64,
     pub extra: u64,
-    /// The list's total then.
+    /// The list's total when the junction was found.
     pub total: Option<u64>,
 }
 
-/// A request for one page.
+/// What the record has to know of a request for one page.
 #[derive(Clone, Copy)]
 pub struct AskedPage {
     pub position: u64,
@@ -80,140 +99,222 @@ pub struct AskedPage {
     pub is_head: bool,
 }
 
-impl Pass {
-    /// A pass that would begin with this version, or with an older first page.
-    pub fn new(version: Option<String>, anchor: Option<Anchor>) -> Pass {
-        Pass {
-            id: fastrand::u64(..),
-            version,
-            anchor,
-            ..Pass::default()
-        }
+impl PageSource {
+    pub fn of(version: &Version) -> PageSource {
+        let tag = version.tag().map(str::to_owned);
+        PageSource::Version { tag }
     }
 
-    fn has_all_pages(&self) -> bool {
-        let covers = |anchor: &Anchor| Some(self.asked.len() as u64 * anchor.size >= anchor.total?);
-        self.anchor.as_ref().and_then(covers) == Some(true)
+    pub fn is_version(&self) -> bool {
+        matches!(self, PageSource::Version { .. })
+    }
+}
+
+impl From<Option<String>> for PageSource {
+    fn from(stored: Option<String>) -> PageSource {
+        match stored {
+            None => PageSource::Vendor,
+            Some(tag) if tag.is_empty() => PageSource::Version { tag: None },
+            Some(tag) => PageSource::Version { tag: Some(tag) },
+        }
+    }
+}
+
+impl From<PageSource> for Option<String> {
+    fn from(source: PageSource) -> Option<String> {
+        match source {
+            PageSource::Vendor => None,
+            PageSource::Version { tag } => Some(tag.unwrap_or_default()),
+        }
+    }
+}
+
+impl Junction {
+    /// The whole list follows the anchor.
+    pub const AT_THE_FRONT: Junction = Junction {
+        from: 0,
+        extra: 0,
+        total: None,
+    };
+}
+
+impl Pass {
+    pub fn new(source: PageSource) -> Pass {
+        Pass {
+            id: fastrand::u64(..),
+            source,
+            ..Pass::default()
+        }
     }
 
     /// The page will be asked for again.
     pub fn forget(&mut self, position: u64) {
         self.asked.remove(&position);
     }
+
+    fn lacks(&self, page: AskedPage) -> bool {
+        !self.asked.contains(&page.position)
+    }
+
+    fn has_all_pages(&self) -> bool {
+        let Some(anchor) = &self.anchor else {
+            return false;
+        };
+        let given = self.asked.len() as u64 * anchor.size;
+        anchor.total.is_some_and(|total| given >= total)
+    }
+
+    /// Whether a GET for the first `page` was sent along with the requests that this pass has had.
+    fn awaits_first_page(&self, page: AskedPage, now: Moment) -> bool {
+        // After a HEAD alone, the first page is the entry that the HEAD got, or a later one.
+        let has_basis = !self.asked.is_empty() || self.source.is_version();
+        let is_recent = now < self.touched + AT_ONCE;
+        self.lacks(page) && has_basis && is_recent
+    }
+
+    /// Whether the later pages of this pass came just now, and so are nearer to a first page that comes `now` than
+    /// to the first page that the pass began with. They have then overtaken their own first page.
+    fn has_overtaken_first_page(&self, now: Moment) -> bool {
+        let Some((went_on, pause)) = self.went_on else {
+            return false;
+        };
+        let may_reopen = !self.is_reopened && !self.has_all_pages();
+        may_reopen && now.since(went_on) < pause.min(BURST)
+    }
+
+    /// Has the pass go on from a HEAD's anchor, since the caller counts its pages by the total that its HEAD got
+    /// from the cache.
+    fn follow_head(&mut self, counted: &Anchor) {
+        self.source = PageSource::Vendor;
+        if let Some(anchor) = &mut self.anchor {
+            anchor.total = counted.total;
+            return;
+        }
+        // The caller has been given no item, so this anchor only carries the total.
+        self.junction = Some(Junction::AT_THE_FRONT);
+        self.anchor = Some(Anchor {
+            end: 0,
+            real_end: 0,
+            ids: Vec::new(),
+            ..counted.clone()
+        });
+    }
+
+    fn note_request(&mut self, page: AskedPage, now: Moment) {
+        let repeats_first_page = page.is_first_page && !self.lacks(page);
+        if repeats_first_page && let Some((went_on, _)) = self.went_on {
+            // The later pages that overtook this request were fitted to the earlier first page, so it takes the pass over.
+            self.asked.clear();
+            self.is_reopened = true;
+            self.began = went_on;
+        }
+        if !page.is_head && self.lacks(page) {
+            self.asked.insert(page.position);
+            if self.asked.len() == 2 && self.went_on.is_none() {
+                self.went_on = Some((now, now.since(self.touched)));
+            }
+            self.touched = now;
+        }
+        if self.asked.len() > MAX_POSITIONS {
+            self.asked.pop_first();
+        }
+    }
+
+    fn weight(&self) -> usize {
+        let ids = self.anchor.as_ref().map_or(0, |anchor| anchor.ids.len());
+        256 + 16 * self.asked.len() + 8 * ids
+    }
 }
 
 impl Passes {
-    /// The pass that `step` belongs to. If there is none, `opening` begins with it.
-    pub fn join(&mut self, step: AskedPage, opening: &Pass, now: Moment) -> Pass {
+    /// The pass that the request for `page` belongs to. If there is none, `new_pass` begins with it.
+    pub fn join(&mut self, page: AskedPage, new_pass: &Pass, now: Moment) -> Pass {
         self.open
             .retain(|pass| now < pass.touched + IDLE && now < pass.began + LONGEST);
-        let at = self
-            .place_of(step, opening, now)
-            .unwrap_or_else(|| self.begin(step, opening, now));
-        let pass = &mut self.open[at];
-        if step.is_first_page
-            && pass.asked.contains(&step.position)
-            && let Some((went_on, _)) = pass.went_on
-        {
-            // The later pages that overtook this request were fitted to the earlier first page, so this pass takes that over.
-            pass.asked.clear();
-            pass.is_reopened = true;
-            pass.began = went_on;
-        }
-        if !step.is_head && pass.asked.insert(step.position) {
-            if pass.asked.len() == 2 && pass.went_on.is_none() {
-                pass.went_on = Some((now, now.since(pass.touched)));
+        let at = match self.place_of(page, new_pass, now) {
+            Some(at) => at,
+            None => {
+                self.begin(page, new_pass, now);
+                NEWEST
             }
-            pass.touched = now;
-        }
-        if pass.asked.len() > MAX_POSITIONS {
-            pass.asked.pop_first();
-        }
+        };
+        let pass = &mut self.open[at];
+        pass.note_request(page, now);
         pass.clone()
     }
 
-    fn begin(&mut self, step: AskedPage, opening: &Pass, now: Moment) -> usize {
+    fn begin(&mut self, page: AskedPage, new_pass: &Pass, now: Moment) {
         let mut pass = Pass {
             began: now,
             touched: now,
-            ..opening.clone()
+            ..new_pass.clone()
         };
-        // The caller counts its pages by the total that its HEAD got from the cache.
-        if !step.is_head
-            && let Some(head) = self.open.first()
-            && head.asked.is_empty()
-            && now < head.touched + AT_ONCE
-            && let Some(counted) = &head.anchor
+        if !page.is_head
+            && let Some(counted) = self.anchor_of_recent_head(now)
         {
-            pass.version = None;
-            let anchor = pass.anchor.get_or_insert_with(|| {
-                pass.junction = Some(Junction {
-                    from: 0,
-                    extra: 0,
-                    total: None,
-                });
-                Anchor {
-                    end: 0,
-                    real_end: 0,
-                    ids: Vec::new(),
-                    ..counted.clone()
-                }
-            });
-            anchor.total = counted.total;
+            pass.follow_head(counted);
         }
         if self.open.len() >= MAX_PASSES {
-            // Reads of a single page give way first.
-            let single = self
-                .open
-                .iter()
-                .rposition(|pass| pass.asked.len() <= 1)
-                .filter(|at| *at > 0);
-            self.open.remove(single.unwrap_or(MAX_PASSES - 1));
+            self.close_one();
         }
-        self.open.insert(0, pass);
-        0
+        self.open.insert(NEWEST, pass);
     }
 
-    fn place_of(&self, step: AskedPage, opening: &Pass, now: Moment) -> Option<usize> {
+    /// The anchor of the newest pass, if that has had only a HEAD, and just now.
+    fn anchor_of_recent_head(&self, now: Moment) -> Option<&Anchor> {
         let newest = self.open.first()?;
-        let lacks_page = |pass: &Pass| !pass.asked.contains(&step.position);
-        if step.is_first_page {
-            // After a HEAD alone, the first page is the entry that the HEAD got, or a later one.
-            let has_basis = !newest.asked.is_empty() || newest.version.is_some();
-            let goes_on = lacks_page(newest) && has_basis && now < newest.touched + AT_ONCE;
-            // Later pages that came just now are nearer to this first page than to the one before.
-            let was_overtaken = !newest.is_reopened
-                && !newest.has_all_pages()
-                && newest
-                    .went_on
-                    .is_some_and(|(at, pause)| now.since(at) < pause.min(BURST));
-            return (!step.is_head && (goes_on || was_overtaken)).then_some(0);
+        if newest.asked.is_empty() && now < newest.touched + AT_ONCE {
+            newest.anchor.as_ref()
+        } else {
+            None
         }
+    }
+
+    /// The oldest read of a single page gives way, and else the oldest pass. The newest may be about to go on, and stays.
+    fn close_one(&mut self) {
+        let at = match self.open.iter().rposition(|pass| pass.asked.len() <= 1) {
+            Some(NEWEST) | None => MAX_PASSES - 1,
+            Some(single) => single,
+        };
+        self.open.remove(at);
+    }
+
+    /// The place of the open pass that the request for `page` belongs to.
+    fn place_of(&self, page: AskedPage, new_pass: &Pass, now: Moment) -> Option<usize> {
+        let newest = self.open.first()?;
+        if page.is_first_page {
+            let goes_on =
+                newest.awaits_first_page(page, now) || newest.has_overtaken_first_page(now);
+            return if goes_on && !page.is_head {
+                Some(NEWEST)
+            } else {
+                None
+            };
+        }
+        // The newest pass has had only a HEAD.
         if newest.asked.is_empty() {
-            return Some(0);
+            return Some(NEWEST);
         }
-        // A caller that reads one page over and over makes no pass. It gets that page's entry, or the latest version.
-        if newest.asked.len() == 1 && !lacks_page(newest) {
-            return opening.version.is_none().then_some(0);
+        // A caller that reads one page over and over makes no pass. It gets the latest version, or that page's entry.
+        if newest.asked.len() == 1 && !newest.lacks(page) {
+            return if new_pass.source.is_version() {
+                None
+            } else {
+                Some(NEWEST)
+            };
         }
         // A pass that is under way all at once takes its pages in any order.
-        if lacks_page(newest)
-            && now < newest.touched + BURST
-            && newest.asked.last() > Some(&step.position)
-        {
-            return Some(0);
+        let is_in_burst = now < newest.touched + BURST;
+        let fills_gap = newest.lacks(page) && newest.asked.last() > Some(&page.position);
+        if is_in_burst && fills_gap {
+            return Some(NEWEST);
         }
-        // Of those that lack the page, the one that has come closest to it. Of equals, the newest.
-        let reached = |pass: &Pass| pass.asked.range(..step.position).next_back().copied();
-        let lacking = self
-            .open
-            .iter()
-            .enumerate()
-            .filter(|(_, pass)| lacks_page(pass));
-        lacking
-            .rev()
-            .max_by_key(|(_, pass)| reached(pass))
-            .map(|(at, _)| at)
+        // Of the passes that lack the page, the one that has come closest to it. Of equals, the newest.
+        let reached = |pass: &Pass| pass.asked.range(..page.position).next_back().copied();
+        let oldest_first = self.open.iter().enumerate().rev();
+        let lacking = oldest_first.filter(|(_, pass)| pass.lacks(page));
+        let (at, _) = lacking.max_by_key(|(_, pass)| reached(pass))?;
+        Some(at)
     }
 
     /// Notes a whole pass that `began` then. Returns whether an earlier one, which had ended by then, had the same ids.
@@ -228,57 +329,40 @@ impl Passes {
     }
 
     pub fn change(&mut self, id: u64, change: impl FnOnce(&mut Pass)) {
-        self.open.iter_mut().find(|pass| pass.id == id).map(change);
+        if let Some(pass) = self.open.iter_mut().find(|pass| pass.id == id) {
+            change(pass);
+        }
     }
 
-    fn weight(&self) -> usize {
-        let weight = |pass: &Pass| {
-            256 + 16 * pass.asked.len()
-                + pass
-                    .anchor
-                    .as_ref()
-                    .map_or(0, |anchor| 8 * anchor.ids.len())
+    /// Roughly the bytes that the record takes in memory.
+    pub(super) fn weight(&self) -> usize {
+        256 + self.open.iter().map(Pass::weight).sum::<usize>()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use serde_json::json;
+
+    #[test]
+    fn the_source_of_a_pass_is_stored_as_its_version() {
+        let tagged = PageSource::Version {
+            tag: Some("\"a\"".into()),
         };
-        256 + self.open.iter().map(weight).sum::<usize>()
-    }
-}
-
-/// Where all replicas find a caller's passes.
-#[async_trait::async_trait]
-pub trait PassStore: Send + Sync {
-    /// Changes a record atomically. `change` is given the store's time. It may run again, or not at all if the store fails.
-    async fn update(
-        &self,
-        key: &str,
-        change: &mut (dyn for<'a> FnMut(&'a mut Passes, Moment) + Send),
-    );
-}
-
-/// For one node. A restart ends the passes, as it does the cache that they read from.
-pub struct LocalPasses(moka::sync::Cache<String, (Arc<Mutex<Passes>>, u32)>);
-
-impl Default for LocalPasses {
-    fn default() -> LocalPasses {
-        let records = moka::sync::Cache::builder()
-            .max_capacity(MAX_LOCAL_BYTES)
-            .weigher(|_, (_, bytes): &(Arc<Mutex<Passes>>, u32)| *bytes)
-            .time_to_idle(IDLE)
-            .eviction_policy(moka::policy::EvictionPolicy::lru());
-        LocalPasses(records.build())
-    }
-}
-
-#[async_trait::async_trait]
-impl PassStore for LocalPasses {
-    async fn update(
-        &self,
-        key: &str,
-        change: &mut (dyn for<'a> FnMut(&'a mut Passes, Moment) + Send),
-    ) {
-        let (record, _) = self.0.get_with_by_ref(key, Default::default);
-        let mut passes = record.lock();
-        change(&mut passes, clock::now());
-        self.0
-            .insert(key.to_owned(), (record.clone(), passes.weight() as u32));
+        for (source, version) in [
+            (PageSource::Vendor, json!(null)),
+            (PageSource::Version { tag: None }, json!("")),
+            (tagged, json!("\"a\"")),
+        ] {
+            let stored = serde_json::to_value(Pass::new(source.clone())).unwrap();
+            assert_eq!(
+                stored.get("version"),
+                Some(&version),
+                "{source:?} as it is stored"
+            );
+            let read: Pass = serde_json::from_value(stored).unwrap();
+            assert_eq!(read.source, source, "{version} as it is read");
+        }
     }
 }

@@ -1,13 +1,38 @@
-//! One run of a slot: gets the next version from wherever that is cheapest, stores it, and tells the slot.
+//! One *run* of a slot: gets the next version from wherever that is cheapest, stores it, and tells the slot.
 //!
-//! A run is a task of its own, so that it depends on no single waiter. It is stopped only through its
-//! context, and so always ends by handing the slot its result or its pages.
+//! The cheapest source is a version that another replica or an earlier process has stored. Next come a kept list's
+//! changes or its checksum. The last is a *walk* through the pages, which goes on from paused pages where it can.
+//!
+//! # Invariants
+//!
+//! - A run is a task of its own, so that it depends on no single waiter. It is stopped only through its context, and
+//!   so always ends by handing the slot its result or its pages.
+//! - A list that is too large, or that the budget cannot cover, is refused before more calls are spent on it.
+//! - A walk of known length that was admitted gets its calls, repairs included.
+//! - A walk's journal stays until its version has been stored.
+//!
+//! # Files
+//!
+//! | File | Job |
+//! |---|---|
+//! | `mod.rs` | The task, and what the cache calls to fill a list that is not kept |
+//! | `walking.rs` | Begins, resumes and restarts a walk |
+//! | `job.rs` | Takes one walk from page to page |
+//! | `limits.rs` | Says whether a list is too large |
+//! | `admission.rs` | Reserves a walk's calls in the budget |
+//! | `assemble.rs` | Makes one reply of a finished walk |
+//! | `refresh/` | Makes the next version of a kept list |
 
+mod admission;
+mod assemble;
 mod job;
+mod limits;
 mod refresh;
 mod walking;
 
+use super::kept::KeptList;
 use super::slot::{ListRequest, Slot, SlotEvent, Start, Storing};
+use super::stored;
 use super::version::Version;
 use super::walk::journal::Journal;
 use super::walk::resume::{LIFE, Pages, Resumption};
@@ -20,7 +45,7 @@ use crate::session::ReadAhead;
 use futures_util::FutureExt;
 use http::HeaderMap;
 use parking_lot::Mutex;
-use refresh::KeptRefresh;
+use refresh::KeptFiller;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
@@ -29,14 +54,16 @@ struct Run {
     request: Arc<ListRequest>,
     /// No page may be from before this.
     not_before: Moment,
-    /// The paused walk that it may go on from, and in the end the one that it leaves.
+    /// At first the paused walk that the run may go on from, and in the end the paused walk that it leaves.
     pages: Mutex<Option<Pages>>,
     /// The journal of a walk that has ended, with its length. It stays until the version is stored,
     /// so that a stall or a crash in between costs the next replica only the last page.
-    finished: Mutex<Option<(Journal, u64)>>,
+    finished_journal: Mutex<Option<(Journal, u64)>>,
+    /// If the run is dropped before this is set, the runtime has ended under it.
     has_ended: bool,
 }
 
+/// Starts the task of a run. It ends by giving `slot` the event [`SlotEvent::Ended`], also after a panic.
 pub(super) fn spawn(slot: Arc<Slot>, start: Start) {
     let mut run = Run {
         has_ended: false,
@@ -44,7 +71,7 @@ pub(super) fn spawn(slot: Arc<Slot>, start: Start) {
         request: start.request,
         not_before: start.not_before,
         pages: Mutex::new(start.pages),
-        finished: Mutex::default(),
+        finished_journal: Mutex::default(),
     };
     tokio::spawn(async move {
         let result = AssertUnwindSafe(run.result(start.generation))
@@ -54,8 +81,9 @@ pub(super) fn spawn(slot: Arc<Slot>, start: Start) {
             Err(Code::Overloaded.because("The gateway could not read this list. Its log says why."))
         });
         tracing::debug!(
-            id = run.request.read.context.id(),
-            calls = run.request.read.context.cost().calls,
+            id = run.id(),
+            list = run.request.kept_path(),
+            calls = run.request.context().cost().calls,
             error = result.as_ref().err().map(|problem| problem.code.name()),
             "a list's run ends"
         );
@@ -74,48 +102,48 @@ impl Drop for Run {
 }
 
 impl Run {
+    /// What log lines know the run by: its leader's request id, or `(keep)`.
+    fn id(&self) -> &str {
+        self.request.context().id()
+    }
+
     /// `generation` is the latest that any waiter has seen.
     async fn result(&self, generation: u64) -> Result<FillOutcome, Problem> {
-        let ListRequest {
-            lists,
-            read,
-            storing,
-            ..
-        } = &*self.request;
+        let ListRequest { lists, read, .. } = &*self.request;
         let cache = &lists.cache;
-        let current = async || cache.writes.current().await;
-        match storing {
+        match &self.request.storing {
             Storing::Never => {
-                let fetched = self.walk(&read.unconditional(), &|_, _| 0, None).await?;
+                let fetched = walking::walk(self, &read.unconditional(), &|_, _| 0, None).await?;
                 Ok(FillOutcome::Unshared(cache.unstored(fetched)))
             }
             Storing::Alone => Filler::fill(self, &cache.fill_for(read, generation)).await,
             Storing::Shared => {
-                let generation = current().await.unwrap_or(generation);
-                cache
-                    .fill_once(cache.fill_for(read, generation), self)
-                    .await
+                let generation = cache.writes.current().await.unwrap_or(generation);
+                let fill = cache.fill_for(read, generation);
+                cache.fill_once(fill, self).await
             }
             Storing::Kept(list) => {
-                let refresh = KeptRefresh { run: self, list };
-                let result = match current().await {
-                    Ok(generation) => {
-                        cache
-                            .fill_once(cache.fill_for(read, generation), &refresh)
-                            .await
-                    }
-                    Err(outage) => Err(outage.error.into()),
-                };
-                lists
-                    .kept
-                    .note_result(list, &result, &read.context, &lists.meters);
+                let result = self.refresh(list).await;
+                list.note_result(&result, &read.context, &lists.meters);
                 result
             }
         }
     }
 
+    /// Only one replica refreshes a kept list at a time. The others adopt the version that it stores.
+    async fn refresh(&self, list: &KeptList) -> Result<FillOutcome, Problem> {
+        let ListRequest { lists, read, .. } = &*self.request;
+        let generation = match lists.cache.writes.current().await {
+            Ok(generation) => generation,
+            Err(outage) => return Err(outage.error.into()),
+        };
+        let fill = lists.cache.fill_for(read, generation);
+        let filler = KeptFiller { run: self, list };
+        lists.cache.fill_once(fill, &filler).await
+    }
+
     async fn discard_journal(&self) {
-        let finished = self.finished.lock().take();
+        let finished = self.finished_journal.lock().take();
         if let Some((journal, pages)) = finished {
             journal.discard(pages).await;
         }
@@ -126,14 +154,16 @@ impl Run {
 #[async_trait::async_trait]
 impl Filler for Run {
     async fn load(&self, fill: &mut Fill<'_>) -> Option<Arc<Entry>> {
-        self.request.lists.load_cached(fill).await
+        let entry = stored::load_cached(&self.request.lists, fill).await?;
+        tracing::debug!(id = self.id(), "the run finds a fresh reply in a store");
+        Some(entry)
     }
 
     async fn fill(&self, fill: &Fill<'_>) -> Result<FillOutcome, Problem> {
         let lists = &self.request.lists;
         let filled = lists.cache.fill(fill, self).await;
         if let Ok(FillOutcome::New(entry, _) | FillOutcome::Revalidated(entry)) = &filled {
-            lists.save_cached(fill.read, entry).await;
+            stored::save_cached(lists, fill.read, entry).await;
         }
         self.discard_journal().await;
         filled
@@ -154,18 +184,18 @@ impl Fetcher for Run {
         fill: &Fill<'_>,
         ahead: ReadAhead<'_>,
     ) -> Result<Fetched, Problem> {
+        // Paused pages from before the stored version would take the list back in time.
         let stored = fill.stored.as_ref().and_then(Version::of);
+        let stored_as_of = stored.map_or(Moment(0), |stored| stored.as_of());
         let resumption = Resumption {
             key: fill.read.key.clone(),
             generation: fill.generation,
             is_valid: &|generation| self.request.lists.cache.is_valid(generation, fill.read),
-            not_before: self
-                .not_before
-                .max(stored.map_or(Moment(0), |stored| stored.as_of())),
+            not_before: self.not_before.max(stored_as_of),
             life: LIFE,
             lost_lease: &fill.lost_lease,
         };
-        self.walk(call, ahead, Some(&resumption)).await
+        walking::walk(self, call, ahead, Some(&resumption)).await
     }
 
     /// A 304 for a list's first page shows the whole list unchanged only if its total has not grown.
@@ -177,7 +207,10 @@ impl Fetcher for Run {
         let Some(name) = &lists.table(&read.rules).total_header else {
             return true;
         };
-        fields::number(&stored.head.headers, name)
-            .is_none_or(|total| total == 0 || fields::number(news, name) == Some(total))
+        match fields::number(&stored.head.headers, name) {
+            // Any new item would have changed an empty first page.
+            None | Some(0) => true,
+            Some(total) => fields::number(news, name) == Some(total),
+        }
     }
 }

@@ -409,10 +409,15 @@ impl Machine {
         waiters.any(|waiter| waiter.request.is_stream && !waiter.is_behind())
     }
 
+    /// Whether a waiter that is no stream wants the list, here or on another replica.
+    pub fn is_wanted_whole(&self) -> bool {
+        self.is_awaited_elsewhere() || self.waiters.iter().any(|waiter| !waiter.request.is_stream)
+    }
+
     /// Whether nobody wants the run but streams that are under way.
     pub fn has_only_streams(&self) -> bool {
-        let is_wanted_whole = self.timer.is_some() || self.is_awaited_elsewhere();
-        !is_wanted_whole && self.waiters.iter().all(Waiter::is_streaming)
+        let has_other_use = self.timer.is_some() || self.is_awaited_elsewhere();
+        !has_other_use && self.waiters.iter().all(Waiter::is_streaming)
     }
 
     /// For each stream under way, whether it has sent all that the walk has.

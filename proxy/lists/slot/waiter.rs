@@ -8,7 +8,7 @@ use crate::lists::Lists;
 use crate::lists::kept::KeptList;
 use crate::lists::version::Version;
 use crate::lists::walk::feed::Subscription;
-use crate::message::{Reply, query};
+use crate::message::Reply;
 use crate::problem::{Code, Problem};
 use std::sync::Arc;
 use tokio::sync::oneshot;
@@ -98,7 +98,7 @@ impl ListRequest {
 
     /// What a log line knows a kept list by, since the refreshes of all kept lists have one id.
     pub fn kept_path(&self) -> Option<&str> {
-        Some(query::path_of(&self.kept_list()?.config.path))
+        self.kept_list().map(KeptList::path_for_log)
     }
 }
 
