@@ -18,6 +18,7 @@ mod freshness;
 mod invalidation_store;
 mod invalidations;
 pub mod key;
+mod lease;
 mod local_invalidations;
 mod miss;
 mod outcome;
@@ -27,7 +28,7 @@ mod shared;
 mod single_flight;
 #[cfg(test)]
 mod tests;
-mod turns;
+
 mod write;
 
 pub use directives::Directives;
@@ -38,11 +39,11 @@ pub use freshness::{Life, Verdict};
 pub use invalidation_store::{InvalidationStore, Outage};
 pub use invalidations::{Invalidations, Outdated};
 pub use key::KeyHeader;
+pub use lease::Filler;
 pub use local_invalidations::LocalInvalidations;
 pub use outcome::Outcome;
 pub use shared::{Claim, Ending, Fetch, FetchLease, NoSharedCache, SharedCache, Waiting};
 pub use single_flight::{MAX_JOINS, Share, impatience};
-pub use turns::Filler;
 pub use write::Write;
 
 use crate::budget::{AccountBudget, QueuePlace};
