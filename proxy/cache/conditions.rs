@@ -1,10 +1,12 @@
 //! A caller's conditions and ranges, answered from a whole reply (RFC 9110 sections 13 and 14).
 
-use crate::message::fields;
 use crate::message::range::ByteRange;
+use crate::message::{Body, Reply, fields};
+use bytes::Bytes;
 use http::{HeaderMap, StatusCode, header};
 use std::ops::Range;
 
+/// How much of a reply a request is to get.
 #[derive(Debug, PartialEq)]
 pub enum Wanted {
     Whole,
@@ -17,6 +19,7 @@ pub enum Wanted {
 /// vendor refuses one in `If-Match`.
 pub const ZIPPED: &str = "+sluicegate-gzip\"";
 
+/// A tag without the marks of weakness and of our compression, and without its closing quote.
 fn opaque(tag: &str) -> &str {
     let tag = tag.strip_prefix("W/").unwrap_or(tag);
     tag.strip_suffix(ZIPPED)
@@ -52,7 +55,7 @@ pub fn same_tag(one: &HeaderMap, other: &HeaderMap) -> Option<bool> {
     Some(opaque(fields::text(one, header::ETAG)?) == opaque(fields::text(other, header::ETAG)?))
 }
 
-/// `len` is the body's length, if it is at hand to be cut.
+/// `len` is the length of the reply's body. Without it, a range is ignored and the caller gets the whole.
 pub fn wanted(
     request: &HeaderMap,
     status: StatusCode,
@@ -62,27 +65,34 @@ pub fn wanted(
     if !status.is_success() {
         return Wanted::Whole;
     }
-    let unchanged = if request.contains_key(header::IF_NONE_MATCH) {
-        let ours = fields::text(reply, header::ETAG).map(opaque);
-        fields::members(request, header::IF_NONE_MATCH)
-            .any(|tag| tag == "*" || Some(opaque(tag)) == ours)
-    } else {
-        fields::date(request, header::IF_MODIFIED_SINCE).is_some_and(|since| {
-            // A write may have come later within the second that `Date` names.
-            let by_date = || fields::date(reply, header::DATE).is_some_and(|date| date < since);
-            fields::date(reply, header::LAST_MODIFIED)
-                .map_or_else(by_date, |changed| changed <= since)
-        })
-    };
-    if unchanged {
+    if is_unchanged(request, reply) {
         return Wanted::NotModified;
     }
-    let range = fields::text(request, header::RANGE)
-        .filter(|_| status == StatusCode::OK && range_still_applies(request, reply));
-    range
-        .zip(len)
-        .and_then(|(range, len)| part(range, len))
-        .unwrap_or(Wanted::Whole)
+    if let Some(range) = fields::text(request, header::RANGE)
+        && let Some(len) = len
+        && status == StatusCode::OK
+        && range_still_applies(request, reply)
+    {
+        return part(range, len);
+    }
+    Wanted::Whole
+}
+
+/// Whether the caller has this reply already. `If-None-Match` takes precedence over `If-Modified-Since`.
+fn is_unchanged(request: &HeaderMap, reply: &HeaderMap) -> bool {
+    if request.contains_key(header::IF_NONE_MATCH) {
+        let ours = fields::text(reply, header::ETAG).map(opaque);
+        return fields::members(request, header::IF_NONE_MATCH)
+            .any(|tag| tag == "*" || Some(opaque(tag)) == ours);
+    }
+    let Some(since) = fields::date(request, header::IF_MODIFIED_SINCE) else {
+        return false;
+    };
+    match fields::date(reply, header::LAST_MODIFIED) {
+        Some(changed) => changed <= since,
+        // A write may have come later within the second that `Date` names.
+        None => fields::date(reply, header::DATE).is_some_and(|date| date < since),
+    }
 }
 
 fn range_still_applies(request: &HeaderMap, reply: &HeaderMap) -> bool {
@@ -96,11 +106,52 @@ fn range_still_applies(request: &HeaderMap, reply: &HeaderMap) -> bool {
     })
 }
 
-fn part(range: &str, len: usize) -> Option<Wanted> {
-    let span = ByteRange::parse(range)?.within(len);
-    Some(if span.is_empty() {
+/// A range that cannot be read is ignored.
+fn part(range: &str, len: usize) -> Wanted {
+    let Some(range) = ByteRange::parse(range) else {
+        return Wanted::Whole;
+    };
+    let span = range.within(len);
+    if span.is_empty() {
         Wanted::OutOfRange
     } else {
         Wanted::Part(span)
-    })
+    }
+}
+
+/// The part of a whole reply that the caller wants.
+pub fn narrowed(mut reply: Reply, wanted: Wanted) -> Reply {
+    let whole = reply.body.bytes().cloned().unwrap_or_default();
+    let (status, range, body) = match wanted {
+        Wanted::Whole => return reply,
+        Wanted::NotModified => (StatusCode::NOT_MODIFIED, None, Bytes::new()),
+        Wanted::OutOfRange => (
+            StatusCode::RANGE_NOT_SATISFIABLE,
+            Some("*".to_owned()),
+            Bytes::new(),
+        ),
+        Wanted::Part(span) => (
+            StatusCode::PARTIAL_CONTENT,
+            Some(format!("{}-{}", span.start, span.end - 1)),
+            whole.slice(span),
+        ),
+    };
+    // Unlike `Repr-Digest`, these are about the bytes of one message.
+    for name in ["content-length", "content-digest", "content-md5"] {
+        reply.headers.remove(name);
+    }
+    if body.is_empty() {
+        reply.headers.remove(header::CONTENT_TYPE);
+    }
+    if let Some(range) = range {
+        reply.headers.insert(
+            header::CONTENT_RANGE,
+            fields::value(format!("bytes {range}/{}", whole.len())),
+        );
+    }
+    Reply {
+        status,
+        headers: reply.headers,
+        body: Body::Full(body),
+    }
 }

@@ -4,7 +4,7 @@ use crate::message::fields;
 use http::{HeaderMap, header};
 use std::time::Duration;
 
-/// Section 1.2.2.
+/// Any greater number of seconds counts as this one (section 1.2.2).
 const GREATEST: u64 = 1 << 31;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -28,9 +28,10 @@ pub struct Directives {
     pub withheld: Vec<String>,
 }
 
+/// A number of seconds, in digits alone.
 pub fn delta_seconds(text: &str) -> Option<Duration> {
-    let digits = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
-    digits.then(|| Duration::from_secs(text.parse().unwrap_or(GREATEST).min(GREATEST)))
+    let seconds = fields::digits(text)?;
+    Some(Duration::from_secs(seconds.min(GREATEST)))
 }
 
 impl Directives {
@@ -39,7 +40,8 @@ impl Directives {
         for (name, argument) in
             fields::members(headers, header::CACHE_CONTROL).map(fields::parameter)
         {
-            // The first of two counts, and one that is not a number counts as zero (section 4.2.1).
+            // Of a repeated directive the first counts, and an argument that is not a number counts as
+            // zero (section 4.2.1).
             let seconds = |slot: &mut Option<Duration>| {
                 slot.get_or_insert(argument.and_then(delta_seconds).unwrap_or_default());
             };

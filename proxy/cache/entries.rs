@@ -10,44 +10,59 @@ use std::sync::Arc;
 const MAX_VARIANTS: usize = 16;
 /// After an entry this large, room is made at once and not at moka's next batch.
 const LARGE: usize = 64 << 10;
+/// What a key weighs at least, even if it holds no entry.
+const MIN_WEIGHT: usize = 400;
 
 #[derive(Clone)]
-pub struct Entries(moka::sync::Cache<String, Slot, foldhash::fast::RandomState>);
+pub struct Entries(moka::sync::Cache<String, KeyRecord, foldhash::fast::RandomState>);
 
+/// What is held for one key.
 #[derive(Clone)]
-enum Slot {
+enum KeyRecord {
     One(Arc<Entry>),
     /// The newest is first.
     Variants(Arc<[Arc<Entry>]>),
-    /// The last reply could not be shared, so until then callers do not wait for each other.
+    /// The last reply could not be shared, so until this moment reads do not wait for each other.
     Unshared(Moment),
 }
 
-pub enum Found {
+/// What a key holds for one request.
+pub enum Lookup {
     Entry(Arc<Entry>),
-    /// Only variants for other request headers, such as this one.
-    Others(Arc<Entry>),
+    /// The key has only variants for other request headers. This is the newest of them.
+    OtherVariant(Arc<Entry>),
     Unshared(Moment),
     Nothing,
 }
 
-impl Slot {
+impl KeyRecord {
     fn entries(&self) -> &[Arc<Entry>] {
         match self {
-            Slot::One(entry) => std::slice::from_ref(entry),
-            Slot::Variants(entries) => entries,
-            Slot::Unshared(_) => &[],
+            KeyRecord::One(entry) => std::slice::from_ref(entry),
+            KeyRecord::Variants(entries) => entries,
+            KeyRecord::Unshared(_) => &[],
+        }
+    }
+
+    fn find(&self, request: &HeaderMap) -> Lookup {
+        let entries = self.entries();
+        if let Some(entry) = entries.iter().find(|entry| entry.selected_by(request)) {
+            return Lookup::Entry(entry.clone());
+        }
+        match entries.first() {
+            Some(newest) => Lookup::OtherVariant(newest.clone()),
+            None => Lookup::Nothing,
         }
     }
 }
 
 impl Entries {
     pub fn new(bytes: usize) -> Entries {
-        let weigh = |key: &String, slot: &Slot| {
-            let entries: usize = slot.entries().iter().map(|entry| entry.weight()).sum();
-            u32::try_from(key.capacity() + entries.max(400)).unwrap_or(u32::MAX)
+        let weigh = |key: &String, record: &KeyRecord| {
+            let entries: usize = record.entries().iter().map(|entry| entry.weight()).sum();
+            u32::try_from(key.capacity() + entries.max(MIN_WEIGHT)).unwrap_or(u32::MAX)
         };
-        // By recency: what was just paid for must get in, however popular the rest has been.
+        // Eviction is by recency: what was just paid for must get in, however popular the rest has been.
         let builder = moka::sync::Cache::builder()
             .max_capacity(bytes as u64)
             .weigher(weigh)
@@ -55,33 +70,26 @@ impl Entries {
         Entries(builder.build_with_hasher(Default::default()))
     }
 
-    pub fn find(&self, key: &str, request: &HeaderMap) -> Found {
+    pub fn find(&self, key: &str, request: &HeaderMap) -> Lookup {
         match self.0.get(key) {
-            None => Found::Nothing,
-            Some(Slot::Unshared(until)) => Found::Unshared(until),
-            Some(Slot::One(entry)) if entry.selected_by(request) => Found::Entry(entry),
-            Some(slot) => match slot
-                .entries()
-                .iter()
-                .find(|entry| entry.selected_by(request))
-            {
-                Some(entry) => Found::Entry(entry.clone()),
-                None => slot
-                    .entries()
-                    .first()
-                    .cloned()
-                    .map_or(Found::Nothing, Found::Others),
-            },
+            None => Lookup::Nothing,
+            Some(KeyRecord::Unshared(until)) => Lookup::Unshared(until),
+            Some(KeyRecord::One(entry)) if entry.selected_by(request) => Lookup::Entry(entry),
+            Some(record) => record.find(request),
         }
     }
 
-    /// Replaces what `request` selected, unless that is from a later generation.
+    /// Replaces the variant that `request` selects, unless that is from a later generation: a slow fetch
+    /// must not replace the reply of a fetch that began after it and after a write.
     pub fn store(&self, key: &str, request: &HeaderMap, entry: &Arc<Entry>) {
-        self.0.entry_by_ref(key).and_compute_with(|slot| {
-            let old = slot.as_ref().map_or(&[][..], |slot| slot.value().entries());
-            if old.iter().any(|old| {
+        self.0.entry_by_ref(key).and_compute_with(|record| {
+            let old = record
+                .as_ref()
+                .map_or(&[][..], |record| record.value().entries());
+            let is_later = |old: &Arc<Entry>| {
                 old.selected_by(request) && old.facts.generation > entry.facts.generation
-            }) {
+            };
+            if old.iter().any(is_later) {
                 return Op::Nop;
             }
             let others = old
@@ -90,9 +98,9 @@ impl Entries {
                 .take(MAX_VARIANTS - 1);
             let all: Vec<Arc<Entry>> = [entry].into_iter().chain(others).cloned().collect();
             Op::Put(if all.len() == 1 {
-                Slot::One(entry.clone())
+                KeyRecord::One(entry.clone())
             } else {
-                Slot::Variants(all.into())
+                KeyRecord::Variants(all.into())
             })
         });
         if entry.body.len() > LARGE {
@@ -102,20 +110,21 @@ impl Entries {
 
     /// Weighs a key again, after one of its entries has grown.
     pub fn reweigh(&self, key: &str) {
-        self.0
-            .entry_by_ref(key)
-            .and_compute_with(|slot| slot.map_or(Op::Nop, |slot| Op::Put(slot.into_value())));
+        self.0.entry_by_ref(key).and_compute_with(|record| {
+            record.map_or(Op::Nop, |record| Op::Put(record.into_value()))
+        });
     }
 
+    /// Drops the entries of `key`, and has its reads fetch without joining each other `until` then.
     pub fn mark_unshared(&self, key: &str, until: Moment) {
-        self.0.insert(key.to_owned(), Slot::Unshared(until));
+        self.0.insert(key.to_owned(), KeyRecord::Unshared(until));
     }
 
     pub fn tidy(&self) {
         self.0.run_pending_tasks();
     }
 
-    /// Keys, and their bytes.
+    /// The number of keys, and their weight in bytes.
     pub fn size(&self) -> (u64, u64) {
         self.tidy();
         (self.0.entry_count(), self.0.weighted_size())

@@ -3,8 +3,8 @@
 use super::conditions::{self, Wanted};
 use super::directives::Directives;
 use super::freshness::Life;
+use super::vary::{self, Variant};
 use crate::clock::{self, Moment};
-
 use crate::message::{Body, Head, Reply, Response, fields, names, value};
 use crate::offload;
 use bytes::Bytes;
@@ -25,47 +25,33 @@ pub struct Entry {
     pub head: Arc<Head>,
     pub body: Bytes,
     pub facts: Facts,
-    /// Only for a body that is worth compressing.
+    /// The compressed body, once a caller has asked for it. `None` for a body that is not worth compressing.
     pub gzip: Option<Arc<OnceCell<Bytes>>>,
 }
 
-/// What the stage above keeps with a reply that it has assembled.
+/// What the stage above stores with a reply that it has assembled.
 pub trait Attachment: Any + Send + Sync {
-    /// The bytes that it holds now.
+    /// The bytes that the attachment holds at present.
     fn weight(&self) -> usize;
 }
 
+/// What the cache knows of a reply, besides its headers and body.
 #[derive(Clone)]
 pub struct Facts {
     pub life: Life,
     /// The cache's generation when the fetch began.
     pub generation: u64,
-    /// The vendor calls that it is worth.
+    /// The vendor calls that the reply is worth.
     pub calls: u64,
-    /// The request headers that it varies by, with the values that it was fetched for.
-    pub vary: Vec<(String, Option<String>)>,
-    /// What the vendor knows it by, which for an assembled reply is not the `ETag` that callers see.
+    /// The request headers that the reply varies by, with the values that it was fetched for.
+    pub vary: Variant,
+    /// The vendor's tag for the reply. For an assembled reply, that is not the `ETag` that callers see.
     pub etag: Option<String>,
     pub last_modified: Option<String>,
-    /// The vendor's rate headers as they came. They are served with today's figures.
+    /// The vendor's rate headers as they came. They are served with the budget's current figures.
     pub rate_headers: Vec<(String, String)>,
     /// `None` for a reply as the vendor gave it.
     pub attachment: Option<Arc<dyn Attachment>>,
-}
-
-/// A request header as `Vary` compares it: lines joined, and spaces around commas dropped (section 4.1).
-pub fn selecting(request: &HeaderMap, name: &str) -> Option<String> {
-    let lines: Vec<_> = request
-        .get_all(name)
-        .iter()
-        .map(|line| line.as_bytes().escape_ascii().to_string())
-        .collect();
-    let members: Vec<&str> = lines
-        .iter()
-        .flat_map(|line| fields::split_unquoted(line, ','))
-        .map(str::trim)
-        .collect();
-    (!lines.is_empty()).then(|| members.join(","))
 }
 
 impl Entry {
@@ -74,20 +60,14 @@ impl Entry {
         Entry::holding(status, headers, Bytes::copy_from_slice(body), facts)
     }
 
+    /// As [`Entry::new`], but takes `body` as it is. Headers that are about one message or one caller are dropped.
     pub fn holding(status: StatusCode, mut headers: HeaderMap, body: Bytes, facts: Facts) -> Entry {
         let said = Directives::of(&headers);
-        let compressible = body.len() >= MIN_GZIP
-            && fields::is_json(&headers)
-            && !said.no_transform
-            && !fields::DIGESTS
-                .iter()
-                .any(|name| headers.contains_key(*name))
-            && !headers.contains_key(header::CONTENT_ENCODING);
-        for name in said.withheld.iter().map(String::as_str).chain([
-            "age",
-            "content-length",
-            names::REQUEST_ID.as_str(),
-        ]) {
+        let compressible = is_compressible(&headers, &said, &body);
+        for name in &said.withheld {
+            headers.remove(name);
+        }
+        for name in [header::AGE, header::CONTENT_LENGTH, names::REQUEST_ID] {
             headers.remove(name);
         }
         for (name, _) in &facts.rate_headers {
@@ -96,13 +76,12 @@ impl Entry {
         headers
             .entry(header::DATE)
             .or_insert_with(|| value(clock::wall().http_date()));
-        let says_so = fields::members(&headers, header::VARY)
+        let varies_by_coding = fields::members(&headers, header::VARY)
             .any(|name| name.eq_ignore_ascii_case("accept-encoding"));
-        if compressible && !says_so {
+        if compressible && !varies_by_coding {
             headers.append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
         }
         let head = Arc::new(Head::new(&headers));
-
         Entry {
             status,
             head,
@@ -112,7 +91,8 @@ impl Entry {
         }
     }
 
-    /// Sections 3.2 and 4.3.4: the entry with the headers of a 304.
+    /// The entry with the headers `news` of a 304 that was `asked` for at that moment (RFC 9111 sections 3.2
+    /// and 4.3.4).
     pub fn freshened(&self, news: &HeaderMap, asked: Moment, generation: u64) -> Entry {
         let mut headers = self.head.headers.clone();
         headers.remove(header::DATE);
@@ -129,13 +109,14 @@ impl Entry {
                 header::DATE | header::CACHE_CONTROL | header::EXPIRES | header::AGE
             )
         };
-        for name in news.keys().filter(|name| {
+        let is_updated = |name: &&HeaderName| {
             if self.is_assembled() {
                 about_freshness(name)
             } else {
                 !describes_body(name)
             }
-        }) {
+        };
+        for name in news.keys().filter(is_updated) {
             headers.remove(name);
             for line in news.get_all(name) {
                 headers.append(name, line.clone());
@@ -152,33 +133,38 @@ impl Entry {
         )
     }
 
-    /// The same body, with all that was made from it.
+    /// The same body under other headers and facts. It need not be compressed again.
     pub fn relabelled(&self, headers: HeaderMap, facts: Facts) -> Entry {
-        let entry = Entry::holding(self.status, headers, self.body.clone(), facts);
-        Entry {
-            gzip: entry.gzip.clone().and(self.gzip.clone()),
-
-            ..entry
+        let mut entry = Entry::holding(self.status, headers, self.body.clone(), facts);
+        if entry.gzip.is_some() {
+            entry.gzip = self.gzip.clone();
         }
+        entry
+    }
+
+    pub(super) fn is_error(&self) -> bool {
+        self.status.as_u16() >= 400
     }
 
     pub fn is_assembled(&self) -> bool {
         self.facts.attachment.is_some()
     }
 
+    /// Whether this is the variant for `request`.
     pub fn selected_by(&self, request: &HeaderMap) -> bool {
-        self.facts
-            .vary
-            .iter()
-            .all(|(name, value)| selecting(request, name) == *value)
+        vary::selects(request, &self.facts.vary)
     }
 
+    /// The compressed body, if it has been made.
+    fn zipped(&self) -> Option<&Bytes> {
+        self.gzip.as_ref()?.get()
+    }
+
+    /// About how many bytes of memory the entry takes.
     pub fn weight(&self) -> usize {
-        let zipped = self
-            .gzip
-            .as_ref()
-            .and_then(|cell| cell.get())
-            .map_or(0, Bytes::len);
+        let zipped = self.zipped().map_or(0, Bytes::len);
+        let attachment = self.facts.attachment.as_ref();
+        let attached = attachment.map_or(0, |attachment| attachment.weight());
         let variable: usize = self
             .head
             .variable
@@ -194,7 +180,7 @@ impl Entry {
         // The allocator rounds sizes up, and its pages are never quite full.
         self.body.len() / 4 * 5
             + zipped
-            + (self.facts.attachment.as_ref()).map_or(0, |attachment| attachment.weight())
+            + attached
             + self.head.lines.len()
             + variable
             + vary
@@ -225,92 +211,80 @@ impl Entry {
             .await;
     }
 
+    /// The answer to `request`, with its conditions and range applied. `gzip` is whether the caller takes gzip.
+    /// A range is always one of the plain body.
     pub fn response(&self, request: &HeaderMap, gzip: bool) -> Response {
-        // A date does not say whether the part that the caller has was compressed.
-        let may_hold_gzip = gzip
-            && self.gzip.is_some()
-            && fields::text(request, header::IF_RANGE)
-                .is_some_and(|validator| !validator.starts_with('"'));
-        let len = (!may_hold_gzip).then_some(self.body.len());
+        // A date in `If-Range` does not say whether the part that the caller has was compressed. A
+        // caller that may have been sent gzip then gets the whole.
+        let may_hold_gzip = gzip && self.gzip.is_some() && has_if_range_date(request);
+        let len = if may_hold_gzip {
+            None
+        } else {
+            Some(self.body.len())
+        };
         let wanted = conditions::wanted(request, self.status, &self.head.headers, len);
         let is_range = matches!(wanted, Wanted::Part(_) | Wanted::OutOfRange);
-        let zipped = self
-            .gzip
-            .as_ref()
-            .filter(|_| gzip && !is_range)
-            .and_then(|cell| cell.get());
-        let mut response = if wanted == Wanted::Whole {
-            let mut fields = Vec::with_capacity(self.head.variable.len() + 6);
-            fields.extend_from_slice(&self.head.variable);
-            if zipped.is_some() {
-                fields.push((header::CONTENT_ENCODING, HeaderValue::from_static("gzip")));
-            }
-            let body = Body::Full(zipped.unwrap_or(&self.body).clone());
-            Response {
-                status: self.status,
-                head: Some(self.head.clone()),
-                fields,
-                body,
-                length: None,
-            }
+        let zipped = if gzip && !is_range {
+            self.zipped()
         } else {
-            let headers = self.head.headers.clone();
-            narrowed(
-                Reply {
-                    status: self.status,
-                    headers,
-                    body: Body::Full(self.body.clone()),
-                },
-                wanted,
-            )
-            .into()
+            None
         };
-        for (_, tag) in response
-            .fields
-            .iter_mut()
-            .filter(|(name, _)| zipped.is_some() && name == header::ETAG)
-        {
-            if let [start @ .., b'"'] = tag.as_bytes() {
-                *tag = value([start, conditions::ZIPPED.as_bytes()].concat());
-            }
+        let mut response = if wanted == Wanted::Whole {
+            self.whole_response(zipped)
+        } else {
+            let whole = Reply {
+                status: self.status,
+                headers: self.head.headers.clone(),
+                body: Body::Full(self.body.clone()),
+            };
+            conditions::narrowed(whole, wanted).into()
+        };
+        if zipped.is_some() {
+            mark_tags_as_zipped(&mut response);
         }
         response
     }
+
+    /// Shares the stored head, so that a hit copies only the few headers that an answer may change.
+    fn whole_response(&self, zipped: Option<&Bytes>) -> Response {
+        let mut fields = Vec::with_capacity(self.head.variable.len() + 6);
+        fields.extend_from_slice(&self.head.variable);
+        if zipped.is_some() {
+            fields.push((header::CONTENT_ENCODING, HeaderValue::from_static("gzip")));
+        }
+        Response {
+            status: self.status,
+            head: Some(self.head.clone()),
+            fields,
+            body: Body::Full(zipped.unwrap_or(&self.body).clone()),
+            length: None,
+        }
+    }
 }
 
-/// The part of a whole reply that the caller wants.
-pub fn narrowed(mut reply: Reply, wanted: Wanted) -> Reply {
-    let whole = reply.body.bytes().cloned().unwrap_or_default();
-    let (status, range, body) = match wanted {
-        Wanted::Whole => return reply,
-        Wanted::NotModified => (StatusCode::NOT_MODIFIED, None, Bytes::new()),
-        Wanted::OutOfRange => (
-            StatusCode::RANGE_NOT_SATISFIABLE,
-            Some("*".to_owned()),
-            Bytes::new(),
-        ),
-        Wanted::Part(span) => (
-            StatusCode::PARTIAL_CONTENT,
-            Some(format!("{}-{}", span.start, span.end - 1)),
-            whole.slice(span),
-        ),
-    };
-    // Unlike `Repr-Digest`, these are about the bytes of one message.
-    for name in ["content-length", "content-digest", "content-md5"] {
-        reply.headers.remove(name);
+/// Large JSON is compressed, unless the vendor forbids that or has sent a digest of the plain bytes.
+fn is_compressible(headers: &HeaderMap, said: &Directives, body: &[u8]) -> bool {
+    if body.len() < MIN_GZIP || !fields::is_json(headers) {
+        return false;
     }
-    if body.is_empty() {
-        reply.headers.remove(header::CONTENT_TYPE);
-    }
-    if let Some(range) = range {
-        reply.headers.insert(
-            header::CONTENT_RANGE,
-            value(format!("bytes {range}/{}", whole.len())),
-        );
-    }
-    Reply {
-        status,
-        headers: reply.headers,
-        body: Body::Full(body),
+    let has_digest = fields::DIGESTS
+        .iter()
+        .any(|name| headers.contains_key(*name));
+    let is_coded = headers.contains_key(header::CONTENT_ENCODING);
+    !said.no_transform && !has_digest && !is_coded
+}
+
+fn has_if_range_date(request: &HeaderMap) -> bool {
+    fields::text(request, header::IF_RANGE).is_some_and(|validator| !validator.starts_with('"'))
+}
+
+/// A compressed body is another representation, so it gets another `ETag`.
+fn mark_tags_as_zipped(response: &mut Response) {
+    for (name, tag) in &mut response.fields {
+        if *name == header::ETAG
+            && let [start @ .., b'"'] = tag.as_bytes()
+        {
+            *tag = value([start, conditions::ZIPPED.as_bytes()].concat());
+        }
     }
 }

@@ -2,6 +2,7 @@
 //! Sections are those of RFC 9111. A `cache.ttl` takes the place of the vendor's word.
 
 use super::directives::{Directives, delta_seconds};
+use super::vary;
 use crate::clock::{Moment, WallTime};
 use crate::config::Rules;
 use crate::message::fields;
@@ -9,22 +10,28 @@ use http::{HeaderMap, StatusCode, header};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
+/// The longest lifetime that is guessed from `Last-Modified`.
 const MAX_HEURISTIC: Duration = Duration::from_secs(3600);
 
+/// All that decides how old a reply is, and how long it may be served. This is stored.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Life {
-    /// When it had an age of zero, by its headers and by our own fetch.
+    /// When the reply had an age of zero, by its headers and by the time that its call took.
     pub born: Moment,
+    /// When the reply arrived.
     pub fetched: Moment,
     /// For a reply that took several calls: when the first was made.
     #[serde(default, rename = "oldest_page")]
     pub oldest_part: Option<Moment>,
+    /// How long the reply is fresh, by the vendor's word.
     lifetime: Duration,
+    /// The vendor forbids serving the reply stale.
     never_stale: bool,
     stale_while_revalidate: Option<Duration>,
     stale_if_error: Option<Duration>,
 }
 
+/// What one request may do with a stored reply.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Verdict {
     Fresh,
@@ -32,12 +39,18 @@ pub enum Verdict {
     Tolerated,
     /// Stale, but to be served while it is refreshed.
     Refresh,
+    /// Stale, and not to be served without asking the vendor.
     Expired,
     /// Fresh, but the caller wants it fresher.
     Declined,
 }
 
-/// RFC 9110, section 15.1.
+/// The statuses that `stale-if-error` covers.
+pub fn is_outage(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 429 | 500 | 502 | 503 | 504)
+}
+
+/// The statuses that may be stored without a stated lifetime (RFC 9110, section 15.1).
 fn is_heuristic(status: StatusCode) -> bool {
     matches!(
         status.as_u16(),
@@ -58,7 +71,7 @@ pub fn bar_to_storing(
     if matches!(status.as_u16(), 206 | 304 | 428 | 429 | 431 | 511) {
         return Some("status");
     }
-    if fields::members(headers, header::VARY).any(|name| name == "*") {
+    if vary::is_star(headers) {
         return Some("vary-star");
     }
     // A line that cannot be read may be the one that forbids it.
@@ -72,8 +85,21 @@ pub fn bar_to_storing(
         if !is_heuristic(status) || status.is_server_error() {
             return Some("status");
         }
-        return (said.no_store && !rules.ignore_no_store).then_some("no-store");
+        if said.no_store && !rules.ignore_no_store {
+            return Some("no-store");
+        }
+        return None;
     }
+    bar_by_vendors_word(status, headers, &said, authorized)
+}
+
+/// The rest of section 3, for a path that has no `cache.ttl`.
+fn bar_by_vendors_word(
+    status: StatusCode,
+    headers: &HeaderMap,
+    said: &Directives,
+    authorized: bool,
+) -> Option<&'static str> {
     if said.must_understand && status.canonical_reason().is_none() {
         return Some("status");
     }
@@ -90,12 +116,42 @@ pub fn bar_to_storing(
     if !explicit && !is_heuristic(status) {
         return Some("status");
     }
-    let shareable = !authorized || said.public || said.must_revalidate || said.s_maxage.is_some();
-    (!shareable).then_some("not-public")
+    // Section 3.5.
+    let allows_sharing = said.public || said.must_revalidate || said.s_maxage.is_some();
+    if authorized && !allows_sharing {
+        return Some("not-public");
+    }
+    None
+}
+
+/// Section 4.2.1: how long after its `date` a reply is fresh.
+fn lifetime_of(
+    status: StatusCode,
+    headers: &HeaderMap,
+    said: &Directives,
+    date: WallTime,
+) -> Duration {
+    if said.no_cache {
+        return Duration::ZERO;
+    }
+    if let Some(stated) = said.s_maxage.or(said.max_age) {
+        return stated;
+    }
+    if headers.contains_key(header::EXPIRES) {
+        // An `Expires` that is not a date is in the past (section 5.3).
+        let expires = fields::exact_date(headers, &header::EXPIRES).unwrap_or(date);
+        return expires.since(date);
+    }
+    // Section 4.2.2: a reply that states no lifetime gets a tenth of the time since it last changed.
+    let may_guess = is_heuristic(status) || said.public;
+    if may_guess && let Some(modified) = fields::date(headers, header::LAST_MODIFIED) {
+        return (date.since(modified) / 10).min(MAX_HEURISTIC);
+    }
+    Duration::ZERO
 }
 
 impl Life {
-    /// `wall` is our date at `received`.
+    /// For a reply that was `asked` for and `received` at these moments. `wall` is our date at `received`.
     pub fn of(
         status: StatusCode,
         headers: &HeaderMap,
@@ -105,26 +161,6 @@ impl Life {
     ) -> Life {
         let said = Directives::of(headers);
         let date = fields::date(headers, header::DATE).unwrap_or(wall);
-        // Section 4.2.1. An `Expires` that is not a date is in the past (section 5.3).
-        let expires = || {
-            headers.contains_key(header::EXPIRES).then(|| {
-                fields::exact_date(headers, &header::EXPIRES)
-                    .unwrap_or(date)
-                    .since(date)
-            })
-        };
-        // Section 4.2.2.
-        let guess = || {
-            let modified = fields::date(headers, header::LAST_MODIFIED)
-                .filter(|_| is_heuristic(status) || said.public)?;
-            Some((date.since(modified) / 10).min(MAX_HEURISTIC))
-        };
-        let lifetime = said
-            .s_maxage
-            .or(said.max_age)
-            .or_else(expires)
-            .or_else(guess)
-            .filter(|_| !said.no_cache);
         // Section 4.2.3. `Date` has whole seconds, so less than one of difference is no age.
         let apparent = Duration::from_secs(wall.since(date).as_secs());
         let age = fields::members(headers, header::AGE)
@@ -135,7 +171,7 @@ impl Life {
             born: received - apparent.max(age + received.since(asked)),
             fetched: received,
             oldest_part: None,
-            lifetime: lifetime.unwrap_or_default(),
+            lifetime: lifetime_of(status, headers, &said, date),
             never_stale: said.no_cache
                 || said.must_revalidate
                 || said.proxy_revalidate
@@ -157,26 +193,26 @@ impl Life {
 
     /// What `Age` says, and what a caller's `max-age` is held against.
     pub fn age(&self, rules: &Rules, now: Moment) -> Duration {
-        self.oldest_part
-            .map(|oldest| now.since(oldest))
-            .unwrap_or_default()
-            .max(self.elapsed(rules, now))
+        let elapsed = self.elapsed(rules, now);
+        match self.oldest_part {
+            Some(oldest) => elapsed.max(now.since(oldest)),
+            None => elapsed,
+        }
     }
 
-    /// How much of its lifetime has passed. A `ttl` counts from the end of the fetch.
+    /// How much of the lifetime has passed. A `ttl` counts from the end of the fetch.
     pub fn elapsed(&self, rules: &Rules, now: Moment) -> Duration {
-        now.since(if rules.ttl.is_some() {
-            self.fetched
-        } else {
-            self.born
-        })
+        match rules.ttl {
+            Some(_) => now.since(self.fetched),
+            None => now.since(self.born),
+        }
     }
 
     pub fn lifetime(&self, rules: &Rules) -> Duration {
         rules.ttl.unwrap_or(self.lifetime)
     }
 
-    /// How long past freshness it may be served: by the config if that says, else by the vendor.
+    /// How long past its lifetime the reply may be served: as `configured`, or else as the vendor `said`.
     fn grace(
         &self,
         rules: &Rules,
@@ -190,44 +226,47 @@ impl Life {
         }
     }
 
-    /// For how long after `fetched` it can be of use without the vendor.
-    pub fn useful_for(&self, rules: &Rules) -> Duration {
-        let refreshing = self.grace(
+    /// How long past its lifetime the reply may be served while it is refreshed.
+    fn refresh_grace(&self, rules: &Rules) -> Duration {
+        self.grace(
             rules,
             rules.stale_while_revalidate,
             self.stale_while_revalidate,
-        );
-        self.lifetime(rules)
-            + refreshing.max(self.grace(rules, rules.stale_if_error, self.stale_if_error))
+        )
+    }
+
+    /// For how long after `fetched` the reply can be of use without the vendor.
+    pub fn useful_for(&self, rules: &Rules) -> Duration {
+        let error_grace = self.grace(rules, rules.stale_if_error, self.stale_if_error);
+        self.lifetime(rules) + self.refresh_grace(rules).max(error_grace)
+    }
+
+    /// Whether `request` says `no-cache`, or has a `max-age` that the reply has reached.
+    fn is_too_old_for(&self, rules: &Rules, request: &Directives, now: Moment) -> bool {
+        request.no_cache
+            || request
+                .max_age
+                .is_some_and(|most| self.age(rules, now) >= most)
     }
 
     pub fn judge(&self, rules: &Rules, request: &Directives, now: Moment) -> Verdict {
         let elapsed = self.elapsed(rules, now);
         let lifetime = self.lifetime(rules);
-        let declined = request.no_cache
-            || request
-                .max_age
-                .is_some_and(|most| self.age(rules, now) >= most)
-            || request
-                .min_fresh
-                .is_some_and(|least| elapsed + least >= lifetime);
-        let Some(staleness) = elapsed.checked_sub(lifetime) else {
-            return if declined {
+        let expires_too_soon = request
+            .min_fresh
+            .is_some_and(|least| elapsed + least >= lifetime);
+        let is_declined = expires_too_soon || self.is_too_old_for(rules, request, now);
+        if elapsed < lifetime {
+            return if is_declined {
                 Verdict::Declined
             } else {
                 Verdict::Fresh
             };
-        };
-        let may_refresh = request.max_age.is_none()
-            && staleness
-                < self.grace(
-                    rules,
-                    rules.stale_while_revalidate,
-                    self.stale_while_revalidate,
-                );
-        if declined || rules.ttl == Some(Duration::ZERO) {
+        }
+        let staleness = elapsed - lifetime;
+        if is_declined || rules.ttl == Some(Duration::ZERO) {
             Verdict::Expired
-        } else if may_refresh {
+        } else if request.max_age.is_none() && staleness < self.refresh_grace(rules) {
             Verdict::Refresh
         } else if staleness < self.grace(rules, request.max_stale, None) {
             Verdict::Tolerated
@@ -236,15 +275,15 @@ impl Life {
         }
     }
 
-    /// RFC 5861, section 4. A caller that asked for freshness gets the error, unless it allows this itself.
+    /// Whether the reply may stand in for an error (RFC 5861, section 4). A caller that asked for freshness
+    /// gets the error, unless its own request says `stale-if-error`.
     pub fn covers_error(&self, rules: &Rules, request: &Directives, now: Moment) -> bool {
-        let age = self.age(rules, now);
-        let particular = request.no_cache
-            || request.min_fresh.is_some()
-            || request.max_age.is_some_and(|most| age >= most);
+        let wants_fresh = request.min_fresh.is_some() || self.is_too_old_for(rules, request, now);
+        if wants_fresh && request.stale_if_error.is_none() {
+            return false;
+        }
         let configured = request.stale_if_error.or(rules.stale_if_error);
         let grace = self.grace(rules, configured, self.stale_if_error);
-        let is_willing = !particular || request.stale_if_error.is_some();
-        is_willing && !grace.is_zero() && self.elapsed(rules, now) < self.lifetime(rules) + grace
+        !grace.is_zero() && self.elapsed(rules, now) < self.lifetime(rules) + grace
     }
 }

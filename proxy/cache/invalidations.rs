@@ -10,6 +10,7 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 
 const MAX_PREFIXES: usize = 32;
 
+/// What a write or a purge outdates.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Outdated {
     Everything,
@@ -19,12 +20,22 @@ pub enum Outdated {
     Several(Vec<Outdated>),
 }
 
+/// Stands in a path's place for all that `caller` reads. No path starts like it.
+pub fn caller_mark(caller: &str) -> String {
+    format!("\ncaller:{caller}")
+}
+
+/// The marks that writes have left. This is stored, so its fields keep their names.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Invalidations {
     pub generation: u64,
+    /// All that was fetched before this generation is outdated.
     floor: u64,
+    /// The generation at which each path was last marked, by a hash of the path.
     paths: HashMap<String, u64>,
+    /// The same marks by generation, to find the oldest.
     by_age: BTreeMap<u64, String>,
+    /// Marked prefixes with their generations, the oldest first.
     prefixes: VecDeque<(String, u64)>,
 }
 
@@ -34,21 +45,26 @@ impl Invalidations {
         if generation == self.generation {
             return true;
         }
-        let by_path = || {
-            self.paths
-                .get(&name_of([path]))
-                .is_some_and(|marked| generation < *marked)
-        };
-        let by_prefix = self
+        if generation < self.floor {
+            return false;
+        }
+        let is_under_prefix = self
             .prefixes
             .iter()
             .any(|(prefix, marked)| generation < *marked && path.starts_with(prefix));
-        let is_outdated =
-            generation < self.floor || by_prefix || (!self.paths.is_empty() && by_path());
-        !is_outdated
+        if is_under_prefix {
+            return false;
+        }
+        // With no marks, the path need not be hashed.
+        if self.paths.is_empty() {
+            return true;
+        }
+        let marked = self.paths.get(&name_of([path]));
+        marked.is_none_or(|marked| generation >= *marked)
     }
 
-    /// Generations are at least `least`, the time, so that they keep rising through a store that forgets.
+    /// Starts a new generation, and marks `what` with it. The new generation is at least `least`, which is
+    /// the time, so that generations go on rising even if a store forgets them.
     pub fn outdate(&mut self, what: &Outdated, least: u64, max_paths: usize) {
         self.generation = (self.generation + 1).max(least);
         match what {
@@ -63,11 +79,14 @@ impl Invalidations {
                 self.prefixes.retain(|(earlier, _)| earlier != prefix);
                 self.prefixes.push_back((prefix.clone(), self.generation));
             }
-            Outdated::Several(all) => all
-                .iter()
-                .for_each(|what| self.outdate(what, least, max_paths)),
+            Outdated::Several(all) => {
+                for what in all {
+                    self.outdate(what, least, max_paths);
+                }
+            }
             Outdated::Paths(paths) => {
                 for name in paths.iter().map(|path| name_of([&**path])) {
+                    // Each path gets a generation of its own, which is its key in `by_age`.
                     self.generation += 1;
                     if let Some(earlier) = self.paths.insert(name.clone(), self.generation) {
                         self.by_age.remove(&earlier);
@@ -76,16 +95,20 @@ impl Invalidations {
                 }
             }
         }
+        self.fold_oldest_into_floor(max_paths);
+    }
+
+    fn fold_oldest_into_floor(&mut self, max_paths: usize) {
         while self.by_age.len() > max_paths
             && let Some((marked, name)) = self.by_age.pop_first()
         {
             self.paths.remove(&name);
             self.floor = self.floor.max(marked);
         }
-        if self.prefixes.len() > MAX_PREFIXES {
-            self.floor = self
-                .floor
-                .max(self.prefixes.pop_front().map_or(0, |(_, marked)| marked));
+        if self.prefixes.len() > MAX_PREFIXES
+            && let Some((_, marked)) = self.prefixes.pop_front()
+        {
+            self.floor = self.floor.max(marked);
         }
     }
 }

@@ -1,13 +1,12 @@
 //! What makes two requests the same to the cache.
 
-use super::entry::selecting;
-
+use super::vary;
 use crate::message::fields;
 use http::{HeaderMap, HeaderName};
 use std::hash::BuildHasher;
 use std::str::FromStr;
 
-/// One of `cache.key_headers`.
+/// One of `cache.key_headers`, written as `Name` or `Name: value`.
 pub struct KeyHeader {
     name: HeaderName,
     /// With any other value, the header selects nothing.
@@ -18,9 +17,10 @@ impl FromStr for KeyHeader {
     type Err = http::header::InvalidHeaderName;
 
     fn from_str(text: &str) -> Result<KeyHeader, Self::Err> {
-        let (name, only) = text
-            .split_once(':')
-            .map_or((text, None), |(name, value)| (name, Some(value.trim())));
+        let (name, only) = match text.split_once(':') {
+            Some((name, value)) => (name, Some(value.trim())),
+            None => (text, None),
+        };
         Ok(KeyHeader {
             name: name.trim().parse()?,
             only: only.map(str::to_owned),
@@ -29,6 +29,7 @@ impl FromStr for KeyHeader {
 }
 
 impl KeyHeader {
+    /// Whether a request with `headers` gets a key of its own for this header.
     pub fn selects(&self, headers: &HeaderMap) -> bool {
         let Some(only) = &self.only else {
             return headers.contains_key(&self.name);
@@ -39,6 +40,7 @@ impl KeyHeader {
     }
 }
 
+/// The key of a request, apart from its user. Keys are stored, so their layout must stay as it is.
 pub fn key(
     namespace: &str,
     form: char,
@@ -51,44 +53,42 @@ pub fn key(
     key.push(form);
     key.push_str(target);
     // Neither a target nor a header can hold a line break, so no two requests share a key by accident.
-    for (index, header) in key_headers
-        .iter()
-        .enumerate()
-        .filter(|(_, header)| header.selects(headers))
-    {
-        key.push_str(&format!(
-            "\n{index}:{}",
-            selecting(headers, header.name.as_str()).unwrap_or_default()
-        ));
+    for (index, header) in key_headers.iter().enumerate() {
+        if header.selects(headers) {
+            let value = vary::value_of(headers, header.name.as_str()).unwrap_or_default();
+            key.push_str(&format!("\n{index}:{value}"));
+        }
     }
     key
 }
 
-/// Equal for requests whose headers could not make a vendor treat them differently.
+/// Equal for requests whose headers could not make a vendor treat them differently. The hashes of the lines
+/// are added up, so their order does not matter. Replicas compare the result, so the hasher has no random seed.
 pub fn header_hash(headers: &HeaderMap) -> u64 {
-    let is_incidental = |name: &str| {
-        let tracing = [
-            "x-request-id",
-            "traceparent",
-            "tracestate",
-            "baggage",
-            "b3",
-            "x-correlation-id",
-        ];
-        let for_the_cache = [
-            "cache-control",
-            "pragma",
-            "if-none-match",
-            "if-modified-since",
-            "if-range",
-            "range",
-        ];
-        tracing.contains(&name) || for_the_cache.contains(&name) || name.starts_with("x-b3-")
-    };
-    let lines = headers
+    headers
         .iter()
-        .filter(|(name, _)| !is_incidental(name.as_str()));
-    lines
+        .filter(|(name, _)| !is_incidental(name.as_str()))
         .map(|line| foldhash::quality::FixedState::default().hash_one(line))
         .fold(0, u64::wrapping_add)
+}
+
+/// Whether a header only traces the request, or is one that the cache acts on itself.
+fn is_incidental(name: &str) -> bool {
+    const TRACING: [&str; 6] = [
+        "x-request-id",
+        "traceparent",
+        "tracestate",
+        "baggage",
+        "b3",
+        "x-correlation-id",
+    ];
+    const FOR_THE_CACHE: [&str; 6] = [
+        "cache-control",
+        "pragma",
+        "if-none-match",
+        "if-modified-since",
+        "if-range",
+        "range",
+    ];
+    TRACING.contains(&name) || name.starts_with("x-b3-") || FOR_THE_CACHE.contains(&name)
 }

@@ -15,15 +15,17 @@ use std::time::Duration;
 
 const MAX_PATHS: usize = 16_384;
 /// Longer than any reply is stored.
-const KEEP: Duration = Duration::from_secs(365 * 86_400);
+const SAVED_FOR: Duration = Duration::from_secs(365 * 86_400);
 
 pub struct LocalInvalidations {
     known: RwLock<Invalidations>,
     archive: DiskArchive,
     key: String,
+    /// Whether the archive may hold a copy.
     is_saved: AtomicBool,
     /// Shared by writes while they are open, and held alone for saving.
     open_writes: tokio::sync::RwLock<()>,
+    /// Held by the write that is removing the saved copy.
     removing: tokio::sync::Mutex<()>,
 }
 
@@ -32,7 +34,7 @@ impl LocalInvalidations {
         let saved = archive
             .get_now(&key)
             .and_then(|value| serde_json::from_slice(&value).ok());
-        let is_saved = saved.is_some().into();
+        let is_saved = AtomicBool::new(saved.is_some());
         let known = saved.unwrap_or_else(|| {
             let mut known = Invalidations::default();
             known.outdate(&Outdated::Everything, clock::now().0, 0);
@@ -97,7 +99,10 @@ impl InvalidationStore for LocalInvalidations {
         let value = store::encode(&*self.known.read());
         // Set first, so that a write removes the copy even if this future is dropped.
         self.is_saved.store(true, SeqCst);
-        let saved = self.archive.put(&self.key, vec![value.into()], KEEP).await;
+        let saved = self
+            .archive
+            .put(&self.key, vec![value.into()], SAVED_FOR)
+            .await;
         self.is_saved.store(saved.is_ok(), SeqCst);
     }
 }

@@ -1,20 +1,49 @@
 //! RFC 9111 for one reply: saves vendor calls without ever giving an answer that a write has outdated.
 //!
-//! An [`Entry`] is a stored reply. A *fill* gets one from the vendor, or from another replica. Identical
-//! reads share one fill: in this process through a *flight*, and in a fleet through a *lease*.
+//! # Terms
 //!
-//! Every entry carries the *generation* at which its fill began, and every write starts a new one. An
-//! entry is served only while no write since its generation has outdated its path.
+//! - An [`Entry`] is a stored reply. Its *key* holds the upstream, its login, the user if there is one, the
+//!   path and query, and the headers of `cache.key_headers`. One key has a *variant* for each set of values
+//!   of the headers that the reply varies by.
+//! - A *fill* gets an entry from the vendor, or from another replica.
+//! - Identical reads share one fill: in this process through a *flight*, and in a fleet through a *lease*.
+//! - Every entry carries the *generation* at which its fill began, and every write starts a new generation.
+//! - An entry is *stale* when its lifetime has passed, and *outdated* when a write may have changed it.
 //!
-//! The stage above may assemble a reply from several calls. It has that reply validated, stored and
-//! served here like any other, through [`Fetcher`] and [`Filler`], and adds an [`Attachment`] of its own.
+//! # Invariants
+//!
+//! - A write that may have reached the vendor starts its generation before it returns. An entry that it
+//!   outdates is then never served, not even stale, and a fill that it outdates is neither stored nor joined.
+//! - Reads that share a fill give it the highest of their priorities. They share its failure, but not a
+//!   successful reply that the vendor meant for one request alone.
+//! - The cache knows nothing of lists. The stage above may assemble a reply from several calls. It has that
+//!   reply validated, stored and served here like any other, through [`Fetcher`] and [`Filler`], and adds an
+//!   [`Attachment`] of its own.
+//!
+//! # Files
+//!
+//! [`Cache`] is all that the stage above calls. It hands the work to its parts:
+//!
+//! | File | Job |
+//! |---|---|
+//! | `read`, `write` | The steps of a read, and of a write. Start here |
+//! | `single_flight`, `lease` | One fill for identical reads: in this process, and in a fleet |
+//! | `intake` | Fetches, revalidates, and decides what is stored |
+//! | `storage` | Finds and stores entries, in `entries` (memory) and `shared` (other replicas) |
+//! | `respond` | Makes a response of an entry. `outcome` and `miss` say what the cache did |
+//! | `request`, `fill`, `entry` | The types that the parts hand to each other |
+//! | `freshness`, `directives`, `conditions`, `vary`, `key` | HTTP's rules, with no I/O |
+//! | `invalidations`, `invalidation_store`, `local_invalidations` | The record of writes |
+//! | `compat` | Entries of earlier releases |
 
+mod compat;
 pub mod conditions;
 pub mod directives;
 mod entries;
 mod entry;
 mod fill;
 mod freshness;
+mod intake;
 mod invalidation_store;
 mod invalidations;
 pub mod key;
@@ -23,63 +52,70 @@ mod local_invalidations;
 mod miss;
 mod outcome;
 mod read;
+mod request;
 mod respond;
 mod shared;
 mod single_flight;
+mod storage;
 #[cfg(test)]
 mod tests;
-
+mod vary;
 mod write;
 
+pub use conditions::narrowed;
 pub use directives::Directives;
 pub use entries::Entries;
-pub use entry::{Attachment, Entry, Facts, narrowed};
-pub use fill::{Assembly, Fetched, Fetcher, Fill, FillOutcome};
-pub use freshness::{Life, Verdict};
+pub use entry::{Attachment, Entry, Facts};
+pub use fill::{Assembly, Fetched, Fetcher, Fill, FillOutcome, Filler};
+pub use freshness::{Life, Verdict, is_outage};
 pub use invalidation_store::{InvalidationStore, Outage};
 pub use invalidations::{Invalidations, Outdated};
 pub use key::KeyHeader;
-pub use lease::Filler;
 pub use local_invalidations::LocalInvalidations;
 pub use outcome::Outcome;
+pub use request::{Read, Reader, is_cacheable};
+pub use respond::CacheResponse;
 pub use shared::{Claim, Ending, Fetch, FetchLease, NoSharedCache, SharedCache, Waiting};
 pub use single_flight::{MAX_JOINS, Share, impatience};
 pub use write::Write;
 
 use crate::budget::{AccountBudget, QueuePlace};
-use crate::clock::Moment;
+use crate::clock::{self, Moment};
 use crate::config::{self, Rules};
 use crate::context::RequestContext;
-use crate::message::path::NormalizedPath;
-use crate::message::{Call, Response, UserToken, fields, names};
+use crate::message::{Call, Reply, Response, UserToken};
 use crate::problem::{Code, Problem};
-use crate::session::Session;
+use crate::session::{ReadAhead, Session};
 use crate::telemetry::Meters;
 use crate::transport::Origin;
-use entries::Found;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+use entries::Lookup;
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, HeaderName};
+use intake::Intake;
+use lease::LeasedFill;
+use read::PendingRead;
+use respond::Responder;
 use single_flight::SingleFlight;
 use std::sync::Arc;
+use std::time::Duration;
+use storage::Storage;
+use write::Writer;
 
+/// The cache of one account at one upstream.
 pub struct Cache {
     session: Arc<Session>,
     namespace: String,
     key_headers: Vec<KeyHeader>,
-    overridden_headers: Vec<HeaderName>,
-    authorized: bool,
-    /// Whether any write outdates more for its own caller than for the others.
-    outdates_by_caller: bool,
     origin: Origin,
-    meters: Arc<Meters>,
-    entries: Entries,
-    shared: Arc<dyn SharedCache>,
+    storage: Arc<Storage>,
+    intake: Intake,
+    responder: Responder,
     flights: Arc<SingleFlight>,
     pub writes: Arc<dyn InvalidationStore>,
-    budget: Arc<AccountBudget>,
     pub config: config::Upstream,
 }
 
-/// A cache's parts, apart from its config.
+/// What a cache is built from, apart from its config.
 pub struct Parts {
     pub session: Arc<Session>,
     /// Stands for the upstream and its credential in every key.
@@ -92,7 +128,7 @@ pub struct Parts {
     pub origin: Origin,
     pub meters: Arc<Meters>,
     pub entries: Entries,
-    /// For today's figures in the vendor's rate headers.
+    /// Gives the current figures for the vendor's rate headers.
     pub budget: Arc<AccountBudget>,
     pub shared: Arc<dyn SharedCache>,
     pub state: State,
@@ -113,76 +149,40 @@ impl State {
     }
 }
 
-/// A request that the cache may answer.
-#[derive(Clone)]
-pub struct Read {
-    pub call: Call,
-    pub path: NormalizedPath<'static>,
-    pub rules: Rules,
-    /// Whether the caller takes gzip.
-    pub gzip: bool,
-    pub key: String,
-    /// The key that an earlier release may have stored the reply under.
-    pub earlier_key: Option<String>,
-    pub asked: Directives,
-    pub context: Arc<RequestContext>,
-}
-
-/// All that decides which writes concern a read.
-#[derive(Clone, Copy)]
-pub struct Reader<'a> {
-    pub path: &'a NormalizedPath<'a>,
-    pub caller: &'a str,
-}
-
-pub struct CacheResponse {
-    pub response: Response,
-    pub outcome: Outcome,
-}
-
-impl CacheResponse {
-    pub fn new(mut response: Response, outcome: Outcome) -> CacheResponse {
-        response.add(
-            names::CACHE_STATUS,
-            HeaderValue::from_static(outcome.cache_status()),
-        );
-        CacheResponse { response, outcome }
-    }
-}
-
-/// The statuses that `stale-if-error` covers.
-pub fn is_outage(status: StatusCode) -> bool {
-    matches!(status.as_u16(), 429 | 500 | 502 | 503 | 504)
-}
-
 pub fn not_cached() -> Problem {
     Code::NotCached.because("The request says `only-if-cached`, and nothing suitable is cached.")
 }
 
-/// Only the vendor can judge `If-Match` and `If-Unmodified-Since` (RFC 9111 section 4.3.2).
-pub fn is_cacheable(method: &Method, headers: &HeaderMap, rules: &Rules) -> bool {
-    rules.cache
-        && matches!(*method, Method::GET | Method::HEAD)
-        && !headers.contains_key(header::IF_MATCH)
-        && !headers.contains_key(header::IF_UNMODIFIED_SINCE)
-}
-
 impl Cache {
     pub fn new(config: &config::Upstream, parts: Parts) -> Arc<Cache> {
+        let storage = Arc::new(Storage {
+            entries: parts.entries,
+            shared: parts.shared,
+            writes: parts.state.writes.clone(),
+            outdates_by_caller: config.outdates_by_caller(),
+        });
+        let intake = Intake {
+            storage: storage.clone(),
+            budget: parts.budget.clone(),
+            overridden_headers: parts.overridden_headers,
+            authorized: parts.authorized,
+            max_entry: config.cache.max_entry.0,
+        };
+        let responder = Responder {
+            storage: storage.clone(),
+            budget: parts.budget,
+            meters: parts.meters,
+        };
         Arc::new(Cache {
             session: parts.session,
             namespace: parts.namespace,
             key_headers: parts.key_headers,
-            overridden_headers: parts.overridden_headers,
-            authorized: parts.authorized,
-            outdates_by_caller: config.outdates_by_caller(),
             origin: parts.origin,
-            meters: parts.meters,
-            entries: parts.entries,
-            shared: parts.shared,
+            storage,
+            intake,
+            responder,
             flights: parts.state.flights,
             writes: parts.state.writes,
-            budget: parts.budget,
             config: config.clone(),
         })
     }
@@ -199,16 +199,16 @@ impl Cache {
         &self.namespace
     }
 
-    /// What ops know its upstream by.
+    /// The name that ops know the upstream by.
     pub fn upstream(&self) -> &str {
-        &self.meters.upstream
+        &self.responder.meters.upstream
     }
 
     pub fn origin(&self) -> &Origin {
         &self.origin
     }
 
-    /// Requests that wait on another's fetch.
+    /// The number of requests that wait for another request's fetch.
     pub fn joined_requests(&self) -> usize {
         self.flights.joined()
     }
@@ -233,29 +233,7 @@ impl Cache {
         self.key_headers.iter().any(|key| key.selects(headers))
     }
 
-    /// The vendor never sees this header as the caller sent it, so it selects nothing.
-    pub fn is_unseen(&self, name: &str) -> bool {
-        fields::stays_behind(name) || self.overridden_headers.iter().any(|own| own == name)
-    }
-
-    /// Whether no write has outdated, for `read`, what was fetched at `generation`.
-    pub fn is_valid(&self, generation: u64, read: &Read) -> bool {
-        self.is_valid_for(
-            generation,
-            Reader {
-                path: &read.path,
-                caller: &read.context.caller,
-            },
-        )
-    }
-
-    fn is_valid_for(&self, generation: u64, Reader { path, caller }: Reader) -> bool {
-        self.writes.is_valid(generation, path.as_str())
-            && (!self.outdates_by_caller
-                || self.writes.is_valid(generation, &write::mark_of(caller)))
-    }
-
-    /// The entry for `key`, if it is fresh. Whether a write has outdated it is not looked at.
+    /// The entry for `key`, if it is fresh. [`Cache::serve_at_once`] then checks that no write has outdated it.
     pub fn fresh(
         &self,
         key: &str,
@@ -263,11 +241,33 @@ impl Cache {
         rules: &Rules,
         now: Moment,
     ) -> Option<Arc<Entry>> {
-        let Found::Entry(entry) = self.entries.find(key, headers) else {
+        let Lookup::Entry(entry) = self.storage.entries.find(key, headers) else {
             return None;
         };
         let asked = Directives::of_request(headers);
-        (entry.facts.life.judge(rules, &asked, now) == Verdict::Fresh).then_some(entry)
+        let is_fresh = entry.facts.life.judge(rules, &asked, now) == Verdict::Fresh;
+        if is_fresh { Some(entry) } else { None }
+    }
+
+    /// Answers a read. While the record of writes cannot be reached, its [`Outage`] says whether the
+    /// read goes to the vendor, may get a stale entry, or fails.
+    pub async fn read(self: &Arc<Self>, read: Arc<Read>) -> Result<CacheResponse, Problem> {
+        let result = match self.writes.current().await {
+            Ok(generation) => {
+                let pending = PendingRead {
+                    cache: self,
+                    read: &read,
+                    generation,
+                };
+                pending.answer().await
+            }
+            Err(outage) if outage.may_bypass_cache && !read.asked.only_if_cached => {
+                return self.pass(&read.call, &read.rules, &read.context).await;
+            }
+            Err(outage) if outage.may_serve_stale => Err(outage.error.into()),
+            Err(outage) => return Err(outage.error.into()),
+        };
+        self.or_stale(&read, result).await
     }
 
     /// Sends a read on, and neither looks in the cache nor fills it.
@@ -285,5 +285,155 @@ impl Cache {
         let place = QueuePlace::new(context, rules.max_wait);
         let reply = self.session.send(call, place, &|_, _| 0).await?;
         Ok(CacheResponse::new(reply.into(), Outcome::Bypass))
+    }
+
+    /// Sends a write on, and outdates what it may have changed. See [`Writer::send`] for `note`.
+    pub async fn write<'a>(
+        &self,
+        write: &Write<'_>,
+        note: impl Fn(Duration) -> BoxFuture<'a, ()> + Sync,
+    ) -> Result<CacheResponse, Problem> {
+        let writer = Writer {
+            session: &self.session,
+            writes: &*self.writes,
+            config: &self.config,
+            origin: &self.origin,
+        };
+        let reply = writer.send(write, note).await?;
+        Ok(CacheResponse::new(reply.into(), Outcome::Write))
+    }
+
+    // The single steps of a read follow, for the stage above, which takes them itself for a reply that it
+    // assembles. Each is described at the part that it is handed to.
+
+    pub fn is_valid(&self, generation: u64, read: &Read) -> bool {
+        self.storage.is_valid(generation, read)
+    }
+
+    pub fn stored(&self, read: &Read) -> Option<Arc<Entry>> {
+        self.storage.stored(read)
+    }
+
+    pub fn look_up(&self, read: &Read) -> Option<Arc<Entry>> {
+        self.storage.look_up(read)
+    }
+
+    pub fn is_worth_joining(&self, read: &Read) -> bool {
+        self.storage.is_worth_joining(read)
+    }
+
+    pub fn variant_key(&self, read: &Read) -> String {
+        self.storage.variant_key(read)
+    }
+
+    pub fn fill_for<'a>(&self, read: &'a Read, generation: u64) -> Fill<'a> {
+        self.storage.fill_for(read, generation)
+    }
+
+    pub async fn keep(&self, read: &Read, entry: &Arc<Entry>) {
+        self.storage.store(read, entry).await;
+    }
+
+    pub fn reweigh(&self, read: &Read) {
+        self.storage.entries.reweigh(&read.key);
+    }
+
+    pub async fn fill_once(
+        &self,
+        fill: Fill<'_>,
+        filler: &dyn Filler,
+    ) -> Result<FillOutcome, Problem> {
+        LeasedFill::new(&self.storage, filler, fill).run().await
+    }
+
+    pub async fn fill(
+        &self,
+        fill: &Fill<'_>,
+        fetcher: &dyn Fetcher,
+    ) -> Result<FillOutcome, Problem> {
+        self.intake.fill(fill, fetcher).await
+    }
+
+    pub async fn load_shared(&self, fill: &mut Fill<'_>) -> Option<Arc<Entry>> {
+        self.intake.load_shared(fill).await
+    }
+
+    pub fn adopt(&self, fill: &mut Fill, entry: Entry) -> Option<Arc<Entry>> {
+        self.intake.adopt(fill, entry)
+    }
+
+    pub fn facts_of(&self, fetched: &Fetched, fill: &Fill) -> Facts {
+        self.intake.facts_of(fetched, fill)
+    }
+
+    pub fn unstored(&self, fetched: Fetched) -> Reply {
+        self.intake.unstored(fetched)
+    }
+
+    pub fn is_unseen(&self, name: &str) -> bool {
+        self.intake.is_unseen(name)
+    }
+
+    pub async fn finish(
+        &self,
+        read: &Read,
+        filled: FillOutcome,
+        outcome: Outcome,
+    ) -> CacheResponse {
+        self.responder.finish(read, filled, outcome).await
+    }
+
+    pub async fn serve(&self, read: &Read, entry: &Entry, outcome: Outcome) -> CacheResponse {
+        self.responder.serve(read, entry, outcome).await
+    }
+
+    pub fn serve_at_once(
+        &self,
+        entry: &Entry,
+        request: &HeaderMap,
+        reader: Reader,
+        rules: &Rules,
+        outcome: Outcome,
+        now: Moment,
+    ) -> Option<CacheResponse> {
+        self.responder
+            .serve_at_once(entry, request, reader, rules, outcome, now)
+    }
+
+    pub fn describe(
+        &self,
+        response: Response,
+        entry: &Entry,
+        calls: u64,
+        rules: &Rules,
+        outcome: Outcome,
+        now: Moment,
+    ) -> CacheResponse {
+        self.responder
+            .describe(response, entry, calls, rules, outcome, now)
+    }
+
+    pub async fn or_stale(
+        &self,
+        read: &Read,
+        result: Result<CacheResponse, Problem>,
+    ) -> Result<CacheResponse, Problem> {
+        self.responder.or_stale(read, result).await
+    }
+}
+
+/// The cache's own way to fetch a reply is one call.
+#[async_trait::async_trait]
+impl Fetcher for Cache {
+    async fn fetch(
+        &self,
+        call: &Call,
+        Fill { read, .. }: &Fill<'_>,
+        ahead: ReadAhead<'_>,
+    ) -> Result<Fetched, Problem> {
+        let began = clock::now();
+        let place = QueuePlace::new(&read.context, read.rules.max_wait);
+        let reply = self.session.send(call, place, ahead).await?;
+        Ok(Fetched::plain(reply, began))
     }
 }

@@ -7,14 +7,18 @@ pub enum Outcome {
     Hit,
     /// Served stale without asking the vendor.
     Stale,
+    /// Served stale because the vendor or the login failed, or the budget is spent.
     StaleIfError,
     /// Joined another caller's fetch.
     Collapsed,
     Miss,
+    /// The vendor confirmed a stale entry with a 304.
     Revalidated,
+    /// A stale entry was fetched anew.
     Expired,
     /// The caller would not take what was stored.
     Declined,
+    /// The request was passed on, and the cache had no part in it.
     Bypass,
     Write,
     /// The answer is still being fetched, and the caller will ask again.
@@ -33,6 +37,7 @@ impl Outcome {
         }
     }
 
+    /// The name in metrics and the log, and the value of `Cache-Status`.
     fn row(self) -> (&'static str, &'static str) {
         match self {
             Outcome::Hit => ("hit", "sluicegate; hit"),

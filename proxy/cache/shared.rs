@@ -2,6 +2,7 @@
 //! its failures count as misses.
 
 use super::entry::Entry;
+use super::vary::Variant;
 use crate::clock::Moment;
 use crate::config::Priority;
 use crate::context::RequestContext;
@@ -13,41 +14,44 @@ use std::time::Duration;
 pub trait SharedCache: Send + Sync {
     async fn get(&self, key: &str) -> Option<Entry>;
 
-    async fn put(&self, key: &str, entry: &Entry, keep: Duration);
+    async fn put(&self, key: &str, entry: &Entry, useful_for: Duration);
 
     /// Takes the right to fetch `key`, unless somebody has it whose fetch is worth waiting for.
     async fn claim(&self, key: &str, waiting: &Waiting<'_>) -> Claim;
 }
 
+/// The right to fetch one key for the whole fleet.
 #[async_trait::async_trait]
 pub trait FetchLease: Send + Sync {
-    /// This fetch among those of all processes.
+    /// Identifies this fetch among those of all replicas.
     fn holder(&self) -> u64;
 
     /// Renews the lease for as long as it is polled, and returns if the lease is lost. Each renewal shows
     /// others the progress in `context`, and tells `lend` the highest priority that they wait with.
     async fn keep(&self, context: &RequestContext, lend: &(dyn Fn(Option<Priority>) + Sync));
 
-    /// Without an `ending`, one of those who wait takes the lease.
+    /// Without an `ending`, one of the replicas that wait takes the lease.
     async fn release(&self, ending: Option<Ending>);
 }
 
-/// A read that would fetch.
+/// A read that asks for the lease.
 pub struct Waiting<'a> {
-    /// It lends its priority to the holder, and is given the holder's progress.
+    /// The read lends its priority to the holder, and is given the holder's progress.
     pub context: &'a RequestContext,
-    /// Without it, others take its fetch to be of use.
+    /// What the read would fetch. With `None`, other replicas take its fetch to be of use to them.
     pub fetch: Option<Fetch>,
-    /// The holder that it has been waiting on.
+    /// The holder that the read has been waiting for.
     pub on: Option<u64>,
+    /// Whether a holder's fetch is worth waiting for.
     pub can_use: &'a (dyn Fn(&Fetch) -> bool + Sync),
 }
 
+/// The answer to a read that asks for the lease.
 pub enum Claim {
     Taken(Box<dyn FetchLease>),
-    /// By this holder.
+    /// This holder has the lease.
     Held(u64),
-    /// The fetch that it waited on is over.
+    /// The fetch that the read waited for is over.
     Ended(Ending),
 }
 
@@ -57,16 +61,16 @@ pub struct Fetch {
     pub generation: u64,
     pub began: Moment,
     /// The headers that the reply is known to vary by, with the values that it is fetched for.
-    pub vary: Vec<(String, Option<String>)>,
+    pub vary: Variant,
 }
 
-/// `header_hash` is that of the fetching request's headers.
+/// How a fetch under a lease ended. This is stored. `header_hash` is that of the fetching request's headers.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Ending {
-    /// The reply is in the shared cache, if it may be.
+    /// The reply is in the shared cache, if it may be stored.
     Answered,
-    /// A reply that is kept only for those who waited.
+    /// The reply is left for a moment, only for the replicas that waited.
     #[serde(rename = "passing")]
     Unstored {
         #[serde(rename = "likeness")]
@@ -89,13 +93,14 @@ pub struct SharedProblem {
 
 impl SharedProblem {
     pub fn of(problem: &Problem) -> Option<SharedProblem> {
-        Code::OF_ANY_PROCESS
-            .contains(&problem.code)
-            .then(|| SharedProblem {
-                code: problem.code.name().into(),
-                detail: problem.detail.clone(),
-                retry_after: problem.retry_after,
-            })
+        if !Code::OF_ANY_PROCESS.contains(&problem.code) {
+            return None;
+        }
+        Some(SharedProblem {
+            code: problem.code.name().into(),
+            detail: problem.detail.clone(),
+            retry_after: problem.retry_after,
+        })
     }
 
     pub fn into_problem(self) -> Option<Problem> {

@@ -1,13 +1,20 @@
 //! Fetches under way, which identical reads join instead of repeating.
 //!
-//! The first caller's task runs the fetch. Its hanging up does not stop that: the request stays
-//! wanted for as long as anybody has joined it. There is at most one flight for each open request.
-//! A read that cannot use the flight under way, as after a write, leads a new one in its place.
+//! The first read is the *leader*, and its task runs the fetch. The others are *followers*. The leader's
+//! hanging up does not stop the fetch: the request stays wanted for as long as any follower waits. There is
+//! at most one flight for each open request. A read that cannot use the flight under way, as after a write,
+//! leads a new one in its place.
+//!
+//! Two races are closed here:
+//! - The last read may leave a flight just as a new one arrives. A flight that everybody has left cannot be
+//!   joined, since its call may have left the queue. The new read leads, but first waits for that flight.
+//! - A follower that gets no reply looks for a flight again. So a flight leaves the map before it gives out
+//!   its result, and it removes only itself, never a flight that has taken its place.
 
-use super::Read;
 use super::entry::Entry;
 use super::fill::FillOutcome;
 use super::key::header_hash;
+use super::request::Read;
 use crate::budget::exhausted;
 use crate::clock::{self, Moment, SECOND};
 use crate::context::{Interest, RequestContext};
@@ -37,9 +44,9 @@ pub struct SingleFlight(Mutex<HashMap<String, Flight>>);
 
 #[derive(Clone)]
 pub struct Flight {
-    /// The leader's.
+    /// The leader's read.
     pub read: Arc<Read>,
-    /// The cache's generation when it began.
+    /// The cache's generation when the flight began.
     pub generation: u64,
     result: Arc<SetOnce<Share>>,
 }
@@ -49,6 +56,7 @@ pub enum FlightRole {
     Follower(Flight, Interest),
 }
 
+/// The duty to fetch for a flight. If it is dropped without a result, each follower fetches its own reply.
 pub struct Leader {
     flights: Arc<SingleFlight>,
     key: String,
@@ -75,7 +83,7 @@ impl Share {
                 }
             }
             Ok(FillOutcome::Unshared(_)) => Share::Nothing,
-            // These were the leader's own doing.
+            // A hang-up and a `Prefer: wait` are the leader's own doing.
             Err(problem) if problem.code == Code::CallerGone => Share::Again,
             Err(problem)
                 if problem.code == Code::BudgetExhausted && leader.context.patience.is_some() =>
@@ -86,13 +94,14 @@ impl Share {
         }
     }
 
-    /// An error may be due to any header of the request, so it counts only for those who asked alike.
+    /// What `follower` gets of this result. An error may be due to any header of the request, so it counts
+    /// only for a follower whose headers are like those of `leader`.
     pub fn with(&self, follower: &Read, leader: &Read) -> Share {
         let headers = &follower.call.headers;
         let asked_alike = || header_hash(headers) == header_hash(&leader.call.headers);
         let applies = match self {
             Share::Entry(entry) => {
-                entry.selected_by(headers) && (entry.status.as_u16() < 400 || asked_alike())
+                entry.selected_by(headers) && (!entry.is_error() || asked_alike())
             }
             Share::Failure(problem) => !problem.code.may_depend_on_headers() || asked_alike(),
             Share::Again | Share::Nothing => true,
@@ -101,7 +110,8 @@ impl Share {
     }
 }
 
-/// Refuses `own`, which has waited for `fetching` since it `arrived`, if its `Prefer: wait` ends before that has its turn.
+/// The 429 for the request `own`, if its `Prefer: wait` ends before the request `fetching` has its turn in
+/// the queue. `own` has waited for `fetching` since it `arrived`.
 pub fn impatience(
     own: &RequestContext,
     arrived: Moment,
@@ -110,7 +120,10 @@ pub fn impatience(
 ) -> Option<Problem> {
     let deadline = arrived + own.patience?;
     let turn = fetching.queued_until()?;
-    (turn > deadline.max(now)).then(|| exhausted(turn.since(now)))
+    if turn <= deadline.max(now) {
+        return None;
+    }
+    Some(exhausted(turn.since(now)))
 }
 
 impl SingleFlight {
@@ -177,7 +190,7 @@ impl Leader {
 
     /// Only the first result counts.
     fn end(&self, result: Share) {
-        // Leave the map first, so that whoever is sent round again does not find this flight.
+        // Leave the map first, so that a follower which starts again does not find this flight.
         let mut flights = self.flights.0.lock();
         let is_own = |flight: &Flight| Arc::ptr_eq(&flight.result, &self.flight.result);
         if flights.get(&self.key).is_some_and(is_own) {

@@ -317,7 +317,11 @@ proptest! {
             });
             let exact = bound >= 12 && history.len() <= 32;
             let spared = invalidations.is_valid(history[at].0, &path);
-            prop_assert!(!(outdated && spared) && (outdated || spared || !exact));
+            if outdated {
+                prop_assert!(!spared, "{path} was spared, although a write from number {at} on outdated it");
+            } else if exact {
+                prop_assert!(spared, "{path} was outdated, although no write from number {at} on touched it");
+            }
         }
     }
 }

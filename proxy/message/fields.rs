@@ -38,6 +38,14 @@ pub fn number(headers: &HeaderMap, name: impl AsHeaderName) -> Option<u64> {
     text(headers, name)?.parse().ok()
 }
 
+/// A number that is written in digits alone, with no sign or space. One that is too large becomes the largest.
+pub fn digits(text: &str) -> Option<u64> {
+    if text.is_empty() || !text.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    Some(text.parse().unwrap_or(u64::MAX))
+}
+
 pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<WallTime> {
     let text = text(headers, name)?;
     httpdate::parse_http_date(text)

@@ -1,5 +1,6 @@
 //! One range of bytes, as `Range` asks for it (RFC 9110, section 14).
 
+use super::fields;
 use std::fmt::{self, Display};
 use std::ops::Range;
 
@@ -12,8 +13,7 @@ pub enum ByteRange {
 }
 
 fn number(text: &str) -> Option<usize> {
-    let is_digits = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
-    is_digits.then(|| text.parse().unwrap_or(usize::MAX))
+    Some(usize::try_from(fields::digits(text)?).unwrap_or(usize::MAX))
 }
 
 impl ByteRange {
@@ -28,7 +28,10 @@ impl ByteRange {
             (first, "") => Some(ByteRange::From(number(first)?, None)),
             (first, last) => {
                 let (first, last) = (number(first)?, number(last)?);
-                (first <= last).then_some(ByteRange::From(first, Some(last)))
+                if first > last {
+                    return None;
+                }
+                Some(ByteRange::From(first, Some(last)))
             }
         }
     }
