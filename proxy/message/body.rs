@@ -28,7 +28,7 @@ impl Body {
 pub struct Memory {
     limit: AtomicUsize,
     used: AtomicUsize,
-    /// Cached bodies that are being written, by address, with the number of their readers.
+    /// Cached bodies that are being written, by address and length, with the number of their readers.
     pinned: Mutex<HashMap<(usize, usize), usize>>,
 }
 
@@ -55,7 +55,9 @@ impl Memory {
 
     fn charge(&self, len: usize) -> Result<(), Problem> {
         let Memory { limit, used, .. } = self;
-        if used.fetch_add(len, Relaxed) + len > limit.load(Relaxed) {
+        // The bytes are added first and taken off again, so that two threads cannot both take the last room.
+        let total = used.fetch_add(len, Relaxed) + len;
+        if total > limit.load(Relaxed) {
             used.fetch_sub(len, Relaxed);
             let detail = "The gateway holds as many bytes as `server.max_buffered` allows. Try again shortly.";
             return Err(Code::Overloaded.because(detail).retry_after(SECOND));
@@ -63,7 +65,8 @@ impl Memory {
         Ok(())
     }
 
-    /// Counts a cached body while it is written, once however many read it, since evicting it meanwhile frees nothing.
+    /// Counts a cached body while it is written to callers, since evicting it meanwhile frees nothing. It counts
+    /// once, however many callers read it.
     pub fn pin(&self, body: &Bytes) -> Result<Pinned<'_>, Problem> {
         let place = (body.as_ptr().addr(), body.len());
         let mut pinned = self.pinned.lock();
@@ -71,7 +74,10 @@ impl Memory {
             self.charge(body.len())?;
         }
         *pinned.entry(place).or_default() += 1;
-        Ok(Pinned(self, place))
+        Ok(Pinned {
+            memory: self,
+            place,
+        })
     }
 
     /// Counts `bytes` of memory that is held elsewhere, until the result is dropped.
@@ -128,6 +134,7 @@ impl Drop for Buffer {
     }
 }
 
+/// A number of bytes that count against [`Memory`] until this is dropped.
 pub struct Counted(Arc<Memory>, usize);
 
 impl Counted {
@@ -155,17 +162,23 @@ impl Drop for Counted {
     }
 }
 
-pub struct Pinned<'a>(&'a Memory, (usize, usize));
+/// One reader of a cached body. See [`Memory::pin`].
+pub struct Pinned<'a> {
+    memory: &'a Memory,
+    /// The body's address and length.
+    place: (usize, usize),
+}
 
 impl Drop for Pinned<'_> {
     fn drop(&mut self) {
-        let Pinned(memory, place) = *self;
+        let Pinned { memory, place } = *self;
         let mut pinned = memory.pinned.lock();
         match pinned.get_mut(&place) {
             Some(readers) if *readers > 1 => *readers -= 1,
             _ => {
                 pinned.remove(&place);
-                memory.used.fetch_sub(place.1, Relaxed);
+                let (_, len) = place;
+                memory.used.fetch_sub(len, Relaxed);
             }
         }
     }

@@ -15,7 +15,8 @@ const ZSTD_WINDOW_LOG: u32 = 23;
 /// gives anything. RFC 7932 allows 16 MiB, and no stream that starts like this.
 const BROTLI_LARGE_WINDOW: u8 = 0x11;
 
-/// The error completes "the page …".
+/// Returns the plain body, and takes the headers that describe the coded one out of `headers`. The error
+/// completes "the page …".
 pub fn decode(headers: &mut HeaderMap, mut body: Bytes) -> Result<Bytes, String> {
     let codings: Vec<String> = fields::members(headers, header::CONTENT_ENCODING)
         .map(str::to_ascii_lowercase)
@@ -33,12 +34,19 @@ pub fn decode(headers: &mut HeaderMap, mut body: Bytes) -> Result<Bytes, String>
     Ok(body)
 }
 
+/// RFC 1950: the method is 8, and the first two bytes are a multiple of 31.
+fn has_zlib_header(packed: &[u8]) -> bool {
+    let [first, second, ..] = *packed else {
+        return false;
+    };
+    first & 0x0f == 8 && u16::from_be_bytes([first, second]) % 31 == 0
+}
+
 fn undo(coding: &str, packed: &[u8]) -> Result<Vec<u8>, String> {
     let corrupt = |_| format!("is {coding} that is corrupt or cut short");
-    let has_zlib_header = matches!(packed, [first, second, ..] if first & 0x0f == 8 && u16::from_be_bytes([*first, *second]) % 31 == 0);
     let reader: Box<dyn Read> = match coding {
         "gzip" | "x-gzip" => Box::new(MultiGzDecoder::new(packed)),
-        "deflate" if has_zlib_header => Box::new(ZlibDecoder::new(packed)),
+        "deflate" if has_zlib_header(packed) => Box::new(ZlibDecoder::new(packed)),
         // Some servers leave the zlib wrapper out.
         "deflate" => Box::new(DeflateDecoder::new(packed)),
         "br" if packed.starts_with(&[BROTLI_LARGE_WINDOW]) => {

@@ -17,7 +17,7 @@ impl From<&Problem> for Reply {
             "detail": problem.detail,
         });
         if let Some(error) = problem.oauth_error {
-            // RFC 6749 allows neither quotes nor backslashes in it.
+            // RFC 6749 allows neither quotes nor backslashes in the description.
             let is_allowed = |c: &char| matches!(c, ' '..='~') && !matches!(c, '"' | '\\');
             body["error"] = error.into();
             body["error_description"] = problem

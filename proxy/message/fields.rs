@@ -30,6 +30,7 @@ pub fn value(text: impl Into<Bytes>) -> HeaderValue {
     HeaderValue::from_maybe_shared(text.into()).unwrap_or(HeaderValue::from_static(""))
 }
 
+/// A header's first line without the spaces around it, if it is ASCII.
 pub fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
     headers.get(name)?.to_str().ok().map(str::trim_ascii)
 }
@@ -48,27 +49,26 @@ pub fn digits(text: &str) -> Option<u64> {
 
 pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<WallTime> {
     let text = text(headers, name)?;
-    httpdate::parse_http_date(text)
-        .ok()
-        .map(WallTime::from)
-        .or_else(|| {
-            // RFC 9111 section 4.2 asks a cache to match dates whatever their case.
-            let time = chrono::NaiveDateTime::parse_from_str(
-                &text.to_ascii_uppercase(),
-                "%a, %d %b %Y %H:%M:%S GMT",
-            );
-            u64::try_from(time.ok()?.and_utc().timestamp())
-                .ok()
-                .map(WallTime::from_secs)
-        })
+    if let Ok(time) = httpdate::parse_http_date(text) {
+        return Some(WallTime::from(time));
+    }
+    // RFC 9111 section 4.2 asks a cache to match dates whatever their case.
+    let upper = text.to_ascii_uppercase();
+    let time = chrono::NaiveDateTime::parse_from_str(&upper, "%a, %d %b %Y %H:%M:%S GMT").ok()?;
+    let secs = u64::try_from(time.and_utc().timestamp()).ok()?;
+    Some(WallTime::from_secs(secs))
 }
 
 /// As [`date`], but only if it is on one line and spelt exactly as RFC 9110 has it, case aside.
 pub fn exact_date(headers: &HeaderMap, name: &HeaderName) -> Option<WallTime> {
-    let text = text(headers, name).filter(|_| headers.get_all(name).iter().count() == 1)?;
-    date(headers, name).filter(|date| {
-        httpdate::parse_http_date(text).is_ok() || date.http_date().eq_ignore_ascii_case(text)
-    })
+    if headers.get_all(name).iter().count() != 1 {
+        return None;
+    }
+    let text = text(headers, name)?;
+    let date = date(headers, name)?;
+    let is_exact =
+        httpdate::parse_http_date(text).is_ok() || date.http_date().eq_ignore_ascii_case(text);
+    if is_exact { Some(date) } else { None }
 }
 
 /// The members of a comma-separated header, over all its lines.
@@ -100,8 +100,11 @@ pub fn split_unquoted(text: &str, separator: char) -> impl Iterator<Item = &str>
     let mut quoted = false;
     let mut escaped = false;
     text.split(move |c| {
+        if escaped {
+            escaped = false;
+            return false;
+        }
         match c {
-            _ if escaped => escaped = false,
             '\\' if quoted => escaped = true,
             '"' => quoted = !quoted,
             _ => return c == separator && !quoted,
@@ -122,13 +125,15 @@ pub fn parameter(text: &str) -> (&str, Option<&str>) {
 pub fn accepts(headers: &HeaderMap, name: HeaderName, wanted: &str) -> bool {
     members(headers, name).any(|member| {
         let mut parts = member.split(';').map(parameter);
-        parts
+        let is_wanted = parts
             .next()
-            .is_some_and(|(kind, _)| kind.eq_ignore_ascii_case(wanted))
-            && !parts.any(|(name, q)| {
-                name.eq_ignore_ascii_case("q") && q.and_then(|q| q.parse().ok()) == Some(0.0)
-            })
+            .is_some_and(|(kind, _)| kind.eq_ignore_ascii_case(wanted));
+        is_wanted && !parts.any(is_zero_weight)
     })
+}
+
+fn is_zero_weight((name, value): (&str, Option<&str>)) -> bool {
+    name.eq_ignore_ascii_case("q") && value.and_then(|weight| weight.parse().ok()) == Some(0.0)
 }
 
 /// A vendor's field name, made fit for a header or a message.
@@ -139,7 +144,7 @@ pub fn quotable(name: &str) -> String {
         .collect()
 }
 
-/// A stream of events may never end.
+/// Whether the body is a stream of server-sent events, which may never end.
 pub fn is_event_stream(headers: &HeaderMap) -> bool {
     text(headers, header::CONTENT_TYPE).is_some_and(|kind| kind.starts_with("text/event-stream"))
 }
@@ -153,17 +158,15 @@ pub fn add_age(headers: &mut HeaderMap, more: std::time::Duration) {
 }
 
 pub fn is_json(headers: &HeaderMap) -> bool {
-    text(headers, header::CONTENT_TYPE).is_some_and(|kind| {
-        let kind = kind
-            .split(';')
-            .next()
-            .unwrap_or_default()
-            .trim()
-            .to_ascii_lowercase();
-        kind.ends_with("/json") || kind.ends_with("+json")
-    })
+    let Some(content_type) = text(headers, header::CONTENT_TYPE) else {
+        return false;
+    };
+    let media_type = content_type.split(';').next().unwrap_or_default();
+    let media_type = media_type.trim().to_ascii_lowercase();
+    media_type.ends_with("/json") || media_type.ends_with("+json")
 }
 
+/// The value of an `Authorization` header for Basic authentication.
 pub fn basic(user: &str, password: &str) -> String {
     format!(
         "Basic {}",
@@ -174,20 +177,18 @@ pub fn basic(user: &str, password: &str) -> String {
 /// What follows `scheme` in the `Authorization` header.
 pub fn authorization<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
     let (given, rest) = text(headers, header::AUTHORIZATION)?.split_once(' ')?;
-    given
-        .eq_ignore_ascii_case(scheme)
-        .then(|| rest.trim_start())
+    if !given.eq_ignore_ascii_case(scheme) {
+        return None;
+    }
+    Some(rest.trim_start())
 }
 
+/// The user and password of Basic authentication.
 pub fn basic_credentials(headers: &HeaderMap) -> Option<(String, String)> {
-    let pair = String::from_utf8(
-        BASE64_STANDARD
-            .decode(authorization(headers, "basic")?)
-            .ok()?,
-    )
-    .ok()?;
-    pair.split_once(':')
-        .map(|(user, password)| (user.to_owned(), password.to_owned()))
+    let encoded = authorization(headers, "basic")?;
+    let pair = String::from_utf8(BASE64_STANDARD.decode(encoded).ok()?).ok()?;
+    let (user, password) = pair.split_once(':')?;
+    Some((user.to_owned(), password.to_owned()))
 }
 
 fn is_hop_by_hop(name: &str) -> bool {
@@ -232,13 +233,15 @@ pub fn stays_outside(name: &str) -> bool {
         )
 }
 
-/// CGI-style servers read `X_Http_Method` as `X-Http-Method`.
+/// Whether `stops` names this header, also with `_` for `-`: CGI-style servers read `X_Http_Method` as
+/// `X-Http-Method`.
 pub fn is_stopped(name: &str, stops: impl Fn(&str) -> bool) -> bool {
     stops(name) || (name.bytes().any(|byte| byte == b'_') && stops(&name.replace('_', "-")))
 }
 
 /// The end-to-end headers, less those that `stops` names.
 pub fn passing(headers: &HeaderMap, stops: impl Fn(&str) -> bool) -> HeaderMap {
+    // `Connection` may name further headers as hop-by-hop. It seldom does, so it is seldom parsed.
     let is_usual = |line: &HeaderValue| line == "keep-alive" || line == "close";
     let names_others = headers
         .iter()
@@ -248,14 +251,14 @@ pub fn passing(headers: &HeaderMap, stops: impl Fn(&str) -> bool) -> HeaderMap {
     } else {
         Vec::new()
     };
-    let mut kept = HeaderMap::new();
+    let mut passed = HeaderMap::new();
     for (name, value) in headers {
         let text = name.as_str();
         if !is_stopped(text, &stops) && !named.iter().any(|hop| hop.eq_ignore_ascii_case(text)) {
-            kept.append(name, value.clone());
+            passed.append(name, value.clone());
         }
     }
-    kept
+    passed
 }
 
 /// Appends one HTTP/1 header line, with the name in the usual capitals.

@@ -13,18 +13,22 @@ pub struct Link<'a> {
 impl Link<'_> {
     fn parameter(&self, wanted: &str) -> Option<&str> {
         let mut parameters = split_unquoted(self.parameters, ';').map(parameter);
-        parameters
-            .find(|(name, _)| name.eq_ignore_ascii_case(wanted))?
-            .1
+        let (_, value) = parameters.find(|(name, _)| name.eq_ignore_ascii_case(wanted))?;
+        value
     }
 
     /// Only the first `rel` counts (section 3.3), and an `anchor` makes it a link from something else.
     pub fn is(&self, relation: &str) -> bool {
         let relations = self.parameter("rel").unwrap_or_default().trim_matches('\'');
-        self.parameter("anchor").is_none_or(str::is_empty)
-            && relations
-                .split_ascii_whitespace()
-                .any(|given| given.eq_ignore_ascii_case(relation))
+        if self
+            .parameter("anchor")
+            .is_some_and(|anchor| !anchor.is_empty())
+        {
+            return false;
+        }
+        relations
+            .split_ascii_whitespace()
+            .any(|given| given.eq_ignore_ascii_case(relation))
     }
 
     pub fn is_paging(&self) -> bool {
@@ -62,11 +66,12 @@ pub fn all(headers: &HeaderMap) -> impl Iterator<Item = Link<'_>> {
         .flatten()
 }
 
+/// A `Link` line that cannot be parsed, and that may name the next page.
 #[derive(Debug, PartialEq)]
-pub struct Unreadable;
+pub struct UnreadableLink;
 
-/// The target of `rel="next"`. A line that cannot be read may hide one, so it is not passed over.
-pub fn next(headers: &HeaderMap) -> Result<Option<String>, Unreadable> {
+/// The target of `rel="next"`. A line that cannot be read may hide that link, so it is not passed over.
+pub fn next(headers: &HeaderMap) -> Result<Option<String>, UnreadableLink> {
     let mut outcome = Ok(None);
     for line in headers.get_all(header::LINK) {
         let line = String::from_utf8_lossy(line.as_bytes());
@@ -74,11 +79,11 @@ pub fn next(headers: &HeaderMap) -> Result<Option<String>, Unreadable> {
         if let Some(link) = links.iter().flatten().find(|link| link.is("next")) {
             return Ok(Some(link.target.to_owned()));
         }
-        let swallowed = |link: &Link| link.parameters.matches('"').count() % 2 == 1;
-        if links.is_none_or(|links| links.iter().any(swallowed))
-            && line.to_ascii_lowercase().contains("next")
-        {
-            outcome = Err(Unreadable);
+        // A quote that is never closed swallows the links after it.
+        let has_open_quote = |link: &Link| link.parameters.matches('"').count() % 2 == 1;
+        let is_broken = links.is_none_or(|links| links.iter().any(has_open_quote));
+        if is_broken && line.to_ascii_lowercase().contains("next") {
+            outcome = Err(UnreadableLink);
         }
     }
     outcome
@@ -86,24 +91,25 @@ pub fn next(headers: &HeaderMap) -> Result<Option<String>, Unreadable> {
 
 /// Splits a URL reference into its authority, if it has one, and what follows that.
 pub fn split_authority(reference: &str) -> (Option<&str>, &str) {
-    let is_scheme = |scheme: &str| {
-        scheme
-            .bytes()
-            .all(|b| b.is_ascii_alphanumeric() || b"+-.".contains(&b))
+    let Some(rest) = after_double_slash(reference) else {
+        return (None, reference);
     };
-    // Nearly all are paths, which need not be searched.
-    let after_scheme = Some(reference)
-        .filter(|reference| !reference.starts_with('/'))
-        .and_then(|reference| reference.split_once("://"))
-        .filter(|(scheme, _)| is_scheme(scheme))
-        .map(|(_, rest)| rest);
-    match after_scheme.or(reference.strip_prefix("//")) {
-        Some(rest) => {
-            let (authority, tail) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-            (Some(authority), tail)
-        }
-        None => (None, reference),
+    let end = rest.find(['/', '?', '#']).unwrap_or(rest.len());
+    let (authority, tail) = rest.split_at(end);
+    (Some(authority), tail)
+}
+
+/// What follows `scheme://` or `//`, if `reference` starts with either.
+fn after_double_slash(reference: &str) -> Option<&str> {
+    // Nearly all references are paths, which need not be searched.
+    if reference.starts_with('/') {
+        return reference.strip_prefix("//");
     }
+    let (scheme, rest) = reference.split_once("://")?;
+    let is_scheme = scheme
+        .bytes()
+        .all(|b| b.is_ascii_alphanumeric() || b"+-.".contains(&b));
+    if is_scheme { Some(rest) } else { None }
 }
 
 /// The path and query that `reference` means when it is found at `base`. Any host is left out.
@@ -120,7 +126,7 @@ pub fn resolve(base: &str, reference: &str) -> Option<String> {
 mod tests {
     use super::*;
 
-    fn next_of(lines: &[&'static str]) -> Result<Option<String>, Unreadable> {
+    fn next_of(lines: &[&'static str]) -> Result<Option<String>, UnreadableLink> {
         next(
             &lines
                 .iter()
@@ -154,10 +160,10 @@ mod tests {
 
     #[test]
     fn a_broken_line_that_may_hide_next_is_not_the_end_of_the_list() {
-        assert_eq!(next_of(&["/b; rel=next"]), Err(Unreadable));
+        assert_eq!(next_of(&["/b; rel=next"]), Err(UnreadableLink));
         assert_eq!(
             next_of(&["</a>; rel=\"prev, </b>; rel=\"next\""]),
-            Err(Unreadable)
+            Err(UnreadableLink)
         );
     }
 

@@ -1,4 +1,15 @@
-//! The HTTP vocabulary that the stages share.
+//! The HTTP vocabulary that the stages share. Nothing here does I/O or knows a stage.
+//!
+//! A [`Call`] goes to a vendor, a [`Reply`] comes back from it, and a [`Response`] goes to the caller.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `response`, `body`, `error` | A response, bodies with the bound on their memory, and the gateway's own errors as replies |
+//! | `fields` | Reads and writes headers, and says which of them cross the gateway |
+//! | `link`, `range`, `coding` | `Link`, `Range` and `Content-Encoding` |
+//! | `spelling` | The capitals in which a vendor writes its header names |
+//! | `path`, `query` | The two halves of a target, and patterns for paths |
+//! | `user` | A user's own token |
 
 mod body;
 pub mod coding;
@@ -48,15 +59,20 @@ pub enum Effect {
 /// Why a vendor call is made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
+    /// A caller's request, passed on.
     Request,
+    /// A page of a list.
     Page,
+    /// Asks whether a stored reply has changed.
     Revalidation,
+    /// A call that is sent again.
     Replay,
     Probe,
     Login,
     Logout,
 }
 
+/// A vendor's answer to a call, or an answer that the gateway makes in its place.
 pub struct Reply {
     pub status: StatusCode,
     pub headers: HeaderMap,
@@ -118,7 +134,7 @@ impl Purpose {
 }
 
 impl Reply {
-    /// A reply of the gateway's own making, which no cache may keep.
+    /// A reply of the gateway's own making, which no cache may store.
     pub fn new(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Reply {
         let mut reply = Reply::empty(status);
         reply

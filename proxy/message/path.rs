@@ -16,39 +16,14 @@ pub struct NormalizedPath<'a>(Cow<'a, str>);
 impl<'a> NormalizedPath<'a> {
     /// Fails, saying what it found, if the path could lead somewhere other than it seems to.
     pub fn read(raw: &'a str) -> Result<NormalizedPath<'a>, &'static str> {
+        // Most paths are in this form already, and are not copied.
         let plain =
             |b: u8| b.is_ascii_lowercase() || b.is_ascii_digit() || matches!(b, b'/' | b'-' | b'_');
         if raw.bytes().all(plain) && !raw.contains("//") {
             return Ok(NormalizedPath(raw.trim_end_matches('/').into()));
         }
-        let mut bytes = raw.as_bytes().to_vec();
-        for layer in 0.. {
-            match Cow::from(percent_decode(&bytes)) {
-                Cow::Borrowed(_) => break,
-                Cow::Owned(_) if layer == MAX_LAYERS => {
-                    return Err("too many layers of percent-encoding");
-                }
-                Cow::Owned(decoded) => bytes = decoded,
-            }
-        }
-        if bytes.contains(&b'\\') {
-            return Err("a backslash");
-        }
-        if bytes.iter().any(u8::is_ascii_control) {
-            return Err("a control character");
-        }
-        let wide = |six: &[u8]| {
-            six[..2].eq_ignore_ascii_case(b"%u") && six[2..].iter().all(u8::is_ascii_hexdigit)
-        };
-        let overlong = |two: &[u8]| {
-            matches!(
-                two,
-                [0xC0 | 0xC1, 0x80..=0xBF] | [0xE0, 0x80..=0x9F] | [0xF0, 0x80..=0x8F]
-            )
-        };
-        if bytes.windows(6).any(wide) || bytes.windows(2).any(overlong) {
-            return Err("a non-standard escape");
-        }
+        let bytes = decode_every_layer(raw)?;
+        check_characters(&bytes)?;
         let mut path = String::new();
         for segment in String::from_utf8_lossy(&bytes).split('/') {
             if segment
@@ -79,6 +54,42 @@ impl<'a> NormalizedPath<'a> {
     }
 }
 
+fn decode_every_layer(raw: &str) -> Result<Vec<u8>, &'static str> {
+    let mut bytes = raw.as_bytes().to_vec();
+    for _ in 0..=MAX_LAYERS {
+        match Cow::from(percent_decode(&bytes)) {
+            Cow::Borrowed(_) => return Ok(bytes),
+            Cow::Owned(decoded) => bytes = decoded,
+        }
+    }
+    Err("too many layers of percent-encoding")
+}
+
+/// Refuses what some vendors would read as a slash, a dot or the end of the path.
+fn check_characters(decoded: &[u8]) -> Result<(), &'static str> {
+    if decoded.contains(&b'\\') {
+        return Err("a backslash");
+    }
+    if decoded.iter().any(u8::is_ascii_control) {
+        return Err("a control character");
+    }
+    // Such as `%u002e` for a dot.
+    let is_wide_escape = |six: &[u8]| {
+        six[..2].eq_ignore_ascii_case(b"%u") && six[2..].iter().all(u8::is_ascii_hexdigit)
+    };
+    // UTF-8 in more bytes than it needs, such as `%c0%ae` for a dot.
+    let is_overlong = |two: &[u8]| {
+        matches!(
+            two,
+            [0xC0 | 0xC1, 0x80..=0xBF] | [0xE0, 0x80..=0x9F] | [0xF0, 0x80..=0x8F]
+        )
+    };
+    if decoded.windows(6).any(is_wide_escape) || decoded.windows(2).any(is_overlong) {
+        return Err("a non-standard escape");
+    }
+    Ok(())
+}
+
 /// A path pattern: `*` stands for anything within a segment, `**` for any number of segments.
 /// `:id` and `{id}`, as API manuals write them, stand for what `*` does.
 #[derive(Clone, Debug, PartialEq)]
@@ -88,8 +99,26 @@ pub struct Pattern {
 
 #[derive(Clone, Debug, PartialEq)]
 enum Segment {
+    /// `**`.
     Many,
+    /// One segment, which may hold `*`: as it is written, and in lower case.
     One { exact: String, lower: String },
+}
+
+impl Segment {
+    fn parse(text: &str) -> Result<Segment, String> {
+        if text == "**" {
+            return Ok(Segment::Many);
+        }
+        if text.contains("**") {
+            return Err("`**` must be a whole segment, as in `/users/**`".to_owned());
+        }
+        let exact = percent_decode_str(&starred(text))
+            .decode_utf8_lossy()
+            .into_owned();
+        let lower = exact.to_lowercase();
+        Ok(Segment::One { exact, lower })
+    }
 }
 
 impl Pattern {
@@ -97,21 +126,7 @@ impl Pattern {
         if text.contains(['?', '#']) {
             return Err("a pattern covers only the path, so it cannot hold `?` or `#`".into());
         }
-        let segments = segments(text).map(|segment| match segment {
-            "**" => Ok(Segment::Many),
-            _ if segment.contains("**") => {
-                Err("`**` must be a whole segment, as in `/users/**`".to_owned())
-            }
-            _ => {
-                let exact = percent_decode_str(&starred(segment))
-                    .decode_utf8_lossy()
-                    .into_owned();
-                Ok(Segment::One {
-                    lower: exact.to_lowercase(),
-                    exact,
-                })
-            }
-        });
+        let segments = segments(text).map(Segment::parse);
         Ok(Pattern {
             segments: segments.collect::<Result<_, _>>()?,
         })
@@ -135,18 +150,18 @@ impl Pattern {
 
     /// For rules that grant. Case counts, and an encoded slash stays inside its segment.
     pub fn grants(&self, raw: &str) -> bool {
-        self.walk(segments(raw), |exact, _, segment| {
+        self.matches(segments(raw), |exact, _, segment| {
             // A segment such as `;x` or `%2F` vanishes at some vendors, which shifts the ones after it.
             let segment = percent_decode_str(segment).decode_utf8_lossy();
-            !segment.starts_with(';')
-                && !segment.trim_matches(['/', ' ']).is_empty()
-                && glob(exact, &segment)
+            let may_vanish =
+                segment.starts_with(';') || segment.trim_matches(['/', ' ']).is_empty();
+            !may_vanish && glob(exact, &segment)
         })
     }
 
     /// For rules that restrict. A format suffix such as `.json` does not escape them either.
     pub fn covers(&self, path: &NormalizedPath) -> bool {
-        self.walk(segments(&path.0), |_, lower, segment| {
+        self.matches(segments(&path.0), |_, lower, segment| {
             let one = |name: &str| glob(lower, name);
             one(segment)
                 || segment.split_once('.').is_some_and(|(stem, _)| one(stem))
@@ -154,7 +169,8 @@ impl Pattern {
         })
     }
 
-    fn walk<'a>(
+    /// `same` gets a segment of the pattern as written, the same in lower case, and a segment of the path.
+    fn matches<'a>(
         &self,
         path: impl Iterator<Item = &'a str> + Clone,
         same: impl Fn(&str, &str, &str) -> bool,
@@ -197,6 +213,7 @@ fn segments(path: &str) -> impl Iterator<Item = &str> + Clone {
     path.split('/').filter(|segment| !segment.is_empty())
 }
 
+/// Whether `text` matches `pattern`, in which `*` stands for any run of characters.
 pub fn glob(pattern: &str, text: &str) -> bool {
     wildcard(
         pattern.as_bytes(),
@@ -206,7 +223,8 @@ pub fn glob(pattern: &str, text: &str) -> bool {
     )
 }
 
-/// Matches with one point of return, the latest star, so the time is at most pattern times input.
+/// Matches `input` against a pattern with stars. On a mismatch it goes back only to the latest star, and lets
+/// that take one more item. So the time is at most the length of the pattern times that of the input.
 fn wildcard<P, I: Iterator + Clone>(
     pattern: &[P],
     mut input: I,

@@ -30,6 +30,7 @@ pub fn pairs(target: &str) -> impl Iterator<Item = (Cow<'_, str>, &str)> {
         })
 }
 
+/// The decoded value of the first parameter with the name `wanted`.
 pub fn get(target: &str, wanted: &str) -> Option<String> {
     let (_, pair) = pairs(target).find(|(name, _)| name == wanted)?;
     form_urlencoded::parse(pair.as_bytes())
@@ -37,26 +38,31 @@ pub fn get(target: &str, wanted: &str) -> Option<String> {
         .map(|(_, value)| value.into_owned())
 }
 
+/// `target` without the parameters whose names are `unwanted`.
 pub fn without(target: &str, unwanted: impl Fn(&str) -> bool) -> Cow<'_, str> {
     if !pairs(target).any(|(name, _)| unwanted(&name)) {
         return target.into();
     }
-    let mut kept = path_of(target).to_owned();
-    pairs(target)
-        .filter(|(name, _)| !unwanted(name))
-        .for_each(|(_, pair)| push_raw(&mut kept, pair));
-    kept.into()
+    let mut rest = path_of(target).to_owned();
+    for (name, pair) in pairs(target) {
+        if !unwanted(&name) {
+            push_raw(&mut rest, pair);
+        }
+    }
+    rest.into()
 }
 
+/// Appends a `name=value` that is already encoded.
 pub fn push_raw(target: &mut String, pair: &str) {
-    if !target.contains('?') {
-        target.push('?');
-    } else if !target.ends_with('&') && path_of(target).len() + 1 < target.len() {
-        target.push('&');
+    match target.split_once('?') {
+        None => target.push('?'),
+        Some((_, query)) if query.is_empty() || query.ends_with('&') => {}
+        Some(_) => target.push('&'),
     }
     target.push_str(pair);
 }
 
+/// Appends a parameter, and encodes its name and value.
 pub fn push(target: &mut String, name: &str, value: impl ToString) {
     push_raw(
         target,

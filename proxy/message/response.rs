@@ -16,7 +16,7 @@ pub struct Response {
     pub length: Option<u64>,
 }
 
-/// Headers that are kept ready to write, so that a hit copies them in one piece.
+/// A cached reply's headers, ready to write, so that a hit copies them in one piece.
 pub struct Head {
     pub headers: HeaderMap,
     /// Those of `headers` that every answer repeats, as HTTP/1 lines.
@@ -30,17 +30,19 @@ impl Head {
     pub fn new(given: &HeaderMap) -> Head {
         let mut text = Vec::new();
         let mut places = Vec::new();
-        let mut fixed = 0;
-        for wanted in [true, false] {
-            for (name, value) in given
-                .iter()
-                .filter(|(name, _)| Head::is_fixed(name) == wanted)
-            {
-                fields::write_line(&mut text, name, value.as_bytes());
-                places.push((name, text.len() - 2 - value.len()..text.len() - 2));
+        // Writes the fixed lines or the others, notes where each value stands, and returns the length so far.
+        let mut write_lines = |fixed: bool| {
+            for (name, value) in given {
+                if Head::is_fixed(name) == fixed {
+                    fields::write_line(&mut text, name, value.as_bytes());
+                    let end = text.len() - "\r\n".len();
+                    places.push((name, end - value.len()..end));
+                }
             }
-            fixed = if wanted { text.len() } else { fixed };
-        }
+            text.len()
+        };
+        let fixed_len = write_lines(true);
+        write_lines(false);
         let text = Bytes::copy_from_slice(&text);
         let headers: HeaderMap = places
             .into_iter()
@@ -53,10 +55,17 @@ impl Head {
         Head {
             variable: variable.collect(),
             headers,
-            lines: text.slice(..fixed),
+            lines: text.slice(..fixed_len),
         }
     }
 
+    /// The headers that are in `lines`.
+    pub fn fixed(&self) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
+        self.headers.iter().filter(|(name, _)| Head::is_fixed(name))
+    }
+
+    /// Whether every answer repeats this header as it is. A tag changes with compression, and URLs are
+    /// rewritten to name the gateway.
     pub fn is_fixed(name: &HeaderName) -> bool {
         !matches!(
             *name,
@@ -97,8 +106,7 @@ impl From<Reply> for Response {
 
 impl From<Response> for Reply {
     fn from(response: Response) -> Reply {
-        let stored = response.head.iter().flat_map(|head| &head.headers);
-        let fixed = stored.filter(|(name, _)| Head::is_fixed(name));
+        let fixed = response.head.iter().flat_map(|head| head.fixed());
         let fixed = fixed.map(|(name, value)| (name.clone(), value.clone()));
         Reply {
             status: response.status,
@@ -125,6 +133,7 @@ impl Response {
         stored.chain(self.fields.iter().map(|(name, _)| name))
     }
 
+    /// A stored head always has a `Date`.
     pub fn has_date(&self) -> bool {
         self.head.is_some() || self.fields.iter().any(|(name, _)| name == header::DATE)
     }
@@ -138,8 +147,10 @@ impl Response {
 
     /// `Content-Length`, where it is known.
     pub fn content_length(&self, for_head: bool) -> Option<u64> {
+        if !self.allows_body() {
+            return None;
+        }
         match &self.body {
-            _ if !self.allows_body() => None,
             Body::Full(bytes) if for_head && bytes.is_empty() => self.length,
             Body::Full(bytes) => Some(bytes.len() as u64),
             Body::Stream(_) => self.length,
