@@ -15,7 +15,7 @@ use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 
 /// The head start that each address gets over the next (RFC 8305).
-pub const STAGGER: Duration = Duration::from_millis(250);
+const STAGGER: Duration = Duration::from_millis(250);
 const REDIAL_PAUSE: Duration = Duration::from_millis(100);
 
 #[cfg(test)]
@@ -46,11 +46,12 @@ pub struct Dialer {
     proxy: Option<(Proxy, Option<Handshake>)>,
     timeout: Duration,
     retries: u32,
-    /// Used when the name does not resolve.
+    /// The addresses that the name had last, which are used when it does not resolve.
     last_addresses: Mutex<Vec<SocketAddr>>,
 }
 
-pub struct Opened {
+/// A new connection. `tls` is `None` for plain HTTP.
+pub struct Dialed {
     pub socket: Socket,
     pub tls: Option<Secured>,
 }
@@ -81,7 +82,7 @@ impl Dialer {
 
     /// The fingerprint of the client certificate.
     pub fn client_certificate(&self) -> Option<&str> {
-        self.tls.as_ref()?.shown.as_deref()
+        self.tls.as_ref()?.client_fingerprint.as_deref()
     }
 
     /// Nothing has been sent when a handshake breaks off, so even a write may try again.
@@ -90,10 +91,14 @@ impl Dialer {
         let mut retries = 0;
         loop {
             match self.dial(&addresses).await {
-                Err(Failure::Interrupted { .. }) if retries < self.retries => retries += 1,
-                outcome => return outcome.map(|opened| opened.socket),
+                Err(Failure::Interrupted { .. }) if retries < self.retries => {
+                    tracing::debug!(origin = %self.origin, "the TLS handshake broke off, and is tried again");
+                    retries += 1;
+                }
+                outcome => return outcome.map(|dialed| dialed.socket),
             }
-            tokio::time::sleep((REDIAL_PAUSE * retries).mul_f64(1.0 + fastrand::f64() / 2.0)).await;
+            let jitter = 1.0 + fastrand::f64() / 2.0;
+            tokio::time::sleep((REDIAL_PAUSE * retries).mul_f64(jitter)).await;
         }
     }
 
@@ -110,8 +115,10 @@ impl Dialer {
             Err(_) => "no answer in time".to_owned(),
         };
         let addresses = self.last_addresses.lock().clone();
+        if !addresses.is_empty() {
+            return Ok(addresses);
+        }
         match &self.proxy {
-            _ if !addresses.is_empty() => Ok(addresses),
             Some((proxy, _)) => Err(proxy.failure(format!(
                 "has a name that does not resolve ({cause}). Check `proxy` and this machine's DNS"
             ))),
@@ -122,46 +129,55 @@ impl Dialer {
         }
     }
 
-    /// Tries every address until one works.
-    pub async fn dial(&self, addresses: &[SocketAddr]) -> Result<Opened, Failure> {
+    /// Tries every address until one works. An attempt that takes long goes on while the next one begins.
+    pub async fn dial(&self, addresses: &[SocketAddr]) -> Result<Dialed, Failure> {
         let mut unreached = None;
         let mut refusal = None;
         let racing = async {
             let mut untried = addresses.iter();
             let mut attempts = FuturesUnordered::new();
             loop {
-                attempts.extend(untried.next().map(|address| self.attempt(*address)));
+                if let Some(address) = untried.next() {
+                    attempts.push(self.attempt(*address));
+                }
                 match tokio::time::timeout(STAGGER, attempts.next()).await {
-                    Ok(Some(Ok(opened))) => return Some(opened),
+                    Ok(Some(Ok(dialed))) => return Some(dialed),
                     Ok(Some(Err(Failure::Connect { address, cause }))) => {
                         unreached.get_or_insert((address, cause));
                     }
                     Ok(Some(Err(latest))) => refusal = Some(latest),
+                    // Every attempt has failed.
                     Ok(None) => return None,
+                    // The head start is over.
                     Err(_) => {}
                 }
             }
         };
-        if let Ok(Some(opened)) = tokio::time::timeout(self.timeout, racing).await {
-            return Ok(opened);
+        if let Ok(Some(dialed)) = tokio::time::timeout(self.timeout, racing).await {
+            return Ok(dialed);
+        }
+        // A server that answered says more than an address at which there is none.
+        if let Some(refusal) = refusal {
+            return Err(refusal);
         }
         let (address, cause) = unreached.unwrap_or_else(|| {
-            (
-                self.origin.address(),
-                format!("no answer within {}", Span(self.timeout)),
-            )
+            let cause = format!("no answer within {}", Span(self.timeout));
+            (self.origin.address(), cause)
         });
-        // A server that answered says more than an address at which there is none.
-        Err(refusal.unwrap_or_else(|| match &self.proxy {
-            Some((proxy, _)) => proxy.failure(format!("gave no connection to {} ({cause}). Check `proxy`, and that it is up and can reach the vendor", self.origin.address())),
-            None => Failure::Connect { address, cause },
-        }))
+        match &self.proxy {
+            Some((proxy, _)) => Err(proxy.failure(format!(
+                "gave no connection to {} ({cause}). Check `proxy`, and that it is up and can reach the vendor",
+                self.origin.address()
+            ))),
+            None => Err(Failure::Connect { address, cause }),
+        }
     }
 
-    async fn attempt(&self, address: SocketAddr) -> Result<Opened, Failure> {
+    /// Connects to one address, and goes through any proxy's tunnel and TLS.
+    async fn attempt(&self, address: SocketAddr) -> Result<Dialed, Failure> {
         #[cfg(test)]
         if let Some(stream) = SIMULATED.with_borrow(|dialer| dialer.as_ref().map(|dial| dial())) {
-            return Ok(Opened {
+            return Ok(Dialed {
                 socket: Socket::Right(Box::new(stream)),
                 tls: None,
             });
@@ -179,15 +195,15 @@ impl Dialer {
                 (socket, _) = tls
                     .run(socket)
                     .await
-                    .map_err(|failure| proxy.failure(of_a_proxy(failure)))?;
+                    .map_err(|failure| proxy.failure(proxy_handshake_advice(failure)))?;
             }
             proxy.tunnel(&mut socket, &self.origin).await?;
         }
         let Some(tls) = &self.tls else {
-            return Ok(Opened { socket, tls: None });
+            return Ok(Dialed { socket, tls: None });
         };
         let (socket, secured) = tls.run(socket).await?;
-        Ok(Opened {
+        Ok(Dialed {
             socket,
             tls: Some(secured),
         })
@@ -208,7 +224,7 @@ impl Dialer {
 }
 
 /// The usual remedies name `tls` keys, which say nothing about a proxy.
-fn of_a_proxy(failure: Failure) -> String {
+fn proxy_handshake_advice(failure: Failure) -> String {
     match failure {
         Failure::Certificate(cause) => format!("is not trusted: {cause}. Add its authority to the system's roots, or to the file that SSL_CERT_FILE names"),
         Failure::CertificateDemanded => "demands a client certificate, which the gateway shows only to vendors. Use a password".into(),

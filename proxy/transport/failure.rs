@@ -50,7 +50,7 @@ pub enum Failure {
     Proxy { address: String, what: String },
     #[error("The vendor did not answer in full within {}. Raise `timeout` if it needs longer.", Span(*.0))]
     Timeout(Duration),
-    /// `stale` is a pooled connection that died before any reply, as one does when the vendor closes it as idle.
+    /// `stale` says that a pooled connection died before any reply, as happens when the vendor closes it as idle.
     #[error("The vendor {what}.")]
     Broken { what: &'static str, stale: bool },
     #[error("{0}")]
@@ -67,13 +67,15 @@ impl Failure {
             _ => Code::UpstreamUnreachable,
         };
         let is_unsent = self.refuses_our_certificate() || code == Code::LoopDetected;
-        let after_write = after_write && !is_unsent;
-        let warning =
-            " The write was sent, so it may have been carried out; check before sending it again.";
-        code.because(format!("{self}{}", if after_write { warning } else { "" }))
+        if after_write && !is_unsent {
+            return code.because(format!(
+                "{self} The write was sent, so it may have been carried out; check before sending it again."
+            ));
+        }
+        code.because(self.to_string())
     }
 
-    /// Then the vendor has read nothing of the call.
+    /// Whether the vendor refused the client certificate, in which case it has read nothing of the call.
     pub fn refuses_our_certificate(&self) -> bool {
         matches!(
             self,

@@ -1,7 +1,8 @@
 //! Where a vendor's reply begins and ends (RFC 9112 sections 6 and 7), with no I/O.
 //!
-//! httparse does the parsing, as it does inside pingora. pingora's own client builds three header
-//! maps for each call, which was the largest cost of passing one through.
+//! httparse does the parsing, as it does inside pingora. Reading replies here is a choice, made for speed:
+//! pingora's client builds two header maps for each reply, where one is enough, and header maps were the
+//! largest cost of passing a call through. Its chunk decoder also takes a blank size line for the last chunk.
 
 use super::{Failure, loops};
 use crate::message::fields;
@@ -23,6 +24,7 @@ const BAD_CODING: Failure =
 const SWITCHED: Failure = Failure::broken("answered 101, to switch to another protocol");
 const BAD_CHUNK: Failure = Failure::broken("sent a body whose chunks are malformed");
 
+/// The status line and headers of a vendor's reply.
 pub struct Head {
     pub status: StatusCode,
     /// End-to-end headers only.
@@ -37,10 +39,15 @@ pub struct Head {
 /// What comes next of a body.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Framing {
+    /// So many more bytes of a body with a `Content-Length`.
     Length(u64),
+    /// All that comes until the vendor closes the connection.
     UntilClose,
+    /// The line that gives a chunk's size.
     ChunkSize,
+    /// So many more bytes of a chunk.
     Chunk(u64),
+    /// The line end after a chunk.
     ChunkEnd,
     Trailers,
     Done,
@@ -73,49 +80,40 @@ impl Head {
         let shared = Bytes::copy_from_slice(raw);
         for line in reply.headers {
             let name = HeaderName::from_bytes(line.name.as_bytes()).map_err(|_| NOT_HTTP)?;
-            if hop.note(&name, line.value)?
-                && !fields::is_stopped(name.as_str(), fields::stays_outside)
-            {
-                let start = line
-                    .value
-                    .as_ptr()
-                    .addr()
-                    .saturating_sub(raw.as_ptr().addr())
-                    .min(raw.len());
-                let value =
-                    HeaderValue::from_maybe_shared(shared.slice(start..start + line.value.len()));
-                headers.append(name, value.or_else(|_| unfolded(line.value))?);
+            if Hop::is_about_connection(&name) {
+                hop.note(&name, line.value)?;
+            } else if !fields::is_stopped(name.as_str(), fields::stays_outside) {
+                headers.append(name, shared_value(line.value, raw, &shared)?);
             }
         }
-        for name in hop.named {
+        for name in &hop.named {
             headers.remove(String::from_utf8_lossy(name).as_ref());
         }
-        if let Some(length) = hop.length.filter(|_| !hop.chunked) {
+        if let Some(length) = hop.length
+            && !hop.chunked
+        {
             headers.insert(header::CONTENT_LENGTH, length.into());
         }
-        let bodiless =
+        if status == StatusCode::SWITCHING_PROTOCOLS {
+            return Err(SWITCHED);
+        }
+        let is_bodiless =
             for_head || status.is_informational() || matches!(status.as_u16(), 204 | 304);
-        let body = match hop.length {
-            _ if status == StatusCode::SWITCHING_PROTOCOLS => return Err(SWITCHED),
-            _ if bodiless => Framing::Done,
-            _ if hop.otherwise_coded => return Err(BAD_CODING),
-            _ if hop.chunked => Framing::ChunkSize,
-            Some(0) => Framing::Done,
-            Some(length) => Framing::Length(length),
-            None => Framing::UntilClose,
-        };
-        // After a reply that could be framed in two ways, nothing more on the connection is trusted.
-        let modern = reply.version == Some(1);
-        // A faulty vendor may yet send the body that it describes, and that would pass for the next reply.
-        let describes_body =
-            hop.chunked || hop.otherwise_coded || hop.length.map_or(for_head, |length| length > 0);
-        let ambiguous = if bodiless {
-            describes_body
+        let is_http_11 = reply.version == Some(1);
+        let body = if is_bodiless {
+            Framing::Done
         } else {
-            hop.chunked && (hop.length.is_some() || !modern)
+            hop.framing()?
         };
-        let stays_open = (modern || hop.keep_alive) && !hop.close;
-        let keep_alive = stays_open && !ambiguous && body != Framing::UntilClose;
+        // After a reply whose end is in doubt, nothing more on the connection is trusted.
+        let is_end_in_doubt = if is_bodiless {
+            // A faulty vendor may yet send the body that it describes, and that would pass for the next reply.
+            hop.describes_body(for_head)
+        } else {
+            hop.has_two_framings(is_http_11)
+        };
+        let keep_alive =
+            hop.stays_open(is_http_11) && !is_end_in_doubt && body != Framing::UntilClose;
         Ok(Some(Head {
             status,
             headers,
@@ -133,7 +131,15 @@ impl Head {
     }
 }
 
-/// A value that goes on over several lines, as one.
+/// `value` lies within `raw`. This gives the same bytes of `shared`, the copy of `raw`, without a further copy.
+fn shared_value(value: &[u8], raw: &[u8], shared: &Bytes) -> Result<HeaderValue, Failure> {
+    let offset = value.as_ptr().addr().saturating_sub(raw.as_ptr().addr());
+    let start = offset.min(raw.len());
+    HeaderValue::from_maybe_shared(shared.slice(start..start + value.len()))
+        .or_else(|_| unfolded(value))
+}
+
+/// A value that goes on over several lines, as one line.
 fn unfolded(value: &[u8]) -> Result<HeaderValue, Failure> {
     let lines: Vec<&[u8]> = value
         .split(|byte| *byte == b'\n')
@@ -147,6 +153,7 @@ fn unfolded(value: &[u8]) -> Result<HeaderValue, Failure> {
 struct Hop<'a> {
     length: Option<u64>,
     chunked: bool,
+    /// `Transfer-Encoding` holds something else than a single `chunked`.
     otherwise_coded: bool,
     close: bool,
     keep_alive: bool,
@@ -155,39 +162,98 @@ struct Hop<'a> {
 }
 
 impl<'a> Hop<'a> {
-    /// Returns whether the header is about something else.
-    fn note(&mut self, name: &HeaderName, value: &'a [u8]) -> Result<bool, Failure> {
-        if !matches!(
+    fn is_about_connection(name: &HeaderName) -> bool {
+        matches!(
             *name,
             header::CONTENT_LENGTH | header::TRANSFER_ENCODING | header::CONNECTION
-        ) {
-            return Ok(true);
-        }
+        )
+    }
+
+    /// Takes in one line of a header that [is about the connection](Hop::is_about_connection).
+    fn note(&mut self, name: &HeaderName, value: &'a [u8]) -> Result<(), Failure> {
         for member in value.split(|byte| *byte == b',').map(<[u8]>::trim_ascii) {
-            let is = |word: &str| member.eq_ignore_ascii_case(word.as_bytes());
             match *name {
-                header::CONTENT_LENGTH => {
-                    let digits = str::from_utf8(member)
-                        .ok()
-                        .filter(|text| !text.starts_with('+'));
-                    let length = digits
-                        .and_then(|digits| digits.parse().ok())
-                        .ok_or(BAD_LENGTH)?;
-                    if *self.length.get_or_insert(length) != length {
-                        return Err(BAD_LENGTH);
-                    }
-                }
-                _ if member.is_empty() => {}
-                header::TRANSFER_ENCODING if is("identity") => {}
-                header::TRANSFER_ENCODING if is("chunked") && !self.chunked => self.chunked = true,
-                header::TRANSFER_ENCODING => self.otherwise_coded = true,
-                _ if is("close") => self.close = true,
-                _ if is("keep-alive") => self.keep_alive = true,
-                _ if self.named.len() < MAX_HEADERS => self.named.push(member),
-                _ => return Err(TOO_LARGE),
+                header::CONTENT_LENGTH => self.note_length(member)?,
+                header::TRANSFER_ENCODING => self.note_coding(member),
+                _ => self.note_option(member)?,
             }
         }
-        Ok(false)
+        Ok(())
+    }
+
+    /// A length may be repeated, but must be the same each time.
+    fn note_length(&mut self, member: &[u8]) -> Result<(), Failure> {
+        // `parse` would accept a plus sign.
+        if member.starts_with(b"+") {
+            return Err(BAD_LENGTH);
+        }
+        let digits = str::from_utf8(member).map_err(|_| BAD_LENGTH)?;
+        let length = digits.parse().map_err(|_| BAD_LENGTH)?;
+        if self.length.is_some_and(|earlier| earlier != length) {
+            return Err(BAD_LENGTH);
+        }
+        self.length = Some(length);
+        Ok(())
+    }
+
+    fn note_coding(&mut self, coding: &[u8]) {
+        if coding.is_empty() || coding.eq_ignore_ascii_case(b"identity") {
+            return;
+        }
+        if coding.eq_ignore_ascii_case(b"chunked") && !self.chunked {
+            self.chunked = true;
+        } else {
+            self.otherwise_coded = true;
+        }
+    }
+
+    /// Takes in one member of `Connection`.
+    fn note_option(&mut self, option: &'a [u8]) -> Result<(), Failure> {
+        if option.eq_ignore_ascii_case(b"close") {
+            self.close = true;
+        } else if option.eq_ignore_ascii_case(b"keep-alive") {
+            self.keep_alive = true;
+        } else if !option.is_empty() {
+            if self.named.len() >= MAX_HEADERS {
+                return Err(TOO_LARGE);
+            }
+            self.named.push(option);
+        }
+        Ok(())
+    }
+
+    /// How the body begins, for a reply that has one. Chunks take precedence over a length.
+    fn framing(&self) -> Result<Framing, Failure> {
+        if self.otherwise_coded {
+            return Err(BAD_CODING);
+        }
+        if self.chunked {
+            return Ok(Framing::ChunkSize);
+        }
+        Ok(match self.length {
+            Some(0) => Framing::Done,
+            Some(length) => Framing::Length(length),
+            None => Framing::UntilClose,
+        })
+    }
+
+    /// A reply to HEAD that states no length describes a body that would last until the connection closes.
+    fn describes_body(&self, for_head: bool) -> bool {
+        let has_length = match self.length {
+            Some(length) => length > 0,
+            None => for_head,
+        };
+        self.chunked || self.otherwise_coded || has_length
+    }
+
+    /// Chunks beside a length, or in HTTP/1.0, which has none.
+    fn has_two_framings(&self, is_http_11: bool) -> bool {
+        self.chunked && (self.length.is_some() || !is_http_11)
+    }
+
+    /// Whether the vendor says that it leaves the connection open.
+    fn stays_open(&self, is_http_11: bool) -> bool {
+        (is_http_11 || self.keep_alive) && !self.close
     }
 }
 
@@ -209,6 +275,7 @@ impl Framing {
     /// Takes as much of the body as there is off the front of `unread`. Trailers are dropped.
     pub fn take(&mut self, unread: &mut &[u8]) -> Result<Bytes, Failure> {
         let mut body = Vec::new();
+        // Copies up to `most` bytes to the body, and returns how many of them are still to come.
         let mut copy = |unread: &mut &[u8], most: u64| {
             let len = unread.len().min(most.try_into().unwrap_or(usize::MAX));
             body.extend_from_slice(unread.split_off(..len).unwrap_or_default());

@@ -51,7 +51,7 @@ pub struct Handshake {
     connector: TlsConnector,
     name: ServerName<'static>,
     /// The fingerprint of our own certificate.
-    pub shown: Option<String>,
+    pub client_fingerprint: Option<String>,
 }
 
 /// What a handshake showed of the server.
@@ -70,27 +70,10 @@ impl Handshake {
     ) -> Result<Option<Handshake>, Fault> {
         let verifier =
             trust::verifier(tls, own_certificates, files).map_err(|fault| fault.under(&["tls"]))?;
-        let identity = match (&tls.cert, &tls.key) {
-            (None, None) => None,
-            (Some(_), Some(_)) if !origin.tls => {
-                return Err(Fault::at(
-                    "tls.cert",
-                    "a client certificate needs an https:// URL",
-                ));
-            }
-            (Some(cert), Some(key)) => Some(
-                read_identity(cert, key, files).map_err(|error| Fault::at("tls.cert", error))?,
-            ),
-            _ => {
-                return Err(Fault::at(
-                    "tls",
-                    "give both `cert` and `key`, which may be one file",
-                ));
-            }
-        };
+        let identity = client_identity(origin, tls, files)?;
         let name = ServerName::try_from(origin.host.clone())
             .map_err(|_| Fault::at("url", "this is not a valid host name"))?;
-        let shown = identity
+        let client_fingerprint = identity
             .as_ref()
             .and_then(|identity| identity.cert.first())
             .map(|leaf| trust::fingerprint(leaf));
@@ -100,10 +83,13 @@ impl Handshake {
             .dangerous()
             .with_custom_certificate_verifier(verifier)
             .with_client_cert_resolver(Arc::new(ClientCertificate(identity)));
-        Ok(origin.tls.then(|| Handshake {
+        if !origin.tls {
+            return Ok(None);
+        }
+        Ok(Some(Handshake {
             connector: Arc::new(config).into(),
             name,
-            shown,
+            client_fingerprint,
         }))
     }
 
@@ -114,38 +100,31 @@ impl Handshake {
         };
         let (stream, asked_for_certificate) = WAS_ASKED.scope(Cell::new(false), connecting).await;
         let stream = stream.map_err(|error| self.explain(&error, asked_for_certificate))?;
-        let leaf = stream
-            .get_ref()
-            .1
-            .peer_certificates()
-            .and_then(|chain| chain.first());
-        let fingerprint = leaf
-            .map(|leaf| trust::fingerprint(leaf))
-            .unwrap_or_default();
-        Ok((
-            Socket::Right(Box::new(stream)),
-            Secured {
-                fingerprint,
-                asked_for_certificate,
-            },
-        ))
+        let (_, session) = stream.get_ref();
+        let fingerprint = match session.peer_certificates() {
+            Some([leaf, ..]) => trust::fingerprint(leaf),
+            _ => String::new(),
+        };
+        let secured = Secured {
+            fingerprint,
+            asked_for_certificate,
+        };
+        Ok((Socket::Right(Box::new(stream)), secured))
     }
 
+    /// Turns a failed handshake into its cause and remedy. `was_asked` is whether the server asked for a certificate.
     fn explain(&self, error: &io::Error, was_asked: bool) -> Failure {
         let Some(cause) = tls_error(error) else {
-            let remedy = match (was_asked, self.shown.is_some()) {
-                (false, _) => {
-                    "If it keeps happening, check the port in `url`, any firewall between, and that the vendor has TLS 1.2 or 1.3 with an ECDHE cipher"
-                }
-                (true, false) => {
-                    "It had asked for a client certificate, so set `tls.cert` and `tls.key`"
-                }
-                (true, true) => {
-                    "It had asked for a client certificate, so check that it accepts `tls.cert`"
-                }
+            let remedy = if !was_asked {
+                "If it keeps happening, check the port in `url`, any firewall between, and that the vendor has TLS 1.2 or 1.3 with an ECDHE cipher"
+            } else if self.client_fingerprint.is_some() {
+                "It had asked for a client certificate, so check that it accepts `tls.cert`"
+            } else {
+                "It had asked for a client certificate, so set `tls.cert` and `tls.key`"
             };
             return Failure::Interrupted { remedy };
         };
+        // Our own verifier has refused the certificate.
         if let Error::Other(other) = cause
             && let Some(refusal) = other.0.downcast_ref::<Failure>()
         {
@@ -187,12 +166,37 @@ impl Handshake {
     }
 
     fn refused_certificate(&self, alert: Alert) -> Failure {
-        if self.shown.is_some() {
+        if self.client_fingerprint.is_some() {
             Failure::CertificateRefused(format!("{alert:?}"))
         } else {
             Failure::CertificateDemanded
         }
     }
+}
+
+/// The client certificate that `tls` names, if it names one.
+fn client_identity(
+    origin: &Origin,
+    tls: &config::Tls,
+    files: &mut Files,
+) -> Result<Option<Arc<CertifiedKey>>, Fault> {
+    if tls.cert.is_none() && tls.key.is_none() {
+        return Ok(None);
+    }
+    let (Some(cert), Some(key)) = (&tls.cert, &tls.key) else {
+        return Err(Fault::at(
+            "tls",
+            "give both `cert` and `key`, which may be one file",
+        ));
+    };
+    if !origin.tls {
+        return Err(Fault::at(
+            "tls.cert",
+            "a client certificate needs an https:// URL",
+        ));
+    }
+    let identity = read_identity(cert, key, files).map_err(|error| Fault::at("tls.cert", error))?;
+    Ok(Some(identity))
 }
 
 fn tls_error(error: &io::Error) -> Option<&Error> {

@@ -12,7 +12,7 @@ thread_local! {
 /// The thread that opened a connection, and whose runtime watches it.
 pub struct Home {
     thread: ThreadId,
-    /// How often others have taken the connection since that thread last did.
+    /// How often other threads have taken the connection since its own thread last did.
     loans: u32,
 }
 

@@ -8,6 +8,7 @@ use rustls::sign::CertifiedKey;
 use std::path::Path;
 use std::sync::Arc;
 
+/// `cert` holds the certificate and then its chain, and `key` its unencrypted key, both in PEM. They may be one file.
 pub fn read_identity(
     cert: &Path,
     key: &Path,

@@ -20,14 +20,15 @@ use std::sync::OnceLock;
 
 static MARK: OnceLock<String> = OnceLock::new();
 
-/// Gives this process the mark of all replicas of its fleet, since one that is called by another
-/// would wait for that one's fetch. It must come before the first call.
+/// Gives this process the mark of all replicas of its fleet, since a replica that is called by
+/// another would wait for the calling replica's fetch. This must run before the first call.
 pub fn mark_as_replica(store: &Store) {
     let name = name_of(["loop mark", &store.prefix, store.secret.expose()]);
     // Short, so that the mark cannot single out the secret among guesses.
     MARK.get_or_init(|| format!("sluicegate-{}", &name[..8]));
 }
 
+/// This gateway's mark. A single node draws one when it is first needed.
 pub(super) fn mark() -> &'static str {
     MARK.get_or_init(|| {
         // A draw from `fastrand` would change the course of whichever seeded simulation calls first.
@@ -60,7 +61,7 @@ pub(super) fn is_refusal(line: &httparse::Header) -> bool {
 ///
 /// A certificate for a vendor's name is from ops' own authority, which the gateway seldom trusts. A
 /// loop then ends in the handshake, before any mark is sent, and only the certificate gives it away.
-/// One that cannot be read is left out here, and reported when its listener is set up.
+/// A certificate that cannot be read is left out here, and reported when its listener is set up.
 pub fn own_certificates(config: &Config, files: &mut Files) -> Vec<String> {
     let listeners = config.listeners.iter().map(|listener| &listener.tls);
     let mut fingerprints = Vec::new();

@@ -10,6 +10,7 @@ pub struct Origin {
     /// A name or an IP address, without brackets.
     pub host: String,
     pub port: u16,
+    /// The value of `Host`, which leaves out the usual port.
     pub authority: HeaderValue,
     /// The URL's path without a final slash, which goes before every request's.
     pub base: String,
@@ -53,7 +54,7 @@ impl Origin {
         ))
     }
 
-    /// Host and port, even the usual one.
+    /// Host and port, even if the port is the scheme's usual one.
     pub fn address(&self) -> String {
         let Origin { host, port, .. } = self;
         if host.contains(':') {
@@ -72,18 +73,26 @@ impl Origin {
     pub fn within<'a>(&self, reference: &'a str) -> Option<&'a str> {
         let (authority, path) = split_authority(reference);
         let ours = self.authority.to_str().ok()?;
-        let bare = |authority: &'a str| {
-            authority
-                .strip_suffix(":443")
-                .or(authority.strip_suffix(":80"))
-                .unwrap_or(authority)
+        let is_ours = match authority {
+            Some(given) => without_usual_port(given).eq_ignore_ascii_case(ours),
+            None => path.starts_with('/'),
         };
-        let named = authority.map_or(path.starts_with('/'), |given| {
-            bare(given).eq_ignore_ascii_case(ours)
-        });
-        path.strip_prefix(&self.base)
-            .filter(|rest| named && (rest.is_empty() || rest.starts_with(['/', '?', '#'])))
+        let rest = path.strip_prefix(&self.base)?;
+        // The base `/api` does not hold `/api2`.
+        let ends_segment = rest.is_empty() || rest.starts_with(['/', '?', '#']);
+        if is_ours && ends_segment {
+            Some(rest)
+        } else {
+            None
+        }
     }
+}
+
+fn without_usual_port(authority: &str) -> &str {
+    authority
+        .strip_suffix(":443")
+        .or(authority.strip_suffix(":80"))
+        .unwrap_or(authority)
 }
 
 impl std::fmt::Display for Origin {

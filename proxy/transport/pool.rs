@@ -1,7 +1,7 @@
 //! The idle connections to one origin.
 //!
-//! A thread takes one that it opened itself, since a reply on any other has to wake two threads. If
-//! it has none it borrows one, so that more threads do not mean more connections at the vendor.
+//! A thread prefers a connection that it opened itself, since a reply on any other has to wake two threads. If
+//! it has none, it borrows another thread's, so that more threads do not mean more connections at the vendor.
 
 use super::connection::PooledSocket;
 use crate::clock::{self, Moment, SECOND};
@@ -28,6 +28,7 @@ struct Idle {
 }
 
 impl Pool {
+    /// An idle connection that is still open. Any that the vendor has closed are dropped on the way.
     pub fn take(&self, for_write: bool) -> Option<Box<PooledSocket>> {
         let max_idle = if for_write {
             MAX_IDLE_FOR_WRITES
@@ -44,7 +45,7 @@ impl Pool {
         }
     }
 
-    /// Of those in use after `cutoff`, the latest of this thread's, or else of anyone's.
+    /// Of the connections that were in use after `cutoff`, this thread's latest, or else the latest of all.
     fn take_latest(&self, cutoff: Moment) -> Option<Box<PooledSocket>> {
         let mut idle = self.idle.lock();
         let mut recent = idle
@@ -60,7 +61,8 @@ impl Pool {
         Some(idle.remove(at).pooled)
     }
 
-    pub fn keep(&self, pooled: Box<PooledSocket>) {
+    /// Closes the connection instead if it is too old, has been lent too often, or finds the pool full.
+    pub fn put_back(&self, pooled: Box<PooledSocket>) {
         let since = clock::now();
         if since >= pooled.opened + MAX_AGE || pooled.home.is_lent_too_often() {
             return;

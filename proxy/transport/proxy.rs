@@ -1,4 +1,7 @@
-//! A tunnel through a company's HTTP proxy (RFC 9110 section 9.3.6). TLS runs inside it, end to end.
+//! A tunnel through a company's HTTP proxy (RFC 9110 section 9.3.6).
+//!
+//! Every connection is a `CONNECT`, also to an `http://` vendor. TLS runs inside the tunnel, so
+//! certificates and pins are checked end to end.
 
 use super::framing::Head;
 use super::socket::Socket;
@@ -22,7 +25,7 @@ impl Proxy {
     /// The error never quotes `text`, which may hold a password.
     pub fn parse(text: &str) -> Result<Proxy, &'static str> {
         let shape = "expected http://HOST:PORT or https://USER:PASSWORD@HOST:PORT, with any of `/?#@` in the password percent-encoded";
-        // As curl reads `HTTPS_PROXY`.
+        // Without a scheme it is `http://`, as curl reads `HTTPS_PROXY`.
         let scheme = if text.contains("://") { "" } else { "http://" };
         let url = Url::parse(&format!("{scheme}{}", text.trim())).map_err(|_| shape)?;
         // With a `/` in the password, the user would pass for the host and be shown.

@@ -23,7 +23,7 @@ static SYSTEM_ROOTS: LazyLock<Option<Arc<WebPkiServerVerifier>>> =
     LazyLock::new(|| verifier_for(rustls_native_certs::load_native_certs().certs));
 
 #[derive(Debug)]
-struct Verifier {
+struct CertificateVerifier {
     trust: Trust,
     /// The fingerprints of the gateway's own certificates.
     own: Vec<String>,
@@ -31,9 +31,13 @@ struct Verifier {
 
 #[derive(Debug)]
 enum Trust {
+    /// The system's root certificates.
     System,
+    /// `tls.ca_file`, and the certificates in it.
     Authorities(Arc<WebPkiServerVerifier>, Vec<CertificateDer<'static>>),
+    /// `tls.pin_sha256`.
     Pins(Vec<[u8; 32]>),
+    /// `tls.verify = false`. An RSA key that is too small is still refused.
     Anything,
 }
 
@@ -67,11 +71,18 @@ fn parse_pin(text: &str) -> Result<[u8; 32], Fault> {
     ))
 }
 
+/// `own` has the fingerprints of the gateway's own certificates.
 pub fn verifier(
     tls: &config::Tls,
     own: &[String],
     files: &mut Files,
 ) -> Result<Arc<dyn ServerCertVerifier>, Fault> {
+    let trust = trust_of(tls, files)?;
+    let own = own.to_vec();
+    Ok(Arc::new(CertificateVerifier { trust, own }))
+}
+
+fn trust_of(tls: &config::Tls, files: &mut Files) -> Result<Trust, Fault> {
     let unchecked = tls.verify == Some(false);
     let ways = [tls.ca_file.is_some(), tls.pin_sha256.is_some(), unchecked]
         .iter()
@@ -82,28 +93,24 @@ pub fn verifier(
         "",
         "give only one of `ca_file`, `pin_sha256` and `verify = false`",
     )?;
-    let trust = if let Some(pins) = &tls.pin_sha256 {
-        Trust::Pins(
-            pins.as_slice()
-                .iter()
-                .map(|pin| parse_pin(pin))
-                .collect::<Result<_, _>>()?,
-        )
-    } else if let Some(path) = &tls.ca_file {
+    if let Some(pins) = &tls.pin_sha256 {
+        let pins = pins.as_slice().iter().map(|pin| parse_pin(pin));
+        return Ok(Trust::Pins(pins.collect::<Result<_, _>>()?));
+    }
+    if let Some(path) = &tls.ca_file {
         let pem = files
             .read_pem(path)
             .map_err(|error| Fault::at("ca_file", error))?;
         let certificates: Vec<_> = CertificateDer::pem_slice_iter(&pem).flatten().collect();
         let verifier = verifier_for(certificates.clone())
             .ok_or(Fault::at("ca_file", "this file holds no PEM certificate"))?;
-        Trust::Authorities(verifier, certificates)
-    } else if unchecked {
+        return Ok(Trust::Authorities(verifier, certificates));
+    }
+    Ok(if unchecked {
         Trust::Anything
     } else {
         Trust::System
-    };
-    let own = own.to_vec();
-    Ok(Arc::new(Verifier { trust, own }))
+    })
 }
 
 /// Carries `failure` out through rustls.
@@ -121,6 +128,7 @@ fn rsa_bits(certificate: &[u8]) -> Option<usize> {
     }
 }
 
+/// Completes "its certificate …".
 fn describe(error: &Error) -> String {
     match error {
         Error::InvalidCertificate(CertificateError::UnknownIssuer) => {
@@ -134,73 +142,103 @@ fn describe(error: &Error) -> String {
     }
 }
 
-impl Trust {
-    fn judge(
+/// What a server has shown in a handshake, and the name and time that it must be valid for.
+struct ServerChain<'a> {
+    leaf: &'a CertificateDer<'a>,
+    intermediates: &'a [CertificateDer<'a>],
+    name: &'a ServerName<'a>,
+    ocsp: &'a [u8],
+    now: UnixTime,
+}
+
+impl ServerChain<'_> {
+    fn check_with(&self, verifier: &WebPkiServerVerifier) -> Result<(), Error> {
+        verifier.verify_server_cert(
+            self.leaf,
+            self.intermediates,
+            self.name,
+            self.ocsp,
+            self.now,
+        )?;
+        Ok(())
+    }
+
+    /// `openssl req -x509` marks a certificate as an authority, which webpki refuses in a server, after
+    /// checking its dates. When that certificate is itself one of the `trusted`, only its name is left to check.
+    fn check_with_file(
         &self,
-        leaf: &CertificateDer<'_>,
-        chain: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
-        ocsp: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, Error> {
-        if let Some(bits) = rsa_bits(leaf).filter(|bits| *bits < MIN_RSA_BITS) {
-            return Err(refusal(Failure::SmallKey(bits)));
+        verifier: &WebPkiServerVerifier,
+        trusted: &[CertificateDer<'_>],
+    ) -> Result<(), Error> {
+        let Err(error) = self.check_with(verifier) else {
+            return Ok(());
+        };
+        // rustls has no variant of its own for this error of webpki's.
+        let is_authority = format!("{error:?}").contains("CaUsedAsEndEntity");
+        if !is_authority || !trusted.contains(self.leaf) {
+            return Err(error);
         }
-        let check = |verifier: &WebPkiServerVerifier| {
-            verifier
-                .verify_server_cert(leaf, chain, name, ocsp, now)
-                .map(drop)
-        };
-        let verdict = match self {
-            Trust::Anything => Ok(()),
-            Trust::Pins(pins) if pins.contains(&sha256(leaf)) => Ok(()),
-            Trust::Pins(_) => return Err(refusal(Failure::PinChanged(fingerprint(leaf)))),
-            Trust::System => match &*SYSTEM_ROOTS {
-                Some(verifier) => check(verifier).map_err(|error| describe(&error)),
-                None => {
-                    Err("cannot be checked, as this system has no root certificates".to_owned())
-                }
-            },
-            Trust::Authorities(verifier, own) => match check(verifier) {
-                // `openssl req -x509` marks a certificate as an authority, which webpki refuses in a
-                // server, after checking its dates. When it is the trusted file itself, only the name is left.
-                Err(error)
-                    if own.contains(leaf) && format!("{error:?}").contains("CaUsedAsEndEntity") =>
-                {
-                    rustls::server::ParsedCertificate::try_from(leaf)
-                        .and_then(|leaf| rustls::client::verify_server_name(&leaf, name))
-                }
-                outcome => outcome,
-            }
-            .map_err(|error| describe(&error)),
-        };
-        let untrusted = |cause| {
-            refusal(Failure::Certificate(format!(
-                "its certificate {cause}, and has the SHA-256 {}",
-                fingerprint(leaf)
-            )))
-        };
-        verdict
-            .map(|()| ServerCertVerified::assertion())
-            .map_err(untrusted)
+        let leaf = rustls::server::ParsedCertificate::try_from(self.leaf)?;
+        rustls::client::verify_server_name(&leaf, self.name)
     }
 }
 
-impl ServerCertVerifier for Verifier {
+impl Trust {
+    fn judge(&self, chain: &ServerChain) -> Result<(), Failure> {
+        let leaf = chain.leaf;
+        if let Some(bits) = rsa_bits(leaf)
+            && bits < MIN_RSA_BITS
+        {
+            return Err(Failure::SmallKey(bits));
+        }
+        let untrusted = |cause: &str| {
+            let fingerprint = fingerprint(leaf);
+            Failure::Certificate(format!(
+                "its certificate {cause}, and has the SHA-256 {fingerprint}"
+            ))
+        };
+        let checked = match self {
+            Trust::Anything => Ok(()),
+            Trust::Pins(pins) if pins.contains(&sha256(leaf)) => Ok(()),
+            Trust::Pins(_) => return Err(Failure::PinChanged(fingerprint(leaf))),
+            Trust::Authorities(verifier, trusted) => chain.check_with_file(verifier, trusted),
+            Trust::System => {
+                let Some(verifier) = &*SYSTEM_ROOTS else {
+                    return Err(untrusted(
+                        "cannot be checked, as this system has no root certificates",
+                    ));
+                };
+                chain.check_with(verifier)
+            }
+        };
+        checked.map_err(|error| untrusted(&describe(&error)))
+    }
+}
+
+impl ServerCertVerifier for CertificateVerifier {
     fn verify_server_cert(
         &self,
         leaf: &CertificateDer<'_>,
-        chain: &[CertificateDer<'_>],
+        intermediates: &[CertificateDer<'_>],
         name: &ServerName<'_>,
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let verdict = self.trust.judge(leaf, chain, name, ocsp, now);
+        let chain = ServerChain {
+            leaf,
+            intermediates,
+            name,
+            ocsp,
+            now,
+        };
+        let Err(failure) = self.trust.judge(&chain) else {
+            return Ok(ServerCertVerified::assertion());
+        };
         // The usual advice, to trust the certificate, would only close the loop.
-        if verdict.is_err() && self.own.contains(&fingerprint(leaf)) {
+        if self.own.contains(&fingerprint(leaf)) {
             return Err(refusal(Failure::OwnCertificate));
         }
-        verdict
+        Err(refusal(failure))
     }
 
     fn verify_tls12_signature(
