@@ -2,7 +2,7 @@
 
 /// Connections over the limit that are told why. Any more are just closed.
 const MAX_REFUSING: usize = 256;
-/// Up to this many descriptors are kept for vendors, files and the admin listener.
+/// Up to this many descriptors are set aside for vendors, files and the admin listener.
 const MAX_RESERVED: usize = 2048;
 
 #[derive(Clone, Copy)]

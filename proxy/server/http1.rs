@@ -1,9 +1,9 @@
 //! An HTTP/1 connection. pingora reads the requests.
 
 use super::http1_request::Http1Request;
-use super::http1_response::{self, Afterwards, write_all, write_head};
-use super::request::{self, Body, headers_too_large};
-use super::shared::{Counted, Shared};
+use super::http1_response::{self, Afterwards, Envelope, write_all, write_head};
+use super::request::{self, RequestBody, headers_too_large};
+use super::state::{CountGuard, ServerState};
 use super::wire::Wire;
 use crate::clock::{self, SECOND, Timer};
 use crate::config;
@@ -23,15 +23,16 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadBuf};
 use tokio::time::Sleep;
 
-/// What a caller may go on sending after a refusal. Closing with it unread would reset the
-/// connection, and the refusal could be lost.
-const LINGER: (Duration, usize) = (Duration::from_secs(2), 64 << 20);
+/// How long and how much a caller may go on sending after a refusal. Closing with those bytes unread
+/// would reset the connection, and the refusal could be lost.
+const LINGER_TIME: Duration = Duration::from_secs(2);
+const LINGER_BYTES: u64 = 64 << 20;
 
 /// Bytes of line ends between two requests that are ignored (RFC 9112 section 2.2).
 const MAX_BLANK: usize = 64;
 
 struct Http1Exchange<'a> {
-    shared: &'a Shared,
+    state: &'a ServerState,
     limits: &'a config::Server,
     request: &'a mut Http1Request,
     wire: &'a mut Wire,
@@ -52,8 +53,11 @@ impl Exchange for Http1Exchange<'_> {
     }
 
     async fn read_body(&mut self, limit: usize) -> Result<Bytes, Problem> {
-        let body = request::read_body(self.request, limit, self.limits, &self.shared.memory).await;
-        body.inspect_err(|_| self.request.close_afterwards())
+        let body = request::read_body(self.request, limit, self.limits, &self.state.memory).await;
+        if body.is_err() {
+            self.request.close_afterwards();
+        }
+        body
     }
 
     async fn hung_up(&mut self) {
@@ -66,7 +70,7 @@ impl Exchange for Http1Exchange<'_> {
 
     async fn respond(&mut self, response: Response) -> Delivery {
         let is_reusable = self.request.is_reusable();
-        let keep_alive = is_reusable && !self.shared.is_draining();
+        let keep_alive = is_reusable && !self.state.is_draining();
         let timeout = self.limits.send_timeout.0;
         let mut delivery = Delivery::default();
         let sent = http1_response::send(
@@ -84,25 +88,24 @@ impl Exchange for Http1Exchange<'_> {
     }
 }
 
-pub async fn serve(shared: &Shared, handler: &impl Handler, peer: &Peer, mut wire: Wire) {
+pub async fn serve(state: &ServerState, handler: &impl Handler, peer: &Peer, mut wire: Wire) {
     let mut stream = wire.stream();
+    // What was read beyond the end of the last request.
     let mut pipelined = None;
     // One timer for the whole connection, so that a request costs none.
     let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
     loop {
-        let mut blank = 0;
-        let start = match pipelined
+        let mut start = pipelined
             .take()
-            .and_then(|start| after_line_ends(start, &mut blank))
-        {
-            Some(start) => start,
-            None => match first_bytes(shared, &mut wire, timer.as_mut()).await {
-                Some(start) => start,
-                None => return,
-            },
+            .and_then(|bytes| after_line_ends(bytes, &mut 0));
+        if start.is_none() {
+            start = first_bytes(state, &mut wire, timer.as_mut()).await;
+        }
+        let Some(start) = start else {
+            return;
         };
         let mut session = ServerSession::new_http1(stream);
-        let settings = shared.settings.load_full();
+        let settings = state.settings.load_full();
         let limits = &settings.limits;
         let head_len = match read_head(&mut session, &wire, start, limits).await {
             Ok(Some(len)) => len,
@@ -110,9 +113,9 @@ pub async fn serve(shared: &Shared, handler: &impl Handler, peer: &Peer, mut wir
             Err(problem) => return Box::pin(refuse(wire, problem)).await,
         };
         let mut request = Http1Request::new(session, wire.clone());
-        let in_progress = Counted::new(&shared.requests);
+        let in_progress = CountGuard::new(&state.requests);
         let mut exchange = Http1Exchange {
-            shared,
+            state,
             limits,
             request: &mut request,
             wire: &mut wire,
@@ -140,13 +143,13 @@ fn after_line_ends(mut bytes: BytesMut, blank: &mut usize) -> Option<BytesMut> {
         bytes.advance(1);
         *blank += 1;
     }
-    (!bytes.is_empty()).then_some(bytes)
+    if bytes.is_empty() { None } else { Some(bytes) }
 }
 
 /// Waits for the next request, or gives `None` if the connection ends or stays idle. Reading on the
 /// stack means that an idle connection holds no buffer, and a busy one works in memory that is warm.
 async fn first_bytes(
-    shared: &Shared,
+    state: &ServerState,
     wire: &mut Wire,
     mut timer: Pin<&mut Sleep>,
 ) -> Option<BytesMut> {
@@ -164,10 +167,12 @@ async fn first_bytes(
             }
             space.clear();
         }
+        // The timer is not reset for each request. It ticks, and the idle time counts from its first tick.
         while timer.as_mut().poll(cx).is_ready() {
             let now = clock::now();
-            let timeout = shared.settings.load().limits.idle_timeout.0;
-            if now >= *idle_since.get_or_insert(now) + timeout {
+            let timeout = state.settings.load().limits.idle_timeout.0;
+            let since = *idle_since.get_or_insert(now);
+            if now >= since + timeout {
                 return Poll::Ready(None);
             }
             timer.set(tokio::time::sleep(timeout / 8));
@@ -199,40 +204,41 @@ async fn read_head(
         .await
         .ok_or_else(late)?;
     let overflowed = wire.allow_any();
-    match read {
-        Ok(true) => Ok(session
-            .as_http1()
-            .map(|session| session.get_headers_raw_bytes().len())),
-        _ if overflowed => Err(headers_too_large(limits)),
-        Ok(false) => Ok(None),
-        Err(error) if error.root_cause().to_string().contains("too many headers") => {
-            Err(headers_too_large(limits))
-        }
-        Err(error) => Err(Code::BadRequest.because(cause_of(&error))),
+    if let Ok(true) = read {
+        let session = session.as_http1();
+        return Ok(session.map(|session| session.get_headers_raw_bytes().len()));
     }
+    if overflowed {
+        return Err(headers_too_large(limits));
+    }
+    let Err(error) = read else {
+        return Ok(None);
+    };
+    if error.root_cause().to_string().contains("too many headers") {
+        return Err(headers_too_large(limits));
+    }
+    Err(Code::BadRequest.because(cause_of(&error)))
 }
 
-/// pingora's own words may quote the request, and so a caller's key.
+/// Says in our own words why pingora refused a head, since pingora's may quote the request, and so a
+/// caller's key. Only the text of its error tells these causes apart.
 fn cause_of(error: &pingora_core::Error) -> &'static str {
     let said = error
         .context
         .as_ref()
         .map_or("", |context| context.as_str());
-    match said {
-        _ if said.starts_with("invalid uri") => {
-            "The request target holds a character that a URL cannot, such as `\"`, `<` or `>`. Percent-encode it: `\"` is `%22`."
-        }
-        _ if said.starts_with("buf:") => {
-            "This is not a valid HTTP/1 request: its first line or a header is malformed. If the client speaks TLS, this port does not."
-        }
-        _ if said.contains("Transfer-Encoding") => {
-            "The only `Transfer-Encoding` that is understood is a single `chunked`, in HTTP/1.1."
-        }
-        _ if said.contains("Content-Length") => "`Content-Length` is not one number.",
-        _ if said.contains("Host") || said.contains("authority") => {
-            "The request must name one host, without a user, and the same in `Host` as in its target."
-        }
-        _ => "This is not a valid HTTP/1 request.",
+    if said.starts_with("invalid uri") {
+        "The request target holds a character that a URL cannot, such as `\"`, `<` or `>`. Percent-encode it: `\"` is `%22`."
+    } else if said.starts_with("buf:") {
+        "This is not a valid HTTP/1 request: its first line or a header is malformed. If the client speaks TLS, this port does not."
+    } else if said.contains("Transfer-Encoding") {
+        "The only `Transfer-Encoding` that is understood is a single `chunked`, in HTTP/1.1."
+    } else if said.contains("Content-Length") {
+        "`Content-Length` is not one number."
+    } else if said.contains("Host") || said.contains("authority") {
+        "The request must name one host, without a user, and the same in `Host` as in its target."
+    } else {
+        "This is not a valid HTTP/1 request."
     }
 }
 
@@ -240,13 +246,7 @@ fn cause_of(error: &pingora_core::Error) -> &'static str {
 pub async fn refuse(mut wire: Wire, problem: Problem) {
     let response = Response::from(Reply::from(&problem));
     let mut head = Vec::new();
-    write_head(
-        &mut head,
-        &response,
-        response.content_length(false),
-        false,
-        Some("close"),
-    );
+    write_head(&mut head, &response, &Envelope::for_refusal(&response));
     head.extend_from_slice(response.body.bytes().map_or(&[], |body| body));
     wire.allow_any();
     if write_all(&mut wire, &head[..], SECOND).await.is_some() {
@@ -254,14 +254,12 @@ pub async fn refuse(mut wire: Wire, problem: Problem) {
     }
 }
 
+/// With `linger`, what the caller is still sending is read and dropped first.
 async fn close(mut wire: Wire, linger: bool) {
+    let most = if linger { LINGER_BYTES } else { 0 };
     let closing = async {
         wire.shutdown().await?;
-        tokio::io::copy(
-            &mut (&mut wire).take(if linger { LINGER.1 as u64 } else { 0 }),
-            &mut tokio::io::sink(),
-        )
-        .await
+        tokio::io::copy(&mut (&mut wire).take(most), &mut tokio::io::sink()).await
     };
-    let _ = tokio::time::timeout(LINGER.0, closing).await;
+    let _ = tokio::time::timeout(LINGER_TIME, closing).await;
 }

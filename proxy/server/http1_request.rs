@@ -1,6 +1,6 @@
 //! An HTTP/1 request as pingora has read it, held to stricter framing than pingora's own.
 
-use super::request::Body;
+use super::request::RequestBody;
 use super::wire::Wire;
 use crate::problem::{Code, Problem};
 use crate::transport::framing::Framing;
@@ -21,8 +21,10 @@ pub struct Http1Request {
     chunks: Option<Box<Chunks>>,
 }
 
-/// pingora takes a blank size line for the last chunk, which cuts a body short in silence. So it
-/// hands over the bytes as they come, and the decoder of vendors' replies reads them.
+/// A chunked body that is being decoded.
+///
+/// pingora takes a blank size line for the last chunk, which cuts a body short in silence. So pingora is
+/// made to hand over the bytes as they come, and the decoder of vendors' replies reads them.
 struct Chunks {
     framing: Framing,
     unread: BytesMut,
@@ -38,7 +40,8 @@ impl Http1Request {
                 chunks: None,
             };
         }
-        // pingora chooses its body reader by the headers that it finds when first asked.
+        // pingora chooses its body reader by the headers that it finds when first asked. So it is asked
+        // while the head claims an endless length, and then the caller's own head is put back.
         let sent = session.req_header().clone();
         let head = session.req_header_mut();
         head.remove_header(&header::TRANSFER_ENCODING);
@@ -88,6 +91,7 @@ impl Http1Request {
         Ok(())
     }
 
+    /// Whether another request may follow this one on the connection.
     pub fn is_reusable(&mut self) -> bool {
         self.session.get_keepalive().is_some() && self.is_done()
     }
@@ -97,33 +101,38 @@ impl Http1Request {
         self.session.set_keepalive(None);
     }
 
-    /// Returns when the caller has hung up. One that sends its next request is still there.
+    /// Returns when the caller has hung up. A caller that sends its next request is still there.
     pub async fn hung_up(&mut self) {
         let Some(chunks) = &mut self.chunks else {
             let _ = self.session.read_body_or_idle(true).await;
             return;
         };
-        if !chunks.unread.is_empty()
-            || matches!(self.wire.read_buf(&mut chunks.unread).await, Ok(1..))
-        {
-            std::future::pending().await
+        if chunks.unread.is_empty() {
+            let read = self.wire.read_buf(&mut chunks.unread).await;
+            if matches!(read, Ok(0) | Err(_)) {
+                return;
+            }
         }
+        std::future::pending().await
     }
 
     /// The connection, and what has already been read of the next request. Only a request that was
     /// read to its end gets here, so nothing is waited for, and no future holds a copy of the session.
     pub fn into_rest(self) -> Option<(Stream, Option<BytesMut>)> {
-        match (self.chunks, self.session) {
-            (Some(chunks), _) => Some((self.wire.stream(), Some(chunks.unread))),
-            (None, ServerSession::H1(session)) => {
-                Some(session.reuse().now_or_never()?.ok()??.into_parts())
-            }
-            (None, _) => None,
+        if let Some(chunks) = self.chunks {
+            return Some((self.wire.stream(), Some(chunks.unread)));
         }
+        let ServerSession::H1(session) = self.session else {
+            return None;
+        };
+        let Some(Ok(Some(reusable))) = session.reuse().now_or_never() else {
+            return None;
+        };
+        Some(reusable.into_parts())
     }
 }
 
-impl Body for Http1Request {
+impl RequestBody for Http1Request {
     fn head(&self) -> &Parts {
         self.session.req_header()
     }
@@ -136,7 +145,8 @@ impl Body for Http1Request {
     }
 
     async fn invite(&mut self) -> Option<()> {
-        // RFC 9110 section 10.1.1. pingora's own interim response would end the connection.
+        // HTTP/1.0 has no interim responses (RFC 9110 section 10.1.1). pingora could write this one, if told
+        // not to close the connection after it, but it is written here like every other response.
         if self.head().version == Version::HTTP_11 {
             self.wire
                 .write_all(b"HTTP/1.1 100 Continue\r\n\r\n")
@@ -156,6 +166,10 @@ impl Body for Http1Request {
         let mut rest = &chunks.unread[..];
         let piece = chunks.framing.take(&mut rest).ok()?;
         chunks.unread.advance(chunks.unread.len() - rest.len());
-        (chunks.framing == Framing::Done || chunks.unread.len() <= MAX_LINE).then_some(piece)
+        // After the body's end, what is unread belongs to the next request.
+        if chunks.framing != Framing::Done && chunks.unread.len() > MAX_LINE {
+            return None;
+        }
+        Some(piece)
     }
 }

@@ -2,18 +2,19 @@
 //! `Date`, which a cache has to keep.
 
 use super::http1_request::Http1Request;
-use super::request::Body as _;
-use super::shared::SEND_STEP;
+use super::request::RequestBody as _;
+use super::state::SEND_STEP;
 use super::wire::Wire;
 use crate::batch;
 use crate::clock;
 use crate::handler::Delivery;
 use crate::message::{Body, Response, Spelling, fields};
 use crate::problem::Problem;
-use bytes::Buf;
+use bytes::{Buf, Bytes};
+use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, StreamExt};
+use http::request::Parts;
 use http::{Method, Version};
-
 use std::io::Write;
 use std::time::Duration;
 use tokio::io::AsyncWriteExt;
@@ -30,13 +31,57 @@ pub enum Afterwards {
     Abort,
 }
 
-pub fn write_head(
-    out: &mut Vec<u8>,
-    response: &Response,
+/// How a response's body is framed, and what the response says of the connection.
+pub struct Envelope {
+    has_body: bool,
     length: Option<u64>,
     chunked: bool,
-    connection: Option<&str>,
-) {
+    keep_alive: bool,
+    is_http_11: bool,
+}
+
+impl Envelope {
+    fn new(request: &Parts, response: &Response, may_keep_alive: bool) -> Envelope {
+        let for_head = request.method == Method::HEAD;
+        let is_http_11 = request.version == Version::HTTP_11;
+        let has_body = response.allows_body() && !for_head;
+        let length = response.content_length(for_head);
+        let lacks_length = has_body && length.is_none();
+        // HTTP/1.0 has no chunks, so there a body without a length ends with the connection.
+        let ends_by_closing = lacks_length && !is_http_11;
+        Envelope {
+            has_body,
+            length,
+            chunked: lacks_length && is_http_11,
+            keep_alive: may_keep_alive && !ends_by_closing,
+            is_http_11,
+        }
+    }
+
+    /// For a connection that has brought no usable request.
+    pub fn for_refusal(response: &Response) -> Envelope {
+        Envelope {
+            has_body: true,
+            length: response.content_length(false),
+            chunked: false,
+            keep_alive: false,
+            is_http_11: true,
+        }
+    }
+
+    /// The value of `Connection`, where one is needed.
+    fn connection(&self) -> Option<&'static str> {
+        if !self.keep_alive {
+            Some("close")
+        } else if self.is_http_11 {
+            None
+        } else {
+            Some("keep-alive")
+        }
+    }
+}
+
+pub fn write_head(out: &mut Vec<u8>, response: &Response, envelope: &Envelope) {
     for part in [
         "HTTP/1.1 ",
         response.status.as_str(),
@@ -53,13 +98,13 @@ pub fn write_head(
     if !response.has_date() {
         let _ = write!(out, "Date: {}\r\n", clock::wall().http_date());
     }
-    if let Some(length) = length {
+    if let Some(length) = envelope.length {
         fields::write_length(out, length);
     }
-    if chunked {
+    if envelope.chunked {
         out.extend_from_slice(b"Transfer-Encoding: chunked\r\n");
     }
-    if let Some(connection) = connection {
+    if let Some(connection) = envelope.connection() {
         fields::write_line(out, &http::header::CONNECTION, connection.as_bytes());
     }
     out.extend_from_slice(b"\r\n");
@@ -75,85 +120,85 @@ pub async fn send(
     timeout: Duration,
     delivery: &mut Delivery,
 ) -> Option<Afterwards> {
-    let for_head = request.head().method == Method::HEAD;
-    let modern = request.head().version == Version::HTTP_11;
-    let length = response.content_length(for_head);
-    let has_body = response.allows_body() && !for_head;
-    let unframed = has_body && length.is_none();
-    let chunked = unframed && modern;
-    let keep_alive = keep_alive && (modern || !unframed);
-    let afterwards = if keep_alive {
-        Afterwards::KeepAlive
-    } else {
-        Afterwards::Close
-    };
-    let connection = if keep_alive {
-        (!modern).then_some("keep-alive")
-    } else {
-        Some("close")
-    };
-    let small = response
-        .body
-        .bytes()
-        .map_or(0, |body| body.len())
-        .min(SMALL);
+    let envelope = Envelope::new(request.head(), &response, keep_alive);
+    let body_len = response.body.bytes().map_or(0, Bytes::len);
     batch::join().await;
-    let mut head = Vec::with_capacity(small + 768);
-    write_head(&mut head, &response, length, chunked, connection);
+    let mut head = Vec::with_capacity(body_len.min(SMALL) + 768);
+    write_head(&mut head, &response, &envelope);
     if let Some(spelling) = spelling {
         spelling.apply(&mut head);
     }
-    let mut chunks = match response.body {
-        Body::Stream(chunks) if has_body => chunks,
-        body => {
-            let body = body
-                .bytes()
-                .filter(|_| has_body)
-                .map_or(&[][..], |body| body);
-            delivery.bytes = body.len() as u64;
-            let (copied, rest) = body.split_at(if body.len() <= SMALL { body.len() } else { 0 });
-            head.extend_from_slice(copied);
-            write_all(wire, Buf::chain(&head[..], rest), timeout).await?;
-            return Some(afterwards);
-        }
+    let body = if envelope.has_body {
+        response.body
+    } else {
+        Body::Full(Bytes::new())
     };
-    // Here a clean close is all that marks the end. Until then any close is a reset, even that of a killed process.
-    let ends_by_closing = unframed && !chunked;
+    match body {
+        Body::Full(body) => {
+            delivery.bytes = body.len() as u64;
+            let mut rest = &body[..];
+            if body.len() <= SMALL {
+                head.extend_from_slice(&body);
+                rest = &[];
+            }
+            write_all(wire, Buf::chain(&head[..], rest), timeout).await?;
+        }
+        Body::Stream(chunks) => {
+            let streaming = stream(request, wire, &head, chunks, &envelope, timeout, delivery);
+            Box::pin(streaming).await?;
+        }
+    }
+    if envelope.keep_alive {
+        Some(Afterwards::KeepAlive)
+    } else {
+        Some(Afterwards::Close)
+    }
+}
+
+/// Writes `head`, and then each of `chunks` as it comes. `None` if the response was cut short.
+async fn stream(
+    request: &mut Http1Request,
+    wire: &mut Wire,
+    head: &[u8],
+    mut chunks: BoxStream<'static, Result<Bytes, Problem>>,
+    envelope: &Envelope,
+    timeout: Duration,
+    delivery: &mut Delivery,
+) -> Option<()> {
+    // Without a length or chunks, a clean close is all that marks the end. Until then any close is a
+    // reset, even that of a killed process.
+    let ends_by_closing = envelope.length.is_none() && !envelope.chunked;
     if ends_by_closing {
         wire.reset_on_close(true);
     }
-    let streaming = async {
-        write_all(wire, &head[..], timeout).await?;
-        loop {
-            let next = tokio::select! {
-                biased;
-                next = chunks.next() => next,
-                () = request.hung_up() => Some(Err(Problem::caller_gone())),
-            };
-            let Some(chunk) = next else { break };
-            let chunk = delivery.count(chunk)?;
-            if !chunked {
-                write_all(wire, chunk, timeout).await?;
-            } else if !chunk.is_empty() {
-                let size = format!("{:x}\r\n", chunk.len());
-                write_all(
-                    wire,
-                    Buf::chain(size.as_bytes(), chunk).chain(&b"\r\n"[..]),
-                    timeout,
-                )
-                .await?;
-            }
+    write_all(wire, head, timeout).await?;
+    loop {
+        let next = tokio::select! {
+            biased;
+            next = chunks.next() => next,
+            () = request.hung_up() => Some(Err(Problem::caller_gone())),
+        };
+        let Some(chunk) = next else { break };
+        let chunk = delivery.count(chunk)?;
+        if !envelope.chunked {
+            write_all(wire, chunk, timeout).await?;
+        } else if !chunk.is_empty() {
+            // An empty chunk is left out, since it would end the body.
+            let size = format!("{:x}\r\n", chunk.len());
+            let framed = Buf::chain(size.as_bytes(), chunk).chain(&b"\r\n"[..]);
+            write_all(wire, framed, timeout).await?;
         }
-        write_all(wire, if chunked { &b"0\r\n\r\n"[..] } else { b"" }, timeout).await
-    };
-    Box::pin(streaming).await?;
+    }
+    let end: &[u8] = if envelope.chunked { b"0\r\n\r\n" } else { b"" };
+    write_all(wire, end, timeout).await?;
     if ends_by_closing {
         wire.reset_on_close(false);
     }
-    Some(afterwards)
+    Some(())
 }
 
-/// A timer is set only if the caller is not ready for it all.
+/// Writes and flushes `bytes`. A timer is set only if the socket does not take them all at once. The caller
+/// then has `timeout` for each [`SEND_STEP`].
 pub async fn write_all(
     wire: &mut Wire,
     mut bytes: impl Buf + Send,
@@ -167,13 +212,9 @@ pub async fn write_all(
     }
     let slowly = async {
         while bytes.has_remaining() {
-            tokio::time::timeout(
-                timeout,
-                wire.write_all_buf(&mut Buf::take(&mut bytes, SEND_STEP)),
-            )
-            .await
-            .ok()?
-            .ok()?;
+            let mut step = Buf::take(&mut bytes, SEND_STEP);
+            let written = tokio::time::timeout(timeout, wire.write_all_buf(&mut step)).await;
+            written.ok()?.ok()?;
         }
         tokio::time::timeout(timeout, wire.flush()).await.ok()?.ok()
     };

@@ -2,21 +2,20 @@
 //! over h2 drops `100 Continue` and replaces `Date`.
 
 use super::request;
-use super::shared::{Counted, SEND_STEP, Shared};
+use super::state::{CountGuard, SEND_STEP, ServerState};
 use super::wire::Wire;
 use crate::clock::{self, SECOND};
 use crate::config;
 use crate::handler::{Delivery, Exchange, Handler, Peer};
-use crate::message::{Body, Head, Response, value};
+use crate::message::{Body, Response, value};
 use crate::problem::{Code, Problem};
 use crate::transport::loops;
 use bytes::Bytes;
 use futures_util::StreamExt;
-use h2::server::SendResponse;
+use h2::server::{Connection, SendResponse};
 use h2::{Reason, RecvStream, SendStream};
 use http::request::Parts;
-use http::{Method, StatusCode, header};
-
+use http::{HeaderMap, Method, StatusCode, header};
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::time::Duration;
@@ -30,7 +29,7 @@ const MAX_EARLY_RESETS: usize = 2 * MAX_STREAMS as usize;
 const GRACE: Duration = SECOND;
 
 struct Http2Exchange<'a> {
-    shared: &'a Shared,
+    state: &'a ServerState,
     limits: &'a config::Server,
     head: Parts,
     body: RecvStream,
@@ -41,7 +40,7 @@ struct Http2Exchange<'a> {
     finished: bool,
 }
 
-impl request::Body for Http2Exchange<'_> {
+impl request::RequestBody for Http2Exchange<'_> {
     fn head(&self) -> &Parts {
         &self.head
     }
@@ -82,36 +81,18 @@ impl Exchange for Http2Exchange<'_> {
             .map_or(0, |target| target.as_str().len());
         request::check_size(target + lines, self.limits)?;
         loops::check_request(headers)?;
-        // h2 holds the body to the first length only.
-        let length = headers.get(header::CONTENT_LENGTH);
-        if headers
-            .get_all(header::CONTENT_LENGTH)
-            .iter()
-            .any(|other| Some(other) != length)
-        {
+        if !has_one_length(headers) {
             return Err(Code::BadRequest.because("`Content-Length` is not one number."));
         }
-        let authority = uri
-            .authority()
-            .map(|authority| authority.as_str().as_bytes());
-        let mut hosts = authority.into_iter().chain(
-            headers
-                .get_all(header::HOST)
-                .iter()
-                .map(|host| host.as_bytes()),
-        );
-        if hosts
-            .next()
-            .is_some_and(|first| first.contains(&b'@') || hosts.any(|host| host != first))
-        {
+        if !names_one_host(&self.head) {
             return Err(Code::BadRequest.because("The request must name one host, without a user, and the same in `Host` as in `:authority`."));
         }
         Ok(())
     }
 
     async fn read_body(&mut self, limit: usize) -> Result<Bytes, Problem> {
-        let Http2Exchange { shared, limits, .. } = *self;
-        request::read_body(self, limit, limits, &shared.memory).await
+        let Http2Exchange { state, limits, .. } = *self;
+        request::read_body(self, limit, limits, &state.memory).await
     }
 
     async fn hung_up(&mut self) {
@@ -121,33 +102,73 @@ impl Exchange for Http2Exchange<'_> {
     async fn respond(&mut self, response: Response) -> Delivery {
         let mut delivery = Delivery::default();
         self.finished = self.send(response, &mut delivery).await.is_some();
-
         delivery
     }
 }
 
+/// h2 holds the body to the first `Content-Length` only, so any other must be the same.
+fn has_one_length(headers: &HeaderMap) -> bool {
+    let first = headers.get(header::CONTENT_LENGTH);
+    let mut lengths = headers.get_all(header::CONTENT_LENGTH).iter();
+    lengths.all(|length| Some(length) == first)
+}
+
+/// Whether `:authority` and every `Host` are the same, and name no user.
+fn names_one_host(head: &Parts) -> bool {
+    let authority = head
+        .uri
+        .authority()
+        .map(|authority| authority.as_str().as_bytes());
+    let lines = head.headers.get_all(header::HOST).iter();
+    let mut hosts = authority
+        .into_iter()
+        .chain(lines.map(|host| host.as_bytes()));
+    let Some(first) = hosts.next() else {
+        return true;
+    };
+    !first.contains(&b'@') && hosts.all(|host| host == first)
+}
+
 pub async fn serve(
-    shared: &Arc<Shared>,
+    state: &Arc<ServerState>,
     handler: Arc<impl Handler>,
     peer: Arc<Peer>,
-    mut wire: Wire,
+    wire: Wire,
 ) {
-    let server = shared.settings.load().limits.clone();
+    let limits = state.settings.load().limits.clone();
     let mut options = h2::server::Builder::new();
     // With some room over the limit, most oversized requests get the gateway's own explanation.
     options
         .max_concurrent_streams(MAX_STREAMS)
         .max_pending_accept_reset_streams(MAX_EARLY_RESETS)
-        .max_header_list_size(server.max_headers.0 as u32 * 4)
+        .max_header_list_size(limits.max_headers.0 as u32 * 4)
         .max_send_buffer_size(SEND_STEP);
-    let handshake = tokio::time::timeout(server.header_timeout.0, options.handshake(wire.clone()));
-    let Ok(Ok(mut connection)) = handshake.await else {
+    let handshake = tokio::time::timeout(limits.header_timeout.0, options.handshake(wire.clone()));
+    let Ok(Ok(connection)) = handshake.await else {
         return;
     };
-    let _flushing = shared.http2_connections.token();
-    let watched = wire.clone();
-    let is_delivering = || watched.is_delivering(server.send_timeout.0, GRACE);
+    let _flushing = state.http2_connections.token();
+    let has_ended_in_order = accept_streams(state, handler, peer, connection, &wire, &limits).await;
+    if has_ended_in_order {
+        linger(wire, &limits).await;
+    }
+}
 
+/// Whether the caller may still be taking responses that were written.
+fn is_delivering(wire: &Wire, limits: &config::Server) -> bool {
+    wire.is_delivering(limits.send_timeout.0, GRACE)
+}
+
+/// Starts a task for each stream, until the connection ends. When the connection is idle or the server
+/// drains, the caller is sent a GOAWAY. Returns false if the connection broke, or was given up on.
+async fn accept_streams(
+    state: &Arc<ServerState>,
+    handler: Arc<impl Handler>,
+    peer: Arc<Peer>,
+    mut connection: Connection<Wire, Bytes>,
+    wire: &Wire,
+    limits: &config::Server,
+) -> bool {
     // Each open stream holds a reference.
     let streams = Arc::new(());
     let mut closing = false;
@@ -156,72 +177,79 @@ pub async fn serve(
         let tick = if closing {
             GRACE / 4
         } else {
-            server.idle_timeout.0 / 4
+            limits.idle_timeout.0 / 4
         };
         let accepted = tokio::select! {
-          accepted = connection.accept() => Some(accepted),
-          () = shared.drain.cancelled(), if !closing => None,
-          () = tokio::time::sleep(tick) => None,
+            accepted = connection.accept() => Some(accepted),
+            () = state.drain.cancelled(), if !closing => None,
+            () = tokio::time::sleep(tick) => None,
         };
         let now = clock::now();
         if Arc::strong_count(&streams) > 1 || accepted.is_some() {
             idle_since = now;
         }
-        let idle = now.since(idle_since) >= server.idle_timeout.0;
+        let is_idle = now.since(idle_since) >= limits.idle_timeout.0;
         match accepted {
             Some(Some(Ok(stream))) => {
                 tokio::spawn(serve_stream(
-                    shared.clone(),
+                    state.clone(),
                     handler.clone(),
                     peer.clone(),
                     streams.clone(),
                     stream,
                 ));
             }
-            Some(Some(Err(_))) => return,
-            Some(None) => break,
-            None if closing && (idle || (now >= idle_since + GRACE && !is_delivering())) => return,
-            None if closing => {}
-            None if idle || shared.is_draining() => {
-                connection.graceful_shutdown();
-                closing = true;
-                idle_since = now;
+            Some(Some(Err(_))) => return false,
+            Some(None) => return true,
+            None if closing => {
+                let has_had_its_time = now >= idle_since + GRACE && !is_delivering(wire, limits);
+                if is_idle || has_had_its_time {
+                    return false;
+                }
             }
-            None => {}
+            None => {
+                if is_idle || state.is_draining() {
+                    connection.graceful_shutdown();
+                    closing = true;
+                    idle_since = now;
+                }
+            }
         }
     }
-    drop(connection);
-    // A caller sends WINDOW_UPDATE while it reads. A closed socket would answer that with a reset, which
-    // drops what the caller has not yet taken. So the caller is left to close first.
+}
 
-    let lingering = async {
+/// A caller sends WINDOW_UPDATE while it reads. A closed socket would answer that with a reset, which
+/// drops what the caller has not yet taken. So the caller is left to close first.
+async fn linger(mut wire: Wire, limits: &config::Server) {
+    let watched = wire.clone();
+    let closed_by_caller = async {
         wire.shutdown().await?;
         tokio::io::copy(&mut wire, &mut tokio::io::sink()).await
     };
     let delivered = async {
         tokio::time::sleep(GRACE).await;
-        while is_delivering() {
+        while is_delivering(&watched, limits) {
             tokio::time::sleep(GRACE / 4).await;
         }
     };
     tokio::select! {
-        _ = lingering => {}
-        _ = tokio::time::timeout(server.idle_timeout.0, delivered) => {}
+        _ = closed_by_caller => {}
+        _ = tokio::time::timeout(limits.idle_timeout.0, delivered) => {}
     }
 }
 
 async fn serve_stream(
-    shared: Arc<Shared>,
+    state: Arc<ServerState>,
     handler: Arc<impl Handler>,
     peer: Arc<Peer>,
     _open: Arc<()>,
     (request, responder): (http::Request<RecvStream>, SendResponse<Bytes>),
 ) {
-    let _in_progress = Counted::new(&shared.requests);
-    let settings = shared.settings.load_full();
+    let _in_progress = CountGuard::new(&state.requests);
+    let settings = state.settings.load_full();
     let (head, body) = request.into_parts();
     let mut exchange = Http2Exchange {
-        shared: &shared,
+        state: &state,
         limits: &settings.limits,
         head,
         body,
@@ -245,8 +273,10 @@ impl Http2Exchange<'_> {
             .responder
             .send_response(head_of(&response, for_head), !has_body)
             .ok()?;
+        if !has_body {
+            return Some(());
+        }
         match response.body {
-            _ if !has_body => return Some(()),
             Body::Full(bytes) => write(&mut stream, delivery.count(Ok(bytes))?, timeout).await?,
             Body::Stream(mut chunks) => loop {
                 let next = tokio::select! {
@@ -266,12 +296,9 @@ fn head_of(response: &Response, for_head: bool) -> http::Response<()> {
     let mut head = http::Response::new(());
     *head.status_mut() = response.status;
     let headers = head.headers_mut();
-    let stored = response
-        .head
-        .iter()
-        .flat_map(|head| &head.headers)
-        .filter(|(name, _)| Head::is_fixed(name));
-    for (name, value) in stored.chain(response.fields.iter().map(|(name, value)| (name, value))) {
+    let stored = response.head.iter().flat_map(|head| head.fixed());
+    let own = response.fields.iter().map(|(name, value)| (name, value));
+    for (name, value) in stored.chain(own) {
         headers.append(name, value.clone());
     }
     if !response.has_date() {
@@ -283,7 +310,7 @@ fn head_of(response: &Response, for_head: bool) -> http::Response<()> {
     head
 }
 
-/// Hands h2 only as much as the caller has room for, so that nothing piles up behind a slow one.
+/// Hands h2 only as much as the caller has room for, so that nothing piles up behind a slow caller.
 async fn write(stream: &mut SendStream<Bytes>, mut bytes: Bytes, timeout: Duration) -> Option<()> {
     while !bytes.is_empty() {
         let mut step = bytes.split_to(bytes.len().min(SEND_STEP));

@@ -1,5 +1,26 @@
 //! Sockets and HTTP: listens, bounds connections, and drains them at shutdown. Of the rest of the
-//! gateway it knows only a [`Handler`].
+//! gateway it knows only a [`Handler`], which gets each request as an *exchange*.
+//!
+//! # Invariants
+//!
+//! - A request's body is read whole before any of it is sent on.
+//! - A response that is cut short never looks whole: it lacks its last chunk, or ends in a reset.
+//! - What is left of a bad request is never read as the next one.
+//! - A connection stays on the thread that it was given, so one HTTP/2 connection uses one core. The main
+//!   thread accepts connections, answers the admin port and runs the background tasks. With
+//!   `server.threads = 1` it serves callers too.
+//!
+//! # Files
+//!
+//! | File | Job |
+//! |---|---|
+//! | `workers` | The threads that serve callers |
+//! | `connection` | A new connection: room, TLS and the HTTP version |
+//! | `http1`, `http1_request`, `http1_response` | An HTTP/1 connection, its requests and its responses |
+//! | `http2` | An HTTP/2 connection |
+//! | `request` | The limits on a request's head and body, in both versions |
+//! | `wire` | A caller's socket, in the shape that pingora reads from |
+//! | `state`, `descriptors`, `tls` | What connections share: settings, counts, room and certificates |
 
 mod connection;
 mod descriptors;
@@ -8,13 +29,13 @@ mod http1_request;
 mod http1_response;
 mod http2;
 mod request;
-mod shared;
+mod state;
 mod tls;
 mod wire;
 mod workers;
 
 pub use descriptors::Room;
-pub use shared::Settings;
+pub use state::Settings;
 pub use tls::acceptor;
 
 use crate::clock::{self, SECOND};
@@ -22,17 +43,18 @@ use crate::config::{Address, Config};
 use crate::handler::{Activity, Handler, Port, Role};
 use crate::message::Memory;
 use arc_swap::ArcSwap;
-use shared::Shared;
+use state::ServerState;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 use tokio::net::{TcpListener, TcpSocket};
 use workers::Workers;
 
+/// How often a drain looks whether the last request has ended.
 const TICK: Duration = Duration::from_millis(20);
 
 pub struct Server {
-    shared: Arc<Shared>,
+    state: Arc<ServerState>,
     workers: Workers,
 }
 
@@ -86,7 +108,7 @@ impl Server {
     ) -> Result<Server, String> {
         let workers = Workers::start(settings.load().limits.threads)
             .map_err(|error| format!("server.threads: cannot start them: {error}; set fewer"))?;
-        let shared = Arc::new(Shared {
+        let state = Arc::new(ServerState {
             settings,
             memory,
             activity,
@@ -95,29 +117,30 @@ impl Server {
             drain: Default::default(),
             http2_connections: Default::default(),
         });
-        Ok(Server { shared, workers })
+        Ok(Server { state, workers })
     }
 
+    /// Accepts connections on `listener` in the background. The admin port stays open during a drain.
     pub fn serve(&self, listener: Listener, handler: Arc<impl Handler>) {
         // Ops are answered on this thread, however busy the workers are.
         let workers = match listener.port.role {
             Role::Admin => Workers::default(),
             Role::Main | Role::Only(_) => self.workers.clone(),
         };
-        tokio::spawn(accept(self.shared.clone(), workers, listener, handler));
+        tokio::spawn(accept(self.state.clone(), workers, listener, handler));
     }
 
     /// Stops taking connections, and returns as soon as no request is in progress and every HTTP/2
     /// caller has had time to take its responses.
     pub async fn drain(&self) {
-        let shared = &self.shared;
-        shared.activity.draining.store(true, SeqCst);
-        shared.drain.cancel();
-        let deadline = clock::now() + shared.settings.load().limits.drain_timeout.0;
+        let state = &self.state;
+        state.activity.draining.store(true, SeqCst);
+        state.drain.cancel();
+        let deadline = clock::now() + state.settings.load().limits.drain_timeout.0;
         // The first tick lets requests that are already on the wire begin.
         loop {
             tokio::time::sleep(TICK).await;
-            let requests = shared.requests.load(SeqCst);
+            let requests = state.requests.load(SeqCst);
             if requests == 0 {
                 break;
             }
@@ -126,14 +149,14 @@ impl Server {
                 return;
             }
         }
-        shared.http2_connections.close();
+        state.http2_connections.close();
         let left = deadline.since(clock::now());
-        let _ = tokio::time::timeout(left, shared.http2_connections.wait()).await;
+        let _ = tokio::time::timeout(left, state.http2_connections.wait()).await;
     }
 }
 
 async fn accept(
-    shared: Arc<Shared>,
+    state: Arc<ServerState>,
     workers: Workers,
     Listener { port, socket }: Listener,
     handler: Arc<impl Handler>,
@@ -142,13 +165,13 @@ async fn accept(
         let accepted = tokio::select! {
             biased;
             accepted = socket.accept() => accepted,
-            () = shared.drain.cancelled(), if port.role != Role::Admin => return,
+            () = state.drain.cancelled(), if port.role != Role::Admin => return,
         };
         let assigned = accepted.and_then(|(tcp, from)| {
-            let shared = shared.clone();
+            let state = state.clone();
             let handler = handler.clone();
             workers.assign(tcp, move |tcp| {
-                connection::serve(shared, handler, port, tcp, from)
+                connection::serve(state, handler, port, tcp, from)
             })
         });
         if let Err(error) = assigned {

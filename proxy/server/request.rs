@@ -9,9 +9,10 @@ use http::request::Parts;
 use std::sync::Arc;
 
 /// A request's body as it arrives.
-pub trait Body: Send {
+pub trait RequestBody: Send {
     fn head(&self) -> &Parts;
 
+    /// Whether the whole body has been read.
     fn is_done(&mut self) -> bool;
 
     /// Answers `Expect: 100-continue`. `None` if the caller is gone.
@@ -37,9 +38,9 @@ pub fn check_size(head_len: usize, limits: &config::Server) -> Result<(), Proble
 }
 
 /// Reads the body whole, so that it can be sent again after a 401 or a 429, and so that no part of
-/// a damaged one reaches a vendor.
+/// a damaged body reaches a vendor.
 pub async fn read_body(
-    body: &mut impl Body,
+    body: &mut impl RequestBody,
     limit: usize,
     limits: &config::Server,
     memory: &Arc<Memory>,
@@ -58,12 +59,12 @@ pub async fn read_body(
     if fields::number(headers, header::CONTENT_LENGTH).is_some_and(|length| length > limit as u64) {
         return Err(too_large());
     }
-    let expects = fields::members(headers, header::EXPECT)
+    let expects_continue = fields::members(headers, header::EXPECT)
         .any(|expect| expect.eq_ignore_ascii_case("100-continue"));
     let broken =
         || Code::BadRequest.because("The body was cut short, or its chunks are malformed.");
     let reading = async {
-        if expects {
+        if expects_continue {
             body.invite().await.ok_or_else(broken)?;
         }
         let mut buffer = memory.buffer();

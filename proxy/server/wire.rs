@@ -1,7 +1,8 @@
 //! A caller's TCP or TLS connection in the shape that pingora's HTTP sessions read from.
 //!
-//! The gateway opens its own sockets so that it can swap a listener's certificate on reload, and
-//! bound the size of a request head.
+//! That the gateway opens its own sockets is a choice: pingora's listeners could swap a certificate too.
+//! With its own, it can stop reading a request's head at `server.max_headers`, where pingora's limit is fixed
+//! at 1 MiB, and can write responses on the socket that pingora reads from.
 
 use crate::clock;
 use parking_lot::Mutex;
@@ -33,18 +34,19 @@ impl Socket for tokio_rustls::server::TlsStream<TcpStream> {
 
 /// Clones share the connection. One task uses them all, so the lock is never contended.
 #[derive(Clone)]
-pub struct Wire(Arc<Mutex<Inner>>);
+pub struct Wire(Arc<Mutex<WireState>>);
 
-struct Inner {
+struct WireState {
     socket: Box<dyn Socket>,
-    /// How many more bytes may be read, and whether more were asked for.
+    /// How many more bytes may be read.
     allowance: usize,
+    /// Whether a read has failed because the allowance was spent.
     overflowed: bool,
 }
 
 impl Wire {
     pub fn new(socket: impl Socket + 'static) -> Wire {
-        Wire(Arc::new(Mutex::new(Inner {
+        Wire(Arc::new(Mutex::new(WireState {
             socket: Box::new(socket),
             allowance: usize::MAX,
             overflowed: false,
@@ -55,15 +57,16 @@ impl Wire {
         Box::new(self.clone())
     }
 
+    /// Chooses whether closing the socket resets the connection, or ends it in good order.
     #[expect(deprecated, reason = "only a linger above zero blocks the thread")]
     pub fn reset_on_close(&self, reset: bool) {
-        let linger = reset.then_some(Duration::ZERO);
+        let linger = if reset { Some(Duration::ZERO) } else { None };
         let _ = self.0.lock().socket.tcp().set_linger(linger);
     }
 
-    /// Whether the caller may still be taking what was written. The socket's buffer can hold megabytes,
-    /// which get `stall` to move on. With none left, the caller must have been heard of within `quiet`.
-    /// Only Linux tells.
+    /// Whether the caller may still be taking what was written. The socket's buffer can hold megabytes.
+    /// While it holds any, there must have been traffic within `stall`, and once it is empty, within `quiet`.
+    /// Only Linux has these figures, so elsewhere the answer is no.
     pub fn is_delivering(&self, stall: Duration, quiet: Duration) -> bool {
         let socket = self.0.lock().socket.tcp().as_raw_fd();
         let Ok(info) = pingora::l4::ext::get_tcp_info(socket) else {
@@ -72,7 +75,8 @@ impl Wire {
         let ago = |millis: u32| Duration::from_millis(millis.into());
         let is_buffered = info.tcpi_unacked > 0 || info.tcpi_notsent_bytes > 0;
         let last_traffic = ago(info.tcpi_last_data_sent.min(info.tcpi_last_data_recv));
-        info.tcpi_state != 0 && last_traffic < if is_buffered { stall } else { quiet }
+        let patience = if is_buffered { stall } else { quiet };
+        info.tcpi_state != 0 && last_traffic < patience
     }
 
     /// Reads fail once `bytes` more have come.
@@ -94,7 +98,7 @@ impl AsyncRead for Wire {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let Inner {
+        let WireState {
             socket,
             allowance,
             overflowed,
@@ -149,6 +153,8 @@ impl std::fmt::Debug for Wire {
         f.write_str("Wire")
     }
 }
+
+// pingora asks these traits of any stream that it reads from.
 
 #[async_trait::async_trait]
 impl pingora::Shutdown for Wire {

@@ -12,7 +12,7 @@ use tokio::runtime::{Builder, Handle};
 const BLOCKING_THREADS: usize = 64;
 const MIN_BLOCKING_THREADS_EACH: usize = 4;
 
-/// With none, connections are served on the thread that accepts them.
+/// With no workers, connections are served on the thread that accepts them.
 #[derive(Clone, Default)]
 pub struct Workers(Vec<Arc<Worker>>);
 
@@ -25,8 +25,8 @@ struct Worker {
 struct Assignment(Arc<Worker>);
 
 impl Workers {
-    /// They run until the process ends, since others may be using a vendor connection that one of
-    /// them opened: the logout at shutdown does.
+    /// Starts `threads` workers, or one for each core. They run until the process ends, since another
+    /// thread may be using a vendor connection that a worker opened: the logout at shutdown does.
     pub fn start(threads: Option<usize>) -> io::Result<Workers> {
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
         let threads = threads.unwrap_or_else(cores);

@@ -22,19 +22,21 @@ pub struct Settings {
     pub acceptors: Vec<Option<TlsAcceptor>>,
 }
 
-pub struct Shared {
+pub struct ServerState {
     pub settings: Arc<ArcSwap<Settings>>,
     pub memory: Arc<Memory>,
     pub activity: Arc<Activity>,
     pub admin_connections: AtomicUsize,
+    /// Requests in progress.
     pub requests: AtomicUsize,
-    /// Wakes those who wait for the drain. The request path reads `activity`, which takes no lock.
+    /// Wakes the tasks that wait for a drain to begin. The request path reads `activity`, which takes no lock.
     pub drain: CancellationToken,
+    /// A drain waits for these, since h2 may still hold responses of requests that have ended.
     pub http2_connections: TaskTracker,
 }
 
 /// Adds one to a count until it is dropped.
-pub struct Counted<'a> {
+pub struct CountGuard<'a> {
     count: &'a AtomicUsize,
     /// The count without this one.
     pub others: usize,
@@ -51,22 +53,22 @@ impl Settings {
     }
 }
 
-impl Shared {
+impl ServerState {
     pub fn is_draining(&self) -> bool {
         self.activity.draining.load(SeqCst)
     }
 }
 
-impl<'a> Counted<'a> {
-    pub fn new(count: &'a AtomicUsize) -> Counted<'a> {
-        Counted {
+impl<'a> CountGuard<'a> {
+    pub fn new(count: &'a AtomicUsize) -> CountGuard<'a> {
+        CountGuard {
             count,
             others: count.fetch_add(1, SeqCst),
         }
     }
 }
 
-impl Drop for Counted<'_> {
+impl Drop for CountGuard<'_> {
     fn drop(&mut self) {
         self.count.fetch_sub(1, SeqCst);
     }
