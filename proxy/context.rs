@@ -25,15 +25,18 @@ pub struct RequestContext {
     /// From `Prefer: wait`: the most that all of this request's calls together may queue.
     pub patience: Option<Duration>,
     pub request_id: Option<HeaderValue>,
+    /// Cancelled when the last [`Interest`] is dropped.
     pub unwanted: CancellationToken,
+    /// Tells the queue that the request's priority has changed.
     pub promoted: Notify,
     /// A request holds one place in the queue at a time, so a long walk takes turns with others.
     pub queueing: tokio::sync::Mutex<()>,
-    state: Mutex<State>,
+    state: Mutex<ContextState>,
 }
 
-struct State {
+struct ContextState {
     priority: Priority,
+    /// How many [`Interest`]s there are.
     interested: usize,
     queued_until: Option<Moment>,
     progress: Option<Progress>,
@@ -50,12 +53,15 @@ pub struct Miss {
     pub stored: Option<bool>,
 }
 
+/// What a request's vendor calls have cost so far.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Cost {
     pub calls: u32,
     /// In the order of [`Purpose::ALL`].
     by_purpose: [u32; Purpose::ALL.len()],
+    /// The time in the queue, summed over the calls.
     pub queue: Duration,
+    /// The time at the vendor, summed over the calls.
     pub vendor: Duration,
     /// Whether a write may have been carried out.
     pub wrote: bool,
@@ -67,13 +73,13 @@ pub struct Progress {
     pub items: u64,
     pub total: Option<u64>,
     pub calls_left: Option<u64>,
-    /// When its oldest page was asked for.
+    /// When the walk's oldest page was asked for.
     #[serde(skip)]
     pub began: Moment,
-    /// Whether the budget has set its remaining calls aside.
+    /// Whether the budget has set the walk's remaining calls aside.
     #[serde(skip)]
     pub is_reserved: bool,
-    /// Whether it is read only for streams, and so of no use to anybody else.
+    /// Whether the list is read only for streams, and so is of no use to anybody else.
     #[serde(skip)]
     pub is_unshared: bool,
 }
@@ -99,6 +105,7 @@ impl Cost {
         self.vendor += more.vendor;
     }
 
+    /// What has been added since the cost was `earlier`.
     pub fn since(self, earlier: Cost) -> Cost {
         Cost {
             calls: self.calls - earlier.calls,
@@ -110,7 +117,7 @@ impl Cost {
     }
 }
 
-/// Keeps a request wanted. When the last one is dropped, the request leaves the queue.
+/// Stands for one party that waits for a request. When the last is dropped, the request leaves the queue.
 pub struct Interest(Arc<RequestContext>);
 
 impl RequestContext {
@@ -127,7 +134,7 @@ impl RequestContext {
             unwanted: CancellationToken::new(),
             promoted: Notify::new(),
             queueing: tokio::sync::Mutex::new(()),
-            state: Mutex::new(State {
+            state: Mutex::new(ContextState {
                 priority,
                 interested: 1,
                 queued_until: None,
@@ -154,7 +161,8 @@ impl RequestContext {
         given.unwrap_or(&self.caller)
     }
 
-    /// Waits on this request too and lends it `priority`, unless everybody has already left it.
+    /// Adds a party that waits for this request, and raises the request to its `priority`. `None` if everybody
+    /// has already left, since the request may then be out of the queue.
     pub fn join(self: &Arc<Self>, priority: Priority) -> Option<Interest> {
         let mut state = self.state.lock();
         if state.interested == 0 {
@@ -170,12 +178,13 @@ impl RequestContext {
 
     /// For work of the gateway's own, whose priority is that of whoever waits for it at the time.
     pub fn set_priority(&self, priority: Priority) {
-        if std::mem::replace(&mut self.state.lock().priority, priority) != priority {
+        let before = std::mem::replace(&mut self.state.lock().priority, priority);
+        if before != priority {
             self.promoted.notify_waiters();
         }
     }
 
-    /// How many wait on it besides the request that began it.
+    /// How many parties wait for this request, besides the one that began it.
     pub fn joined(&self) -> usize {
         self.state.lock().interested.saturating_sub(1)
     }
@@ -202,12 +211,13 @@ impl RequestContext {
 
     /// How much longer this request will queue for one call.
     pub fn patience_within(&self, max_wait: Duration) -> Duration {
-        self.patience.map_or(max_wait, |total| {
-            total.saturating_sub(self.cost().queue).min(max_wait)
-        })
+        let Some(patience) = self.patience else {
+            return max_wait;
+        };
+        patience.saturating_sub(self.cost().queue).min(max_wait)
     }
 
-    /// While it is queued, when its turn is expected.
+    /// While the request is queued, when its turn is expected.
     pub fn queued_until(&self) -> Option<Moment> {
         self.state.lock().queued_until
     }

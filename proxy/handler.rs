@@ -47,6 +47,7 @@ pub struct Peer {
     pub tls: bool,
 }
 
+/// A port that the gateway listens on.
 #[derive(Clone, Copy)]
 pub struct Port {
     pub role: Role,
@@ -55,9 +56,11 @@ pub struct Port {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
+    /// `server.listen`.
     Main,
+    /// `server.admin`.
     Admin,
-    /// One of `[[listeners]]`.
+    /// The one of `[[listeners]]` with this index.
     Only(usize),
 }
 

@@ -8,8 +8,8 @@ use tokio::task::JoinHandle;
 
 /// Parsing this much JSON takes about half a millisecond.
 const LARGE: usize = 256 << 10;
-/// For each thread that hands work over. This bounds the memory that unpacking takes, and leaves
-/// blocking threads free for name look-ups and the state folder.
+/// How many pieces of work each thread may have handed over at once. This bounds the memory that unpacking
+/// takes, and leaves blocking threads free for name look-ups and the state folder.
 const MAX_AT_ONCE: usize = 3;
 
 thread_local! {
@@ -26,7 +26,8 @@ pub fn spawn<R: Send + 'static>(work: impl FnOnce() -> R + Send + 'static) -> Jo
     }
 }
 
-/// It fails only if `work` panics or the process is stopping.
+/// Runs `work` on a thread that may block, when its turn comes. This fails only if `work` panics or the
+/// process is stopping.
 pub async fn run<R: Send + 'static>(
     work: impl FnOnce() -> R + Send + 'static,
 ) -> Result<R, Problem> {

@@ -3,6 +3,7 @@
 use http::StatusCode;
 use std::time::Duration;
 
+/// The kinds of error that the gateway makes itself. Callers rely on each one's name and status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Code {
     BadRequest,
@@ -40,7 +41,7 @@ impl Code {
         Code::ListTooLarge,
     ];
 
-    /// Whether it stands for an error of the vendor's, which a request with other headers might not have drawn.
+    /// Whether this code stands for an error of the vendor's, which a request with other headers might not have drawn.
     pub fn may_depend_on_headers(self) -> bool {
         self == Code::ListIncomplete
     }
@@ -102,7 +103,7 @@ pub struct Problem {
     pub code: Code,
     pub detail: String,
     pub retry_after: Option<Duration>,
-    /// The code by which an OAuth library knows it (RFC 6749, section 5.2, and RFC 6750, section 3.1).
+    /// The code by which an OAuth library knows the error (RFC 6749, section 5.2, and RFC 6750, section 3.1).
     pub oauth_error: Option<&'static str>,
 }
 
@@ -116,7 +117,8 @@ impl Problem {
         self
     }
 
-    /// For a token endpoint, where an OAuth library would take a body without `error` for the tokens.
+    /// Adds the OAuth error for this status. At a token endpoint, an OAuth library would take a body without
+    /// `error` for the tokens.
     pub fn at_token_endpoint(self) -> Problem {
         let error = match self.code.status().as_u16() {
             401 => "invalid_client",
