@@ -87,7 +87,11 @@ impl Entry {
             head,
             body,
             facts,
-            gzip: compressible.then(Arc::default),
+            gzip: if compressible {
+                Some(Arc::default())
+            } else {
+                None
+            },
         }
     }
 

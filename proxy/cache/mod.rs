@@ -12,7 +12,7 @@
 //!
 //! # Invariants
 //!
-//! - A write that may have reached the vendor starts its generation before it returns. An entry that it
+//! - A write that the vendor may have carried out starts its generation before it returns. An entry that it
 //!   outdates is then never served, not even stale, and a fill that it outdates is neither stored nor joined.
 //! - Reads that share a fill give it the highest of their priorities. They share its failure, but not a
 //!   successful reply that the vendor meant for one request alone.

@@ -1,6 +1,6 @@
 //! Sends a write on, and outdates what it may have changed.
 //!
-//! A write that may have reached the vendor outdates the cache before its caller gets the response, also
+//! A write that the vendor may have carried out outdates the cache before its caller gets the response, also
 //! when the call failed or timed out. If the vendor carries a write out after the gateway has timed out on
 //! it, that shows only when the entry expires.
 

@@ -302,5 +302,8 @@ fn verify_by_key(
             .verify_signature(key, message, signed.signature())
             .is_ok()
     });
-    valid.then(HandshakeSignatureValid::assertion)
+    if !valid {
+        return None;
+    }
+    Some(HandshakeSignatureValid::assertion())
 }
