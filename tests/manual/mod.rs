@@ -1,4 +1,6 @@
 //! The manual and the files that ship beside the binary work as they are written.
 
-mod recipes;
+mod examples;
+mod page;
+mod shell;
 mod shipped;

@@ -31,17 +31,30 @@ fn toml_blocks(markdown: &str) -> Vec<String> {
 /// With a value in place of each variable and file.
 fn filled(config: &str) -> String {
     let mut parts = config.split("${");
-    let start = parts.next().unwrap().to_owned();
-    parts.fold(start, |text, part| {
-        let (name, rest) = part.split_once('}').unwrap();
-        let value = match name.to_lowercase() {
-            name if name.contains("redis") => "redis://127.0.0.1:1".to_owned(),
-            name if name.contains("proxy") => "http://127.0.0.1:1".to_owned(),
-            name if name.contains("url") => "https://127.0.0.1:1".to_owned(),
-            name => format!("a-value-that-is-long-enough-for-{name}"),
-        };
-        text + &value + rest
-    })
+    let mut text = parts.next().unwrap().to_owned();
+    for part in parts {
+        let (variable, rest) = part.split_once('}').unwrap();
+        text += &value_for(variable);
+        text += rest;
+    }
+    text
+}
+
+/// Its default, or else a value of the kind that its name suggests.
+fn value_for(variable: &str) -> String {
+    if let Some((_, default)) = variable.split_once(":-") {
+        return default.to_owned();
+    }
+    let name = variable.to_lowercase();
+    if name.contains("redis") {
+        "redis://127.0.0.1:1".to_owned()
+    } else if name.contains("url") {
+        "https://127.0.0.1:1".to_owned()
+    } else if name.ends_with("_pin") {
+        "ab".repeat(32)
+    } else {
+        format!("a-value-that-is-long-enough-for-{name}")
+    }
 }
 
 fn pages() -> Vec<PathBuf> {
@@ -216,8 +229,10 @@ async fn the_fourth_api_of_the_docs_works_by_config_alone() {
         _ => reply("401", ""),
     };
     let desk = Script::start(play).await;
-    let config = filled(&toml_blocks(&read("docs/fourth-api.md"))[0])
-        .replace("https://desk.example.com", &desk.url);
+    let examples = toml_blocks(&read("docs/fourth-api.md"));
+    let written_url = "https://desk.example.com";
+    let example = examples.iter().find(|block| block.contains(written_url));
+    let config = filled(example.unwrap()).replace(written_url, &desk.url);
     let gateway = Gateway::start(&config).await;
     assert_eq!(
         gateway.get("/desk/v1/tickets").await.text(),
