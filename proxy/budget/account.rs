@@ -2,8 +2,8 @@
 
 use super::Budget;
 use super::book::BookPlan;
-use super::destination::RouteBudget;
-use super::rate_headers::{self, Stored};
+use super::destination::BudgetedRoute;
+use super::rate_headers::{self, CachedRateHeaders};
 use super::status::BudgetStatus;
 use arc_swap::ArcSwap;
 use http::{HeaderName, HeaderValue};
@@ -15,7 +15,7 @@ pub struct AccountBudget {
     budget: ArcSwap<Budget>,
     /// Makes the calls that queue at the old budget queue again.
     pub(super) moved: Notify,
-    routes: Mutex<Vec<(Arc<RouteBudget>, BookPlan)>>,
+    routes: Mutex<Vec<(Arc<BudgetedRoute>, BookPlan)>>,
 }
 
 impl AccountBudget {
@@ -58,13 +58,13 @@ impl AccountBudget {
     }
 
     /// Puts a route's limits in force.
-    pub async fn route(&self, name: String, plan: BookPlan) -> Arc<RouteBudget> {
+    pub async fn route(&self, name: String, plan: BookPlan) -> Arc<BudgetedRoute> {
         self.current().open_route(&plan).await;
         let mut routes = self.routes.lock();
         let known = routes.iter().position(|(route, _)| route.key == plan.key);
         let route = match known {
             Some(at) => routes.remove(at).0,
-            None => Arc::new(RouteBudget {
+            None => Arc::new(BudgetedRoute {
                 key: plan.key.clone(),
                 name,
             }),
@@ -76,7 +76,7 @@ impl AccountBudget {
     /// Closes the books of routes that nothing uses any more.
     pub fn prune(&self) {
         let is_unused =
-            |(route, _): &mut (Arc<RouteBudget>, BookPlan)| Arc::strong_count(route) == 1;
+            |(route, _): &mut (Arc<BudgetedRoute>, BookPlan)| Arc::strong_count(route) == 1;
         for (route, _) in self.routes.lock().extract_if(.., is_unused) {
             self.current().close_route(&route.key);
         }
@@ -100,7 +100,7 @@ impl AccountBudget {
         let account = &mut budget.lock().account;
         let now = account.now();
         account.ledger.advance(now);
-        let stored = Stored {
+        let stored = CachedRateHeaders {
             given,
             account,
             now,

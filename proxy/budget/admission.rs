@@ -2,7 +2,7 @@
 
 use super::book::Book;
 use super::destination::Destination;
-use super::ledger::allowance::Scope;
+use super::ledger::allowance::PathScope;
 use super::ledger::window::LONG;
 use super::place::QueuePlace;
 use super::queue::reservation::Reservation;
@@ -81,13 +81,14 @@ fn excessive_wait(book: &mut Book, calls: u64, place: &QueuePlace) -> Option<Dur
 fn check_scope(
     account: &Book,
     calls: u64,
-    scope: Scope,
+    scope: PathScope,
     place: &QueuePlace,
 ) -> Result<(), Problem> {
     let now = account.now();
-    let turn = account
-        .ledger
-        .turn_in(scope, &account.terms, place.context.priority(), calls, now);
+    let turn =
+        account
+            .ledger
+            .turn_in_scope(scope, &account.terms, place.context.priority(), calls, now);
     let wait = turn.since(now);
     if wait > place.patience() {
         Err(exhausted(wait))

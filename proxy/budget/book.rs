@@ -2,7 +2,7 @@
 
 use super::ledger::Ledger;
 use super::queue::reservation::Reservations;
-use super::queue::round::Standing;
+use super::queue::round::LedgerView;
 use crate::clock::{self, Moment};
 use crate::config;
 use std::sync::Arc;
@@ -69,18 +69,18 @@ impl Book {
 
     /// Holds at least what `spent` does, so that giving a budget another name grants no fresh burst.
     pub(super) fn take_over(&mut self, spent: Ledger) {
-        self.ledger.cover(spent, &self.terms, self.now());
+        self.ledger.raise_to(spent, &self.terms, self.now());
         self.inherited = Some(self.ledger.clone());
         self.credit = 0;
         self.must_save = true;
     }
 
     /// For a round on one node.
-    pub(super) fn standing(&mut self, now: Moment) -> Standing<'_> {
-        Standing {
+    pub(super) fn view(&mut self, now: Moment) -> LedgerView<'_> {
+        LedgerView {
             credit: self.credit,
             reserved: self.reservations.total().all,
-            ..Standing::alone(&mut self.ledger, &self.terms, now)
+            ..LedgerView::alone(&mut self.ledger, &self.terms, now)
         }
     }
 

@@ -1,12 +1,12 @@
 //! Which of an account's narrower limits a call is under.
 
-use super::ledger::allowance::Scope;
+use super::ledger::allowance::PathScope;
 use super::queue::RouteKey;
-use super::signals::Source;
+use super::signals::ApiPart;
 use crate::config::Rate;
 
 /// Keeps a route's book open in whichever budget its account spends from.
-pub struct RouteBudget {
+pub struct BudgetedRoute {
     pub(super) key: RouteKey,
     /// Its pattern in the config.
     pub(super) name: String,
@@ -15,7 +15,7 @@ pub struct RouteBudget {
 #[derive(Clone, Copy)]
 pub(super) enum Destination<'a> {
     /// A route that has limits of its own.
-    Route(&'a RouteBudget),
+    Route(&'a BudgetedRoute),
     /// Any other path, by its start. It is empty for a login, which belongs to the account whatever its path.
     Other(&'a str),
 }
@@ -30,20 +30,20 @@ impl<'a> Destination<'a> {
         }
     }
 
-    pub fn scope(self) -> Scope {
+    pub fn scope(self) -> PathScope {
         match self {
-            Destination::Route(route) => Scope::named(&route.key),
-            Destination::Other(start) => Scope::named(start),
+            Destination::Route(route) => PathScope::named(&route.key),
+            Destination::Other(start) => PathScope::named(start),
         }
     }
 
     /// `limits` are its route's.
-    pub fn source(self, limits: Vec<Rate>) -> Source {
+    pub fn source(self, limits: Vec<Rate>) -> ApiPart {
         let name = match self {
             Destination::Route(route) => route.name.clone(),
             Destination::Other("") => "logins".to_owned(),
             Destination::Other(start) => format!("{start}/**"),
         };
-        Source { name, limits }
+        ApiPart { name, limits }
     }
 }

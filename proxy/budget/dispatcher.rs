@@ -1,9 +1,9 @@
 //! Every call to a vendor queues here, and is counted as it goes to the transport.
 
 use super::account::AccountBudget;
-use super::destination::{Destination, RouteBudget};
+use super::destination::{BudgetedRoute, Destination};
 use super::exhausted;
-use super::ledger::allowance::Scope;
+use super::ledger::allowance::PathScope;
 use super::permit::Permit;
 use super::place::QueuePlace;
 use super::queue::reservation::Reservation;
@@ -30,7 +30,7 @@ pub struct Dispatcher {
 pub struct Budgets {
     pub account: Arc<AccountBudget>,
     /// The routes up to the last that has limits of its own. The first that matches counts.
-    pub routes: Vec<(Pattern, Option<Arc<RouteBudget>>)>,
+    pub routes: Vec<(Pattern, Option<Arc<BudgetedRoute>>)>,
 }
 
 /// A call whose turn has come, on an open connection.
@@ -65,7 +65,7 @@ impl Dispatcher {
     }
 
     /// The route of `path`, if that has limits of its own.
-    fn route(&self, path: &str) -> Option<&RouteBudget> {
+    fn route(&self, path: &str) -> Option<&BudgetedRoute> {
         let routes = &self.budgets.routes;
         if routes.is_empty() {
             return None;
@@ -79,7 +79,7 @@ impl Dispatcher {
         let path = self.path(target);
         match self.route(path) {
             Some(route) => Destination::Route(route),
-            None => Destination::Other(Scope::start_of(path)),
+            None => Destination::Other(PathScope::start_of(path)),
         }
     }
 

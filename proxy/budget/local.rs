@@ -6,7 +6,7 @@
 use super::book::Book;
 use super::ledger::clock_steps::ClockReading;
 use super::ledger::{Event, Ledger};
-use super::{Budget, LedgerStore, State};
+use super::{Budget, BudgetState, LedgerStore};
 use crate::clock::{self, Moment, SECOND};
 use crate::config;
 use crate::store::{self, Disk, Store, StoreError};
@@ -20,22 +20,22 @@ use tokio::task::JoinHandle;
 const IDLE: Duration = Duration::from_secs(60);
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Saved {
+pub(super) struct SavedLedger {
     pub ledger: Ledger,
     pub credit: u32,
     #[serde(default)]
     pub clock: Option<ClockReading>,
 }
 
-impl Saved {
-    pub fn of(ledger: &Ledger, with_credit: bool) -> Saved {
+impl SavedLedger {
+    pub fn of(ledger: &Ledger, with_credit: bool) -> SavedLedger {
         // A call that is granted but unwritten is counted after a crash too, so it comes out of the credit.
         let credit = if with_credit {
-            ledger.trust().saturating_sub(ledger.unwritten)
+            ledger.max_credit().saturating_sub(ledger.unwritten)
         } else {
             0
         };
-        Saved {
+        SavedLedger {
             ledger: ledger.clone(),
             credit,
             clock: None,
@@ -73,7 +73,7 @@ impl LocalLedger {
         let record = self.disk.read(key).await?;
         let mut former = Vec::new();
         for key in &former_keys {
-            let saved = self.disk.read(key).await?.decode::<Saved>();
+            let saved = self.disk.read(key).await?.decode::<SavedLedger>();
             former.extend(saved.map(|saved| (key, saved)));
         }
         let state = &mut *budget.lock();
@@ -82,7 +82,7 @@ impl LocalLedger {
             return Ok(());
         };
         let now = clock::now();
-        match record.decode::<Saved>() {
+        match record.decode::<SavedLedger>() {
             Some(saved) => book.ledger = saved.recover(&book.terms, now),
             None if record.damaged || record.value.is_some() => {
                 tracing::error!(
@@ -117,7 +117,7 @@ impl LedgerStore for LocalLedger {
     }
 
     fn start(self: Arc<Self>, budget: Arc<Budget>) -> JoinHandle<()> {
-        let driver = Driver {
+        let driver = LocalDriver {
             budget,
             store: self,
             files: HashMap::new(),
@@ -125,7 +125,7 @@ impl LedgerStore for LocalLedger {
         tokio::spawn(driver.run())
     }
 
-    fn record(&self, state: &mut State, ticket: u64, event: Event) -> bool {
+    fn record(&self, state: &mut BudgetState, ticket: u64, event: Event) -> bool {
         state.account.must_save |= match &event {
             Event::Answered { signals, .. } => signals.refusal.is_some() || signals.pause.is_some(),
             Event::Resumed => true,
@@ -136,15 +136,15 @@ impl LedgerStore for LocalLedger {
     }
 }
 
-struct Driver {
+struct LocalDriver {
     store: Arc<LocalLedger>,
     budget: Arc<Budget>,
     /// One for each of the budget's books.
-    files: HashMap<Arc<str>, File>,
+    files: HashMap<Arc<str>, BookFile>,
 }
 
 #[derive(Default)]
-struct File {
+struct BookFile {
     /// The credit when it last changed, and when that was.
     active: (u32, Moment),
     failing_until: Option<(Moment, StoreError)>,
@@ -158,13 +158,13 @@ enum Save {
     Last,
 }
 
-impl Driver {
+impl LocalDriver {
     async fn run(mut self) {
         loop {
             let wake = self.round();
             let (closing, saves) = self.plan();
             if saves.is_empty() {
-                self.budget.rest_until(wake.min(clock::now() + IDLE)).await;
+                self.budget.wait_until(wake.min(clock::now() + IDLE)).await;
             }
             for (key, save) in saves {
                 self.save(&key, save).await;
@@ -247,9 +247,9 @@ impl Driver {
         self.store.read(&self.budget, key).await?;
         let reading = ClockReading::take(clock::now());
         let Some((saved, credit_before)) = self.with_book(key, |book| {
-            let saved = Saved {
+            let saved = SavedLedger {
                 clock: Some(reading),
-                ..Saved::of(&book.ledger, save == Save::WithCredit)
+                ..SavedLedger::of(&book.ledger, save == Save::WithCredit)
             };
             book.credit = book.credit.min(saved.credit);
             book.inherited = None;
@@ -284,7 +284,7 @@ impl Driver {
     }
 }
 
-impl File {
+impl BookFile {
     fn plan(&mut self, book: &mut Book, is_awaited: bool) -> Option<Save> {
         let now = clock::now();
         if self.active.0 != book.credit {
@@ -297,12 +297,14 @@ impl File {
             book.must_save = false;
             return None;
         }
-        let trust = book.ledger.trust();
+        let max_credit = book.ledger.max_credit();
         let running_low = match book.credit {
             0 => is_awaited,
-            credit => credit <= trust / 2 && self.failing_until.is_none(),
+            credit => credit <= max_credit / 2 && self.failing_until.is_none(),
         };
-        if running_low && trust.saturating_sub(book.ledger.unwritten) > book.credit + trust / 4 {
+        if running_low
+            && max_credit.saturating_sub(book.ledger.unwritten) > book.credit + max_credit / 4
+        {
             return Some(Save::WithCredit);
         }
         let idle = book.credit > 0 && now >= self.active.1 + IDLE;

@@ -38,7 +38,7 @@ pub use local::LocalLedger;
 pub use place::QueuePlace;
 pub use queue::reservation::{Reservation, Reserved};
 pub use signals::wait_in;
-pub use state::{State, Waiter, expect};
+pub use state::{BudgetState, QueueWaiter, note_expected_turn};
 pub use status::BudgetStatus;
 
 use crate::clock::{self, Moment};
@@ -48,7 +48,7 @@ use crate::problem::{Code, Problem};
 use ledger::Event;
 use parking_lot::{Mutex, MutexGuard};
 use permit::Permit;
-use queue::scheduler::{Decisions, Refusal, Scheduler};
+use queue::scheduler::{Decisions, QueueRefusal, Scheduler};
 use queue::{Ask, RouteKey};
 use std::sync::Arc;
 use std::time::Duration;
@@ -68,7 +68,7 @@ pub trait LedgerStore: Send + Sync {
     fn start(self: Arc<Self>, budget: Arc<Budget>) -> JoinHandle<()>;
 
     /// Takes in what happened to a call. Returns whether that task has to wake.
-    fn record(&self, state: &mut State, ticket: u64, event: Event) -> bool;
+    fn record(&self, state: &mut BudgetState, ticket: u64, event: Event) -> bool;
 
     /// Returns when other processes know of this one's reservations, and it knows of theirs.
     async fn publish(&self, _budget: &Budget) {}
@@ -76,7 +76,7 @@ pub trait LedgerStore: Send + Sync {
 
 pub struct Budget {
     store: Arc<dyn LedgerStore>,
-    state: Mutex<State>,
+    state: Mutex<BudgetState>,
     /// Wakes the driver.
     changed: Notify,
     driver: Mutex<Option<JoinHandle<()>>>,
@@ -87,7 +87,7 @@ pub struct Budget {
 impl Budget {
     /// Loads what was spent before, and starts serving the queue.
     pub async fn start(plan: &BookPlan, store: Arc<dyn LedgerStore>) -> Arc<Budget> {
-        let state = State {
+        let state = BudgetState {
             account: Book::new(plan),
             routes: Default::default(),
             scheduler: Scheduler::new(store.owner(), fastrand::u64(..1 << 62)),
@@ -107,7 +107,7 @@ impl Budget {
     }
 
     /// For the budget's [`LedgerStore`].
-    pub fn lock(&self) -> MutexGuard<'_, State> {
+    pub fn lock(&self) -> MutexGuard<'_, BudgetState> {
         self.state.lock()
     }
 
@@ -181,7 +181,7 @@ impl Budget {
         let state = &mut *self.lock();
         let ticket = state.pass(ask, now)?;
         let mut books = state.books_of(ask.route.as_ref());
-        if books.any(|book| book.credit == book.ledger.trust() / 2) {
+        if books.any(|book| book.credit == book.ledger.max_credit() / 2) {
             self.wake();
         }
         Some(Permit::new(self.clone(), ticket))
@@ -206,7 +206,7 @@ impl Budget {
             } else {
                 state.scheduler.arrive(
                     ask,
-                    Waiter {
+                    QueueWaiter {
                         context: context.clone(),
                         answer,
                     },
@@ -226,14 +226,14 @@ impl Budget {
     }
 
     /// Must be called without the lock: a permit that nobody takes reports its own end.
-    pub fn announce(self: &Arc<Self>, decisions: Decisions<Waiter>) {
+    pub fn announce(self: &Arc<Self>, decisions: Decisions<QueueWaiter>) {
         for (_, waiter, ticket) in decisions.granted {
             let _ = waiter.answer.send(Ok(Permit::new(self.clone(), ticket)));
         }
         for (waiter, refusal) in decisions.refused {
             let _ = waiter.answer.send(Err(match refusal {
-                Refusal::TooLate(wait) => exhausted(wait),
-                Refusal::QueueFull => Code::Overloaded
+                QueueRefusal::TooLate(wait) => exhausted(wait),
+                QueueRefusal::QueueFull => Code::Overloaded
                     .because("This upstream's queue is at `budget.max_queue`. Send fewer requests at once.")
                     .retry_after(clock::SECOND),
             }));
@@ -248,7 +248,7 @@ impl Budget {
         }
     }
 
-    pub async fn rest_until(&self, wake: Moment) {
+    pub async fn wait_until(&self, wake: Moment) {
         tokio::select! {
             biased;
             () = self.changed.notified() => {}

@@ -4,7 +4,7 @@ use super::account::AccountBudget;
 use super::destination::Destination;
 use super::permit::Permit;
 use super::queue::reservation::{Reservation, WALKS};
-use super::queue::{Ask, Rank};
+use super::queue::{Ask, QueueRank};
 use crate::clock::{self, Moment};
 use crate::context::RequestContext;
 use crate::message::Call;
@@ -91,9 +91,9 @@ impl<'a> QueuePlace<'a> {
                 context.caller.clone()
             },
             rank: if is_session {
-                Rank::Session
+                QueueRank::Session
             } else {
-                Rank::Caller(context.priority())
+                QueueRank::Caller(context.priority())
             },
             write: call.is_write() && !is_session,
             deadline: began + patience,

@@ -62,14 +62,14 @@ struct Current {
 }
 
 /// The rate headers of a reply that was stored, each with its text.
-pub struct Stored<'a> {
+pub struct CachedRateHeaders<'a> {
     pub given: &'a [(String, String)],
     pub account: &'a Book,
     /// On the ledger's clock.
     pub now: Moment,
 }
 
-impl Stored<'_> {
+impl CachedRateHeaders<'_> {
     /// The header `name` with today's figures, each in the form in which the vendor gave it. What cannot
     /// be read stays as it is. `None` if it tells what is left of a window that is not counted here.
     pub fn updated(&self, name: &str, old: &str) -> Option<String> {

@@ -1,14 +1,14 @@
 //! The budget's policy against a vendor on a simulated clock, with delays and crashes.
 
 use super::ledger::{Event, Ledger};
-use super::local::Saved;
+use super::local::SavedLedger;
 use super::queue::round::Round;
 use super::queue::scheduler::Scheduler;
 use super::queue::{Ask, RANKS};
-use super::signals::{Reading, Refusal, Signals};
+use super::signals::{RateReading, Signals, TooManyRequests};
 use super::tests::terms;
 use crate::clock::{Moment, SECOND, micros};
-use crate::config::Budget;
+use crate::config;
 use crate::sandbox::{Limit, Windows};
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -17,7 +17,7 @@ const START: Moment = Moment(1_800_000_000_123_456);
 const MILLI: Duration = Duration::from_millis(1);
 const ALL_WINDOWS: [Windows; 3] = [Windows::Calendar, Windows::Rolling, Windows::Anchored];
 
-enum Step {
+enum SimulatedStep {
     Ask,
     /// Each of these belongs to one run of the process.
     Write(u32, u64),
@@ -28,7 +28,7 @@ enum Step {
 }
 
 struct Simulation {
-    terms: Budget,
+    terms: config::Budget,
     vendor: Vec<Limit>,
     /// How far the vendor's clock is ahead, and whether it reports what is left.
     skew: i64,
@@ -40,7 +40,7 @@ struct Simulation {
     crashes: Option<Duration>,
     rng: fastrand::Rng,
     now: Moment,
-    steps: BTreeMap<(Moment, u64), Step>,
+    steps: BTreeMap<(Moment, u64), SimulatedStep>,
     serial: u64,
     wake: Moment,
     run: u32,
@@ -60,7 +60,7 @@ impl Simulation {
         let mut ledger = Ledger::default();
         ledger.conform(&terms, START);
         Simulation {
-            disk: crate::store::encode(&Saved::of(&ledger, false)),
+            disk: crate::store::encode(&SavedLedger::of(&ledger, false)),
             terms,
             vendor,
             skew: 0,
@@ -71,7 +71,7 @@ impl Simulation {
             crashes: None,
             rng: fastrand::Rng::with_seed(seed),
             now: START,
-            steps: BTreeMap::from([((START, 0), Step::Ask)]),
+            steps: BTreeMap::from([((START, 0), SimulatedStep::Ask)]),
             serial: 0,
             wake: Moment::NEVER,
             run: 0,
@@ -85,12 +85,12 @@ impl Simulation {
         }
     }
 
-    fn within(&mut self, longest: Duration, step: Step) {
+    fn within(&mut self, longest: Duration, step: SimulatedStep) {
         let at = self.now + Duration::from_micros(self.rng.u64(..=micros(longest)));
         self.at(at, step);
     }
 
-    fn at(&mut self, at: Moment, step: Step) {
+    fn at(&mut self, at: Moment, step: SimulatedStep) {
         self.serial += 1;
         self.steps.insert((at, self.serial), step);
     }
@@ -105,9 +105,9 @@ impl Simulation {
         }
     }
 
-    fn take(&mut self, step: Step) {
+    fn take(&mut self, step: SimulatedStep) {
         match step {
-            Step::Ask => {
+            SimulatedStep::Ask => {
                 let caller = self.rng.usize(..12);
                 let deadline = self.now + self.terms.max_wait.0;
                 let rank = RANKS[1 + caller % 3];
@@ -123,9 +123,9 @@ impl Simulation {
                 };
                 self.scheduler.arrive(ask, ());
                 self.asked += 1;
-                self.within(self.gap, Step::Ask);
+                self.within(self.gap, SimulatedStep::Ask);
             }
-            Step::Write(run, ticket) if run == self.run => {
+            SimulatedStep::Write(run, ticket) if run == self.run => {
                 self.ledger.apply(
                     &self.terms,
                     ticket,
@@ -134,13 +134,13 @@ impl Simulation {
                         ended: self.now,
                     },
                 );
-                self.within(self.jitter, Step::Arrive(run, ticket));
+                self.within(self.jitter, SimulatedStep::Arrive(run, ticket));
             }
-            Step::Arrive(run, ticket) => {
+            SimulatedStep::Arrive(run, ticket) => {
                 let signals = self.arrive();
-                self.within(self.latency, Step::Reply(run, ticket, signals));
+                self.within(self.latency, SimulatedStep::Reply(run, ticket, signals));
             }
-            Step::Reply(run, ticket, signals) if run == self.run => {
+            SimulatedStep::Reply(run, ticket, signals) if run == self.run => {
                 self.ledger.apply(
                     &self.terms,
                     ticket,
@@ -151,9 +151,9 @@ impl Simulation {
                 );
                 self.ledger.apply(&self.terms, ticket, &Event::Ended);
             }
-            Step::Crash => self.crash(),
-            Step::Wake => self.wake = Moment::NEVER,
-            Step::Write(..) | Step::Reply(..) => {}
+            SimulatedStep::Crash => self.crash(),
+            SimulatedStep::Wake => self.wake = Moment::NEVER,
+            SimulatedStep::Write(..) | SimulatedStep::Reply(..) => {}
         }
     }
 
@@ -166,13 +166,13 @@ impl Simulation {
             .vendor
             .iter_mut()
             .filter(|_| self.reports)
-            .map(|limit| Reading {
+            .map(|limit| RateReading {
                 period: Duration::from_micros(limit.period),
                 limit: Some(limit.calls as u32),
                 remaining: Some(limit.left(there.0) as u32),
                 reset_in: None,
             });
-        let refusal = (!admitted).then(Refusal::default);
+        let refusal = (!admitted).then(TooManyRequests::default);
         Signals {
             readings: readings.collect(),
             date: Some(crate::clock::WallTime::from_secs(there.secs())),
@@ -183,7 +183,7 @@ impl Simulation {
 
     fn crash(&mut self) {
         self.ledger.advance(self.now);
-        let mut recovered = serde_json::from_slice::<Saved>(&self.disk)
+        let mut recovered = serde_json::from_slice::<SavedLedger>(&self.disk)
             .unwrap()
             .recover(&self.terms, self.now);
         recovered.advance(self.now);
@@ -207,14 +207,14 @@ impl Simulation {
         self.ledger = recovered;
         self.credit = 0;
         self.run += 1;
-        self.within(self.crashes.unwrap(), Step::Crash);
+        self.within(self.crashes.unwrap(), SimulatedStep::Crash);
     }
 
     fn round(&mut self) {
         if self.crashes.is_none() {
             self.credit = u32::MAX;
         } else if self.credit == 0 && self.scheduler.len() > 0 {
-            let saved = Saved::of(&self.ledger, true);
+            let saved = SavedLedger::of(&self.ledger, true);
             self.credit = saved.credit;
             self.disk = crate::store::encode(&saved);
         }
@@ -230,11 +230,11 @@ impl Simulation {
             } else {
                 MILLI * 2
             };
-            self.within(connect, Step::Write(self.run, ticket));
+            self.within(connect, SimulatedStep::Write(self.run, ticket));
         }
         if decisions.wake < self.wake {
             self.wake = decisions.wake;
-            self.at(decisions.wake, Step::Wake);
+            self.at(decisions.wake, SimulatedStep::Wake);
         }
     }
 
@@ -256,7 +256,7 @@ fn a_day(windows: Windows, reports: bool) {
     day.reports = reports;
     day.jitter = day.terms.guard.0;
     day.crashes = Some(SECOND * 7200);
-    day.at(START + SECOND * 100, Step::Crash);
+    day.at(START + SECOND * 100, SimulatedStep::Crash);
     for hour in 0..24 {
         day.gap = [MILLI * 600, SECOND * 3, SECOND * 5][hour % 3];
         day.run_for(SECOND * 3600);
@@ -322,7 +322,7 @@ fn the_edge_is_learnt_only_where_there_is_one() {
         let used = run.used_since(START + SECOND * 10);
         let fixed = windows == Windows::Calendar;
         assert_eq!(
-            (run.throttled, run.ledger.windows[0].edge.is_known()),
+            (run.throttled, run.ledger.windows[0].boundary.is_known()),
             (0, fixed),
             "{windows:?} {seed}"
         );
@@ -349,7 +349,7 @@ fn a_learnt_edge_is_dropped_when_the_vendor_starts_to_roll() {
     for seed in 0..20 {
         let mut run = Simulation::new(&["2/s"], vec![Limit::new(2, 1, Windows::Calendar)], seed);
         run.run_for(SECOND * 60);
-        assert!(run.ledger.windows[0].edge.is_known());
+        assert!(run.ledger.windows[0].boundary.is_known());
         run.vendor[0].windows = Windows::Rolling;
         run.run_for(SECOND * 5);
         let during_the_change = run.throttled;
@@ -359,7 +359,7 @@ fn a_learnt_edge_is_dropped_when_the_vendor_starts_to_roll() {
             "{seed}: {}",
             run.throttled
         );
-        assert!(!run.ledger.windows[0].edge.is_known());
+        assert!(!run.ledger.windows[0].boundary.is_known());
     }
 }
 

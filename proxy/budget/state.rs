@@ -16,26 +16,26 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 
 /// What a [`super::LedgerStore`] works on.
-pub struct State {
+pub struct BudgetState {
     pub account: Book,
     /// At most one for each route in the config, and in configs that requests still use.
     pub routes: BTreeMap<RouteKey, Book>,
-    pub scheduler: Scheduler<Waiter>,
+    pub scheduler: Scheduler<QueueWaiter>,
     pub(super) backoffs: Backoffs,
     pub(super) unreadable: UnreadableHeaders,
 }
 
-pub struct Waiter {
+pub struct QueueWaiter {
     pub(super) context: Arc<RequestContext>,
     pub(super) answer: oneshot::Sender<Result<Permit, Problem>>,
 }
 
 /// Tells a waiting request when its turn should come.
-pub fn expect(waiter: &Waiter, turn: Moment) {
+pub fn note_expected_turn(waiter: &QueueWaiter, turn: Moment) {
     waiter.context.set_queued_until(Some(turn));
 }
 
-impl State {
+impl BudgetState {
     /// `None` for a route that has been let go of.
     pub fn book(&mut self, key: &str) -> Option<&mut Book> {
         if *self.account.key == *key {
@@ -85,16 +85,16 @@ impl State {
     }
 
     /// A round within the books' credit.
-    pub(super) fn round(&mut self, now: Moment) -> Decisions<Waiter> {
+    pub(super) fn round(&mut self, now: Moment) -> Decisions<QueueWaiter> {
         let routes = self.routes.iter_mut();
         let mut round = Round {
             now,
-            account: self.account.standing(now),
+            account: self.account.view(now),
             routes: routes
-                .map(|(key, book)| (key.clone(), book.standing(now)))
+                .map(|(key, book)| (key.clone(), book.view(now)))
                 .collect(),
         };
-        let decisions = self.scheduler.round(&mut round, expect);
+        let decisions = self.scheduler.round(&mut round, note_expected_turn);
         for (ask, ..) in &decisions.granted {
             self.books_of(ask.route.as_ref())
                 .for_each(Book::spend_credit);
@@ -109,13 +109,13 @@ impl State {
         }
         let mut round = Round {
             now,
-            account: self.account.standing(now),
+            account: self.account.view(now),
             routes: Vec::new(),
         };
         if let Some(key) = &ask.route {
             round
                 .routes
-                .push((key.clone(), self.routes.get_mut(key)?.standing(now)));
+                .push((key.clone(), self.routes.get_mut(key)?.view(now)));
         }
         let ticket = self.scheduler.pass(&mut round, ask)?;
         self.books_of(ask.route.as_ref())

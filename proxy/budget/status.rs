@@ -76,8 +76,8 @@ impl Budget {
                 .announced_until
                 .map(|until| until.since(now).as_secs_f64()),
             configured_limit: window.configured.unwrap_or_default(),
-            spent_by_others: window.foreign(),
-            edge_learnt: window.edge.is_known(),
+            spent_by_others: window.spent_by_others(),
+            edge_learnt: window.boundary.is_known(),
         });
         let allowances = ledger.allowances.iter().map(|own| AllowanceStatus {
             paths: own.name.clone(),

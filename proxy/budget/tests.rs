@@ -1,13 +1,13 @@
 //! The scheduler and the ledger, one rule at a time.
 
-use super::ledger::{Event, Gate, Ledger};
-use super::local::Saved;
-use super::queue::round::{Claim, Round};
-use super::queue::scheduler::{Refusal, Scheduler};
-use super::queue::{Ask, RANKS, Rank};
-use super::signals::{Reading, Signals};
+use super::ledger::{Event, Ledger, LedgerGate};
+use super::local::SavedLedger;
+use super::queue::round::{RoomClaim, Round};
+use super::queue::scheduler::{QueueRefusal, Scheduler};
+use super::queue::{Ask, QueueRank, RANKS};
+use super::signals::{RateReading, Signals};
 use crate::clock::{Moment, SECOND};
-use crate::config::Budget;
+use crate::config;
 use crate::config::Priority::{self, High, Low, Normal};
 use crate::seeded;
 use http::{HeaderMap, StatusCode};
@@ -16,37 +16,37 @@ use std::time::Duration;
 
 const START: Moment = Moment(1_800_000_000_000_000);
 
-pub fn terms(limits: &[&str]) -> Budget {
-    Budget {
+pub fn terms(limits: &[&str]) -> config::Budget {
+    config::Budget {
         limits: limits.iter().map(|rate| rate.parse().unwrap()).collect(),
-        ..Budget::default()
+        ..config::Budget::default()
     }
 }
 
 /// A scheduler whose calls are answered at once.
-struct Desk {
-    terms: Budget,
+struct Harness {
+    terms: config::Budget,
     ledger: Ledger,
     scheduler: Scheduler<String>,
-    rivals: Vec<Claim>,
+    rivals: Vec<RoomClaim>,
     now: Moment,
     wake: Moment,
     places: u64,
     served: Vec<String>,
-    refused: Vec<(String, Refusal)>,
+    refused: Vec<(String, QueueRefusal)>,
     /// When set, calls stay open.
     open: Option<Vec<u64>>,
 }
 
-impl Desk {
-    fn new(terms: Budget) -> Desk {
+impl Harness {
+    fn new(terms: config::Budget) -> Harness {
         let mut ledger = Ledger::default();
         ledger.conform(&terms, START);
         let scheduler = Scheduler::new(0, 0);
         let rivals = Vec::new();
         let served = Vec::new();
         let refused = Vec::new();
-        Desk {
+        Harness {
             terms,
             ledger,
             scheduler,
@@ -64,7 +64,7 @@ impl Desk {
     fn ask(&mut self, caller: &str, priority: Priority, count: usize, wait: Duration) {
         for _ in 0..count {
             self.places += 1;
-            let rank = Rank::Caller(priority);
+            let rank = QueueRank::Caller(priority);
             let write = caller.ends_with('!');
             let ask = Ask {
                 place: self.places,
@@ -151,7 +151,7 @@ impl Desk {
 const HOUR: Duration = Duration::from_secs(3600);
 
 fn hourly(limit: u32, remaining: u32) -> Signals {
-    let reading = Reading {
+    let reading = RateReading {
         period: HOUR,
         limit: Some(limit),
         remaining: Some(remaining),
@@ -165,64 +165,67 @@ fn hourly(limit: u32, remaining: u32) -> Signals {
 
 #[test]
 fn high_priority_goes_first_and_equals_take_turns() {
-    let mut desk = Desk::new(terms(&["1/s"]));
-    desk.ask("l", Low, 3, HOUR);
-    desk.ask("a", Normal, 4, HOUR);
-    desk.ask("b", Normal, 2, HOUR);
-    desk.ask("H", High, 1, HOUR);
-    desk.run_until(Moment::NEVER);
-    assert_eq!(desk.served.concat(), "lHababaall");
+    let mut harness = Harness::new(terms(&["1/s"]));
+    harness.ask("l", Low, 3, HOUR);
+    harness.ask("a", Normal, 4, HOUR);
+    harness.ask("b", Normal, 2, HOUR);
+    harness.ask("H", High, 1, HOUR);
+    harness.run_until(Moment::NEVER);
+    assert_eq!(harness.served.concat(), "lHababaall");
 }
 
 #[test]
 fn a_high_call_behind_thirty_low_ones_waits_one_window() {
-    let mut desk = Desk::new(terms(&["2/s"]));
-    desk.ask("l", Low, 32, HOUR);
-    desk.ask("H", High, 1, HOUR);
-    desk.run_until(START + SECOND);
-    assert_eq!(desk.served.concat(), "llHl");
+    let mut harness = Harness::new(terms(&["2/s"]));
+    harness.ask("l", Low, 32, HOUR);
+    harness.ask("H", High, 1, HOUR);
+    harness.run_until(START + SECOND);
+    assert_eq!(harness.served.concat(), "llHl");
 }
 
 #[test]
 fn low_priority_leaves_the_reserve() {
-    let mut desk = Desk::new(terms(&["100/h"]));
-    desk.ask("l", Low, 100, SECOND);
-    assert_eq!((desk.served.len(), desk.refused.len()), (90, 10));
-    desk.ask("n", Normal, 11, SECOND);
-    assert_eq!((desk.served.len(), desk.refused.len()), (100, 11));
+    let mut harness = Harness::new(terms(&["100/h"]));
+    harness.ask("l", Low, 100, SECOND);
+    assert_eq!((harness.served.len(), harness.refused.len()), (90, 10));
+    harness.ask("n", Normal, 11, SECOND);
+    assert_eq!((harness.served.len(), harness.refused.len()), (100, 11));
 }
 
 #[test]
 fn a_waiting_write_holds_up_no_read() {
-    let mut desk = Desk::new(Budget {
+    let mut harness = Harness::new(config::Budget {
         concurrency: Some(2),
         write_concurrency: Some(1),
         ..terms(&[])
     });
-    desk.open = Some(Vec::new());
-    desk.ask("a!", Normal, 2, HOUR);
-    desk.ask("a", Normal, 2, HOUR);
-    assert_eq!(desk.served, ["a!", "a"]);
-    desk.answer(1, Signals::default());
-    desk.round();
-    assert_eq!(desk.served, ["a!", "a", "a!"]);
+    harness.open = Some(Vec::new());
+    harness.ask("a!", Normal, 2, HOUR);
+    harness.ask("a", Normal, 2, HOUR);
+    assert_eq!(harness.served, ["a!", "a"]);
+    harness.answer(1, Signals::default());
+    harness.round();
+    assert_eq!(harness.served, ["a!", "a", "a!"]);
 }
 
 #[test]
 fn a_full_queue_sheds_the_flood_and_not_the_newcomer() {
-    let mut desk = Desk::new(Budget {
+    let mut harness = Harness::new(config::Budget {
         max_queue: 5,
         ..terms(&["1/s"])
     });
-    desk.ask("flood", Normal, 6, HOUR);
-    desk.ask("other", Normal, 1, HOUR);
-    assert_eq!(desk.refused, [("flood".to_owned(), Refusal::QueueFull)]);
+    harness.ask("flood", Normal, 6, HOUR);
+    harness.ask("other", Normal, 1, HOUR);
+    assert_eq!(
+        harness.refused,
+        [("flood".to_owned(), QueueRefusal::QueueFull)]
+    );
 }
 
 #[test]
 fn room_is_left_for_a_replica_that_ranks_higher_or_has_waited_longer() {
-    let claim = |priority, count| Claim {
-        rank: Rank::Caller(priority),
+    let claim = |priority, count| RoomClaim {
+        rank: QueueRank::Caller(priority),
         count,
         since: START - SECOND,
         write: None,
@@ -232,34 +235,34 @@ fn room_is_left_for_a_replica_that_ranks_higher_or_has_waited_longer() {
         (claim(Normal, 3), 3),
         (claim(Low, 3), 4),
     ] {
-        let mut desk = Desk::new(terms(&["4/s"]));
-        desk.rivals = vec![rival];
-        desk.ask("n", Normal, 9, HOUR);
-        assert_eq!(desk.served.len(), expected);
+        let mut harness = Harness::new(terms(&["4/s"]));
+        harness.rivals = vec![rival];
+        harness.ask("n", Normal, 9, HOUR);
+        assert_eq!(harness.served.len(), expected);
     }
-    let mut desk = Desk::new(Budget {
+    let mut harness = Harness::new(config::Budget {
         write_concurrency: Some(1),
         ..terms(&[])
     });
-    desk.rivals = vec![Claim {
-        write: Some((Rank::Caller(Normal), START - SECOND)),
+    harness.rivals = vec![RoomClaim {
+        write: Some((QueueRank::Caller(Normal), START - SECOND)),
         ..claim(Normal, 0)
     }];
-    desk.ask("n!", Normal, 1, HOUR);
-    assert!(desk.served.is_empty());
+    harness.ask("n!", Normal, 1, HOUR);
+    assert!(harness.served.is_empty());
 }
 
 #[test]
 fn reports_out_of_order_settle_on_the_lowest() {
-    let mut desk = Desk::new(terms(&["100/h"]));
-    desk.open = Some(Vec::new());
-    desk.ask("a", Normal, 3, HOUR);
-    desk.now = START + SECOND / 100;
-    desk.answer(1, hourly(100, 39));
-    assert_eq!(desk.left(), 37, "the two in flight may be uncounted");
-    desk.answer(3, hourly(100, 37));
-    desk.answer(2, hourly(100, 38));
-    assert_eq!(desk.left(), 37);
+    let mut harness = Harness::new(terms(&["100/h"]));
+    harness.open = Some(Vec::new());
+    harness.ask("a", Normal, 3, HOUR);
+    harness.now = START + SECOND / 100;
+    harness.answer(1, hourly(100, 39));
+    assert_eq!(harness.left(), 37, "the two in flight may be uncounted");
+    harness.answer(3, hourly(100, 37));
+    harness.answer(2, hourly(100, 38));
+    assert_eq!(harness.left(), 37);
 }
 
 #[test]
@@ -267,14 +270,14 @@ fn a_higher_limit_is_followed_only_on_request_and_a_lower_one_always() {
     for (announced, follow_vendor, expected) in
         [(500, false, 99), (500, true, 499), (50, false, 49)]
     {
-        let mut desk = Desk::new(Budget {
+        let mut harness = Harness::new(config::Budget {
             follow_vendor,
             ..terms(&["100/h"])
         });
-        desk.open = Some(Vec::new());
-        desk.ask("a", Normal, 1, HOUR);
-        desk.answer(1, hourly(announced, announced - 1));
-        assert_eq!(desk.left(), expected);
+        harness.open = Some(Vec::new());
+        harness.ask("a", Normal, 1, HOUR);
+        harness.answer(1, hourly(announced, announced - 1));
+        assert_eq!(harness.left(), expected);
     }
 }
 
@@ -306,14 +309,14 @@ fn a_429_pauses_until_the_vendors_time_on_the_vendors_clock() {
             .chain([&("date", date(0))])
             .map(|(n, v)| (n.parse().unwrap(), v.parse().unwrap()))
             .collect();
-        let mut desk = Desk::new(terms.clone());
-        desk.open = Some(Vec::new());
-        desk.ask("a", Normal, 1, HOUR);
-        desk.answer(
+        let mut harness = Harness::new(terms.clone());
+        harness.open = Some(Vec::new());
+        harness.ask("a", Normal, 1, HOUR);
+        harness.answer(
             1,
             Signals::read(&terms, StatusCode::TOO_MANY_REQUESTS, &map, here),
         );
-        let pause = desk
+        let pause = harness
             .ledger
             .turn(&terms, High, 1, START)
             .since(START)
@@ -324,40 +327,42 @@ fn a_429_pauses_until_the_vendors_time_on_the_vendors_clock() {
 
 #[test]
 fn changing_the_limits_grants_no_fresh_burst() {
-    let mut desk = Desk::new(terms(&["100/h"]));
-    desk.ask("a", Normal, 60, HOUR);
+    let mut harness = Harness::new(terms(&["100/h"]));
+    harness.ask("a", Normal, 60, HOUR);
     for (limits, left) in [
         (&["70/h"][..], 10),
         (&["100/d utc"], 40),
         (&["1000/m", "65/2h"], 5),
         (&["100/h"], 40),
     ] {
-        desk.ledger.conform(&terms(limits), START + SECOND);
-        assert_eq!(desk.left(), left, "{limits:?}");
+        harness.ledger.conform(&terms(limits), START + SECOND);
+        assert_eq!(harness.left(), left, "{limits:?}");
     }
 }
 
 #[test]
 fn a_crash_overcounts_by_two_percent_or_one_call_at_most() {
     for (limit, most) in [(10, 1), (1200, 24), (10_000, 200)] {
-        let mut desk = Desk::new(terms(&[&format!("{limit}/h")]));
-        desk.ask("a", Normal, 5, HOUR);
-        desk.ledger.grant(99, 0, false, Default::default(), START);
-        desk.ledger = Saved::of(&desk.ledger, true).recover(&desk.terms, START);
-        assert_eq!(desk.left(), limit - 5 - most);
+        let mut harness = Harness::new(terms(&[&format!("{limit}/h")]));
+        harness.ask("a", Normal, 5, HOUR);
+        harness
+            .ledger
+            .grant(99, 0, false, Default::default(), START);
+        harness.ledger = SavedLedger::of(&harness.ledger, true).recover(&harness.terms, START);
+        assert_eq!(harness.left(), limit - 5 - most);
     }
 }
 
 #[test]
 fn restoring_takes_the_fuller_of_two_copies_and_not_their_sum() {
-    let mut desk = Desk::new(terms(&["100/h"]));
-    desk.ask("a", Normal, 10, HOUR);
-    let older = desk.ledger.clone();
-    desk.now = START + SECOND * 60;
-    desk.ask("a", Normal, 5, HOUR);
-    let mut emptied = Desk::new(terms(&["100/h"]));
-    for copy in [older.clone(), desk.ledger.clone(), older] {
-        emptied.ledger.restore(copy, 0, &desk.terms, desk.now);
+    let mut harness = Harness::new(terms(&["100/h"]));
+    harness.ask("a", Normal, 10, HOUR);
+    let older = harness.ledger.clone();
+    harness.now = START + SECOND * 60;
+    harness.ask("a", Normal, 5, HOUR);
+    let mut emptied = Harness::new(terms(&["100/h"]));
+    for copy in [older.clone(), harness.ledger.clone(), older] {
+        emptied.ledger.restore(copy, 0, &harness.terms, harness.now);
     }
     assert_eq!(emptied.left(), 85);
     emptied.ledger.advance(START + HOUR + SECOND);
@@ -366,12 +371,12 @@ fn restoring_takes_the_fuller_of_two_copies_and_not_their_sum() {
 
 #[test]
 fn an_outage_share_is_a_share_of_what_is_left() {
-    let mut desk = Desk::new(terms(&["90/h"]));
-    desk.ask("a", Normal, 30, HOUR);
-    desk.ledger = desk.ledger.share(1.0 / 3.0, &desk.terms, START).0;
-    assert_eq!(desk.left(), 20);
+    let mut harness = Harness::new(terms(&["90/h"]));
+    harness.ask("a", Normal, 30, HOUR);
+    harness.ledger = harness.ledger.share(1.0 / 3.0, &harness.terms, START).0;
+    assert_eq!(harness.left(), 20);
     assert_eq!(
-        desk.ledger.share(0.25, &terms(&["2/s"]), START).1.limits[0].to_string(),
+        harness.ledger.share(0.25, &terms(&["2/s"]), START).1.limits[0].to_string(),
         "1/2s"
     );
 }
@@ -385,12 +390,12 @@ fn any_traffic() -> impl Strategy<Value = Vec<(u64, usize, usize, u32)>> {
     proptest::collection::vec((0..4000_u64, 0..6_usize, 1..6_usize, 0..40_u32), 1..30)
 }
 
-fn play(desk: &mut Desk, traffic: &[(u64, usize, usize, u32)]) {
+fn play(harness: &mut Harness, traffic: &[(u64, usize, usize, u32)]) {
     for (pause, caller, count, patience) in traffic {
-        let at = desk.now + Duration::from_millis(*pause);
-        desk.run_until(at);
-        desk.now = at;
-        desk.ask(
+        let at = harness.now + Duration::from_millis(*pause);
+        harness.run_until(at);
+        harness.now = at;
+        harness.ask(
             &caller.to_string(),
             RANKS[1 + caller % 3].priority(),
             *count,
@@ -404,41 +409,41 @@ proptest! {
 
     #[test]
     fn every_waiter_is_served_or_refused_by_its_deadline(limits in any_limits(), traffic in any_traffic()) {
-        let mut desk = Desk::new(terms(&limits));
-        play(&mut desk, &traffic);
-        desk.run_until(desk.now + SECOND * 40);
-        prop_assert_eq!(desk.scheduler.len(), 0);
-        prop_assert_eq!(desk.served.len() + desk.refused.len(), traffic.iter().map(|burst| burst.2).sum::<usize>());
+        let mut harness = Harness::new(terms(&limits));
+        play(&mut harness, &traffic);
+        harness.run_until(harness.now + SECOND * 40);
+        prop_assert_eq!(harness.scheduler.len(), 0);
+        prop_assert_eq!(harness.served.len() + harness.refused.len(), traffic.iter().map(|burst| burst.2).sum::<usize>());
     }
 
     /// With no newcomers, a call is admitted at the time that the refusal named, and not a moment before.
     #[test]
     fn retry_after_is_the_first_moment_that_works(limits in any_limits(), traffic in any_traffic(), rank in 1..4_usize) {
-        let mut desk = Desk::new(terms(&limits));
+        let mut harness = Harness::new(terms(&limits));
         let priority = RANKS[rank].priority();
-        play(&mut desk, &traffic);
-        desk.run_until(Moment::NEVER);
-        desk.refused.clear();
-        while desk.refused.is_empty() {
-            desk.ask("me", priority, 1, Duration::ZERO);
+        play(&mut harness, &traffic);
+        harness.run_until(Moment::NEVER);
+        harness.refused.clear();
+        while harness.refused.is_empty() {
+            harness.ask("me", priority, 1, Duration::ZERO);
         }
-        let Refusal::TooLate(wait) = desk.refused[0].1 else { panic!("not refused for time") };
-        for (at, open) in [((desk.now + wait).shifted(-1), false), (desk.now + wait, true)] {
-            desk.ledger.advance(at);
-            prop_assert_eq!(desk.ledger.gate(&desk.terms, priority, 0, at) == Gate::Open, open);
+        let QueueRefusal::TooLate(wait) = harness.refused[0].1 else { panic!("not refused for time") };
+        for (at, open) in [((harness.now + wait).shifted(-1), false), (harness.now + wait, true)] {
+            harness.ledger.advance(at);
+            prop_assert_eq!(harness.ledger.gate(&harness.terms, priority, 0, at) == LedgerGate::Open, open);
         }
     }
 
     #[test]
     fn retry_after_allows_for_those_ahead(limit in 1..5_u32, ahead in 5..40_usize) {
-        let mut desk = Desk::new(terms(&[&format!("{limit}/s")]));
-        desk.ask("me", Normal, ahead, HOUR);
-        desk.ask("me", Normal, 1, Duration::ZERO);
-        let Refusal::TooLate(wait) = desk.refused[0].1 else { panic!("not refused for time") };
-        desk.run_until(Moment::NEVER);
+        let mut harness = Harness::new(terms(&[&format!("{limit}/s")]));
+        harness.ask("me", Normal, ahead, HOUR);
+        harness.ask("me", Normal, 1, Duration::ZERO);
+        let QueueRefusal::TooLate(wait) = harness.refused[0].1 else { panic!("not refused for time") };
+        harness.run_until(Moment::NEVER);
         prop_assert_eq!(wait, SECOND * (ahead as u32 / limit));
-        desk.now = desk.now.max(START + wait);
-        desk.ask("me", Normal, 1, Duration::ZERO);
-        prop_assert_eq!((desk.now, desk.served.len()), (START + wait, ahead + 1));
+        harness.now = harness.now.max(START + wait);
+        harness.ask("me", Normal, 1, Duration::ZERO);
+        prop_assert_eq!((harness.now, harness.served.len()), (START + wait, ahead + 1));
     }
 }

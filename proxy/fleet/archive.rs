@@ -78,7 +78,7 @@ impl Archive for RedisArchive {
         (value.len() == contents.bytes).then(|| value.into())
     }
 
-    async fn put(&self, key: &str, parts: Vec<Bytes>, keep: Duration) -> Result<(), StoreError> {
+    async fn put(&self, key: &str, parts: Vec<Bytes>, ttl: Duration) -> Result<(), StoreError> {
         let bytes: usize = parts.iter().map(Bytes::len).sum();
         if bytes > self.0.shelf().room().await / 2 {
             return Err(StoreError(
@@ -104,11 +104,11 @@ impl Archive for RedisArchive {
             let chunk = rest.copy_to_bytes(rest.remaining().min(CHUNK));
             self.0
                 .shelf()
-                .put(&chunk_key(key, &contents, index), &chunk, keep)
+                .put(&chunk_key(key, &contents, index), &chunk, ttl)
                 .await?;
         }
         let head = store::labelled(&contents, rest.copy_to_bytes(rest.remaining())).concat();
-        self.0.shelf().put(&value_key(key), &head, keep).await?;
+        self.0.shelf().put(&value_key(key), &head, ttl).await?;
         if let Some((earlier, _)) = earlier {
             self.remove_chunks(key, &earlier).await;
         }

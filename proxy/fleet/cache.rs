@@ -28,8 +28,8 @@ impl SharedCache for RedisCache {
         label.entry(Bytes::copy_from_slice(&body), record.clock)
     }
 
-    async fn put(&self, key: &str, entry: &Entry, keep: Duration) {
-        if entry.body.len() > MAX_BODY || keep.is_zero() {
+    async fn put(&self, key: &str, entry: &Entry, ttl: Duration) {
+        if entry.body.len() > MAX_BODY || ttl.is_zero() {
             return;
         }
         let Ok(record) = self.0.read("clock").await else {
@@ -37,7 +37,7 @@ impl SharedCache for RedisCache {
         };
         let label = Label::of(entry, record.clock);
         let stored = store::labelled(&label, entry.body.clone()).concat();
-        if let Err(error) = self.0.shelf().put(&entry_key(key), &stored, keep).await {
+        if let Err(error) = self.0.shelf().put(&entry_key(key), &stored, ttl).await {
             tracing::warn!(%error, "cannot put a reply in Redis");
         }
     }

@@ -1,6 +1,6 @@
 -- Stores a cached reply, if it fits the bound by itself. Answers with the bound if all no longer fit it.
 local expiries, sizes, key = KEYS[1], KEYS[2], KEYS[3]
-local value, keep_ms, bound = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
+local value, ttl_ms, bound = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
 local OVERHEAD = 400 -- Redis's own bytes for a key and its two index entries
 local now_ms = tonumber(redis.call('TIME')[1]) * 1000
 
@@ -28,8 +28,8 @@ if type(info) == 'string' then
 end
 
 if #value + OVERHEAD <= bound then
-  redis.call('SET', key, value, 'PX', keep_ms)
-  redis.call('ZADD', expiries, now_ms + keep_ms + 1000, key)
+  redis.call('SET', key, value, 'PX', ttl_ms)
+  redis.call('ZADD', expiries, now_ms + ttl_ms + 1000, key)
   redis.call('HSET', sizes, key, #value + OVERHEAD)
   total = redis.call('HINCRBY', sizes, 'total', #value + OVERHEAD)
 end

@@ -16,20 +16,20 @@ for at = 3, #KEYS do
   redis.call('HDEL', sizes, name)
 end
 
-local doomed = {}
+local to_drop = {}
 local total = size_of('total')
 if total <= bound then
-  return doomed
+  return to_drop
 end
 for _, name in ipairs(redis.call('ZRANGE', expiries, 0, MAX_DROPPED - 1)) do
-  table.insert(doomed, name)
+  table.insert(to_drop, name)
   total = total - size_of(name)
   if total <= bound then
     break
   end
 end
-if #doomed == 0 then
+if #to_drop == 0 then
   -- Nothing is left, so the total is wrong.
   redis.call('DEL', sizes)
 end
-return doomed
+return to_drop

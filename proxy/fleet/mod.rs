@@ -3,14 +3,12 @@
 mod archive;
 mod cache;
 mod connector;
+mod evictable;
 mod fetch_lease;
 mod invalidations;
 mod ledger;
-mod open_writes;
 mod passes;
 mod redis;
-mod shared_writes;
-mod shelf;
 #[cfg(test)]
 mod tests;
 mod tokens;

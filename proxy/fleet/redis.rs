@@ -1,7 +1,7 @@
 //! The shared store. Every value is sealed under `store.secret`.
 
 use super::connector::{RedisConnector, millis};
-use super::shelf::{Shelf, ShelfState};
+use super::evictable::{EvictableState, EvictableValues};
 use crate::clock;
 use crate::config::{self, Fault, Files, Secret, ensure};
 use crate::digest::name_of;
@@ -24,7 +24,7 @@ pub struct Redis {
     pub(super) connector: RedisConnector,
     pub(super) seal: Seal,
     swap: Script,
-    shelf: ShelfState,
+    evictable: EvictableState,
 }
 
 impl Redis {
@@ -52,7 +52,7 @@ impl Redis {
                     .map(Secret::expose),
             ),
             swap: Script::new(include_str!("swap.lua")),
-            shelf: ShelfState::default(),
+            evictable: EvictableState::default(),
         })
     }
 
@@ -60,12 +60,12 @@ impl Redis {
     pub async fn start(self: &Arc<Self>) {
         // The Redis client builds its TLS settings from the process-wide provider.
         let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-        self.connector.mend().await;
+        self.connector.maintain().await;
         let weak = Arc::downgrade(self);
         tokio::spawn(async move {
             while let Some(redis) = weak.upgrade() {
-                redis.connector.mend().await;
-                let resting = redis.connector.rest();
+                redis.connector.maintain().await;
+                let resting = redis.connector.until_next_check();
                 drop(redis);
                 resting.await;
             }
@@ -81,12 +81,12 @@ impl Redis {
     }
 
     /// The cached replies and lists.
-    pub fn shelf(&self) -> Shelf<'_> {
-        Shelf {
+    pub fn shelf(&self) -> EvictableValues<'_> {
+        EvictableValues {
             connector: &self.connector,
             seal: &self.seal,
             settings: &self.settings,
-            state: &self.shelf,
+            state: &self.evictable,
         }
     }
 }
@@ -94,7 +94,10 @@ impl Redis {
 #[async_trait::async_trait]
 impl Store for Redis {
     async fn read(&self, key: &str) -> Result<Record, StoreError> {
-        let (sealed, record) = self.connector.timed(Cmd::get(self.name(key))).await?;
+        let (sealed, record) = self
+            .connector
+            .read_with_time(Cmd::get(self.name(key)))
+            .await?;
         Ok(Record {
             value: sealed
                 .as_ref()
@@ -110,7 +113,7 @@ impl Store for Redis {
         key: &str,
         seen: &Record,
         value: &[u8],
-        keep: Duration,
+        ttl: Duration,
     ) -> Result<bool, StoreError> {
         let sealed = &self.seal.close(key, value)?;
         let receipt = &format!("swapped-{}", name_of([&self.replica.to_string(), key]));
@@ -126,7 +129,7 @@ impl Store for Redis {
                 .arg(version)
                 .arg(PREAMBLE)
                 .arg(sealed)
-                .arg(millis(keep))
+                .arg(millis(ttl))
                 .arg(millis(RECEIPT));
             call.invoke_async(&mut open.connection).await
         });

@@ -13,7 +13,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 use std::time::Duration;
 
-const KEEP: Duration = Duration::from_secs(60);
+const TTL: Duration = Duration::from_secs(60);
 const SECRET: &str = "secret = 'sixteen characters'";
 
 async fn suite(store: Arc<dyn Store>) {
@@ -24,23 +24,23 @@ async fn suite(store: Arc<dyn Store>) {
     );
 
     let bytes: Vec<u8> = (0..=255).collect();
-    assert!(store.swap("a", &empty, &bytes, KEEP).await.unwrap());
+    assert!(store.swap("a", &empty, &bytes, TTL).await.unwrap());
     assert!(
         !store
-            .swap("a", &empty, b"lost the race", KEEP)
+            .swap("a", &empty, b"lost the race", TTL)
             .await
             .unwrap()
     );
     let first = store.read("a").await.unwrap();
     assert_eq!(first.value.as_ref(), Some(&bytes));
-    assert!(store.swap("a", &first, b"", KEEP).await.unwrap());
-    assert!(!store.swap("a", &first, b"stale", KEEP).await.unwrap());
+    assert!(store.swap("a", &first, b"", TTL).await.unwrap());
+    assert!(!store.swap("a", &first, b"stale", TTL).await.unwrap());
     assert_eq!(store.read("a").await.unwrap().value, Some(Vec::new()));
     assert_eq!(store.read("b").await.unwrap().value, None);
 
     let adders = (0..8).map(|_| async {
         for _ in 0..10 {
-            update(&*store, "sum", KEEP, |sum: &mut u32, _| *sum += 1)
+            update(&*store, "sum", TTL, |sum: &mut u32, _| *sum += 1)
                 .await
                 .unwrap();
         }
@@ -75,7 +75,7 @@ async fn the_folder_is_private_and_notices_any_damage() {
     let folder = parent.path().join("state");
     let file = parent.path().join("state/a.state");
     let disk = Disk::open(&folder).unwrap();
-    update(&disk, "a", KEEP, |value: &mut u32, _| *value = 12_345)
+    update(&disk, "a", TTL, |value: &mut u32, _| *value = 12_345)
         .await
         .unwrap();
     assert_eq!(
@@ -100,7 +100,7 @@ async fn redis_values_open_only_under_a_known_secret() {
     update(
         &*redis(&server, SECRET).await,
         "a",
-        KEEP,
+        TTL,
         |value: &mut u32, _| *value = 7,
     )
     .await
@@ -139,7 +139,7 @@ async fn the_shelf_keeps_to_its_bound() {
     for n in 0..100 {
         redis
             .shelf()
-            .put(&n.to_string(), &[0; 10_000], KEEP + SECOND * 5 * n)
+            .put(&n.to_string(), &[0; 10_000], TTL + SECOND * 5 * n)
             .await
             .unwrap();
     }
@@ -167,7 +167,7 @@ async fn a_lowered_bound_is_reached_in_small_runs_that_touch_only_their_own_keys
     for n in 0..3000 {
         roomy
             .shelf()
-            .put(&n.to_string(), b"", KEEP * 10)
+            .put(&n.to_string(), b"", TTL * 10)
             .await
             .unwrap();
     }
@@ -177,7 +177,7 @@ async fn a_lowered_bound_is_reached_in_small_runs_that_touch_only_their_own_keys
     lines.next();
 
     let tight = redis(&server, &format!("{SECRET}\ncache_size = '10kB'")).await;
-    tight.shelf().put("last", b"", KEEP * 20).await.unwrap();
+    tight.shelf().put("last", b"", TTL * 20).await.unwrap();
     let left: usize = ask(&server, &["ZCARD", "sluicegate:shelf-expiries"]).await;
     assert_eq!(left, 10_000 / (400 + 29));
 

@@ -5,9 +5,9 @@
 //! that is lower than the account's binds only the *scope* that announced it. It becomes the
 //! account's once a second scope announces the same, or a third where the account's has been announced.
 
-use super::edge::Arrival;
-use super::window::{ANNOUNCEMENT_LINGERS, LONG, Window};
-use crate::budget::signals::{Reading, Source};
+use super::boundary::Arrival;
+use super::window::{ANNOUNCEMENT_GRACE, LONG, RateWindow};
+use crate::budget::signals::{ApiPart, RateReading};
 use crate::clock::Moment;
 use serde::{Deserialize, Serialize};
 use std::hash::BuildHasher;
@@ -16,16 +16,16 @@ use std::time::Duration;
 const MAX_ALLOWANCES: usize = 64;
 /// How soon to try a scope again when neither the vendor nor the config says how long its window is.
 /// Each try that is refused makes it four times as long.
-const FIRST_TRY: Duration = Duration::from_secs(60);
+const FIRST_PROBE: Duration = Duration::from_secs(60);
 const MAX_NAME: usize = 64;
 
 /// A route with limits of its own. For other paths, all that share their first telling segment.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Scope(u64);
+pub struct PathScope(u64);
 
-impl Scope {
-    pub fn named(name: &str) -> Scope {
-        Scope(foldhash::quality::FixedState::default().hash_one(name))
+impl PathScope {
+    pub fn named(name: &str) -> PathScope {
+        PathScope(foldhash::quality::FixedState::default().hash_one(name))
     }
 
     /// `/api/v3/search` of `/api/v3/search/code`. A prefix, a version and an id tell nothing.
@@ -46,7 +46,7 @@ impl Scope {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Allowance {
-    pub scope: Scope,
+    pub scope: PathScope,
     pub name: String,
     /// The window whose headers it was read from.
     pub period: Duration,
@@ -60,14 +60,15 @@ pub struct Allowance {
     is_configured: bool,
     /// Set if `resets` is only a guess: how long it guessed. After it, one call finds out more.
     guess: Option<Duration>,
-    is_trying: bool,
+    #[serde(rename = "is_trying")]
+    is_probing: bool,
 }
 
 /// One reading, with the call whose reply had it.
-pub struct Heard<'a> {
-    pub reading: &'a Reading,
-    pub source: &'a Source,
-    pub scope: Scope,
+pub struct ScopedReading<'a> {
+    pub reading: &'a RateReading,
+    pub source: &'a ApiPart,
+    pub scope: PathScope,
     pub call: Arrival,
     pub at: Moment,
     /// The reply was a refusal, and asked for this wait if for any.
@@ -87,7 +88,7 @@ impl Allowances {
         self.0.iter()
     }
 
-    pub fn of(&self, scope: Scope) -> impl Iterator<Item = &Allowance> {
+    pub fn of(&self, scope: PathScope) -> impl Iterator<Item = &Allowance> {
         self.iter()
             .filter(move |allowance| allowance.scope == scope)
     }
@@ -99,9 +100,9 @@ impl Allowances {
             .iter_mut()
             .filter(|allowance| allowance.resets <= now)
         {
-            allowance.is_trying = allowance.guess.is_some();
+            allowance.is_probing = allowance.guess.is_some();
             allowance.left = match allowance.limit {
-                Some(limit) if !allowance.is_trying => limit,
+                Some(limit) if !allowance.is_probing => limit,
                 _ => 1,
             };
             let span = allowance.guess.unwrap_or(allowance.period);
@@ -110,7 +111,7 @@ impl Allowances {
     }
 
     /// Counts a call that the vendor has had.
-    pub fn spend(&mut self, scope: Scope) {
+    pub fn spend(&mut self, scope: PathScope) {
         for allowance in self
             .0
             .iter_mut()
@@ -121,8 +122,8 @@ impl Allowances {
     }
 
     /// Keeps the reading if it is about its scope alone. If not, it is `window`'s to take.
-    pub fn take(&mut self, heard: &Heard, window: &Window) -> bool {
-        let Reading {
+    pub fn take(&mut self, heard: &ScopedReading, window: &RateWindow) -> bool {
+        let RateReading {
             period,
             limit,
             remaining,
@@ -148,8 +149,8 @@ impl Allowances {
         true
     }
 
-    fn is_about_account(&self, heard: &Heard, window: &Window) -> bool {
-        let Reading {
+    fn is_about_account(&self, heard: &ScopedReading, window: &RateWindow) -> bool {
+        let RateReading {
             period,
             limit,
             remaining,
@@ -177,7 +178,7 @@ impl Allowances {
     }
 
     /// Adds those of `other` that are about a scope of which nothing is known here.
-    pub fn cover(&mut self, other: &Allowances) {
+    pub fn raise_to(&mut self, other: &Allowances) {
         for allowance in other.iter() {
             if self.0.len() < MAX_ALLOWANCES && self.of(allowance.scope).next().is_none() {
                 self.0.push(allowance.clone());
@@ -185,7 +186,7 @@ impl Allowances {
         }
     }
 
-    /// As [`Window::move_times`].
+    /// As [`RateWindow::move_times`].
     pub fn move_times(
         &mut self,
         past: impl Fn(Moment) -> Moment,
@@ -194,13 +195,13 @@ impl Allowances {
         for allowance in &mut self.0 {
             allowance.heard = past(allowance.heard);
             allowance.resets = freeing(allowance.period, allowance.resets);
-            let longest = allowance.period * 2 + ANNOUNCEMENT_LINGERS;
+            let longest = allowance.period * 2 + ANNOUNCEMENT_GRACE;
             allowance.expires = freeing(longest, allowance.expires);
         }
     }
 }
 
-impl Heard<'_> {
+impl ScopedReading<'_> {
     /// The period of the route's limit that the reading names.
     fn configured_period(&self) -> Option<Duration> {
         let rates = self.source.limits.iter();
@@ -210,8 +211,8 @@ impl Heard<'_> {
 }
 
 impl Allowance {
-    fn of(heard: &Heard, window: &Window, earlier: Option<Allowance>) -> Allowance {
-        let Reading {
+    fn of(heard: &ScopedReading, window: &RateWindow, earlier: Option<Allowance>) -> Allowance {
+        let RateReading {
             period,
             limit,
             remaining,
@@ -221,7 +222,7 @@ impl Allowance {
         let counted = earlier.map(|earlier| earlier.left);
         // Replies overtake each other: of two calls open together, the lower count is the later one.
         let is_latest =
-            earlier.is_none_or(|earlier| heard.call.from >= earlier.heard || earlier.is_trying);
+            earlier.is_none_or(|earlier| heard.call.from >= earlier.heard || earlier.is_probing);
         let left = match (remaining, counted) {
             (Some(left), Some(counted)) if !is_latest => left.min(counted),
             (Some(left), _) | (None, Some(left)) => left,
@@ -236,7 +237,7 @@ impl Allowance {
         let guess = (stated.is_none() && window.announced.is_some()).then(|| {
             let last = earlier
                 .and_then(|earlier| earlier.guess)
-                .unwrap_or(FIRST_TRY);
+                .unwrap_or(FIRST_PROBE);
             period.min(if heard.refusal.is_some() {
                 last * 4
             } else {
@@ -256,18 +257,18 @@ impl Allowance {
             expires: if is_configured {
                 resets
             } else {
-                resets + period + ANNOUNCEMENT_LINGERS
+                resets + period + ANNOUNCEMENT_GRACE
             },
             heard: heard.at,
             is_configured,
             guess,
-            is_trying: false,
+            is_probing: false,
         }
     }
 
     /// What is left for a call that may not spend the last `reserve` of a long window.
     pub fn usable(&self, reserve: f64) -> u32 {
-        if self.is_trying || self.period < LONG {
+        if self.is_probing || self.period < LONG {
             return self.left;
         }
         let limit = self.limit.unwrap_or(0);
@@ -277,7 +278,7 @@ impl Allowance {
 
     /// When `count` calls can go, if that is not now. While a try is due, only its reply can tell.
     pub fn turn(&self, count: u64, reserve: f64) -> Option<Moment> {
-        let count = if self.is_trying { 1 } else { count };
+        let count = if self.is_probing { 1 } else { count };
         (count > self.usable(reserve).into()).then_some(self.resets)
     }
 }

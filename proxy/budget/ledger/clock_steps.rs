@@ -82,7 +82,7 @@ impl Ledger {
             &mut self.paused_until,
             &mut self.paused_at,
             &mut self.granted_at,
-            &mut self.crowded_at,
+            &mut self.saturated_at,
         ] {
             *at = past(*at);
         }

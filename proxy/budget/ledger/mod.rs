@@ -4,8 +4,8 @@
 //! reply's first byte and the write plus a guard. Its slot is free one window after that.
 
 pub mod allowance;
+mod boundary;
 pub mod clock_steps;
-mod edge;
 mod recovery;
 mod replies;
 #[cfg(test)]
@@ -14,20 +14,20 @@ pub mod window;
 
 use crate::budget::signals::Signals;
 use crate::clock::Moment;
-use crate::config::{Budget, Priority};
-use allowance::{Allowances, Scope};
-use edge::Arrival;
+use crate::config::{self, Priority};
+use allowance::{Allowances, PathScope};
+use boundary::Arrival;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::time::Duration;
-use window::{LONG, Skew, Slot, Window};
+use window::{LONG, RateWindow, Skew, WindowSlot};
 
 /// A widened guard loses half of its extra in this time.
 const GUARD_HALF_LIFE: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Ledger {
-    pub(in crate::budget) windows: Vec<Window>,
+    pub(in crate::budget) windows: Vec<RateWindow>,
     pub(in crate::budget) open: BTreeMap<u64, Ticket>,
     /// Tickets that are granted but not yet written. Each takes a slot of every window.
     pub(in crate::budget) unwritten: u32,
@@ -40,7 +40,8 @@ pub struct Ledger {
     /// The usual time from a write to the latest that the call can have arrived.
     lag: Duration,
     pub(in crate::budget) granted_at: Moment,
-    pub(in crate::budget) crowded_at: Moment,
+    #[serde(rename = "crowded_at")]
+    pub(in crate::budget) saturated_at: Moment,
     /// The keys of ledgers that were once kept apart for this account, and whose calls are counted here.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(in crate::budget) absorbed: Vec<String>,
@@ -55,9 +56,9 @@ pub(in crate::budget) struct Ticket {
     pub write: bool,
     pub arrival: Option<Arrival>,
     pub answered: bool,
-    pub slots: Vec<Slot>,
+    pub slots: Vec<WindowSlot>,
     #[serde(default)]
-    pub scope: Scope,
+    pub scope: PathScope,
 }
 
 #[derive(Clone, Debug)]
@@ -90,7 +91,7 @@ impl Event {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Gate {
+pub enum LedgerGate {
     Open,
     Until(Moment),
     /// An open call has to be answered, or to end, first.
@@ -105,7 +106,7 @@ impl Ledger {
         self.allowances.advance(now);
     }
 
-    pub(in crate::budget) fn remaining(&self, window: &Window) -> u64 {
+    pub(in crate::budget) fn remaining(&self, window: &RateWindow) -> u64 {
         u64::from(window.limit()).saturating_sub(window.taken() + u64::from(self.unwritten))
     }
 
@@ -132,13 +133,13 @@ impl Ledger {
         self.skew.unwrap_or_default()
     }
 
-    pub(in crate::budget) fn enforced(&self) -> impl Iterator<Item = &Window> {
+    pub(in crate::budget) fn enforced(&self) -> impl Iterator<Item = &RateWindow> {
         self.windows
             .iter()
             .filter(|window| window.configured.is_some())
     }
 
-    pub fn guard(&self, terms: &Budget, now: Moment) -> Duration {
+    pub fn guard(&self, terms: &config::Budget, now: Moment) -> Duration {
         if self.extra_guard.is_zero() {
             return terms.guard.0;
         }
@@ -148,7 +149,7 @@ impl Ledger {
                 .mul_f64(0.5_f64.powf(now.since(self.paused_at).div_duration_f64(GUARD_HALF_LIFE)))
     }
 
-    fn reserve(window: &Window, terms: &Budget, priority: Priority) -> u32 {
+    fn reserve(window: &RateWindow, terms: &config::Budget, priority: Priority) -> u32 {
         let applies = priority == Priority::Low && window.period >= LONG;
         if applies {
             (f64::from(window.limit()) * terms.reserve.0 + 1e-9) as u32
@@ -158,7 +159,13 @@ impl Ledger {
     }
 
     /// When the `nth` call from now can go, if the ones before it go as soon as they can.
-    pub fn turn(&self, terms: &Budget, priority: Priority, nth: u64, now: Moment) -> Moment {
+    pub fn turn(
+        &self,
+        terms: &config::Budget,
+        priority: Priority,
+        nth: u64,
+        now: Moment,
+    ) -> Moment {
         self.turn_within(Duration::ZERO, terms, priority, nth, now)
     }
 
@@ -166,13 +173,13 @@ impl Ledger {
     pub fn turn_within(
         &self,
         shortest: Duration,
-        terms: &Budget,
+        terms: &config::Budget,
         priority: Priority,
         nth: u64,
         now: Moment,
     ) -> Moment {
         let start = now.max(self.paused_until);
-        let free_at = |window: &Window, from: Moment| {
+        let free_at = |window: &RateWindow, from: Moment| {
             window.free_at(
                 Arrival {
                     from,
@@ -200,7 +207,7 @@ impl Ledger {
                         needed => start
                             .max(window.freed_by(needed, (free_at(window, now), self.unwritten))),
                     };
-                    let lap = if window.utc || window.edge.is_known() {
+                    let lap = if window.utc || window.boundary.is_known() {
                         window.period
                     } else {
                         window.period + self.lag
@@ -214,10 +221,16 @@ impl Ledger {
     }
 
     /// Whether a call may go now and still leave room for `others`.
-    pub fn gate(&self, terms: &Budget, priority: Priority, others: u32, now: Moment) -> Gate {
+    pub fn gate(
+        &self,
+        terms: &config::Budget,
+        priority: Priority,
+        others: u32,
+        now: Moment,
+    ) -> LedgerGate {
         let turn = self.turn(terms, priority, 1, now);
         if turn > now {
-            return Gate::Until(turn);
+            return LedgerGate::Until(turn);
         }
         let taken = i64::from(self.unwritten) + i64::from(others);
         let tight = self
@@ -227,17 +240,17 @@ impl Ledger {
             .concurrency
             .is_some_and(|cap| self.open.len() + others as usize >= cap as usize);
         if tight || full {
-            Gate::Busy
+            LedgerGate::Busy
         } else {
-            Gate::Open
+            LedgerGate::Open
         }
     }
 
     /// When `count` calls can go by what the vendor has said of `scope` alone.
-    pub fn turn_in(
+    pub fn turn_in_scope(
         &self,
-        scope: Scope,
-        terms: &Budget,
+        scope: PathScope,
+        terms: &config::Budget,
         priority: Priority,
         count: u64,
         now: Moment,
@@ -251,7 +264,13 @@ impl Ledger {
     }
 
     /// Whether a call may go now by the same.
-    pub fn gate_of(&self, scope: Scope, terms: &Budget, priority: Priority, now: Moment) -> Gate {
+    pub fn gate_of_scope(
+        &self,
+        scope: PathScope,
+        terms: &config::Budget,
+        priority: Priority,
+        now: Moment,
+    ) -> LedgerGate {
         let reserve = reserved_share(terms, priority);
         let Some(usable) = self
             .allowances
@@ -259,37 +278,37 @@ impl Ledger {
             .map(|own| own.usable(reserve))
             .min()
         else {
-            return Gate::Open;
+            return LedgerGate::Open;
         };
         let open = self
             .open
             .values()
             .filter(|ticket| ticket.scope == scope && !ticket.answered);
         if usable == 0 {
-            Gate::Until(self.turn_in(scope, terms, priority, 1, now))
+            LedgerGate::Until(self.turn_in_scope(scope, terms, priority, 1, now))
         } else if open.count() >= usable as usize {
-            Gate::Busy
+            LedgerGate::Busy
         } else {
-            Gate::Open
+            LedgerGate::Open
         }
     }
 
-    pub fn takes_writes(&self, terms: &Budget, others: u32) -> bool {
+    pub fn takes_writes(&self, terms: &config::Budget, others: u32) -> bool {
         terms
             .write_concurrency
             .is_none_or(|cap| self.writes + others < cap)
     }
 
     /// Notes that a call had to wait for a window.
-    pub fn crowd(&mut self, now: Moment) {
-        self.crowded_at = now;
+    pub fn note_saturation(&mut self, now: Moment) {
+        self.saturated_at = now;
     }
 
     /// While the budget is saturated and the guard costs over 2%, calls are spaced evenly to find the window's edge.
     pub fn spaced_until(&self, now: Moment) -> Moment {
         let learning = self.enforced().filter(|window| {
-            window.edge.wants_evidence(now)
-                && now < self.crowded_at + window.period * 2
+            window.boundary.wants_evidence(now)
+                && now < self.saturated_at + window.period * 2
                 && self.lag > window.period / 50
         });
         learning
@@ -298,7 +317,7 @@ impl Ledger {
             .unwrap_or_default()
     }
 
-    pub fn grant(&mut self, id: u64, owner: u64, write: bool, scope: Scope, now: Moment) {
+    pub fn grant(&mut self, id: u64, owner: u64, write: bool, scope: PathScope, now: Moment) {
         self.admit(
             id,
             Ticket {
@@ -328,12 +347,12 @@ impl Ledger {
             if ticket.arrival.is_some() && !ticket.answered {
                 self.allowances.spend(ticket.scope);
             }
-            self.weigh_doubt();
+            self.count_uncertain_calls();
         }
     }
 
     /// An event for a ticket that is unknown, or that has had it already, changes nothing.
-    pub fn apply(&mut self, terms: &Budget, id: u64, event: &Event) {
+    pub fn apply(&mut self, terms: &config::Budget, id: u64, event: &Event) {
         match event {
             Event::Written { began, ended } => {
                 self.advance(*began);
@@ -370,7 +389,7 @@ impl Ledger {
 }
 
 /// The share of a long window that `priority` may not spend.
-fn reserved_share(terms: &Budget, priority: Priority) -> f64 {
+fn reserved_share(terms: &config::Budget, priority: Priority) -> f64 {
     if priority == Priority::Low {
         terms.reserve.0
     } else {

@@ -2,20 +2,20 @@
 //! In doubt, it counts too much.
 
 use super::Ledger;
-use super::edge::Arrival;
-use super::window::Window;
+use super::boundary::Arrival;
+use super::window::RateWindow;
 use crate::clock::{Moment, SECOND};
-use crate::config::{Budget, Rate};
+use crate::config::{self, Rate};
 use std::time::Duration;
 
 /// A window that no config wants is kept for its period, and at least this long.
-const KEEP_UNWANTED: Duration = Duration::from_secs(60);
+const UNWANTED_LIFETIME: Duration = Duration::from_secs(60);
 /// Left after damage where the vendor reports its own count: a login, and the call that brings the report.
-const SCOUTS: u32 = 2;
+const PROBE_CALLS: u32 = 2;
 
 impl Ledger {
     /// Puts `terms` in force, keeping what was spent.
-    pub fn conform(&mut self, terms: &Budget, now: Moment) {
+    pub fn conform(&mut self, terms: &config::Budget, now: Moment) {
         self.advance(now);
         for rate in &terms.limits {
             if !self
@@ -23,7 +23,7 @@ impl Ledger {
                 .iter()
                 .any(|window| window.is(rate.period, rate.utc))
             {
-                let mut window = Window::new(rate);
+                let mut window = RateWindow::new(rate);
                 if let Some(longest) = self.windows.iter().max_by_key(|window| window.period) {
                     window.inherit(longest, now, self.skew());
                 }
@@ -43,7 +43,7 @@ impl Ledger {
         }
         let before = self.windows.len();
         self.windows
-            .retain(|window| now < window.wanted_at + window.period.max(KEEP_UNWANTED));
+            .retain(|window| now < window.wanted_at + window.period.max(UNWANTED_LIFETIME));
         if self.windows.len() != before {
             self.open
                 .values_mut()
@@ -52,7 +52,12 @@ impl Ledger {
     }
 
     /// Ends the calls of owners that are gone. One that was only granted may have been sent.
-    pub fn write_off(&mut self, is_gone: impl Fn(u64) -> bool, terms: &Budget, now: Moment) {
+    pub fn write_off(
+        &mut self,
+        is_gone: impl Fn(u64) -> bool,
+        terms: &config::Budget,
+        now: Moment,
+    ) {
         let ids: Vec<u64> = self
             .open
             .iter()
@@ -72,7 +77,7 @@ impl Ledger {
     }
 
     /// Counts up to `count` calls that may have been written as late as `at`.
-    pub fn assume_spent(&mut self, count: u32, terms: &Budget, at: Moment) {
+    pub fn assume_spent(&mut self, count: u32, terms: &config::Budget, at: Moment) {
         let call = Arrival {
             from: at,
             by: at + self.guard(terms, at),
@@ -84,7 +89,7 @@ impl Ledger {
     }
 
     /// For a record that is lost: everything may have been spent.
-    pub fn assume_the_worst(&mut self, terms: &Budget, now: Moment) {
+    pub fn assume_the_worst(&mut self, terms: &config::Budget, now: Moment) {
         let skew = self.skew();
         for window in &mut self.windows {
             let reported = terms
@@ -93,7 +98,7 @@ impl Ledger {
                 .any(|names| names.window.0 == window.period && names.remaining.is_some());
             window.assume_only(
                 if reported && window.period > SECOND {
-                    SCOUTS
+                    PROBE_CALLS
                 } else {
                     0
                 },
@@ -104,10 +109,10 @@ impl Ledger {
     }
 
     /// Holds at least as many slots as `other`, whose open calls count as spent, and keeps its pause.
-    pub fn cover(&mut self, mut other: Ledger, terms: &Budget, now: Moment) {
+    pub fn raise_to(&mut self, mut other: Ledger, terms: &config::Budget, now: Moment) {
         other.conform(terms, now);
         other.write_off(|_| true, terms, now);
-        self.combine(&other, Window::cover);
+        self.combine(&other, RateWindow::raise_to);
         self.open
             .values_mut()
             .for_each(|ticket| ticket.slots.clear());
@@ -115,7 +120,7 @@ impl Ledger {
     }
 
     /// Adds the calls of `other`, which was stored under `key`, unless that was done before.
-    pub fn absorb(&mut self, key: &str, mut other: Ledger, terms: &Budget, now: Moment) {
+    pub fn absorb(&mut self, key: &str, mut other: Ledger, terms: &config::Budget, now: Moment) {
         if self.absorbed.iter().any(|absorbed| absorbed == key) {
             return;
         }
@@ -123,11 +128,11 @@ impl Ledger {
         other.conform(terms, now);
         other.cap_times(now);
         other.write_off(|_| true, terms, now);
-        self.combine(&other, Window::add);
+        self.combine(&other, RateWindow::add);
     }
 
     /// Combines each window with the one of `other` that has the same period, and keeps the longer pause.
-    fn combine(&mut self, other: &Ledger, combine: fn(&mut Window, &Window)) {
+    fn combine(&mut self, other: &Ledger, combine: fn(&mut RateWindow, &RateWindow)) {
         for window in &mut self.windows {
             if let Some(other) = other
                 .windows
@@ -137,12 +142,12 @@ impl Ledger {
                 combine(window, other);
             }
         }
-        self.allowances.cover(&other.allowances);
+        self.allowances.raise_to(&other.allowances);
         self.paused_until = self.paused_until.max(other.paused_until);
     }
 
     /// Adds what replica `me` remembers in `known` and this ledger has lost.
-    pub fn restore(&mut self, mut known: Ledger, me: u64, terms: &Budget, now: Moment) {
+    pub fn restore(&mut self, mut known: Ledger, me: u64, terms: &config::Budget, now: Moment) {
         let stale: Vec<u64> = self
             .open
             .iter()
@@ -153,11 +158,16 @@ impl Ledger {
         for (id, ticket) in known.open.extract_if(.., |_, ticket| ticket.owner == me) {
             self.admit(id, ticket);
         }
-        self.cover(known, terms, now);
+        self.raise_to(known, terms, now);
     }
 
     /// One replica's part of this ledger and of `terms`, for going on alone.
-    pub fn share(&self, share: f64, terms: &Budget, now: Moment) -> (Ledger, Budget) {
+    pub fn share(
+        &self,
+        share: f64,
+        terms: &config::Budget,
+        now: Moment,
+    ) -> (Ledger, config::Budget) {
         let part = |whole: u32| (f64::from(whole) * share + 1e-9) as u32;
         let limits = terms.limits.iter().map(|rate| match part(rate.limit) {
             0 => Rate {
@@ -167,7 +177,7 @@ impl Ledger {
             },
             limit => Rate { limit, ..*rate },
         });
-        let terms = Budget {
+        let terms = config::Budget {
             limits: limits.collect(),
             concurrency: terms.concurrency.map(|cap| part(cap).max(1)),
             write_concurrency: terms.write_concurrency.map(|cap| part(cap).max(1)),
@@ -186,7 +196,7 @@ impl Ledger {
 
     /// How many calls may be made on trust before the ledger is saved again: 2% of the tightest
     /// window, or one. A window of a second or less is left out; after a crash it is sat out.
-    pub fn trust(&self) -> u32 {
+    pub fn max_credit(&self) -> u32 {
         let limits = self
             .enforced()
             .filter(|window| window.period > SECOND)

@@ -1,12 +1,12 @@
 //! What a ledger learns from a vendor's replies: what is left, what its clock says, and when to pause.
 
-use super::allowance::{Allowances, Heard, Scope};
-use super::edge::Arrival;
-use super::window::{LONG, Skew, Window};
+use super::allowance::{Allowances, PathScope, ScopedReading};
+use super::boundary::Arrival;
+use super::window::{LONG, RateWindow, Skew};
 use super::{Ledger, Ticket};
-use crate::budget::signals::{Reading, Refusal, Signals};
+use crate::budget::signals::{RateReading, Signals, TooManyRequests};
 use crate::clock::{Moment, SECOND};
-use crate::config::Budget;
+use crate::config;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -18,7 +18,13 @@ const MAX_PAUSE: Duration = Duration::from_secs(3600);
 const LEARNABLE: Duration = Duration::from_secs(2);
 
 impl Ledger {
-    pub(super) fn answered(&mut self, terms: &Budget, id: u64, at: Moment, signals: &Signals) {
+    pub(super) fn answered(
+        &mut self,
+        terms: &config::Budget,
+        id: u64,
+        at: Moment,
+        signals: &Signals,
+    ) {
         let Some(ticket) = self.open.get_mut(&id).filter(|ticket| !ticket.answered) else {
             return;
         };
@@ -40,7 +46,7 @@ impl Ledger {
         self.allowances.spend(scope);
         let of_scope = self.take_scope_readings(signals, scope, call, at);
         let is_accounts =
-            |reading: &&Reading| of_scope.iter().all(|taken| taken.period != reading.period);
+            |reading: &&RateReading| of_scope.iter().all(|taken| taken.period != reading.period);
         let skew = self.skew();
         let unanswered: Vec<Arrival> = if signals.readings.is_empty() {
             Vec::new()
@@ -50,25 +56,25 @@ impl Ledger {
         for (window, slot) in self.windows.iter_mut().zip(slots) {
             let mut readings = signals.readings.iter().filter(is_accounts);
             if let Some(reading) = readings.find(|reading| reading.period == window.period) {
-                window.hear(reading, call, slot, at, &unanswered, skew);
+                window.record_reading(reading, call, slot, at, &unanswered, skew);
                 if let Some(left) = reading.remaining
                     && !window.utc
                     && window.period <= LEARNABLE
                 {
                     let first = reading.limit.unwrap_or(window.limit()) == left.saturating_add(1);
-                    let crowded = at < self.crowded_at + window.period * 2;
-                    window.edge.observe(
+                    let is_saturated = at < self.saturated_at + window.period * 2;
+                    window.boundary.observe(
                         call,
                         first && signals.refusal.is_none(),
                         &unanswered,
                         window.period,
-                        crowded,
+                        is_saturated,
                     );
                 }
             }
             window.refine(slot, window.free_at(call, skew));
         }
-        self.weigh_doubt();
+        self.count_uncertain_calls();
         // A refusal that the scope's own limit explains is no reason to pause the rest. No limit explains
         // a wait that is longer than its window.
         let wait = signals
@@ -76,7 +82,7 @@ impl Ledger {
             .and_then(|refusal| refusal.wait)
             .or(signals.pause);
         let explains =
-            |reading: &Reading| reading.remaining == Some(0) && wait <= Some(reading.period);
+            |reading: &RateReading| reading.remaining == Some(0) && wait <= Some(reading.period);
         if of_scope.iter().any(explains) {
             return;
         }
@@ -94,10 +100,10 @@ impl Ledger {
     fn take_scope_readings(
         &mut self,
         signals: &Signals,
-        scope: Scope,
+        scope: PathScope,
         call: Arrival,
         at: Moment,
-    ) -> Vec<Reading> {
+    ) -> Vec<RateReading> {
         let Some(source) = &signals.source else {
             return Vec::new();
         };
@@ -107,7 +113,7 @@ impl Ledger {
             .or(signals.pause.map(Some));
         let mut taken = Vec::new();
         for reading in &signals.readings {
-            let heard = Heard {
+            let heard = ScopedReading {
                 reading,
                 source,
                 scope,
@@ -135,13 +141,13 @@ impl Ledger {
         self.allowances = Allowances::default();
         self.windows
             .iter_mut()
-            .for_each(Window::forget_what_was_learnt);
+            .for_each(RateWindow::forget_what_was_learnt);
     }
 
-    pub(super) fn weigh_doubt(&mut self) {
+    pub(super) fn count_uncertain_calls(&mut self) {
         self.windows
             .iter_mut()
-            .for_each(|window| window.weigh_doubt(unanswered(&self.open)));
+            .for_each(|window| window.count_uncertain_calls(unanswered(&self.open)));
     }
 
     /// Narrows what is known of the vendor's clock, or starts again if it has moved.
@@ -162,7 +168,13 @@ impl Ledger {
             .fold(MAX_PAUSE, Duration::max)
     }
 
-    fn pause(&mut self, terms: &Budget, refusal: Refusal, call: Arrival, at: Moment) {
+    fn pause(
+        &mut self,
+        terms: &config::Budget,
+        refusal: TooManyRequests,
+        call: Arrival,
+        at: Moment,
+    ) {
         // Calls that were already under way at the last 429 tell nothing new.
         if call.from >= self.paused_at {
             let guard = self.guard(terms, at);
@@ -180,7 +192,7 @@ impl Ledger {
         }
         self.windows
             .iter_mut()
-            .for_each(|window| window.edge.forget());
+            .for_each(|window| window.boundary.forget());
         let backoff = (SECOND * (1 << self.refusals.saturating_sub(1).min(6))).min(MAX_BACKOFF);
         let longest = self.longest_pause();
         let wait = refusal

@@ -1,28 +1,28 @@
 //! How long what a vendor has announced lasts, and for which paths.
 
-use super::allowance::Scope;
-use super::{Event, Gate, Ledger};
-use crate::budget::signals::{Reading, Refusal, Signals, Source};
+use super::allowance::PathScope;
+use super::{Event, Ledger, LedgerGate};
+use crate::budget::signals::{ApiPart, RateReading, Signals, TooManyRequests};
 use crate::budget::tests::terms;
 use crate::clock::{Moment, SECOND};
-use crate::config::{Budget, Priority};
+use crate::config::{self, Priority};
 use std::time::Duration;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
-struct Account {
+struct TestAccount {
     ledger: Ledger,
-    terms: Budget,
+    terms: config::Budget,
     now: Moment,
     tickets: u64,
 }
 
-impl Account {
-    fn new() -> Account {
+impl TestAccount {
+    fn new() -> TestAccount {
         let (mut ledger, terms) = (Ledger::default(), terms(&["5000/h"]));
         let now = Moment::from_secs(1_800_000_000);
         ledger.conform(&terms, now);
-        Account {
+        TestAccount {
             ledger,
             terms,
             now,
@@ -34,23 +34,23 @@ impl Account {
         self.tickets += 1;
         let (began, ended) = (self.now, self.now);
         self.ledger
-            .grant(self.tickets, 0, false, Scope::named(path), began);
+            .grant(self.tickets, 0, false, PathScope::named(path), began);
         self.ledger
             .apply(&self.terms, self.tickets, &Event::Written { began, ended });
         self.tickets
     }
 
     /// A call whose reply names no reset.
-    fn call(&mut self, path: &str, limit: u32, remaining: u32, refusal: Option<Refusal>) {
+    fn call(&mut self, path: &str, limit: u32, remaining: u32, refusal: Option<TooManyRequests>) {
         let ticket = self.send(path);
         let signals = Signals {
-            readings: vec![Reading {
+            readings: vec![RateReading {
                 period: HOUR,
                 limit: Some(limit),
                 remaining: Some(remaining),
                 reset_in: None,
             }],
-            source: Some(Source {
+            source: Some(ApiPart {
                 name: path.to_owned(),
                 limits: Vec::new(),
             }),
@@ -68,12 +68,14 @@ impl Account {
         self.ledger.advance(self.now);
     }
 
-    fn gate(&self, path: &str) -> Gate {
+    fn gate(&self, path: &str) -> LedgerGate {
         match self.ledger.gate(&self.terms, Priority::Normal, 0, self.now) {
-            Gate::Open => {
-                self.ledger
-                    .gate_of(Scope::named(path), &self.terms, Priority::Normal, self.now)
-            }
+            LedgerGate::Open => self.ledger.gate_of_scope(
+                PathScope::named(path),
+                &self.terms,
+                Priority::Normal,
+                self.now,
+            ),
             closed => closed,
         }
     }
@@ -89,51 +91,58 @@ fn a_scope_is_a_paths_first_telling_segment() {
         ("/v2", "/v2"),
         ("/", "/"),
     ] {
-        assert_eq!(Scope::start_of(path), start);
+        assert_eq!(PathScope::start_of(path), start);
     }
 }
 
 #[test]
 fn a_scope_that_names_no_reset_is_tried_again_after_growing_pauses() {
-    let mut account = Account::new();
+    let mut account = TestAccount::new();
     account.call("/repos", 5000, 4999, None);
     account.call("/search", 30, 0, None);
     for minutes in [1, 4, 16] {
         let pause = SECOND * 60 * minutes;
-        assert_eq!(account.gate("/search"), Gate::Until(account.now + pause));
-        assert_eq!(account.gate("/repos"), Gate::Open, "other paths");
+        assert_eq!(
+            account.gate("/search"),
+            LedgerGate::Until(account.now + pause)
+        );
+        assert_eq!(account.gate("/repos"), LedgerGate::Open, "other paths");
         account.pass(pause);
         assert_eq!(
             account.gate("/search"),
-            Gate::Open,
+            LedgerGate::Open,
             "after {minutes} minutes"
         );
-        account.call("/search", 30, 0, Some(Refusal::default()));
+        account.call("/search", 30, 0, Some(TooManyRequests::default()));
     }
 }
 
 #[test]
 fn calls_that_are_open_count_against_their_scope() {
-    let mut account = Account::new();
+    let mut account = TestAccount::new();
     account.call("/search", 30, 2, None);
     account.send("/search");
-    assert_eq!(account.gate("/search"), Gate::Open, "one of two is open");
+    assert_eq!(
+        account.gate("/search"),
+        LedgerGate::Open,
+        "one of two is open"
+    );
     account.send("/search");
-    assert_eq!(account.gate("/search"), Gate::Busy, "both are open");
+    assert_eq!(account.gate("/search"), LedgerGate::Busy, "both are open");
 }
 
 #[test]
 fn two_scopes_do_not_outvote_what_the_vendor_says_of_the_account() {
-    let mut account = Account::new();
+    let mut account = TestAccount::new();
     account.call("/repos", 5000, 4999, None);
     account.call("/search", 30, 0, None);
     account.call("/graphql", 30, 0, None);
-    assert_eq!(account.gate("/repos"), Gate::Open);
+    assert_eq!(account.gate("/repos"), LedgerGate::Open);
 }
 
 #[test]
 fn all_that_was_announced_is_forgotten_unless_it_is_announced_again() {
-    let mut account = Account::new();
+    let mut account = TestAccount::new();
     account.call("/repos", 50, 49, None);
     account.call("/users", 50, 48, None);
     account.call("/search", 30, 29, None);
@@ -154,17 +163,17 @@ fn all_that_was_announced_is_forgotten_unless_it_is_announced_again() {
 
 #[test]
 fn a_scopes_limit_outlives_a_quiet_window() {
-    let mut account = Account::new();
+    let mut account = TestAccount::new();
     account.call("/search", 1, 0, None);
     account.pass(HOUR);
     account.pass(HOUR + SECOND);
     account.send("/search");
-    assert_eq!(account.gate("/search"), Gate::Busy);
+    assert_eq!(account.gate("/search"), LedgerGate::Busy);
 }
 
 #[test]
 fn callers_cannot_make_the_allowances_grow_without_bound() {
-    let mut account = Account::new();
+    let mut account = TestAccount::new();
     account.call("/repos", 5000, 4999, None);
     for n in 0..200 {
         // Equal limits would be taken for the account's.

@@ -1,7 +1,7 @@
 //! One of a vendor's limits: which of its slots are taken, and when each is free again.
 
-use super::edge::{Arrival, Edge};
-use crate::budget::signals::Reading;
+use super::boundary::{Arrival, WindowBoundary};
+use crate::budget::signals::RateReading;
 use crate::clock::{Moment, micros};
 use crate::config::Rate;
 use serde::{Deserialize, Serialize};
@@ -13,13 +13,13 @@ pub const LONG: Duration = Duration::from_secs(10);
 /// Beyond this many distinct times, slots are freed in batches, at most a 512th of the period late.
 const EXACT_TIMES: usize = 256;
 /// An announced limit that is not announced again lasts for its window and this long.
-pub const ANNOUNCEMENT_LINGERS: Duration = Duration::from_secs(600);
+pub const ANNOUNCEMENT_GRACE: Duration = Duration::from_secs(600);
 
 /// The vendor's clock is ahead of ours by at least `.0` and at most `.1` microseconds.
 pub type Skew = (i64, i64);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Window {
+pub struct RateWindow {
     pub period: Duration,
     pub utc: bool,
     /// The configured limit. A window that the config has dropped has none: it goes on counting
@@ -33,17 +33,18 @@ pub struct Window {
     /// Earlier releases stored none, and theirs begins when it is first seen.
     #[serde(default)]
     pub announced_until: Option<Moment>,
-    pub edge: Edge,
+    #[serde(rename = "edge")]
+    pub boundary: WindowBoundary,
     /// How many slots come free at each time.
     holds: BTreeMap<Moment, u32>,
     held: u32,
     freed: u64,
-    report: Option<Report>,
+    report: Option<VendorReport>,
 }
 
 /// The vendor's latest word on what is left.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-struct Report {
+struct VendorReport {
     left: u32,
     call: Arrival,
     heard: Moment,
@@ -51,19 +52,20 @@ struct Report {
     /// Calls that the vendor counts beyond ours. Negative when it has not yet counted all of ours.
     excess: i64,
     /// Our unanswered calls that it may not have counted, each of which may hide somebody else's.
-    doubt: u32,
+    #[serde(rename = "doubt")]
+    uncertain: u32,
 }
 
 /// A written call's place in one window.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Slot {
+pub struct WindowSlot {
     free_at: Moment,
     freed_before: u64,
 }
 
-impl Window {
-    pub fn new(rate: &Rate) -> Window {
-        Window {
+impl RateWindow {
+    pub fn new(rate: &Rate) -> RateWindow {
+        RateWindow {
             period: rate.period,
             utc: rate.utc,
             configured: None,
@@ -71,7 +73,7 @@ impl Window {
             wanted_at: Moment(0),
             announced: None,
             announced_until: None,
-            edge: Edge::default(),
+            boundary: WindowBoundary::default(),
             holds: BTreeMap::new(),
             held: 0,
             freed: 0,
@@ -99,7 +101,7 @@ impl Window {
         }
         self.report = self.report.filter(|report| report.until > now);
         if self.announced.is_some() {
-            let fresh = now + self.period + ANNOUNCEMENT_LINGERS;
+            let fresh = now + self.period + ANNOUNCEMENT_GRACE;
             if *self.announced_until.get_or_insert(fresh) <= now {
                 self.announced = None;
                 self.announced_until = None;
@@ -111,7 +113,7 @@ impl Window {
         self.announced = None;
         self.announced_until = None;
         self.report = None;
-        self.edge = Edge::default();
+        self.boundary = WindowBoundary::default();
     }
 
     /// The earliest time from which a new call cannot share a vendor window with `call`.
@@ -124,20 +126,20 @@ impl Window {
             } else {
                 skew
             };
-            let edge = (call.by.shifted(skew.1).0 + 1).next_multiple_of(micros(self.period));
+            let boundary = (call.by.shifted(skew.1).0 + 1).next_multiple_of(micros(self.period));
             Some(Moment(
-                Moment(edge).shifted(-skew.0).0.next_multiple_of(10_000),
+                Moment(boundary).shifted(-skew.0).0.next_multiple_of(10_000),
             ))
         } else {
             // What was only learnt wins back the guard, but never beats the nominal rate.
-            self.edge
+            self.boundary
                 .turned_by(call.by, self.period)
                 .map(|turned| turned.max(call.from + self.period))
         };
         turned.map_or(rolled, |turned| turned.min(rolled))
     }
 
-    pub fn hold(&mut self, count: u32, mut free_at: Moment) -> Slot {
+    pub fn hold(&mut self, count: u32, mut free_at: Moment) -> WindowSlot {
         if self.holds.len() >= EXACT_TIMES && !self.holds.contains_key(&free_at) {
             free_at = Moment(
                 free_at
@@ -150,14 +152,14 @@ impl Window {
             *slots = slots.saturating_add(count);
             self.held = self.held.saturating_add(count);
         }
-        Slot {
+        WindowSlot {
             free_at,
             freed_before: self.freed,
         }
     }
 
     /// Frees `slot` at another time, now that more is known about its call.
-    pub fn refine(&mut self, slot: Slot, free_at: Moment) {
+    pub fn refine(&mut self, slot: WindowSlot, free_at: Moment) {
         let Some(count) = self
             .holds
             .get_mut(&slot.free_at)
@@ -174,18 +176,18 @@ impl Window {
     }
 
     /// Takes in what the vendor said in its reply to `call`.
-    pub fn hear(
+    pub fn record_reading(
         &mut self,
-        reading: &Reading,
+        reading: &RateReading,
         call: Arrival,
-        slot: Slot,
+        slot: WindowSlot,
         heard: Moment,
         unanswered: &[Arrival],
         skew: Skew,
     ) {
         if reading.limit.is_some() {
             self.announced = reading.limit;
-            self.announced_until = Some(heard + self.period + ANNOUNCEMENT_LINGERS);
+            self.announced_until = Some(heard + self.period + ANNOUNCEMENT_GRACE);
         }
         let Some(left) = reading.remaining else {
             return;
@@ -217,21 +219,21 @@ impl Window {
         let ours =
             i64::from(self.held) + self.freed.saturating_sub(slot.freed_before) as i64 - later;
         let excess = i64::from(self.limit()) - i64::from(left) - ours;
-        self.report = Some(Report {
+        self.report = Some(VendorReport {
             left,
             call,
             heard,
             until,
             excess,
-            doubt: 0,
+            uncertain: 0,
         });
     }
 
     /// Recounts the unanswered calls that the vendor's last report may not include.
-    pub fn weigh_doubt(&mut self, unanswered: impl Iterator<Item = Arrival>) {
+    pub fn count_uncertain_calls(&mut self, unanswered: impl Iterator<Item = Arrival>) {
         if let Some(report) = self.report.as_mut().filter(|_| self.period >= LONG) {
             let Arrival { from, by } = report.call;
-            report.doubt = unanswered
+            report.uncertain = unanswered
                 .filter(|other| other.from <= by && other.by >= from)
                 .count() as u32;
         }
@@ -241,32 +243,32 @@ impl Window {
     pub fn assume_only(&mut self, left: u32, now: Moment, skew: Skew) {
         let call = Arrival { from: now, by: now };
         let excess = i64::from(self.limit()) - i64::from(left);
-        self.report = Some(Report {
+        self.report = Some(VendorReport {
             left,
             call,
             heard: now,
             until: self.free_at(call, skew),
             excess,
-            doubt: 0,
+            uncertain: 0,
         });
     }
 
     /// Slots that somebody else certainly took.
-    pub fn foreign(&self) -> u32 {
+    pub fn spent_by_others(&self) -> u32 {
         self.report
             .map_or(0, |report| report.excess.clamp(0, u32::MAX.into()) as u32)
     }
 
     /// Slots that are certainly free.
     pub fn room(&self) -> i64 {
-        let others = self
-            .report
-            .map_or(0, |report| (report.excess + i64::from(report.doubt)).max(0));
+        let others = self.report.map_or(0, |report| {
+            (report.excess + i64::from(report.uncertain)).max(0)
+        });
         i64::from(self.limit()) - i64::from(self.held) - others
     }
 
     pub fn taken(&self) -> u64 {
-        u64::from(self.held) + u64::from(self.foreign())
+        u64::from(self.held) + u64::from(self.spent_by_others())
     }
 
     /// When `count` slots will have come free, given `more` that are held besides.
@@ -274,7 +276,7 @@ impl Window {
         let mut extra = [
             (
                 self.report.map_or(Moment(0), |report| report.until),
-                self.foreign(),
+                self.spent_by_others(),
             ),
             more,
         ];
@@ -299,7 +301,7 @@ impl Window {
         self.freed_by(self.taken(), (Moment(0), 0))
     }
 
-    pub fn add(&mut self, other: &Window) {
+    pub fn add(&mut self, other: &RateWindow) {
         for (free_at, count) in &other.holds {
             self.hold(*count, *free_at);
         }
@@ -325,11 +327,11 @@ impl Window {
         }
         self.wanted_at = past(self.wanted_at);
         self.announced_until = self.announced_until.map(freeing);
-        self.edge = Edge::default();
+        self.boundary = WindowBoundary::default();
     }
 
     /// Counts the calls that `other` holds, for a window that is new in the config.
-    pub fn inherit(&mut self, other: &Window, now: Moment, skew: Skew) {
+    pub fn inherit(&mut self, other: &RateWindow, now: Moment, skew: Skew) {
         for (free_at, count) in &other.holds {
             let by = if other.utc {
                 now
@@ -341,7 +343,7 @@ impl Window {
     }
 
     /// Holds, at every future time, at least as many slots as `other` does.
-    pub fn cover(&mut self, other: &Window) {
+    pub fn raise_to(&mut self, other: &RateWindow) {
         let times: std::collections::BTreeSet<Moment> = self
             .holds
             .keys()
@@ -361,7 +363,7 @@ impl Window {
             self.announced = other.announced;
             self.announced_until = other.announced_until;
         }
-        if other.foreign() > self.foreign() {
+        if other.spent_by_others() > self.spent_by_others() {
             self.report = other.report;
         }
     }

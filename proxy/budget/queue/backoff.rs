@@ -24,11 +24,11 @@ pub struct Backoffs {
 
 struct Throttled {
     at: Moment,
-    state: State,
+    extent: Extent,
 }
 
 #[derive(Clone, Copy)]
-enum State {
+enum Extent {
     PausesAll { stated_wait: bool },
     Alone { strikes: u32, until: Moment },
 }
@@ -41,9 +41,9 @@ impl Backoffs {
     /// When `request` may go, if it has to wait longer than others. `paused_until` is the pause of all.
     pub fn until(&self, request: u64, paused_until: Moment) -> Option<Moment> {
         let throttled = self.requests.get(&request)?;
-        match throttled.state {
-            State::Alone { until, .. } => Some(until),
-            State::PausesAll { stated_wait } => {
+        match throttled.extent {
+            Extent::Alone { until, .. } => Some(until),
+            Extent::PausesAll { stated_wait } => {
                 (!stated_wait).then_some(paused_until.max(throttled.at) + HEAD_START)
             }
         }
@@ -51,7 +51,7 @@ impl Backoffs {
 
     /// How many requests are backing off alone.
     pub fn paused(&self, now: Moment) -> usize {
-        let is_paused = |throttled: &&Throttled| matches!(throttled.state, State::Alone { until, .. } if now < until);
+        let is_paused = |throttled: &&Throttled| matches!(throttled.extent, Extent::Alone { until, .. } if now < until);
         self.requests.values().filter(is_paused).count()
     }
 
@@ -68,25 +68,25 @@ impl Backoffs {
             .requests
             .get(&request)
             .filter(|earlier| now < earlier.at + MEMORY + wait.unwrap_or_default());
-        let strikes = earlier.and_then(|earlier| match earlier.state {
-            State::Alone { strikes, .. } => Some(strikes + 1),
-            State::PausesAll { .. } => (self.last_success > earlier.at).then_some(0),
+        let strikes = earlier.and_then(|earlier| match earlier.extent {
+            Extent::Alone { strikes, .. } => Some(strikes + 1),
+            Extent::PausesAll { .. } => (self.last_success > earlier.at).then_some(0),
         });
-        let state = match strikes {
+        let extent = match strikes {
             Some(strikes) => {
                 let backoff = (SECOND * (1 << strikes.min(6))).min(MAX_BACKOFF);
-                State::Alone {
+                Extent::Alone {
                     strikes,
                     until: now
                         + wait.map_or(backoff, |wait| wait.clamp(SECOND / 10, MAX_STATED_WAIT)),
                 }
             }
-            None => State::PausesAll {
+            None => Extent::PausesAll {
                 stated_wait: wait.is_some(),
             },
         };
         if earlier.is_some() || self.requests.len() < MAX_REQUESTS {
-            self.requests.insert(request, Throttled { at: now, state });
+            self.requests.insert(request, Throttled { at: now, extent });
         }
         strikes.is_some()
     }

@@ -7,7 +7,7 @@ pub mod scheduler;
 #[cfg(test)]
 mod tests;
 
-use crate::budget::ledger::allowance::Scope;
+use crate::budget::ledger::allowance::PathScope;
 use crate::clock::Moment;
 use crate::config::Priority;
 use serde::{Deserialize, Serialize};
@@ -16,31 +16,31 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Rank {
+pub enum QueueRank {
     /// Logins and logouts, which never queue behind the calls that wait for them.
     Session,
     Caller(Priority),
 }
 
-pub const RANKS: [Rank; 4] = [
-    Rank::Session,
-    Rank::Caller(Priority::High),
-    Rank::Caller(Priority::Normal),
-    Rank::Caller(Priority::Low),
+pub const RANKS: [QueueRank; 4] = [
+    QueueRank::Session,
+    QueueRank::Caller(Priority::High),
+    QueueRank::Caller(Priority::Normal),
+    QueueRank::Caller(Priority::Low),
 ];
 
-impl Rank {
+impl QueueRank {
     fn index(self) -> usize {
         match self {
-            Rank::Session => 0,
-            Rank::Caller(priority) => 1 + priority as usize,
+            QueueRank::Session => 0,
+            QueueRank::Caller(priority) => 1 + priority as usize,
         }
     }
 
     pub fn priority(self) -> Priority {
         match self {
-            Rank::Session => Priority::High,
-            Rank::Caller(priority) => priority,
+            QueueRank::Session => Priority::High,
+            QueueRank::Caller(priority) => priority,
         }
     }
 }
@@ -53,23 +53,23 @@ pub struct Ask {
     /// Unique among those waiting. A replay keeps its number, and so its place.
     pub place: u64,
     pub caller: Arc<str>,
-    pub rank: Rank,
+    pub rank: QueueRank,
     pub write: bool,
     pub deadline: Moment,
     /// It is a page of a walk that was admitted.
     pub reserved: bool,
     pub route: Option<RouteKey>,
-    pub scope: Scope,
+    pub scope: PathScope,
 }
 
-/// Several methods take a test of an [`Ask`]. They apply it to the first call of each [`Kind`] in each
+/// Several methods take a test of an [`Ask`]. They apply it to the first call of each [`WaitClass`] in each
 /// lane and to no other, so it may look only at the rank and at what a kind has.
 pub struct Queue<T> {
     waiting: HashMap<u64, (Ask, T)>,
     tiers: [Tier; 4],
     reserved_len: usize,
     /// The scopes that have an allowance. Callers choose the paths, so the rest are not told apart.
-    limited: Vec<Scope>,
+    limited: Vec<PathScope>,
 }
 
 #[derive(Default)]
@@ -83,21 +83,21 @@ struct Tier {
 struct Lane {
     caller: Arc<str>,
     /// No set is empty.
-    places: BTreeMap<Kind, BTreeSet<u64>>,
+    places: BTreeMap<WaitClass, BTreeSet<u64>>,
 }
 
 /// Calls that wait for the same things.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Kind {
+struct WaitClass {
     write: bool,
     reserved: bool,
     route: Option<RouteKey>,
-    scope: Option<Scope>,
+    scope: Option<PathScope>,
 }
 
-impl Kind {
-    fn of(ask: &Ask, limited: &[Scope]) -> Kind {
-        Kind {
+impl WaitClass {
+    fn of(ask: &Ask, limited: &[PathScope]) -> WaitClass {
+        WaitClass {
             write: ask.write,
             reserved: ask.reserved,
             route: ask.route.clone(),
@@ -141,19 +141,19 @@ impl<T> Queue<T> {
     }
 
     /// For each kind in `lane`, its first call and all its places.
-    fn kinds<'a>(&'a self, lane: &'a Lane) -> impl Iterator<Item = (&'a Ask, &'a BTreeSet<u64>)> {
-        let kinds = lane.places.values();
-        kinds.filter_map(|places| Some((self.ask(*places.first()?)?, places)))
+    fn classes<'a>(&'a self, lane: &'a Lane) -> impl Iterator<Item = (&'a Ask, &'a BTreeSet<u64>)> {
+        let classes = lane.places.values();
+        classes.filter_map(|places| Some((self.ask(*places.first()?)?, places)))
     }
 
-    pub fn first_of_each_kind(&self) -> impl Iterator<Item = &Ask> {
-        let kinds = self.lanes().flat_map(|lane| self.kinds(lane));
-        kinds.map(|(first, _)| first)
+    pub fn first_of_each_class(&self) -> impl Iterator<Item = &Ask> {
+        let classes = self.lanes().flat_map(|lane| self.classes(lane));
+        classes.map(|(first, _)| first)
     }
 
     fn count_in(&self, lane: &Lane, counts: &impl Fn(&Ask) -> bool) -> usize {
-        let kinds = self.kinds(lane).filter(|(first, _)| counts(first));
-        kinds.map(|(_, places)| places.len()).sum()
+        let classes = self.classes(lane).filter(|(first, _)| counts(first));
+        classes.map(|(_, places)| places.len()).sum()
     }
 
     pub fn count(&self, counts: impl Fn(&Ask) -> bool) -> usize {
@@ -180,7 +180,7 @@ impl<T> Queue<T> {
     }
 
     /// Sorts the calls into kinds anew, if the scopes that have an allowance are not what they were.
-    pub fn tell_apart(&mut self, mut limited: Vec<Scope>) {
+    pub fn set_limited_scopes(&mut self, mut limited: Vec<PathScope>) {
         limited.sort();
         if limited == self.limited {
             return;
@@ -189,7 +189,7 @@ impl<T> Queue<T> {
             for place in std::mem::take(&mut lane.places).into_values().flatten() {
                 if let Some((ask, _)) = self.waiting.get(&place) {
                     lane.places
-                        .entry(Kind::of(ask, &limited))
+                        .entry(WaitClass::of(ask, &limited))
                         .or_default()
                         .insert(place);
                 }
@@ -213,7 +213,9 @@ impl<T> Queue<T> {
                 });
                 tier.lanes.len() - 1
             });
-        let places = tier.lanes[at].places.entry(Kind::of(&ask, &self.limited));
+        let places = tier.lanes[at]
+            .places
+            .entry(WaitClass::of(&ask, &self.limited));
         places.or_default().insert(ask.place);
         tier.deadlines.insert((ask.deadline, ask.place));
         self.reserved_len += usize::from(ask.reserved);
@@ -241,7 +243,7 @@ impl<T> Queue<T> {
     /// The first of those that `may_go`.
     pub fn next(&self, may_go: impl Fn(&Ask) -> bool) -> Option<&Ask> {
         self.lanes().find_map(|lane| {
-            let firsts = self.kinds(lane).map(|(first, _)| first);
+            let firsts = self.classes(lane).map(|(first, _)| first);
             firsts.filter(|ask| may_go(ask)).min_by_key(|ask| ask.place)
         })
     }
@@ -264,8 +266,9 @@ impl<T> Queue<T> {
             .lanes
             .iter()
             .position(|lane| lane.caller == ask.caller)?;
-        if let Entry::Occupied(mut places) =
-            tier.lanes[at].places.entry(Kind::of(&ask, &self.limited))
+        if let Entry::Occupied(mut places) = tier.lanes[at]
+            .places
+            .entry(WaitClass::of(&ask, &self.limited))
         {
             places.get_mut().remove(&place);
             if places.get().is_empty() {
@@ -280,15 +283,15 @@ impl<T> Queue<T> {
     }
 
     pub fn remove_all(&mut self, is_meant: impl Fn(&Ask) -> bool) -> Vec<T> {
-        let kinds = self.lanes().flat_map(|lane| self.kinds(lane));
-        let meant = kinds.filter(|(first, _)| is_meant(first));
+        let classes = self.lanes().flat_map(|lane| self.classes(lane));
+        let meant = classes.filter(|(first, _)| is_meant(first));
         let places: Vec<u64> = meant.flat_map(|(_, places)| places).copied().collect();
         let removed = places.into_iter().filter_map(|place| self.remove(place));
         removed.map(|(_, waiter)| waiter).collect()
     }
 
     /// The call with the soonest deadline in `rank`.
-    pub fn most_urgent(&self, rank: Rank) -> Option<&Ask> {
+    pub fn most_urgent(&self, rank: QueueRank) -> Option<&Ask> {
         let (_, place) = self.tiers[rank.index()].deadlines.first()?;
         self.ask(*place)
     }
@@ -301,7 +304,7 @@ impl<T> Queue<T> {
                 .filter(|lane| &*lane.caller != reservation::WALKS)
                 .max_by_key(|lane| lane.len())
         })?;
-        let unreserved = lane.places.iter().filter(|(kind, _)| !kind.reserved);
+        let unreserved = lane.places.iter().filter(|(class, _)| !class.reserved);
         unreserved
             .filter_map(|(_, places)| places.last())
             .max()
@@ -314,12 +317,12 @@ fn a_call_that_queues_anew_while_its_grant_is_undone_is_counted_once() {
     let ask = |priority| Ask {
         place: 1,
         caller: "a".into(),
-        rank: Rank::Caller(priority),
+        rank: QueueRank::Caller(priority),
         write: false,
         deadline: Moment::NEVER,
         reserved: true,
         route: None,
-        scope: Scope::default(),
+        scope: PathScope::default(),
     };
     for is_put_back_first in [true, false] {
         let mut queue = Queue::default();

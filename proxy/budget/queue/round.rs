@@ -1,10 +1,10 @@
 //! The ledgers that one round of the scheduler decides on: an account's, and those of its routes.
 
-use super::{Ask, Rank, RouteKey};
+use super::{Ask, QueueRank, RouteKey};
 use crate::budget::ledger::window::LONG;
-use crate::budget::ledger::{Gate, Ledger};
+use crate::budget::ledger::{Ledger, LedgerGate};
 use crate::clock::Moment;
-use crate::config::{Budget, Priority};
+use crate::config::{self, Priority};
 use serde::{Deserialize, Serialize};
 use std::cmp::Ordering;
 use std::time::Duration;
@@ -12,15 +12,15 @@ use std::time::Duration;
 pub struct Round<'a> {
     /// Our clock, by which deadlines go.
     pub now: Moment,
-    pub account: Standing<'a>,
+    pub account: LedgerView<'a>,
     /// A call whose route is missing here waits, as it does for a store that is slow.
-    pub routes: Vec<(RouteKey, Standing<'a>)>,
+    pub routes: Vec<(RouteKey, LedgerView<'a>)>,
 }
 
 /// One ledger as a round finds it.
-pub struct Standing<'a> {
+pub struct LedgerView<'a> {
     pub ledger: &'a mut Ledger,
-    pub terms: &'a Budget,
+    pub terms: &'a config::Budget,
     /// The round's instant on the ledger's clock.
     pub now: Moment,
     /// How many more calls the store has allowed for.
@@ -28,20 +28,20 @@ pub struct Standing<'a> {
     /// Calls that are set aside for walks.
     pub reserved: u32,
     /// What this replica has been waiting for, and what the others have.
-    pub claim: Option<Claim>,
-    pub rivals: &'a [Claim],
+    pub claim: Option<RoomClaim>,
+    pub rivals: &'a [RoomClaim],
 }
 
 /// What a replica is waiting for.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Claim {
-    pub rank: Rank,
+pub struct RoomClaim {
+    pub rank: QueueRank,
     /// Calls of that rank that wait for nothing but room.
     pub count: u32,
     /// Since its last grant, or since it began to wait.
     pub since: Moment,
     /// The same for writes, which have a cap of their own.
-    pub write: Option<(Rank, Moment)>,
+    pub write: Option<(QueueRank, Moment)>,
 }
 
 /// Why a ledger does not let a call go now.
@@ -56,11 +56,11 @@ pub enum Holdup {
 }
 
 impl Holdup {
-    fn at(gate: Gate, now: Moment) -> Option<Holdup> {
+    fn at(gate: LedgerGate, now: Moment) -> Option<Holdup> {
         match gate {
-            Gate::Until(turn) => Some(Holdup::Window(turn.since(now))),
-            Gate::Busy => Some(Holdup::Others),
-            Gate::Open => None,
+            LedgerGate::Until(turn) => Some(Holdup::Window(turn.since(now))),
+            LedgerGate::Busy => Some(Holdup::Others),
+            LedgerGate::Open => None,
         }
     }
 }
@@ -68,20 +68,20 @@ impl Holdup {
 impl<'a> Round<'a> {
     /// For one node with no routes, and a store that allows for any number of calls.
     #[cfg(any(test, feature = "internals"))]
-    pub fn alone(ledger: &'a mut Ledger, terms: &'a Budget, now: Moment) -> Round<'a> {
+    pub fn alone(ledger: &'a mut Ledger, terms: &'a config::Budget, now: Moment) -> Round<'a> {
         Round {
             now,
-            account: Standing::alone(ledger, terms, now),
+            account: LedgerView::alone(ledger, terms, now),
             routes: Vec::new(),
         }
     }
 
-    pub fn route(&self, key: &RouteKey) -> Option<&Standing<'a>> {
-        let (_, standing) = self.routes.iter().find(|(other, _)| other == key)?;
-        Some(standing)
+    pub fn route(&self, key: &RouteKey) -> Option<&LedgerView<'a>> {
+        let (_, view) = self.routes.iter().find(|(other, _)| other == key)?;
+        Some(view)
     }
 
-    pub(super) fn route_of(&self, ask: &Ask) -> Option<&Standing<'a>> {
+    pub(super) fn route_of(&self, ask: &Ask) -> Option<&LedgerView<'a>> {
         self.route(ask.route.as_ref()?)
     }
 
@@ -95,10 +95,13 @@ impl<'a> Round<'a> {
     }
 
     pub(super) fn scope_holdup(&self, ask: &Ask) -> Option<Holdup> {
-        let Standing {
+        let LedgerView {
             ledger, terms, now, ..
         } = &self.account;
-        Holdup::at(ledger.gate_of(ask.scope, terms, spending(ask), *now), *now)
+        Holdup::at(
+            ledger.gate_of_scope(ask.scope, terms, spending(ask), *now),
+            *now,
+        )
     }
 
     /// How long until `ask` can go, if it is the `nth` at the account and the `nth_on_route` at its route.
@@ -129,10 +132,10 @@ impl<'a> Round<'a> {
     }
 }
 
-impl<'a> Standing<'a> {
+impl<'a> LedgerView<'a> {
     /// With nothing reserved, no other replica, and no bound from the store.
-    pub fn alone(ledger: &'a mut Ledger, terms: &'a Budget, now: Moment) -> Standing<'a> {
-        Standing {
+    pub fn alone(ledger: &'a mut Ledger, terms: &'a config::Budget, now: Moment) -> LedgerView<'a> {
+        LedgerView {
             ledger,
             terms,
             now,
@@ -145,7 +148,7 @@ impl<'a> Standing<'a> {
 
     pub(super) fn holdup(&self, ask: &Ask) -> Option<Holdup> {
         let since = self.waiting_since();
-        let goes_first = |rival: &Claim| match rival.rank.cmp(&ask.rank) {
+        let goes_first = |rival: &RoomClaim| match rival.rank.cmp(&ask.rank) {
             Ordering::Less => rival.count,
             Ordering::Equal => u32::from(rival.count > 0 && rival.since < since),
             Ordering::Greater => 0,
@@ -165,11 +168,11 @@ impl<'a> Standing<'a> {
         let outranking = self.rivals.iter().filter(|rival| rival.rank < ask.rank);
         let before: u32 = outranking.map(|rival| rival.count).sum();
         let nth = nth as u64 + u64::from(before);
-        let Standing {
+        let LedgerView {
             ledger, terms, now, ..
         } = self;
         let turn = ledger.turn(terms, ask.rank.priority(), nth, *now);
-        turn.max(ledger.turn_in(ask.scope, terms, spending(ask), 1, *now))
+        turn.max(ledger.turn_in_scope(ask.scope, terms, spending(ask), 1, *now))
             .since(*now)
     }
 

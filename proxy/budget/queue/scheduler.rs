@@ -4,8 +4,8 @@
 //! queue's order whose own route has room, and it gets one ticket that counts in both ledgers. So a
 //! call that waits holds nothing, and a full route keeps back no call but its own.
 
-use super::round::{Claim, Holdup, Round};
-use super::{Ask, Queue, RANKS, Rank, RouteKey};
+use super::round::{Holdup, RoomClaim, Round};
+use super::{Ask, Queue, QueueRank, RANKS, RouteKey};
 use crate::clock::{Moment, SECOND};
 use std::time::Duration;
 
@@ -20,7 +20,7 @@ pub struct Scheduler<T> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Refusal {
+pub enum QueueRefusal {
     /// Its turn would come only after this long.
     TooLate(Duration),
     QueueFull,
@@ -29,7 +29,7 @@ pub enum Refusal {
 pub struct Decisions<T> {
     /// Each with its ticket's number.
     pub granted: Vec<(Ask, T, u64)>,
-    pub refused: Vec<(T, Refusal)>,
+    pub refused: Vec<(T, QueueRefusal)>,
     /// When to hold the next round if nothing happens before.
     pub wake: Moment,
     /// Somebody waits for an open call or another replica, not for a time.
@@ -102,11 +102,15 @@ impl<T> Scheduler<T> {
     }
 
     /// `expect` is told when each newcomer's turn should come.
-    pub fn round(&mut self, round: &mut Round, expect: impl Fn(&T, Moment)) -> Decisions<T> {
+    pub fn round(
+        &mut self,
+        round: &mut Round,
+        note_expected_turn: impl Fn(&T, Moment),
+    ) -> Decisions<T> {
         round.advance();
         let allowances = round.account.ledger.allowances.iter();
         self.queue
-            .tell_apart(allowances.map(|own| own.scope).collect());
+            .set_limited_scopes(allowances.map(|own| own.scope).collect());
         let mut out = Decisions {
             granted: Vec::new(),
             refused: Vec::new(),
@@ -117,11 +121,11 @@ impl<T> Scheduler<T> {
         for (ask, waiter) in std::mem::take(&mut self.arrivals) {
             let wait = self.wait_behind_queue(round, &ask);
             if let Some(wait) = self.wait_for_reserved(round, &ask) {
-                out.refused.push((waiter, Refusal::TooLate(wait)));
+                out.refused.push((waiter, QueueRefusal::TooLate(wait)));
             } else if !wait.is_zero() && round.now + wait > ask.deadline {
-                out.refused.push((waiter, Refusal::TooLate(wait)));
+                out.refused.push((waiter, QueueRefusal::TooLate(wait)));
             } else {
-                expect(&waiter, round.now + wait);
+                note_expected_turn(&waiter, round.now + wait);
                 self.queue.push(ask, waiter);
             }
         }
@@ -173,7 +177,7 @@ impl<T> Scheduler<T> {
             let is_spaced = !spacing.is_zero() && round.now + spacing <= ask.deadline;
             match account.holdup(ask) {
                 Some(holdup @ Holdup::Window(_)) => {
-                    account.ledger.crowd(account.now);
+                    account.ledger.note_saturation(account.now);
                     out.wait_out(holdup, round.now);
                 }
                 None | Some(Holdup::Store) if is_spaced => {
@@ -192,7 +196,7 @@ impl<T> Scheduler<T> {
             break;
         }
         let takes_writes = self.takes_writes(round);
-        for ask in self.queue.first_of_each_kind() {
+        for ask in self.queue.first_of_each_class() {
             if let Some(holdup) = round.own_holdup(ask) {
                 out.wait_out(holdup, round.now);
             } else if ask.write && !takes_writes {
@@ -202,7 +206,7 @@ impl<T> Scheduler<T> {
     }
 
     /// Refuses as soon as it is certain that the nearest deadline will be missed, not when it has been.
-    fn refuse_the_late(&mut self, round: &Round, rank: Rank, out: &mut Decisions<T>) {
+    fn refuse_the_late(&mut self, round: &Round, rank: QueueRank, out: &mut Decisions<T>) {
         while let Some(ask) = self.queue.most_urgent(rank) {
             let soonest = round.wait(ask, 1, 1);
             let last_chance = if soonest.is_zero() {
@@ -219,7 +223,7 @@ impl<T> Scheduler<T> {
             };
             let wait = self.wait_behind_queue(round, &ask);
             let wait = if wait.is_zero() { SECOND } else { wait };
-            out.refused.push((waiter, Refusal::TooLate(wait)));
+            out.refused.push((waiter, QueueRefusal::TooLate(wait)));
             // The call behind it may be able to go at once.
             out.wake = out.wake.min(round.now);
         }
@@ -231,7 +235,7 @@ impl<T> Scheduler<T> {
         let pause = account.ledger.paused_until.since(account.now);
         if pause > account.terms.max_wait.0 && self.queue.reserved_len() > 0 {
             for waiter in self.queue.remove_all(|ask| ask.reserved) {
-                out.refused.push((waiter, Refusal::TooLate(pause)));
+                out.refused.push((waiter, QueueRefusal::TooLate(pause)));
             }
         }
     }
@@ -241,7 +245,7 @@ impl<T> Scheduler<T> {
             && let Some(place) = self.queue.most_dispensable()
             && let Some((_, waiter)) = self.queue.remove(place)
         {
-            out.refused.push((waiter, Refusal::QueueFull));
+            out.refused.push((waiter, QueueRefusal::QueueFull));
         }
     }
 
@@ -262,7 +266,7 @@ impl<T> Scheduler<T> {
             .takes_writes(account.terms, before.count() as u32)
     }
 
-    fn write_claim(&self, round: &Round) -> Option<(Rank, Moment)> {
+    fn write_claim(&self, round: &Round) -> Option<(QueueRank, Moment)> {
         let first = self
             .queue
             .next(|ask| ask.write && round.own_holdup(ask).is_none())?;
@@ -277,14 +281,14 @@ impl<T> Scheduler<T> {
     ///
     /// A call claims no room while it waits for its route or for another write. It would keep out calls
     /// that could go, and the very call that it waits for.
-    pub fn claim(&self, round: &Round) -> Option<Claim> {
+    pub fn claim(&self, round: &Round) -> Option<RoomClaim> {
         let first = self.queue.next(|_| true)?;
         let ready = self.next(round);
         let count = ready.map_or(0, |ready| {
             self.queue
                 .count(|ask| ask.rank == ready.rank && round.own_holdup(ask).is_none())
         });
-        Some(Claim {
+        Some(RoomClaim {
             rank: ready.unwrap_or(first).rank,
             count: count as u32,
             since: round.account.waiting_since(),
@@ -293,7 +297,7 @@ impl<T> Scheduler<T> {
     }
 
     /// The same for one route.
-    pub fn claim_on(&self, key: &RouteKey, round: &Round) -> Option<Claim> {
+    pub fn claim_on(&self, key: &RouteKey, round: &Round) -> Option<RoomClaim> {
         let takes_writes = self.takes_writes(round);
         let is_ready = |ask: &Ask| {
             ask.route.as_ref() == Some(key)
@@ -301,7 +305,7 @@ impl<T> Scheduler<T> {
                 && round.scope_holdup(ask).is_none()
         };
         let rank = self.queue.next(is_ready)?.rank;
-        Some(Claim {
+        Some(RoomClaim {
             rank,
             count: self.queue.count(|ask| ask.rank == rank && is_ready(ask)) as u32,
             since: round.route(key)?.waiting_since(),

@@ -1,21 +1,21 @@
 //! One queue for an account and a route.
 
-use super::round::{Round, Standing};
+use super::round::{LedgerView, Round};
 use super::scheduler::Scheduler;
-use super::{Ask, Rank, RouteKey};
+use super::{Ask, QueueRank, RouteKey};
 use crate::budget::ledger::{Event, Ledger};
 use crate::budget::signals::Signals;
 use crate::budget::tests::terms;
 use crate::clock::{Moment, SECOND};
-use crate::config::Budget;
+use crate::config;
 use crate::config::Priority::{self, High, Low, Normal};
 
 const START: Moment = Moment(1_800_000_000_000_000);
 
 /// Calls are answered at once. One whose name is a capital letter is on the route.
 struct TwoLedgers {
-    account: (Ledger, Budget),
-    route: (Ledger, Budget),
+    account: (Ledger, config::Budget),
+    route: (Ledger, config::Budget),
     key: RouteKey,
     scheduler: Scheduler<char>,
     places: u64,
@@ -43,7 +43,7 @@ impl TwoLedgers {
             let ask = Ask {
                 place: self.places,
                 caller: "one".into(),
-                rank: Rank::Caller(priority),
+                rank: QueueRank::Caller(priority),
                 write: false,
                 deadline: Moment::NEVER,
                 reserved: false,
@@ -56,7 +56,7 @@ impl TwoLedgers {
 
     fn round(&mut self, now: Moment) -> (Round<'_>, &mut Scheduler<char>) {
         let mut round = Round::alone(&mut self.account.0, &self.account.1, now);
-        let route = Standing::alone(&mut self.route.0, &self.route.1, now);
+        let route = LedgerView::alone(&mut self.route.0, &self.route.1, now);
         round.routes.push((self.key.clone(), route));
         (round, &mut self.scheduler)
     }

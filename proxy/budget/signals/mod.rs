@@ -6,7 +6,7 @@ mod tests;
 pub mod time;
 
 use crate::clock::WallTime;
-use crate::config::{Budget, Rate};
+use crate::config::{self, Rate};
 use crate::message::fields;
 use figures::{Figure, Meant};
 use http::{HeaderMap, StatusCode, header};
@@ -20,11 +20,11 @@ pub const POLICIES: &str = "ratelimit-policy";
 
 #[derive(Clone, Debug, Default)]
 pub struct Signals {
-    pub readings: Vec<Reading>,
+    pub readings: Vec<RateReading>,
     /// `None` takes the readings to be about the whole account.
-    pub source: Option<Source>,
+    pub source: Option<ApiPart>,
     pub date: Option<WallTime>,
-    pub refusal: Option<Refusal>,
+    pub refusal: Option<TooManyRequests>,
     /// The `Retry-After` of a 403 or 503.
     pub pause: Option<Duration>,
     /// The headers that the config names, and whose values made no sense.
@@ -32,7 +32,7 @@ pub struct Signals {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Reading {
+pub struct RateReading {
     pub period: Duration,
     pub limit: Option<u32>,
     pub remaining: Option<u32>,
@@ -41,7 +41,7 @@ pub struct Reading {
 
 /// The part of the API that a reply came from.
 #[derive(Clone, Debug)]
-pub struct Source {
+pub struct ApiPart {
     /// As ops see it, such as `/search/**`.
     pub name: String,
     /// Those of its route in the config.
@@ -50,7 +50,7 @@ pub struct Source {
 
 /// A 429.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Refusal {
+pub struct TooManyRequests {
     pub wait: Option<Duration>,
     /// From 0 to 1, for when the vendor names no time.
     pub jitter: f64,
@@ -58,19 +58,19 @@ pub struct Refusal {
 
 /// How long a header says to wait. `None` also if that time has come.
 pub fn wait_in(headers: &HeaderMap, name: &str, wall: WallTime) -> Option<Duration> {
-    Reader::new(headers, wall).wait(name)
+    SignalReader::new(headers, wall).wait(name)
 }
 
 /// Reads one reply's headers, and notes those that it cannot.
-struct Reader<'a> {
+struct SignalReader<'a> {
     headers: &'a HeaderMap,
     wall: WallTime,
     unreadable: Vec<String>,
 }
 
-impl<'a> Reader<'a> {
-    fn new(headers: &'a HeaderMap, wall: WallTime) -> Reader<'a> {
-        Reader {
+impl<'a> SignalReader<'a> {
+    fn new(headers: &'a HeaderMap, wall: WallTime) -> SignalReader<'a> {
+        SignalReader {
             headers,
             wall,
             unreadable: Vec::new(),
@@ -115,7 +115,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    fn readings(&mut self, terms: &Budget) -> Vec<Reading> {
+    fn readings(&mut self, terms: &config::Budget) -> Vec<RateReading> {
         if terms.headers.is_empty() {
             return Vec::new();
         }
@@ -137,7 +137,7 @@ impl<'a> Reader<'a> {
                 .reset
                 .as_deref()
                 .and_then(|name| self.read(name, parse_reset));
-            Reading {
+            RateReading {
                 period: meant.period,
                 limit: limit.filter(|limit| *limit > 0),
                 remaining,
@@ -147,7 +147,7 @@ impl<'a> Reader<'a> {
         readings.collect()
     }
 
-    fn refusal(&mut self, terms: &Budget, readings: &[Reading]) -> Refusal {
+    fn refusal(&mut self, terms: &config::Budget, readings: &[RateReading]) -> TooManyRequests {
         let mut named = ["retry-after"]
             .into_iter()
             .chain(terms.retry_at_header.as_deref());
@@ -156,7 +156,7 @@ impl<'a> Reader<'a> {
             .iter()
             .filter(|reading| reading.remaining.is_none_or(|left| left == 0));
         let reset = spent.filter_map(|reading| reading.reset_in).max();
-        Refusal {
+        TooManyRequests {
             wait: named
                 .find_map(|name| self.wait(name))
                 .or(reset.filter(|wait| !wait.is_zero())),
@@ -167,12 +167,12 @@ impl<'a> Reader<'a> {
 
 impl Signals {
     pub fn read(
-        terms: &Budget,
+        terms: &config::Budget,
         status: StatusCode,
         headers: &HeaderMap,
         wall: WallTime,
     ) -> Signals {
-        let mut reader = Reader::new(headers, wall);
+        let mut reader = SignalReader::new(headers, wall);
         let mut signals = Signals {
             readings: reader.readings(terms),
             ..Signals::default()

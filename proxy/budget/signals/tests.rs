@@ -3,7 +3,7 @@
 use super::Signals;
 use super::time::{self, When};
 use crate::clock::{SECOND, WallTime};
-use crate::config::Budget;
+use crate::config;
 use http::{HeaderMap, StatusCode};
 use std::time::Duration;
 
@@ -11,9 +11,9 @@ use std::time::Duration;
 const NOW: WallTime = WallTime(1_800_000_000_000_000);
 
 fn read(names: &str, lines: &[(&str, &str)]) -> Signals {
-    let terms = Budget {
+    let terms = config::Budget {
         headers: vec![toml::from_str(&format!("window = '1h'\n{names}")).unwrap()],
-        ..Budget::default()
+        ..config::Budget::default()
     };
     let parse = |(name, value): &(&str, &str)| (name.parse().unwrap(), value.parse().unwrap());
     let headers: HeaderMap = lines.iter().map(parse).collect();

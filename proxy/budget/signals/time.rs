@@ -28,7 +28,7 @@ pub enum When {
 
 /// How a time was written, so that another can be written alike.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Form {
+pub enum TimeForm {
     /// `360` or `0.25`.
     Seconds,
     /// `6m0s` or `250ms`.
@@ -42,36 +42,36 @@ pub enum Form {
     Rfc3339,
 }
 
-pub fn parse(text: &str) -> Option<(When, Form)> {
+pub fn parse(text: &str) -> Option<(When, TimeForm)> {
     if let Ok(number) = text.parse::<f64>() {
         return of_number(number);
     }
     if let Some(span) = with_units(text) {
-        return Some((When::After(span), Form::Units));
+        return Some((When::After(span), TimeForm::Units));
     }
     if let Some(span) = text.strip_prefix("PT").and_then(with_units) {
-        return Some((When::After(span), Form::Iso8601Span));
+        return Some((When::After(span), TimeForm::Iso8601Span));
     }
     if let Ok(date) = httpdate::parse_http_date(text) {
-        return Some((When::At(date.into()), Form::HttpDate));
+        return Some((When::At(date.into()), TimeForm::HttpDate));
     }
     let (date, form) = match DateTime::parse_from_rfc3339(text) {
-        Ok(date) => (date, Form::Rfc3339),
-        Err(_) => (DateTime::parse_from_rfc2822(text).ok()?, Form::HttpDate),
+        Ok(date) => (date, TimeForm::Rfc3339),
+        Err(_) => (DateTime::parse_from_rfc2822(text).ok()?, TimeForm::HttpDate),
     };
     let micros = u64::try_from(date.timestamp_micros()).ok()?;
     Some((When::At(WallTime(micros)), form))
 }
 
-fn of_number(number: f64) -> Option<(When, Form)> {
+fn of_number(number: f64) -> Option<(When, TimeForm)> {
     if number < UNIX_TIMES {
         let span = Duration::try_from_secs_f64(number).ok()?;
-        return Some((When::After(span), Form::Seconds));
+        return Some((When::After(span), TimeForm::Seconds));
     }
     if number < NO_UNIX_TIMES {
         let per_second = clock::unix_units_per_second(number);
         let at = WallTime::from_unix(number);
-        return Some((When::At(at), Form::Unix { per_second }));
+        return Some((When::At(at), TimeForm::Unix { per_second }));
     }
     None
 }
@@ -93,19 +93,19 @@ fn with_units(text: &str) -> Option<Duration> {
     }
 }
 
-impl Form {
+impl TimeForm {
     /// The time that is `wait` after `wall`, rounded up to a second.
     pub fn write(self, wait: Duration, wall: WallTime) -> String {
         let seconds = clock::ceil_secs(wait);
         let at = WallTime::from_secs(wall.secs().saturating_add(seconds));
         match self {
-            Form::Seconds => seconds.to_string(),
-            Form::Units if seconds < 60 => format!("{seconds}s"),
-            Form::Units => format!("{}m{}s", seconds / 60, seconds % 60),
-            Form::Iso8601Span => format!("PT{seconds}S"),
-            Form::Unix { per_second } => at.secs().saturating_mul(per_second).to_string(),
-            Form::HttpDate => at.http_date(),
-            Form::Rfc3339 => at.rfc3339(SecondsFormat::Secs),
+            TimeForm::Seconds => seconds.to_string(),
+            TimeForm::Units if seconds < 60 => format!("{seconds}s"),
+            TimeForm::Units => format!("{}m{}s", seconds / 60, seconds % 60),
+            TimeForm::Iso8601Span => format!("PT{seconds}S"),
+            TimeForm::Unix { per_second } => at.secs().saturating_mul(per_second).to_string(),
+            TimeForm::HttpDate => at.http_date(),
+            TimeForm::Rfc3339 => at.rfc3339(SecondsFormat::Secs),
         }
     }
 }

@@ -2,11 +2,11 @@
 
 use super::RedisLedger;
 use super::membership::{Draft, HEARTBEAT, Membership, POLL};
-use super::shared::Shared;
+use super::shared::SharedLedger;
 use crate::budget::ledger::Event;
 use crate::budget::queue::round::Round;
 use crate::budget::queue::scheduler::Decisions;
-use crate::budget::{Budget, State, Waiter, expect};
+use crate::budget::{Budget, BudgetState, QueueWaiter, note_expected_turn};
 use crate::clock::{self, Moment, SECOND};
 use crate::store::{self, Store, StoreError};
 use crate::telemetry::{FleetStatus, Replica};
@@ -14,7 +14,7 @@ use futures_util::future::{join_all, try_join_all};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub struct Driver {
+pub struct RedisDriver {
     store: Arc<RedisLedger>,
     budget: Arc<Budget>,
     me: u64,
@@ -23,9 +23,9 @@ pub struct Driver {
     routes: BTreeMap<Arc<str>, Membership>,
 }
 
-impl Driver {
-    pub fn new(store: Arc<RedisLedger>, budget: Arc<Budget>) -> Driver {
-        Driver {
+impl RedisDriver {
+    pub fn new(store: Arc<RedisLedger>, budget: Arc<Budget>) -> RedisDriver {
+        RedisDriver {
             me: store.redis.replica,
             store,
             budget,
@@ -38,7 +38,7 @@ impl Driver {
         loop {
             let closing = self.budget.lock().account.closing;
             let began = clock::now();
-            let wake = match self.transact(closing).await {
+            let wake = match self.hold_round(closing).await {
                 Ok(wake) => wake,
                 Err(error) => self.without_redis(error),
             };
@@ -48,13 +48,13 @@ impl Driver {
                 return;
             }
             self.budget
-                .rest_until(wake.min(clock::now() + HEARTBEAT))
+                .wait_until(wake.min(clock::now() + HEARTBEAT))
                 .await;
         }
     }
 
     /// Holds one round, and returns when the next is due.
-    async fn transact(&mut self, leaving: bool) -> Result<Moment, StoreError> {
+    async fn hold_round(&mut self, leaving: bool) -> Result<Moment, StoreError> {
         let budget = self.budget.clone();
         for conflicts in 0..store::MAX_CONFLICTS {
             let (mut account, mut routes) = self.read_all(leaving).await?;
@@ -91,7 +91,7 @@ impl Driver {
     }
 
     /// Follows the budget's list of routes, and hands each new event to the ledgers that have its ticket.
-    fn collect_events(&mut self, state: &State) {
+    fn collect_events(&mut self, state: &BudgetState) {
         self.routes.retain(|key, _| state.routes.contains_key(key));
         let mut events = std::mem::take(&mut *self.store.outbox.lock());
         for (key, book) in &state.routes {
@@ -146,12 +146,12 @@ impl Driver {
                 .book(&key)
                 .map(|book| book.former_keys.clone());
             for key in keys.unwrap_or_default() {
-                let stored = redis.read(&key).await?.decode::<Shared>();
+                let stored = redis.read(&key).await?.decode::<SharedLedger>();
                 former.extend(stored.map(|shared| (key, shared)));
             }
         }
         let record = redis.read(&key).await?;
-        let shared = Shared::of(&key, &record)?;
+        let shared = SharedLedger::of(&key, &record)?;
         let state = &mut *self.budget.lock();
         let is_route = state.account.key != key;
         Ok(state.book(&key).map(|book| {
@@ -165,8 +165,8 @@ impl Driver {
         &mut self,
         account: &mut Draft,
         routes: &mut Vec<Draft>,
-        state: &mut State,
-    ) -> Decisions<Waiter> {
+        state: &mut BudgetState,
+    ) -> Decisions<QueueWaiter> {
         self.collect_events(state);
         self.account.prepare(account, &mut state.account, self.me);
         routes.retain(|draft| state.routes.contains_key(&draft.key));
@@ -177,23 +177,23 @@ impl Driver {
         }
         let mut round = Round {
             now: account.record.clock.to_local(account.record.now),
-            account: account.standing(),
+            account: account.view(),
             routes: routes
                 .iter_mut()
-                .map(|draft| (draft.key.clone(), draft.standing()))
+                .map(|draft| (draft.key.clone(), draft.view()))
                 .collect(),
         };
         let scheduler = &mut state.scheduler;
-        let decisions = scheduler.round(&mut round, expect);
+        let decisions = scheduler.round(&mut round, note_expected_turn);
         let claim = scheduler.claim(&round);
         let keys = round.routes.iter().map(|(key, _)| key);
         let route_claims: Vec<_> = keys.map(|key| scheduler.claim_on(key, &round)).collect();
 
         account.is_changed |= !decisions.granted.is_empty();
-        self.account.sign(account, claim, self.me);
+        self.account.write_own_entry(account, claim, self.me);
         for (draft, claim) in routes.iter_mut().zip(route_claims) {
             draft.is_changed |= grants_on(&decisions, draft);
-            self.routes[&draft.key].sign(draft, claim, self.me);
+            self.routes[&draft.key].write_own_entry(draft, claim, self.me);
         }
         decisions
     }
@@ -203,7 +203,7 @@ impl Driver {
         &mut self,
         account: Draft,
         routes: Vec<Draft>,
-        decisions: &Decisions<Waiter>,
+        decisions: &Decisions<QueueWaiter>,
     ) -> Result<bool, StoreError> {
         let outcomes = join_all(routes.iter().map(|draft| self.swap(draft))).await;
         let mut may_go_on = Ok(true);
@@ -235,11 +235,11 @@ impl Driver {
         if !draft.is_changed {
             return Ok(true);
         }
-        let keep = draft.shared.ledger.longest_period() + SECOND * 86_400;
+        let ttl = draft.shared.ledger.longest_period() + SECOND * 86_400;
         let value = store::encode(&draft.shared);
         self.store
             .redis
-            .swap(&draft.key, &draft.record, &value, keep)
+            .swap(&draft.key, &draft.record, &value, ttl)
             .await
     }
 
@@ -254,7 +254,7 @@ impl Driver {
         }
     }
 
-    fn show_replicas(&self, shared: &Shared) {
+    fn show_replicas(&self, shared: &SharedLedger) {
         let replicas = shared.members.iter().map(|(id, member)| Replica {
             name: member.name.clone(),
             this: *id == self.me,
@@ -289,7 +289,7 @@ impl Driver {
         wake
     }
 
-    fn decide_alone(&mut self, share: f64, state: &mut State) -> Decisions<Waiter> {
+    fn decide_alone(&mut self, share: f64, state: &mut BudgetState) -> Decisions<QueueWaiter> {
         self.collect_events(state);
         let now = clock::now();
         // Both maps have the same keys, and so the same order.
@@ -301,7 +301,7 @@ impl Driver {
                 .map(|(route, book)| (book.key.clone(), route.go_on_alone(book, share, now)))
                 .collect(),
         };
-        let decisions = state.scheduler.round(&mut round, expect);
+        let decisions = state.scheduler.round(&mut round, note_expected_turn);
         let ledger_now = round.account.now;
         for (ask, ..) in &decisions.granted {
             let route = ask.route.as_ref().and_then(|key| self.routes.get_mut(key));
@@ -315,7 +315,7 @@ impl Driver {
     }
 }
 
-fn grants_on(decisions: &Decisions<Waiter>, route: &Draft) -> bool {
+fn grants_on(decisions: &Decisions<QueueWaiter>, route: &Draft) -> bool {
     let mut granted = decisions.granted.iter();
     granted.any(|(ask, ..)| ask.route.as_ref() == Some(&route.key))
 }

@@ -1,10 +1,10 @@
 //! This replica's part in one shared ledger: what it has yet to tell it, and one attempt to do so.
 
-use super::outage::Outage;
-use super::shared::{Member, RESTORING, SILENCE, Shared};
+use super::outage::OutageLedger;
+use super::shared::{Member, RESTORING, SILENCE, SharedLedger};
 use crate::budget::ledger::Event;
 use crate::budget::ledger::clock_steps::LEAST_STEP;
-use crate::budget::queue::round::{Claim, Standing};
+use crate::budget::queue::round::{LedgerView, RoomClaim};
 use crate::budget::{Book, Reserved};
 use crate::clock::{self, Moment};
 use crate::config;
@@ -31,7 +31,7 @@ pub struct Membership {
     looked: Moment,
     /// Events that the shared ledger has yet to hear of. There are at most three for each open call.
     pub events: Vec<(u64, Event)>,
-    pub outage: Option<Outage>,
+    pub outage: Option<OutageLedger>,
 }
 
 /// Why the shared ledger lacks what this replica last stored in it.
@@ -46,16 +46,16 @@ enum Gap {
 pub struct Draft {
     pub key: Arc<str>,
     pub record: Record,
-    pub shared: Shared,
+    pub shared: SharedLedger,
     /// What earlier releases counted apart, by key. Only a first round reads it.
-    pub former: Vec<(String, Shared)>,
+    pub former: Vec<(String, SharedLedger)>,
     pub is_changed: bool,
     pub is_leaving: bool,
     has_inherited: bool,
     terms: Arc<config::Budget>,
     /// This replica's entry, which is out of `shared` meanwhile.
     mine: Option<Member>,
-    rivals: Vec<Claim>,
+    rivals: Vec<RoomClaim>,
     reserved: Reserved,
 }
 
@@ -91,7 +91,7 @@ impl Membership {
             shared.ledger.restore(book.ledger.clone(), me, terms, now);
         }
         if let Some(spent) = &book.inherited {
-            shared.ledger.cover(spent.clone(), terms, now);
+            shared.ledger.raise_to(spent.clone(), terms, now);
         }
         // Others may be about to add what they know too, unless they have had Redis all along.
         let others_may_know_more = match gap {
@@ -167,7 +167,7 @@ impl Membership {
     }
 
     /// Puts this replica's entry back into `draft`, with what it still waits for.
-    pub fn sign(&self, draft: &mut Draft, claim: Option<Claim>, me: u64) {
+    pub fn write_own_entry(&self, draft: &mut Draft, claim: Option<RoomClaim>, me: u64) {
         let now = draft.record.now;
         let is_settled = draft.mine.as_ref().is_some_and(|mine| {
             (mine.claim, mine.reserved) == (claim, draft.reserved)
@@ -206,12 +206,12 @@ impl Membership {
     }
 
     /// While Redis is unreachable: enters the events of calls that were granted meanwhile, and keeps the rest.
-    pub fn go_on_alone(&mut self, book: &mut Book, share: f64, now: Moment) -> Standing<'_> {
+    pub fn go_on_alone(&mut self, book: &mut Book, share: f64, now: Moment) -> LedgerView<'_> {
         let now = now.shifted(book.offset);
         book.reservations.elsewhere = Reserved::default();
         let outage = self
             .outage
-            .get_or_insert_with(|| Outage::begin(book, share, now));
+            .get_or_insert_with(|| OutageLedger::begin(book, share, now));
         let clock = StoredClock::ahead_by(book.offset);
         self.events.retain(|(ticket, event)| {
             let is_for_outage = outage.ledger.is_open(*ticket) || matches!(event, Event::Resumed);
@@ -222,15 +222,15 @@ impl Membership {
             }
             !is_for_outage
         });
-        Standing {
+        LedgerView {
             reserved: book.reservations.own().all,
-            ..Standing::alone(&mut outage.ledger, &outage.terms, now)
+            ..LedgerView::alone(&mut outage.ledger, &outage.terms, now)
         }
     }
 }
 
 impl Draft {
-    pub fn new(book: &Book, is_leaving: bool, record: Record, shared: Shared) -> Draft {
+    pub fn new(book: &Book, is_leaving: bool, record: Record, shared: SharedLedger) -> Draft {
         Draft {
             key: book.key.clone(),
             record,
@@ -252,9 +252,9 @@ impl Draft {
         (self.record.now < until).then(|| self.record.clock.to_local(until))
     }
 
-    pub fn standing(&mut self) -> Standing<'_> {
+    pub fn view(&mut self) -> LedgerView<'_> {
         let is_open = self.closed_until().is_none() && !self.is_leaving;
-        Standing {
+        LedgerView {
             credit: if is_open { u32::MAX } else { 0 },
             reserved: self.reserved.plus(self.shared.reserved()).all,
             claim: self.mine.as_ref().and_then(|mine| mine.claim),

@@ -17,10 +17,10 @@ mod tests;
 
 use super::redis::Redis;
 use crate::budget::ledger::Event;
-use crate::budget::{Budget, LedgerStore, State};
+use crate::budget::{Budget, BudgetState, LedgerStore};
 use crate::clock::{self, Moment};
 use crate::telemetry::FleetStatus;
-use driver::Driver;
+use driver::RedisDriver;
 use parking_lot::Mutex;
 use shared::SILENCE;
 use std::sync::Arc;
@@ -59,10 +59,10 @@ impl LedgerStore for RedisLedger {
     }
 
     fn start(self: Arc<Self>, budget: Arc<Budget>) -> JoinHandle<()> {
-        tokio::spawn(Driver::new(self, budget).run())
+        tokio::spawn(RedisDriver::new(self, budget).run())
     }
 
-    fn record(&self, _: &mut State, ticket: u64, event: Event) -> bool {
+    fn record(&self, _: &mut BudgetState, ticket: u64, event: Event) -> bool {
         self.outbox.lock().push((ticket, event));
         true
     }

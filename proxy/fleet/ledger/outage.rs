@@ -8,18 +8,18 @@ use std::collections::BTreeMap;
 
 const MAX_ENTRIES: usize = 1024;
 
-pub struct Outage {
+pub struct OutageLedger {
     pub ledger: Ledger,
     pub terms: config::Budget,
     /// Calls made meanwhile, by the second that ends after them.
     made: BTreeMap<Moment, u32>,
 }
 
-impl Outage {
+impl OutageLedger {
     /// `now` is on the ledger's clock, as all times here are.
-    pub fn begin(book: &Book, share: f64, now: Moment) -> Outage {
+    pub fn begin(book: &Book, share: f64, now: Moment) -> OutageLedger {
         let (ledger, terms) = book.ledger.share(share, &book.terms, now);
-        Outage {
+        OutageLedger {
             ledger,
             terms,
             made: BTreeMap::new(),

@@ -3,7 +3,7 @@
 use crate::budget::Reserved;
 use crate::budget::ledger::Ledger;
 use crate::budget::ledger::clock_steps::LEAST_STEP;
-use crate::budget::queue::round::Claim;
+use crate::budget::queue::round::RoomClaim;
 use crate::clock::Moment;
 use crate::store::{Record, StoreError};
 use serde::{Deserialize, Serialize};
@@ -18,7 +18,7 @@ const CLAIM_LIFE: Duration = Duration::from_millis(1200);
 pub const RESTORING: Duration = Duration::from_secs(3);
 
 #[derive(Default, Serialize, Deserialize)]
-pub struct Shared {
+pub struct SharedLedger {
     pub ledger: Ledger,
     pub members: BTreeMap<u64, Member>,
     pub closed_until: Moment,
@@ -30,18 +30,18 @@ pub struct Member {
     /// How many rounds it has committed. Fewer than it remembers means that Redis has lost data.
     pub rounds: u64,
     pub seen: Moment,
-    pub claim: Option<Claim>,
+    pub claim: Option<RoomClaim>,
     #[serde(default)]
     pub reserved: Reserved,
 }
 
-impl Shared {
+impl SharedLedger {
     /// What is missing may have been lost, so it starts closed.
-    pub fn of(key: &str, record: &Record) -> Result<Shared, StoreError> {
+    pub fn of(key: &str, record: &Record) -> Result<SharedLedger, StoreError> {
         if record.value.is_none() {
-            return Ok(Shared {
+            return Ok(SharedLedger {
                 closed_until: record.now + RESTORING,
-                ..Shared::default()
+                ..SharedLedger::default()
             });
         }
         record
@@ -49,7 +49,7 @@ impl Shared {
             .ok_or_else(|| StoreError(format!("`{key}` in Redis is not a ledger")))
     }
 
-    pub fn live_claims(&self, now: Moment) -> Vec<Claim> {
+    pub fn live_claims(&self, now: Moment) -> Vec<RoomClaim> {
         let members = self.members.values();
         let live = members.filter(|member| now < member.seen + CLAIM_LIFE);
         live.filter_map(|member| member.claim).collect()

@@ -1,7 +1,7 @@
 //! What a replica makes of a shared ledger that lacks its entry.
 
 use super::membership::{Draft, Membership};
-use super::shared::Shared;
+use super::shared::SharedLedger;
 use crate::budget::{Book, BookPlan};
 use crate::clock::{Moment, SECOND};
 use crate::config;
@@ -25,11 +25,11 @@ fn pauses_the_fleet(silence: Duration, era: u64) -> bool {
             era,
             ..Record::default()
         };
-        Draft::new(book, false, record, Shared::default())
+        Draft::new(book, false, record, SharedLedger::default())
     };
     let mut first = draft_at(&book, START, 1);
     membership.prepare(&mut first, &mut book, ME);
-    membership.sign(&mut first, None, ME);
+    membership.write_own_entry(&mut first, None, ME);
     membership.commit(first, &mut book, ME);
 
     let mut second = draft_at(&book, START + silence, era);

@@ -25,7 +25,7 @@ pub const TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_LOADING: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(10);
 /// How often a connection is looked after, unless it breaks.
-const MEND_EVERY: Duration = Duration::from_millis(250);
+const CHECK_EVERY: Duration = Duration::from_millis(250);
 /// How many dropped connections one command outlives.
 const MAX_DROPS: u32 = 8;
 
@@ -37,21 +37,21 @@ pub struct RedisConnector {
     preferred: AtomicUsize,
 
     roots: Option<Vec<u8>>,
-    state: Mutex<Link>,
+    state: Mutex<ConnectionState>,
     has_broken: Arc<Notify>,
 }
 
 #[derive(Clone)]
-enum Link {
+enum ConnectionState {
     Open(OpenConnection),
     /// Commands wait for the next connection until this time.
-    Mending(StoreError, Hitch, Moment),
+    Reconnecting(StoreError, TransientFailure, Moment),
     Down(StoreError),
 }
 
 /// A failure that is expected to pass.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Hitch {
+pub enum TransientFailure {
     Dropped,
     Loading,
 }
@@ -66,23 +66,23 @@ pub struct OpenConnection {
     pub serial: u64,
 }
 
-impl Hitch {
-    pub fn of(error: &redis::RedisError) -> Option<Hitch> {
+impl TransientFailure {
+    pub fn of(error: &redis::RedisError) -> Option<TransientFailure> {
         // A pipeline's error holds those of its commands.
         let each = error.clone().into_server_errors();
         let is_loading = error.code() == Some("LOADING")
             || each.is_some_and(|each| each.iter().any(|(_, error)| error.code() == "LOADING"));
         if is_loading {
-            return Some(Hitch::Loading);
+            return Some(TransientFailure::Loading);
         }
         let is_down = error.is_timeout() || error.is_connection_refusal();
-        (error.is_connection_dropped() && !is_down).then_some(Hitch::Dropped)
+        (error.is_connection_dropped() && !is_down).then_some(TransientFailure::Dropped)
     }
 
     fn patience(self) -> Duration {
         match self {
-            Hitch::Dropped => TIMEOUT,
-            Hitch::Loading => MAX_LOADING,
+            TransientFailure::Dropped => TIMEOUT,
+            TransientFailure::Loading => MAX_LOADING,
         }
     }
 }
@@ -97,7 +97,9 @@ async fn era_of(connection: &mut MultiplexedConnection) -> RedisResult<Option<u6
         .cmd("INFO")
         .arg("replication");
     let sections: Vec<String> = match asking.query_async(connection).await {
-        Err(error) if error.is_io_error() || Hitch::of(&error).is_some() => return Err(error),
+        Err(error) if error.is_io_error() || TransientFailure::of(&error).is_some() => {
+            return Err(error);
+        }
         outcome => outcome.unwrap_or_default(),
     };
     let lines = sections.iter().flat_map(|section| section.lines());
@@ -128,25 +130,33 @@ fn address(url: &Secret, key: &str) -> Result<ConnectionInfo, Fault> {
     })
 }
 
-impl Link {
-    fn fail(&mut self, error: StoreError, hitch: Option<Hitch>) {
+impl ConnectionState {
+    fn fail(&mut self, error: StoreError, transient: Option<TransientFailure>) {
         let now = clock::now();
-        let next = match (&*self, hitch) {
-            (Link::Mending(_, before, until), Some(hitch)) if *before == hitch => {
-                Link::Mending(error.clone(), hitch, *until)
+        let next = match (&*self, transient) {
+            (ConnectionState::Reconnecting(_, before, until), Some(transient))
+                if *before == transient =>
+            {
+                ConnectionState::Reconnecting(error.clone(), transient, *until)
             }
             // A proxy in front of a Redis that is down takes each connection and drops it.
-            (Link::Down(_), Some(Hitch::Dropped)) | (_, None) => Link::Down(error.clone()),
-            (_, Some(hitch)) => Link::Mending(error.clone(), hitch, now + hitch.patience()),
+            (ConnectionState::Down(_), Some(TransientFailure::Dropped)) | (_, None) => {
+                ConnectionState::Down(error.clone())
+            }
+            (_, Some(transient)) => {
+                ConnectionState::Reconnecting(error.clone(), transient, now + transient.patience())
+            }
         };
-        match (&*self, hitch) {
-            (Link::Open(_), Some(Hitch::Dropped)) => {
+        match (&*self, transient) {
+            (ConnectionState::Open(_), Some(TransientFailure::Dropped)) => {
                 tracing::warn!(%error, "the connection to Redis was dropped")
             }
             // One drop is worded in several ways.
-            (Link::Down(_), Some(Hitch::Dropped)) => {}
-            (Link::Mending(_, before, _), Some(hitch)) if *before == hitch => {}
-            (Link::Mending(before, ..) | Link::Down(before), _) if before.0 == error.0 => {}
+            (ConnectionState::Down(_), Some(TransientFailure::Dropped)) => {}
+            (ConnectionState::Reconnecting(_, before, _), Some(transient))
+                if *before == transient => {}
+            (ConnectionState::Reconnecting(before, ..) | ConnectionState::Down(before), _)
+                if before.0 == error.0 => {}
             _ => tracing::error!(%error, "the store is unavailable"),
         }
         *self = next;
@@ -179,7 +189,7 @@ impl RedisConnector {
             preferred: AtomicUsize::new(0),
 
             roots: roots.map_err(|error| Fault::at("ca_file", error))?,
-            state: Mutex::new(Link::Down(StoreError(
+            state: Mutex::new(ConnectionState::Down(StoreError(
                 "Redis has not been reached yet".into(),
             ))),
             has_broken: Arc::default(),
@@ -188,8 +198,10 @@ impl RedisConnector {
 
     pub fn current(&self) -> Result<OpenConnection, StoreError> {
         match &*self.state.lock() {
-            Link::Open(open) => Ok(open.clone()),
-            Link::Mending(error, ..) | Link::Down(error) => Err(error.clone()),
+            ConnectionState::Open(open) => Ok(open.clone()),
+            ConnectionState::Reconnecting(error, ..) | ConnectionState::Down(error) => {
+                Err(error.clone())
+            }
         }
     }
 
@@ -198,11 +210,13 @@ impl RedisConnector {
         loop {
             let link = self.state.lock().clone();
             match link {
-                Link::Open(open) => return Ok(open),
-                Link::Mending(_, _, until) if clock::now() < until => {
+                ConnectionState::Open(open) => return Ok(open),
+                ConnectionState::Reconnecting(_, _, until) if clock::now() < until => {
                     tokio::time::sleep(POLL).await
                 }
-                Link::Mending(error, ..) | Link::Down(error) => return Err(error),
+                ConnectionState::Reconnecting(error, ..) | ConnectionState::Down(error) => {
+                    return Err(error);
+                }
             }
         }
     }
@@ -224,17 +238,17 @@ impl RedisConnector {
                 Ok(reply) => return Ok(reply),
                 Err(error) => error,
             };
-            let failure = self.broke(&open, &error);
-            match Hitch::of(&error) {
-                Some(Hitch::Dropped) if drops < MAX_DROPS => drops += 1,
-                Some(Hitch::Loading) if clock::now() < loading_until => {}
+            let failure = self.note_failure(&open, &error);
+            match TransientFailure::of(&error) {
+                Some(TransientFailure::Dropped) if drops < MAX_DROPS => drops += 1,
+                Some(TransientFailure::Loading) if clock::now() < loading_until => {}
                 _ => return Err(failure),
             }
         }
     }
 
     /// Sends `read`, and returns its answer with a record that has all but a value.
-    pub async fn timed(&self, read: Cmd) -> Result<(Option<Vec<u8>>, Record), StoreError> {
+    pub async fn read_with_time(&self, read: Cmd) -> Result<(Option<Vec<u8>>, Record), StoreError> {
         let mut reading = redis::pipe();
         reading.add_command(read).cmd("TIME");
         let reading = &reading;
@@ -260,25 +274,30 @@ impl RedisConnector {
     }
 
     /// Takes `open` out of use after it gave `error`, unless Redis has only refused that one command.
-    fn broke(&self, open: &OpenConnection, error: &redis::RedisError) -> StoreError {
+    fn note_failure(&self, open: &OpenConnection, error: &redis::RedisError) -> StoreError {
         let failure = StoreError(format!("Redis at {} failed ({error})", open.address));
-        let hitch = Hitch::of(error);
+        let transient = TransientFailure::of(error);
         let is_no_master = matches!(error.code(), Some("READONLY" | "MASTERDOWN"));
-        let is_refusal = error.code().is_some() && hitch.is_none() && !is_no_master;
+        let is_refusal = error.code().is_some() && transient.is_none() && !is_no_master;
         let mut state = self.state.lock();
-        if !is_refusal && matches!(&*state, Link::Open(current) if current.serial == open.serial) {
-            state.fail(failure.clone(), hitch);
+        if !is_refusal
+            && matches!(&*state, ConnectionState::Open(current) if current.serial == open.serial)
+        {
+            state.fail(failure.clone(), transient);
             self.has_broken.notify_one();
         }
         failure
     }
 
-    /// Returns when it is time to call [`RedisConnector::mend`] again.
-    pub fn rest(&self) -> impl Future<Output = ()> + use<> {
+    /// Returns when it is time to call [`RedisConnector::maintain`] again.
+    pub fn until_next_check(&self) -> impl Future<Output = ()> + use<> {
         let has_broken = self.has_broken.clone();
-        let is_mending =
-            matches!(*self.state.lock(), Link::Mending(_, _, until) if clock::now() < until);
-        let pause = if is_mending { POLL * 5 } else { MEND_EVERY };
+        let is_reconnecting = matches!(*self.state.lock(), ConnectionState::Reconnecting(_, _, until) if clock::now() < until);
+        let pause = if is_reconnecting {
+            POLL * 5
+        } else {
+            CHECK_EVERY
+        };
         async move {
             let _ = tokio::time::timeout(pause, has_broken.notified()).await;
         }
@@ -286,7 +305,7 @@ impl RedisConnector {
 
     /// Connects if there is no connection, if the Sentinels now name another master, or if the server
     /// has been a replica meanwhile.
-    pub async fn mend(&self) {
+    pub async fn maintain(&self) {
         let mut current = None;
         if let Ok(mut open) = self.current() {
             let is_info_forbidden = open.era == open.serial;
@@ -298,10 +317,10 @@ impl RedisConnector {
             match era {
                 Ok(era) if era.is_none_or(|era| era == open.era) => current = Some(open.address),
                 Ok(_) => {}
-                Err(error) => drop(self.broke(&open, &error)),
+                Err(error) => drop(self.note_failure(&open, &error)),
             }
         }
-        let mut hitch = None;
+        let mut transient = None;
         let mut causes = Vec::new();
         let first = self.preferred.load(Relaxed);
         let count = self.sentinels.len().max(1);
@@ -321,14 +340,14 @@ impl RedisConnector {
                 Ok(Some(open)) => {
                     self.preferred.store(at, Relaxed);
                     tracing::info!(address = %open.address, "connected to Redis");
-                    *self.state.lock() = Link::Open(open);
+                    *self.state.lock() = ConnectionState::Open(open);
                     return;
                 }
                 Ok(None) => {
                     causes.insert(0, format!("Redis at {master} is a replica, not a master"))
                 }
                 Err(error) => {
-                    hitch = hitch.or(Hitch::of(&error));
+                    transient = transient.or(TransientFailure::of(&error));
                     causes.insert(0, format!("cannot reach Redis at {master} ({error})"));
                 }
             }
@@ -336,13 +355,13 @@ impl RedisConnector {
         // A connection that works is kept while the Sentinels know of nothing better.
         if current.is_none() {
             let failure = StoreError(causes.into_iter().next().unwrap_or_default());
-            self.state.lock().fail(failure, hitch);
+            self.state.lock().fail(failure, transient);
         }
     }
 
     /// A further connection to the same server, whose commands have no time limit of their own. It is
     /// `idle` if that still answers: a NAT may have forgotten it without a word.
-    pub async fn beside(
+    pub async fn bulk_connection(
         &self,
         open: &OpenConnection,
         idle: Option<MultiplexedConnection>,

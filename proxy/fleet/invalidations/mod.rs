@@ -11,28 +11,30 @@
 //! them. So a second key says in which of Redis's eras the invalidations were last known to be whole, and
 //! the first replica that finds another era outdates everything, even if it has only just started.
 
-use super::open_writes::{OpenWrites, Outcome, Report};
+mod open_writes;
+mod shared_writes;
+
 use super::redis::Redis;
-use super::shared_writes::{ANNOUNCEMENT, SharedWrites};
 use crate::cache::{InvalidationStore, Invalidations, Outage, Outdated};
 use crate::clock::{self, Moment, SECOND};
 use crate::digest::name_of;
 use crate::store::{self, Record, Store, StoreError, StoredClock};
 use futures_util::future::BoxFuture;
+use open_writes::{BatchOutcome, OpenWrites, WriteReport};
 use parking_lot::{Mutex, RwLock};
-
+use shared_writes::{ANNOUNCEMENT, SharedWrites};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 const MAX_SHARED_PATHS: usize = 128;
 /// In microseconds. Two clocks that part by more than this between two reads have had a step.
 const CLOCK_DRIFT: i64 = 5000;
-const KEEP: Duration = Duration::from_secs(30 * 86_400);
+const TTL: Duration = Duration::from_secs(30 * 86_400);
 
 pub struct RedisInvalidations {
     key: String,
     redis: Arc<Redis>,
-    known: RwLock<Known>,
+    known: RwLock<LocalCopy>,
     writes: Mutex<OpenWrites>,
     /// Held while the shared value is changed, so that only other replicas can come between.
     turn: tokio::sync::Mutex<Turn>,
@@ -46,20 +48,20 @@ struct Turn {
 }
 
 /// Ends a write that is dropped half way, as one that may have changed anything.
-struct Unfinished<'a>(Option<&'a RedisInvalidations>);
+struct UnfinishedWrite<'a>(Option<&'a RedisInvalidations>);
 
-impl Drop for Unfinished<'_> {
+impl Drop for UnfinishedWrite<'_> {
     fn drop(&mut self) {
         if let Some(store) = self.0
             && tokio::runtime::Handle::try_current().is_ok()
         {
-            drop(store.report(Report::Ended(Some(Outdated::Everything))));
+            drop(store.report(WriteReport::Ended(Some(Outdated::Everything))));
         }
     }
 }
 
 #[derive(Default)]
-struct Known {
+struct LocalCopy {
     invalidations: Invalidations,
     leased_until: Moment,
     era: Option<u64>,
@@ -71,12 +73,12 @@ struct Known {
     /// A write was under way somewhere when Redis was last heard.
     write_open: bool,
     /// A write of ours has yet to be marked in Redis.
-    owed: bool,
+    has_unrecorded_write: bool,
 }
 
 impl RedisInvalidations {
     pub fn new(key: String, redis: Arc<Redis>) -> Arc<RedisInvalidations> {
-        let mut known = Known::default();
+        let mut known = LocalCopy::default();
         known.invalidations.outdate(&Outdated::Everything, 0, 0);
         Arc::new_cyclic(|this| RedisInvalidations {
             key,
@@ -115,9 +117,13 @@ impl RedisInvalidations {
         &self,
         mut change: impl FnMut(&mut SharedWrites, &Record) -> R,
     ) -> Result<R, StoreError> {
-        let (owed, known_era, generation) = {
+        let (has_unrecorded_write, known_era, generation) = {
             let known = self.known.read();
-            (known.owed, known.era, known.invalidations.generation)
+            (
+                known.has_unrecorded_write,
+                known.era,
+                known.invalidations.generation,
+            )
         };
         let era = match known_era {
             Some(era) => era,
@@ -130,11 +136,11 @@ impl RedisInvalidations {
         let updated = store::update(
             &*self.redis,
             &self.key,
-            KEEP,
+            TTL,
             |shared: &mut SharedWrites, record| {
-                let lapsed = shared.tidy(me, self.lease(), record.now);
+                let lapsed = shared.drop_expired(me, self.lease(), record.now);
                 let forgot = shared.invalidations.generation < generation || era != record.era;
-                if owed || lapsed || forgot {
+                if has_unrecorded_write || lapsed || forgot {
                     shared.invalidations.outdate(
                         &Outdated::Everything,
                         record.now.0.max(generation + 1),
@@ -155,7 +161,7 @@ impl RedisInvalidations {
             .known
             .read()
             .era_marked
-            .is_none_or(|at| clock::now() > at + KEEP / 30);
+            .is_none_or(|at| clock::now() > at + TTL / 30);
         if known_era != Some(era) || is_due {
             self.mark_era(era).await?;
         }
@@ -172,7 +178,7 @@ impl RedisInvalidations {
             known.invalidations = invalidations;
             known.era = Some(era);
             known.write_open = write_open;
-            known.owed &= !owed;
+            known.has_unrecorded_write &= !has_unrecorded_write;
         }
         Ok(outcome)
     }
@@ -183,14 +189,14 @@ impl RedisInvalidations {
         let marked = self.redis.read(&key).await?;
         // A conflict is another replica saying the same.
         self.redis
-            .swap(&key, &marked, &store::encode(&era), KEEP)
+            .swap(&key, &marked, &store::encode(&era), TTL)
             .await?;
         self.known.write().era_marked = Some(clock::now());
         Ok(())
     }
 
     /// Puts `report` in the next batch at once. The batch has a task of its own, so it goes whoever stops waiting.
-    fn report(&self, report: Report) -> impl Future<Output = Outcome> + use<> {
+    fn report(&self, report: WriteReport) -> impl Future<Output = BatchOutcome> + use<> {
         let (mut outcome, is_first) = self.writes.lock().report(report);
         if is_first && let Some(this) = self.this.upgrade() {
             tokio::spawn(async move { this.send_batch().await });
@@ -228,18 +234,18 @@ impl RedisInvalidations {
         });
         if outcome.is_err() && batch.ends_changes {
             let mut known = self.known.write();
-            known.owed = true;
+            known.has_unrecorded_write = true;
             known.leased_until = Moment(0);
         }
         batch.outcome.send_replace(Some(outcome));
     }
 
-    async fn keep_announced(&self) -> std::convert::Infallible {
+    async fn renew_announcement(&self) -> std::convert::Infallible {
         loop {
             tokio::time::sleep(SECOND).await;
             let is_due = clock::now() >= self.writes.lock().last_sent + SECOND / 4;
             if is_due {
-                let _ = self.report(Report::StillOpen).await;
+                let _ = self.report(WriteReport::StillOpen).await;
             }
         }
     }
@@ -275,7 +281,7 @@ impl InvalidationStore for RedisInvalidations {
             .map_err(|error| Outage {
                 error,
                 may_bypass_cache: self.redis.settings.outage_share.is_some(),
-                may_serve_stale: !known.write_open && !known.owed,
+                may_serve_stale: !known.write_open && !known.has_unrecorded_write,
             })
     }
 
@@ -284,22 +290,22 @@ impl InvalidationStore for RedisInvalidations {
         timeout: Duration,
         write: BoxFuture<'_, Option<Outdated>>,
     ) -> Result<(), StoreError> {
-        let mut unfinished = Unfinished(Some(self));
-        let announced = self.report(Report::Begun(timeout)).await;
+        let mut unfinished = UnfinishedWrite(Some(self));
+        let announced = self.report(WriteReport::Begun(timeout)).await;
         if let Err(error) = &announced
             && self.redis.settings.outage_share.is_none()
         {
             unfinished.0 = None;
-            drop(self.report(Report::Ended(None)));
+            drop(self.report(WriteReport::Ended(None)));
             return Err(error.clone());
         }
         let outdated = tokio::select! {
             done = write => done,
-            never = self.keep_announced() => match never {},
+            never = self.renew_announcement() => match never {},
         };
         unfinished.0 = None;
         let has_changed = outdated.is_some();
-        match self.report(Report::Ended(outdated)).await {
+        match self.report(WriteReport::Ended(outdated)).await {
             Ok(heard_by_all) if has_changed => sleep_until(heard_by_all).await,
             // By then the announcement has lapsed, which tells the replicas that can still reach Redis.
             Err(_) if has_changed && announced.is_ok() => {
@@ -311,7 +317,7 @@ impl InvalidationStore for RedisInvalidations {
     }
 
     async fn outdate(&self, what: &Outdated) -> Result<(), StoreError> {
-        sleep_until(self.report(Report::Purged(what.clone())).await?).await;
+        sleep_until(self.report(WriteReport::Purged(what.clone())).await?).await;
         Ok(())
     }
 
@@ -319,7 +325,7 @@ impl InvalidationStore for RedisInvalidations {
     async fn settle(&self) {
         let is_in_use = {
             let known = self.known.read();
-            known.owed || known.era.is_some()
+            known.has_unrecorded_write || known.era.is_some()
         };
         if is_in_use {
             let _turn = self.turn.lock().await;

@@ -27,7 +27,7 @@ pub struct Arrival {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Edge {
+pub struct WindowBoundary {
     /// One bit for each phase at which the edge cannot be.
     excluded: [u64; 4],
     pairs: u32,
@@ -47,7 +47,7 @@ fn start_of(tick: u64, period: Duration) -> Moment {
     Moment((u128::from(tick) * u128::from(micros(period)) / u128::from(PHASES)) as u64)
 }
 
-impl Edge {
+impl WindowBoundary {
     pub fn is_known(&self) -> bool {
         self.fixed && self.pairs >= PAIRS_NEEDED
     }
@@ -67,9 +67,9 @@ impl Edge {
         self.excluded[(tick % PHASES / 64) as usize] >> (tick % 64) & 1 == 0
     }
 
-    fn keep_only(&mut self, keep: impl Fn(&Edge, u64) -> bool) {
+    fn retain_phases(&mut self, is_retained: impl Fn(&WindowBoundary, u64) -> bool) {
         let mut excluded = [0; 4];
-        for phase in (0..PHASES).filter(|phase| !keep(self, *phase)) {
+        for phase in (0..PHASES).filter(|phase| !is_retained(self, *phase)) {
             excluded[(phase / 64) as usize] |= 1 << (phase % 64);
         }
         self.excluded = excluded;
@@ -94,7 +94,7 @@ impl Edge {
         first: bool,
         unanswered: &[Arrival],
         period: Duration,
-        crowded: bool,
+        is_saturated: bool,
     ) {
         self.spread(call.by, period);
         if !first && self.is_known() && self.was_alone(call, unanswered, period) {
@@ -110,7 +110,7 @@ impl Edge {
         self.tries = if self.is_known() {
             0
         } else {
-            self.tries + u32::from(crowded)
+            self.tries + u32::from(is_saturated)
         };
         if self.tries > TRIES {
             self.tries = 0;
@@ -129,8 +129,8 @@ impl Edge {
         }
         let from = tick(earlier.from, period);
         let to = tick(later.by, period);
-        self.keep_only(|edge, phase| {
-            edge.is_possible(phase) && (phase + PHASES - from % PHASES) % PHASES <= to - from
+        self.retain_phases(|boundary, phase| {
+            boundary.is_possible(phase) && (phase + PHASES - from % PHASES) % PHASES <= to - from
         });
         self.pairs = self.pairs.saturating_add(1);
         self.fixed |= earlier_first;
@@ -156,8 +156,8 @@ impl Edge {
         }
         self.spread_at = now;
         for _ in 0..steps.min(PHASES / 2) {
-            self.keep_only(|edge, phase| {
-                (phase + PHASES - 1..=phase + PHASES + 1).any(|near| edge.is_possible(near))
+            self.retain_phases(|boundary, phase| {
+                (phase + PHASES - 1..=phase + PHASES + 1).any(|near| boundary.is_possible(near))
             });
         }
         if self.is_known()

@@ -7,9 +7,9 @@ use std::time::Duration;
 use tokio::sync::watch;
 
 /// When no other replica can still be serving what the batch has outdated.
-pub type Outcome = Result<Moment, StoreError>;
+pub type BatchOutcome = Result<Moment, StoreError>;
 
-pub enum Report {
+pub enum WriteReport {
     /// With the longest that its call can take.
     Begun(Duration),
     StillOpen,
@@ -19,12 +19,12 @@ pub enum Report {
 
 /// What was reported while the batch before it was on its way: at most one item for each open request.
 #[derive(Default)]
-pub struct Batch {
+pub struct WriteBatch {
     pub outdated: Vec<Outdated>,
     ended: usize,
     /// A write in it may have changed something. Unlike a purge, that cannot be refused any more.
     pub ends_changes: bool,
-    pub outcome: watch::Sender<Option<Outcome>>,
+    pub outcome: watch::Sender<Option<BatchOutcome>>,
 }
 
 #[derive(Default)]
@@ -32,33 +32,33 @@ pub struct OpenWrites {
     /// Writes whose end no batch has taken yet.
     count: usize,
     longest: Duration,
-    next: Option<Batch>,
+    next: Option<WriteBatch>,
     pub last_sent: Moment,
 }
 
 impl OpenWrites {
     /// Also says whether this begins a batch, which somebody then has to send.
-    pub fn report(&mut self, report: Report) -> (watch::Receiver<Option<Outcome>>, bool) {
+    pub fn report(&mut self, report: WriteReport) -> (watch::Receiver<Option<BatchOutcome>>, bool) {
         let is_first = self.next.is_none();
         let batch = self.next.get_or_insert_default();
         match report {
-            Report::Begun(timeout) => {
+            WriteReport::Begun(timeout) => {
                 self.count += 1;
                 self.longest = self.longest.max(timeout);
             }
-            Report::StillOpen => {}
-            Report::Ended(outdated) => {
+            WriteReport::StillOpen => {}
+            WriteReport::Ended(outdated) => {
                 batch.ended += 1;
                 batch.ends_changes |= outdated.is_some();
                 batch.outdated.extend(outdated);
             }
-            Report::Purged(outdated) => batch.outdated.push(outdated),
+            WriteReport::Purged(outdated) => batch.outdated.push(outdated),
         }
         (batch.outcome.subscribe(), is_first)
     }
 
     /// The batch to send, and the longest timeout of the writes that stay open after it, if any do.
-    pub fn take(&mut self, now: Moment) -> (Batch, Option<Duration>) {
+    pub fn take(&mut self, now: Moment) -> (WriteBatch, Option<Duration>) {
         let mut batch = self.next.take().unwrap_or_default();
         if batch.outdated.contains(&Outdated::Everything) {
             batch.outdated = vec![Outdated::Everything];

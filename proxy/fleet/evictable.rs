@@ -23,35 +23,35 @@ const MAX_TRANSFER: Duration = Duration::from_secs(15);
 /// Runs of `cache_trim.lua` for one value. Each drops at most 256 entries, and the next value goes on.
 const MAX_TRIMS: usize = 32;
 
-pub struct ShelfState {
+pub struct EvictableState {
     put: Script,
     trim: Script,
-    medium: Lane,
-    huge: Lane,
+    medium: BulkConnection,
+    huge: BulkConnection,
 }
 
 /// A connection for large values, with the serial of the one that it was opened beside.
-type Lane = tokio::sync::Mutex<Option<(u64, MultiplexedConnection)>>;
+type BulkConnection = tokio::sync::Mutex<Option<(u64, MultiplexedConnection)>>;
 
-impl Default for ShelfState {
-    fn default() -> ShelfState {
-        ShelfState {
+impl Default for EvictableState {
+    fn default() -> EvictableState {
+        EvictableState {
             put: Script::new(include_str!("cache_put.lua")),
             trim: Script::new(include_str!("cache_trim.lua")),
-            medium: Lane::default(),
-            huge: Lane::default(),
+            medium: BulkConnection::default(),
+            huge: BulkConnection::default(),
         }
     }
 }
 
-pub struct Shelf<'a> {
+pub struct EvictableValues<'a> {
     pub(super) connector: &'a RedisConnector,
     pub(super) seal: &'a Seal,
     pub(super) settings: &'a config::Store,
-    pub(super) state: &'a ShelfState,
+    pub(super) state: &'a EvictableState,
 }
 
-impl Shelf<'_> {
+impl EvictableValues<'_> {
     fn name(&self, key: &str) -> String {
         format!("{}{key}", self.settings.prefix)
     }
@@ -61,7 +61,7 @@ impl Shelf<'_> {
         let name = self.name(key);
         let (start, record) = self
             .connector
-            .timed(Cmd::getrange(&name, 0, SMALL as isize))
+            .read_with_time(Cmd::getrange(&name, 0, SMALL as isize))
             .await?;
         let mut sealed = start.filter(|start| !start.is_empty());
         if sealed.as_ref().is_some_and(|start| start.len() > SMALL) {
@@ -84,20 +84,15 @@ impl Shelf<'_> {
     }
 
     /// Those nearest to expiry make room, so that all fit `store.cache_size` and Redis's `maxmemory`.
-    pub async fn put(&self, key: &str, value: &[u8], keep: Duration) -> Result<(), StoreError> {
-        match self.add(key, value, keep).await? {
+    pub async fn put(&self, key: &str, value: &[u8], ttl: Duration) -> Result<(), StoreError> {
+        match self.add(key, value, ttl).await? {
             Some(bound) => self.trim(bound).await,
             None => Ok(()),
         }
     }
 
     /// Returns the bound that the shelf now exceeds, if any.
-    async fn add(
-        &self,
-        key: &str,
-        value: &[u8],
-        keep: Duration,
-    ) -> Result<Option<u64>, StoreError> {
+    async fn add(&self, key: &str, value: &[u8], ttl: Duration) -> Result<Option<u64>, StoreError> {
         if value.len() > LARGE_REPLY
             && let Some((Some(limit), _)) = self.memory_settings().await
             && value.len() > limit / 8
@@ -112,7 +107,7 @@ impl Shelf<'_> {
             let mut call = self.with_index(&self.state.put);
             call.key(self.name(key))
                 .arg(sealed)
-                .arg(millis(keep))
+                .arg(millis(ttl))
                 .arg(self.settings.cache_size.0);
             call.invoke_async(&mut connection).await
         };
@@ -148,15 +143,15 @@ impl Shelf<'_> {
 
     /// A script may touch only the keys that it is given. So each run names the next entries to drop.
     async fn trim(&self, bound: u64) -> Result<(), StoreError> {
-        let mut doomed: Vec<String> = Vec::new();
+        let mut to_drop: Vec<String> = Vec::new();
         for _ in 0..MAX_TRIMS {
             let mut call = self.with_index(&self.state.trim);
-            let call = &*call.key(&doomed).arg(bound);
-            doomed = self
+            let call = &*call.key(&to_drop).arg(bound);
+            to_drop = self
                 .connector
                 .run(|mut open| async move { call.invoke_async(&mut open.connection).await })
                 .await?;
-            if doomed.is_empty() {
+            if to_drop.is_empty() {
                 break;
             }
         }
@@ -194,7 +189,7 @@ impl Shelf<'_> {
         let idle = held.take().filter(|(serial, _)| *serial == open.serial);
         let sending = async {
             let idle = idle.map(|(_, connection)| connection);
-            let connection = self.connector.beside(&open, idle).await?;
+            let connection = self.connector.bulk_connection(&open, idle).await?;
             RedisResult::Ok((command(connection.clone()).await?, connection))
         };
         let (reply, connection) = tokio::time::timeout(TIMEOUT + MAX_TRANSFER, sending)

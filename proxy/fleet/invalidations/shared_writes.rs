@@ -33,7 +33,7 @@ impl SharedWrites {
     /// Drops what has ended, and says whether a write may have landed unheard. `lease` is this replica's.
     ///
     /// Nothing can end further ahead than it lasts, unless Redis's clock has stepped back.
-    pub fn tidy(&mut self, me: u64, lease: Duration, now: Moment) -> bool {
+    pub fn drop_expired(&mut self, me: u64, lease: Duration, now: Moment) -> bool {
         for (replica, until) in &mut self.leases {
             let length = self
                 .lease_millis
@@ -107,7 +107,7 @@ mod tests {
             for theirs in [LEASE, SECOND] {
                 let mut shared = SharedWrites::default();
                 shared.renew_lease(2, theirs, NOW);
-                shared.tidy(1, LEASE, NOW - step);
+                shared.drop_expired(1, LEASE, NOW - step);
                 assert_eq!(
                     shared.longest_lease_of_others(1, NOW - step),
                     theirs,
@@ -122,7 +122,7 @@ mod tests {
         let mut shared = SharedWrites::default();
         shared.announce(2, Some(SECOND * 60), NOW);
         let stepped = NOW - SECOND * 10;
-        assert!(!shared.tidy(1, LEASE, stepped));
-        assert!(shared.tidy(1, LEASE, stepped + ANNOUNCEMENT));
+        assert!(!shared.drop_expired(1, LEASE, stepped));
+        assert!(shared.drop_expired(1, LEASE, stepped + ANNOUNCEMENT));
     }
 }
