@@ -4,8 +4,8 @@
 //! granted only within it, so a crash never undercounts, and no call waits for a disk of its own.
 
 use super::book::Book;
-use super::ledger::clock_steps::ClockReading;
-use super::ledger::{Event, Ledger};
+use super::clock_reading::ClockReading;
+use super::ledger::{Event, Ledger, compat};
 use super::{Budget, BudgetState, LedgerStore};
 use crate::clock::{self, Moment, SECOND};
 use crate::config;
@@ -97,7 +97,7 @@ impl LocalLedger {
         }
         for (key, saved) in former {
             let former = saved.recover(&book.terms, now);
-            book.ledger.absorb(key, former, &book.terms, now);
+            compat::absorb(&mut book.ledger, key, former, &book.terms, now);
         }
         book.is_loaded = true;
         Ok(())

@@ -14,6 +14,7 @@
 mod account;
 mod admission;
 mod book;
+pub(crate) mod clock_reading;
 mod destination;
 mod dispatcher;
 pub(crate) mod ledger;
@@ -168,13 +169,13 @@ impl Budget {
         let Book { ledger, offset, .. } = &state.account;
         let until = state
             .backoffs
-            .until(request(), ledger.paused_until.shifted(-offset))?;
+            .until(request(), ledger.pause.until.shifted(-offset))?;
         Some(until.since(clock::now())).filter(|wait| !wait.is_zero())
     }
 
     fn is_paused(&self) -> bool {
         let account = &self.lock().account;
-        account.now() < account.ledger.paused_until
+        account.now() < account.ledger.pause.until
     }
 
     fn try_pass(self: &Arc<Self>, ask: &Ask, now: Moment) -> Option<Permit> {

@@ -95,7 +95,7 @@ impl Budget {
             queued: state.scheduler.len(),
             reserved: account.reservations.total().all,
             guard_seconds: ledger.guard(&account.terms, now).as_secs_f64(),
-            paused_seconds: ledger.paused_until.since(now).as_secs_f64(),
+            paused_seconds: ledger.pause.until.since(now).as_secs_f64(),
         }
     }
 }

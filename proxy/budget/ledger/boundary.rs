@@ -1,10 +1,20 @@
-//! Learns whether a short window is fixed to the vendor's clock, and where it turns.
+//! Learns whether a short window is fixed to the vendor's clock, and at which moment it turns.
 //!
-//! If the vendor counts a call as the first of its window although another certainly came less than
-//! a period before, an edge lies between the two. That rules out a rolling window. If both were
-//! firsts, it also rules out a window that starts with its first call. Every such pair narrows the
-//! phases at which the edge can be, and any reply that does not fit discards all that was learnt.
+//! With a window of a second and slow replies, the guard costs 9% of the budget. The ledger wins that back if
+//! it can prove that the vendor's windows are fixed:
+//!
+//! 1. Calls are spaced evenly, and each reply's `Remaining` shows whether its call was the first of a window.
+//! 2. If a call was a first although another call certainly came less than a period before, a boundary lies
+//!    between the two. That rules out a rolling window. If both calls were firsts, it also rules out a window
+//!    that starts with its first call.
+//! 3. Every such *pair* narrows down where the boundary can be. After a few pairs, calls go at the full rate,
+//!    clear of the boundary.
+//!
+//! Any reply that does not fit discards all that was learnt, and so brings the guard back.
+//!
+//! Time is counted in *ticks*, of which a period has [`PHASES`]. A tick's *phase* is its place in the period.
 
+use super::arrival::Arrival;
 use crate::clock::{Moment, micros};
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
@@ -12,29 +22,27 @@ use std::time::Duration;
 
 const PHASES: u64 = 256;
 const PAIRS_NEEDED: u32 = 4;
-const REMEMBERED: usize = 16;
-/// The candidates spread by one phase in this many periods, for clocks that drift 200 ppm apart.
+const RECENT_CALLS: usize = 16;
+/// Once in this many periods, the possible phases spread by one on each side. That allows for clocks that
+/// drift 200 ppm apart.
 const PERIODS_PER_SPREAD: u64 = 20;
-/// After this many calls without a result, stop spacing calls out for a while.
-const TRIES: u32 = 60;
+/// After this many calls without a result, calls are not spaced for the time [`REST`].
+const MAX_TRIES: u32 = 60;
 const REST: Duration = Duration::from_secs(600);
-
-/// The times between which a call reached the vendor.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Arrival {
-    pub from: Moment,
-    pub by: Moment,
-}
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct WindowBoundary {
-    /// One bit for each phase at which the edge cannot be.
+    /// One bit for each phase at which the boundary cannot be.
     excluded: [u64; 4],
+    /// How many pairs have narrowed `excluded`.
     pairs: u32,
+    /// Both calls of some pair were firsts, which proves that the windows are fixed.
     fixed: bool,
+    /// When the possible phases last spread.
     spread_at: Moment,
     /// Recent calls, and whether each was the first of its window.
     recent: VecDeque<(Arrival, bool)>,
+    /// Calls that were made on a saturated budget and have not settled the boundary.
     tries: u32,
     resting_until: Moment,
 }
@@ -52,7 +60,7 @@ impl WindowBoundary {
         self.fixed && self.pairs >= PAIRS_NEEDED
     }
 
-    /// Calls that go in a bunch show nothing, so they are worth spacing out while this holds.
+    /// Whether calls are worth spacing out. Calls that go in a bunch show nothing about the boundary.
     pub fn wants_evidence(&self, now: Moment) -> bool {
         !self.is_known() && !self.recent.is_empty() && now >= self.resting_until
     }
@@ -75,9 +83,11 @@ impl WindowBoundary {
         self.excluded = excluded;
     }
 
-    /// A time by which the window has certainly turned since `at`.
+    /// A time by which the window has certainly turned since `at`. `None` if the boundary is not known, or if
+    /// no reply has come for so long that the clocks may have drifted.
     pub fn turned_by(&self, at: Moment, period: Duration) -> Option<Moment> {
-        if !self.is_known() || at.since(self.spread_at) > period * 2 * PERIODS_PER_SPREAD as u32 {
+        let is_stale = at.since(self.spread_at) > period * 2 * PERIODS_PER_SPREAD as u32;
+        if !self.is_known() || is_stale {
             return None;
         }
         let now = tick(at, period);
@@ -87,54 +97,62 @@ impl WindowBoundary {
             .map(|tick| start_of(tick + 1, period).shifted(1))
     }
 
-    /// `unanswered` are our other calls that may have been counted too.
+    /// Takes in whether `call` was the first of its window. `unanswered` are our other calls, which the
+    /// vendor may have counted too.
     pub fn observe(
         &mut self,
         call: Arrival,
-        first: bool,
+        is_first: bool,
         unanswered: &[Arrival],
         period: Duration,
         is_saturated: bool,
     ) {
         self.spread(call.by, period);
-        if !first && self.is_known() && self.was_alone(call, unanswered, period) {
+        let should_be_first = self.is_known() && self.was_alone(call, unanswered, period);
+        if should_be_first && !is_first {
             self.forget();
         }
-        let this = (call, first);
+        let this = (call, is_first);
         for other in self.recent.clone() {
             self.compare(other, this, period);
             self.compare(this, other, period);
         }
         self.recent.push_front(this);
-        self.recent.truncate(REMEMBERED);
+        self.recent.truncate(RECENT_CALLS);
         self.tries = if self.is_known() {
             0
         } else {
             self.tries + u32::from(is_saturated)
         };
-        if self.tries > TRIES {
+        if self.tries > MAX_TRIES {
             self.tries = 0;
             self.resting_until = call.by + REST;
         }
     }
 
+    /// If the two calls are a pair, excludes every phase that does not lie between them.
     fn compare(
         &mut self,
-        (earlier, earlier_first): (Arrival, bool),
-        (later, first): (Arrival, bool),
+        (earlier, is_earlier_first): (Arrival, bool),
+        (later, is_later_first): (Arrival, bool),
         period: Duration,
     ) {
-        if !first || earlier.by >= later.from || later.by.since(earlier.from) >= period {
+        let is_certainly_earlier = earlier.by < later.from;
+        let is_within_period = later.by.since(earlier.from) < period;
+        let is_pair = is_later_first && is_certainly_earlier && is_within_period;
+        if !is_pair {
             return;
         }
         let from = tick(earlier.from, period);
         let to = tick(later.by, period);
         self.retain_phases(|boundary, phase| {
-            boundary.is_possible(phase) && (phase + PHASES - from % PHASES) % PHASES <= to - from
+            let ticks_after_from = (phase + PHASES - from % PHASES) % PHASES;
+            boundary.is_possible(phase) && ticks_after_from <= to - from
         });
         self.pairs = self.pairs.saturating_add(1);
-        self.fixed |= earlier_first;
-        if self.excluded == [u64::MAX; 4] {
+        self.fixed |= is_earlier_first;
+        let is_contradictory = self.excluded == [u64::MAX; 4];
+        if is_contradictory {
             self.forget();
         }
     }
@@ -149,6 +167,8 @@ impl WindowBoundary {
         !others.any(|other| other.by >= start_of(opened, period) && other.from <= call.by)
     }
 
+    /// Allows for the drift since the last spread, and gives up a boundary that has become too vague to be of
+    /// use.
     fn spread(&mut self, now: Moment, period: Duration) {
         let steps = micros(now.since(self.spread_at)) / (micros(period) * PERIODS_PER_SPREAD);
         if steps == 0 {
@@ -160,14 +180,8 @@ impl WindowBoundary {
                 (phase + PHASES - 1..=phase + PHASES + 1).any(|near| boundary.is_possible(near))
             });
         }
-        if self.is_known()
-            && self
-                .excluded
-                .iter()
-                .map(|bits| bits.count_ones())
-                .sum::<u32>()
-                < PHASES as u32 / 4
-        {
+        let excluded: u32 = self.excluded.iter().map(|bits| bits.count_ones()).sum();
+        if self.is_known() && excluded < PHASES as u32 / 4 {
             self.forget();
         }
     }

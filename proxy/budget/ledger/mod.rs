@@ -1,11 +1,44 @@
 //! The exact account of what has been spent. No I/O and no clock: events and the time come in.
 //!
-//! The vendor counts arrivals. A call arrives after it is written, and before the earlier of its
-//! reply's first byte and the write plus a guard. Its slot is free one window after that.
+//! A token bucket is not a vendor's window: a bucket of 1,200 an hour admits nearly 2,400 calls in its first
+//! hour. So each limit is a [`RateWindow`] of *slots*. A call takes one slot in every window, and the ledger
+//! knows when each slot is free again. A call has a *ticket* from its grant until its reply has been read,
+//! and each [`Event`] names a ticket.
+//!
+//! # The guard
+//!
+//! The vendor counts a call when it arrives, and the gateway knows only when it was sent. Two calls that are
+//! sent a second apart can arrive closer together. So the ledger assumes that a call arrived as late as it
+//! could have: when the reply's first byte came, or one *guard* (`budget.guard`) after the write, whichever
+//! is earlier. The call's slot is free again one period after that.
+//!
+//! This is safe whether the vendor's windows roll, follow the calendar or start with a first call, as long as
+//! no call is delayed by more than the guard. A 429 therefore widens the guard for a while.
+//!
+//! # Invariants
+//!
+//! - In doubt, the ledger counts too much. A call that is granted but not yet written takes a slot of every
+//!   window, and is refunded only if it ends unwritten.
+//! - An event that is applied twice counts once, so a store may repeat an event after a failure.
+//! - All that was learnt from the vendor expires or is tested again, and [`Event::Resumed`] clears it.
+//! - The ledger is stored as JSON that other releases read too, so the stored names never change.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `window` | One limit's slots, and the calls that other users of the key have made |
+//! | `arrival` | When a call reached the vendor |
+//! | `replies` | The steps by which a reply changes the ledger |
+//! | `pause` | The pause after a 429, and the widened guard |
+//! | `boundary` | Wins the guard back for a short window that is fixed to the vendor's clock |
+//! | `allowance` | Limits that hold for one part of the API |
+//! | `recovery` | Reloads, crashes, dead replicas, lost data and steps of the clock |
+//! | `compat` | Ledgers of earlier releases |
 
 pub mod allowance;
+mod arrival;
 mod boundary;
-pub mod clock_steps;
+pub mod compat;
+pub mod pause;
 mod recovery;
 mod replies;
 #[cfg(test)]
@@ -16,14 +49,13 @@ use crate::budget::signals::Signals;
 use crate::clock::Moment;
 use crate::config::{self, Priority};
 use allowance::{Allowances, PathScope};
-use boundary::Arrival;
+use arrival::Arrival;
+use pause::Pause;
+use replies::AnsweredCall;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::time::Duration;
-use window::{LONG, RateWindow, Skew, WindowSlot};
-
-/// A widened guard loses half of its extra in this time.
-const GUARD_HALF_LIFE: Duration = Duration::from_secs(600);
+use window::{RateWindow, Skew, WindowSlot};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Ledger {
@@ -31,20 +63,22 @@ pub struct Ledger {
     pub(in crate::budget) open: BTreeMap<u64, Ticket>,
     /// Tickets that are granted but not yet written. Each takes a slot of every window.
     pub(in crate::budget) unwritten: u32,
-    pub(in crate::budget) writes: u32,
-    pub(in crate::budget) paused_until: Moment,
-    pub(in crate::budget) paused_at: Moment,
-    refusals: u32,
-    extra_guard: Duration,
-    pub(in crate::budget) skew: Option<Skew>,
+    /// Open tickets that are for writes, which `budget.write_concurrency` caps.
+    writes: u32,
+    #[serde(flatten)]
+    pub(in crate::budget) pause: Pause,
+    /// What `Date` headers have shown of the vendor's clock, on which a `utc` window turns.
+    skew: Option<Skew>,
     /// The usual time from a write to the latest that the call can have arrived.
     lag: Duration,
-    pub(in crate::budget) granted_at: Moment,
+    /// When the latest call was granted.
+    granted_at: Moment,
+    /// When a call last had to wait for a window.
     #[serde(rename = "crowded_at")]
-    pub(in crate::budget) saturated_at: Moment,
-    /// The keys of ledgers that were once kept apart for this account, and whose calls are counted here.
+    saturated_at: Moment,
+    /// The keys of the ledgers that [`compat::absorb`] has added to this one.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub(in crate::budget) absorbed: Vec<String>,
+    absorbed: Vec<String>,
     #[serde(default, skip_serializing_if = "Allowances::is_empty")]
     pub(in crate::budget) allowances: Allowances,
 }
@@ -52,26 +86,27 @@ pub struct Ledger {
 /// One call, from its grant until its reply has been read.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(in crate::budget) struct Ticket {
+    /// The replica that makes the call. On one node it is 0.
     pub owner: u64,
     pub write: bool,
+    /// `None` until the request is written.
     pub arrival: Option<Arrival>,
     pub answered: bool,
+    /// The call's slot in each window. It is emptied when the windows are rebuilt, and the slots then stay as
+    /// they are held.
     pub slots: Vec<WindowSlot>,
     #[serde(default)]
     pub scope: PathScope,
 }
 
+/// What has happened to a ticket's call.
 #[derive(Clone, Debug)]
 pub enum Event {
-    Written {
-        began: Moment,
-        ended: Moment,
-    },
-    Answered {
-        at: Moment,
-        signals: Signals,
-    },
-    /// If it was never written, it cost nothing.
+    /// The request was written to the vendor between these times.
+    Written { began: Moment, ended: Moment },
+    /// The head of the reply has come.
+    Answered { at: Moment, signals: Signals },
+    /// The call is over. If it was never written, it cost nothing.
     Ended,
     /// Ops have cleared all that was learnt from the vendor. It is about no ticket.
     Resumed,
@@ -90,6 +125,7 @@ impl Event {
     }
 }
 
+/// Whether the ledger lets a call go.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum LedgerGate {
     Open,
@@ -99,10 +135,11 @@ pub enum LedgerGate {
 }
 
 impl Ledger {
+    /// Frees the slots whose time has come, and drops what has expired.
     pub fn advance(&mut self, now: Moment) {
-        self.windows
-            .iter_mut()
-            .for_each(|window| window.advance(now));
+        for window in &mut self.windows {
+            window.advance(now);
+        }
         self.allowances.advance(now);
     }
 
@@ -129,32 +166,25 @@ impl Ledger {
             .count()
     }
 
-    pub(in crate::budget) fn skew(&self) -> Skew {
+    fn skew(&self) -> Skew {
         self.skew.unwrap_or_default()
     }
 
+    /// The windows that the config has.
     pub(in crate::budget) fn enforced(&self) -> impl Iterator<Item = &RateWindow> {
-        self.windows
-            .iter()
-            .filter(|window| window.configured.is_some())
+        self.windows.iter().filter(|window| window.is_enforced())
     }
 
+    /// The longest that a call is assumed to take from its write to the vendor.
     pub fn guard(&self, terms: &config::Budget, now: Moment) -> Duration {
-        if self.extra_guard.is_zero() {
-            return terms.guard.0;
-        }
-        terms.guard.0
-            + self
-                .extra_guard
-                .mul_f64(0.5_f64.powf(now.since(self.paused_at).div_duration_f64(GUARD_HALF_LIFE)))
+        self.pause.guard(terms.guard.0, now)
     }
 
-    fn reserve(window: &RateWindow, terms: &config::Budget, priority: Priority) -> u32 {
-        let applies = priority == Priority::Low && window.period >= LONG;
-        if applies {
-            (f64::from(window.limit()) * terms.reserve.0 + 1e-9) as u32
-        } else {
-            0
+    /// When a call that was written between `began` and `ended` arrives, as long as no reply says more.
+    fn arrival(&self, terms: &config::Budget, began: Moment, ended: Moment) -> Arrival {
+        Arrival {
+            from: began,
+            by: ended + self.guard(terms, ended),
         }
     }
 
@@ -169,7 +199,7 @@ impl Ledger {
         self.turn_within(Duration::ZERO, terms, priority, nth, now)
     }
 
-    /// The same, by the windows of at least `shortest`.
+    /// As [`Ledger::turn`], but only windows with a period of at least `shortest` count.
     pub fn turn_within(
         &self,
         shortest: Duration,
@@ -178,49 +208,58 @@ impl Ledger {
         nth: u64,
         now: Moment,
     ) -> Moment {
-        let start = now.max(self.paused_until);
-        let free_at = |window: &RateWindow, from: Moment| {
-            window.free_at(
-                Arrival {
-                    from,
-                    by: from + self.lag,
-                },
-                self.skew(),
-            )
-        };
-        let turns =
-            self.enforced()
-                .filter(|window| window.period >= shortest)
-                .map(|window| {
-                    let usable = u64::from(
-                        window
-                            .limit()
-                            .saturating_sub(Ledger::reserve(window, terms, priority)),
-                    )
-                    .max(1);
-                    let laps = nth.saturating_sub(1) / usable;
-                    let place = nth.saturating_sub(1) % usable + 1;
-                    let first = match (window.taken() + u64::from(self.unwritten) + place)
-                        .saturating_sub(usable)
-                    {
-                        0 => start,
-                        needed => start
-                            .max(window.freed_by(needed, (free_at(window, now), self.unwritten))),
-                    };
-                    let lap = if window.utc || window.boundary.is_known() {
-                        window.period
-                    } else {
-                        window.period + self.lag
-                    };
-                    match u32::try_from(laps).unwrap_or(u32::MAX) {
-                        0 => first,
-                        laps => free_at(window, first) + lap.saturating_mul(laps - 1),
-                    }
-                });
-        turns.max().unwrap_or(start)
+        let share = reserved_share(terms, priority);
+        self.enforced()
+            .filter(|window| window.period >= shortest)
+            .map(|window| self.turn_in_window(window, share, nth, now))
+            .max()
+            .unwrap_or(now.max(self.pause.until))
     }
 
-    /// Whether a call may go now and still leave room for `others`.
+    /// When the `nth` call can go by `window` alone, if it may not spend the last `reserved_share`.
+    ///
+    /// The calls go in laps that each fill the window. The `nth` has the same place in its lap as one
+    /// call of the first lap, and so goes a whole number of laps after that call.
+    fn turn_in_window(
+        &self,
+        window: &RateWindow,
+        reserved_share: f64,
+        nth: u64,
+        now: Moment,
+    ) -> Moment {
+        let free_after = |sent: Moment| {
+            let arrival = Arrival {
+                from: sent,
+                by: sent + self.lag,
+            };
+            window.free_at(arrival, self.skew())
+        };
+        let usable = window
+            .limit()
+            .saturating_sub(window.reserve(reserved_share));
+        let per_lap = u64::from(usable).max(1);
+        let earlier_calls = nth.saturating_sub(1);
+        let laps = u32::try_from(earlier_calls / per_lap).unwrap_or(u32::MAX);
+        let place_in_lap = earlier_calls % per_lap + 1;
+
+        let wanted = window.taken() + u64::from(self.unwritten) + place_in_lap;
+        let mut in_first_lap = now.max(self.pause.until);
+        if wanted > per_lap {
+            let unwritten = (free_after(now), self.unwritten);
+            in_first_lap = in_first_lap.max(window.freed_by(wanted - per_lap, unwritten));
+        }
+        if laps == 0 {
+            return in_first_lap;
+        }
+        let lap = if window.utc || window.boundary.is_known() {
+            window.period
+        } else {
+            window.period + self.lag
+        };
+        free_after(in_first_lap) + lap.saturating_mul(laps - 1)
+    }
+
+    /// Whether a call may go now and still leave room for `others` calls of other replicas.
     pub fn gate(
         &self,
         terms: &config::Budget,
@@ -232,14 +271,15 @@ impl Ledger {
         if turn > now {
             return LedgerGate::Until(turn);
         }
+        let share = reserved_share(terms, priority);
         let taken = i64::from(self.unwritten) + i64::from(others);
-        let tight = self
+        let may_be_spent = self
             .enforced()
-            .any(|window| window.room() - taken <= Ledger::reserve(window, terms, priority).into());
-        let full = terms
+            .any(|window| window.room() - taken <= window.reserve(share).into());
+        let is_at_cap = terms
             .concurrency
             .is_some_and(|cap| self.open.len() + others as usize >= cap as usize);
-        if tight || full {
+        if may_be_spent || is_at_cap {
             LedgerGate::Busy
         } else {
             LedgerGate::Open
@@ -259,11 +299,11 @@ impl Ledger {
         let turns = self
             .allowances
             .of(scope)
-            .filter_map(|own| own.turn(count, reserve));
+            .filter_map(|allowance| allowance.turn(count, reserve));
         turns.fold(now, Moment::max)
     }
 
-    /// Whether a call may go now by the same.
+    /// Whether a call may go now by what the vendor has said of `scope` alone.
     pub fn gate_of_scope(
         &self,
         scope: PathScope,
@@ -272,12 +312,8 @@ impl Ledger {
         now: Moment,
     ) -> LedgerGate {
         let reserve = reserved_share(terms, priority);
-        let Some(usable) = self
-            .allowances
-            .of(scope)
-            .map(|own| own.usable(reserve))
-            .min()
-        else {
+        let allowances = self.allowances.of(scope);
+        let Some(usable) = allowances.map(|allowance| allowance.usable(reserve)).min() else {
             return LedgerGate::Open;
         };
         let open = self
@@ -293,6 +329,7 @@ impl Ledger {
         }
     }
 
+    /// Whether one more write fits `budget.write_concurrency`, beside `others` of other replicas.
     pub fn takes_writes(&self, terms: &config::Budget, others: u32) -> bool {
         terms
             .write_concurrency
@@ -304,86 +341,131 @@ impl Ledger {
         self.saturated_at = now;
     }
 
-    /// While the budget is saturated and the guard costs over 2%, calls are spaced evenly to find the window's edge.
+    /// When the next call may go if calls are being spaced evenly, and otherwise a time long past.
+    ///
+    /// Calls are spaced to find a window's boundary. That is worth it only while the budget is saturated
+    /// and the guard costs over 2% of it.
     pub fn spaced_until(&self, now: Moment) -> Moment {
-        let learning = self.enforced().filter(|window| {
-            window.boundary.wants_evidence(now)
-                && now < self.saturated_at + window.period * 2
-                && self.lag > window.period / 50
-        });
-        learning
+        let is_worth_learning = |window: &&RateWindow| {
+            let is_guard_costly = self.lag > window.period / 50;
+            let would_gain = is_guard_costly && window.is_saturated(self.saturated_at, now);
+            would_gain && window.boundary.wants_evidence(now)
+        };
+        self.enforced()
+            .filter(is_worth_learning)
             .map(|window| self.granted_at + window.period / window.limit())
             .max()
             .unwrap_or_default()
     }
 
+    /// Opens the ticket `id` for a call that the replica `owner` will make.
     pub fn grant(&mut self, id: u64, owner: u64, write: bool, scope: PathScope, now: Moment) {
-        self.admit(
-            id,
-            Ticket {
-                owner,
-                write,
-                arrival: None,
-                answered: false,
-                slots: Vec::new(),
-                scope,
-            },
-        );
+        let ticket = Ticket {
+            owner,
+            write,
+            arrival: None,
+            answered: false,
+            slots: Vec::new(),
+            scope,
+        };
+        self.open_ticket(id, ticket);
         self.granted_at = now;
     }
 
-    pub(in crate::budget) fn admit(&mut self, id: u64, ticket: Ticket) {
+    fn open_ticket(&mut self, id: u64, ticket: Ticket) {
         self.unwritten += u32::from(ticket.arrival.is_none());
         self.writes += u32::from(ticket.write);
         self.open.insert(id, ticket);
     }
 
-    pub(in crate::budget) fn end(&mut self, id: u64) {
-        if let Some(ticket) = self.open.remove(&id) {
-            self.unwritten = self
-                .unwritten
-                .saturating_sub(ticket.arrival.is_none().into());
-            self.writes = self.writes.saturating_sub(ticket.write.into());
-            if ticket.arrival.is_some() && !ticket.answered {
-                self.allowances.spend(ticket.scope);
-            }
-            self.count_uncertain_calls();
+    fn close_ticket(&mut self, id: u64) {
+        let Some(ticket) = self.open.remove(&id) else {
+            return;
+        };
+        if ticket.arrival.is_none() {
+            self.unwritten = self.unwritten.saturating_sub(1);
+        } else if !ticket.answered {
+            // No reply has counted the call in its scope, but the vendor may have had it.
+            self.allowances.spend(ticket.scope);
         }
+        if ticket.write {
+            self.writes = self.writes.saturating_sub(1);
+        }
+        self.count_uncertain_calls();
     }
 
-    /// An event for a ticket that is unknown, or that has had it already, changes nothing.
+    /// Enters what has happened to the ticket `id`. Nothing changes if the ticket is unknown, or has had
+    /// this event already.
     pub fn apply(&mut self, terms: &config::Budget, id: u64, event: &Event) {
         match event {
             Event::Written { began, ended } => {
                 self.advance(*began);
-                self.written(
-                    id,
-                    Arrival {
-                        from: *began,
-                        by: *ended + self.guard(terms, *ended),
-                    },
-                );
+                self.mark_written(id, self.arrival(terms, *began, *ended));
             }
-            Event::Answered { at, signals } => self.answered(terms, id, *at, signals),
-            Event::Ended => self.end(id),
+            Event::Answered { at, signals } => {
+                if let Some(call) = self.mark_answered(id, *at, signals) {
+                    call.enter_in(self, terms);
+                }
+            }
+            Event::Ended => self.close_ticket(id),
             Event::Resumed => self.forget_what_was_learnt(),
         }
     }
 
-    pub(in crate::budget) fn written(&mut self, id: u64, call: Arrival) {
+    /// Gives the ticket its slot in each window.
+    fn mark_written(&mut self, id: u64, arrival: Arrival) {
         let skew = self.skew();
-        if let Some(ticket) = self
-            .open
-            .get_mut(&id)
-            .filter(|ticket| ticket.arrival.is_none())
-        {
-            ticket.arrival = Some(call);
-            ticket.slots = self
-                .windows
-                .iter_mut()
-                .map(|window| window.hold(1, window.free_at(call, skew)))
-                .collect();
-            self.unwritten = self.unwritten.saturating_sub(1);
+        let Some(ticket) = self.open.get_mut(&id) else {
+            return;
+        };
+        if ticket.arrival.is_some() {
+            return;
+        }
+        ticket.arrival = Some(arrival);
+        let windows = self.windows.iter_mut();
+        ticket.slots = windows
+            .map(|window| window.hold(1, window.free_at(arrival, skew)))
+            .collect();
+        self.unwritten = self.unwritten.saturating_sub(1);
+    }
+
+    /// `None` unless the ticket's call is written and has had no answer yet.
+    fn mark_answered<'a>(
+        &mut self,
+        id: u64,
+        at: Moment,
+        signals: &'a Signals,
+    ) -> Option<AnsweredCall<'a>> {
+        let ticket = self.open.get_mut(&id)?;
+        let mut arrival = ticket.arrival?;
+        if ticket.answered {
+            return None;
+        }
+        ticket.answered = true;
+        // The call arrived before its reply did.
+        arrival.by = arrival.by.min(at).max(arrival.from);
+        Some(AnsweredCall {
+            arrival,
+            slots: std::mem::take(&mut ticket.slots),
+            scope: ticket.scope,
+            at,
+            signals,
+        })
+    }
+
+    fn count_uncertain_calls(&mut self) {
+        for window in &mut self.windows {
+            window.count_uncertain_calls(unanswered(&self.open));
+        }
+    }
+
+    /// Leaves only the config, and the count of our own calls.
+    fn forget_what_was_learnt(&mut self) {
+        self.pause.clear();
+        self.skew = None;
+        self.allowances = Allowances::default();
+        for window in &mut self.windows {
+            window.forget_what_was_learnt();
         }
     }
 }
@@ -395,4 +477,11 @@ fn reserved_share(terms: &config::Budget, priority: Priority) -> f64 {
     } else {
         0.0
     }
+}
+
+/// The calls that are written and have had no reply yet.
+fn unanswered(open: &BTreeMap<u64, Ticket>) -> impl Iterator<Item = Arrival> {
+    open.values()
+        .filter(|ticket| !ticket.answered)
+        .filter_map(|ticket| ticket.arrival)
 }

@@ -1,41 +1,34 @@
-//! Brings a ledger through a reload, a crash, a dead replica or a store that has forgotten.
-//! In doubt, it counts too much.
+//! Brings a ledger through a reload, a crash, a dead replica, a store that has lost data, or a step of the
+//! clock. In doubt, it counts too much.
 
 use super::Ledger;
-use super::boundary::Arrival;
-use super::window::RateWindow;
+use super::window::{RateWindow, share_of};
+
 use crate::clock::{Moment, SECOND};
 use crate::config::{self, Rate};
 use std::time::Duration;
 
-/// A window that no config wants is kept for its period, and at least this long.
+/// A window that the config has dropped goes on counting for its period, and at least this long.
 const UNWANTED_LIFETIME: Duration = Duration::from_secs(60);
-/// Left after damage where the vendor reports its own count: a login, and the call that brings the report.
+/// The calls that are allowed after a ledger was lost, if the vendor reports what remains: a login, and the
+/// call whose reply brings the vendor's figure.
 const PROBE_CALLS: u32 = 2;
+/// The credit where no window calls for less.
+const AMPLE_CREDIT: u32 = 1 << 20;
 
 impl Ledger {
     /// Puts `terms` in force, keeping what was spent.
     pub fn conform(&mut self, terms: &config::Budget, now: Moment) {
         self.advance(now);
         for rate in &terms.limits {
-            if !self
-                .windows
-                .iter()
-                .any(|window| window.is(rate.period, rate.utc))
-            {
-                let mut window = RateWindow::new(rate);
-                if let Some(longest) = self.windows.iter().max_by_key(|window| window.period) {
-                    window.inherit(longest, now, self.skew());
-                }
-                self.windows.push(window);
-            }
+            self.add_window_if_new(rate, now);
         }
         for window in &mut self.windows {
             let rate = terms
                 .limits
                 .iter()
                 .find(|rate| window.is(rate.period, rate.utc));
-            if rate.is_some() || window.configured.is_some() {
+            if rate.is_some() || window.is_enforced() {
                 window.wanted_at = now;
             }
             window.configured = rate.map(|rate| rate.limit);
@@ -45,43 +38,59 @@ impl Ledger {
         self.windows
             .retain(|window| now < window.wanted_at + window.period.max(UNWANTED_LIFETIME));
         if self.windows.len() != before {
-            self.open
-                .values_mut()
-                .for_each(|ticket| ticket.slots.clear());
+            self.detach_slots();
         }
     }
 
-    /// Ends the calls of owners that are gone. One that was only granted may have been sent.
+    /// A new window starts with the calls that the longest window holds, so that it grants no fresh burst.
+    fn add_window_if_new(&mut self, rate: &Rate, now: Moment) {
+        if self
+            .windows
+            .iter()
+            .any(|window| window.is(rate.period, rate.utc))
+        {
+            return;
+        }
+        let mut window = RateWindow::new(rate);
+        if let Some(longest) = self.windows.iter().max_by_key(|window| window.period) {
+            window.inherit(longest, now, self.skew());
+        }
+        self.windows.push(window);
+    }
+
+    /// For when the windows have been rebuilt, and the open tickets' slots do not match them any more.
+    /// Those slots stay held for the whole guard.
+    fn detach_slots(&mut self) {
+        for ticket in self.open.values_mut() {
+            ticket.slots.clear();
+        }
+    }
+
+    fn tickets_of(&self, is_owner: impl Fn(u64) -> bool) -> Vec<u64> {
+        let owned = self
+            .open
+            .iter()
+            .filter(|(_, ticket)| is_owner(ticket.owner));
+        owned.map(|(id, _)| *id).collect()
+    }
+
+    /// Ends the calls of owners that are gone. A call that was only granted may have been sent, so it
+    /// counts as written now.
     pub fn write_off(
         &mut self,
         is_gone: impl Fn(u64) -> bool,
         terms: &config::Budget,
         now: Moment,
     ) {
-        let ids: Vec<u64> = self
-            .open
-            .iter()
-            .filter(|(_, ticket)| is_gone(ticket.owner))
-            .map(|(id, _)| *id)
-            .collect();
-        for id in ids {
-            self.written(
-                id,
-                Arrival {
-                    from: now,
-                    by: now + self.guard(terms, now),
-                },
-            );
-            self.end(id);
+        for id in self.tickets_of(is_gone) {
+            self.mark_written(id, self.arrival(terms, now, now));
+            self.close_ticket(id);
         }
     }
 
     /// Counts up to `count` calls that may have been written as late as `at`.
     pub fn assume_spent(&mut self, count: u32, terms: &config::Budget, at: Moment) {
-        let call = Arrival {
-            from: at,
-            by: at + self.guard(terms, at),
-        };
+        let call = self.arrival(terms, at, at);
         let skew = self.skew();
         for window in &mut self.windows {
             window.hold(count.min(window.limit()), window.free_at(call, skew));
@@ -92,19 +101,16 @@ impl Ledger {
     pub fn assume_the_worst(&mut self, terms: &config::Budget, now: Moment) {
         let skew = self.skew();
         for window in &mut self.windows {
-            let reported = terms
+            let is_reported = terms
                 .headers
                 .iter()
                 .any(|names| names.window.0 == window.period && names.remaining.is_some());
-            window.assume_only(
-                if reported && window.period > SECOND {
-                    PROBE_CALLS
-                } else {
-                    0
-                },
-                now,
-                skew,
-            );
+            let left = if is_reported && window.period > SECOND {
+                PROBE_CALLS
+            } else {
+                0
+            };
+            window.assume_only(left, now, skew);
         }
     }
 
@@ -113,26 +119,12 @@ impl Ledger {
         other.conform(terms, now);
         other.write_off(|_| true, terms, now);
         self.combine(&other, RateWindow::raise_to);
-        self.open
-            .values_mut()
-            .for_each(|ticket| ticket.slots.clear());
+        self.detach_slots();
         self.advance(now);
     }
 
-    /// Adds the calls of `other`, which was stored under `key`, unless that was done before.
-    pub fn absorb(&mut self, key: &str, mut other: Ledger, terms: &config::Budget, now: Moment) {
-        if self.absorbed.iter().any(|absorbed| absorbed == key) {
-            return;
-        }
-        self.absorbed.push(key.to_owned());
-        other.conform(terms, now);
-        other.cap_times(now);
-        other.write_off(|_| true, terms, now);
-        self.combine(&other, RateWindow::add);
-    }
-
     /// Combines each window with the one of `other` that has the same period, and keeps the longer pause.
-    fn combine(&mut self, other: &Ledger, combine: fn(&mut RateWindow, &RateWindow)) {
+    pub(super) fn combine(&mut self, other: &Ledger, combine: fn(&mut RateWindow, &RateWindow)) {
         for window in &mut self.windows {
             if let Some(other) = other
                 .windows
@@ -143,20 +135,16 @@ impl Ledger {
             }
         }
         self.allowances.raise_to(&other.allowances);
-        self.paused_until = self.paused_until.max(other.paused_until);
+        self.pause.extend_to(other.pause.until);
     }
 
     /// Adds what replica `me` remembers in `known` and this ledger has lost.
     pub fn restore(&mut self, mut known: Ledger, me: u64, terms: &config::Budget, now: Moment) {
-        let stale: Vec<u64> = self
-            .open
-            .iter()
-            .filter(|(_, ticket)| ticket.owner == me)
-            .map(|(id, _)| *id)
-            .collect();
-        stale.into_iter().for_each(|id| self.end(id));
+        for stale in self.tickets_of(|owner| owner == me) {
+            self.close_ticket(stale);
+        }
         for (id, ticket) in known.open.extract_if(.., |_, ticket| ticket.owner == me) {
-            self.admit(id, ticket);
+            self.open_ticket(id, ticket);
         }
         self.raise_to(known, terms, now);
     }
@@ -168,8 +156,9 @@ impl Ledger {
         terms: &config::Budget,
         now: Moment,
     ) -> (Ledger, config::Budget) {
-        let part = |whole: u32| (f64::from(whole) * share + 1e-9) as u32;
+        let part = |whole: u32| share_of(whole, share);
         let limits = terms.limits.iter().map(|rate| match part(rate.limit) {
+            // A share of less than one call becomes one call in a longer period.
             0 => Rate {
                 limit: 1,
                 period: rate.period.div_f64(f64::from(rate.limit) * share),
@@ -186,21 +175,69 @@ impl Ledger {
         };
         let mut ledger = self.clone();
         ledger.write_off(|_| true, &terms, now);
-        ledger
-            .windows
-            .iter_mut()
-            .for_each(|window| window.scale(share));
+        for window in &mut ledger.windows {
+            window.scale(share);
+        }
         ledger.conform(&terms, now);
         (ledger, terms)
     }
 
-    /// How many calls may be made on trust before the ledger is saved again: 2% of the tightest
-    /// window, or one. A window of a second or less is left out; after a crash it is sat out.
+    /// How many calls may be made before the ledger is saved again: 2% of the tightest window, and at
+    /// least one. A window of a second or less is left out, since after a crash it is simply waited out.
     pub fn max_credit(&self) -> u32 {
         let limits = self
             .enforced()
             .filter(|window| window.period > SECOND)
             .map(|window| (window.limit() / 50).max(1));
-        limits.min().unwrap_or(1 << 20)
+        limits.min().unwrap_or(AMPLE_CREDIT)
+    }
+
+    /// Moves every time by `step` microseconds, as the clock has moved.
+    pub fn follow_step(&mut self, step: i64) {
+        if step != 0 {
+            self.move_times(|at| at.shifted(step), |_, at| at.shifted(step));
+            self.skew = self.skew.map(|(least, most)| (least - step, most - step));
+        }
+    }
+
+    /// Repairs a step back that nothing recorded: no call can hold its slot for much more than a window from now.
+    pub fn cap_times(&mut self, now: Moment) {
+        let slack = SECOND * 2;
+        let is_plausible = |window: &RateWindow| window.reset() <= now + window.period + slack;
+        if self.windows.iter().all(is_plausible) && self.granted_at <= now + slack {
+            return;
+        }
+        let pause_left = self.pause.until.since(self.pause.refused_at.max(now));
+        self.move_times(|at| at.min(now), |period, at| at.min(now + period));
+        self.pause.until = now + pause_left;
+        self.skew = None;
+    }
+
+    /// As [`RateWindow::move_times`]. `freeing` is also given the period of the window.
+    fn move_times(
+        &mut self,
+        past: impl Fn(Moment) -> Moment,
+        freeing: impl Fn(Duration, Moment) -> Moment,
+    ) {
+        for at in [
+            &mut self.pause.until,
+            &mut self.pause.refused_at,
+            &mut self.granted_at,
+            &mut self.saturated_at,
+        ] {
+            *at = past(*at);
+        }
+        for window in &mut self.windows {
+            let period = window.period;
+            window.move_times(&past, |at| freeing(period, at));
+        }
+        self.allowances.move_times(&past, &freeing);
+        self.detach_slots();
+        for ticket in self.open.values_mut() {
+            if let Some(arrival) = &mut ticket.arrival {
+                arrival.from = past(arrival.from);
+                arrival.by = past(arrival.by);
+            }
+        }
     }
 }

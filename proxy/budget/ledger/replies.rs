@@ -1,211 +1,184 @@
-//! What a ledger learns from a vendor's replies: what is left, what its clock says, and when to pause.
+//! What a ledger learns from a vendor's reply: what is left, what the vendor's clock says, and when to pause.
 
-use super::allowance::{Allowances, PathScope, ScopedReading};
-use super::boundary::Arrival;
-use super::window::{LONG, RateWindow, Skew};
-use super::{Ledger, Ticket};
-use crate::budget::signals::{RateReading, Signals, TooManyRequests};
+use super::Ledger;
+use super::allowance::{PathScope, ScopedReading};
+use super::arrival::Arrival;
+use super::pause::MAX_STATED_WAIT;
+use super::window::{LONG, RateWindow, WindowSlot};
+use crate::budget::signals::{RateReading, Signals};
 use crate::clock::{Moment, SECOND};
 use crate::config;
-use std::collections::BTreeMap;
 use std::time::Duration;
 
-const MAX_GUARD: Duration = Duration::from_secs(1);
-const MAX_BACKOFF: Duration = Duration::from_secs(60);
-/// A vendor's word is followed up to this or the longest window, so that one bad header cannot stop it for good.
-const MAX_PAUSE: Duration = Duration::from_secs(3600);
-/// Edges are learnt only for windows up to this period, where the guard is a real cost.
-const LEARNABLE: Duration = Duration::from_secs(2);
+/// Boundaries are learnt only for windows up to this period, where the guard is a real cost.
+const MAX_LEARNABLE_PERIOD: Duration = Duration::from_secs(2);
 
-impl Ledger {
-    pub(super) fn answered(
-        &mut self,
-        terms: &config::Budget,
-        id: u64,
-        at: Moment,
-        signals: &Signals,
-    ) {
-        let Some(ticket) = self.open.get_mut(&id).filter(|ticket| !ticket.answered) else {
-            return;
-        };
-        let Some(mut call) = ticket.arrival else {
-            return;
-        };
-        ticket.answered = true;
-        call.by = call.by.min(at).max(call.from);
-        let slots = std::mem::take(&mut ticket.slots);
-        let scope = ticket.scope;
-        self.lag = if self.lag.is_zero() {
-            call.by.since(call.from)
-        } else {
-            (self.lag * 3 + call.by.since(call.from)) / 4
-        };
-        if let Some(date) = signals.date {
-            self.read_clock((date.ahead_of(at), (date + SECOND).ahead_of(call.from)));
-        }
-        self.allowances.spend(scope);
-        let of_scope = self.take_scope_readings(signals, scope, call, at);
-        let is_accounts =
-            |reading: &&RateReading| of_scope.iter().all(|taken| taken.period != reading.period);
-        let skew = self.skew();
-        let unanswered: Vec<Arrival> = if signals.readings.is_empty() {
-            Vec::new()
-        } else {
-            unanswered(&self.open).collect()
-        };
-        for (window, slot) in self.windows.iter_mut().zip(slots) {
-            let mut readings = signals.readings.iter().filter(is_accounts);
-            if let Some(reading) = readings.find(|reading| reading.period == window.period) {
-                window.record_reading(reading, call, slot, at, &unanswered, skew);
-                if let Some(left) = reading.remaining
-                    && !window.utc
-                    && window.period <= LEARNABLE
-                {
-                    let first = reading.limit.unwrap_or(window.limit()) == left.saturating_add(1);
-                    let is_saturated = at < self.saturated_at + window.period * 2;
-                    window.boundary.observe(
-                        call,
-                        first && signals.refusal.is_none(),
-                        &unanswered,
-                        window.period,
-                        is_saturated,
-                    );
-                }
-            }
-            window.refine(slot, window.free_at(call, skew));
-        }
-        self.count_uncertain_calls();
-        // A refusal that the scope's own limit explains is no reason to pause the rest. No limit explains
-        // a wait that is longer than its window.
-        let wait = signals
-            .refusal
-            .and_then(|refusal| refusal.wait)
-            .or(signals.pause);
-        let explains =
-            |reading: &RateReading| reading.remaining == Some(0) && wait <= Some(reading.period);
-        if of_scope.iter().any(explains) {
-            return;
-        }
-        if let Some(wait) = signals.pause {
-            self.paused_until = self.paused_until.max(at + wait.min(self.longest_pause()));
-        }
-        match signals.refusal {
-            Some(refusal) => self.pause(terms, refusal, call, at),
-            None if call.from >= self.paused_at => self.refusals = 0,
-            None => {}
+/// A call whose reply has just come, with what that reply says.
+pub struct AnsweredCall<'a> {
+    pub arrival: Arrival,
+    /// The call's slot in each of the ledger's windows, in their order.
+    pub slots: Vec<WindowSlot>,
+    pub scope: PathScope,
+    /// When the reply's first byte came.
+    pub at: Moment,
+    pub signals: &'a Signals,
+}
+
+impl AnsweredCall<'_> {
+    pub fn enter_in(&self, ledger: &mut Ledger, terms: &config::Budget) {
+        self.update_lag(ledger);
+        self.update_skew(ledger);
+        ledger.allowances.spend(self.scope);
+        let of_scope = self.update_allowances(ledger);
+        self.update_windows(ledger, &of_scope);
+        ledger.count_uncertain_calls();
+        // A refusal that the scope's own limit explains is no reason to pause the rest of the account.
+        if !of_scope.iter().any(|reading| self.is_explained_by(reading)) {
+            self.update_pause(ledger, terms);
         }
     }
 
-    /// Keeps the readings that are about the call's scope and not about the account, and returns them.
-    fn take_scope_readings(
-        &mut self,
-        signals: &Signals,
-        scope: PathScope,
-        call: Arrival,
-        at: Moment,
-    ) -> Vec<RateReading> {
-        let Some(source) = &signals.source else {
+    /// The lag is a moving average, in which this call has a weight of a quarter.
+    fn update_lag(&self, ledger: &mut Ledger) {
+        let lag = self.arrival.by.since(self.arrival.from);
+        ledger.lag = if ledger.lag.is_zero() {
+            lag
+        } else {
+            (ledger.lag * 3 + lag) / 4
+        };
+    }
+
+    /// Narrows what is known of the vendor's clock by the reply's `Date`. If the two do not fit, that
+    /// clock has moved, and only this reply counts.
+    fn update_skew(&self, ledger: &mut Ledger) {
+        let Some(date) = self.signals.date else {
+            return;
+        };
+        // `Date` is rounded down to a second, and was stamped between the write and the reply.
+        let least = date.ahead_of(self.at);
+        let most = (date + SECOND).ahead_of(self.arrival.from);
+        let narrowed = ledger
+            .skew
+            .map(|known| (known.0.max(least), known.1.min(most)));
+        let fitting = narrowed.filter(|(least, most)| least <= most);
+        ledger.skew = Some(fitting.unwrap_or((least, most)));
+    }
+
+    /// Records the readings that are about the call's scope and not about the account, and returns them.
+    fn update_allowances(&self, ledger: &mut Ledger) -> Vec<RateReading> {
+        let Some(source) = &self.signals.source else {
             return Vec::new();
         };
-        let refusal = signals
-            .refusal
-            .map(|refusal| refusal.wait)
-            .or(signals.pause.map(Some));
-        let mut taken = Vec::new();
-        for reading in &signals.readings {
-            let heard = ScopedReading {
+        let mut of_scope = Vec::new();
+        for reading in &self.signals.readings {
+            let is_reported =
+                |window: &&RateWindow| window.is_enforced() && window.period == reading.period;
+            let Some(window) = ledger.windows.iter().find(is_reported) else {
+                continue;
+            };
+            let scoped = ScopedReading {
                 reading,
                 source,
-                scope,
-                call,
-                at,
-                refusal,
+                scope: self.scope,
+                call: self.arrival,
+                at: self.at,
+                is_refusal: self.signals.is_refusal(),
+                stated_wait: self.signals.stated_wait(),
             };
-            let mut windows = self.windows.iter();
-            if let Some(window) = windows
-                .find(|window| window.configured.is_some() && window.period == reading.period)
-                && self.allowances.take(&heard, window)
-            {
-                taken.push(*reading);
+            if ledger.allowances.record(&scoped, window) {
+                of_scope.push(*reading);
             }
         }
-        taken
+        of_scope
     }
 
-    /// Leaves only the config, and the count of our own calls.
-    pub(super) fn forget_what_was_learnt(&mut self) {
-        self.paused_until = Moment(0);
-        self.refusals = 0;
-        self.extra_guard = Duration::ZERO;
-        self.skew = None;
-        self.allowances = Allowances::default();
-        self.windows
-            .iter_mut()
-            .for_each(RateWindow::forget_what_was_learnt);
+    /// Gives each window its reading, unless that is one `of_scope`, and frees the call's slot as early
+    /// as the reply allows.
+    fn update_windows(&self, ledger: &mut Ledger, of_scope: &[RateReading]) {
+        let readings = &self.signals.readings;
+        let skew = ledger.skew();
+        let unanswered: Vec<Arrival> = if readings.is_empty() {
+            Vec::new()
+        } else {
+            super::unanswered(&ledger.open).collect()
+        };
+        for (window, slot) in ledger.windows.iter_mut().zip(&self.slots) {
+            let period = window.period;
+            let is_for_window = |reading: &RateReading| reading.period == period;
+            if !of_scope.iter().any(is_for_window)
+                && let Some(reading) = readings.iter().find(|reading| is_for_window(reading))
+            {
+                window.record_reading(reading, self.arrival, *slot, self.at, &unanswered, skew);
+                self.learn_boundary(window, reading, &unanswered, ledger.saturated_at);
+            }
+            window.refine(*slot, window.free_at(self.arrival, skew));
+        }
     }
 
-    pub(super) fn count_uncertain_calls(&mut self) {
-        self.windows
-            .iter_mut()
-            .for_each(|window| window.count_uncertain_calls(unanswered(&self.open)));
-    }
-
-    /// Narrows what is known of the vendor's clock, or starts again if it has moved.
-    fn read_clock(&mut self, seen: Skew) {
-        let narrowed = self
-            .skew
-            .map(|known| (known.0.max(seen.0), known.1.min(seen.1)));
-        self.skew = Some(
-            narrowed
-                .filter(|(least, most)| least <= most)
-                .unwrap_or(seen),
+    fn learn_boundary(
+        &self,
+        window: &mut RateWindow,
+        reading: &RateReading,
+        unanswered: &[Arrival],
+        saturated_at: Moment,
+    ) {
+        let Some(remaining) = reading.remaining else {
+            return;
+        };
+        if window.utc || window.period > MAX_LEARNABLE_PERIOD {
+            return;
+        }
+        let limit = reading.limit.unwrap_or(window.limit());
+        let is_first = limit == remaining.saturating_add(1) && self.signals.refusal.is_none();
+        let is_saturated = window.is_saturated(saturated_at, self.at);
+        window.boundary.observe(
+            self.arrival,
+            is_first,
+            unanswered,
+            window.period,
+            is_saturated,
         );
     }
 
-    fn longest_pause(&self) -> Duration {
-        self.enforced()
-            .map(|window| window.period)
-            .fold(MAX_PAUSE, Duration::max)
+    /// Whether a spent limit accounts for the reply. No limit explains a wait that is longer than its window.
+    fn is_explained_by(&self, reading: &RateReading) -> bool {
+        let fits_window = self
+            .signals
+            .stated_wait()
+            .is_none_or(|wait| wait <= reading.period);
+        reading.remaining == Some(0) && fits_window
     }
 
-    fn pause(
-        &mut self,
-        terms: &config::Budget,
-        refusal: TooManyRequests,
-        call: Arrival,
-        at: Moment,
-    ) {
-        // Calls that were already under way at the last 429 tell nothing new.
-        if call.from >= self.paused_at {
-            let guard = self.guard(terms, at);
-            let long_spent = self
+    fn update_pause(&self, ledger: &mut Ledger, terms: &config::Budget) {
+        if let Some(wait) = self.signals.pause {
+            let wait = wait.min(longest_pause(ledger));
+            ledger.pause.extend_to(self.at + wait);
+        }
+        let is_news = ledger.pause.learns_from(self.arrival.from);
+        let Some(refusal) = self.signals.refusal else {
+            if is_news {
+                ledger.pause.note_success();
+            }
+            return;
+        };
+        if is_news {
+            let is_long_window_spent = ledger
                 .enforced()
                 .any(|window| window.period >= LONG && window.room() <= 0);
-            let widened = if long_spent {
-                guard
-            } else {
-                (guard * 2).max(SECOND / 20).min(MAX_GUARD).max(guard)
-            };
-            self.extra_guard = widened.saturating_sub(terms.guard.0);
-            self.paused_at = at;
-            self.refusals = self.refusals.saturating_add(1);
+            ledger
+                .pause
+                .note_refusal(terms.guard.0, is_long_window_spent, self.at);
         }
-        self.windows
-            .iter_mut()
-            .for_each(|window| window.boundary.forget());
-        let backoff = (SECOND * (1 << self.refusals.saturating_sub(1).min(6))).min(MAX_BACKOFF);
-        let longest = self.longest_pause();
-        let wait = refusal
-            .wait
-            .map_or(backoff.mul_f64(1.0 + refusal.jitter / 2.0), |wait| {
-                wait.clamp(SECOND / 10, longest)
-            });
-        self.paused_until = self.paused_until.max(at + wait);
+        // A 429 does not fit what was learnt of the boundaries, so the guard applies again.
+        for window in &mut ledger.windows {
+            window.boundary.forget();
+        }
+        let longest = longest_pause(ledger);
+        ledger.pause.wait_out(refusal, longest, self.at);
     }
 }
 
-fn unanswered(open: &BTreeMap<u64, Ticket>) -> impl Iterator<Item = Arrival> {
-    open.values()
-        .filter(|ticket| !ticket.answered)
-        .filter_map(|ticket| ticket.arrival)
+fn longest_pause(ledger: &Ledger) -> Duration {
+    let periods = ledger.enforced().map(|window| window.period);
+    periods.fold(MAX_STATED_WAIT, Duration::max)
 }

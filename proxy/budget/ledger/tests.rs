@@ -1,4 +1,4 @@
-//! How long what a vendor has announced lasts, and for which paths.
+//! How long what a vendor has announced lasts and for which paths, and the form in which a ledger is stored.
 
 use super::allowance::PathScope;
 use super::{Event, Ledger, LedgerGate};
@@ -19,7 +19,8 @@ struct TestAccount {
 
 impl TestAccount {
     fn new() -> TestAccount {
-        let (mut ledger, terms) = (Ledger::default(), terms(&["5000/h"]));
+        let terms = terms(&["5000/h"]);
+        let mut ledger = Ledger::default();
         let now = Moment::from_secs(1_800_000_000);
         ledger.conform(&terms, now);
         TestAccount {
@@ -82,7 +83,7 @@ impl TestAccount {
 }
 
 #[test]
-fn a_scope_is_a_paths_first_telling_segment() {
+fn a_scope_is_a_paths_first_segment_that_is_no_prefix() {
     for (path, start) in [
         ("/search/code", "/search"),
         ("/api/v3/search/code", "/api/v3/search"),
@@ -180,4 +181,23 @@ fn callers_cannot_make_the_allowances_grow_without_bound() {
         account.call(&format!("/path{n}"), 30 + n, 29, None);
     }
     assert_eq!(account.ledger.allowances.iter().count(), 64);
+}
+
+#[test]
+fn a_ledger_is_read_and_written_under_its_stored_names() {
+    let pinned = concat!(
+        r#"{"windows":[{"period":{"secs":1,"nanos":0},"utc":false,"wanted_at":1,"announced":2,"#,
+        r#""announced_until":3,"edge":{"excluded":[0,1,2,3],"pairs":4,"fixed":true,"spread_at":5,"#,
+        r#""recent":[[{"from":6,"by":7},true]],"tries":8,"resting_until":9},"holds":{"10":1},"held":1,"#,
+        r#""freed":11,"report":{"left":1,"call":{"from":6,"by":7},"heard":8,"until":12,"excess":-1,"#,
+        r#""doubt":2}}],"open":{"13":{"owner":14,"write":true,"arrival":{"from":6,"by":7},"#,
+        r#""answered":false,"slots":[{"free_at":10,"freed_before":11}],"scope":15}},"unwritten":0,"#,
+        r#""writes":1,"paused_until":16,"paused_at":17,"refusals":3,"extra_guard":{"secs":0,"nanos":18},"#,
+        r#""skew":[-19,20],"lag":{"secs":0,"nanos":21},"granted_at":22,"crowded_at":23,"#,
+        r#""absorbed":["former"],"allowances":[{"scope":15,"name":"/search/**","#,
+        r#""period":{"secs":1,"nanos":0},"limit":30,"left":29,"resets":24,"expires":25,"heard":26,"#,
+        r#""is_configured":false,"guess":null,"is_trying":true}]}"#,
+    );
+    let ledger: Ledger = serde_json::from_str(pinned).unwrap();
+    assert_eq!(serde_json::to_string(&ledger).unwrap(), pinned);
 }

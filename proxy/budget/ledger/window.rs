@@ -1,11 +1,19 @@
 //! One of a vendor's limits: which of its slots are taken, and when each is free again.
+//!
+//! # Other users of the key
+//!
+//! If the vendor's `Remaining` is lower than ours, somebody else has spent the difference, and the window
+//! takes the vendor's figure until the reset. When replies overlap it takes the lowest figure, and assumes
+//! that unanswered calls are not in that figure yet. It cannot know what others spend between two of our own
+//! calls.
 
-use super::boundary::{Arrival, WindowBoundary};
+use super::arrival::Arrival;
+use super::boundary::WindowBoundary;
 use crate::budget::signals::RateReading;
-use crate::clock::{Moment, micros};
+use crate::clock::{Moment, SECOND, micros};
 use crate::config::Rate;
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 /// From this period up, a window has a reserve, and running out of it means refusing, not pacing.
@@ -21,37 +29,48 @@ pub type Skew = (i64, i64);
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RateWindow {
     pub period: Duration,
+    /// The window turns on the vendor's clock, at whole multiples of the period.
     pub utc: bool,
     /// The configured limit. A window that the config has dropped has none: it goes on counting
     /// for a while, so that putting it back grants no fresh burst.
     #[serde(skip)]
     pub configured: Option<u32>,
+    /// An announced limit holds even if it is higher than the configured one.
     #[serde(skip)]
     pub follow_vendor: bool,
+    /// When a config last had this window.
     pub wanted_at: Moment,
+    /// The limit in the vendor's rate headers.
     pub announced: Option<u32>,
-    /// Earlier releases stored none, and theirs begins when it is first seen.
+    /// When `announced` is forgotten. If it was stored without this time, [`RateWindow::advance`] sets one.
     #[serde(default)]
     pub announced_until: Option<Moment>,
     #[serde(rename = "edge")]
     pub boundary: WindowBoundary,
     /// How many slots come free at each time.
     holds: BTreeMap<Moment, u32>,
+    /// The sum of `holds`.
     held: u32,
+    /// How many slots have ever come free.
     freed: u64,
     report: Option<VendorReport>,
 }
 
-/// The vendor's latest word on what is left.
+/// The vendor's latest figure for what is left.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct VendorReport {
+    /// The value of the `Remaining` header.
     left: u32,
+    /// The call whose reply had the figure.
     call: Arrival,
+    /// When that reply came.
     heard: Moment,
+    /// When the figure stops holding.
     until: Moment,
     /// Calls that the vendor counts beyond ours. Negative when it has not yet counted all of ours.
     excess: i64,
-    /// Our unanswered calls that it may not have counted, each of which may hide somebody else's.
+    /// Our unanswered calls that the figure may not include. For each that it lacks, somebody else has made
+    /// one more call than `excess` shows.
     #[serde(rename = "doubt")]
     uncertain: u32,
 }
@@ -60,6 +79,7 @@ struct VendorReport {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct WindowSlot {
     free_at: Moment,
+    /// The window's `freed` when the call was written.
     freed_before: u64,
 }
 
@@ -85,12 +105,31 @@ impl RateWindow {
         (self.period, self.utc) == (period, utc)
     }
 
+    pub fn is_enforced(&self) -> bool {
+        self.configured.is_some()
+    }
+
+    /// The limit in force: the vendor's if that is lower or `budget.follow_vendor` is set, or else the config's.
     pub fn limit(&self) -> u32 {
         let configured = self.configured.unwrap_or(u32::MAX);
         self.announced
             .filter(|limit| self.follow_vendor || *limit < configured)
             .unwrap_or(configured)
             .max(1)
+    }
+
+    /// How many slots a reserve of `share` is. A short window has no reserve.
+    pub fn reserve(&self, share: f64) -> u32 {
+        if self.period >= LONG {
+            share_of(self.limit(), share)
+        } else {
+            0
+        }
+    }
+
+    /// Whether the budget counts as saturated, if a call last had to wait at `saturated_at`.
+    pub fn is_saturated(&self, saturated_at: Moment, now: Moment) -> bool {
+        now < saturated_at + self.period * 2
     }
 
     pub fn advance(&mut self, now: Moment) {
@@ -102,7 +141,8 @@ impl RateWindow {
         self.report = self.report.filter(|report| report.until > now);
         if self.announced.is_some() {
             let fresh = now + self.period + ANNOUNCEMENT_GRACE;
-            if *self.announced_until.get_or_insert(fresh) <= now {
+            let until = *self.announced_until.get_or_insert(fresh);
+            if until <= now {
                 self.announced = None;
                 self.announced_until = None;
             }
@@ -119,33 +159,37 @@ impl RateWindow {
     /// The earliest time from which a new call cannot share a vendor window with `call`.
     pub fn free_at(&self, call: Arrival, skew: Skew) -> Moment {
         let rolled = call.by + self.period;
-        let turned = if self.utc {
-            // A `Date` header cannot place an edge to under a second, so it must prove a short window's clock wrong.
-            let skew = if self.period < LONG && (skew.0..=skew.1).contains(&0) {
-                (0, 0)
-            } else {
-                skew
-            };
-            let boundary = (call.by.shifted(skew.1).0 + 1).next_multiple_of(micros(self.period));
-            Some(Moment(
-                Moment(boundary).shifted(-skew.0).0.next_multiple_of(10_000),
-            ))
-        } else {
-            // What was only learnt wins back the guard, but never beats the nominal rate.
-            self.boundary
-                .turned_by(call.by, self.period)
-                .map(|turned| turned.max(call.from + self.period))
-        };
-        turned.map_or(rolled, |turned| turned.min(rolled))
+        if self.utc {
+            return rolled.min(self.utc_turned_by(call.by, skew));
+        }
+        match self.boundary.turned_by(call.by, self.period) {
+            // A learnt boundary wins back the guard, but never beats the nominal rate.
+            Some(turned) => rolled.min(turned.max(call.from + self.period)),
+            None => rolled,
+        }
     }
 
+    /// A time by which a `utc` window has certainly turned since `at`, rounded up to 10 ms.
+    fn utc_turned_by(&self, at: Moment, skew: Skew) -> Moment {
+        // `Date` is too coarse to place a short window's boundary. So for such a window the two clocks
+        // are taken to agree, unless `Date` has proved that they do not.
+        let clocks_may_agree = (skew.0..=skew.1).contains(&0);
+        let (least, most) = if self.period < LONG && clocks_may_agree {
+            (0, 0)
+        } else {
+            skew
+        };
+        let at_vendor = at.shifted(most);
+        let boundary_at_vendor = Moment((at_vendor.0 + 1).next_multiple_of(micros(self.period)));
+        let boundary = boundary_at_vendor.shifted(-least);
+        Moment(boundary.0.next_multiple_of(10_000))
+    }
+
+    /// Takes `count` slots until `free_at`.
     pub fn hold(&mut self, count: u32, mut free_at: Moment) -> WindowSlot {
         if self.holds.len() >= EXACT_TIMES && !self.holds.contains_key(&free_at) {
-            free_at = Moment(
-                free_at
-                    .0
-                    .next_multiple_of((micros(self.period) / 512).max(1)),
-            );
+            let batch = (micros(self.period) / 512).max(1);
+            free_at = Moment(free_at.0.next_multiple_of(batch));
         }
         if count > 0 {
             let slots = self.holds.entry(free_at).or_default();
@@ -160,11 +204,10 @@ impl RateWindow {
 
     /// Frees `slot` at another time, now that more is known about its call.
     pub fn refine(&mut self, slot: WindowSlot, free_at: Moment) {
-        let Some(count) = self
-            .holds
-            .get_mut(&slot.free_at)
-            .filter(|_| free_at != slot.free_at)
-        else {
+        if free_at == slot.free_at {
+            return;
+        }
+        let Some(count) = self.holds.get_mut(&slot.free_at) else {
             return;
         };
         *count -= 1;
@@ -192,32 +235,22 @@ impl RateWindow {
         let Some(left) = reading.remaining else {
             return;
         };
-        let until = match reading.reset_in {
-            Some(wait) => (heard + wait).min(heard + self.period),
-            // At the edge, the report may be about the window that is ending. It must not block the next.
-            None if self.utc => self.free_at(
-                Arrival {
-                    from: call.from,
-                    by: call.from,
-                },
-                (skew.0, skew.0),
-            ),
-            None => call.by + self.period,
-        };
-        // Replies overtake each other: of two calls open together, the lower count is the later one.
-        if until <= heard
-            || self
-                .report
-                .is_some_and(|known| call.from < known.heard && left >= known.left)
-        {
+        let until = self.reading_holds_until(reading, call, heard, skew);
+        // Replies overtake each other: of two calls that were open together, the lower count is the later.
+        let is_superseded = self
+            .report
+            .is_some_and(|known| call.from < known.heard && left >= known.left);
+        if until <= heard || is_superseded {
             return;
         }
-        let later = unanswered
+        // Our calls in the vendor's figure: those still held, and those freed since `call` was written,
+        // but not those that certainly arrived after it.
+        let freed_since = self.freed.saturating_sub(slot.freed_before) as i64;
+        let arrived_later = unanswered
             .iter()
             .filter(|other| other.from > call.by)
             .count() as i64;
-        let ours =
-            i64::from(self.held) + self.freed.saturating_sub(slot.freed_before) as i64 - later;
+        let ours = i64::from(self.held) + freed_since - arrived_later;
         let excess = i64::from(self.limit()) - i64::from(left) - ours;
         self.report = Some(VendorReport {
             left,
@@ -229,19 +262,39 @@ impl RateWindow {
         });
     }
 
-    /// Recounts the unanswered calls that the vendor's last report may not include.
+    /// Until the reset that the reading names, or else until the call's window has passed.
+    fn reading_holds_until(
+        &self,
+        reading: &RateReading,
+        call: Arrival,
+        heard: Moment,
+        skew: Skew,
+    ) -> Moment {
+        if let Some(wait) = reading.reset_in {
+            heard + wait.min(self.period)
+        } else if self.utc {
+            // Near the boundary, the reading may be about the window that is ending. It must not block
+            // the next window, so the call is taken to have arrived as early as it could have.
+            self.free_at(Arrival::exactly(call.from), (skew.0, skew.0))
+        } else {
+            call.by + self.period
+        }
+    }
+
+    /// Recounts the unanswered calls that the vendor's last report may not include. A short window
+    /// does without that margin.
     pub fn count_uncertain_calls(&mut self, unanswered: impl Iterator<Item = Arrival>) {
-        if let Some(report) = self.report.as_mut().filter(|_| self.period >= LONG) {
-            let Arrival { from, by } = report.call;
-            report.uncertain = unanswered
-                .filter(|other| other.from <= by && other.by >= from)
-                .count() as u32;
+        if self.period >= LONG
+            && let Some(report) = &mut self.report
+        {
+            let overlapping = unanswered.filter(|other| other.overlaps(report.call));
+            report.uncertain = overlapping.count() as u32;
         }
     }
 
     /// Takes the window as spent but for `left` calls, until the vendor says otherwise.
     pub fn assume_only(&mut self, left: u32, now: Moment, skew: Skew) {
-        let call = Arrival { from: now, by: now };
+        let call = Arrival::exactly(now);
         let excess = i64::from(self.limit()) - i64::from(left);
         self.report = Some(VendorReport {
             left,
@@ -267,25 +320,23 @@ impl RateWindow {
         i64::from(self.limit()) - i64::from(self.held) - others
     }
 
+    /// Slots that are certainly taken, by us or by somebody else.
     pub fn taken(&self) -> u64 {
         u64::from(self.held) + u64::from(self.spent_by_others())
     }
 
-    /// When `count` slots will have come free, given `more` that are held besides.
+    /// When `count` slots will have come free. `more` is a time and a number of slots that are held until
+    /// then, besides the window's own.
     pub fn freed_by(&self, count: u64, more: (Moment, u32)) -> Moment {
-        let mut extra = [
-            (
-                self.report.map_or(Moment(0), |report| report.until),
-                self.spent_by_others(),
-            ),
-            more,
-        ];
+        let reported_until = self.report.map_or(Moment(0), |report| report.until);
+        let mut extra = [(reported_until, self.spent_by_others()), more];
         extra.sort();
         let mut extra = extra.into_iter().peekable();
         let mut holds = self.holds.iter().map(|(at, n)| (*at, *n)).peekable();
         let mut sum = 0;
         let mut last = Moment(0);
         while sum < count {
+            // Both lists are in order of time, and the earlier of their heads comes next.
             let next = extra
                 .next_if(|(at, _)| holds.peek().is_none_or(|(held, _)| at < held))
                 .or_else(|| holds.next());
@@ -301,6 +352,7 @@ impl RateWindow {
         self.freed_by(self.taken(), (Moment(0), 0))
     }
 
+    /// Holds the slots of `other` as well as its own.
     pub fn add(&mut self, other: &RateWindow) {
         for (free_at, count) in &other.holds {
             self.hold(*count, *free_at);
@@ -333,18 +385,19 @@ impl RateWindow {
     /// Counts the calls that `other` holds, for a window that is new in the config.
     pub fn inherit(&mut self, other: &RateWindow, now: Moment, skew: Skew) {
         for (free_at, count) in &other.holds {
+            // The time at which a `utc` window frees a slot does not show when the call was made.
             let by = if other.utc {
                 now
             } else {
-                now.min(*free_at - other.period + crate::clock::SECOND)
+                now.min(*free_at - other.period + SECOND)
             };
-            self.hold(*count, self.free_at(Arrival { from: by, by }, skew));
+            self.hold(*count, self.free_at(Arrival::exactly(by), skew));
         }
     }
 
     /// Holds, at every future time, at least as many slots as `other` does.
     pub fn raise_to(&mut self, other: &RateWindow) {
-        let times: std::collections::BTreeSet<Moment> = self
+        let times: BTreeSet<Moment> = self
             .holds
             .keys()
             .chain(other.holds.keys())
@@ -368,7 +421,7 @@ impl RateWindow {
         }
     }
 
-    /// Keeps `share` of every hold, rounding up.
+    /// Holds only `share` of the slots that are taken at every future time, rounding up.
     pub fn scale(&mut self, share: f64) {
         let mut all = 0;
         let report = self.report.take();
@@ -382,4 +435,10 @@ impl RateWindow {
             self.hold((f64::from(all) * share).ceil() as u32 - self.held, at);
         }
     }
+}
+
+/// `share` of `whole`, rounded down. The tiny extra keeps a product such as 100 × 0.29, which comes out
+/// just under 29, from losing a call.
+pub fn share_of(whole: u32, share: f64) -> u32 {
+    (f64::from(whole) * share + 1e-9) as u32
 }

@@ -232,7 +232,7 @@ impl<T> Scheduler<T> {
     /// An admitted walk waits out our own queue, but not a long pause that the vendor asked for.
     fn refuse_paused_walks(&mut self, round: &Round, out: &mut Decisions<T>) {
         let account = &round.account;
-        let pause = account.ledger.paused_until.since(account.now);
+        let pause = account.ledger.pause.until.since(account.now);
         if pause > account.terms.max_wait.0 && self.queue.reserved_len() > 0 {
             for waiter in self.queue.remove_all(|ask| ask.reserved) {
                 out.refused.push((waiter, QueueRefusal::TooLate(pause)));

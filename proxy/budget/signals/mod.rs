@@ -166,6 +166,17 @@ impl<'a> SignalReader<'a> {
 }
 
 impl Signals {
+    /// Whether the reply was a 429, or asked for a wait.
+    pub fn is_refusal(&self) -> bool {
+        self.refusal.is_some() || self.pause.is_some()
+    }
+
+    /// The wait that the reply asked for.
+    pub fn stated_wait(&self) -> Option<Duration> {
+        self.refusal.and_then(|refusal| refusal.wait).or(self.pause)
+    }
+
+    /// `wall` is the date at which the reply came.
     pub fn read(
         terms: &config::Budget,
         status: StatusCode,

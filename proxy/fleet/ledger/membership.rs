@@ -2,8 +2,8 @@
 
 use super::outage::OutageLedger;
 use super::shared::{Member, RESTORING, SILENCE, SharedLedger};
+use crate::budget::clock_reading::is_step;
 use crate::budget::ledger::Event;
-use crate::budget::ledger::clock_steps::LEAST_STEP;
 use crate::budget::queue::round::{LedgerView, RoomClaim};
 use crate::budget::{Book, Reserved};
 use crate::clock::{self, Moment};
@@ -153,15 +153,19 @@ impl Membership {
             shared.follow_clock(0, record.now);
             shared.ledger.conform(&book.terms, record.now);
             for (key, former) in draft.former.drain(..) {
-                shared
-                    .ledger
-                    .absorb(&key, former.ledger, &book.terms, record.now);
+                crate::budget::ledger::compat::absorb(
+                    &mut shared.ledger,
+                    &key,
+                    former.ledger,
+                    &book.terms,
+                    record.now,
+                );
             }
             return;
         }
         let step = record.clock.least - book.offset;
         shared.follow_clock(step, record.now);
-        if Duration::from_micros(step.unsigned_abs()) >= LEAST_STEP {
+        if is_step(step) {
             book.ledger.follow_step(step);
         }
     }

@@ -1,8 +1,8 @@
 //! A ledger as it is stored in Redis, with the replicas that spend from it.
 
 use crate::budget::Reserved;
+use crate::budget::clock_reading::is_step;
 use crate::budget::ledger::Ledger;
-use crate::budget::ledger::clock_steps::LEAST_STEP;
 use crate::budget::queue::round::RoomClaim;
 use crate::clock::Moment;
 use crate::store::{Record, StoreError};
@@ -67,13 +67,13 @@ impl SharedLedger {
             return self.ledger.cap_times(now);
         };
         let age = now.offset_from(written);
-        let is_large = |micros: i64| Duration::from_micros(micros.unsigned_abs()) >= LEAST_STEP;
-        let step = if is_large(step) && (age - step).abs() < age.abs() {
+
+        let step = if is_step(step) && (age - step).abs() < age.abs() {
             step
         } else {
             age.min(0)
         };
-        if is_large(step) {
+        if is_step(step) {
             self.ledger.follow_step(step);
             self.ledger.cap_times(now);
             self.closed_until = self.closed_until.shifted(step);
