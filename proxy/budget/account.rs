@@ -1,4 +1,7 @@
-//! Which budget an account spends from. A reload can change that under calls that are on their way.
+//! Which budget an account spends from.
+//!
+//! A reload can give the account another budget while calls are queueing at the old one. The new budget takes
+//! on what was spent, and only then do those calls queue again at the new budget.
 
 use super::Budget;
 use super::book::BookPlan;
@@ -15,6 +18,8 @@ pub struct AccountBudget {
     budget: ArcSwap<Budget>,
     /// Makes the calls that queue at the old budget queue again.
     pub(super) moved: Notify,
+    /// The account's routes that have limits of their own, with the plans for opening their books in another
+    /// budget.
     routes: Mutex<Vec<(Arc<BudgetedRoute>, BookPlan)>>,
 }
 
@@ -31,7 +36,8 @@ impl AccountBudget {
         self.budget.load_full()
     }
 
-    /// `budget` takes on what was spent, and the account's routes, so that a new name grants no fresh burst.
+    /// Has the account spend from `budget`. That budget takes on what was spent, and the account's routes, so
+    /// that a new name grants no fresh burst.
     pub async fn move_to(&self, budget: Arc<Budget>) {
         let old = self.current();
         if Arc::ptr_eq(&old, &budget) {
@@ -44,10 +50,12 @@ impl AccountBudget {
             .map(|(_, plan)| plan.clone())
             .collect();
         for plan in &plans {
-            let left = old.lock().routes.remove(&plan.key);
+            let old_book = old.lock().routes.remove(&plan.key);
             budget.open_route(plan).await;
-            if let (Some(left), Some(book)) = (left, budget.lock().book(&plan.key)) {
-                book.take_over(left.ledger);
+            if let Some(old_book) = old_book
+                && let Some(book) = budget.lock().book(&plan.key)
+            {
+                book.take_over(old_book.ledger);
             }
         }
         let spent = old.lock().account.ledger.clone();
@@ -83,7 +91,7 @@ impl AccountBudget {
     }
 
     pub fn status(&self) -> BudgetStatus {
-        self.current().status()
+        BudgetStatus::of(&mut self.current().lock())
     }
 
     /// Whether the vendor reports on a window in this header.
@@ -100,16 +108,15 @@ impl AccountBudget {
         let account = &mut budget.lock().account;
         let now = account.now();
         account.ledger.advance(now);
-        let stored = CachedRateHeaders {
+        let cached = CachedRateHeaders {
             given,
             account,
             now,
         };
         let updated = |(name, old): &(String, String)| {
-            Some((
-                name.parse().ok()?,
-                stored.updated(name, old)?.try_into().ok()?,
-            ))
+            let header: HeaderName = name.parse().ok()?;
+            let value: HeaderValue = cached.updated(name, old)?.try_into().ok()?;
+            Some((header, value))
         };
         given.iter().filter_map(updated).collect()
     }

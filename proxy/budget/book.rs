@@ -18,19 +18,23 @@ pub struct BookPlan {
 
 pub struct Book {
     pub key: Arc<str>,
+    /// See [`super::ledger::compat`].
     pub former_keys: Vec<String>,
     pub terms: Arc<config::Budget>,
     pub ledger: Ledger,
-    /// How far the ledger's clock is ahead of ours.
+    /// By how many microseconds the ledger's clock is ahead of ours. In a fleet that is Redis's clock.
     pub offset: i64,
     pub reservations: Reservations,
     /// What another book had spent when this one took its place, until the store has taken that in.
     pub inherited: Option<Ledger>,
-    /// Nothing spends from it any more, so the store saves the exact count and lets go of it.
+    /// Nothing spends from the book any more, so the driver saves the exact count and drops the book.
     pub closing: bool,
     /// Calls that may be granted without asking the store.
     pub(super) credit: u32,
+    /// On one node: the file lacks something that the credit does not allow for, such as a pause or new
+    /// terms.
     pub(super) must_save: bool,
+    /// On one node: the file has been read.
     pub(super) is_loaded: bool,
 }
 
@@ -53,7 +57,7 @@ impl Book {
         }
     }
 
-    /// On the ledger's clock.
+    /// The present, on the ledger's clock.
     pub(super) fn now(&self) -> Moment {
         clock::now().shifted(self.offset)
     }

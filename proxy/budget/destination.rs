@@ -37,7 +37,7 @@ impl<'a> Destination<'a> {
         }
     }
 
-    /// `limits` are its route's.
+    /// The part of the API that this is. `limits` are the route's in the config.
     pub fn source(self, limits: Vec<Rate>) -> ApiPart {
         let name = match self {
             Destination::Route(route) => route.name.clone(),

@@ -1,6 +1,10 @@
-//! Every call to a vendor queues here, and is counted as it goes to the transport.
+//! The one way to a vendor. Every call queues here, and is counted as it goes to the transport.
+//!
+//! A call goes in two steps. [`Dispatcher::enter`] waits for its turn and connects, and [`ReadyCall::send`]
+//! writes it. The session picks the token between the two, so that no token ages in the queue.
 
 use super::account::AccountBudget;
+use super::admission::Admission;
 use super::destination::{BudgetedRoute, Destination};
 use super::exhausted;
 use super::ledger::allowance::PathScope;
@@ -15,6 +19,7 @@ use crate::problem::{Code, Problem};
 use crate::telemetry::Meters;
 use crate::telemetry::access::loggable;
 use crate::transport::{Connection, Failure, Incoming, Lines, Transport};
+use std::borrow::Cow;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
@@ -29,7 +34,8 @@ pub struct Dispatcher {
 #[derive(Clone)]
 pub struct Budgets {
     pub account: Arc<AccountBudget>,
-    /// The routes up to the last that has limits of its own. The first that matches counts.
+    /// The config's routes, up to the last that has limits of its own. A path belongs to the first route that
+    /// matches it, even if that route has no limits.
     pub routes: Vec<(Pattern, Option<Arc<BudgetedRoute>>)>,
 }
 
@@ -41,6 +47,7 @@ pub struct ReadyCall<'a> {
     connection: Connection,
 }
 
+/// What makes two calls the same request, for backing off after a 429.
 fn request_key(call: &Call) -> u64 {
     foldhash::quality::FixedState::default().hash_one((&call.method, query::path_of(&call.target)))
 }
@@ -84,6 +91,7 @@ impl Dispatcher {
     }
 
     fn destination_of<'t>(&'t self, call: &'t Call) -> Destination<'t> {
+        // A login belongs to the account, whatever its path.
         if call.purpose.is_session() {
             Destination::ACCOUNT
         } else {
@@ -96,7 +104,8 @@ impl Dispatcher {
         let to = place
             .target
             .map_or(Destination::ACCOUNT, |target| self.destination(target));
-        self.budgets.account.current().check_room(calls, to, place)
+        let budget = &self.budgets.account.current();
+        Admission { budget, to, place }.check_room(calls)
     }
 
     /// Raises `reservation` to `calls` for a walk of `target`, or refuses if they could not all be made in time.
@@ -108,17 +117,20 @@ impl Dispatcher {
         place: &QueuePlace<'_>,
     ) -> Result<(), Problem> {
         let before = reservation.calls();
-        let budget = self.budgets.account.current();
-        let outcome = budget
-            .reserve(reservation, calls, self.destination(target), place)
-            .await;
+        let admission = Admission {
+            budget: &self.budgets.account.current(),
+            to: self.destination(target),
+            place,
+        };
+        let outcome = admission.reserve(reservation, calls).await;
         if outcome.is_err() {
             reservation.set_calls(before);
         }
         outcome
     }
 
-    /// Waits for the call's turn, then connects. A connection that fails costs no budget.
+    /// Waits for the call's turn, then connects. A connection that fails costs no budget. `reuse` allows an
+    /// idle connection from the pool.
     pub async fn enter<'a>(
         &'a self,
         call: &Call,
@@ -137,27 +149,26 @@ impl Dispatcher {
             "the budget has decided"
         );
         let permit = permit?;
-        let connection = self
-            .transport
-            .connect(call.is_write(), reuse)
+        let connecting = self.transport.connect(call.is_write(), reuse);
+        let connection = connecting
             .await
-            .map_err(|failure| {
-                tracing::debug!(id = place.context.id(), %failure, "no connection to the vendor");
-                self.meters.could_not_connect(&failure.to_string());
-                let mut problem = failure.problem(false);
-                problem.detail += if call.is_write() {
-                    " Nothing was sent."
-                } else {
-                    ""
-                };
-                problem
-            })?;
+            .map_err(|failure| self.no_connection(&failure, call, place.context))?;
         Ok(ReadyCall {
             dispatcher: self,
             context: place.context,
             permit,
             connection,
         })
+    }
+
+    fn no_connection(&self, failure: &Failure, call: &Call, context: &RequestContext) -> Problem {
+        tracing::debug!(id = context.id(), %failure, "no connection to the vendor");
+        self.meters.could_not_connect(&failure.to_string());
+        let mut problem = failure.problem(false);
+        if call.is_write() {
+            problem.detail += " Nothing was sent.";
+        }
+        problem
     }
 
     async fn permit(&self, call: &Call, place: &mut QueuePlace<'_>) -> Result<Permit, Problem> {
@@ -185,7 +196,13 @@ impl Dispatcher {
     }
 }
 
+/// Waits out the pause of a single request, or refuses if the caller cannot wait that long.
 async fn back_off(wait: Duration, place: &mut QueuePlace<'_>) -> Result<(), Problem> {
+    tracing::debug!(
+        id = place.context.id(),
+        wait_micros = clock::micros(wait),
+        "the request is paused, since it drew a 429"
+    );
     if wait > place.patience() {
         let mut problem = exhausted(wait);
         problem.detail.insert_str(
@@ -201,6 +218,15 @@ async fn back_off(wait: Duration, place: &mut QueuePlace<'_>) -> Result<(), Prob
         .ok_or_else(Problem::caller_gone)?;
     place.note_waited(wait);
     Ok(())
+}
+
+/// The path for the log. A login's or logout's path is left out, since it may hold a token.
+fn shown_path<'p>(call: &Call, path: &'p str) -> Option<Cow<'p, str>> {
+    if call.purpose.is_session() {
+        None
+    } else {
+        Some(loggable(path))
+    }
 }
 
 impl ReadyCall<'_> {
@@ -253,10 +279,7 @@ impl ReadyCall<'_> {
             upstream = dispatcher.meters.upstream,
             purpose = purpose.name(),
             method = call.method.as_str(),
-            // A login's or logout's path may hold a token.
-            path = (!call.purpose.is_session())
-                .then(|| loggable(path))
-                .as_deref(),
+            path = shown_path(call, path).as_deref(),
             status = status.map(|status| status.as_u16()),
             failure = outcome.as_ref().err().map(tracing::field::display),
             vendor_micros = clock::micros(at.since(began)),

@@ -1,7 +1,12 @@
-//! Drives a budget on one node.
+//! Drives a budget on one node, and saves its ledgers in the state folder.
 //!
-//! Each saved ledger carries a credit: a number of further calls that may have been made. Calls are
-//! granted only within it, so a crash never undercounts, and no call waits for a disk of its own.
+//! Each saved ledger carries a *credit*: a number of further calls that may have been made. Calls are granted
+//! only within the credit, and after a crash all of it counts as spent. So a crash never undercounts, and
+//! most calls do not wait for the disk. The driver saves again when half of the credit is used.
+//!
+//! Calls go on while a file is being written, and a crash may leave either the old file or the new. So during
+//! the write the book has the lower of the two credits, and the calls that were granted meanwhile come out of
+//! the new credit.
 
 use super::book::Book;
 use super::clock_reading::ClockReading;
@@ -23,6 +28,7 @@ const IDLE: Duration = Duration::from_secs(60);
 pub(super) struct SavedLedger {
     pub ledger: Ledger,
     pub credit: u32,
+    /// Shows at the next start whether the date was stepped meanwhile.
     #[serde(default)]
     pub clock: Option<ClockReading>,
 }
@@ -42,6 +48,7 @@ impl SavedLedger {
         }
     }
 
+    /// The ledger to start from. The calls that were open, and the whole credit, count as spent.
     pub fn recover(mut self, terms: &config::Budget, now: Moment) -> Ledger {
         if let Some(then) = &self.clock {
             self.ledger
@@ -64,7 +71,7 @@ impl LocalLedger {
         LocalLedger { disk }
     }
 
-    /// Does nothing for a book that has been loaded.
+    /// Loads the book under `key` from its file, unless that has been done.
     async fn read(&self, budget: &Budget, key: &str) -> Result<(), StoreError> {
         let former_keys = match budget.lock().book(key) {
             Some(book) if !book.is_loaded => book.former_keys.clone(),
@@ -126,8 +133,9 @@ impl LedgerStore for LocalLedger {
     }
 
     fn record(&self, state: &mut BudgetState, ticket: u64, event: Event) -> bool {
+        // A pause has to outlive a crash, and so does the end of one.
         state.account.must_save |= match &event {
-            Event::Answered { signals, .. } => signals.refusal.is_some() || signals.pause.is_some(),
+            Event::Answered { signals, .. } => signals.is_refusal(),
             Event::Resumed => true,
             Event::Written { .. } | Event::Ended => false,
         };
@@ -143,16 +151,21 @@ struct LocalDriver {
     files: HashMap<Arc<str>, BookFile>,
 }
 
+/// What the driver remembers about one book's file.
 #[derive(Default)]
 struct BookFile {
-    /// The credit when it last changed, and when that was.
-    active: (u32, Moment),
+    /// The book's credit at the last look, and when it last changed.
+    credit: u32,
+    credit_changed: Moment,
+    /// The last write failed with this error. No write for more credit is tried before this time.
     failing_until: Option<(Moment, StoreError)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum Save {
+    /// The count, with new credit.
     WithCredit,
+    /// The exact count, which gives unused credit back.
     Exact,
     /// The exact count, of a book that is closing.
     Last,
@@ -179,6 +192,7 @@ impl LocalDriver {
     fn round(&self) -> Moment {
         let decisions = {
             let state = &mut *self.budget.lock();
+            // Without limits there is nothing to save, and so no need for credit.
             if state.account.terms.limits.is_empty() {
                 state.account.credit = u32::MAX;
             }
@@ -195,33 +209,36 @@ impl LocalDriver {
         let closing = state.account.closing;
         self.files.retain(|key, _| state.book(key).is_some());
         let keys: Vec<Arc<str>> = state.books().map(|book| book.key.clone()).collect();
-        let saves = keys.into_iter().filter_map(|key| {
+        let mut saves = Vec::new();
+        for key in keys {
             let is_awaited = state.is_awaited(&key);
-            let book = state.book(&key)?;
+            let Some(book) = state.book(&key) else {
+                continue;
+            };
             book.closing |= closing;
-            let save = self
-                .files
-                .entry(key.clone())
-                .or_default()
-                .plan(book, is_awaited)?;
-            Some((key, save))
-        });
-        (closing, saves.collect())
+            let file = self.files.entry(key.clone()).or_default();
+            if let Some(save) = file.plan(book, is_awaited) {
+                saves.push((key, save));
+            }
+        }
+        (closing, saves)
     }
 
     async fn save(&mut self, key: &Arc<str>, save: Save) {
-        let failing_until = self
-            .files
-            .get(key)
-            .and_then(|file| file.failing_until.clone());
-        let failure = match failing_until {
-            Some((until, error)) if save == Save::WithCredit && clock::now() < until => Some((until, error)),
-            earlier => self.write(key, save).await.err().map(|error| {
-                if earlier.is_none() {
-                    tracing::error!(%error, "cannot save the spent budget, so vendor calls will be refused");
-                }
-                (clock::now() + SECOND, error)
-            }),
+        let file = self.files.get(key);
+        let earlier = file.and_then(|file| file.failing_until.clone());
+        let is_too_soon = earlier
+            .as_ref()
+            .is_some_and(|(until, _)| clock::now() < *until);
+        let failure = if is_too_soon && save == Save::WithCredit {
+            earlier
+        } else if let Err(error) = self.write(key, save).await {
+            if earlier.is_none() {
+                tracing::error!(%error, "cannot save the spent budget, so vendor calls will be refused");
+            }
+            Some((clock::now() + SECOND, error))
+        } else {
+            None
         };
         if let Some((_, error)) = &failure {
             self.refuse_without_credit(key, error);
@@ -232,9 +249,14 @@ impl LocalDriver {
         }
     }
 
+    /// Refuses the calls that wait for a book which has no credit and cannot be saved.
     fn refuse_without_credit(&self, key: &Arc<str>, error: &StoreError) {
         let mut state = self.budget.lock();
-        let route = (state.account.key != *key).then_some(key);
+        let route = if state.account.key == *key {
+            None
+        } else {
+            Some(key)
+        };
         let has_no_credit = state.book(key).is_some_and(|book| book.credit == 0);
         drop(state);
         if has_no_credit {
@@ -259,20 +281,18 @@ impl LocalDriver {
         };
         let disk = &self.store.disk;
         let seen = disk.read(key).await?;
-        if !disk
-            .swap(key, &seen, &store::encode(&saved), Duration::MAX)
-            .await?
-        {
+        let value = store::encode(&saved);
+        let is_stored = disk.swap(key, &seen, &value, Duration::MAX).await?;
+        if !is_stored {
             return Err(StoreError(
                 "something else is writing in the state folder".into(),
             ));
         }
-        // Calls went on during the write, on the old credit. They come out of the new one.
+        // A book that changed during the write in a way that must be saved gets no credit from this file.
         self.with_book(key, |book| {
             if !book.must_save {
-                book.credit = saved
-                    .credit
-                    .saturating_sub(credit_before.saturating_sub(book.credit));
+                let used_meanwhile = credit_before.saturating_sub(book.credit);
+                book.credit = saved.credit.saturating_sub(used_meanwhile);
             }
         });
         Ok(())
@@ -285,10 +305,12 @@ impl LocalDriver {
 }
 
 impl BookFile {
+    /// How the book has to be saved now, if at all. `is_awaited` says whether a call waits for the book.
     fn plan(&mut self, book: &mut Book, is_awaited: bool) -> Option<Save> {
         let now = clock::now();
-        if self.active.0 != book.credit {
-            self.active = (book.credit, now);
+        if self.credit != book.credit {
+            self.credit = book.credit;
+            self.credit_changed = now;
         }
         if book.closing {
             return Some(Save::Last);
@@ -298,16 +320,19 @@ impl BookFile {
             return None;
         }
         let max_credit = book.ledger.max_credit();
-        let running_low = match book.credit {
+        let is_running_low = match book.credit {
             0 => is_awaited,
             credit => credit <= max_credit / 2 && self.failing_until.is_none(),
         };
-        if running_low
-            && max_credit.saturating_sub(book.ledger.unwritten) > book.credit + max_credit / 4
-        {
+        let new_credit = max_credit.saturating_sub(book.ledger.unwritten);
+        if is_running_low && new_credit > book.credit + max_credit / 4 {
             return Some(Save::WithCredit);
         }
-        let idle = book.credit > 0 && now >= self.active.1 + IDLE;
-        (book.must_save || idle).then_some(Save::Exact)
+        let is_idle = book.credit > 0 && now >= self.credit_changed + IDLE;
+        if book.must_save || is_idle {
+            Some(Save::Exact)
+        } else {
+            None
+        }
     }
 }

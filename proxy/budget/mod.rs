@@ -1,15 +1,42 @@
-//! Keeps within a vendor's limits. Every call to a vendor goes through here.
+//! Keeps an account's calls within the vendor's limits. Every call to a vendor goes through here.
 //!
-//! A [`Budget`] is one queue and its books: a ledger for the account, and one for each route that has
-//! limits of its own. A call gets one permit for all that it counts against, and holds nothing while it waits.
+//! A call takes a [`QueuePlace`] to the [`Dispatcher`], waits in the queue of its account's [`Budget`] until
+//! it gets a permit, and is then sent. Its reply corrects the count.
+//!
+//! # Terms
+//!
+//! - A *ledger* counts the calls that were made against a set of limits.
+//! - A budget's *terms* are its limits and settings from the config.
+//! - A *book* is a ledger with its terms and the key under which it is stored. A budget has one book for the
+//!   account, and one for each route that has limits of its own.
+//! - A *round* is one pass of the scheduler, which grants or refuses waiting calls. The *driver* is the task
+//!   that holds the rounds and stores the ledgers.
+//! - A *ticket* is a granted call's entry in the ledgers. A *permit* is the call's handle on its ticket.
+//! - A *reservation* sets calls aside for the walk of a list. The *reserve* is something else: the share of a
+//!   long window that calls of low priority may not spend.
+//! - *Credit* is the number of calls that the store has allowed for in advance.
+//!
+//! # Invariants
+//!
+//! - A call that waits holds nothing. Its one ticket is entered in the account's book and in its route's book
+//!   in the same round.
+//! - No call is granted before the store has allowed for it, so a crash never undercounts.
+//! - Logins go ahead of all callers, whose calls may be waiting for those logins.
+//! - A call that was never written costs nothing.
+//! - A reload, or a new name for a budget, grants no fresh burst.
 //!
 //! | Part | Job |
 //! |---|---|
 //! | `ledger/` | What has been spent, and when it is free again. No I/O |
 //! | `queue/` | Who goes next, who waits and who is refused. No I/O |
 //! | `signals/` | What a vendor's reply says about its limits. No I/O |
-//! | [`LedgerStore`] | Drives the three, and saves the ledgers: `local` on one node, `fleet` otherwise |
-//! | `dispatcher` | Takes a call from the queue to the wire |
+//! | `dispatcher`, `place`, `permit` | Take a call from the queue to the wire, and report what became of it |
+//! | `destination` | Which route or part of the API a call goes to |
+//! | `admission` | Whether several calls fit, and reserving them |
+//! | `account` | Which budget an account spends from, across reloads |
+//! | `state`, `book` | What is under a budget's lock |
+//! | `local`, `clock_reading` | The [`LedgerStore`] of one node. A fleet's is in `fleet/ledger/` |
+//! | `rate_headers`, `status` | The figures that callers and ops see |
 
 mod account;
 mod admission;
@@ -56,32 +83,33 @@ use std::time::Duration;
 use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinHandle;
 
-/// Keeps a budget's ledgers somewhere that outlives the process, and holds the scheduler's rounds.
+/// Stores a budget's ledgers somewhere that outlives the process, and runs the budget's driver.
 #[async_trait::async_trait]
 pub trait LedgerStore: Send + Sync {
-    /// Tells this process's calls from those of others in the ledger.
+    /// The number that tells this process's tickets from those of other processes.
     fn owner(&self) -> u64;
 
     /// Loads what was spent before into the book under `key`, unless every round does so anyway.
     async fn load(&self, _budget: &Budget, _key: &str) {}
 
-    /// Starts the task that serves the queue until the account's book is closing.
+    /// Starts the driver, which serves the queue until the account's book is closing.
     fn start(self: Arc<Self>, budget: Arc<Budget>) -> JoinHandle<()>;
 
-    /// Takes in what happened to a call. Returns whether that task has to wake.
+    /// Takes in what happened to a call. Returns whether the driver has to wake.
     fn record(&self, state: &mut BudgetState, ticket: u64, event: Event) -> bool;
 
     /// Returns when other processes know of this one's reservations, and it knows of theirs.
     async fn publish(&self, _budget: &Budget) {}
 }
 
+/// One queue and its books.
 pub struct Budget {
     store: Arc<dyn LedgerStore>,
     state: Mutex<BudgetState>,
     /// Wakes the driver.
     changed: Notify,
     driver: Mutex<Option<JoinHandle<()>>>,
-    /// Held while a walk is admitted.
+    /// Held while a walk is admitted, so that two walks are not both refused for each other's reservations.
     admitting: tokio::sync::Mutex<()>,
 }
 
@@ -150,12 +178,15 @@ impl Budget {
 
     /// Clears all that was learnt from the vendor: its pauses, its limits and its counts.
     pub fn resume(&self) {
-        self.lock().backoffs.clear();
-        self.lock().unreadable = Default::default();
+        {
+            let state = &mut *self.lock();
+            state.backoffs.clear();
+            state.unreadable = Default::default();
+        }
         self.report(0, Event::Resumed);
     }
 
-    /// Has the store's task hold a round.
+    /// Has the driver hold a round.
     pub fn wake(&self) {
         self.changed.notify_one();
     }
@@ -167,10 +198,10 @@ impl Budget {
             return None;
         }
         let Book { ledger, offset, .. } = &state.account;
-        let until = state
-            .backoffs
-            .until(request(), ledger.pause.until.shifted(-offset))?;
-        Some(until.since(clock::now())).filter(|wait| !wait.is_zero())
+        let paused_until = ledger.pause.until.shifted(-offset);
+        let until = state.backoffs.until(request(), paused_until)?;
+        let wait = until.since(clock::now());
+        if wait.is_zero() { None } else { Some(wait) }
     }
 
     fn is_paused(&self) -> bool {
@@ -178,10 +209,12 @@ impl Budget {
         account.now() < account.ledger.pause.until
     }
 
+    /// A permit without queueing, if nobody waits and the books have room and credit.
     fn try_pass(self: &Arc<Self>, ask: &Ask, now: Moment) -> Option<Permit> {
         let state = &mut *self.lock();
         let ticket = state.pass(ask, now)?;
         let mut books = state.books_of(ask.route.as_ref());
+        // At half of the credit, the driver saves the ledger to get more before it runs out.
         if books.any(|book| book.credit == book.ledger.max_credit() / 2) {
             self.wake();
         }
@@ -190,31 +223,23 @@ impl Budget {
 
     /// Queues until `ask` is decided. Dropping the future leaves the queue.
     async fn queue(&self, ask: Ask, context: &Arc<RequestContext>) -> Result<Permit, Problem> {
-        struct Place<'a>(&'a Budget, &'a RequestContext, u64);
-        impl Drop for Place<'_> {
-            fn drop(&mut self) {
-                self.0.state.lock().scheduler.leave(self.2);
-                self.1.set_queued_until(None);
-            }
-        }
         let (answer, answered) = oneshot::channel();
-        let _place = Place(self, context, ask.place);
+        let _leave = LeaveOnDrop {
+            budget: self,
+            context,
+            place: ask.place,
+        };
         {
             let state = &mut *self.state.lock();
             // With no driver left, dropping the sender is the answer.
             if state.account.closing {
                 drop(answer);
             } else {
-                state.scheduler.arrive(
-                    ask,
-                    QueueWaiter {
-                        context: context.clone(),
-                        answer,
-                    },
-                );
+                let context = context.clone();
+                state.scheduler.arrive(ask, QueueWaiter { context, answer });
             }
         }
-        self.changed.notify_one();
+        self.wake();
         answered.await.unwrap_or_else(|_| {
             Err(Code::Overloaded.because("The gateway is stopping. Try again."))
         })
@@ -222,26 +247,22 @@ impl Budget {
 
     fn report(&self, ticket: u64, event: Event) {
         if self.store.record(&mut self.state.lock(), ticket, event) {
-            self.changed.notify_one();
+            self.wake();
         }
     }
 
-    /// Must be called without the lock: a permit that nobody takes reports its own end.
+    /// Tells each call what a round has decided. The budget's lock must not be held: if a call has left
+    /// meanwhile, its permit is dropped here and takes that lock to report its end.
     pub fn announce(self: &Arc<Self>, decisions: Decisions<QueueWaiter>) {
         for (_, waiter, ticket) in decisions.granted {
             let _ = waiter.answer.send(Ok(Permit::new(self.clone(), ticket)));
         }
         for (waiter, refusal) in decisions.refused {
-            let _ = waiter.answer.send(Err(match refusal {
-                QueueRefusal::TooLate(wait) => exhausted(wait),
-                QueueRefusal::QueueFull => Code::Overloaded
-                    .because("This upstream's queue is at `budget.max_queue`. Send fewer requests at once.")
-                    .retry_after(clock::SECOND),
-            }));
+            let _ = waiter.answer.send(Err(problem_of(refusal)));
         }
     }
 
-    /// Refuses all who wait, or with a `route` those on it.
+    /// Refuses all waiting calls, or only those on `route` if one is given.
     pub fn refuse_all(&self, route: Option<&RouteKey>, problem: &Problem) {
         let waiters = self.state.lock().scheduler.drain(route);
         for waiter in waiters {
@@ -249,6 +270,7 @@ impl Budget {
         }
     }
 
+    /// For the driver: sleeps until `wake`, or until something has changed.
     pub async fn wait_until(&self, wake: Moment) {
         tokio::select! {
             biased;
@@ -258,6 +280,32 @@ impl Budget {
     }
 }
 
+/// Takes a call out of the queue, however its wait ends.
+struct LeaveOnDrop<'a> {
+    budget: &'a Budget,
+    context: &'a RequestContext,
+    place: u64,
+}
+
+impl Drop for LeaveOnDrop<'_> {
+    fn drop(&mut self) {
+        self.budget.lock().scheduler.leave(self.place);
+        self.context.set_queued_until(None);
+    }
+}
+
+fn problem_of(refusal: QueueRefusal) -> Problem {
+    match refusal {
+        QueueRefusal::TooLate(wait) => exhausted(wait),
+        QueueRefusal::QueueFull => {
+            let detail =
+                "This upstream's queue is at `budget.max_queue`. Send fewer requests at once.";
+            Code::Overloaded.because(detail).retry_after(clock::SECOND)
+        }
+    }
+}
+
+/// The refusal of a call whose turn would come only after `wait`.
 pub fn exhausted(wait: Duration) -> Problem {
     let detail = format!(
         "The vendor's budget allows this call in about {} s, which is later than `budget.max_wait` or \

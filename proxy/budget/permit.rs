@@ -8,8 +8,8 @@ use crate::clock::{self, Moment};
 use crate::transport::Incoming;
 use std::sync::Arc;
 
-/// It counts for the account and for the call's route. Dropping it ends the call, and refunds it if it
-/// was never begun.
+/// A permit counts for the account and for the call's route. Dropping it ends the call, and refunds the call
+/// if its request was never begun.
 pub(super) struct Permit {
     budget: Arc<Budget>,
     ticket: u64,
@@ -38,7 +38,10 @@ impl Permit {
         }
     }
 
-    /// Reports the reply to a call that was sent at `began`. Returns the headers that have newly proved unreadable.
+    /// Reports the reply to a call that was sent at `began`. Returns the headers that have newly proved
+    /// unreadable.
+    ///
+    /// `request` and `to` are closures since most replies need neither, and both take work to find.
     pub fn answered<'a>(
         &self,
         incoming: &Incoming,
@@ -65,8 +68,11 @@ impl Permit {
         unreadable.retain(|name| state.unreadable.note(name, at));
         if let Some(refusal) = signals.refusal {
             let is_alone = state.backoffs.note_refusal(request(), refusal.wait, at);
-            let mut readings = signals.readings.iter();
-            let is_spent = readings.any(|reading| reading.remaining == Some(0));
+            let is_spent = signals
+                .readings
+                .iter()
+                .any(|reading| reading.remaining == Some(0));
+            // The ledger does not hear of a 429 that is about this request alone, so other calls go on.
             if is_alone && !is_spent {
                 signals.refusal = None;
             }

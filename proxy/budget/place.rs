@@ -16,12 +16,14 @@ use tokio_util::sync::CancellationToken;
 
 static PLACES: AtomicU64 = AtomicU64::new(0);
 
-/// It is kept across the call's replays.
+/// A call keeps its place when it is sent again, such as after a 401, so it does not go to the back.
 pub struct QueuePlace<'a> {
     pub context: &'a Arc<RequestContext>,
     /// Makes the call leave the queue.
     pub unwanted: &'a CancellationToken,
+    /// What is left of `budget.max_wait`.
     max_wait: Duration,
+    /// Among one caller's calls, the lowest number goes first.
     number: u64,
     reservation: Option<&'a Arc<Reservation>>,
     is_of_long_walk: bool,
@@ -59,6 +61,7 @@ impl<'a> QueuePlace<'a> {
         self
     }
 
+    /// How much longer the call may wait.
     pub fn patience(&self) -> Duration {
         self.context.patience_within(self.max_wait)
     }
@@ -103,6 +106,8 @@ impl<'a> QueuePlace<'a> {
         }
     }
 
+    /// Waits for the call's turn. The call queues anew if its account moves to another budget, or if its
+    /// priority is raised.
     pub(super) async fn permit(
         &mut self,
         account: &AccountBudget,
@@ -110,7 +115,8 @@ impl<'a> QueuePlace<'a> {
         to: Destination<'_>,
     ) -> Result<Permit, Problem> {
         let context = self.context;
-        // A request holds one place at a time. A long walk holds several, so that no later walk gets its turns.
+        // A request has one call in the queue at a time. A long walk has several, so that no later walk
+        // gets its turns.
         let holds_several = self.is_of_long_walk && context.patience.is_none();
         let _only_one = if holds_several {
             None
@@ -121,10 +127,10 @@ impl<'a> QueuePlace<'a> {
             return Err(Problem::caller_gone());
         }
         let began = clock::now();
-        if let Some(permit) = account
+        let passed = account
             .current()
-            .try_pass(&self.ask(call, to, began), began)
-        {
+            .try_pass(&self.ask(call, to, began), began);
+        if let Some(permit) = passed {
             return Ok(permit);
         }
         let queueing = async {

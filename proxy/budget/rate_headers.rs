@@ -1,6 +1,10 @@
 //! The vendor's rate headers on their way to a caller, and those that cannot be read.
+//!
+//! A cached reply's figures are out of date, so they are replaced by the ledger's, each in the form that the
+//! vendor used.
 
 use super::book::Book;
+use super::ledger::allowance::Allowance;
 use super::signals::POLICIES;
 use super::signals::figures::{self, Figure, Meant};
 use super::signals::time;
@@ -9,15 +13,16 @@ use crate::config;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-/// A header that stays unreadable is warned of again after this long. One that does not is forgotten.
+/// How long a header counts as unreadable. If it is still unreadable afterwards, the log warns of it again.
 const REMEMBERED: Duration = Duration::from_secs(3600);
 
-/// When each was warned of, by its name in the config, which bounds their number.
+/// When the log last warned of each unreadable header. Only names from the config occur, which bounds their
+/// number.
 #[derive(Default)]
 pub struct UnreadableHeaders(BTreeMap<String, Moment>);
 
 impl UnreadableHeaders {
-    /// Returns whether it is news.
+    /// Notes that the header `name` could not be read. Returns whether a warning is due.
     pub fn note(&mut self, name: &str, now: Moment) -> bool {
         self.0.retain(|_, at| now < *at + REMEMBERED);
         let is_news = !self.0.contains_key(name);
@@ -39,23 +44,21 @@ pub fn figures_in<'a>(
     name: &'a str,
 ) -> impl Iterator<Item = (Duration, Figure)> {
     terms.headers.iter().flat_map(move |names| {
-        [
+        let expected = [
             (&names.limit, Figure::Limit),
             (&names.remaining, Figure::Remaining),
             (&names.reset, Figure::Reset),
-        ]
-        .into_iter()
-        .filter(|(known, _)| {
-            known
-                .as_ref()
-                .is_some_and(|known| name.eq_ignore_ascii_case(known))
-        })
-        .map(|(_, figure)| (names.window.0, figure))
+        ];
+        let is_name = |known: &str| name.eq_ignore_ascii_case(known);
+        expected
+            .into_iter()
+            .filter(move |(known, _)| known.as_deref().is_some_and(is_name))
+            .map(|(_, figure)| (names.window.0, figure))
     })
 }
 
 /// One window as it stands now.
-struct Current {
+struct CurrentFigures {
     limit: Option<u32>,
     remaining: u64,
     reset_in: Duration,
@@ -96,21 +99,22 @@ impl CachedRateHeaders<'_> {
         }
     }
 
-    /// A reply that named a limit of its own route is brought up to date by that, not by the account's.
-    fn current(&self, period: Duration) -> Option<Current> {
+    /// The figures of the window with this period. If the reply named the limit of an allowance, they are
+    /// that allowance's and not the account's.
+    fn current(&self, period: Duration) -> Option<CurrentFigures> {
         let ledger = &self.account.ledger;
         let window = ledger.enforced().find(|window| window.period == period)?;
-        let mut allowances = ledger.allowances.iter();
-        let own = allowances.find(|own| {
-            own.period == period && own.limit.is_some() && own.limit == self.limit(period)
-        });
-        Some(match own {
-            Some(own) => Current {
-                limit: own.limit,
-                remaining: own.left.into(),
-                reset_in: own.resets.since(self.now),
+        let is_named = |allowance: &&Allowance| {
+            let has_limit = allowance.period == period && allowance.limit.is_some();
+            has_limit && allowance.limit == self.limit(period)
+        };
+        Some(match ledger.allowances.iter().find(is_named) {
+            Some(allowance) => CurrentFigures {
+                limit: allowance.limit,
+                remaining: allowance.left.into(),
+                reset_in: allowance.resets.since(self.now),
             },
-            None => Current {
+            None => CurrentFigures {
                 limit: window.announced,
                 remaining: ledger.remaining(window),
                 reset_in: window.reset().since(self.now),
@@ -118,6 +122,7 @@ impl CachedRateHeaders<'_> {
         })
     }
 
+    /// The limit that the reply named for the window with this period.
     fn limit(&self, period: Duration) -> Option<u32> {
         let has_limit = |name| {
             figures_in(&self.account.terms, name).any(|named| named == (period, Figure::Limit))
@@ -127,7 +132,7 @@ impl CachedRateHeaders<'_> {
     }
 }
 
-impl Current {
+impl CurrentFigures {
     fn written_like(&self, old: &str, figure: Figure) -> Option<String> {
         let count = match figure {
             Figure::Limit => self.limit?.into(),
@@ -137,6 +142,7 @@ impl Current {
                 return Some(form.write(self.reset_in, clock::wall()));
             }
         };
+        // A figure that could not be read is not replaced either.
         figures::count(old)?;
         let fraction = if old.contains('.') { ".0" } else { "" };
         Some(format!("{count}{fraction}"))

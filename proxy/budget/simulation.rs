@@ -160,19 +160,24 @@ impl Simulation {
     fn arrive(&mut self) -> Signals {
         let there = self.now.shifted(self.skew);
         let admitted = Limit::admit(&mut self.vendor, there.0);
-        self.admitted.extend(admitted.then_some(self.now));
-        self.throttled += u32::from(!admitted);
-        let readings = self
-            .vendor
-            .iter_mut()
-            .filter(|_| self.reports)
-            .map(|limit| RateReading {
-                period: Duration::from_micros(limit.period),
-                limit: Some(limit.calls as u32),
-                remaining: Some(limit.left(there.0) as u32),
-                reset_in: None,
-            });
-        let refusal = (!admitted).then(TooManyRequests::default);
+        let mut refusal = None;
+        if admitted {
+            self.admitted.push(self.now);
+        } else {
+            self.throttled += 1;
+            refusal = Some(TooManyRequests::default());
+        }
+        let reported: &mut [Limit] = if self.reports {
+            &mut self.vendor
+        } else {
+            &mut []
+        };
+        let readings = reported.iter_mut().map(|limit| RateReading {
+            period: Duration::from_micros(limit.period),
+            limit: Some(limit.calls as u32),
+            remaining: Some(limit.left(there.0) as u32),
+            reset_in: None,
+        });
         Signals {
             readings: readings.collect(),
             date: Some(crate::clock::WallTime::from_secs(there.secs())),
@@ -311,7 +316,7 @@ fn a_calendar_hour_turns_on_the_vendors_clock() {
 }
 
 #[test]
-fn the_edge_is_learnt_only_where_there_is_one() {
+fn the_boundary_is_learnt_only_where_there_is_one() {
     for (windows, seed) in ALL_WINDOWS
         .into_iter()
         .flat_map(|windows| (0..20).map(move |seed| (windows, seed)))
@@ -321,11 +326,9 @@ fn the_edge_is_learnt_only_where_there_is_one() {
         run.run_for(SECOND * 310);
         let used = run.used_since(START + SECOND * 10);
         let fixed = windows == Windows::Calendar;
-        assert_eq!(
-            (run.throttled, run.ledger.windows[0].boundary.is_known()),
-            (0, fixed),
-            "{windows:?} {seed}"
-        );
+        assert_eq!(run.throttled, 0, "429s with {windows:?} {seed}");
+        let is_known = run.ledger.windows[0].boundary.is_known();
+        assert_eq!(is_known, fixed, "the boundary with {windows:?} {seed}");
         assert!(
             used > if fixed { 0.985 } else { 0.9 },
             "{windows:?} {seed}: {used}"
@@ -334,7 +337,7 @@ fn the_edge_is_learnt_only_where_there_is_one() {
 }
 
 #[test]
-fn a_learnt_edge_follows_a_drifting_clock() {
+fn a_learnt_boundary_follows_a_drifting_clock() {
     let mut run = Simulation::new(&["2/s"], vec![Limit::new(2, 1, Windows::Calendar)], 3);
     for _ in 0..1000 {
         run.skew += 1000;
@@ -345,7 +348,7 @@ fn a_learnt_edge_follows_a_drifting_clock() {
 }
 
 #[test]
-fn a_learnt_edge_is_dropped_when_the_vendor_starts_to_roll() {
+fn a_learnt_boundary_is_dropped_when_the_vendor_starts_to_roll() {
     for seed in 0..20 {
         let mut run = Simulation::new(&["2/s"], vec![Limit::new(2, 1, Windows::Calendar)], seed);
         run.run_for(SECOND * 60);
@@ -355,10 +358,10 @@ fn a_learnt_edge_is_dropped_when_the_vendor_starts_to_roll() {
         let during_the_change = run.throttled;
         run.run_for(SECOND * 300);
         assert!(
-            during_the_change <= 2 && run.throttled == during_the_change,
-            "{seed}: {}",
-            run.throttled
+            during_the_change <= 2,
+            "{during_the_change} 429s, seed {seed}"
         );
+        assert_eq!(run.throttled, during_the_change, "later 429s, seed {seed}");
         assert!(!run.ledger.windows[0].boundary.is_known());
     }
 }
@@ -388,5 +391,6 @@ fn another_client_on_the_same_key_lowers_our_budget() {
     (0..700).for_each(|_| assert!(Limit::admit(&mut run.vendor, run.now.0)));
     run.run_for(SECOND * 120);
     assert!(ours < 400);
-    assert_eq!((run.throttled, run.admitted.len()), (0, 500));
+    assert_eq!(run.throttled, 0, "429s");
+    assert_eq!(run.admitted.len(), 500, "calls that the vendor admitted");
 }

@@ -25,6 +25,7 @@ pub struct BudgetState {
     pub(super) unreadable: UnreadableHeaders,
 }
 
+/// A call in the queue, and the way to tell it the decision.
 pub struct QueueWaiter {
     pub(super) context: Arc<RequestContext>,
     pub(super) answer: oneshot::Sender<Result<Permit, Problem>>,
@@ -36,7 +37,7 @@ pub fn note_expected_turn(waiter: &QueueWaiter, turn: Moment) {
 }
 
 impl BudgetState {
-    /// `None` for a route that has been let go of.
+    /// The book that is stored under `key`. `None` for a route whose book has been dropped.
     pub fn book(&mut self, key: &str) -> Option<&mut Book> {
         if *self.account.key == *key {
             Some(&mut self.account)
@@ -45,7 +46,7 @@ impl BudgetState {
         }
     }
 
-    /// The account's first.
+    /// All books, starting with the account's.
     pub fn books(&mut self) -> impl Iterator<Item = &mut Book> {
         std::iter::once(&mut self.account).chain(self.routes.values_mut())
     }
@@ -65,7 +66,7 @@ impl BudgetState {
         }
     }
 
-    /// Lets go of a route whose book the store has closed, unless a reload has brought it back meanwhile.
+    /// Drops a route's book that the store has closed, unless a reload has brought the route back meanwhile.
     pub fn remove_if_closing(&mut self, key: &str) {
         if self.routes.get(key).is_some_and(|book| book.closing) {
             self.routes.remove(key);

@@ -1,7 +1,10 @@
 //! A budget as ops see it.
 
-use super::Budget;
-use crate::clock;
+use super::ledger::Ledger;
+use super::ledger::allowance::Allowance;
+use super::ledger::window::RateWindow;
+use super::state::BudgetState;
+use crate::clock::{self, Moment};
 use crate::config::{Rate, Span};
 use serde::Serialize;
 
@@ -46,29 +49,61 @@ pub struct WindowStatus {
     pub announced_seconds: Option<f64>,
     pub configured_limit: u32,
     pub spent_by_others: u32,
+    /// Whether the moment at which the vendor's window turns is known, so that the guard costs nothing.
     pub edge_learnt: bool,
 }
 
-impl Budget {
-    pub fn status(&self) -> BudgetStatus {
-        let state = &mut *self.state.lock();
+impl BudgetStatus {
+    pub(super) fn of(state: &mut BudgetState) -> BudgetStatus {
         let account = &mut state.account;
         let now = account.now();
         account.ledger.advance(now);
         let ledger = &account.ledger;
-        let windows = ledger.enforced().map(|window| WindowStatus {
-            window: format!(
-                "{}{}",
-                Span(window.period),
-                if window.utc { " utc" } else { "" }
-            ),
-            rate: Rate {
-                limit: window.limit(),
-                period: window.period,
-                utc: window.utc,
-            }
-            .to_string(),
+        let windows = ledger
+            .enforced()
+            .map(|window| WindowStatus::of(window, ledger, now));
+        let allowances = ledger
+            .allowances
+            .iter()
+            .map(|allowance| AllowanceStatus::of(allowance, now));
+        BudgetStatus {
+            windows: windows.collect(),
+            open_calls: ledger.open.len(),
+            queued: state.scheduler.len(),
+            reserved: account.reservations.total().all,
+            guard_seconds: ledger.guard(&account.terms, now).as_secs_f64(),
+            paused_seconds: ledger.pause.until.since(now).as_secs_f64(),
+            paused_requests: state.backoffs.paused(clock::now()),
+            allowances: allowances.collect(),
+            unreadable_headers: state.unreadable.names(clock::now()),
+        }
+    }
+}
+
+impl AllowanceStatus {
+    fn of(allowance: &Allowance, now: Moment) -> AllowanceStatus {
+        AllowanceStatus {
+            paths: allowance.name.clone(),
+            limit: allowance.limit,
+            remaining: allowance.left,
+            reset_seconds: allowance.resets.since(now).as_secs_f64(),
+            expires_seconds: allowance.expires.since(now).as_secs_f64(),
+        }
+    }
+}
+
+impl WindowStatus {
+    fn of(window: &RateWindow, ledger: &Ledger, now: Moment) -> WindowStatus {
+        let rate = Rate {
             limit: window.limit(),
+            period: window.period,
+            utc: window.utc,
+        };
+        let suffix = if window.utc { " utc" } else { "" };
+        WindowStatus {
+            window: format!("{}{suffix}", Span(window.period)),
+            rate: rate.to_string(),
+            limit: rate.limit,
             remaining: ledger.remaining(window),
             reset_seconds: window.reset().since(now).as_secs_f64(),
             announced_limit: window.announced,
@@ -78,24 +113,6 @@ impl Budget {
             configured_limit: window.configured.unwrap_or_default(),
             spent_by_others: window.spent_by_others(),
             edge_learnt: window.boundary.is_known(),
-        });
-        let allowances = ledger.allowances.iter().map(|own| AllowanceStatus {
-            paths: own.name.clone(),
-            limit: own.limit,
-            remaining: own.left,
-            reset_seconds: own.resets.since(now).as_secs_f64(),
-            expires_seconds: own.expires.since(now).as_secs_f64(),
-        });
-        BudgetStatus {
-            allowances: allowances.collect(),
-            paused_requests: state.backoffs.paused(clock::now()),
-            unreadable_headers: state.unreadable.names(clock::now()),
-            windows: windows.collect(),
-            open_calls: ledger.open.len(),
-            queued: state.scheduler.len(),
-            reserved: account.reservations.total().all,
-            guard_seconds: ledger.guard(&account.terms, now).as_secs_f64(),
-            paused_seconds: ledger.pause.until.since(now).as_secs_f64(),
         }
     }
 }

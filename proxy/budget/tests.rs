@@ -42,20 +42,16 @@ impl Harness {
     fn new(terms: config::Budget) -> Harness {
         let mut ledger = Ledger::default();
         ledger.conform(&terms, START);
-        let scheduler = Scheduler::new(0, 0);
-        let rivals = Vec::new();
-        let served = Vec::new();
-        let refused = Vec::new();
         Harness {
             terms,
             ledger,
-            scheduler,
-            rivals,
+            scheduler: Scheduler::new(0, 0),
+            rivals: Vec::new(),
             now: START,
             wake: START,
             places: 0,
-            served,
-            refused,
+            served: Vec::new(),
+            refused: Vec::new(),
             open: None,
         }
     }
@@ -187,9 +183,11 @@ fn a_high_call_behind_thirty_low_ones_waits_one_window() {
 fn low_priority_leaves_the_reserve() {
     let mut harness = Harness::new(terms(&["100/h"]));
     harness.ask("l", Low, 100, SECOND);
-    assert_eq!((harness.served.len(), harness.refused.len()), (90, 10));
+    assert_eq!(harness.served.len(), 90, "served, after the low calls");
+    assert_eq!(harness.refused.len(), 10, "refused, after the low calls");
     harness.ask("n", Normal, 11, SECOND);
-    assert_eq!((harness.served.len(), harness.refused.len()), (100, 11));
+    assert_eq!(harness.served.len(), 100, "served, after the normal calls");
+    assert_eq!(harness.refused.len(), 11, "refused, after the normal calls");
 }
 
 #[test]
@@ -238,7 +236,7 @@ fn room_is_left_for_a_replica_that_ranks_higher_or_has_waited_longer() {
         let mut harness = Harness::new(terms(&["4/s"]));
         harness.rivals = vec![rival];
         harness.ask("n", Normal, 9, HOUR);
-        assert_eq!(harness.served.len(), expected);
+        assert_eq!(harness.served.len(), expected, "beside {rival:?}");
     }
     let mut harness = Harness::new(config::Budget {
         write_concurrency: Some(1),
@@ -444,6 +442,7 @@ proptest! {
         prop_assert_eq!(wait, SECOND * (ahead as u32 / limit));
         harness.now = harness.now.max(START + wait);
         harness.ask("me", Normal, 1, Duration::ZERO);
-        prop_assert_eq!((harness.now, harness.served.len()), (START + wait, ahead + 1));
+        prop_assert_eq!(harness.now, START + wait, "the time of the retry");
+        prop_assert_eq!(harness.served.len(), ahead + 1, "calls served");
     }
 }

@@ -1,20 +1,21 @@
 //! Tells a 429 that is about one request from one that is about the whole account. No I/O.
 //!
-//! The first 429 pauses everybody. If other requests then succeed and the same one draws another,
-//! only it backs off.
+//! The first 429 pauses all calls. If other requests then succeed and the same request draws another 429,
+//! only that request backs off. A request here is a method and a path.
 
-use crate::clock::{Moment, SECOND};
+use crate::budget::ledger::pause::{MAX_STATED_WAIT, MIN_STATED_WAIT, backoff};
+use crate::clock::Moment;
 use std::collections::HashMap;
 use std::time::Duration;
 
 const MAX_REQUESTS: usize = 1024;
+/// A further 429 within this time, besides the wait that it states, counts as a repeat.
 const MEMORY: Duration = Duration::from_secs(300);
-const MAX_BACKOFF: Duration = Duration::from_secs(60);
-const MAX_STATED_WAIT: Duration = Duration::from_secs(3600);
-/// After a pause for no stated time, others go this much before the request that caused it, to bring evidence.
+/// After a pause for no stated time, other requests go this much before the request that caused the pause.
+/// Their replies show whether the account is throttled.
 pub const HEAD_START: Duration = Duration::from_millis(250);
 
-/// By a hash of the method and path.
+/// The requests that have drawn a 429, by a hash of the method and path.
 #[derive(Default)]
 pub struct Backoffs {
     requests: HashMap<u64, Throttled>,
@@ -27,6 +28,7 @@ struct Throttled {
     extent: Extent,
 }
 
+/// Whom a request's latest 429 holds up.
 #[derive(Clone, Copy)]
 enum Extent {
     PausesAll { stated_wait: bool },
@@ -38,20 +40,25 @@ impl Backoffs {
         self.requests.is_empty()
     }
 
-    /// When `request` may go, if it has to wait longer than others. `paused_until` is the pause of all.
+    /// When `request` may go, if it has to wait longer than others. `paused_until` is the end of the
+    /// account's pause.
     pub fn until(&self, request: u64, paused_until: Moment) -> Option<Moment> {
         let throttled = self.requests.get(&request)?;
         match throttled.extent {
             Extent::Alone { until, .. } => Some(until),
-            Extent::PausesAll { stated_wait } => {
-                (!stated_wait).then_some(paused_until.max(throttled.at) + HEAD_START)
+            Extent::PausesAll { stated_wait: true } => None,
+            Extent::PausesAll { stated_wait: false } => {
+                Some(paused_until.max(throttled.at) + HEAD_START)
             }
         }
     }
 
     /// How many requests are backing off alone.
     pub fn paused(&self, now: Moment) -> usize {
-        let is_paused = |throttled: &&Throttled| matches!(throttled.extent, Extent::Alone { until, .. } if now < until);
+        let is_paused = |throttled: &&Throttled| match throttled.extent {
+            Extent::Alone { until, .. } => now < until,
+            Extent::PausesAll { .. } => false,
+        };
         self.requests.values().filter(is_paused).count()
     }
 
@@ -70,15 +77,18 @@ impl Backoffs {
             .filter(|earlier| now < earlier.at + MEMORY + wait.unwrap_or_default());
         let strikes = earlier.and_then(|earlier| match earlier.extent {
             Extent::Alone { strikes, .. } => Some(strikes + 1),
-            Extent::PausesAll { .. } => (self.last_success > earlier.at).then_some(0),
+            Extent::PausesAll { .. } if self.last_success > earlier.at => Some(0),
+            Extent::PausesAll { .. } => None,
         });
         let extent = match strikes {
             Some(strikes) => {
-                let backoff = (SECOND * (1 << strikes.min(6))).min(MAX_BACKOFF);
+                let wait = match wait {
+                    Some(stated) => stated.clamp(MIN_STATED_WAIT, MAX_STATED_WAIT),
+                    None => backoff(strikes),
+                };
                 Extent::Alone {
                     strikes,
-                    until: now
-                        + wait.map_or(backoff, |wait| wait.clamp(SECOND / 10, MAX_STATED_WAIT)),
+                    until: now + wait,
                 }
             }
             None => Extent::PausesAll {

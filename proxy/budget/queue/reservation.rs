@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 /// In the queue, long walks take turns with callers as if they all were one caller of this name.
 pub const WALKS: &str = "(walks)";
 
-/// One walk's calls. Each that is granted comes out of it.
+/// The calls that one walk still needs. Each page that is granted comes out of them.
 pub struct Reservation {
     calls: AtomicU32,
     is_high: bool,
@@ -21,7 +21,7 @@ pub struct Reservation {
 #[derive(Default)]
 pub struct Reservations {
     own: Vec<Weak<Reservation>>,
-    /// Those of other replicas.
+    /// The sum of the other replicas' reservations.
     pub elsewhere: Reserved,
 }
 
@@ -74,9 +74,11 @@ impl Reservation {
         // Counted across reservations: a walk that resumes may still have pages in the queue from before.
         static PAGES: AtomicU64 = AtomicU64::new(0);
         let page = PAGES.fetch_add(1, Relaxed) % (1 << PAGE_BITS);
-        self.is_long
-            .load(Relaxed)
-            .then_some(1 << 63 | self.order << PAGE_BITS | page)
+        if !self.is_long.load(Relaxed) {
+            return None;
+        }
+        // The top bit keeps these numbers apart from those of other calls.
+        Some(1 << 63 | self.order << PAGE_BITS | page)
     }
 }
 
@@ -87,18 +89,15 @@ impl Reservations {
         self.own.push(Arc::downgrade(reservation));
     }
 
-    /// This process's.
+    /// The sum of this process's reservations.
     pub fn own(&self) -> Reserved {
-        self.own
-            .iter()
-            .filter_map(Weak::upgrade)
-            .fold(Reserved::default(), |sum, reservation| {
-                let calls = reservation.calls.load(Relaxed);
-                sum.plus(Reserved {
-                    all: calls,
-                    high: if reservation.is_high { calls } else { 0 },
-                })
-            })
+        let mut sum = Reserved::default();
+        for reservation in self.own.iter().filter_map(Weak::upgrade) {
+            let all = reservation.calls.load(Relaxed);
+            let high = if reservation.is_high { all } else { 0 };
+            sum = sum.plus(Reserved { all, high });
+        }
+        sum
     }
 
     pub fn total(&self) -> Reserved {

@@ -27,20 +27,23 @@ pub struct LedgerView<'a> {
     pub credit: u32,
     /// Calls that are set aside for walks.
     pub reserved: u32,
-    /// What this replica has been waiting for, and what the others have.
+    /// What this replica has been waiting for.
     pub claim: Option<RoomClaim>,
+    /// What the other replicas are waiting for.
     pub rivals: &'a [RoomClaim],
 }
 
-/// What a replica is waiting for.
+/// What a replica is waiting for. Replicas post their claims in the shared ledger, so that priority holds
+/// across them and equals take turns.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct RoomClaim {
     pub rank: QueueRank,
     /// Calls of that rank that wait for nothing but room.
     pub count: u32,
-    /// Since its last grant, or since it began to wait.
+    /// The time of the replica's last grant, or at which it began to wait. Among equals, the earliest goes
+    /// first.
     pub since: Moment,
-    /// The same for writes, which have a cap of their own.
+    /// The rank and `since` of its waiting writes, which have a cap of their own.
     pub write: Option<(QueueRank, Moment)>,
 }
 
@@ -87,11 +90,13 @@ impl<'a> Round<'a> {
 
     /// What keeps `ask` back, by its own route's limits or by its scope's. Other calls pass it meanwhile.
     pub(super) fn own_holdup(&self, ask: &Ask) -> Option<Holdup> {
-        self.scope_holdup(ask)
-            .or_else(|| match self.route(ask.route.as_ref()?) {
-                Some(route) => route.holdup(ask),
-                None => Some(Holdup::Store),
-            })
+        if let Some(holdup) = self.scope_holdup(ask) {
+            return Some(holdup);
+        }
+        match self.route(ask.route.as_ref()?) {
+            Some(route) => route.holdup(ask),
+            None => Some(Holdup::Store),
+        }
     }
 
     pub(super) fn scope_holdup(&self, ask: &Ask) -> Option<Holdup> {
@@ -99,7 +104,7 @@ impl<'a> Round<'a> {
             ledger, terms, now, ..
         } = &self.account;
         Holdup::at(
-            ledger.gate_of_scope(ask.scope, terms, spending(ask), *now),
+            ledger.gate_of_scope(ask.scope, terms, spending_priority(ask), *now),
             *now,
         )
     }
@@ -146,6 +151,8 @@ impl<'a> LedgerView<'a> {
         }
     }
 
+    /// What keeps `ask` back in this ledger. Room is left for all calls of a replica that ranks higher, and
+    /// for one call of each equal that has waited longer.
     pub(super) fn holdup(&self, ask: &Ask) -> Option<Holdup> {
         let since = self.waiting_since();
         let goes_first = |rival: &RoomClaim| match rival.rank.cmp(&ask.rank) {
@@ -156,8 +163,11 @@ impl<'a> LedgerView<'a> {
         let others = self.rivals.iter().map(goes_first).sum();
         let gate = self
             .ledger
-            .gate(self.terms, spending(ask), others, self.now);
-        Holdup::at(gate, self.now).or((self.credit == 0).then_some(Holdup::Store))
+            .gate(self.terms, spending_priority(ask), others, self.now);
+        if gate == LedgerGate::Open && self.credit == 0 {
+            return Some(Holdup::Store);
+        }
+        Holdup::at(gate, self.now)
     }
 
     pub(super) fn waiting_since(&self) -> Moment {
@@ -172,7 +182,7 @@ impl<'a> LedgerView<'a> {
             ledger, terms, now, ..
         } = self;
         let turn = ledger.turn(terms, ask.rank.priority(), nth, *now);
-        turn.max(ledger.turn_in_scope(ask.scope, terms, spending(ask), 1, *now))
+        turn.max(ledger.turn_in_scope(ask.scope, terms, spending_priority(ask), 1, *now))
             .since(*now)
     }
 
@@ -184,7 +194,8 @@ impl<'a> LedgerView<'a> {
         queued: impl FnOnce() -> usize,
     ) -> Option<Duration> {
         let priority = ask.rank.priority();
-        if ask.reserved || priority == Priority::High || self.reserved == 0 {
+        let may_take_reserved = ask.reserved || priority == Priority::High;
+        if may_take_reserved || self.reserved == 0 {
             return None;
         }
         let nth = u64::from(self.reserved) + queued() as u64 + 1;
@@ -192,7 +203,11 @@ impl<'a> LedgerView<'a> {
             .ledger
             .turn_within(LONG, self.terms, priority, nth, self.now);
         let wait = turn.since(self.now);
-        (wait > self.terms.max_wait.0).then_some(wait)
+        if wait > self.terms.max_wait.0 {
+            Some(wait)
+        } else {
+            None
+        }
     }
 
     /// A grant sends this replica behind the others.
@@ -209,8 +224,9 @@ impl<'a> LedgerView<'a> {
     }
 }
 
-/// A walk of low priority was admitted outside the reserve, so later calls cannot push it in there.
-fn spending(ask: &Ask) -> Priority {
+/// The priority by which the reserve applies to `ask`. A walk of low priority was admitted outside the
+/// reserve. Later calls may use up that room, so its pages may spend the reserve too.
+fn spending_priority(ask: &Ask) -> Priority {
     if ask.reserved {
         Priority::Normal
     } else {

@@ -4,8 +4,9 @@
 //! queue's order whose own route has room, and it gets one ticket that counts in both ledgers. So a
 //! call that waits holds nothing, and a full route keeps back no call but its own.
 
+use super::order::Queue;
 use super::round::{Holdup, RoomClaim, Round};
-use super::{Ask, Queue, QueueRank, RANKS, RouteKey};
+use super::{Ask, QueueRank, RANKS, RouteKey};
 use crate::clock::{Moment, SECOND};
 use std::time::Duration;
 
@@ -13,6 +14,7 @@ use std::time::Duration;
 const STORE_GRACE: Duration = Duration::from_secs(5);
 
 pub struct Scheduler<T> {
+    /// Calls that have come since the last round, which will queue or refuse them.
     arrivals: Vec<(Ask, T)>,
     pub queue: Queue<T>,
     next_ticket: u64,
@@ -26,13 +28,14 @@ pub enum QueueRefusal {
     QueueFull,
 }
 
+/// What one round has decided.
 pub struct Decisions<T> {
     /// Each with its ticket's number.
     pub granted: Vec<(Ask, T, u64)>,
     pub refused: Vec<(T, QueueRefusal)>,
     /// When to hold the next round if nothing happens before.
     pub wake: Moment,
-    /// Somebody waits for an open call or another replica, not for a time.
+    /// Some call waits for an open call or for another replica, and so not for a time that is known.
     pub busy: bool,
     /// How far past their deadlines calls may stay, since the wait is the gateway's own doing.
     grace: Duration,
@@ -79,7 +82,7 @@ impl<T> Scheduler<T> {
         }
     }
 
-    /// Takes out all who wait, or with a `route` those on it.
+    /// Takes out all waiting calls, or only those on `route` if one is given.
     pub fn drain(&mut self, route: Option<&RouteKey>) -> Vec<T> {
         let is_meant = |ask: &Ask| route.is_none() || ask.route.as_ref() == route;
         let arrived = self.arrivals.extract_if(.., |(ask, _)| is_meant(ask));
@@ -91,26 +94,28 @@ impl<T> Scheduler<T> {
     /// A ticket without queueing, if nobody waits and the ledgers allow.
     pub fn pass(&mut self, round: &mut Round, ask: &Ask) -> Option<u64> {
         round.advance();
+        if self.len() > 0 || self.wait_for_reserved(round, ask).is_some() {
+            return None;
+        }
         let account = &round.account;
-        let is_first = self.len() == 0 && self.wait_for_reserved(round, ask).is_none();
-        let may_go = is_first
-            && (!ask.write || account.ledger.takes_writes(account.terms, 0))
-            && round.own_holdup(ask).is_none()
-            && account.holdup(ask).is_none()
-            && account.ledger.spaced_until(account.now) <= account.now;
-        may_go.then(|| self.ticket(round, ask))
+        if ask.write && !account.ledger.takes_writes(account.terms, 0) {
+            return None;
+        }
+        if round.own_holdup(ask).is_some() || account.holdup(ask).is_some() {
+            return None;
+        }
+        if account.now < account.ledger.spaced_until(account.now) {
+            return None;
+        }
+        Some(self.ticket(round, ask))
     }
 
-    /// `expect` is told when each newcomer's turn should come.
-    pub fn round(
-        &mut self,
-        round: &mut Round,
-        note_expected_turn: impl Fn(&T, Moment),
-    ) -> Decisions<T> {
+    /// Holds one round. `note_turn` is told when the turn of each newcomer should come.
+    pub fn round(&mut self, round: &mut Round, note_turn: impl Fn(&T, Moment)) -> Decisions<T> {
         round.advance();
         let allowances = round.account.ledger.allowances.iter();
         self.queue
-            .set_limited_scopes(allowances.map(|own| own.scope).collect());
+            .set_limited_scopes(allowances.map(|allowance| allowance.scope).collect());
         let mut out = Decisions {
             granted: Vec::new(),
             refused: Vec::new(),
@@ -118,6 +123,24 @@ impl<T> Scheduler<T> {
             busy: false,
             grace: Duration::ZERO,
         };
+        self.queue_arrivals(round, note_turn, &mut out);
+        self.grant(round, &mut out);
+        self.note_passed_over(round, &mut out);
+        for rank in RANKS {
+            self.refuse_the_late(round, rank, &mut out);
+        }
+        self.refuse_paused_walks(round, &mut out);
+        self.shed(round.account.terms.max_queue, &mut out);
+        out
+    }
+
+    /// Queues each newcomer, unless it is already clear that its turn would come too late.
+    fn queue_arrivals(
+        &mut self,
+        round: &Round,
+        note_turn: impl Fn(&T, Moment),
+        out: &mut Decisions<T>,
+    ) {
         for (ask, waiter) in std::mem::take(&mut self.arrivals) {
             let wait = self.wait_behind_queue(round, &ask);
             if let Some(wait) = self.wait_for_reserved(round, &ask) {
@@ -125,17 +148,10 @@ impl<T> Scheduler<T> {
             } else if !wait.is_zero() && round.now + wait > ask.deadline {
                 out.refused.push((waiter, QueueRefusal::TooLate(wait)));
             } else {
-                note_expected_turn(&waiter, round.now + wait);
+                note_turn(&waiter, round.now + wait);
                 self.queue.push(ask, waiter);
             }
         }
-        self.grant(round, &mut out);
-        for rank in RANKS {
-            self.refuse_the_late(round, rank, &mut out);
-        }
-        self.refuse_paused_walks(round, &mut out);
-        self.shed(round.account.terms.max_queue, &mut out);
-        out
     }
 
     /// How long a newcomer has to wait. Calls on other routes are not counted as ahead of it, since it
@@ -151,6 +167,7 @@ impl<T> Scheduler<T> {
         round.wait(ask, ahead + 1, ahead_on_route + 1)
     }
 
+    /// If `ask` would take a call that a walk needs: how long until there is room for both.
     fn wait_for_reserved(&self, round: &Round, ask: &Ask) -> Option<Duration> {
         let queued = || self.queue.len() - self.queue.reserved_len();
         let queued_on_route = || {
@@ -169,11 +186,12 @@ impl<T> Scheduler<T> {
         self.next_ticket
     }
 
-    /// Grants all that can go, and notes what the rest are waiting for.
+    /// Grants calls in their order until the account holds one up, and notes what that call waits for.
     fn grant(&mut self, round: &mut Round, out: &mut Decisions<T>) {
         while let Some(ask) = self.next(round) {
             let account = &mut round.account;
             let spacing = account.ledger.spaced_until(account.now).since(account.now);
+            // Spacing only serves to learn a boundary, so it never makes a call miss its deadline.
             let is_spaced = !spacing.is_zero() && round.now + spacing <= ask.deadline;
             match account.holdup(ask) {
                 Some(holdup @ Holdup::Window(_)) => {
@@ -195,6 +213,10 @@ impl<T> Scheduler<T> {
             }
             break;
         }
+    }
+
+    /// Notes what the calls that were passed over are waiting for, so that the next round comes in time.
+    fn note_passed_over(&self, round: &Round, out: &mut Decisions<T>) {
         let takes_writes = self.takes_writes(round);
         for ask in self.queue.first_of_each_class() {
             if let Some(holdup) = round.own_holdup(ask) {
@@ -240,6 +262,7 @@ impl<T> Scheduler<T> {
         }
     }
 
+    /// Refuses calls until the queue fits `max_queue`. Pages of admitted walks do not count.
     fn shed(&mut self, max_queue: usize, out: &mut Decisions<T>) {
         while self.queue.len() - self.queue.reserved_len() > max_queue
             && let Some(place) = self.queue.most_dispensable()
@@ -256,25 +279,26 @@ impl<T> Scheduler<T> {
             .next(|ask| (takes_writes || !ask.write) && round.own_holdup(ask).is_none())
     }
 
-    /// Writes are passed over while their cap is full or another replica's write comes first.
+    /// Whether a write may go. Writes are passed over while their cap is full, or while another replica's
+    /// write comes first.
     fn takes_writes(&self, round: &Round) -> bool {
         let account = &round.account;
         let theirs = account.rivals.iter().filter_map(|rival| rival.write);
-        let before = theirs.filter(|theirs| Some(*theirs) < self.write_claim(round));
+        let before =
+            theirs.filter(|theirs| self.write_claim(round).is_some_and(|ours| *theirs < ours));
         account
             .ledger
             .takes_writes(account.terms, before.count() as u32)
     }
 
+    /// The rank of this replica's first write that could go, and since when it has had writes waiting.
     fn write_claim(&self, round: &Round) -> Option<(QueueRank, Moment)> {
         let first = self
             .queue
             .next(|ask| ask.write && round.own_holdup(ask).is_none())?;
         let earlier = round.account.claim.and_then(|claim| claim.write);
-        Some((
-            first.rank,
-            earlier.map_or(round.account.now, |(_, since)| since),
-        ))
+        let since = earlier.map_or(round.account.now, |(_, since)| since);
+        Some((first.rank, since))
     }
 
     /// What to tell other replicas that this one still waits for in the account, after a round.
@@ -296,13 +320,14 @@ impl<T> Scheduler<T> {
         })
     }
 
-    /// The same for one route.
+    /// What to tell other replicas that this one still waits for on the route `key`, after a round.
     pub fn claim_on(&self, key: &RouteKey, round: &Round) -> Option<RoomClaim> {
         let takes_writes = self.takes_writes(round);
         let is_ready = |ask: &Ask| {
-            ask.route.as_ref() == Some(key)
-                && (takes_writes || !ask.write)
-                && round.scope_holdup(ask).is_none()
+            let is_on_route = ask.route.as_ref() == Some(key);
+            let is_held_elsewhere =
+                || (ask.write && !takes_writes) || round.scope_holdup(ask).is_some();
+            is_on_route && !is_held_elsewhere()
         };
         let rank = self.queue.next(is_ready)?.rank;
         Some(RoomClaim {

@@ -1,5 +1,6 @@
-//! One queue for an account and a route.
+//! One queue for an account and a route, and undoing a grant.
 
+use super::order::Queue;
 use super::round::{LedgerView, Round};
 use super::scheduler::Scheduler;
 use super::{Ask, QueueRank, RouteKey};
@@ -24,7 +25,8 @@ struct TwoLedgers {
 impl TwoLedgers {
     fn new(account: &str, route: &str) -> TwoLedgers {
         let book = |limit| {
-            let (mut ledger, terms) = (Ledger::default(), terms(&[limit]));
+            let terms = terms(&[limit]);
+            let mut ledger = Ledger::default();
             ledger.conform(&terms, START);
             (ledger, terms)
         };
@@ -116,4 +118,31 @@ fn a_call_that_waits_for_its_route_claims_no_room_in_the_account() {
         2,
         "on the route"
     );
+}
+
+#[test]
+fn a_call_that_queues_anew_while_its_grant_is_undone_is_counted_once() {
+    let ask = |priority| Ask {
+        place: 1,
+        caller: "a".into(),
+        rank: QueueRank::Caller(priority),
+        write: false,
+        deadline: Moment::NEVER,
+        reserved: true,
+        route: None,
+        scope: Default::default(),
+    };
+    for is_put_back_first in [true, false] {
+        let mut queue = Queue::default();
+        if is_put_back_first {
+            queue.put_back(ask(Priority::Low), "old");
+        }
+        queue.push(ask(Priority::High), "new");
+        if !is_put_back_first {
+            queue.put_back(ask(Priority::Low), "old");
+        }
+        assert_eq!(queue.reserved_len(), 1);
+        assert_eq!(queue.remove(1).map(|(_, waiter)| waiter), Some("new"));
+        assert!(queue.next(|_| true).is_none());
+    }
 }

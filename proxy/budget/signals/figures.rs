@@ -41,9 +41,10 @@ impl Figure {
 
     /// The part of `text` that holds this figure. It may yet prove to be no number or time.
     pub fn find<'a>(self, text: &'a str, meant: Meant) -> Option<&'a str> {
+        let is_alone = !text.contains([',', ';', '=']);
         // A date has a comma of its own.
-        if !text.contains([',', ';', '=']) || (self == Figure::Reset && time::parse(text).is_some())
-        {
+        let is_one_time = || self == Figure::Reset && time::parse(text).is_some();
+        if is_alone || is_one_time() {
             return Some(text);
         }
         let (name, short_name) = self.names();
@@ -56,6 +57,7 @@ impl Figure {
 }
 
 impl Meant<'_> {
+    /// The member of the list `text` that is about the window which is meant.
     fn among(self, text: &str) -> Option<&str> {
         let seconds = |member, name| named(parts(member), name)?.parse::<u64>().ok();
         let period = self.period.as_secs();
@@ -72,7 +74,7 @@ impl Meant<'_> {
         if let Some(policy) = members(self.policies).find(is_policy) {
             return members(text).find(|member| parts(member).next() == parts(policy).next());
         }
-        // With nothing else to go by, it is the one whose reset is furthest off and yet within the period.
+        // With nothing else to go by, it is the member whose reset is furthest off and yet within the period.
         let resets = members(text).filter_map(|member| Some((seconds(member, "t")?, member)));
         let (_, member) = resets.filter(|(reset, _)| *reset <= period).max()?;
         Some(member)
@@ -92,7 +94,7 @@ fn named<'a>(pairs: impl Iterator<Item = &'a str>, wanted: &str) -> Option<&'a s
     pairs.find(|(name, _)| name.eq_ignore_ascii_case(wanted))?.1
 }
 
-/// A number of calls. A fraction of one is none, and so is a debt.
+/// A number of calls. A fraction is rounded down, and a negative number counts as zero.
 pub fn count(text: &str) -> Option<u32> {
     let number: f64 = text.parse().ok()?;
     number.is_finite().then_some(number as u32)

@@ -1,4 +1,16 @@
-//! What a vendor's reply says about the budget.
+//! What a vendor's reply says about the budget. No I/O: the status, the headers and the date come in.
+//!
+//! `budget.headers` names the headers in which the vendor reports on each window. A *figure* is one number in
+//! them: the limit, what remains, or the reset. A [`RateReading`] is one window's figures.
+//!
+//! Nothing is guessed. A value that cannot be read counts as missing, and its header is named in
+//! [`Signals::unreadable`]. A date is compared with the reply's own `Date`, so the vendor's clock may be
+//! wrong by any amount.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `figures` | Finds a figure in a header's value |
+//! | `time` | Reads and writes times and durations |
 
 pub mod figures;
 #[cfg(test)]
@@ -16,13 +28,15 @@ use time::When;
 
 /// With no `Date` to go by, a time further in the past than this shows that the clocks differ.
 const PLAUSIBLY_PAST: Duration = Duration::from_secs(60);
+/// The header that gives the period of each window which `RateLimit` names.
 pub const POLICIES: &str = "ratelimit-policy";
 
 #[derive(Clone, Debug, Default)]
 pub struct Signals {
     pub readings: Vec<RateReading>,
-    /// `None` takes the readings to be about the whole account.
+    /// Where the reply came from. Without it, the readings are taken to be about the whole account.
     pub source: Option<ApiPart>,
+    /// The reply's `Date`. It is read only if a window turns on the vendor's clock.
     pub date: Option<WallTime>,
     pub refusal: Option<TooManyRequests>,
     /// The `Retry-After` of a 403 or 503.
@@ -31,6 +45,7 @@ pub struct Signals {
     pub unreadable: Vec<String>,
 }
 
+/// What one reply says of one window.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct RateReading {
     pub period: Duration,
@@ -44,7 +59,7 @@ pub struct RateReading {
 pub struct ApiPart {
     /// As ops see it, such as `/search/**`.
     pub name: String,
-    /// Those of its route in the config.
+    /// The limits of its route in the config.
     pub limits: Vec<Rate>,
 }
 
@@ -83,11 +98,8 @@ impl<'a> SignalReader<'a> {
         if !first.contains(';') {
             return Some(first.into());
         }
-        Some(
-            Vec::from_iter(fields::members(self.headers, name))
-                .join(", ")
-                .into(),
-        )
+        let members: Vec<_> = fields::members(self.headers, name).collect();
+        Some(members.join(", ").into())
     }
 
     /// `None` if the header is missing, or if `parse` makes nothing of it.
@@ -99,12 +111,19 @@ impl<'a> SignalReader<'a> {
         parsed
     }
 
-    /// Times are taken against the reply's own `Date`, so the vendor's clock may be wrong by any amount.
+    /// `None` for a date so long past that the vendor's clock must be wrong, if no `Date` shows by how much.
     fn time_until(&self, when: When) -> Option<Duration> {
-        match (when, fields::date(self.headers, header::DATE)) {
-            (When::After(span), _) => Some(span),
-            (When::At(at), Some(date)) => Some(at.since(date)),
-            (When::At(at), None) => (self.wall < at + PLAUSIBLY_PAST).then(|| at.since(self.wall)),
+        let at = match when {
+            When::After(span) => return Some(span),
+            When::At(at) => at,
+        };
+        if let Some(date) = fields::date(self.headers, header::DATE) {
+            return Some(at.since(date));
+        }
+        if self.wall < at + PLAUSIBLY_PAST {
+            Some(at.since(self.wall))
+        } else {
+            None
         }
     }
 
@@ -147,6 +166,8 @@ impl<'a> SignalReader<'a> {
         readings.collect()
     }
 
+    /// The wait is taken from `Retry-After`, or else `budget.retry_at_header`, or else the reset of a spent
+    /// window.
     fn refusal(&mut self, terms: &config::Budget, readings: &[RateReading]) -> TooManyRequests {
         let mut named = ["retry-after"]
             .into_iter()

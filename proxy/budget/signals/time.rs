@@ -8,7 +8,7 @@ use std::time::Duration;
 const UNIX_TIMES: f64 = 1e9;
 /// From here on a number is no date in any unit.
 const NO_UNIX_TIMES: f64 = 1e21;
-/// Where one name starts with another, the longer comes first.
+/// Each unit's name, and its length in seconds.
 const UNITS: [(&str, f64); 8] = [
     ("ms", 1e-3),
     ("us", 1e-6),
@@ -76,6 +76,7 @@ fn of_number(number: f64) -> Option<(When, TimeForm)> {
     None
 }
 
+/// A sum of numbers with units, such as `6m0s` or `5 min 59s`.
 fn with_units(text: &str) -> Option<Duration> {
     let text = text.to_ascii_lowercase();
     let mut rest = text.as_str();
@@ -84,9 +85,11 @@ fn with_units(text: &str) -> Option<Duration> {
         let digits = rest.find(|c: char| !c.is_ascii_digit() && c != '.')?;
         let (number, after) = rest.split_at(digits);
         let after = after.trim_start();
-        let (name, unit) = UNITS.iter().find(|(name, _)| after.starts_with(name))?;
+        let letters = after.bytes().take_while(u8::is_ascii_alphabetic).count();
+        let (word, after) = after.split_at(letters);
+        let (_, unit) = UNITS.iter().find(|(name, _)| *name == word)?;
         seconds += number.parse::<f64>().ok()? * unit;
-        rest = after[name.len()..].trim_start();
+        rest = after.trim_start();
         if rest.is_empty() {
             return Duration::try_from_secs_f64(seconds).ok();
         }
