@@ -1,7 +1,8 @@
-//! A fleet's archive. Values count against `store.cache_size`, and give way as cached replies do.
+//! A fleet's archive. Its values count against `store.cache_size`, and give way as cached replies do.
 //!
-//! A large value is stored in chunks, so that none holds up Redis or other values for long. The value's own
-//! key is written last and names them, so a reader gets one version whole or nothing.
+//! A large value is stored in chunks, so that no command holds up Redis or other values for long. A reader
+//! may come while a writer is half way. So each version's chunks have keys of their own, and the value's own
+//! key, which names them, is written last. A reader gets one version whole, or nothing.
 
 use super::cache::MAX_BODY;
 use super::redis::Redis;
@@ -18,7 +19,7 @@ const GONE: Duration = Duration::from_millis(1);
 
 pub struct RedisArchive(pub Arc<Redis>);
 
-/// The first line of a value. A value of no chunks follows it.
+/// The first line under a value's own key. If there are no chunks, the value itself follows that line.
 #[derive(Serialize, Deserialize)]
 struct Contents {
     version: u64,
@@ -35,26 +36,23 @@ fn chunk_key(key: &str, contents: &Contents, index: usize) -> String {
 }
 
 impl RedisArchive {
+    async fn read(&self, key: &str) -> Option<Vec<u8>> {
+        self.0.shelf().get(key).await.ok()?.value
+    }
+
     async fn contents(&self, key: &str) -> Option<(Contents, Bytes)> {
-        store::unlabelled(
-            &self
-                .0
-                .shelf()
-                .get(&value_key(key))
-                .await
-                .ok()?
-                .value?
-                .into(),
-        )
+        let stored = self.read(&value_key(key)).await?;
+        store::unlabelled(&stored.into())
+    }
+
+    /// A key that cannot be deleted expires in the end.
+    async fn delete(&self, key: &str) {
+        let _ = self.0.shelf().put(key, b"", GONE).await;
     }
 
     async fn remove_chunks(&self, key: &str, contents: &Contents) {
         for index in 0..contents.chunks {
-            let _ = self
-                .0
-                .shelf()
-                .put(&chunk_key(key, contents, index), b"", GONE)
-                .await;
+            self.delete(&chunk_key(key, contents, index)).await;
         }
     }
 }
@@ -66,16 +64,12 @@ impl Archive for RedisArchive {
         let mut value = Vec::with_capacity(contents.bytes);
         value.extend_from_slice(&inline);
         for index in 0..contents.chunks {
-            value.extend(
-                self.0
-                    .shelf()
-                    .get(&chunk_key(key, &contents, index))
-                    .await
-                    .ok()?
-                    .value?,
-            );
+            value.extend(self.read(&chunk_key(key, &contents, index)).await?);
         }
-        (value.len() == contents.bytes).then(|| value.into())
+        if value.len() != contents.bytes {
+            return None;
+        }
+        Some(value.into())
     }
 
     async fn put(&self, key: &str, parts: Vec<Bytes>, ttl: Duration) -> Result<(), StoreError> {
@@ -96,10 +90,10 @@ impl Archive for RedisArchive {
             bytes,
         };
         let earlier = self.contents(key).await;
-        let mut rest = parts.into_iter().fold(
-            Box::new(Bytes::new()) as Box<dyn Buf + Send>,
-            |all, part| Box::new(all.chain(part)),
-        );
+        let mut rest: Box<dyn Buf + Send> = Box::new(Bytes::new());
+        for part in parts {
+            rest = Box::new(rest.chain(part));
+        }
         for index in 0..chunks {
             let chunk = rest.copy_to_bytes(rest.remaining().min(CHUNK));
             self.0
@@ -117,7 +111,7 @@ impl Archive for RedisArchive {
 
     async fn remove(&self, key: &str) {
         if let Some((contents, _)) = self.contents(key).await {
-            let _ = self.0.shelf().put(&value_key(key), b"", GONE).await;
+            self.delete(&value_key(key)).await;
             self.remove_chunks(key, &contents).await;
         }
     }

@@ -1,22 +1,30 @@
 //! The cached replies and lists in Redis: values that may be large, and that give way when room is short.
 //!
-//! Two keys index them: a sorted set of their expiries, and a hash of their sizes with the total. A large
-//! value travels on a connection of its own, so that the ledger's commands never wait behind it.
+//! Together they take at most `store.cache_size`, and at most half of what other data leaves of `maxmemory`.
+//! Two keys index them: a sorted set of their expiries, and a hash of their sizes with the total. The values
+//! nearest to expiry are dropped first.
+//!
+//! A large value travels on a *bulk connection*, so that the ledger's commands never wait behind it. There
+//! are two of those, so that a page does not wait behind a whole list either.
 
 use super::connector::{RedisConnector, TIMEOUT, millis};
 use crate::config::{self, Size};
 use crate::store::{Record, Seal, StoreError};
 use redis::aio::MultiplexedConnection;
-use redis::{Cmd, InfoDict, RedisResult, Script, ScriptInvocation};
+use redis::{Cmd, FromRedisValue, InfoDict, RedisResult, Script, ScriptInvocation};
 use std::time::Duration;
 
+/// The two keys of the index.
+const EXPIRIES: &str = "shelf-expiries";
+const SIZES: &str = "shelf-sizes";
 /// A value up to this size goes with the other commands. At 100 Mbit/s it takes 5 ms.
 const SMALL: usize = 64 << 10;
 /// Up to this size a value is an ordinary page, which does not wait behind whole lists either.
 const MEDIUM: usize = 1 << 20;
 /// Before a larger reply is sent, Redis is asked whether it has room: merely receiving one can make it evict.
 const LARGE_REPLY: usize = 128 << 10;
-/// Large values go one at a time in each lane. One that waits longer than this is left out, as a cache may do.
+/// A bulk connection carries one value at a time. A value that waits longer than this is not stored or read,
+/// which a cache may do.
 const MAX_WAIT: Duration = Duration::from_secs(10);
 /// Enough for the largest value at 10 Mbit/s.
 const MAX_TRANSFER: Duration = Duration::from_secs(15);
@@ -30,7 +38,7 @@ pub struct EvictableState {
     huge: BulkConnection,
 }
 
-/// A connection for large values, with the serial of the one that it was opened beside.
+/// An idle bulk connection, with the serial of the main connection at the time that it was opened.
 type BulkConnection = tokio::sync::Mutex<Option<(u64, MultiplexedConnection)>>;
 
 impl Default for EvictableState {
@@ -56,6 +64,12 @@ impl EvictableValues<'_> {
         format!("{}{key}", self.settings.prefix)
     }
 
+    async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, StoreError> {
+        self.connector
+            .run(|mut open| async move { command.query_async(&mut open.connection).await })
+            .await
+    }
+
     /// The record has no version, since these values are never swapped.
     pub async fn get(&self, key: &str) -> Result<Record, StoreError> {
         let name = self.name(key);
@@ -63,13 +77,11 @@ impl EvictableValues<'_> {
             .connector
             .read_with_time(Cmd::getrange(&name, 0, SMALL as isize))
             .await?;
+        // A small value is whole after this first read. A larger one is read again, on a bulk connection.
         let mut sealed = start.filter(|start| !start.is_empty());
         if sealed.as_ref().is_some_and(|start| start.len() > SMALL) {
-            let (asking, whole) = (&Cmd::strlen(&name), &Cmd::get(&name));
-            let size = self
-                .connector
-                .run(|mut open| async move { asking.query_async(&mut open.connection).await })
-                .await?;
+            let size = self.query(&Cmd::strlen(&name)).await?;
+            let whole = &Cmd::get(&name);
             sealed = self
                 .in_bulk(size, |mut bulk| async move {
                     whole.query_async(&mut bulk).await
@@ -83,7 +95,7 @@ impl EvictableValues<'_> {
         })
     }
 
-    /// Those nearest to expiry make room, so that all fit `store.cache_size` and Redis's `maxmemory`.
+    /// Stores a value, and then drops others until all fit `store.cache_size` and Redis's `maxmemory`.
     pub async fn put(&self, key: &str, value: &[u8], ttl: Duration) -> Result<(), StoreError> {
         match self.add(key, value, ttl).await? {
             Some(bound) => self.trim(bound).await,
@@ -91,7 +103,7 @@ impl EvictableValues<'_> {
         }
     }
 
-    /// Returns the bound that the shelf now exceeds, if any.
+    /// Stores a value. Returns the bound, if all values together then exceed it.
     async fn add(&self, key: &str, value: &[u8], ttl: Duration) -> Result<Option<u64>, StoreError> {
         if value.len() > LARGE_REPLY
             && let Some((Some(limit), _)) = self.memory_settings().await
@@ -118,30 +130,25 @@ impl EvictableValues<'_> {
         }
     }
 
-    /// Stores a value for a moment and reads it, with all the commands that the shelf needs, for `check --connect`.
+    /// For `check --connect`: stores a value for a moment and reads it, with all the commands that this file
+    /// needs.
     pub async fn try_out(&self) -> Result<(), StoreError> {
         let key = "check-shelf";
         self.add(key, &vec![0; SMALL + 1], Duration::from_secs(1))
             .await?;
         self.get(key).await?;
         // Only a trim that finds too much looks for the oldest entries, and nothing may be dropped here.
-        let oldest = &Cmd::zrange(self.name("shelf-expiries"), 0, 0);
-        self.connector
-            .run(|mut open| async move { oldest.exec_async(&mut open.connection).await })
-            .await
+        self.query(&Cmd::zrange(self.name(EXPIRIES), 0, 0)).await
     }
 
-    /// For a Redis that is full.
+    /// Makes room in a Redis that is full.
     pub(super) async fn drop_half(&self) -> Result<(), StoreError> {
-        let asking = &Cmd::hget(self.name("shelf-sizes"), "total");
-        let total: Option<u64> = self
-            .connector
-            .run(|mut open| async move { asking.query_async(&mut open.connection).await })
-            .await?;
+        let total: Option<u64> = self.query(&Cmd::hget(self.name(SIZES), "total")).await?;
         self.trim(total.unwrap_or(0) / 2).await
     }
 
-    /// A script may touch only the keys that it is given. So each run names the next entries to drop.
+    /// Drops values until all fit `bound`. A script may touch only the keys that it is given, so each run
+    /// answers with the keys for the next run to drop.
     async fn trim(&self, bound: u64) -> Result<(), StoreError> {
         let mut to_drop: Vec<String> = Vec::new();
         for _ in 0..MAX_TRIMS {
@@ -159,12 +166,12 @@ impl EvictableValues<'_> {
     }
 
     fn with_index<'s>(&self, script: &'s Script) -> ScriptInvocation<'s> {
-        let mut call = script.key(self.name("shelf-expiries"));
-        call.key(self.name("shelf-sizes"));
+        let mut call = script.key(self.name(EXPIRIES));
+        call.key(self.name(SIZES));
         call
     }
 
-    /// Sends a command in the lane for values of its `size`.
+    /// Sends a command on the bulk connection for values of its `size`.
     async fn in_bulk<T, F>(
         &self,
         size: usize,
@@ -176,16 +183,17 @@ impl EvictableValues<'_> {
         let too_slow = |_| {
             StoreError("the link to Redis is too slow for the large values that are waiting".into())
         };
-        let lane = if size > MEDIUM {
+        let bulk = if size > MEDIUM {
             &self.state.huge
         } else {
             &self.state.medium
         };
-        let mut held = tokio::time::timeout(MAX_WAIT, lane.lock())
+        let mut held = tokio::time::timeout(MAX_WAIT, bulk.lock())
             .await
             .map_err(too_slow)?;
         let open = self.connector.when_open().await?;
-        // It is put back only after a command that ended well, so that none waits behind a stuck one.
+        // The connection is put back only after a command has ended well, so that no command waits behind
+        // one that is stuck.
         let idle = held.take().filter(|(serial, _)| *serial == open.serial);
         let sending = async {
             let idle = idle.map(|(_, connection)| connection);

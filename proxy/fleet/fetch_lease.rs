@@ -1,4 +1,12 @@
-//! The lease under which one replica fetches for all, and how it tells those who wait what came of it.
+//! Single flight across replicas: the lease under which one replica fetches for all, and how it tells the
+//! waiting replicas what came of the fetch.
+//!
+//! A read waits for the holder unless it cannot use the holder's reply, or has a higher priority. A walk or a
+//! kept list's refresh is not taken over for its priority, since its pages would be paid for twice. The
+//! holder takes on the priority of the waiting reads instead, at its next renewal.
+//!
+//! A holder may stall past the end of its lease, and another replica then takes the lease. So each renewal
+//! and the release first check who the holder is. A holder that has lost the lease stops.
 
 use super::redis::Redis;
 use crate::cache::{Claim, Ending, Fetch, FetchLease, Waiting};
@@ -16,49 +24,58 @@ const LEASE: Duration = Duration::from_secs(3);
 /// Short, since the holder takes on the priority of those who wait only when it renews.
 const RENEWAL: Duration = Duration::from_millis(250);
 
-/// Earlier releases know only the first three fields, and drop the others when they take the lease.
-/// The names of those carry their version.
+/// Earlier releases know only the first three fields, and drop the others when they take the lease. The
+/// stored names of those others carry their version.
 #[derive(Default, Serialize, Deserialize)]
-struct Lease {
+struct StoredLease {
     holder: u64,
     until: Moment,
     priority: Priority,
-    /// With its time on Redis's clock.
+    /// What is being fetched, with its time on Redis's clock. A kept list's refresh has none.
     #[serde(default, rename = "fetch_1")]
     fetch: Option<Fetch>,
     /// The last holder to have ended, who may not be the present one.
     #[serde(default, rename = "ended_1")]
     ended: Option<(u64, Ending)>,
-    /// `None` while an earlier release holds the lease, which neither heeds nor shows any of it.
+    /// `None` while an earlier release holds the lease. Such a holder shows no progress and takes on no
+    /// priority.
     #[serde(default, rename = "live_1", skip_serializing_if = "Option::is_none")]
-    live: Option<Live>,
+    live: Option<LiveStatus>,
 }
 
-/// What the holder and those who wait tell each other.
+/// What the holder and the waiting reads tell each other.
 #[derive(Default, Serialize, Deserialize)]
-struct Live {
-    /// The highest priority  with which anybody has waited since the last renewal.
+struct LiveStatus {
+    /// The highest priority with which anybody has waited since the last renewal.
     wanted: Option<Priority>,
     /// Set once the fetch has proved to be a walk of several pages.
     progress: Option<Progress>,
     is_reserved: bool,
 }
 
+enum Renewal {
+    /// With the highest priority of the reads that have waited since the last renewal.
+    Held {
+        wanted: Option<Priority>,
+    },
+    Lost,
+}
+
 struct RedisLease {
     redis: Arc<Redis>,
     key: String,
-    /// The read that uses it, among those of all replicas.
+    /// Tells this read from all others, on any replica.
     holder: u64,
     fetch: Option<Fetch>,
 }
 
-/// If Redis cannot say who fetches, everybody may.
+/// Takes the lease on `key`, or says who holds it or how the awaited fetch ended. If Redis cannot say who
+/// fetches, every replica may fetch.
 pub async fn claim(redis: &Arc<Redis>, key: &str, waiting: &Waiting<'_>) -> Claim {
     let own = RedisLease {
         redis: redis.clone(),
         key: format!("fetch-{}", name_of([key])),
         holder: fastrand::u64(1..),
-
         fetch: waiting.fetch.clone(),
     };
     let refused = own.update(|lease, record| {
@@ -73,8 +90,20 @@ pub async fn claim(redis: &Arc<Redis>, key: &str, waiting: &Waiting<'_>) -> Clai
             fetch.began = record.clock.to_local(fetch.began);
             (waiting.can_use)(&fetch)
         });
-        if record.now < lease.until && is_worth_awaiting(lease, is_useful, waiting.context) {
-            return Some(Claim::Held(lease.holder));
+        if record.now < lease.until {
+            if is_useful && is_worth_awaiting(lease, waiting.context) {
+                return Some(Claim::Held(lease.holder));
+            }
+            let reason = if is_useful {
+                "lower-priority"
+            } else {
+                "unusable"
+            };
+            tracing::debug!(
+                id = waiting.context.id(),
+                reason,
+                "the read does not wait for another replica's fetch"
+            );
         }
         own.hold(lease, record, waiting.context);
         None
@@ -85,25 +114,24 @@ pub async fn claim(redis: &Arc<Redis>, key: &str, waiting: &Waiting<'_>) -> Clai
         .unwrap_or_else(|| Claim::Taken(Box::new(own)))
 }
 
-/// Any fetch is taken over by a read that cannot use it, and one of a single call also by a higher priority.
-/// A walk or a refresh is lent the priority of `waiting` instead, so that its pages are not paid for twice.
-fn is_worth_awaiting(lease: &mut Lease, is_useful: bool, waiting: &RequestContext) -> bool {
+/// Whether a read that can use the holder's reply waits for it. If the holder makes several calls, the read
+/// lends it its priority and is given its progress. A single call is awaited only if it ranks as high.
+fn is_worth_awaiting(lease: &mut StoredLease, waiting: &RequestContext) -> bool {
     let priority = waiting.priority();
-    let is_refresh = lease.fetch.is_none();
-    let Some(live) = lease
-        .live
-        .as_mut()
-        .filter(|live| is_useful && (is_refresh || live.progress.is_some()))
-    else {
-        return is_useful && lease.priority <= priority;
+    let ranks_as_high = lease.priority <= priority;
+    let Some(live) = &mut lease.live else {
+        return ranks_as_high;
     };
+    let is_single_call = lease.fetch.is_some() && live.progress.is_none();
+    if is_single_call {
+        return ranks_as_high;
+    }
     if live.wanted.is_none_or(|wanted| priority < wanted) {
         live.wanted = Some(priority);
     }
     if let Some(progress) = live.progress {
-        let began = clock::now();
         waiting.set_progress(Progress {
-            began,
+            began: clock::now(),
             is_reserved: live.is_reserved,
             ..progress
         });
@@ -112,18 +140,32 @@ fn is_worth_awaiting(lease: &mut Lease, is_useful: bool, waiting: &RequestContex
 }
 
 impl RedisLease {
-    async fn update<R>(&self, change: impl FnMut(&mut Lease, &Record) -> R) -> Option<R> {
+    async fn update<R>(&self, change: impl FnMut(&mut StoredLease, &Record) -> R) -> Option<R> {
         store::update(&*self.redis, &self.key, LEASE, change)
             .await
             .ok()
     }
 
-    fn hold(&self, lease: &mut Lease, record: &Record, context: &RequestContext) {
+    /// `None` if Redis does not answer.
+    async fn renew(&self, context: &RequestContext) -> Option<Renewal> {
+        let renewing = self.update(|lease, record| {
+            // A lease that has vanished is lost too: another replica may have taken it, and finished since.
+            if lease.holder != self.holder {
+                return Renewal::Lost;
+            }
+            let wanted = lease.live.as_ref().and_then(|live| live.wanted);
+            self.hold(lease, record, context);
+            Renewal::Held { wanted }
+        });
+        renewing.await
+    }
+
+    fn hold(&self, lease: &mut StoredLease, record: &Record, context: &RequestContext) {
         lease.holder = self.holder;
         lease.until = record.now + LEASE;
         lease.priority = context.priority();
         let progress = context.progress();
-        lease.live = Some(Live {
+        lease.live = Some(LiveStatus {
             wanted: None,
             progress,
             is_reserved: progress.is_some_and(|progress| progress.is_reserved),
@@ -151,17 +193,9 @@ impl FetchLease for RedisLease {
                 self.release(None).await;
                 return std::future::pending().await;
             }
-            // A lease that has vanished counts as lost too: another may have taken it, and finished since.
-            let renewing = self.update(|lease, record| {
-                (lease.holder == self.holder).then(|| {
-                    let wanted = lease.live.as_ref().and_then(|live| live.wanted);
-                    self.hold(lease, record, context);
-                    wanted
-                })
-            });
-            match renewing.await {
-                Some(Some(wanted)) => lend(wanted),
-                Some(None) => return,
+            match self.renew(context).await {
+                Some(Renewal::Held { wanted }) => lend(wanted),
+                Some(Renewal::Lost) => return,
                 // While Redis does not answer, nobody else can take the lease either.
                 None => {}
             }
@@ -188,15 +222,16 @@ mod tests {
     #[test]
     fn leases_of_version_1_are_read_and_written_as_pinned() {
         for pinned in include_str!("../../tests/stored/fetch-1/leases.jsonl").lines() {
-            let lease: Lease = serde_json::from_str(pinned).unwrap();
+            let lease: StoredLease = serde_json::from_str(pinned).unwrap();
             assert_eq!(store::encode(&lease), pinned.as_bytes());
         }
     }
 
     #[test]
     fn a_lease_of_an_earlier_release_holds() {
-        let lease: Lease =
+        let lease: StoredLease =
             serde_json::from_str(r#"{"holder":7,"until":9,"priority":"low"}"#).unwrap();
-        assert_eq!((lease.holder, lease.until), (7, Moment(9)));
+        assert_eq!(lease.holder, 7, "the holder");
+        assert_eq!(lease.until, Moment(9), "the end");
     }
 }

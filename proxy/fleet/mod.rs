@@ -1,4 +1,39 @@
 //! All that only replicas need: Redis, and the Redis side of each stage's trait.
+//!
+//! Replicas never talk to each other. They share values in Redis, and change a value by reading it and then
+//! swapping it if nobody else has changed it since. So the policy stays in Rust, and is the same as on one
+//! node.
+//!
+//! # Terms
+//!
+//! - A *lease* is a right that ends unless it is renewed. It is how a dead replica's work passes to another.
+//! - An *era* is a time in which Redis has certainly lost no write that it acknowledged. A restart or a
+//!   failover begins a new era. Each read says which era it is from, as a number that is only compared for
+//!   equality.
+//! - An *evictable* value is a cached reply or list, which may be dropped to make room. The ledgers, tokens
+//!   and invalidations are small and must not be lost.
+//!
+//! # Invariants
+//!
+//! - Every value is sealed under `store.secret`.
+//! - Shared times are on Redis's clock, so the replicas' clocks need not agree. Redis's clock may step, so
+//!   whoever reads a lease cuts it to the longest that a lease can last.
+//! - A command may be sent twice after a dropped connection, so each one is safe to repeat.
+//! - After a change of era, what Redis holds is compared with what the replicas remember.
+//! - Replicas of different releases run side by side. An earlier release drops the fields that it does not
+//!   know, so a value has to be right without its newer fields.
+//!
+//! | Part | Job |
+//! |---|---|
+//! | `connector/` | The connection to the current master |
+//! | `redis`, `swap.lua` | Reads and swaps sealed values |
+//! | `ledger/` | The shared budget |
+//! | `tokens` | The lease on a login |
+//! | `invalidations/` | Makes a write outdate every replica's cache |
+//! | `evictable`, `cache_put.lua`, `cache_trim.lua` | Stores large values within a bound |
+//! | `cache`, `archive` | Cached replies, and whole lists |
+//! | `fetch_lease` | Single flight across replicas |
+//! | `passes` | Callers' passes through lists |
 
 mod archive;
 mod cache;
@@ -27,7 +62,7 @@ use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
-/// This replica's way to the others.
+/// Makes the Redis implementation of each stage's trait.
 pub struct Fleet {
     redis: Arc<Redis>,
     /// One for each budget in use.

@@ -1,4 +1,11 @@
 //! The shared store. Every value is sealed under `store.secret`.
+//!
+//! A sealed value starts with a random nonce, so its first bytes serve as its version. A swap succeeds only
+//! if the stored value still starts with the bytes that were read.
+//!
+//! If the connection is dropped before the answer, the swap is sent again, and by then others may have
+//! changed the value. So each swap also leaves a *receipt* under a key of this replica's. The repeated swap
+//! finds the receipt and reports success, and the change is not made twice.
 
 use super::connector::{RedisConnector, millis};
 use super::evictable::{EvictableState, EvictableValues};
@@ -41,16 +48,12 @@ impl Redis {
             "outage_share",
             "must be more than zero",
         )?;
+        let secrets = std::iter::once(&config.secret).chain(&config.other_secret);
         Ok(Redis {
             replica: fastrand::u64(1..1 << 48),
             settings: config.clone(),
             connector: RedisConnector::new(config, files)?,
-            seal: Seal::new(
-                [&config.secret]
-                    .into_iter()
-                    .chain(&config.other_secret)
-                    .map(Secret::expose),
-            ),
+            seal: Seal::new(secrets.map(Secret::expose)),
             swap: Script::new(include_str!("swap.lua")),
             evictable: EvictableState::default(),
         })
@@ -65,9 +68,10 @@ impl Redis {
         tokio::spawn(async move {
             while let Some(redis) = weak.upgrade() {
                 redis.connector.maintain().await;
-                let resting = redis.connector.until_next_check();
+                let pause = redis.connector.until_next_check();
+                // The task must not keep the store alive while it sleeps.
                 drop(redis);
-                resting.await;
+                pause.await;
             }
         });
     }
@@ -118,7 +122,8 @@ impl Store for Redis {
         let sealed = &self.seal.close(key, value)?;
         let receipt = &format!("swapped-{}", name_of([&self.replica.to_string(), key]));
         let swapping = self.connector.run(|mut open| async move {
-            // What was read from another server says nothing of this one. Only the receipt can still count.
+            // What was read in another era says nothing of this one. No value starts with `none`, so
+            // only the receipt can still make the swap count.
             let version = if open.era == seen.era {
                 &seen.version[..]
             } else {
@@ -135,7 +140,7 @@ impl Store for Redis {
         });
         let outcome: u8 = swapping.await?;
         if outcome == STORED_THOUGH_FULL {
-            // The value is stored, whatever comes of this.
+            // The value is stored, so a failure to make room does not fail the swap.
             let _ = self.shelf().drop_half().await;
         }
         Ok(outcome != CONFLICT)

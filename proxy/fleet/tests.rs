@@ -18,9 +18,12 @@ const SECRET: &str = "secret = 'sixteen characters'";
 
 async fn suite(store: Arc<dyn Store>) {
     let empty = store.read("a").await.unwrap();
-    assert_eq!((&empty.value, empty.damaged), (&None, false));
+    assert_eq!(empty.value, None, "a missing key has no value");
+    assert!(!empty.damaged, "a missing key is not damaged");
+    assert!(empty.clock.least <= empty.clock.most, "the clock's bounds");
     assert!(
-        empty.clock.least <= empty.clock.most && empty.clock.to_local(empty.now) <= clock::now()
+        empty.clock.to_local(empty.now) <= clock::now(),
+        "the time of the read"
     );
 
     let bytes: Vec<u8> = (0..=255).collect();
@@ -78,10 +81,9 @@ async fn the_folder_is_private_and_notices_any_damage() {
     update(&disk, "a", TTL, |value: &mut u32, _| *value = 12_345)
         .await
         .unwrap();
-    assert_eq!(
-        [&folder, &file].map(|path| path.metadata().unwrap().permissions().mode() & 0o777),
-        [0o700, 0o600]
-    );
+    let mode = |path: &std::path::Path| path.metadata().unwrap().permissions().mode() & 0o777;
+    assert_eq!(mode(&folder), 0o700, "the folder");
+    assert_eq!(mode(&file), 0o600, "the file");
     let whole = std::fs::read_to_string(&file).unwrap();
     for damaged in [
         "",
@@ -90,7 +92,8 @@ async fn the_folder_is_private_and_notices_any_damage() {
     ] {
         std::fs::write(&file, damaged).unwrap();
         let record = disk.read("a").await.unwrap();
-        assert!(record.damaged && record.value.is_none(), "{damaged:?}");
+        assert!(record.damaged, "{damaged:?} is damage");
+        assert_eq!(record.value, None, "the value of {damaged:?}");
     }
 }
 
@@ -132,7 +135,7 @@ async fn redis_values_open_only_under_a_known_secret() {
 }
 
 #[tokio::test]
-async fn the_shelf_keeps_to_its_bound() {
+async fn evictable_values_stay_within_their_bound() {
     let server = RedisServer::start(free_port(), "").await;
     let redis = redis(&server, &format!("{SECRET}\ncache_size = '100kB'")).await;
     let mut kept = Vec::new();

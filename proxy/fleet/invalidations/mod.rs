@@ -1,15 +1,22 @@
 //! Makes a write through one replica outdate the caches of all.
 //!
-//! The invalidations live in Redis. A replica serves hits from its copy while it holds a short
-//! lease, and a write returns only when the other replicas' leases have run out. A write is also
-//! announced before it is sent, so that if its replica dies, the others outdate everything.
+//! The invalidations live in Redis, and each replica has a copy. Three races have to be closed:
 //!
-//! A replica has one announcement for all its open writes, and changes the shared value once for
-//! all that began or ended meanwhile. So the load on Redis does not grow with the number of writes.
+//! - **A hit on another replica, just after the write.** A replica serves hits from its copy only while it
+//!   holds a short lease. A write returns only when the other replicas' leases have run out.
+//! - **The writer dies before it has recorded the write.** A write is *announced* before it is sent. If the
+//!   announcement lapses, the other replicas outdate everything, until the write cannot land any more.
+//! - **Redis goes back to a snapshot.** That brings back cached replies, and forgets the writes that outdated
+//!   them. So a second key says in which of Redis's eras the invalidations were last known to be whole. The
+//!   first replica that finds another era outdates everything, even if it has only just started.
 //!
-//! A Redis that goes back to a snapshot brings back cached replies, and forgets the writes that outdated
-//! them. So a second key says in which of Redis's eras the invalidations were last known to be whole, and
-//! the first replica that finds another era outdates everything, even if it has only just started.
+//! A replica has one announcement for all its open writes, and changes the shared value once for all that
+//! began or ended meanwhile. So the load on Redis does not grow with the number of writes.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `shared_writes` | The value in Redis |
+//! | `open_writes` | This replica's writes, in batches |
 
 mod open_writes;
 mod shared_writes;
@@ -37,14 +44,22 @@ pub struct RedisInvalidations {
     known: RwLock<LocalCopy>,
     writes: Mutex<OpenWrites>,
     /// Held while the shared value is changed, so that only other replicas can come between.
-    turn: tokio::sync::Mutex<Turn>,
+    updating: tokio::sync::Mutex<UpdateState>,
     this: Weak<RedisInvalidations>,
 }
 
 #[derive(Default)]
-struct Turn {
+struct UpdateState {
     /// The last batch left our announcement in Redis.
     is_announced: bool,
+}
+
+/// What an update has left in Redis.
+struct Updated {
+    invalidations: Invalidations,
+    era: u64,
+    clock: StoredClock,
+    has_open_write: bool,
 }
 
 /// Ends a write that is dropped half way, as one that may have changed anything.
@@ -60,19 +75,23 @@ impl Drop for UnfinishedWrite<'_> {
     }
 }
 
+/// What this replica last read from Redis, and what it has yet to record there.
 #[derive(Default)]
 struct LocalCopy {
     invalidations: Invalidations,
+    /// Hits are served from the copy until this time.
     leased_until: Moment,
+    /// Redis's era when the copy was read.
     era: Option<u64>,
-    era_marked: Option<Moment>,
+    /// When this replica last wrote the era's key.
+    era_marked_at: Option<Moment>,
     /// Redis's clock, as it was last read.
     clock: Option<StoredClock>,
-    /// Until then, others may hold leases that Redis has lost or takes for ended.
-    doubt_until: Moment,
+    /// Until this time, other replicas may hold leases that Redis has lost or takes for ended.
+    lost_leases_until: Moment,
     /// A write was under way somewhere when Redis was last heard.
-    write_open: bool,
-    /// A write of ours has yet to be marked in Redis.
+    has_open_write: bool,
+    /// A write of ours could not be recorded in Redis, so the next update outdates everything.
     has_unrecorded_write: bool,
 }
 
@@ -85,7 +104,7 @@ impl RedisInvalidations {
             redis,
             known: RwLock::new(known),
             writes: Mutex::default(),
-            turn: Default::default(),
+            updating: Default::default(),
             this: this.clone(),
         })
     }
@@ -95,7 +114,7 @@ impl RedisInvalidations {
     }
 
     async fn renew_lease(&self, began: Moment) -> Result<(), StoreError> {
-        let _turn = self.turn.lock().await;
+        let _only_one = self.updating.lock().await;
         if self.is_current(began) {
             return Ok(());
         }
@@ -113,6 +132,8 @@ impl RedisInvalidations {
         format!("era1-{}", name_of([&*self.key]))
     }
 
+    /// Changes the shared value, and brings the local copy up to date with it. Before `change`, everything is
+    /// outdated if a write may be missing from the value.
     async fn update<R>(
         &self,
         mut change: impl FnMut(&mut SharedWrites, &Record) -> R,
@@ -125,65 +146,71 @@ impl RedisInvalidations {
                 known.invalidations.generation,
             )
         };
-        let era = match known_era {
+        let whole_in_era = match known_era {
             Some(era) => era,
-            None => {
-                let marked = self.redis.read(&self.era_key()).await?;
-                marked.decode().unwrap_or(marked.era)
-            }
+            None => self.marked_era().await?,
         };
-        let me = self.redis.replica;
-        let updated = store::update(
-            &*self.redis,
-            &self.key,
-            TTL,
-            |shared: &mut SharedWrites, record| {
-                let lapsed = shared.drop_expired(me, self.lease(), record.now);
-                let forgot = shared.invalidations.generation < generation || era != record.era;
-                if has_unrecorded_write || lapsed || forgot {
-                    shared.invalidations.outdate(
-                        &Outdated::Everything,
-                        record.now.0.max(generation + 1),
-                        0,
-                    );
-                }
-                let outcome = change(shared, record);
-                (
-                    outcome,
-                    shared.invalidations.clone(),
-                    (record.era, record.clock),
-                    shared.has_open_write(),
-                )
-            },
-        );
-        let (outcome, invalidations, (era, stored_clock), write_open) = updated.await?;
-        let is_due = self
-            .known
-            .read()
-            .era_marked
-            .is_none_or(|at| clock::now() > at + TTL / 30);
-        if known_era != Some(era) || is_due {
-            self.mark_era(era).await?;
+        let apply = |shared: &mut SharedWrites, record: &Record| {
+            let has_lapsed = shared.drop_expired(self.redis.replica, self.lease(), record.now);
+            let has_lost_data =
+                shared.invalidations.generation < generation || whole_in_era != record.era;
+            let may_lack_a_write = has_unrecorded_write || has_lapsed || has_lost_data;
+            if may_lack_a_write {
+                tracing::debug!(
+                    has_unrecorded_write,
+                    has_lapsed,
+                    has_lost_data,
+                    "the cache is outdated, since Redis may lack a write"
+                );
+                let next = record.now.0.max(generation + 1);
+                shared.invalidations.outdate(&Outdated::Everything, next, 0);
+            }
+            let outcome = change(shared, record);
+            let updated = Updated {
+                invalidations: shared.invalidations.clone(),
+                era: record.era,
+                clock: record.clock,
+                has_open_write: shared.has_open_write(),
+            };
+            (outcome, updated)
+        };
+        let (outcome, updated) = store::update(&*self.redis, &self.key, TTL, apply).await?;
+        let marked_at = self.known.read().era_marked_at;
+        let is_mark_due = marked_at.is_none_or(|at| clock::now() > at + TTL / 30);
+        if known_era != Some(updated.era) || is_mark_due {
+            self.mark_era(updated.era).await?;
         }
-        let mut known = self.known.write();
-        // After a step forward, leases that others still hold look as if they had ended.
-        let has_stepped = known
-            .clock
-            .replace(stored_clock)
-            .is_some_and(|before| stored_clock.least > before.most + CLOCK_DRIFT);
-        if has_stepped {
-            known.doubt_until = clock::now() + self.lease();
-        }
-        if invalidations.generation >= known.invalidations.generation {
-            known.invalidations = invalidations;
-            known.era = Some(era);
-            known.write_open = write_open;
-            known.has_unrecorded_write &= !has_unrecorded_write;
-        }
+        self.update_copy(updated, has_unrecorded_write);
         Ok(outcome)
     }
 
-    /// Says that the invalidations are whole in `era`. It is written daily too, so that it never expires.
+    /// `is_write_recorded` says whether the update has made up for an unrecorded write.
+    fn update_copy(&self, updated: Updated, is_write_recorded: bool) {
+        let mut known = self.known.write();
+        // After a step forward, leases that others still hold look as if they had ended.
+        let earlier = known.clock.replace(updated.clock);
+        if earlier.is_some_and(|earlier| updated.clock.least > earlier.most + CLOCK_DRIFT) {
+            known.lost_leases_until = clock::now() + self.lease();
+        }
+        if updated.invalidations.generation < known.invalidations.generation {
+            return;
+        }
+        known.invalidations = updated.invalidations;
+        known.era = Some(updated.era);
+        known.has_open_write = updated.has_open_write;
+        if is_write_recorded {
+            known.has_unrecorded_write = false;
+        }
+    }
+
+    /// The era in which the invalidations were last whole. If nobody has marked one, it is the present era.
+    async fn marked_era(&self) -> Result<u64, StoreError> {
+        let marked = self.redis.read(&self.era_key()).await?;
+        Ok(marked.decode().unwrap_or(marked.era))
+    }
+
+    /// Records that the invalidations are whole in `era`. The key is also written daily, so that it never
+    /// expires.
     async fn mark_era(&self, era: u64) -> Result<(), StoreError> {
         let key = self.era_key();
         let marked = self.redis.read(&key).await?;
@@ -191,11 +218,12 @@ impl RedisInvalidations {
         self.redis
             .swap(&key, &marked, &store::encode(&era), TTL)
             .await?;
-        self.known.write().era_marked = Some(clock::now());
+        self.known.write().era_marked_at = Some(clock::now());
         Ok(())
     }
 
-    /// Puts `report` in the next batch at once. The batch has a task of its own, so it goes whoever stops waiting.
+    /// Puts `report` in the next batch at once. The batch has a task of its own, so it is sent even if nobody
+    /// waits for it any more.
     fn report(&self, report: WriteReport) -> impl Future<Output = BatchOutcome> + use<> {
         let (mut outcome, is_first) = self.writes.lock().report(report);
         if is_first && let Some(this) = self.this.upgrade() {
@@ -210,7 +238,7 @@ impl RedisInvalidations {
     }
 
     async fn send_batch(&self) {
-        let mut turn = self.turn.lock().await;
+        let mut updating = self.updating.lock().await;
         let (batch, still_open) = self.writes.lock().take(clock::now());
         let me = self.redis.replica;
         let sending = self.update(|shared, record| {
@@ -224,13 +252,15 @@ impl RedisInvalidations {
         });
         let outcome = sending.await.map(|(was_there, longest)| {
             let now = clock::now();
-            // A Redis that has lost the announcement has lost the leases too. A purge has none to tell by.
-            let doubt_until = &mut self.known.write().doubt_until;
-            if !was_there && (turn.is_announced || !batch.outdated.is_empty()) {
-                *doubt_until = now + self.lease();
+            // A Redis that has lost the announcement has lost the leases too. A purge has no announcement
+            // that would show such a loss, so it allows for one.
+            let should_be_there = updating.is_announced || !batch.outdated.is_empty();
+            let lost_leases_until = &mut self.known.write().lost_leases_until;
+            if should_be_there && !was_there {
+                *lost_leases_until = now + self.lease();
             }
-            turn.is_announced = still_open.is_some();
-            (*doubt_until).max(now + longest)
+            updating.is_announced = still_open.is_some();
+            (*lost_leases_until).max(now + longest)
         });
         if outcome.is_err() && batch.ends_changes {
             let mut known = self.known.write();
@@ -281,7 +311,7 @@ impl InvalidationStore for RedisInvalidations {
             .map_err(|error| Outage {
                 error,
                 may_bypass_cache: self.redis.settings.outage_share.is_some(),
-                may_serve_stale: !known.write_open && !known.has_unrecorded_write,
+                may_serve_stale: !known.has_open_write && !known.has_unrecorded_write,
             })
     }
 
@@ -305,30 +335,34 @@ impl InvalidationStore for RedisInvalidations {
         };
         unfinished.0 = None;
         let has_changed = outdated.is_some();
-        match self.report(WriteReport::Ended(outdated)).await {
-            Ok(heard_by_all) if has_changed => sleep_until(heard_by_all).await,
+        let recorded = self.report(WriteReport::Ended(outdated)).await;
+        if !has_changed {
+            return Ok(());
+        }
+        if let Ok(heard_by_all) = recorded {
+            sleep_until(heard_by_all).await;
+        } else if announced.is_ok() {
             // By then the announcement has lapsed, which tells the replicas that can still reach Redis.
-            Err(_) if has_changed && announced.is_ok() => {
-                tokio::time::sleep(ANNOUNCEMENT + self.lease()).await
-            }
-            _ => {}
+            tokio::time::sleep(ANNOUNCEMENT + self.lease()).await;
         }
         Ok(())
     }
 
     async fn outdate(&self, what: &Outdated) -> Result<(), StoreError> {
-        sleep_until(self.report(WriteReport::Purged(what.clone())).await?).await;
+        let heard_by_all = self.report(WriteReport::Purged(what.clone())).await?;
+        sleep_until(heard_by_all).await;
         Ok(())
     }
 
-    /// Also notices a loss that only this replica can tell by what it remembers, before others are misled.
+    /// Records a write that could not be recorded before. It also notices a loss that only this replica's
+    /// memory shows, before other replicas are misled.
     async fn settle(&self) {
         let is_in_use = {
             let known = self.known.read();
             known.has_unrecorded_write || known.era.is_some()
         };
         if is_in_use {
-            let _turn = self.turn.lock().await;
+            let _only_one = self.updating.lock().await;
             let _ = self.update(|_, _| ()).await;
         }
     }

@@ -6,13 +6,15 @@ use crate::store::StoreError;
 use std::time::Duration;
 use tokio::sync::watch;
 
-/// When no other replica can still be serving what the batch has outdated.
+/// The time from which no other replica can still be serving what the batch has outdated.
 pub type BatchOutcome = Result<Moment, StoreError>;
 
 pub enum WriteReport {
-    /// With the longest that its call can take.
+    /// A write is about to be sent, and its call can take this long at most.
     Begun(Duration),
+    /// Renews the announcement.
     StillOpen,
+    /// A write is over, and has outdated this if anything.
     Ended(Option<Outdated>),
     Purged(Outdated),
 }
@@ -22,7 +24,8 @@ pub enum WriteReport {
 pub struct WriteBatch {
     pub outdated: Vec<Outdated>,
     ended: usize,
-    /// A write in it may have changed something. Unlike a purge, that cannot be refused any more.
+    /// A write in the batch may have changed something. A purge that cannot be recorded simply fails, but
+    /// such a write has happened and must be recorded later.
     pub ends_changes: bool,
     pub outcome: watch::Sender<Option<BatchOutcome>>,
 }
@@ -31,13 +34,15 @@ pub struct WriteBatch {
 pub struct OpenWrites {
     /// Writes whose end no batch has taken yet.
     count: usize,
+    /// The longest timeout of any write since `count` was last zero.
     longest: Duration,
     next: Option<WriteBatch>,
     pub last_sent: Moment,
 }
 
 impl OpenWrites {
-    /// Also says whether this begins a batch, which somebody then has to send.
+    /// Adds `report` to the next batch. Returns where the batch's outcome will appear, and whether the report
+    /// has begun that batch, which the caller then has to send.
     pub fn report(&mut self, report: WriteReport) -> (watch::Receiver<Option<BatchOutcome>>, bool) {
         let is_first = self.next.is_none();
         let batch = self.next.get_or_insert_default();
@@ -67,7 +72,8 @@ impl OpenWrites {
         self.count -= batch.ended;
         if self.count == 0 {
             self.longest = Duration::ZERO;
+            return (batch, None);
         }
-        (batch, (self.count > 0).then_some(self.longest))
+        (batch, Some(self.longest))
     }
 }

@@ -14,6 +14,7 @@ pub const ANNOUNCEMENT: Duration = Duration::from_secs(3);
 pub struct SharedWrites {
     #[serde(rename = "marks")]
     pub invalidations: Invalidations,
+    /// When each replica's lease ends.
     leases: BTreeMap<u64, Moment>,
     /// Each lease's `cache_lease`, in milliseconds. Earlier releases drop it.
     #[serde(default, rename = "lease_ms_1")]
@@ -24,15 +25,18 @@ pub struct SharedWrites {
 #[derive(Serialize, Deserialize)]
 struct Announcement {
     replica: u64,
-    /// From here its replica is dead or cut off, and the write may land unheard at any time before `over`.
+    /// From this time the replica counts as dead or cut off, and its write may land unrecorded.
     lapses: Moment,
+    /// After this time the write cannot land any more.
     over: Moment,
 }
 
 impl SharedWrites {
-    /// Drops what has ended, and says whether a write may have landed unheard. `lease` is this replica's.
+    /// Drops what has ended, and returns whether a write may have landed unrecorded. `lease` is this
+    /// replica's `cache_lease`, which stands in for a length that was not stored.
     ///
-    /// Nothing can end further ahead than it lasts, unless Redis's clock has stepped back.
+    /// A lease or announcement that ends further ahead than it can last shows that Redis's clock has stepped
+    /// back. It is cut to its length.
     pub fn drop_expired(&mut self, me: u64, lease: Duration, now: Moment) -> bool {
         for (replica, until) in &mut self.leases {
             let length = self
@@ -51,8 +55,11 @@ impl SharedWrites {
             write.over = write.over - step;
         }
         let has_lapsed = self.announced.values().any(|write| write.lapses <= now);
-        self.announced
-            .retain(|_, write| now < write.lapses || (now < write.over && write.replica != me));
+        self.announced.retain(|_, write| {
+            // Our own lapsed announcement can go, since this replica is evidently alive.
+            let may_still_land = now < write.over && write.replica != me;
+            now < write.lapses || may_still_land
+        });
         has_lapsed
     }
 
@@ -70,8 +77,8 @@ impl SharedWrites {
             .unwrap_or_default()
     }
 
-    /// `still_open` is the longest that this replica's open writes can take, if it has any. Says whether
-    /// its last announcement was there.
+    /// Replaces this replica's announcement. `still_open` is the longest that its open writes can take, if it
+    /// has any. Returns whether its last announcement was still there.
     pub fn announce(&mut self, me: u64, still_open: Option<Duration>, now: Moment) -> bool {
         let was_there = self.announced.remove(&me).is_some();
         if let Some(timeout) = still_open {

@@ -1,7 +1,9 @@
 //! The task that holds one budget's rounds.
 
 use super::RedisLedger;
-use super::membership::{Draft, HEARTBEAT, Membership, POLL};
+use super::compat::FormerLedgers;
+use super::draft::Draft;
+use super::membership::{HEARTBEAT, Membership, POLL};
 use super::shared::SharedLedger;
 use crate::budget::ledger::Event;
 use crate::budget::queue::round::Round;
@@ -53,7 +55,8 @@ impl RedisDriver {
         }
     }
 
-    /// Holds one round, and returns when the next is due.
+    /// Holds one round, and tries it again whenever another replica wins a swap. Returns when the next round
+    /// is due. `leaving` makes it this replica's last round.
     async fn hold_round(&mut self, leaving: bool) -> Result<Moment, StoreError> {
         let budget = self.budget.clone();
         for conflicts in 0..store::MAX_CONFLICTS {
@@ -75,19 +78,25 @@ impl RedisDriver {
                 budget.announce(decisions);
                 return Ok(wake);
             }
-            for (ask, waiter, ticket) in decisions.granted.drain(..).rev() {
-                // The route's swap may have been carried out, and so may one whose answer was lost.
-                if let Some(route) = ask.route.as_ref().and_then(|key| self.routes.get_mut(key)) {
-                    route.events.push((ticket, Event::Ended));
-                }
-                self.account.events.push((ticket, Event::Ended));
-                budget.lock().scheduler.queue.put_back(ask, waiter);
-            }
+            self.undo_grants(&mut decisions);
             budget.announce(decisions);
             outcome?;
             store::stand_back(conflicts).await;
         }
         Err(store::contended())
+    }
+
+    /// Puts the calls of a round that could not be stored back into the queue, in their order.
+    fn undo_grants(&mut self, decisions: &mut Decisions<QueueWaiter>) {
+        for (ask, waiter, ticket) in decisions.granted.drain(..).rev() {
+            // The ticket may be in Redis all the same: the route's swap may have succeeded, and so may a
+            // swap whose answer was lost. Ending the ticket unwritten refunds it.
+            if let Some(route) = ask.route.as_ref().and_then(|key| self.routes.get_mut(key)) {
+                route.events.push((ticket, Event::Ended));
+            }
+            self.account.events.push((ticket, Event::Ended));
+            self.budget.lock().scheduler.queue.put_back(ask, waiter);
+        }
     }
 
     /// Follows the budget's list of routes, and hands each new event to the ledgers that have its ticket.
@@ -116,7 +125,8 @@ impl RedisDriver {
             let state = &*budget.lock();
             self.collect_events(state);
             let is_due = |(key, route): &(&Arc<str>, &Membership)| {
-                leaving || state.is_awaited(key) || route.needs_round(&state.routes[*key])
+                let has_work = state.is_awaited(key) || route.needs_round(&state.routes[*key]);
+                has_work || leaving
             };
             let due = self.routes.iter().filter(is_due);
             let reads = due.map(|(key, route)| self.read(key.clone(), route.is_new(), leaving));
@@ -125,12 +135,12 @@ impl RedisDriver {
         };
         routes.push(account);
         let mut drafts: Vec<Draft> = try_join_all(routes).await?.into_iter().flatten().collect();
-        // The account's book is never let go of, so its draft is the last.
+        // The account's book is never dropped, so its draft is the last.
         let account = drafts.pop().ok_or_else(store::contended)?;
         Ok((account, drafts))
     }
 
-    /// `None` if the budget has let go of that book meanwhile.
+    /// `None` if the budget has dropped that book meanwhile.
     async fn read(
         &self,
         key: Arc<str>,
@@ -138,29 +148,26 @@ impl RedisDriver {
         leaving: bool,
     ) -> Result<Option<Draft>, StoreError> {
         let redis = &self.store.redis;
-        let mut former = Vec::new();
-        if is_first {
-            let keys = self
-                .budget
-                .lock()
-                .book(&key)
-                .map(|book| book.former_keys.clone());
-            for key in keys.unwrap_or_default() {
-                let stored = redis.read(&key).await?.decode::<SharedLedger>();
-                former.extend(stored.map(|shared| (key, shared)));
-            }
-        }
+        let former = if is_first {
+            FormerLedgers::read(&**redis, &self.budget, &key).await?
+        } else {
+            FormerLedgers::default()
+        };
         let record = redis.read(&key).await?;
         let shared = SharedLedger::of(&key, &record)?;
         let state = &mut *self.budget.lock();
         let is_route = state.account.key != key;
-        Ok(state.book(&key).map(|book| {
-            let mut draft = Draft::new(book, leaving || (is_route && book.closing), record, shared);
-            draft.former = former;
-            draft
+        let Some(book) = state.book(&key) else {
+            return Ok(None);
+        };
+        let is_leaving = leaving || (is_route && book.closing);
+        Ok(Some(Draft {
+            former,
+            ..Draft::new(book, is_leaving, record, shared)
         }))
     }
 
+    /// Runs the scheduler on the drafts, and writes this replica's entry into each.
     fn decide(
         &mut self,
         account: &mut Draft,
@@ -206,17 +213,24 @@ impl RedisDriver {
         decisions: &Decisions<QueueWaiter>,
     ) -> Result<bool, StoreError> {
         let outcomes = join_all(routes.iter().map(|draft| self.swap(draft))).await;
-        let mut may_go_on = Ok(true);
+        let mut has_conflict = false;
+        let mut failure = None;
         for (draft, outcome) in routes.into_iter().zip(outcomes) {
             match outcome {
                 Ok(true) => self.commit_route(draft),
                 // A heartbeat that lost to another replica's can wait for the next round.
                 Ok(false) if !grants_on(decisions, &draft) && self.is_only_heartbeat(&draft) => {}
-                Ok(false) => may_go_on = may_go_on.map(|_| false),
-                Err(error) => may_go_on = Err(error),
+                Ok(false) => has_conflict = true,
+                Err(error) => failure = Some(error),
             }
         }
-        if !may_go_on? || !self.swap(&account).await? {
+        if let Some(error) = failure {
+            return Err(error);
+        }
+        if has_conflict {
+            return Ok(false);
+        }
+        if !self.swap(&account).await? {
             return Ok(false);
         }
         self.show_replicas(&account.shared);
@@ -267,6 +281,8 @@ impl RedisDriver {
         };
     }
 
+    /// Holds a round within `store.outage_share`, or refuses all waiting calls if that is not set. Returns
+    /// when the next round is due.
     fn without_redis(&mut self, error: StoreError) -> Moment {
         let earlier = self
             .store
@@ -315,6 +331,7 @@ impl RedisDriver {
     }
 }
 
+/// Whether the round has granted any call on `route`.
 fn grants_on(decisions: &Decisions<QueueWaiter>, route: &Draft) -> bool {
     let mut granted = decisions.granted.iter();
     granted.any(|(ask, ..)| ask.route.as_ref() == Some(&route.key))

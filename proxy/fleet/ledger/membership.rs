@@ -1,20 +1,28 @@
-//! This replica's part in one shared ledger: what it has yet to tell it, and one attempt to do so.
+//! This replica's part in one shared ledger: what it has yet to tell that ledger, and how it makes up for
+//! what Redis has lost.
+//!
+//! In each round a [`Draft`] goes through [`Membership::prepare`], the scheduler and
+//! [`Membership::write_own_entry`]. Only [`Membership::commit`] changes the membership, after the swap has
+//! succeeded. So a lost swap is simply tried again from a new draft.
 
+use super::draft::Draft;
 use super::outage::OutageLedger;
-use super::shared::{Member, RESTORING, SILENCE, SharedLedger};
+use super::shared::{Member, RESTORING, SILENCE};
 use crate::budget::clock_reading::is_step;
 use crate::budget::ledger::Event;
 use crate::budget::queue::round::{LedgerView, RoomClaim};
 use crate::budget::{Book, Reserved};
 use crate::clock::{self, Moment};
-use crate::config;
 use crate::store::{Record, StoredClock};
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 use std::time::Duration;
 
+/// A replica renews its entry this often, also when it has nothing to do.
 pub const HEARTBEAT: Duration = Duration::from_millis(500);
+/// How soon a replica looks again while it waits for another replica.
 pub const POLL: Duration = Duration::from_millis(10);
 
+/// This replica's name on the status page.
 static HOST: LazyLock<String> = LazyLock::new(|| {
     let name = std::env::var("HOSTNAME")
         .or_else(|_| std::fs::read_to_string("/etc/hostname"))
@@ -22,7 +30,7 @@ static HOST: LazyLock<String> = LazyLock::new(|| {
     format!("{}/{}", name.trim(), std::process::id())
 });
 
-/// The book's own ledger is the shared one as it was last seen.
+/// Between rounds, the book's own ledger is the shared ledger as this replica last saw it.
 #[derive(Default)]
 pub struct Membership {
     /// What this replica last stored about itself, and Redis's era then.
@@ -35,28 +43,11 @@ pub struct Membership {
 }
 
 /// Why the shared ledger lacks what this replica last stored in it.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 enum Gap {
     DataLost,
     /// This replica was silent for so long that another took it for dead.
     Dropped,
-}
-
-/// A shared ledger between its read and its swap.
-pub struct Draft {
-    pub key: Arc<str>,
-    pub record: Record,
-    pub shared: SharedLedger,
-    /// What earlier releases counted apart, by key. Only a first round reads it.
-    pub former: Vec<(String, SharedLedger)>,
-    pub is_changed: bool,
-    pub is_leaving: bool,
-    has_inherited: bool,
-    terms: Arc<config::Budget>,
-    /// This replica's entry, which is out of `shared` meanwhile.
-    mine: Option<Member>,
-    rivals: Vec<RoomClaim>,
-    reserved: Reserved,
 }
 
 impl Membership {
@@ -73,25 +64,45 @@ impl Membership {
         // While it has reserved calls, a walk may be admitted, which needs the others' latest.
         let is_in_use =
             stored.claim.is_some() || stored.reserved.all + book.reservations.own().all > 0;
-        has_news
-            || is_in_use
-            || self.outage.is_some()
-            || clock::now() >= self.looked + HEARTBEAT - POLL
+        let is_heartbeat_due = clock::now() >= self.looked + HEARTBEAT - POLL;
+        let has_work = has_news || is_in_use;
+        has_work || is_heartbeat_due || self.outage.is_some()
     }
 
     /// Brings `draft` up to date with all that this replica knows, ready for the scheduler's round.
     pub fn prepare(&self, draft: &mut Draft, book: &mut Book, me: u64) {
         self.catch_up(draft, book);
-        let Draft { shared, record, .. } = draft;
-        let (terms, now) = (&*book.terms, record.now);
-        shared.ledger.conform(terms, now);
-        let mine = shared.members.remove(&me);
-        let gap = self.gap(mine.as_ref(), record);
-        if gap.is_some() {
+        let now = draft.record.now;
+        draft.shared.ledger.conform(&book.terms, now);
+        draft.mine = draft.shared.members.remove(&me);
+        let has_recovered = self.recover(draft, book, me);
+        for (ticket, event) in &self.events {
+            let event = shifted(event, draft.record.clock);
+            draft.shared.ledger.apply(&book.terms, *ticket, &event);
+        }
+        self.write_off_the_gone(draft, book, me);
+        book.reservations.elsewhere = draft.shared.reserved();
+
+        let has_news = has_recovered || !self.events.is_empty();
+        draft.is_changed = has_news || draft.is_leaving;
+        draft.rivals = draft.shared.live_claims(now);
+        draft.reserved = book.reservations.own();
+        draft.terms = book.terms.clone();
+    }
+
+    /// Adds the calls that the shared ledger lacks: those that Redis has lost, those of a budget that this
+    /// one has replaced, and those made in an outage. Returns whether there was any such cause.
+    fn recover(&self, draft: &mut Draft, book: &Book, me: u64) -> bool {
+        let (terms, now) = (&*book.terms, draft.record.now);
+        let gap = self.gap(draft.mine.as_ref(), &draft.record);
+        let shared = &mut draft.shared;
+        if let Some(gap) = gap {
+            tracing::debug!(budget = &*draft.key, reason = ?gap, "the shared budget is restored from this replica's copy");
             shared.ledger.restore(book.ledger.clone(), me, terms, now);
         }
         if let Some(spent) = &book.inherited {
             shared.ledger.raise_to(spent.clone(), terms, now);
+            draft.has_inherited = true;
         }
         // Others may be about to add what they know too, unless they have had Redis all along.
         let others_may_know_more = match gap {
@@ -105,11 +116,13 @@ impl Membership {
         if let Some(outage) = &self.outage {
             outage.settle(&mut shared.ledger, terms);
         }
-        for (ticket, event) in &self.events {
-            shared
-                .ledger
-                .apply(terms, *ticket, &shifted(event, record.clock));
-        }
+        gap.is_some() || draft.has_inherited || self.outage.is_some()
+    }
+
+    /// Drops the members that have fallen silent, and counts their open calls as spent.
+    fn write_off_the_gone(&self, draft: &mut Draft, book: &Book, me: u64) {
+        let now = draft.record.now;
+        let shared = &mut draft.shared;
         shared
             .members
             .retain(|_, member| now < member.seen + SILENCE);
@@ -122,45 +135,33 @@ impl Membership {
                 !shared.members.contains_key(&owner)
             }
         };
-        shared.ledger.write_off(is_gone, terms, now);
-        book.reservations.elsewhere = shared.reserved();
-
-        draft.has_inherited = book.inherited.is_some();
-        let is_recovering = gap.is_some() || draft.has_inherited || self.outage.is_some();
-        draft.is_changed = is_recovering || draft.is_leaving || !self.events.is_empty();
-        draft.rivals = shared.live_claims(now);
-        draft.reserved = book.reservations.own();
-        draft.terms = book.terms.clone();
-        draft.mine = mine;
+        shared.ledger.write_off(is_gone, &book.terms, now);
     }
 
     /// `mine` is what `record` has about this replica.
     fn gap(&self, mine: Option<&Member>, record: &Record) -> Option<Gap> {
         let (stored, era) = self.stored.as_ref()?;
+        if record.era != *era {
+            return Some(Gap::DataLost);
+        }
         match mine {
-            _ if record.era != *era => Some(Gap::DataLost),
-            Some(mine) => (mine.rounds < stored.rounds).then_some(Gap::DataLost),
+            Some(mine) if mine.rounds < stored.rounds => Some(Gap::DataLost),
+            Some(_) => None,
             // A ledger that was emptied meanwhile was closed by whoever found it so.
             None if record.now >= stored.seen + SILENCE => Some(Gap::Dropped),
             None => Some(Gap::DataLost),
         }
     }
 
-    /// Follows a step of Redis's clock, and in the first round takes in what earlier releases counted apart.
+    /// Follows a step of Redis's clock. In the first round, it adds the ledgers of earlier releases.
     fn catch_up(&self, draft: &mut Draft, book: &mut Book) {
         let Draft { shared, record, .. } = draft;
         if self.is_new() {
             shared.follow_clock(0, record.now);
             shared.ledger.conform(&book.terms, record.now);
-            for (key, former) in draft.former.drain(..) {
-                crate::budget::ledger::compat::absorb(
-                    &mut shared.ledger,
-                    &key,
-                    former.ledger,
-                    &book.terms,
-                    record.now,
-                );
-            }
+            draft
+                .former
+                .move_into(&mut shared.ledger, &book.terms, record.now);
             return;
         }
         let step = record.clock.least - book.offset;
@@ -174,8 +175,8 @@ impl Membership {
     pub fn write_own_entry(&self, draft: &mut Draft, claim: Option<RoomClaim>, me: u64) {
         let now = draft.record.now;
         let is_settled = draft.mine.as_ref().is_some_and(|mine| {
-            (mine.claim, mine.reserved) == (claim, draft.reserved)
-                && now < mine.seen + HEARTBEAT - POLL
+            let is_same = mine.claim == claim && mine.reserved == draft.reserved;
+            is_same && now < mine.seen + HEARTBEAT - POLL
         });
         draft.is_changed |= !is_settled;
         if draft.is_changed {
@@ -195,7 +196,7 @@ impl Membership {
         }
     }
 
-    /// `draft` is now what Redis holds.
+    /// Takes in that Redis holds `draft`.
     pub fn commit(&mut self, mut draft: Draft, book: &mut Book, me: u64) {
         let mine = draft.shared.members.remove(&me);
         self.stored = mine.map(|mine| (mine, draft.record.era));
@@ -209,7 +210,8 @@ impl Membership {
         book.offset = draft.record.clock.least;
     }
 
-    /// While Redis is unreachable: enters the events of calls that were granted meanwhile, and keeps the rest.
+    /// The view for a round while Redis is unreachable. Events of calls that were granted in the outage go
+    /// into the outage's ledger, and the other events wait for Redis.
     pub fn go_on_alone(&mut self, book: &mut Book, share: f64, now: Moment) -> LedgerView<'_> {
         let now = now.shifted(book.offset);
         book.reservations.elsewhere = Reserved::default();
@@ -217,55 +219,18 @@ impl Membership {
             .outage
             .get_or_insert_with(|| OutageLedger::begin(book, share, now));
         let clock = StoredClock::ahead_by(book.offset);
-        self.events.retain(|(ticket, event)| {
-            let is_for_outage = outage.ledger.is_open(*ticket) || matches!(event, Event::Resumed);
-            if is_for_outage {
+        for (ticket, event) in std::mem::take(&mut self.events) {
+            if outage.ledger.is_open(ticket) || matches!(event, Event::Resumed) {
                 outage
                     .ledger
-                    .apply(&outage.terms, *ticket, &shifted(event, clock));
+                    .apply(&outage.terms, ticket, &shifted(&event, clock));
+            } else {
+                self.events.push((ticket, event));
             }
-            !is_for_outage
-        });
+        }
         LedgerView {
             reserved: book.reservations.own().all,
             ..LedgerView::alone(&mut outage.ledger, &outage.terms, now)
-        }
-    }
-}
-
-impl Draft {
-    pub fn new(book: &Book, is_leaving: bool, record: Record, shared: SharedLedger) -> Draft {
-        Draft {
-            key: book.key.clone(),
-            record,
-            shared,
-            former: Vec::new(),
-            is_changed: false,
-            is_leaving,
-            has_inherited: false,
-            terms: book.terms.clone(),
-            mine: None,
-            rivals: Vec::new(),
-            reserved: Reserved::default(),
-        }
-    }
-
-    /// When it opens again on our clock, if replicas are still restoring it.
-    pub fn closed_until(&self) -> Option<Moment> {
-        let until = self.shared.closed_until;
-        (self.record.now < until).then(|| self.record.clock.to_local(until))
-    }
-
-    pub fn view(&mut self) -> LedgerView<'_> {
-        let is_open = self.closed_until().is_none() && !self.is_leaving;
-        LedgerView {
-            credit: if is_open { u32::MAX } else { 0 },
-            reserved: self.reserved.plus(self.shared.reserved()).all,
-            claim: self.mine.as_ref().and_then(|mine| mine.claim),
-            rivals: &self.rivals,
-            ledger: &mut self.shared.ledger,
-            terms: &self.terms,
-            now: self.record.now,
         }
     }
 }

@@ -1,13 +1,35 @@
 //! Drives a budget that replicas share.
 //!
-//! A round reads the shared ledgers and Redis's time, applies this replica's events, decides, and
-//! swaps the result in. Grants are handed out only once every swap has succeeded.
+//! A round reads the shared ledgers and Redis's time, applies this replica's events, decides, and swaps the
+//! result in. Grants are handed out only once every swap has succeeded. Calls that queue together share one
+//! round.
 //!
-//! An account's ledger and each of its routes' are values of their own, as they are for earlier
-//! releases, which may be spending from them too. The routes' are swapped first. If the account's swap
-//! is then lost to another replica, the round's calls go back into the queue, and the next attempt
-//! takes their tickets out of the routes' ledgers before it decides anything.
+//! An account's ledger and each of its routes' ledgers are separate values, as they are for earlier releases,
+//! which may be spending from them too. The routes' ledgers are swapped first. If another replica then wins
+//! the account's swap, the round's calls go back into the queue, and the next attempt takes their tickets out
+//! of the routes' ledgers before it decides anything.
+//!
+//! Each replica is a *member* of a shared ledger. Its entry there holds a heartbeat, its reserved calls and
+//! what it is waiting for.
+//!
+//! | Fault | What happens |
+//! |---|---|
+//! | A member falls silent | Its granted calls count as spent |
+//! | Redis has lost data | Nobody spends while each replica restores the ledger that it last saw |
+//! | Redis's clock steps | The first replica to notice moves the ledger's times |
+//! | Redis is unreachable | Calls are refused, or go on within `store.outage_share` and are added later |
+//!
+//! | File | Job |
+//! |---|---|
+//! | `driver` | The task that holds the rounds |
+//! | `shared` | The value in Redis |
+//! | `draft` | That value between its read and its swap |
+//! | `membership` | What this replica has yet to tell one ledger |
+//! | `outage` | Going on without Redis |
+//! | `compat` | Ledgers of earlier releases |
 
+mod compat;
+mod draft;
 mod driver;
 mod membership;
 mod outage;
@@ -27,7 +49,7 @@ use std::sync::Arc;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
-/// Its locks are taken after the budget's, never before.
+/// The budget's lock is always taken before any of the locks here.
 pub struct RedisLedger {
     redis: Arc<Redis>,
     /// Events that the driver has yet to take.

@@ -1,4 +1,7 @@
 //! Going on alone while Redis is unreachable, within a fixed share of one ledger.
+//!
+//! Nothing can check that the replicas' shares add up to at most the whole, so this risks 429s. That is why
+//! ops have to opt in, with `store.outage_share`.
 
 use crate::budget::Book;
 use crate::budget::ledger::Ledger;
@@ -6,6 +9,7 @@ use crate::clock::Moment;
 use crate::config;
 use std::collections::BTreeMap;
 
+/// Beyond this many seconds with calls, the oldest calls are counted as made later, which only overcounts.
 const MAX_ENTRIES: usize = 1024;
 
 pub struct OutageLedger {
@@ -27,10 +31,8 @@ impl OutageLedger {
     }
 
     pub fn note_call(&mut self, now: Moment) {
-        *self
-            .made
-            .entry(Moment::from_secs(now.secs() + 1))
-            .or_default() += 1;
+        let next_second = Moment::from_secs(now.secs() + 1);
+        *self.made.entry(next_second).or_default() += 1;
         if self.made.len() > MAX_ENTRIES
             && let Some((_, oldest)) = self.made.pop_first()
             && let Some(mut next) = self.made.first_entry()

@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-/// A replica that is silent this long is dead: its permits are written off.
+/// A replica that is silent this long is taken for dead, and its open calls count as spent.
 pub const SILENCE: Duration = Duration::from_secs(5);
-/// Its claim lapses sooner, so that it keeps nobody waiting.
+/// A silent replica's claim lapses sooner, so that it keeps nobody waiting.
 const CLAIM_LIFE: Duration = Duration::from_millis(1200);
 /// Nobody spends for this long after Redis has lost data, so that every replica can restore what it knows.
 pub const RESTORING: Duration = Duration::from_secs(3);
@@ -20,14 +20,16 @@ pub const RESTORING: Duration = Duration::from_secs(3);
 #[derive(Default, Serialize, Deserialize)]
 pub struct SharedLedger {
     pub ledger: Ledger,
+    /// Each replica's entry, by its number.
     pub members: BTreeMap<u64, Member>,
+    /// No call is granted before this time. See [`RESTORING`].
     pub closed_until: Moment,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Member {
     pub name: String,
-    /// How many rounds it has committed. Fewer than it remembers means that Redis has lost data.
+    /// How many rounds the replica has committed. If it remembers more, Redis has lost data.
     pub rounds: u64,
     pub seen: Moment,
     pub claim: Option<RoomClaim>,
@@ -36,7 +38,7 @@ pub struct Member {
 }
 
 impl SharedLedger {
-    /// What is missing may have been lost, so it starts closed.
+    /// A ledger that is missing may have been lost, so a new ledger starts closed.
     pub fn of(key: &str, record: &Record) -> Result<SharedLedger, StoreError> {
         if record.value.is_none() {
             return Ok(SharedLedger {
@@ -60,14 +62,17 @@ impl SharedLedger {
         members.fold(Reserved::default(), |sum, member| sum.plus(member.reserved))
     }
 
-    /// `step` is how far Redis's clock has jumped against ours since the last round. Whoever comes
-    /// first after a step moves the ledger. To the others it then looks freshly written.
+    /// `step` is how far Redis's clock has jumped against ours since our last round. The first replica to
+    /// come after a step moves the ledger. To the other replicas the ledger then looks freshly written, so
+    /// they do not move it again.
     pub fn follow_clock(&mut self, step: i64, now: Moment) {
         let Some(written) = self.members.values().map(|member| member.seen).max() else {
             return self.ledger.cap_times(now);
         };
         let age = now.offset_from(written);
 
+        // The ledger has yet to follow `step` if its age is nearer to that than to zero. Otherwise only a
+        // ledger from the future shows a step.
         let step = if is_step(step) && (age - step).abs() < age.abs() {
             step
         } else {

@@ -1,6 +1,7 @@
 //! What a replica makes of a shared ledger that lacks its entry.
 
-use super::membership::{Draft, Membership};
+use super::draft::Draft;
+use super::membership::Membership;
 use super::shared::SharedLedger;
 use crate::budget::{Book, BookPlan};
 use crate::clock::{Moment, SECOND};
