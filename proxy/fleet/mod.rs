@@ -15,7 +15,7 @@
 //!
 //! # Invariants
 //!
-//! - Every value is sealed under `store.secret`.
+//! - Every value that a stage stores is sealed under `store.secret`.
 //! - Shared times are on Redis's clock, so the replicas' clocks need not agree. Redis's clock may step, so
 //!   whoever reads a lease cuts it to the longest that a lease can last.
 //! - A command may be sent twice after a dropped connection, so each one is safe to repeat.

@@ -42,7 +42,8 @@ pub struct RateWindow {
     pub wanted_at: Moment,
     /// The limit in the vendor's rate headers.
     pub announced: Option<u32>,
-    /// When `announced` is forgotten. If it was stored without this time, [`RateWindow::advance`] sets one.
+    /// When `announced` is forgotten. Earlier releases stored no such time, so [`RateWindow::advance`] sets
+    /// one when it first sees their announcement.
     #[serde(default)]
     pub announced_until: Option<Moment>,
     #[serde(rename = "edge")]

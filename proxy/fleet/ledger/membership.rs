@@ -61,7 +61,8 @@ impl Membership {
             return true;
         };
         let has_news = !self.events.is_empty() || book.inherited.is_some() || book.closing;
-        // While it has reserved calls, a walk may be admitted, which needs the others' latest.
+        // While this replica has reserved calls it may be admitting a walk, and so needs the other replicas'
+        // latest reservations.
         let is_in_use =
             stored.claim.is_some() || stored.reserved.all + book.reservations.own().all > 0;
         let is_heartbeat_due = clock::now() >= self.looked + HEARTBEAT - POLL;
