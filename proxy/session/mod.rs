@@ -26,8 +26,10 @@ pub use plan::AuthPlan;
 pub use plan::sign_in::SignIn;
 pub use plan::template::fill_json;
 pub use send::attempt::ReadAhead;
-pub use token::keys::{SessionKeys, Tenant, legacy_key};
+pub use token::compat::legacy_key;
+pub use token::keys::SessionKeys;
 pub use token::store::{LocalTokens, LoginLease, TokenStore};
+pub use token::tenant::Tenant;
 
 pub use token::LoginStatus;
 pub use token::state::TokenState;

@@ -1,67 +1,24 @@
-//! Under which key a login's session is stored, decided without I/O.
+//! Under which key a login's session is stored. No I/O.
 //!
-//! Release 0.1 named a record after the account and scope alone: the plain name for the first
-//! upstream of an account, and one with its own name in it for each other. A replica of that
-//! release must find the same record, so those names stay in use where it is clear whose they are.
-//! A record says which login owns it, and any other login goes to a key made of all that it asks for.
+//! A token is tied to the settings that it was fetched with, and a stored record names the login
+//! that owns it. So adding, removing or reordering upstreams never gives one login's token to
+//! another. Each login has a key of its own, but prefers the key that `compat` finds for it.
 
+use super::compat::{Found, LegacyKeys};
+use super::tenant::Tenant;
 use crate::digest::name_of;
-use crate::session::plan::AuthPlan;
 
 pub struct SessionKeys {
-    /// Stands for everything that the login asks for. Reloads carry a session over by it.
+    /// A hash of the login's settings. It names a record's owner, and finds the session to carry
+    /// over in a reload.
     pub login: String,
     /// The key that no other login can have.
     pub own: String,
-    /// `None` for a login that release 0.1 could not make.
-    legacy: Option<Legacy>,
-}
-
-struct Legacy {
-    first: String,
-    named: String,
-    is_first: bool,
-    /// The `named` keys of the upstreams that ask for something else, and could have written `first`.
-    rivals: Vec<String>,
-}
-
-/// One upstream of a config.
-pub struct Tenant<'a> {
-    pub name: &'a str,
-    /// Stands for the URL and the account.
-    pub identity: &'a str,
-    pub plan: &'a AuthPlan,
-}
-
-/// What a key holds.
-pub struct Found<'a> {
-    pub key: &'a str,
-    pub owner: Option<String>,
-    pub has_token: bool,
-}
-
-/// What release 0.1 calls the session of `account`.
-pub fn legacy_key(account: &str, plan: &AuthPlan) -> String {
-    let login = if plan.logs_in() { "login" } else { "" };
-    format!("session-{}", name_of([account, plan.scope(), login]))
-}
-
-impl Tenant<'_> {
-    fn login(&self) -> String {
-        name_of(["login 1", self.identity, &self.plan.asked])
-    }
-
-    fn first_key(&self) -> String {
-        legacy_key(self.identity, self.plan)
-    }
-
-    fn named_key(&self) -> String {
-        legacy_key(&name_of([self.identity, self.name]), self.plan)
-    }
+    legacy: Option<LegacyKeys>,
 }
 
 impl SessionKeys {
-    /// For each of a config's upstreams, in their order.
+    /// The keys of each of a config's upstreams, in their order.
     pub fn of_all(tenants: &[Tenant]) -> Vec<SessionKeys> {
         let each = tenants.iter().enumerate();
         each.map(|(at, tenant)| SessionKeys::of(tenant, &tenants[..at], tenants))
@@ -69,73 +26,46 @@ impl SessionKeys {
     }
 
     fn of(tenant: &Tenant, before: &[Tenant], all: &[Tenant]) -> SessionKeys {
-        let asked = tenant.login();
-        let rotates = tenant.plan.auth.refresh_token.is_some();
-        // Twins each keep their session, but a refresh token can be in only one.
-        let is_twin = !rotates && before.iter().any(|other| other.login() == asked);
-        let first = tenant.first_key();
-        let rivals = all
-            .iter()
-            .filter(|other| other.first_key() == first && other.login() != asked);
-        let legacy = Legacy {
-            rivals: rivals.map(Tenant::named_key).collect(),
-            first,
-            named: tenant.named_key(),
-            is_first: before.iter().all(|other| other.identity != tenant.identity),
-        };
-        let login = if is_twin {
-            name_of([&asked, tenant.name])
-        } else {
-            asked
-        };
+        let mut login = tenant.login();
+        // Upstreams with identical settings each have a session of their own. With a refresh token
+        // they share a session, because the token can be spent only once.
+        let is_duplicate = before.iter().any(|other| other.login() == login);
+        if is_duplicate && !tenant.plan.rotates() {
+            login = name_of([&login, tenant.name]);
+        }
         SessionKeys {
             own: format!("session-{login}"),
             login,
-            legacy: (!rotates).then_some(legacy),
+            legacy: LegacyKeys::of(tenant, before, all),
         }
     }
 
-    /// The keys that [`SessionKeys::choose`] needs to know about.
+    /// The keys whose contents [`SessionKeys::choose`] needs.
     pub fn all(&self) -> Vec<&str> {
         let mut keys = vec![self.own.as_str()];
         if let Some(legacy) = &self.legacy {
-            keys.extend([legacy.first.as_str(), &legacy.named]);
-            keys.extend(legacy.rivals.iter().map(String::as_str));
+            keys.extend(legacy.all());
         }
         keys
     }
 
+    /// The key of the record that this login owns, or else the key at which to start its record.
     pub fn choose<'a>(&'a self, found: &[Found<'a>]) -> &'a str {
         let is_ours = |found: &&Found| found.owner.as_ref() == Some(&self.login);
         if let Some(ours) = found.iter().find(is_ours) {
             return ours.key;
         }
-        let Some(legacy) = &self.legacy else {
-            return &self.own;
-        };
-        let at = |key: &str| found.iter().find(|found| found.key == key);
-        let has_token = |key: &str| at(key).is_some_and(|found| found.has_token);
-        // A token under its own name shows that an upstream was not the first when that was written.
-        let rivals_were_later = legacy.rivals.iter().all(|key| has_token(key));
-        let key = if !legacy.is_first || has_token(&legacy.named) {
-            &legacy.named
-        } else if !has_token(&legacy.first) || rivals_were_later {
-            &legacy.first
-        } else {
-            &self.own
-        };
-        if at(key).is_some_and(|found| found.owner.is_some()) {
-            return &self.own;
-        }
-        key
+        let legacy = self.legacy.as_ref().and_then(|legacy| legacy.choose(found));
+        legacy.unwrap_or(&self.own)
     }
 
-    /// A record with no owner is empty or was written by release 0.1, for whichever upstream it maps there.
+    /// Whether this login may read and change the record under `key`. A record with no owner is
+    /// empty, or was written by release 0.1.
     pub fn may_use(&self, key: &str, owner: Option<&str>) -> bool {
-        let is_anothers = |legacy: &Legacy| key == legacy.first && !legacy.is_first;
-        match owner {
-            Some(owner) => owner == self.login,
-            None => !self.legacy.as_ref().is_some_and(is_anothers),
+        match (owner, &self.legacy) {
+            (Some(owner), _) => owner == self.login,
+            (None, Some(legacy)) => !legacy.belongs_to_another(key),
+            (None, None) => true,
         }
     }
 }

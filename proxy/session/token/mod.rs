@@ -4,6 +4,7 @@
 //! `evidence` make the decisions, without I/O. `record` shares the token with later runs and with other
 //! replicas. Where the vendor has no login, a header made from the secret stands in for the token.
 
+pub mod compat;
 pub mod evidence;
 pub mod keys;
 mod lifecycle;
@@ -14,6 +15,7 @@ pub mod requests;
 mod simulation;
 pub mod state;
 pub mod store;
+pub mod tenant;
 pub mod value;
 
 use super::channel::Channel;

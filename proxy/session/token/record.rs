@@ -1,5 +1,6 @@
 //! A session as it is stored, and what this process learns from it and adds to it.
 
+use super::compat::Found;
 use super::keys::SessionKeys;
 use super::lifecycle::LoginFailure;
 use super::state::{Rotation, TokenState};
@@ -57,7 +58,7 @@ impl SessionRecord {
                 .await?
                 .decode()
                 .unwrap_or_default();
-            found.push(super::keys::Found {
+            found.push(Found {
                 key,
                 owner: saved.owner,
                 has_token: saved.grant.is_some(),
