@@ -4,8 +4,9 @@
 //! but a removal: a checksum shows what a power cut has torn.
 
 use super::StoreError;
-use super::archive::{Archive, StoredClock};
+use super::archive::Archive;
 use super::disk::owner_only;
+use super::stored_clock::StoredClock;
 use crate::clock::{self, WallTime};
 use crate::digest::name_of;
 use crate::offload;

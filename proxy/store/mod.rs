@@ -6,12 +6,16 @@
 mod archive;
 mod disk;
 pub(crate) mod disk_archive;
+mod label;
 mod seal;
+mod stored_clock;
 
-pub use archive::{Archive, StoredClock, labelled, stored_headers, unlabelled};
+pub use archive::Archive;
 pub use disk::Disk;
 pub use disk_archive::DiskArchive;
+pub use label::{labelled, stored_headers, unlabelled};
 pub use seal::{PREAMBLE, Seal, SealKey};
+pub use stored_clock::StoredClock;
 
 use crate::clock::{Moment, SECOND};
 use crate::problem::{Code, Problem};
