@@ -1,4 +1,5 @@
-//! Where lists outlive the process. It only ever saves calls, so a failure is a miss.
+//! Where lists outlive the process. An archive only ever saves vendor calls, so a failed read is a
+//! miss.
 
 use super::StoreError;
 use super::stored_clock::StoredClock;
@@ -9,8 +10,9 @@ use std::time::Duration;
 pub trait Archive: Send + Sync {
     async fn get(&self, key: &str) -> Option<Bytes>;
 
-    /// Stores `parts` as one value, for at most `keep`. The oldest values make room.
-    async fn put(&self, key: &str, parts: Vec<Bytes>, keep: Duration) -> Result<(), StoreError>;
+    /// Stores `parts` as one value, for at most `ttl`. When space is short, the values that
+    /// expire first make room.
+    async fn put(&self, key: &str, parts: Vec<Bytes>, ttl: Duration) -> Result<(), StoreError>;
 
     async fn remove(&self, key: &str);
 

@@ -1,4 +1,15 @@
-//! The embedded store: one owner-only file a key, each replaced whole.
+//! One node's store: the state folder, with one owner-only file for each key.
+//!
+//! `KEY.state` is the line `sluicegate-state FORMAT SHA256` and then the value. A file whose
+//! checksum does not fit is reported as damaged. Values never expire here, so the files of
+//! upstreams that have left the config stay.
+//!
+//! A value is written to `KEY.new` and renamed into place, which is enough to survive `kill -9`.
+//! Only a power cut needs a sync, so a key is synced at most once a second, and [`Disk::settle`]
+//! makes up for the syncs that were skipped.
+//!
+//! A swap reads, compares and writes. No other writer can come between: a file lock keeps other
+//! processes out of the folder, and a mutex keeps this process's swaps apart.
 
 use super::{FORMAT, Record, Store, StoreError};
 use crate::clock::{self, Moment, SECOND};
@@ -14,6 +25,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const MAGIC: &str = "sluicegate-state";
+/// A disk that takes longer than this is treated as failed.
 const PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Disk(Arc<Folder>);
@@ -22,11 +34,25 @@ struct Folder {
     path: PathBuf,
     /// Holds the lock that keeps a second process out.
     _lock: File,
-    /// For each key written in the last second: when it was synced, and whether it has changed since.
-    syncs: Mutex<HashMap<String, (Moment, bool)>>,
+    /// The keys that were synced in the last second, or still need a sync. Held during a swap.
+    syncs: Mutex<HashMap<String, LastSync>>,
+}
+
+struct LastSync {
+    at: Moment,
+    /// The file has been replaced since.
+    is_dirty: bool,
+}
+
+impl LastSync {
+    fn is_recent(&self, now: Moment) -> bool {
+        now < self.at + SECOND
+    }
 }
 
 impl Disk {
+    /// Makes the folder if need be, and locks it. Fails if another process has it, if it cannot be
+    /// written, or if a file in it has a newer format.
     pub fn open(path: &Path) -> Result<Disk, StoreError> {
         let unusable = |error: io::Error| {
             let path = path.display();
@@ -34,11 +60,7 @@ impl Disk {
                 "cannot use the state folder {path}: {error}; fix it, or set `server.state_dir`"
             ))
         };
-        DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(path)
-            .map_err(unusable)?;
+        create_owner_only_dir(path).map_err(unusable)?;
         let lock = owner_only().open(path.join("lock")).map_err(unusable)?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::Error(error) => unusable(error),
@@ -58,17 +80,35 @@ impl Disk {
             .and_then(|_| fs::remove_file(probe))
             .map_err(unusable)?;
         for entry in fs::read_dir(path).map_err(unusable)?.flatten() {
-            if let Some(key) = entry
-                .file_name()
-                .to_str()
-                .and_then(|name| name.strip_suffix(".state"))
-            {
+            let name = entry.file_name();
+            if let Some(key) = name.to_str().and_then(|name| name.strip_suffix(".state")) {
                 folder.read(key)?;
             }
         }
         Ok(Disk(Arc::new(folder)))
     }
 
+    /// Makes every finished swap safe from a power cut.
+    pub async fn settle(&self) {
+        // A swap may hold the lock while it waits for the disk, and this thread must not block.
+        let is_settled = self
+            .0
+            .syncs
+            .try_lock()
+            .is_some_and(|syncs| syncs.is_empty());
+        if is_settled {
+            return;
+        }
+        let settled = self.blocking(|folder| {
+            folder.settle();
+            Ok(())
+        });
+        if let Err(error) = settled.await {
+            tracing::error!(%error, "the state folder is not synced");
+        }
+    }
+
+    /// Runs `work` on a thread that may block.
     async fn blocking<R: Send + 'static>(
         &self,
         work: impl FnOnce(&Folder) -> Result<R, StoreError> + Send + 'static,
@@ -84,6 +124,11 @@ impl Disk {
     }
 }
 
+pub(super) fn create_owner_only_dir(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
+/// Options that make or empty a file which only its owner can read.
 pub(super) fn owner_only() -> OpenOptions {
     let mut options = OpenOptions::new();
     options.write(true).create(true).truncate(true).mode(0o600);
@@ -111,71 +156,85 @@ impl Folder {
                 )));
             }
         };
-        let (first, value) = bytes.split_at(
-            bytes
-                .iter()
-                .position(|byte| *byte == b'\n')
-                .map_or(0, |end| end + 1),
-        );
+        let value_start = memchr::memchr(b'\n', &bytes).map_or(0, |end| end + 1);
+        let (first, value) = bytes.split_at(value_start);
         let first = String::from_utf8_lossy(first);
-        let words: Vec<&str> = first.split_whitespace().collect();
-        if let [MAGIC, format, ..] = words[..]
-            && format
-                .parse::<u32>()
-                .is_ok_and(|format| format > FORMAT.into())
-        {
+        if let Some(format) = newer_format(&first) {
             let path = path.display();
             return Err(StoreError(format!(
                 "{path} has format {format}, from a newer sluicegate; run that version"
             )));
         }
-        let whole = first == first_line(value);
+        let is_whole = first == first_line(value);
         Ok(Record {
-            value: whole.then(|| value.to_vec()),
-            damaged: !whole,
+            value: if is_whole { Some(value.to_vec()) } else { None },
+            damaged: !is_whole,
             version: sha256(&bytes).into(),
             ..record
         })
     }
 
-    /// The rename is enough to survive `kill -9`. A sync, which only a power cut needs, is made at
-    /// most once a second for a key; a later one is left to [`Disk::settle`].
+    /// Replaces the key's file. If the key was synced less than a second ago, the sync is left to
+    /// [`Disk::settle`].
     fn write(
         &self,
         key: &str,
         value: &[u8],
-        syncs: &mut HashMap<String, (Moment, bool)>,
+        syncs: &mut HashMap<String, LastSync>,
     ) -> io::Result<()> {
         let draft = self.path.join(format!("{key}.new"));
         let mut file = owner_only().open(&draft)?;
         file.write_all(&[first_line(value).as_bytes(), value].concat())?;
         let now = clock::now();
-        if let Some((_, changed)) = syncs
-            .get_mut(key)
-            .filter(|(synced, _)| now < *synced + SECOND)
+        if let Some(last) = syncs.get_mut(key)
+            && last.is_recent(now)
         {
-            *changed = true;
+            last.is_dirty = true;
             return fs::rename(draft, self.file(key));
         }
         file.sync_data()?;
         fs::rename(draft, self.file(key))?;
-        syncs.insert(key.to_owned(), (now, false));
-        File::open(&self.path)?.sync_all()
+        syncs.insert(
+            key.to_owned(),
+            LastSync {
+                at: now,
+                is_dirty: false,
+            },
+        );
+        sync(&self.path)
     }
 
+    /// Syncs the files whose sync was skipped. A file whose sync fails is tried again next time.
     fn settle(&self) {
         let now = clock::now();
-        self.syncs.lock().retain(|key, (synced, changed)| {
-            if *changed
-                && [self.file(key), self.path.clone()]
-                    .iter()
-                    .all(|path| File::open(path).and_then(|f| f.sync_all()).is_ok())
-            {
-                *synced = now;
-                *changed = false;
+        let mut syncs = self.syncs.lock();
+        for (key, last) in syncs.iter_mut().filter(|(_, last)| last.is_dirty) {
+            let synced = sync(&self.file(key)).and_then(|()| sync(&self.path));
+            if synced.is_ok() {
+                last.at = now;
+                last.is_dirty = false;
             }
-            *changed || now < *synced + SECOND
-        });
+        }
+        syncs.retain(|_, last| last.is_dirty || last.is_recent(now));
+    }
+}
+
+/// Syncs a file, or the names in a folder.
+fn sync(path: &Path) -> io::Result<()> {
+    File::open(path)?.sync_all()
+}
+
+/// The format that a file's first line names, if a later release wrote the file.
+fn newer_format(first_line: &str) -> Option<&str> {
+    let words: Vec<&str> = first_line.split_whitespace().collect();
+    let [MAGIC, format, ..] = words[..] else {
+        return None;
+    };
+    let number: u32 = format.parse().ok()?;
+    if number > FORMAT.into() {
+        Some(format)
+    } else {
+        None
     }
 }
 
@@ -214,26 +273,5 @@ impl Store for Disk {
             })
         })
         .await
-    }
-}
-
-impl Disk {
-    /// Makes every finished swap safe from a power cut.
-    pub async fn settle(&self) {
-        if self
-            .0
-            .syncs
-            .try_lock()
-            .is_some_and(|syncs| syncs.is_empty())
-        {
-            return;
-        }
-        let settled = self.blocking(|folder| {
-            folder.settle();
-            Ok(())
-        });
-        if let Err(error) = settled.await {
-            tracing::error!(%error, "the state folder is not synced");
-        }
     }
 }

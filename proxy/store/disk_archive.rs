@@ -2,10 +2,13 @@
 //!
 //! A value is large, is replaced whole and may be lost, so it needs no database. Nothing is synced
 //! but a removal: a checksum shows what a power cut has torn.
+//!
+//! The files are not encrypted, and only their owner can read them. Each write has a draft file of
+//! its own, which is renamed into place, so two writes of one key cannot mix.
 
 use super::StoreError;
 use super::archive::Archive;
-use super::disk::owner_only;
+use super::disk::{create_owner_only_dir, owner_only};
 use super::stored_clock::StoredClock;
 use crate::clock::{self, WallTime};
 use crate::digest::name_of;
@@ -14,17 +17,18 @@ use aws_lc_rs::digest::{Context, SHA256};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use std::collections::HashMap;
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 /// A file's first line is this, the Unix time at which it expires, and the SHA-256 of the rest.
 const MAGIC: &str = "sluicegate-list 1";
+/// A file counts against the limit in whole blocks of this size.
 const BLOCK: u64 = 4096;
-/// Lists leave this much of the disk free.
+/// Lists leave this much of the disk free, because the gateway makes no calls once the budget's
+/// ledger cannot be saved.
 const LEDGER_ROOM: u64 = 16 << 20;
 
 #[derive(Clone)]
@@ -32,8 +36,9 @@ pub struct DiskArchive(Arc<Folder>);
 
 struct Folder {
     path: PathBuf,
+    /// `server.lists_on_disk`, in bytes.
     limit: u64,
-    /// By file name, so that a miss does not go to the disk.
+    /// An index of the folder by file name, so that a miss does not go to the disk.
     files: Mutex<HashMap<String, Stored>>,
 }
 
@@ -49,13 +54,13 @@ fn checksum(parts: &[Bytes]) -> String {
     hex::encode(context.finish())
 }
 
-/// The expiry and the checksum.
+/// The expiry and the checksum in a file's first line.
 fn parse_head(line: &str) -> Option<(WallTime, &str)> {
     let (expires, sum) = line.strip_prefix(MAGIC)?.trim().split_once(' ')?;
     Some((WallTime::from_secs(expires.parse().ok()?), sum))
 }
 
-/// `None` if the file is damaged.
+/// The value in a file's contents. `None` if the file is damaged.
 pub fn value_in(file: &Bytes) -> Option<Bytes> {
     let end = memchr::memchr(b'\n', file)?;
     let (_, sum) = parse_head(std::str::from_utf8(&file[..end]).ok()?)?;
@@ -63,6 +68,7 @@ pub fn value_in(file: &Bytes) -> Option<Bytes> {
     (checksum(std::slice::from_ref(&value)) == sum).then_some(value)
 }
 
+/// A file's size and expiry, from its first line alone.
 fn inspect(path: &Path) -> Option<Stored> {
     let file = File::open(path).ok()?;
     let bytes = file.metadata().ok()?.len().next_multiple_of(BLOCK);
@@ -75,13 +81,15 @@ fn inspect(path: &Path) -> Option<Stored> {
 }
 
 impl DiskArchive {
-    /// Deletes what it cannot read. The folder is made when the first value is stored.
+    /// Indexes the folder, and deletes drafts, unreadable files and whatever has expired or is over
+    /// the `limit`. The folder is made when the first value is stored.
     pub fn open(state_dir: &Path, limit: usize) -> DiskArchive {
         let path = state_dir.join("lists");
         let mut files = HashMap::new();
         for entry in fs::read_dir(&path).into_iter().flatten().flatten() {
             let name = entry.file_name().to_string_lossy().into_owned();
-            if let Some(stored) = inspect(&entry.path()).filter(|_| !name.ends_with(".new")) {
+            let is_draft = name.ends_with(".new");
+            if !is_draft && let Some(stored) = inspect(&entry.path()) {
                 files.insert(name, stored);
             } else {
                 let _ = fs::remove_file(entry.path());
@@ -104,7 +112,7 @@ impl DiskArchive {
         self.0.files.lock().contains_key(name)
     }
 
-    /// Blocks, and so is for start-up.
+    /// Reads a value on this thread. It blocks, and so is only for start-up.
     pub fn get_now(&self, key: &str) -> Option<Bytes> {
         self.0.read(&name_of([key]))
     }
@@ -125,13 +133,8 @@ impl DiskArchive {
     /// Deletes what has expired.
     pub async fn tidy(&self) {
         let now = clock::wall();
-        if self
-            .0
-            .files
-            .lock()
-            .values()
-            .any(|stored| stored.expires <= now)
-        {
+        let has_expired = |stored: &Stored| stored.expires <= now;
+        if self.0.files.lock().values().any(has_expired) {
             let tidying = |folder: &Folder| {
                 folder.make_room(0);
                 Ok(())
@@ -159,10 +162,10 @@ impl DiskArchive {
 
 impl Folder {
     fn read(&self, name: &str) -> Option<Bytes> {
-        self.files
-            .lock()
-            .get(name)
-            .filter(|stored| clock::wall() < stored.expires)?;
+        let expires = self.files.lock().get(name)?.expires;
+        if clock::wall() >= expires {
+            return None;
+        }
         let path = self.path.join(name);
         let whole = fs::read(&path).ok().and_then(|file| value_in(&file.into()));
         if whole.is_none() {
@@ -181,10 +184,7 @@ impl Folder {
                 "this list is larger than `server.lists_on_disk`",
             ));
         }
-        DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(&self.path)?;
+        create_owner_only_dir(&self.path)?;
         self.make_room(bytes);
         let free = rustix::fs::statvfs(&self.path)
             .map(|disk| disk.f_bavail.saturating_mul(disk.f_frsize))?;
@@ -211,24 +211,24 @@ impl Folder {
         written
     }
 
+    /// A file that is gone already counts as deleted.
     fn delete(&self, name: &str) -> io::Result<()> {
-        match fs::remove_file(self.path.join(name)) {
-            Err(error)
-                if !matches!(
-                    error.kind(),
-                    io::ErrorKind::NotFound | io::ErrorKind::NotADirectory
-                ) =>
-            {
-                Err(error)
-            }
-            _ => {
-                self.files.lock().remove(name);
-                Ok(())
+        if let Err(error) = fs::remove_file(self.path.join(name)) {
+            let is_gone = matches!(
+                error.kind(),
+                io::ErrorKind::NotFound | io::ErrorKind::NotADirectory
+            );
+            if !is_gone {
+                return Err(error);
             }
         }
+        self.files.lock().remove(name);
+        Ok(())
     }
 
-    /// What expires first goes first, so kept lists go last.
+    /// Deletes files until `wanted` more bytes fit under the limit. The file that expires first
+    /// goes first, so kept lists go last. With `wanted` 0, expired files are deleted even if there
+    /// is room.
     fn make_room(&self, wanted: u64) {
         let now = clock::wall();
         let mut used: u64 = self.files.lock().values().map(|stored| stored.bytes).sum();
@@ -250,18 +250,22 @@ impl Folder {
 #[async_trait::async_trait]
 impl Archive for DiskArchive {
     async fn get(&self, key: &str) -> Option<Bytes> {
-        let name = Some(key)
-            .filter(|_| !self.is_empty())
-            .map(|key| name_of([key]))
-            .filter(|name| self.has(name))?;
+        // An empty archive is common, and needs no hash of the key.
+        if self.is_empty() {
+            return None;
+        }
+        let name = name_of([key]);
+        if !self.has(&name) {
+            return None;
+        }
         self.blocking(move |folder| Ok(folder.read(&name)))
             .await
             .ok()?
     }
 
-    async fn put(&self, key: &str, parts: Vec<Bytes>, keep: Duration) -> Result<(), StoreError> {
+    async fn put(&self, key: &str, parts: Vec<Bytes>, ttl: Duration) -> Result<(), StoreError> {
         let name = name_of([key]);
-        let expires = clock::wall() + keep;
+        let expires = clock::wall() + ttl;
         self.blocking(move |folder| folder.write(&name, &parts, expires))
             .await
     }

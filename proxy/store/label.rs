@@ -3,11 +3,12 @@
 use bytes::Bytes;
 use serde::{Serialize, de::DeserializeOwned};
 
-/// Every value is a line of JSON and then a body.
+/// The parts of a stored value. The body is not copied.
 pub fn labelled(label: &impl Serialize, body: Bytes) -> Vec<Bytes> {
     vec![super::encode(label).into(), Bytes::from_static(b"\n"), body]
 }
 
+/// The label and the body of a stored value. `None` if the label cannot be read.
 pub fn unlabelled<T: DeserializeOwned>(value: &Bytes) -> Option<(T, Bytes)> {
     let end = memchr::memchr(b'\n', value)?;
     Some((

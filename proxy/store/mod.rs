@@ -1,7 +1,26 @@
-//! State that outlives the process. Here is the state folder; a fleet has Redis in its place.
+//! State that outlives the process: two traits, and one node's implementation of them. A fleet has
+//! Redis in place of the state folder.
 //!
-//! A store only reads a value and swaps it if it has not changed. All policy stays in Rust, so one
-//! node and a fleet run the very same ledger.
+//! - A [`Store`] holds small values that must not be lost, such as spent budget and sessions. It
+//!   only reads a value, and swaps it if it has not changed. All policy stays in Rust, so one node
+//!   and a fleet run the very same ledger.
+//! - An [`Archive`] holds large values that may be lost, which are vendors' lists.
+//!
+//! # Invariants
+//!
+//! - A value is replaced whole. A reader sees the old value or the new one, or is told of damage.
+//! - Two writers that read the same value cannot both swap it. [`update`] makes the loser read
+//!   again.
+//! - A value in a newer [`FORMAT`] is an error, and is never overwritten.
+//!
+//! ```text
+//! disk           the `Store` of one node: the state folder
+//! archive        the `Archive` trait
+//! disk_archive   the `Archive` of one node: the state folder's `lists/`
+//! label          the stored form of a reply
+//! stored_clock   converts times to and from the store's clock
+//! seal           encrypts what goes to Redis, and users' tokens
+//! ```
 
 mod archive;
 mod disk;
@@ -22,7 +41,7 @@ use crate::problem::{Code, Problem};
 use serde::{Serialize, de::DeserializeOwned};
 use std::time::Duration;
 
-/// The version of everything that is stored. `docs/operations.md` describes the format.
+/// The version of everything that is stored.
 pub const FORMAT: u8 = 1;
 /// Swaps that may be lost to other replicas before an update gives up.
 pub const MAX_CONFLICTS: u32 = 100;
@@ -31,18 +50,21 @@ pub const MAX_CONFLICTS: u32 = 100;
 pub trait Store: Send + Sync {
     async fn read(&self, key: &str) -> Result<Record, StoreError>;
 
-    /// Stores `value` for at least `keep`, unless the key has changed since `seen` was read.
+    /// Stores `value` for at least `ttl`. Returns `false`, and stores nothing, if the key has
+    /// changed since `seen` was read.
     async fn swap(
         &self,
         key: &str,
         seen: &Record,
         value: &[u8],
-        keep: Duration,
+        ttl: Duration,
     ) -> Result<bool, StoreError>;
 }
 
+/// What one read of a key has found.
 #[derive(Clone, Debug, Default)]
 pub struct Record {
+    /// `None` if nothing is stored, or if it is damaged.
     pub value: Option<Vec<u8>>,
     /// Something was stored, but it cannot be read. A swap replaces it.
     pub damaged: bool,
@@ -77,11 +99,15 @@ pub fn encode(value: &impl Serialize) -> Vec<u8> {
     serde_json::to_vec(value).unwrap_or_default()
 }
 
-/// Changes a JSON value atomically. `change` runs again whenever another writer came between.
+/// Changes a JSON value atomically, and keeps it for at least `ttl`.
+///
+/// `change` runs again whenever another writer came between, so it must be safe to repeat. It is
+/// given the default if the value is missing or cannot be decoded. If it changes nothing, nothing
+/// is written.
 pub async fn update<T: Serialize + DeserializeOwned + Default, R>(
     store: &dyn Store,
     key: &str,
-    keep: Duration,
+    ttl: Duration,
     mut change: impl FnMut(&mut T, &Record) -> R,
 ) -> Result<R, StoreError> {
     for conflicts in 0..MAX_CONFLICTS {
@@ -90,7 +116,7 @@ pub async fn update<T: Serialize + DeserializeOwned + Default, R>(
         let before = encode(&value);
         let outcome = change(&mut value, &record);
         let after = encode(&value);
-        if after == before || store.swap(key, &record, &after, keep).await? {
+        if after == before || store.swap(key, &record, &after, ttl).await? {
             return Ok(outcome);
         }
         stand_back(conflicts).await;
@@ -98,16 +124,16 @@ pub async fn update<T: Serialize + DeserializeOwned + Default, R>(
     Err(contended())
 }
 
+/// The error after [`MAX_CONFLICTS`] lost swaps.
 pub fn contended() -> StoreError {
     StoreError("too many replicas are changing one value at once".into())
 }
 
-/// Lets the replica that won a swap finish.
+/// Waits a random while after repeated conflicts, so that the replica that won a swap can finish.
 pub async fn stand_back(conflicts: u32) {
     if conflicts > 1 {
-        tokio::time::sleep(Duration::from_micros(fastrand::u64(
-            ..u64::from(conflicts.min(20)) * 500,
-        )))
-        .await;
+        let longest_micros = u64::from(conflicts.min(20)) * 500;
+        let pause = Duration::from_micros(fastrand::u64(..longest_micros));
+        tokio::time::sleep(pause).await;
     }
 }

@@ -10,11 +10,11 @@ use serde::{Deserialize, Serialize};
 pub const PREAMBLE: usize = 1 + NONCE_LEN;
 
 pub struct Seal {
-    /// The first one seals; any opens.
+    /// The first key seals, and any of them opens, so that a secret can be rotated.
     keys: Vec<LessSafeKey>,
 }
 
-/// What is derived from a secret to seal with. The secret cannot be had back from it.
+/// A key that is derived from a secret. The secret cannot be had back from it.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct SealKey([u8; 32]);
 
@@ -46,7 +46,7 @@ impl Seal {
         }
     }
 
-    /// The value is bound to `name`, so it cannot be moved under another key.
+    /// Encrypts `value`. The result is bound to `name`, so it cannot be moved under another name.
     pub fn close(&self, name: &str, value: &[u8]) -> Result<Vec<u8>, StoreError> {
         let failed = || StoreError("cannot encrypt".into());
         let mut nonce = [0; NONCE_LEN];
@@ -61,25 +61,24 @@ impl Seal {
         Ok(sealed)
     }
 
+    /// Decrypts what [`Seal::close`] made for the same `name`, with whichever key fits.
     pub fn open(&self, name: &str, sealed: &[u8]) -> Result<Vec<u8>, StoreError> {
-        let opened = match sealed.split_at_checked(PREAMBLE) {
-            Some(([FORMAT, nonce @ ..], body)) => self.keys.iter().find_map(|key| {
-                let mut body = body.to_vec();
-                let nonce = Nonce::try_assume_unique_for_key(nonce).ok()?;
-                let len = key
-                    .open_in_place(nonce, Aad::from(name), &mut body)
-                    .ok()?
-                    .len();
-                body.truncate(len);
-                Some(body)
-            }),
-            _ => {
-                return Err(StoreError(format!(
-                    "`{name}` in Redis is not in format {FORMAT}; a newer sluicegate may have written it"
-                )));
-            }
+        let Some(([FORMAT, nonce @ ..], body)) = sealed.split_at_checked(PREAMBLE) else {
+            return Err(StoreError(format!(
+                "`{name}` in Redis is not in format {FORMAT}; a newer sluicegate may have written it"
+            )));
         };
-        opened.ok_or_else(|| {
+        let open_with = |key: &LessSafeKey| {
+            let mut body = body.to_vec();
+            let nonce = Nonce::try_assume_unique_for_key(nonce).ok()?;
+            let plain_len = key
+                .open_in_place(nonce, Aad::from(name), &mut body)
+                .ok()?
+                .len();
+            body.truncate(plain_len);
+            Some(body)
+        };
+        self.keys.iter().find_map(open_with).ok_or_else(|| {
             StoreError(format!(
                 "`{name}` in Redis cannot be decrypted; give every replica the same `store.secret`"
             ))

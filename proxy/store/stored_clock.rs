@@ -2,8 +2,9 @@
 
 use crate::clock::Moment;
 
-/// The store's clock is ahead of ours by at least `least` and at most `most` microseconds. A time
-/// that goes there or comes back is never made later than it was.
+/// The store's clock is ahead of this process's by at least `least` and at most `most`
+/// microseconds. Each conversion takes the bound that gives the earlier time, so a time that goes
+/// to the store or comes back is never made later than it was.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct StoredClock {
     pub least: i64,
@@ -11,6 +12,7 @@ pub struct StoredClock {
 }
 
 impl StoredClock {
+    /// For a clock whose offset is known exactly.
     pub fn ahead_by(micros: i64) -> StoredClock {
         StoredClock {
             least: micros,
