@@ -1,8 +1,8 @@
-//! A small reply's body as vendors send it, and its fields by dotted paths.
+//! Parses the small body of a login's reply or an error, and finds its fields by dotted paths.
 
 use serde_json::Value;
 
-/// JSON, with or without a byte-order mark. Any other body is one string.
+/// Reads JSON, with or without a byte-order mark. Any other body becomes one string.
 pub fn parse(bytes: &[u8]) -> Value {
     let (text, ..) = encoding_rs::UTF_8.decode(bytes);
     let text = text.trim();
@@ -25,11 +25,12 @@ pub fn parse_login(bytes: &[u8]) -> Value {
     body
 }
 
-/// The empty path is the whole body, and a number picks from an array.
+/// The value at a dotted path. The empty path is the whole body, and a number picks from an array.
 pub fn field<'a>(body: &'a Value, path: &str) -> Option<&'a Value> {
     body.pointer(&pointer(path))
 }
 
+/// A dotted path as a JSON pointer (RFC 6901).
 pub fn pointer(path: &str) -> String {
     path.split('.')
         .filter(|name| !name.is_empty())
@@ -37,7 +38,7 @@ pub fn pointer(path: &str) -> String {
         .collect()
 }
 
-/// A string, number or switch as text.
+/// A string, number or boolean as text.
 pub fn text(value: &Value) -> Option<String> {
     match value {
         Value::String(text) => Some(text.clone()),
@@ -46,6 +47,7 @@ pub fn text(value: &Value) -> Option<String> {
     }
 }
 
+/// A number, which some vendors write as a string.
 pub fn number(value: &Value) -> Option<f64> {
     value
         .as_f64()

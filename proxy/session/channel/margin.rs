@@ -8,15 +8,18 @@ use futures_util::{StreamExt, TryStreamExt};
 use http::{StatusCode, header};
 use std::ops::Range;
 
+/// A call with a wider `Range` than its caller sent.
 pub struct Widened {
     pub call: Call,
-    /// `None` if the whole body is asked for in its place.
+    /// The caller's range. `None` if it is not one plain range of bytes, in which case the whole
+    /// body is asked for.
     asked: Option<ByteRange>,
 }
 
 impl Widened {
     /// `None` unless `call` asks for bytes. `margin` is the length of the longest credential.
     pub fn of(call: &Call, margin: usize) -> Option<Widened> {
+        // Vendors parse `Range` loosely, so any value that mentions bytes counts as a range.
         let lines = call.headers.get_all(header::RANGE);
         let names_bytes = lines.iter().any(|line| {
             let mut words = line.as_bytes().windows(5);
@@ -41,31 +44,31 @@ impl Widened {
         Some(Widened { call, asked })
     }
 
-    /// The reply that the caller's own range would have had.
+    /// Cuts `reply` down to what the caller's own range would have brought.
     pub fn trim(&self, mut reply: Reply) -> Reply {
         let (Some(asked), Some((got, total))) = (self.asked, content_range(&reply)) else {
             return reply;
         };
         let wanted = asked.within(total.parse().unwrap_or(got.end));
-        let kept = wanted.start.max(got.start)..wanted.end.min(got.end);
-        if kept.is_empty() {
+        let shown = wanted.start.max(got.start)..wanted.end.min(got.end);
+        if shown.is_empty() {
             let mut refusal = Reply::empty(StatusCode::RANGE_NOT_SATISFIABLE);
             let range = value(format!("bytes */{total}"));
             refusal.headers.insert(header::CONTENT_RANGE, range);
             return refusal;
         }
-        let range = format!("bytes {}-{}/{total}", kept.start, kept.end - 1);
+        let range = format!("bytes {}-{}/{total}", shown.start, shown.end - 1);
         reply.headers.insert(header::CONTENT_RANGE, value(range));
         reply
             .headers
-            .insert(header::CONTENT_LENGTH, kept.len().into());
+            .insert(header::CONTENT_LENGTH, shown.len().into());
         // These are about the bytes of this message.
         reply.headers.remove("content-digest");
         reply.headers.remove("content-md5");
         let mut at = got.start;
         let mut cut = move |chunk: Bytes| {
             let place = |offset: usize| offset.saturating_sub(at).min(chunk.len());
-            let part = chunk.slice(place(kept.start)..place(kept.end));
+            let part = chunk.slice(place(shown.start)..place(shown.end));
             at = at.saturating_add(chunk.len());
             part
         };

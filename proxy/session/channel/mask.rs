@@ -1,4 +1,8 @@
-//! Blanks out credentials that a vendor echoes. The length stays, and so does the framing.
+//! Replaces credentials that a vendor echoes with `*`s. The length stays the same, and so does the
+//! framing.
+//!
+//! An echo is recognised as plain text, with URL or JSON escapes, and in Basic's encoding. In any
+//! other encoding it is not.
 
 use crate::message::{Body, Reply, coding, fields, query};
 use crate::offload;
@@ -8,57 +12,67 @@ use http::{HeaderMap, StatusCode, header};
 use memchr::memmem::Finder;
 use std::sync::Arc;
 
-/// Shorter text could be honest data.
+/// A shorter token or secret is not masked, because the same text could be honest data.
 const MIN_TOKEN: usize = 12;
 const MIN_SECRET: usize = 6;
-/// So much of a credential's start is blanked at the end of a partial reply.
+/// A partial reply that ends in this many bytes of a credential's start has them blanked.
 const MIN_START: usize = 4;
 
 pub struct Mask {
-    /// The first `tokens` are looked for in every reply. The rest are secrets, which may be
+    /// Tokens come first, and are looked for in every reply. The rest are secrets, which may be
     /// ordinary words, and are looked for only in errors.
     needles: Vec<Finder<'static>>,
-    tokens: usize,
+    token_count: usize,
+}
+
+/// Every spelling of `tokens`, of Basic's values, and of the credentials in the upstream's `headers`.
+fn token_texts(tokens: &[&str], plan: &AuthPlan) -> Vec<String> {
+    let basics = (0..plan.secrets.len()).filter_map(|secret| plan.basic(secret));
+    let without_scheme = basics
+        .chain(tokens.iter().map(|token| (*token).to_owned()))
+        .chain(plan.header_secrets.iter().cloned())
+        .filter_map(|text| text.rsplit(' ').next().map(str::to_owned));
+    let mut texts: Vec<String> = without_scheme
+        .filter(|text| text.len() >= MIN_TOKEN)
+        .flat_map(|text| spellings(&text))
+        .collect();
+    texts.dedup();
+    texts
+}
+
+/// Every spelling of the secrets in the config.
+fn secret_texts(plan: &AuthPlan) -> impl Iterator<Item = String> {
+    plan.secrets
+        .iter()
+        .chain(&plan.auth.refresh_token)
+        .map(|secret| secret.expose())
+        .chain(plan.header_secrets.iter().map(String::as_str))
+        .filter(|secret| secret.len() >= MIN_SECRET)
+        .flat_map(spellings)
 }
 
 impl Mask {
+    /// A mask for `tokens`, and for every credential in `plan`.
     pub fn new(tokens: &[&str], plan: &AuthPlan) -> Mask {
-        let basics = (0..plan.secrets.len()).filter_map(|secret| plan.basic(secret));
-        let bare = basics
-            .chain(tokens.iter().map(|token| (*token).to_owned()))
-            .chain(plan.header_secrets.iter().cloned())
-            .filter_map(|text| text.rsplit(' ').next().map(str::to_owned));
-        let mut texts: Vec<String> = bare
-            .filter(|text| text.len() >= MIN_TOKEN)
-            .flat_map(|text| spellings(&text))
-            .collect();
-        texts.dedup();
-        let tokens = texts.len();
-        let secrets = plan
-            .secrets
-            .iter()
-            .chain(&plan.auth.refresh_token)
-            .map(|secret| secret.expose())
-            .chain(plan.header_secrets.iter().map(String::as_str))
-            .filter(|secret| secret.len() >= MIN_SECRET);
-        texts.extend(secrets.flat_map(spellings));
+        let mut texts = token_texts(tokens, plan);
+        let token_count = texts.len();
+        texts.extend(secret_texts(plan));
+        let needles = texts.iter().map(|text| Finder::new(text).into_owned());
         Mask {
-            needles: texts
-                .iter()
-                .map(|text| Finder::new(text).into_owned())
-                .collect(),
-            tokens,
+            needles: needles.collect(),
+            token_count,
         }
     }
 
     fn needles(&self, status: StatusCode) -> &[Finder<'static>] {
         if status.as_u16() < 400 {
-            &self.needles[..self.tokens]
+            &self.needles[..self.token_count]
         } else {
             &self.needles
         }
     }
 
+    /// The length of the longest text that is looked for.
     pub fn longest(&self) -> usize {
         self.needles
             .iter()
@@ -67,7 +81,8 @@ impl Mask {
             .unwrap_or(0)
     }
 
-    /// For a reply that is held whole. One that is packed stays so unless it holds a credential.
+    /// Masks the headers, and the body if that is held whole. A compressed body is unpacked to be
+    /// searched, and stays compressed unless it holds a credential.
     pub async fn reply(self: &Arc<Self>, reply: &mut Reply) {
         let status = reply.status;
         self.headers(status, &mut reply.headers);
@@ -83,12 +98,13 @@ impl Mask {
                 Some((headers, mask.blanked(status, &plain)))
             });
             match Box::pin(unpacking).await {
+                // The unpacked body holds no credential.
                 Ok(Some((_, None))) => return,
                 Ok(Some((headers, Some(blanked)))) => {
                     reply.headers = headers;
                     bytes = blanked.into();
                 }
-                // It may not be packed at all, whatever it says.
+                // The body may be plain, whatever its header says, so it is searched as it is.
                 Ok(None) | Err(_) => {}
             }
         }
@@ -112,15 +128,15 @@ impl Mask {
         self.blanked(status, &bytes).map_or(bytes, Bytes::from)
     }
 
-    /// For a text in which secrets are looked for too.
+    /// Masks both tokens and secrets in `text`, as in an error.
     pub fn text(&self, text: &mut String) {
         if let Some(blanked) = self.blanked(StatusCode::BAD_REQUEST, text.as_bytes()) {
             *text = String::from_utf8_lossy(&blanked).into_owned();
         }
     }
 
-    /// What was held back when a body ended. A vendor that gives a shorter range than was asked for may
-    /// have cut a credential in two.
+    /// The last bytes of a body, which [`Mask::chunk`] held back. A vendor that gives a shorter
+    /// range than was asked for may have cut a credential in two, so there they are blanked.
     pub fn end(status: StatusCode, held: Bytes) -> Bytes {
         if status == StatusCode::PARTIAL_CONTENT && held.len() >= MIN_START {
             vec![b'*'; held.len()].into()
@@ -137,12 +153,14 @@ impl Mask {
         }
     }
 
+    /// A masked copy of `bytes`, or `None` if they hold no credential.
     fn blanked(&self, status: StatusCode, bytes: &[u8]) -> Option<Vec<u8>> {
         let mut copy = None;
         for needle in self.needles(status) {
-            for at in needle.find_iter(bytes) {
-                copy.get_or_insert_with(|| bytes.to_vec())[at..at + needle.needle().len()]
-                    .fill(b'*');
+            for start in needle.find_iter(bytes) {
+                let end = start + needle.needle().len();
+                let copy = copy.get_or_insert_with(|| bytes.to_vec());
+                copy[start..end].fill(b'*');
             }
         }
         copy
@@ -150,26 +168,21 @@ impl Mask {
 
     /// Masks the next part of a stream. An ending that may be the start of a credential stays in `held`.
     pub fn chunk(&self, status: StatusCode, held: &mut Bytes, chunk: Bytes) -> Bytes {
-        let mut bytes = self.whole(
-            status,
-            if held.is_empty() {
-                chunk
-            } else {
-                [&held[..], &chunk].concat().into()
-            },
-        );
-        let begun = |needle: &Finder| {
-            (1..needle.needle().len())
-                .rev()
-                .find(|len| bytes.ends_with(&needle.needle()[..*len]))
+        let joined = if held.is_empty() {
+            chunk
+        } else {
+            [&held[..], &chunk].concat().into()
         };
-        let keep = self
-            .needles(status)
-            .iter()
-            .filter_map(begun)
-            .max()
-            .unwrap_or(0);
-        *held = bytes.split_off(bytes.len() - keep);
+        let mut bytes = self.whole(status, joined);
+        let longest_start_at_end = |needle: &Finder| {
+            let text = needle.needle();
+            (1..text.len())
+                .rev()
+                .find(|len| bytes.ends_with(&text[..*len]))
+        };
+        let starts = self.needles(status).iter().filter_map(longest_start_at_end);
+        let held_back = starts.max().unwrap_or(0);
+        *held = bytes.split_off(bytes.len() - held_back);
         bytes
     }
 }
@@ -182,7 +195,7 @@ pub fn is_packed(status: StatusCode, headers: &HeaderMap) -> bool {
         && !fields::is_event_stream(headers)
 }
 
-/// As it is, as in a URL, and as in a JSON string.
+/// `text` as it is, as in a JSON string, and as in a URL.
 fn spellings(text: &str) -> Vec<String> {
     let json = serde_json::Value::from(text).to_string();
     let mut all = vec![

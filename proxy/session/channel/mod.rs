@@ -1,5 +1,19 @@
-//! The way to one of a vendor's servers, which `login` and `send` share: through the budget, with the
-//! upstream's headers, and with echoed credentials blanked out of the reply.
+//! The way to one of a vendor's servers, which `login` and `send` share.
+//!
+//! A [`Channel`] joins the budget's dispatcher to the upstream's `headers` and to a receiver for
+//! replies. It holds no token and repeats no call.
+//!
+//! Its promise is that a caller never sees a credential, even if the vendor echoes one. So a reply
+//! that goes to a caller is read through a mask, whether it is whole, streamed, compressed or a
+//! range.
+//!
+//! ```text
+//! receive   reads a reply, whole or as a stream
+//! mask      blanks out echoed credentials
+//! margin    widens a caller's range, so that no echo is cut in two
+//! signs     whether a reply refuses the token, or denies a permission
+//! speller   how the vendor spells its header names
+//! ```
 
 pub mod margin;
 pub mod mask;
@@ -12,7 +26,6 @@ use crate::budget::{Dispatcher, ReadyCall};
 use crate::clock::{self, Moment};
 use crate::context::RequestContext;
 use crate::message::{Call, Purpose, Reply, names};
-
 use crate::transport::{Failure, Lines};
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use receive::Receiver;
@@ -30,7 +43,8 @@ pub struct Channel {
 }
 
 impl Channel {
-    /// One call with no token, no replay and a small reply. Also returns when it was sent.
+    /// Sends a login, logout or user's grant once, and reads its small reply whole. Also returns
+    /// when the call was sent.
     pub async fn exchange(
         &self,
         ready: ReadyCall<'_>,
@@ -56,7 +70,8 @@ impl Channel {
         lines
     }
 
-    /// Of one name, the token goes before the request id, that before the config, and that before the caller.
+    /// The header lines to send. Where two have the same name, the token overrides the request id,
+    /// the request id overrides the upstream's `headers`, and those override the caller's.
     pub fn lines_for<'a>(
         &'a self,
         call: &'a Call,
@@ -71,27 +86,23 @@ impl Channel {
         let mut lines = Lines::with_capacity(call.headers.len() + self.headers.len() + 4);
         lines.extend(&call.headers);
         let id = context.request_id.as_ref().map(|id| (&REQUEST_ID, id));
-        for line in self
-            .headers
-            .iter()
-            .chain(id)
-            .chain(token.map(|(name, value)| (name, value)))
-        {
+        let token = token.map(|(name, value)| (name, value));
+        for line in self.headers.iter().chain(id).chain(token) {
             lines.retain(|(name, _)| *name != line.0);
             lines.push(line);
         }
         let has = |wanted: &HeaderName| lines.iter().any(|(name, _)| *name == wanted);
+        let needs_agent = !has(&AGENT.0);
         // Vendors weaken or rename the `ETag` of what they compress, and then refuse it in `If-Match`.
         // So gzip is asked only for a list's later pages, whose tags no caller sees. A range counts
         // the bytes as they are sent.
-        let gzip = call.purpose == Purpose::Page && !has(&header::RANGE) && !has(&GZIP.0);
-        let defaults = [(!has(&AGENT.0)).then_some(&AGENT), gzip.then_some(&GZIP)];
-        lines.extend(
-            defaults
-                .into_iter()
-                .flatten()
-                .map(|(name, value)| (name, value)),
-        );
+        let wants_gzip = call.purpose == Purpose::Page && !has(&header::RANGE) && !has(&GZIP.0);
+        if needs_agent {
+            lines.push((&AGENT.0, &AGENT.1));
+        }
+        if wants_gzip {
+            lines.push((&GZIP.0, &GZIP.1));
+        }
         lines
     }
 }

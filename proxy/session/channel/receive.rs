@@ -3,11 +3,12 @@
 use super::mask::{Mask, is_packed};
 use super::speller::Speller;
 use crate::message::{Body, Memory, Reply, coding, fields};
+use crate::session::document;
 use crate::session::plan::AuthPlan;
 use crate::transport::{Failure, Incoming};
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use http::header;
+use http::{HeaderMap, StatusCode, header};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,8 +27,10 @@ pub struct Receiver {
 }
 
 impl Receiver {
-    /// Reads up to `limit` bytes ahead, and streams if there are more. When memory is short, a
-    /// reply that `must_arrive` streams too; any other fails.
+    /// Reads up to `limit` bytes ahead, and streams the body if it has more.
+    ///
+    /// When memory is short, a read fails. The reply to a write `must_arrive`, because the write
+    /// cannot be repeated, and so it streams.
     pub async fn reply(
         &self,
         mut incoming: Incoming,
@@ -42,18 +45,10 @@ impl Receiver {
             headers.remove(&self.plan.header);
         }
         let declared = fields::number(&headers, header::CONTENT_LENGTH);
-        let limit = if mask.is_some() && is_packed(status, &headers) {
-            // A credential shows only once the whole is unpacked.
-            limit.max(coding::MAX_DECODED)
-        } else if declared.is_some() || status.as_u16() >= 400 {
-            limit.max(SMALL)
-        } else {
-            limit
-        };
+        let limit = raised_limit(limit, status, &headers, declared, mask.is_some());
+        let may_fit = limit > 0 && declared.is_none_or(|length| length <= limit as u64);
         let mut ahead = Vec::new();
-        if incoming.is_empty()
-            || (limit > 0 && declared.is_none_or(|length| length <= limit as u64))
-        {
+        if incoming.is_empty() || may_fit {
             let mut chunk = incoming.chunk().await?.unwrap_or_default();
             if !incoming.is_done() {
                 // One timeout for it all, or a trickle could hold memory and joined callers without end.
@@ -78,36 +73,15 @@ impl Receiver {
         if let Some(mask) = &mask {
             mask.headers(status, &mut headers);
         }
-        let rest = stream::try_unfold(
-            (incoming, ahead.into_iter(), Bytes::new()),
-            move |(mut incoming, mut ahead, mut held)| {
-                let mask = mask.clone();
-                async move {
-                    let next = match ahead.next() {
-                        None => incoming
-                            .chunk()
-                            .await
-                            .map_err(|failure| failure.problem(false))?,
-                        read => read,
-                    };
-                    let chunk = match (next, mask) {
-                        (Some(chunk), Some(mask)) => mask.chunk(status, &mut held, chunk),
-                        (Some(chunk), None) => chunk,
-                        (None, _) if held.is_empty() => return Ok(None),
-                        (None, _) => Mask::end(status, std::mem::take(&mut held)),
-                    };
-                    Ok(Some((chunk, (incoming, ahead, held))))
-                }
-            },
-        );
         Ok(Reply {
             status,
             headers,
-            body: Body::Stream(rest.boxed()),
+            body: masked_stream(incoming, ahead, mask),
         })
     }
 
-    /// A refusal counts however its body ends. A body that is not whole is left out.
+    /// Reads a reply whose status has said what matters, such as a 401 or 429. It counts however
+    /// its body ends, so a body that is not whole is left out.
     pub async fn refusal(&self, incoming: Incoming, mask: Option<&Arc<Mask>>) -> Reply {
         let patience = incoming.timeout.min(REFUSAL_PATIENCE);
         let (mut reply, _) = salvage(incoming, MAX_LOGIN_REPLY, patience).await;
@@ -118,7 +92,8 @@ impl Receiver {
         reply
     }
 
-    /// Fails only if the status line promised a token, and neither the head nor the body brought it whole.
+    /// Reads a login's reply. Fails only if the status promised a token, and neither the head nor
+    /// the body brought the token whole.
     pub async fn login(&self, incoming: Incoming) -> Result<Reply, Failure> {
         if !incoming.status.is_success() {
             return Ok(self.refusal(incoming, None).await);
@@ -132,7 +107,8 @@ impl Receiver {
         }
     }
 
-    /// What fitted, and the chunk that did not.
+    /// Reads the body from its `first` chunk on, up to `limit` bytes. Returns the bytes that
+    /// fitted, and the chunk that did not, if any.
     async fn gather(
         &self,
         incoming: &mut Incoming,
@@ -143,18 +119,67 @@ impl Receiver {
         let mut buffer = self.memory.buffer();
         let mut next = Some(first);
         while let Some(chunk) = next {
-            match (buffer.len() + chunk.len() <= limit).then(|| buffer.push(&chunk)) {
-                Some(Ok(())) => next = incoming.chunk().await?,
-                Some(Err(problem)) if !must_arrive => return Err(Failure::NoRoom(problem)),
-                _ => return Ok((buffer.freeze(), vec![chunk])),
+            if buffer.len() + chunk.len() > limit {
+                return Ok((buffer.freeze(), vec![chunk]));
+            }
+            match buffer.push(&chunk) {
+                Ok(()) => next = incoming.chunk().await?,
+                Err(_) if must_arrive => return Ok((buffer.freeze(), vec![chunk])),
+                Err(problem) => return Err(Failure::NoRoom(problem)),
             }
         }
         Ok((buffer.freeze(), Vec::new()))
     }
 }
 
-/// The reply with its body if that is whole, or else with none and the reason. A JSON object shows by
-/// itself that it is whole, whatever became of the connection after it.
+/// How far to read ahead in a reply for which `limit` bytes were asked. `declared` is its
+/// `Content-Length`.
+fn raised_limit(
+    limit: usize,
+    status: StatusCode,
+    headers: &HeaderMap,
+    declared: Option<u64>,
+    is_masked: bool,
+) -> usize {
+    if is_masked && is_packed(status, headers) {
+        // A credential shows only once the whole body is unpacked.
+        limit.max(coding::MAX_DECODED)
+    } else if declared.is_some() || status.as_u16() >= 400 {
+        limit.max(SMALL)
+    } else {
+        limit
+    }
+}
+
+/// A body of the chunks that were read `ahead`, and then of the rest of `incoming`.
+fn masked_stream(incoming: Incoming, ahead: Vec<Bytes>, mask: Option<Arc<Mask>>) -> Body {
+    let status = incoming.status;
+    let chunks = stream::try_unfold(
+        (incoming, ahead.into_iter(), Bytes::new()),
+        move |(mut incoming, mut ahead, mut held)| {
+            let mask = mask.clone();
+            async move {
+                let next = match ahead.next() {
+                    Some(chunk) => Some(chunk),
+                    None => incoming
+                        .chunk()
+                        .await
+                        .map_err(|failure| failure.problem(false))?,
+                };
+                let chunk = match (next, mask) {
+                    (Some(chunk), Some(mask)) => mask.chunk(status, &mut held, chunk),
+                    (Some(chunk), None) => chunk,
+                    (None, _) if held.is_empty() => return Ok(None),
+                    (None, _) => Mask::end(status, std::mem::take(&mut held)),
+                };
+                Ok(Some((chunk, (incoming, ahead, held))))
+            }
+        },
+    );
+    Body::Stream(chunks.boxed())
+}
+
+/// Reads a small reply. If its body is not whole, returns the reply without a body, and the reason.
 async fn salvage(
     mut incoming: Incoming,
     limit: usize,
@@ -178,7 +203,10 @@ async fn salvage(
     let mut failure = outcome.unwrap_or(Err(Failure::Timeout(patience))).err();
     if failure.is_some() {
         headers.remove(header::CONTENT_LENGTH);
-        failure.take_if(|_| crate::session::document::parse(&body).is_object());
+        // A JSON object shows by itself that it is whole, whatever became of the connection.
+        if document::parse(&body).is_object() {
+            failure = None;
+        }
     }
     if failure.is_some() {
         headers.remove(header::CONTENT_ENCODING);

@@ -1,9 +1,11 @@
-//! What a reply says about the token that it was sent: `auth.expired` and `auth.denied`.
+//! What a reply says about the token that its call carried.
+//!
+//! A *sign* is an entry of `auth.expired` or `auth.denied`: a status, and perhaps a field of the
+//! JSON body. A reply that matches `auth.expired` is treated as a 401 throughout this stage.
 
 use crate::config::{Auth, Sign};
 use crate::message::{Reply, fields};
 use crate::session::document;
-
 use http::{HeaderMap, StatusCode};
 use serde_json::Value;
 
@@ -16,25 +18,28 @@ pub fn refuses_by_status(auth: &Auth, status: StatusCode) -> bool {
     status == StatusCode::UNAUTHORIZED || auth.expired.iter().any(says_so)
 }
 
-/// Whether the body has to be read to know. A stream of events is no error.
+/// Whether only the body can tell if the token was refused. A stream of events is never an error.
 pub fn may_refuse_in_body(auth: &Auth, status: StatusCode, headers: &HeaderMap) -> bool {
     let has_status = |sign: &Sign| sign.status == status.as_u16();
     auth.expired.iter().any(has_status) && !fields::is_event_stream(headers)
 }
 
+/// Whether the reply is a 401, or matches `auth.expired`.
 pub fn refuses_token(auth: &Auth, reply: &Reply) -> bool {
-    reply.status == StatusCode::UNAUTHORIZED || shows(&auth.expired, reply)
+    reply.status == StatusCode::UNAUTHORIZED || matches_any(&auth.expired, reply)
 }
 
+/// Whether the reply matches `auth.denied`, and so is about a permission and not about the token.
 pub fn denies_permission(auth: &Auth, reply: &Reply) -> bool {
-    shows(&auth.denied, reply)
+    matches_any(&auth.denied, reply)
 }
 
 pub fn succeeded(reply: &Reply) -> bool {
     reply.status.is_success() || reply.status == StatusCode::NOT_MODIFIED
 }
 
-fn shows(signs: &[Sign], reply: &Reply) -> bool {
+fn matches_any(signs: &[Sign], reply: &Reply) -> bool {
+    // The body is parsed at most once, and only if a sign with this status names a field.
     let mut body = None;
     let has_status = |sign: &&Sign| sign.status == reply.status.as_u16();
     signs.iter().filter(has_status).any(|sign| {

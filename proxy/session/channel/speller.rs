@@ -78,7 +78,8 @@ impl Speller {
         }
     }
 
-    /// Those of a response's names that are not known, and have not been looked for.
+    /// The header names of `response` whose spelling is not known, and has not been looked for in
+    /// the store.
     fn unsought_in(&self, response: &Response) -> Vec<HeaderName> {
         let (known, sought) = (self.known.load(), self.sought.load());
         let is_unsought = |name: &str| known.get(name).is_none() && sought.lacks(name);
@@ -101,6 +102,7 @@ impl Speller {
         }
     }
 
+    /// Looks in the store for the spelling of `names`, once for each name.
     async fn seek(&self, names: &[HeaderName]) {
         let mut backlog = self.backlog.lock().await;
         let mut sought = Spelling::clone(&self.sought.load());
@@ -116,6 +118,7 @@ impl Speller {
         self.sought.store(Arc::new(sought));
     }
 
+    /// Exchanges spellings with the store, if that is due.
     pub async fn maintain(&self) {
         let mut backlog = self.backlog.lock().await;
         if clock::now() >= backlog.synced + SYNC_EVERY {
@@ -124,7 +127,8 @@ impl Speller {
         }
     }
 
-    /// Exchanges `known` with the store, and puts the result to use. If the store is away, that is `known` itself.
+    /// Merges `known` with the store's spellings, and puts the result to use. If the store cannot
+    /// be reached, `known` is used as it is.
     async fn sync(&self, known: Spelling, backlog: &mut Backlog) {
         let merge = |stored: &mut Spelling, _: &store::Record| {
             for name in backlog.unsaved.names() {

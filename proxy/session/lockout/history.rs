@@ -1,9 +1,20 @@
 //! What devices have made of one secret, and whether it may be sent to one of them now. No I/O.
 //!
-//! A *device* is one upstream's login. A *suspect* is a device that has refused the secret since any
-//! device last accepted it. Each suspect may have counted toward one central lock-out, so two suspects
-//! stop the secret everywhere. When another device accepts it, the suspects become *exceptions*: they
-//! have a password of their own, and hold up only themselves.
+//! A *device* is one upstream's login. A *suspect* is a device that has refused the secret since
+//! any device last accepted it. Each suspect may have counted toward one central lock-out, so two
+//! suspects stop the secret everywhere. When another device accepts the secret, the suspects become
+//! *exceptions*: they have a password of their own, and hold up only themselves.
+//!
+//! The rules come to this:
+//!
+//! - A password that has never worked is refused at most twice. It is then sent nowhere until it
+//!   changes, or until ops ask for another try.
+//! - A password that has worked and is then refused twice is tried once an hour.
+//! - When one of several devices refuses a password, the second try goes to another device. If that
+//!   device accepts it, all the others go on, and the first is asked once more.
+//! - Two devices with a password of their own cannot be told from a wrong password, if both are
+//!   asked before any other.
+//! - An application's secret locks no account. It is tried again after pauses that grow to an hour.
 
 use crate::clock::{Moment, SECOND};
 use serde::{Deserialize, Serialize};
@@ -12,12 +23,14 @@ use std::time::Duration;
 
 /// Hardening guides lock an account at three refusals.
 const MAX_SUSPECTS: usize = 2;
-/// A device that takes longer than this to answer no longer keeps the next one waiting.
+/// A trial that has been open for this long does not keep the next one waiting.
 const SLOW_TRIAL: Duration = Duration::from_secs(5);
-/// It may still be waiting for the AAA server, so for this long it counts as a refusal to come.
+/// A slow device may still be waiting for the AAA server. So until its trial has been open for this
+/// long, the trial counts as a refusal to come.
 const HUNG_TRIAL: Duration = Duration::from_secs(20);
 const MAX_DEVICES: usize = 1024;
-/// Each pause is four times the one before. These are the steps that a password skips ahead to.
+/// The steps of [`pause_after_refusal`] that a password skips ahead to. By default they are 16
+/// minutes and an hour.
 const LONG_PAUSE: u32 = 2;
 const LONGEST_PAUSE: u32 = 8;
 
@@ -25,7 +38,7 @@ const LONGEST_PAUSE: u32 = 8;
 #[derive(Clone)]
 pub struct Terms {
     pub device: String,
-    /// Refusals can lock the account, as they can a person's. An application's secret is only paused.
+    /// Whether refusals can lock the account. An application's secret is only paused.
     pub is_password: bool,
     /// Other devices have the same account and secret.
     pub is_shared: bool,
@@ -36,26 +49,29 @@ pub struct Terms {
 /// Why the secret is to be sent.
 #[derive(Clone, Copy)]
 pub enum Use {
-    /// It is the device's only one for now. `needed` is when it began to wait.
+    /// A login, of which a device makes one at a time. `needed` is when the login began to wait.
     Login { needed: Moment },
-    /// One of many: a call with Basic, or a user's grant.
+    /// One of many that may go side by side: a call with Basic, or a user's grant.
     Call,
-    /// It can be left out.
+    /// A logout, which is left out while the secret is in doubt.
     Logout,
 }
 
+/// Whether a secret may be sent now.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Verdict {
     /// The secret is known to work.
     Send,
     /// The secret is in doubt, so this use must be recorded as a trial.
     SendAlone,
-    /// Another trial is about to tell.
+    /// Another trial is open, and its outcome will tell.
     Wait,
-    /// Until this time. [`Moment::NEVER`] is until ops ask for another try.
+    /// The secret is not sent until this time. [`Moment::NEVER`] means until ops ask for another
+    /// try.
     Paused(Moment),
 }
 
+/// What a reply shows of the secret that its call carried.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Outcome {
     Accepted,
@@ -67,9 +83,11 @@ pub enum Outcome {
     Unknown,
 }
 
+/// What every device has made of one secret. This is stored.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct History {
+    /// When any device last accepted the secret.
     pub accepted_at: Option<Moment>,
     devices: BTreeMap<String, Device>,
     /// Uses that were sent alone, and have no outcome yet.
@@ -80,11 +98,12 @@ pub struct History {
 #[serde(default)]
 struct Device {
     has_accepted: bool,
-    /// Since this device last accepted the secret.
+    /// The refusals since this device last accepted the secret.
     refusals: u32,
     refused_at: Moment,
     /// One of the refusals was an [`Outcome::Refused`].
     is_certain: bool,
+    /// The secret has worked at another device, so the refusals here hold up only this device.
     is_exception: bool,
 }
 
@@ -92,49 +111,49 @@ struct Device {
 pub struct Trial {
     pub id: u64,
     pub began: Moment,
-    /// When it is given up, in case its process has died.
+    /// When the trial is given up, in case its process has died.
     pub until: Moment,
 }
 
-impl Terms {
-    /// `backoff`, and four times as long with each step, up to an hour.
-    pub fn pause(&self, step: u32) -> Duration {
-        let longest = self.backoff.max(SECOND * 3600);
-        (self.backoff * 4_u32.pow(step.min(LONGEST_PAUSE))).min(longest)
+/// The pause after a refusal: `backoff` at step 0, and four times as long with each step, up to an
+/// hour.
+pub fn pause_after_refusal(backoff: Duration, step: u32) -> Duration {
+    let longest = backoff.max(SECOND * 3600);
+    (backoff * 4_u32.pow(step.min(LONGEST_PAUSE))).min(longest)
+}
+
+impl Use {
+    /// The same use, with its time on another clock.
+    pub fn map_time(self, convert: impl Fn(Moment) -> Moment) -> Use {
+        match self {
+            Use::Login { needed } => Use::Login {
+                needed: convert(needed),
+            },
+            Use::Call | Use::Logout => self,
+        }
     }
 }
 
 impl History {
-    /// How long an acceptance lets further calls go side by side.
-    pub const RECENT: Duration = Duration::from_secs(60);
+    /// How long an acceptance of a password lets further calls go side by side.
+    const RECENT: Duration = Duration::from_secs(60);
 
     pub fn judge(&self, terms: &Terms, purpose: Use, now: Moment) -> Verdict {
-        if let Some(until) = self.paused_until(terms).filter(|until| now < *until) {
+        if let Some(until) = self.paused_until(terms)
+            && now < until
+        {
             return Verdict::Paused(until);
         }
-        let device = self.device(terms);
         let suspects = self.suspects().count();
-        let is_clean = suspects == 0 && device.refusals == 0;
-        let was_accepted_since = |since: Moment| self.accepted_at.is_some_and(|at| at >= since);
-        let is_proven = match purpose {
-            Use::Login { needed } => was_accepted_since(needed),
-            Use::Call if !terms.is_password => device.has_accepted,
-            Use::Call | Use::Logout => {
-                device.has_accepted && was_accepted_since(now - History::RECENT)
-            }
-        };
-        if is_clean && is_proven {
+        let is_clean = suspects == 0 && self.refusals(terms) == 0;
+        if is_clean && self.is_proven(terms, purpose, now) {
             return Verdict::Send;
         }
         if !is_clean && matches!(purpose, Use::Logout) {
             return Verdict::Paused(Moment::NEVER);
         }
-        let open_for_under = |span| {
-            let is_open = |trial: &&Trial| now < trial.until.min(trial.began + span);
-            self.trials.iter().filter(is_open).count()
-        };
-        let is_about_to_tell = open_for_under(SLOW_TRIAL) > 0;
-        let slow = open_for_under(HUNG_TRIAL);
+        let is_about_to_tell = self.trials_younger_than(SLOW_TRIAL, now) > 0;
+        let slow = self.trials_younger_than(HUNG_TRIAL, now);
         let might_lock = terms.is_password && slow > 0 && slow + suspects >= MAX_SUSPECTS;
         if is_about_to_tell || might_lock {
             Verdict::Wait
@@ -143,37 +162,67 @@ impl History {
         }
     }
 
+    /// Whether the secret has worked recently enough for this use to need no trial.
+    fn is_proven(&self, terms: &Terms, purpose: Use, now: Moment) -> bool {
+        let was_accepted_since = |since: Moment| self.accepted_at.is_some_and(|at| at >= since);
+        match purpose {
+            Use::Login { needed } => was_accepted_since(needed),
+            Use::Call if !terms.is_password => self.has_accepted(terms),
+            Use::Call | Use::Logout => {
+                self.has_accepted(terms) && was_accepted_since(now - History::RECENT)
+            }
+        }
+    }
+
+    fn trials_younger_than(&self, age: Duration, now: Moment) -> usize {
+        let is_open = |trial: &&Trial| now < trial.until.min(trial.began + age);
+        self.trials.iter().filter(is_open).count()
+    }
+
     /// When the last pause for this device ends or ended, unless the secret has worked since.
     pub fn paused_until(&self, terms: &Terms) -> Option<Moment> {
         self.own_pause(terms).max(self.shared_pause(terms))
     }
 
+    /// The end of the pause that this device's own refusals call for.
     fn own_pause(&self, terms: &Terms) -> Option<Moment> {
         let device = self.device(terms);
-        let earlier = device.refusals.checked_sub(1)?;
+        let earlier_refusals = device.refusals.checked_sub(1)?;
+        let is_first_refusal = earlier_refusals == 0;
         let has_worked = self.accepted_at.is_some();
-        let after = |step| Some(device.refused_at + terms.pause(step));
+        let after = |step| Some(device.refused_at + pause_after_refusal(terms.backoff, step));
         // The second try belongs to another device, whose answer tells far more.
         let gives_way = terms.is_shared && !device.is_exception;
+
         if !device.is_certain {
-            return match earlier {
-                0 if gives_way && !has_worked => after(LONG_PAUSE),
-                0 => None,
-                _ if terms.is_password && !has_worked => Some(Moment::NEVER),
-                _ => after(earlier - 1),
-            };
+            // One 401 may be about a permission, so the growing pauses start with the second.
+            if is_first_refusal {
+                return if gives_way && !has_worked {
+                    after(LONG_PAUSE)
+                } else {
+                    None
+                };
+            }
+            if terms.is_password && !has_worked {
+                return Some(Moment::NEVER);
+            }
+            return after(earlier_refusals - 1);
         }
         if !terms.is_password {
-            return after(earlier);
+            return after(earlier_refusals);
         }
-        match earlier {
-            0 if !gives_way => after(0),
-            0 if has_worked => after(LONG_PAUSE),
-            _ if device.has_accepted => after(LONGEST_PAUSE),
-            _ => Some(Moment::NEVER),
+        if is_first_refusal && !gives_way {
+            after(0)
+        } else if is_first_refusal && has_worked {
+            after(LONG_PAUSE)
+        } else if device.has_accepted {
+            after(LONGEST_PAUSE)
+        } else {
+            Some(Moment::NEVER)
         }
     }
 
+    /// The end of the pause that the refusals of all suspects together call for, at every device.
     fn shared_pause(&self, terms: &Terms) -> Option<Moment> {
         // One forbidden request to each device must not stop a password that works. Probes will tell.
         let is_confirmed = |device: &Device| device.is_certain || device.refusals > 1;
@@ -192,7 +241,7 @@ impl History {
         } else {
             refusals - MAX_SUSPECTS as u32
         };
-        Some(last + terms.pause(step))
+        Some(last + pause_after_refusal(terms.backoff, step))
     }
 
     pub fn has_accepted(&self, terms: &Terms) -> bool {
@@ -227,7 +276,8 @@ impl History {
         self.devices.values().any(|device| device.refusals > 0)
     }
 
-    /// `trial` is `None` for a use that was not sent alone. It had waited since `needed`.
+    /// Records the outcome of one use, which had waited since `needed`, and closes its trial.
+    /// `trial` is `None` for a use that was not sent alone.
     pub fn note(
         &mut self,
         terms: &Terms,
@@ -252,7 +302,7 @@ impl History {
                 };
             }
             Outcome::Refused | Outcome::Unauthorized => {
-                // Calls that were sent side by side say one thing, however many they are.
+                // Calls that were sent side by side count as one refusal, however many they are.
                 if trial.is_some() || device.refusals == 0 {
                     device.refusals = device.refusals.saturating_add(1);
                 }
@@ -269,7 +319,7 @@ impl History {
         self.devices.insert(terms.device.clone(), device);
     }
 
-    /// Ops have asked for another try.
+    /// Starts the count again, because ops have asked for another try.
     pub fn forget_refusals(&mut self) {
         for device in self.devices.values_mut() {
             *device = Device {
@@ -279,8 +329,8 @@ impl History {
         }
     }
 
-    /// The same on another clock.
-    pub fn map(mut self, convert: impl Fn(Moment) -> Moment) -> History {
+    /// The same history, with its times on another clock.
+    pub fn map_times(mut self, convert: impl Fn(Moment) -> Moment) -> History {
         self.accepted_at = self.accepted_at.map(&convert);
         for device in self.devices.values_mut() {
             device.refused_at = convert(device.refused_at);

@@ -1,10 +1,35 @@
-//! Keeps a wrong secret from locking its account.
+//! Stops a wrong secret from locking its account.
 //!
-//! Forty firewalls may ask one AAA server, which locks the account at the third refusal. So whatever
-//! carries a secret (a login, a call with Basic, a user's grant, a logout) takes a [`Turn`] at that
-//! secret's [`Gate`], and reports what the vendor made of it. All upstreams and replicas with the same
-//! account and secret share one history. While the secret is in doubt it goes out once at a time, and
-//! after refusals it is paused. `history` has the rules.
+//! Forty firewalls may ask one AAA server, which locks the account at the third refusal. So
+//! whatever carries a secret (a login, a call with Basic, a user's grant, a logout) takes a
+//! [`Turn`] at that secret's [`Gate`], and reports what the vendor made of the secret. All
+//! upstreams and replicas with the same account and secret share one history. `auth.next_secret`
+//! has a history of its own.
+//!
+//! # Terms
+//!
+//! - A *device* is one upstream's login.
+//! - A *trial* is a use of a secret that is in doubt. Trials are sent one at a time.
+//! - A *pause* is a time after refusals in which the secret is not sent at all.
+//!
+//! # Invariants
+//!
+//! - No secret is sent without a turn.
+//! - A call holds no place in the budget while it waits for a turn, and no turn while it waits in
+//!   the budget.
+//! - A pause survives a restart. A changed secret ends it, and so does a reload that ops ask for.
+//!
+//! # The race
+//!
+//! Two calls, perhaps at two replicas, can both see that no trial is open. So what a process knows
+//! only tells a call when to try. [`Gate::take_turn`] judges again inside one atomic update of the
+//! stored history, and records the trial in that same update. The loser goes back to waiting.
+//!
+//! ```text
+//! history    the rules, without I/O
+//! record     one history, in memory and in the store
+//! registry   finds the upstreams that share a secret
+//! ```
 
 mod history;
 mod record;
@@ -12,7 +37,7 @@ mod registry;
 #[cfg(test)]
 mod tests;
 
-pub use history::{Outcome, Use, Verdict};
+pub use history::{Outcome, Use, Verdict, pause_after_refusal};
 pub use registry::Lockouts;
 
 use crate::budget::{Dispatcher, QueuePlace, ReadyCall};
@@ -37,7 +62,7 @@ pub struct Gate {
     record: Arc<HistoryRecord>,
     terms: Terms,
     /// The config key of the secret, for errors.
-    key: String,
+    config_key: String,
     /// How long a trial may take.
     timeout: Duration,
 }
@@ -45,7 +70,9 @@ pub struct Gate {
 /// The right to send a secret once.
 pub struct Turn {
     gate: Gate,
+    /// The id of the trial, if the secret is in doubt.
     trial: Option<u64>,
+    /// When the login began to wait. For any other use, when the turn was taken.
     needed: Moment,
 }
 
@@ -74,7 +101,7 @@ impl Pause {
 }
 
 impl Gates {
-    /// The secrets that are not paused, by their place in the config, starting with `first`.
+    /// The secrets that are not paused, each with its index, starting with the secret `first`.
     pub fn open(&self, first: usize) -> impl Iterator<Item = (usize, &Gate)> {
         let all = self.0.iter().enumerate().cycle().skip(first);
         all.take(self.0.len())
@@ -91,15 +118,14 @@ impl Gates {
         pauses?.into_iter().min_by_key(|pause| pause.until)
     }
 
-    /// For a call that found every secret paused.
+    /// The error for a call that found every secret paused.
     pub fn problem(&self) -> Problem {
-        let ended = || {
-            Code::LoginFailed
+        match self.pause() {
+            Some(pause) => pause.problem(clock::now()),
+            None => Code::LoginFailed
                 .because("The credentials were paused until just now.")
-                .retry_after(SECOND)
-        };
-        self.pause()
-            .map_or_else(ended, |pause| pause.problem(clock::now()))
+                .retry_after(SECOND),
+        }
     }
 
     /// Whether every secret has been paused, and none has worked since.
@@ -125,6 +151,7 @@ impl Gates {
         }
     }
 
+    /// Ends every pause and starts the count of refusals again, because ops have asked for it.
     pub async fn retry_now(&self) {
         for gate in &self.0 {
             gate.record
@@ -135,15 +162,21 @@ impl Gates {
 }
 
 impl Gate {
+    /// Whether the secret may be sent, by what this process knows. Only [`Gate::take_turn`] is
+    /// final.
     pub fn verdict(&self, purpose: Use) -> Verdict {
         self.record
             .known()
             .judge(&self.terms, purpose, clock::now())
     }
 
+    /// The pause that is in force, if any.
     pub fn pause(&self) -> Option<Pause> {
         let until = self.record.known().paused_until(&self.terms)?;
-        (clock::now() < until).then(|| self.pause_until(until))
+        if clock::now() >= until {
+            return None;
+        }
+        Some(self.pause_until(until))
     }
 
     fn pause_until(&self, until: Moment) -> Pause {
@@ -153,12 +186,12 @@ impl Gate {
             "Other upstreams with this account refused the credentials, so they are not sent here."
         };
         Pause {
-            detail: format!("{cause} Check `auth.{}`.", self.key),
+            detail: format!("{cause} Check `auth.{}`.", self.config_key),
             until,
         }
     }
 
-    /// Since this upstream last accepted the secret.
+    /// How often this device has refused the secret since it last accepted it.
     pub fn refusals(&self) -> u32 {
         self.record.known().refusals(&self.terms)
     }
@@ -168,21 +201,25 @@ impl Gate {
         self.terms.is_shared && !self.has_worked()
     }
 
-    /// At any device.
+    /// Whether any device has ever accepted the secret.
     pub fn has_worked(&self) -> bool {
         self.record.known().accepted_at.is_some()
     }
 
+    /// Whether this device has ever accepted the secret.
     pub fn has_worked_here(&self) -> bool {
         self.record.known().has_accepted(&self.terms)
     }
 
+    /// Whether this device has accepted the secret, and nothing has put that in doubt since.
     pub fn is_settled(&self) -> bool {
         self.record.known().is_settled(&self.terms)
     }
 
-    /// Waits for the call's turn here and in the budget. It holds neither while it waits for the
-    /// other, and takes its turn here last, so that a device which cannot be reached holds up no other.
+    /// Waits until `call` has both a permit from the budget and a turn at this gate.
+    ///
+    /// It holds neither while it waits for the other. The turn is taken last, on an open
+    /// connection, so that a device which cannot be reached holds up no other device.
     pub async fn enter<'a>(
         &self,
         purpose: Use,
@@ -192,6 +229,12 @@ impl Gate {
     ) -> Result<(ReadyCall<'a>, Turn), Problem> {
         let began = clock::now();
         loop {
+            if self.must_wait(purpose)? {
+                tracing::debug!(
+                    id = place.context.id(),
+                    "the secret is in doubt, so the call waits for an earlier call's reply"
+                );
+            }
             while self.must_wait(purpose)? {
                 self.wait(began, place).await?;
             }
@@ -203,6 +246,7 @@ impl Gate {
         }
     }
 
+    /// Fails if the secret is paused.
     fn must_wait(&self, purpose: Use) -> Result<bool, Problem> {
         match self.verdict(purpose) {
             Verdict::Paused(until) => Err(self.pause_until(until).problem(clock::now())),
@@ -223,7 +267,8 @@ impl Gate {
         Ok(())
     }
 
-    /// `None` if the secret may not be sent now after all.
+    /// Takes a turn without waiting, and records it as a trial if the secret is in doubt. `None` if
+    /// the secret may not be sent now after all.
     pub async fn take_turn(&self, purpose: Use) -> Option<Turn> {
         let mut turn = self.free_turn();
         if let Use::Login { needed } = purpose {
@@ -233,14 +278,9 @@ impl Gate {
             return Some(turn);
         }
         let id = fastrand::u64(..);
-        let claiming = self.record.update(|history, stored| {
-            let now = stored.to_store(clock::now());
-            let purpose = match purpose {
-                Use::Login { needed } => Use::Login {
-                    needed: stored.to_store(needed),
-                },
-                other => other,
-            };
+        let claiming = self.record.update(|history, store_clock| {
+            let now = store_clock.to_store(clock::now());
+            let purpose = purpose.map_time(|at| store_clock.to_store(at));
             let verdict = history.judge(&self.terms, purpose, now);
             if verdict == Verdict::SendAlone {
                 history.trials.push(Trial {
@@ -259,7 +299,8 @@ impl Gate {
         Some(turn)
     }
 
-    /// For a use that is known to be safe, and for evidence that came by another way.
+    /// A turn that is not judged. It is for a use that is known to be safe, or to report evidence
+    /// that came by another way.
     pub fn free_turn(&self) -> Turn {
         Turn {
             gate: self.clone(),
@@ -268,7 +309,8 @@ impl Gate {
         }
     }
 
-    /// Notes an acceptance that changes nothing but the time, without the store. Says whether it was one.
+    /// Notes an acceptance in memory alone, if it changes nothing but the time of the last
+    /// acceptance. Returns `false` if the acceptance has to be saved.
     fn renew_in_memory(&self) -> bool {
         let now = clock::now();
         let mut known = self.record.known();
@@ -283,9 +325,15 @@ impl Gate {
     }
 
     async fn note(&self, trial: Option<u64>, outcome: Outcome, needed: Moment) {
-        let noting = self.record.update(|history: &mut History, stored| {
-            let now = stored.to_store(clock::now());
-            history.note(&self.terms, trial, outcome, stored.to_store(needed), now);
+        let noting = self.record.update(|history: &mut History, store_clock| {
+            let now = store_clock.to_store(clock::now());
+            history.note(
+                &self.terms,
+                trial,
+                outcome,
+                store_clock.to_store(needed),
+                now,
+            );
         });
         Box::pin(noting).await;
     }
@@ -297,6 +345,7 @@ impl Turn {
         self.trial.is_some()
     }
 
+    /// Reports what the vendor made of the secret, and lets the next trial go.
     pub async fn finish(mut self, outcome: Outcome) {
         let is_news = match outcome {
             Outcome::Unknown => false,

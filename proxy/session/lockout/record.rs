@@ -12,23 +12,27 @@ use std::time::Duration;
 use tokio::sync::Notify;
 
 const KEEP: Duration = Duration::from_secs(30 * 86_400);
-/// How often those who wait look again, for trials that end by time or at another replica.
+/// How often a waiting call looks again. No notice comes when a trial times out, or ends at another
+/// replica.
 const POLL: Duration = Duration::from_millis(50);
 
-/// An account's secrets that are remembered: the two in the config, and those of a rollout or a slip.
+/// How many of an account's secrets are remembered: the two in the config, and those of a rollout
+/// or a typing mistake.
 const MAX_SECRETS: usize = 8;
 
-/// This is stored, as format lockout-1.
+/// The histories of one account's secrets. This is stored, as format lockout-1.
 #[derive(Default, Serialize, Deserialize)]
 struct Saved {
     /// By each secret's mark, the newest last.
     secrets: IndexMap<String, History>,
 }
 
-/// Says which secret is meant. A key's name can be read without `store.secret`, so it stands only for the account.
+/// Says which secret is meant.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct SecretId {
+    /// The store's key. Keys can be read without `store.secret`, so it is made of the account alone.
     pub key: String,
+    /// A short hash of the secret, which picks a history within the stored value.
     pub mark: String,
 }
 
@@ -37,9 +41,10 @@ pub struct HistoryRecord {
     store: Arc<dyn Store>,
     /// Whether other processes change the stored history too.
     is_shared: bool,
-    /// As it was last seen, on this process's clock.
+    /// The history as it was last seen, on this process's clock.
     known: Mutex<History>,
-    /// Held during an update. It says when the store last answered.
+    /// When the store last answered. The lock is held during an update, so that a slow update
+    /// cannot put an older history in `known`.
     updated: tokio::sync::Mutex<Option<Moment>>,
     changed: Notify,
 }
@@ -47,7 +52,7 @@ pub struct HistoryRecord {
 impl Saved {
     fn put(&mut self, mark: &str, mut history: History, is_shared: bool) {
         if !is_shared {
-            // They end with this process.
+            // One node's trials end with its process, and must not hold up the next start.
             history.trials.clear();
         }
         if history.is_empty() && !self.secrets.contains_key(mark) {
@@ -76,10 +81,11 @@ impl HistoryRecord {
         self.known.lock()
     }
 
-    /// Changes the history. `change` is given the clock that the history's times are on. While the
-    /// store is away, this process goes by what it knows itself.
+    /// Changes the history atomically. `change` is given the clock that the history's times are on.
+    /// While the store cannot be reached, this process goes by what it knows itself.
     pub async fn update<R>(&self, mut change: impl FnMut(&mut History, StoredClock) -> R) -> R {
         let mut updated = self.updated.lock().await;
+        // On one node, memory is at least as new as the store once the store has been read.
         let trusts_store = self.is_shared || updated.is_none();
         let saving = store::update(
             &*self.store,
@@ -88,17 +94,21 @@ impl HistoryRecord {
             |saved: &mut Saved, record| {
                 let mut history = match saved.secrets.get(&self.id.mark) {
                     Some(stored) if trusts_store => stored.clone(),
-                    _ => self.known().clone().map(|at| record.clock.to_store(at)),
+                    _ => self
+                        .known()
+                        .clone()
+                        .map_times(|at| record.clock.to_store(at)),
                 };
                 let outcome = change(&mut history, record.clock);
                 saved.put(&self.id.mark, history.clone(), self.is_shared);
-                (outcome, history.map(|at| record.clock.to_local(at)))
+                (outcome, history.map_times(|at| record.clock.to_local(at)))
             },
         );
         let outcome = match saving.await {
             Ok((outcome, mut history)) => {
                 *updated = Some(clock::now());
                 let mut known = self.known();
+                // Routine acceptances are noted only in memory.
                 history.accepted_at = history.accepted_at.max(known.accepted_at);
                 *known = history;
                 outcome

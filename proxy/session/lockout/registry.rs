@@ -6,25 +6,26 @@ use super::{Gate, Gates};
 use crate::clock::SECOND;
 use crate::config::AuthKind;
 use crate::digest::name_of;
-use crate::session::plan::AuthPlan;
+use crate::session::plan::{AuthPlan, SecretKind};
 use crate::store::Store;
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
-/// It outlives a reload. A history leaves it with the last upstream that has its secret.
+/// The history of every secret in the config. The registry outlives a reload, and drops a history
+/// when the last upstream with that secret has gone.
 #[derive(Default)]
 pub struct Lockouts(HashMap<SecretId, Weak<HistoryRecord>>);
 
-/// For each secret of `plan`.
+/// The id of each secret of `plan`. A fixed header is never judged, and so has none.
 fn ids_of(plan: &AuthPlan) -> Vec<SecretId> {
     if matches!(plan.kind, AuthKind::None | AuthKind::Header) {
         return Vec::new();
     }
     // A login may have no secret at all, and can still be refused.
-    let places = 0..plan.secrets.len().max(1);
-    let ids = places.map(|place| {
+    let indexes = 0..plan.secrets.len().max(1);
+    let ids = indexes.map(|index| {
         let secret = plan
-            .credential(&plan.secret_name, place)
+            .credential(&plan.secret_name, index)
             .unwrap_or_default();
         SecretId {
             key: format!("lockout1-{}", plan.account()),
@@ -36,7 +37,8 @@ fn ids_of(plan: &AuthPlan) -> Vec<SecretId> {
 }
 
 impl Lockouts {
-    /// For each of a config's logins, given with the name that stands for it.
+    /// The gates of each of a config's logins. `logins` pairs each plan with the name of its
+    /// device.
     pub fn gates(
         &mut self,
         logins: &[(&AuthPlan, &str)],
@@ -45,22 +47,24 @@ impl Lockouts {
     ) -> Vec<Gates> {
         self.0.retain(|_, record| record.strong_count() > 0);
         let ids: Vec<Vec<SecretId>> = logins.iter().map(|(plan, _)| ids_of(plan)).collect();
+        let is_shared = |id: &SecretId, device: &str| {
+            let mut others = logins.iter().zip(&ids);
+            others.any(|((_, other), their_ids)| *other != device && their_ids.contains(id))
+        };
         let mut all = Vec::new();
-        for ((plan, device), own) in logins.iter().zip(&ids) {
+        for ((plan, device), own_ids) in logins.iter().zip(&ids) {
             let mut gates = Vec::new();
-            for (id, name) in own.iter().zip([&*plan.secret_name, "next_secret"]) {
-                let mut others = logins.iter().zip(&ids);
+            for (id, config_key) in own_ids.iter().zip([&*plan.secret_name, "next_secret"]) {
                 let terms = Terms {
                     device: (*device).to_owned(),
-                    is_password: plan.has_password(),
-                    is_shared: others
-                        .any(|((_, other), theirs)| other != device && theirs.contains(id)),
+                    is_password: plan.secret_kind == SecretKind::Password,
+                    is_shared: is_shared(id, device),
                     backoff: plan.backoff(),
                 };
                 gates.push(Gate {
                     record: self.record(id, store, is_fleet),
                     terms,
-                    key: name.to_owned(),
+                    config_key: config_key.to_owned(),
                     timeout: plan.login_timeout + SECOND,
                 });
             }
@@ -69,6 +73,7 @@ impl Lockouts {
         all
     }
 
+    /// The record that a running upstream has for `id`, or else a new one.
     fn record(
         &mut self,
         id: &SecretId,

@@ -1,4 +1,20 @@
-//! An `auth` table made ready for use. OAuth2 is turned into the described request that it is.
+//! An upstream's `auth` table, checked and with its defaults filled in. No I/O.
+//!
+//! An [`AuthPlan`] is made once for each config, and never changes. The rest of the stage reads the
+//! plan and not the table as it was written.
+//!
+//! The *credentials* are the table's free keys, such as `client_id` or `team`. One of them is the
+//! *secret*, and one may be the *id*, which names the account. `auth.next_secret` is a second value
+//! for the secret. Wherever this stage passes `secret: usize`, 0 means the secret and 1 the next
+//! one.
+//!
+//! ```text
+//! oauth2          the login that `type = "oauth2"` stands for
+//! validate        the faults that a table can have
+//! template        fills `{name}` placeholders
+//! sign_in         the URLs, paths and keys for signing users in
+//! secret_headers  which of the upstream's `headers` hold a credential
+//! ```
 
 mod oauth2;
 mod secret_headers;
@@ -12,28 +28,42 @@ use crate::digest::name_of;
 use crate::message::path::Pattern;
 use crate::message::{Call, Purpose, fields, link, query};
 use http::{HeaderName, HeaderValue, Method, header};
-use secret_headers::is_secret;
 use serde_json::json;
 use sign_in::SignIn;
 use std::collections::BTreeMap;
 use std::time::Duration;
-use template::fill;
+use template::{TOKEN, fill};
 
 const PASSWORD: &str = "password";
+const DEFAULT_LOGIN_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// What it costs to send a wrong secret.
+#[derive(Clone, Copy, PartialEq)]
+pub enum SecretKind {
+    /// An account's password. A few wrong ones lock the account.
+    Password,
+    /// An application's secret or key. A wrong one is only refused.
+    Application,
+}
+
+/// How one upstream authenticates to its vendor.
 pub struct AuthPlan {
     pub kind: AuthKind,
+    /// The table, with OAuth2's defaults filled in.
     pub auth: Auth,
+    /// The header that carries the token.
     pub header: HeaderName,
+    /// The names of the credentials that are the id and the secret.
     pub id_name: String,
     pub secret_name: String,
+    pub secret_kind: SecretKind,
     /// The secret, and the next one if there is one.
     pub secrets: Vec<Secret>,
     /// Those of the upstream's `headers` that look like credentials.
     pub header_secrets: Vec<String>,
-    /// Tells whether the secrets have changed. It is too short to test a guess against.
+    /// A hash that tells whether the secrets have changed. It is too short to test a guess against.
     pub fingerprint: String,
-    /// Stands for all that the login asks for, apart from the URL and the account.
+    /// A hash of the settings that a token is tied to, apart from the URL and the account.
     pub asked: String,
     /// Where clients log in and out. These paths are answered by the gateway.
     pub login_paths: Vec<Pattern>,
@@ -41,27 +71,98 @@ pub struct AuthPlan {
     pub sign_in: Option<SignIn>,
     /// For the reply to a call that carries the secret: a login, or with Basic any call.
     pub login_timeout: Duration,
+    /// What stands before the token in its header.
     prefix: String,
     pub login_method: Method,
     pub logout_method: Method,
 }
 
+/// The method that the config gives at `key`, or else `default`.
 fn method(given: Option<&String>, default: Method, key: &str) -> Result<Method, Fault> {
-    given.map_or(Ok(default), |name| {
-        name.to_uppercase()
-            .parse()
-            .map_err(|_| Fault::at(key, "this is not an HTTP method"))
-    })
+    let Some(name) = given else {
+        return Ok(default);
+    };
+    let parsed = name.to_uppercase().parse();
+    parsed.map_err(|_| Fault::at(key, "this is not an HTTP method"))
+}
+
+/// The path that callers write for `url`, which is a path on the upstream's `url` or a whole URL.
+/// `base` is the path in the upstream's `url`.
+fn local_path<'a>(url: &'a str, base: &str) -> &'a str {
+    match link::split_authority(query::path_of(url)) {
+        (Some(_), path) => path.strip_prefix(base).unwrap_or(path),
+        (None, path) => path,
+    }
 }
 
 /// The pattern for a template's path, with any value in place of each placeholder.
 fn pattern(template: &str, base: &str, key: &str) -> Result<Pattern, Fault> {
-    let (authority, path) = link::split_authority(query::path_of(template));
-    let path = path
-        .strip_prefix(base)
-        .filter(|_| authority.is_some())
-        .unwrap_or(path);
-    Pattern::parse(&fill(path, |_| Some("*".into()))).map_err(|error| Fault::at(key, error))
+    let path = fill(local_path(template, base), |_| Some("*".into()));
+    Pattern::parse(&path).map_err(|error| Fault::at(key, error))
+}
+
+/// Every path at which the vendor's clients log in.
+fn login_paths(auth: &Auth, base: &str) -> Result<Vec<Pattern>, Fault> {
+    let aliases = auth.login.aliases.iter();
+    let mut paths: Vec<Pattern> = aliases.map(|alias| alias.pattern.clone()).collect();
+    if let Some(url) = &auth.token_url {
+        paths.push(pattern(url, base, "token_url")?);
+    }
+    Ok(paths)
+}
+
+/// The names of the id and of the secret among the credentials.
+fn credential_names(auth: &Auth, kind: AuthKind) -> (String, String) {
+    let (id_name, secret_name) = match kind {
+        AuthKind::OAuth2 => ("client_id", "client_secret"),
+        AuthKind::Header => ("", "value"),
+        AuthKind::None | AuthKind::Basic | AuthKind::Request => ("username", PASSWORD),
+    };
+    (
+        auth.id_name.clone().unwrap_or(id_name.into()),
+        auth.secret_name.clone().unwrap_or(secret_name.into()),
+    )
+}
+
+/// A password is the secret of Basic, or `auth.password` in a described login.
+fn secret_kind(kind: AuthKind, secret_name: &str) -> SecretKind {
+    match kind {
+        AuthKind::Basic => SecretKind::Password,
+        AuthKind::Request if secret_name == PASSWORD => SecretKind::Password,
+        AuthKind::Request | AuthKind::None | AuthKind::Header | AuthKind::OAuth2 => {
+            SecretKind::Application
+        }
+    }
+}
+
+/// The header that carries the token, and what stands before the token in it.
+fn token_header(auth: &Auth, kind: AuthKind) -> Result<(HeaderName, String), Fault> {
+    let header = match &auth.header {
+        Some(name) => name
+            .parse()
+            .map_err(|_| Fault::at("header", "this is not a header name"))?,
+        None => header::AUTHORIZATION,
+    };
+    let is_bearer = header == header::AUTHORIZATION && kind != AuthKind::Header;
+    let default_prefix = if is_bearer { "Bearer " } else { "" };
+    let prefix = auth.prefix.clone().unwrap_or(default_prefix.into());
+    Ok((header, prefix))
+}
+
+fn login_timeout(kind: AuthKind, upstream: &Upstream) -> Duration {
+    match (kind, upstream.auth.timeout) {
+        (AuthKind::Basic, _) => upstream.timeout.0,
+        (_, Some(given)) => given.0,
+        (_, None) => upstream.timeout.0.min(DEFAULT_LOGIN_TIMEOUT),
+    }
+}
+
+/// The upstream's `headers` in one order and spelling, for a hash.
+fn canonical_headers(upstream: &Upstream) -> BTreeMap<String, &String> {
+    let headers = upstream.headers.iter();
+    headers
+        .map(|(name, value)| (name.to_ascii_lowercase(), value))
+        .collect()
 }
 
 /// Without `type`, the credentials decide.
@@ -83,20 +184,24 @@ fn implied_kind(auth: &Auth) -> AuthKind {
     }
 }
 
-/// A token belongs to all of this, the upstream's `headers` included, which go with the login and may
-/// name a tenant. A secret counts only where no id names the account, so that it can be rotated.
-fn asked(auth: &Auth, id_name: &str, secret_name: &str, upstream: &Upstream) -> String {
+/// Hashes the settings that a token is tied to. The hash is part of stored keys, so the JSON below
+/// must not change.
+fn hash_settings(auth: &Auth, id_name: &str, secret_name: &str, upstream: &Upstream) -> String {
     let login = &auth.login;
-    let names_account = auth.credentials.contains_key(id_name);
-    let secret = auth.credentials.get(secret_name).filter(|_| !names_account);
-    // A refresh token names its tenant itself, and its successor must outlast a new `User-Agent`.
-    let headers: BTreeMap<String, &String> = upstream
-        .headers
-        .iter()
-        .filter(|_| auth.refresh_token.is_none())
-        .map(|(name, value)| (name.to_ascii_lowercase(), value))
-        .collect();
-    let mut asked = json!({
+    // Where an id names the account, the secret is left out, so that it can be rotated.
+    let secret = if auth.credentials.contains_key(id_name) {
+        None
+    } else {
+        auth.credentials.get(secret_name)
+    };
+    // The upstream's `headers` go with the login, and may name a tenant. A refresh token names its
+    // tenant itself, and its successor must outlast a new `User-Agent`.
+    let headers = if auth.refresh_token.is_some() {
+        BTreeMap::new()
+    } else {
+        canonical_headers(upstream)
+    };
+    let mut settings = json!({
         "url": auth.token_url,
         "scope": auth.scope,
         "method": login.method.as_deref().unwrap_or("POST").to_uppercase(),
@@ -107,88 +212,52 @@ fn asked(auth: &Auth, id_name: &str, secret_name: &str, upstream: &Upstream) -> 
         "secret": secret.map(Secret::expose),
         "refresh_token": auth.refresh_token.as_ref().map(Secret::expose),
     });
-    asked.sort_all_objects();
-    name_of([asked.to_string().as_str()])
+    settings.sort_all_objects();
+    name_of([settings.to_string().as_str()])
 }
 
 impl AuthPlan {
+    /// `base` is the path in the upstream's `url`. A fault's key is relative to the `auth` table.
     pub fn new(upstream: &Upstream, base: &str) -> Result<AuthPlan, Fault> {
         let mut auth = upstream.auth.clone();
-        let header_secrets = upstream
-            .headers
-            .iter()
-            .filter(|(name, _)| is_secret(name))
-            .map(|(_, value)| value.clone());
         let kind = auth.kind.unwrap_or_else(|| implied_kind(&auth));
-        let (id_name, secret_name) = match kind {
-            AuthKind::OAuth2 => ("client_id", "client_secret"),
-            AuthKind::Header => ("", "value"),
-            _ => ("username", PASSWORD),
-        };
-        let id_name = auth.id_name.clone().unwrap_or(id_name.into());
-        let secret_name = auth.secret_name.clone().unwrap_or(secret_name.into());
+        let (id_name, secret_name) = credential_names(&auth, kind);
         auth.login.basic |= auth.login.basic_encoded;
         if kind == AuthKind::OAuth2 {
             oauth2::describe(&mut auth, &id_name, &secret_name);
         }
-        let header = auth
-            .header
-            .as_deref()
-            .map_or(Ok(header::AUTHORIZATION), str::parse);
-        let header = header.map_err(|_| Fault::at("header", "this is not a header name"))?;
-        let bearer = header == header::AUTHORIZATION && kind != AuthKind::Header;
-        let secrets: Vec<Secret> = auth
-            .credentials
-            .get(&secret_name)
+        let (header, prefix) = token_header(&auth, kind)?;
+        let login_paths = login_paths(&auth, base)?;
+        let (logout_path, logout_method) = match &auth.logout {
+            Some(logout) => (
+                Some(pattern(&logout.path, base, "logout.path")?),
+                logout.method.as_ref(),
+            ),
+            None => (None, None),
+        };
+        let secret = auth.credentials.get(&secret_name);
+        let secrets: Vec<Secret> = secret
             .into_iter()
             .chain(&auth.next_secret)
             .cloned()
             .collect();
-        let mut login_paths: Vec<Pattern> = auth
-            .login
-            .aliases
-            .iter()
-            .map(|alias| alias.pattern.clone())
-            .collect();
-        login_paths.extend(
-            auth.token_url
-                .as_ref()
-                .map(|url| pattern(url, base, "token_url"))
-                .transpose()?,
-        );
-        let login_timeout = match (kind, auth.timeout) {
-            (AuthKind::Basic, _) => upstream.timeout.0,
-            (_, Some(given)) => given.0,
-            (_, None) => upstream.timeout.0.min(SECOND * 30),
-        };
         let mut plan = AuthPlan {
-            sign_in: None,
-            login_timeout,
-            asked: asked(&auth, &id_name, &secret_name, upstream),
             kind,
             header,
+            prefix,
+            asked: hash_settings(&auth, &id_name, &secret_name, upstream),
+            secret_kind: secret_kind(kind, &secret_name),
             id_name,
             secret_name,
             fingerprint: name_of(secrets.iter().map(Secret::expose))[..4].to_owned(),
             secrets,
-            header_secrets: header_secrets.collect(),
+            header_secrets: secret_headers::values_in(upstream),
             login_paths,
-            logout_path: auth
-                .logout
-                .as_ref()
-                .map(|logout| pattern(&logout.path, base, "logout.path"))
-                .transpose()?,
-            prefix: auth.prefix.clone().unwrap_or(if bearer {
-                "Bearer ".into()
-            } else {
-                String::new()
-            }),
+            logout_path,
+            login_timeout: login_timeout(kind, upstream),
             login_method: method(auth.login.method.as_ref(), Method::POST, "login.method")?,
-            logout_method: method(
-                auth.logout.as_ref().and_then(|out| out.method.as_ref()),
-                Method::DELETE,
-                "logout.method",
-            )?,
+            logout_method: method(logout_method, Method::DELETE, "logout.method")?,
+            sign_in: None,
             auth,
         };
         validate::validate(&plan)?;
@@ -207,30 +276,23 @@ impl AuthPlan {
         self.auth.scope.as_deref().unwrap_or_default()
     }
 
+    /// Whether calls carry a token from a login, and not the secret itself.
     pub fn logs_in(&self) -> bool {
         matches!(self.kind, AuthKind::OAuth2 | AuthKind::Request)
     }
 
-    /// Whether the secret is an account's password, of which too many wrong ones lock the account.
-    pub fn has_password(&self) -> bool {
-        match self.kind {
-            AuthKind::Basic => true,
-            AuthKind::Request => self.secret_name == PASSWORD,
-            AuthKind::None | AuthKind::Header | AuthKind::OAuth2 => false,
-        }
-    }
-
-    /// The first pause after a refusal.
+    /// The first pause after the vendor has refused a login.
     pub fn backoff(&self) -> Duration {
         self.auth.backoff.map_or(SECOND * 60, |span| span.0)
     }
 
-    /// Whether it logs in with a refresh token, which each login may replace.
+    /// Whether the login uses a refresh token, which each login may replace.
     pub fn rotates(&self) -> bool {
         self.auth.refresh_token.is_some()
     }
 
-    /// What names the account. A new secret for the same account leaves it unchanged.
+    /// A hash of every credential but the secret. A new secret for the same account leaves it
+    /// unchanged.
     pub fn account(&self) -> String {
         let mut known: Vec<(&String, &Secret)> = self
             .auth
@@ -246,16 +308,17 @@ impl AuthPlan {
         )
     }
 
-    /// A credential, with the `secret`th secret standing for the secret.
+    /// The value of the credential `name`. If that is the secret, `secret` says which of the two.
     pub fn credential(&self, name: &str, secret: usize) -> Option<&str> {
-        if name == self.secret_name {
+        let value = if name == self.secret_name {
             self.secrets.get(secret)
         } else {
             self.auth.credentials.get(name)
-        }
-        .map(Secret::expose)
+        };
+        value.map(Secret::expose)
     }
 
+    /// The value of `Authorization` for HTTP Basic, if there is both an id and a secret.
     pub fn basic(&self, secret: usize) -> Option<String> {
         let id = self.credential(&self.id_name, secret)?;
         let secret = self.credential(&self.secret_name, secret)?;
@@ -268,16 +331,14 @@ impl AuthPlan {
         Some(fields::basic(&encode(id), &encode(secret)))
     }
 
+    /// Fills a URL's template with the credentials and `{token}`, each percent-encoded.
     pub fn fill_url(&self, template: &str, secret: usize, token: &str) -> String {
         fill(template, |name| {
-            Some(
-                query::encode(if name == "token" {
-                    token
-                } else {
-                    self.credential(name, secret)?
-                })
-                .into(),
-            )
+            let value = match name {
+                TOKEN => token,
+                credential => self.credential(credential, secret)?,
+            };
+            Some(query::encode(value).into())
         })
     }
 
@@ -289,6 +350,7 @@ impl AuthPlan {
         )
     }
 
+    /// The read of `auth.probe_path`, if that is set.
     pub fn probe_call(&self, base: &str) -> Option<Call> {
         let path = self.fill_url(self.auth.probe_path.as_ref()?, 0, "");
         Some(Call::new(
@@ -298,12 +360,15 @@ impl AuthPlan {
         ))
     }
 
-    /// Some vendors give out the whole header's value.
+    /// Takes a scheme such as `Bearer ` off a token. Some vendors give out the whole header's value.
     pub fn without_prefix<'a>(&self, token: &'a str) -> &'a str {
-        let bare = token.strip_prefix(&self.prefix);
-        bare.filter(|_| self.prefix.ends_with(' ')).unwrap_or(token)
+        if !self.prefix.ends_with(' ') {
+            return token;
+        }
+        token.strip_prefix(&self.prefix).unwrap_or(token)
     }
 
+    /// `None` if the token has a character that no header can hold.
     pub fn header_value(&self, token: &str) -> Option<HeaderValue> {
         HeaderValue::try_from(format!("{}{token}", self.prefix)).ok()
     }

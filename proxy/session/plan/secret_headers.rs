@@ -1,6 +1,12 @@
-//! Which of an upstream's `headers` hold a credential, as their names tell.
+//! Which of an upstream's `headers` hold a credential, so that an echo of it can be masked.
+//!
+//! The config does not mark them, and vendors choose the names freely. So this is a guess from the
+//! words of the name: `X-Auth-Key` holds a credential, and `X-Auth-Email` does not. Only masking
+//! depends on the guess.
 
-/// A name with one of these at the end of a word is a credential's.
+use crate::config::Upstream;
+
+/// A word that ends in one of these marks a credential. Names such as `X-ApiKey` join two words.
 const SECRET: [&str; 13] = [
     "auth",
     "authentication",
@@ -16,12 +22,12 @@ const SECRET: [&str; 13] = [
     "signature",
     "token",
 ];
-/// Unless it ends in one of these, and so says who or how, as `X-Auth-Email` does.
+/// A name whose last word is one of these says who or how, whatever its other words are.
 const PUBLIC_ENDS: [&str; 17] = [
     "account", "client", "domain", "email", "id", "login", "method", "mode", "name", "org",
     "project", "realm", "tenant", "type", "user", "username", "version",
 ];
-/// Or it is one of these kinds of key, which name data.
+/// These kinds of key name data, as in `Idempotency-Key`.
 const PUBLIC_KEYS: [&str; 8] = [
     "idempotency",
     "org",
@@ -33,7 +39,13 @@ const PUBLIC_KEYS: [&str; 8] = [
     "tenant",
 ];
 
-pub fn is_secret(name: &str) -> bool {
+/// The values of the upstream's `headers` that look like credentials.
+pub fn values_in(upstream: &Upstream) -> Vec<String> {
+    let secret = upstream.headers.iter().filter(|(name, _)| is_secret(name));
+    secret.map(|(_, value)| value.clone()).collect()
+}
+
+fn is_secret(name: &str) -> bool {
     let name = name.to_ascii_lowercase();
     let words: Vec<&str> = name.split(['-', '_']).collect();
     match words[..] {

@@ -2,25 +2,42 @@
 
 use serde_json::Value;
 
-/// Replaces each `{name}` that `lookup` knows.
+/// The placeholder for the session's token, in a logout's path.
+pub const TOKEN: &str = "token";
+/// The placeholder for the newest refresh token, in a login's form.
+pub const REFRESH_TOKEN: &str = "refresh_token";
+
+/// `name` as it is written in a template.
+pub fn placeholder(name: &str) -> String {
+    format!("{{{name}}}")
+}
+
+/// Replaces each `{name}` that `lookup` knows. What is filled in is not searched again.
 pub fn fill(template: &str, mut lookup: impl FnMut(&str) -> Option<String>) -> String {
     let mut out = String::new();
     let mut rest = template;
-    while let Some((before, after)) = rest.split_once('{') {
+    while let Some((before, after_brace)) = rest.split_once('{') {
         out.push_str(before);
-        let found = after.split_once('}').filter(|(name, _)| {
-            !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || c == '_')
-        });
-        let (text, after) = found
-            .and_then(|(name, after)| Some((lookup(name)?, after)))
-            .unwrap_or(("{".to_owned(), after));
-        out.push_str(&text);
-        rest = after;
+        if let Some((name, after_name)) = after_brace.split_once('}')
+            && is_name(name)
+            && let Some(value) = lookup(name)
+        {
+            out.push_str(&value);
+            rest = after_name;
+        } else {
+            out.push('{');
+            rest = after_brace;
+        }
     }
     out + rest
 }
 
-/// Fills every string. One that is nothing but a placeholder takes the type of its value.
+fn is_name(text: &str) -> bool {
+    !text.is_empty() && text.chars().all(|c| c.is_alphanumeric() || c == '_')
+}
+
+/// Fills every string in `template`. A string that is nothing but a placeholder takes the JSON type
+/// of the placeholder's value.
 pub fn fill_json(template: &Value, lookup: &impl Fn(&str) -> Option<Value>) -> Value {
     match template {
         Value::String(text) => {

@@ -1,10 +1,13 @@
 //! The faults that an `auth` table can have.
 
 use super::AuthPlan;
-use super::template::fill;
-use crate::config::{Auth, AuthKind, Fault, ensure, suggest};
+use super::template::{REFRESH_TOKEN, TOKEN, fill};
+use crate::config::{Auth, AuthKind, Fault, Sign, ensure, suggest};
+use crate::session::document;
 use serde_json::Value;
 
+/// The fixed keys of an `auth` table. Any other key is taken for a credential, so a misspelt key
+/// shows up as a credential that nothing reads. These are offered as its correction.
 const AUTH_KEYS: [&str; 23] = [
     "type",
     "tls",
@@ -51,7 +54,8 @@ fn placeholders(auth: &Auth) -> Vec<String> {
     names
 }
 
-/// Whether the table itself says what `credential` is for.
+/// Whether the table itself says what `credential` is for, by a placeholder, `id_name` or
+/// `secret_name`.
 pub fn is_described(auth: &Auth, credential: &str) -> bool {
     let named = auth.id_name.iter().chain(&auth.secret_name);
     named
@@ -64,9 +68,14 @@ fn needed(plan: &AuthPlan) -> Vec<String> {
     let Auth { login, logout, .. } = &plan.auth;
     let mut names = Vec::new();
     if plan.logs_in() {
-        let is_own = |name: &str| name == "token" || (name == "refresh_token" && plan.rotates());
+        // The gateway fills these placeholders itself.
+        let is_built_in = |name: &str| match name {
+            TOKEN => true,
+            REFRESH_TOKEN => plan.rotates(),
+            _ => false,
+        };
         names = placeholders(&plan.auth);
-        names.retain(|name| !is_own(name));
+        names.retain(|name| !is_built_in(name));
     }
     let sends_basic = login.basic || logout.as_ref().is_some_and(|logout| logout.basic);
     if plan.kind == AuthKind::Basic || (plan.logs_in() && sends_basic) {
@@ -78,10 +87,38 @@ fn needed(plan: &AuthPlan) -> Vec<String> {
     names
 }
 
+/// Returns the first fault. The order of the checks decides which of several is reported.
 pub fn validate(plan: &AuthPlan) -> Result<(), Fault> {
-    let Auth {
-        login, credentials, ..
-    } = &plan.auth;
+    let auth = &plan.auth;
+    check_credentials(plan)?;
+    if plan.logs_in() {
+        check_login(auth)?;
+    }
+    check_oauth2_features(plan)?;
+    if let Some(path) = &auth.probe_path {
+        ensure(
+            path.starts_with('/') && !path.contains(char::is_whitespace),
+            "probe_path",
+            "expected a path that starts with `/`",
+        )?;
+    }
+    check_signs("expired", &auth.expired)?;
+    check_signs("denied", &auth.denied)?;
+    ensure(
+        auth.next_secret.is_none() || auth.credentials.contains_key(&plan.secret_name),
+        "secret_name",
+        "say which credential `next_secret` replaces",
+    )?;
+    ensure(
+        plan.header_value("x").is_some(),
+        "prefix",
+        "a header cannot hold this",
+    )
+}
+
+/// The table must have every credential that the login reads, and no other.
+fn check_credentials(plan: &AuthPlan) -> Result<(), Fault> {
+    let credentials = &plan.auth.credentials;
     let needed = needed(plan);
     if let Some(name) = credentials.keys().find(|name| !needed.contains(name)) {
         let mut known: Vec<&str> = needed.iter().map(String::as_str).collect();
@@ -108,89 +145,82 @@ pub fn validate(plan: &AuthPlan) -> Result<(), Fault> {
             format!("this is missing; the login still needs `auth.{all}`"),
         ));
     }
-    if plan.logs_in() {
-        let url = plan.auth.token_url.as_deref().unwrap_or_default();
-        ensure(
-            url.starts_with('/') || url.contains("://"),
-            "token_url",
-            "give the login's path, or its whole URL",
-        )?;
-        ensure(
-            login.token_field.is_some() || login.token_header.is_some(),
-            "login",
-            "give `token_field` or `token_header`",
-        )?;
-        ensure(
-            login.json.is_none() || login.form.is_empty(),
-            "login",
-            "give either `json` or `form`",
-        )?;
-        let rooted = plan
-            .auth
-            .logout
-            .as_ref()
-            .is_none_or(|logout| logout.path.starts_with('/'));
-        ensure(rooted, "logout.path", "must start with `/`")?;
-    }
-    validate_extras(plan)?;
-    let named = plan.auth.next_secret.is_none() || credentials.contains_key(&plan.secret_name);
-    ensure(
-        named,
-        "secret_name",
-        "say which credential `next_secret` replaces",
-    )?;
-    ensure(
-        plan.header_value("x").is_some(),
-        "prefix",
-        "a header cannot hold this",
-    )
+    Ok(())
 }
 
-fn validate_extras(plan: &AuthPlan) -> Result<(), Fault> {
-    let auth = &plan.auth;
+fn check_login(auth: &Auth) -> Result<(), Fault> {
+    let login = &auth.login;
+    let url = auth.token_url.as_deref().unwrap_or_default();
     ensure(
-        auth.sign_in != Some(true) || (plan.kind == AuthKind::OAuth2 && !plan.secrets.is_empty()),
-        "sign_in",
-        "this needs `type = \"oauth2\"`, with a `client_secret`",
+        url.starts_with('/') || url.contains("://"),
+        "token_url",
+        "give the login's path, or its whole URL",
     )?;
     ensure(
-        !plan.rotates() || (plan.kind == AuthKind::OAuth2 && auth.login.json.is_none()),
-        "refresh_token",
-        "this needs `type = \"oauth2\"`, and a login that sends a form",
+        login.token_field.is_some() || login.token_header.is_some(),
+        "login",
+        "give `token_field` or `token_header`",
     )?;
     ensure(
-        auth.probe_path
-            .as_ref()
-            .is_none_or(|path| path.starts_with('/') && !path.contains(char::is_whitespace)),
-        "probe_path",
-        "expected a path that starts with `/`",
+        login.json.is_none() || login.form.is_empty(),
+        "login",
+        "give either `json` or `form`",
     )?;
-    for (key, signs) in [("expired", &auth.expired), ("denied", &auth.denied)] {
-        for (index, sign) in signs.iter().enumerate() {
-            let at = |name: &str| format!("{key}.{index}.{name}");
+    if let Some(logout) = &auth.logout {
+        ensure(
+            logout.path.starts_with('/'),
+            "logout.path",
+            "must start with `/`",
+        )?;
+    }
+    Ok(())
+}
+
+fn check_oauth2_features(plan: &AuthPlan) -> Result<(), Fault> {
+    let is_oauth2 = plan.kind == AuthKind::OAuth2;
+    if plan.auth.sign_in == Some(true) {
+        ensure(
+            is_oauth2 && !plan.secrets.is_empty(),
+            "sign_in",
+            "this needs `type = \"oauth2\"`, with a `client_secret`",
+        )?;
+    }
+    if plan.rotates() {
+        ensure(
+            is_oauth2 && plan.auth.login.json.is_none(),
+            "refresh_token",
+            "this needs `type = \"oauth2\"`, and a login that sends a form",
+        )?;
+    }
+    Ok(())
+}
+
+/// `key` is where the config gives `signs`.
+fn check_signs(key: &str, signs: &[Sign]) -> Result<(), Fault> {
+    for (index, sign) in signs.iter().enumerate() {
+        let at = |name: &str| format!("{key}.{index}.{name}");
+        ensure(
+            (200..600).contains(&sign.status),
+            &at("status"),
+            "expected a status from 200 to 599",
+        )?;
+        if let Some(value) = &sign.value {
             ensure(
-                (200..600).contains(&sign.status),
-                &at("status"),
-                "expected a status from 200 to 599",
-            )?;
-            ensure(
-                sign.value
-                    .as_ref()
-                    .is_none_or(|value| crate::session::document::text(value).is_some()),
+                document::text(value).is_some(),
                 &at("value"),
                 "expected a string, a number, or true or false",
             )?;
             ensure(
-                sign.field.is_some() || sign.value.is_none(),
+                sign.field.is_some(),
                 &at("value"),
                 "this needs a `field` to look in",
             )?;
-            ensure(
-                sign.field.is_some() || sign.status >= 300,
-                &at("status"),
-                "this would match every success; add a `field`",
-            )?;
         }
+        ensure(
+            sign.field.is_some() || sign.status >= 300,
+            &at("status"),
+            "this would match every success; add a `field`",
+        )?;
     }
     Ok(())
 }
