@@ -1,5 +1,30 @@
 //! Holds an upstream's credentials: logs in, adds the token, and replays what is safe to replay.
 //!
+//! The stages above give a [`Session`] a call without credentials, and get back a reply without
+//! any. Every call that a session makes, logins and probes included, goes through `budget`.
+//!
+//! # Terms
+//!
+//! - The *secret* is the credential in the config, such as `client_secret`. A *token* is what calls
+//!   carry. It comes from a *login*, or where the vendor has no login it is made from the secret.
+//! - A *renewal* replaces the token. It makes one login, however many calls wait for it.
+//! - A *refusal* is a 401, or a reply that matches `auth.expired`. A *replay* sends a call again
+//!   after a refusal or a 429.
+//! - A *probe* is a read that should succeed, made to learn whether the token is alive.
+//! - A *control call* is a read with a false token, made to learn whether that read needs a token.
+//! - A user's *grant* exchanges a code or refresh token for that user's own tokens (RFC 6749).
+//!
+//! # Invariants
+//!
+//! - A caller never sees a vendor's credential (`channel`).
+//! - A caller never sees a 401 that a new token would have cured (`token/evidence.rs`).
+//! - A write is sent again only when the vendor certainly did not carry it out (`send`).
+//! - One login runs at a time, for all calls and all replicas (`token/renewal.rs`).
+//! - A token is sent only with the settings that it was fetched with (`token/keys.rs`).
+//! - A wrong password is stopped before it can lock its account (`lockout`).
+//!
+//! # Folders
+//!
 //! ```text
 //! send      one call, with its retries and its replay after a 401
 //! token     the token that calls are sent with: when it is replaced, and where it is saved
@@ -9,7 +34,7 @@
 //! plan      the `auth` table, made ready for use
 //! ```
 //!
-//! Each folder uses only those below it. [`Session`] puts them together for the other stages.
+//! Each folder calls only those below it. [`Session`] puts them together for the other stages.
 
 mod channel;
 mod document;
@@ -34,7 +59,7 @@ pub use token::tenant::Tenant;
 pub use token::LoginStatus;
 pub use token::state::TokenState;
 
-use crate::budget::{Dispatcher, QueuePlace};
+use crate::budget::{Dispatcher, QueuePlace, Reservation};
 use crate::config::{self, Priority};
 use crate::context::RequestContext;
 use crate::message::{Call, Memory, Reply};
@@ -52,6 +77,7 @@ use std::time::Duration;
 use token::TokenKeeper;
 use token::record::SessionRecord;
 
+/// One account's way to its vendor.
 pub struct Session {
     sender: Sender,
     keeper: Arc<TokenKeeper>,
@@ -59,19 +85,23 @@ pub struct Session {
     max_wait: Duration,
 }
 
-/// A session's parts, apart from its config.
+/// What a session is built from, apart from its config.
 pub struct Parts {
     pub plan: Arc<AuthPlan>,
+    /// The upstream's `headers`.
     pub headers: HeaderMap,
+    /// The path in the upstream's `url`.
     pub base: String,
     pub meters: Arc<Meters>,
     pub memory: Arc<Memory>,
     pub speller: Option<Arc<Speller>>,
     pub tokens: Arc<dyn TokenStore>,
     pub dispatcher: Dispatcher,
+    /// For the token endpoint, which has the same budget but may be on another server.
     pub login_dispatcher: Dispatcher,
     pub keys: SessionKeys,
     pub gates: Gates,
+    /// That of the session which this one replaces in a reload, or else a new one.
     pub state: Arc<TokenState>,
 }
 
@@ -130,6 +160,8 @@ impl Session {
         })
     }
 
+    /// Sends `call` with the session's token, or with its user's token if it has one. Logs in,
+    /// retries and replays as needed.
     pub async fn send<'a>(
         &'a self,
         call: &Call,
@@ -168,16 +200,15 @@ impl Session {
         fields: &'a [(String, String)],
         context: &'a Arc<RequestContext>,
     ) -> UserCall<'a> {
-        let keeper = &self.keeper;
         UserCall {
-            client: &keeper.login,
-            first: keeper.state.inner.lock().secret(&keeper.plan),
+            client: &self.keeper.login,
+            first: self.keeper.preferred_secret(),
             context,
             fields,
         }
     }
 
-    /// The same for two sessions only if either's token may serve the other.
+    /// Names the login. Two sessions have the same key only if either's token may serve the other.
     pub fn key(&self) -> &str {
         &self.keeper.record.keys.login
     }
@@ -187,7 +218,7 @@ impl Session {
         self.api.receiver.speller.as_ref()
     }
 
-    /// For the session that takes this one's place in a reload.
+    /// The state to hand to the session that replaces this one in a reload.
     pub fn state(&self) -> Arc<TokenState> {
         self.keeper.state.clone()
     }
@@ -201,7 +232,7 @@ impl Session {
     pub async fn reserve(
         &self,
         target: &str,
-        reservation: &Arc<crate::budget::Reservation>,
+        reservation: &Arc<Reservation>,
         calls: u64,
         place: &QueuePlace<'_>,
     ) -> Result<(), Problem> {
@@ -211,6 +242,8 @@ impl Session {
             .await
     }
 
+    /// Periodic work: closes idle connections, exchanges state with the store, and keeps a refresh
+    /// token alive.
     pub async fn maintain(&self) {
         self.api.dispatcher.close_idle_connections();
         self.keeper.login.close_idle_connections();

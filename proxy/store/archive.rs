@@ -10,8 +10,7 @@ use std::time::Duration;
 pub trait Archive: Send + Sync {
     async fn get(&self, key: &str) -> Option<Bytes>;
 
-    /// Stores `parts` as one value, for at most `ttl`. When space is short, the values that
-    /// expire first make room.
+    /// Stores `parts` as one value, for at most `ttl`. Other values may be dropped to make room.
     async fn put(&self, key: &str, parts: Vec<Bytes>, ttl: Duration) -> Result<(), StoreError>;
 
     async fn remove(&self, key: &str);

@@ -11,7 +11,7 @@
 //! - A value is replaced whole. A reader sees the old value or the new one, or is told of damage.
 //! - Two writers that read the same value cannot both swap it. [`update`] makes the loser read
 //!   again.
-//! - A value in a newer [`FORMAT`] is an error, and is never overwritten.
+//! - A value in a newer [`FORMAT`] is an error, and is not taken for damage.
 //!
 //! ```text
 //! disk           the `Store` of one node: the state folder

@@ -3,7 +3,7 @@
 use crate::config::Secret;
 use crate::message::{Call, Effect, Purpose, fields, link};
 use crate::session::plan::AuthPlan;
-use crate::session::plan::template::{fill, fill_json};
+use crate::session::plan::template::{REFRESH_TOKEN, fill, fill_json};
 use http::{HeaderValue, Method, header};
 use serde_json::Value;
 use std::sync::Arc;
@@ -19,12 +19,13 @@ impl LoginCalls {
         LoginCalls { plan, base }
     }
 
-    /// `rotated` has taken the place of `auth.refresh_token`.
+    /// The gateway's own login. `rotated` is the refresh token that has taken the place of
+    /// `auth.refresh_token`, if any.
     pub fn login(&self, secret: usize, rotated: Option<&str>) -> Call {
         let login = &self.plan.auth.login;
         let configured = self.plan.auth.refresh_token.as_ref().map(Secret::expose);
         let lookup = |name: &str| match rotated.or(configured) {
-            Some(token) if name == "refresh_token" => Some(token.to_owned()),
+            Some(token) if name == REFRESH_TOKEN => Some(token.to_owned()),
             _ => self.plan.credential(name, secret).map(str::to_owned),
         };
         let call = self.call_to(&self.plan.token_url(secret), secret);
@@ -57,7 +58,8 @@ impl LoginCalls {
         self.for_user(url.unwrap_or_default(), secret, fields)
     }
 
-    /// It queues as its caller's other calls do, and not ahead of them as a login does.
+    /// A POST of a user's `fields` with the application's credentials. It queues as its caller's
+    /// other calls do, and not ahead of them as a login does.
     fn for_user(&self, url: &str, secret: usize, fields: &[(String, String)]) -> Call {
         let mut fields = fields.to_vec();
         if !self.plan.auth.login.basic {
@@ -90,37 +92,35 @@ impl LoginCalls {
         let mut call = Call::new(self.plan.login_method.clone(), target, Purpose::Login);
         call.headers
             .insert(header::ACCEPT, HeaderValue::from_static("application/json"));
-        call.headers.extend(
-            self.plan
-                .basic(secret)
-                .filter(|_| self.plan.auth.login.basic)
-                .map(|basic| (header::AUTHORIZATION, fields::value(basic))),
-        );
+        if self.plan.auth.login.basic {
+            self.add_basic(&mut call, secret);
+        }
         call
     }
 
+    /// `None` if the vendor has no logout, or if no header can hold `token`.
     pub fn logout(&self, secret: usize, token: &str) -> Option<Call> {
-        let logout = self
-            .plan
-            .auth
-            .logout
-            .as_ref()
-            .filter(|_| self.plan.logs_in())?;
-        let target = format!(
-            "{}{}",
-            self.base,
-            self.plan.fill_url(&logout.path, secret, token)
-        );
+        if !self.plan.logs_in() {
+            return None;
+        }
+        let logout = self.plan.auth.logout.as_ref()?;
+        let path = self.plan.fill_url(&logout.path, secret, token);
+        let target = format!("{}{path}", self.base);
         let mut call = Call::new(self.plan.logout_method.clone(), target, Purpose::Logout);
         call.headers
             .insert(&self.plan.header, self.plan.header_value(token)?);
-        call.headers.extend(
-            self.plan
-                .basic(secret)
-                .filter(|_| logout.basic)
-                .map(|basic| (header::AUTHORIZATION, fields::value(basic))),
-        );
+        if logout.basic {
+            self.add_basic(&mut call, secret);
+        }
         Some(call)
+    }
+
+    /// If the call has a token in `Authorization`, the channel sends this later line in its place.
+    fn add_basic(&self, call: &mut Call, secret: usize) {
+        if let Some(basic) = self.plan.basic(secret) {
+            call.headers
+                .append(header::AUTHORIZATION, fields::value(basic));
+        }
     }
 }
 

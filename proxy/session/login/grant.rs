@@ -15,9 +15,10 @@ use serde_json::{Value, json};
 use std::sync::Arc;
 use std::time::Duration;
 
+/// How often a call is sent again after a 429.
 const MAX_THROTTLED: u32 = 5;
 
-/// The error is the vendor's refusal, fit to pass on.
+/// What the vendor answered for a user. The error is the vendor's refusal, fit to pass on.
 pub type Answer<T> = Result<T, Reply>;
 
 /// The vendor's answer to a grant.
@@ -28,10 +29,11 @@ pub struct UserTokens {
     /// Which of the application's secrets worked, and when the vendor says that it expires.
     pub secret: usize,
     pub secret_expires: Option<u64>,
-    /// With every credential masked.
+    /// The reply's body, with every credential masked.
     body: Value,
 }
 
+/// One token in the vendor's answer, and the dotted path at which it stands.
 pub struct TokenField {
     /// In the clear, until the caller of this module has sealed it.
     pub value: String,
@@ -51,6 +53,19 @@ pub struct UserCall<'a> {
 enum Endpoint {
     Token,
     Revocation,
+}
+
+impl TokenField {
+    fn at(path: &str, body: &Value) -> Option<TokenField> {
+        let value = document::field(body, path)?.as_str()?;
+        if value.is_empty() {
+            return None;
+        }
+        Some(TokenField {
+            value: value.to_owned(),
+            path: path.to_owned(),
+        })
+    }
 }
 
 impl UserTokens {
@@ -73,19 +88,12 @@ impl<'a> UserCall<'a> {
             return Ok(Err(self.refusal(reply).await));
         }
         let read = LoginReply::new(plan, &reply);
-        let field = |path: String| {
-            let value = document::field(read.body(), &path)?.as_str()?.to_owned();
-            (!value.is_empty()).then_some(TokenField { value, path })
-        };
-        let access = plan.auth.login.token_field.clone().and_then(field);
-        let access = access.or_else(|| field("access_token".into()));
-        let Some(access) = access.filter(|access| plan.header_value(&access.value).is_some())
-        else {
+        let Some(access) = self.access_token(&read) else {
             return Err(Code::LoginFailed.because(
                 "The vendor's reply to the grant has no `access_token`. Check `auth.token_url`.",
             ));
         };
-        let refresh = field(read.path_of("refresh_token"));
+        let refresh = TokenField::at(&read.path_of("refresh_token"), read.body());
         let mut body = read.body().clone();
         let given = [Some(&access), refresh.as_ref()].into_iter().flatten();
         mask_strings(&mut body, &self.mask(given.map(|field| &*field.value)));
@@ -100,6 +108,16 @@ impl<'a> UserCall<'a> {
         }))
     }
 
+    /// The token where the gateway's own login has it, or else where RFC 6749 puts it. `None` also
+    /// if no header can hold it.
+    fn access_token(&self, reply: &LoginReply) -> Option<TokenField> {
+        let plan = &self.client.plan;
+        let configured = plan.auth.login.token_field.as_deref();
+        let mut paths = configured.into_iter().chain(["access_token"]);
+        let access = paths.find_map(|path| TokenField::at(path, reply.body()));
+        access.filter(|access| plan.header_value(&access.value).is_some())
+    }
+
     pub async fn revoke(&self) -> Result<Answer<()>, Problem> {
         let (reply, _) = self.send(Endpoint::Revocation).await?;
         if LoginReply::new(&self.client.plan, &reply).is_error() {
@@ -108,9 +126,12 @@ impl<'a> UserCall<'a> {
         Ok(Ok(()))
     }
 
-    /// Returns the reply, and the secret that it was sent with. A code can be used once, so like any write
-    /// this is sent again only after a 429, or with the other secret after the first was refused. That the
-    /// vendor refuses every secret is no fault of the caller's, and so it is an error and no refusal.
+    /// Returns the reply, and the index of the secret that it was sent with.
+    ///
+    /// A code can be used once. So like any write, this call is sent again only after a 429, or
+    /// with the other secret after the first was refused. If the vendor refuses every secret, that
+    /// is no fault of the caller's, so the result is an error of the gateway's and not the vendor's
+    /// refusal.
     async fn send(&self, endpoint: Endpoint) -> Result<(Reply, usize), Problem> {
         let LoginClient { gates, calls, .. } = self.client;
         let mut place = QueuePlace::new(self.context, self.client.max_wait);
@@ -132,7 +153,7 @@ impl<'a> UserCall<'a> {
         }
     }
 
-    /// The reply, and what it shows of this gate's secret. `None` if that is paused.
+    /// The reply, and what it shows of this gate's secret. `None` if the secret is paused.
     async fn send_with(
         &self,
         gate: &Gate,
@@ -161,23 +182,28 @@ impl<'a> UserCall<'a> {
             let outcome = endpoint.outcome_of(reply.status, &LoginReply::new(plan, &reply));
             // Any visitor can bring a bad code, so a refusal that may be of the code never stops a secret that works.
             let is_excused = outcome == Outcome::Unauthorized && gate.has_worked();
-            turn.finish(if is_excused {
+            let reported = if is_excused {
                 Outcome::Unknown
             } else {
                 outcome
-            })
-            .await;
+            };
+            turn.finish(reported).await;
             if let Some(pause) = gate.pause() {
                 self.client.report_refusal(&pause);
             }
             if reply.status != StatusCode::TOO_MANY_REQUESTS || throttled == MAX_THROTTLED {
                 return Ok(Some((reply, outcome)));
             }
+            tracing::debug!(
+                id = self.context.id(),
+                "after a 429, the user's call queues again"
+            );
             throttled += 1;
         }
     }
 
-    /// For the application's secrets, the user's token that was sent, and those that were `given`.
+    /// A mask for the application's secrets, the user's token that was sent, and the tokens that
+    /// were `given` in the reply.
     fn mask<'t>(&'t self, given: impl Iterator<Item = &'t str>) -> Mask {
         let sent = self
             .fields
@@ -191,10 +217,10 @@ impl<'a> UserCall<'a> {
     /// or a rate limiter has answered is put into the form of RFC 6749, section 5.2.
     async fn refusal(&self, mut reply: Reply) -> Reply {
         let status = reply.status;
-        if LoginReply::new(&self.client.plan, &reply)
+        let has_error_code = LoginReply::new(&self.client.plan, &reply)
             .error_code()
-            .is_some()
-        {
+            .is_some();
+        if has_error_code {
             // Some vendors refuse with a 200, in which secrets would otherwise not be looked for.
             reply.status = StatusCode::BAD_REQUEST;
             Arc::new(self.mask(std::iter::empty()))

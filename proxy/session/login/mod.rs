@@ -1,7 +1,16 @@
 //! Calls to a vendor's token endpoint: the gateway's own login and logout, and users' grants.
 //!
-//! Nothing here remembers a token. [`LoginClient`] makes the call and says what the reply means, and
-//! `token/` decides when a login is needed and keeps what it brings.
+//! Nothing here remembers a token. [`LoginClient`] makes the call and says what the reply means.
+//! `token/` decides when a login is needed, and holds what the login brings.
+//!
+//! Every call that carries the secret takes a turn at the secret's gate in `lockout`, and reports
+//! the outcome there. No error quotes a reply's body, apart from the error codes of RFC 6749.
+//!
+//! ```text
+//! calls   builds each call from the `auth` table (no I/O)
+//! reply   finds the token in a reply, or the cause of the failure (no I/O)
+//! grant   sends a user's grant or revocation
+//! ```
 
 mod calls;
 pub mod grant;
@@ -25,7 +34,9 @@ use reply::{Granted, LoginError, LoginReply};
 use std::sync::Arc;
 use std::time::Duration;
 
+/// A login is sent at most this many times while the vendor answers 429.
 const MAX_THROTTLED: usize = 3;
+/// How long a logout waits for the budget, and then for its reply.
 const LOGOUT_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct LoginClient {
@@ -83,8 +94,8 @@ impl LoginClient {
         self.endpoint.dispatcher.close_idle_connections();
     }
 
-    /// Tries the `first` secret, and the other if that is refused or paused. `rotated` has taken the
-    /// place of `auth.refresh_token`.
+    /// Logs in with the secret `first`, and with the other secret if that is refused or paused.
+    /// `rotated` is the refresh token that has taken the place of `auth.refresh_token`, if any.
     pub async fn log_in(
         &self,
         context: &Arc<RequestContext>,
@@ -102,6 +113,7 @@ impl LoginClient {
             let outcome = self.log_in_with(context, secret, gate, rotated).await;
             match outcome.result {
                 Err(LoginError::WrongSecret(_)) => refusal = Some(outcome),
+                // The secret was paused while this login waited for its turn.
                 Err(LoginError::NotTried(_)) if gate.pause().is_some() => {}
                 _ => return outcome,
             }
@@ -137,11 +149,15 @@ impl LoginClient {
                 .as_ref()
                 .is_ok_and(|(reply, _)| reply.status == StatusCode::TOO_MANY_REQUESTS);
             if is_throttled && tries < MAX_THROTTLED {
+                tracing::debug!(
+                    upstream = &*self.meters.upstream,
+                    "after a 429, the login queues again"
+                );
                 turn.finish(Outcome::Unknown).await;
                 continue;
             }
             let outcome = match sent {
-                Ok((reply, asked)) => self.read(reply, secret, asked, rotated),
+                Ok((reply, asked)) => self.interpret(reply, secret, asked, rotated),
                 Err(failure) => LoginOutcome {
                     is_reply_lost: true,
                     ..LoginError::Failed(cause_of(&failure)).into()
@@ -159,14 +175,14 @@ impl LoginClient {
         }
     }
 
-    fn read(
+    fn interpret(
         &self,
         mut reply: Reply,
         secret: usize,
         asked: clock::Moment,
         rotated: Option<&str>,
     ) -> LoginOutcome {
-        // An error quotes `Location`.
+        // The error for a redirect quotes `Location`, in which the vendor may echo a credential.
         if reply.status.is_redirection() {
             let mask = Mask::new(rotated.as_slice(), &self.plan);
             mask.headers(StatusCode::BAD_GATEWAY, &mut reply.headers);
@@ -193,7 +209,8 @@ impl LoginClient {
         );
     }
 
-    /// Whether the vendor no longer holds the session. True where there is no logout to make.
+    /// Ends the session of `token`, and says whether the vendor is rid of it. A 401 or 404 means
+    /// that it had ended already. Returns `true` where the vendor has no logout.
     pub async fn log_out(&self, secret: usize, token: &str) -> bool {
         let Some(call) = self.calls.logout(secret, token) else {
             return true;
@@ -213,33 +230,24 @@ impl LoginClient {
         false
     }
 
+    /// The error is the cause, for the log.
     async fn send_logout(&self, call: &Call, secret: usize) -> Result<StatusCode, String> {
         let (context, _interest) = RequestContext::own(Priority::High, None);
         let mut place = QueuePlace::new(&context, LOGOUT_PATIENCE);
         let dispatcher = &self.api.dispatcher;
-        let carries_secret = self
-            .plan
-            .auth
-            .logout
-            .as_ref()
-            .is_some_and(|logout| logout.basic);
+        let logout = self.plan.auth.logout.as_ref();
+        let carries_secret = logout.is_some_and(|logout| logout.basic);
         let cause = |problem: Problem| problem.detail;
-        let (ready, turn) = match self.gates.get(secret) {
-            Some(gate) if carries_secret => {
-                let entered = gate.enter(Use::Logout, dispatcher, call, &mut place).await;
-                if entered.is_err() && matches!(gate.verdict(Use::Logout), Verdict::Paused(_)) {
-                    return Err("it would send a password that may be wrong".into());
-                }
-                let (ready, turn) = entered.map_err(cause)?;
-                (ready, Some(turn))
+        let (ready, turn) = if carries_secret && let Some(gate) = self.gates.get(secret) {
+            let entered = gate.enter(Use::Logout, dispatcher, call, &mut place).await;
+            if entered.is_err() && matches!(gate.verdict(Use::Logout), Verdict::Paused(_)) {
+                return Err("it would send a password that may be wrong".into());
             }
-            _ => (
-                dispatcher
-                    .enter(call, &mut place, true)
-                    .await
-                    .map_err(cause)?,
-                None,
-            ),
+            let (ready, turn) = entered.map_err(cause)?;
+            (ready, Some(turn))
+        } else {
+            let entered = dispatcher.enter(call, &mut place, true).await;
+            (entered.map_err(cause)?, None)
         };
         let sent = self
             .api
@@ -249,7 +257,7 @@ impl LoginClient {
         if let Some(turn) = turn {
             let outcome = match status {
                 Ok(status) if status.is_success() => Outcome::Accepted,
-                // Where the password has just worked, it is the token that is dead.
+                // Outside a trial the password has just worked, so a 401 is about the token.
                 Ok(StatusCode::UNAUTHORIZED) if turn.is_trial() => Outcome::Unauthorized,
                 _ => Outcome::Unknown,
             };

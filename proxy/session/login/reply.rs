@@ -1,4 +1,6 @@
 //! What the reply to a login means: a token and its life, or the cause of the failure.
+//!
+//! The body may be JSON, a form, or with `token_field = ""` the bare token.
 
 use crate::clock::{self, Moment, SECOND, WallTime};
 use crate::message::{Reply, fields, query};
@@ -18,7 +20,8 @@ const REFRESH_LIFETIME: [&str; 3] = [
     "refresh_expires_in",
     "x_refresh_token_expires_in",
 ];
-/// Others let one expire after some days without a word, so each is used at least this often.
+/// Some vendors let a refresh token expire after some days without saying so. So each is used at
+/// least this often.
 const KEEP_ALIVE: Duration = Duration::from_secs(86_400);
 
 pub enum LoginError {
@@ -32,8 +35,10 @@ pub enum LoginError {
     NotTried(Problem),
 }
 
+/// What a login has brought.
 pub struct Granted {
     pub grant: Grant,
+    /// The index of the secret that worked.
     pub secret: usize,
     pub secret_expires: Option<u64>,
 }
@@ -86,6 +91,7 @@ impl<'a> LoginReply<'a> {
         document::field(&self.body, &self.path_of(name))
     }
 
+    /// The token's lifetime in seconds, as the reply states it.
     pub fn expires_in(&self) -> Option<f64> {
         let path = &self.plan.auth.login.expires_in_field;
         self.field(path)
@@ -98,7 +104,8 @@ impl<'a> LoginReply<'a> {
         let stated = REFRESH_LIFETIME
             .iter()
             .find_map(|name| number(self.beside_token(name)?));
-        // Zero means that it never expires. One that is all but gone is not worth a login every moment.
+        // Zero means that the refresh token never expires. A lifetime under 2 s is ignored too, or
+        // logins would follow each other without a break.
         let half = stated
             .filter(|secs| *secs >= 2.0)
             .and_then(|secs| Duration::try_from_secs_f64(secs / 2.0).ok());
@@ -124,52 +131,70 @@ impl<'a> LoginReply<'a> {
         self.body["error"].as_str()
     }
 
+    /// Some vendors refuse with a 200, whose body has an error code and no token.
     pub fn is_error(&self) -> bool {
         let has_code = self.error_code().is_some()
             && self.beside_token("access_token").is_none_or(Value::is_null);
         !self.reply.status.is_success() || has_code
     }
 
+    /// The token of a successful reply: from `token_header` if that is there, and else from the body.
     fn token(&self) -> Option<String> {
-        let login = &self.plan.auth.login;
-        let in_header = login
-            .token_header
-            .as_ref()
-            .and_then(|name| fields::text(&self.reply.headers, name));
-        let in_body = self
-            .field(&login.token_field)
-            .filter(|value| !value.is_boolean() && !self.is_html())
-            .and_then(document::text);
-        let given = in_header.map(str::to_owned).or(in_body)?;
+        if !self.reply.status.is_success() {
+            return None;
+        }
+        let header_name = self.plan.auth.login.token_header.as_ref();
+        let in_header = header_name.and_then(|name| fields::text(&self.reply.headers, name));
+        let given = match in_header {
+            Some(token) => token.to_owned(),
+            None => self.token_in_body()?,
+        };
         let token = self.plan.without_prefix(given.trim());
-        let is_prose = in_header.is_none() && self.body.is_string() && token.contains(' ');
-        (self.reply.status.is_success() && !token.is_empty() && !is_prose).then(|| token.to_owned())
+        // A plain body with spaces in it is a message, such as "Login failed".
+        let is_plain_body = in_header.is_none() && self.body.is_string();
+        let is_message = is_plain_body && token.contains(' ');
+        if token.is_empty() || is_message {
+            return None;
+        }
+        Some(token.to_owned())
     }
 
-    /// Unix seconds.
+    fn token_in_body(&self) -> Option<String> {
+        let value = self.field(&self.plan.auth.login.token_field)?;
+        if value.is_boolean() || self.is_html() {
+            return None;
+        }
+        document::text(value)
+    }
+
+    /// `None` if the reply states neither a lifetime nor an expiry that can be used.
+    fn lifetime(&self) -> Option<Duration> {
+        if let Some(secs) = self.expires_in() {
+            return Duration::try_from_secs_f64(secs.max(0.0)).ok();
+        }
+        let expiry = expiry_in(self.field(&self.plan.auth.login.expires_at_field)?)?;
+        lifetime_until(expiry, &self.reply.headers, clock::wall())
+    }
+
+    /// When the vendor says that the secret expires, in Unix seconds.
     pub fn secret_expires(&self) -> Option<u64> {
         let field = self.field(&self.plan.auth.login.secret_expiry_field)?;
         expiry_in(field).map(WallTime::secs)
     }
 
-    /// The login was sent at `asked`, with the `secret`th secret.
+    /// What the reply has brought, for a login that was sent at `asked` with the secret of this
+    /// index.
     pub fn granted(&self, secret: usize, asked: Moment) -> Result<Granted, LoginError> {
-        let login = &self.plan.auth.login;
         let value = self.token().ok_or_else(|| self.error())?;
-        let lifetime = match self.expires_in() {
-            Some(secs) => Duration::try_from_secs_f64(secs.max(0.0)).ok(),
-            None => self
-                .field(&login.expires_at_field)
-                .and_then(expiry_in)
-                .and_then(|at| lifetime_until(at, &self.reply.headers, clock::wall())),
-        };
         let early = self.plan.auth.refresh_early.unwrap_or(true);
-        let mut life = lifetime.map_or(Life::ENDLESS, |lifetime| {
-            Life::new(asked, clock::now(), lifetime.min(MAX_LIFETIME), early)
-        });
+        let mut life = match self.lifetime() {
+            Some(lifetime) => Life::new(asked, clock::now(), lifetime.min(MAX_LIFETIME), early),
+            None => Life::ENDLESS,
+        };
         life.asked = Some(asked);
-        life.keep_alive_at = self.plan.rotates().then(|| self.keep_alive_at(asked));
-
+        if self.plan.rotates() {
+            life.keep_alive_at = Some(self.keep_alive_at(asked));
+        }
         Ok(Granted {
             grant: Grant {
                 serial: fastrand::u64(..),
@@ -181,56 +206,82 @@ impl<'a> LoginReply<'a> {
         })
     }
 
+    /// Why a reply without a token has none.
     fn error(&self) -> LoginError {
+        self.error_by_code()
+            .unwrap_or_else(|| self.error_by_status())
+    }
+
+    /// The codes of RFC 6749, section 5.2, are all that is ever quoted from the body.
+    fn error_by_code(&self) -> Option<LoginError> {
+        let number = self.reply.status.as_u16();
+        // A vendor that is failing or throttling may not have looked at the credentials.
+        if number >= 500 || number == 429 {
+            return None;
+        }
+        let code = self.error_code()?;
+        let remedy = match code {
+            "invalid_grant" if self.plan.rotates() => {
+                "The refresh token has expired, or was revoked or used elsewhere. Put a new one in `auth.refresh_token`."
+            }
+            "invalid_client" | "invalid_grant" => {
+                return Some(self.wrong_secret(&format!("{number} {code}")));
+            }
+            "invalid_scope" => "Check `auth.scope`.",
+            "unauthorized_client" | "unsupported_grant_type" => {
+                "The application may not use this grant: check how it is registered at the vendor."
+            }
+            "invalid_request" if number == 400 => "Check `auth.login` against the vendor's manual.",
+            _ => return None,
+        };
+        Some(LoginError::Refused(format!(
+            "The vendor refused the login ({number} {code}). {remedy}"
+        )))
+    }
+
+    fn error_by_status(&self) -> LoginError {
         let status = self.reply.status;
-        let hints = &self.plan.auth.login.hints;
-        let hint = hints
-            .get(status.as_str())
-            .map_or(String::new(), |hint| format!(" {hint}"));
         let number = status.as_u16();
-        let secret = &self.plan.secret_name;
-        let wrong_secret = |code: &str| {
-            LoginError::WrongSecret(format!(
-                "The vendor refused the credentials ({number}{code}). Check `auth.{secret}`.{hint}"
-            ))
-        };
-        // The error codes of RFC 6749, section 5.2, are all that is ever quoted from the body.
-        let code = self.error_code().filter(|_| number < 500 && number != 429);
-        let refused = |code: &str, remedy: &str| {
-            LoginError::Refused(format!(
-                "The vendor refused the login ({number} {code}). {remedy}"
-            ))
-        };
-        match (code.unwrap_or_default(), number) {
-            ("invalid_client", _) => wrong_secret(" invalid_client"),
-            ("invalid_grant", _) if self.plan.auth.refresh_token.is_some() => refused(
-                "invalid_grant",
-                "The refresh token has expired, or was revoked or used elsewhere. Put a new one in `auth.refresh_token`.",
-            ),
-            ("invalid_grant", _) => wrong_secret(" invalid_grant"),
-            (code @ "invalid_scope", _) => refused(code, "Check `auth.scope`."),
-            (code @ ("unauthorized_client" | "unsupported_grant_type"), _) => refused(
-                code,
-                "The application may not use this grant: check how it is registered at the vendor.",
-            ),
-            (code @ "invalid_request", 400) => {
-                refused(code, "Check `auth.login` against the vendor's manual.")
-            }
-            (_, 401) => wrong_secret(""),
-            (_, 403) if !self.is_html() => wrong_secret(""),
-            (_, 400) if !self.is_html() && hint.is_empty() => LoginError::WrongSecret(
-                "The vendor refused the login (400). Check `auth.token_url`, `auth.login` and the credentials.".into(),
-            ),
-            // Some vendors say 400 to a wrong password, so it is not tried again soon.
-            (_, 400) if !self.is_html() => {
-                LoginError::WrongSecret(format!("The login got 400.{hint}"))
-            }
-            _ if !hint.is_empty() => LoginError::Failed(format!("The login got {number}.{hint}")),
-            _ => LoginError::Failed(self.failure()),
+        let hint = self.hint();
+        // An HTML page comes from a proxy in front of the vendor, which has not judged the secret.
+        let is_from_vendor = !self.is_html();
+        if number == 401 || (number == 403 && is_from_vendor) {
+            return self.wrong_secret(status.as_str());
+        }
+        // Some vendors say 400 to a wrong password, so it is not tried again soon.
+        if number == 400 && is_from_vendor {
+            let detail = if hint.is_empty() {
+                "The vendor refused the login (400). Check `auth.token_url`, `auth.login` and the credentials.".into()
+            } else {
+                format!("The login got 400.{hint}")
+            };
+            return LoginError::WrongSecret(detail);
+        }
+        if hint.is_empty() {
+            LoginError::Failed(self.describe_failure())
+        } else {
+            LoginError::Failed(format!("The login got {number}.{hint}"))
         }
     }
 
-    fn failure(&self) -> String {
+    /// `answer` is the status, and the error code if there is one.
+    fn wrong_secret(&self, answer: &str) -> LoginError {
+        let secret = &self.plan.secret_name;
+        let hint = self.hint();
+        LoginError::WrongSecret(format!(
+            "The vendor refused the credentials ({answer}). Check `auth.{secret}`.{hint}"
+        ))
+    }
+
+    /// What `auth.login.hints` says of the reply's status, after a space. Empty if it says nothing.
+    fn hint(&self) -> String {
+        match self.plan.auth.login.hints.get(self.reply.status.as_str()) {
+            Some(hint) => format!(" {hint}"),
+            None => String::new(),
+        }
+    }
+
+    fn describe_failure(&self) -> String {
         let status = self.reply.status;
         let number = status.as_u16();
         let login = &self.plan.auth.login;
@@ -239,7 +290,9 @@ impl<'a> LoginReply<'a> {
             .filter(|name| !name.is_empty())
             .map_or("bare token".to_owned(), |name| format!("`{name}`"));
         let location = fields::text(&self.reply.headers, header::LOCATION);
-        if let Some(location) = location.filter(|_| status.is_redirection()) {
+        if status.is_redirection()
+            && let Some(location) = location
+        {
             let location = query::path_of(location);
             format!(
                 "The login was redirected ({number}) to {location:.200}, and redirects are not followed. Correct `url` or `auth.token_url`."

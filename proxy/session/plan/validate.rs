@@ -224,3 +224,17 @@ fn check_signs(key: &str, signs: &[Sign]) -> Result<(), Fault> {
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::collections::BTreeSet;
+
+    #[test]
+    fn every_key_of_the_auth_table_is_offered_as_a_correction() {
+        let schema = schemars::schema_for!(Auth).to_value();
+        let properties = schema["properties"].as_object().unwrap();
+        let keys: BTreeSet<&str> = properties.keys().map(String::as_str).collect();
+        assert_eq!(BTreeSet::from(AUTH_KEYS), keys);
+    }
+}

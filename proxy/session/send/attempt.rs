@@ -20,26 +20,43 @@ use http::{HeaderMap, StatusCode};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// Turns given back because the token lapsed while the call queued.
+/// How often a call gives its turn back because the token expired while the call queued.
 const MAX_LAPSES: u32 = 20;
 
-/// How many bytes of a reply to read before returning it. One that is cut short within them is retried.
+/// How many bytes of a reply to read before returning it. A read whose reply is cut short within
+/// those bytes is retried.
 pub type ReadAhead<'a> = &'a (dyn Fn(StatusCode, &HeaderMap) -> usize + Sync);
 
 /// What has happened to a call so far.
 #[derive(Default)]
 pub struct Tries {
     pub sent: u32,
+    /// How often the call has queued again after a 429.
     pub throttled: u32,
     pub refusals: u32,
     pub first_refusal: Option<FirstRefusal>,
+    /// Retries after a broken connection or a server error.
     pub retries: u32,
     /// A pooled connection died, and the others may be dead too.
     pub avoid_pool: bool,
     /// Sent in place of the session's token: a user's, or where there is no login, the other secret.
-    pub other: Option<Arc<Token>>,
+    pub own_token: Option<Arc<Token>>,
 }
 
+impl Tries {
+    pub fn for_call(call: &Call, plan: &AuthPlan) -> Result<Tries, Problem> {
+        let mut tries = Tries::default();
+        if let Some(user) = &call.user {
+            let token = Token::of_user(user, plan).ok_or_else(|| {
+                Code::Unauthenticated.because("No header can hold this user's token.")
+            })?;
+            tries.own_token = Some(Arc::new(token));
+        }
+        Ok(tries)
+    }
+}
+
+/// The token that a call was first refused with, and when.
 pub struct FirstRefusal {
     pub token: Arc<Token>,
     pub sent: Moment,
@@ -62,6 +79,7 @@ impl FirstRefusal {
     }
 }
 
+/// What came of one try, with the token that it carried and the time when it was sent.
 pub struct Sent {
     pub outcome: Result<Reply, Failure>,
     pub token: Option<Arc<Token>>,
@@ -73,7 +91,7 @@ pub struct Authorizer {
     pub plan: Arc<AuthPlan>,
     pub keeper: Arc<TokenKeeper>,
     pub api: Arc<Channel>,
-    /// For calls that carry no token.
+    /// Masks the credentials in the upstream's `headers`, for calls that carry no token.
     header_mask: Option<Arc<Mask>>,
     /// With Basic: for the password, and for the next one.
     notes: [PasswordNotes; 2],
@@ -84,16 +102,13 @@ impl Authorizer {
     pub fn new(keeper: Arc<TokenKeeper>, api: Arc<Channel>, timeout: Duration) -> Authorizer {
         let plan = keeper.plan.clone();
         if let Some(probe) = plan.probe_call(&api.base) {
-            keeper
-                .state
-                .inner
-                .lock()
-                .lifecycle
-                .evidence
-                .note_guarded(&probe);
+            keeper.state.evidence().note_guarded(&probe);
         }
-        let has_secret_headers = !plan.header_secrets.is_empty();
-        let header_mask = has_secret_headers.then(|| Arc::new(Mask::new(&[], &plan)));
+        let header_mask = if plan.header_secrets.is_empty() {
+            None
+        } else {
+            Some(Arc::new(Mask::new(&[], &plan)))
+        };
         Authorizer {
             plan,
             keeper,
@@ -122,7 +137,8 @@ impl Authorizer {
         })
     }
 
-    /// The token is picked up last, on an open connection, so that it cannot expire in the queue.
+    /// Queues the call and sends it once. The token is picked up last, on an open connection, so
+    /// that it cannot expire in the queue.
     pub async fn attempt<'a>(
         &'a self,
         call: &Call,
@@ -133,7 +149,7 @@ impl Authorizer {
         if self.plan.kind == AuthKind::Basic {
             return Box::pin(self.attempt_with_password(call, place, tries, ahead)).await;
         }
-        let needs_token = self.plan.kind != AuthKind::None && tries.other.is_none();
+        let needs_token = self.plan.kind != AuthKind::None && tries.own_token.is_none();
         for _ in 0..MAX_LAPSES {
             if needs_token {
                 self.keeper.ready(place).await?;
@@ -146,9 +162,13 @@ impl Authorizer {
             let token = if needs_token {
                 self.keeper.token()
             } else {
-                tries.other.clone()
+                tries.own_token.clone()
             };
             if needs_token && token.is_none() {
+                tracing::debug!(
+                    id = place.context.id(),
+                    "the token expired in the queue, so the call gives its turn back"
+                );
                 ready.leave();
                 continue;
             }
@@ -169,7 +189,7 @@ impl Authorizer {
         tries: &mut Tries,
         ahead: ReadAhead<'_>,
     ) -> Result<Sent, Problem> {
-        let first = tries.other.clone().or_else(|| self.keeper.token());
+        let first = tries.own_token.clone().or_else(|| self.keeper.token());
         let first = first.map_or(0, |token| token.grant.serial as usize);
         let gates = &self.keeper.login.gates;
         for password in gates
@@ -185,13 +205,13 @@ impl Authorizer {
                 .await;
             let reply = sent.outcome.as_ref().ok();
             let outcome = password.outcome_of(call, reply);
-            // A reply that still streams holds its place in the budget.
+            // A reply that still streams holds its place in the budget, so no probe may follow it.
             let ended = reply
                 .filter(|reply| reply.body.bytes().is_some())
                 .map(|reply| reply.status);
             password.report(turn, outcome).await;
             if let Some(status) = ended {
-                // The caller has its answer, whatever becomes of this.
+                // The caller has its answer, whatever becomes of the probe.
                 let _ = password.follow_up(call, status, place).await;
             }
             return Ok(sent);

@@ -11,17 +11,20 @@ use crate::session::channel::{Channel, signs};
 use crate::session::token::TokenKeeper;
 use std::time::Duration;
 
-/// No vendor has given this out. Sending no token would pass at APIs that also serve strangers.
+/// A token that no vendor has given out. A call with no token at all would succeed at APIs that
+/// also serve anonymous callers.
 const FALSE_TOKEN: &str = "sluicegate-checks-that-this-path-needs-a-token";
 
 /// How often a probe or a control call is made while the vendor's answers say nothing.
 pub const TRIES: usize = 3;
 
-/// A vendor that is failing or throttling may not have looked at the credential.
+/// Whether the reply says anything about the credential. A vendor that is failing or throttling may
+/// not have looked at it.
 pub fn is_telling(reply: &Reply) -> bool {
     !reply.status.is_server_error() && reply.status != http::StatusCode::TOO_MANY_REQUESTS
 }
 
+/// Makes control calls, and remembers what they show.
 pub struct Control<'a> {
     pub keeper: &'a TokenKeeper,
     pub api: &'a Channel,
@@ -29,61 +32,66 @@ pub struct Control<'a> {
 }
 
 impl<'a> Control<'a> {
-    /// Whether the success of `read` shows that its credential was accepted.
+    /// Whether the success of `read` shows that its credential was accepted. If the vendor gives no
+    /// conclusive reply, the answer is `false`, and is not remembered.
     pub async fn is_guarded(
         &self,
         read: &Call,
         place: &mut QueuePlace<'a>,
     ) -> Result<bool, Problem> {
-        let Control {
-            keeper,
-            api,
-            timeout,
-        } = *self;
-        if let Some(known) = keeper
-            .state
-            .inner
-            .lock()
-            .lifecycle
-            .evidence
-            .known_to_be_guarded(read)
-        {
-            return Ok(known);
+        let known = self.keeper.state.evidence().known_to_be_guarded(read);
+        if let Some(is_guarded) = known {
+            return Ok(is_guarded);
         }
-        let plan = &keeper.plan;
-        // A false password would count toward a lock-out.
-        let false_token = if plan.logs_in() {
-            plan.header_value(FALSE_TOKEN)
-                .map(|value| (plan.header.clone(), value))
-        } else {
-            None
-        };
-        let mut telling = None;
-        for _ in 0..TRIES {
-            let ready = match api.dispatcher.enter(read, place, true).await {
-                Err(problem) if problem.code == Code::UpstreamUnreachable => break,
-                ready => ready?,
-            };
-            let lines = api.lines_for(read, place.context, false_token.as_ref());
-            if let Ok(incoming) = ready.send(read, lines, read.purpose, timeout).await {
-                telling = Some(api.receiver.refusal(incoming, None).await).filter(is_telling);
-            }
-            if telling.is_some() {
-                break;
-            }
-        }
-        let Some(reply) = telling else {
+        tracing::debug!(
+            id = place.context.id(),
+            "a control call finds out whether the probe needs a credential"
+        );
+        let Some(reply) = self.send(read, place).await? else {
             return Ok(false);
         };
-
-        // Besides 401, vendors turn strangers away with 403, 404 or a redirect.
-        let is_guarded = !signs::succeeded(&reply) || signs::refuses_token(&plan.auth, &reply);
-        let evidence = &mut keeper.state.inner.lock().lifecycle.evidence;
+        // Besides 401, vendors turn anonymous callers away with 403, 404 or a redirect.
+        let is_guarded =
+            !signs::succeeded(&reply) || signs::refuses_token(&self.keeper.plan.auth, &reply);
+        let mut evidence = self.keeper.state.evidence();
         if is_guarded {
             evidence.note_guarded(read);
         } else {
             evidence.note_public(read);
         }
         Ok(is_guarded)
+    }
+
+    /// Sends `read` without a valid credential. `None` if no try brings a conclusive reply.
+    async fn send(
+        &self,
+        read: &Call,
+        place: &mut QueuePlace<'a>,
+    ) -> Result<Option<Reply>, Problem> {
+        let plan = &self.keeper.plan;
+        // A false password would count toward a lock-out, so without a login no credential is sent.
+        let false_token = if plan.logs_in() {
+            plan.header_value(FALSE_TOKEN)
+                .map(|value| (plan.header.clone(), value))
+        } else {
+            None
+        };
+        for _ in 0..TRIES {
+            let ready = match self.api.dispatcher.enter(read, place, true).await {
+                Ok(ready) => ready,
+                Err(problem) if problem.code == Code::UpstreamUnreachable => break,
+                Err(problem) => return Err(problem),
+            };
+            let lines = self
+                .api
+                .lines_for(read, place.context, false_token.as_ref());
+            if let Ok(incoming) = ready.send(read, lines, read.purpose, self.timeout).await {
+                let reply = self.api.receiver.refusal(incoming, None).await;
+                if is_telling(&reply) {
+                    return Ok(Some(reply));
+                }
+            }
+        }
+        Ok(None)
     }
 }

@@ -3,6 +3,11 @@
 //! Each such call is a login, but its reply says less than a login's does. A 401 may be about a
 //! permission, and a success may come from a path that checks nothing. Where that matters, a probe
 //! decides: `auth.probe_path` if there is one, and else a caller's read with its control call.
+//! Without `auth.probe_path`, a write that succeeds is taken as proof too, and so are successes at
+//! three different paths.
+//!
+//! Calls go side by side while the password is known to work. So if it is changed at the vendor,
+//! the calls that are under way are all refused, and nothing here can prevent that.
 
 use super::control::{Control, TRIES, is_telling};
 use crate::budget::{QueuePlace, ReadyCall};
@@ -14,14 +19,18 @@ use crate::session::lockout::{Gate, Outcome, Turn, Use, Verdict};
 use crate::session::token::evidence::{Evidence, Probe, as_probe};
 use crate::session::token::value::Token;
 use http::StatusCode;
-use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+use parking_lot::{MappedMutexGuard, Mutex};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// So many different paths are not all public.
+/// Successes at this many different paths count as proof, since the paths are unlikely all to be
+/// public.
 const ENOUGH_PATHS: usize = 3;
-/// A path that has just succeeded would not be refused now, whether or not it checks the password.
+/// A path that succeeded within this time would not be refused now, whether or not it checks the
+/// password.
 const JUST_NOW: Duration = Duration::from_secs(60);
+/// How long `auth.probe_path` is left alone after it has shown nothing.
+const PROBE_REST: Duration = Duration::from_secs(60);
 
 /// What recent calls with one password have shown, short of proof.
 #[derive(Default)]
@@ -65,9 +74,7 @@ impl PasswordNotes {
 
 impl<'a> Password<'a> {
     fn evidence(&self) -> MappedMutexGuard<'_, Evidence> {
-        MutexGuard::map(self.control.keeper.state.inner.lock(), |inner| {
-            &mut inner.lifecycle.evidence
-        })
+        self.control.keeper.state.evidence()
     }
 
     fn configured_probe(&self) -> Option<Call> {
@@ -90,6 +97,7 @@ impl<'a> Password<'a> {
         if self.gate.awaits_first_proof() {
             self.prove(None, place).await?;
         }
+        // The count of refusals that this call has already had a probe look into.
         let mut refusals = 0;
         loop {
             if self.gate.refusals() != refusals {
@@ -97,15 +105,14 @@ impl<'a> Password<'a> {
                 self.settle(place).await?;
                 continue;
             }
-            let is_safe = || self.gate.refusals() == 0 && self.notes.has_succeeded(call);
             match self.gate.verdict(Use::Call) {
                 Verdict::Paused(_) => return Ok(None),
-                Verdict::Wait if !is_safe() => {
+                Verdict::Wait if !self.cannot_be_refused(call) => {
                     self.prove(None, place).await?;
                     self.gate.wait(began, place).await?;
                     continue;
                 }
-                _ => {}
+                Verdict::Wait | Verdict::Send | Verdict::SendAlone => {}
             }
             let ready = self
                 .control
@@ -113,17 +120,33 @@ impl<'a> Password<'a> {
                 .dispatcher
                 .enter(call, place, reuse)
                 .await?;
-            let turn = if is_safe() && self.gate.pause().is_none() {
+            let turn = if self.cannot_be_refused(call) && self.gate.pause().is_none() {
                 Some(self.gate.free_turn())
             } else {
                 self.gate.take_turn(Use::Call).await
             };
-            match turn {
-                // After a new 401, the next try belongs to the probe.
-                Some(turn) if self.gate.refusals() <= refusals => return Ok(Some((ready, turn))),
-                _ => ready.leave(),
+            // If a new 401 came while this call queued, the next try belongs to the probe.
+            if let Some(turn) = turn
+                && self.gate.refusals() <= refusals
+            {
+                return Ok(Some((ready, turn)));
             }
+            ready.leave();
         }
+    }
+
+    /// Whether the call's path has just succeeded, with no refusal since. Such a call needs no trial.
+    fn cannot_be_refused(&self, call: &Call) -> bool {
+        self.gate.refusals() == 0 && self.notes.has_succeeded(call)
+    }
+
+    /// Whether the password has not been refused here, but has not worked recently either.
+    fn needs_proof(&self) -> bool {
+        self.gate.refusals() == 0
+            && matches!(
+                self.gate.verdict(Use::Call),
+                Verdict::Wait | Verdict::SendAlone
+            )
     }
 
     /// What the reply to a caller's call shows of the password.
@@ -155,17 +178,16 @@ impl<'a> Password<'a> {
         }
     }
 
+    /// Ends the turn with `outcome`, and tells ops if that begins a pause.
     pub async fn report(&self, turn: Turn, outcome: Outcome) {
         let is_refusal = matches!(outcome, Outcome::Refused | Outcome::Unauthorized);
-        if is_refusal {
-            self.notes.successes.lock().clear();
+        if !is_refusal {
+            return turn.finish(outcome).await;
         }
-        let was_paused = is_refusal && self.gate.pause().is_some();
+        self.notes.successes.lock().clear();
+        let was_paused = self.gate.pause().is_some();
         turn.finish(outcome).await;
-        if is_refusal
-            && !was_paused
-            && let Some(pause) = self.gate.pause()
-        {
+        if !was_paused && let Some(pause) = self.gate.pause() {
             self.control.keeper.login.report_refusal(&pause);
         }
     }
@@ -185,38 +207,35 @@ impl<'a> Password<'a> {
         Ok(())
     }
 
-    /// Tries to show that the password works: by `auth.probe_path`, or else by the control call for
-    /// `read` or an earlier read, if that has succeeded.
+    /// Tries to show that the password works. It uses `auth.probe_path` if it can. Otherwise it
+    /// takes `read`, or an earlier read, that has succeeded, and makes the control call for that.
     async fn prove(&self, read: Option<&Call>, place: &mut QueuePlace<'a>) -> Result<(), Problem> {
         let began = clock::now();
-        let is_open = || {
-            self.gate.refusals() == 0
-                && matches!(
-                    self.gate.verdict(Use::Call),
-                    Verdict::Wait | Verdict::SendAlone
-                )
-        };
         let _probing = self.control.keeper.state.probing.lock().await;
         if let Some(probe) = self.configured_probe() {
             // The trial that is under way may make the probe needless.
-            while is_open() && self.gate.verdict(Use::Call) == Verdict::Wait {
+            while self.needs_proof() && self.gate.verdict(Use::Call) == Verdict::Wait {
                 self.gate.wait(began, place).await?;
             }
-            if is_open() {
+            if self.needs_proof() {
                 self.probe(&probe, Probe::Configured, place).await?;
             }
             return Ok(());
         }
-        let witness = read.map_or_else(|| self.evidence().witness(), as_probe);
-        let Some(witness) =
-            witness.filter(|witness| is_open() && self.notes.has_succeeded(witness))
-        else {
+        let read = match read {
+            Some(read) => as_probe(read),
+            None => self.evidence().witness(),
+        };
+        let Some(read) = read else {
             return Ok(());
         };
-        if self.control.is_guarded(&witness, place).await? {
+        if !self.needs_proof() || !self.notes.has_succeeded(&read) {
+            return Ok(());
+        }
+        if self.control.is_guarded(&read, place).await? {
             self.gate.free_turn().finish(Outcome::Accepted).await;
         } else {
-            self.evidence().forget_witness(&witness);
+            self.evidence().forget_witness(&read);
         }
         Ok(())
     }
@@ -228,6 +247,7 @@ impl<'a> Password<'a> {
             return Ok(());
         }
         let _probing = self.control.keeper.state.probing.lock().await;
+        // Another call's probe may have ended while this call waited for the lock.
         if !is_in_doubt() {
             return Ok(());
         }
@@ -239,39 +259,49 @@ impl<'a> Password<'a> {
         }
     }
 
+    /// Sends a probe until its reply is conclusive. Returns its turn, which is still to be finished,
+    /// and its reply if one came. `None` if the password is paused.
+    async fn send_probe(
+        &self,
+        call: &Call,
+        place: &mut QueuePlace<'a>,
+    ) -> Result<Option<(Turn, Option<Reply>)>, Problem> {
+        let Control { api, timeout, .. } = self.control;
+        let mut tries = 0;
+        loop {
+            let entering = self.gate.enter(Use::Call, &api.dispatcher, call, place);
+            let (ready, turn) = match entering.await {
+                Err(_) if self.gate.pause().is_some() => return Ok(None),
+                entered => entered?,
+            };
+            let lines = api.lines_for(call, place.context, Some(&self.token.header));
+            // A probe that got no answer may have been refused, so it is not repeated.
+            let Ok(incoming) = ready.send(call, lines, Purpose::Probe, timeout).await else {
+                return Ok(Some((turn, None)));
+            };
+            let reply = api.receiver.refusal(incoming, None).await;
+            tries += 1;
+            if is_telling(&reply) || tries == TRIES {
+                return Ok(Some((turn, Some(reply))));
+            }
+            turn.finish(Outcome::Unknown).await;
+        }
+    }
+
+    /// Makes a probe, and reports what it shows of the password.
     async fn probe(
         &self,
         call: &Call,
         kind: Probe,
         place: &mut QueuePlace<'a>,
     ) -> Result<(), Problem> {
-        let Control {
-            keeper,
-            api,
-            timeout,
-        } = self.control;
-        let mut tries = 0;
-        let (turn, reply) = loop {
-            let entering = self.gate.enter(Use::Call, &api.dispatcher, call, place);
-            let (ready, turn) = match entering.await {
-                Err(_) if self.gate.pause().is_some() => return Ok(()),
-                entered => entered?,
-            };
-            let lines = api.lines_for(call, place.context, Some(&self.token.header));
-            // One that got no answer may have been refused, so it is not repeated.
-            let Ok(incoming) = ready.send(call, lines, Purpose::Probe, timeout).await else {
-                break (turn, None);
-            };
-            let reply = api.receiver.refusal(incoming, None).await;
-            tries += 1;
-            if is_telling(&reply) || tries == TRIES {
-                break (turn, Some(reply));
-            }
-            turn.finish(Outcome::Unknown).await;
+        tracing::debug!(id = place.context.id(), probe = ?kind, "a probe finds out whether the password works");
+        let Some((turn, reply)) = self.send_probe(call, place).await? else {
+            return Ok(());
         };
         let is_refused = reply.as_ref().is_some_and(|reply| {
             let is_forbidden = reply.status == StatusCode::FORBIDDEN && !self.gate.has_worked();
-            signs::refuses_token(&keeper.plan.auth, reply) || is_forbidden
+            signs::refuses_token(&self.control.keeper.plan.auth, reply) || is_forbidden
         });
         let has_succeeded = !is_refused && reply.as_ref().is_some_and(signs::succeeded);
 
@@ -279,19 +309,21 @@ impl<'a> Password<'a> {
             Probe::Configured if is_refused => Outcome::Refused,
             Probe::Configured if has_succeeded => Outcome::Accepted,
             Probe::Configured => {
-                *self.notes.probe_rests_until.lock() = clock::now() + JUST_NOW;
+                *self.notes.probe_rests_until.lock() = clock::now() + PROBE_REST;
                 Outcome::Unknown
             }
-            Probe::Witness if has_succeeded && self.control.is_guarded(call, place).await? => {
-                Outcome::Accepted
-            }
             Probe::Witness => {
-                self.evidence().forget_witness(call);
-                // A caller's read may have lost its permission since it worked.
-                if is_refused {
-                    Outcome::Unauthorized
+                let is_proof = has_succeeded && self.control.is_guarded(call, place).await?;
+                if is_proof {
+                    Outcome::Accepted
                 } else {
-                    Outcome::Unknown
+                    self.evidence().forget_witness(call);
+                    // A caller's read may have lost its permission since it worked.
+                    if is_refused {
+                        Outcome::Unauthorized
+                    } else {
+                        Outcome::Unknown
+                    }
                 }
             }
         };

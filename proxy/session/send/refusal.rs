@@ -1,9 +1,12 @@
 //! Carries out what the token's lifecycle decides about a 401: a probe, a login, or neither.
+//!
+//! Many calls can be refused at once. They share one login, because a renewal is joined. They share
+//! one probe, because a call takes the `probing` lock first and then asks for the verdict again, by
+//! which time an earlier call's probe may have settled it.
 
 use super::attempt::{Authorizer, Sent, Tries};
 use crate::budget::QueuePlace;
 use crate::clock::{self, Moment};
-
 use crate::message::{Call, Reply};
 use crate::problem::{Code, Problem};
 use crate::session::channel::signs;
@@ -13,7 +16,8 @@ use crate::session::token::evidence::{Probe, Refusal, Verdict};
 use crate::session::token::value::Token;
 use std::sync::Arc;
 
-/// Replays after a 401: one, and more only if the token was replaced under the replay.
+/// A call is replayed once after a 401, and up to this often if the token was replaced during the
+/// replay.
 const MAX_REPLAYS: u32 = 3;
 /// More than any 401 needs: two probes, a login, and the verdicts between them.
 const MAX_VERDICTS: u32 = 12;
@@ -39,7 +43,8 @@ impl<'a> Refusals<'a> {
         }
     }
 
-    /// `refusal` is of a call that was sent with `token`.
+    /// Decides whether a call that was refused with `token` is replayed. It may probe and log in on
+    /// the way. Fails if nothing shows what the refusal means.
     pub async fn remedy(
         &self,
         mut refusal: Refusal,
@@ -52,12 +57,13 @@ impl<'a> Refusals<'a> {
         if !self.plan.logs_in() {
             return self.try_other_secret(serial as usize, place, tries).await;
         }
-        if tries.refusals > MAX_REPLAYS && refusal.is_fresh {
-            return Ok(Remedy::PassOn);
-        }
         if tries.refusals > MAX_REPLAYS {
+            if refusal.is_fresh {
+                return Ok(Remedy::PassOn);
+            }
             return Err(undecided(clock::now()));
         }
+        // Another replica may have replaced the token already.
         if self.keeper.record.tokens.is_shared() {
             self.keeper.record.sync().await;
         }
@@ -73,15 +79,24 @@ impl<'a> Refusals<'a> {
                     login_problem = self.keeper.await_renewal(place).await.err();
                     refusal.login_failed = login_problem.is_some();
                 }
-                // One probe answers for all the 401s before it, so the verdict is asked for again.
+                // A probe that ends while this call waits for the lock may change the verdict.
                 Some(Verdict::Probe(..)) if probing.is_none() => {
                     probing = Some(self.keeper.state.probing.lock().await);
                 }
                 Some(Verdict::Probe(probe, call)) => {
+                    tracing::debug!(
+                        id = place.context.id(),
+                        ?probe,
+                        "a probe finds out whether the token is alive"
+                    );
                     refusal.note_probed(probe);
                     self.probe(probe, &call, place).await?;
                 }
                 Some(Verdict::Undecided(until)) => {
+                    tracing::debug!(
+                        id = place.context.id(),
+                        "nothing explains the refusal, and no login is allowed"
+                    );
                     let problem = login_problem.or_else(|| self.keeper.pause());
                     return Err(problem.unwrap_or_else(|| undecided(until)));
                 }
@@ -93,14 +108,15 @@ impl<'a> Refusals<'a> {
     /// `None` if the token has been replaced or has expired since.
     fn judge(&self, refusal: &mut Refusal, serial: u64) -> Option<Verdict> {
         let now = clock::now();
-        let lifecycle = &mut self.keeper.state.inner.lock().lifecycle;
-        lifecycle
-            .usable(now)
-            .filter(|token| token.grant.serial == serial)?;
+        let lifecycle = &mut self.keeper.state.lock().lifecycle;
+        if lifecycle.usable(now)?.grant.serial != serial {
+            return None;
+        }
         Some(lifecycle.judge(refusal, &self.plan.fingerprint, now))
     }
 
-    /// Notes what the read shows. One that fails without being refused shows nothing.
+    /// Makes a probe, and notes what it shows. A probe that fails without being refused shows
+    /// nothing.
     async fn probe(
         &self,
         probe: Probe,
@@ -125,17 +141,13 @@ impl<'a> Refusals<'a> {
             return Ok(());
         };
         let serial = token.grant.serial;
-        let state = &self.keeper.state.inner;
+        let state = &self.keeper.state;
         if signs::refuses_token(&self.plan.auth, &reply) {
-            state
-                .lock()
-                .lifecycle
-                .evidence
-                .note_probe_refused(probe, serial);
+            state.evidence().note_probe_refused(probe, serial);
             return Ok(());
         }
         if !signs::succeeded(&reply) {
-            state.lock().lifecycle.evidence.forget_witness(call);
+            state.evidence().forget_witness(call);
             return Ok(());
         }
         let is_evidence = match probe {
@@ -143,16 +155,13 @@ impl<'a> Refusals<'a> {
             Probe::Witness => self.authorizer.control().is_guarded(call, place).await?,
         };
         if is_evidence {
-            state
-                .lock()
-                .lifecycle
-                .evidence
-                .note_probe_success(probe, serial, at);
+            state.evidence().note_probe_success(probe, serial, at);
         }
         Ok(())
     }
 
-    /// Where there is no login, a 401 can be cured only by the other secret.
+    /// Where there is no login, a 401 can be cured only by the other secret. `refused` is the index
+    /// of the secret that was sent.
     async fn try_other_secret(
         &self,
         refused: usize,
@@ -172,7 +181,7 @@ impl<'a> Refusals<'a> {
         }
         match self.keeper.fixed.get(other) {
             Some(token) if may_try_other => {
-                tries.other = Some(token.clone());
+                tries.own_token = Some(token.clone());
                 Ok(Remedy::Replay)
             }
             _ => Ok(Remedy::PassOn),
@@ -189,13 +198,16 @@ impl<'a> Refusals<'a> {
         tries: &Tries,
     ) {
         let serial = token.grant.serial;
-        let mut inner = self.keeper.state.inner.lock();
+        let mut inner = self.keeper.state.lock();
+        // Without a login, the serial is the index of the secret, and later calls start with it.
         if !self.plan.logs_in() && inner.secret(self.plan) as u64 != serial {
             inner.preferred = Some((self.plan.fingerprint.clone(), serial as usize));
         }
         let was_checked = reply.status.as_u16() < 500 && reply.status.as_u16() != 429;
-        let refused = tries.first_refusal.as_ref();
-        if was_checked && refused.is_some_and(|first| first.token.grant.serial != serial) {
+        let first_refusal = tries.first_refusal.as_ref();
+        let had_other_token_refused =
+            first_refusal.is_some_and(|first| first.token.grant.serial != serial);
+        if was_checked && had_other_token_refused {
             inner.lifecycle.evidence.note_cured(call, sent);
         }
         if signs::succeeded(reply) {

@@ -1,27 +1,53 @@
-//! Tells a 401 that a login would cure from one that is about permission, with no I/O.
+//! Tells a 401 that a login would cure from a 401 that is about a permission. No I/O.
 //!
-//! A 401 is passed on only with evidence: a new token was refused for the same request, the error
-//! says that it is about permission, or a later call shows the token alive. Logins that cure
-//! nothing are limited by time. Where that leaves no evidence, the 401 is still not passed on.
+//! # When a 401 is passed on
 //!
-//! Only a *guarded* request, one that the vendor refuses without a valid credential, shows a token
-//! alive. Writes and `auth.probe_path` are taken to be guarded. Any other read has to be seen refused.
+//! Only with one of three pieces of evidence that the token is not the cause:
+//!
+//! - A new token was refused for the same request, now or within the last minute. That is a
+//!   *denial*.
+//! - The reply matches `auth.denied`.
+//! - A later call, which the vendor refuses without a valid token, succeeded with the same token.
+//!
+//! A request that needs a valid token is *guarded*. Writes and `auth.probe_path` are taken to be
+//! guarded. Any other read has to be seen refused, as in a control call.
+//!
+//! To get evidence, the gateway makes a *probe*: first `auth.probe_path`, and then the *fallback
+//! probe*, which is a caller's read that succeeded earlier. If there is still no evidence and no
+//! login is allowed, the caller gets `login_failed` and not the 401.
+//!
+//! # When a 401 causes a login
+//!
+//! A caller who keeps asking for something forbidden must not cause a login each time. A login
+//! *cures* a request if the request's replay is not refused.
+//!
+//! - The first 401 in a minute causes a login.
+//! - A second login is allowed in that minute, for a request that has succeeded before or for a 401
+//!   that no probe explains.
+//! - When a login cures its request, the count starts again.
+//! - A token that has worked and is then refused for a probe is always replaced.
+//! - Sometimes a vendor's new tokens die at once. So for a minute after a cure, while no call has
+//!   succeeded with the new token, requests that have succeeded before may cause two more logins.
+//!
+//! Each replica counts for itself. For a minute after another replica has replaced the token, this
+//! replica probes before it logs in.
 
 use super::requests::{Place, Places, Request};
 use crate::clock::Moment;
 use crate::message::{Call, Purpose};
 use http::Method;
 use std::collections::{HashMap, VecDeque};
-
 use std::time::Duration;
 
 /// How long a denial, and a login that cured nothing, are remembered.
 const MEMORY: Duration = Duration::from_secs(60);
-/// Logins that 401s may earn within `MEMORY`, unless one of them cures its request.
+/// How many logins 401s may cause within `MEMORY`, unless a login cures its request.
 const MAX_EARNED: usize = 2;
-/// The same while no call has succeeded with the token, at a vendor that has lately let tokens die.
+/// The same limit while no call has succeeded with the token, at a vendor that has lately let
+/// tokens die.
 const MAX_EARNED_IN_OUTAGE: usize = 4;
 const MAX_DENIED: usize = 1024;
+/// A fallback probe of this age gives way to a more recent read.
 const WITNESS_AGE: Duration = Duration::from_secs(10);
 
 /// One 401, and what has been tried to explain it.
@@ -29,10 +55,11 @@ pub struct Refusal {
     place: Place,
     request: Request,
     at: Moment,
-    /// The error's type means permission.
+    /// The reply matches `auth.denied`.
     pub is_permission: bool,
-    /// It came for a replay, with a token that was asked for after the request's first 401.
+    /// The 401 came for a replay, with a token that was asked for after the request's first 401.
     pub is_fresh: bool,
+    /// A login was tried for this 401, and failed.
     pub login_failed: bool,
     /// `auth.probe_path`, until it has been tried for this 401.
     pub probe: Option<Call>,
@@ -40,20 +67,21 @@ pub struct Refusal {
     was_probed: bool,
 }
 
+/// What to do about a 401.
 pub enum Verdict {
     PassOn,
     LogIn,
     /// Make this read, note its outcome, and ask again.
     Probe(Probe, Box<Call>),
-    /// Nothing shows what the 401 means, and no login can be earned before this time.
+    /// Nothing shows what the 401 means, and no login is allowed before this time.
     Undecided(Moment),
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub enum Probe {
     /// `auth.probe_path`.
     Configured,
-    /// A caller's read that worked.
+    /// A caller's read that succeeded earlier.
     Witness,
 }
 
@@ -64,7 +92,7 @@ enum Standing {
     Untried,
     /// A call succeeded, though it may not have been a guarded one.
     Used,
-    /// It was used, and then a probe was refused.
+    /// A call succeeded, and then a probe was refused.
     Dead,
 }
 
@@ -82,12 +110,14 @@ enum ProbePath {
 struct Denial {
     at: Moment,
     serial: u64,
-    /// So was the new token before it.
+    /// An earlier new token was refused for the same request.
     is_repeated: bool,
 }
 
+/// What calls have shown of the held token, and of the requests that it is sent with.
 #[derive(Default)]
 pub struct Evidence {
+    /// The held token's serial.
     serial: u64,
     standing: Standing,
     /// When the last guarded call that succeeded with the held token was sent.
@@ -95,16 +125,19 @@ pub struct Evidence {
     probe_path: ProbePath,
     /// `auth.probe_path` was refused with the held token, and no call has succeeded since.
     probe_refused: bool,
-    /// A read that worked, and when it was noted.
+    /// The fallback probe, and when it was chosen.
     witness: Option<(Call, Moment)>,
-    /// When 401s last earned logins, oldest first.
+    /// When 401s last caused logins, oldest first.
     earned: VecDeque<Moment>,
-    /// Another replica has just replaced a token before its time.
+    /// Another replica has just replaced a token before its time, so until then a probe goes before
+    /// a login.
     probe_first_until: Moment,
-    /// A login has cured a request within `MEMORY`.
+    /// A login has cured a request, so until then this vendor is taken to let tokens die.
     tokens_die_until: Moment,
     denied: HashMap<Request, Denial>,
+    /// Targets that have succeeded, and have had no denial since.
     worked: Places,
+    /// Reads that the vendor refuses without a valid credential.
     guarded: Places,
     /// Reads that succeed without a valid credential.
     public: Places,
@@ -113,7 +146,10 @@ pub struct Evidence {
 /// `None` unless the call is a read that can be made again at no risk.
 pub fn as_probe(call: &Call) -> Option<Call> {
     let is_plain_read = call.method == Method::GET && !call.is_write() && call.body.is_empty();
-    is_plain_read.then(|| Call {
+    if !is_plain_read {
+        return None;
+    }
+    Some(Call {
         purpose: Purpose::Probe,
         ..call.clone()
     })
@@ -144,7 +180,7 @@ impl Refusal {
 }
 
 impl Evidence {
-    /// Starts on a new token.
+    /// Forgets what was known of the previous token.
     pub fn begin(&mut self, serial: u64) {
         self.serial = serial;
         self.standing = Standing::Untried;
@@ -152,46 +188,71 @@ impl Evidence {
         self.probe_refused = false;
     }
 
+    /// Decides what to do about a 401 that the held token drew. The first rule that applies wins.
     pub fn judge(&mut self, refusal: &Refusal, may_log_in: bool, now: Moment) -> Verdict {
         if refusal.is_fresh {
             self.note_denied(refusal);
             return Verdict::PassOn;
         }
+        // A new token can die before its replay, and that looks like a denial. So a denial is proof
+        // only if the same token was seen alive afterwards.
         let denial = self.denial(refusal.request, now);
-        // A new token can die before its replay, so a denial is relied on last unless the token outlived it.
-        if denial
-            .is_some_and(|denial| denial.serial == self.serial && self.was_alive_after(denial.at))
-        {
+        let is_proof =
+            |denial: Denial| denial.serial == self.serial && self.was_alive_after(denial.at);
+        if denial.is_some_and(is_proof) {
             return Verdict::PassOn;
         }
 
+        // Where a dead token is the likely cause, a login goes before any probe.
         self.earned.retain(|at| now < *at + MEMORY);
-        let may_earn = may_log_in && self.earned.len() < MAX_EARNED;
-        let is_first = self.earned.is_empty() && now >= self.probe_first_until;
-        if may_earn && (is_first || self.worked.contains(refusal.place)) {
+        let has_login_left = may_log_in && self.earned.len() < MAX_EARNED;
+        let is_first_refusal = self.earned.is_empty() && now >= self.probe_first_until;
+        let is_likely_dead = is_first_refusal || self.worked.contains(refusal.place);
+        if has_login_left && is_likely_dead {
             return Verdict::LogIn;
         }
+
+        // Use the evidence that there is, or else get some.
         if refusal.is_permission || self.was_alive_after(refusal.at) {
             return Verdict::PassOn;
         }
         if may_log_in && self.standing == Standing::Dead {
             return Verdict::LogIn;
         }
-        if let Some(call) = refusal.probe.clone().filter(|_| !self.probe_refused) {
-            return Verdict::Probe(Probe::Configured, call.into());
+        if let Some((probe, call)) = self.next_probe(refusal) {
+            return Verdict::Probe(probe, call.into());
         }
-        if let Some(call) = self.witness().filter(|_| !refusal.witness_tried) {
-            return Verdict::Probe(Probe::Witness, call.into());
-        }
-        if may_earn || (may_log_in && self.is_outage(refusal, now)) {
+
+        // No probe has explained the 401.
+        if has_login_left || (may_log_in && self.is_outage(refusal, now)) {
             return Verdict::LogIn;
         }
-        let has_probe = refusal.was_probed || self.probe_refused;
-        if denial.is_some_and(|denial| denial.is_repeated || !has_probe) {
+        // A probe that showed nothing suggests that the denial's token was dead too, so then it takes
+        // the denials of two tokens.
+        let has_probed = refusal.was_probed || self.probe_refused;
+        if denial.is_some_and(|denial| denial.is_repeated || !has_probed) {
             return Verdict::PassOn;
         }
+        Verdict::Undecided(self.next_login_at(now))
+    }
+
+    /// A probe that has not been tried for this 401.
+    fn next_probe(&self, refusal: &Refusal) -> Option<(Probe, Call)> {
+        if let Some(call) = &refusal.probe
+            && !self.probe_refused
+        {
+            return Some((Probe::Configured, call.clone()));
+        }
+        if refusal.witness_tried {
+            return None;
+        }
+        Some((Probe::Witness, self.witness()?))
+    }
+
+    /// When a 401 may cause a login again.
+    fn next_login_at(&self, now: Moment) -> Moment {
         let blocking = self.earned.iter().nth_back(MAX_EARNED - 1);
-        Verdict::Undecided(blocking.map_or(now, |at| *at + MEMORY))
+        blocking.map_or(now, |at| *at + MEMORY)
     }
 
     pub fn witness(&self) -> Option<Call> {
@@ -204,8 +265,13 @@ impl Evidence {
 
     /// `None` if nothing has shown it either way.
     pub fn known_to_be_guarded(&self, call: &Call) -> Option<bool> {
-        let is_guarded = self.is_guarded(call);
-        (is_guarded || self.public.contains(Place::of(call))).then_some(is_guarded)
+        if self.is_guarded(call) {
+            Some(true)
+        } else if self.public.contains(Place::of(call)) {
+            Some(false)
+        } else {
+            None
+        }
     }
 
     pub fn note_guarded(&mut self, call: &Call) {
@@ -218,10 +284,11 @@ impl Evidence {
         self.forget_witness(read);
     }
 
-    /// `read` no longer shows anything, so the next read that works may take its place.
+    /// Drops `read` as the fallback probe, because it has shown nothing. The next read that
+    /// succeeds takes its place.
     pub fn forget_witness(&mut self, read: &Call) {
         self.witness
-            .take_if(|(witness, _)| Place::of(witness) == Place::of(read));
+            .take_if(|(probe, _)| Place::of(probe) == Place::of(read));
     }
 
     /// Whether new tokens seem to die before their first use. The usual limit would then stop every caller.
@@ -232,6 +299,7 @@ impl Evidence {
             && self.earned.len() < MAX_EARNED_IN_OUTAGE
     }
 
+    /// Whether a guarded call that was sent at or after `moment` succeeded with the held token.
     fn was_alive_after(&self, moment: Moment) -> bool {
         self.alive_at.is_some_and(|sent| sent >= moment)
     }
@@ -266,11 +334,13 @@ impl Evidence {
         self.earned.push_back(now);
     }
 
-    /// The last login that was earned gave no token. The pause after a failure limits those.
+    /// Takes the last login out of the count, because it gave no token. The pause after a failure
+    /// limits such logins.
     pub fn note_login_not_made(&mut self) {
         self.earned.pop_back();
     }
 
+    /// Another replica has replaced a token that was not yet due.
     pub fn note_replaced_elsewhere(&mut self, now: Moment) {
         self.probe_first_until = now + MEMORY;
     }
@@ -307,7 +377,8 @@ impl Evidence {
         }
     }
 
-    /// A read that is known to be guarded needs no control call, so it goes before a more recent one.
+    /// Whether a read that has just succeeded should become the fallback probe. A read that is
+    /// known to be guarded needs no control call, so it is preferred to a more recent read.
     fn wants_witness(&self, is_guarded: bool, now: Moment) -> bool {
         let Some((held, noted)) = &self.witness else {
             return true;
@@ -327,7 +398,7 @@ impl Evidence {
         }
     }
 
-    /// The probe is known to be guarded.
+    /// A probe that is known to be guarded has succeeded.
     pub fn note_probe_success(&mut self, probe: Probe, serial: u64, sent: Moment) {
         self.note_alive(serial, sent);
         if let Probe::Configured = probe {
@@ -335,7 +406,8 @@ impl Evidence {
         }
     }
 
-    /// A probe may lose its own permission, so each shows a dead token only once until it works again.
+    /// A probe was refused. The probe may have lost its own permission, so it shows a dead token
+    /// only once until it succeeds again.
     pub fn note_probe_refused(&mut self, probe: Probe, serial: u64) {
         if serial != self.serial {
             return;
@@ -343,8 +415,9 @@ impl Evidence {
         let was_reliable = match probe {
             Probe::Configured => {
                 self.probe_refused = true;
-                std::mem::replace(&mut self.probe_path, ProbePath::Unreliable)
-                    == ProbePath::Reliable
+                let was_reliable = self.probe_path == ProbePath::Reliable;
+                self.probe_path = ProbePath::Unreliable;
+                was_reliable
             }
             Probe::Witness => self.witness.take().is_some(),
         };

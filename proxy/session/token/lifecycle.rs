@@ -1,10 +1,17 @@
-//! The life of an upstream's token, as named states. It takes the time and an event, and does no I/O.
+//! The life of an upstream's token, as named states. It takes the time and an event, and does no
+//! I/O.
+//!
+//! ```text
+//! LoggedOut ── login ──▶ Trusted ── a 401 calls for a login ──▶ Doubted
+//!                           ▲                                      │
+//!                           └── the renewal ends, however it went ─┘
+//! ```
 
 use super::evidence::{Evidence, Refusal, Verdict};
 use super::value::Token;
 use crate::clock::{Moment, SECOND};
 use crate::problem::Problem;
-use crate::session::lockout::Pause;
+use crate::session::lockout::{Pause, pause_after_refusal};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,9 +20,10 @@ use std::time::Duration;
 enum State {
     #[default]
     LoggedOut,
-    /// It is sent until it expires.
+    /// The token is sent until it expires.
     Trusted(Arc<Token>),
-    /// A 401 has earned a login. That 401 may have been about permission, so other calls still send it.
+    /// A 401 has called for a login. That 401 may have been about a permission, so other calls
+    /// still send the token.
     Doubted(Arc<Token>),
 }
 
@@ -29,8 +37,11 @@ pub struct Lifecycle {
 /// A failed login, and until when no other is tried with the same secrets.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct LoginFailure {
+    /// The fingerprint of the secrets that were tried.
     pub fingerprint: String,
+    /// The vendor turned the login down, and it did not merely break off.
     pub refused: bool,
+    /// How many failures of the same kind came just before this one.
     pub strikes: u32,
     pub until: Moment,
     pub detail: String,
@@ -54,6 +65,11 @@ pub enum Step {
 }
 
 impl LoginFailure {
+    /// Whether this failure keeps the secrets with this fingerprint from being tried at `now`.
+    pub fn pauses(&self, fingerprint: &str, now: Moment) -> bool {
+        self.fingerprint == fingerprint && now < self.until
+    }
+
     pub fn problem(&self, now: Moment) -> Problem {
         self.pause().problem(now)
     }
@@ -67,7 +83,7 @@ impl LoginFailure {
 }
 
 impl Lifecycle {
-    /// Whether or not it has expired.
+    /// The token, whether or not it has expired.
     pub fn held(&self) -> Option<&Arc<Token>> {
         match &self.state {
             State::LoggedOut => None,
@@ -83,7 +99,7 @@ impl Lifecycle {
     pub fn pause(&self, fingerprint: &str, now: Moment) -> Option<&LoginFailure> {
         self.failure
             .as_ref()
-            .filter(|failure| failure.fingerprint == fingerprint && now < failure.until)
+            .filter(|failure| failure.pauses(fingerprint, now))
     }
 
     pub fn need(&self, fingerprint: &str, now: Moment) -> Need {
@@ -95,22 +111,32 @@ impl Lifecycle {
         }
     }
 
+    /// What a renewal should do next.
     pub fn step(&self, fingerprint: &str, now: Moment) -> Step {
-        match (&self.state, self.pause(fingerprint, now)) {
-            (State::Trusted(token), _) if !token.is_due(now) => Step::Done,
-            (_, Some(failure)) => Step::Fail(failure.problem(now)),
-            (State::Trusted(token), None) if token.needs_keeping_alive(now) => Step::LogIn,
-            (State::Trusted(token), None) if now < token.grant.life.renew_at => {
-                Step::Wait(token.grant.life.renew_at)
-            }
-            _ => Step::LogIn,
+        let trusted = match &self.state {
+            State::Trusted(token) => Some(token),
+            State::Doubted(_) | State::LoggedOut => None,
+        };
+        if trusted.is_some_and(|token| !token.is_due(now)) {
+            return Step::Done;
         }
+        if let Some(failure) = self.pause(fingerprint, now) {
+            return Step::Fail(failure.problem(now));
+        }
+        if let Some(token) = trusted
+            && now < token.grant.life.renew_at
+            && !token.needs_keeping_alive(now)
+        {
+            return Step::Wait(token.grant.life.renew_at);
+        }
+        Step::LogIn
     }
 
     /// What to do about a 401 that the held token drew.
     pub fn judge(&mut self, refusal: &mut Refusal, fingerprint: &str, now: Moment) -> Verdict {
         let may_log_in = !refusal.login_failed && self.pause(fingerprint, now).is_none();
         let token = match &self.state {
+            // Another 401 has called for a login already, and this call joins it.
             State::Doubted(_) if may_log_in && !refusal.is_fresh => return Verdict::LogIn,
             State::Doubted(_) | State::LoggedOut => None,
             State::Trusted(token) => Some(token.clone()),
@@ -124,12 +150,13 @@ impl Lifecycle {
     }
 
     /// Takes a token from a login: this process's, another replica's, or an earlier run's.
-    pub fn take(&mut self, token: Arc<Token>) {
+    pub fn trust(&mut self, token: Arc<Token>) {
         self.evidence.begin(token.grant.serial);
         self.state = State::Trusted(token);
     }
 
-    /// A token that the renewal did not replace is all there is, and may well be good.
+    /// If the renewal did not replace a doubted token, trusts that token again. There is no other,
+    /// and it may well be good.
     pub fn end_renewal(&mut self) {
         if let State::Doubted(token) = &self.state {
             self.state = State::Trusted(token.clone());
@@ -141,7 +168,8 @@ impl Lifecycle {
         self.state = State::LoggedOut;
     }
 
-    /// Starts a pause. `backoff` is the first one after a refusal.
+    /// Starts the pause after a failed login. After a refusal, the pause starts at `backoff` and
+    /// grows to an hour. After any other failure it starts at a second, and doubles up to 30 s.
     pub fn fail(
         &mut self,
         detail: String,
@@ -156,7 +184,7 @@ impl Lifecycle {
             .filter(|before| before.fingerprint == fingerprint && before.refused == refused);
         let strikes = before.map_or(0, |before| before.strikes.saturating_add(1));
         let pause = if refused {
-            (backoff * 4_u32.pow(strikes.min(8))).min(backoff.max(SECOND * 3600))
+            pause_after_refusal(backoff, strikes)
         } else {
             (SECOND * (1 << strikes.min(5))).min(SECOND * 30)
         };

@@ -1,8 +1,31 @@
 //! The token that calls are sent with: when it is replaced, and where it is saved.
 //!
-//! [`TokenKeeper`] hands out the token and starts a [`Renewal`] when one is due. `lifecycle` and
-//! `evidence` make the decisions, without I/O. `record` shares the token with later runs and with other
-//! replicas. Where the vendor has no login, a header made from the secret stands in for the token.
+//! [`TokenKeeper`] hands out the token, and starts a [`Renewal`] when one is due. Where the vendor
+//! has no login, a header made from the secret stands in for the token.
+//!
+//! Each login's token has a random *serial*. Tokens are compared by serial and not by value,
+//! because some vendors give out the same value again.
+//!
+//! # Invariants
+//!
+//! - A token is dropped only when another replaces it, or when it is logged out. Other calls keep
+//!   sending it during a renewal, and after a renewal that failed.
+//! - A token never gives way to an older one from the store.
+//! - After a failed login, no other is tried with the same secrets until the pause ends. Calls that
+//!   have no usable token get `login_failed` meanwhile, with the cause.
+//!
+//! ```text
+//! value       a token, and the times at which it is due
+//! lifecycle   the token's states, and what a call or a renewal does next (no I/O)
+//! evidence    what a 401 means (no I/O)
+//! requests    the sets of requests that `evidence` remembers
+//! state       what this process knows, which a reload carries over
+//! renewal     one login at a time, from the lease to the save
+//! record      the stored session, shared with later runs and other replicas
+//! store       the trait behind that record, and one node's implementation
+//! keys        the key of that record, made from a `tenant` (no I/O)
+//! compat      the keys of release 0.1
+//! ```
 
 pub mod compat;
 pub mod evidence;
@@ -35,8 +58,10 @@ use renewal::{BORN_EXPIRED, Renewal};
 use serde::Serialize;
 use state::{RunningRenewal, TokenState};
 use std::sync::Arc;
-
 use value::Token;
+
+/// A call gives up if it still has no usable token after this many renewals.
+const MAX_RENEWALS: u32 = 5;
 
 pub struct TokenKeeper {
     pub plan: Arc<AuthPlan>,
@@ -49,6 +74,16 @@ pub struct TokenKeeper {
     api: Arc<Channel>,
 }
 
+/// A call's share in a renewal.
+struct JoinedRenewal {
+    renewal: RunningRenewal,
+    /// The login stays in the budget's queue for as long as somebody holds an interest in it.
+    interest: Option<Interest>,
+    /// This call started the renewal, and so is charged for the login.
+    is_starter: bool,
+}
+
+/// The login's part of `/status`.
 #[derive(Serialize)]
 pub struct LoginStatus {
     /// `none` (no credentials), `fixed` (no login needed), `idle`, `logged_in` or `failing`.
@@ -81,36 +116,44 @@ impl TokenKeeper {
         &self.meters.upstream
     }
 
+    /// The token to send now. `None` if a login is needed first, or if there are no credentials.
     pub fn token(&self) -> Option<Arc<Token>> {
-        let inner = self.state.inner.lock();
+        let inner = self.state.lock();
         if self.plan.logs_in() {
             return inner.lifecycle.usable(clock::now()).cloned();
         }
         self.fixed.get(inner.secret(&self.plan)).cloned()
     }
 
-    /// What keeps a login from being tried now: this login's last failure, or the refusals that the
+    /// The index of the secret to try first.
+    pub fn preferred_secret(&self) -> usize {
+        self.state.lock().secret(&self.plan)
+    }
+
+    /// Why no login is tried now, if none is: this login's last failure, or the refusals that the
     /// secret has met anywhere.
     pub fn pause(&self) -> Option<Problem> {
         let now = clock::now();
         let of_secret = self.login.gates.pause();
-        let inner = self.state.inner.lock();
-        let own = inner.lifecycle.pause(&self.plan.fingerprint, now);
-        let pause = match (own.map(LoginFailure::pause), of_secret) {
-            (Some(own), Some(other)) => Pause {
-                until: own.until.max(other.until),
+        let inner = self.state.lock();
+        let failure = inner.lifecycle.pause(&self.plan.fingerprint, now);
+        let pause = match (failure.map(LoginFailure::pause), of_secret) {
+            (Some(own), Some(of_secret)) => Pause {
+                until: own.until.max(of_secret.until),
                 ..own
             },
-            (own, other) => own.or(other)?,
+            (Some(pause), None) | (None, Some(pause)) => pause,
+            (None, None) => return None,
         };
         Some(pause.problem(now))
     }
 
-    /// A user's grant has worked with the `secret`th secret, which says as much of it as a login does.
+    /// Notes that a user's grant has worked with the secret of this index. That shows as much of
+    /// the secret as a login does.
     pub async fn note_grant(&self, secret: usize, secret_expires: Option<u64>) {
         let preferred = Some((self.plan.fingerprint.clone(), secret));
         {
-            let mut inner = self.state.inner.lock();
+            let mut inner = self.state.lock();
             if inner.preferred == preferred && inner.secret_expires == secret_expires {
                 return;
             }
@@ -127,9 +170,9 @@ impl TokenKeeper {
     /// Waits for a token that may be sent, logging in if there is none.
     pub async fn ready(self: &Arc<Self>, place: &QueuePlace<'_>) -> Result<(), Problem> {
         let fingerprint = &self.plan.fingerprint;
-        for _ in 0..5 {
+        for _ in 0..MAX_RENEWALS {
             let now = clock::now();
-            let need = self.state.inner.lock().lifecycle.need(fingerprint, now);
+            let need = self.state.lock().lifecycle.need(fingerprint, now);
             match need {
                 Need::Nothing => return Ok(()),
                 Need::Refresh => {
@@ -141,32 +184,54 @@ impl TokenKeeper {
                 Need::Login => return Ok(()),
             }
         }
-        Err(self
-            .note_failure(BORN_EXPIRED.into(), false)
-            .problem(clock::now()))
+        let failure = self.note_failure(BORN_EXPIRED.into(), false);
+        Err(failure.problem(clock::now()))
     }
 
+    /// Starts a renewal that no call waits for, unless one is under way or logins are paused.
     fn refresh_in_background(self: &Arc<Self>) {
-        if self.pause().is_none()
-            && let (renewal, interest, true) = self.renewal()
-        {
-            tokio::spawn(renewal.done.map(|_| drop(interest)));
+        if self.pause().is_some() {
+            return;
+        }
+        let joined = self.join_renewal();
+        if joined.is_starter {
+            tracing::debug!(
+                upstream = self.name(),
+                "the token is due, so a login starts in the background"
+            );
+            let interest = joined.interest;
+            tokio::spawn(joined.renewal.done.map(|_| drop(interest)));
         }
     }
 
+    /// Why a call need not wait for a login: every secret is paused, or the budget has no call left.
+    fn login_obstacle(&self, place: &QueuePlace<'_>) -> Option<Problem> {
+        if self.login.gates.pause().is_some()
+            && let Some(problem) = self.pause()
+        {
+            return Some(problem);
+        }
+        self.api.dispatcher.check_budget(1, place).err()
+    }
+
+    /// Joins or starts a renewal, and waits for its end. After `Ok` the caller must look at the
+    /// token again, since the renewal may have been given up.
     pub async fn await_renewal(self: &Arc<Self>, place: &QueuePlace<'_>) -> Result<(), Problem> {
-        let paused = self.login.gates.pause().and_then(|_| self.pause());
-        if let Some(problem) = paused.or_else(|| self.api.dispatcher.check_budget(1, place).err()) {
-            let mut inner = self.state.inner.lock();
+        if let Some(problem) = self.login_obstacle(place) {
+            let mut inner = self.state.lock();
             if inner.renewal.is_none() {
                 inner.lifecycle.end_renewal();
             }
             return Err(problem);
         }
-        let (renewal, _interest, started) = self.renewal();
+        let JoinedRenewal {
+            renewal,
+            interest: _interest,
+            is_starter,
+        } = self.join_renewal();
         tracing::debug!(
             id = place.context.id(),
-            started,
+            started = is_starter,
             "the call waits for a login"
         );
         let outcome = tokio::select! {
@@ -174,7 +239,7 @@ impl TokenKeeper {
             outcome = renewal.done => outcome,
             () = place.unwanted.cancelled() => return Err(Problem::caller_gone()),
         };
-        if started {
+        if is_starter {
             let login = renewal.context.cost();
             place.context.charge(|cost| cost.add(login));
         }
@@ -188,12 +253,19 @@ impl TokenKeeper {
         }
     }
 
-    /// Joins the renewal under way, or starts one and says so. It runs as a task of its own, since a
-    /// login that was cut off could leave a session open at the vendor.
-    fn renewal(self: &Arc<Self>) -> (RunningRenewal, Option<Interest>, bool) {
-        let mut inner = self.state.inner.lock();
+    /// Joins the renewal that is under way, or starts one.
+    ///
+    /// A renewal runs as a task of its own, since a login that was cut off could leave a session open
+    /// at the vendor. The state stays locked until the task is recorded in it. So two calls cannot
+    /// both start a renewal, and a quick task cannot clear the record before it is made.
+    fn join_renewal(self: &Arc<Self>) -> JoinedRenewal {
+        let mut inner = self.state.lock();
         if let Some(renewal) = &inner.renewal {
-            return (renewal.clone(), renewal.context.join(Priority::High), false);
+            return JoinedRenewal {
+                renewal: renewal.clone(),
+                interest: renewal.context.join(Priority::High),
+                is_starter: false,
+            };
         }
         let (context, interest) = RequestContext::own(Priority::High, None);
         let renewal = Renewal {
@@ -202,7 +274,7 @@ impl TokenKeeper {
         };
         let task = self.state.tasks.spawn(async move {
             let outcome = renewal.run().await;
-            let mut inner = renewal.keeper.state.inner.lock();
+            let mut inner = renewal.keeper.state.lock();
             inner.renewal = None;
             inner.lifecycle.end_renewal();
             outcome
@@ -211,23 +283,23 @@ impl TokenKeeper {
             .map(|joined| joined.unwrap_or(Err(Problem::caller_gone())))
             .boxed()
             .shared();
-        (
-            inner
-                .renewal
-                .insert(RunningRenewal { context, done })
-                .clone(),
-            Some(interest),
-            true,
-        )
+        let running = RunningRenewal { context, done };
+        inner.renewal = Some(running.clone());
+        JoinedRenewal {
+            renewal: running,
+            interest: Some(interest),
+            is_starter: true,
+        }
     }
 
+    /// Learns from other replicas, repeats a save that failed, and keeps a refresh token alive.
     pub async fn maintain(self: &Arc<Self>) {
         self.login.gates.maintain().await;
-        let is_unsaved = self.state.inner.lock().is_unsaved;
+        let is_unsaved = self.state.lock().is_unsaved;
         if self.record.tokens.is_shared() || is_unsaved {
             self.record.sync().await;
         }
-        let held = self.state.inner.lock().lifecycle.held().cloned();
+        let held = self.state.lock().lifecycle.held().cloned();
         if held.is_some_and(|token| token.needs_keeping_alive(clock::now())) {
             self.refresh_in_background();
         }
@@ -237,8 +309,7 @@ impl TokenKeeper {
     pub async fn stop(&self) {
         if self.plan.rotates() {
             // A login under way brings the only copy of the next refresh token.
-            self.state.tasks.close();
-            self.state.tasks.wait().await;
+            self.state.finish_tasks().await;
             self.record.sync().await;
         }
         if !self.record.tokens.is_shared() {
@@ -247,14 +318,15 @@ impl TokenKeeper {
     }
 
     async fn log_out(&self, token: &str) -> bool {
-        let secret = self.state.inner.lock().secret(&self.plan);
-        self.login.log_out(secret, token).await
+        self.login.log_out(self.preferred_secret(), token).await
     }
 
+    /// Starts the pause after a failed login, and tells ops. A login that the vendor `refused`
+    /// pauses for much longer than one that broke off.
     pub fn note_failure(&self, detail: String, refused: bool) -> LoginFailure {
         let now = clock::now();
         let backoff = self.plan.backoff();
-        let mut inner = self.state.inner.lock();
+        let mut inner = self.state.lock();
         inner.retry_asked = false;
         let failure = inner
             .lifecycle
@@ -275,15 +347,15 @@ impl TokenKeeper {
             return true;
         }
         // A login under way may open a session, and has its own timeout.
-        self.state.tasks.close();
-        self.state.tasks.wait().await;
-        let Some(token) = self.state.inner.lock().lifecycle.held().cloned() else {
+        self.state.finish_tasks().await;
+        let Some(token) = self.state.lock().lifecycle.held().cloned() else {
             return true;
         };
         let ended = self.log_out(&token.grant.value).await;
         if ended {
-            self.state.inner.lock().lifecycle.log_out();
+            self.state.lock().lifecycle.log_out();
             let saving = self.record.save(|saved, _| {
+                // Another replica may have saved a newer token meanwhile.
                 saved
                     .grant
                     .take_if(|grant| grant.serial == token.grant.serial);
@@ -297,7 +369,7 @@ impl TokenKeeper {
     /// Ends the pause after a failed login.
     pub async fn retry_now(&self) {
         self.login.gates.retry_now().await;
-        let mut inner = self.state.inner.lock();
+        let mut inner = self.state.lock();
         inner.retry_asked = true;
         if let Some(failure) = &mut inner.lifecycle.failure {
             failure.until = Moment(0);
@@ -305,20 +377,27 @@ impl TokenKeeper {
     }
 
     pub fn status(&self) -> LoginStatus {
-        let token = self.token().filter(|_| self.plan.logs_in());
-        let inner = self.state.inner.lock();
+        let token = if self.plan.logs_in() {
+            self.token()
+        } else {
+            None
+        };
+        let inner = self.state.lock();
         let has_failed = inner
             .lifecycle
             .failure
             .as_ref()
             .is_some_and(|failure| failure.fingerprint == self.plan.fingerprint);
         let is_failing = has_failed || self.login.gates.are_refused();
-        let state = match self.plan.kind {
-            _ if is_failing => "failing",
-            AuthKind::None => "none",
-            AuthKind::Basic | AuthKind::Header => "fixed",
-            AuthKind::OAuth2 | AuthKind::Request if token.is_some() => "logged_in",
-            AuthKind::OAuth2 | AuthKind::Request => "idle",
+        let state = if is_failing {
+            "failing"
+        } else {
+            match self.plan.kind {
+                AuthKind::None => "none",
+                AuthKind::Basic | AuthKind::Header => "fixed",
+                AuthKind::OAuth2 | AuthKind::Request if token.is_some() => "logged_in",
+                AuthKind::OAuth2 | AuthKind::Request => "idle",
+            }
         };
         let expiry = token
             .map(|token| token.grant.life.usable_until)

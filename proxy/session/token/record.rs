@@ -1,9 +1,13 @@
 //! A session as it is stored, and what this process learns from it and adds to it.
+//!
+//! The store can be ahead of this process, when another replica has logged in. It can also be
+//! behind, when Redis has been emptied or has gone back to a snapshot. So whatever is read is
+//! compared with what is held: a newer token is taken up, and an older token is overwritten.
 
 use super::compat::Found;
 use super::keys::SessionKeys;
 use super::lifecycle::LoginFailure;
-use super::state::{Rotation, TokenState};
+use super::state::{Inner, Rotation, TokenState};
 use super::store::{LoginLease, TokenStore};
 use super::value::{Grant, Token};
 use crate::clock::{self, Moment};
@@ -16,20 +20,21 @@ use std::time::Duration;
 
 const KEEP: Duration = Duration::from_secs(30 * 86_400);
 
-/// Its times are on the store's clock.
+/// A session in the store. Its times are on the store's clock.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Saved {
     pub grant: Option<Grant>,
     pub lease: LoginLease,
     #[serde(rename = "trouble")]
     pub failure: Option<LoginFailure>,
-    /// The secret that last worked, by its place among the secrets with this fingerprint.
+    /// The fingerprint of the secrets, and the index of the secret among them that last worked.
     pub preferred: Option<(String, usize)>,
     pub secret_expires: Option<u64>,
     /// The login that all this belongs to. Release 0.1 does not write it, and drops it when it rewrites.
     pub owner: Option<String>,
     pub rotation: Option<Rotation>,
-    /// The refresh token may be on its way to the vendor until then, even if its lease has lapsed.
+    /// Until then a replica may be sending the refresh token to the vendor, even if its lease has
+    /// lapsed.
     pub refreshing_until: Option<Moment>,
 }
 
@@ -45,19 +50,14 @@ pub struct SessionRecord {
 impl SessionRecord {
     /// The key of this login's record, which is chosen on first need.
     async fn record_key(&self) -> Result<String, StoreError> {
-        let chosen = self.state.inner.lock().record_key.clone();
+        let chosen = self.state.lock().record_key.clone();
         if let Some(key) = chosen {
             return Ok(key);
         }
         let mut found = Vec::new();
         for key in self.keys.all() {
-            let saved: Saved = self
-                .tokens
-                .store()
-                .read(key)
-                .await?
-                .decode()
-                .unwrap_or_default();
+            let record = self.tokens.store().read(key).await?;
+            let saved: Saved = record.decode().unwrap_or_default();
             found.push(Found {
                 key,
                 owner: saved.owner,
@@ -65,16 +65,13 @@ impl SessionRecord {
             });
         }
         let key = self.keys.choose(&found).to_owned();
-        Ok(self
-            .state
-            .inner
-            .lock()
-            .record_key
-            .get_or_insert(key)
-            .clone())
+        // Another task may have chosen meanwhile, and the first choice stands.
+        let mut inner = self.state.lock();
+        Ok(inner.record_key.get_or_insert(key).clone())
     }
 
-    /// Learns from the record and changes it. One that belongs to another login is left untouched.
+    /// Changes the record atomically, and marks it as this login's. If another login has taken the
+    /// chosen key, that record is left untouched, and this login moves to its own key.
     pub async fn update<R>(
         &self,
         mut change: impl FnMut(&mut Saved, &Record) -> R,
@@ -82,16 +79,17 @@ impl SessionRecord {
         let store = self.tokens.store();
         for key in [&self.record_key().await?, &self.keys.own] {
             let outcome = store::update(store, key, KEEP, |saved: &mut Saved, record| {
-                self.keys.may_use(key, saved.owner.as_deref()).then(|| {
-                    saved.owner = Some(self.keys.login.clone());
-                    self.keep_newer_rotation(saved);
-                    change(saved, record)
-                })
+                if !self.keys.may_use(key, saved.owner.as_deref()) {
+                    return None;
+                }
+                saved.owner = Some(self.keys.login.clone());
+                self.merge_rotation(saved);
+                Some(change(saved, record))
             });
             if let Some(outcome) = outcome.await? {
                 return Ok(outcome);
             }
-            self.state.inner.lock().record_key = Some(self.keys.own.clone());
+            self.state.lock().record_key = Some(self.keys.own.clone());
         }
         Err(StoreError(format!(
             "`{}` holds the session of another login",
@@ -99,18 +97,21 @@ impl SessionRecord {
         )))
     }
 
+    /// As [`SessionRecord::update`], but a failure is logged, and noted so that `maintain` tries
+    /// again.
     pub async fn save(&self, change: impl FnMut(&mut Saved, &Record)) -> Result<(), StoreError> {
         let saved = self.update(change).await;
         if let Err(error) = &saved {
             tracing::error!(upstream = &*self.meters.upstream, %error, "cannot save the session");
         }
-        self.state.inner.lock().is_unsaved = saved.is_err();
+        self.state.lock().is_unsaved = saved.is_err();
         saved
     }
 
-    fn keep_newer_rotation(&self, saved: &mut Saved) {
+    /// Leaves the newer refresh token both in memory and in `saved`.
+    fn merge_rotation(&self, saved: &mut Saved) {
         let count = |rotation: &Option<Rotation>| rotation.as_ref().map(|newest| newest.count);
-        let ours = &mut self.state.inner.lock().rotation;
+        let ours = &mut self.state.lock().rotation;
         if count(ours) > count(&saved.rotation) {
             saved.rotation.clone_from(ours);
         } else {
@@ -120,36 +121,47 @@ impl SessionRecord {
 
     /// Takes in what an earlier run, or another replica, has saved. Says whether that held a new token.
     pub fn learn(&self, saved: &Saved, record: &Record) -> bool {
-        let mut inner = self.state.inner.lock();
-        let theirs = saved
-            .failure
-            .as_ref()
-            .filter(|failure| failure.fingerprint == self.plan.fingerprint)
-            .filter(|failure| !inner.retry_asked && record.now < failure.until);
-        if let Some(failure) = theirs {
+        let mut inner = self.state.lock();
+        self.learn_pause(&mut inner, saved, record);
+        self.learn_secret(&mut inner, saved);
+        self.learn_token(&mut inner, saved, record)
+    }
+
+    fn learn_pause(&self, inner: &mut Inner, saved: &Saved, record: &Record) {
+        let Some(failure) = &saved.failure else {
+            return;
+        };
+        if failure.pauses(&self.plan.fingerprint, record.now) && !inner.retry_asked {
             inner.lifecycle.failure = Some(LoginFailure {
                 until: record.clock.to_local(failure.until),
                 ..failure.clone()
             });
         }
-        // Users' grants save these too, with no token.
-        if saved
-            .preferred
-            .as_ref()
-            .is_some_and(|(secrets, _)| *secrets == self.plan.fingerprint)
+    }
+
+    /// Learns which secret works, and when it expires. Users' grants save that too, with no token.
+    fn learn_secret(&self, inner: &mut Inner, saved: &Saved) {
+        if let Some((fingerprint, _)) = &saved.preferred
+            && *fingerprint == self.plan.fingerprint
         {
             inner.preferred.clone_from(&saved.preferred);
         }
         inner.secret_expires = saved.secret_expires.or(inner.secret_expires);
-        let may_have_lost = inner.saved_era.replace(record.era) != Some(record.era);
+    }
+
+    /// Puts the saved token to use if it is newer than the held token, and says whether it was.
+    fn learn_token(&self, inner: &mut Inner, saved: &Saved, record: &Record) -> bool {
+        let may_have_lost = inner.saved_era != Some(record.era);
+        inner.saved_era = Some(record.era);
         let Some(grant) = &saved.grant else {
             return false;
         };
-        if inner.saved_serial.replace(grant.serial) == Some(grant.serial) {
+        if inner.saved_serial == Some(grant.serial) {
             return false;
         }
+        inner.saved_serial = Some(grant.serial);
         let grant = Grant {
-            life: grant.life.map(|at| record.clock.to_local(at)),
+            life: grant.life.map_times(|at| record.clock.to_local(at)),
             ..grant.clone()
         };
         let is_held = inner
@@ -166,16 +178,19 @@ impl SessionRecord {
         if inner.lifecycle.held().is_some_and(|old| !old.is_due(now)) {
             inner.lifecycle.evidence.note_replaced_elsewhere(now);
         }
-        inner.take(token);
-        inner.lifecycle.failure.take_if(|_| saved.failure.is_none());
+        inner.replace_token(token);
+        if saved.failure.is_none() {
+            inner.lifecycle.failure = None;
+        }
         inner.secret_expires = saved.secret_expires;
         true
     }
 
+    /// Writes `grant` into `saved`, with what this process knows of the secret.
     pub fn put(&self, grant: &Grant, saved: &mut Saved, record: &Record) {
-        let inner = self.state.inner.lock();
+        let inner = self.state.lock();
         saved.grant = Some(Grant {
-            life: grant.life.map(|at| record.clock.to_store(at)),
+            life: grant.life.map_times(|at| record.clock.to_store(at)),
             ..grant.clone()
         });
         saved.failure = None;
@@ -183,25 +198,26 @@ impl SessionRecord {
         saved.secret_expires = inner.secret_expires;
     }
 
-    /// Takes up a saved token, or puts ours back into a store that has lost it or has gone back. Returns the key of
-    /// the record, if the store confirmed it as this login's.
+    /// Takes up a saved token, or puts the held token back into a store that has lost it. Returns
+    /// the key of the record, if the store has confirmed it as this login's.
     pub async fn sync(&self) -> Option<String> {
         if !self.plan.logs_in() {
             return None;
         }
-        if self.state.inner.lock().renewal.is_none() {
+        if self.state.lock().renewal.is_none() {
             let synced = self.update(|saved, record| self.reconcile(saved, record));
             if let Ok(restored) = synced.await {
-                let mut inner = self.state.inner.lock();
+                let mut inner = self.state.lock();
                 inner.saved_serial = restored.or(inner.saved_serial);
                 inner.is_unsaved = false;
                 inner.confirmed_key = inner.record_key.clone();
             }
         }
-        self.state.inner.lock().confirmed_key.clone()
+        self.state.lock().confirmed_key.clone()
     }
 
-    /// Returns the serial of the token that it puts back.
+    /// Leaves the newer token both in memory and in `saved`. If that writes the held token to
+    /// `saved`, returns its serial.
     fn reconcile(&self, saved: &mut Saved, record: &Record) -> Option<u64> {
         if record.damaged {
             tracing::warn!(
@@ -209,18 +225,12 @@ impl SessionRecord {
                 "a saved session is damaged, so a new login is needed"
             );
         }
-        // A login that began after this read knows better than it does.
-        if self.state.inner.lock().renewal.is_some() {
+        // A renewal may have begun while the store was being read, and will bring a newer token.
+        if self.state.lock().renewal.is_some() {
             return None;
         }
         self.learn(saved, record);
-        let held = self
-            .state
-            .inner
-            .lock()
-            .lifecycle
-            .usable(clock::now())
-            .cloned();
+        let held = self.state.lock().lifecycle.usable(clock::now()).cloned();
         // Whatever else the store holds by now is older than the held token.
         let saved_serial = saved.grant.as_ref().map(|grant| grant.serial);
         let token = held.filter(|token| Some(token.grant.serial) != saved_serial)?;

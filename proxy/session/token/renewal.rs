@@ -1,7 +1,20 @@
-//! One login at a time: for all the calls of this process, and for all replicas.
+//! One login at a time, for all the calls of this process and for all replicas.
 //!
-//! The token is saved before it is used, so that a restart takes it up instead of opening another
-//! session, and so are refusals, so that a crash loop does not hammer an account.
+//! The token is saved before it is used, so that a restart takes it up and does not open another
+//! session. Failures are saved too, so that a crash loop does not hammer an account. A crash
+//! between the vendor's reply and the save leaves that session open at the vendor.
+//!
+//! # The race between replicas
+//!
+//! Several replicas can find the token dead at once. Each makes one atomic update of the stored
+//! session, in which it first takes in any new token, and claims the *lease* only if it still needs
+//! a login. The others poll until the winner saves its token or its failure. The winner renews the
+//! lease while it logs in, so the lease lapses soon if the winner dies.
+//!
+//! A refresh token can be spent only once, and a replica that has stalled may still send it after
+//! its lease has lapsed. So a claim also sets `refreshing_until`, which holds the others off for
+//! the login's whole timeout. For the same reason, such a login is never made while the store
+//! cannot be written.
 
 use super::TokenKeeper;
 use super::lifecycle::{LoginFailure, Step};
@@ -22,7 +35,10 @@ pub const BORN_EXPIRED: &str =
 /// When the reply to a rotation is lost, the vendor may have spent the refresh token. Many repeat their
 /// reply for a few seconds, so the login is sent again at once, this many times.
 const MAX_REPEATS: u32 = 2;
+/// How often a renewal looks whether another replica's login has ended.
 const POLL: Duration = Duration::from_millis(25);
+/// Time for a reply to be saved, beyond the login's timeout.
+const SAVE_MARGIN: Duration = Duration::from_secs(5);
 
 /// One replacement of the token, from claiming the right to log in to saving the result.
 pub struct Renewal {
@@ -32,46 +48,71 @@ pub struct Renewal {
 
 impl Renewal {
     pub async fn run(&self) -> Result<(), Problem> {
-        let context = &self.context;
-        // Only the store knows the newest refresh token, and must be able to take the next.
-        let may_go_alone = self.keeper.record.tokens.is_optional() && !self.keeper.plan.rotates();
-        loop {
-            let step = match self
-                .keeper
-                .record
-                .update(|saved, record| self.next_step(saved, record))
-                .await
-            {
-                Err(_) if may_go_alone => Step::LogIn,
-                step => step?,
-            };
-            match step {
-                Step::Done => return Ok(()),
-                Step::Fail(problem) => return Err(problem),
-                Step::LogIn => break,
-                Step::Wait(_) if context.unwanted.is_cancelled() => {
-                    return Err(Problem::caller_gone());
-                }
-                Step::Wait(until) => clock::sleep_until(until).await,
-            }
+        let must_log_in = self.await_lease().await?;
+        if !must_log_in {
+            return Ok(());
         }
-
         let outcome = tokio::select! {
             biased;
             outcome = self.log_in() => outcome,
-            never = self.keep_lease(context) => match never {},
+            never = self.renew_lease() => match never {},
         };
-        let failure = match outcome.and_then(|granted| self.token_of(granted)) {
-            Ok(token) => return self.take_up(token).await,
+        match outcome.and_then(|granted| self.accept(granted)) {
+            Ok(token) => self.save_and_use(token).await,
             Err(LoginError::NotTried(problem)) => {
                 let _ = self.keeper.record.save(|saved, _| release(saved)).await;
-                return Err(problem);
+                Err(problem)
             }
             Err(LoginError::WrongSecret(detail) | LoginError::Refused(detail)) => {
-                self.keeper.note_failure(detail, true)
+                Err(self.save_failure(detail, true).await)
             }
-            Err(LoginError::Failed(detail)) => self.keeper.note_failure(detail, false),
-        };
+            Err(LoginError::Failed(detail)) => Err(self.save_failure(detail, false).await),
+        }
+    }
+
+    /// Waits until this process may log in. Returns `false` if a good token has turned up instead.
+    async fn await_lease(&self) -> Result<bool, Problem> {
+        let TokenKeeper {
+            plan,
+            record: session,
+            ..
+        } = &*self.keeper;
+        // Only the store knows the newest refresh token, and it must be able to take the next.
+        let may_go_alone = session.tokens.is_optional() && !plan.rotates();
+        let mut has_waited = false;
+        loop {
+            let deciding = session.update(|saved, record| self.next_step(saved, record));
+            let step = match deciding.await {
+                Ok(step) => step,
+                Err(error) if may_go_alone => {
+                    tracing::debug!(upstream = self.keeper.name(), %error, "the store is away, so the login goes without a lease");
+                    Step::LogIn
+                }
+                Err(error) => return Err(error.into()),
+            };
+            let until = match step {
+                Step::Done => return Ok(false),
+                Step::LogIn => return Ok(true),
+                Step::Fail(problem) => return Err(problem),
+                Step::Wait(until) => until,
+            };
+            if self.context.unwanted.is_cancelled() {
+                return Err(Problem::caller_gone());
+            }
+            if !has_waited {
+                tracing::debug!(
+                    upstream = self.keeper.name(),
+                    "the login waits for another replica's, or for the old token to expire"
+                );
+                has_waited = true;
+            }
+            clock::sleep_until(until).await;
+        }
+    }
+
+    /// Starts the pause after a failed login, for other replicas and later runs too.
+    async fn save_failure(&self, detail: String, refused: bool) -> Problem {
+        let failure = self.keeper.note_failure(detail, refused);
         let saving = self.keeper.record.save(|saved, record| {
             release(saved);
             saved.failure = Some(LoginFailure {
@@ -80,75 +121,93 @@ impl Renewal {
             });
         });
         let _ = saving.await;
-        Err(failure.problem(clock::now()))
+        failure.problem(clock::now())
     }
 
+    /// Makes the login, and notes the refresh token that it brings.
     async fn log_in(&self) -> Result<Granted, LoginError> {
         let TokenKeeper {
             plan, state, login, ..
         } = &*self.keeper;
-        let first = state.inner.lock().secret(plan);
-        let rotation = state.inner.lock().rotation.clone();
+        let first = self.keeper.preferred_secret();
+        let rotation = state.lock().rotation.clone();
         let rotated = rotation.as_ref().map(|rotation| &*rotation.token);
         // A caller's hang-up must not come between a lost reply and the next try.
-        let _interest = plan.rotates().then(|| self.context.join(Priority::High));
+        let _interest = if plan.rotates() {
+            self.context.join(Priority::High)
+        } else {
+            None
+        };
         let mut outcome = login.log_in(&self.context, first, rotated).await;
         for _ in 0..MAX_REPEATS {
             if !(plan.rotates() && outcome.is_reply_lost) {
                 break;
             }
+            tracing::debug!(
+                upstream = self.keeper.name(),
+                "the reply to a refresh was lost, so the login is sent again"
+            );
             outcome = login.log_in(&self.context, first, rotated).await;
         }
         if plan.rotates()
             && let Some(token) = outcome.refresh_token
         {
-            let rotation = &mut state.inner.lock().rotation;
+            let rotation = &mut state.lock().rotation;
             let count = rotation.as_ref().map_or(0, |old| old.count) + 1;
             *rotation = Some(Rotation { count, token });
         }
         outcome.result
     }
 
+    /// Takes in what the store holds, and claims the lease if a login is still needed. This runs
+    /// inside one atomic update.
     fn next_step(&self, saved: &mut Saved, record: &Record) -> Step {
         self.keeper.record.learn(saved, record);
         let now = clock::now();
         let fingerprint = &self.keeper.plan.fingerprint;
-        let step = self
-            .keeper
-            .state
-            .inner
-            .lock()
-            .lifecycle
-            .step(fingerprint, now);
+        let step = self.keeper.state.lock().lifecycle.step(fingerprint, now);
         if !matches!(step, Step::LogIn) {
             return step;
         }
         let is_refreshing = saved.refreshing_until.is_some_and(|at| record.now < at);
-        if (is_refreshing && self.keeper.record.tokens.is_shared()) || !self.claim(saved, record) {
+        // On one node, that mark can only be left by a process that has ended.
+        let another_is_refreshing = is_refreshing && self.keeper.record.tokens.is_shared();
+        if another_is_refreshing {
             return Step::Wait(now + POLL);
         }
-        Step::LogIn
+        let has_lease = self.claim(saved, record);
+        if has_lease {
+            Step::LogIn
+        } else {
+            Step::Wait(now + POLL)
+        }
     }
 
+    /// Takes or renews the lease. Returns `false` if another replica has it.
     fn claim(&self, saved: &mut Saved, record: &Record) -> bool {
-        let claimed = self
-            .keeper
-            .record
-            .tokens
-            .claim(&mut saved.lease, record.now);
-        if claimed && self.keeper.plan.rotates() {
-            saved.refreshing_until = Some(record.now + self.keeper.plan.login_timeout + SECOND * 5);
+        let TokenKeeper {
+            plan,
+            record: session,
+            ..
+        } = &*self.keeper;
+        let claimed = session.tokens.claim(&mut saved.lease, record.now);
+        if claimed && plan.rotates() {
+            saved.refreshing_until = Some(record.now + plan.login_timeout + SAVE_MARGIN);
         }
         claimed
     }
 
-    async fn keep_lease(&self, context: &RequestContext) -> std::convert::Infallible {
-        while let Some(interval) = self.keeper.record.tokens.claim_interval() {
+    /// Renews the lease for as long as the login takes.
+    async fn renew_lease(&self) -> std::convert::Infallible {
+        let session = &self.keeper.record;
+        while let Some(interval) = session.tokens.claim_interval() {
             tokio::time::sleep(interval).await;
-            let renewed = self.keeper.record.update(|saved, record| {
-                // Another replica has put its token back into an emptied Redis: a login still queued is needless.
-                if self.keeper.record.learn(saved, record) {
-                    context.unwanted.cancel();
+            let renewed = session.update(|saved, record| {
+                // Another replica may have put its token back into an emptied Redis. A login that is
+                // still queued is needless then.
+                let has_new_token = session.learn(saved, record);
+                if has_new_token {
+                    self.context.unwanted.cancel();
                 }
                 self.claim(saved, record);
             });
@@ -157,13 +216,13 @@ impl Renewal {
         std::future::pending().await
     }
 
-    fn token_of(&self, granted: Granted) -> Result<Token, LoginError> {
+    /// Checks that what the login brought can be sent, and notes that the login has worked.
+    fn accept(&self, granted: Granted) -> Result<Token, LoginError> {
         let mut grant = granted.grant;
-        let mut inner = self.keeper.state.inner.lock();
+        let mut inner = self.keeper.state.lock();
         let old = inner.lifecycle.held();
-        if old.is_some_and(|old| old.grant.value == grant.value)
-            && grant.life.usable_until != Moment::NEVER
-        {
+        let is_repeated = old.is_some_and(|old| old.grant.value == grant.value);
+        if is_repeated && grant.life.usable_until != Moment::NEVER {
             // This vendor repeats its token, so asking again before it expires would be a loop.
             let life = &mut grant.life;
             life.refresh_at = Moment::NEVER;
@@ -183,7 +242,9 @@ impl Renewal {
         Ok(token)
     }
 
-    async fn take_up(&self, token: Token) -> Result<(), Problem> {
+    /// Saves the token, puts it to use, and logs the old token out. A failed save stops only a login
+    /// with a refresh token.
+    async fn save_and_use(&self, token: Token) -> Result<(), Problem> {
         let grant = token.grant.clone();
         let saving = self.keeper.record.save(|saved, record| {
             release(saved);
@@ -194,11 +255,11 @@ impl Renewal {
             // The new refresh token stays in memory, and `maintain` keeps trying to save it.
             saved.clone()?;
         }
-        let mut inner = self.keeper.state.inner.lock();
+        let mut inner = self.keeper.state.lock();
         if saved.is_ok() {
             inner.saved_serial = Some(grant.serial);
         }
-        let old = inner.take(token);
+        let old = inner.replace_token(token);
         let with_next_secret = inner.secret(&self.keeper.plan) > 0;
         drop(inner);
         tracing::info!(upstream = self.keeper.name(), with_next_secret, "logged in");
@@ -214,6 +275,7 @@ impl Renewal {
     }
 }
 
+/// Gives up the lease.
 fn release(saved: &mut Saved) {
     saved.lease = None;
     saved.refreshing_until = None;

@@ -1,10 +1,11 @@
-//! Bounded sets of requests, for remembering what each has shown.
+//! Hashes of requests, and a bounded set of them, with which `evidence` remembers what each request
+//! has shown.
 
 use crate::message::Call;
 use std::collections::HashSet;
 use std::hash::BuildHasher;
 
-/// At least this many are remembered, and at most twice as many.
+/// A set remembers at least this many targets, and at most twice as many.
 const MAX_PLACES: usize = 8192;
 
 /// A request's method and target.
@@ -15,7 +16,8 @@ pub struct Place(u64);
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Request(u64);
 
-/// Those that were added longest ago are forgotten first.
+/// A set that forgets the targets that were added longest ago. When `recent` is full, it replaces
+/// `earlier`.
 #[derive(Default)]
 pub struct Places {
     recent: HashSet<Place>,

@@ -89,7 +89,7 @@ impl World {
                 };
                 self.live_token = Some(grant.serial);
                 self.lifecycle
-                    .take(Arc::new(Token::new(grant, &self.plan).unwrap()));
+                    .trust(Arc::new(Token::new(grant, &self.plan).unwrap()));
             } else {
                 let refused = self.logins == Logins::AreRefused;
                 self.lifecycle
@@ -234,9 +234,17 @@ fn in_a_bad_day_no_curable_401_reaches_a_caller_and_no_account_is_hammered() {
             "{allowed} allowed, {denials} denied, {deaths} deaths, {lost} errors with a dead token, {} logins, at most {a_minute} a minute and {refused} refused an hour",
             world.tried.len()
         );
-        assert!(denials > 10_000 && deaths > 200 && refused > 0);
-        assert!(a_minute <= 10 && refused <= 6 && world.tried.len() < 2200);
-        assert!(lost < allowed / 500);
+        assert!(denials > 10_000, "seed {seed}: only {denials} denials");
+        assert!(deaths > 200, "seed {seed}: only {deaths} tokens died");
+        assert!(refused > 0, "seed {seed}: no login was refused");
+        assert!(a_minute <= 10, "seed {seed}: {a_minute} logins in a minute");
+        assert!(refused <= 6, "seed {seed}: {refused} refusals in an hour");
+        let logins = world.tried.len();
+        assert!(logins < 2200, "seed {seed}: {logins} logins in all");
+        assert!(
+            lost < allowed / 500,
+            "seed {seed}: {lost} errors with a dead token"
+        );
     }
 }
 

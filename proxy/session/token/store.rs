@@ -5,9 +5,10 @@ use crate::store::{Disk, Store};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// Who is logging in, and until when on the store's clock.
+/// The replica that is logging in, and when its lease lapses on the store's clock.
 pub type LoginLease = Option<(u64, Moment)>;
 
+/// What differs between one node and a fleet in how sessions are stored.
 pub trait TokenStore: Send + Sync {
     fn store(&self) -> &dyn Store;
 

@@ -10,11 +10,12 @@ use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;
 
+/// The times at which a token is refreshed, and stops being sent. This is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Life {
     /// From here, a call that uses the token also starts a login in the background.
     pub refresh_at: Moment,
-    /// From here it is not sent, since it might expire on the way.
+    /// From here the token is not sent, since it might expire on the way.
     pub usable_until: Moment,
     /// A login before this would only bring the same token back.
     pub renew_at: Moment,
@@ -36,6 +37,10 @@ impl Life {
     };
 
     /// The vendor counted `lifetime` from some time between `asked` and `answered`, and rounded it.
+    /// So the token is sent only while it is certainly alive.
+    ///
+    /// Without `refresh_early`, the vendor repeats its token until that expires. The next login
+    /// then waits until the token is certainly dead.
     pub fn new(asked: Moment, answered: Moment, lifetime: Duration, refresh_early: bool) -> Life {
         let usable_until = asked + lifetime - (lifetime / 4).min(SECOND);
         if refresh_early {
@@ -54,7 +59,8 @@ impl Life {
         }
     }
 
-    pub fn map(self, convert: impl Fn(Moment) -> Moment) -> Life {
+    /// The same times on another clock.
+    pub fn map_times(self, convert: impl Fn(Moment) -> Moment) -> Life {
         Life {
             refresh_at: convert(self.refresh_at),
             usable_until: convert(self.usable_until),
@@ -68,12 +74,14 @@ impl Life {
 /// A login's result, as it is stored.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Grant {
-    /// Differs for each login, even when the vendor repeats a token.
+    /// Differs for each login, even when the vendor repeats a token. Where there is no login, it is
+    /// the index of the secret.
     pub serial: u64,
     pub value: String,
     pub life: Life,
 }
 
+/// A token that is ready to be sent, with the mask that blanks it out of replies.
 pub struct Token {
     pub grant: Grant,
     pub header: (HeaderName, HeaderValue),
@@ -81,6 +89,7 @@ pub struct Token {
 }
 
 impl Token {
+    /// `None` if no header can hold the token.
     pub fn new(grant: Grant, plan: &AuthPlan) -> Option<Token> {
         let header = (plan.header.clone(), plan.header_value(&grant.value)?);
         Some(Token {
@@ -90,6 +99,7 @@ impl Token {
         })
     }
 
+    /// A signed-in user's own token. The gateway never renews it.
     pub fn of_user(user: &UserToken, plan: &AuthPlan) -> Option<Token> {
         let grant = Grant {
             serial: 0,
@@ -118,7 +128,7 @@ impl Token {
                     ..Token::new(grant(basic), plan)?
                 })
             }
-            _ => None,
+            AuthKind::None | AuthKind::OAuth2 | AuthKind::Request => None,
         }
     }
 
@@ -126,7 +136,7 @@ impl Token {
         now < self.grant.life.usable_until
     }
 
-    /// Whether it is time to ask for the next.
+    /// Whether it is time to ask for the next token.
     pub fn is_due(&self, now: Moment) -> bool {
         !self.is_usable(now) || now >= self.grant.life.refresh_at || self.needs_keeping_alive(now)
     }
@@ -174,9 +184,7 @@ mod tests {
     #[test]
     fn an_hour_long_token_is_refreshed_five_minutes_ahead() {
         let life = Life::new(Moment(0), Moment(0), SECOND * 3600, true);
-        assert_eq!(
-            (life.refresh_at.secs(), life.usable_until.secs()),
-            (3300, 3599)
-        );
+        assert_eq!(life.refresh_at.secs(), 3300, "when it is refreshed");
+        assert_eq!(life.usable_until.secs(), 3599, "when it is last sent");
     }
 }
