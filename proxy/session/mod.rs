@@ -65,7 +65,7 @@ use crate::context::RequestContext;
 use crate::message::{Call, Memory, Reply};
 use crate::problem::Problem;
 use crate::telemetry::Meters;
-use channel::Channel;
+use channel::VendorChannel;
 use channel::receive::Receiver;
 use http::HeaderMap;
 use login::LoginClient;
@@ -74,14 +74,14 @@ use send::Sender;
 use send::attempt::Authorizer;
 use std::sync::Arc;
 use std::time::Duration;
-use token::TokenKeeper;
+use token::TokenSource;
 use token::record::SessionRecord;
 
 /// One account's way to its vendor.
 pub struct Session {
     sender: Sender,
-    keeper: Arc<TokenKeeper>,
-    api: Arc<Channel>,
+    token_source: Arc<TokenSource>,
+    api: Arc<VendorChannel>,
     max_wait: Duration,
 }
 
@@ -121,7 +121,7 @@ impl Session {
             gates,
             state,
         } = parts;
-        let channel = |dispatcher| Channel {
+        let channel = |dispatcher| VendorChannel {
             plan: plan.clone(),
             dispatcher,
             receiver: Receiver {
@@ -147,14 +147,14 @@ impl Session {
             state,
             meters,
         };
-        let keeper = TokenKeeper::new(record, login, api.clone());
+        let token_source = TokenSource::new(record, login, api.clone());
         let sender = Sender {
-            authorizer: Authorizer::new(keeper.clone(), api.clone(), config.timeout.0),
+            authorizer: Authorizer::new(token_source.clone(), api.clone(), config.timeout.0),
             retries: config.retries,
         };
         Arc::new(Session {
             sender,
-            keeper,
+            token_source,
             api,
             max_wait: config.budget.max_wait.0,
         })
@@ -179,7 +179,7 @@ impl Session {
     ) -> Result<Answer<UserTokens>, Problem> {
         let answer = self.for_user(fields, context).grant().await?;
         if let Ok(tokens) = &answer {
-            self.keeper
+            self.token_source
                 .note_grant(tokens.secret, tokens.secret_expires)
                 .await;
         }
@@ -201,8 +201,8 @@ impl Session {
         context: &'a Arc<RequestContext>,
     ) -> UserCall<'a> {
         UserCall {
-            client: &self.keeper.login,
-            first: self.keeper.preferred_secret(),
+            client: &self.token_source.login,
+            first: self.token_source.preferred_secret(),
             context,
             fields,
         }
@@ -210,7 +210,7 @@ impl Session {
 
     /// Names the login. Two sessions have the same key only if either's token may serve the other.
     pub fn key(&self) -> &str {
-        &self.keeper.record.keys.login
+        &self.token_source.record.keys.login
     }
 
     /// `None` unless a caller is `transparent`.
@@ -220,7 +220,7 @@ impl Session {
 
     /// The state to hand to the session that replaces this one in a reload.
     pub fn state(&self) -> Arc<TokenState> {
-        self.keeper.state.clone()
+        self.token_source.state.clone()
     }
 
     /// Refuses now if `calls` more calls could not all be made in time.
@@ -246,8 +246,8 @@ impl Session {
     /// token alive.
     pub async fn maintain(&self) {
         self.api.dispatcher.close_idle_connections();
-        self.keeper.login.close_idle_connections();
-        self.keeper.maintain().await;
+        self.token_source.login.close_idle_connections();
+        self.token_source.maintain().await;
         if let Some(speller) = self.speller() {
             speller.maintain().await;
         }
@@ -255,39 +255,39 @@ impl Session {
 
     /// Takes up what is saved. Returns the key of the token's record, if the store confirmed it as this login's.
     pub async fn load(&self) -> Option<String> {
-        self.keeper.login.gates.load().await;
-        self.keeper.record.sync().await
+        self.token_source.login.gates.load().await;
+        self.token_source.record.sync().await
     }
 
     /// Logs out at shutdown, unless other processes still use the session.
     pub async fn stop(&self) {
-        self.keeper.stop().await;
+        self.token_source.stop().await;
     }
 
     /// Logs out, and says whether the vendor no longer holds a session.
     pub async fn close(&self) -> bool {
-        self.keeper.close().await
+        self.token_source.close().await
     }
 
     /// Logs in now, for `check --connect`.
     pub async fn try_login(&self) -> Result<(), Problem> {
         let (context, _interest) = RequestContext::own(Priority::High, None);
-        self.keeper
+        self.token_source
             .ready(&QueuePlace::new(&context, self.max_wait))
             .await
     }
 
     /// Whether a login or logout is under way.
     pub fn is_busy(&self) -> bool {
-        !self.keeper.state.tasks.is_empty()
+        !self.token_source.state.tasks.is_empty()
     }
 
     /// Ends the pause after a failed login.
     pub async fn retry_now(&self) {
-        self.keeper.retry_now().await;
+        self.token_source.retry_now().await;
     }
 
     pub fn status(&self) -> LoginStatus {
-        self.keeper.status()
+        self.token_source.status()
     }
 }

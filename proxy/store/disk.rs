@@ -28,9 +28,9 @@ const MAGIC: &str = "sluicegate-state";
 /// A disk that takes longer than this is treated as failed.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-pub struct Disk(Arc<Folder>);
+pub struct Disk(Arc<StateFolder>);
 
-struct Folder {
+struct StateFolder {
     path: PathBuf,
     /// Holds the lock that keeps a second process out.
     _lock: File,
@@ -69,7 +69,7 @@ impl Disk {
                 path.display()
             )),
         })?;
-        let folder = Folder {
+        let folder = StateFolder {
             path: path.to_owned(),
             _lock: lock,
             syncs: Mutex::default(),
@@ -111,7 +111,7 @@ impl Disk {
     /// Runs `work` on a thread that may block.
     async fn blocking<R: Send + 'static>(
         &self,
-        work: impl FnOnce(&Folder) -> Result<R, StoreError> + Send + 'static,
+        work: impl FnOnce(&StateFolder) -> Result<R, StoreError> + Send + 'static,
     ) -> Result<R, StoreError> {
         let folder = self.0.clone();
         match tokio::time::timeout(PATIENCE, offload::spawn(move || work(&folder))).await {
@@ -135,7 +135,7 @@ pub(super) fn owner_only() -> OpenOptions {
     options
 }
 
-impl Folder {
+impl StateFolder {
     fn file(&self, key: &str) -> PathBuf {
         self.path.join(format!("{key}.state"))
     }

@@ -32,18 +32,18 @@ const BLOCK: u64 = 4096;
 const LEDGER_ROOM: u64 = 16 << 20;
 
 #[derive(Clone)]
-pub struct DiskArchive(Arc<Folder>);
+pub struct DiskArchive(Arc<ListsFolder>);
 
-struct Folder {
+struct ListsFolder {
     path: PathBuf,
     /// `server.lists_on_disk`, in bytes.
     limit: u64,
     /// An index of the folder by file name, so that a miss does not go to the disk.
-    files: Mutex<HashMap<String, Stored>>,
+    files: Mutex<HashMap<String, ListFile>>,
 }
 
 #[derive(Clone, Copy)]
-struct Stored {
+struct ListFile {
     bytes: u64,
     expires: WallTime,
 }
@@ -69,12 +69,12 @@ pub fn value_in(file: &Bytes) -> Option<Bytes> {
 }
 
 /// A file's size and expiry, from its first line alone.
-fn inspect(path: &Path) -> Option<Stored> {
+fn inspect(path: &Path) -> Option<ListFile> {
     let file = File::open(path).ok()?;
     let bytes = file.metadata().ok()?.len().next_multiple_of(BLOCK);
     let mut line = String::new();
     BufReader::new(file.take(128)).read_line(&mut line).ok()?;
-    Some(Stored {
+    Some(ListFile {
         bytes,
         expires: parse_head(&line)?.0,
     })
@@ -95,7 +95,7 @@ impl DiskArchive {
                 let _ = fs::remove_file(entry.path());
             }
         }
-        let folder = Folder {
+        let folder = ListsFolder {
             path,
             limit: limit as u64,
             files: files.into(),
@@ -133,9 +133,9 @@ impl DiskArchive {
     /// Deletes what has expired.
     pub async fn tidy(&self) {
         let now = clock::wall();
-        let has_expired = |stored: &Stored| stored.expires <= now;
+        let has_expired = |stored: &ListFile| stored.expires <= now;
         if self.0.files.lock().values().any(has_expired) {
-            let tidying = |folder: &Folder| {
+            let tidying = |folder: &ListsFolder| {
                 folder.make_room(0);
                 Ok(())
             };
@@ -145,7 +145,7 @@ impl DiskArchive {
 
     async fn blocking<R: Send + 'static>(
         &self,
-        work: impl FnOnce(&Folder) -> io::Result<R> + Send + 'static,
+        work: impl FnOnce(&ListsFolder) -> io::Result<R> + Send + 'static,
     ) -> Result<R, StoreError> {
         let folder = self.0.clone();
         let outcome = offload::spawn(move || work(&folder)).await;
@@ -160,7 +160,7 @@ impl DiskArchive {
     }
 }
 
-impl Folder {
+impl ListsFolder {
     fn read(&self, name: &str) -> Option<Bytes> {
         let expires = self.files.lock().get(name)?.expires;
         if clock::wall() >= expires {
@@ -204,7 +204,7 @@ impl Folder {
         if written.is_ok() {
             self.files
                 .lock()
-                .insert(name.to_owned(), Stored { bytes, expires });
+                .insert(name.to_owned(), ListFile { bytes, expires });
         } else {
             let _ = fs::remove_file(draft);
         }
@@ -235,7 +235,7 @@ impl Folder {
         if wanted > 0 && used + wanted <= self.limit {
             return;
         }
-        let mut files: Vec<(String, Stored)> = self.files.lock().clone().into_iter().collect();
+        let mut files: Vec<(String, ListFile)> = self.files.lock().clone().into_iter().collect();
         files.sort_by_key(|(_, stored)| stored.expires);
         for (name, stored) in files {
             if stored.expires > now && used + wanted <= self.limit {

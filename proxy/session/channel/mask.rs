@@ -89,7 +89,7 @@ impl Mask {
         let Some(mut bytes) = reply.body.bytes().cloned() else {
             return;
         };
-        if is_packed(status, &reply.headers) {
+        if is_compressed(status, &reply.headers) {
             let mask = self.clone();
             let mut headers = reply.headers.clone();
             let packed = bytes.clone();
@@ -188,7 +188,7 @@ impl Mask {
 }
 
 /// Whether the body has a content coding that the transport has not undone, and that can be undone whole.
-pub fn is_packed(status: StatusCode, headers: &HeaderMap) -> bool {
+pub fn is_compressed(status: StatusCode, headers: &HeaderMap) -> bool {
     let mut codings = fields::members(headers, header::CONTENT_ENCODING);
     codings.any(|coding| !coding.eq_ignore_ascii_case("identity"))
         && status != StatusCode::PARTIAL_CONTENT

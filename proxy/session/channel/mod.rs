@@ -1,6 +1,6 @@
 //! The way to one of a vendor's servers, which `login` and `send` share.
 //!
-//! A [`Channel`] joins the budget's dispatcher to the upstream's `headers` and to a receiver for
+//! A [`VendorChannel`] joins the budget's dispatcher to the upstream's `headers` and to a receiver for
 //! replies. It holds no token and repeats no call.
 //!
 //! Its promise is that a caller never sees a credential, even if the vendor echoes one. So a reply
@@ -32,7 +32,7 @@ use receive::Receiver;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub struct Channel {
+pub struct VendorChannel {
     pub plan: Arc<AuthPlan>,
     pub dispatcher: Dispatcher,
     pub receiver: Receiver,
@@ -42,7 +42,7 @@ pub struct Channel {
     pub base: String,
 }
 
-impl Channel {
+impl VendorChannel {
     /// Sends a login, logout or user's grant once, and reads its small reply whole. Also returns
     /// when the call was sent.
     pub async fn exchange(

@@ -1,6 +1,6 @@
 //! Turns an arriving reply into one that is held whole, or one that streams.
 
-use super::mask::{Mask, is_packed};
+use super::mask::{Mask, is_compressed};
 use super::speller::Speller;
 use crate::message::{Body, Memory, Reply, coding, fields};
 use crate::session::document;
@@ -141,7 +141,7 @@ fn raised_limit(
     declared: Option<u64>,
     is_masked: bool,
 ) -> usize {
-    if is_masked && is_packed(status, headers) {
+    if is_masked && is_compressed(status, headers) {
         // A credential shows only once the whole body is unpacked.
         limit.max(coding::MAX_DECODED)
     } else if declared.is_some() || status.as_u16() >= 400 {

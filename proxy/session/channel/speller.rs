@@ -20,7 +20,7 @@ use std::time::Duration;
 
 const SYNC_EVERY: Duration = Duration::from_secs(5);
 /// Redis forgets the names this long after their last change. A replica that still runs puts them back.
-const KEEP: Duration = Duration::from_secs(30 * 86_400);
+const RECORD_TTL: Duration = Duration::from_secs(30 * 86_400);
 
 pub struct Speller {
     store: Arc<dyn Store>,
@@ -141,7 +141,7 @@ impl Speller {
             }
             stored.clone()
         };
-        match store::update(&*self.store, &self.key, KEEP, merge).await {
+        match store::update(&*self.store, &self.key, RECORD_TTL, merge).await {
             Ok(merged) => {
                 backlog.unsaved = Spelling::default();
                 self.known.store(Arc::new(merged));

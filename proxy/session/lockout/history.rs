@@ -36,7 +36,7 @@ const LONGEST_PAUSE: u32 = 8;
 
 /// One device, as the config describes it.
 #[derive(Clone)]
-pub struct Terms {
+pub struct DeviceTerms {
     pub device: String,
     /// Whether refusals can lock the account. An application's secret is only paused.
     pub is_password: bool,
@@ -48,7 +48,7 @@ pub struct Terms {
 
 /// Why the secret is to be sent.
 #[derive(Clone, Copy)]
-pub enum Use {
+pub enum SecretUse {
     /// A login, of which a device makes one at a time. `needed` is when the login began to wait.
     Login { needed: Moment },
     /// One of many that may go side by side: a call with Basic, or a user's grant.
@@ -59,7 +59,7 @@ pub enum Use {
 
 /// Whether a secret may be sent now.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Verdict {
+pub enum GateVerdict {
     /// The secret is known to work.
     Send,
     /// The secret is in doubt, so this use must be recorded as a trial.
@@ -73,7 +73,7 @@ pub enum Verdict {
 
 /// What a reply shows of the secret that its call carried.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Outcome {
+pub enum SecretOutcome {
     Accepted,
     /// Only the secret can be the cause.
     Refused,
@@ -86,7 +86,7 @@ pub enum Outcome {
 /// What every device has made of one secret. This is stored.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct History {
+pub struct SecretHistory {
     /// When any device last accepted the secret.
     pub accepted_at: Option<Moment>,
     devices: BTreeMap<String, Device>,
@@ -101,7 +101,7 @@ struct Device {
     /// The refusals since this device last accepted the secret.
     refusals: u32,
     refused_at: Moment,
-    /// One of the refusals was an [`Outcome::Refused`].
+    /// One of the refusals was an [`SecretOutcome::Refused`].
     is_certain: bool,
     /// The secret has worked at another device, so the refusals here hold up only this device.
     is_exception: bool,
@@ -122,54 +122,54 @@ pub fn pause_after_refusal(backoff: Duration, step: u32) -> Duration {
     (backoff * 4_u32.pow(step.min(LONGEST_PAUSE))).min(longest)
 }
 
-impl Use {
+impl SecretUse {
     /// The same use, with its time on another clock.
-    pub fn map_time(self, convert: impl Fn(Moment) -> Moment) -> Use {
+    pub fn map_time(self, convert: impl Fn(Moment) -> Moment) -> SecretUse {
         match self {
-            Use::Login { needed } => Use::Login {
+            SecretUse::Login { needed } => SecretUse::Login {
                 needed: convert(needed),
             },
-            Use::Call | Use::Logout => self,
+            SecretUse::Call | SecretUse::Logout => self,
         }
     }
 }
 
-impl History {
+impl SecretHistory {
     /// How long an acceptance of a password lets further calls go side by side.
     const RECENT: Duration = Duration::from_secs(60);
 
-    pub fn judge(&self, terms: &Terms, purpose: Use, now: Moment) -> Verdict {
+    pub fn judge(&self, terms: &DeviceTerms, purpose: SecretUse, now: Moment) -> GateVerdict {
         if let Some(until) = self.paused_until(terms)
             && now < until
         {
-            return Verdict::Paused(until);
+            return GateVerdict::Paused(until);
         }
         let suspects = self.suspects().count();
         let is_clean = suspects == 0 && self.refusals(terms) == 0;
         if is_clean && self.is_proven(terms, purpose, now) {
-            return Verdict::Send;
+            return GateVerdict::Send;
         }
-        if !is_clean && matches!(purpose, Use::Logout) {
-            return Verdict::Paused(Moment::NEVER);
+        if !is_clean && matches!(purpose, SecretUse::Logout) {
+            return GateVerdict::Paused(Moment::NEVER);
         }
         let is_about_to_tell = self.trials_younger_than(SLOW_TRIAL, now) > 0;
         let slow = self.trials_younger_than(HUNG_TRIAL, now);
         let might_lock = terms.is_password && slow > 0 && slow + suspects >= MAX_SUSPECTS;
         if is_about_to_tell || might_lock {
-            Verdict::Wait
+            GateVerdict::Wait
         } else {
-            Verdict::SendAlone
+            GateVerdict::SendAlone
         }
     }
 
     /// Whether the secret has worked recently enough for this use to need no trial.
-    fn is_proven(&self, terms: &Terms, purpose: Use, now: Moment) -> bool {
+    fn is_proven(&self, terms: &DeviceTerms, purpose: SecretUse, now: Moment) -> bool {
         let was_accepted_since = |since: Moment| self.accepted_at.is_some_and(|at| at >= since);
         match purpose {
-            Use::Login { needed } => was_accepted_since(needed),
-            Use::Call if !terms.is_password => self.has_accepted(terms),
-            Use::Call | Use::Logout => {
-                self.has_accepted(terms) && was_accepted_since(now - History::RECENT)
+            SecretUse::Login { needed } => was_accepted_since(needed),
+            SecretUse::Call if !terms.is_password => self.has_accepted(terms),
+            SecretUse::Call | SecretUse::Logout => {
+                self.has_accepted(terms) && was_accepted_since(now - SecretHistory::RECENT)
             }
         }
     }
@@ -180,12 +180,12 @@ impl History {
     }
 
     /// When the last pause for this device ends or ended, unless the secret has worked since.
-    pub fn paused_until(&self, terms: &Terms) -> Option<Moment> {
+    pub fn paused_until(&self, terms: &DeviceTerms) -> Option<Moment> {
         self.own_pause(terms).max(self.shared_pause(terms))
     }
 
     /// The end of the pause that this device's own refusals call for.
-    fn own_pause(&self, terms: &Terms) -> Option<Moment> {
+    fn own_pause(&self, terms: &DeviceTerms) -> Option<Moment> {
         let device = self.device(terms);
         let earlier_refusals = device.refusals.checked_sub(1)?;
         let is_first_refusal = earlier_refusals == 0;
@@ -223,7 +223,7 @@ impl History {
     }
 
     /// The end of the pause that the refusals of all suspects together call for, at every device.
-    fn shared_pause(&self, terms: &Terms) -> Option<Moment> {
+    fn shared_pause(&self, terms: &DeviceTerms) -> Option<Moment> {
         // One forbidden request to each device must not stop a password that works. Probes will tell.
         let is_confirmed = |device: &Device| device.is_certain || device.refusals > 1;
         let may_be_permission = self.accepted_at.is_some() && !self.suspects().any(is_confirmed);
@@ -244,7 +244,7 @@ impl History {
         Some(last + pause_after_refusal(terms.backoff, step))
     }
 
-    pub fn has_accepted(&self, terms: &Terms) -> bool {
+    pub fn has_accepted(&self, terms: &DeviceTerms) -> bool {
         self.device(terms).has_accepted
     }
 
@@ -253,7 +253,7 @@ impl History {
         self.devices.is_empty() && self.trials.is_empty()
     }
 
-    fn device(&self, terms: &Terms) -> Device {
+    fn device(&self, terms: &DeviceTerms) -> Device {
         self.devices.get(&terms.device).copied().unwrap_or_default()
     }
 
@@ -262,12 +262,12 @@ impl History {
         devices.filter(|device| device.refusals > 0 && !device.is_exception)
     }
 
-    pub fn refusals(&self, terms: &Terms) -> u32 {
+    pub fn refusals(&self, terms: &DeviceTerms) -> u32 {
         self.device(terms).refusals
     }
 
     /// Whether this device has accepted the secret, and nothing has put that in doubt since.
-    pub fn is_settled(&self, terms: &Terms) -> bool {
+    pub fn is_settled(&self, terms: &DeviceTerms) -> bool {
         let device = self.device(terms);
         device.has_accepted && device.refusals == 0 && self.suspects().next().is_none()
     }
@@ -280,9 +280,9 @@ impl History {
     /// `trial` is `None` for a use that was not sent alone.
     pub fn note(
         &mut self,
-        terms: &Terms,
+        terms: &DeviceTerms,
         trial: Option<u64>,
-        outcome: Outcome,
+        outcome: SecretOutcome,
         needed: Moment,
         now: Moment,
     ) {
@@ -290,8 +290,8 @@ impl History {
             .retain(|open| Some(open.id) != trial && now < open.until);
         let mut device = self.device(terms);
         match outcome {
-            Outcome::Unknown => return,
-            Outcome::Accepted => {
+            SecretOutcome::Unknown => return,
+            SecretOutcome::Accepted => {
                 self.accepted_at = Some(now);
                 for other in self.devices.values_mut() {
                     other.is_exception = other.refusals > 0;
@@ -301,13 +301,13 @@ impl History {
                     ..Device::default()
                 };
             }
-            Outcome::Refused | Outcome::Unauthorized => {
+            SecretOutcome::Refused | SecretOutcome::Unauthorized => {
                 // Calls that were sent side by side count as one refusal, however many they are.
                 if trial.is_some() || device.refusals == 0 {
                     device.refusals = device.refusals.saturating_add(1);
                 }
                 device.refused_at = now;
-                device.is_certain |= outcome == Outcome::Refused;
+                device.is_certain |= outcome == SecretOutcome::Refused;
                 let worked_meanwhile = self.accepted_at.is_some_and(|at| at >= needed);
                 device.is_exception |= worked_meanwhile && !device.has_accepted;
             }
@@ -330,7 +330,7 @@ impl History {
     }
 
     /// The same history, with its times on another clock.
-    pub fn map_times(mut self, convert: impl Fn(Moment) -> Moment) -> History {
+    pub fn map_times(mut self, convert: impl Fn(Moment) -> Moment) -> SecretHistory {
         self.accepted_at = self.accepted_at.map(&convert);
         for device in self.devices.values_mut() {
             device.refused_at = convert(device.refused_at);

@@ -2,7 +2,7 @@
 //!
 //! Forty firewalls may ask one AAA server, which locks the account at the third refusal. So
 //! whatever carries a secret (a login, a call with Basic, a user's grant, a logout) takes a
-//! [`Turn`] at that secret's [`Gate`], and reports what the vendor made of the secret. All
+//! [`SecretTurn`] at that secret's [`SecretGate`], and reports what the vendor made of the secret. All
 //! upstreams and replicas with the same account and secret share one history. `auth.next_secret`
 //! has a history of its own.
 //!
@@ -22,7 +22,7 @@
 //! # The race
 //!
 //! Two calls, perhaps at two replicas, can both see that no trial is open. So what a process knows
-//! only tells a call when to try. [`Gate::take_turn`] judges again inside one atomic update of the
+//! only tells a call when to try. [`SecretGate::take_turn`] judges again inside one atomic update of the
 //! stored history, and records the trial in that same update. The loser goes back to waiting.
 //!
 //! ```text
@@ -37,14 +37,14 @@ mod registry;
 #[cfg(test)]
 mod tests;
 
-pub use history::{Outcome, Use, Verdict, pause_after_refusal};
+pub use history::{GateVerdict, SecretOutcome, SecretUse, pause_after_refusal};
 pub use registry::Lockouts;
 
 use crate::budget::{Dispatcher, QueuePlace, ReadyCall};
 use crate::clock::{self, Moment, SECOND};
 use crate::message::Call;
 use crate::problem::{Code, Problem};
-use history::{History, Terms, Trial};
+use history::{DeviceTerms, SecretHistory, Trial};
 use record::HistoryRecord;
 use std::sync::Arc;
 use std::time::Duration;
@@ -54,13 +54,13 @@ const SAVE_EVERY: Duration = Duration::from_secs(10);
 
 /// One upstream's gates: for its secret, and for the next one if there is one.
 #[derive(Clone)]
-pub struct Gates(Vec<Gate>);
+pub struct Gates(Vec<SecretGate>);
 
 /// One upstream's view of one secret.
 #[derive(Clone)]
-pub struct Gate {
+pub struct SecretGate {
     record: Arc<HistoryRecord>,
-    terms: Terms,
+    terms: DeviceTerms,
     /// The config key of the secret, for errors.
     config_key: String,
     /// How long a trial may take.
@@ -68,8 +68,8 @@ pub struct Gate {
 }
 
 /// The right to send a secret once.
-pub struct Turn {
-    gate: Gate,
+pub struct SecretTurn {
+    gate: SecretGate,
     /// The id of the trial, if the secret is in doubt.
     trial: Option<u64>,
     /// When the login began to wait. For any other use, when the turn was taken.
@@ -102,19 +102,19 @@ impl Pause {
 
 impl Gates {
     /// The secrets that are not paused, each with its index, starting with the secret `first`.
-    pub fn open(&self, first: usize) -> impl Iterator<Item = (usize, &Gate)> {
+    pub fn open(&self, first: usize) -> impl Iterator<Item = (usize, &SecretGate)> {
         let all = self.0.iter().enumerate().cycle().skip(first);
         all.take(self.0.len())
             .filter(|(_, gate)| gate.pause().is_none())
     }
 
-    pub fn get(&self, secret: usize) -> Option<&Gate> {
+    pub fn get(&self, secret: usize) -> Option<&SecretGate> {
         self.0.get(secret)
     }
 
     /// The pause that ends first, if every secret is paused.
     pub fn pause(&self) -> Option<Pause> {
-        let pauses: Option<Vec<Pause>> = self.0.iter().map(Gate::pause).collect();
+        let pauses: Option<Vec<Pause>> = self.0.iter().map(SecretGate::pause).collect();
         pauses?.into_iter().min_by_key(|pause| pause.until)
     }
 
@@ -130,7 +130,8 @@ impl Gates {
 
     /// Whether every secret has been paused, and none has worked since.
     pub fn are_refused(&self) -> bool {
-        let is_refused = |gate: &Gate| gate.record.known().paused_until(&gate.terms).is_some();
+        let is_refused =
+            |gate: &SecretGate| gate.record.known().paused_until(&gate.terms).is_some();
         !self.0.is_empty() && self.0.iter().all(is_refused)
     }
 
@@ -161,10 +162,10 @@ impl Gates {
     }
 }
 
-impl Gate {
-    /// Whether the secret may be sent, by what this process knows. Only [`Gate::take_turn`] is
+impl SecretGate {
+    /// Whether the secret may be sent, by what this process knows. Only [`SecretGate::take_turn`] is
     /// final.
-    pub fn verdict(&self, purpose: Use) -> Verdict {
+    pub fn verdict(&self, purpose: SecretUse) -> GateVerdict {
         self.record
             .known()
             .judge(&self.terms, purpose, clock::now())
@@ -222,11 +223,11 @@ impl Gate {
     /// connection, so that a device which cannot be reached holds up no other device.
     pub async fn enter<'a>(
         &self,
-        purpose: Use,
+        purpose: SecretUse,
         dispatcher: &'a Dispatcher,
         call: &Call,
         place: &mut QueuePlace<'a>,
-    ) -> Result<(ReadyCall<'a>, Turn), Problem> {
+    ) -> Result<(ReadyCall<'a>, SecretTurn), Problem> {
         let began = clock::now();
         loop {
             if self.must_wait(purpose)? {
@@ -247,10 +248,10 @@ impl Gate {
     }
 
     /// Fails if the secret is paused.
-    fn must_wait(&self, purpose: Use) -> Result<bool, Problem> {
+    fn must_wait(&self, purpose: SecretUse) -> Result<bool, Problem> {
         match self.verdict(purpose) {
-            Verdict::Paused(until) => Err(self.pause_until(until).problem(clock::now())),
-            verdict => Ok(verdict == Verdict::Wait),
+            GateVerdict::Paused(until) => Err(self.pause_until(until).problem(clock::now())),
+            verdict => Ok(verdict == GateVerdict::Wait),
         }
     }
 
@@ -269,12 +270,12 @@ impl Gate {
 
     /// Takes a turn without waiting, and records it as a trial if the secret is in doubt. `None` if
     /// the secret may not be sent now after all.
-    pub async fn take_turn(&self, purpose: Use) -> Option<Turn> {
+    pub async fn take_turn(&self, purpose: SecretUse) -> Option<SecretTurn> {
         let mut turn = self.free_turn();
-        if let Use::Login { needed } = purpose {
+        if let SecretUse::Login { needed } = purpose {
             turn.needed = needed;
         }
-        if self.verdict(purpose) == Verdict::Send {
+        if self.verdict(purpose) == GateVerdict::Send {
             return Some(turn);
         }
         let id = fastrand::u64(..);
@@ -282,7 +283,7 @@ impl Gate {
             let now = store_clock.to_store(clock::now());
             let purpose = purpose.map_time(|at| store_clock.to_store(at));
             let verdict = history.judge(&self.terms, purpose, now);
-            if verdict == Verdict::SendAlone {
+            if verdict == GateVerdict::SendAlone {
                 history.trials.push(Trial {
                     id,
                     began: now,
@@ -292,17 +293,17 @@ impl Gate {
             verdict
         });
         match claiming.await {
-            Verdict::Send => {}
-            Verdict::SendAlone => turn.trial = Some(id),
-            Verdict::Wait | Verdict::Paused(_) => return None,
+            GateVerdict::Send => {}
+            GateVerdict::SendAlone => turn.trial = Some(id),
+            GateVerdict::Wait | GateVerdict::Paused(_) => return None,
         }
         Some(turn)
     }
 
     /// A turn that is not judged. It is for a use that is known to be safe, or to report evidence
     /// that came by another way.
-    pub fn free_turn(&self) -> Turn {
-        Turn {
+    pub fn free_turn(&self) -> SecretTurn {
+        SecretTurn {
             gate: self.clone(),
             trial: None,
             needed: clock::now(),
@@ -324,33 +325,35 @@ impl Gate {
         is_routine
     }
 
-    async fn note(&self, trial: Option<u64>, outcome: Outcome, needed: Moment) {
-        let noting = self.record.update(|history: &mut History, store_clock| {
-            let now = store_clock.to_store(clock::now());
-            history.note(
-                &self.terms,
-                trial,
-                outcome,
-                store_clock.to_store(needed),
-                now,
-            );
-        });
+    async fn note(&self, trial: Option<u64>, outcome: SecretOutcome, needed: Moment) {
+        let noting = self
+            .record
+            .update(|history: &mut SecretHistory, store_clock| {
+                let now = store_clock.to_store(clock::now());
+                history.note(
+                    &self.terms,
+                    trial,
+                    outcome,
+                    store_clock.to_store(needed),
+                    now,
+                );
+            });
         Box::pin(noting).await;
     }
 }
 
-impl Turn {
+impl SecretTurn {
     /// Whether the secret was in doubt when the turn was taken.
     pub fn is_trial(&self) -> bool {
         self.trial.is_some()
     }
 
     /// Reports what the vendor made of the secret, and lets the next trial go.
-    pub async fn finish(mut self, outcome: Outcome) {
+    pub async fn finish(mut self, outcome: SecretOutcome) {
         let is_news = match outcome {
-            Outcome::Unknown => false,
-            Outcome::Accepted => !self.gate.renew_in_memory(),
-            Outcome::Refused | Outcome::Unauthorized => true,
+            SecretOutcome::Unknown => false,
+            SecretOutcome::Accepted => !self.gate.renew_in_memory(),
+            SecretOutcome::Refused | SecretOutcome::Unauthorized => true,
         };
         if is_news || self.trial.is_some() {
             self.gate.note(self.trial, outcome, self.needed).await;
@@ -360,13 +363,14 @@ impl Turn {
 }
 
 /// A trial that is cut off must not keep the others waiting.
-impl Drop for Turn {
+impl Drop for SecretTurn {
     fn drop(&mut self) {
         let Some(trial) = self.trial else { return };
         let gate = self.gate.clone();
         let needed = self.needed;
         if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn(async move { gate.note(Some(trial), Outcome::Unknown, needed).await });
+            runtime
+                .spawn(async move { gate.note(Some(trial), SecretOutcome::Unknown, needed).await });
         }
     }
 }

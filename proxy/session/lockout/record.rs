@@ -1,7 +1,7 @@
-//! One secret's [`History`], shared by all the upstreams that have it, and saved for the next start and
+//! One secret's [`SecretHistory`], shared by all the upstreams that have it, and saved for the next start and
 //! for other replicas.
 
-use super::history::History;
+use super::history::SecretHistory;
 use crate::clock::{self, Moment};
 use crate::store::{self, Store, StoredClock};
 use indexmap::IndexMap;
@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::Notify;
 
-const KEEP: Duration = Duration::from_secs(30 * 86_400);
+const RECORD_TTL: Duration = Duration::from_secs(30 * 86_400);
 /// How often a waiting call looks again. No notice comes when a trial times out, or ends at another
 /// replica.
 const POLL: Duration = Duration::from_millis(50);
@@ -22,9 +22,9 @@ const MAX_SECRETS: usize = 8;
 
 /// The histories of one account's secrets. This is stored, as format lockout-1.
 #[derive(Default, Serialize, Deserialize)]
-struct Saved {
+struct SavedHistories {
     /// By each secret's mark, the newest last.
-    secrets: IndexMap<String, History>,
+    secrets: IndexMap<String, SecretHistory>,
 }
 
 /// Says which secret is meant.
@@ -42,15 +42,15 @@ pub struct HistoryRecord {
     /// Whether other processes change the stored history too.
     is_shared: bool,
     /// The history as it was last seen, on this process's clock.
-    known: Mutex<History>,
+    known: Mutex<SecretHistory>,
     /// When the store last answered. The lock is held during an update, so that a slow update
     /// cannot put an older history in `known`.
     updated: tokio::sync::Mutex<Option<Moment>>,
     changed: Notify,
 }
 
-impl Saved {
-    fn put(&mut self, mark: &str, mut history: History, is_shared: bool) {
+impl SavedHistories {
+    fn put(&mut self, mark: &str, mut history: SecretHistory, is_shared: bool) {
         if !is_shared {
             // One node's trials end with its process, and must not hold up the next start.
             history.trials.clear();
@@ -77,21 +77,24 @@ impl HistoryRecord {
         }
     }
 
-    pub fn known(&self) -> MutexGuard<'_, History> {
+    pub fn known(&self) -> MutexGuard<'_, SecretHistory> {
         self.known.lock()
     }
 
     /// Changes the history atomically. `change` is given the clock that the history's times are on.
     /// While the store cannot be reached, this process goes by what it knows itself.
-    pub async fn update<R>(&self, mut change: impl FnMut(&mut History, StoredClock) -> R) -> R {
+    pub async fn update<R>(
+        &self,
+        mut change: impl FnMut(&mut SecretHistory, StoredClock) -> R,
+    ) -> R {
         let mut updated = self.updated.lock().await;
         // On one node, memory is at least as new as the store once the store has been read.
         let trusts_store = self.is_shared || updated.is_none();
         let saving = store::update(
             &*self.store,
             &self.id.key,
-            KEEP,
-            |saved: &mut Saved, record| {
+            RECORD_TTL,
+            |saved: &mut SavedHistories, record| {
                 let mut history = match saved.secrets.get(&self.id.mark) {
                     Some(stored) if trusts_store => stored.clone(),
                     _ => self

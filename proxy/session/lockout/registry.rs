@@ -1,8 +1,8 @@
 //! Finds the upstreams that have the same account and secret, and gives them one history.
 
-use super::history::Terms;
+use super::history::DeviceTerms;
 use super::record::{HistoryRecord, SecretId};
-use super::{Gate, Gates};
+use super::{Gates, SecretGate};
 use crate::clock::SECOND;
 use crate::config::AuthKind;
 use crate::digest::name_of;
@@ -55,13 +55,13 @@ impl Lockouts {
         for ((plan, device), own_ids) in logins.iter().zip(&ids) {
             let mut gates = Vec::new();
             for (id, config_key) in own_ids.iter().zip([&*plan.secret_name, "next_secret"]) {
-                let terms = Terms {
+                let terms = DeviceTerms {
                     device: (*device).to_owned(),
                     is_password: plan.secret_kind == SecretKind::Password,
                     is_shared: is_shared(id, device),
                     backoff: plan.backoff(),
                 };
-                gates.push(Gate {
+                gates.push(SecretGate {
                     record: self.record(id, store, is_fleet),
                     terms,
                     config_key: config_key.to_owned(),

@@ -1,50 +1,50 @@
 //! The rules against a central AAA server, on a simulated clock.
 
-use super::history::{History, Outcome, Terms, Trial, Use, Verdict};
+use super::history::{DeviceTerms, GateVerdict, SecretHistory, SecretOutcome, SecretUse, Trial};
 use crate::clock::{Moment, SECOND};
 use std::time::Duration;
 
 const DAY: Duration = Duration::from_secs(86_400);
 
 struct Network {
-    history: History,
+    history: SecretHistory,
     now: Moment,
-    devices: Vec<Terms>,
+    devices: Vec<DeviceTerms>,
     /// When each refusal came, and from which device.
     refusals: Vec<(Moment, usize)>,
 }
 
 impl Network {
     fn of(count: usize, is_password: bool) -> Network {
-        let device = |number: usize| Terms {
+        let device = |number: usize| DeviceTerms {
             device: number.to_string(),
             is_password,
             is_shared: count > 1,
             backoff: SECOND * 60,
         };
         Network {
-            history: History::default(),
+            history: SecretHistory::default(),
             now: Moment::from_secs(1_000_000),
             devices: (0..count).map(device).collect(),
             refusals: Vec::new(),
         }
     }
 
-    fn judge(&self, device: usize) -> Verdict {
-        let login = Use::Login { needed: self.now };
+    fn judge(&self, device: usize) -> GateVerdict {
+        let login = SecretUse::Login { needed: self.now };
         self.history.judge(&self.devices[device], login, self.now)
     }
 
     /// Whether the device logged in.
     fn log_in(&mut self, device: usize, accepts: bool) -> bool {
         self.now = self.now + SECOND;
-        if self.judge(device) != Verdict::SendAlone {
+        if self.judge(device) != GateVerdict::SendAlone {
             return false;
         }
         let outcome = if accepts {
-            Outcome::Accepted
+            SecretOutcome::Accepted
         } else {
-            Outcome::Refused
+            SecretOutcome::Refused
         };
         self.history
             .note(&self.devices[device], Some(0), outcome, self.now, self.now);
@@ -124,11 +124,11 @@ fn an_applications_secret_is_tried_again_with_growing_pauses() {
 fn a_device_that_hangs_holds_up_the_next_for_five_seconds_and_counts_as_a_refusal_for_twenty() {
     let mut network = Network::of(3, true);
     network.begin_trial(1);
-    assert_eq!(network.judge(1), Verdict::Wait);
+    assert_eq!(network.judge(1), GateVerdict::Wait);
     network.now = network.now + SECOND * 5;
-    assert_eq!(network.judge(1), Verdict::SendAlone);
+    assert_eq!(network.judge(1), GateVerdict::SendAlone);
     network.log_in(1, false);
-    assert_eq!(network.judge(2), Verdict::Wait);
+    assert_eq!(network.judge(2), GateVerdict::Wait);
     network.now = network.now + SECOND * 14;
-    assert_eq!(network.judge(2), Verdict::SendAlone);
+    assert_eq!(network.judge(2), GateVerdict::SendAlone);
 }

@@ -9,7 +9,7 @@ use crate::message::{Call, Reply};
 use crate::problem::{Code, Problem};
 use crate::session::channel::mask::Mask;
 use crate::session::document;
-use crate::session::lockout::{Gate, Outcome, Use};
+use crate::session::lockout::{SecretGate, SecretOutcome, SecretUse};
 use http::{StatusCode, header};
 use serde_json::{Value, json};
 use std::sync::Arc;
@@ -50,7 +50,7 @@ pub struct UserCall<'a> {
 }
 
 #[derive(Clone, Copy)]
-enum Endpoint {
+enum GrantEndpoint {
     Token,
     Revocation,
 }
@@ -82,7 +82,7 @@ impl UserTokens {
 
 impl<'a> UserCall<'a> {
     pub async fn grant(&self) -> Result<Answer<UserTokens>, Problem> {
-        let (reply, secret) = self.send(Endpoint::Token).await?;
+        let (reply, secret) = self.send(GrantEndpoint::Token).await?;
         let plan = &self.client.plan;
         if LoginReply::new(plan, &reply).is_error() {
             return Ok(Err(self.refusal(reply).await));
@@ -119,7 +119,7 @@ impl<'a> UserCall<'a> {
     }
 
     pub async fn revoke(&self) -> Result<Answer<()>, Problem> {
-        let (reply, _) = self.send(Endpoint::Revocation).await?;
+        let (reply, _) = self.send(GrantEndpoint::Revocation).await?;
         if LoginReply::new(&self.client.plan, &reply).is_error() {
             return Ok(Err(self.refusal(reply).await));
         }
@@ -132,18 +132,18 @@ impl<'a> UserCall<'a> {
     /// with the other secret after the first was refused. If the vendor refuses every secret, that
     /// is no fault of the caller's, so the result is an error of the gateway's and not the vendor's
     /// refusal.
-    async fn send(&self, endpoint: Endpoint) -> Result<(Reply, usize), Problem> {
+    async fn send(&self, endpoint: GrantEndpoint) -> Result<(Reply, usize), Problem> {
         let LoginClient { gates, calls, .. } = self.client;
         let mut place = QueuePlace::new(self.context, self.client.max_wait);
         let mut doubtful = None;
         for (secret, gate) in gates.open(self.first) {
             let call = match endpoint {
-                Endpoint::Token => calls.grant(secret, self.fields),
-                Endpoint::Revocation => calls.revocation(secret, self.fields),
+                GrantEndpoint::Token => calls.grant(secret, self.fields),
+                GrantEndpoint::Revocation => calls.revocation(secret, self.fields),
             };
             match self.send_with(gate, endpoint, &call, &mut place).await? {
-                None | Some((_, Outcome::Refused)) => {}
-                Some((reply, Outcome::Unauthorized)) => doubtful = Some((reply, secret)),
+                None | Some((_, SecretOutcome::Refused)) => {}
+                Some((reply, SecretOutcome::Unauthorized)) => doubtful = Some((reply, secret)),
                 Some((reply, _)) => return Ok((reply, secret)),
             }
         }
@@ -156,11 +156,11 @@ impl<'a> UserCall<'a> {
     /// The reply, and what it shows of this gate's secret. `None` if the secret is paused.
     async fn send_with(
         &self,
-        gate: &Gate,
-        endpoint: Endpoint,
+        gate: &SecretGate,
+        endpoint: GrantEndpoint,
         call: &Call,
         place: &mut QueuePlace<'a>,
-    ) -> Result<Option<(Reply, Outcome)>, Problem> {
+    ) -> Result<Option<(Reply, SecretOutcome)>, Problem> {
         let LoginClient {
             plan,
             endpoint: channel,
@@ -169,7 +169,7 @@ impl<'a> UserCall<'a> {
         let mut throttled = 0;
         loop {
             let (ready, turn) = match gate
-                .enter(Use::Call, &channel.dispatcher, call, place)
+                .enter(SecretUse::Call, &channel.dispatcher, call, place)
                 .await
             {
                 Err(_) if gate.pause().is_some() => return Ok(None),
@@ -181,9 +181,9 @@ impl<'a> UserCall<'a> {
             let (reply, _) = sent.map_err(|failure| failure.problem(true))?;
             let outcome = endpoint.outcome_of(reply.status, &LoginReply::new(plan, &reply));
             // Any visitor can bring a bad code, so a refusal that may be of the code never stops a secret that works.
-            let is_excused = outcome == Outcome::Unauthorized && gate.has_worked();
+            let is_excused = outcome == SecretOutcome::Unauthorized && gate.has_worked();
             let reported = if is_excused {
-                Outcome::Unknown
+                SecretOutcome::Unknown
             } else {
                 outcome
             };
@@ -251,20 +251,20 @@ impl<'a> UserCall<'a> {
     }
 }
 
-impl Endpoint {
+impl GrantEndpoint {
     /// What a reply shows of the application's secret.
-    fn outcome_of(self, status: StatusCode, reply: &LoginReply) -> Outcome {
+    fn outcome_of(self, status: StatusCode, reply: &LoginReply) -> SecretOutcome {
         if status.is_server_error() {
-            return Outcome::Unknown;
+            return SecretOutcome::Unknown;
         }
         match (self, reply.error_code()) {
-            (_, Some("invalid_client")) => Outcome::Refused,
+            (_, Some("invalid_client")) => SecretOutcome::Refused,
             // This is how Doorkeeper refuses a secret here, and also a token of another application.
-            (Endpoint::Revocation, Some("unauthorized_client")) => Outcome::Unauthorized,
-            (_, None) if status == StatusCode::UNAUTHORIZED => Outcome::Unauthorized,
-            (Endpoint::Token, _) if !reply.is_error() => Outcome::Accepted,
+            (GrantEndpoint::Revocation, Some("unauthorized_client")) => SecretOutcome::Unauthorized,
+            (_, None) if status == StatusCode::UNAUTHORIZED => SecretOutcome::Unauthorized,
+            (GrantEndpoint::Token, _) if !reply.is_error() => SecretOutcome::Accepted,
             // Some vendors look at the user's token before they look at the secret, or never do.
-            _ => Outcome::Unknown,
+            _ => SecretOutcome::Unknown,
         }
     }
 }

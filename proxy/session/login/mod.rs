@@ -16,9 +16,9 @@ mod calls;
 pub mod grant;
 pub mod reply;
 
-use super::channel::Channel;
+use super::channel::VendorChannel;
 use super::channel::mask::Mask;
-use super::lockout::{Gate, Gates, Outcome, Pause, Use, Verdict};
+use super::lockout::{GateVerdict, Gates, Pause, SecretGate, SecretOutcome, SecretUse};
 use super::plan::AuthPlan;
 use crate::budget::QueuePlace;
 use crate::clock;
@@ -44,9 +44,9 @@ pub struct LoginClient {
     plan: Arc<AuthPlan>,
     calls: LoginCalls,
     /// Logouts go to the API itself.
-    api: Arc<Channel>,
+    api: Arc<VendorChannel>,
     /// The same budget, but the token endpoint may be on another server.
-    endpoint: Channel,
+    endpoint: VendorChannel,
     meters: Arc<Meters>,
     max_wait: Duration,
 }
@@ -73,8 +73,8 @@ impl From<LoginError> for LoginOutcome {
 impl LoginClient {
     pub fn new(
         gates: Gates,
-        api: Arc<Channel>,
-        endpoint: Channel,
+        api: Arc<VendorChannel>,
+        endpoint: VendorChannel,
         meters: Arc<Meters>,
         max_wait: Duration,
     ) -> LoginClient {
@@ -125,11 +125,11 @@ impl LoginClient {
         &self,
         context: &Arc<RequestContext>,
         secret: usize,
-        gate: &Gate,
+        gate: &SecretGate,
         rotated: Option<&str>,
     ) -> LoginOutcome {
         let call = self.calls.login(secret, rotated);
-        let purpose = Use::Login {
+        let purpose = SecretUse::Login {
             needed: clock::now(),
         };
         let mut place = QueuePlace::new(context, self.max_wait);
@@ -153,7 +153,7 @@ impl LoginClient {
                     upstream = &*self.meters.upstream,
                     "after a 429, the login queues again"
                 );
-                turn.finish(Outcome::Unknown).await;
+                turn.finish(SecretOutcome::Unknown).await;
                 continue;
             }
             let outcome = match sent {
@@ -164,10 +164,10 @@ impl LoginClient {
                 },
             };
             let (of_secret, label) = match outcome.result {
-                Ok(_) => (Outcome::Accepted, "ok"),
-                Err(LoginError::WrongSecret(_)) => (Outcome::Refused, "refused"),
-                Err(LoginError::Refused(_)) => (Outcome::Unknown, "refused"),
-                Err(_) => (Outcome::Unknown, "failed"),
+                Ok(_) => (SecretOutcome::Accepted, "ok"),
+                Err(LoginError::WrongSecret(_)) => (SecretOutcome::Refused, "refused"),
+                Err(LoginError::Refused(_)) => (SecretOutcome::Unknown, "refused"),
+                Err(_) => (SecretOutcome::Unknown, "failed"),
             };
             self.meters.logged_in(label);
             turn.finish(of_secret).await;
@@ -239,8 +239,11 @@ impl LoginClient {
         let carries_secret = logout.is_some_and(|logout| logout.basic);
         let cause = |problem: Problem| problem.detail;
         let (ready, turn) = if carries_secret && let Some(gate) = self.gates.get(secret) {
-            let entered = gate.enter(Use::Logout, dispatcher, call, &mut place).await;
-            if entered.is_err() && matches!(gate.verdict(Use::Logout), Verdict::Paused(_)) {
+            let entered = gate
+                .enter(SecretUse::Logout, dispatcher, call, &mut place)
+                .await;
+            if entered.is_err() && matches!(gate.verdict(SecretUse::Logout), GateVerdict::Paused(_))
+            {
                 return Err("it would send a password that may be wrong".into());
             }
             let (ready, turn) = entered.map_err(cause)?;
@@ -256,10 +259,10 @@ impl LoginClient {
         let status = sent.map(|(reply, _)| reply.status);
         if let Some(turn) = turn {
             let outcome = match status {
-                Ok(status) if status.is_success() => Outcome::Accepted,
+                Ok(status) if status.is_success() => SecretOutcome::Accepted,
                 // Outside a trial the password has just worked, so a 401 is about the token.
-                Ok(StatusCode::UNAUTHORIZED) if turn.is_trial() => Outcome::Unauthorized,
-                _ => Outcome::Unknown,
+                Ok(StatusCode::UNAUTHORIZED) if turn.is_trial() => SecretOutcome::Unauthorized,
+                _ => SecretOutcome::Unknown,
             };
             turn.finish(outcome).await;
         }

@@ -7,7 +7,7 @@ use crate::message::{Reply, fields, query};
 use crate::problem::Problem;
 use crate::session::document::{self, number};
 use crate::session::plan::AuthPlan;
-use crate::session::token::value::{Grant, Life};
+use crate::session::token::value::{TokenGrant, TokenLife};
 use http::{HeaderMap, header};
 use serde_json::Value;
 use std::time::Duration;
@@ -37,7 +37,7 @@ pub enum LoginError {
 
 /// What a login has brought.
 pub struct Granted {
-    pub grant: Grant,
+    pub grant: TokenGrant,
     /// The index of the secret that worked.
     pub secret: usize,
     pub secret_expires: Option<u64>,
@@ -188,15 +188,17 @@ impl<'a> LoginReply<'a> {
         let value = self.token().ok_or_else(|| self.error())?;
         let early = self.plan.auth.refresh_early.unwrap_or(true);
         let mut life = match self.lifetime() {
-            Some(lifetime) => Life::new(asked, clock::now(), lifetime.min(MAX_LIFETIME), early),
-            None => Life::ENDLESS,
+            Some(lifetime) => {
+                TokenLife::new(asked, clock::now(), lifetime.min(MAX_LIFETIME), early)
+            }
+            None => TokenLife::ENDLESS,
         };
         life.asked = Some(asked);
         if self.plan.rotates() {
             life.keep_alive_at = Some(self.keep_alive_at(asked));
         }
         Ok(Granted {
-            grant: Grant {
+            grant: TokenGrant {
                 serial: fastrand::u64(..),
                 value,
                 life,

@@ -1,6 +1,6 @@
 //! One try at a call: its turn in the queue, its token, and the reply.
 
-use super::control::Control;
+use super::control::ControlCalls;
 use super::password::{Password, PasswordNotes};
 use crate::budget::{QueuePlace, ReadyCall};
 use crate::clock::{self, Moment};
@@ -11,9 +11,9 @@ use crate::problem::{Code, Problem};
 use crate::session::channel::margin::Widened;
 use crate::session::channel::mask::Mask;
 use crate::session::channel::receive::SMALL;
-use crate::session::channel::{Channel, signs};
+use crate::session::channel::{VendorChannel, signs};
 use crate::session::plan::AuthPlan;
-use crate::session::token::TokenKeeper;
+use crate::session::token::TokenSource;
 use crate::session::token::value::Token;
 use crate::transport::{Failure, Incoming};
 use http::{HeaderMap, StatusCode};
@@ -89,8 +89,8 @@ pub struct Sent {
 /// Sends a call once, with the token of the moment.
 pub struct Authorizer {
     pub plan: Arc<AuthPlan>,
-    pub keeper: Arc<TokenKeeper>,
-    pub api: Arc<Channel>,
+    pub token_source: Arc<TokenSource>,
+    pub api: Arc<VendorChannel>,
     /// Masks the credentials in the upstream's `headers`, for calls that carry no token.
     header_mask: Option<Arc<Mask>>,
     /// With Basic: for the password, and for the next one.
@@ -99,10 +99,14 @@ pub struct Authorizer {
 }
 
 impl Authorizer {
-    pub fn new(keeper: Arc<TokenKeeper>, api: Arc<Channel>, timeout: Duration) -> Authorizer {
-        let plan = keeper.plan.clone();
+    pub fn new(
+        token_source: Arc<TokenSource>,
+        api: Arc<VendorChannel>,
+        timeout: Duration,
+    ) -> Authorizer {
+        let plan = token_source.plan.clone();
         if let Some(probe) = plan.probe_call(&api.base) {
-            keeper.state.evidence().note_guarded(&probe);
+            token_source.state.evidence().note_guarded(&probe);
         }
         let header_mask = if plan.header_secrets.is_empty() {
             None
@@ -111,7 +115,7 @@ impl Authorizer {
         };
         Authorizer {
             plan,
-            keeper,
+            token_source,
             api,
             header_mask,
             notes: Default::default(),
@@ -119,9 +123,9 @@ impl Authorizer {
         }
     }
 
-    pub fn control(&self) -> Control<'_> {
-        Control {
-            keeper: &self.keeper,
+    pub fn control(&self) -> ControlCalls<'_> {
+        ControlCalls {
+            token_source: &self.token_source,
             api: &self.api,
             timeout: self.timeout,
         }
@@ -131,8 +135,8 @@ impl Authorizer {
     pub fn password(&self, secret: usize) -> Option<Password<'_>> {
         Some(Password {
             control: self.control(),
-            token: self.keeper.fixed.get(secret)?,
-            gate: self.keeper.login.gates.get(secret)?,
+            token: self.token_source.fixed.get(secret)?,
+            gate: self.token_source.login.gates.get(secret)?,
             notes: self.notes.get(secret)?,
         })
     }
@@ -152,7 +156,7 @@ impl Authorizer {
         let needs_token = self.plan.kind != AuthKind::None && tries.own_token.is_none();
         for _ in 0..MAX_LAPSES {
             if needs_token {
-                self.keeper.ready(place).await?;
+                self.token_source.ready(place).await?;
             }
             let ready = self
                 .api
@@ -160,7 +164,7 @@ impl Authorizer {
                 .enter(call, place, !tries.avoid_pool)
                 .await?;
             let token = if needs_token {
-                self.keeper.token()
+                self.token_source.token()
             } else {
                 tries.own_token.clone()
             };
@@ -189,9 +193,12 @@ impl Authorizer {
         tries: &mut Tries,
         ahead: ReadAhead<'_>,
     ) -> Result<Sent, Problem> {
-        let first = tries.own_token.clone().or_else(|| self.keeper.token());
+        let first = tries
+            .own_token
+            .clone()
+            .or_else(|| self.token_source.token());
         let first = first.map_or(0, |token| token.grant.serial as usize);
-        let gates = &self.keeper.login.gates;
+        let gates = &self.token_source.login.gates;
         for password in gates
             .open(first)
             .filter_map(|(secret, _)| self.password(secret))

@@ -7,8 +7,8 @@
 use crate::budget::QueuePlace;
 use crate::message::{Call, Reply};
 use crate::problem::{Code, Problem};
-use crate::session::channel::{Channel, signs};
-use crate::session::token::TokenKeeper;
+use crate::session::channel::{VendorChannel, signs};
+use crate::session::token::TokenSource;
 use std::time::Duration;
 
 /// A token that no vendor has given out. A call with no token at all would succeed at APIs that
@@ -20,18 +20,18 @@ pub const TRIES: usize = 3;
 
 /// Whether the reply says anything about the credential. A vendor that is failing or throttling may
 /// not have looked at it.
-pub fn is_telling(reply: &Reply) -> bool {
+pub fn is_conclusive(reply: &Reply) -> bool {
     !reply.status.is_server_error() && reply.status != http::StatusCode::TOO_MANY_REQUESTS
 }
 
 /// Makes control calls, and remembers what they show.
-pub struct Control<'a> {
-    pub keeper: &'a TokenKeeper,
-    pub api: &'a Channel,
+pub struct ControlCalls<'a> {
+    pub token_source: &'a TokenSource,
+    pub api: &'a VendorChannel,
     pub timeout: Duration,
 }
 
-impl<'a> Control<'a> {
+impl<'a> ControlCalls<'a> {
     /// Whether the success of `read` shows that its credential was accepted. If the vendor gives no
     /// conclusive reply, the answer is `false`, and is not remembered.
     pub async fn is_guarded(
@@ -39,7 +39,7 @@ impl<'a> Control<'a> {
         read: &Call,
         place: &mut QueuePlace<'a>,
     ) -> Result<bool, Problem> {
-        let known = self.keeper.state.evidence().known_to_be_guarded(read);
+        let known = self.token_source.state.evidence().known_to_be_guarded(read);
         if let Some(is_guarded) = known {
             return Ok(is_guarded);
         }
@@ -52,8 +52,8 @@ impl<'a> Control<'a> {
         };
         // Besides 401, vendors turn anonymous callers away with 403, 404 or a redirect.
         let is_guarded =
-            !signs::succeeded(&reply) || signs::refuses_token(&self.keeper.plan.auth, &reply);
-        let mut evidence = self.keeper.state.evidence();
+            !signs::succeeded(&reply) || signs::refuses_token(&self.token_source.plan.auth, &reply);
+        let mut evidence = self.token_source.state.evidence();
         if is_guarded {
             evidence.note_guarded(read);
         } else {
@@ -68,7 +68,7 @@ impl<'a> Control<'a> {
         read: &Call,
         place: &mut QueuePlace<'a>,
     ) -> Result<Option<Reply>, Problem> {
-        let plan = &self.keeper.plan;
+        let plan = &self.token_source.plan;
         // A false password would count toward a lock-out, so without a login no credential is sent.
         let false_token = if plan.logs_in() {
             plan.header_value(FALSE_TOKEN)
@@ -87,7 +87,7 @@ impl<'a> Control<'a> {
                 .lines_for(read, place.context, false_token.as_ref());
             if let Ok(incoming) = ready.send(read, lines, read.purpose, self.timeout).await {
                 let reply = self.api.receiver.refusal(incoming, None).await;
-                if is_telling(&reply) {
+                if is_conclusive(&reply) {
                     return Ok(Some(reply));
                 }
             }

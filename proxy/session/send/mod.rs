@@ -24,7 +24,7 @@ use crate::clock::{self, Moment};
 use crate::message::{Call, Reply, challenge, fields, value};
 use crate::problem::{Code, Problem};
 use crate::session::channel::signs;
-use crate::session::token::evidence::Refusal;
+use crate::session::token::evidence::TokenRefusal;
 use crate::session::token::value::Token;
 use crate::transport::Failure;
 use attempt::{Authorizer, FirstRefusal, ReadAhead, Sent, Tries};
@@ -175,7 +175,7 @@ impl Sender {
             sent,
             answered,
         });
-        let mut refusal = Refusal::of(call, answered);
+        let mut refusal = TokenRefusal::of(call, answered);
         refusal.is_fresh = first.is_answered_by(&token);
         refusal.is_permission = is_permission;
         let refusals = Refusals::of(&self.authorizer);

@@ -9,14 +9,14 @@
 //! Calls go side by side while the password is known to work. So if it is changed at the vendor,
 //! the calls that are under way are all refused, and nothing here can prevent that.
 
-use super::control::{Control, TRIES, is_telling};
+use super::control::{ControlCalls, TRIES, is_conclusive};
 use crate::budget::{QueuePlace, ReadyCall};
 use crate::clock::{self, Moment};
 use crate::message::{Call, Purpose, Reply, query};
 use crate::problem::Problem;
 use crate::session::channel::signs;
-use crate::session::lockout::{Gate, Outcome, Turn, Use, Verdict};
-use crate::session::token::evidence::{Evidence, Probe, as_probe};
+use crate::session::lockout::{GateVerdict, SecretGate, SecretOutcome, SecretTurn, SecretUse};
+use crate::session::token::evidence::{Probe, TokenEvidence, as_probe};
 use crate::session::token::value::Token;
 use http::StatusCode;
 use parking_lot::{MappedMutexGuard, Mutex};
@@ -43,9 +43,9 @@ pub struct PasswordNotes {
 
 /// One of an upstream's passwords.
 pub struct Password<'a> {
-    pub control: Control<'a>,
+    pub control: ControlCalls<'a>,
     pub token: &'a Arc<Token>,
-    pub gate: &'a Gate,
+    pub gate: &'a SecretGate,
     pub notes: &'a PasswordNotes,
 }
 
@@ -73,16 +73,18 @@ impl PasswordNotes {
 }
 
 impl<'a> Password<'a> {
-    fn evidence(&self) -> MappedMutexGuard<'_, Evidence> {
-        self.control.keeper.state.evidence()
+    fn evidence(&self) -> MappedMutexGuard<'_, TokenEvidence> {
+        self.control.token_source.state.evidence()
     }
 
     fn configured_probe(&self) -> Option<Call> {
-        let Control { keeper, api, .. } = self.control;
+        let ControlCalls {
+            token_source, api, ..
+        } = self.control;
         if clock::now() < *self.notes.probe_rests_until.lock() {
             return None;
         }
-        keeper.plan.probe_call(&api.base)
+        token_source.plan.probe_call(&api.base)
     }
 
     /// Waits until `call` may go, here and in the budget. `None` if the password is paused.
@@ -91,7 +93,7 @@ impl<'a> Password<'a> {
         call: &Call,
         place: &mut QueuePlace<'a>,
         reuse: bool,
-    ) -> Result<Option<(ReadyCall<'a>, Turn)>, Problem> {
+    ) -> Result<Option<(ReadyCall<'a>, SecretTurn)>, Problem> {
         let began = clock::now();
         // Each device has one try, which must not go to a call that may lack a permission.
         if self.gate.awaits_first_proof() {
@@ -105,14 +107,14 @@ impl<'a> Password<'a> {
                 self.settle(place).await?;
                 continue;
             }
-            match self.gate.verdict(Use::Call) {
-                Verdict::Paused(_) => return Ok(None),
-                Verdict::Wait if !self.cannot_be_refused(call) => {
+            match self.gate.verdict(SecretUse::Call) {
+                GateVerdict::Paused(_) => return Ok(None),
+                GateVerdict::Wait if !self.cannot_be_refused(call) => {
                     self.prove(None, place).await?;
                     self.gate.wait(began, place).await?;
                     continue;
                 }
-                Verdict::Wait | Verdict::Send | Verdict::SendAlone => {}
+                GateVerdict::Wait | GateVerdict::Send | GateVerdict::SendAlone => {}
             }
             let ready = self
                 .control
@@ -123,7 +125,7 @@ impl<'a> Password<'a> {
             let turn = if self.cannot_be_refused(call) && self.gate.pause().is_none() {
                 Some(self.gate.free_turn())
             } else {
-                self.gate.take_turn(Use::Call).await
+                self.gate.take_turn(SecretUse::Call).await
             };
             // If a new 401 came while this call queued, the next try belongs to the probe.
             if let Some(turn) = turn
@@ -144,43 +146,46 @@ impl<'a> Password<'a> {
     fn needs_proof(&self) -> bool {
         self.gate.refusals() == 0
             && matches!(
-                self.gate.verdict(Use::Call),
-                Verdict::Wait | Verdict::SendAlone
+                self.gate.verdict(SecretUse::Call),
+                GateVerdict::Wait | GateVerdict::SendAlone
             )
     }
 
     /// What the reply to a caller's call shows of the password.
-    pub fn outcome_of(&self, call: &Call, reply: Option<&Reply>) -> Outcome {
+    pub fn outcome_of(&self, call: &Call, reply: Option<&Reply>) -> SecretOutcome {
         let Some(reply) = reply else {
-            return Outcome::Unknown;
+            return SecretOutcome::Unknown;
         };
-        let auth = &self.control.keeper.plan.auth;
+        let auth = &self.control.token_source.plan.auth;
         if signs::denies_permission(auth, reply) {
-            return Outcome::Accepted;
+            return SecretOutcome::Accepted;
         }
         if signs::refuses_token(auth, reply) {
-            self.evidence().forget_witness(call);
-            return Outcome::Unauthorized;
+            self.evidence().forget_fallback_probe(call);
+            return SecretOutcome::Unauthorized;
         }
         if !signs::succeeded(reply) {
-            return Outcome::Unknown;
+            return SecretOutcome::Unknown;
         }
         self.notes.add_success(call);
         if self.gate.is_settled() {
-            return Outcome::Accepted;
+            return SecretOutcome::Accepted;
         }
         let is_guarded_read = !call.is_write() && self.evidence().is_guarded(call);
         let is_likely = call.is_write() || self.notes.has_enough_paths();
         if is_guarded_read || (is_likely && self.configured_probe().is_none()) {
-            Outcome::Accepted
+            SecretOutcome::Accepted
         } else {
-            Outcome::Unknown
+            SecretOutcome::Unknown
         }
     }
 
     /// Ends the turn with `outcome`, and tells ops if that begins a pause.
-    pub async fn report(&self, turn: Turn, outcome: Outcome) {
-        let is_refusal = matches!(outcome, Outcome::Refused | Outcome::Unauthorized);
+    pub async fn report(&self, turn: SecretTurn, outcome: SecretOutcome) {
+        let is_refusal = matches!(
+            outcome,
+            SecretOutcome::Refused | SecretOutcome::Unauthorized
+        );
         if !is_refusal {
             return turn.finish(outcome).await;
         }
@@ -188,7 +193,7 @@ impl<'a> Password<'a> {
         let was_paused = self.gate.pause().is_some();
         turn.finish(outcome).await;
         if !was_paused && let Some(pause) = self.gate.pause() {
-            self.control.keeper.login.report_refusal(&pause);
+            self.control.token_source.login.report_refusal(&pause);
         }
     }
 
@@ -211,10 +216,10 @@ impl<'a> Password<'a> {
     /// takes `read`, or an earlier read, that has succeeded, and makes the control call for that.
     async fn prove(&self, read: Option<&Call>, place: &mut QueuePlace<'a>) -> Result<(), Problem> {
         let began = clock::now();
-        let _probing = self.control.keeper.state.probing.lock().await;
+        let _probing = self.control.token_source.state.probing.lock().await;
         if let Some(probe) = self.configured_probe() {
             // The trial that is under way may make the probe needless.
-            while self.needs_proof() && self.gate.verdict(Use::Call) == Verdict::Wait {
+            while self.needs_proof() && self.gate.verdict(SecretUse::Call) == GateVerdict::Wait {
                 self.gate.wait(began, place).await?;
             }
             if self.needs_proof() {
@@ -224,7 +229,7 @@ impl<'a> Password<'a> {
         }
         let read = match read {
             Some(read) => as_probe(read),
-            None => self.evidence().witness(),
+            None => self.evidence().fallback_probe(),
         };
         let Some(read) = read else {
             return Ok(());
@@ -233,9 +238,9 @@ impl<'a> Password<'a> {
             return Ok(());
         }
         if self.control.is_guarded(&read, place).await? {
-            self.gate.free_turn().finish(Outcome::Accepted).await;
+            self.gate.free_turn().finish(SecretOutcome::Accepted).await;
         } else {
-            self.evidence().forget_witness(&read);
+            self.evidence().forget_fallback_probe(&read);
         }
         Ok(())
     }
@@ -246,15 +251,15 @@ impl<'a> Password<'a> {
         if !is_in_doubt() {
             return Ok(());
         }
-        let _probing = self.control.keeper.state.probing.lock().await;
+        let _probing = self.control.token_source.state.probing.lock().await;
         // Another call's probe may have ended while this call waited for the lock.
         if !is_in_doubt() {
             return Ok(());
         }
-        let witness = self.evidence().witness();
-        match (self.configured_probe(), witness) {
+        let fallback_probe = self.evidence().fallback_probe();
+        match (self.configured_probe(), fallback_probe) {
             (Some(call), _) => self.probe(&call, Probe::Configured, place).await,
-            (None, Some(call)) => self.probe(&call, Probe::Witness, place).await,
+            (None, Some(call)) => self.probe(&call, Probe::Fallback, place).await,
             (None, None) => Ok(()),
         }
     }
@@ -265,11 +270,13 @@ impl<'a> Password<'a> {
         &self,
         call: &Call,
         place: &mut QueuePlace<'a>,
-    ) -> Result<Option<(Turn, Option<Reply>)>, Problem> {
-        let Control { api, timeout, .. } = self.control;
+    ) -> Result<Option<(SecretTurn, Option<Reply>)>, Problem> {
+        let ControlCalls { api, timeout, .. } = self.control;
         let mut tries = 0;
         loop {
-            let entering = self.gate.enter(Use::Call, &api.dispatcher, call, place);
+            let entering = self
+                .gate
+                .enter(SecretUse::Call, &api.dispatcher, call, place);
             let (ready, turn) = match entering.await {
                 Err(_) if self.gate.pause().is_some() => return Ok(None),
                 entered => entered?,
@@ -281,10 +288,10 @@ impl<'a> Password<'a> {
             };
             let reply = api.receiver.refusal(incoming, None).await;
             tries += 1;
-            if is_telling(&reply) || tries == TRIES {
+            if is_conclusive(&reply) || tries == TRIES {
                 return Ok(Some((turn, Some(reply))));
             }
-            turn.finish(Outcome::Unknown).await;
+            turn.finish(SecretOutcome::Unknown).await;
         }
     }
 
@@ -301,28 +308,28 @@ impl<'a> Password<'a> {
         };
         let is_refused = reply.as_ref().is_some_and(|reply| {
             let is_forbidden = reply.status == StatusCode::FORBIDDEN && !self.gate.has_worked();
-            signs::refuses_token(&self.control.keeper.plan.auth, reply) || is_forbidden
+            signs::refuses_token(&self.control.token_source.plan.auth, reply) || is_forbidden
         });
         let has_succeeded = !is_refused && reply.as_ref().is_some_and(signs::succeeded);
 
         let outcome = match kind {
-            Probe::Configured if is_refused => Outcome::Refused,
-            Probe::Configured if has_succeeded => Outcome::Accepted,
+            Probe::Configured if is_refused => SecretOutcome::Refused,
+            Probe::Configured if has_succeeded => SecretOutcome::Accepted,
             Probe::Configured => {
                 *self.notes.probe_rests_until.lock() = clock::now() + PROBE_REST;
-                Outcome::Unknown
+                SecretOutcome::Unknown
             }
-            Probe::Witness => {
+            Probe::Fallback => {
                 let is_proof = has_succeeded && self.control.is_guarded(call, place).await?;
                 if is_proof {
-                    Outcome::Accepted
+                    SecretOutcome::Accepted
                 } else {
-                    self.evidence().forget_witness(call);
+                    self.evidence().forget_fallback_probe(call);
                     // A caller's read may have lost its permission since it worked.
                     if is_refused {
-                        Outcome::Unauthorized
+                        SecretOutcome::Unauthorized
                     } else {
-                        Outcome::Unknown
+                        SecretOutcome::Unknown
                     }
                 }
             }

@@ -11,8 +11,8 @@ use crate::message::{Call, Reply};
 use crate::problem::{Code, Problem};
 use crate::session::channel::signs;
 use crate::session::plan::AuthPlan;
-use crate::session::token::TokenKeeper;
-use crate::session::token::evidence::{Probe, Refusal, Verdict};
+use crate::session::token::TokenSource;
+use crate::session::token::evidence::{Probe, RefusalVerdict, TokenRefusal};
 use crate::session::token::value::Token;
 use std::sync::Arc;
 
@@ -30,7 +30,7 @@ pub enum Remedy {
 /// Finds out what a refusal means, and notes the replies that are evidence for later ones.
 pub struct Refusals<'a> {
     authorizer: &'a Authorizer,
-    keeper: &'a Arc<TokenKeeper>,
+    token_source: &'a Arc<TokenSource>,
     plan: &'a AuthPlan,
 }
 
@@ -38,7 +38,7 @@ impl<'a> Refusals<'a> {
     pub fn of(authorizer: &'a Authorizer) -> Refusals<'a> {
         Refusals {
             authorizer,
-            keeper: &authorizer.keeper,
+            token_source: &authorizer.token_source,
             plan: &authorizer.plan,
         }
     }
@@ -47,7 +47,7 @@ impl<'a> Refusals<'a> {
     /// the way. Fails if nothing shows what the refusal means.
     pub async fn remedy(
         &self,
-        mut refusal: Refusal,
+        mut refusal: TokenRefusal,
         token: &Token,
         place: &mut QueuePlace<'a>,
         tries: &mut Tries,
@@ -64,8 +64,8 @@ impl<'a> Refusals<'a> {
             return Err(undecided(clock::now()));
         }
         // Another replica may have replaced the token already.
-        if self.keeper.record.tokens.is_shared() {
-            self.keeper.record.sync().await;
+        if self.token_source.record.tokens.is_shared() {
+            self.token_source.record.sync().await;
         }
         refusal.probe = self.plan.probe_call(&self.authorizer.api.base);
         let mut login_problem = None;
@@ -73,17 +73,17 @@ impl<'a> Refusals<'a> {
         for _ in 0..MAX_VERDICTS {
             match self.judge(&mut refusal, serial) {
                 None => return Ok(Remedy::Replay),
-                Some(Verdict::PassOn) => return Ok(Remedy::PassOn),
-                Some(Verdict::LogIn) => {
+                Some(RefusalVerdict::PassOn) => return Ok(Remedy::PassOn),
+                Some(RefusalVerdict::LogIn) => {
                     probing = None;
-                    login_problem = self.keeper.await_renewal(place).await.err();
+                    login_problem = self.token_source.await_renewal(place).await.err();
                     refusal.login_failed = login_problem.is_some();
                 }
                 // A probe that ends while this call waits for the lock may change the verdict.
-                Some(Verdict::Probe(..)) if probing.is_none() => {
-                    probing = Some(self.keeper.state.probing.lock().await);
+                Some(RefusalVerdict::Probe(..)) if probing.is_none() => {
+                    probing = Some(self.token_source.state.probing.lock().await);
                 }
-                Some(Verdict::Probe(probe, call)) => {
+                Some(RefusalVerdict::Probe(probe, call)) => {
                     tracing::debug!(
                         id = place.context.id(),
                         ?probe,
@@ -92,12 +92,12 @@ impl<'a> Refusals<'a> {
                     refusal.note_probed(probe);
                     self.probe(probe, &call, place).await?;
                 }
-                Some(Verdict::Undecided(until)) => {
+                Some(RefusalVerdict::Undecided(until)) => {
                     tracing::debug!(
                         id = place.context.id(),
                         "nothing explains the refusal, and no login is allowed"
                     );
-                    let problem = login_problem.or_else(|| self.keeper.pause());
+                    let problem = login_problem.or_else(|| self.token_source.pause());
                     return Err(problem.unwrap_or_else(|| undecided(until)));
                 }
             }
@@ -106,9 +106,9 @@ impl<'a> Refusals<'a> {
     }
 
     /// `None` if the token has been replaced or has expired since.
-    fn judge(&self, refusal: &mut Refusal, serial: u64) -> Option<Verdict> {
+    fn judge(&self, refusal: &mut TokenRefusal, serial: u64) -> Option<RefusalVerdict> {
         let now = clock::now();
-        let lifecycle = &mut self.keeper.state.lock().lifecycle;
+        let lifecycle = &mut self.token_source.state.lock().lifecycle;
         if lifecycle.usable(now)?.grant.serial != serial {
             return None;
         }
@@ -141,18 +141,18 @@ impl<'a> Refusals<'a> {
             return Ok(());
         };
         let serial = token.grant.serial;
-        let state = &self.keeper.state;
+        let state = &self.token_source.state;
         if signs::refuses_token(&self.plan.auth, &reply) {
             state.evidence().note_probe_refused(probe, serial);
             return Ok(());
         }
         if !signs::succeeded(&reply) {
-            state.evidence().forget_witness(call);
+            state.evidence().forget_fallback_probe(call);
             return Ok(());
         }
         let is_evidence = match probe {
             Probe::Configured => true,
-            Probe::Witness => self.authorizer.control().is_guarded(call, place).await?,
+            Probe::Fallback => self.authorizer.control().is_guarded(call, place).await?,
         };
         if is_evidence {
             state.evidence().note_probe_success(probe, serial, at);
@@ -179,7 +179,7 @@ impl<'a> Refusals<'a> {
                 .is_some_and(|other| other.gate.pause().is_none());
             may_try_other &= was_the_cause && is_other_open;
         }
-        match self.keeper.fixed.get(other) {
+        match self.token_source.fixed.get(other) {
             Some(token) if may_try_other => {
                 tries.own_token = Some(token.clone());
                 Ok(Remedy::Replay)
@@ -198,20 +198,20 @@ impl<'a> Refusals<'a> {
         tries: &Tries,
     ) {
         let serial = token.grant.serial;
-        let mut inner = self.keeper.state.lock();
+        let mut state = self.token_source.state.lock();
         // Without a login, the serial is the index of the secret, and later calls start with it.
-        if !self.plan.logs_in() && inner.secret(self.plan) as u64 != serial {
-            inner.preferred = Some((self.plan.fingerprint.clone(), serial as usize));
+        if !self.plan.logs_in() && state.preferred_secret(self.plan) as u64 != serial {
+            state.preferred = Some((self.plan.fingerprint.clone(), serial as usize));
         }
         let was_checked = reply.status.as_u16() < 500 && reply.status.as_u16() != 429;
         let first_refusal = tries.first_refusal.as_ref();
         let had_other_token_refused =
             first_refusal.is_some_and(|first| first.token.grant.serial != serial);
         if was_checked && had_other_token_refused {
-            inner.lifecycle.evidence.note_cured(call, sent);
+            state.lifecycle.evidence.note_cured(call, sent);
         }
         if signs::succeeded(reply) {
-            inner.lifecycle.evidence.note_success(call, serial, sent);
+            state.lifecycle.evidence.note_success(call, serial, sent);
         }
     }
 }

@@ -24,7 +24,7 @@ pub struct LegacyKeys {
 }
 
 /// What the store holds under one key.
-pub struct Found<'a> {
+pub struct KeyContents<'a> {
     pub key: &'a str,
     pub owner: Option<String>,
     pub has_token: bool,
@@ -69,7 +69,7 @@ impl LegacyKeys {
     }
 
     /// The key for a login that owns no record yet. `None` if that key may be another login's.
-    pub fn choose(&self, found: &[Found]) -> Option<&str> {
+    pub fn choose(&self, found: &[KeyContents]) -> Option<&str> {
         let contents = |key: &str| found.iter().find(|found| found.key == key);
         let has_token = |key: &str| contents(key).is_some_and(|found| found.has_token);
         // A token under a rival's named key shows that the rival was not the first upstream.

@@ -32,7 +32,7 @@
 //! Each replica counts for itself. For a minute after another replica has replaced the token, this
 //! replica probes before it logs in.
 
-use super::requests::{Place, Places, Request};
+use super::requests::{RequestHash, TargetHash, TargetSet};
 use crate::clock::Moment;
 use crate::message::{Call, Purpose};
 use http::Method;
@@ -42,18 +42,18 @@ use std::time::Duration;
 /// How long a denial, and a login that cured nothing, are remembered.
 const MEMORY: Duration = Duration::from_secs(60);
 /// How many logins 401s may cause within `MEMORY`, unless a login cures its request.
-const MAX_EARNED: usize = 2;
+const MAX_LOGINS: usize = 2;
 /// The same limit while no call has succeeded with the token, at a vendor that has lately let
 /// tokens die.
-const MAX_EARNED_IN_OUTAGE: usize = 4;
+const MAX_LOGINS_IN_OUTAGE: usize = 4;
 const MAX_DENIED: usize = 1024;
 /// A fallback probe of this age gives way to a more recent read.
-const WITNESS_AGE: Duration = Duration::from_secs(10);
+const FALLBACK_PROBE_AGE: Duration = Duration::from_secs(10);
 
 /// One 401, and what has been tried to explain it.
-pub struct Refusal {
-    place: Place,
-    request: Request,
+pub struct TokenRefusal {
+    target: TargetHash,
+    request: RequestHash,
     at: Moment,
     /// The reply matches `auth.denied`.
     pub is_permission: bool,
@@ -63,12 +63,12 @@ pub struct Refusal {
     pub login_failed: bool,
     /// `auth.probe_path`, until it has been tried for this 401.
     pub probe: Option<Call>,
-    witness_tried: bool,
+    fallback_tried: bool,
     was_probed: bool,
 }
 
 /// What to do about a 401.
-pub enum Verdict {
+pub enum RefusalVerdict {
     PassOn,
     LogIn,
     /// Make this read, note its outcome, and ask again.
@@ -82,12 +82,12 @@ pub enum Probe {
     /// `auth.probe_path`.
     Configured,
     /// A caller's read that succeeded earlier.
-    Witness,
+    Fallback,
 }
 
 /// What calls have shown of the held token.
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Standing {
+enum TokenHealth {
     #[default]
     Untried,
     /// A call succeeded, though it may not have been a guarded one.
@@ -116,31 +116,31 @@ struct Denial {
 
 /// What calls have shown of the held token, and of the requests that it is sent with.
 #[derive(Default)]
-pub struct Evidence {
+pub struct TokenEvidence {
     /// The held token's serial.
     serial: u64,
-    standing: Standing,
+    health: TokenHealth,
     /// When the last guarded call that succeeded with the held token was sent.
     alive_at: Option<Moment>,
     probe_path: ProbePath,
     /// `auth.probe_path` was refused with the held token, and no call has succeeded since.
     probe_refused: bool,
     /// The fallback probe, and when it was chosen.
-    witness: Option<(Call, Moment)>,
+    fallback_probe: Option<(Call, Moment)>,
     /// When 401s last caused logins, oldest first.
-    earned: VecDeque<Moment>,
+    caused_logins: VecDeque<Moment>,
     /// Another replica has just replaced a token before its time, so until then a probe goes before
     /// a login.
     probe_first_until: Moment,
     /// A login has cured a request, so until then this vendor is taken to let tokens die.
     tokens_die_until: Moment,
-    denied: HashMap<Request, Denial>,
+    denied: HashMap<RequestHash, Denial>,
     /// Targets that have succeeded, and have had no denial since.
-    worked: Places,
+    succeeded: TargetSet,
     /// Reads that the vendor refuses without a valid credential.
-    guarded: Places,
+    guarded: TargetSet,
     /// Reads that succeed without a valid credential.
-    public: Places,
+    public: TargetSet,
 }
 
 /// `None` unless the call is a read that can be made again at no risk.
@@ -155,17 +155,17 @@ pub fn as_probe(call: &Call) -> Option<Call> {
     })
 }
 
-impl Refusal {
-    pub fn of(call: &Call, at: Moment) -> Refusal {
-        Refusal {
-            place: Place::of(call),
-            request: Request::of(call),
+impl TokenRefusal {
+    pub fn of(call: &Call, at: Moment) -> TokenRefusal {
+        TokenRefusal {
+            target: TargetHash::of(call),
+            request: RequestHash::of(call),
             at,
             is_permission: false,
             is_fresh: false,
             login_failed: false,
             probe: None,
-            witness_tried: false,
+            fallback_tried: false,
             was_probed: false,
         }
     }
@@ -174,25 +174,30 @@ impl Refusal {
         self.was_probed = true;
         match probe {
             Probe::Configured => self.probe = None,
-            Probe::Witness => self.witness_tried = true,
+            Probe::Fallback => self.fallback_tried = true,
         }
     }
 }
 
-impl Evidence {
+impl TokenEvidence {
     /// Forgets what was known of the previous token.
     pub fn begin(&mut self, serial: u64) {
         self.serial = serial;
-        self.standing = Standing::Untried;
+        self.health = TokenHealth::Untried;
         self.alive_at = None;
         self.probe_refused = false;
     }
 
     /// Decides what to do about a 401 that the held token drew. The first rule that applies wins.
-    pub fn judge(&mut self, refusal: &Refusal, may_log_in: bool, now: Moment) -> Verdict {
+    pub fn judge(
+        &mut self,
+        refusal: &TokenRefusal,
+        may_log_in: bool,
+        now: Moment,
+    ) -> RefusalVerdict {
         if refusal.is_fresh {
             self.note_denied(refusal);
-            return Verdict::PassOn;
+            return RefusalVerdict::PassOn;
         }
         // A new token can die before its replay, and that looks like a denial. So a denial is proof
         // only if the same token was seen alive afterwards.
@@ -200,74 +205,74 @@ impl Evidence {
         let is_proof =
             |denial: Denial| denial.serial == self.serial && self.was_alive_after(denial.at);
         if denial.is_some_and(is_proof) {
-            return Verdict::PassOn;
+            return RefusalVerdict::PassOn;
         }
 
         // Where a dead token is the likely cause, a login goes before any probe.
-        self.earned.retain(|at| now < *at + MEMORY);
-        let has_login_left = may_log_in && self.earned.len() < MAX_EARNED;
-        let is_first_refusal = self.earned.is_empty() && now >= self.probe_first_until;
-        let is_likely_dead = is_first_refusal || self.worked.contains(refusal.place);
+        self.caused_logins.retain(|at| now < *at + MEMORY);
+        let has_login_left = may_log_in && self.caused_logins.len() < MAX_LOGINS;
+        let is_first_refusal = self.caused_logins.is_empty() && now >= self.probe_first_until;
+        let is_likely_dead = is_first_refusal || self.succeeded.contains(refusal.target);
         if has_login_left && is_likely_dead {
-            return Verdict::LogIn;
+            return RefusalVerdict::LogIn;
         }
 
         // Use the evidence that there is, or else get some.
         if refusal.is_permission || self.was_alive_after(refusal.at) {
-            return Verdict::PassOn;
+            return RefusalVerdict::PassOn;
         }
-        if may_log_in && self.standing == Standing::Dead {
-            return Verdict::LogIn;
+        if may_log_in && self.health == TokenHealth::Dead {
+            return RefusalVerdict::LogIn;
         }
         if let Some((probe, call)) = self.next_probe(refusal) {
-            return Verdict::Probe(probe, call.into());
+            return RefusalVerdict::Probe(probe, call.into());
         }
 
         // No probe has explained the 401.
         if has_login_left || (may_log_in && self.is_outage(refusal, now)) {
-            return Verdict::LogIn;
+            return RefusalVerdict::LogIn;
         }
         // A probe that showed nothing suggests that the denial's token was dead too, so then it takes
         // the denials of two tokens.
         let has_probed = refusal.was_probed || self.probe_refused;
         if denial.is_some_and(|denial| denial.is_repeated || !has_probed) {
-            return Verdict::PassOn;
+            return RefusalVerdict::PassOn;
         }
-        Verdict::Undecided(self.next_login_at(now))
+        RefusalVerdict::Undecided(self.next_login_at(now))
     }
 
     /// A probe that has not been tried for this 401.
-    fn next_probe(&self, refusal: &Refusal) -> Option<(Probe, Call)> {
+    fn next_probe(&self, refusal: &TokenRefusal) -> Option<(Probe, Call)> {
         if let Some(call) = &refusal.probe
             && !self.probe_refused
         {
             return Some((Probe::Configured, call.clone()));
         }
-        if refusal.witness_tried {
+        if refusal.fallback_tried {
             return None;
         }
-        Some((Probe::Witness, self.witness()?))
+        Some((Probe::Fallback, self.fallback_probe()?))
     }
 
     /// When a 401 may cause a login again.
     fn next_login_at(&self, now: Moment) -> Moment {
-        let blocking = self.earned.iter().nth_back(MAX_EARNED - 1);
+        let blocking = self.caused_logins.iter().nth_back(MAX_LOGINS - 1);
         blocking.map_or(now, |at| *at + MEMORY)
     }
 
-    pub fn witness(&self) -> Option<Call> {
-        self.witness.as_ref().map(|(call, _)| call.clone())
+    pub fn fallback_probe(&self) -> Option<Call> {
+        self.fallback_probe.as_ref().map(|(call, _)| call.clone())
     }
 
     pub fn is_guarded(&self, call: &Call) -> bool {
-        call.is_write() || self.guarded.contains(Place::of(call))
+        call.is_write() || self.guarded.contains(TargetHash::of(call))
     }
 
     /// `None` if nothing has shown it either way.
     pub fn known_to_be_guarded(&self, call: &Call) -> Option<bool> {
         if self.is_guarded(call) {
             Some(true)
-        } else if self.public.contains(Place::of(call)) {
+        } else if self.public.contains(TargetHash::of(call)) {
             Some(false)
         } else {
             None
@@ -275,28 +280,28 @@ impl Evidence {
     }
 
     pub fn note_guarded(&mut self, call: &Call) {
-        self.public.remove(Place::of(call));
-        self.guarded.insert(Place::of(call));
+        self.public.remove(TargetHash::of(call));
+        self.guarded.insert(TargetHash::of(call));
     }
 
     pub fn note_public(&mut self, read: &Call) {
-        self.public.insert(Place::of(read));
-        self.forget_witness(read);
+        self.public.insert(TargetHash::of(read));
+        self.forget_fallback_probe(read);
     }
 
     /// Drops `read` as the fallback probe, because it has shown nothing. The next read that
     /// succeeds takes its place.
-    pub fn forget_witness(&mut self, read: &Call) {
-        self.witness
-            .take_if(|(probe, _)| Place::of(probe) == Place::of(read));
+    pub fn forget_fallback_probe(&mut self, read: &Call) {
+        self.fallback_probe
+            .take_if(|(probe, _)| TargetHash::of(probe) == TargetHash::of(read));
     }
 
     /// Whether new tokens seem to die before their first use. The usual limit would then stop every caller.
-    fn is_outage(&self, refusal: &Refusal, now: Moment) -> bool {
-        let tokens_die = now < self.tokens_die_until && self.standing == Standing::Untried;
+    fn is_outage(&self, refusal: &TokenRefusal, now: Moment) -> bool {
+        let tokens_die = now < self.tokens_die_until && self.health == TokenHealth::Untried;
         tokens_die
-            && self.worked.contains(refusal.place)
-            && self.earned.len() < MAX_EARNED_IN_OUTAGE
+            && self.succeeded.contains(refusal.target)
+            && self.caused_logins.len() < MAX_LOGINS_IN_OUTAGE
     }
 
     /// Whether a guarded call that was sent at or after `moment` succeeded with the held token.
@@ -304,13 +309,13 @@ impl Evidence {
         self.alive_at.is_some_and(|sent| sent >= moment)
     }
 
-    fn denial(&self, request: Request, now: Moment) -> Option<Denial> {
+    fn denial(&self, request: RequestHash, now: Moment) -> Option<Denial> {
         let denial = self.denied.get(&request)?;
         (now < denial.at + MEMORY).then_some(*denial)
     }
 
-    fn note_denied(&mut self, refusal: &Refusal) {
-        self.worked.remove(refusal.place);
+    fn note_denied(&mut self, refusal: &TokenRefusal) {
+        self.succeeded.remove(refusal.target);
         if self.denied.len() >= MAX_DENIED {
             self.denied
                 .retain(|_, denial| refusal.at < denial.at + MEMORY);
@@ -327,17 +332,17 @@ impl Evidence {
         }
     }
 
-    pub fn note_login_earned(&mut self, now: Moment) {
-        if self.earned.len() == MAX_EARNED_IN_OUTAGE {
-            self.earned.pop_front();
+    pub fn note_login_caused(&mut self, now: Moment) {
+        if self.caused_logins.len() == MAX_LOGINS_IN_OUTAGE {
+            self.caused_logins.pop_front();
         }
-        self.earned.push_back(now);
+        self.caused_logins.push_back(now);
     }
 
     /// Takes the last login out of the count, because it gave no token. The pause after a failure
     /// limits such logins.
     pub fn note_login_not_made(&mut self) {
-        self.earned.pop_back();
+        self.caused_logins.pop_back();
     }
 
     /// Another replica has replaced a token that was not yet due.
@@ -349,7 +354,7 @@ impl Evidence {
     pub fn note_cured(&mut self, call: &Call, now: Moment) {
         self.note_guarded(call);
         self.tokens_die_until = now + MEMORY;
-        self.earned.clear();
+        self.caused_logins.clear();
         self.denied.clear();
         self.probe_path = ProbePath::Reliable;
     }
@@ -357,34 +362,34 @@ impl Evidence {
     /// A caller's call, sent at `sent` with the token `serial`, succeeded.
     pub fn note_success(&mut self, call: &Call, serial: u64, sent: Moment) {
         if !self.denied.is_empty() {
-            self.denied.remove(&Request::of(call));
+            self.denied.remove(&RequestHash::of(call));
         }
-        let place = Place::of(call);
-        self.worked.insert(place);
-        if self.public.contains(place) {
+        let target = TargetHash::of(call);
+        self.succeeded.insert(target);
+        if self.public.contains(target) {
             return;
         }
         let is_guarded = self.is_guarded(call);
         if is_guarded {
             self.note_alive(serial, sent);
-        } else if serial == self.serial && self.standing == Standing::Untried {
-            self.standing = Standing::Used;
+        } else if serial == self.serial && self.health == TokenHealth::Untried {
+            self.health = TokenHealth::Used;
         }
-        if self.wants_witness(is_guarded, sent)
-            && let Some(witness) = as_probe(call)
+        if self.wants_fallback_probe(is_guarded, sent)
+            && let Some(fallback_probe) = as_probe(call)
         {
-            self.witness = Some((witness, sent));
+            self.fallback_probe = Some((fallback_probe, sent));
         }
     }
 
     /// Whether a read that has just succeeded should become the fallback probe. A read that is
     /// known to be guarded needs no control call, so it is preferred to a more recent read.
-    fn wants_witness(&self, is_guarded: bool, now: Moment) -> bool {
-        let Some((held, noted)) = &self.witness else {
+    fn wants_fallback_probe(&self, is_guarded: bool, now: Moment) -> bool {
+        let Some((held, noted)) = &self.fallback_probe else {
             return true;
         };
         if self.is_guarded(held) == is_guarded {
-            now > *noted + WITNESS_AGE
+            now > *noted + FALLBACK_PROBE_AGE
         } else {
             is_guarded
         }
@@ -392,7 +397,7 @@ impl Evidence {
 
     fn note_alive(&mut self, serial: u64, sent: Moment) {
         if serial == self.serial && !self.was_alive_after(sent) {
-            self.standing = Standing::Used;
+            self.health = TokenHealth::Used;
             self.alive_at = Some(sent);
             self.probe_refused = false;
         }
@@ -419,10 +424,10 @@ impl Evidence {
                 self.probe_path = ProbePath::Unreliable;
                 was_reliable
             }
-            Probe::Witness => self.witness.take().is_some(),
+            Probe::Fallback => self.fallback_probe.take().is_some(),
         };
-        if was_reliable && self.standing != Standing::Untried {
-            self.standing = Standing::Dead;
+        if was_reliable && self.health != TokenHealth::Untried {
+            self.health = TokenHealth::Dead;
             self.alive_at = None;
         }
     }

@@ -4,7 +4,7 @@
 //! that owns it. So adding, removing or reordering upstreams never gives one login's token to
 //! another. Each login has a key of its own, but prefers the key that `compat` finds for it.
 
-use super::compat::{Found, LegacyKeys};
+use super::compat::{KeyContents, LegacyKeys};
 use super::tenant::Tenant;
 use crate::digest::name_of;
 
@@ -50,8 +50,8 @@ impl SessionKeys {
     }
 
     /// The key of the record that this login owns, or else the key at which to start its record.
-    pub fn choose<'a>(&'a self, found: &[Found<'a>]) -> &'a str {
-        let is_ours = |found: &&Found| found.owner.as_ref() == Some(&self.login);
+    pub fn choose<'a>(&'a self, found: &[KeyContents<'a>]) -> &'a str {
+        let is_ours = |found: &&KeyContents| found.owner.as_ref() == Some(&self.login);
         if let Some(ours) = found.iter().find(is_ours) {
             return ours.key;
         }

@@ -7,7 +7,7 @@
 //!                           └── the renewal ends, however it went ─┘
 //! ```
 
-use super::evidence::{Evidence, Refusal, Verdict};
+use super::evidence::{RefusalVerdict, TokenEvidence, TokenRefusal};
 use super::value::Token;
 use crate::clock::{Moment, SECOND};
 use crate::problem::Problem;
@@ -17,7 +17,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 #[derive(Default)]
-enum State {
+enum HeldToken {
     #[default]
     LoggedOut,
     /// The token is sent until it expires.
@@ -29,9 +29,9 @@ enum State {
 
 #[derive(Default)]
 pub struct Lifecycle {
-    state: State,
+    state: HeldToken,
     pub failure: Option<LoginFailure>,
-    pub evidence: Evidence,
+    pub evidence: TokenEvidence,
 }
 
 /// A failed login, and until when no other is tried with the same secrets.
@@ -57,7 +57,7 @@ pub enum Need {
 }
 
 /// What a renewal does next.
-pub enum Step {
+pub enum RenewalStep {
     Done,
     Fail(Problem),
     Wait(Moment),
@@ -86,8 +86,8 @@ impl Lifecycle {
     /// The token, whether or not it has expired.
     pub fn held(&self) -> Option<&Arc<Token>> {
         match &self.state {
-            State::LoggedOut => None,
-            State::Trusted(token) | State::Doubted(token) => Some(token),
+            HeldToken::LoggedOut => None,
+            HeldToken::Trusted(token) | HeldToken::Doubted(token) => Some(token),
         }
     }
 
@@ -112,39 +112,46 @@ impl Lifecycle {
     }
 
     /// What a renewal should do next.
-    pub fn step(&self, fingerprint: &str, now: Moment) -> Step {
+    pub fn step(&self, fingerprint: &str, now: Moment) -> RenewalStep {
         let trusted = match &self.state {
-            State::Trusted(token) => Some(token),
-            State::Doubted(_) | State::LoggedOut => None,
+            HeldToken::Trusted(token) => Some(token),
+            HeldToken::Doubted(_) | HeldToken::LoggedOut => None,
         };
         if trusted.is_some_and(|token| !token.is_due(now)) {
-            return Step::Done;
+            return RenewalStep::Done;
         }
         if let Some(failure) = self.pause(fingerprint, now) {
-            return Step::Fail(failure.problem(now));
+            return RenewalStep::Fail(failure.problem(now));
         }
         if let Some(token) = trusted
             && now < token.grant.life.renew_at
             && !token.needs_keeping_alive(now)
         {
-            return Step::Wait(token.grant.life.renew_at);
+            return RenewalStep::Wait(token.grant.life.renew_at);
         }
-        Step::LogIn
+        RenewalStep::LogIn
     }
 
     /// What to do about a 401 that the held token drew.
-    pub fn judge(&mut self, refusal: &mut Refusal, fingerprint: &str, now: Moment) -> Verdict {
+    pub fn judge(
+        &mut self,
+        refusal: &mut TokenRefusal,
+        fingerprint: &str,
+        now: Moment,
+    ) -> RefusalVerdict {
         let may_log_in = !refusal.login_failed && self.pause(fingerprint, now).is_none();
         let token = match &self.state {
             // Another 401 has called for a login already, and this call joins it.
-            State::Doubted(_) if may_log_in && !refusal.is_fresh => return Verdict::LogIn,
-            State::Doubted(_) | State::LoggedOut => None,
-            State::Trusted(token) => Some(token.clone()),
+            HeldToken::Doubted(_) if may_log_in && !refusal.is_fresh => {
+                return RefusalVerdict::LogIn;
+            }
+            HeldToken::Doubted(_) | HeldToken::LoggedOut => None,
+            HeldToken::Trusted(token) => Some(token.clone()),
         };
         let verdict = self.evidence.judge(refusal, may_log_in, now);
-        if let (Verdict::LogIn, Some(token)) = (&verdict, token) {
-            self.state = State::Doubted(token);
-            self.evidence.note_login_earned(now);
+        if let (RefusalVerdict::LogIn, Some(token)) = (&verdict, token) {
+            self.state = HeldToken::Doubted(token);
+            self.evidence.note_login_caused(now);
         }
         verdict
     }
@@ -152,20 +159,20 @@ impl Lifecycle {
     /// Takes a token from a login: this process's, another replica's, or an earlier run's.
     pub fn trust(&mut self, token: Arc<Token>) {
         self.evidence.begin(token.grant.serial);
-        self.state = State::Trusted(token);
+        self.state = HeldToken::Trusted(token);
     }
 
     /// If the renewal did not replace a doubted token, trusts that token again. There is no other,
     /// and it may well be good.
     pub fn end_renewal(&mut self) {
-        if let State::Doubted(token) = &self.state {
-            self.state = State::Trusted(token.clone());
+        if let HeldToken::Doubted(token) = &self.state {
+            self.state = HeldToken::Trusted(token.clone());
             self.evidence.note_login_not_made();
         }
     }
 
     pub fn log_out(&mut self) {
-        self.state = State::LoggedOut;
+        self.state = HeldToken::LoggedOut;
     }
 
     /// Starts the pause after a failed login. After a refusal, the pause starts at `backoff` and

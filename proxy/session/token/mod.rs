@@ -1,6 +1,6 @@
 //! The token that calls are sent with: when it is replaced, and where it is saved.
 //!
-//! [`TokenKeeper`] hands out the token, and starts a [`Renewal`] when one is due. Where the vendor
+//! [`TokenSource`] hands out the token, and starts a [`Renewal`] when one is due. Where the vendor
 //! has no login, a header made from the secret stands in for the token.
 //!
 //! Each login's token has a random *serial*. Tokens are compared by serial and not by value,
@@ -41,7 +41,7 @@ pub mod store;
 pub mod tenant;
 pub mod value;
 
-use super::channel::Channel;
+use super::channel::VendorChannel;
 use super::lockout::Pause;
 use super::login::LoginClient;
 use super::plan::AuthPlan;
@@ -63,7 +63,7 @@ use value::Token;
 /// A call gives up if it still has no usable token after this many renewals.
 const MAX_RENEWALS: u32 = 5;
 
-pub struct TokenKeeper {
+pub struct TokenSource {
     pub plan: Arc<AuthPlan>,
     pub state: Arc<TokenState>,
     pub record: SessionRecord,
@@ -71,7 +71,7 @@ pub struct TokenKeeper {
     /// Where there is no login: a header for each secret.
     pub fixed: Vec<Arc<Token>>,
     pub meters: Arc<Meters>,
-    api: Arc<Channel>,
+    api: Arc<VendorChannel>,
 }
 
 /// A call's share in a renewal.
@@ -94,14 +94,18 @@ pub struct LoginStatus {
     pub using_next_secret: bool,
 }
 
-impl TokenKeeper {
-    pub fn new(record: SessionRecord, login: LoginClient, api: Arc<Channel>) -> Arc<TokenKeeper> {
+impl TokenSource {
+    pub fn new(
+        record: SessionRecord,
+        login: LoginClient,
+        api: Arc<VendorChannel>,
+    ) -> Arc<TokenSource> {
         let plan = record.plan.clone();
         let fixed = (0..plan.secrets.len())
             .filter_map(|secret| Token::fixed(&plan, secret))
             .map(Arc::new)
             .collect();
-        Arc::new(TokenKeeper {
+        Arc::new(TokenSource {
             state: record.state.clone(),
             meters: record.meters.clone(),
             plan,
@@ -118,16 +122,16 @@ impl TokenKeeper {
 
     /// The token to send now. `None` if a login is needed first, or if there are no credentials.
     pub fn token(&self) -> Option<Arc<Token>> {
-        let inner = self.state.lock();
+        let state = self.state.lock();
         if self.plan.logs_in() {
-            return inner.lifecycle.usable(clock::now()).cloned();
+            return state.lifecycle.usable(clock::now()).cloned();
         }
-        self.fixed.get(inner.secret(&self.plan)).cloned()
+        self.fixed.get(state.preferred_secret(&self.plan)).cloned()
     }
 
     /// The index of the secret to try first.
     pub fn preferred_secret(&self) -> usize {
-        self.state.lock().secret(&self.plan)
+        self.state.lock().preferred_secret(&self.plan)
     }
 
     /// Why no login is tried now, if none is: this login's last failure, or the refusals that the
@@ -135,8 +139,8 @@ impl TokenKeeper {
     pub fn pause(&self) -> Option<Problem> {
         let now = clock::now();
         let of_secret = self.login.gates.pause();
-        let inner = self.state.lock();
-        let failure = inner.lifecycle.pause(&self.plan.fingerprint, now);
+        let state = self.state.lock();
+        let failure = state.lifecycle.pause(&self.plan.fingerprint, now);
         let pause = match (failure.map(LoginFailure::pause), of_secret) {
             (Some(own), Some(of_secret)) => Pause {
                 until: own.until.max(of_secret.until),
@@ -153,12 +157,12 @@ impl TokenKeeper {
     pub async fn note_grant(&self, secret: usize, secret_expires: Option<u64>) {
         let preferred = Some((self.plan.fingerprint.clone(), secret));
         {
-            let mut inner = self.state.lock();
-            if inner.preferred == preferred && inner.secret_expires == secret_expires {
+            let mut state = self.state.lock();
+            if state.preferred == preferred && state.secret_expires == secret_expires {
                 return;
             }
-            inner.preferred.clone_from(&preferred);
-            inner.secret_expires = secret_expires;
+            state.preferred.clone_from(&preferred);
+            state.secret_expires = secret_expires;
         }
         let saving = self.record.save(|saved, _| {
             saved.preferred.clone_from(&preferred);
@@ -218,9 +222,9 @@ impl TokenKeeper {
     /// token again, since the renewal may have been given up.
     pub async fn await_renewal(self: &Arc<Self>, place: &QueuePlace<'_>) -> Result<(), Problem> {
         if let Some(problem) = self.login_obstacle(place) {
-            let mut inner = self.state.lock();
-            if inner.renewal.is_none() {
-                inner.lifecycle.end_renewal();
+            let mut state = self.state.lock();
+            if state.renewal.is_none() {
+                state.lifecycle.end_renewal();
             }
             return Err(problem);
         }
@@ -259,8 +263,8 @@ impl TokenKeeper {
     /// at the vendor. The state stays locked until the task is recorded in it. So two calls cannot
     /// both start a renewal, and a quick task cannot clear the record before it is made.
     fn join_renewal(self: &Arc<Self>) -> JoinedRenewal {
-        let mut inner = self.state.lock();
-        if let Some(renewal) = &inner.renewal {
+        let mut state = self.state.lock();
+        if let Some(renewal) = &state.renewal {
             return JoinedRenewal {
                 renewal: renewal.clone(),
                 interest: renewal.context.join(Priority::High),
@@ -269,14 +273,14 @@ impl TokenKeeper {
         }
         let (context, interest) = RequestContext::own(Priority::High, None);
         let renewal = Renewal {
-            keeper: self.clone(),
+            token_source: self.clone(),
             context: context.clone(),
         };
         let task = self.state.tasks.spawn(async move {
             let outcome = renewal.run().await;
-            let mut inner = renewal.keeper.state.lock();
-            inner.renewal = None;
-            inner.lifecycle.end_renewal();
+            let mut state = renewal.token_source.state.lock();
+            state.renewal = None;
+            state.lifecycle.end_renewal();
             outcome
         });
         let done = task
@@ -284,7 +288,7 @@ impl TokenKeeper {
             .boxed()
             .shared();
         let running = RunningRenewal { context, done };
-        inner.renewal = Some(running.clone());
+        state.renewal = Some(running.clone());
         JoinedRenewal {
             renewal: running,
             interest: Some(interest),
@@ -326,9 +330,9 @@ impl TokenKeeper {
     pub fn note_failure(&self, detail: String, refused: bool) -> LoginFailure {
         let now = clock::now();
         let backoff = self.plan.backoff();
-        let mut inner = self.state.lock();
-        inner.retry_asked = false;
-        let failure = inner
+        let mut state = self.state.lock();
+        state.retry_asked = false;
+        let failure = state
             .lifecycle
             .fail(detail, refused, &self.plan.fingerprint, backoff, now);
         tracing::error!(
@@ -369,9 +373,9 @@ impl TokenKeeper {
     /// Ends the pause after a failed login.
     pub async fn retry_now(&self) {
         self.login.gates.retry_now().await;
-        let mut inner = self.state.lock();
-        inner.retry_asked = true;
-        if let Some(failure) = &mut inner.lifecycle.failure {
+        let mut state = self.state.lock();
+        state.retry_asked = true;
+        if let Some(failure) = &mut state.lifecycle.failure {
             failure.until = Moment(0);
         }
     }
@@ -382,14 +386,14 @@ impl TokenKeeper {
         } else {
             None
         };
-        let inner = self.state.lock();
-        let has_failed = inner
+        let state = self.state.lock();
+        let has_failed = state
             .lifecycle
             .failure
             .as_ref()
             .is_some_and(|failure| failure.fingerprint == self.plan.fingerprint);
         let is_failing = has_failed || self.login.gates.are_refused();
-        let state = if is_failing {
+        let label = if is_failing {
             "failing"
         } else {
             match self.plan.kind {
@@ -402,11 +406,11 @@ impl TokenKeeper {
         let expiry = token
             .map(|token| token.grant.life.usable_until)
             .filter(|until| *until != Moment::NEVER);
-        let using_next_secret = inner.secret(&self.plan) > 0;
+        let using_next_secret = state.preferred_secret(&self.plan) > 0;
         LoginStatus {
-            state,
+            state: label,
             token_expires: expiry.map(Moment::secs),
-            secret_expires: inner.secret_expires,
+            secret_expires: state.secret_expires,
             using_next_secret,
         }
     }

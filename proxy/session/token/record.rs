@@ -4,12 +4,12 @@
 //! behind, when Redis has been emptied or has gone back to a snapshot. So whatever is read is
 //! compared with what is held: a newer token is taken up, and an older token is overwritten.
 
-use super::compat::Found;
+use super::compat::KeyContents;
 use super::keys::SessionKeys;
 use super::lifecycle::LoginFailure;
-use super::state::{Inner, Rotation, TokenState};
+use super::state::{LoginState, Rotation, TokenState};
 use super::store::{LoginLease, TokenStore};
-use super::value::{Grant, Token};
+use super::value::{Token, TokenGrant};
 use crate::clock::{self, Moment};
 use crate::session::plan::AuthPlan;
 use crate::store::{self, Record, StoreError};
@@ -18,12 +18,12 @@ use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;
 
-const KEEP: Duration = Duration::from_secs(30 * 86_400);
+const RECORD_TTL: Duration = Duration::from_secs(30 * 86_400);
 
 /// A session in the store. Its times are on the store's clock.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Saved {
-    pub grant: Option<Grant>,
+pub struct SavedSession {
+    pub grant: Option<TokenGrant>,
     pub lease: LoginLease,
     #[serde(rename = "trouble")]
     pub failure: Option<LoginFailure>,
@@ -38,7 +38,7 @@ pub struct Saved {
     pub refreshing_until: Option<Moment>,
 }
 
-/// Reads and writes one login's [`Saved`], and keeps `state` in step with it.
+/// Reads and writes one login's [`SavedSession`], and keeps `state` in step with it.
 pub struct SessionRecord {
     pub plan: Arc<AuthPlan>,
     pub keys: SessionKeys,
@@ -57,8 +57,8 @@ impl SessionRecord {
         let mut found = Vec::new();
         for key in self.keys.all() {
             let record = self.tokens.store().read(key).await?;
-            let saved: Saved = record.decode().unwrap_or_default();
-            found.push(Found {
+            let saved: SavedSession = record.decode().unwrap_or_default();
+            found.push(KeyContents {
                 key,
                 owner: saved.owner,
                 has_token: saved.grant.is_some(),
@@ -66,26 +66,31 @@ impl SessionRecord {
         }
         let key = self.keys.choose(&found).to_owned();
         // Another task may have chosen meanwhile, and the first choice stands.
-        let mut inner = self.state.lock();
-        Ok(inner.record_key.get_or_insert(key).clone())
+        let mut state = self.state.lock();
+        Ok(state.record_key.get_or_insert(key).clone())
     }
 
     /// Changes the record atomically, and marks it as this login's. If another login has taken the
     /// chosen key, that record is left untouched, and this login moves to its own key.
     pub async fn update<R>(
         &self,
-        mut change: impl FnMut(&mut Saved, &Record) -> R,
+        mut change: impl FnMut(&mut SavedSession, &Record) -> R,
     ) -> Result<R, StoreError> {
         let store = self.tokens.store();
         for key in [&self.record_key().await?, &self.keys.own] {
-            let outcome = store::update(store, key, KEEP, |saved: &mut Saved, record| {
-                if !self.keys.may_use(key, saved.owner.as_deref()) {
-                    return None;
-                }
-                saved.owner = Some(self.keys.login.clone());
-                self.merge_rotation(saved);
-                Some(change(saved, record))
-            });
+            let outcome = store::update(
+                store,
+                key,
+                RECORD_TTL,
+                |saved: &mut SavedSession, record| {
+                    if !self.keys.may_use(key, saved.owner.as_deref()) {
+                        return None;
+                    }
+                    saved.owner = Some(self.keys.login.clone());
+                    self.merge_rotation(saved);
+                    Some(change(saved, record))
+                },
+            );
             if let Some(outcome) = outcome.await? {
                 return Ok(outcome);
             }
@@ -99,7 +104,10 @@ impl SessionRecord {
 
     /// As [`SessionRecord::update`], but a failure is logged, and noted so that `maintain` tries
     /// again.
-    pub async fn save(&self, change: impl FnMut(&mut Saved, &Record)) -> Result<(), StoreError> {
+    pub async fn save(
+        &self,
+        change: impl FnMut(&mut SavedSession, &Record),
+    ) -> Result<(), StoreError> {
         let saved = self.update(change).await;
         if let Err(error) = &saved {
             tracing::error!(upstream = &*self.meters.upstream, %error, "cannot save the session");
@@ -109,7 +117,7 @@ impl SessionRecord {
     }
 
     /// Leaves the newer refresh token both in memory and in `saved`.
-    fn merge_rotation(&self, saved: &mut Saved) {
+    fn merge_rotation(&self, saved: &mut SavedSession) {
         let count = |rotation: &Option<Rotation>| rotation.as_ref().map(|newest| newest.count);
         let ours = &mut self.state.lock().rotation;
         if count(ours) > count(&saved.rotation) {
@@ -120,19 +128,19 @@ impl SessionRecord {
     }
 
     /// Takes in what an earlier run, or another replica, has saved. Says whether that held a new token.
-    pub fn learn(&self, saved: &Saved, record: &Record) -> bool {
-        let mut inner = self.state.lock();
-        self.learn_pause(&mut inner, saved, record);
-        self.learn_secret(&mut inner, saved);
-        self.learn_token(&mut inner, saved, record)
+    pub fn learn(&self, saved: &SavedSession, record: &Record) -> bool {
+        let mut state = self.state.lock();
+        self.learn_pause(&mut state, saved, record);
+        self.learn_secret(&mut state, saved);
+        self.learn_token(&mut state, saved, record)
     }
 
-    fn learn_pause(&self, inner: &mut Inner, saved: &Saved, record: &Record) {
+    fn learn_pause(&self, state: &mut LoginState, saved: &SavedSession, record: &Record) {
         let Some(failure) = &saved.failure else {
             return;
         };
-        if failure.pauses(&self.plan.fingerprint, record.now) && !inner.retry_asked {
-            inner.lifecycle.failure = Some(LoginFailure {
+        if failure.pauses(&self.plan.fingerprint, record.now) && !state.retry_asked {
+            state.lifecycle.failure = Some(LoginFailure {
                 until: record.clock.to_local(failure.until),
                 ..failure.clone()
             });
@@ -140,62 +148,62 @@ impl SessionRecord {
     }
 
     /// Learns which secret works, and when it expires. Users' grants save that too, with no token.
-    fn learn_secret(&self, inner: &mut Inner, saved: &Saved) {
+    fn learn_secret(&self, state: &mut LoginState, saved: &SavedSession) {
         if let Some((fingerprint, _)) = &saved.preferred
             && *fingerprint == self.plan.fingerprint
         {
-            inner.preferred.clone_from(&saved.preferred);
+            state.preferred.clone_from(&saved.preferred);
         }
-        inner.secret_expires = saved.secret_expires.or(inner.secret_expires);
+        state.secret_expires = saved.secret_expires.or(state.secret_expires);
     }
 
     /// Puts the saved token to use if it is newer than the held token, and says whether it was.
-    fn learn_token(&self, inner: &mut Inner, saved: &Saved, record: &Record) -> bool {
-        let may_have_lost = inner.saved_era != Some(record.era);
-        inner.saved_era = Some(record.era);
+    fn learn_token(&self, state: &mut LoginState, saved: &SavedSession, record: &Record) -> bool {
+        let may_have_lost = state.saved_era != Some(record.era);
+        state.saved_era = Some(record.era);
         let Some(grant) = &saved.grant else {
             return false;
         };
-        if inner.saved_serial == Some(grant.serial) {
+        if state.saved_serial == Some(grant.serial) {
             return false;
         }
-        inner.saved_serial = Some(grant.serial);
-        let grant = Grant {
+        state.saved_serial = Some(grant.serial);
+        let grant = TokenGrant {
             life: grant.life.map_times(|at| record.clock.to_local(at)),
             ..grant.clone()
         };
-        let is_held = inner
+        let is_held = state
             .lifecycle
             .held()
             .is_some_and(|held| held.grant.serial == grant.serial);
-        if is_held || inner.is_outdated(&grant, may_have_lost) {
+        if is_held || state.is_outdated(&grant, may_have_lost) {
             return false;
         }
         let Some(token) = Token::new(grant, &self.plan) else {
             return false;
         };
         let now = clock::now();
-        if inner.lifecycle.held().is_some_and(|old| !old.is_due(now)) {
-            inner.lifecycle.evidence.note_replaced_elsewhere(now);
+        if state.lifecycle.held().is_some_and(|old| !old.is_due(now)) {
+            state.lifecycle.evidence.note_replaced_elsewhere(now);
         }
-        inner.replace_token(token);
+        state.replace_token(token);
         if saved.failure.is_none() {
-            inner.lifecycle.failure = None;
+            state.lifecycle.failure = None;
         }
-        inner.secret_expires = saved.secret_expires;
+        state.secret_expires = saved.secret_expires;
         true
     }
 
     /// Writes `grant` into `saved`, with what this process knows of the secret.
-    pub fn put(&self, grant: &Grant, saved: &mut Saved, record: &Record) {
-        let inner = self.state.lock();
-        saved.grant = Some(Grant {
+    pub fn put(&self, grant: &TokenGrant, saved: &mut SavedSession, record: &Record) {
+        let state = self.state.lock();
+        saved.grant = Some(TokenGrant {
             life: grant.life.map_times(|at| record.clock.to_store(at)),
             ..grant.clone()
         });
         saved.failure = None;
-        saved.preferred = inner.preferred.clone();
-        saved.secret_expires = inner.secret_expires;
+        saved.preferred = state.preferred.clone();
+        saved.secret_expires = state.secret_expires;
     }
 
     /// Takes up a saved token, or puts the held token back into a store that has lost it. Returns
@@ -207,10 +215,10 @@ impl SessionRecord {
         if self.state.lock().renewal.is_none() {
             let synced = self.update(|saved, record| self.reconcile(saved, record));
             if let Ok(restored) = synced.await {
-                let mut inner = self.state.lock();
-                inner.saved_serial = restored.or(inner.saved_serial);
-                inner.is_unsaved = false;
-                inner.confirmed_key = inner.record_key.clone();
+                let mut state = self.state.lock();
+                state.saved_serial = restored.or(state.saved_serial);
+                state.is_unsaved = false;
+                state.confirmed_key = state.record_key.clone();
             }
         }
         self.state.lock().confirmed_key.clone()
@@ -218,7 +226,7 @@ impl SessionRecord {
 
     /// Leaves the newer token both in memory and in `saved`. If that writes the held token to
     /// `saved`, returns its serial.
-    fn reconcile(&self, saved: &mut Saved, record: &Record) -> Option<u64> {
+    fn reconcile(&self, saved: &mut SavedSession, record: &Record) -> Option<u64> {
         if record.damaged {
             tracing::warn!(
                 upstream = &*self.meters.upstream,

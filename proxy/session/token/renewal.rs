@@ -16,9 +16,9 @@
 //! the login's whole timeout. For the same reason, such a login is never made while the store
 //! cannot be written.
 
-use super::TokenKeeper;
-use super::lifecycle::{LoginFailure, Step};
-use super::record::Saved;
+use super::TokenSource;
+use super::lifecycle::{LoginFailure, RenewalStep};
+use super::record::SavedSession;
 use super::state::Rotation;
 use super::value::Token;
 use crate::clock::{self, Moment, SECOND};
@@ -42,7 +42,7 @@ const SAVE_MARGIN: Duration = Duration::from_secs(5);
 
 /// One replacement of the token, from claiming the right to log in to saving the result.
 pub struct Renewal {
-    pub keeper: Arc<TokenKeeper>,
+    pub token_source: Arc<TokenSource>,
     pub context: Arc<RequestContext>,
 }
 
@@ -60,7 +60,11 @@ impl Renewal {
         match outcome.and_then(|granted| self.accept(granted)) {
             Ok(token) => self.save_and_use(token).await,
             Err(LoginError::NotTried(problem)) => {
-                let _ = self.keeper.record.save(|saved, _| release(saved)).await;
+                let _ = self
+                    .token_source
+                    .record
+                    .save(|saved, _| release(saved))
+                    .await;
                 Err(problem)
             }
             Err(LoginError::WrongSecret(detail) | LoginError::Refused(detail)) => {
@@ -72,11 +76,11 @@ impl Renewal {
 
     /// Waits until this process may log in. Returns `false` if a good token has turned up instead.
     async fn await_lease(&self) -> Result<bool, Problem> {
-        let TokenKeeper {
+        let TokenSource {
             plan,
             record: session,
             ..
-        } = &*self.keeper;
+        } = &*self.token_source;
         // Only the store knows the newest refresh token, and it must be able to take the next.
         let may_go_alone = session.tokens.is_optional() && !plan.rotates();
         let mut has_waited = false;
@@ -85,23 +89,23 @@ impl Renewal {
             let step = match deciding.await {
                 Ok(step) => step,
                 Err(error) if may_go_alone => {
-                    tracing::debug!(upstream = self.keeper.name(), %error, "the store is away, so the login goes without a lease");
-                    Step::LogIn
+                    tracing::debug!(upstream = self.token_source.name(), %error, "the store is away, so the login goes without a lease");
+                    RenewalStep::LogIn
                 }
                 Err(error) => return Err(error.into()),
             };
             let until = match step {
-                Step::Done => return Ok(false),
-                Step::LogIn => return Ok(true),
-                Step::Fail(problem) => return Err(problem),
-                Step::Wait(until) => until,
+                RenewalStep::Done => return Ok(false),
+                RenewalStep::LogIn => return Ok(true),
+                RenewalStep::Fail(problem) => return Err(problem),
+                RenewalStep::Wait(until) => until,
             };
             if self.context.unwanted.is_cancelled() {
                 return Err(Problem::caller_gone());
             }
             if !has_waited {
                 tracing::debug!(
-                    upstream = self.keeper.name(),
+                    upstream = self.token_source.name(),
                     "the login waits for another replica's, or for the old token to expire"
                 );
                 has_waited = true;
@@ -112,8 +116,8 @@ impl Renewal {
 
     /// Starts the pause after a failed login, for other replicas and later runs too.
     async fn save_failure(&self, detail: String, refused: bool) -> Problem {
-        let failure = self.keeper.note_failure(detail, refused);
-        let saving = self.keeper.record.save(|saved, record| {
+        let failure = self.token_source.note_failure(detail, refused);
+        let saving = self.token_source.record.save(|saved, record| {
             release(saved);
             saved.failure = Some(LoginFailure {
                 until: record.clock.to_store(failure.until),
@@ -126,10 +130,10 @@ impl Renewal {
 
     /// Makes the login, and notes the refresh token that it brings.
     async fn log_in(&self) -> Result<Granted, LoginError> {
-        let TokenKeeper {
+        let TokenSource {
             plan, state, login, ..
-        } = &*self.keeper;
-        let first = self.keeper.preferred_secret();
+        } = &*self.token_source;
+        let first = self.token_source.preferred_secret();
         let rotation = state.lock().rotation.clone();
         let rotated = rotation.as_ref().map(|rotation| &*rotation.token);
         // A caller's hang-up must not come between a lost reply and the next try.
@@ -144,7 +148,7 @@ impl Renewal {
                 break;
             }
             tracing::debug!(
-                upstream = self.keeper.name(),
+                upstream = self.token_source.name(),
                 "the reply to a refresh was lost, so the login is sent again"
             );
             outcome = login.log_in(&self.context, first, rotated).await;
@@ -161,35 +165,40 @@ impl Renewal {
 
     /// Takes in what the store holds, and claims the lease if a login is still needed. This runs
     /// inside one atomic update.
-    fn next_step(&self, saved: &mut Saved, record: &Record) -> Step {
-        self.keeper.record.learn(saved, record);
+    fn next_step(&self, saved: &mut SavedSession, record: &Record) -> RenewalStep {
+        self.token_source.record.learn(saved, record);
         let now = clock::now();
-        let fingerprint = &self.keeper.plan.fingerprint;
-        let step = self.keeper.state.lock().lifecycle.step(fingerprint, now);
-        if !matches!(step, Step::LogIn) {
+        let fingerprint = &self.token_source.plan.fingerprint;
+        let step = self
+            .token_source
+            .state
+            .lock()
+            .lifecycle
+            .step(fingerprint, now);
+        if !matches!(step, RenewalStep::LogIn) {
             return step;
         }
         let is_refreshing = saved.refreshing_until.is_some_and(|at| record.now < at);
         // On one node, that mark can only be left by a process that has ended.
-        let another_is_refreshing = is_refreshing && self.keeper.record.tokens.is_shared();
+        let another_is_refreshing = is_refreshing && self.token_source.record.tokens.is_shared();
         if another_is_refreshing {
-            return Step::Wait(now + POLL);
+            return RenewalStep::Wait(now + POLL);
         }
         let has_lease = self.claim(saved, record);
         if has_lease {
-            Step::LogIn
+            RenewalStep::LogIn
         } else {
-            Step::Wait(now + POLL)
+            RenewalStep::Wait(now + POLL)
         }
     }
 
     /// Takes or renews the lease. Returns `false` if another replica has it.
-    fn claim(&self, saved: &mut Saved, record: &Record) -> bool {
-        let TokenKeeper {
+    fn claim(&self, saved: &mut SavedSession, record: &Record) -> bool {
+        let TokenSource {
             plan,
             record: session,
             ..
-        } = &*self.keeper;
+        } = &*self.token_source;
         let claimed = session.tokens.claim(&mut saved.lease, record.now);
         if claimed && plan.rotates() {
             saved.refreshing_until = Some(record.now + plan.login_timeout + SAVE_MARGIN);
@@ -199,7 +208,7 @@ impl Renewal {
 
     /// Renews the lease for as long as the login takes.
     async fn renew_lease(&self) -> std::convert::Infallible {
-        let session = &self.keeper.record;
+        let session = &self.token_source.record;
         while let Some(interval) = session.tokens.claim_interval() {
             tokio::time::sleep(interval).await;
             let renewed = session.update(|saved, record| {
@@ -219,8 +228,8 @@ impl Renewal {
     /// Checks that what the login brought can be sent, and notes that the login has worked.
     fn accept(&self, granted: Granted) -> Result<Token, LoginError> {
         let mut grant = granted.grant;
-        let mut inner = self.keeper.state.lock();
-        let old = inner.lifecycle.held();
+        let mut state = self.token_source.state.lock();
+        let old = state.lifecycle.held();
         let is_repeated = old.is_some_and(|old| old.grant.value == grant.value);
         if is_repeated && grant.life.usable_until != Moment::NEVER {
             // This vendor repeats its token, so asking again before it expires would be a loop.
@@ -232,13 +241,13 @@ impl Renewal {
         if grant.life.usable_until <= now && grant.life.renew_at <= now {
             return Err(LoginError::Failed(BORN_EXPIRED.into()));
         }
-        let token = Token::new(grant, &self.keeper.plan).ok_or_else(|| {
+        let token = Token::new(grant, &self.token_source.plan).ok_or_else(|| {
             LoginError::Failed("The login gave a token that no header can hold.".into())
         })?;
-        inner.lifecycle.failure = None;
-        inner.retry_asked = false;
-        inner.secret_expires = granted.secret_expires;
-        inner.preferred = Some((self.keeper.plan.fingerprint.clone(), granted.secret));
+        state.lifecycle.failure = None;
+        state.retry_asked = false;
+        state.secret_expires = granted.secret_expires;
+        state.preferred = Some((self.token_source.plan.fingerprint.clone(), granted.secret));
         Ok(token)
     }
 
@@ -246,37 +255,41 @@ impl Renewal {
     /// with a refresh token.
     async fn save_and_use(&self, token: Token) -> Result<(), Problem> {
         let grant = token.grant.clone();
-        let saving = self.keeper.record.save(|saved, record| {
+        let saving = self.token_source.record.save(|saved, record| {
             release(saved);
-            self.keeper.record.put(&grant, saved, record);
+            self.token_source.record.put(&grant, saved, record);
         });
         let saved = saving.await;
-        if self.keeper.plan.rotates() {
+        if self.token_source.plan.rotates() {
             // The new refresh token stays in memory, and `maintain` keeps trying to save it.
             saved.clone()?;
         }
-        let mut inner = self.keeper.state.lock();
+        let mut state = self.token_source.state.lock();
         if saved.is_ok() {
-            inner.saved_serial = Some(grant.serial);
+            state.saved_serial = Some(grant.serial);
         }
-        let old = inner.replace_token(token);
-        let with_next_secret = inner.secret(&self.keeper.plan) > 0;
-        drop(inner);
-        tracing::info!(upstream = self.keeper.name(), with_next_secret, "logged in");
+        let old = state.replace_token(token);
+        let with_next_secret = state.preferred_secret(&self.token_source.plan) > 0;
+        drop(state);
+        tracing::info!(
+            upstream = self.token_source.name(),
+            with_next_secret,
+            "logged in"
+        );
         // The old token may be alive after all, and would hold one of the vendor's sessions.
         if let Some(old) = old.filter(|old| old.grant.value != grant.value) {
-            let keeper = self.keeper.clone();
-            self.keeper
+            let token_source = self.token_source.clone();
+            self.token_source
                 .state
                 .tasks
-                .spawn(async move { keeper.log_out(&old.grant.value).await });
+                .spawn(async move { token_source.log_out(&old.grant.value).await });
         }
         Ok(())
     }
 }
 
 /// Gives up the lease.
-fn release(saved: &mut Saved) {
+fn release(saved: &mut SavedSession) {
     saved.lease = None;
     saved.refreshing_until = None;
 }

@@ -1,8 +1,8 @@
 //! The token's lifecycle against a vendor that denies, forgets tokens and fails logins, on a simulated clock.
 
-use super::evidence::{Refusal, Verdict};
-use super::lifecycle::{Lifecycle, Need, Step};
-use super::value::{Grant, Life, Token};
+use super::evidence::{RefusalVerdict, TokenRefusal};
+use super::lifecycle::{Lifecycle, Need, RenewalStep};
+use super::value::{Token, TokenGrant, TokenLife};
 use crate::clock::{Moment, SECOND};
 use crate::message::{Call, Purpose};
 use crate::session::plan::AuthPlan;
@@ -14,7 +14,7 @@ const FINGERPRINT: &str = "secret";
 const LIFETIME: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Outcome {
+enum CallResult {
     Success,
     Unauthorized,
     /// A 503 of the vendor's, or an error of the gateway's.
@@ -65,27 +65,27 @@ impl World {
     }
 
     /// The vendor's answer, and when the call was sent.
-    fn send(&mut self, call: &Call, serial: u64) -> (Outcome, Moment) {
+    fn send(&mut self, call: &Call, serial: u64) -> (CallResult, Moment) {
         let sent = self.now;
         self.now = self.now + SECOND / 50;
         let outcome = if self.rng.u8(..50) == 0 {
-            Outcome::Failure
+            CallResult::Failure
         } else if self.live_token != Some(serial) || call.target.starts_with("/denied") {
-            Outcome::Unauthorized
+            CallResult::Unauthorized
         } else {
-            Outcome::Success
+            CallResult::Success
         };
         (outcome, sent)
     }
 
     fn renew(&mut self) -> bool {
-        if let Step::LogIn = self.lifecycle.step(FINGERPRINT, self.now) {
+        if let RenewalStep::LogIn = self.lifecycle.step(FINGERPRINT, self.now) {
             self.tried.push((self.now, self.logins));
             if self.logins == Logins::Work {
-                let grant = Grant {
+                let grant = TokenGrant {
                     serial: self.tried.len() as u64,
                     value: "token".into(),
-                    life: Life::new(self.now, self.now, LIFETIME, true),
+                    life: TokenLife::new(self.now, self.now, LIFETIME, true),
                 };
                 self.live_token = Some(grant.serial);
                 self.lifecycle
@@ -101,7 +101,7 @@ impl World {
     }
 
     /// What the caller gets.
-    fn request(&mut self, call: &Call) -> Outcome {
+    fn request(&mut self, call: &Call) -> CallResult {
         for is_replay in [false, true] {
             if let Need::Login | Need::Refresh = self.lifecycle.need(FINGERPRINT, self.now) {
                 self.renew();
@@ -111,19 +111,19 @@ impl World {
                 .usable(self.now)
                 .map(|token| token.grant.serial)
             else {
-                return Outcome::Failure;
+                return CallResult::Failure;
             };
             let (outcome, sent) = self.send(call, serial);
-            if outcome == Outcome::Success {
+            if outcome == CallResult::Success {
                 if is_replay {
                     self.lifecycle.evidence.note_cured(call, sent);
                 }
                 self.lifecycle.evidence.note_success(call, serial, sent);
             }
-            if outcome != Outcome::Unauthorized {
+            if outcome != CallResult::Unauthorized {
                 return outcome;
             }
-            let mut refusal = Refusal::of(call, self.now);
+            let mut refusal = TokenRefusal::of(call, self.now);
             refusal.is_fresh = is_replay;
             refusal.is_permission = self.has_types && self.live_token == Some(serial);
             refusal.probe = self.plan.probe_call("");
@@ -135,21 +135,21 @@ impl World {
     }
 
     /// `None` is a replay.
-    fn remedy(&mut self, mut refusal: Refusal, serial: u64) -> Option<Outcome> {
+    fn remedy(&mut self, mut refusal: TokenRefusal, serial: u64) -> Option<CallResult> {
         for _ in 0..6 {
             match self.lifecycle.judge(&mut refusal, FINGERPRINT, self.now) {
-                Verdict::PassOn => return Some(Outcome::Unauthorized),
-                Verdict::Undecided(_) => return Some(Outcome::Failure),
-                Verdict::LogIn if self.renew() => return None,
-                Verdict::LogIn => refusal.login_failed = true,
-                Verdict::Probe(probe, call) => {
+                RefusalVerdict::PassOn => return Some(CallResult::Unauthorized),
+                RefusalVerdict::Undecided(_) => return Some(CallResult::Failure),
+                RefusalVerdict::LogIn if self.renew() => return None,
+                RefusalVerdict::LogIn => refusal.login_failed = true,
+                RefusalVerdict::Probe(probe, call) => {
                     refusal.note_probed(probe);
                     let (outcome, sent) = self.send(&call, serial);
                     let evidence = &mut self.lifecycle.evidence;
                     match outcome {
-                        Outcome::Success => evidence.note_probe_success(probe, serial, sent),
-                        Outcome::Unauthorized => evidence.note_probe_refused(probe, serial),
-                        Outcome::Failure => {}
+                        CallResult::Success => evidence.note_probe_success(probe, serial, sent),
+                        CallResult::Unauthorized => evidence.note_probe_refused(probe, serial),
+                        CallResult::Failure => {}
                     }
                 }
             }
@@ -213,10 +213,10 @@ fn in_a_bad_day_no_curable_401_reaches_a_caller_and_no_account_is_hammered() {
             let request = call(method, format!("/{kind}/{}", world.rng.u16(..2000)));
             let outcome = world.request(&request);
             assert!(
-                is_denied || outcome != Outcome::Unauthorized,
+                is_denied || outcome != CallResult::Unauthorized,
                 "a curable 401"
             );
-            denials += u32::from(outcome == Outcome::Unauthorized);
+            denials += u32::from(outcome == CallResult::Unauthorized);
             allowed += u32::from(!is_denied);
 
             let held = world.lifecycle.held().map(|token| token.grant.serial);
@@ -225,8 +225,9 @@ fn in_a_bad_day_no_curable_401_reaches_a_caller_and_no_account_is_hammered() {
                 "a working token was dropped"
             );
             let could_log_in = world.lifecycle.pause(FINGERPRINT, world.now).is_none();
-            lost +=
-                u32::from(could_log_in && held != world.live_token && outcome == Outcome::Failure);
+            lost += u32::from(
+                could_log_in && held != world.live_token && outcome == CallResult::Failure,
+            );
         }
         let a_minute = world.busiest(SECOND * 60, |_| true);
         let refused = world.busiest(SECOND * 3600, |how| how == Logins::AreRefused);

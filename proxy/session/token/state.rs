@@ -1,8 +1,8 @@
 //! What this process knows of one login. A reload carries it over to the next config.
 
-use super::evidence::Evidence;
+use super::evidence::TokenEvidence;
 use super::lifecycle::Lifecycle;
-use super::value::{Grant, Token};
+use super::value::{Token, TokenGrant};
 use crate::context::RequestContext;
 use crate::problem::Problem;
 use crate::session::plan::AuthPlan;
@@ -17,7 +17,7 @@ const MAX_REPLACED: usize = 16;
 
 #[derive(Default)]
 pub struct TokenState {
-    inner: Mutex<Inner>,
+    inner: Mutex<LoginState>,
     /// Held while a probe is out, so that 401s which arrive together share one probe.
     pub probing: tokio::sync::Mutex<()>,
     /// Logins and logouts under way.
@@ -26,7 +26,7 @@ pub struct TokenState {
 
 /// The part of a [`TokenState`] that is behind its lock.
 #[derive(Default)]
-pub struct Inner {
+pub struct LoginState {
     pub renewal: Option<RunningRenewal>,
     pub lifecycle: Lifecycle,
     /// The key under which the session is stored, once that has been chosen.
@@ -68,12 +68,12 @@ pub struct Rotation {
 
 impl TokenState {
     /// The lock is not reentrant, and is never held across an await.
-    pub fn lock(&self) -> MutexGuard<'_, Inner> {
+    pub fn lock(&self) -> MutexGuard<'_, LoginState> {
         self.inner.lock()
     }
 
     /// Takes the same lock as [`TokenState::lock`].
-    pub fn evidence(&self) -> MappedMutexGuard<'_, Evidence> {
+    pub fn evidence(&self) -> MappedMutexGuard<'_, TokenEvidence> {
         MutexGuard::map(self.lock(), |inner| &mut inner.lifecycle.evidence)
     }
 
@@ -84,7 +84,7 @@ impl TokenState {
     }
 }
 
-impl Inner {
+impl LoginState {
     /// Puts a new token to use, and returns the one that it replaces.
     pub fn replace_token(&mut self, token: Token) -> Option<Arc<Token>> {
         let old = self.lifecycle.held().cloned();
@@ -103,7 +103,7 @@ impl Inner {
     /// Whether `grant` is older than the held token, as it is in a store that has gone back to a
     /// snapshot. The logins' times count only if the store `may_have_lost` writes, since the store's
     /// clock can step back too.
-    pub fn is_outdated(&self, grant: &Grant, may_have_lost: bool) -> bool {
+    pub fn is_outdated(&self, grant: &TokenGrant, may_have_lost: bool) -> bool {
         let Some(held) = self.lifecycle.held() else {
             return false;
         };
@@ -118,7 +118,7 @@ impl Inner {
     }
 
     /// The index of the secret to try first: the one that last worked, unless the secrets have changed.
-    pub fn secret(&self, plan: &AuthPlan) -> usize {
+    pub fn preferred_secret(&self, plan: &AuthPlan) -> usize {
         match &self.preferred {
             Some((fingerprint, index)) if *fingerprint == plan.fingerprint => *index,
             _ => 0,

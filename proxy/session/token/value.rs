@@ -12,7 +12,7 @@ use std::time::Duration;
 
 /// The times at which a token is refreshed, and stops being sent. This is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Life {
+pub struct TokenLife {
     /// From here, a call that uses the token also starts a login in the background.
     pub refresh_at: Moment,
     /// From here the token is not sent, since it might expire on the way.
@@ -27,8 +27,8 @@ pub struct Life {
     pub keep_alive_at: Option<Moment>,
 }
 
-impl Life {
-    pub const ENDLESS: Life = Life {
+impl TokenLife {
+    pub const ENDLESS: TokenLife = TokenLife {
         refresh_at: Moment::NEVER,
         usable_until: Moment::NEVER,
         renew_at: Moment(0),
@@ -41,27 +41,32 @@ impl Life {
     ///
     /// Without `refresh_early`, the vendor repeats its token until that expires. The next login
     /// then waits until the token is certainly dead.
-    pub fn new(asked: Moment, answered: Moment, lifetime: Duration, refresh_early: bool) -> Life {
+    pub fn new(
+        asked: Moment,
+        answered: Moment,
+        lifetime: Duration,
+        refresh_early: bool,
+    ) -> TokenLife {
         let usable_until = asked + lifetime - (lifetime / 4).min(SECOND);
         if refresh_early {
-            Life {
+            TokenLife {
                 refresh_at: asked + lifetime - (lifetime / 2).min(SECOND * 300),
                 usable_until,
-                ..Life::ENDLESS
+                ..TokenLife::ENDLESS
             }
         } else {
-            Life {
+            TokenLife {
                 refresh_at: Moment::NEVER,
                 usable_until,
                 renew_at: answered + lifetime + SECOND,
-                ..Life::ENDLESS
+                ..TokenLife::ENDLESS
             }
         }
     }
 
     /// The same times on another clock.
-    pub fn map_times(self, convert: impl Fn(Moment) -> Moment) -> Life {
-        Life {
+    pub fn map_times(self, convert: impl Fn(Moment) -> Moment) -> TokenLife {
+        TokenLife {
             refresh_at: convert(self.refresh_at),
             usable_until: convert(self.usable_until),
             renew_at: convert(self.renew_at),
@@ -73,24 +78,24 @@ impl Life {
 
 /// A login's result, as it is stored.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Grant {
+pub struct TokenGrant {
     /// Differs for each login, even when the vendor repeats a token. Where there is no login, it is
     /// the index of the secret.
     pub serial: u64,
     pub value: String,
-    pub life: Life,
+    pub life: TokenLife,
 }
 
 /// A token that is ready to be sent, with the mask that blanks it out of replies.
 pub struct Token {
-    pub grant: Grant,
+    pub grant: TokenGrant,
     pub header: (HeaderName, HeaderValue),
     pub mask: Arc<Mask>,
 }
 
 impl Token {
     /// `None` if no header can hold the token.
-    pub fn new(grant: Grant, plan: &AuthPlan) -> Option<Token> {
+    pub fn new(grant: TokenGrant, plan: &AuthPlan) -> Option<Token> {
         let header = (plan.header.clone(), plan.header_value(&grant.value)?);
         Some(Token {
             header,
@@ -101,20 +106,20 @@ impl Token {
 
     /// A signed-in user's own token. The gateway never renews it.
     pub fn of_user(user: &UserToken, plan: &AuthPlan) -> Option<Token> {
-        let grant = Grant {
+        let grant = TokenGrant {
             serial: 0,
             value: user.expose().to_owned(),
-            life: Life::ENDLESS,
+            life: TokenLife::ENDLESS,
         };
         Token::new(grant, plan)
     }
 
     /// The header that stands in for a token where there is no login, made with the `secret`th secret.
     pub fn fixed(plan: &AuthPlan, secret: usize) -> Option<Token> {
-        let grant = |value: String| Grant {
+        let grant = |value: String| TokenGrant {
             serial: secret as u64,
             value,
-            life: Life::ENDLESS,
+            life: TokenLife::ENDLESS,
         };
         match plan.kind {
             AuthKind::Header => Token::new(
@@ -157,7 +162,7 @@ mod tests {
             let mut now = Moment::from_secs(1000);
             let mut expiry = Moment(1_003_400_000);
             let mut logins = 0;
-            let mut life: Option<Life> = None;
+            let mut life: Option<TokenLife> = None;
             while now < Moment::from_secs(1000 + 86_400) {
                 match life {
                     Some(life) if now < life.usable_until => {
@@ -171,7 +176,7 @@ mod tests {
                             now + SECOND * 7200
                         };
                         let left = Duration::from_secs_f64(round(expiry.since(now).as_secs_f64()));
-                        life = Some(Life::new(now, now + SECOND / 20, left, false));
+                        life = Some(TokenLife::new(now, now + SECOND / 20, left, false));
                         logins += 1;
                     }
                 }
@@ -183,7 +188,7 @@ mod tests {
 
     #[test]
     fn an_hour_long_token_is_refreshed_five_minutes_ahead() {
-        let life = Life::new(Moment(0), Moment(0), SECOND * 3600, true);
+        let life = TokenLife::new(Moment(0), Moment(0), SECOND * 3600, true);
         assert_eq!(life.refresh_at.secs(), 3300, "when it is refreshed");
         assert_eq!(life.usable_until.secs(), 3599, "when it is last sent");
     }
