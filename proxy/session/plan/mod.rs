@@ -89,9 +89,14 @@ fn method(given: Option<&String>, default: Method, key: &str) -> Result<Method, 
 /// The path that callers write for `url`, which is a path on the upstream's `url` or a whole URL.
 /// `base` is the path in the upstream's `url`.
 fn local_path<'a>(url: &'a str, base: &str) -> &'a str {
-    match link::split_authority(query::path_of(url)) {
-        (Some(_), path) => path.strip_prefix(base).unwrap_or(path),
-        (None, path) => path,
+    let (authority, path) = link::split_authority(query::path_of(url));
+    if authority.is_none() {
+        return path;
+    }
+    // Only whole segments count: `/api-auth/token` does not lie under `/api`.
+    match path.strip_prefix(base) {
+        Some(rest) if rest.is_empty() || rest.starts_with('/') => rest,
+        _ => path,
     }
 }
 
@@ -371,5 +376,37 @@ impl AuthPlan {
     /// `None` if the token has a character that no header can hold.
     pub fn header_value(&self, token: &str) -> Option<HeaderValue> {
         HeaderValue::try_from(format!("{}{token}", self.prefix)).ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn sign_in_with(token_url: &str) -> SignIn {
+        let table = format!(
+            "url = 'https://vendor.example/api'
+            [auth]
+            token_url = '{token_url}'
+            client_id = 'id'
+            client_secret = 'secret'
+            sign_in = true"
+        );
+        match AuthPlan::new(&toml::from_str(&table).unwrap(), "/api") {
+            Ok(plan) => plan.sign_in.unwrap(),
+            Err(fault) => panic!("{:?}: {}", fault.key, fault.message),
+        }
+    }
+
+    #[test]
+    fn a_token_url_under_the_base_path_is_served_without_it() {
+        let sign_in = sign_in_with("https://vendor.example/api/oauth/token");
+        assert_eq!(sign_in.token_paths, ["/oauth/token"]);
+    }
+
+    #[test]
+    fn a_token_url_that_only_begins_like_the_base_path_is_served_whole() {
+        let sign_in = sign_in_with("https://vendor.example/api-auth/token");
+        assert_eq!(sign_in.token_paths, ["/api-auth/token"]);
     }
 }
