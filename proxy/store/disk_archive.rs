@@ -65,7 +65,8 @@ pub fn value_in(file: &Bytes) -> Option<Bytes> {
     let end = memchr::memchr(b'\n', file)?;
     let (_, sum) = parse_head(std::str::from_utf8(&file[..end]).ok()?)?;
     let value = file.slice(end + 1..);
-    (checksum(std::slice::from_ref(&value)) == sum).then_some(value)
+    let is_whole = checksum(std::slice::from_ref(&value)) == sum;
+    if is_whole { Some(value) } else { None }
 }
 
 /// A file's size and expiry, from its first line alone.

@@ -336,5 +336,8 @@ fn lifetime_until(expiry: WallTime, headers: &HeaderMap, wall: WallTime) -> Opti
     let differing = fields::date(headers, header::DATE)
         .filter(|date| wall < *date || wall > *date + SECOND * 2);
     let now = differing.map_or(wall, |date| date + SECOND);
-    (expiry > now).then(|| expiry.since(now))
+    if expiry <= now {
+        return None;
+    }
+    Some(expiry.since(now))
 }

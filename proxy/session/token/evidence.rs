@@ -310,8 +310,8 @@ impl TokenEvidence {
     }
 
     fn denial(&self, request: RequestHash, now: Moment) -> Option<Denial> {
-        let denial = self.denied.get(&request)?;
-        (now < denial.at + MEMORY).then_some(*denial)
+        let denial = self.denied.get(&request).copied();
+        denial.filter(|denial| now < denial.at + MEMORY)
     }
 
     fn note_denied(&mut self, refusal: &TokenRefusal) {
