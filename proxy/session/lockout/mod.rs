@@ -14,7 +14,7 @@
 //!
 //! # Invariants
 //!
-//! - No secret is sent without a turn.
+//! - No secret is sent without a turn, unless it is a fixed header (`type = "header"`).
 //! - A call holds no place in the budget while it waits for a turn, and no turn while it waits in
 //!   the budget.
 //! - A pause survives a restart. A changed secret ends it, and so does a reload that ops ask for.

@@ -76,11 +76,8 @@ impl Renewal {
 
     /// Waits until this process may log in. Returns `false` if a good token has turned up instead.
     async fn await_lease(&self) -> Result<bool, Problem> {
-        let TokenSource {
-            plan,
-            record: session,
-            ..
-        } = &*self.token_source;
+        let plan = &self.token_source.plan;
+        let session = &self.token_source.record;
         // Only the store knows the newest refresh token, and it must be able to take the next.
         let may_go_alone = session.tokens.is_optional() && !plan.rotates();
         let mut has_waited = false;
@@ -89,7 +86,11 @@ impl Renewal {
             let step = match deciding.await {
                 Ok(step) => step,
                 Err(error) if may_go_alone => {
-                    tracing::debug!(upstream = self.token_source.name(), %error, "the store is away, so the login goes without a lease");
+                    tracing::debug!(
+                        upstream = self.token_source.name(),
+                        %error,
+                        "the store is away, so the login goes without a lease"
+                    );
                     RenewalStep::LogIn
                 }
                 Err(error) => return Err(error.into()),
@@ -179,7 +180,7 @@ impl Renewal {
             return step;
         }
         let is_refreshing = saved.refreshing_until.is_some_and(|at| record.now < at);
-        // On one node, that mark can only be left by a process that has ended.
+        // On one node no other login can be under way, so a mark there is left over.
         let another_is_refreshing = is_refreshing && self.token_source.record.tokens.is_shared();
         if another_is_refreshing {
             return RenewalStep::Wait(now + POLL);
@@ -194,11 +195,8 @@ impl Renewal {
 
     /// Takes or renews the lease. Returns `false` if another replica has it.
     fn claim(&self, saved: &mut SavedSession, record: &Record) -> bool {
-        let TokenSource {
-            plan,
-            record: session,
-            ..
-        } = &*self.token_source;
+        let plan = &self.token_source.plan;
+        let session = &self.token_source.record;
         let claimed = session.tokens.claim(&mut saved.lease, record.now);
         if claimed && plan.rotates() {
             saved.refreshing_until = Some(record.now + plan.login_timeout + SAVE_MARGIN);
