@@ -28,6 +28,7 @@
 //!
 //! | File or folder | Job |
 //! |---|---|
+//! | `request.rs` | What the pipeline hands to this stage |
 //! | `read.rs`, `poll.rs` | A read of a whole list, and one with `Prefer: respond-async` |
 //! | `passes/` | A read of one page |
 //! | `slot/` | The registry, the waiters, and a kept list's timer |
@@ -49,6 +50,7 @@ mod poll;
 pub(crate) mod queries;
 mod read;
 pub(crate) mod render;
+mod request;
 mod run;
 mod slot;
 pub(crate) mod stored;
@@ -59,6 +61,7 @@ pub(crate) mod walk;
 pub use kept::KeptStatus;
 pub use parse::index::ItemIndex;
 pub use passes::{IDLE as PASS_IDLE, LocalPasses, PassStore, Passes};
+pub use request::{Lookup, Request, Shape};
 pub use slot::Slots;
 pub use stored::Label;
 
@@ -69,7 +72,6 @@ use crate::cache::{
 use crate::clock::Moment;
 use crate::config::{self, Paging, Priority, Rules};
 use crate::context::RequestContext;
-use crate::message::path::NormalizedPath;
 use crate::message::{Call, Memory, UserToken, fields, names, query};
 use crate::problem::{Code, Problem};
 use crate::session::Session;
@@ -79,7 +81,6 @@ use http::{HeaderMap, HeaderValue, header};
 use kept::{KeptList, KeptLists};
 use passes::FirstPages;
 use render::Form;
-use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -117,46 +118,6 @@ pub struct Parts {
     pub archive: Option<Arc<dyn Archive>>,
     /// For a caller's own account: the stage of the upstream's account, which has the kept lists.
     pub main: Option<Arc<Lists>>,
-}
-
-/// What a caller wants made of a GET.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Shape {
-    /// All the pages as one list, and not only the page that the target names.
-    pub whole: bool,
-    /// One item a line, as NDJSON.
-    pub lines: bool,
-}
-
-impl Shape {
-    const WHOLE: Shape = Shape {
-        whole: true,
-        lines: false,
-    };
-
-    /// Its part of a cache key. A stream shares the whole list's.
-    fn key_part(self) -> char {
-        if self.whole { '1' } else { '0' }
-    }
-}
-
-/// What a request asks for, still borrowed from it.
-pub struct Lookup<'a> {
-    /// Path and query as the vendor will see them.
-    pub target: Cow<'a, str>,
-    pub path: &'a NormalizedPath<'a>,
-    pub rules: Rules,
-    pub shape: Shape,
-    pub user: Option<Arc<UserToken>>,
-}
-
-/// A request that its caller is allowed to make.
-pub struct Request {
-    pub call: Call,
-    pub path: NormalizedPath<'static>,
-    pub rules: Rules,
-    pub shape: Shape,
-    pub gzip: bool,
 }
 
 fn has_body(headers: &HeaderMap) -> bool {
