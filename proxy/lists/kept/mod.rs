@@ -7,7 +7,9 @@
 //!
 //! - A kept list is read with the upstream's own account, at low priority unless a caller waits for it.
 //! - A [`KeptList`] belongs to one config. Its slot, with the version and the [`RefreshRecord`], outlives a reload.
-//! - A version never lacks a write in silence: writes and purges are noted, and a lost note forces a whole read.
+//! - After a write, the next read waits for a refresh. A refresh by changes finds what has a new timestamp, and reads
+//!   again any item whose id is in the write's path. Other effects of the write may take until `full_every` to show.
+//! - A purge forces a whole read, and so does a store that may have lost the note of a write.
 //!
 //! # Files
 //!
