@@ -4,7 +4,7 @@
 //! which grants, is matched strictly: with its case, after one decoding. What forbids, such as `deny`, is
 //! matched against the normalized path. A rule does not look at the query.
 
-use crate::config::{Config, Fault, Reading, suggest};
+use crate::config::{Reading, suggest};
 use crate::message::path::{Pattern, glob};
 use http::Method;
 
@@ -74,19 +74,6 @@ impl AllowRule {
         let covers_reading = self.reading.is_some_and(|most| most >= reading);
         covers_reading && self.names_upstream(upstream) && self.path.grants(path)
     }
-}
-
-/// A fault for each `allow` rule of any caller that cannot be read.
-pub fn faults_in_rules(config: &Config, upstreams: &[&str]) -> Vec<Fault> {
-    let mut faults = Vec::new();
-    for (name, caller) in &config.callers {
-        for (index, rule) in caller.allow.iter().enumerate() {
-            if let Err(error) = AllowRule::parse(rule, upstreams) {
-                faults.push(Fault::at(&format!("allow.{index}"), error).under(&["callers", name]));
-            }
-        }
-    }
-    faults
 }
 
 fn parse_methods(list: &str) -> Result<(Vec<Method>, Option<Reading>), String> {

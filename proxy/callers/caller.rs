@@ -5,7 +5,7 @@ use super::action::Action;
 use super::allow_rule::AllowRule;
 use super::method_override::ANY;
 use super::tokens::{GatewayClaims, Signer};
-use crate::config::{self, Fault, Priority, Rate, Reading, ensure};
+use crate::config::{self, Fault, Faults, Priority, Rate, Reading};
 use crate::problem::{Code, Problem};
 use crate::session::SignIn;
 use governor::clock::Clock;
@@ -66,27 +66,30 @@ impl Caller {
         }
     }
 
+    /// Leaves out what is faulty, and records it in `faults`.
     pub(super) fn new(
         name: &str,
         config: &config::Caller,
         upstreams: &[&str],
         accounts: Vec<OwnAccount>,
         previous: Option<&Caller>,
-    ) -> Result<Caller, Fault> {
-        ensure(
+        faults: &mut Faults,
+    ) -> Caller {
+        faults.ensure(
             config.limit.is_none_or(|rate| !rate.utc),
             "limit",
             "a caller's limit refills evenly, so it cannot be `utc`",
-        )?;
+        );
         let mut allow = Vec::new();
         for (index, text) in config.allow.iter().enumerate() {
             let rule = AllowRule::parse(text, upstreams);
-            allow.push(rule.map_err(|error| Fault::at(&format!("allow.{index}"), error))?);
+            let rule = rule.map_err(|error| Fault::at(&format!("allow.{index}"), error));
+            allow.extend(faults.record(rule));
         }
         let previous_limit = previous.and_then(|previous| previous.limit.as_ref());
         let mut signers: Vec<Signer> = keys(config).map(Signer::of).collect();
         signers.extend(accounts.iter().flat_map(OwnAccount::signers));
-        Ok(Caller {
+        Caller {
             name: name.into(),
             priority: config.priority,
             is_transparent: config.transparent,
@@ -96,7 +99,7 @@ impl Caller {
                 .and_then(|rate| CallerLimit::new(rate, previous_limit)),
             signers,
             accounts,
-        })
+        }
     }
 
     pub(super) fn account_at(&self, upstream: &str) -> Option<&OwnAccount> {

@@ -5,7 +5,7 @@
 use super::account::{self, OwnAccount};
 use super::caller::{Caller, keys};
 use super::key::KeyDigest;
-use crate::config::{self, Config, Fault, ensure};
+use crate::config::{self, Config, Fault, Faults};
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -28,13 +28,14 @@ impl Directory {
         upstreams: &[&str],
         accounts: &[OwnAccount],
         previous: Option<&Directory>,
-    ) -> Result<Directory, Fault> {
+        faults: &mut Faults,
+    ) -> Directory {
         let mut directory = Directory::default();
         if config.callers.is_empty() {
             directory.anonymous = Some(Arc::new(Caller::anonymous()));
         }
         for (name, table) in &config.callers {
-            let in_table = |fault: Fault| fault.under(&["callers", name]);
+            let mut found = Faults::default();
             let before = previous.and_then(|previous| previous.by_name(name));
             let own = accounts.iter().filter(|own| own.caller == *name);
             let caller = Caller::new(
@@ -43,13 +44,12 @@ impl Directory {
                 upstreams,
                 own.cloned().collect(),
                 before.map(Arc::as_ref),
-            )
-            .map_err(in_table)?;
-            directory
-                .add(Arc::new(caller), table, config.jwt.is_some())
-                .map_err(in_table)?;
+                &mut found,
+            );
+            directory.add(Arc::new(caller), table, config.jwt.is_some(), &mut found);
+            faults.record_under(&["callers", name], found.into_result());
         }
-        Ok(directory)
+        directory
     }
 
     fn add(
@@ -57,7 +57,8 @@ impl Directory {
         caller: Arc<Caller>,
         table: &config::Caller,
         has_jwt_table: bool,
-    ) -> Result<(), Fault> {
+        faults: &mut Faults,
+    ) {
         let subjects = match &table.jwt_subject {
             Some(subjects) => subjects.as_slice(),
             None => &[],
@@ -65,35 +66,34 @@ impl Directory {
         let has_credential = !caller.signers.is_empty() || !subjects.is_empty();
         // An account at an optional upstream that is left out will let the caller in once that is set up.
         let awaits_upstream = table.accounts.len() > caller.accounts.len();
-        ensure(
+        faults.ensure(
             has_credential || awaits_upstream,
             "",
             "give this caller a `key` or a `jwt_subject`, or an account with a secret",
-        )?;
-        ensure(
+        );
+        faults.ensure(
             subjects.is_empty() || has_jwt_table,
             "jwt_subject",
             "this needs a [jwt] table",
-        )?;
+        );
         for key in keys(table) {
-            ensure(
+            faults.ensure(
                 !key.is_empty() && key.is_ascii(),
                 "key",
                 "a key must be ASCII text, since it is sent in a header",
-            )?;
+            );
             let earlier = self.by_key.insert(KeyDigest::of(key), caller.clone());
-            ensure_unshared("key", &caller, earlier)?;
+            faults.record(ensure_unshared("key", &caller, earlier));
         }
         for digest in caller.accounts.iter().flat_map(OwnAccount::digests) {
             let earlier = self.by_account.insert(digest, caller.clone());
-            ensure_unshared("accounts", &caller, earlier)?;
+            faults.record(ensure_unshared("accounts", &caller, earlier));
         }
         for subject in subjects {
             let earlier = self.by_subject.insert(subject.clone(), caller.clone());
-            ensure_unshared("jwt_subject", &caller, earlier)?;
+            faults.record(ensure_unshared("jwt_subject", &caller, earlier));
         }
         self.by_name.insert(caller.name.to_string(), caller);
-        Ok(())
     }
 
     /// `None` if any callers are configured.

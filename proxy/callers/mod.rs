@@ -48,7 +48,6 @@ pub mod users;
 
 pub use account::OwnAccount;
 pub use action::Action;
-pub use allow_rule::faults_in_rules;
 pub use caller::Caller;
 pub use client::Client;
 pub use credential::bad_token;
@@ -58,7 +57,7 @@ pub use login_request::GrantType;
 pub use users::{Identity, Users};
 
 use crate::clock::{self, WallTime};
-use crate::config::{AuthKind, Config, Fault, Files, ensure};
+use crate::config::{AuthKind, Config, Faults, Files};
 use crate::problem::{Code, Problem};
 use crate::session::AuthPlan;
 use credential::Credential;
@@ -107,20 +106,22 @@ impl Callers {
         accounts: &[OwnAccount],
         files: &mut Files,
         previous: Option<&Callers>,
-    ) -> Result<Callers, Fault> {
-        let previous_jwt = previous.and_then(|previous| previous.jwt.as_ref());
-        let jwt = config
-            .jwt
-            .as_ref()
-            .map(|table| JwtVerifier::new(table, files, previous_jwt));
-        ensure(
-            jwt.is_none() || !config.callers.is_empty(),
-            "jwt",
-            "no caller has a `jwt_subject`, so anybody would be let in; add [callers.NAME]",
-        )?;
-        let jwt = jwt.transpose().map_err(|fault| fault.under(&["jwt"]))?;
+    ) -> Result<Callers, Faults> {
+        let mut faults = Faults::default();
+        let mut jwt = None;
+        if let Some(table) = &config.jwt {
+            faults.ensure(
+                !config.callers.is_empty(),
+                "jwt",
+                "no caller has a `jwt_subject`, so anybody would be let in; add [callers.NAME]",
+            );
+            let previous_jwt = previous.and_then(|previous| previous.jwt.as_ref());
+            jwt = faults.record_under(&["jwt"], JwtVerifier::new(table, files, previous_jwt));
+        }
         let previous_directory = previous.map(|previous| &previous.directory);
-        let directory = Directory::new(config, upstreams, accounts, previous_directory)?;
+        let directory =
+            Directory::new(config, upstreams, accounts, previous_directory, &mut faults);
+        faults.into_result()?;
         let token_lifetime = config.server.token_lifetime.0;
         let ended = match previous {
             Some(previous) => previous.ended.clone(),

@@ -86,7 +86,7 @@ fn transport_to(server: &config::Server, files: &mut Files) -> Result<Arc<Transp
         retries: 0,
         own_certificates: &[],
     };
-    Transport::new(origin, settings, files).map_err(|fault| fault.message)
+    Transport::new(origin, settings, files).map_err(|faults| faults.messages())
 }
 
 async fn ask_until_accepted(

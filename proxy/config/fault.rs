@@ -70,8 +70,22 @@ impl Faults {
         }
     }
 
+    /// The messages alone, for a place where the keys would mislead.
+    pub fn messages(&self) -> String {
+        let messages: Vec<&str> = self.0.iter().map(|fault| &*fault.message).collect();
+        messages.join("; ")
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    /// Returns a value that was recorded earlier, unless there is any fault.
+    pub fn or_value<T>(self, value: Option<T>) -> Result<T, Faults> {
+        match value {
+            Some(value) if self.is_empty() => Ok(value),
+            _ => Err(self),
+        }
     }
 
     /// Fails if any fault was recorded.

@@ -4,7 +4,7 @@
 use super::budget_plan::BudgetPlan;
 use super::checked_accounts;
 use super::checked_upstream::CheckedUpstream;
-use crate::callers::{self, Callers};
+use crate::callers::Callers;
 use crate::config::{self, Config, Fault, Faults, Files, Loaded, ensure};
 use crate::fleet::Redis;
 use crate::server;
@@ -169,7 +169,6 @@ fn build(
     upstreams.extend(accounts);
     faults.record(check_refresh_tokens(&upstreams));
 
-    faults.0.extend(callers::faults_in_rules(&config, &names));
     let callers = faults.record(Callers::new(
         &config,
         &names,
@@ -188,9 +187,7 @@ fn build(
                 .unwrap_or_default()
         }
     }
-    let (Some(callers), true) = (callers, faults.is_empty()) else {
-        return Err(faults);
-    };
+    let callers = faults.or_value(callers)?;
 
     for upstream in &mut upstreams {
         upstream.has_transparent_caller = callers.is_any_transparent_at(&upstream.name);

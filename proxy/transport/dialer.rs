@@ -5,7 +5,7 @@ use super::proxy::Proxy;
 use super::socket::Socket;
 use super::{Failure, Origin};
 use crate::clock::SECOND;
-use crate::config::{self, Fault, Files, ProxyUrl, Span};
+use crate::config::{self, Fault, Faults, Files, ProxyUrl, Span};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
 use std::io;
@@ -57,15 +57,24 @@ pub struct Dialed {
 }
 
 impl Dialer {
-    pub fn new(origin: Origin, settings: DialSettings, files: &mut Files) -> Result<Dialer, Fault> {
-        let tls = Handshake::new(&origin, settings.tls, settings.own_certificates, files)?;
+    pub fn new(
+        origin: Origin,
+        settings: DialSettings,
+        files: &mut Files,
+    ) -> Result<Dialer, Faults> {
+        let mut faults = Faults::default();
+        let tls = faults.record(Handshake::new(
+            &origin,
+            settings.tls,
+            settings.own_certificates,
+            files,
+        ));
         let mut proxy = None;
         if let Some(url) = settings.proxy.and_then(ProxyUrl::expose) {
-            let parsed = Proxy::parse(url).map_err(|error| Fault::at("proxy", error))?;
-            let tls = Handshake::new(&parsed.origin, &config::Tls::default(), &[], files)
-                .map_err(|fault| Fault::at("proxy", fault.message))?;
-            proxy = Some((parsed, tls));
+            let checked = checked_proxy(url, files).map_err(|error| Fault::at("proxy", error));
+            proxy = faults.record(checked);
         }
+        let tls = faults.or_value(tls)?;
         Ok(Dialer {
             origin,
             tls,
@@ -221,6 +230,13 @@ impl Dialer {
             _ => Ok(()),
         }
     }
+}
+
+/// The proxy at `url`, with the handshake that it needs if it is reached by TLS.
+fn checked_proxy(url: &str, files: &mut Files) -> Result<(Proxy, Option<Handshake>), String> {
+    let proxy = Proxy::parse(url)?;
+    let tls = Handshake::new(&proxy.origin, &config::Tls::default(), &[], files);
+    Ok((proxy, tls.map_err(|faults| faults.messages())?))
 }
 
 /// The usual remedies name `tls` keys, which say nothing about a proxy.

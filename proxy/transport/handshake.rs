@@ -4,7 +4,7 @@ use super::identity::read_identity;
 use super::socket::Socket;
 use super::trust::{self, PROVIDER};
 use super::{Failure, Origin};
-use crate::config::{self, Fault, Files};
+use crate::config::{self, Fault, Faults, Files};
 use rustls::client::ResolvesClientCert;
 use rustls::pki_types::ServerName;
 use rustls::sign::CertifiedKey;
@@ -67,10 +67,11 @@ impl Handshake {
         tls: &config::Tls,
         own_certificates: &[String],
         files: &mut Files,
-    ) -> Result<Option<Handshake>, Fault> {
-        let verifier =
-            trust::verifier(tls, own_certificates, files).map_err(|fault| fault.under(&["tls"]))?;
-        let identity = client_identity(origin, tls, files)?;
+    ) -> Result<Option<Handshake>, Faults> {
+        let mut faults = Faults::default();
+        let verifier = faults.record_under(&["tls"], trust::verifier(tls, own_certificates, files));
+        let identity = faults.record(client_identity(origin, tls, files)).flatten();
+        let verifier = faults.or_value(verifier)?;
         let name = ServerName::try_from(origin.host.clone())
             .map_err(|_| Fault::at("url", "this is not a valid host name"))?;
         let client_fingerprint = identity

@@ -55,7 +55,7 @@ pub use origin::Origin;
 pub use trust::{PROVIDER, fingerprint};
 
 use crate::clock;
-use crate::config::{Fault, Files};
+use crate::config::{Faults, Files};
 use connection::PooledSocket;
 use pool::Pool;
 use std::sync::Arc;
@@ -70,7 +70,7 @@ impl Transport {
         origin: Origin,
         settings: DialSettings,
         files: &mut Files,
-    ) -> Result<Arc<Transport>, Fault> {
+    ) -> Result<Arc<Transport>, Faults> {
         Ok(Arc::new(Transport {
             dialer: Dialer::new(origin, settings, files)?,
             pool: Pool::default(),

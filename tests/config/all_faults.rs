@@ -52,6 +52,42 @@ every = '0s'
 }
 
 #[tokio::test]
+async fn several_faults_in_the_tables_that_stages_check() {
+    let config = "\
+[upstreams.up]
+url = 'https://api.example.com'
+proxy = 'ftp://proxy.example.net'
+tls.pin_sha256 = 'abc'
+tls.cert = 'none.pem'
+tls.key = 'none.key'
+[jwt]
+issuer = 'a'
+audience = 'b'
+secret = 'short'
+algorithms = ['XX256']
+[callers.first]
+key = 'clé'
+limit = '5/h utc'
+allow = ['GET upp/**']
+[callers.second]
+allow = ['FETCH up/**']
+";
+    let expected = [
+        "3 upstreams.up.proxy",
+        "4 upstreams.up.tls.pin_sha256",
+        "5 upstreams.up.tls.cert",
+        "10 jwt.secret",
+        "11 jwt.algorithms",
+        "13 callers.first.key",
+        "14 callers.first.limit",
+        "15 callers.first.allow.0",
+        "16 callers.second",
+        "17 callers.second.allow.0",
+    ];
+    assert_eq!(faults_in(config).await, expected);
+}
+
+#[tokio::test]
 async fn a_misspelt_key_or_an_unset_variable_hides_no_other_fault() {
     let config = "\
 [upstreams.up]

@@ -6,7 +6,7 @@
 
 use super::key::IssuerKey;
 use crate::clock::{self, Moment};
-use crate::config::{self, Fault, Files, Tls};
+use crate::config::{self, Fault, Faults, Files, Tls};
 use crate::message::{Call, Purpose, value};
 use crate::transport::{DialSettings, Origin, Transport};
 use arc_swap::{ArcSwap, Guard};
@@ -47,7 +47,7 @@ impl KeySet {
         config: &config::Jwt,
         files: &mut Files,
         previous: Option<&KeySet>,
-    ) -> Result<KeySet, Fault> {
+    ) -> Result<KeySet, Faults> {
         let Some(url) = &config.jwks_url else {
             let held = HeldKeys {
                 current: ArcSwap::from_pointee(vec![IssuerKey::from_config(config, files)?]),
@@ -132,8 +132,21 @@ fn with_jwt_keys(failure: &str) -> String {
         )
 }
 
+/// The transport's faults are at the keys of an upstream. This moves them to those of `[jwt]`.
+fn at_jwt_keys(mut faults: Faults) -> Faults {
+    for fault in &mut faults.0 {
+        let key = if fault.key == ["proxy"] {
+            "jwks_proxy"
+        } else {
+            "jwks_ca_file"
+        };
+        fault.key = vec![key.to_owned()];
+    }
+    faults
+}
+
 impl JwksUrl {
-    fn new(url: &str, config: &config::Jwt, files: &mut Files) -> Result<JwksUrl, Fault> {
+    fn new(url: &str, config: &config::Jwt, files: &mut Files) -> Result<JwksUrl, Faults> {
         let (origin, target) = Origin::parse(url, false)
             .map_err(|_| Fault::at("jwks_url", "expected an https:// URL"))?;
         let tls = Tls {
@@ -147,14 +160,7 @@ impl JwksUrl {
             retries: 1,
             own_certificates: &[],
         };
-        let transport = Transport::new(origin, settings, files).map_err(|fault| {
-            let key = if fault.key == ["proxy"] {
-                "jwks_proxy"
-            } else {
-                "jwks_ca_file"
-            };
-            Fault::at(key, fault.message)
-        })?;
+        let transport = Transport::new(origin, settings, files).map_err(at_jwt_keys)?;
         let mut call = Call::new(Method::GET, target, Purpose::Request);
         call.headers.insert(header::USER_AGENT, value("sluicegate"));
         if let Some(token) = &config.jwks_token {

@@ -10,7 +10,7 @@ mod key;
 mod key_set;
 
 use crate::clock::SECOND;
-use crate::config::{self, Fault, Files, ensure};
+use crate::config::{self, Fault, Faults, Files, ensure};
 use crate::problem::{Code, Problem};
 use jsonwebtoken::errors::{Error, ErrorKind};
 use jsonwebtoken::{Algorithm, Header, Validation};
@@ -39,28 +39,28 @@ impl JwtVerifier {
         config: &config::Jwt,
         files: &mut Files,
         previous: Option<&JwtVerifier>,
-    ) -> Result<JwtVerifier, Fault> {
-        let sources = [
-            config.jwks_url.is_some(),
-            config.public_key_file.is_some(),
-            config.secret.is_some(),
-        ];
-        ensure(
-            sources.iter().filter(|given| **given).count() == 1,
-            "",
-            "give exactly one of `jwks_url`, `public_key_file` and `secret`",
-        )?;
-        let algorithms: Result<_, _> = config.algorithms.iter().map(|name| name.parse()).collect();
-        let algorithms = algorithms.map_err(|_| {
-            Fault::at(
-                "algorithms",
-                "expected names such as RS256, ES256, EdDSA or HS256",
-            )
-        })?;
+    ) -> Result<JwtVerifier, Faults> {
+        let mut faults = Faults::default();
+        let mut algorithms = Vec::new();
+        for name in &config.algorithms {
+            match name.parse() {
+                Ok(algorithm) => algorithms.push(algorithm),
+                Err(_) => faults.add(Fault::at(
+                    "algorithms",
+                    "expected names such as RS256, ES256, EdDSA or HS256",
+                )),
+            }
+        }
+        let mut keys = None;
+        if faults.record(check_one_source(config)).is_some() {
+            let previous_keys = previous.map(|previous| &previous.keys);
+            keys = faults.record(KeySet::new(config, files, previous_keys));
+        }
+        let keys = faults.or_value(keys)?;
         Ok(JwtVerifier {
             config: config.clone(),
             algorithms,
-            keys: KeySet::new(config, files, previous.map(|previous| &previous.keys))?,
+            keys,
         })
     }
 
@@ -136,6 +136,19 @@ impl JwtVerifier {
             count => Ok(count),
         })
     }
+}
+
+fn check_one_source(config: &config::Jwt) -> Result<(), Fault> {
+    let sources = [
+        config.jwks_url.is_some(),
+        config.public_key_file.is_some(),
+        config.secret.is_some(),
+    ];
+    ensure(
+        sources.iter().filter(|given| **given).count() == 1,
+        "",
+        "give exactly one of `jwks_url`, `public_key_file` and `secret`",
+    )
 }
 
 fn invalid(cause: &str) -> Problem {
