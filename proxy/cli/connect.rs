@@ -136,8 +136,8 @@ fn report_handshake(steps: &mut Steps, failure: &Failure) -> Option<()> {
     if failure.refuses_our_certificate() {
         return steps.step("client cert", Err(failure.to_string()));
     }
-    if let Failure::Certificate(cause) = failure {
-        return steps.untrusted(failure.to_string(), fingerprint_in(cause));
+    if let Failure::Certificate { fingerprint, .. } = failure {
+        return steps.untrusted(failure.to_string(), fingerprint);
     }
     steps.step("certificate", Err(failure.to_string()))
 }
@@ -199,10 +199,4 @@ async fn try_logout(steps: &mut Steps, upstream: &Upstream) -> Option<()> {
     }
     let remedy = "The session may stay open at the vendor until it times out. Check `auth.logout`.";
     steps.step("logout", Err(remedy.into()))
-}
-
-/// The SHA-256 that the refusal of a certificate names.
-fn fingerprint_in(cause: &str) -> Option<&str> {
-    let mut words = cause.split(|letter: char| !letter.is_ascii_hexdigit() && letter != ':');
-    words.find(|word| word.len() == 32 * 3 - 1)
 }

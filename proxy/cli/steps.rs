@@ -48,8 +48,8 @@ impl Steps {
     }
 
     /// Fails the certificate's step, and offers the pin that would mend it.
-    pub fn untrusted(&mut self, cause: String, fingerprint: Option<&str>) -> Option<()> {
-        self.pin = fingerprint.map(str::to_owned);
+    pub fn untrusted(&mut self, cause: String, fingerprint: &str) -> Option<()> {
+        self.pin = Some(fingerprint.to_owned());
         self.is_untrusted = true;
         self.step("certificate", Err(cause))
     }
@@ -62,7 +62,7 @@ impl Steps {
 
     /// One line, which ends in the pin if there is one to set.
     pub fn summary(&self) -> String {
-        let verdict = if self.is_untrusted && self.pin.is_some() {
+        let verdict = if self.is_untrusted {
             // The whole cause would repeat the pin.
             "FAILED  certificate: not trusted".to_owned()
         } else if let Some((name, cause)) = &self.failure {

@@ -242,7 +242,7 @@ fn checked_proxy(url: &str, files: &mut Files) -> Result<(Proxy, Option<Handshak
 /// The usual remedies name `tls` keys, which say nothing about a proxy.
 fn proxy_handshake_advice(failure: Failure) -> String {
     match failure {
-        Failure::Certificate(cause) => format!("is not trusted: {cause}. Add its authority to the system's roots, or to the file that SSL_CERT_FILE names"),
+        Failure::Certificate { cause, fingerprint } => format!("is not trusted: its certificate {cause}, and has the SHA-256 {fingerprint}. Add its authority to the system's roots, or to the file that SSL_CERT_FILE names"),
         Failure::CertificateDemanded => "demands a client certificate, which the gateway shows only to vendors. Use a password".into(),
         Failure::SmallKey(bits) => format!("has an RSA key of only {bits} bits. Give it one of 2048 or more"),
         _ => "did not complete a TLS handshake. Most proxies are written http://, even for https:// vendors; check `proxy`".into(),

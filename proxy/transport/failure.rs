@@ -15,9 +15,9 @@ pub enum Failure {
     )]
     Connect { address: String, cause: String },
     #[error(
-        "The vendor is not trusted: {0}. If that is the right certificate, set `tls.pin_sha256` to it, or `tls.ca_file`."
+        "The vendor is not trusted: its certificate {cause}, and has the SHA-256 {fingerprint}. If that is the right certificate, set `tls.pin_sha256` to it, or `tls.ca_file`."
     )]
-    Certificate(String),
+    Certificate { cause: String, fingerprint: String },
     #[error(
         "The vendor is not trusted: its certificate does not match `tls.pin_sha256`, and has the SHA-256 {0}. If its owner confirms that it was replaced, pin the new one; if not, something stands between."
     )]

@@ -191,11 +191,9 @@ impl Trust {
         {
             return Err(Failure::SmallKey(bits));
         }
-        let untrusted = |cause: &str| {
-            let fingerprint = fingerprint(leaf);
-            Failure::Certificate(format!(
-                "its certificate {cause}, and has the SHA-256 {fingerprint}"
-            ))
+        let untrusted = |cause: &str| Failure::Certificate {
+            cause: cause.to_owned(),
+            fingerprint: fingerprint(leaf),
         };
         let checked = match self {
             Trust::Anything => Ok(()),
