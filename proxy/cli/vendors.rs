@@ -2,9 +2,10 @@
 
 use super::{Outcome, say};
 use crate::sandbox::world::ACCOUNT;
-use crate::sandbox::{Kind, Vendor, member, sign_in};
+use crate::sandbox::{Kind, Vendor, member, seats, sign_in};
 
 const MEMBERS: u64 = 900;
+const SEATED: u64 = 250;
 /// A second application at 42, for a caller with its own account.
 const SECOND_APPLICATION: &str = "seats-application";
 
@@ -69,6 +70,7 @@ fn prepare_for_recipes(intra: &Vendor) -> String {
     world.hook = Some(sign_in::hook());
     let members = (1..=MEMBERS).rev().map(member).collect();
     world.lists.insert("/v2/campus/1/users".into(), members);
+    seats::fill(&mut world, SEATED);
     world.register(SECOND_APPLICATION)
 }
 
