@@ -1,6 +1,6 @@
 //! `callers.NAME.accounts.UPSTREAM`: a caller's own account at a vendor.
 
-use super::fault::{Fault, Faults, ensure, suggest};
+use super::fault::{Fault, Faults, ensure};
 use super::secret::Secret;
 use super::upstream::{Scope, Upstream};
 use indexmap::IndexMap;
@@ -66,8 +66,8 @@ fn check_names(
     let mut faults = Faults::default();
     let mut unknown = 0;
     for name in given.keys().filter(|name| !wanted.contains_key(*name)) {
-        let hint = suggest(name, wanted.keys().map(String::as_str).chain(OWN_KEYS));
-        faults.add(Fault::at("", format!("unknown key; {hint}")).under(&[name]));
+        let known = wanted.keys().map(String::as_str).chain(OWN_KEYS);
+        faults.add(Fault::unknown_key(name, known).under(&[name]));
         unknown += 1;
     }
     let missing: Vec<&String> = wanted

@@ -7,6 +7,25 @@ pub type Key = Vec<String>;
 pub struct Fault {
     pub key: Key,
     pub message: String,
+    pub kind: FaultKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum FaultKind {
+    UnknownKey,
+    /// The table at the fault's key lacks a key that it needs.
+    MissingKey,
+    ExpectedTable,
+    /// A number or a switch was expected, which may also be given as text.
+    ExpectedNumberOrSwitch,
+    Other,
+}
+
+impl FaultKind {
+    /// A misspelt key may well be a secret's, and so may text where a table belongs.
+    pub fn may_be_at_a_secret(self) -> bool {
+        matches!(self, FaultKind::UnknownKey | FaultKind::ExpectedTable)
+    }
 }
 
 impl Fault {
@@ -17,9 +36,22 @@ impl Fault {
             .filter(|part| !part.is_empty())
             .map(str::to_owned)
             .collect();
+        Fault::at_key(key, message)
+    }
+
+    pub fn at_key(key: Key, message: impl ToString) -> Fault {
         Fault {
             key,
             message: message.to_string(),
+            kind: FaultKind::Other,
+        }
+    }
+
+    /// For the key `name`, which is none of `known`. Use [`Fault::under`] to say where it is.
+    pub fn unknown_key<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Fault {
+        Fault {
+            kind: FaultKind::UnknownKey,
+            ..Fault::at("", format!("unknown key; {}", suggest(name, known)))
         }
     }
 

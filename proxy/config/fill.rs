@@ -45,10 +45,7 @@ pub fn fill(root: &mut Value, files: &mut Files) -> Filling {
         &mut Vec::new(),
         &mut |key, text| match filling.expand(key, text, files) {
             Ok(expanded) => *text = expanded,
-            Err(message) => filling.faults.push(Fault {
-                key: key.clone(),
-                message,
-            }),
+            Err(message) => filling.faults.push(Fault::at_key(key.clone(), message)),
         },
     );
     filling
@@ -110,13 +107,11 @@ impl Filling {
         let text = decode(&files.read(Path::new(path))?);
         let last = text.trim_end_matches('\n').chars().next_back();
         if let Some(last) = last.filter(|last| is_invisible(*last)) {
-            self.warnings.push(Fault {
-                key: key.clone(),
-                message: format!(
-                    "{path} ends in a space or an invisible character (U+{:04X}), which is taken as part of the value; remove it",
-                    u32::from(last)
-                ),
-            });
+            let message = format!(
+                "{path} ends in a space or an invisible character (U+{:04X}), which is taken as part of the value; remove it",
+                u32::from(last)
+            );
+            self.warnings.push(Fault::at_key(key.clone(), message));
         }
         Ok(text)
     }
@@ -179,9 +174,9 @@ impl Filling {
     }
 
     pub fn into_faults(self) -> Vec<Fault> {
-        let unset = |(key, name)| Fault {
-            key,
-            message: format!("the environment variable {name} is not set, or is empty"),
+        let unset = |(key, name)| {
+            let message = format!("the environment variable {name} is not set, or is empty");
+            Fault::at_key(key, message)
         };
         let missing = self.missing.into_iter().map(unset);
         missing.chain(self.faults).collect()

@@ -104,12 +104,8 @@ impl Source {
         if !fault.key.is_empty() {
             message = format!("{}: {message}", fault.key.join("."));
         }
-        // A misspelt key may well be a secret's, and so may text where a table belongs.
-        let harmless = !is_sensitive(&fault.key.join("."))
-            && !["unknown key", "expected a table"]
-                .iter()
-                .any(|kind| fault.message.starts_with(kind));
-        self.show(&message, self.place_of(&fault.key), harmless)
+        let may_be_secret = fault.kind.may_be_at_a_secret() || is_sensitive(&fault.key.join("."));
+        self.show(&message, self.place_of(&fault.key), !may_be_secret)
     }
 
     fn line_at(&self, at: usize) -> (usize, &str) {

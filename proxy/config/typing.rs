@@ -2,12 +2,10 @@
 
 use super::account::Account;
 use super::auth::Auth;
-use super::fault::{Fault, Faults, Key, suggest};
+use super::fault::{Fault, FaultKind, Faults, Key, suggest};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-const NUMBER: &str = "a whole number from 0 up";
-const SWITCH: &str = "true or false";
 /// The search for faults ends after so many.
 const MAX_FAULTS: usize = 1000;
 
@@ -32,12 +30,12 @@ pub fn typed<T: DeserializeOwned>(mut root: Value, faults: &mut Faults) -> Typed
         };
         let key = as_written(&fault.key, &removed);
         // A table lacks what was taken out of it, or what was misspelt there.
-        let is_consequence = fault.message.ends_with("is missing")
+        let is_consequence = fault.kind == FaultKind::MissingKey
             && faults.0.iter().any(|earlier| earlier.key.starts_with(&key));
         if !is_consequence {
             faults.add(Fault {
                 key,
-                message: fault.message,
+                ..fault.clone()
             });
         }
         if remove(&mut root, &fault.key).is_none() {
@@ -64,15 +62,12 @@ fn attempt<T: DeserializeOwned>(root: &mut Value) -> Result<T, Fault> {
         });
         let mut fault = Fault {
             key: key.collect(),
-            message: reword(&error.inner().to_string()),
+            ..reword(&error.inner().to_string())
         };
         let Some(value) = value_at(root, &fault.key) else {
             return Err(fault);
         };
-        let wants_plain = [NUMBER, SWITCH]
-            .iter()
-            .any(|kind| fault.message.ends_with(kind));
-        if !wants_plain {
+        if fault.kind != FaultKind::ExpectedNumberOrSwitch {
             fault.key.extend(faulty_credential(&fault.key, value));
             return Err(fault);
         }
@@ -110,7 +105,8 @@ fn remove(root: &mut Value, key: &[String]) -> Option<Value> {
     match value_at(root, parent)? {
         Value::Array(items) => {
             let index: usize = name.parse().ok()?;
-            (index < items.len()).then(|| items.remove(index))
+            items.get(index)?;
+            Some(items.remove(index))
         }
         other => other.as_object_mut()?.shift_remove(name),
     }
@@ -131,44 +127,55 @@ pub fn as_written(key: &Key, removed: &[Key]) -> Key {
     key
 }
 
-/// Puts serde's messages in the file's terms, and drops the values that they quote.
-fn reword(message: &str) -> String {
-    let mut quoted = message.split('`').skip(1).step_by(2);
+/// Puts serde's message in the file's terms, and drops the values that it quotes. Serde's errors are
+/// only text, so this is the one place that reads a fault's kind from its wording.
+fn reword(message: &str) -> Fault {
+    let mut quoted = quoted_in(message);
+    let given = quoted.next().unwrap_or_default();
+    let expected = message.rsplit_once(", expected ").map(|(_, rest)| rest);
     if message.starts_with("unknown field") {
-        format!(
-            "unknown key; {}",
-            suggest(quoted.next().unwrap_or_default(), quoted)
-        )
-    } else if message.starts_with("unknown variant") {
-        let choices = message
-            .rsplit_once(", expected ")
-            .unwrap_or_default()
-            .1
-            .split('`')
-            .skip(1)
-            .step_by(2);
-        format!(
-            "unknown value; {}",
-            suggest(quoted.next().unwrap_or_default(), choices)
-        )
-    } else if message.starts_with("missing field") {
-        format!("`{}` is missing", quoted.next().unwrap_or_default())
-    } else if let Some((_, expected)) = message
-        .strip_prefix("invalid ")
-        .and_then(|rest| rest.rsplit_once(", expected "))
-    {
-        let expected = match expected {
-            "u16" | "u32" | "u64" | "usize" => NUMBER,
-            "a boolean" => SWITCH,
-            "a sequence" => {
-                "a list in square brackets, or [[double brackets]] around a table's name"
-            }
-            "path string" => "a path in quotes",
-            table if table.starts_with("struct") || table == "a map" => "a table",
-            other => other,
+        return Fault::unknown_key(given, quoted);
+    }
+    if message.starts_with("unknown variant") {
+        let hint = suggest(given, quoted_in(expected.unwrap_or_default()));
+        return Fault::at("", format!("unknown value; {hint}"));
+    }
+    if message.starts_with("missing field") {
+        return Fault {
+            kind: FaultKind::MissingKey,
+            ..Fault::at("", format!("`{given}` is missing"))
         };
-        format!("expected {expected}")
-    } else {
-        message.to_owned()
+    }
+    match expected {
+        Some(expected) if message.starts_with("invalid ") => wrong_type(expected),
+        _ => Fault::at("", message),
+    }
+}
+
+fn quoted_in(text: &str) -> impl Iterator<Item = &str> {
+    text.split('`').skip(1).step_by(2)
+}
+
+/// `expected` is serde's name for the type that was wanted.
+fn wrong_type(expected: &str) -> Fault {
+    let (kind, wanted) = match expected {
+        "u16" | "u32" | "u64" | "usize" => (
+            FaultKind::ExpectedNumberOrSwitch,
+            "a whole number from 0 up",
+        ),
+        "a boolean" => (FaultKind::ExpectedNumberOrSwitch, "true or false"),
+        "a sequence" => (
+            FaultKind::Other,
+            "a list in square brackets, or [[double brackets]] around a table's name",
+        ),
+        "path string" => (FaultKind::Other, "a path in quotes"),
+        table if table.starts_with("struct") || table == "a map" => {
+            (FaultKind::ExpectedTable, "a table")
+        }
+        other => (FaultKind::Other, other),
+    };
+    Fault {
+        kind,
+        ..Fault::at("", format!("expected {wanted}"))
     }
 }

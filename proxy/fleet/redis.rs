@@ -10,7 +10,7 @@
 use super::connector::{RedisConnector, millis};
 use super::evictable::{EvictableState, EvictableValues};
 use crate::clock;
-use crate::config::{self, Fault, Files, Secret, ensure};
+use crate::config::{self, Faults, Files, Secret};
 use crate::digest::name_of;
 use crate::store::{PREAMBLE, Record, Seal, Store, StoreError};
 use redis::{Cmd, Script};
@@ -35,24 +35,27 @@ pub struct Redis {
 }
 
 impl Redis {
-    pub fn new(config: &config::Store, files: &mut Files) -> Result<Redis, Fault> {
+    pub fn new(config: &config::Store, files: &mut Files) -> Result<Redis, Faults> {
+        let mut faults = Faults::default();
         let advice = "must be at least 16 characters; make one with `openssl rand -hex 32`";
-        ensure(config.secret.expose().len() >= 16, "secret", advice)?;
-        ensure(
+        faults.ensure(config.secret.expose().len() >= 16, "secret", advice);
+        faults.ensure(
             config.cache_lease.0 <= clock::SECOND,
             "cache_lease",
             "can be at most 1s",
-        )?;
-        ensure(
+        );
+        faults.ensure(
             config.outage_share.is_none_or(|share| share.0 > 0.0),
             "outage_share",
             "must be more than zero",
-        )?;
+        );
+        let connector = faults.record(RedisConnector::new(config, files));
+        let connector = faults.or_value(connector)?;
         let secrets = std::iter::once(&config.secret).chain(&config.other_secret);
         Ok(Redis {
             replica: fastrand::u64(1..1 << 48),
             settings: config.clone(),
-            connector: RedisConnector::new(config, files)?,
+            connector,
             seal: Seal::new(secrets.map(Secret::expose)),
             swap: Script::new(include_str!("swap.lua")),
             evictable: EvictableState::default(),

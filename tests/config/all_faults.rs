@@ -71,6 +71,16 @@ limit = '5/h utc'
 allow = ['GET upp/**']
 [callers.second]
 allow = ['FETCH up/**']
+[upstreams.up.auth]
+client_id = 'a'
+client_secrt = 'b'
+token_url = 'token'
+header = 'no name'
+probe_path = 'me'
+[store]
+redis_url = 'http://127.0.0.1'
+secret = 'short'
+cache_lease = '5s'
 ";
     let expected = [
         "3 upstreams.up.proxy",
@@ -83,6 +93,13 @@ allow = ['FETCH up/**']
         "15 callers.first.allow.0",
         "16 callers.second",
         "17 callers.second.allow.0",
+        "20 upstreams.up.auth.client_secrt",
+        "21 upstreams.up.auth.token_url",
+        "22 upstreams.up.auth.header",
+        "23 upstreams.up.auth.probe_path",
+        "25 store.redis_url",
+        "26 store.secret",
+        "27 store.cache_lease",
     ];
     assert_eq!(faults_in(config).await, expected);
 }

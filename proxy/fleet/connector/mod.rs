@@ -20,7 +20,7 @@ mod state;
 pub use state::TIMEOUT;
 
 use crate::clock::{self, Moment};
-use crate::config::{self, Fault, Files};
+use crate::config::{self, Fault, Faults, Files};
 use crate::store::{Record, StoreError, StoredClock};
 use dial::{RedisDialer, era_of, is_replica, parse_url};
 use parking_lot::Mutex;
@@ -55,8 +55,16 @@ pub fn millis(span: Duration) -> u64 {
 }
 
 impl RedisConnector {
-    pub fn new(config: &config::Store, files: &mut Files) -> Result<RedisConnector, Fault> {
-        let mut target = parse_url(&config.redis_url, "redis_url")?;
+    pub fn new(config: &config::Store, files: &mut Files) -> Result<RedisConnector, Faults> {
+        let mut faults = Faults::default();
+        let target = faults.record(parse_url(&config.redis_url, "redis_url"));
+        let sentinels = faults.record(Sentinels::new(&config.sentinels));
+        let mut roots = None;
+        if let Some(path) = &config.ca_file {
+            let pem = files.read_pem(path);
+            roots = faults.record(pem.map_err(|error| Fault::at("ca_file", error)));
+        }
+        let (mut target, sentinels) = faults.or_value(target.zip(sentinels))?;
         if let Some(password) = &config.password {
             let settings = target
                 .redis_settings()
@@ -64,11 +72,6 @@ impl RedisConnector {
                 .set_password(password.expose());
             target = target.set_redis_settings(settings);
         }
-        let sentinels = Sentinels::new(&config.sentinels)?;
-        let roots = config.ca_file.as_ref().map(|path| files.read_pem(path));
-        let roots = roots
-            .transpose()
-            .map_err(|error| Fault::at("ca_file", error))?;
         Ok(RedisConnector {
             target,
             probe_key: format!("{}clock", config.prefix),

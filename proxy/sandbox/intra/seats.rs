@@ -1,5 +1,8 @@
 //! People who sit down at a campus's computers, and leave. 42 calls such a session a location.
-#![allow(dead_code, reason = "only tests and benchmarks have people come and go")]
+#![allow(
+    dead_code,
+    reason = "only tests and benchmarks have people come and go"
+)]
 
 use super::{World, timestamp};
 use serde_json::{Value, json};

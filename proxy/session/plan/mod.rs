@@ -23,7 +23,7 @@ pub mod template;
 mod validate;
 
 use crate::clock::SECOND;
-use crate::config::{Auth, AuthKind, Fault, Secret, Upstream};
+use crate::config::{Auth, AuthKind, Fault, Faults, Secret, Upstream};
 use crate::digest::name_of;
 use crate::message::path::Pattern;
 use crate::message::{Call, Purpose, fields, link, query};
@@ -223,7 +223,7 @@ fn hash_settings(auth: &Auth, id_name: &str, secret_name: &str, upstream: &Upstr
 
 impl AuthPlan {
     /// `base` is the path in the upstream's `url`. A fault's key is relative to the `auth` table.
-    pub fn new(upstream: &Upstream, base: &str) -> Result<AuthPlan, Fault> {
+    pub fn new(upstream: &Upstream, base: &str) -> Result<AuthPlan, Faults> {
         let mut auth = upstream.auth.clone();
         let kind = auth.kind.unwrap_or_else(|| implied_kind(&auth));
         let (id_name, secret_name) = credential_names(&auth, kind);
@@ -231,15 +231,20 @@ impl AuthPlan {
         if kind == AuthKind::OAuth2 {
             oauth2::describe(&mut auth, &id_name, &secret_name);
         }
-        let (header, prefix) = token_header(&auth, kind)?;
-        let login_paths = login_paths(&auth, base)?;
-        let (logout_path, logout_method) = match &auth.logout {
-            Some(logout) => (
-                Some(pattern(&logout.path, base, "logout.path")?),
-                logout.method.as_ref(),
-            ),
-            None => (None, None),
-        };
+        // A faulty setting gets its default, so that the others can still be checked.
+        let mut faults = Faults::default();
+        let (header, prefix) = faults
+            .record(token_header(&auth, kind))
+            .unwrap_or((header::AUTHORIZATION, String::new()));
+        let login_paths = faults.record(login_paths(&auth, base)).unwrap_or_default();
+        let login_method = method(auth.login.method.as_ref(), Method::POST, "login.method");
+        let login_method = faults.record(login_method).unwrap_or_default();
+        let logout = auth.logout.as_ref();
+        let logout_path =
+            logout.and_then(|logout| faults.record(pattern(&logout.path, base, "logout.path")));
+        let logout_method = logout.and_then(|logout| logout.method.as_ref());
+        let logout_method = method(logout_method, Method::DELETE, "logout.method");
+        let logout_method = faults.record(logout_method).unwrap_or_default();
         let secret = auth.credentials.get(&secret_name);
         let secrets: Vec<Secret> = secret
             .into_iter()
@@ -260,12 +265,13 @@ impl AuthPlan {
             login_paths,
             logout_path,
             login_timeout: login_timeout(kind, upstream),
-            login_method: method(auth.login.method.as_ref(), Method::POST, "login.method")?,
-            logout_method: method(logout_method, Method::DELETE, "logout.method")?,
+            login_method,
+            logout_method,
             sign_in: None,
             auth,
         };
-        validate::validate(&plan)?;
+        faults.record(validate::validate(&plan));
+        faults.into_result()?;
         if plan.auth.sign_in == Some(true) {
             plan.sign_in = Some(SignIn::new(&plan, upstream, base)?);
         }
@@ -394,7 +400,7 @@ mod tests {
         );
         match AuthPlan::new(&toml::from_str(&table).unwrap(), "/api") {
             Ok(plan) => plan.sign_in.unwrap(),
-            Err(fault) => panic!("{:?}: {}", fault.key, fault.message),
+            Err(faults) => panic!("{faults:?}"),
         }
     }
 

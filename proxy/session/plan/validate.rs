@@ -2,8 +2,9 @@
 
 use super::AuthPlan;
 use super::template::{REFRESH_TOKEN, TOKEN, fill};
-use crate::config::{Auth, AuthKind, Fault, Sign, ensure, suggest};
+use crate::config::{Auth, AuthKind, Fault, Faults, Sign};
 use crate::session::document;
+use indexmap::IndexSet;
 use serde_json::Value;
 
 /// The fixed keys of an `auth` table. Any other key is taken for a credential, so a misspelt key
@@ -88,141 +89,131 @@ fn needed(plan: &AuthPlan) -> Vec<String> {
 }
 
 /// Returns the first fault. The order of the checks decides which of several is reported.
-pub fn validate(plan: &AuthPlan) -> Result<(), Fault> {
+pub fn validate(plan: &AuthPlan) -> Result<(), Faults> {
+    let mut faults = Faults::default();
     let auth = &plan.auth;
-    check_credentials(plan)?;
+    check_credentials(plan, &mut faults);
     if plan.logs_in() {
-        check_login(auth)?;
+        check_login(auth, &mut faults);
     }
-    check_oauth2_features(plan)?;
+    check_oauth2_features(plan, &mut faults);
     if let Some(path) = &auth.probe_path {
-        ensure(
+        faults.ensure(
             path.starts_with('/') && !path.contains(char::is_whitespace),
             "probe_path",
             "expected a path that starts with `/`",
-        )?;
+        );
     }
-    check_signs("expired", &auth.expired)?;
-    check_signs("denied", &auth.denied)?;
-    ensure(
+    check_signs("expired", &auth.expired, &mut faults);
+    check_signs("denied", &auth.denied, &mut faults);
+    faults.ensure(
         auth.next_secret.is_none() || auth.credentials.contains_key(&plan.secret_name),
         "secret_name",
         "say which credential `next_secret` replaces",
-    )?;
-    ensure(
+    );
+    faults.ensure(
         plan.header_value("x").is_some(),
         "prefix",
         "a header cannot hold this",
-    )
+    );
+    faults.into_result()
 }
 
 /// The table must have every credential that the login reads, and no other.
-fn check_credentials(plan: &AuthPlan) -> Result<(), Fault> {
+fn check_credentials(plan: &AuthPlan, faults: &mut Faults) {
     let credentials = &plan.auth.credentials;
-    let needed = needed(plan);
-    if let Some(name) = credentials.keys().find(|name| !needed.contains(name)) {
-        let mut known: Vec<&str> = needed.iter().map(String::as_str).collect();
-        known.dedup();
-        let hint = suggest(name, known.into_iter().chain(AUTH_KEYS));
-        return Err(Fault {
-            key: vec![name.clone()],
-            message: format!("unknown key; {hint}"),
-        });
+    let needed: IndexSet<String> = needed(plan).into_iter().collect();
+    let mut unknown = 0;
+    for name in credentials.keys().filter(|name| !needed.contains(*name)) {
+        let known = needed.iter().map(String::as_str).chain(AUTH_KEYS);
+        faults.add(Fault::unknown_key(name, known).under(&[name]));
+        unknown += 1;
     }
-    let missing: indexmap::IndexSet<&str> = needed
+    let missing: Vec<&str> = needed
         .iter()
         .filter(|name| !credentials.contains_key(*name))
         .map(String::as_str)
         .collect();
-    if let Some(name) = missing.first() {
-        let all = missing
-            .iter()
-            .copied()
-            .collect::<Vec<_>>()
-            .join("`, `auth.");
-        return Err(Fault::at(
-            name,
-            format!("this is missing; the login still needs `auth.{all}`"),
-        ));
+    // As many unknown keys as missing ones are those keys, misspelt.
+    if missing.len() > unknown {
+        let all = missing.join("`, `auth.");
+        let message = format!("this is missing; the login still needs `auth.{all}`");
+        faults.add(Fault::at(missing[0], message));
     }
-    Ok(())
 }
 
-fn check_login(auth: &Auth) -> Result<(), Fault> {
+fn check_login(auth: &Auth, faults: &mut Faults) {
     let login = &auth.login;
     let url = auth.token_url.as_deref().unwrap_or_default();
-    ensure(
+    faults.ensure(
         url.starts_with('/') || url.contains("://"),
         "token_url",
         "give the login's path, or its whole URL",
-    )?;
-    ensure(
+    );
+    faults.ensure(
         login.token_field.is_some() || login.token_header.is_some(),
         "login",
         "give `token_field` or `token_header`",
-    )?;
-    ensure(
+    );
+    faults.ensure(
         login.json.is_none() || login.form.is_empty(),
         "login",
         "give either `json` or `form`",
-    )?;
+    );
     if let Some(logout) = &auth.logout {
-        ensure(
+        faults.ensure(
             logout.path.starts_with('/'),
             "logout.path",
             "must start with `/`",
-        )?;
+        );
     }
-    Ok(())
 }
 
-fn check_oauth2_features(plan: &AuthPlan) -> Result<(), Fault> {
+fn check_oauth2_features(plan: &AuthPlan, faults: &mut Faults) {
     let is_oauth2 = plan.kind == AuthKind::OAuth2;
     if plan.auth.sign_in == Some(true) {
-        ensure(
+        faults.ensure(
             is_oauth2 && !plan.secrets.is_empty(),
             "sign_in",
             "this needs `type = \"oauth2\"`, with a `client_secret`",
-        )?;
+        );
     }
     if plan.rotates() {
-        ensure(
+        faults.ensure(
             is_oauth2 && plan.auth.login.json.is_none(),
             "refresh_token",
             "this needs `type = \"oauth2\"`, and a login that sends a form",
-        )?;
+        );
     }
-    Ok(())
 }
 
 /// `key` is where the config gives `signs`.
-fn check_signs(key: &str, signs: &[Sign]) -> Result<(), Fault> {
+fn check_signs(key: &str, signs: &[Sign], faults: &mut Faults) {
     for (index, sign) in signs.iter().enumerate() {
         let at = |name: &str| format!("{key}.{index}.{name}");
-        ensure(
+        faults.ensure(
             (200..600).contains(&sign.status),
             &at("status"),
             "expected a status from 200 to 599",
-        )?;
+        );
         if let Some(value) = &sign.value {
-            ensure(
+            faults.ensure(
                 document::text(value).is_some(),
                 &at("value"),
                 "expected a string, a number, or true or false",
-            )?;
-            ensure(
+            );
+            faults.ensure(
                 sign.field.is_some(),
                 &at("value"),
                 "this needs a `field` to look in",
-            )?;
+            );
         }
-        ensure(
+        faults.ensure(
             sign.field.is_some() || sign.status >= 300,
             &at("status"),
             "this would match every success; add a `field`",
-        )?;
+        );
     }
-    Ok(())
 }
 
 #[cfg(test)]
