@@ -1,6 +1,6 @@
 //! Builds the whole list in the vendor's own envelope, as if it had been one page.
 
-use super::edit::{self, Edit};
+use super::envelope::{self as edit, Edit};
 use crate::config::Lists;
 use crate::digest::sha256;
 use crate::lists::parse::index::ItemIndex;

@@ -4,8 +4,8 @@ mod changes;
 mod ends;
 mod mirror;
 pub(crate) mod order;
-mod pass;
 pub(crate) mod refresh;
+mod reread;
 mod windows;
 
 pub use mirror::{Mirror, SyncState};

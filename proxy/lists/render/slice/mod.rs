@@ -1,6 +1,6 @@
 //! Cuts one page from a whole list, as the vendor would have given it. No I/O.
 
-use super::edit::{self, Edit};
+use super::envelope::{self as edit, Edit};
 use crate::config::{self, Paging, Rules};
 use crate::lists::Lists;
 use crate::lists::parse::index::ItemIndex;
