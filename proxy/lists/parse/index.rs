@@ -2,9 +2,7 @@
 
 use super::json;
 use super::page::text_of;
-
 use aws_lc_rs::digest::{Context, SHA256};
-
 use std::ops::Range;
 
 /// Where the items are in a whole list's body.
@@ -15,7 +13,19 @@ pub struct ItemIndex {
     items: Vec<Range<u32>>,
 }
 
+/// `part` is a slice of `whole`.
+fn offset_in(whole: &[u8], part: &str) -> usize {
+    part.as_ptr().addr() - whole.as_ptr().addr()
+}
+
+fn range_in(whole: &[u8], part: &str) -> Option<Range<u32>> {
+    let start = offset_in(whole, part);
+    let end = start + part.len();
+    Some(u32::try_from(start).ok()?..u32::try_from(end).ok()?)
+}
+
 impl ItemIndex {
+    /// `None` if `body` has nothing at `items_at`.
     pub fn of(body: &[u8], items_at: &str) -> Option<ItemIndex> {
         let text = text_of(body)?;
         let array = if items_at.is_empty() {
@@ -23,25 +33,17 @@ impl ItemIndex {
         } else {
             json::find(&json::members(text)?, items_at)?
         };
-        let offset = |part: &str, within: &[u8]| part.as_ptr().addr() - within.as_ptr().addr();
-        let range = |item: &str| {
-            Some(
-                u32::try_from(offset(item, body)).ok()?
-                    ..u32::try_from(offset(item, body) + item.len()).ok()?,
-            )
-        };
-        let items = json::elements(array)
-            .unwrap_or_default()
-            .into_iter()
-            .map(range)
-            .collect::<Option<_>>()?;
-        let start = offset(array, text.as_bytes());
+        let elements = json::elements(array).unwrap_or_default();
+        let items = elements.into_iter().map(|item| range_in(body, item));
+        let start = offset_in(text.as_bytes(), array);
+        let (before, after) = (&text[..start], &text[start + array.len()..]);
         Some(ItemIndex {
-            envelope: format!("{}[]{}", &text[..start], &text[start + array.len()..]),
-            items,
+            items: items.collect::<Option<_>>()?,
+            envelope: format!("{before}[]{after}"),
         })
     }
 
+    /// The body with an empty array in place of its items.
     pub fn envelope(&self) -> &str {
         &self.envelope
     }
@@ -50,7 +52,8 @@ impl ItemIndex {
         self.items.len()
     }
 
-    /// Stands for the items of `body`. The space between them does not count, since a list that is put together has none.
+    /// An `ETag` for the envelope and items of `body`. The space between the items does not count, since a
+    /// list that is put together has none.
     pub fn tag(&self, body: &[u8]) -> String {
         let mut context = Context::new(&SHA256);
         context.update(self.envelope.as_bytes());
@@ -65,6 +68,7 @@ impl ItemIndex {
         self.envelope.len() + self.items.len() * size_of::<Range<u32>>()
     }
 
+    /// The items of `body` at the positions `span`, as far as there are any.
     pub fn items<'a>(
         &'a self,
         body: &'a [u8],

@@ -8,6 +8,7 @@ use std::borrow::Cow;
 /// An object with more is not taken apart, since each member takes several times the bytes of a short one.
 const MAX_MEMBERS: usize = 1 << 16;
 
+/// An object's members in their order: each name, decoded, with its value's JSON.
 pub type Members<'a> = Vec<(Cow<'a, str>, &'a str)>;
 
 #[derive(Deserialize)]
@@ -34,14 +35,15 @@ impl<'de> Visitor<'de> for InOrder {
     }
 }
 
+/// `None` unless `object` is one JSON object and nothing else.
 pub fn members(object: &str) -> Option<Members<'_>> {
     let mut reader = serde_json::Deserializer::from_str(object);
-    reader
-        .deserialize_map(InOrder)
-        .ok()
-        .filter(|_| reader.end().is_ok())
+    let members = reader.deserialize_map(InOrder).ok()?;
+    reader.end().ok()?;
+    Some(members)
 }
 
+/// The JSON of each element. `None` unless `array` is one JSON array.
 pub fn elements(array: &str) -> Option<Vec<&str>> {
     serde_json::from_str::<Vec<&RawValue>>(array)
         .ok()
@@ -55,15 +57,14 @@ pub fn count(array: &str) -> usize {
 
 /// The value at a dotted `path`. A name that itself holds dots, such as `@odata.nextLink`, is found too.
 pub fn find<'a>(object: &Members<'a>, path: &str) -> Option<&'a str> {
-    object
-        .iter()
-        .find_map(|(name, value)| match path.strip_prefix(&**name)? {
-            "" => Some(*value),
-            rest => find(
-                &members(rest.starts_with('.').then_some(value)?)?,
-                &rest[1..],
-            ),
-        })
+    object.iter().find_map(|(name, value)| {
+        let rest = path.strip_prefix(&**name)?;
+        if rest.is_empty() {
+            return Some(*value);
+        }
+        let inner_path = rest.strip_prefix('.')?;
+        find(&members(value)?, inner_path)
+    })
 }
 
 /// A string's content or a number's digits.
@@ -75,6 +76,7 @@ pub fn scalar(value: &str) -> Option<String> {
     }
 }
 
+/// `text` as a JSON string.
 pub fn quoted(text: &str) -> String {
     serde_json::Value::from(text).to_string()
 }

@@ -1,7 +1,7 @@
-//! One page of a list, and what it says about the rest.
+//! One page of a list, and what it says about the rest. No I/O.
 
 use super::json::{self, Members};
-use super::signs::{self, Kind, Signs};
+use super::signs::{self, SignKind, Signs};
 use crate::config::{Lists, Paging};
 use crate::message::{fields, link};
 use bytes::Bytes;
@@ -30,6 +30,10 @@ pub struct Page {
     pub more: Option<bool>,
     /// The keys of the config whose header or field is there.
     pub matched: Vec<&'static str>,
+    /// It has one of the headers that the config names.
+    pub has_named_header: bool,
+    /// It has the header or field that the config names for the cursor, though that may be empty.
+    pub has_cursor_place: bool,
     pub signs: Signs,
     /// The body has an id of its own, as a record has.
     pub has_own_id: bool,
@@ -40,26 +44,28 @@ pub struct Page {
 #[derive(Clone)]
 pub struct Item {
     pub bytes: Bytes,
-    /// A hash of the id, or of the bytes if there is none, so that a million are cheap to keep.
+    /// A hash of the id, or of the bytes if there is none, so that a million are cheap to hold.
     pub key: u64,
     pub has_id: bool,
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Unreadable {
+pub enum UnreadablePage {
     NotJson,
     BadLink,
 }
 
-impl Unreadable {
+impl UnreadablePage {
+    /// Completes "the page …".
     pub fn cause(&self) -> &'static str {
         match self {
-            Unreadable::NotJson => "is not JSON",
-            Unreadable::BadLink => "has a Link header that cannot be read",
+            UnreadablePage::NotJson => "is not JSON",
+            UnreadablePage::BadLink => "has a Link header that cannot be read",
         }
     }
 }
 
+/// A body as text, without a byte order mark or white space around it.
 pub fn text_of(body: &[u8]) -> Option<&str> {
     std::str::from_utf8(body)
         .ok()
@@ -75,6 +81,15 @@ pub fn envelope_of(text: &str) -> Option<Members<'_>> {
     }
 }
 
+/// The JSON at `path` in the body `text`, which has the members `envelope`. The path "" is the whole body.
+pub fn value_at<'a>(text: &'a str, envelope: &Members<'a>, path: &str) -> Option<&'a str> {
+    if path.is_empty() {
+        Some(text)
+    } else {
+        json::find(envelope, path)
+    }
+}
+
 impl Item {
     pub fn new(bytes: Bytes, id_field: Option<&str>) -> Item {
         let id = id_field
@@ -85,12 +100,10 @@ impl Item {
             .filter(|id| id.contains('\\'))
             .and_then(json::scalar)
             .map(|id| json::quoted(&id));
-        let key = key_of(
-            unescaped
-                .as_deref()
-                .or(id)
-                .map_or(&bytes[..], str::as_bytes),
-        );
+        let key = match unescaped.as_deref().or(id) {
+            Some(id) => key_of(id.as_bytes()),
+            None => key_of(&bytes),
+        };
         Item {
             key,
             has_id: id.is_some(),
@@ -117,6 +130,59 @@ fn field_of<'a>(item: &'a [u8], path: &str) -> Option<&'a str> {
     json::find(&json::members(std::str::from_utf8(item).ok()?)?, path)
 }
 
+/// A reply, in which the config's headers and fields are looked up. A name that is not set finds nothing.
+struct PageSource<'a> {
+    headers: &'a HeaderMap,
+    text: &'a str,
+    envelope: Members<'a>,
+}
+
+impl<'a> PageSource<'a> {
+    fn header(&self, name: &Option<String>) -> Option<&'a str> {
+        fields::text(self.headers, name.as_deref()?)
+    }
+
+    /// A field's JSON.
+    fn field(&self, path: &Option<String>) -> Option<&'a str> {
+        json::find(&self.envelope, path.as_deref()?)
+    }
+
+    fn header_number(&self, name: &Option<String>) -> Option<u64> {
+        self.header(name)?.parse().ok()
+    }
+
+    fn field_number(&self, path: &Option<String>) -> Option<u64> {
+        json::scalar(self.field(path)?)?.parse().ok()
+    }
+
+    /// The first of `places` that holds an array or null, and its JSON.
+    fn array_at<'p>(&self, places: &'p [String]) -> Option<(&'p String, &'a str)> {
+        for place in places {
+            if let Some(value) = value_at(self.text, &self.envelope, place)
+                && (value.starts_with('[') || value == "null")
+            {
+                return Some((place, value));
+            }
+        }
+        None
+    }
+
+    /// The next link or cursor of a page with `items`.
+    fn next(&self, config: &Lists, items: &[Item]) -> Result<Option<String>, UnreadablePage> {
+        match config.paging {
+            Paging::Link => link::next(self.headers).map_err(|_| UnreadablePage::BadLink),
+            Paging::Cursor => {
+                let in_header = self.header(&config.cursor_header).map(str::to_owned);
+                let in_field = || json::scalar(self.field(&config.cursor_field)?);
+                let in_item = || items.last()?.field(config.cursor_item_field.as_deref()?);
+                let cursor = in_header.or_else(in_field).or_else(in_item);
+                Ok(cursor.filter(|cursor| !cursor.is_empty()))
+            }
+            Paging::Page | Paging::Offset | Paging::None => Ok(None),
+        }
+    }
+}
+
 impl Page {
     /// `items_at` is where an earlier page of the list had its items.
     pub fn read(
@@ -124,77 +190,77 @@ impl Page {
         headers: &HeaderMap,
         body: &Bytes,
         items_at: Option<&String>,
-    ) -> Result<Page, Unreadable> {
-        let text = text_of(body).ok_or(Unreadable::NotJson)?;
-        let envelope = envelope_of(text).ok_or(Unreadable::NotJson)?;
-        let raw = |path: &Option<String>| json::find(&envelope, path.as_deref()?);
-        let header = |name: &Option<String>| fields::text(headers, name.as_deref()?);
-        let number = |name: &Option<String>, path: &Option<String>| {
-            header(name)
-                .and_then(|text| text.parse().ok())
-                .or_else(|| json::scalar(raw(path)?)?.parse().ok())
+    ) -> Result<Page, UnreadablePage> {
+        let text = text_of(body).ok_or(UnreadablePage::NotJson)?;
+        let source = PageSource {
+            headers,
+            text,
+            envelope: envelope_of(text).ok_or(UnreadablePage::NotJson)?,
         };
-        let in_headers = config
-            .headers()
-            .filter(|(_, name)| headers.contains_key(*name));
-        let in_body = config
-            .fields()
-            .filter(|(_, path)| json::find(&envelope, path).is_some());
-        let own_id = |name: &str| name == "id" || config.id_field.as_deref() == Some(name);
-        let mut page = Page {
-            total: number(&config.total_header, &config.total_field),
-            size: number(&config.size_header, &None).filter(|size| *size > 0),
-            claimed_len: number(&None, &config.size_field),
-            position: number(&config.position_header, &config.position_field),
-            more: raw(&config.more_field).map(|value| signs::meaningful(value).is_some()),
-            matched: in_headers.chain(in_body).map(|(key, _)| key).collect(),
-            signs: Signs::of(headers, &envelope),
-            next_is_inferred: config.cursor_item_field.is_some(),
-            has_own_id: envelope.iter().any(|(name, _)| own_id(name)),
-            headers: headers.clone(),
-            body: body.clone(),
-            ..Page::default()
-        };
+        let mut page = Page::without_items(config, &source, body);
         let places = items_at.map_or(page.places(config), std::slice::from_ref);
-        let found = places.iter().find_map(|place| {
-            let value = if place.is_empty() {
-                text
-            } else {
-                json::find(&envelope, place)?
-            };
-            (value.starts_with('[') || value == "null").then_some((place, value))
-        });
-        if let Some((place, array)) = found {
+        if let Some((place, array)) = source.array_at(places) {
             let elements = if array == "null" {
                 Vec::new()
             } else {
-                json::elements(array).ok_or(Unreadable::NotJson)?
+                json::elements(array).ok_or(UnreadablePage::NotJson)?
             };
             let item =
                 |text: &str| Item::new(body.slice_ref(text.as_bytes()), config.id_field.as_deref());
             page.items = elements.into_iter().map(item).collect();
             page.items_at = Some(place.clone());
         }
-        page.next = match config.paging {
-            Paging::Link => link::next(headers).map_err(|_| Unreadable::BadLink)?,
-            Paging::Cursor => {
-                let in_item = || {
-                    page.items
-                        .last()?
-                        .field(config.cursor_item_field.as_deref()?)
-                };
-                let given = header(&config.cursor_header).map(str::to_owned);
-                let cursor = given
-                    .or_else(|| json::scalar(raw(&config.cursor_field)?))
-                    .or_else(in_item);
-                cursor.filter(|cursor| !cursor.is_empty())
-            }
-            _ => None,
-        };
+        page.next = source.next(config, &page.items)?;
         Ok(page)
     }
 
-    /// A plain object may happen to have a field of the same name as another format's list.
+    /// All that the headers and the envelope say.
+    fn without_items(config: &Lists, source: &PageSource, body: &Bytes) -> Page {
+        let PageSource {
+            headers, envelope, ..
+        } = source;
+        let number = |name, path| {
+            source
+                .header_number(name)
+                .or_else(|| source.field_number(path))
+        };
+        let named_headers = || {
+            config
+                .headers()
+                .filter(|(_, name)| headers.contains_key(*name))
+        };
+        let named_fields = config
+            .fields()
+            .filter(|(_, path)| json::find(envelope, path).is_some());
+        let cursor_header = config.cursor_header.as_ref();
+        let has_cursor_header = cursor_header.is_some_and(|name| headers.contains_key(name));
+        let is_id = |name: &str| name == "id" || config.id_field.as_deref() == Some(name);
+        let more = source.field(&config.more_field);
+        Page {
+            total: number(&config.total_header, &config.total_field),
+            size: source
+                .header_number(&config.size_header)
+                .filter(|size| *size > 0),
+            claimed_len: source.field_number(&config.size_field),
+            position: number(&config.position_header, &config.position_field),
+            more: more.map(|value| signs::meaningful(value).is_some()),
+            matched: named_headers()
+                .chain(named_fields)
+                .map(|(key, _)| key)
+                .collect(),
+            has_named_header: named_headers().next().is_some(),
+            has_cursor_place: has_cursor_header || source.field(&config.cursor_field).is_some(),
+            signs: Signs::of(headers, envelope),
+            next_is_inferred: config.cursor_item_field.is_some(),
+            has_own_id: envelope.iter().any(|(name, _)| is_id(name)),
+            headers: HeaderMap::clone(headers),
+            body: body.clone(),
+            ..Page::default()
+        }
+    }
+
+    /// Where the items may be. A plain object may happen to have a field of the same name as another
+    /// format's list, so all but the first of `lists.items` need some other hint that this is a list.
     fn places<'a>(&self, config: &'a Lists) -> &'a [String] {
         let is_typed = fields::text(&self.headers, header::CONTENT_TYPE)
             .is_some_and(|kind| kind.contains("+json"));
@@ -207,6 +273,7 @@ impl Page {
         }
     }
 
+    /// Stands for a page of which the vendor said, with `status`, that it does not exist.
     pub fn missing(status: u16) -> Page {
         Page {
             missing: Some(status),
@@ -222,6 +289,11 @@ impl Page {
         self.items.iter().all(|item| item.has_id)
     }
 
+    /// The total where the config says, or else in a usual place.
+    pub fn any_total(&self) -> Option<u64> {
+        self.total.or(self.signs.total())
+    }
+
     /// Whether it says that another page follows, in a way that the config names or in a usual one.
     pub fn says_more(&self) -> bool {
         let has_next = self.next.is_some() && !self.next_is_inferred;
@@ -231,26 +303,43 @@ impl Page {
 
     /// Whether its headers show paging, which no field of a record can do.
     pub fn is_paged_by_headers(&self) -> bool {
-        let mut signs = self.signs.0.iter();
-        signs.any(|sign| sign.in_header && sign.kind != Kind::OfThisPage)
-            || self.matched.iter().any(|key| key.ends_with("_header"))
+        let mut in_headers = self.signs.iter().filter(|sign| sign.in_header());
+        self.has_named_header || in_headers.any(|sign| sign.kind != SignKind::OfThisPage)
+    }
+
+    /// How long a page can be, by the vendor's word or the config's, whichever is less.
+    pub fn known_size(&self, config: &Lists) -> Option<u64> {
+        self.size.into_iter().chain(config.page_size).min()
+    }
+
+    /// Whether it is known to be shorter than a page can be.
+    pub fn is_short(&self, config: &Lists) -> bool {
+        self.known_size(config)
+            .is_some_and(|size| self.len() < size)
     }
 
     /// Whether it is as long as a page can be. Where no size is known, a round number is suspect.
     pub fn is_full(&self, config: &Lists) -> bool {
-        let known = self.size.into_iter().chain(config.page_size).min();
-        !self.items.is_empty()
-            && known.map_or(self.len().is_multiple_of(10), |size| self.len() >= size)
+        if self.items.is_empty() {
+            return false;
+        }
+        match self.known_size(config) {
+            Some(size) => self.len() >= size,
+            None => self.len().is_multiple_of(10),
+        }
     }
 
-    /// Whether its items are the first ones of `other`.
+    /// Whether it has items, and they are the first items of `other`.
     pub fn repeats(&self, other: &Page) -> bool {
-        let mut pairs = self.items.iter().zip(&other.items);
+        if self.items.is_empty() || self.len() > other.len() {
+            return false;
+        }
         // Items without ids may be equal by chance, on pages that lead to different places.
-        let is_other_page = !self.has_ids() && self.next != other.next;
-        !is_other_page
-            && (1..=other.len()).contains(&self.len())
-            && pairs.all(|(ours, theirs)| ours.key == theirs.key)
+        if !self.has_ids() && self.next != other.next {
+            return false;
+        }
+        let mut pairs = self.items.iter().zip(&other.items);
+        pairs.all(|(ours, theirs)| ours.key == theirs.key)
     }
 
     pub fn last_key(&self) -> Option<u64> {

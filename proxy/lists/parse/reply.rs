@@ -1,7 +1,7 @@
-//! A vendor's reply on its way to a walk: decoded, and then parsed. A large one is done on another thread.
+//! A vendor's reply on its way to a walk: decoded, and then parsed. A large reply goes to another thread.
 
 use super::json;
-use super::page::{Item, Page, text_of};
+use super::page::{Item, Page, text_of, value_at};
 use super::recognize;
 use crate::config::Lists;
 use crate::lists::MAX_PAGE_BYTES;
@@ -12,10 +12,11 @@ use bytes::Bytes;
 use http::{HeaderMap, header};
 use std::sync::Arc;
 
-/// An item stands in its page and in its batch. Its id in the walk's table, and its part in the merge, take as much again as one of those.
+/// What an item takes beside its text. It has an [`Item`] in its page and another in its batch. Its id in
+/// the walk's table and its part in the merge together take as much as a third.
 pub const BYTES_PER_ITEM: usize = 3 * size_of::<Item>();
 
-/// `body` is `None` if it was too large to hold.
+/// A reply with its body unpacked. `body` is `None` if the status is not 200, or if it was too large to hold.
 #[derive(Clone)]
 pub struct PageReply {
     pub status: u16,
@@ -52,20 +53,23 @@ impl PageReply {
         config: &Arc<Lists>,
         memory: &Arc<Memory>,
     ) -> impl Future<Output = Result<PageReply, Problem>> + use<> {
+        let body = if reply.status == 200 {
+            reply.body.bytes().cloned()
+        } else {
+            None
+        };
+        let is_packed = reply.headers.contains_key(header::CONTENT_ENCODING);
+        let most_bytes = match &body {
+            // A few packed bytes may unpack to many megabytes.
+            Some(_) if is_packed => MAX_PAGE_BYTES,
+            Some(body) => body.len(),
+            None => 0,
+        };
         let mut page = PageReply {
             status: reply.status.as_u16(),
             headers: reply.headers.clone(),
-            body: reply.body.bytes().filter(|_| reply.status == 200).cloned(),
+            body,
         };
-        let is_packed = page.headers.contains_key(header::CONTENT_ENCODING);
-        // A few packed bytes may unpack to many megabytes.
-        let most_bytes = (page.body.as_ref()).map_or(0, |body| {
-            if is_packed {
-                MAX_PAGE_BYTES
-            } else {
-                body.len()
-            }
-        });
         let (config, memory) = (config.clone(), memory.clone());
         let decoding = offload::if_large(most_bytes, move || {
             if let Some(body) = page.body.take() {
@@ -90,8 +94,8 @@ impl PageReply {
     }
 }
 
-/// Counts, for as long as any part of `body` is held, what will be held for each of its items, and
-/// `more` bytes. The items are counted before anything is allocated for them.
+/// Counts memory against `server.max_buffered` for as long as any part of `body` is held: `more` bytes,
+/// and [`BYTES_PER_ITEM`] for each of its items. The items are counted before anything is allocated for them.
 pub fn counted(
     body: Bytes,
     more: usize,
@@ -100,13 +104,8 @@ pub fn counted(
 ) -> Result<Bytes, Problem> {
     let text = text_of(&body).unwrap_or_default();
     let envelope = json::members(text).unwrap_or_default();
-    let arrays = (config.items.as_slice().iter().chain(&config.unite)).filter_map(|path| {
-        if path.is_empty() {
-            Some(text)
-        } else {
-            json::find(&envelope, path)
-        }
-    });
+    let paths = config.items.as_slice().iter().chain(&config.unite);
+    let arrays = paths.filter_map(|path| value_at(text, &envelope, path));
     let items: usize = arrays.map(json::count).sum();
     let bytes = more + items * BYTES_PER_ITEM;
     if bytes > memory.limit() {
@@ -120,14 +119,16 @@ pub fn counted(
 
 impl PageParser {
     pub fn parse(&self, reply: PageReply) -> ParsedReply {
-        let page = (reply.status == 200).then(|| {
-            recognize::later_page(
-                &self.config,
-                &self.first,
-                &reply.headers,
-                reply.body.as_ref(),
-            )
-        });
+        if reply.status != 200 {
+            return ParsedReply { reply, page: None };
+        }
+        let body = reply.body.as_ref();
+        let page = Some(recognize::later_page(
+            &self.config,
+            &self.first,
+            &reply.headers,
+            body,
+        ));
         ParsedReply { reply, page }
     }
 }

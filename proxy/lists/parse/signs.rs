@@ -1,14 +1,62 @@
-//! What APIs usually say about paging, whether or not the config names it.
+//! What APIs usually say about paging, whether or not the config names it. No I/O.
+//!
+//! Names are compared by their [`letters`], so `has_more`, `hasMore` and `X-Has-More` are one name.
 
 use super::json::{self, Members};
 use crate::message::{fields, link};
-use http::HeaderMap;
+use http::{HeaderMap, header};
 
 /// Larger objects beside the items are data, and are not searched.
-const MAX_NESTED: usize = 4096;
+const MAX_NESTED_BYTES: usize = 4096;
+/// How many objects deep the envelope is searched.
+const MAX_DEPTH: u8 = 2;
+
+/// Taken off a header's name, in this order.
+const HEADER_PREFIXES: [&str; 5] = ["x-", "wp-", "ms-", "pagination-", "paging-"];
+/// What may follow `next` or `previous` in a name, with or without `page` in between.
+const POINTER_SUFFIXES: [&str; 14] = [
+    "",
+    "url",
+    "uri",
+    "link",
+    "href",
+    "token",
+    "cursor",
+    "offset",
+    "marker",
+    "number",
+    "start",
+    "key",
+    "recordsurl",
+    "continuationtoken",
+];
+/// Flags that say that a reply was cut short. A reply that was not may still have a next page.
+const TRUNCATION_FLAGS: [&str; 2] = ["truncated", "istruncated"];
+/// Names of numbers and flags that differ from page to page.
+const PAGE_FIGURES: [&str; 17] = [
+    "limit",
+    "offset",
+    "size",
+    "skip",
+    "take",
+    "start",
+    "end",
+    "from",
+    "to",
+    "first",
+    "last",
+    "startat",
+    "startindex",
+    "maxresults",
+    "returned",
+    "number",
+    "numberofelements",
+];
+/// A URL with one of these leads to some page.
+const PAGE_LINK_PARTS: [&str; 3] = ["page=", "offset=", "limit="];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kind {
+pub enum SignKind {
     /// A link, cursor or number of the next page.
     Next,
     Previous,
@@ -21,79 +69,33 @@ pub enum Kind {
     OfThisPage,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum SignPlace {
+    Field,
+    LinkHeader,
+    ContentRange,
+    OtherHeader,
+}
+
 #[derive(Clone, Debug)]
-pub struct Sign {
-    pub kind: Kind,
+pub struct PagingSign {
+    pub kind: SignKind,
+    pub place: SignPlace,
     /// A header's name, or a field's dotted path.
     pub name: String,
-    pub in_header: bool,
     /// `None` where it is null, false, zero or empty.
     pub value: Option<String>,
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Signs(pub Vec<Sign>);
-
-/// `name` is in lower case, without punctuation.
-fn kind_of(name: &str) -> Option<Kind> {
-    let is_about_paging = |rest: &str| {
-        let rest = rest.strip_prefix("page").unwrap_or(rest);
-        let usual = [
-            "", "url", "uri", "link", "href", "token", "cursor", "offset", "marker", "number",
-            "start", "key",
-        ];
-        usual.contains(&rest) || matches!(rest, "recordsurl" | "continuationtoken")
-    };
-    let name = name.strip_prefix("odata").unwrap_or(name);
-    Some(match name {
-        "more" | "hasmore" | "hasmorepages" | "hasmoreresults" | "hasnext" | "hasnextpage"
-        | "moreresults" | "truncated" | "istruncated" => Kind::More,
-        "total" | "count" | "totalcount" | "totalresults" | "totalitems" | "totalentries"
-        | "totalelements" | "totalrecords" | "totalsize" => Kind::Total,
-        "continuation" | "continuationtoken" | "continue" | "lastevaluatedkey" => Kind::Next,
-        "cursor" | "after" | "endcursor" | "marker" | "pagetoken" | "bookmark" => Kind::Cursor,
-        _ if name.strip_prefix("next").is_some_and(is_about_paging) => Kind::Next,
-        _ if name
-            .strip_prefix("previous")
-            .or(name.strip_prefix("prev"))
-            .is_some_and(is_about_paging) =>
-        {
-            Kind::Previous
-        }
-        _ => return None,
-    })
+pub struct Signs {
+    all: Vec<PagingSign>,
+    /// There is a flag such as `has_more`, which has the last word on whether there is another page.
+    has_deciding_flag: bool,
 }
 
-/// `name` is as for [`kind_of`], and `value` is JSON or a header's text.
-fn is_of_this_page(name: &str, value: &str) -> bool {
-    let bare = value.trim_matches('"');
-    let is_figure = bare.parse::<f64>().is_ok() || matches!(bare, "true" | "false");
-    let usual = [
-        "limit",
-        "offset",
-        "size",
-        "skip",
-        "take",
-        "start",
-        "end",
-        "from",
-        "to",
-        "first",
-        "last",
-        "startat",
-        "startindex",
-        "maxresults",
-        "returned",
-        "number",
-        "numberofelements",
-    ];
-    let is_page_link = ["page=", "offset=", "limit="]
-        .iter()
-        .any(|parameter| bare.contains(parameter));
-    is_page_link || (is_figure && (name.contains("page") || usual.contains(&name)))
-}
-
-fn letters(name: &str) -> String {
+/// `name` in lower case, without digits or punctuation.
+pub fn letters(name: &str) -> String {
     name.chars()
         .filter(char::is_ascii_alphabetic)
         .map(|c| c.to_ascii_lowercase())
@@ -103,103 +105,178 @@ fn letters(name: &str) -> String {
 /// A JSON value or a header's text, unless it is one of the ways to say "none".
 pub fn meaningful(value: &str) -> Option<String> {
     let text = json::scalar(value).unwrap_or_else(|| value.to_owned());
-    let is_none = matches!(
-        &*text,
-        "" | "null" | "false" | "False" | "0" | "-1" | "{}" | "[]"
-    );
-    (!is_none).then_some(text)
+    match &*text {
+        "" | "null" | "false" | "False" | "0" | "-1" | "{}" | "[]" => None,
+        _ => Some(text),
+    }
+}
+
+/// The kind of sign that a name stands for, whatever its value. `name` is made of [`letters`].
+fn kind_of(name: &str) -> Option<SignKind> {
+    if TRUNCATION_FLAGS.contains(&name) {
+        return Some(SignKind::More);
+    }
+    if is_pointer(name, "next") {
+        return Some(SignKind::Next);
+    }
+    if is_pointer(name, "previous") || is_pointer(name, "prev") {
+        return Some(SignKind::Previous);
+    }
+    match name {
+        "more" | "hasmore" | "hasmorepages" | "hasmoreresults" | "hasnext" | "hasnextpage"
+        | "moreresults" => Some(SignKind::More),
+        "total" | "count" | "totalcount" | "totalresults" | "totalitems" | "totalentries"
+        | "totalelements" | "totalrecords" | "totalsize" => Some(SignKind::Total),
+        "continuation" | "continuationtoken" | "continue" | "lastevaluatedkey" => {
+            Some(SignKind::Next)
+        }
+        "cursor" | "after" | "endcursor" | "marker" | "pagetoken" | "bookmark" => {
+            Some(SignKind::Cursor)
+        }
+        _ => None,
+    }
+}
+
+/// Whether `name` points to the page in `direction`, as `nextpagetoken` does and `nextpayment` does not.
+fn is_pointer(name: &str, direction: &str) -> bool {
+    let Some(rest) = name.strip_prefix(direction) else {
+        return false;
+    };
+    POINTER_SUFFIXES.contains(&rest.strip_prefix("page").unwrap_or(rest))
+}
+
+/// `name` is made of [`letters`], and `value` is JSON or a header's text.
+fn is_of_this_page(name: &str, value: &str) -> bool {
+    let bare = value.trim_matches('"');
+    let is_page_link = PAGE_LINK_PARTS.iter().any(|part| bare.contains(part));
+    let is_figure = bare.parse::<f64>().is_ok() || matches!(bare, "true" | "false");
+    let has_usual_name = name.contains("page") || PAGE_FIGURES.contains(&name);
+    is_page_link || (is_figure && has_usual_name)
+}
+
+impl PagingSign {
+    pub fn in_header(&self) -> bool {
+        self.place != SignPlace::Field
+    }
 }
 
 impl Signs {
     pub fn of(headers: &HeaderMap, envelope: &Members) -> Signs {
         let mut signs = Signs::default();
         signs.read_headers(headers);
-        signs.read_fields("", envelope, 2);
+        signs.read_fields("", envelope, MAX_DEPTH);
         signs
     }
 
     fn read_headers(&mut self, headers: &HeaderMap) {
-        let mut add = |kind, name: &str, value| {
-            self.0.push(Sign {
-                kind,
-                name: name.to_owned(),
-                in_header: true,
-                value,
-            })
-        };
         if let Ok(Some(next)) = link::next(headers) {
-            add(Kind::Next, "Link", Some(next));
+            self.add(SignKind::Next, SignPlace::LinkHeader, "Link", Some(next));
         }
-        for name in headers.keys() {
+        for name in headers.keys().filter(|name| *name != header::LINK) {
             let text = fields::text(headers, name).unwrap_or_default();
-            if name == http::header::CONTENT_RANGE {
-                add(
-                    Kind::Total,
+            if name == header::CONTENT_RANGE {
+                let total = text.rsplit('/').next().and_then(meaningful);
+                self.add(
+                    SignKind::Total,
+                    SignPlace::ContentRange,
                     name.as_str(),
-                    text.rsplit('/').next().and_then(meaningful),
+                    total,
                 );
                 continue;
             }
             let mut short = name.as_str();
-            for prefix in ["x-", "wp-", "ms-", "pagination-", "paging-"] {
+            for prefix in HEADER_PREFIXES {
                 short = short.strip_prefix(prefix).unwrap_or(short);
             }
             let short = letters(short);
-            if let Some(kind) = kind_of(&short) {
-                add(kind, name.as_str(), meaningful(text));
-            } else if name != http::header::LINK && is_of_this_page(&short, text) {
-                add(Kind::OfThisPage, name.as_str(), None);
+            if let Some(kind) = self.note_name(&short) {
+                self.add(
+                    kind,
+                    SignPlace::OtherHeader,
+                    name.as_str(),
+                    meaningful(text),
+                );
+            } else if is_of_this_page(&short, text) {
+                self.add(
+                    SignKind::OfThisPage,
+                    SignPlace::OtherHeader,
+                    name.as_str(),
+                    None,
+                );
             }
         }
     }
 
+    /// `parent` is the path of `object`, with a dot at its end.
     fn read_fields(&mut self, parent: &str, object: &Members, depth: u8) {
         for (name, value) in object.iter().filter(|(_, value)| !value.starts_with('[')) {
             let path = format!("{parent}{name}");
             let short = letters(name);
-            let of_this_page = || {
-                (!value.starts_with('{') && is_of_this_page(&short, value))
-                    .then_some(Kind::OfThisPage)
-            };
-            match kind_of(&short).or_else(of_this_page) {
-                Some(kind) => self.0.push(Sign {
-                    kind,
-                    name: path,
-                    in_header: false,
-                    value: meaningful(value),
-                }),
-                None if depth > 0 && value.starts_with('{') && value.len() <= MAX_NESTED => {
-                    self.read_fields(
-                        &format!("{path}."),
-                        &json::members(value).unwrap_or_default(),
-                        depth - 1,
-                    );
+            if let Some(kind) = self.note_name(&short) {
+                self.add(kind, SignPlace::Field, &path, meaningful(value));
+            } else if value.starts_with('{') {
+                if depth > 0 && value.len() <= MAX_NESTED_BYTES {
+                    let inner = json::members(value).unwrap_or_default();
+                    self.read_fields(&format!("{path}."), &inner, depth - 1);
                 }
-                None => {}
+            } else if is_of_this_page(&short, value) {
+                self.add(
+                    SignKind::OfThisPage,
+                    SignPlace::Field,
+                    &path,
+                    meaningful(value),
+                );
             }
         }
     }
 
-    /// The first of its kind that has a value.
-    pub fn given(&self, kind: Kind) -> Option<&Sign> {
-        self.0
-            .iter()
+    /// The kind of sign that `name` stands for. Notes whether it is a deciding flag.
+    fn note_name(&mut self, name: &str) -> Option<SignKind> {
+        let name = name.strip_prefix("odata").unwrap_or(name);
+        let kind = kind_of(name)?;
+        if kind == SignKind::More && !TRUNCATION_FLAGS.contains(&name) {
+            self.has_deciding_flag = true;
+        }
+        Some(kind)
+    }
+
+    fn add(&mut self, kind: SignKind, place: SignPlace, name: &str, value: Option<String>) {
+        self.all.push(PagingSign {
+            kind,
+            place,
+            name: name.to_owned(),
+            value,
+        });
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &PagingSign> {
+        self.all.iter()
+    }
+
+    /// The first sign of its kind that has a value.
+    pub fn given(&self, kind: SignKind) -> Option<&PagingSign> {
+        self.iter()
             .find(|sign| sign.kind == kind && sign.value.is_some())
     }
 
-    /// The one that says there is another page. A flag that says there is none outweighs a cursor.
-    pub fn of_more(&self) -> Option<&Sign> {
-        let denies = self
-            .0
-            .iter()
-            .any(|sign| sign.kind == Kind::More && !sign.name.contains("runcated"));
-        self.given(Kind::More)
-            .or(self.given(Kind::Next).filter(|_| !denies))
+    /// The sign that says there is another page. A flag that says there is none outweighs a cursor.
+    pub fn of_more(&self) -> Option<&PagingSign> {
+        let flag = self.given(SignKind::More);
+        if self.has_deciding_flag {
+            flag
+        } else {
+            flag.or(self.given(SignKind::Next))
+        }
+    }
+
+    /// The largest total.
+    pub fn total(&self) -> Option<u64> {
+        self.total_with_sign().map(|(total, _)| total)
     }
 
     /// The largest total, and where it stands.
-    pub fn total(&self) -> Option<(u64, &Sign)> {
-        let totals = self.0.iter().filter(|sign| sign.kind == Kind::Total);
+    pub fn total_with_sign(&self) -> Option<(u64, &PagingSign)> {
+        let totals = self.iter().filter(|sign| sign.kind == SignKind::Total);
         totals
             .filter_map(|sign| Some((sign.value.as_ref()?.parse().ok()?, sign)))
             .max_by_key(|(total, _)| *total)

@@ -3,10 +3,10 @@
 use super::json::quoted;
 use super::page::{Page, text_of};
 use super::recognize::largest_array;
-use super::signs::{Kind, Sign};
+use super::signs::{PagingSign, SignKind, SignPlace};
 use crate::config::{Lists, OneOrMany};
 use crate::lists::walk::pager::Unit;
-use crate::lists::walk::positions::{disguised, is_size_name};
+use crate::lists::walk::positions::{Disguised, disguised, is_size_name};
 use crate::message::fields::quotable;
 use crate::message::{link, query};
 use bytes::Bytes;
@@ -16,24 +16,27 @@ const ID_NAMES: [&str; 6] = ["id", "uuid", "objectId", "_id", "key", "name"];
 const GUESS: &str = "   # a guess: see the API's documents";
 
 #[derive(Default)]
-struct Lines(Vec<String>);
+struct ConfigLines(Vec<String>);
 
-impl Lines {
+impl ConfigLines {
+    /// `value` is TOML, and may have a comment after it.
+    fn push(&mut self, key: &str, value: impl std::fmt::Display) {
+        self.0.push(format!("lists.{key} = {value}"));
+    }
+
+    /// `text` may be the vendor's.
     fn set(&mut self, key: &str, text: &str) {
-        self.0
-            .push(format!("lists.{key} = {}", quoted(&quotable(text))));
+        self.push(key, quoted(&quotable(text)));
     }
 
     fn guess(&mut self, key: &str, text: &str) {
-        self.0
-            .push(format!("lists.{key} = {}{GUESS}", quoted(text)));
+        self.push(key, format!("{}{GUESS}", quoted(text)));
     }
 
-    fn set_place(&mut self, what: &str, sign: &Sign) {
-        self.set(
-            &format!("{what}_{}", if sign.in_header { "header" } else { "field" }),
-            &sign.name,
-        );
+    /// Sets `{what}_header` or `{what}_field` to where `sign` stands.
+    fn set_place(&mut self, what: &str, sign: &PagingSign) {
+        let place = if sign.in_header() { "header" } else { "field" };
+        self.set(&format!("{what}_{place}"), &sign.name);
     }
 }
 
@@ -48,37 +51,37 @@ pub fn lines(target: &str, headers: &HeaderMap, body: &Bytes) -> Option<Vec<Stri
     let id = ID_NAMES.into_iter().find(|name| {
         !page.items.is_empty() && page.items.iter().all(|item| item.field(name).is_some())
     });
-    let total = page
-        .signs
-        .total()
-        .filter(|(total, _)| *total > page.len())
-        .map(|(_, sign)| sign);
-    let more = page.signs.given(Kind::More).filter(|sign| !sign.in_header);
-    let mut lines = Lines::default();
-    match page
-        .signs
-        .given(Kind::Next)
-        .or(page.signs.given(Kind::Cursor))
-    {
-        Some(next) => describe_next(&mut lines, target, &page, next, id.unwrap_or("id")),
-        None if more.is_some() && total.is_none() => {
-            lines.set("paging", "cursor");
-            lines.guess("cursor_item_field", id.unwrap_or("id"));
-            lines.guess("position_param", "starting_after");
-        }
-        None => {
-            total?;
-            lines.guess("paging", "page");
-            lines.guess("position_param", "page");
-        }
+    let signs = &page.signs;
+    let total = match signs.total_with_sign() {
+        Some((total, sign)) if total > page.len() => Some(sign),
+        _ => None,
+    };
+    let more = signs.given(SignKind::More).filter(|sign| !sign.in_header());
+    let next = signs
+        .given(SignKind::Next)
+        .or(signs.given(SignKind::Cursor));
+
+    let mut lines = ConfigLines::default();
+    if let Some(next) = next {
+        describe_next(&mut lines, target, &page, next, id.unwrap_or("id"));
+    } else if total.is_some() {
+        lines.guess("paging", "page");
+        lines.guess("position_param", "page");
+    } else if more.is_some() {
+        lines.set("paging", "cursor");
+        lines.guess("cursor_item_field", id.unwrap_or("id"));
+        lines.guess("position_param", "starting_after");
+    } else {
+        return None;
     }
     if !place.is_empty() {
         lines.set("items", &place);
     }
-    for (what, sign) in [("total", total), ("more", more)] {
-        if let Some(sign) = sign {
-            lines.set_place(what, sign);
-        }
+    if let Some(total) = total {
+        lines.set_place("total", total);
+    }
+    if let Some(more) = more {
+        lines.set_place("more", more);
     }
     if let Some(id) = id {
         lines.set("id_field", id);
@@ -86,60 +89,65 @@ pub fn lines(target: &str, headers: &HeaderMap, body: &Bytes) -> Option<Vec<Stri
     Some(lines.0)
 }
 
-fn describe_next(lines: &mut Lines, from: &str, page: &Page, next: &Sign, id: &str) {
+/// For a `page`, read at `from`, whose sign `next` leads to the next page.
+fn describe_next(lines: &mut ConfigLines, from: &str, page: &Page, next: &PagingSign, id: &str) {
     let value = next.value.as_deref().unwrap_or_default();
-    let is_url = value.contains("://") || value.starts_with(['/', '?']);
-    let Some(target) = link::resolve(from, value).filter(|_| is_url || next.name == "Link") else {
-        match value.parse::<u64>() {
-            Ok(2) => lines.guess("position_param", "page"),
-            Ok(number) if number == page.len() => lines.guess("position_param", "offset"),
-            _ => lines.guess("position_param", "cursor"),
-        }
-        lines.set("paging", "cursor");
-        return lines.set_place("cursor", next);
+    let looks_like_url = value.contains("://") || value.starts_with(['/', '?']);
+    let is_url = looks_like_url || next.place == SignPlace::LinkHeader;
+    let target = match link::resolve(from, value) {
+        Some(target) if is_url => target,
+        _ => return describe_cursor(lines, page, next, value),
     };
     let added: Vec<String> = query::pairs(&target)
         .map(|(name, _)| name.into_owned())
         .filter(|name| query::get(from, name).is_none())
         .collect();
-    match disguised(from, &target, page, id).filter(|found| found.is_free) {
-        Some(found) => {
-            lines.set(
-                "paging",
-                if found.unit == Unit::Page {
-                    "page"
-                } else {
-                    "offset"
-                },
-            );
-            lines.set("position_param", &found.name);
-            if found.origin != u64::from(found.unit == Unit::Page) {
-                lines.0.push(format!("lists.first_page = {}", found.origin));
-            }
-        }
-        None => {
-            lines.set(
-                "paging",
-                if next.name == "Link" {
-                    "link"
-                } else {
-                    "cursor"
-                },
-            );
-            if next.name != "Link" {
-                lines.set_place("cursor", next);
-            }
-            let names: Vec<String> = added.iter().map(|name| quoted(&quotable(name))).collect();
-            lines
-                .0
-                .push(format!("lists.params = [{}]", names.join(", ")));
-        }
+    match disguised(from, &target, page, id) {
+        Some(position) if position.is_free => describe_position(lines, &position),
+        _ => describe_link(lines, next, &added),
     }
     if let Some(name) = added.iter().find(|name| is_size_name(name)) {
         lines.set("size_param", name);
-        lines.0.push(format!(
-            "lists.page_size = {}   # raise this to the largest that the API gives",
-            page.len().max(1)
-        ));
+        let size = page.len().max(1);
+        lines.push(
+            "page_size",
+            format!("{size}   # raise this to the largest that the API gives"),
+        );
     }
+}
+
+/// The reply does not show which parameter takes the `cursor`, so its value has to hint at that.
+fn describe_cursor(lines: &mut ConfigLines, page: &Page, next: &PagingSign, cursor: &str) {
+    let parameter = match cursor.parse::<u64>() {
+        Ok(2) => "page",
+        Ok(number) if number == page.len() => "offset",
+        _ => "cursor",
+    };
+    lines.guess("position_param", parameter);
+    lines.set("paging", "cursor");
+    lines.set_place("cursor", next);
+}
+
+fn describe_position(lines: &mut ConfigLines, position: &Disguised) {
+    let (paging, usual_origin) = match position.unit {
+        Unit::Page => ("page", 1),
+        Unit::Item => ("offset", 0),
+    };
+    lines.set("paging", paging);
+    lines.set("position_param", &position.name);
+    if position.origin != usual_origin {
+        lines.push("first_page", position.origin);
+    }
+}
+
+/// For an opaque URL, which has the parameters `added` beside the caller's.
+fn describe_link(lines: &mut ConfigLines, next: &PagingSign, added: &[String]) {
+    if next.place == SignPlace::LinkHeader {
+        lines.set("paging", "link");
+    } else {
+        lines.set("paging", "cursor");
+        lines.set_place("cursor", next);
+    }
+    let names: Vec<String> = added.iter().map(|name| quoted(&quotable(name))).collect();
+    lines.push("params", format!("[{}]", names.join(", ")));
 }

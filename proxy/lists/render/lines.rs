@@ -1,7 +1,7 @@
 //! A list as NDJSON: one item a line, read only as fast as the caller takes it.
 
-use crate::cache::{CacheResponse, Entry, Outcome, Read};
-use crate::lists::Lists;
+use crate::cache::Entry;
+use crate::config::Lists;
 use crate::lists::parse::index::ItemIndex;
 use crate::lists::parse::page::Item;
 use crate::lists::parse::recognize::{self, Recognized};
@@ -34,6 +34,7 @@ fn lines_of(items: &[Item]) -> Bytes {
     lines(items.iter().map(|item| &item.bytes[..]))
 }
 
+/// `headers` are those of the list or page that the lines are made of.
 fn reply(mut headers: HeaderMap, body: Body) -> Reply {
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(NDJSON));
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
@@ -58,7 +59,8 @@ pub fn of_whole(list: &Entry, index: Arc<ItemIndex>) -> Reply {
     reply(headers, Body::Stream(stream::iter(chunks).boxed()))
 }
 
-/// The headers go first, so a list that fails or shifts can say so only by aborting the response.
+/// A list that is still being walked. The headers go first, so a list that fails or shifts can say
+/// so only by aborting the response.
 pub fn of_feed(subscription: Arc<Subscription>, ticket: Ticket) -> Reply {
     let headers = subscription.headers();
     let chunks = stream::try_unfold(
@@ -71,33 +73,19 @@ pub fn of_feed(subscription: Arc<Subscription>, ticket: Ticket) -> Reply {
     reply(headers, Body::Stream(chunks.boxed()))
 }
 
-impl Lists {
-    /// One page, from the vendor. A reply that is no page is passed on as it is.
-    pub(in crate::lists) async fn page_as_lines(
-        &self,
-        read: &Read,
-    ) -> Result<CacheResponse, Problem> {
-        let config = self.table(&read.rules).clone();
-        let given = self
-            .send_for_page(read, &read.unconditional(), &|_, _| 0)
-            .await?;
-        let mut as_lines = None;
-        if let Ok(page) = PageReply::decoded(&given, &config, &self.memory).await
-            && page.status == 200
-        {
-            let parsing = page.parse_with(move |page| {
-                recognize::first_page(&config, &page.headers, page.body.as_ref())
-            });
-            if let Recognized::List(page) = parsing.await?
-                && page.items_at.is_some()
-                && !page.has_own_id
-            {
-                as_lines = Some(reply(page.headers, Body::Full(lines_of(&page.items))));
-            }
-        }
-        Ok(CacheResponse::new(
-            as_lines.unwrap_or(given).into(),
-            Outcome::Bypass,
-        ))
+/// One page from the vendor. `None` if the reply is no page.
+pub async fn of_page(page: &PageReply, config: &Arc<Lists>) -> Result<Option<Reply>, Problem> {
+    if page.status != 200 {
+        return Ok(None);
     }
+    let config = config.clone();
+    let parsing = page
+        .parse_with(move |page| recognize::first_page(&config, &page.headers, page.body.as_ref()));
+    let Recognized::List(page) = parsing.await? else {
+        return Ok(None);
+    };
+    if page.items_at.is_none() || page.has_own_id {
+        return Ok(None);
+    }
+    Ok(Some(reply(page.headers, Body::Full(lines_of(&page.items)))))
 }

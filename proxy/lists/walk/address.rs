@@ -1,4 +1,8 @@
 //! The target of each page: the caller's, with what the gateway or the vendor's link adds. No I/O.
+//!
+//! The gateway adds the largest page size to the first call. To a vendor's link or cursor it adds that
+//! size and the caller's filters, since some vendors leave them out of their links. Other vendors refuse
+//! such additions with 400 or 422, and are then asked again with fewer.
 
 use crate::config::{Lists, Paging};
 use crate::lists::parse::page::Page;
@@ -45,35 +49,42 @@ impl Address {
         &self.base
     }
 
+    /// The parameter that takes the page size, unless the vendor has refused it.
     pub fn size_param(&self) -> Option<&str> {
-        self.config
-            .size_param
-            .as_deref()
-            .filter(|_| self.additions == Additions::FiltersAndSize)
+        match self.additions {
+            Additions::FiltersAndSize => self.config.size_param.as_deref(),
+            Additions::Filters | Additions::Nothing => None,
+        }
     }
 
     /// The page size that the first call asks for.
     pub fn first_size(&self) -> Option<u64> {
-        self.size_param()
-            .and(self.config.page_size)
-            .filter(|_| self.adds_to_first && self.config.size_on_first_page)
+        let may_ask = self.adds_to_first && self.config.size_on_first_page;
+        if may_ask && self.size_param().is_some() {
+            self.config.page_size
+        } else {
+            None
+        }
     }
 
+    /// The target of the first page.
     pub fn first(&self) -> String {
         let config = &self.config;
         let mut target = self.base.clone();
-        let sends_position =
-            self.adds_to_first && config.position_on_first_page && config.is_positional();
-        if let Some(name) = config.position_param.as_deref().filter(|_| sends_position) {
+        let needs_position = config.position_on_first_page && config.is_positional();
+        if needs_position
+            && self.adds_to_first
+            && let Some(name) = &config.position_param
+        {
             query::push(&mut target, name, config.first_position());
         }
-        if let Some((name, size)) = self.size_param().zip(self.first_size()) {
+        if let (Some(name), Some(size)) = (self.size_param(), self.first_size()) {
             query::push(&mut target, name, size);
         }
         target
     }
 
-    /// After the vendor refused the first call. Returns whether there is a plainer one to try.
+    /// After the vendor refused the first call. Returns whether there is a plainer call to try.
     pub fn simplify_first(&mut self) -> bool {
         if self.first() == self.base {
             return false;
@@ -99,7 +110,11 @@ impl Address {
 
     /// Where `page`, which was read at `from`, leads. The error completes "the next page …".
     pub fn next_of(&self, page: &Page, from: &str) -> Result<Option<Next>, String> {
-        let Some(next) = page.next.as_ref().filter(|_| page.more != Some(false)) else {
+        // Some vendors give a cursor with the last page too.
+        if page.more == Some(false) {
+            return Ok(None);
+        }
+        let Some(next) = &page.next else {
             return Ok(None);
         };
         if self.config.paging == Paging::Cursor && self.config.position_param.is_some() {
@@ -109,53 +124,53 @@ impl Address {
         Ok(Some(Next::Link(target)))
     }
 
+    /// The target for `next`, with the additions that it lacks.
     pub fn follow(&self, next: &Next) -> String {
-        let keeps_filters = self.additions >= Additions::Filters;
         let mut target = match next {
             Next::Link(link) => link.clone(),
-            Next::Cursor(cursor) => {
-                let mut target = if keeps_filters {
-                    &self.base
-                } else {
-                    query::path_of(&self.base)
-                }
-                .to_owned();
-                query::push(
-                    &mut target,
-                    self.config.position_param.as_deref().unwrap_or_default(),
-                    cursor,
-                );
-                target
-            }
+            Next::Cursor(cursor) => self.with_cursor(cursor),
         };
         let given: Vec<String> = query::pairs(&target)
             .map(|(name, _)| name.into_owned())
             .collect();
         let is_missing = |name: &str| !given.iter().any(|given| given == name);
-        for (_, pair) in
-            query::pairs(&self.base).filter(|(name, _)| keeps_filters && is_missing(name))
-        {
-            query::push_raw(&mut target, pair);
+        if self.adds_filters() {
+            for (_, pair) in query::pairs(&self.base).filter(|(name, _)| is_missing(name)) {
+                query::push_raw(&mut target, pair);
+            }
         }
-        if let Some((name, size)) = self
-            .size_param()
-            .filter(|name| is_missing(name))
-            .zip(self.config.page_size)
+        if let (Some(name), Some(size)) = (self.size_param(), self.config.page_size)
+            && is_missing(name)
         {
             query::push(&mut target, name, size);
         }
         target
     }
 
-    /// After the vendor refused what was sent for `next`. Returns whether there is a barer way to follow it.
+    fn adds_filters(&self) -> bool {
+        self.additions != Additions::Nothing
+    }
+
+    fn with_cursor(&self, cursor: &str) -> String {
+        let mut target = if self.adds_filters() {
+            self.base.clone()
+        } else {
+            query::path_of(&self.base).to_owned()
+        };
+        let name = self.config.position_param.as_deref().unwrap_or_default();
+        query::push(&mut target, name, cursor);
+        target
+    }
+
+    /// After the vendor refused what was sent for `next`. Returns whether there is a plainer way to follow it.
     pub fn simplify(&mut self, next: &Next) -> bool {
         let refused = self.follow(next);
         let before = self.additions;
-        for additions in [Additions::Filters, Additions::Nothing]
-            .into_iter()
-            .filter(|fewer| *fewer < before)
-        {
-            self.additions = additions;
+        for fewer in [Additions::Filters, Additions::Nothing] {
+            if fewer >= before {
+                continue;
+            }
+            self.additions = fewer;
             if self.follow(next) != refused {
                 return true;
             }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 pub struct Batch {
     pub page: Arc<Page>,
     pub items: Arc<[Item]>,
-    /// They belong before all that were taken earlier.
+    /// The items belong before all that were taken earlier.
     pub at_front: bool,
 }
 
@@ -31,6 +31,7 @@ impl Batch {
 }
 
 impl Collected {
+    /// How many ids it remembers.
     pub fn ids(&self) -> usize {
         self.seen.len()
     }
@@ -39,14 +40,18 @@ impl Collected {
         self.count
     }
 
+    /// Whether an item with this id has been taken.
     pub fn has(&self, item: &Item) -> bool {
         item.has_id && self.seen.contains_key(&item.key)
     }
 
+    /// How many of `page`'s items have been taken.
     pub fn repeats_in(&self, page: &Page) -> usize {
         page.items.iter().filter(|item| self.has(item)).count()
     }
 
+    /// Whether `page` has an anchor.
+    ///
     /// Items that stay in a list keep their order. So if a page holds one of the `recent` items
     /// taken last, no lasting item lies unseen before the page's end. An item from further back
     /// shows only that the order is not stable, unless the page goes no further.
@@ -65,7 +70,8 @@ impl Collected {
         self.push(page, items, false);
     }
 
-    /// Takes a page that starts the list and was read again.
+    /// Takes a page that starts the list and was read again. The new items before its first known
+    /// item go to the front.
     pub fn take_front(&mut self, page: &Arc<Page>) {
         let first_seen = page
             .items
@@ -85,8 +91,8 @@ impl Collected {
             .collect();
         for item in &items {
             if item.has_id {
-                self.seen
-                    .insert(item.key, if at_front { 0 } else { self.count });
+                let taken_before = if at_front { 0 } else { self.count };
+                self.seen.insert(item.key, taken_before);
             }
             self.count += 1;
         }

@@ -1,4 +1,12 @@
 //! The items that a walk has taken, where streams can follow them as they come.
+//!
+//! The walk pushes batches and then ends, while each stream reads at its own pace. Two races are closed
+//! in [`Subscription::next`]:
+//!
+//! - A batch may come between a stream's look and its wait. So the stream registers for the notice
+//!   before it looks.
+//! - The last batch and the ending may both come while a stream looks. So the stream reads the ending
+//!   first: once that is there, all batches are there too.
 
 use super::collected::Batch;
 use super::verdict::Verdict;
@@ -19,17 +27,24 @@ pub struct Feed {
     pub began: Moment,
     /// The cache's generation then.
     pub generation: u64,
-    /// Those of a stream's response.
+    /// The headers of a stream's response.
     headers: OnceLock<HeaderMap>,
-    /// The batches, after so many that were let go of.
-    batches: Mutex<(usize, Vec<Batch>)>,
+    batches: Mutex<HeldBatches>,
     ending: OnceLock<Result<(), Problem>>,
     changed: Notify,
+}
+
+#[derive(Default)]
+struct HeldBatches {
+    /// How many earlier batches were let go of.
+    released: usize,
+    held: Vec<Batch>,
 }
 
 /// One stream's place in a feed.
 pub struct Subscription {
     feed: Arc<Feed>,
+    /// How many batches the stream has taken.
     sent: AtomicUsize,
     failure: OnceLock<Problem>,
 }
@@ -47,44 +62,49 @@ impl Feed {
         })
     }
 
+    /// Sets the headers of the streams' responses, once the reply is known to be a list.
     pub fn open(&self, headers: HeaderMap) {
         let _ = self.headers.set(headers);
     }
 
     pub fn push(&self, batch: Batch) {
-        self.batches.lock().1.push(batch);
+        self.batches.lock().held.push(batch);
         self.changed.notify_waiters();
     }
 
     pub fn end(&self, verdict: &Verdict) {
-        let _ = self.ending.set(match verdict {
+        let ending = match verdict {
             Verdict::Complete(..) => Ok(()),
             Verdict::Shifted(doubt) => {
                 Err(Code::ListIncomplete.because(format!("The list may lack items ({doubt}).")))
             }
-        });
+        };
+        let _ = self.ending.set(ending);
         self.changed.notify_waiters();
     }
 
     pub fn batches(&self) -> Vec<Batch> {
-        self.batches.lock().1.clone()
+        self.batches.lock().held.clone()
     }
 
     /// Lets go of the batches so far. Every stream must have sent them.
     pub fn release(&self) {
-        let (released, batches) = &mut *self.batches.lock();
-        *released += std::mem::take(batches).len();
+        let mut batches = self.batches.lock();
+        batches.released += batches.held.len();
+        batches.held = Vec::new();
     }
 
     pub fn has_released(&self) -> bool {
-        self.batches.lock().0 > 0
+        self.batches.lock().released > 0
     }
 
     /// Whether its pages would have been the same for `request`.
     pub fn suits(&self, request: &HeaderMap) -> bool {
-        let (_, batches) = &*self.batches.lock();
-        let mut names =
-            (batches.iter()).flat_map(|batch| fields::members(&batch.page.headers, header::VARY));
+        let batches = self.batches.lock();
+        let mut names = batches
+            .held
+            .iter()
+            .flat_map(|batch| fields::members(&batch.page.headers, header::VARY));
         names.all(|name| name != "*" && self.request.get_all(name) == request.get_all(name))
     }
 
@@ -98,7 +118,8 @@ impl Feed {
 }
 
 impl Subscription {
-    /// A walk that was taken up after a pause can be minutes old.
+    /// The response's headers. They have an `Age`, since a walk that was taken up after a pause can be
+    /// minutes old.
     pub fn headers(&self) -> HeaderMap {
         let mut headers = self.feed.headers.get().cloned().unwrap_or_default();
         fields::add_age(&mut headers, clock::now().since(self.feed.began));
@@ -110,8 +131,8 @@ impl Subscription {
     }
 
     pub fn has_caught_up(&self) -> bool {
-        let (released, batches) = &*self.feed.batches.lock();
-        self.sent.load(SeqCst) >= released + batches.len()
+        let batches = self.feed.batches.lock();
+        self.sent.load(SeqCst) >= batches.released + batches.held.len()
     }
 
     /// Whether the walk has ended, so that the stream needs nothing more from it.
@@ -129,8 +150,8 @@ impl Subscription {
     pub async fn next(&self, wants_more: impl Fn()) -> Result<Option<Batch>, Problem> {
         loop {
             let changed = self.feed.changed.notified();
-            // Looked at first: the batches are all there before the ending is.
-            let ending = (self.feed.ending.get().cloned()).or(self.failure.get().cloned().map(Err));
+            // The ending is read before the batches, which are all there once the ending is.
+            let ending = self.ending();
             if let Some(batch) = self.take() {
                 return Ok(Some(batch));
             }
@@ -142,9 +163,18 @@ impl Subscription {
         }
     }
 
+    /// How the stream ends. A walk that has ended outweighs an abort.
+    fn ending(&self) -> Option<Result<(), Problem>> {
+        match self.feed.ending.get() {
+            Some(ending) => Some(ending.clone()),
+            None => self.failure.get().cloned().map(Err),
+        }
+    }
+
     fn take(&self) -> Option<Batch> {
-        let (released, batches) = &*self.feed.batches.lock();
-        let batch = batches.get(self.sent.load(SeqCst).checked_sub(*released)?)?;
+        let batches = self.feed.batches.lock();
+        let index = self.sent.load(SeqCst).checked_sub(batches.released)?;
+        let batch = batches.held.get(index)?;
         self.sent.fetch_add(1, SeqCst);
         Some(batch.clone())
     }

@@ -1,7 +1,7 @@
 //! `check --connect --get`: the start of a walk, told step by step. No item is ever shown.
 
 use super::address::Address;
-use super::steps::{Conclusion, Failure, Opened, Walk};
+use super::steps::{Conclusion, Opened, Walk, WalkFailure};
 use super::verdict::Verdict;
 use crate::budget::QueuePlace;
 use crate::config::{self, Paging, Priority, Rules};
@@ -19,10 +19,11 @@ const MAX_CALLS: usize = 3;
 
 pub struct Inspection {
     pub lines: Vec<String>,
+    /// The list would neither fail nor be `shifted`, and every name in the config was in some reply.
     pub is_sound: bool,
 }
 
-struct Inspector<'a> {
+pub(super) struct Inspector<'a> {
     lists: &'a Lists,
     rules: &'a Rules,
     config: &'a Arc<config::Lists>,
@@ -31,38 +32,35 @@ struct Inspector<'a> {
     pages: Vec<Page>,
 }
 
-impl Lists {
-    pub async fn inspect(&self, target: &str, rules: &Rules) -> Inspection {
-        let config = self.table(rules);
-        let mut inspector = Inspector {
-            lists: self,
+impl<'a> Inspector<'a> {
+    pub fn new(lists: &'a Lists, rules: &'a Rules) -> Inspector<'a> {
+        Inspector {
+            lists,
             rules,
-            config,
+            config: lists.table(rules),
             lines: Vec::new(),
             calls: 0,
             pages: Vec::new(),
+        }
+    }
+
+    pub async fn run(mut self, target: &str) -> Inspection {
+        let outcome = match self.config.paging {
+            Paging::None => self.suggest(target).await,
+            _ => self.walk(target).await,
         };
-        let outcome = match config.paging {
-            Paging::None => inspector.suggest(target).await,
-            _ => inspector.walk(target).await,
-        };
-        let unmatched = inspector.unmatched();
+        let unmatched = self.unmatched();
         let is_sound = outcome.is_ok() && unmatched.is_empty();
-        let mut lines = inspector.lines.clone();
-        lines.push(format!(
-            "verdict: {}",
-            outcome.unwrap_or_else(|cause| cause)
-        ));
-        lines.extend(
-            unmatched
-                .iter()
-                .map(|(key, name)| format!("never matched: lists.{key} = {name:?}")),
-        );
+        let mut lines = self.lines;
+        let (Ok(verdict) | Err(verdict)) = outcome;
+        lines.push(format!("verdict: {verdict}"));
+        for (key, name) in unmatched {
+            lines.push(format!("never matched: lists.{key} = {name:?}"));
+        }
         Inspection { lines, is_sound }
     }
-}
 
-impl Inspector<'_> {
+    /// Makes one call, and tells of it in two lines.
     async fn read(&mut self, target: String) -> Result<PageReply, String> {
         self.calls += 1;
         self.lines.push(format!("GET {target}"));
@@ -85,15 +83,11 @@ impl Inspector<'_> {
             .body
             .as_ref()
             .and_then(|body| Page::read(self.config, &reply.headers, body, None).ok());
-        let made_of_it = page
-            .as_ref()
-            .filter(|_| self.config.paging != Paging::None)
-            .map(describe);
-        self.lines.push(format!(
-            "  {}{}",
-            reply.status,
-            made_of_it.unwrap_or_default()
-        ));
+        let description = match &page {
+            Some(page) if self.config.paging != Paging::None => describe(page),
+            _ => String::new(),
+        };
+        self.lines.push(format!("  {}{description}", reply.status));
         self.pages.extend(page);
         Ok(reply)
     }
@@ -124,9 +118,11 @@ impl Inspector<'_> {
                 }
             }
         };
-        while let Some(target) = walk.wanted(0).pop().filter(|_| self.calls < MAX_CALLS) {
+        while self.calls < MAX_CALLS
+            && let Some(target) = walk.wanted(0).pop()
+        {
             let reply = self.read(target).await?;
-            if let Err(Failure::Page(cause) | Failure::Walk(cause)) =
+            if let Err(WalkFailure::Page(cause) | WalkFailure::Walk(cause)) =
                 walk.accept(walk.parser().parse(reply))
             {
                 return Err(format!("502, since that page {cause}"));
@@ -148,7 +144,7 @@ impl Inspector<'_> {
     }
 
     /// The keys whose header or field was in no reply, each with what it names.
-    fn unmatched(&self) -> Vec<(&'static str, &str)> {
+    fn unmatched(&self) -> Vec<(&'static str, &'a str)> {
         let config = self.config;
         if self.pages.is_empty() || config.paging == Paging::None {
             return Vec::new();
@@ -159,24 +155,21 @@ impl Inspector<'_> {
             .chain(config.fields())
             .filter(|(key, _)| !is_matched(*key))
             .collect();
-        if self.pages.iter().all(|page| page.items_at.is_none()) {
-            unmatched.extend(
-                config
-                    .items
-                    .as_slice()
-                    .first()
-                    .map(|place| ("items", &**place)),
-            );
+        let lacks_items = self.pages.iter().all(|page| page.items_at.is_none());
+        if lacks_items && let Some(place) = config.items.as_slice().first() {
+            unmatched.push(("items", place));
         }
         let items = || self.pages.iter().flat_map(|page| &page.items);
+        if items().next().is_none() {
+            return unmatched;
+        }
         for (key, path) in [
             ("id_field", &config.id_field),
             ("cursor_item_field", &config.cursor_item_field),
         ] {
-            let Some(path) = path.as_deref().filter(|_| items().next().is_some()) else {
-                continue;
-            };
-            if items().all(|item| item.field(path).is_none()) {
+            if let Some(path) = path
+                && items().all(|item| item.field(path).is_none())
+            {
                 unmatched.push((key, path));
             }
         }

@@ -1,6 +1,9 @@
 //! A long walk's pages, stored one by one as they come, so that another process can go on from there.
 //!
 //! A walk decides by its replies alone. So replaying them restores it, and its evidence too.
+//!
+//! Two processes may walk one list at once, and write over each other's pages. So each page has a random
+//! id and names the id of the page before it, and a replay stops at the first page that does not follow.
 
 use super::address::Address;
 use super::reader::{Journaled, Reader};
@@ -26,10 +29,10 @@ pub struct Journal {
     life: Duration,
 }
 
-/// Times are on the archive's clock.
+/// What is stored beside a page's body. Times are on the archive's clock.
 #[derive(Serialize, Deserialize)]
 struct PageLabel {
-    /// Each page names the one before, so that the pages of two walks are never mixed.
+    /// Each page names the page before it in `after`, so that the pages of two walks are never mixed.
     id: u64,
     after: u64,
     generation: u64,
@@ -43,6 +46,7 @@ struct PageLabel {
     headers: HeaderMap,
 }
 
+/// A digest of the `request` headers that a page with the headers `page` varies by.
 fn selection(page: &HeaderMap, request: &HeaderMap) -> String {
     let values = fields::members(page, header::VARY)
         .map(|name| format!("{:?}", request.get_all(name).iter().collect::<Vec<_>>()));
@@ -54,7 +58,6 @@ impl Journal {
         Journal {
             archive,
             key: resumption.key.clone(),
-
             life: resumption.life,
         }
     }
@@ -63,7 +66,7 @@ impl Journal {
         format!("{}\npage:{index}", self.key)
     }
 
-    /// A page that cannot be stored leaves a gap, at which a replay stops.
+    /// Stores the reader's unsaved pages. A page that cannot be stored leaves a gap, at which a replay stops.
     pub async fn save(&self, reader: &mut Reader) {
         let mut journaled = std::mem::take(&mut reader.journaled);
         let clock = self.archive.clock().await;
@@ -84,14 +87,8 @@ impl Journal {
                 status: reply.status,
                 headers: reply.headers,
             };
-            let _ = self
-                .archive
-                .put(
-                    &key,
-                    store::labelled(&label, reply.body.unwrap_or_default()),
-                    self.life * 3,
-                )
-                .await;
+            let value = store::labelled(&label, reply.body.unwrap_or_default());
+            let _ = self.archive.put(&key, value, self.life * 3).await;
         }
         reader.journaled = journaled;
     }
@@ -118,25 +115,31 @@ impl Journal {
             .is_some()
     }
 
-    async fn page(
+    /// The stored page that follows those that are `done`, if it would have been the same for `call`.
+    async fn next_page(
         &self,
         done: &Journaled,
         call: &Call,
         config: &config::Lists,
         memory: &Arc<Memory>,
     ) -> Option<(PageLabel, PageReply)> {
-        let (mut label, body): (PageLabel, _) =
-            store::unlabelled(&self.archive.get(&self.page_key(done.pages)).await?)?;
-        let fits = label.after == done.last_id
-            && label.selected_by == selection(&label.headers, &call.headers);
+        let value = self.archive.get(&self.page_key(done.pages)).await?;
+        let (mut label, body): (PageLabel, _) = store::unlabelled(&value)?;
+        let follows = label.after == done.last_id;
+        let suits_call = label.selected_by == selection(&label.headers, &call.headers);
+        if !follows || !suits_call {
+            return None;
+        }
+        let bytes = body.len();
         let reply = PageReply {
             status: label.status,
             headers: std::mem::take(&mut label.headers),
-            body: Some(reply::counted(body.clone(), body.len(), config, memory).ok()?),
+            body: Some(reply::counted(body, bytes, config, memory).ok()?),
         };
-        fits.then_some((label, reply))
+        Some((label, reply))
     }
 
+    /// Replays the stored pages. `None` unless they make an unfinished walk for `call` that `resumption` allows.
     pub async fn restore(
         &self,
         config: &Arc<config::Lists>,
@@ -145,32 +148,24 @@ impl Journal {
         resumption: &Resumption<'_>,
     ) -> Option<Box<Reader>> {
         let mut done = Journaled::default();
-        let (mut last, reply) = self.page(&done, call, config, memory).await?;
+        let (mut last, reply) = self.next_page(&done, call, config, memory).await?;
         let clock = self.archive.clock().await?;
-        let (began, generation) = (clock.to_local(last.began), last.generation);
-        // How recent its latest page is shows only at the end.
+        let began = clock.to_local(last.began);
+        let generation = last.generation;
+        // How recent the latest page is shows only at the end.
         if !resumption.allows(generation, began, Moment::NEVER) {
             return None;
         }
-        let mut address = Address::new(config.clone(), &call.target);
-        if address.first() != last.target {
-            address.simplify_first();
-        }
-        let is_same_call = address.first() == last.target;
-        let table = config.clone();
-        let opened = reply.parse_with(move |reply| Walk::open(table, address, &reply));
-        let Ok(Opened::List(mut walk)) = opened.await else {
-            return None;
-        };
+        let mut walk = reopen(config, call, &last.target, reply).await?;
         loop {
             done.pages += 1;
             done.last_id = last.id;
-            let next = self.page(&done, call, config, memory).await;
-            let Some((label, reply)) =
-                next.filter(|(label, _)| walk.wanted(0).first() == Some(&label.target))
-            else {
+            let Some((label, reply)) = self.next_page(&done, call, config, memory).await else {
                 break;
             };
+            if walk.wanted(0).first() != Some(&label.target) {
+                break;
+            }
             let parser = walk.parser();
             let parsed = reply.parse_with(move |reply| parser.parse(reply)).await;
             walk.accept(parsed.ok()?).ok()?;
@@ -179,10 +174,34 @@ impl Journal {
         }
         let is_alive = resumption.allows(generation, began, clock.to_local(last.arrived));
         // A walk that had ended was delivered, and would now give an old list as a new one.
-        (is_same_call && is_alive && walk.conclusion().is_none()).then(|| {
-            let mut reader = Box::new(Reader::new(walk, call.clone(), began, generation));
-            reader.journaled = done;
-            reader
-        })
+        if !is_alive || walk.conclusion().is_some() {
+            return None;
+        }
+        let mut reader = Box::new(Reader::new(walk, call.clone(), began, generation));
+        reader.journaled = done;
+        Some(reader)
+    }
+}
+
+/// Opens a walk with a stored first `reply`, if `call` would have asked for that page at `target`.
+async fn reopen(
+    config: &Arc<config::Lists>,
+    call: &Call,
+    target: &str,
+    reply: PageReply,
+) -> Option<Box<Walk>> {
+    let mut address = Address::new(config.clone(), &call.target);
+    // The vendor may have refused the additions to the first call.
+    if address.first() != target {
+        address.simplify_first();
+    }
+    if address.first() != target {
+        return None;
+    }
+    let config = config.clone();
+    let opening = reply.parse_with(move |reply| Walk::open(config, address, &reply));
+    match opening.await {
+        Ok(Opened::List(walk)) => Some(walk),
+        _ => None,
     }
 }

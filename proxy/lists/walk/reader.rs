@@ -1,58 +1,39 @@
 //! Reads the pages that a walk wants, several at once where it can, and holds what they came to.
+//!
+//! A reader outlives the request that began it: when the last caller hangs up, the walk pauses, and a
+//! retry takes it up with a new [`PageFetcher`]. The pause races with the pages that were read ahead.
+//! Each of them is then in one of three states, and no page that was paid for is thrown away:
+//!
+//! - It still queued, and the pause took it out of the queue. The retry asks for it again.
+//! - It was in flight. The retry awaits it, and asks again if it fails.
+//! - It has arrived. The retry takes it.
 
 use super::feed::Feed;
-use super::steps::{Failure, Walk};
-use crate::budget::{QueuePlace, Reservation};
-use crate::cache::Read;
+pub use super::fetcher::PageFetcher;
+use super::fetcher::PendingPage;
+use super::steps::{Conclusion, Walk, WalkFailure};
+use crate::budget::Reservation;
+use crate::cache::Directives;
 use crate::clock::{self, Moment};
 use crate::config::Rules;
-use crate::context::RequestContext;
-use crate::lists::Lists;
-use crate::lists::MAX_PAGE_BYTES;
 use crate::lists::parse::page::Page;
-use crate::lists::parse::reply::{BYTES_PER_ITEM, PageParser, PageReply, ParsedReply, may_be_json};
-use crate::message::{Call, Memory, Purpose, Reply, fields};
+use crate::lists::parse::reply::{BYTES_PER_ITEM, PageReply, ParsedReply};
+use crate::message::{Call, Purpose};
 use crate::problem::{Code, Problem};
-use crate::session::{ReadAhead, Session};
-use http::{HeaderMap, StatusCode, header};
+use http::header;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
-use tokio::task::JoinHandle;
-use tokio_util::sync::{CancellationToken, DropGuard};
 
-/// Pages that were read ahead for a plan that has since changed, and are kept in case it changes back.
+/// Pages that were read ahead for a plan that has since changed, and are held in case it changes back.
 const MAX_UNWANTED: usize = 16;
 const OVERHEAD_PER_PAGE: usize = 4096;
-
-/// Fetches a walk's pages, with one request's session and priority. Dropping it takes the pages
-/// that still queue out of the queue.
-pub struct PageFetcher {
-    pub session: Arc<Session>,
-    pub context: Arc<RequestContext>,
-    memory: Arc<Memory>,
-    max_wait: Duration,
-    read_ahead: usize,
-    /// `None` for work in the background, which takes each call as it can get it.
-    pub reservation: Option<Arc<Reservation>>,
-    stop: CancellationToken,
-    _stopping: DropGuard,
-}
-
-/// A task, so that a page which has its turn is read even while a slow caller holds the walk up.
-struct Pending {
-    target: String,
-    task: JoinHandle<Result<ParsedReply, Problem>>,
-    stop: CancellationToken,
-    has_arrived: Arc<AtomicBool>,
-}
 
 /// How much of a walk is in its journal.
 #[derive(Default)]
 pub struct Journaled {
     pub pages: u64,
     pub last_id: u64,
-    /// With their targets. A walk turns long, and these are stored, before they are many.
+    /// The replies that are not stored yet, with their targets. A walk turns long, and these are stored,
+    /// before they are many.
     pub unsaved: Vec<(String, PageReply)>,
 }
 
@@ -63,97 +44,18 @@ pub struct Reader {
     pub feed: Arc<Feed>,
     /// The caller's request, without conditions.
     call: Call,
-    pending: Vec<Pending>,
+    pending: Vec<PendingPage>,
     /// When its latest page came.
     advanced: Moment,
     item_bytes: usize,
     page_bytes: usize,
-    /// What was read is at fault, or a stream has let go of some of it.
+    /// The walk cannot be taken up again: what was read is at fault, or a stream has let go of some of it.
     is_spent: bool,
     /// What any page has said in `Cache-Control`.
     says_no_store: bool,
     says_private: bool,
-    /// Its place among the walks, which it keeps through pauses.
+    /// Its place among the walks, which it retains through pauses.
     pub order: u64,
-}
-
-impl Lists {
-    /// Sends a call whose reply may be a page, and so has to be held whole. `ahead` is for any other reply.
-    pub(in crate::lists) async fn send_for_page(
-        &self,
-        read: &Read,
-        call: &Call,
-        ahead: ReadAhead<'_>,
-    ) -> Result<Reply, Problem> {
-        let ahead = |status, headers: &HeaderMap| {
-            let may_be_page = status == StatusCode::OK && may_be_json(headers);
-            if may_be_page {
-                MAX_PAGE_BYTES
-            } else {
-                ahead(status, headers)
-            }
-        };
-        let place = QueuePlace::new(&read.context, read.rules.max_wait);
-        self.session.send(call, place, &ahead).await
-    }
-}
-
-impl PageFetcher {
-    pub fn new(lists: &Lists, read: &Read) -> PageFetcher {
-        let stop = read.context.unwanted.child_token();
-        PageFetcher {
-            session: lists.session.clone(),
-            context: read.context.clone(),
-            memory: lists.memory.clone(),
-            max_wait: read.rules.max_wait,
-            read_ahead: lists.read_ahead,
-            reservation: None,
-            _stopping: stop.clone().drop_guard(),
-            stop,
-        }
-    }
-
-    pub fn drop_reservation(&mut self) {
-        if let Some(reservation) = self.reservation.take() {
-            reservation.set_calls(0);
-        }
-    }
-
-    fn spawn(&self, call: Call, parser: PageParser) -> Pending {
-        let session = self.session.clone();
-        let context = self.context.clone();
-        let memory = self.memory.clone();
-        let max_wait = self.max_wait;
-        let stop = self.stop.child_token();
-        let target = call.target.clone();
-        let unwanted = stop.clone();
-        let reservation = self.reservation.clone();
-        let has_arrived = Arc::new(AtomicBool::new(false));
-        let arrived = has_arrived.clone();
-        let task = tokio::spawn(async move {
-            let mut place = QueuePlace::new(&context, max_wait);
-            place.unwanted = &unwanted;
-            if let Some(reservation) = &reservation {
-                place = place.reserved(reservation);
-            }
-            let reply = session.send(&call, place, &|_, _| MAX_PAGE_BYTES).await?;
-            arrived.store(reply.status == 200, Relaxed);
-            let reply = PageReply::decoded(&reply, &parser.config, &memory).await?;
-            reply.parse_with(move |reply| parser.parse(reply)).await
-        });
-        Pending {
-            target,
-            task,
-            stop,
-            has_arrived,
-        }
-    }
-}
-
-impl Drop for PageFetcher {
-    fn drop(&mut self) {
-        self.drop_reservation();
-    }
 }
 
 fn weight_of(page: &Page) -> usize {
@@ -179,97 +81,152 @@ impl Reader {
             says_private: false,
             order: Reservation::next_order(),
         };
-        reader.collect();
+        reader.feed_new_items();
         reader
     }
 
-    fn collect(&mut self) {
+    /// Moves what the walk has taken since the last call to the feed.
+    fn feed_new_items(&mut self) {
         for batch in self.walk.drain() {
-            self.item_bytes += batch
-                .items
-                .iter()
-                .map(|item| item.bytes.len() + 1)
-                .sum::<usize>();
+            // Each item has a comma after it.
+            let sizes = batch.items.iter().map(|item| item.bytes.len() + 1);
+            self.item_bytes += sizes.sum::<usize>();
             self.page_bytes += weight_of(&batch.page);
-            for said in fields::members(&batch.page.headers, header::CACHE_CONTROL) {
-                self.says_no_store |= said.eq_ignore_ascii_case("no-store");
-                self.says_private |= said.eq_ignore_ascii_case("private");
-            }
+            let directives = Directives::of(&batch.page.headers);
+            self.says_no_store |= directives.no_store;
+            self.says_private |= directives.private;
             self.feed.push(batch);
         }
     }
 
     /// Reads the page that the walk wants next.
     pub async fn advance(&mut self, fetcher: &PageFetcher) -> Result<(), Problem> {
-        let parsed = self
-            .next_reply(fetcher)
-            .await
-            .map_err(|problem| match problem.code {
-                Code::ListIncomplete => self.incomplete(&problem.detail),
-                Code::UpstreamUnreachable | Code::UpstreamTimeout => self.incomplete(&format!(
-                    "failed ({})",
-                    problem.detail.trim_end_matches('.')
-                )),
-                _ => problem,
-            })?;
+        let id = fetcher.context.id();
+        self.log_next_read(id);
+        let parsed = match self.next_reply(fetcher).await {
+            Ok(parsed) => parsed,
+            Err(problem) => return Err(self.failed_call(problem)),
+        };
         let target = self.walk.wanted(0).pop();
         let reply = parsed.reply.clone();
-        match self.walk.accept(parsed) {
-            Ok(()) => {
-                self.journaled
-                    .unsaved
-                    .extend(target.map(|target| (target, reply)));
-                self.advanced = clock::now();
-                self.collect();
-                Ok(())
+        if let Err(failure) = self.walk.accept(parsed) {
+            return Err(self.failed_page(id, failure, reply.status));
+        }
+        if let Some(target) = target {
+            self.journaled.unsaved.push((target, reply));
+        }
+        self.advanced = clock::now();
+        self.feed_new_items();
+        self.log_conclusion(id);
+        Ok(())
+    }
+
+    fn log_next_read(&self, id: &str) {
+        if !tracing::enabled!(tracing::Level::DEBUG) {
+            return;
+        }
+        let next = self.walk.next_read();
+        tracing::debug!(
+            id,
+            reason = next.reason,
+            start = next.window.map(|window| window.start),
+            size = next.window.map(|window| window.size),
+            guard = next.guard,
+            items = self.walk.count(),
+            total = self.walk.total(),
+            "the walk reads a page"
+        );
+    }
+
+    /// If the walk has ended, logs why the list is `complete` or `shifted`, or that it is no list.
+    pub fn log_conclusion(&self, id: &str) {
+        if !tracing::enabled!(tracing::Level::DEBUG) {
+            return;
+        }
+        let (pages, items) = (self.walk.reads(), self.walk.count());
+        match self.walk.conclusion() {
+            Some(Conclusion::List(verdict)) => {
+                tracing::debug!(id, pages, items, %verdict, "the walk has its verdict");
             }
-            Err(Failure::Page(cause)) => {
-                // A cursor that is refused may have expired, and would be refused for good. Some vendors say so in a 200.
-                self.is_spent |= self.walk.follows_cursor()
-                    && matches!(reply.status, 200 | 400 | 404 | 410 | 422);
-                Err(self.incomplete(&cause))
+            Some(Conclusion::Record) => {
+                tracing::debug!(id, pages, "the reply only looked like a page")
             }
-            Err(Failure::Walk(cause)) => {
-                self.is_spent = true;
-                Err(self.incomplete(&cause))
-            }
+            None => {}
         }
     }
 
+    /// A failure to reach the vendor is told as a list that is not whole. Other problems stay as they are.
+    fn failed_call(&self, problem: Problem) -> Problem {
+        match problem.code {
+            Code::ListIncomplete => self.incomplete(&problem.detail),
+            Code::UpstreamUnreachable | Code::UpstreamTimeout => {
+                let cause = problem.detail.trim_end_matches('.');
+                self.incomplete(&format!("failed ({cause})"))
+            }
+            _ => problem,
+        }
+    }
+
+    /// Notes whether a retry may go on after a reply with `status` that the walk could not use.
+    fn failed_page(&mut self, id: &str, failure: WalkFailure, status: u16) -> Problem {
+        let cause = match failure {
+            WalkFailure::Page(cause) => {
+                // A cursor that is refused may have expired, and would be refused for good. Some vendors
+                // say so in a 200.
+                let may_have_expired = matches!(status, 200 | 400 | 404 | 410 | 422);
+                self.is_spent |= self.walk.follows_cursor() && may_have_expired;
+                cause
+            }
+            WalkFailure::Walk(cause) => {
+                self.is_spent = true;
+                cause
+            }
+        };
+        let may_go_on = !self.is_spent;
+        tracing::debug!(id, cause, may_go_on, "the walk cannot use a page");
+        self.incomplete(&cause)
+    }
+
+    /// The reply to the target that the walk wants next.
     async fn next_reply(&mut self, fetcher: &PageFetcher) -> Result<ParsedReply, Problem> {
         loop {
             let wanted = self.walk.wanted(fetcher.read_ahead);
-            // What a pause took out of the queue is asked for again. A page that it left in flight is awaited.
-            self.pending.retain(|page| {
-                !(page.stop.is_cancelled() && page.task.is_finished())
-                    || page.has_arrived.load(Relaxed)
-            });
-            for target in &wanted {
-                if !self.pending.iter().any(|pending| pending.target == *target) {
-                    let call = Call {
-                        target: target.clone(),
-                        ..self.call.clone()
-                    };
-                    self.pending.push(fetcher.spawn(call, self.walk.parser()));
-                }
-            }
-            if self.pending.len() > wanted.len() + MAX_UNWANTED {
-                self.pending.remove(0).stop.cancel();
-            }
-            let at = self
-                .pending
-                .iter()
-                .position(|pending| Some(&pending.target) == wanted.first());
-            let Some(at) = at else { continue };
-
-            let outcome = (&mut self.pending[at].task)
-                .await
-                .unwrap_or(Err(Problem::caller_gone()));
-            let was_stopped = self.pending.remove(at).stop.is_cancelled();
-            // What went wrong for an earlier request says nothing of this one.
-            if outcome.is_ok() || !was_stopped || fetcher.stop.is_cancelled() {
+            self.ask_for(&wanted, fetcher);
+            let is_next = |page: &PendingPage| Some(&page.target) == wanted.first();
+            let Some(at) = self.pending.iter().position(is_next) else {
+                continue;
+            };
+            // The page stays among the pending while it is awaited, so that a pause does not lose it.
+            let outcome = self.pending[at].reply().await;
+            let page = self.pending.remove(at);
+            // What went wrong for an earlier request says nothing of this request.
+            let is_of_earlier_request = page.is_stopped() && !fetcher.is_stopped();
+            if outcome.is_ok() || !is_of_earlier_request {
                 return outcome;
             }
+            tracing::debug!(
+                id = fetcher.context.id(),
+                "a page that an earlier request asked for has failed, and is asked for again"
+            );
+        }
+    }
+
+    /// Starts a call for each of `targets` that has none under way.
+    fn ask_for(&mut self, targets: &[String], fetcher: &PageFetcher) {
+        self.pending.retain(|page| !page.is_abandoned());
+        for target in targets {
+            if self.pending.iter().any(|page| page.target == *target) {
+                continue;
+            }
+            let call = Call {
+                target: target.clone(),
+                ..self.call.clone()
+            };
+            self.pending.push(fetcher.spawn(call, self.walk.parser()));
+        }
+        if self.pending.len() > targets.len() + MAX_UNWANTED {
+            let oldest = self.pending.remove(0);
+            oldest.stop();
         }
     }
 
@@ -288,18 +245,19 @@ impl Reader {
         self.is_spent = true;
     }
 
-    /// A `ttl` overrides the vendor's `private`.
+    /// Whether its pages may be held for a retry.
     pub fn may_pause(&self, rules: &Rules) -> bool {
-        !self.is_spent && !self.says_no_store && (rules.ttl.is_some() || !self.says_private)
+        // A `ttl` overrides the vendor's `private`.
+        let is_private = self.says_private && rules.ttl.is_none();
+        let may_be_stored = !self.says_no_store && !is_private;
+        may_be_stored && !self.is_spent
     }
 
     /// The calls that the rest takes, less the pages that have arrived or have been asked for by this fetcher.
     pub fn calls_to_reserve(&self) -> u64 {
-        let is_covered =
-            |page: &&Pending| page.has_arrived.load(Relaxed) || !page.stop.is_cancelled();
-        self.walk
-            .calls_left()
-            .saturating_sub(self.pending.iter().filter(is_covered).count() as u64)
+        let is_covered = |page: &&PendingPage| page.has_arrived() || !page.is_stopped();
+        let covered = self.pending.iter().filter(is_covered).count();
+        self.walk.calls_left().saturating_sub(covered as u64)
     }
 
     pub fn target(&self) -> &str {
@@ -311,6 +269,7 @@ impl Reader {
         self.feed.began
     }
 
+    /// When its latest page came.
     pub fn advanced(&self) -> Moment {
         self.advanced
     }

@@ -6,13 +6,15 @@ use http::HeaderMap;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-/// Counted from a walk's latest page, so that retries which get nowhere do not keep it.
+/// How long a paused walk may be taken up. It counts from the walk's latest page, so that retries
+/// which get nowhere do not prolong it.
 pub const LIFE: Duration = Duration::from_secs(600);
 
+/// What a run demands of a stopped walk before it goes on from there.
 pub struct Resumption<'a> {
-    /// Under which the pages are stored.
+    /// The key under which the pages are stored.
     pub key: String,
-    /// The cache's, for a walk that begins now.
+    /// The cache's generation, for a walk that begins now.
     pub generation: u64,
     /// Whether no write has outdated what was read at a generation.
     pub is_valid: &'a (dyn Fn(u64) -> bool + Sync),
@@ -34,8 +36,12 @@ impl Resumption<'_> {
     /// For a walk that `began` at `generation`, and whose latest page came at `advanced`.
     pub fn allows(&self, generation: u64, began: Moment, advanced: Moment) -> bool {
         let now = clock::now();
-        let is_recent = self.not_before < began && began <= now && now < advanced + self.life;
-        is_recent && (self.is_valid)(generation)
+        let began_in_time = self.not_before < began && began <= now;
+        let has_expired = now >= advanced + self.life;
+        if !began_in_time || has_expired {
+            return false;
+        }
+        (self.is_valid)(generation)
     }
 }
 
@@ -55,6 +61,11 @@ impl Pages {
     pub fn take_up(self, resumption: &Resumption, request: &HeaderMap) -> Option<Box<Reader>> {
         let reader = self.reader;
         let is_good = resumption.allows(reader.feed.generation, reader.began(), reader.advanced());
-        (is_good && self.key == resumption.key && reader.feed.suits(request)).then_some(reader)
+        let is_same_list = self.key == resumption.key && reader.feed.suits(request);
+        if is_good && is_same_list {
+            Some(reader)
+        } else {
+            None
+        }
     }
 }

@@ -1,11 +1,14 @@
 //! One walk through a list: says which targets to read, and what their replies come to. No I/O.
+//!
+//! A driver calls [`Walk::open`] with the first reply. It then reads the first of [`Walk::wanted`] and
+//! gives the reply to [`Walk::accept`], until [`Walk::conclusion`] has an answer.
 
 use super::address::{Address, Next};
 use super::collected::{Batch, Collected};
-use super::pager::{Chain, Layout, Opening, Pager, Sizes, Unit, Windows};
-use super::positions::{self, Positions};
+use super::pager::{CursorPager, FirstPageFacts, PageWindow, Pager, PositionPager, Unit};
+use super::positions::Positions;
 use super::verdict::{self, Doubt, End, Verdict};
-use crate::config::{Lists, Paging};
+use crate::config::Lists;
 use crate::lists::parse::page::Page;
 use crate::lists::parse::recognize::{self, Recognized};
 use crate::lists::parse::reply::{PageParser, PageReply, ParsedReply};
@@ -13,7 +16,7 @@ use crate::message::path::glob;
 use crate::message::{link, query};
 use std::sync::Arc;
 
-/// Replies without items that are followed before the first is taken for a record.
+/// After this many replies without items, the first reply is taken for a record.
 const MAX_ITEMLESS: u64 = 3;
 
 pub struct Walk {
@@ -21,14 +24,17 @@ pub struct Walk {
     address: Address,
     first: Arc<Page>,
     pager: Pager,
-    /// For a pager by position.
+    /// How the windows of a pager by position are asked for.
     positions: Positions,
     collected: Collected,
     /// Whether any page has had the items' field.
     has_items: bool,
+    /// The vendor refused the latest call, which is now made with fewer additions.
+    is_asking_again: bool,
     reads: u64,
 }
 
+/// What the first reply comes to.
 pub enum Opened {
     List(Box<Walk>),
     /// The vendor refused what was added to the call. Ask again with this address.
@@ -40,8 +46,8 @@ pub enum Opened {
 
 /// A page that cannot be used. The text completes "the next page …".
 #[derive(Debug)]
-pub enum Failure {
-    /// Reading it again may help.
+pub enum WalkFailure {
+    /// Reading the page again may help.
     Page(String),
     /// What was read so far is at fault too.
     Walk(String),
@@ -53,12 +59,35 @@ pub enum Conclusion {
     Record,
 }
 
-fn is_refusal(status: u16) -> bool {
+/// The page that a walk wants next, for the log. It has no target, since a query may hold a secret.
+pub struct NextRead {
+    pub reason: &'static str,
+    /// `None` where an opaque link or cursor is followed.
+    pub window: Option<PageWindow>,
+    /// What has to show that no item slipped past.
+    pub guard: &'static str,
+}
+
+/// Whether a status says that the vendor does not accept the query.
+pub fn is_refusal(status: u16) -> bool {
     matches!(status, 400 | 422)
 }
 
+/// False where the config says that the list `target` gains items only at its front. A total that
+/// keeps still is then evidence enough, since an insert cannot make up for a deletion unseen.
+pub fn wants_overlap(config: &Lists, target: &str, unit: Unit) -> bool {
+    if let Some(overlap) = config.overlap {
+        return overlap;
+    }
+    if unit == Unit::Item || config.overlap_params.is_empty() {
+        return true;
+    }
+    let reorders = |name: &str| config.overlap_params.iter().any(|param| glob(param, name));
+    query::pairs(target).any(|(name, _)| reorders(&name))
+}
+
 impl Walk {
-    /// `reply` is to `address.first()`.
+    /// `reply` is the reply to `address.first()`.
     pub fn open(config: Arc<Lists>, mut address: Address, reply: &PageReply) -> Opened {
         if is_refusal(reply.status) && address.simplify_first() {
             return Opened::Again(address);
@@ -66,67 +95,91 @@ impl Walk {
         if reply.status != 200 {
             return Opened::NoList(address);
         }
-        let first: Arc<Page> =
-            match recognize::first_page(&config, &reply.headers, reply.body.as_ref()) {
-                Recognized::List(page) => page.into(),
-                Recognized::Other => return Opened::NoList(address),
-                Recognized::Unusable(cause) => return Opened::Unusable(cause),
-            };
-        let next = match address.next_of(&first, &address.first()) {
-            Ok(next) => next,
-            Err(cause) => return Opened::Unusable(cause),
+        let first = match recognize::first_page(&config, &reply.headers, reply.body.as_ref()) {
+            Recognized::List(page) => page,
+            Recognized::Other => return Opened::NoList(address),
+            Recognized::Unusable(cause) => return Opened::Unusable(cause),
         };
+        match address.next_of(&first, &address.first()) {
+            Ok(next) => Opened::List(Box::new(Walk::start(config, address, first.into(), next))),
+            Err(cause) => Opened::Unusable(cause),
+        }
+    }
+
+    /// Chooses the pager. `next` is where `first` leads.
+    fn start(config: Arc<Lists>, address: Address, first: Arc<Page>, next: Option<Next>) -> Walk {
         let mut collected = Collected::default();
-        let (pager, positions) = match positions_of(&config, &address, &first, next.as_ref()) {
+        let positions = Positions::of(&config, &address, &first, next.as_ref());
+        let pager = match &positions {
             Some(positions) => {
-                let opening = opening(&config, &address, &first, &positions);
-                (
-                    Pager::Windows(Windows::start(first.clone(), &opening, &mut collected)),
-                    positions,
-                )
+                let layout = positions.layout(&address, &first);
+                let facts = FirstPageFacts::of(&config, &address, &first, layout);
+                Pager::Position(PositionPager::start(first.clone(), &facts, &mut collected))
             }
-            None => (
-                Pager::Chain(Chain::start(first.clone(), next, &mut collected)),
-                Positions::Links(Vec::new()),
-            ),
+            None => Pager::Cursor(CursorPager::start(first.clone(), next, &mut collected)),
         };
-        let has_items = first.items_at.is_some();
-        Opened::List(Box::new(Walk {
+        Walk {
+            has_items: first.items_at.is_some(),
+            positions: positions.unwrap_or(Positions::Links(Vec::new())),
             config,
             address,
             first,
             pager,
-            positions,
             collected,
-            has_items,
+            is_asking_again: false,
             reads: 1,
-        }))
+        }
     }
 
     /// The target to read next, then up to `ahead` that will follow if the list keeps still.
     pub fn wanted(&self, ahead: usize) -> Vec<String> {
+        if self.is_itemless() {
+            return Vec::new();
+        }
         match &self.pager {
-            _ if self.is_itemless() => Vec::new(),
-            Pager::Chain(chain) => chain
-                .wanted()
-                .map(|next| self.address.follow(next))
-                .into_iter()
-                .collect(),
-            Pager::Windows(windows) => {
+            Pager::Cursor(pager) => {
+                Vec::from_iter(pager.wanted().map(|next| self.address.follow(next)))
+            }
+            Pager::Position(pager) => {
+                // A link is known only once the page before it has come, and a record has no further pages.
                 let is_one_by_one =
                     matches!(self.positions, Positions::Links(_)) || self.may_be_record();
                 let ahead = if is_one_by_one { 0 } else { ahead };
-                windows
-                    .wanted(ahead)
-                    .into_iter()
-                    .map(|window| self.positions.target(&self.address, window))
-                    .collect()
+                let target = |window| self.positions.target(&self.address, window);
+                pager.wanted(ahead).into_iter().map(target).collect()
             }
         }
     }
 
+    /// Which page the first of [`Walk::wanted`] is, and why it is wanted.
+    pub fn next_read(&self) -> NextRead {
+        let mut next = match &self.pager {
+            Pager::Cursor(_) => NextRead {
+                reason: "the last page has a link or cursor",
+                window: None,
+                guard: "opaque cursor",
+            },
+            Pager::Position(pager) => NextRead {
+                reason: pager.reason(),
+                window: pager.next_window(),
+                guard: pager.guard(),
+            },
+        };
+        if self.is_asking_again {
+            next.reason = "the vendor refused what was added to its link, so less is added";
+        } else if self.reads == 1 && self.may_be_record() {
+            next.reason = "the reply may be a record, which a further page will tell";
+        }
+        next
+    }
+
     fn is_itemless(&self) -> bool {
-        !self.has_items && self.reads >= MAX_ITEMLESS && !self.first.is_paged_by_headers()
+        !self.shows_a_list() && self.reads >= MAX_ITEMLESS
+    }
+
+    /// Whether any reply has had the items' field, or paging headers.
+    fn shows_a_list(&self) -> bool {
+        self.has_items || self.first.is_paged_by_headers()
     }
 
     pub fn parser(&self) -> PageParser {
@@ -137,111 +190,113 @@ impl Walk {
     }
 
     /// Takes in the reply to the first of [`Walk::wanted`].
-    pub fn accept(&mut self, parsed: ParsedReply) -> Result<(), Failure> {
+    pub fn accept(&mut self, parsed: ParsedReply) -> Result<(), WalkFailure> {
         let Some(target) = self.wanted(0).pop() else {
             return Ok(());
         };
-        if is_refusal(parsed.reply.status)
-            && self
-                .wanted_link()
-                .is_some_and(|next| self.address.simplify(&next))
-        {
+        self.is_asking_again = is_refusal(parsed.reply.status) && self.simplify_wanted_link();
+        if self.is_asking_again {
             return Ok(());
         }
-        let mut page = self.read(parsed).map_err(Failure::Page)?;
-        let mut next = self
-            .address
-            .next_of(&page, &target)
-            .map_err(Failure::Page)?;
+        let page = self.page_in(parsed).map_err(WalkFailure::Page)?;
+        let next = self.address.next_of(&page, &target);
+        let next = next.map_err(WalkFailure::Page)?;
         self.reads += 1;
         self.has_items |= page.items_at.is_some();
-        let window = match &mut self.pager {
-            Pager::Chain(chain) => {
-                return chain
-                    .accept(page.into(), next, &mut self.collected)
-                    .map_err(Failure::Walk);
-            }
-            Pager::Windows(windows) => windows
-                .wanted(0)
-                .pop()
-                .filter(|_| !windows.expects_no_page()),
+        let accepted = match &mut self.pager {
+            Pager::Cursor(pager) => pager.accept(page.into(), next, &mut self.collected),
+            Pager::Position(_) => self.accept_by_position(page, next, &target),
         };
-        let asked = window.and_then(|window| self.positions.number(window));
-        let echoes_another = page
-            .position
-            .zip(asked)
-            .is_some_and(|(echo, asked)| echo != asked);
-        if echoes_another && !page.items.is_empty() && !self.may_be_record() {
-            return Err(Failure::Walk(
-                "is not the one asked for, so the vendor ignores paging here".into(),
-            ));
+        accepted.map_err(WalkFailure::Walk)
+    }
+
+    /// `page` was read at `target`, and leads to `next`.
+    fn accept_by_position(
+        &mut self,
+        mut page: Page,
+        mut next: Option<Next>,
+        target: &str,
+    ) -> Result<(), String> {
+        let may_be_record = self.may_be_record();
+        let Pager::Position(pager) = &mut self.pager else {
+            return Ok(());
+        };
+        let Some(window) = pager.next_window() else {
+            return Ok(());
+        };
+        let echoes_another = match (page.position, self.positions.number(window)) {
+            (Some(echo), Some(asked)) => echo != asked,
+            _ => false,
+        };
+        let may_be_any_page = pager.expects_no_page() || may_be_record;
+        if echoes_another && !page.items.is_empty() && !may_be_any_page {
+            return Err("is not the one asked for, so the vendor ignores paging here".into());
         }
         // An empty page that links to itself leads nowhere.
-        if page.items.is_empty()
-            && next
-                .as_ref()
-                .is_some_and(|next| self.address.follow(next) == target)
-        {
+        let is_this_page = |next: &Next| self.address.follow(next) == target;
+        if page.items.is_empty() && next.as_ref().is_some_and(is_this_page) {
             page = Page {
                 total: page.total,
                 ..Page::default()
             };
             next = None;
         }
-        self.accept_window(page, next).map_err(Failure::Walk)
-    }
-
-    fn accept_window(&mut self, page: Page, next: Option<Next>) -> Result<(), String> {
-        let Pager::Windows(windows) = &mut self.pager else {
-            return Ok(());
-        };
-        let Some(window) = windows.wanted(0).pop() else {
-            return Ok(());
-        };
         if let Some(next) = next {
-            self.positions.note(window, next)?;
+            self.positions.note_link(window, next)?;
         }
-        windows.accept(window, page.into(), &mut self.collected)
+        pager.accept(window, page.into(), &mut self.collected)
     }
 
-    fn wanted_link(&self) -> Option<Next> {
-        match &self.pager {
-            Pager::Chain(chain) => chain.wanted().cloned(),
-            Pager::Windows(windows) => self.positions.link(*windows.wanted(0).first()?).cloned(),
-        }
-    }
-
-    fn read(&self, ParsedReply { reply, page }: ParsedReply) -> Result<Page, String> {
-        if let Some(page) = page {
-            return page.or_else(|cause| {
-                if self.has_items || self.first.is_paged_by_headers() {
-                    Err(cause)
-                } else {
-                    Ok(Page::default())
-                }
-            });
-        }
-        let means_no_page = match &self.pager {
-            Pager::Chain(_) => self.may_be_record() && matches!(reply.status, 400 | 404 | 422),
-            Pager::Windows(windows) if is_refusal(reply.status) => {
-                windows.expects_no_page() || self.may_be_record()
+    /// After a refusal. Returns whether the wanted page has a link that can be followed with fewer additions.
+    fn simplify_wanted_link(&mut self) -> bool {
+        let link = match &self.pager {
+            Pager::Cursor(pager) => pager.wanted(),
+            Pager::Position(pager) => {
+                let window = pager.next_window();
+                window.and_then(|window| self.positions.link(window))
             }
-            Pager::Windows(_) => matches!(reply.status, 404 | 416),
         };
-        if means_no_page {
-            Ok(Page::missing(reply.status))
-        } else {
-            Err(format!("got {} from the vendor", reply.status))
+        match link {
+            Some(link) => self.address.simplify(link),
+            None => false,
+        }
+    }
+
+    /// The page that a reply holds or stands for. The error completes "the next page …".
+    fn page_in(&self, parsed: ParsedReply) -> Result<Page, String> {
+        let status = parsed.reply.status;
+        match parsed.page {
+            Some(Ok(page)) => Ok(page),
+            Some(Err(cause)) if self.shows_a_list() => Err(cause),
+            // A record's link may lead to anything.
+            Some(Err(_)) => Ok(Page::default()),
+            None if self.means_no_page(status) => Ok(Page::missing(status)),
+            None => Err(format!("got {status} from the vendor")),
+        }
+    }
+
+    /// Whether `status` says that the wanted page does not exist, and not that something went wrong.
+    fn means_no_page(&self, status: u16) -> bool {
+        match &self.pager {
+            Pager::Cursor(_) => self.may_be_record() && (is_refusal(status) || status == 404),
+            Pager::Position(pager) if is_refusal(status) => {
+                pager.expects_no_page() || self.may_be_record()
+            }
+            Pager::Position(_) => matches!(status, 404 | 416),
         }
     }
 
     /// Whether all that speaks for a list so far is fields that a record could have too.
     pub fn may_be_record(&self) -> bool {
+        if !self.has_items {
+            return true;
+        }
         let first = &self.first;
-        let is_object = first.items_at.as_deref() != Some("");
-        let only_looks_paged =
-            !first.is_paged_by_headers() && !first.says_more() && first.position.is_none();
-        !self.has_items || (is_object && only_looks_paged && self.collected.count() == first.len())
+        let is_bare_array = first.items_at.as_deref() == Some("");
+        let shows_paging =
+            first.is_paged_by_headers() || first.says_more() || first.position.is_some();
+        let has_gained_items = self.collected.count() != first.len();
+        !(is_bare_array || shows_paging || has_gained_items)
     }
 
     /// `None` while there is more to read.
@@ -253,23 +308,26 @@ impl Walk {
         if self.may_be_record() && (self.first.has_own_id || !self.has_items) {
             return Some(Conclusion::Record);
         }
-        // A parameter that the config does not know as paging has led into the middle of the list.
-        if self.address.base().contains('?')
-            && link::all(&self.first.headers).any(|link| link.is("prev"))
-        {
+        if self.starts_in_the_middle() {
             evidence.doubt = Some(Doubt::StartsInTheMiddle);
         }
-        // With no way to vary the size, a full page that comes again may be one of many.
-        let is_untested =
-            evidence.end == End::Unpaged && self.reads == 2 && self.address.size_param().is_none();
-        if is_untested && self.config.page_size == Some(self.first.len()) {
+        if evidence.end == End::Unpaged && self.is_one_untested_full_page() {
             evidence.doubt = Some(Doubt::IgnoresPaging);
         }
-        Some(Conclusion::List(verdict::judge(
-            &self.config,
-            evidence,
-            self.collected.count(),
-        )))
+        let verdict = verdict::judge(&self.config, evidence, self.collected.count());
+        Some(Conclusion::List(verdict))
+    }
+
+    /// Whether a parameter that the config does not know as paging has led into the middle of the list.
+    fn starts_in_the_middle(&self) -> bool {
+        let has_query = self.address.base().contains('?');
+        has_query && link::all(&self.first.headers).any(|link| link.is("prev"))
+    }
+
+    /// With no way to vary the size, a full page that comes again may be the first of many.
+    fn is_one_untested_full_page(&self) -> bool {
+        let is_untested = self.reads == 2 && self.address.size_param().is_none();
+        is_untested && self.config.page_size == Some(self.first.len())
     }
 
     /// The items that were taken since the last call.
@@ -280,18 +338,22 @@ impl Walk {
     /// A page that was read late and holds the whole list, and so is better than all that was collected.
     pub fn sole_page(&self) -> Option<&Arc<Page>> {
         match &self.pager {
-            Pager::Windows(windows) => windows.sole_page(),
-            Pager::Chain(_) => None,
+            Pager::Position(pager) => pager.sole_page(),
+            Pager::Cursor(_) => None,
         }
     }
 
+    /// The list changed and cannot be repaired. Only a new walk could make it whole.
     pub fn needs_restart(&self) -> bool {
-        matches!(&self.pager, Pager::Windows(windows) if windows.needs_restart())
+        match &self.pager {
+            Pager::Position(pager) => pager.needs_restart(),
+            Pager::Cursor(_) => false,
+        }
     }
 
     /// Whether the next page is found by a cursor, which may have expired.
     pub fn follows_cursor(&self) -> bool {
-        matches!(self.pager, Pager::Chain(_))
+        matches!(self.pager, Pager::Cursor(_))
     }
 
     pub fn first(&self) -> &Arc<Page> {
@@ -303,10 +365,12 @@ impl Walk {
         self.address.first_size()
     }
 
+    /// How many pages it has taken in.
     pub fn reads(&self) -> u64 {
         self.reads
     }
 
+    /// How many items it has taken.
     pub fn count(&self) -> u64 {
         self.collected.count()
     }
@@ -320,6 +384,7 @@ impl Walk {
         self.pager.total()
     }
 
+    /// The pages that the list is known to have. It is 0 for a walk that has ended, which no limit need stop.
     pub fn pages(&self) -> u64 {
         if self.conclusion().is_some() {
             0
@@ -328,107 +393,8 @@ impl Walk {
         }
     }
 
+    /// The calls that the rest takes if the list keeps still.
     pub fn calls_left(&self) -> u64 {
         self.pager.calls_left(&self.collected)
-    }
-}
-
-/// `None` for a list that is followed by an opaque link or cursor.
-fn positions_of(
-    config: &Lists,
-    address: &Address,
-    first: &Page,
-    next: Option<&Next>,
-) -> Option<Positions> {
-    if config.is_positional() {
-        let unit = if config.paging == Paging::Page {
-            Unit::Page
-        } else {
-            Unit::Item
-        };
-        let origin = first
-            .position
-            .filter(|echo| *echo <= 1)
-            .unwrap_or(config.first_position());
-        return Some(Positions::Parameter {
-            template: None,
-            name: config.position_param.clone()?,
-            unit,
-            origin,
-        });
-    }
-    let next = next.filter(|_| config.cursor_item_field.is_none())?;
-    let id_field = config.id_field.as_deref().unwrap_or("id");
-    let found = positions::disguised(&address.first(), &address.follow(next), first, id_field)?;
-    let layout = layout(address, first, found.unit);
-    // Where pages can be made to overlap, that is cheaper than reading each of them twice.
-    Some(
-        if found.is_free
-            && layout.can_overlap()
-            && wants_overlap(config, address.base(), found.unit)
-        {
-            Positions::Parameter {
-                template: Some(next.clone()),
-                name: found.name,
-                unit: found.unit,
-                origin: found.origin,
-            }
-        } else {
-            Positions::Links(vec![next.clone()])
-        },
-    )
-}
-
-/// A first page that is shorter than asked may have been clamped, so its length is the size from then on.
-fn layout(address: &Address, first: &Page, unit: Unit) -> Layout {
-    let sizes = if address.size_param().is_some() {
-        Sizes::Untried
-    } else {
-        Sizes::Fixed
-    };
-    Layout {
-        unit,
-        sizes,
-        size: first.len().max(1),
-    }
-}
-
-/// False where the config says that the list `target` gains items only at its front.
-pub fn wants_overlap(config: &Lists, target: &str, unit: Unit) -> bool {
-    let is_named = |name: &str| config.overlap_params.iter().any(|param| glob(param, name));
-    let is_reordered = query::pairs(target).any(|(name, _)| is_named(&name));
-    config
-        .overlap
-        .unwrap_or(unit == Unit::Item || config.overlap_params.is_empty() || is_reordered)
-}
-
-fn opening(config: &Lists, address: &Address, first: &Page, positions: &Positions) -> Opening {
-    let layout = match positions {
-        Positions::Parameter { unit, .. } => layout(address, first, *unit),
-        Positions::Links(_) => Layout {
-            sizes: Sizes::Fixed,
-            ..layout(address, first, Unit::Page)
-        },
-    };
-    let exceeds_a_page =
-        config.page_size.is_some_and(|size| first.len() > size) && address.first_size().is_some();
-    // One name may be misspelt. When several are all missing, this path has no paging.
-    let lacks_all_paging =
-        first.matched.is_empty() && config.headers().chain(config.fields()).count() > 1;
-    let has_no_total = first.total.is_none()
-        && first
-            .signs
-            .total()
-            .is_none_or(|(total, _)| total <= first.len());
-    let known_size = first.size.into_iter().chain(config.page_size).min();
-    Opening {
-        layout,
-        overlap: wants_overlap(config, address.base(), layout.unit),
-        is_ordered: config.ordered,
-        is_full: first.is_full(config),
-        claims_full_page: first.claimed_len == config.page_size,
-        is_short: known_size.is_some_and(|size| first.len() < size),
-        is_unpaged: has_no_total
-            && (exceeds_a_page || (lacks_all_paging && known_size != Some(first.len()))),
     }
 }

@@ -1,8 +1,30 @@
-//! Is it whole? `complete` needs a reason for the end, a reason for no gap, and nothing against. No I/O.
+//! Judges whether a walk's items are the whole list. No I/O.
+//!
+//! `complete` needs a reason for the end ([`End`]), a reason to think that no item slipped between two
+//! pages ([`Continuity`]), and nothing that speaks against it ([`Doubt`]).
+//!
+//! # What no reply can reveal
+//!
+//! In these cases a list can be `complete` and lack items:
+//!
+//! - The vendor gives a shorter first page than was asked for, without saying so, and its total counts
+//!   only that page.
+//! - It shortens the first page in that way and gives no total, and deletions move all further items
+//!   into that page before the second is read.
+//! - It gives no total, and ignores both `position_param` and `size_param`. This is caught only if no
+//!   `size_param` is set and the page is `page_size` long.
+//! - Pages have a fixed size, there is no total, and a deletion and an insertion undo each other between
+//!   two reads of a page.
+//! - An item moves from the unread part into the middle of the part that was read. An item that moves to
+//!   the front is found.
+//! - The cursor is really an offset, in an encoding such as base64, and the list changes during the walk.
+//!
+//! A list that is `ordered` can be `complete` in an order that it never had, if one item moves within the
+//! part that was read, and then another within the rest.
 
 use crate::config::{Lists, Paging};
 use crate::lists::parse::page::Page;
-use crate::lists::parse::signs::Kind;
+use crate::lists::parse::signs::{PagingSign, SignKind};
 use crate::message::fields::quotable;
 use std::fmt;
 
@@ -30,6 +52,7 @@ pub enum Continuity {
     SteadyTotal,
 }
 
+/// Why items may be missing. `Display` gives the text of `Sluicegate-List-Reason`, which explains each.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Doubt {
     /// The name of a header or field that says there is more.
@@ -56,7 +79,7 @@ pub enum Verdict {
 }
 
 /// What a pager knows when it has ended.
-pub struct Evidence<'a> {
+pub struct WalkEvidence<'a> {
     pub end: End,
     pub continuity: Continuity,
     pub doubt: Option<Doubt>,
@@ -67,54 +90,62 @@ pub struct Evidence<'a> {
     pub steady_total: Option<u64>,
 }
 
-pub fn judge(config: &Lists, evidence: Evidence, count: u64) -> Verdict {
-    let Evidence {
-        end,
-        continuity,
-        doubt,
-        last,
-        owed,
-        steady_total,
-    } = evidence;
-    let unmet = owed
-        .filter(|total| count < *total)
-        .map(|total| Doubt::TotalNotMet { count, total });
-    // An unstable order lost nothing if every item came all the same.
-    let is_all_there = steady_total == Some(count);
-    let doubt = doubt.filter(|doubt| *doubt != Doubt::UnstableOrder || !is_all_there);
-    // An opaque cursor holds its place. One that names an item leads nowhere once that item is deleted.
-    let doubt =
-        doubt.filter(|doubt| *doubt != Doubt::EmptyAfterMore || config.cursor_item_field.is_some());
-    match doubt.or_else(|| sign_of_more(config, end, last)).or(unmet) {
-        Some(doubt) => Verdict::Shifted(doubt),
-        None => Verdict::Complete(end, continuity),
+/// The verdict on a walk that has taken `count` items.
+pub fn judge(config: &Lists, evidence: WalkEvidence, count: u64) -> Verdict {
+    if let Some(doubt) = &evidence.doubt
+        && !is_harmless(doubt, config, &evidence, count)
+    {
+        return Verdict::Shifted(doubt.clone());
+    }
+    if let Some(doubt) = sign_of_more(config, evidence.end, evidence.last) {
+        return Verdict::Shifted(doubt);
+    }
+    if let Some(total) = evidence.owed
+        && count < total
+    {
+        return Verdict::Shifted(Doubt::TotalNotMet { count, total });
+    }
+    Verdict::Complete(evidence.end, evidence.continuity)
+}
+
+/// Whether a pager's doubt cannot have cost an item.
+fn is_harmless(doubt: &Doubt, config: &Lists, evidence: &WalkEvidence, count: u64) -> bool {
+    match doubt {
+        // An unstable order lost nothing if every item came all the same.
+        Doubt::UnstableOrder => evidence.steady_total == Some(count),
+        // An opaque cursor holds its place. A cursor that names an item leads nowhere once that item is deleted.
+        Doubt::EmptyAfterMore => config.cursor_item_field.is_none(),
+        _ => false,
     }
 }
 
+/// What in the `last` page says that there is more, although the config leads no further.
 fn sign_of_more(config: &Lists, end: End, last: &Page) -> Option<Doubt> {
+    let named = |sign: &PagingSign| Doubt::Sign(sign.name.clone());
     match last.more {
-        Some(more) => return config.more_field.clone().filter(|_| more).map(Doubt::Sign),
-        // Vendors that always give a cursor give one with the empty page too.
-        None if end == End::EmptyPage => {
-            return last
-                .signs
-                .given(Kind::More)
-                .map(|sign| Doubt::Sign(sign.name.clone()));
-        }
+        Some(true) => return config.more_field.clone().map(Doubt::Sign),
+        Some(false) => return None,
         None => {}
     }
-    if let Some(sign) = last.signs.of_more() {
-        return Some(Doubt::Sign(sign.name.clone()));
+    // Vendors that always give a cursor give one with the empty page too, so only a flag counts.
+    if end == End::EmptyPage {
+        return last.signs.given(SignKind::More).map(named);
     }
+    if let Some(sign) = last.signs.of_more() {
+        return Some(named(sign));
+    }
+
+    // If the only page lacks the cursor that the config names, that name may be wrong.
+    let lacks_cursor = end == End::NoCursor && config.paging == Paging::Cursor;
     let has_all = last.total.is_some_and(|total| last.len() >= total);
-    if end != End::NoCursor || config.paging != Paging::Cursor || has_all {
+    if !lacks_cursor || has_all {
         return None;
     }
-    let other_cursor = last
-        .signs
-        .given(Kind::Cursor)
-        .map(|sign| Doubt::Sign(sign.name.clone()));
-    other_cursor.or(last.is_full(config).then_some(Doubt::FullPageWithoutCursor))
+    match last.signs.given(SignKind::Cursor) {
+        Some(other_cursor) => Some(named(other_cursor)),
+        None if last.is_full(config) => Some(Doubt::FullPageWithoutCursor),
+        None => None,
+    }
 }
 
 impl fmt::Display for Doubt {

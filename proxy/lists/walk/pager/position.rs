@@ -1,396 +1,311 @@
-//! Reads a list by page number or offset. An item that leaves an earlier page moves all later ones
-//! up, so a page is taken only with evidence that nothing slipped past: it shares an item with what
-//! was taken, or the page before it, read again, still ends where it did.
+//! Reads a list by page number or offset. No I/O.
+//!
+//! The walk races with changes to the list. Say that it has read items 1 to 100, and item 7 is then
+//! deleted. Item 101 moves up into the first page, so the second page starts with 102, and 101 is never
+//! seen. So a page is taken only with evidence that nothing slipped past, as its [`Guard`] demands:
+//!
+//! - The page has an *anchor*, which is an item that was taken before. Windows overlap for that purpose.
+//! - Where they cannot overlap, the page is *checked*: the page before it is read again, and still ends
+//!   where it did.
+//! - The list gains items only at its front, and its total has kept still.
+//!
+//! A page without such evidence is *held*, and the walk *bridges* the gap: it reads further and further
+//! back until a page has an anchor, and goes on from there. That needs items with ids.
 
-use super::layout::{Layout, Sizes, Unit, Window};
-use super::trail::{Fit, Read, Trail};
+use super::ending::{self, AfterPage, Fullness};
+use super::layout::{PageWindow, Sizes, Unit};
+use super::opening::FirstPageFacts;
+use super::plan::{Guard, Planner};
+use super::state::PositionState;
+use super::trail::{Fit, PlacedPage, Trail};
 use crate::lists::parse::page::Page;
 use crate::lists::walk::collected::Collected;
-use crate::lists::walk::verdict::{Continuity, Doubt, End, Evidence};
+use crate::lists::walk::verdict::{Continuity, Doubt, End, WalkEvidence};
 use std::sync::Arc;
 
-/// Reads allowed beyond three times the list's pages before it is given up as unsettled.
+/// A list is given up as unsettled after this many reads for each of its pages, and `SPARE_READS` more.
+const READS_PER_PAGE: u64 = 3;
 const SPARE_READS: u64 = 8;
-/// Longer lists are estimated, since planning all pages after each one takes quadratic time.
-const MAX_PLANNED: u64 = 200;
+const NEXT_IN_TURN: &str = "the list goes on";
 
-enum State {
-    Advancing,
-    /// The last page looked like the end. The one after it should be empty.
-    ConfirmingEnd,
-    /// Reading the last page again, to see whether `held` follows it.
-    Checking {
-        held: Read,
-    },
-    /// Reading `reach` items before the frontier, to find an anchor for `held`.
-    Bridging {
-        held: Read,
-        reach: u64,
-    },
-    /// A later page was the first one again. Half a page tells whether the vendor pages at all.
-    TestingPaging,
-    /// Looking for items that moved to the front.
-    RereadingFront(End),
-    Ended(End),
-}
-
-/// What a page needs before it is taken.
-#[derive(Clone, Copy, PartialEq)]
-enum Guard {
-    Anchor,
-    /// Only that nothing has changed. The first change ends this.
-    SteadyTotal,
-    /// Nothing, since the list is in doubt already.
-    GivenUp,
-}
-
-pub struct Windows {
-    state: State,
-    layout: Layout,
-    guard: Guard,
-    first: Arc<Page>,
+pub struct PositionPager {
+    state: PositionState,
+    /// Why the pager is in that state, for the log.
+    reason: &'static str,
+    planner: Planner,
     trail: Trail,
     reads: u64,
-    /// Pages that lacked their anchor, and the read at which the last one came.
-    misses: (u64, u64),
-    /// The wanted page had moved at its first reading, although the one before it had not.
+    /// The wanted page had moved at its first reading, although the page before it had not.
     is_contradicted: bool,
     /// The order is part of the list's meaning.
     is_ordered: bool,
-    /// Items have changed places between the part that was read and the rest.
-    has_moved: bool,
     doubt: Option<Doubt>,
 }
 
-/// What is known beside the first page itself.
-pub struct Opening {
-    pub layout: Layout,
-    pub overlap: bool,
-    pub is_ordered: bool,
-    pub is_full: bool,
-    /// It is shorter than the page size that is known.
-    pub is_short: bool,
-    pub is_unpaged: bool,
-    /// The length that it claims may only be an echo of the size that was asked for.
-    pub claims_full_page: bool,
-}
-
-impl Windows {
-    pub fn start(first: Arc<Page>, opening: &Opening, collected: &mut Collected) -> Windows {
-        let layout = opening.layout;
-        let are_plain_values = first.items.iter().all(|item| !item.bytes.starts_with(b"{"));
-        let trusts = !opening.overlap || (are_plain_values && !layout.can_overlap());
+impl PositionPager {
+    pub fn start(first: Arc<Page>, facts: &FirstPageFacts, collected: &mut Collected) -> Self {
         collected.take(&first, 0);
-        let mut windows = Windows {
-            state: State::Advancing,
-            layout,
-            guard: if trusts {
-                Guard::SteadyTotal
-            } else {
-                Guard::Anchor
-            },
-            trail: Trail::start(
-                Read {
-                    window: layout.at(0),
-                    page: first.clone(),
-                },
-                layout.unit,
-            ),
-            first,
+        let first = PlacedPage {
+            window: facts.layout.at(0),
+            page: first,
+        };
+        let mut pager = PositionPager {
+            state: PositionState::Advancing,
+            reason: NEXT_IN_TURN,
+            planner: Planner::new(facts.layout, facts.guard),
+            trail: Trail::start(first, facts.layout.unit),
             reads: 1,
-            misses: (0, 0),
             is_contradicted: false,
-            is_ordered: opening.is_ordered,
-            has_moved: false,
+            is_ordered: facts.is_ordered,
             doubt: None,
         };
-        let first = &windows.first;
-        // The page counts itself as the whole list, whatever it holds.
-        let claims_all = first.claimed_len.is_some()
-            && first.claimed_len == first.total
-            && !opening.claims_full_page;
-        windows.state = match first.total {
-            _ if first.says_more() && !first.items.is_empty() => State::Advancing,
-            _ if opening.is_unpaged => State::Ended(End::Unpaged),
-            _ if claims_all && opening.is_short => State::Ended(End::TotalReached),
-            Some(total) if total > first.len() => windows.after_page(false, false),
-            _ => windows.after_page(opening.is_short, opening.is_full),
-        };
-        windows
+        let by_usual_rules = ending::after_page(&pager.trail, &pager.planner, facts.fullness);
+        pager.proceed(facts.settled.unwrap_or(by_usual_rules));
+        pager
     }
 
     /// The window to read next, then up to `ahead` that will follow if the list keeps still.
-    pub fn wanted(&self, ahead: usize) -> Vec<Window> {
-        let frontier = self.trail.frontier;
-        let only = match &self.state {
-            State::Advancing => {
-                let ahead = if self.may_read_ahead() { ahead } else { 0 };
-                let spans =
-                    |window: &Window| !self.overlaps() || self.layout.can_span(window.end());
-                // A page that will be checked must not be read before the one ahead of it.
-                let count = 1 + self.plan().take(ahead).take_while(spans).count();
-                return self.plan().take(count).collect();
-            }
-            State::ConfirmingEnd if self.layout.unit == Unit::Item => self.layout.at(frontier),
-            State::ConfirmingEnd => Window {
-                start: frontier,
-                size: self.trail.last.window.size,
-            },
-            State::Checking { .. } => self.trail.last.window,
-            State::Bridging { reach, .. } => {
-                self.layout.covering(frontier.saturating_sub(1 + reach))
-            }
-            State::TestingPaging => Window {
-                start: self.first.len().div_ceil(2),
-                size: self.first.len().div_ceil(2),
-            },
-            State::RereadingFront(_) => self.layout.at(0),
-            State::Ended(_) => return Vec::new(),
-        };
-        vec![only]
+    pub fn wanted(&self, ahead: usize) -> Vec<PageWindow> {
+        if matches!(self.state, PositionState::Advancing) {
+            return self.planner.upcoming(&self.trail, self.reads, ahead);
+        }
+        Vec::from_iter(self.state.window(&self.planner.layout, &self.trail))
     }
 
-    fn overlaps(&self) -> bool {
-        self.guard == Guard::Anchor && self.layout.can_overlap()
+    pub fn next_window(&self) -> Option<PageWindow> {
+        self.wanted(0).pop()
     }
 
-    /// A check counts only for a page that was read between the two reads of the one before.
-    fn checks_each_page(&self) -> bool {
-        self.guard == Guard::Anchor && !self.layout.can_overlap()
+    /// Why the next window is wanted.
+    pub fn reason(&self) -> &'static str {
+        self.reason
     }
 
-    fn may_read_ahead(&self) -> bool {
-        let (misses, latest) = self.misses;
-        !self.checks_each_page() && (misses == 0 || self.reads > latest + 3)
-    }
-
-    fn plan(&self) -> impl Iterator<Item = Window> {
-        let (misses, _) = self.misses;
-        let margin = if misses > 1 {
-            (misses * 2).min(self.layout.size / 4)
-        } else {
-            0
-        };
-        let after = move |frontier: u64| {
-            let mut covering = [1 + margin, 1]
-                .into_iter()
-                .map(|back| self.layout.covering(frontier.saturating_sub(back)));
-            let advancing = if self.overlaps() {
-                covering.find(|window| window.end() > frontier)
-            } else {
-                None
-            };
-            advancing.unwrap_or(self.layout.at(frontier))
-        };
-        let total = self.trail.trusted_total().unwrap_or(0);
-        std::iter::successors(Some(after(self.trail.frontier)), move |window| {
-            (window.end() < total).then(|| after(window.end()))
-        })
+    /// What the next page needs before it is taken.
+    pub fn guard(&self) -> &'static str {
+        match self.planner.guard {
+            Guard::Anchor => "anchor",
+            Guard::SteadyTotal => "steady total",
+            Guard::GivenUp => "given up",
+        }
     }
 
     /// Whether a refusal of the wanted page would only confirm the end.
     pub fn expects_no_page(&self) -> bool {
-        matches!(self.state, State::ConfirmingEnd | State::TestingPaging)
+        matches!(
+            self.state,
+            PositionState::ConfirmingEnd | PositionState::TestingPaging
+        )
     }
 
-    /// Takes in the page read at the first of [`Windows::wanted`]. The error completes "the next page …".
+    /// Takes in the page that was read at [`Self::next_window`]. The error completes "the next page …".
     pub fn accept(
         &mut self,
-        window: Window,
+        window: PageWindow,
         page: Arc<Page>,
         collected: &mut Collected,
     ) -> Result<(), String> {
         self.reads += 1;
-        let mut read = Read { window, page };
-        let is_testing = matches!(self.state, State::TestingPaging);
-        if !is_testing && window.start > 0 && read.page.repeats(&self.first) {
-            self.state = self.after_first_page_again(&read);
-            return Ok(());
-        }
-        if !is_testing && self.shows_fixed_size(&read, collected) {
-            self.layout.sizes = Sizes::Fixed;
-            self.state = State::Advancing;
-            read.window = self
-                .layout
-                .at(window.start / window.size * self.layout.size);
-            if self.wanted(0) != [read.window] {
+        let mut read = PlacedPage { window, page };
+        if !matches!(self.state, PositionState::TestingPaging) {
+            if !read.starts_list() && read.page.repeats(&self.trail.first) {
+                self.on_first_page_again(&read);
                 return Ok(());
             }
+            if self.learn_sizes(&read, collected) {
+                // The vendor gave the page of that number in its own size, which may still be of use.
+                let layout = self.planner.layout;
+                read.window = layout.at(window.index(Unit::Page) * layout.size);
+                self.enter(PositionState::Advancing, "the vendor ignores the page size");
+                if self.next_window() != Some(read.window) {
+                    return Ok(());
+                }
+            }
         }
-        if self.guard == Guard::Anchor
-            && self.reads > SPARE_READS + 3 * self.trail.furthest.div_ceil(self.layout.size)
+        let pages = self.trail.furthest.div_ceil(self.planner.layout.size);
+        if self.planner.guard == Guard::Anchor && self.reads > SPARE_READS + READS_PER_PAGE * pages
         {
             self.give_up(Doubt::Unsettled);
         }
-        match std::mem::replace(&mut self.state, State::Advancing) {
-            State::Advancing => self.consider(read, collected),
-            State::ConfirmingEnd => self.confirm_end(read, collected),
-            State::Checking { held } => self.check(held, read, collected)?,
-            State::Bridging { held, reach } => self.bridge(held, reach, read, collected),
-            State::TestingPaging => {
-                let heeds_only_size =
-                    read.page.repeats(&self.first) && read.page.len() < self.first.len();
-                self.end_unpaged(heeds_only_size);
-            }
-            State::RereadingFront(end) => {
-                if collected.repeats_in(&read.page) == 0 {
-                    self.give_up(Doubt::Unsettled);
-                }
-                collected.take_front(&read.page);
-                self.state = State::Ended(end);
-            }
-            ended @ State::Ended(_) => self.state = ended,
+        match std::mem::replace(&mut self.state, PositionState::Advancing) {
+            PositionState::Advancing => self.on_next_page(read, collected),
+            PositionState::ConfirmingEnd => self.on_page_past_end(read, collected),
+            PositionState::Checking { held } => self.on_check(held, read, collected)?,
+            PositionState::Bridging { held, reach } => self.on_bridge(held, reach, read, collected),
+            PositionState::TestingPaging => self.on_half_page(&read),
+            PositionState::RereadingFront(end) => self.on_front(end, &read, collected),
+            PositionState::Ended(end) => self.state = PositionState::Ended(end),
         }
         Ok(())
     }
 
-    fn after_first_page_again(&mut self, read: &Read) -> State {
-        let is_shorter = read.page.len() < self.first.len();
-        let ignores_size = read.page.len() > read.window.size;
-        let may_test = self.layout.sizes != Sizes::Fixed && self.first.len() > 1;
-        let promises_more = self.first.says_more()
-            || self
-                .first
-                .total
-                .is_some_and(|total| total > self.first.len());
-        if may_test && !is_shorter && !ignores_size && !promises_more {
-            return State::TestingPaging;
-        }
-        self.end_unpaged(is_shorter || self.trail.last.window.start > 0);
-        State::Ended(End::Unpaged)
-    }
-
-    fn end_unpaged(&mut self, is_in_doubt: bool) {
-        if is_in_doubt {
-            self.give_up(Doubt::IgnoresPaging);
-        }
-        self.state = State::Ended(End::Unpaged);
-    }
-
-    /// Learns from a numbered page of an unusual size whether the vendor heeds sizes.
-    fn shows_fixed_size(&mut self, read: &Read, collected: &Collected) -> bool {
-        let Read { window, page } = read;
-        if self.layout.unit == Unit::Item
-            || self.layout.sizes == Sizes::Fixed
-            || window.size == self.layout.size
-        {
+    /// Learns from a numbered page of an unusual size whether the vendor heeds sizes. Returns true if
+    /// this page is the one to show that the vendor does not.
+    fn learn_sizes(&mut self, read: &PlacedPage, collected: &Collected) -> bool {
+        let PlacedPage { window, page } = read;
+        let layout = &mut self.planner.layout;
+        let may_vary = layout.unit == Unit::Page && layout.sizes != Sizes::Fixed;
+        if !may_vary || window.size == layout.size {
             return false;
         }
-        let fits = !matches!(self.trail.fit(read, collected), Fit::Unknown);
-        let is_heeded = fits
-            || page.size == Some(window.size)
-            || (self.trail.has_ids && page.len() == window.size);
+        let fits = self.trail.fit(read, collected) != Fit::Unknown;
+        let echoes_size = page.size == Some(window.size);
+        let has_size = self.trail.has_ids && page.len() == window.size;
         if page.len() > window.size {
-            return true;
+            layout.sizes = Sizes::Fixed;
+        } else if fits || echoes_size || has_size {
+            layout.sizes = Sizes::Variable;
+        } else if layout.sizes == Sizes::Untried && !page.items.is_empty() {
+            layout.sizes = Sizes::Fixed;
         }
-        if is_heeded {
-            self.layout.sizes = Sizes::Variable;
-        }
-        self.layout.sizes == Sizes::Untried && !page.items.is_empty()
+        layout.sizes == Sizes::Fixed
     }
 
-    fn give_up(&mut self, doubt: Doubt) {
-        self.doubt.get_or_insert(doubt);
-        self.guard = Guard::GivenUp;
-    }
-
-    fn note_change(&mut self) {
-        self.trail.changed = true;
-        if !self.trail.has_ids {
-            self.give_up(Doubt::ChangedWithoutIds);
-        } else if self.guard == Guard::SteadyTotal {
-            self.guard = Guard::Anchor;
+    /// Either this path has no paging and the first page is all, or the vendor ignores the position.
+    fn on_first_page_again(&mut self, read: &PlacedPage) {
+        let first = &self.trail.first;
+        let is_shorter = read.page.len() < first.len();
+        let ignores_size = read.page.len() > read.window.size;
+        let promises_more =
+            first.says_more() || first.total.is_some_and(|total| total > first.len());
+        let is_settled = is_shorter || ignores_size || promises_more;
+        let can_ask_for_half = self.planner.layout.sizes != Sizes::Fixed && first.len() > 1;
+        if can_ask_for_half && !is_settled {
+            let reason = "the first page came again, so half a page tests whether the vendor pages";
+            return self.enter(PositionState::TestingPaging, reason);
         }
+        if is_shorter || !self.trail.last.starts_list() {
+            self.give_up(Doubt::IgnoresPaging);
+        }
+        self.state = PositionState::Ended(End::Unpaged);
     }
 
-    fn consider(&mut self, read: Read, collected: &mut Collected) {
+    fn on_half_page(&mut self, read: &PlacedPage) {
+        let first = &self.trail.first;
+        let heeds_only_size = read.page.repeats(first) && read.page.len() < first.len();
+        if heeds_only_size {
+            self.give_up(Doubt::IgnoresPaging);
+        }
+        self.state = PositionState::Ended(End::Unpaged);
+    }
+
+    /// Takes a page that should follow the last page, or holds it until there is evidence that it does.
+    fn on_next_page(&mut self, read: PlacedPage, collected: &mut Collected) {
         let growth = self.trail.growth(&read.page);
         let fit = self.trail.fit(&read, collected);
-        let shift = if let Fit::Anchored { shift } = fit {
-            shift
+        let is_unexplained = self.note_movement(fit, growth);
+        if let Fit::Overlaps(shared) = fit {
+            return self.take(read, shared, collected);
+        }
+        if self.planner.guard == Guard::GivenUp {
+            return self.take_unchecked(read, collected);
+        }
+        if fit.is_anchored() {
+            if is_unexplained && growth == 0 {
+                return self.check(read, "the anchor has moved although the total has not");
+            }
+            return self.take(read, 0, collected);
+        }
+
+        let is_trusted = fit == Fit::Adjacent && self.planner.guard == Guard::SteadyTotal;
+        let tells_its_end = self.trail.first.says_more() || self.trail.total.is_some();
+        let is_missing_too_soon = read.page.missing.is_some() && tells_its_end;
+        if is_trusted && !is_missing_too_soon {
+            self.take(read, 0, collected);
+        } else if read.page.items.is_empty() {
+            self.check(
+                read,
+                "a page was empty, and items may have moved up out of it",
+            );
+        } else if fit == Fit::Unknown && !self.trail.has_ids {
+            self.give_up(Doubt::ChangedWithoutIds);
+            self.take_unchecked(read, collected);
+        } else if self.trail.has_ids && self.planner.layout.can_span(self.trail.frontier) {
+            let items_lost = growth.min(0).unsigned_abs();
+            self.back_up(
+                read,
+                items_lost,
+                "a page had no anchor, so the walk reads further back",
+            );
         } else {
-            Some(0)
+            self.check(
+                read,
+                "pages cannot overlap here, so the page before is read again",
+            );
+        }
+    }
+
+    /// Notes what a page's `fit` and its total's `growth` show of changes to the list. Returns whether
+    /// more items have entered the part that was read than the total explains.
+    fn note_movement(&mut self, fit: Fit, growth: i64) -> bool {
+        let shift = match fit {
+            Fit::Anchored { shift: Some(shift) } => shift,
+            Fit::Anchored { shift: None } => {
+                self.trail.has_moved = true;
+                0
+            }
+            Fit::Overlaps(_) | Fit::Adjacent | Fit::Unknown => 0,
         };
-        let has_shifted = !self.trail.last.is_short() && shift.is_some_and(|shift| shift != 0);
-        self.has_moved |= has_shifted || shift.is_none();
+        // After a short page, the place at which its last item should be is not known.
+        let has_shifted = shift != 0 && !self.trail.last.is_short();
+        self.trail.has_moved |= has_shifted;
         if growth != 0 || has_shifted {
             self.note_change();
         }
-        let moved_unexplained = has_shifted && shift.is_some_and(|shift| shift > growth.max(0));
-        self.trail.may_have_moved |= moved_unexplained;
-        let is_expected_end =
-            read.page.missing.is_none() || (!self.first.says_more() && self.trail.total.is_none());
-        match fit {
-            Fit::Overlaps(shared) => self.take(read, shared, collected),
-            _ if self.guard == Guard::GivenUp => self.take_unchecked(read, collected),
-            Fit::Anchored { .. } if moved_unexplained && growth == 0 => {
-                self.state = State::Checking { held: read }
-            }
-            Fit::Anchored { .. } => self.take(read, 0, collected),
-            Fit::Adjacent if self.guard == Guard::SteadyTotal && is_expected_end => {
-                self.take(read, 0, collected)
-            }
-            _ if read.page.items.is_empty() => self.state = State::Checking { held: read },
-            Fit::Unknown if !self.trail.has_ids => {
-                self.give_up(Doubt::ChangedWithoutIds);
-                self.take_unchecked(read, collected);
-            }
-            _ if !self.layout.can_span(self.trail.frontier) || !self.trail.has_ids => {
-                self.state = State::Checking { held: read }
-            }
-            _ => self.back_up(read, growth.min(0).unsigned_abs()),
-        }
+        let is_unexplained = has_shifted && shift > growth.max(0);
+        self.trail.front_is_in_doubt |= is_unexplained;
+        is_unexplained
     }
 
-    fn back_up(&mut self, held: Read, reach: u64) {
-        self.has_moved = true;
-        self.note_change();
-        self.misses = (self.misses.0 + 1, self.reads);
-        self.state = State::Bridging {
-            held,
-            reach: reach.max(self.layout.size / 4).max(1),
-        };
-    }
-
-    fn confirm_end(&mut self, read: Read, collected: &mut Collected) {
-        // Some vendors answer with the last page for any that is past it.
+    fn on_page_past_end(&mut self, read: PlacedPage, collected: &mut Collected) {
+        // Some vendors answer with the last page for any page that is past it.
         if read.page.items.is_empty() || read.page.repeats(&self.trail.last.page) {
-            self.state = self.ending(End::EmptyPage);
+            self.end(End::EmptyPage);
         } else {
-            self.consider(read, collected);
+            self.on_next_page(read, collected);
         }
     }
 
-    fn check(&mut self, held: Read, again: Read, collected: &mut Collected) -> Result<(), String> {
-        let has_kept_still = again.page.last_key() == self.trail.last.page.last_key()
-            && self.trail.growth(&again.page) == 0;
-        if !has_kept_still {
-            self.has_moved = true;
+    /// `again` is the last page, read once more after `held` came.
+    fn on_check(
+        &mut self,
+        held: PlacedPage,
+        again: PlacedPage,
+        collected: &mut Collected,
+    ) -> Result<(), String> {
+        let ends_alike = again.page.last_key() == self.trail.last.page.last_key();
+        if !ends_alike || self.trail.growth(&again.page) != 0 {
+            self.trail.has_moved = true;
             self.note_change();
-            self.bridge(held, 0, again, collected);
+            self.on_bridge(held, 0, again, collected);
             return Ok(());
         }
-        // The total moved and came back, so the list was not as it is now when `held` was read.
         if self.trail.growth(&held.page) != 0 {
+            // The list was not as it is now when `held` was read.
+            let reason = "the total moved and came back, so the page is read again";
+            self.enter(PositionState::Advancing, reason);
             return Ok(());
         }
         if let Some(status) = held.page.missing {
-            let promised = self.trail.last.page.says_more()
-                || self
-                    .trail
-                    .owed()
-                    .is_some_and(|total| collected.count() < total);
-            if promised && self.trail.last.window.start > 0 {
+            let last = &self.trail.last;
+            let is_owed = self
+                .trail
+                .owed()
+                .is_some_and(|owed| collected.count() < owed);
+            let was_promised = last.page.says_more() || is_owed;
+            if was_promised && !last.starts_list() {
                 return Err(format!("got {status} from the vendor"));
             }
-            self.state = self.ending(End::EmptyPage);
+            self.end(End::EmptyPage);
             return Ok(());
         }
-        if !held.page.items.is_empty() && !matches!(self.trail.fit(&held, collected), Fit::Adjacent)
-        {
+        if !held.page.items.is_empty() && self.trail.fit(&held, collected) != Fit::Adjacent {
             // Pages that are read ahead arrive in any order, so the page gets a second reading first.
             if !self.is_contradicted {
                 self.is_contradicted = true;
+                let reason =
+                    "the page had moved although the page before had not, so it is read again";
+                self.enter(PositionState::Advancing, reason);
                 return Ok(());
             }
             self.give_up(Doubt::UnstableOrder);
@@ -399,178 +314,207 @@ impl Windows {
         Ok(())
     }
 
-    fn bridge(&mut self, held: Read, reach: u64, read: Read, collected: &mut Collected) {
-        if self.guard == Guard::GivenUp {
+    /// `read` starts `reach` items before the frontier, and should lead from what was taken to `held`.
+    fn on_bridge(
+        &mut self,
+        held: PlacedPage,
+        reach: u64,
+        read: PlacedPage,
+        collected: &mut Collected,
+    ) {
+        if self.planner.guard == Guard::GivenUp {
             return self.take_unchecked(held, collected);
         }
-        if !matches!(self.trail.fit(&read, collected), Fit::Anchored { .. }) {
-            return self.back_up(
-                held,
-                (reach * 2).max(self.trail.frontier.saturating_sub(read.window.start)),
-            );
+        if !self.trail.fit(&read, collected).is_anchored() {
+            let searched = self.trail.shared_with(read.window) as u64;
+            let reason = "an earlier page had no anchor either, so the walk reads further back";
+            return self.back_up(held, searched.max(reach * 2), reason);
         }
         self.take(read, 0, collected);
-        let is_open = matches!(self.state, State::Advancing | State::ConfirmingEnd);
-        let is_anchored = matches!(self.trail.fit(&held, collected), Fit::Anchored { .. });
-        if is_open && is_anchored && held.window.end() > self.trail.frontier {
+        let goes_on = matches!(
+            self.state,
+            PositionState::Advancing | PositionState::ConfirmingEnd
+        );
+        let held_follows = self.trail.fit(&held, collected).is_anchored()
+            && held.window.end() > self.trail.frontier;
+        if goes_on && held_follows {
             self.take(held, 0, collected);
         }
     }
 
-    /// An item without an id is a repeat only by its place.
-    fn take_unchecked(&mut self, read: Read, collected: &mut Collected) {
-        let shared = if self.trail.has_ids {
-            0
-        } else {
-            self.trail.frontier.saturating_sub(read.window.start)
-        };
-        self.take(read, shared as usize, collected);
+    fn on_front(&mut self, end: End, read: &PlacedPage, collected: &mut Collected) {
+        // If the whole page is new, more items than a page holds may have moved to the front.
+        if collected.repeats_in(&read.page) == 0 {
+            self.give_up(Doubt::Unsettled);
+        }
+        collected.take_front(&read.page);
+        self.state = PositionState::Ended(end);
     }
 
-    fn take(&mut self, read: Read, skip: usize, collected: &mut Collected) {
-        let before = collected.count();
+    /// Takes a page without evidence. An item without an id is a repeat only by its place.
+    fn take_unchecked(&mut self, read: PlacedPage, collected: &mut Collected) {
+        let skip = if self.trail.has_ids {
+            0
+        } else {
+            self.trail.shared_with(read.window)
+        };
+        self.take(read, skip, collected);
+    }
+
+    /// Takes the new items of `read`, less its first `skip`, and decides what follows.
+    fn take(&mut self, read: PlacedPage, skip: usize, collected: &mut Collected) {
+        let count_before = collected.count();
         self.is_contradicted = false;
-        if read.window.start == 0 {
+        if read.starts_list() {
             collected.take_front(&read.page);
-            self.trail.may_have_moved = false;
+            self.trail.front_is_in_doubt = false;
         } else {
             collected.take(&read.page, skip);
         }
-        let adds_nothing = collected.count() == before;
-        let is_short = read.is_short();
-        let is_stalled =
-            self.layout.unit == Unit::Item && is_short && read.reached() <= self.trail.frontier;
-        self.trail.extend(read, self.layout.unit);
-        self.state = match self.after_page(is_short, !is_short) {
-            State::Advancing if adds_nothing && (is_stalled || self.guard == Guard::GivenUp) => {
-                self.ending(End::EmptyPage)
-            }
-            state => state,
-        };
-    }
-
-    /// A short page alone ends nothing, and neither does a total that a full page just reaches.
-    fn after_page(&self, is_short: bool, is_full: bool) -> State {
-        let last = &self.trail.last;
-        let total = self.trail.trusted_total();
-        let unmet = total.is_some_and(|total| last.reached() < total);
-        // The first page showed how the vendor says that there is more, and this one does not say it.
-        let says_end =
-            last.page.more == Some(false) || (self.first.says_more() && !last.page.says_more());
-        let is_linked = last.page.next.is_some();
-        match total {
-            _ if last.page.items.is_empty() && !(is_linked && last.page.says_more()) => {
-                self.ending(End::EmptyPage)
-            }
-            _ if is_linked && last.page.says_more() => State::Advancing,
-            _ if self.first.next.is_some() || (says_end && !unmet) => self.ending(End::LastPage),
-            Some(total) if last.reached() == total && !last.page.says_more() && !is_full => {
-                self.ending(End::TotalReached)
-            }
-            Some(total) if last.reached() == total && !last.page.says_more() => {
-                State::ConfirmingEnd
-            }
-            _ if is_short && (self.layout.unit == Unit::Page || !self.overlaps()) => {
-                State::ConfirmingEnd
-            }
-            _ => State::Advancing,
-        }
-    }
-
-    fn ending(&self, end: End) -> State {
-        let must_look = self.trail.may_have_moved && self.guard != Guard::GivenUp;
-        if must_look {
-            State::RereadingFront(end)
+        let unit = self.planner.layout.unit;
+        let adds_nothing = collected.count() == count_before;
+        let stays_behind_frontier = read.is_short() && read.reached() <= self.trail.frontier;
+        let is_stalled = unit == Unit::Item && stays_behind_frontier;
+        let fullness = if read.is_short() {
+            Fullness::Short
         } else {
-            State::Ended(end)
+            Fullness::Full
+        };
+        self.trail.extend(read, unit);
+
+        let next = ending::after_page(&self.trail, &self.planner, fullness);
+        let leads_nowhere = adds_nothing && (is_stalled || self.planner.guard == Guard::GivenUp);
+        if next == AfterPage::GoOn && leads_nowhere {
+            self.end(End::EmptyPage);
+        } else {
+            self.proceed(next);
         }
+    }
+
+    fn enter(&mut self, state: PositionState, reason: &'static str) {
+        self.state = state;
+        self.reason = reason;
+    }
+
+    fn proceed(&mut self, next: AfterPage) {
+        match next {
+            AfterPage::GoOn => self.enter(PositionState::Advancing, NEXT_IN_TURN),
+            AfterPage::ConfirmEnd(reason) => self.enter(PositionState::ConfirmingEnd, reason),
+            AfterPage::End(end) => self.end(end),
+        }
+    }
+
+    fn check(&mut self, held: PlacedPage, reason: &'static str) {
+        self.enter(PositionState::Checking { held }, reason);
+    }
+
+    /// Looks for an anchor at least `reach` items before the frontier.
+    fn back_up(&mut self, held: PlacedPage, reach: u64, reason: &'static str) {
+        self.trail.has_moved = true;
+        self.note_change();
+        self.planner.note_miss(self.reads);
+        let reach = reach.max(self.planner.layout.size / 4).max(1);
+        self.enter(PositionState::Bridging { held, reach }, reason);
+    }
+
+    fn end(&mut self, end: End) {
+        if self.trail.front_is_in_doubt && self.planner.guard != Guard::GivenUp {
+            let reason = "items may have moved to the front, so the first page is read again";
+            self.enter(PositionState::RereadingFront(end), reason);
+        } else {
+            self.state = PositionState::Ended(end);
+        }
+    }
+
+    fn note_change(&mut self) {
+        self.trail.has_changed = true;
+        if !self.trail.has_ids {
+            self.give_up(Doubt::ChangedWithoutIds);
+        } else if self.planner.guard == Guard::SteadyTotal {
+            self.planner.guard = Guard::Anchor;
+        }
+    }
+
+    /// The walk goes on without checks, and the list will be `shifted`. The first doubt is the one to be told.
+    fn give_up(&mut self, doubt: Doubt) {
+        self.doubt.get_or_insert(doubt);
+        self.planner.guard = Guard::GivenUp;
     }
 
     /// The list changed and cannot be repaired. Only a new walk could make it whole.
     pub fn needs_restart(&self) -> bool {
-        let lacks_ids =
-            self.trail.changed && !self.trail.has_ids && self.trail.total != self.first.total;
-        lacks_ids || self.is_out_of_order()
+        let trail = &self.trail;
+        let total_has_changed = trail.has_changed && trail.total != trail.first.total;
+        (total_has_changed && !trail.has_ids) || self.is_out_of_order()
     }
 
-    /// A repair finds every item, but may put one in a place that it never had.
+    /// A repair finds every item, but may put an item in a place that it never had.
     fn is_out_of_order(&self) -> bool {
-        self.is_ordered && self.has_moved && self.sole_page().is_none()
+        self.is_ordered && self.trail.has_moved && self.sole_page().is_none()
     }
 
-    /// The page that holds the whole list, if the first one was read again and proved to be that.
+    /// The page that holds the whole list, if the first page was read again and proved to be that.
     pub fn sole_page(&self) -> Option<&Arc<Page>> {
-        let last = &self.trail.last;
-        let is_sole =
-            self.trail.changed && last.window.start == 0 && matches!(self.state, State::Ended(_));
-        is_sole.then_some(&last.page)
+        let has_ended = matches!(self.state, PositionState::Ended(_));
+        let was_read_again = self.trail.has_changed && self.trail.last.starts_list();
+        if has_ended && was_read_again {
+            Some(&self.trail.last.page)
+        } else {
+            None
+        }
     }
 
     pub fn total(&self) -> Option<u64> {
         self.trail.trusted_total()
     }
 
+    /// The pages that the list is known to have.
     pub fn pages(&self, collected: &Collected) -> u64 {
-        let size = self.layout.size;
-        let goes_on = matches!(self.state, State::Advancing) && self.trail.last.page.says_more();
-        let seen = collected.count().div_ceil(size) + u64::from(goes_on);
+        let size = self.planner.layout.size;
+        let by_total = self.total().unwrap_or(0).div_ceil(size);
+        let is_advancing = matches!(self.state, PositionState::Advancing);
+        let goes_on = is_advancing && self.trail.last.page.says_more();
+        let by_items = collected.count().div_ceil(size) + u64::from(goes_on);
         // Repairs and empty pages are not pages of the list, but they too must end.
-        let by_reads = self.reads.saturating_sub(SPARE_READS) / 4;
-        self.total()
-            .map_or(0, |total| total.div_ceil(size))
-            .max(seen)
-            .max(by_reads)
+        let by_reads = self.reads.saturating_sub(SPARE_READS) / (READS_PER_PAGE + 1);
+        by_total.max(by_items).max(by_reads)
     }
 
     pub fn calls_left(&self) -> u64 {
-        if !matches!(
-            self.state,
-            State::Advancing | State::Checking { .. } | State::Bridging { .. }
-        ) {
-            return self.wanted(0).len() as u64;
+        match self.state {
+            PositionState::Advancing
+            | PositionState::Checking { .. }
+            | PositionState::Bridging { .. } => self.planner.calls_left(&self.trail),
+            PositionState::ConfirmingEnd
+            | PositionState::TestingPaging
+            | PositionState::RereadingFront(_) => 1,
+            PositionState::Ended(_) => 0,
         }
-        let unread = self
-            .total()
-            .unwrap_or(0)
-            .saturating_sub(self.trail.frontier)
-            .div_ceil(self.layout.size);
-        let planned = if unread > MAX_PLANNED {
-            unread + unread / 5
-        } else {
-            self.plan().count() as u64
-        };
-        let ends_on_total =
-            unread <= MAX_PLANNED && self.plan().last().map(Window::end) == self.total();
-        let confirmations = u64::from(ends_on_total && !self.first.says_more());
-        confirmations
-            + if self.checks_each_page() {
-                planned * 2
-            } else {
-                planned
-            }
     }
 
-    pub fn evidence(&self) -> Option<Evidence<'_>> {
-        let State::Ended(end) = self.state else {
+    /// `None` until the pager has ended.
+    pub fn evidence(&self) -> Option<WalkEvidence<'_>> {
+        let PositionState::Ended(end) = self.state else {
             return None;
         };
-        let continuity = match self.guard {
-            _ if self.trail.last.window.start == 0 => Continuity::OnePage,
-            Guard::SteadyTotal => Continuity::SteadyTotal,
-            Guard::Anchor | Guard::GivenUp => Continuity::Anchors,
+        let continuity = if self.trail.last.starts_list() {
+            Continuity::OnePage
+        } else if self.planner.guard == Guard::SteadyTotal {
+            Continuity::SteadyTotal
+        } else {
+            Continuity::Anchors
         };
-        Some(Evidence {
+        let mut doubt = self.doubt.clone();
+        if self.is_out_of_order() {
+            doubt.get_or_insert(Doubt::Moved);
+        }
+        Some(WalkEvidence {
             end,
             continuity,
-            doubt: self
-                .doubt
-                .clone()
-                .or(self.is_out_of_order().then_some(Doubt::Moved)),
+            doubt,
             last: &self.trail.last.page,
             owed: self.trail.owed(),
-            steady_total: self
-                .total()
-                .filter(|total| self.first.total == Some(*total)),
+            steady_total: self.trail.steady_total(),
         })
     }
 }

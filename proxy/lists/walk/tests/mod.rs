@@ -15,7 +15,7 @@ use proptest::prelude::*;
 use serde_json::{Value, json};
 use std::collections::HashMap;
 use std::sync::Arc;
-use vendor::{Habits, STYLES, Style, Total, Vendor, habits};
+use vendor::{Habits, PagingVendor, STYLES, Style, Total, habits};
 
 const HONEST: &[Total] = &[Total::None, Total::Header, Total::Field];
 const ANY: &[Total] = &[
@@ -27,14 +27,14 @@ const ANY: &[Total] = &[
 ];
 
 #[derive(Debug)]
-enum Outcome {
+enum WalkOutcome {
     Listed(Verdict, Bytes),
     PassedOn,
     Failed,
 }
 
 /// Pages that are read ahead reach the vendor in any order.
-fn walk(config: Lists, seed: u64, mut answer: impl FnMut(&str) -> PageReply) -> Outcome {
+fn walk(config: Lists, seed: u64, mut answer: impl FnMut(&str) -> PageReply) -> WalkOutcome {
     let config = Arc::new(config);
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut address = Address::new(config.clone(), "/a");
@@ -43,19 +43,19 @@ fn walk(config: Lists, seed: u64, mut answer: impl FnMut(&str) -> PageReply) -> 
         match Walk::open(config.clone(), address, &reply) {
             Opened::List(walk) => break walk,
             Opened::Again(plainer) => address = plainer,
-            Opened::NoList(_) => return Outcome::PassedOn,
-            Opened::Unusable(_) => return Outcome::Failed,
+            Opened::NoList(_) => return WalkOutcome::PassedOn,
+            Opened::Unusable(_) => return WalkOutcome::Failed,
         }
     };
     let mut pending = HashMap::new();
     loop {
         match walk.conclusion() {
-            Some(Conclusion::Record) => return Outcome::PassedOn,
+            Some(Conclusion::Record) => return WalkOutcome::PassedOn,
             Some(Conclusion::List(verdict)) => {
                 let reply =
                     merge::whole(&config, &walk.drain(), &verdict, &Memory::new(usize::MAX))
                         .unwrap();
-                return Outcome::Listed(verdict, reply.body.bytes().unwrap().clone());
+                return WalkOutcome::Listed(verdict, reply.body.bytes().unwrap().clone());
             }
             None => assert!(walk.reads() < 5000, "the walk does not end"),
         }
@@ -69,20 +69,20 @@ fn walk(config: Lists, seed: u64, mut answer: impl FnMut(&str) -> PageReply) -> 
         }
         let parsed = walk.parser().parse(pending.remove(&next).unwrap());
         if walk.accept(parsed).is_err() {
-            return Outcome::Failed;
+            return WalkOutcome::Failed;
         }
     }
 }
 
 /// Makes a change before each later call with the chance `churn`. Gives the ids if the list is `complete`.
-fn complete(vendor: &mut Vendor, config: Lists, churn: f64) -> Result<Vec<u64>, Outcome> {
+fn complete(vendor: &mut PagingVendor, config: Lists, churn: f64) -> Result<Vec<u64>, WalkOutcome> {
     let outcome = walk(config, vendor.rng.u64(..), |target| {
         if vendor.calls > 0 && vendor.rng.f64() < churn {
             vendor.change();
         }
         vendor.answer(target)
     });
-    let Outcome::Listed(Verdict::Complete(..), body) = &outcome else {
+    let WalkOutcome::Listed(Verdict::Complete(..), body) = &outcome else {
         return Err(outcome);
     };
     let body: Value = serde_json::from_slice(body).unwrap();
@@ -98,7 +98,7 @@ fn complete(vendor: &mut Vendor, config: Lists, churn: f64) -> Result<Vec<u64>, 
         .collect())
 }
 
-/// What no reply can reveal, as `docs/lists.md` lists it.
+/// What no reply can reveal, as `verdict.rs` lists it.
 fn hides_its_rest(habits: &Habits, misspelt: Option<usize>, churn: f64) -> bool {
     let is_positional = matches!(habits.style, Style::Page | Style::Offset);
     let is_clamped = habits.clamp < 100;
@@ -127,7 +127,7 @@ proptest! {
 
     #[test]
     fn a_still_list_is_complete_and_in_order(habits in habits(HONEST), len in 0..400_u64) {
-        let mut vendor = Vendor::new(habits.clone(), len, 0);
+        let mut vendor = PagingVendor::new(habits.clone(), len, 0);
         let ids = complete(&mut vendor, habits.config(None), 0.0);
         // A full page with no cursor header may as well have had it misspelt.
         let is_in_doubt = habits.style == Style::CursorHeader && len == 100 && habits.clamp == 100 && habits.total == Total::None;
@@ -144,7 +144,7 @@ proptest! {
         failing_call in prop::option::weighted(0.2, 2..5_usize),
         seed: u64,
     ) {
-        let mut vendor = Vendor::new(habits.clone(), len, seed);
+        let mut vendor = PagingVendor::new(habits.clone(), len, seed);
         vendor.failing_call = failing_call;
         let before = vendor.ids.clone();
         if let Ok(mut ids) = complete(&mut vendor, habits.config(misspelt), churn) {
@@ -158,7 +158,7 @@ proptest! {
     #[test]
     fn a_list_that_grows_at_its_front_needs_no_overlap(len in 1..600_u64, churn in prop_oneof![Just(0.0), 0.0..1.0], seed: u64) {
         let habits = Habits { style: Style::Page, total: Total::Header, clamp: 100, heeds_size: true, past_the_end_is_404: false };
-        let mut vendor = Vendor::new(habits.clone(), len, seed);
+        let mut vendor = PagingVendor::new(habits.clone(), len, seed);
         vendor.at_front = true;
         let before = vendor.ids.clone();
         let ids = complete(&mut vendor, Lists { overlap: Some(false), ..habits.config(None) }, churn);
@@ -183,8 +183,8 @@ proptest! {
             PageReply { status, headers: Default::default(), body: Some(record.clone()) }
         });
         match outcome {
-            Outcome::Listed(_, body) => prop_assert_eq!(body, record),
-            other => prop_assert!(matches!(other, Outcome::PassedOn)),
+            WalkOutcome::Listed(_, body) => prop_assert_eq!(body, record),
+            other => prop_assert!(matches!(other, WalkOutcome::PassedOn)),
         }
         prop_assert!(calls <= 3, "{calls} calls");
     }
@@ -206,7 +206,7 @@ fn with_a_change_a_second_in_900_items_nearly_all_walks_are_complete() {
         };
         let is_complete = |seed: &u64| {
             complete(
-                &mut Vendor::new(habits.clone(), 900, *seed),
+                &mut PagingVendor::new(habits.clone(), 900, *seed),
                 habits.config(None),
                 0.5,
             )
@@ -227,7 +227,7 @@ fn overlap_takes_few_calls_and_the_estimate_counts_them() {
         past_the_end_is_404: false,
     };
     for (len, calls) in [(250, 3), (3000, 34), (9000, 103)] {
-        let mut vendor = Vendor::new(habits.clone(), len, 0);
+        let mut vendor = PagingVendor::new(habits.clone(), len, 0);
         let config = Arc::new(habits.config(None));
         let first = vendor.answer("/a?size=100");
         let Opened::List(walk) = Walk::open(config.clone(), Address::new(config, "/a"), &first)
@@ -235,9 +235,11 @@ fn overlap_takes_few_calls_and_the_estimate_counts_them() {
             panic!()
         };
         complete(&mut vendor, habits.config(None), 0.0).unwrap();
+        assert_eq!(vendor.calls as u64 - 1, calls, "calls made for {len} items");
         assert_eq!(
-            (vendor.calls as u64 - 1, walk.calls_left() + 1),
-            (calls, calls)
+            walk.calls_left() + 1,
+            calls,
+            "calls estimated for {len} items"
         );
     }
 }

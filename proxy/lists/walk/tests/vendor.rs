@@ -71,7 +71,7 @@ pub fn habits(totals: &'static [Total]) -> impl Strategy<Value = Habits> {
 }
 
 /// Ids are in rising order, so that one can serve as a cursor.
-pub struct Vendor {
+pub struct PagingVendor {
     pub habits: Habits,
     pub ids: Vec<u64>,
     pub deleted: Vec<u64>,
@@ -130,10 +130,10 @@ impl Habits {
     }
 }
 
-impl Vendor {
-    pub fn new(habits: Habits, len: u64, seed: u64) -> Vendor {
+impl PagingVendor {
+    pub fn new(habits: Habits, len: u64, seed: u64) -> PagingVendor {
         let ids = (1..=len).map(|n| n << 32).collect();
-        Vendor {
+        PagingVendor {
             habits,
             ids,
             deleted: Vec::new(),
@@ -174,10 +174,10 @@ impl Vendor {
             query::get(target, name)
                 .and_then(|text| text.trim_start_matches('c').parse::<usize>().ok())
         };
-        let size = number("size")
-            .filter(|_| heeds_size)
-            .unwrap_or(clamp)
-            .min(clamp);
+        let size = match number("size") {
+            Some(asked) if heeds_size => asked.min(clamp),
+            _ => clamp,
+        };
         let page = number("page").unwrap_or(1);
         let start = match style {
             Style::Page | Style::PageLink => (page - 1) * size,
@@ -188,34 +188,37 @@ impl Vendor {
         };
         let ids: Vec<u64> = self.ids.iter().copied().skip(start).take(size).collect();
         let more = start + size < self.ids.len();
-        let cursor = ids.last().filter(|_| more).map(|id| format!("c{id}"));
+        let cursor = match ids.last() {
+            Some(id) if more => Some(format!("c{id}")),
+            _ => None,
+        };
         let mut headers = HeaderMap::new();
         let mut add = |name, text: String| {
-            headers.insert(http::HeaderName::from_static(name), text.parse().unwrap())
+            headers.insert(http::HeaderName::from_static(name), text.parse().unwrap());
         };
         let mut body = json!({ "success": true, "data": ids.iter().map(|id| json!({ "id": id })).collect::<Value>() });
         match (style, cursor) {
             (Style::CursorField, cursor) => body["meta"] = json!({ "next": cursor }),
             (Style::CursorItem, _) => body["has_more"] = more.into(),
-            (Style::PageLink, Some(_)) => drop(add(
+            (Style::PageLink, Some(_)) => add(
                 "link",
                 format!("<?page={}&size={size}>; rel=next", page + 1),
-            )),
+            ),
             (Style::OffsetLink, Some(_)) => {
-                drop(add("link", format!("<?offset={}>; rel=next", start + size)))
+                add("link", format!("<?offset={}>; rel=next", start + size))
             }
             (Style::OpaqueLink, Some(cursor)) => {
-                drop(add("link", format!("<?after={cursor}>; rel=next")))
+                add("link", format!("<?after={cursor}>; rel=next"))
             }
-            (Style::CursorHeader, Some(cursor)) => drop(add("x-next", cursor)),
+            (Style::CursorHeader, Some(cursor)) => add("x-next", cursor),
             _ => {}
         }
         match total {
             Total::None => {}
             Total::Field => body["total"] = self.ids.len().into(),
-            Total::Header => drop(add("x-total", self.ids.len().to_string())),
-            Total::OfThePage => drop(add("x-total", ids.len().to_string())),
-            Total::TooLarge => drop(add("x-total", (self.ids.len() + 7).to_string())),
+            Total::Header => add("x-total", self.ids.len().to_string()),
+            Total::OfThePage => add("x-total", ids.len().to_string()),
+            Total::TooLarge => add("x-total", (self.ids.len() + 7).to_string()),
         }
         if self.failing_call == Some(self.calls) {
             body = json!({ "success": false, "data": [] });
