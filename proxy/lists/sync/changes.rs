@@ -1,203 +1,254 @@
 //! The query for changes: how far back it asks, and whether the vendor's answer can be believed.
+//!
+//! The query sorts the latest changes first, and then gives the list's total too. A list that cannot be
+//! sorted is asked for a range of time, and takes a second call for the total.
+//!
+//! The query races with the changes themselves, in three ways:
+//!
+//! - A change may show some time after its stamp. So the query reaches back `lists.changes.overlap`
+//!   before the time at which the last query began, by the vendor's clock.
+//! - An item that comes during the later pages is in their totals but on none of them, and would hide a
+//!   deletion. So only the first page's total counts.
+//! - A deletion moves later items up, so an item may slip into a page that was read. When the total
+//!   falls, the query starts again.
 
-use super::SyncStop;
-use super::refresh::{Refresh, name_in, range_since, stamp_of, unusable};
-use super::windows::{Landmarks, Window};
+use super::client::{CountedPage, ignored, range_since, unusable};
+use super::refresh::{ChangeRefresh, stamp_of};
+use super::windows::Landmarks;
+use super::{SyncStop, ends};
 use crate::clock::{self, WallTime};
-use crate::config::Span;
 use crate::lists::parse::page::Page;
+use crate::lists::walk::pager::PageWindow;
 use crate::message::fields;
-use std::time::Duration;
+use foldhash::HashSet;
+use http::header;
 
-/// How much further back the query asks each time that it has missed a change. The last covers any time zone.
-const REACHES: [Duration; 4] = [
-    Duration::from_secs(600),
-    Duration::from_secs(3600),
-    Duration::from_secs(6 * 3600),
-    Duration::from_secs(26 * 3600),
-];
+struct ChangeQuery {
+    /// The parameter that asks for the changes.
+    pair: String,
+    target: String,
+    /// `pair` is a sort, and not a range.
+    is_sorted: bool,
+    since: WallTime,
+}
 
-impl Refresh<'_> {
-    /// Without the vendor's `Date`, the newest time that a whole read has seen stands for its clock. It is
-    /// taken before any item is read again, and less the time in which earlier pages may have changed.
-    pub fn fix_since(&mut self) {
-        if self.mirror.state.since.is_some() {
-            return;
+/// One page of the answer.
+struct ChangePage {
+    page: Page,
+    total: u64,
+    /// An item without a stamp may be sorted anywhere and says nothing of the others, so it has none here.
+    stamps: Vec<WallTime>,
+    /// The earliest time, by the vendor's clock, at which the vendor can have made the page.
+    made_at: Option<WallTime>,
+}
+
+/// Decides from when the first query after a whole read asks, if that read had no `Date`.
+///
+/// The newest stamp that the whole read has seen then stands for the vendor's clock. It is taken before
+/// any item is read again, and less the time in which earlier pages may have changed.
+pub fn settle_since(refresh: &mut ChangeRefresh) {
+    let mirror = &mut *refresh.mirror;
+    if mirror.state.since.is_some() {
+        return;
+    }
+    let stamps = mirror
+        .items()
+        .filter_map(|item| stamp_of(item, refresh.changes));
+    let newest = stamps.max().unwrap_or_default();
+    let reading = clock::now().since(mirror.state.pass_began);
+    mirror.state.since = Some(newest - reading);
+}
+
+/// Reads what has changed since the last query, and learns the total. Returns the keys of those items.
+pub async fn read(refresh: &mut ChangeRefresh<'_>) -> Result<HashSet<u64>, SyncStop> {
+    let changes = refresh.changes;
+    let asked_up_to = refresh.mirror.state.since.unwrap_or_default();
+    let since = asked_up_to - changes.overlap.0 - refresh.mirror.state.reach;
+    let query = ChangeQuery::new(refresh, since)?;
+    let mut found = HashSet::default();
+    let mut next_since = asked_up_to;
+    let mut start = 0;
+    let mut previous_total = 0;
+    let mut reason = "it asks what has changed";
+    loop {
+        let answer = query.read_page(refresh, start, reason).await?;
+        found.extend(answer.page.items.iter().map(|item| item.key));
+        if start == 0 {
+            query.take_first_page(refresh, &answer).await?;
+            let newest = answer
+                .stamps
+                .iter()
+                .copied()
+                .fold(asked_up_to, WallTime::max);
+            next_since = answer.made_at.unwrap_or(newest);
         }
-        let newest = self
-            .mirror
-            .items()
-            .filter_map(|item| stamp_of(item, self.changes))
-            .max();
-        let reading = clock::now().since(self.mirror.state.pass_began);
-        self.mirror.state.since = Some(newest.unwrap_or_default() - reading);
+        let has_shrunk = start > 0 && answer.total < previous_total;
+        previous_total = answer.total;
+        if has_shrunk {
+            start = 0;
+            reason = "the total fell between two pages of changes, so they are read again";
+            continue;
+        }
+        start += answer.page.len();
+        if start >= answer.total || query.has_gone_back_enough(&answer) {
+            break;
+        }
+        reason = "there are more changes than a page holds";
+    }
+    tracing::debug!(
+        id = refresh.client.id(),
+        total = refresh.total,
+        items = refresh.mirror.count(),
+        "the changes are read"
+    );
+    if let Some(ends) = &changes.ends {
+        ends::read(refresh, ends, since, next_since).await?;
+    }
+    refresh.mirror.state.since = Some(next_since);
+    refresh.landmarks = Landmarks::default();
+    if !query.is_sorted {
+        refresh.client.allow_extra_call();
+        let window = refresh.client.grid.onward_from(0);
+        refresh
+            .read_window(window, "a range of changes does not give the list's total")
+            .await?;
+    }
+    Ok(found)
+}
+
+impl ChangeQuery {
+    fn new(refresh: &ChangeRefresh, since: WallTime) -> Result<ChangeQuery, SyncStop> {
+        let ChangeRefresh {
+            client, changes, ..
+        } = refresh;
+        let pair = if let Some(sort) = &changes.sort {
+            sort.clone()
+        } else if let Some(range) = &changes.range
+            && client.can_filter_by(range)
+        {
+            range_since(range, since)
+        } else {
+            return Err(unusable(
+                "the list's own query has the parameter that asks for changes",
+            ));
+        };
+        Ok(ChangeQuery {
+            target: client.target_with(&pair),
+            pair,
+            is_sorted: changes.sort.is_some(),
+            since,
+        })
     }
 
-    /// Reads what changed since the last refresh, and learns the total. Returns the keys of those items.
-    pub async fn read_changes(&mut self) -> Result<foldhash::HashSet<u64>, SyncStop> {
-        let changes = self.changes;
-        let asked_up_to = self.mirror.state.since.unwrap_or_default();
-        let since = asked_up_to - changes.overlap.0 - self.mirror.state.reach;
-        let range = self
-            .filter(changes.range.as_deref())
-            .map(|pair| range_since(pair, since));
-        let pair = changes.sort.clone().or(range).ok_or_else(|| {
-            unusable("the list's own query has the parameter that asks for changes")
-        })?;
-        let target = self.target_with(&pair);
-        let is_sorted = changes.sort.is_some();
-        let mut start = 0;
-        let mut previous_total = 0;
-        let mut next_since = asked_up_to;
-        let mut found = foldhash::HashSet::default();
-        loop {
-            let at = clock::now();
-            let spent = self.request.context.cost().vendor;
-            let (page, total) = self
-                .read(
-                    &target,
-                    Window {
-                        start,
-                        size: self.grid.largest,
-                    },
-                )
-                .await?;
-            let took = self.request.context.cost().vendor - spent;
-            // An item without a time may be sorted anywhere, and says nothing of the others.
-            let stamps: Vec<WallTime> = page
-                .items
-                .iter()
-                .filter_map(|item| stamp_of(item, changes))
-                .collect();
-            if stamps.is_empty() && !page.items.is_empty() {
-                return Err(unusable(format!(
-                    "the items have no time in `{}`",
-                    changes.field
-                )));
-            }
-            let is_obeyed = if is_sorted {
-                stamps.iter().rev().is_sorted()
-            } else {
-                stamps.iter().all(|stamp| stamp.secs() >= since.secs())
-            };
-            if !is_obeyed {
-                return Err(unusable(format!("the vendor ignores `{}`", name_in(&pair))));
-            }
-            self.mirror.update(&page.items, at);
-            found.extend(page.items.iter().map(|item| item.key));
-            // An item begins only once, so the total would show one that an ignored sort has hidden.
-            let needs_proof = is_sorted && !self.mirror.state.heeds_sort && changes.ends.is_none();
-            if start == 0 && needs_proof {
-                self.try_sort(&pair, &page).await?;
-            }
-            if start == 0 {
-                // An item that comes during the later pages is in their totals but on none of them, and would hide a deletion.
-                self.total = total;
-                // The answer may be as old as the call, though its `Date` is of the end.
-                let vendor_now =
-                    fields::date(&page.headers, http::header::DATE).map(|date| date - took);
-                let newest = stamps.iter().copied().chain([asked_up_to]).max();
-                next_since = vendor_now.or(newest).unwrap_or(asked_up_to);
-                self.latest_change = stamps
-                    .first()
-                    .copied()
-                    .zip(vendor_now.map(|now| now - changes.overlap.0))
-                    .filter(|_| is_sorted);
-            }
-            // A deletion moves later items up, so one may have slipped into a page that was read.
-            let has_shrunk = start > 0 && total < previous_total;
-            previous_total = total;
-            start = if has_shrunk { 0 } else { start + page.len() };
-            let is_past = is_sorted && stamps.last().is_some_and(|oldest| *oldest < since);
-            if !has_shrunk && (is_past || start >= total) {
-                break;
-            }
-        }
-        if let Some(ends) = &changes.ends {
-            self.read_ends(ends, since, next_since).await?;
-        }
-        self.mirror.state.since = Some(next_since);
-        self.landmarks = Landmarks::default();
+    /// Reads the changes from position `start`, and gives them to the mirror if they fit the query.
+    async fn read_page(
+        &self,
+        refresh: &mut ChangeRefresh<'_>,
+        start: u64,
+        reason: &str,
+    ) -> Result<ChangePage, SyncStop> {
+        let client = &mut refresh.client;
+        let at = clock::now();
+        let time_before = client.vendor_time();
+        let window = PageWindow {
+            start,
+            size: client.grid.largest,
+        };
+        let CountedPage { page, total } = client.read(&self.target, window, reason).await?;
+        let took = client.vendor_time() - time_before;
 
-        if !is_sorted {
-            self.calls_left += 1;
-            self.read_window(self.grid.onward_from(0)).await?;
+        let stamps = refresh.stamps_in(&page);
+        if stamps.is_empty() && !page.items.is_empty() {
+            let field = &refresh.changes.field;
+            return Err(unusable(format!("the items have no time in `{field}`")));
         }
-        Ok(found)
+        if !self.is_obeyed_by(&stamps) {
+            return Err(ignored(&self.pair));
+        }
+        refresh.mirror.update(&page.items, at);
+        // The answer may be as old as the call, though its `Date` is of the end.
+        let made_at = fields::date(&page.headers, header::DATE).map(|date| date - took);
+        Ok(ChangePage {
+            page,
+            total,
+            stamps,
+            made_at,
+        })
+    }
+
+    fn is_obeyed_by(&self, stamps: &[WallTime]) -> bool {
+        if self.is_sorted {
+            stamps.iter().rev().is_sorted()
+        } else {
+            // The range was given in whole seconds.
+            stamps.iter().all(|stamp| stamp.secs() >= self.since.secs())
+        }
+    }
+
+    /// A sorted query has the whole list, of which only the items back to `since` are wanted.
+    fn has_gone_back_enough(&self, answer: &ChangePage) -> bool {
+        self.is_sorted
+            && answer
+                .stamps
+                .last()
+                .is_some_and(|oldest| *oldest < self.since)
+    }
+
+    /// Learns the total from the first page, and from a sorted page also the time of the latest change.
+    async fn take_first_page(
+        &self,
+        refresh: &mut ChangeRefresh<'_>,
+        answer: &ChangePage,
+    ) -> Result<(), SyncStop> {
+        refresh.total = answer.total;
+        refresh.unchanged = None;
+        if !self.is_sorted {
+            return Ok(());
+        }
+        if let (Some(latest), Some(made_at)) = (answer.stamps.first(), answer.made_at) {
+            refresh.unchanged = Some(*latest..made_at - refresh.changes.overlap.0);
+        }
+        // With `ends`, the stamp is when an item began. An item begins only once, so the total would show
+        // an item that an ignored sort has hidden.
+        let needs_proof = !refresh.mirror.state.heeds_sort && refresh.changes.ends.is_none();
+        if needs_proof {
+            self.prove_sort(refresh, &answer.page).await?;
+            refresh.mirror.state.heeds_sort = true;
+        }
+        Ok(())
     }
 
     /// A list that is newest first anyway would seem to be sorted. Asking for the reverse shows whether it is.
-    async fn try_sort(&mut self, pair: &str, sorted: &Page) -> Result<(), SyncStop> {
+    async fn prove_sort(
+        &self,
+        refresh: &mut ChangeRefresh<'_>,
+        sorted: &Page,
+    ) -> Result<(), SyncStop> {
         let is_own_order = sorted
             .items
             .iter()
-            .zip(self.mirror.items())
+            .zip(refresh.mirror.items())
             .all(|(one, other)| one.key == other.key);
-        let reversed = pair
+        let reversed = self
+            .pair
             .replace("=-", "=")
             .replace(",-", ",")
             .replace("desc", "asc")
             .replace("DESC", "ASC");
-        if is_own_order && reversed != pair {
-            self.calls_left += 1;
-            let (page, _) = self
-                .read(&self.target_with(&reversed), self.grid.onward_from(0))
-                .await?;
-            if page.len() > 1 && page.repeats(sorted) {
-                return Err(unusable(format!("the vendor ignores `{}`", name_in(pair))));
-            }
+        if !is_own_order || reversed == self.pair {
+            return Ok(());
         }
-        self.mirror.state.heeds_sort = true;
+        let client = &mut refresh.client;
+        client.allow_extra_call();
+        let target = client.target_with(&reversed);
+        let reason = "the reverse sort shows whether the vendor heeds the sort";
+        let page = client
+            .read(&target, client.grid.onward_from(0), reason)
+            .await?
+            .page;
+        if page.len() > 1 && page.repeats(sorted) {
+            return Err(ignored(&self.pair));
+        }
         Ok(())
-    }
-
-    /// Call it before the mirror takes `page`, which is in the list's own order.
-    pub fn note_unexplained(&mut self, page: &Page) {
-        let seen: foldhash::HashMap<u64, _> =
-            page.items.iter().map(|item| (item.key, item)).collect();
-        for held in self.mirror.items() {
-            let Some(item) = seen.get(&held.key).filter(|item| item.bytes != held.bytes) else {
-                continue;
-            };
-            if stamp_of(item, self.changes) > stamp_of(held, self.changes) {
-                self.unexplained.push(item.key);
-            }
-        }
-    }
-
-    /// A change that a page has shown may have come just after the query. If a second query lacks it
-    /// too, others are being missed as well, so the query reaches back until it finds this one.
-    pub async fn explain_changes(&mut self) -> Result<Option<String>, SyncStop> {
-        let mut warning = None;
-        while !self.unexplained.is_empty() {
-            let missed = std::mem::take(&mut self.unexplained);
-            self.calls_left += 1;
-            let found = self.read_changes().await?;
-            let missed: Vec<u64> = missed
-                .into_iter()
-                .filter(|key| !found.contains(key))
-                .collect();
-            // A deleted item is in no answer.
-            self.repair().await?;
-            let still_there = self
-                .mirror
-                .items()
-                .map(|item| item.key)
-                .filter(|key| missed.contains(key));
-            self.unexplained = still_there.collect();
-            if self.unexplained.is_empty() {
-                break;
-            }
-            let reach = &mut self.mirror.state.reach;
-            *reach = REACHES
-                .into_iter()
-                .find(|further| further > reach)
-                .ok_or_else(|| unusable("the query for changes misses some"))?;
-            warning = Some(format!(
-                "The query for changes missed a change, so it now reaches {} further back. The vendor's times may lag or be in another zone: raise `lists.changes.overlap`.",
-                Span(*reach)
-            ));
-        }
-        Ok(warning)
     }
 }

@@ -3,12 +3,12 @@
 use super::order::Order;
 use crate::clock::{Moment, WallTime};
 use crate::lists::parse::page::Item;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
 pub struct Mirror {
-    items: Vec<(Item, Moment)>,
+    items: Vec<HeldItem>,
     /// `None` where the items do not show it.
     order: Option<Order>,
     pub state: SyncState,
@@ -16,7 +16,13 @@ pub struct Mirror {
     pub has_changed: bool,
 }
 
-/// What the next refresh has to know besides the items.
+struct HeldItem {
+    item: Item,
+    /// When the vendor was last asked for it.
+    read_at: Moment,
+}
+
+/// What the next refresh has to know besides the items. It is stored, so the names of its fields must stay.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct SyncState {
     /// On the vendor's clock: all changes up to here have been asked for.
@@ -28,7 +34,8 @@ pub struct SyncState {
     /// How much further back than `overlap` to ask, since the query has missed a change.
     #[serde(default)]
     pub reach: Duration,
-    /// When the items were last read, as runs of so many.
+    /// When the items were last read, in the order of the list: each entry is a number of items, and
+    /// the time for them all.
     read: Vec<(usize, Moment)>,
 }
 
@@ -37,14 +44,13 @@ impl SyncState {
         SyncState {
             since,
             pass_began: began,
-
             heeds_sort: false,
             reach: Duration::ZERO,
             read: Vec::new(),
         }
     }
 
-    /// Has it know of all `items`. Those that it has no time for were read by the last whole read.
+    /// Gives a time to each of a list's `items`. Those that have none were read by the last whole read.
     pub fn cover(&mut self, items: usize) {
         let known: usize = self.read.iter().map(|(items, _)| items).sum();
         if known < items {
@@ -64,7 +70,9 @@ impl SyncState {
     /// Moves its own times to another clock.
     pub fn map(mut self, convert: impl Fn(Moment) -> Moment) -> SyncState {
         self.pass_began = convert(self.pass_began);
-        self.read.iter_mut().for_each(|(_, at)| *at = convert(*at));
+        for (_, at) in &mut self.read {
+            *at = convert(*at);
+        }
         self
     }
 }
@@ -75,9 +83,11 @@ impl Mirror {
             .read
             .iter()
             .flat_map(|(items, at)| std::iter::repeat_n(*at, *items));
+        // An item without a time counts as overdue.
         let items = items
             .into_iter()
             .zip(read.chain(std::iter::repeat(Moment(0))))
+            .map(|(item, read_at)| HeldItem { item, read_at })
             .collect();
         Mirror {
             items,
@@ -87,10 +97,11 @@ impl Mirror {
         }
     }
 
+    /// `state`, with the times at which the items were read.
     pub fn current_state(&self) -> SyncState {
-        let runs = self.items.chunk_by(|one, next| one.1 == next.1);
+        let runs = self.items.chunk_by(|one, next| one.read_at == next.read_at);
         SyncState {
-            read: runs.map(|run| (run.len(), run[0].1)).collect(),
+            read: runs.map(|run| (run.len(), run[0].read_at)).collect(),
             ..self.state.clone()
         }
     }
@@ -100,12 +111,12 @@ impl Mirror {
     }
 
     pub fn items(&self) -> impl Iterator<Item = &Item> + Clone {
-        self.items.iter().map(|(item, _)| item)
+        self.items.iter().map(|held| &held.item)
     }
 
     /// When each item was last read.
     pub fn read_times(&self) -> impl Iterator<Item = Moment> {
-        self.items.iter().map(|(_, read)| *read)
+        self.items.iter().map(|held| held.read_at)
     }
 
     pub fn is_ordered(&self) -> bool {
@@ -116,80 +127,91 @@ impl Mirror {
     pub(super) fn position(&self, item: &[u8]) -> usize {
         let Some(order) = &self.order else { return 0 };
         let rank = order.rank(item);
-        self.items
-            .partition_point(|(other, _)| order.compare(&order.rank(&other.bytes), &rank).is_lt())
+        let stands_before =
+            |held: &HeldItem| order.compare(&order.rank(&held.item.bytes), &rank).is_lt();
+        self.items.partition_point(stands_before)
     }
 
+    /// Whether `items` are in the order that the list is believed to have.
+    pub(super) fn is_in_order(&self, items: &[Item]) -> bool {
+        self.order
+            .as_ref()
+            .is_some_and(|order| order.holds_for(items.iter()))
+    }
+
+    /// `is_gone` is given each item with its position.
     pub(super) fn remove(&mut self, is_gone: impl Fn(usize, &Item) -> bool) {
         let before = self.items.len();
-        let mut positions = 0..;
-        self.items.retain(|(item, _)| {
-            !positions
-                .next()
-                .is_some_and(|position| is_gone(position, item))
+        let mut position = 0;
+        self.items.retain(|held| {
+            let stays = !is_gone(position, &held.item);
+            position += 1;
+            stays
         });
         self.has_changed |= self.items.len() < before;
     }
 
-    /// Takes items as the vendor has them now. Without an order, new ones go to the front.
+    /// Takes items as the vendor had them `at` that time. Without an order, new items go to the front.
     pub(super) fn update(&mut self, items: &[Item], at: Moment) {
-        let news: HashMap<u64, &Item> = items.iter().map(|item| (item.key, item)).collect();
-        // A vendor may list an id twice, so every copy is brought up to date.
-        let mut placed = foldhash::HashSet::default();
-        let order = self.order.as_ref();
-        let has_changed = &mut self.has_changed;
-        self.items.retain_mut(|(held, read)| {
-            let Some(item) = news.get(&held.key).copied() else {
-                return true;
-            };
-            if item.bytes != held.bytes {
-                *has_changed = true;
-                if order.is_some_and(|order| {
-                    order
-                        .compare(&order.rank(&item.bytes), &order.rank(&held.bytes))
-                        .is_ne()
-                }) {
-                    return false;
-                }
-                *held = item.clone();
+        let mut placed = self.update_in_place(items, at);
+        for item in items.iter().rev() {
+            let is_new = placed.insert(item.key);
+            if is_new {
+                let held = HeldItem {
+                    item: item.clone(),
+                    read_at: at,
+                };
+                self.items.insert(self.position(&item.bytes), held);
+                self.has_changed = true;
             }
-            *read = at;
-            placed.insert(held.key);
-            true
-        });
-        for item in items.iter().rev().filter(|item| placed.insert(item.key)) {
-            self.items
-                .insert(self.position(&item.bytes), (item.clone(), at));
-            self.has_changed = true;
         }
     }
 
+    /// Updates those of `items` that are held and stay in their place, and returns their keys. Those that
+    /// have moved are taken out. A vendor may list an id twice, so every copy is brought up to date.
+    fn update_in_place(&mut self, items: &[Item], at: Moment) -> HashSet<u64> {
+        let by_key: HashMap<u64, &Item> = items.iter().map(|item| (item.key, item)).collect();
+        let mut placed = HashSet::default();
+        let order = self.order.as_ref();
+        self.items.retain_mut(|held| {
+            let Some(item) = by_key.get(&held.item.key).copied() else {
+                return true;
+            };
+            if item.bytes != held.item.bytes {
+                self.has_changed = true;
+                if order.is_some_and(|order| order.has_moved(&held.item, item)) {
+                    return false;
+                }
+                held.item = item.clone();
+            }
+            held.read_at = at;
+            placed.insert(item.key);
+            true
+        });
+        placed
+    }
+
     /// Takes a run of items that stood side by side at one instant, so any others between them are gone.
-    /// Returns false, and takes nothing, if they are not in the order that was believed.
+    /// So are those before a run that `starts_list`, and after a run that `ends_list`. The run must be
+    /// [in order](Mirror::is_in_order).
     pub(super) fn replace_run(
         &mut self,
         run: &[Item],
         starts_list: bool,
         ends_list: bool,
         at: Moment,
-    ) -> bool {
-        if !self
-            .order
-            .as_ref()
-            .is_some_and(|order| order.holds_for(run.iter()))
-        {
-            return false;
-        }
+    ) {
         self.update(run, at);
-        let place = |item: Option<&Item>, is_edge: bool| {
-            item.filter(|_| !is_edge)
-                .map(|item| self.position(&item.bytes))
+        let from = match run.first() {
+            Some(first) if !starts_list => self.position(&first.bytes),
+            _ => 0,
         };
-        let span = place(run.first(), starts_list).unwrap_or(0)
-            ..place(run.last(), ends_list).unwrap_or(usize::MAX);
-        let keys: foldhash::HashSet<u64> = run.iter().map(|item| item.key).collect();
-        self.remove(|position, item| span.contains(&position) && !keys.contains(&item.key));
-        true
+        let to = match run.last() {
+            Some(last) if !ends_list => self.position(&last.bytes),
+            _ => usize::MAX,
+        };
+        let keys: HashSet<u64> = run.iter().map(|item| item.key).collect();
+        self.remove(|position, item| (from..to).contains(&position) && !keys.contains(&item.key));
     }
 }
 

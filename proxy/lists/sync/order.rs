@@ -1,38 +1,62 @@
 //! The order of a list, where its items show it. No I/O.
+//!
+//! With the order, a changed item can be put in its place, and a deletion can be searched for. Some orders
+//! cannot be worked out from the items, as when names are sorted by a locale's rules.
 
+use super::client::name_in;
 use crate::config::Changes;
 use crate::lists::parse::json;
 use crate::lists::parse::page::Item;
 use crate::message::query;
 use std::cmp::Ordering;
 
-/// Fields, each with whether it falls.
-pub struct Order(Vec<(String, bool)>);
+/// The fields that the items are sorted by. A later field breaks the ties of an earlier field.
+pub struct Order(Vec<OrderField>);
+
+struct OrderField {
+    path: String,
+    falls: bool,
+}
 
 /// As databases sort, a missing value is greater than any other.
 #[derive(PartialEq, PartialOrd)]
-enum Value {
+enum OrderValue {
     /// The whole part and the rest, since an id may have more digits than a float holds.
     Number(i128, f64),
     Text(String),
     Missing,
 }
 
-/// Where an item stands in an order.
-pub struct Rank(Vec<Value>);
+/// An item's value for each field of an order, which says where the item stands.
+pub struct OrderValues(Vec<OrderValue>);
+
+impl OrderValue {
+    /// `json` is `None` for a field that an item lacks.
+    fn of(json: Option<&str>) -> OrderValue {
+        let text = match json {
+            None | Some("null") => return OrderValue::Missing,
+            Some(text) => text,
+        };
+        if let Ok(whole) = text.parse() {
+            OrderValue::Number(whole, 0.0)
+        } else if let Ok(number) = text.parse::<f64>() {
+            OrderValue::Number(number.floor() as i128, number - number.floor())
+        } else {
+            OrderValue::Text(text.to_owned())
+        }
+    }
+}
 
 impl Order {
-    /// The first order that holds strictly for all `items`: the one that `target` asks for, the configured one, or the id's.
+    /// The first order that holds strictly for all `items`. It tries the sort that `target` asks for, or
+    /// without one `lists.changes.order` and then the id alone. The id, either way round, breaks ties.
     pub fn shown_by<'a>(
         items: impl Iterator<Item = &'a Item> + Clone,
         changes: &Changes,
         id_field: &str,
         target: &str,
     ) -> Option<Order> {
-        let sort_param = changes
-            .sort
-            .as_deref()
-            .and_then(|pair| pair.split('=').next());
+        let sort_param = changes.sort.as_deref().map(name_in);
         let asked = sort_param.and_then(|name| query::get(target, name));
         let named = asked.clone().unwrap_or(changes.order.join(","));
         let mut candidates = vec![
@@ -48,48 +72,46 @@ impl Order {
             .find(|order| order.holds_for(items.clone()))
     }
 
+    /// `text` has fields joined by commas, and a `-` before a field makes it fall.
     fn parse(text: &str) -> Order {
-        let fields = text.split(',').filter(|field| !field.is_empty());
-        Order(
-            fields
-                .map(|field| {
-                    (
-                        field.trim_start_matches('-').to_owned(),
-                        field.starts_with('-'),
-                    )
-                })
-                .collect(),
-        )
+        let names = text.split(',').filter(|name| !name.is_empty());
+        let fields = names.map(|name| OrderField {
+            path: name.trim_start_matches('-').to_owned(),
+            falls: name.starts_with('-'),
+        });
+        Order(fields.collect())
     }
 
-    pub fn rank(&self, item: &[u8]) -> Rank {
+    pub fn rank(&self, item: &[u8]) -> OrderValues {
         let members = std::str::from_utf8(item)
             .ok()
             .and_then(json::members)
             .unwrap_or_default();
-        let value = |(field, _): &(String, bool)| match json::find(&members, field) {
-            None | Some("null") => Value::Missing,
-            Some(text) => match (text.parse(), text.parse::<f64>()) {
-                (Ok(whole), _) => Value::Number(whole, 0.0),
-                (_, Ok(number)) => Value::Number(number.floor() as i128, number - number.floor()),
-                _ => Value::Text(text.to_owned()),
-            },
-        };
-        Rank(self.0.iter().map(value).collect())
+        let value = |field: &OrderField| OrderValue::of(json::find(&members, &field.path));
+        OrderValues(self.0.iter().map(value).collect())
     }
 
-    pub fn compare(&self, one: &Rank, other: &Rank) -> Ordering {
-        let by_field =
-            self.0
-                .iter()
-                .zip(one.0.iter().zip(&other.0))
-                .map(|((_, falls), (one, other))| {
-                    let rising = one.partial_cmp(other).unwrap_or(Ordering::Equal);
-                    if *falls { rising.reverse() } else { rising }
-                });
-        by_field.fold(Ordering::Equal, Ordering::then)
+    pub fn compare(&self, one: &OrderValues, other: &OrderValues) -> Ordering {
+        for (field, (one, other)) in self.0.iter().zip(one.0.iter().zip(&other.0)) {
+            let rising = one.partial_cmp(other).unwrap_or(Ordering::Equal);
+            if rising.is_ne() {
+                return if field.falls {
+                    rising.reverse()
+                } else {
+                    rising
+                };
+            }
+        }
+        Ordering::Equal
     }
 
+    /// Whether two versions of an item stand in different places.
+    pub fn has_moved(&self, old: &Item, new: &Item) -> bool {
+        self.compare(&self.rank(&old.bytes), &self.rank(&new.bytes))
+            .is_ne()
+    }
+
+    /// Whether each of `items` stands strictly before the next.
     pub fn holds_for<'a>(&self, items: impl Iterator<Item = &'a Item>) -> bool {
         items
             .map(|item| self.rank(&item.bytes))
