@@ -6,10 +6,13 @@ use crate::lists::parse::json::{self, Members};
 
 #[derive(Clone, Debug)]
 pub struct ItemColumn {
+    /// A dotted path in the item.
     pub field: String,
     pub kind: ColumnType,
     pub is_id: bool,
+    /// No two items of the vendor's whole collection share a value.
     pub is_unique: bool,
+    /// The vendor sets it to the present whenever the item changes.
     pub is_time_of_change: bool,
 }
 
@@ -56,10 +59,12 @@ impl ItemColumn {
     /// A test for null gives whether the field is null, whichever way the column asks.
     pub fn cell_of(&self, item: &Members) -> Option<Cell> {
         let raw = json::find(item, &self.field)?;
+        if raw == "null" && !self.tests_for_null() {
+            return Some(Cell::Null);
+        }
         let text = || serde_json::from_str::<String>(raw).ok();
         match self.kind {
             ColumnType::IsNull | ColumnType::IsSet => Some(Cell::Boolean(raw == "null")),
-            _ if raw == "null" => Some(Cell::Null),
             ColumnType::Integer | ColumnType::Number | ColumnType::Boolean => self.parse(raw),
             ColumnType::Text => text().map(Cell::Text),
             ColumnType::Time | ColumnType::ChangeTime => Interval::shown(&text()?).map(Cell::Time),
@@ -72,15 +77,20 @@ impl ItemColumn {
         match self.kind {
             ColumnType::Integer => {
                 let number: i64 = text.parse().ok()?;
-                (number.to_string() == text).then_some(Cell::Integer(number))
+                if number.to_string() != text {
+                    return None;
+                }
+                Some(Cell::Integer(number))
             }
             ColumnType::Number => {
                 let number: f64 = serde_json::from_str(text).ok()?;
                 Some(Cell::Number(number))
             }
             ColumnType::Text => {
-                let is_plain = !text.is_empty() && text.trim() == text;
-                is_plain.then(|| Cell::Text(text.to_owned()))
+                if text.is_empty() || text.trim() != text {
+                    return None;
+                }
+                Some(Cell::Text(text.to_owned()))
             }
             ColumnType::Boolean | ColumnType::IsNull => text.parse().ok().map(Cell::Boolean),
             ColumnType::IsSet => text.parse().ok().map(|is_set: bool| Cell::Boolean(!is_set)),

@@ -61,7 +61,7 @@ impl Condition {
         Some(Condition { column, test })
     }
 
-    /// `None` if the item does not show it.
+    /// Whether `item` meets the condition. `None` if the item does not show that for certain.
     pub fn holds_for(&self, item: &Members) -> Option<bool> {
         let cell = self.column.cell_of(item)?;
         if cell == Cell::Null {
@@ -76,7 +76,7 @@ impl Condition {
                 cell.is_surely_below(least) || greatest.is_surely_below(&cell)
             }
         };
-        is_surely_out.then_some(false)
+        if is_surely_out { Some(false) } else { None }
     }
 
     fn surely_takes(&self, cell: &Cell) -> bool {
@@ -106,7 +106,8 @@ impl Condition {
 
     /// Whether it is a filter of which each value stands for one item at most.
     pub fn names_items(&self) -> bool {
-        self.column.is_unique && !self.column.is_boolean() && matches!(self.test, Test::AnyOf(_))
+        let is_key = self.column.is_unique && !self.column.is_boolean();
+        is_key && matches!(self.test, Test::AnyOf(_))
     }
 
     /// How many values a filter has.

@@ -3,6 +3,19 @@
 //! There are two steps. [`Query::narrowing`] reads the two targets and no item. [`Query::select`] then
 //! goes through the items. Either gives `None` for whatever the copy cannot know, and the vendor is
 //! asked instead. A wrong answer would be silent, so every doubt ends in `None`.
+//!
+//! The request must have the kept path, and repeat or narrow each parameter of the kept query. It may add
+//! *conditions*, which are filters and ranges, and a sort, all on the *columns* of the `lists` table. It
+//! may also leave out a kept filter, if it names its items by a unique column and the copy has every one
+//! of them: an item that a part of a collection lacks may still be in the whole.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `parameter.rs` | What each parameter of a query means in the vendor's dialect |
+//! | `column.rs` | A column, and its value in an item or in a query |
+//! | `condition.rs` | Whether an item surely meets a condition, or surely does not |
+//! | `sort.rs` | The order of the answer, if the items leave only one |
+//! | `time.rs` | Times that are known only within limits |
 
 mod column;
 mod condition;
@@ -18,7 +31,7 @@ use crate::config;
 use crate::message::query;
 use condition::Condition;
 use parameter::{Meaning, Parameter};
-use sort::Sort;
+use sort::{Sort, SortRow};
 use std::time::Duration;
 
 /// A range that ends further ahead than this means "and all later ones".
@@ -78,11 +91,15 @@ impl Query {
 
         let is_same_query =
             kept.len() == asked.len() && asked.iter().all(|asked| asked.is_among(&kept));
-        let sort = match (sort_in(&kept), sort_in(&asked)) {
-            _ if is_same_query => None,
-            (None, None) => None,
-            (_, Some(columns)) => Some(Sort::parse(table, columns)?),
-            (Some(_), None) => Some(Sort::unknown()),
+        let sort = if is_same_query {
+            None
+        } else if let Some(columns) = sort_in(&asked) {
+            Some(Sort::parse(table, columns)?)
+        } else if sort_in(&kept).is_some() {
+            // A copy that is sorted does not show the vendor's default order.
+            Some(Sort::unknown())
+        } else {
+            None
         };
         Some(Query {
             conditions,
@@ -110,7 +127,8 @@ impl Query {
                 Some(sort) => sort.cells_of(&item)?,
                 None => Vec::new(),
             };
-            rows.push((u32::try_from(position).ok()?, cells));
+            let position = u32::try_from(position).ok()?;
+            rows.push(SortRow { position, cells });
         }
         if let Some(filter) = &self.must_find
             && found != filter.value_count()
@@ -118,9 +136,12 @@ impl Query {
             return None;
         }
         if let Some(sort) = &self.sort {
-            sort.arrange(&mut rows)?;
+            sort.arrange(&mut rows);
+            if !sort.is_certain(&rows) {
+                return None;
+            }
         }
-        Some(rows.into_iter().map(|(position, _)| position).collect())
+        Some(rows.into_iter().map(|row| row.position).collect())
     }
 
     /// A doubt about one condition does not matter if another rules the item out.
@@ -173,7 +194,7 @@ fn lies_within(kept: &[Parameter], asked: &[Parameter], conditions: &[Condition]
 /// Whether the caller would lose something for good by an answer that is a little old.
 ///
 /// A program that asks for a range up to the present goes on from there next time, so what the copy
-/// does not have yet would never be asked for again. One that reads by id looks for the changes that
+/// does not have yet would never be asked for again. A program that reads by id looks for the changes that
 /// timestamps miss, which are those that a synced copy misses too.
 fn needs_the_vendor(condition: &Condition, copy: CopyFacts) -> bool {
     if condition.column.is_id && copy.is_synced {

@@ -17,6 +17,14 @@ struct SortKey {
     falls: bool,
 }
 
+/// An item of the answer.
+pub struct SortRow {
+    /// Where the item stands in the copy.
+    pub position: u32,
+    /// Its value for each key of the sort.
+    pub cells: Vec<Cell>,
+}
+
 impl Sort {
     /// `columns` are joined by commas, and a `-` before one makes it fall.
     pub fn parse(table: &config::Lists, columns: &str) -> Option<Sort> {
@@ -33,7 +41,7 @@ impl Sort {
         Some(Sort(keys))
     }
 
-    /// An order that no item shows. Any two items tie, so only a single one can be arranged.
+    /// An order that no item shows. Any two items tie, so only the order of a single item is certain.
     pub fn unknown() -> Sort {
         Sort(Vec::new())
     }
@@ -42,11 +50,14 @@ impl Sort {
         self.0.iter().map(|key| key.column.cell_of(item)).collect()
     }
 
-    /// Sorts by a guess, and then checks that each row is certain to stand before the next.
-    pub fn arrange(&self, rows: &mut [(u32, Vec<Cell>)]) -> Option<()> {
-        rows.sort_by(|(_, one), (_, other)| self.guess(one, other));
-        rows.is_sorted_by(|(_, one), (_, next)| self.surely_precedes(one, next))
-            .then_some(())
+    /// Sorts by a guess, which [`Sort::is_certain`] has to confirm.
+    pub fn arrange(&self, rows: &mut [SortRow]) {
+        rows.sort_by(|one, other| self.guess(&one.cells, &other.cells));
+    }
+
+    /// Whether the vendor is sure to put each row before the next.
+    pub fn is_certain(&self, rows: &[SortRow]) -> bool {
+        rows.is_sorted_by(|one, next| self.surely_precedes(&one.cells, &next.cells))
     }
 
     fn guess(&self, one: &[Cell], other: &[Cell]) -> Ordering {
@@ -58,7 +69,7 @@ impl Sort {
         orderings.fold(Ordering::Equal, Ordering::then)
     }
 
-    /// Not known are the order of texts, the place of nulls, and the order of items that tie in
+    /// Databases differ in the order of texts, the place of nulls, and the order of items that tie in
     /// every column. Two times that look alike may differ in digits that the items leave out.
     fn surely_precedes(&self, one: &[Cell], next: &[Cell]) -> bool {
         for (key, (one, next)) in self.0.iter().zip(one.iter().zip(next)) {

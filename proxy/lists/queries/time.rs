@@ -54,8 +54,11 @@ impl Interval {
         };
         // The parser takes `24-01-02` for the year 24, which a vendor may not.
         let has_full_year = text.find('-') == Some(4);
+        if !has_full_year {
+            return None;
+        }
         let start = local.and_utc().timestamp_micros();
-        has_full_year.then(|| Interval {
+        Some(Interval {
             earliest: start - ANY_ZONE,
             latest: start + length + ANY_ZONE,
         })

@@ -15,7 +15,7 @@ const CASES_A_TABLE: usize = 50;
 const HOUR: i64 = 3_600_000_000;
 const HOSTS: [&str; 6] = ["e1", "E1", "e-2", "e10", "f3", "g4"];
 
-struct Vendor {
+struct SqlVendor {
     zone: &'static str,
     /// An expression of the column `host`, for comparing it.
     host: &'static str,
@@ -25,15 +25,15 @@ struct Vendor {
     ties: &'static str,
 }
 
-const VENDORS: [Vendor; 2] = [
-    Vendor {
+const VENDORS: [SqlVendor; 2] = [
+    SqlVendor {
         zone: "Pacific/Honolulu",
         host: "host",
         host_order: "host",
         nulls: "",
         ties: "id",
     },
-    Vendor {
+    SqlVendor {
         zone: "Asia/Tokyo",
         host: "lower(host)",
         host_order: "reverse(lower(host))",
@@ -171,7 +171,7 @@ fn target_of(parts: &[Part]) -> String {
     format!("{SEATS}?{}", query.finish())
 }
 
-impl Vendor {
+impl SqlVendor {
     fn filter(&self, column: &str, values: &[String]) -> String {
         let list = values.join(",");
         match column {
