@@ -39,6 +39,9 @@ fn page_size(
 ) -> Result<u64, &'static str> {
     let asked = request.size.or(paging.default_size);
     let asked = asked.ok_or("the vendor's default page size is not known")?;
+    if asked == 0 {
+        return Err("`lists.default_page_size` is 0");
+    }
     let most = paging.largest.or(config.page_size);
     let most = most.ok_or("the vendor's largest page size is not known")?;
     let vendor_clamps = config.page_size.is_some_and(|configured| most < configured);
@@ -176,5 +179,34 @@ fn url_or_null(url: Option<String>) -> String {
     match url {
         Some(url) => json::quoted(&url),
         None => "null".into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::lists::parse::page::Page;
+
+    /// Why `target` is not cut from a list of three items, which the vendor gave in pages of two.
+    fn refusal(target: &str) -> Option<&'static str> {
+        let table = "paging = 'page'\nposition_param = 'page'\ndefault_page_size = 0\nsize_param = 'size'\npage_size = 2";
+        let config: Lists = toml::from_str(table).unwrap();
+        let headers = HeaderMap::new();
+        let first = Page::read(&config, &headers, &"[1,2]".into(), None).unwrap();
+        let body = Bytes::from("[1,2,3]");
+        let whole = WholeList {
+            headers: &headers,
+            body: &body,
+            index: &ItemIndex::of(&body, "").unwrap(),
+            paging: &PagingFacts::of(&config, &first, 3, true).unwrap(),
+        };
+        let request = PageRequest::of(&config, target).unwrap();
+        Cut::new(&config, &request, whole, "").err()
+    }
+
+    #[test]
+    fn a_default_page_size_of_zero_leaves_the_page_to_the_vendor() {
+        assert_eq!(refusal("/a?page=2"), Some("`lists.default_page_size` is 0"));
+        assert_eq!(refusal("/a?page=2&size=2"), None, "a request with a size");
     }
 }
