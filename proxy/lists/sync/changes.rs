@@ -12,7 +12,8 @@
 //! - A deletion moves later items up, so an item may slip into a page that was read. When the total
 //!   falls, the query starts again.
 
-use super::client::{CountedPage, ignored, range_since, unusable};
+use super::client::{CountedPage, ignored, unusable};
+use super::pair::range_since;
 use super::refresh::{ChangeRefresh, stamp_of};
 use super::windows::Landmarks;
 use super::{SyncStop, ends};

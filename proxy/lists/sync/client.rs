@@ -1,9 +1,9 @@
 //! Makes the calls of one refresh by changes, and no more of them than a whole read would take.
 
 use super::SyncStop;
+use super::pair::name_in;
 use super::windows::Grid;
 use crate::cache::Read;
-use crate::clock::{self, WallTime};
 use crate::config;
 use crate::lists::Lists;
 use crate::lists::parse::page::Page;
@@ -14,16 +14,12 @@ use crate::lists::walk::steps::is_refusal;
 use crate::message::{Call, query};
 use crate::offload;
 use crate::problem::Code;
-use chrono::SecondsFormat;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// A range ends this long after now, whatever the vendor's clock says.
-const FAR: Duration = Duration::from_secs(366 * 86_400);
 /// The calls that a refresh may make beyond the number of the list's pages.
 const SPARE_CALLS: u64 = 2;
 
-/// A *pair* is a parameter as the config writes it, such as `sort=-updated_at`.
 pub struct SyncClient<'a> {
     lists: &'a Lists,
     request: &'a Read,
@@ -37,17 +33,6 @@ pub struct SyncClient<'a> {
 pub struct CountedPage {
     pub page: Page,
     pub total: u64,
-}
-
-/// The parameter `pair`, with its range filled in to select all from `since` on.
-pub fn range_since(pair: &str, since: WallTime) -> String {
-    let time = |at: WallTime| at.rfc3339(SecondsFormat::Secs);
-    pair.replace("{since}", &time(since))
-        .replace("{until}", &time(clock::wall().max(since) + FAR))
-}
-
-pub fn name_in(pair: &str) -> &str {
-    pair.split('=').next().unwrap_or_default()
 }
 
 pub fn unusable(cause: impl Into<String>) -> SyncStop {

@@ -6,7 +6,8 @@
 //! read to look for them. They could hide a difference with another cause, but only until the next refresh.
 
 use super::SyncStop;
-use super::client::{CountedPage, ignored, name_in, range_since, unusable};
+use super::client::{CountedPage, ignored, unusable};
+use super::pair::{has_pair, name_in, range_since};
 use super::refresh::{ChangeRefresh, time_in};
 use crate::clock::{self, WallTime};
 use crate::config::Ends;
@@ -89,9 +90,4 @@ fn drop_ended(
         );
         refresh.total = count;
     }
-}
-
-fn has_pair(target: &str, pair: &str) -> bool {
-    pair.split_once('=')
-        .is_some_and(|(name, value)| query::get(target, name).as_deref() == Some(value))
 }

@@ -27,6 +27,7 @@
 //! |---|---|
 //! | `refresh.rs` | What the steps of one refresh share, and how a page of the list corrects the mirror |
 //! | `client.rs` | The calls, and the limit on how many there may be |
+//! | `pair.rs` | The parameters of `lists.changes` |
 //! | `touched.rs` | Step 1 |
 //! | `changes.rs`, `ends.rs` | Step 2 |
 //! | `repair.rs`, `windows.rs` | Step 3 |
@@ -40,6 +41,7 @@ mod ends;
 mod mirror;
 mod missed;
 pub(crate) mod order;
+mod pair;
 pub(crate) mod refresh;
 mod repair;
 mod reread;

@@ -3,7 +3,7 @@
 //! With the order, a changed item can be put in its place, and a deletion can be searched for. Some orders
 //! cannot be worked out from the items, as when names are sorted by a locale's rules.
 
-use super::client::name_in;
+use super::pair::name_in;
 use crate::config::Changes;
 use crate::lists::parse::json;
 use crate::lists::parse::page::Item;

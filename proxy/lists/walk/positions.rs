@@ -4,8 +4,7 @@
 //! changes. So such a list is read by position, like a list whose config says so.
 
 use super::address::{Address, Next};
-use super::pager::{LOOP, Layout, PageWindow, Unit};
-use super::steps::wants_overlap;
+use super::pager::{LOOP, Layout, PageWindow, Unit, wants_overlap};
 use crate::config::{Lists, Paging};
 use crate::lists::parse::page::Page;
 use crate::lists::parse::signs::letters;

@@ -5,15 +5,15 @@
 
 use super::address::{Address, Next};
 use super::collected::{Batch, Collected};
-use super::pager::{CursorPager, FirstPageFacts, PageWindow, Pager, PositionPager, Unit};
+pub use super::pager::wants_overlap;
+use super::pager::{CursorPager, FirstPageFacts, PageWindow, Pager, PositionPager};
 use super::positions::Positions;
 use super::verdict::{self, Doubt, End, Verdict};
 use crate::config::Lists;
 use crate::lists::parse::page::Page;
 use crate::lists::parse::recognize::{self, Recognized};
 use crate::lists::parse::reply::{PageParser, PageReply, ParsedReply};
-use crate::message::path::glob;
-use crate::message::{link, query};
+use crate::message::link;
 use std::sync::Arc;
 
 /// After this many replies without items, the first reply is taken for a record.
@@ -71,19 +71,6 @@ pub struct NextRead {
 /// Whether a status says that the vendor does not accept the query.
 pub fn is_refusal(status: u16) -> bool {
     matches!(status, 400 | 422)
-}
-
-/// False where the config says that the list `target` gains items only at its front. A total that
-/// keeps still is then evidence enough, since an insert cannot make up for a deletion unseen.
-pub fn wants_overlap(config: &Lists, target: &str, unit: Unit) -> bool {
-    if let Some(overlap) = config.overlap {
-        return overlap;
-    }
-    if unit == Unit::Item || config.overlap_params.is_empty() {
-        return true;
-    }
-    let reorders = |name: &str| config.overlap_params.iter().any(|param| glob(param, name));
-    query::pairs(target).any(|(name, _)| reorders(&name))
 }
 
 impl Walk {

@@ -26,7 +26,7 @@ mod trail;
 
 pub use cursor::{CursorPager, LOOP};
 pub use layout::{Layout, PageWindow, Unit};
-pub use opening::FirstPageFacts;
+pub use opening::{FirstPageFacts, wants_overlap};
 pub use position::PositionPager;
 
 use super::collected::Collected;

@@ -1,13 +1,14 @@
 //! What the first page and the config say about a list that is read by position. No I/O.
 
 use super::ending::{AfterPage, Fullness};
-use super::layout::Layout;
+use super::layout::{Layout, Unit};
 use super::plan::Guard;
 use crate::config::Lists;
 use crate::lists::parse::page::Page;
 use crate::lists::walk::address::Address;
-use crate::lists::walk::steps::wants_overlap;
 use crate::lists::walk::verdict::End;
+use crate::message::path::glob;
+use crate::message::query;
 
 pub struct FirstPageFacts {
     pub layout: Layout,
@@ -30,6 +31,19 @@ impl FirstPageFacts {
             fullness: fullness(config, first),
         }
     }
+}
+
+/// False where the config says that the list `target` gains items only at its front. A total that
+/// keeps still is then evidence enough, since an insert cannot make up for a deletion unseen.
+pub fn wants_overlap(config: &Lists, target: &str, unit: Unit) -> bool {
+    if let Some(overlap) = config.overlap {
+        return overlap;
+    }
+    if unit == Unit::Item || config.overlap_params.is_empty() {
+        return true;
+    }
+    let reorders = |name: &str| config.overlap_params.iter().any(|param| glob(param, name));
+    query::pairs(target).any(|(name, _)| reorders(&name))
 }
 
 /// Plain values such as `[1, 2]` have no ids to repair a list by, so pages that cannot overlap are not

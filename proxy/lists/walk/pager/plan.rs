@@ -1,7 +1,8 @@
 //! The windows that cover the rest of a list if it keeps still, and how many calls they take. No I/O.
 
-use super::layout::{Layout, PageWindow};
-use super::trail::Trail;
+use super::layout::{Layout, PageWindow, Sizes, Unit};
+use super::trail::{Fit, PlacedPage, Trail};
+use crate::lists::walk::collected::Collected;
 
 /// Longer lists are estimated, since planning all pages after each page takes quadratic time.
 const MAX_PLANNED: u64 = 200;
@@ -29,6 +30,17 @@ pub struct Planner {
     last_miss: u64,
 }
 
+impl Guard {
+    /// For the log.
+    pub fn name(self) -> &'static str {
+        match self {
+            Guard::Anchor => "anchor",
+            Guard::SteadyTotal => "steady total",
+            Guard::GivenUp => "given up",
+        }
+    }
+}
+
 impl Planner {
     pub fn new(layout: Layout, guard: Guard) -> Planner {
         Planner {
@@ -43,6 +55,28 @@ impl Planner {
     pub fn note_miss(&mut self, read: u64) {
         self.misses += 1;
         self.last_miss = read;
+    }
+
+    /// Learns from a numbered page of an unusual size whether the vendor heeds sizes. Returns true if
+    /// this page is the one to show that the vendor does not.
+    pub fn learn_sizes(&mut self, read: &PlacedPage, trail: &Trail, collected: &Collected) -> bool {
+        let PlacedPage { window, page } = read;
+        let layout = &mut self.layout;
+        let may_vary = layout.unit == Unit::Page && layout.sizes != Sizes::Fixed;
+        if !may_vary || window.size == layout.size {
+            return false;
+        }
+        let fits = trail.fit(read, collected) != Fit::Unknown;
+        let echoes_size = page.size == Some(window.size);
+        let has_size = trail.has_ids && page.len() == window.size;
+        if page.len() > window.size {
+            layout.sizes = Sizes::Fixed;
+        } else if fits || echoes_size || has_size {
+            layout.sizes = Sizes::Variable;
+        } else if layout.sizes == Sizes::Untried && !page.items.is_empty() {
+            layout.sizes = Sizes::Fixed;
+        }
+        layout.sizes == Sizes::Fixed
     }
 
     /// Whether each window starts inside the window before it.

@@ -83,11 +83,7 @@ impl PositionPager {
 
     /// What the next page needs before it is taken.
     pub fn guard(&self) -> &'static str {
-        match self.planner.guard {
-            Guard::Anchor => "anchor",
-            Guard::SteadyTotal => "steady total",
-            Guard::GivenUp => "given up",
-        }
+        self.planner.guard.name()
     }
 
     /// Whether a refusal of the wanted page would only confirm the end.
@@ -112,7 +108,7 @@ impl PositionPager {
                 self.on_first_page_again(&read);
                 return Ok(());
             }
-            if self.learn_sizes(&read, collected) {
+            if self.planner.learn_sizes(&read, &self.trail, collected) {
                 // The vendor gave the page of that number in its own size, which may still be of use.
                 let layout = self.planner.layout;
                 read.window = layout.at(window.index(Unit::Page) * layout.size);
@@ -137,28 +133,6 @@ impl PositionPager {
             PositionState::Ended(end) => self.state = PositionState::Ended(end),
         }
         Ok(())
-    }
-
-    /// Learns from a numbered page of an unusual size whether the vendor heeds sizes. Returns true if
-    /// this page is the one to show that the vendor does not.
-    fn learn_sizes(&mut self, read: &PlacedPage, collected: &Collected) -> bool {
-        let PlacedPage { window, page } = read;
-        let layout = &mut self.planner.layout;
-        let may_vary = layout.unit == Unit::Page && layout.sizes != Sizes::Fixed;
-        if !may_vary || window.size == layout.size {
-            return false;
-        }
-        let fits = self.trail.fit(read, collected) != Fit::Unknown;
-        let echoes_size = page.size == Some(window.size);
-        let has_size = self.trail.has_ids && page.len() == window.size;
-        if page.len() > window.size {
-            layout.sizes = Sizes::Fixed;
-        } else if fits || echoes_size || has_size {
-            layout.sizes = Sizes::Variable;
-        } else if layout.sizes == Sizes::Untried && !page.items.is_empty() {
-            layout.sizes = Sizes::Fixed;
-        }
-        layout.sizes == Sizes::Fixed
     }
 
     /// Either this path has no paging and the first page is all, or the vendor ignores the position.

@@ -1,9 +1,7 @@
 //! The states of a walk by position, and the window that each of them reads. No I/O.
 //!
-//! ```text
-//! Advancing ⇄ Checking → Bridging → Advancing       a page lacks its anchor
-//! Advancing → ConfirmingEnd → RereadingFront → Ended   either of the middle two may be left out
-//! ```
+//! A walk is `Advancing` while the list keeps still. A page without evidence leads through `Checking` or
+//! `Bridging`, or both, and back. The end may lead through `ConfirmingEnd` and `RereadingFront`.
 
 use super::layout::{Layout, PageWindow, Unit};
 use super::trail::{PlacedPage, Trail};

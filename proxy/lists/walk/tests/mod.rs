@@ -179,7 +179,7 @@ proptest! {
         let outcome = walk(habits.config(None), 0, |target| {
             calls += 1;
             let asks_for_a_page = ["page=", "offset=", "after="].iter().any(|name| target.contains(name));
-            let status = refusal.filter(|_| asks_for_a_page).unwrap_or(200);
+            let status = if asks_for_a_page { refusal.unwrap_or(200) } else { 200 };
             PageReply { status, headers: Default::default(), body: Some(record.clone()) }
         });
         match outcome {
