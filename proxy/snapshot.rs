@@ -15,9 +15,9 @@ pub type ByName<T> = IndexMap<String, T, foldhash::fast::RandomState>;
 
 pub struct Snapshot {
     pub config: Config,
-    pub upstreams: ByName<Arc<Upstream>>,
+    pub upstreams: ByName<Arc<Stack>>,
     /// Callers' own accounts, by upstream and then by caller.
-    pub accounts: ByName<ByName<Arc<Upstream>>>,
+    pub accounts: ByName<ByName<Arc<Stack>>>,
     pub callers: Callers,
     /// What `check` warns of in this config.
     pub warnings: Vec<String>,
@@ -26,7 +26,7 @@ pub struct Snapshot {
 /// The *stack* of stages for one account at an upstream: the one in its `auth`, or a caller's own.
 ///
 /// Requests enter at `lists`. The stages below it are here for status, reloads and `check`.
-pub struct Upstream {
+pub struct Stack {
     pub name: String,
     /// The caller whose own account this is.
     pub owner: Option<String>,
@@ -52,7 +52,7 @@ pub struct Upstream {
 
 impl Snapshot {
     /// Each upstream, followed by callers' own accounts there.
-    pub fn stacks(&self) -> impl Iterator<Item = &Arc<Upstream>> {
+    pub fn stacks(&self) -> impl Iterator<Item = &Arc<Stack>> {
         self.upstreams
             .values()
             .flat_map(|upstream| std::iter::once(upstream).chain(self.accounts_at(upstream)))
@@ -61,14 +61,14 @@ impl Snapshot {
     /// The stacks of callers' own accounts at `upstream`.
     pub fn accounts_at<'a>(
         &'a self,
-        upstream: &Upstream,
-    ) -> impl Iterator<Item = &'a Arc<Upstream>> + use<'a> {
+        upstream: &Stack,
+    ) -> impl Iterator<Item = &'a Arc<Stack>> + use<'a> {
         let accounts = self.accounts.get(&upstream.name);
         accounts.into_iter().flat_map(ByName::values)
     }
 
     /// The only stack that `caller` may use at `upstream`: that of its own account, if it has one.
-    pub fn stack_for<'a>(&'a self, upstream: &'a Upstream, caller: &str) -> &'a Upstream {
+    pub fn stack_for<'a>(&'a self, upstream: &'a Stack, caller: &str) -> &'a Stack {
         let accounts = self.accounts.get(&upstream.name);
         match accounts.and_then(|accounts| accounts.get(caller)) {
             Some(own) => own,

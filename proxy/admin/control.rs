@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
 #[async_trait::async_trait]
-pub trait Control: Send + Sync {
+pub trait GatewayControl: Send + Sync {
     fn snapshot(&self) -> Arc<Snapshot>;
 
     fn process_status(&self) -> ProcessStatus;

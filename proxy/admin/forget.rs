@@ -4,7 +4,7 @@ use crate::cache::Outdated;
 use crate::message::path::NormalizedPath;
 use crate::message::{Reply, query};
 use crate::problem::{Code, Problem};
-use crate::snapshot::{Snapshot, Upstream};
+use crate::snapshot::{Snapshot, Stack};
 use http::StatusCode;
 use serde_json::json;
 
@@ -39,7 +39,7 @@ pub async fn purge(snapshot: &Snapshot, target: &str) -> Result<Reply, Problem> 
     Ok(Reply::json(StatusCode::OK, &json!({ "purged": names })))
 }
 
-async fn purge_upstream(upstream: &Upstream, prefix: Option<&str>) -> Result<(), Problem> {
+async fn purge_upstream(upstream: &Stack, prefix: Option<&str>) -> Result<(), Problem> {
     let lists = &upstream.lists;
     let Some(prefix) = prefix else {
         lists.purge(&Outdated::Everything).await?;
@@ -72,8 +72,8 @@ fn prefix_in(target: &str) -> Result<Option<String>, Problem> {
 
 /// The stacks that the query's `upstream` names. An upstream's name covers callers' own accounts there, and
 /// `UPSTREAM@CALLER` is one such account. Without the parameter, all stacks are chosen.
-fn chosen<'a>(snapshot: &'a Snapshot, target: &str) -> Result<Vec<&'a Upstream>, Problem> {
-    let mut stacks: Vec<&Upstream> = snapshot.stacks().map(|stack| &**stack).collect();
+fn chosen<'a>(snapshot: &'a Snapshot, target: &str) -> Result<Vec<&'a Stack>, Problem> {
+    let mut stacks: Vec<&Stack> = snapshot.stacks().map(|stack| &**stack).collect();
     if let Some(name) = parameter(target, "upstream") {
         stacks.retain(|stack| stack.name == name || stack.label == name);
     }

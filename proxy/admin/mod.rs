@@ -23,7 +23,7 @@ mod log_level;
 mod page;
 mod status;
 
-pub use control::{Control, ProcessStatus, Reloaded, Revision};
+pub use control::{GatewayControl, ProcessStatus, Reloaded, Revision};
 
 use crate::handler::{Exchange, Handler, Peer, Port};
 use crate::message::{Reply, Response, query};
@@ -36,7 +36,7 @@ use std::sync::Arc;
 
 const TEXT: &str = "text/plain; charset=utf-8";
 
-pub struct Admin(pub Arc<dyn Control>);
+pub struct Admin(pub Arc<dyn GatewayControl>);
 
 impl Handler for Admin {
     async fn handle(&self, peer: &Peer, exchange: &mut impl Exchange) {
@@ -53,7 +53,11 @@ impl Handler for Admin {
     }
 }
 
-async fn answer(control: &dyn Control, port: &Port, request: &Parts) -> Result<Reply, Problem> {
+async fn answer(
+    control: &dyn GatewayControl,
+    port: &Port,
+    request: &Parts,
+) -> Result<Reply, Problem> {
     let snapshot = &control.snapshot();
     let ok = |kind, body: String| Ok(Reply::new(StatusCode::OK, kind, body));
     let method = if request.method == Method::HEAD {
@@ -94,7 +98,7 @@ async fn answer(control: &dyn Control, port: &Port, request: &Parts) -> Result<R
     }
 }
 
-async fn reload(control: &dyn Control) -> Result<Reply, Problem> {
+async fn reload(control: &dyn GatewayControl) -> Result<Reply, Problem> {
     match control.reload().await {
         Ok(reloaded) => Ok(Reply::json(StatusCode::OK, &reloaded)),
         Err(error) => {

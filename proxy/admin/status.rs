@@ -1,12 +1,12 @@
 //! The gateway at one instant. `/status`, the page and the gauges all show this.
 
 use super::advice::Adviser;
-use super::control::{Control, ProcessStatus};
+use super::control::{GatewayControl, ProcessStatus};
 use crate::budget::BudgetStatus;
 use crate::config;
 use crate::lists::KeptStatus;
 use crate::session::LoginStatus;
-use crate::snapshot::{Snapshot, Upstream};
+use crate::snapshot::{Snapshot, Stack};
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::{Failures, LastError, PathStatus, WalkStatus, level};
 use indexmap::IndexMap;
@@ -56,10 +56,10 @@ pub struct UpstreamStatus {
 }
 
 impl Status {
-    pub fn of(control: &dyn Control, snapshot: &Snapshot) -> Status {
+    pub fn of(control: &dyn GatewayControl, snapshot: &Snapshot) -> Status {
         let mut upstreams = IndexMap::new();
         let mut responses = METRICS.requests.by_upstream();
-        let mut status_of = |stack: &Upstream| {
+        let mut status_of = |stack: &Stack| {
             UpstreamStatus::of(
                 stack,
                 responses.remove(&stack.label).unwrap_or_default(),
@@ -91,7 +91,7 @@ impl Status {
     }
 }
 
-fn top_paths(stack: &Upstream, snapshot: &Snapshot) -> Vec<PathStatus> {
+fn top_paths(stack: &Stack, snapshot: &Snapshot) -> Vec<PathStatus> {
     let mut paths = stack.meters.top_paths();
     if let Some(table) = snapshot.config.upstreams.get(&stack.name) {
         let adviser = Adviser {
@@ -108,11 +108,11 @@ fn top_paths(stack: &Upstream, snapshot: &Snapshot) -> Vec<PathStatus> {
 
 impl UpstreamStatus {
     fn of(
-        stack: &Upstream,
+        stack: &Stack,
         responses: BTreeMap<String, u64>,
         top_paths: Vec<PathStatus>,
     ) -> UpstreamStatus {
-        let Upstream {
+        let Stack {
             label,
             config,
             origin,

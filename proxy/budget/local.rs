@@ -10,7 +10,7 @@
 
 use super::book::Book;
 use super::clock_reading::ClockReading;
-use super::ledger::{Event, Ledger, compat};
+use super::ledger::{Ledger, TicketEvent, compat};
 use super::{Budget, BudgetState, LedgerStore};
 use crate::clock::{self, Moment, SECOND};
 use crate::config;
@@ -132,12 +132,12 @@ impl LedgerStore for LocalLedger {
         tokio::spawn(driver.run())
     }
 
-    fn record(&self, state: &mut BudgetState, ticket: u64, event: Event) -> bool {
+    fn record(&self, state: &mut BudgetState, ticket: u64, event: TicketEvent) -> bool {
         // A pause has to outlive a crash, and so does the end of one.
         state.account.must_save |= match &event {
-            Event::Answered { signals, .. } => signals.is_refusal(),
-            Event::Resumed => true,
-            Event::Written { .. } | Event::Ended => false,
+            TicketEvent::Answered { signals, .. } => signals.is_refusal(),
+            TicketEvent::Resumed => true,
+            TicketEvent::Written { .. } | TicketEvent::Ended => false,
         };
         state.apply(ticket, &event);
         state.account.must_save || state.scheduler.len() > 0

@@ -73,7 +73,7 @@ use crate::clock::{self, Moment};
 use crate::config;
 use crate::context::RequestContext;
 use crate::problem::{Code, Problem};
-use ledger::Event;
+use ledger::TicketEvent;
 use parking_lot::{Mutex, MutexGuard};
 use permit::Permit;
 use queue::scheduler::{Decisions, QueueRefusal, Scheduler};
@@ -96,7 +96,7 @@ pub trait LedgerStore: Send + Sync {
     fn start(self: Arc<Self>, budget: Arc<Budget>) -> JoinHandle<()>;
 
     /// Takes in what happened to a call. Returns whether the driver has to wake.
-    fn record(&self, state: &mut BudgetState, ticket: u64, event: Event) -> bool;
+    fn record(&self, state: &mut BudgetState, ticket: u64, event: TicketEvent) -> bool;
 
     /// Returns when other processes know of this one's reservations, and it knows of theirs.
     async fn publish(&self, _budget: &Budget) {}
@@ -183,7 +183,7 @@ impl Budget {
             state.backoffs.clear();
             state.unreadable = Default::default();
         }
-        self.report(0, Event::Resumed);
+        self.report(0, TicketEvent::Resumed);
     }
 
     /// Has the driver hold a round.
@@ -245,7 +245,7 @@ impl Budget {
         })
     }
 
-    fn report(&self, ticket: u64, event: Event) {
+    fn report(&self, ticket: u64, event: TicketEvent) {
         if self.store.record(&mut self.state.lock(), ticket, event) {
             self.wake();
         }

@@ -2,7 +2,7 @@
 
 use super::Budget;
 use super::destination::Destination;
-use super::ledger::Event;
+use super::ledger::TicketEvent;
 use super::signals::Signals;
 use crate::clock::{self, Moment};
 use crate::transport::Incoming;
@@ -34,7 +34,7 @@ impl Permit {
         if let Some(began) = self.began.take() {
             let ended = clock::now();
             self.budget
-                .report(self.ticket, Event::Written { began, ended });
+                .report(self.ticket, TicketEvent::Written { began, ended });
         }
     }
 
@@ -79,7 +79,7 @@ impl Permit {
         } else if !state.backoffs.is_empty() {
             state.backoffs.note_success(request(), began);
         }
-        let event = Event::Answered { at, signals };
+        let event = TicketEvent::Answered { at, signals };
         if budget.store.record(state, self.ticket, event) {
             budget.wake();
         }
@@ -90,6 +90,6 @@ impl Permit {
 impl Drop for Permit {
     fn drop(&mut self) {
         self.finish_writing();
-        self.budget.report(self.ticket, Event::Ended);
+        self.budget.report(self.ticket, TicketEvent::Ended);
     }
 }

@@ -6,7 +6,7 @@
 use super::book::Book;
 use super::ledger::allowance::Allowance;
 use super::signals::POLICIES;
-use super::signals::figures::{self, Figure, Meant};
+use super::signals::figures::{self, Figure, WantedWindow};
 use super::signals::time;
 use crate::clock::{self, Moment};
 use crate::config;
@@ -91,9 +91,9 @@ impl CachedRateHeaders<'_> {
         Some(text)
     }
 
-    fn meant(&self, period: Duration) -> Meant<'_> {
+    fn meant(&self, period: Duration) -> WantedWindow<'_> {
         let policies = self.given.iter().find(|(name, _)| name == POLICIES);
-        Meant {
+        WantedWindow {
             period,
             policies: policies.map_or("", |(_, text)| text),
         }

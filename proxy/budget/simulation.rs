@@ -1,6 +1,6 @@
 //! The budget's policy against a vendor on a simulated clock, with delays and crashes.
 
-use super::ledger::{Event, Ledger};
+use super::ledger::{Ledger, TicketEvent};
 use super::local::SavedLedger;
 use super::queue::round::Round;
 use super::queue::scheduler::Scheduler;
@@ -129,7 +129,7 @@ impl Simulation {
                 self.ledger.apply(
                     &self.terms,
                     ticket,
-                    &Event::Written {
+                    &TicketEvent::Written {
                         began: self.now,
                         ended: self.now,
                     },
@@ -144,12 +144,12 @@ impl Simulation {
                 self.ledger.apply(
                     &self.terms,
                     ticket,
-                    &Event::Answered {
+                    &TicketEvent::Answered {
                         at: self.now,
                         signals,
                     },
                 );
-                self.ledger.apply(&self.terms, ticket, &Event::Ended);
+                self.ledger.apply(&self.terms, ticket, &TicketEvent::Ended);
             }
             SimulatedStep::Crash => self.crash(),
             SimulatedStep::Wake => self.wake = Moment::NEVER,

@@ -1,7 +1,7 @@
 //! All that is under a budget's one lock: its books and its queue.
 
 use super::book::Book;
-use super::ledger::Event;
+use super::ledger::TicketEvent;
 use super::permit::Permit;
 use super::queue::backoff::Backoffs;
 use super::queue::round::Round;
@@ -74,7 +74,7 @@ impl BudgetState {
     }
 
     /// Enters an event in each ledger of this process that has the ticket.
-    pub(super) fn apply(&mut self, ticket: u64, event: &Event) {
+    pub(super) fn apply(&mut self, ticket: u64, event: &TicketEvent) {
         self.account
             .ledger
             .apply(&self.account.terms, ticket, event);

@@ -1,6 +1,6 @@
 //! The scheduler and the ledger, one rule at a time.
 
-use super::ledger::{Event, Ledger, LedgerGate};
+use super::ledger::{Ledger, LedgerGate, TicketEvent};
 use super::local::SavedLedger;
 use super::queue::round::{RoomClaim, Round};
 use super::queue::scheduler::{QueueRefusal, Scheduler};
@@ -94,7 +94,7 @@ impl Harness {
             self.ledger.apply(
                 terms,
                 ticket,
-                &Event::Written {
+                &TicketEvent::Written {
                     began: now,
                     ended: now,
                 },
@@ -105,12 +105,12 @@ impl Harness {
                     self.ledger.apply(
                         terms,
                         ticket,
-                        &Event::Answered {
+                        &TicketEvent::Answered {
                             at: now,
                             signals: Signals::default(),
                         },
                     );
-                    self.ledger.apply(terms, ticket, &Event::Ended);
+                    self.ledger.apply(terms, ticket, &TicketEvent::Ended);
                 }
             }
         }
@@ -127,12 +127,12 @@ impl Harness {
         self.ledger.apply(
             &self.terms,
             ticket,
-            &Event::Answered {
+            &TicketEvent::Answered {
                 at: self.now,
                 signals,
             },
         );
-        self.ledger.apply(&self.terms, ticket, &Event::Ended);
+        self.ledger.apply(&self.terms, ticket, &TicketEvent::Ended);
     }
 
     fn left(&self) -> i64 {

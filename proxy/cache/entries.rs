@@ -27,7 +27,7 @@ enum KeyRecord {
 }
 
 /// What a key holds for one request.
-pub enum Lookup {
+pub enum EntryLookup {
     Entry(Arc<Entry>),
     /// The key has only variants for other request headers. This is the newest of them.
     OtherVariant(Arc<Entry>),
@@ -44,14 +44,14 @@ impl KeyRecord {
         }
     }
 
-    fn find(&self, request: &HeaderMap) -> Lookup {
+    fn find(&self, request: &HeaderMap) -> EntryLookup {
         let entries = self.entries();
         if let Some(entry) = entries.iter().find(|entry| entry.selected_by(request)) {
-            return Lookup::Entry(entry.clone());
+            return EntryLookup::Entry(entry.clone());
         }
         match entries.first() {
-            Some(newest) => Lookup::OtherVariant(newest.clone()),
-            None => Lookup::Nothing,
+            Some(newest) => EntryLookup::OtherVariant(newest.clone()),
+            None => EntryLookup::Nothing,
         }
     }
 }
@@ -70,11 +70,11 @@ impl Entries {
         Entries(builder.build_with_hasher(Default::default()))
     }
 
-    pub fn find(&self, key: &str, request: &HeaderMap) -> Lookup {
+    pub fn find(&self, key: &str, request: &HeaderMap) -> EntryLookup {
         match self.0.get(key) {
-            None => Lookup::Nothing,
-            Some(KeyRecord::Unshared(until)) => Lookup::Unshared(until),
-            Some(KeyRecord::One(entry)) if entry.selected_by(request) => Lookup::Entry(entry),
+            None => EntryLookup::Nothing,
+            Some(KeyRecord::Unshared(until)) => EntryLookup::Unshared(until),
+            Some(KeyRecord::One(entry)) if entry.selected_by(request) => EntryLookup::Entry(entry),
             Some(record) => record.find(request),
         }
     }

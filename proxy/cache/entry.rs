@@ -2,10 +2,10 @@
 
 use super::conditions::{self, Wanted};
 use super::directives::Directives;
-use super::freshness::Life;
+use super::freshness::ReplyLife;
 use super::vary::{self, Variant};
 use crate::clock::{self, Moment};
-use crate::message::{Body, Head, Reply, Response, fields, names, value};
+use crate::message::{Body, Reply, Response, StoredHead, fields, names, value};
 use crate::offload;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
@@ -22,7 +22,7 @@ const OVERHEAD_PER_HEADER: usize = 160;
 
 pub struct Entry {
     pub status: StatusCode,
-    pub head: Arc<Head>,
+    pub head: Arc<StoredHead>,
     pub body: Bytes,
     pub facts: Facts,
     /// The compressed body, once a caller has asked for it. `None` for a body that is not worth compressing.
@@ -38,7 +38,7 @@ pub trait Attachment: Any + Send + Sync {
 /// What the cache knows of a reply, besides its headers and body.
 #[derive(Clone)]
 pub struct Facts {
-    pub life: Life,
+    pub life: ReplyLife,
     /// The cache's generation when the fetch began.
     pub generation: u64,
     /// The vendor calls that the reply is worth.
@@ -81,7 +81,7 @@ impl Entry {
         if compressible && !varies_by_coding {
             headers.append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
         }
-        let head = Arc::new(Head::new(&headers));
+        let head = Arc::new(StoredHead::new(&headers));
         Entry {
             status,
             head,
@@ -126,7 +126,7 @@ impl Entry {
                 headers.append(name, line.clone());
             }
         }
-        let life = Life::of(self.status, &headers, asked, clock::now(), clock::wall());
+        let life = ReplyLife::of(self.status, &headers, asked, clock::now(), clock::wall());
         self.relabelled(
             headers,
             Facts {

@@ -82,11 +82,11 @@ pub struct Fetched {
     /// The cache's generation at `began`, if that may be before the fill's.
     pub generation: Option<u64>,
     /// `None` for a reply as the vendor gave it.
-    pub assembly: Option<Assembly>,
+    pub assembly: Option<Assembled>,
 }
 
 /// What is known of a reply that the stage above has put together. That stage bounds the reply's size.
-pub struct Assembly {
+pub struct Assembled {
     /// The reply may be wrong, so it is not stored.
     pub is_doubtful: bool,
     /// The vendor's `ETag`, if a 304 for it can prove the whole reply unchanged.

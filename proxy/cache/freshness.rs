@@ -15,7 +15,7 @@ const MAX_HEURISTIC: Duration = Duration::from_secs(3600);
 
 /// All that decides how old a reply is, and how long it may be served. This is stored.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Life {
+pub struct ReplyLife {
     /// When the reply had an age of zero, by its headers and by the time that its call took.
     pub born: Moment,
     /// When the reply arrived.
@@ -33,7 +33,7 @@ pub struct Life {
 
 /// What one request may do with a stored reply.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Verdict {
+pub enum Freshness {
     Fresh,
     /// Stale, but the caller's `max-stale` takes it.
     Tolerated,
@@ -150,7 +150,7 @@ fn lifetime_of(
     Duration::ZERO
 }
 
-impl Life {
+impl ReplyLife {
     /// For a reply that was `asked` for and `received` at these moments. `wall` is our date at `received`.
     pub fn of(
         status: StatusCode,
@@ -158,7 +158,7 @@ impl Life {
         asked: Moment,
         received: Moment,
         wall: WallTime,
-    ) -> Life {
+    ) -> ReplyLife {
         let said = Directives::of(headers);
         let date = fields::date(headers, header::DATE).unwrap_or(wall);
         // Section 4.2.3. `Date` has whole seconds, so less than one of difference is no age.
@@ -167,7 +167,7 @@ impl Life {
             .next()
             .and_then(delta_seconds)
             .unwrap_or_default();
-        Life {
+        ReplyLife {
             born: received - apparent.max(age + received.since(asked)),
             fetched: received,
             oldest_part: None,
@@ -182,8 +182,8 @@ impl Life {
     }
 
     /// Moves its times to another clock.
-    pub fn map(self, convert: impl Fn(Moment) -> Moment) -> Life {
-        Life {
+    pub fn map(self, convert: impl Fn(Moment) -> Moment) -> ReplyLife {
+        ReplyLife {
             born: convert(self.born),
             fetched: convert(self.fetched),
             oldest_part: self.oldest_part.map(convert),
@@ -249,7 +249,7 @@ impl Life {
                 .is_some_and(|most| self.age(rules, now) >= most)
     }
 
-    pub fn judge(&self, rules: &Rules, request: &Directives, now: Moment) -> Verdict {
+    pub fn judge(&self, rules: &Rules, request: &Directives, now: Moment) -> Freshness {
         let elapsed = self.elapsed(rules, now);
         let lifetime = self.lifetime(rules);
         let expires_too_soon = request
@@ -258,20 +258,20 @@ impl Life {
         let is_declined = expires_too_soon || self.is_too_old_for(rules, request, now);
         if elapsed < lifetime {
             return if is_declined {
-                Verdict::Declined
+                Freshness::Declined
             } else {
-                Verdict::Fresh
+                Freshness::Fresh
             };
         }
         let staleness = elapsed - lifetime;
         if is_declined || rules.ttl == Some(Duration::ZERO) {
-            Verdict::Expired
+            Freshness::Expired
         } else if request.max_age.is_none() && staleness < self.refresh_grace(rules) {
-            Verdict::Refresh
+            Freshness::Refresh
         } else if staleness < self.grace(rules, request.max_stale, None) {
-            Verdict::Tolerated
+            Freshness::Tolerated
         } else {
-            Verdict::Expired
+            Freshness::Expired
         }
     }
 

@@ -3,7 +3,7 @@
 use super::directives::Directives;
 use super::entry::{Entry, Facts};
 use super::fill::{Fetched, Fetcher, Fill, FillOutcome};
-use super::freshness::{self, Life, Verdict, is_outage};
+use super::freshness::{self, Freshness, ReplyLife, is_outage};
 use super::request::Read;
 use super::storage::Storage;
 use super::{compat, miss, vary};
@@ -50,7 +50,7 @@ impl Intake {
         }
         let rate_headers = self.rate_headers_in(&entry.head.headers);
         let entry = Arc::new(compat::with_rate_headers_apart(entry, rate_headers));
-        let is_fresh = read.judge(&entry) == Verdict::Fresh;
+        let is_fresh = read.judge(&entry) == Freshness::Fresh;
         if is_fresh || fill.stored.is_none() {
             self.storage.entries.store(&read.key, request, &entry);
             fill.stored = Some(entry.clone());
@@ -180,7 +180,7 @@ impl Intake {
             return None;
         }
         let now = clock::now();
-        let life = Life::of(status, headers, now, now, clock::wall());
+        let life = ReplyLife::of(status, headers, now, now, clock::wall());
         if life.useful_for(rules).is_zero() {
             return Some("no-lifetime");
         }
@@ -189,7 +189,8 @@ impl Intake {
 
     /// Whether the vendor never sees this header as the caller sent it, so that it selects no variant.
     pub fn is_unseen(&self, name: &str) -> bool {
-        fields::stays_behind(name) || self.overridden_headers.iter().any(|own| own == name)
+        fields::is_stopped_request_header(name)
+            || self.overridden_headers.iter().any(|own| own == name)
     }
 
     fn rate_headers_in(&self, headers: &HeaderMap) -> Vec<(String, String)> {
@@ -215,7 +216,7 @@ impl Intake {
             Some(assembly) => (assembly.validator.clone(), None),
             None => (text(header::ETAG), text(header::LAST_MODIFIED)),
         };
-        let mut life = Life::of(*status, headers, fetched.began, clock::now(), clock::wall());
+        let mut life = ReplyLife::of(*status, headers, fetched.began, clock::now(), clock::wall());
         if fetched.calls > 1 {
             life.oldest_part = Some(fetched.began);
         }

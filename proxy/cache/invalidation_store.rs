@@ -20,7 +20,7 @@ pub trait InvalidationStore: Send + Sync {
     fn is_current(&self, now: Moment) -> bool;
 
     /// Catches up if need be, and returns the generation for a fetch that begins now.
-    async fn current(&self) -> Result<u64, Outage>;
+    async fn current(&self) -> Result<u64, InvalidationOutage>;
 
     /// Runs `write`, and then outdates what that returns. `timeout` is the longest that the write's call can take.
     async fn around(
@@ -37,7 +37,7 @@ pub trait InvalidationStore: Send + Sync {
 }
 
 /// The store cannot say what is outdated, and what a read may do about that.
-pub struct Outage {
+pub struct InvalidationOutage {
     pub error: StoreError,
     pub may_bypass_cache: bool,
     pub may_serve_stale: bool,

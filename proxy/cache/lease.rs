@@ -12,9 +12,9 @@
 //!   fill that has lost the lease once waits for the new holder, whatever that fetches.
 
 use super::fill::{Fill, FillOutcome, Filler};
-use super::freshness::Verdict;
+use super::freshness::Freshness;
 use super::key::header_hash;
-use super::shared::{Claim, Ending, Fetch, FetchLease, SharedProblem, Waiting};
+use super::shared::{Ending, Fetch, FetchLease, LeaseClaim, LeaseRequest, SharedProblem};
 use super::storage::Storage;
 use super::vary;
 use crate::clock::{self, Moment};
@@ -62,7 +62,7 @@ impl<'a> LeasedFill<'a> {
     pub async fn run(&mut self) -> FillResult {
         let read = self.fill.read;
         if let Some(entry) = &self.fill.stored
-            && read.judge(entry) == Verdict::Fresh
+            && read.judge(entry) == Freshness::Fresh
         {
             return Ok(FillOutcome::Found(entry.clone()));
         }
@@ -98,7 +98,7 @@ impl<'a> LeasedFill<'a> {
     async fn take_turn(&mut self) -> Option<FillResult> {
         let id = self.fill.read.context.id();
         match self.claim().await {
-            Claim::Taken(lease) => {
+            LeaseClaim::Taken(lease) => {
                 let result = self.fill_under(&*lease).await;
                 let was_taken_over = result.is_err() && self.fill.lost_lease.swap(false, Relaxed);
                 if !was_taken_over {
@@ -109,14 +109,14 @@ impl<'a> LeasedFill<'a> {
                 self.has_lost_lease = true;
                 None
             }
-            Claim::Held(holder) => {
+            LeaseClaim::Held(holder) => {
                 if self.awaited != Some(holder) {
                     tracing::debug!(id, "the read waits for another replica's fetch");
                 }
                 self.awaited = Some(holder);
                 None
             }
-            Claim::Ended(ending) => {
+            LeaseClaim::Ended(ending) => {
                 let holder = self.awaited.take().unwrap_or_default();
                 let result = self.result_of(holder, ending).await;
                 if result.is_some() || self.filler.is_incremental() {
@@ -128,7 +128,7 @@ impl<'a> LeasedFill<'a> {
         }
     }
 
-    async fn claim(&self) -> Claim {
+    async fn claim(&self) -> LeaseClaim {
         let read = self.fill.read;
         let fetch = if self.filler.is_incremental() {
             None
@@ -139,7 +139,7 @@ impl<'a> LeasedFill<'a> {
                 vary: self.storage.variant(read),
             })
         };
-        let waiting = Waiting {
+        let waiting = LeaseRequest {
             context: &read.context,
             fetch,
             on: self.awaited,

@@ -4,7 +4,7 @@
 //! process that finds none takes everything to be outdated. So neither a crash nor a full disk
 //! brings back what a write has outdated.
 
-use super::invalidation_store::{InvalidationStore, Outage};
+use super::invalidation_store::{InvalidationOutage, InvalidationStore};
 use super::invalidations::{Invalidations, Outdated};
 use crate::clock::{self, Moment};
 use crate::store::{self, Archive, DiskArchive, StoreError};
@@ -63,7 +63,7 @@ impl InvalidationStore for LocalInvalidations {
         true
     }
 
-    async fn current(&self) -> Result<u64, Outage> {
+    async fn current(&self) -> Result<u64, InvalidationOutage> {
         Ok(self.known.read().generation)
     }
 

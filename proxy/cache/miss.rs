@@ -2,7 +2,7 @@
 //!
 //! The reason is noted in the request's context as it becomes known. `Cache-Status` and the log show it.
 
-use super::outcome::Outcome;
+use super::outcome::CacheOutcome;
 use super::request::Read;
 use crate::message::{Response, names, value};
 
@@ -25,10 +25,10 @@ pub fn note_unstored(read: &Read, reason: &'static str) {
 }
 
 /// Adds `detail` and `stored` to the `Cache-Status` of a read that has fetched its own reply.
-pub fn add_to_status(response: &mut Response, outcome: Outcome, read: &Read) {
+pub fn add_to_status(response: &mut Response, outcome: CacheOutcome, read: &Read) {
     if !matches!(
         outcome,
-        Outcome::Miss | Outcome::Expired | Outcome::Declined
+        CacheOutcome::Miss | CacheOutcome::Expired | CacheOutcome::Declined
     ) {
         return;
     }

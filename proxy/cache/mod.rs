@@ -66,17 +66,17 @@ pub use conditions::narrowed;
 pub use directives::Directives;
 pub use entries::Entries;
 pub use entry::{Attachment, Entry, Facts};
-pub use fill::{Assembly, Fetched, Fetcher, Fill, FillOutcome, Filler};
-pub use freshness::{Life, Verdict, is_outage};
-pub use invalidation_store::{InvalidationStore, Outage};
+pub use fill::{Assembled, Fetched, Fetcher, Fill, FillOutcome, Filler};
+pub use freshness::{Freshness, ReplyLife, is_outage};
+pub use invalidation_store::{InvalidationOutage, InvalidationStore};
 pub use invalidations::{Invalidations, Outdated};
 pub use key::KeyHeader;
 pub use local_invalidations::LocalInvalidations;
-pub use outcome::Outcome;
-pub use request::{Read, Reader, is_cacheable};
+pub use outcome::CacheOutcome;
+pub use request::{Read, ReadScope, is_cacheable};
 pub use respond::CacheResponse;
-pub use shared::{Claim, Ending, Fetch, FetchLease, NoSharedCache, SharedCache, Waiting};
-pub use single_flight::{MAX_JOINS, Share, impatience};
+pub use shared::{Ending, Fetch, FetchLease, LeaseClaim, LeaseRequest, NoSharedCache, SharedCache};
+pub use single_flight::{FlightResult, MAX_JOINS, impatience};
 pub use write::Write;
 
 use crate::budget::{AccountBudget, QueuePlace};
@@ -88,7 +88,7 @@ use crate::problem::{Code, Problem};
 use crate::session::{ReadAhead, Session};
 use crate::telemetry::Meters;
 use crate::transport::Origin;
-use entries::Lookup;
+use entries::EntryLookup;
 use futures_util::future::BoxFuture;
 use http::{HeaderMap, HeaderName};
 use intake::Intake;
@@ -116,7 +116,7 @@ pub struct Cache {
 }
 
 /// What a cache is built from, apart from its config.
-pub struct Parts {
+pub struct CacheParts {
     pub session: Arc<Session>,
     /// Stands for the upstream and its credential in every key.
     pub namespace: String,
@@ -131,18 +131,18 @@ pub struct Parts {
     /// Gives the current figures for the vendor's rate headers.
     pub budget: Arc<AccountBudget>,
     pub shared: Arc<dyn SharedCache>,
-    pub state: State,
+    pub state: CacheState,
 }
 
 /// What a reload carries over.
-pub struct State {
+pub struct CacheState {
     flights: Arc<SingleFlight>,
     writes: Arc<dyn InvalidationStore>,
 }
 
-impl State {
-    pub fn new(writes: Arc<dyn InvalidationStore>) -> State {
-        State {
+impl CacheState {
+    pub fn new(writes: Arc<dyn InvalidationStore>) -> CacheState {
+        CacheState {
             flights: Arc::default(),
             writes,
         }
@@ -154,7 +154,7 @@ pub fn not_cached() -> Problem {
 }
 
 impl Cache {
-    pub fn new(config: &config::Upstream, parts: Parts) -> Arc<Cache> {
+    pub fn new(config: &config::Upstream, parts: CacheParts) -> Arc<Cache> {
         let storage = Arc::new(Storage {
             entries: parts.entries,
             shared: parts.shared,
@@ -188,8 +188,8 @@ impl Cache {
     }
 
     /// For the cache that takes this one's place in a reload.
-    pub fn state(&self) -> State {
-        State {
+    pub fn state(&self) -> CacheState {
+        CacheState {
             flights: self.flights.clone(),
             writes: self.writes.clone(),
         }
@@ -241,15 +241,15 @@ impl Cache {
         rules: &Rules,
         now: Moment,
     ) -> Option<Arc<Entry>> {
-        let Lookup::Entry(entry) = self.storage.entries.find(key, headers) else {
+        let EntryLookup::Entry(entry) = self.storage.entries.find(key, headers) else {
             return None;
         };
         let asked = Directives::of_request(headers);
-        let is_fresh = entry.facts.life.judge(rules, &asked, now) == Verdict::Fresh;
+        let is_fresh = entry.facts.life.judge(rules, &asked, now) == Freshness::Fresh;
         if is_fresh { Some(entry) } else { None }
     }
 
-    /// Answers a read. While the record of writes cannot be reached, its [`Outage`] says whether the
+    /// Answers a read. While the record of writes cannot be reached, its [`InvalidationOutage`] says whether the
     /// read goes to the vendor, may get a stale entry, or fails.
     pub async fn read(self: &Arc<Self>, read: Arc<Read>) -> Result<CacheResponse, Problem> {
         let result = match self.writes.current().await {
@@ -284,7 +284,7 @@ impl Cache {
         );
         let place = QueuePlace::new(context, rules.max_wait);
         let reply = self.session.send(call, place, &|_, _| 0).await?;
-        Ok(CacheResponse::new(reply.into(), Outcome::Bypass))
+        Ok(CacheResponse::new(reply.into(), CacheOutcome::Bypass))
     }
 
     /// Sends a write on, and outdates what it may have changed. See [`Writer::send`] for `note`.
@@ -300,7 +300,7 @@ impl Cache {
             origin: &self.origin,
         };
         let reply = writer.send(write, note).await?;
-        Ok(CacheResponse::new(reply.into(), Outcome::Write))
+        Ok(CacheResponse::new(reply.into(), CacheOutcome::Write))
     }
 
     // The single steps of a read follow, for the stage above, which takes them itself for a reply that it
@@ -378,12 +378,12 @@ impl Cache {
         &self,
         read: &Read,
         filled: FillOutcome,
-        outcome: Outcome,
+        outcome: CacheOutcome,
     ) -> CacheResponse {
         self.responder.finish(read, filled, outcome).await
     }
 
-    pub async fn serve(&self, read: &Read, entry: &Entry, outcome: Outcome) -> CacheResponse {
+    pub async fn serve(&self, read: &Read, entry: &Entry, outcome: CacheOutcome) -> CacheResponse {
         self.responder.serve(read, entry, outcome).await
     }
 
@@ -391,9 +391,9 @@ impl Cache {
         &self,
         entry: &Entry,
         request: &HeaderMap,
-        reader: Reader,
+        reader: ReadScope,
         rules: &Rules,
-        outcome: Outcome,
+        outcome: CacheOutcome,
         now: Moment,
     ) -> Option<CacheResponse> {
         self.responder
@@ -406,7 +406,7 @@ impl Cache {
         entry: &Entry,
         calls: u64,
         rules: &Rules,
-        outcome: Outcome,
+        outcome: CacheOutcome,
         now: Moment,
     ) -> CacheResponse {
         self.responder

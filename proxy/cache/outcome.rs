@@ -1,9 +1,9 @@
 //! What the cache did for a request. Named once, for `Cache-Status` (RFC 9211), metrics and the log.
 
-use super::freshness::Verdict;
+use super::freshness::Freshness;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Outcome {
+pub enum CacheOutcome {
     Hit,
     /// Served stale without asking the vendor.
     Stale,
@@ -25,35 +25,35 @@ pub enum Outcome {
     Accepted,
 }
 
-impl Outcome {
+impl CacheOutcome {
     /// For a read that found an entry with this verdict, or none.
-    pub fn of(verdict: Option<Verdict>) -> Outcome {
+    pub fn of(verdict: Option<Freshness>) -> CacheOutcome {
         match verdict {
-            Some(Verdict::Fresh) => Outcome::Hit,
-            Some(Verdict::Tolerated | Verdict::Refresh) => Outcome::Stale,
-            Some(Verdict::Declined) => Outcome::Declined,
-            Some(Verdict::Expired) => Outcome::Expired,
-            None => Outcome::Miss,
+            Some(Freshness::Fresh) => CacheOutcome::Hit,
+            Some(Freshness::Tolerated | Freshness::Refresh) => CacheOutcome::Stale,
+            Some(Freshness::Declined) => CacheOutcome::Declined,
+            Some(Freshness::Expired) => CacheOutcome::Expired,
+            None => CacheOutcome::Miss,
         }
     }
 
     /// The name in metrics and the log, and the value of `Cache-Status`.
     fn row(self) -> (&'static str, &'static str) {
         match self {
-            Outcome::Hit => ("hit", "sluicegate; hit"),
-            Outcome::Stale => ("stale", "sluicegate; hit; detail=stale"),
-            Outcome::StaleIfError => (
+            CacheOutcome::Hit => ("hit", "sluicegate; hit"),
+            CacheOutcome::Stale => ("stale", "sluicegate; hit; detail=stale"),
+            CacheOutcome::StaleIfError => (
                 "stale_if_error",
                 "sluicegate; fwd=stale; detail=stale-if-error",
             ),
-            Outcome::Collapsed => ("collapsed", "sluicegate; fwd=miss; collapsed"),
-            Outcome::Miss => ("miss", "sluicegate; fwd=miss"),
-            Outcome::Revalidated => ("revalidated", "sluicegate; fwd=stale; fwd-status=304"),
-            Outcome::Expired => ("expired", "sluicegate; fwd=stale"),
-            Outcome::Declined => ("declined", "sluicegate; fwd=request"),
-            Outcome::Bypass => ("bypass", "sluicegate; fwd=bypass"),
-            Outcome::Accepted => ("accepted", "sluicegate; fwd=miss; detail=accepted"),
-            Outcome::Write => ("write", "sluicegate; fwd=method"),
+            CacheOutcome::Collapsed => ("collapsed", "sluicegate; fwd=miss; collapsed"),
+            CacheOutcome::Miss => ("miss", "sluicegate; fwd=miss"),
+            CacheOutcome::Revalidated => ("revalidated", "sluicegate; fwd=stale; fwd-status=304"),
+            CacheOutcome::Expired => ("expired", "sluicegate; fwd=stale"),
+            CacheOutcome::Declined => ("declined", "sluicegate; fwd=request"),
+            CacheOutcome::Bypass => ("bypass", "sluicegate; fwd=bypass"),
+            CacheOutcome::Accepted => ("accepted", "sluicegate; fwd=miss; detail=accepted"),
+            CacheOutcome::Write => ("write", "sluicegate; fwd=method"),
         }
     }
 
@@ -66,11 +66,14 @@ impl Outcome {
     }
 
     pub fn is_stale(self) -> bool {
-        matches!(self, Outcome::Stale | Outcome::StaleIfError)
+        matches!(self, CacheOutcome::Stale | CacheOutcome::StaleIfError)
     }
 
     /// Whether the vendor was spared the calls that the answer is worth.
     pub fn saves(self) -> bool {
-        matches!(self, Outcome::Hit | Outcome::Stale | Outcome::Collapsed)
+        matches!(
+            self,
+            CacheOutcome::Hit | CacheOutcome::Stale | CacheOutcome::Collapsed
+        )
     }
 }

@@ -2,11 +2,11 @@
 
 use super::entry::Entry;
 use super::fill::{Fill, FillOutcome, Filler};
-use super::freshness::Verdict;
-use super::outcome::Outcome;
+use super::freshness::Freshness;
+use super::outcome::CacheOutcome;
 use super::request::Read;
 use super::respond::CacheResponse;
-use super::single_flight::{Flight, FlightRole, Leader, MAX_JOINS, Share};
+use super::single_flight::{Flight, FlightResult, FlightRole, Leader, MAX_JOINS};
 use super::{Cache, not_cached};
 use crate::message::Response;
 use crate::problem::Problem;
@@ -29,8 +29,8 @@ impl PendingRead<'_> {
         loop {
             let stored = cache.look_up(read);
             let verdict = stored.as_ref().map(|entry| read.judge(entry));
-            let outcome = Outcome::of(verdict);
-            if verdict == Some(Verdict::Refresh) {
+            let outcome = CacheOutcome::of(verdict);
+            if verdict == Some(Freshness::Refresh) {
                 self.refresh_in_background();
             }
             if let Some(entry) = &stored
@@ -41,7 +41,7 @@ impl PendingRead<'_> {
             if read.asked.only_if_cached {
                 let shared = cache.load_shared(&mut self.new_fill()).await;
                 let entry = shared.ok_or_else(not_cached)?;
-                return Ok(cache.serve(read, &entry, Outcome::Hit).await);
+                return Ok(cache.serve(read, &entry, CacheOutcome::Hit).await);
             }
             // Fetching a whole reply for the sake of its headers or a part of it could cost far more.
             let wants_part =
@@ -64,12 +64,12 @@ impl PendingRead<'_> {
                     return Ok(cache.finish(read, filled, outcome).await);
                 }
                 FlightRole::Follower(flight, _interest) => match self.follow(&flight).await {
-                    Share::Entry(entry) => {
-                        return Ok(cache.serve(read, &entry, Outcome::Collapsed).await);
+                    FlightResult::Entry(entry) => {
+                        return Ok(cache.serve(read, &entry, CacheOutcome::Collapsed).await);
                     }
-                    Share::Failure(problem) => return Err(problem),
-                    Share::Again => joins_left -= 1,
-                    Share::Nothing => joins_left = 0,
+                    FlightResult::Failure(problem) => return Err(problem),
+                    FlightResult::Again => joins_left -= 1,
+                    FlightResult::Nothing => joins_left = 0,
                 },
             }
             tracing::debug!(
@@ -110,15 +110,15 @@ impl PendingRead<'_> {
         role
     }
 
-    async fn follow(&self, flight: &Flight) -> Share {
+    async fn follow(&self, flight: &Flight) -> FlightResult {
         let share = flight.follow(self.read).await;
         // The leader may have taken a stored reply that is older than the flight. That reply does for
         // the leader, but this read's caller may have made a write that outdates it.
-        if let Share::Entry(entry) = &share
+        if let FlightResult::Entry(entry) = &share
             && entry.facts.generation < flight.generation
             && !self.cache.is_valid(entry.facts.generation, self.read)
         {
-            return Share::Again;
+            return FlightResult::Again;
         }
         share
     }

@@ -3,7 +3,7 @@
 use super::conditions;
 use super::directives::Directives;
 use super::entry::Entry;
-use super::freshness::Verdict;
+use super::freshness::Freshness;
 use crate::clock;
 use crate::config::{Priority, Rules};
 use crate::context::{Interest, RequestContext};
@@ -30,7 +30,7 @@ pub struct Read {
 
 /// All that decides which writes concern a read.
 #[derive(Clone, Copy)]
-pub struct Reader<'a> {
+pub struct ReadScope<'a> {
     pub path: &'a NormalizedPath<'a>,
     pub caller: &'a str,
 }
@@ -73,7 +73,7 @@ impl Read {
     }
 
     /// Whether `entry` is fresh enough for this read, at this moment.
-    pub fn judge(&self, entry: &Entry) -> Verdict {
+    pub fn judge(&self, entry: &Entry) -> Freshness {
         let life = &entry.facts.life;
         life.judge(&self.rules, &self.asked, clock::now())
     }

@@ -5,8 +5,8 @@ use super::entry::Entry;
 use super::fill::FillOutcome;
 use super::freshness::is_outage;
 use super::miss;
-use super::outcome::Outcome;
-use super::request::{Read, Reader};
+use super::outcome::CacheOutcome;
+use super::request::{Read, ReadScope};
 use super::storage::Storage;
 use crate::budget::AccountBudget;
 use crate::clock::{self, Moment};
@@ -20,12 +20,12 @@ use std::sync::Arc;
 /// A response, and what the cache did to get it.
 pub struct CacheResponse {
     pub response: Response,
-    pub outcome: Outcome,
+    pub outcome: CacheOutcome,
 }
 
 impl CacheResponse {
     /// Adds the `Cache-Status` for `outcome`.
-    pub fn new(mut response: Response, outcome: Outcome) -> CacheResponse {
+    pub fn new(mut response: Response, outcome: CacheOutcome) -> CacheResponse {
         response.add(
             names::CACHE_STATUS,
             HeaderValue::from_static(outcome.cache_status()),
@@ -47,7 +47,7 @@ impl Responder {
         &self,
         read: &Read,
         filled: FillOutcome,
-        outcome: Outcome,
+        outcome: CacheOutcome,
     ) -> CacheResponse {
         let mut served = match filled {
             FillOutcome::New(entry, withheld) => {
@@ -56,11 +56,13 @@ impl Responder {
                 served
             }
             FillOutcome::Unstored(entry) => self.serve(read, &entry, outcome).await,
-            FillOutcome::Revalidated(entry) if outcome == Outcome::Declined => {
+            FillOutcome::Revalidated(entry) if outcome == CacheOutcome::Declined => {
                 self.serve(read, &entry, outcome).await
             }
-            FillOutcome::Revalidated(entry) => self.serve(read, &entry, Outcome::Revalidated).await,
-            FillOutcome::Found(entry) => self.serve(read, &entry, Outcome::Hit).await,
+            FillOutcome::Revalidated(entry) => {
+                self.serve(read, &entry, CacheOutcome::Revalidated).await
+            }
+            FillOutcome::Found(entry) => self.serve(read, &entry, CacheOutcome::Hit).await,
             FillOutcome::Unshared(reply) => {
                 let len = reply.body.bytes().map(|body| body.len());
                 let wanted =
@@ -73,7 +75,7 @@ impl Responder {
     }
 
     /// Answers `read` from `entry`, which is compressed first if this is the first caller to take gzip.
-    pub async fn serve(&self, read: &Read, entry: &Entry, outcome: Outcome) -> CacheResponse {
+    pub async fn serve(&self, read: &Read, entry: &Entry, outcome: CacheOutcome) -> CacheResponse {
         if read.gzip && entry.needs_compressing() {
             Box::pin(entry.compress()).await;
             self.storage.entries.reweigh(&read.key);
@@ -89,9 +91,9 @@ impl Responder {
         &self,
         entry: &Entry,
         request: &HeaderMap,
-        reader: Reader,
+        reader: ReadScope,
         rules: &Rules,
-        outcome: Outcome,
+        outcome: CacheOutcome,
         now: Moment,
     ) -> Option<CacheResponse> {
         let storage = &self.storage;
@@ -116,7 +118,7 @@ impl Responder {
         entry: &Entry,
         calls: u64,
         rules: &Rules,
-        outcome: Outcome,
+        outcome: CacheOutcome,
         now: Moment,
     ) -> CacheResponse {
         if outcome.saves() {
@@ -143,12 +145,12 @@ impl Responder {
 
     /// A reply that has just come from the vendor shows the vendor's own figures. Any other shows the
     /// budget's current ones, so that a cached reply does not show an old budget.
-    fn add_rate_headers(&self, response: &mut Response, entry: &Entry, outcome: Outcome) {
+    fn add_rate_headers(&self, response: &mut Response, entry: &Entry, outcome: CacheOutcome) {
         let given = &entry.facts.rate_headers;
         if given.is_empty() {
             return;
         }
-        let is_just_fetched = matches!(outcome, Outcome::Miss | Outcome::Expired);
+        let is_just_fetched = matches!(outcome, CacheOutcome::Miss | CacheOutcome::Expired);
         if is_just_fetched && !entry.is_assembled() {
             for (name, text) in given {
                 if let Ok(name) = name.parse() {
@@ -178,7 +180,7 @@ impl Responder {
                 id = read.context.id(),
                 "a stale reply stands in for the failure"
             );
-            return Ok(self.serve(read, &entry, Outcome::StaleIfError).await);
+            return Ok(self.serve(read, &entry, CacheOutcome::StaleIfError).await);
         }
         result
     }
@@ -188,7 +190,7 @@ impl Responder {
 fn has_met_outage(result: &Result<CacheResponse, Problem>) -> bool {
     match result {
         Ok(served) => {
-            let is_from_storage = served.outcome.is_stale() || served.outcome == Outcome::Hit;
+            let is_from_storage = served.outcome.is_stale() || served.outcome == CacheOutcome::Hit;
             is_outage(served.response.status) && !is_from_storage
         }
         Err(problem) => is_outage(problem.code.status()) && problem.code != Code::NotCached,

@@ -17,7 +17,7 @@ pub trait SharedCache: Send + Sync {
     async fn put(&self, key: &str, entry: &Entry, useful_for: Duration);
 
     /// Takes the right to fetch `key`, unless somebody has it whose fetch is worth waiting for.
-    async fn claim(&self, key: &str, waiting: &Waiting<'_>) -> Claim;
+    async fn claim(&self, key: &str, waiting: &LeaseRequest<'_>) -> LeaseClaim;
 }
 
 /// The right to fetch one key for the whole fleet.
@@ -35,7 +35,7 @@ pub trait FetchLease: Send + Sync {
 }
 
 /// A read that asks for the lease.
-pub struct Waiting<'a> {
+pub struct LeaseRequest<'a> {
     /// The read lends its priority to the holder, and is given the holder's progress.
     pub context: &'a RequestContext,
     /// What the read would fetch. With `None`, other replicas take its fetch to be of use to them.
@@ -47,7 +47,7 @@ pub struct Waiting<'a> {
 }
 
 /// The answer to a read that asks for the lease.
-pub enum Claim {
+pub enum LeaseClaim {
     Taken(Box<dyn FetchLease>),
     /// This holder has the lease.
     Held(u64),
@@ -125,8 +125,8 @@ impl SharedCache for NoSharedCache {
 
     async fn put(&self, _: &str, _: &Entry, _: Duration) {}
 
-    async fn claim(&self, _: &str, _: &Waiting<'_>) -> Claim {
-        Claim::Taken(Box::new(NoSharedCache))
+    async fn claim(&self, _: &str, _: &LeaseRequest<'_>) -> LeaseClaim {
+        LeaseClaim::Taken(Box::new(NoSharedCache))
     }
 }
 

@@ -29,7 +29,7 @@ pub const MAX_JOINS: usize = 4;
 
 /// What a read gets of a fetch that another has made.
 #[derive(Clone)]
-pub enum Share {
+pub enum FlightResult {
     Entry(Arc<Entry>),
     Failure(Problem),
     /// The result says nothing about this read, which may join another fetch.
@@ -48,7 +48,7 @@ pub struct Flight {
     pub read: Arc<Read>,
     /// The cache's generation when the flight began.
     pub generation: u64,
-    result: Arc<SetOnce<Share>>,
+    result: Arc<SetOnce<FlightResult>>,
 }
 
 pub enum FlightRole {
@@ -65,11 +65,11 @@ pub struct Leader {
     pub previous: Option<Flight>,
 }
 
-impl Share {
+impl FlightResult {
     /// What there is to share of the fill that `leader` made.
-    pub fn of(filled: &Result<FillOutcome, Problem>, leader: &Read) -> Share {
+    pub fn of(filled: &Result<FillOutcome, Problem>, leader: &Read) -> FlightResult {
         match filled {
-            Ok(FillOutcome::Unstored(entry)) => Share::Entry(entry.clone()),
+            Ok(FillOutcome::Unstored(entry)) => FlightResult::Entry(entry.clone()),
             Ok(
                 FillOutcome::New(entry, _)
                 | FillOutcome::Revalidated(entry)
@@ -77,36 +77,42 @@ impl Share {
             ) => {
                 // Some of several calls were made while the others waited, whatever the reply's lifetime.
                 if leader.may_share(entry) || entry.facts.calls > 1 {
-                    Share::Entry(entry.clone())
+                    FlightResult::Entry(entry.clone())
                 } else {
-                    Share::Nothing
+                    FlightResult::Nothing
                 }
             }
-            Ok(FillOutcome::Unshared(_)) => Share::Nothing,
+            Ok(FillOutcome::Unshared(_)) => FlightResult::Nothing,
             // A hang-up and a `Prefer: wait` are the leader's own doing.
-            Err(problem) if problem.code == Code::CallerGone => Share::Again,
+            Err(problem) if problem.code == Code::CallerGone => FlightResult::Again,
             Err(problem)
                 if problem.code == Code::BudgetExhausted && leader.context.patience.is_some() =>
             {
-                Share::Again
+                FlightResult::Again
             }
-            Err(problem) => Share::Failure(problem.clone()),
+            Err(problem) => FlightResult::Failure(problem.clone()),
         }
     }
 
     /// What `follower` gets of this result. An error may be due to any header of the request, so it counts
     /// only for a follower whose headers are like those of `leader`.
-    pub fn with(&self, follower: &Read, leader: &Read) -> Share {
+    pub fn with(&self, follower: &Read, leader: &Read) -> FlightResult {
         let headers = &follower.call.headers;
         let asked_alike = || header_hash(headers) == header_hash(&leader.call.headers);
         let applies = match self {
-            Share::Entry(entry) => {
+            FlightResult::Entry(entry) => {
                 entry.selected_by(headers) && (!entry.is_error() || asked_alike())
             }
-            Share::Failure(problem) => !problem.code.may_depend_on_headers() || asked_alike(),
-            Share::Again | Share::Nothing => true,
+            FlightResult::Failure(problem) => {
+                !problem.code.may_depend_on_headers() || asked_alike()
+            }
+            FlightResult::Again | FlightResult::Nothing => true,
         };
-        if applies { self.clone() } else { Share::Again }
+        if applies {
+            self.clone()
+        } else {
+            FlightResult::Again
+        }
     }
 }
 
@@ -166,17 +172,17 @@ impl SingleFlight {
 
 impl Flight {
     /// Waits until the flight ends, or `follower` hangs up or runs out of patience.
-    pub async fn follow(&self, follower: &Read) -> Share {
+    pub async fn follow(&self, follower: &Read) -> FlightResult {
         let own = &follower.context;
         let arrived = clock::now();
         loop {
             if let Some(problem) = impatience(own, arrived, &self.read.context, clock::now()) {
-                return Share::Failure(problem);
+                return FlightResult::Failure(problem);
             }
             tokio::select! {
                 biased;
                 result = self.result.wait() => return result.with(follower, &self.read),
-                () = own.unwanted.cancelled() => return Share::Failure(Problem::caller_gone()),
+                () = own.unwanted.cancelled() => return FlightResult::Failure(Problem::caller_gone()),
                 () = tokio::time::sleep(SECOND / 10), if own.patience.is_some() => {}
             }
         }
@@ -185,11 +191,11 @@ impl Flight {
 
 impl Leader {
     pub fn finish(self, filled: &Result<FillOutcome, Problem>) {
-        self.end(Share::of(filled, &self.flight.read));
+        self.end(FlightResult::of(filled, &self.flight.read));
     }
 
     /// Only the first result counts.
-    fn end(&self, result: Share) {
+    fn end(&self, result: FlightResult) {
         // Leave the map first, so that a follower which starts again does not find this flight.
         let mut flights = self.flights.0.lock();
         let is_own = |flight: &Flight| Arc::ptr_eq(&flight.result, &self.flight.result);
@@ -204,7 +210,7 @@ impl Leader {
 impl Drop for Leader {
     fn drop(&mut self) {
         if !self.flight.result.initialized() {
-            self.end(Share::Nothing);
+            self.end(FlightResult::Nothing);
         }
     }
 }

@@ -1,13 +1,13 @@
 //! What one upstream's cache holds, and whether a write has outdated it.
 
-use super::entries::{Entries, Lookup};
+use super::entries::{Entries, EntryLookup};
 use super::entry::Entry;
 use super::fill::Fill;
 use super::freshness::is_outage;
 use super::invalidation_store::InvalidationStore;
 use super::invalidations::caller_mark;
 use super::miss;
-use super::request::{Read, Reader};
+use super::request::{Read, ReadScope};
 use super::shared::SharedCache;
 use super::vary::{self, Variant};
 use crate::clock;
@@ -30,31 +30,31 @@ pub struct Storage {
 impl Storage {
     /// Whether no write has outdated, for `read`, what was fetched at `generation`.
     pub fn is_valid(&self, generation: u64, read: &Read) -> bool {
-        let reader = Reader {
+        let reader = ReadScope {
             path: &read.path,
             caller: &read.context.caller,
         };
         self.is_valid_for(generation, reader)
     }
 
-    pub fn is_valid_for(&self, generation: u64, Reader { path, caller }: Reader) -> bool {
+    pub fn is_valid_for(&self, generation: u64, ReadScope { path, caller }: ReadScope) -> bool {
         if !self.writes.is_valid(generation, path.as_str()) {
             return false;
         }
         !self.outdates_by_caller || self.writes.is_valid(generation, &caller_mark(caller))
     }
 
-    fn find(&self, read: &Read) -> Lookup {
+    fn find(&self, read: &Read) -> EntryLookup {
         self.entries.find(&read.key, &read.call.headers)
     }
 
     /// The entry for `read` that no write has outdated, or else the reason why there is none.
     fn valid_entry(&self, read: &Read) -> Result<Arc<Entry>, &'static str> {
         match self.find(read) {
-            Lookup::Entry(entry) if self.is_valid(entry.facts.generation, read) => Ok(entry),
-            Lookup::Entry(_) => Err("outdated"),
-            Lookup::OtherVariant(_) => Err("other-variant"),
-            Lookup::Unshared(_) | Lookup::Nothing => Err("absent"),
+            EntryLookup::Entry(entry) if self.is_valid(entry.facts.generation, read) => Ok(entry),
+            EntryLookup::Entry(_) => Err("outdated"),
+            EntryLookup::OtherVariant(_) => Err("other-variant"),
+            EntryLookup::Unshared(_) | EntryLookup::Nothing => Err("absent"),
         }
     }
 
@@ -90,17 +90,17 @@ impl Storage {
     /// False where the last reply for this key could not be shared, so the next probably cannot either.
     pub fn is_worth_joining(&self, read: &Read) -> bool {
         match self.find(read) {
-            Lookup::Unshared(until) => until <= clock::now(),
-            Lookup::Entry(entry) => {
+            EntryLookup::Unshared(until) => until <= clock::now(),
+            EntryLookup::Entry(entry) => {
                 read.may_share(&entry) || !self.is_valid(entry.facts.generation, read)
             }
-            Lookup::OtherVariant(_) | Lookup::Nothing => true,
+            EntryLookup::OtherVariant(_) | EntryLookup::Nothing => true,
         }
     }
 
     /// The headers that replies for this key are known to vary by, with the values that `read` has.
     pub fn variant(&self, read: &Read) -> Variant {
-        let (Lookup::Entry(known) | Lookup::OtherVariant(known)) = self.find(read) else {
+        let (EntryLookup::Entry(known) | EntryLookup::OtherVariant(known)) = self.find(read) else {
             return Vec::new();
         };
         let names = known.facts.vary.iter().map(|(name, _)| name);

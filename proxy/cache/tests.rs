@@ -2,7 +2,7 @@
 //! section of RFC 9111. The rules that need no passing of time are in `tests/rfc9111.rs`.
 
 use super::directives::Directives;
-use super::freshness::{Life, Verdict};
+use super::freshness::{Freshness, ReplyLife};
 use super::invalidations::{Invalidations, Outdated};
 use crate::clock::{Moment, SECOND, WallTime};
 use crate::config::{Rules, Upstream};
@@ -29,11 +29,11 @@ fn rules(table: &str) -> Rules {
         .rules_for(&NormalizedPath::read("/").unwrap())
 }
 
-fn life(reply: &str) -> Life {
-    Life::of(StatusCode::OK, &headers(reply), NOW, NOW, TODAY)
+fn life(reply: &str) -> ReplyLife {
+    ReplyLife::of(StatusCode::OK, &headers(reply), NOW, NOW, TODAY)
 }
 
-fn verdict(table: &str, reply: &str, request: &str, secs: u32) -> Verdict {
+fn verdict(table: &str, reply: &str, request: &str, secs: u32) -> Freshness {
     life(reply).judge(
         &rules(table),
         &Directives::of_request(&headers(request)),
@@ -43,7 +43,7 @@ fn verdict(table: &str, reply: &str, request: &str, secs: u32) -> Verdict {
 
 fn fresh_for(reply: &str) -> u32 {
     (0..5000)
-        .find(|secs| verdict("", reply, "", *secs) != Verdict::Fresh)
+        .find(|secs| verdict("", reply, "", *secs) != Freshness::Fresh)
         .unwrap_or(u32::MAX)
 }
 
@@ -137,7 +137,7 @@ fn section_4_2_3_age_counts_date_age_and_the_time_on_the_way() {
         20
     );
     assert_eq!(fresh_for("cache-control: max-age=60\ndate: nonsense"), 60);
-    let slow = Life::of(
+    let slow = ReplyLife::of(
         StatusCode::OK,
         &headers("age: 25"),
         NOW - SECOND * 5,
@@ -160,7 +160,7 @@ fn section_4_2_4_some_replies_are_never_served_stale() {
         );
         assert_eq!(
             verdict("", &reply, "cache-control: max-stale", 20),
-            Verdict::Expired,
+            Freshness::Expired,
             "{forbids}"
         );
         assert!(
@@ -190,16 +190,16 @@ fn section_5_1_only_the_first_age_counts_and_an_invalid_one_is_ignored() {
 #[test]
 fn section_5_2_1_request_directives() {
     for (request, secs, expected) in [
-        ("max-age=10", 9, Verdict::Fresh),
-        ("max-age=10", 11, Verdict::Declined),
-        ("max-age=0", 0, Verdict::Declined),
-        ("min-fresh=20", 39, Verdict::Fresh),
-        ("min-fresh=20", 41, Verdict::Declined),
-        ("max-stale=30", 89, Verdict::Tolerated),
-        ("max-stale=30", 91, Verdict::Expired),
-        ("max-stale", 9999, Verdict::Tolerated),
-        ("max-stale, max-age=70", 80, Verdict::Expired),
-        ("no-cache", 1, Verdict::Declined),
+        ("max-age=10", 9, Freshness::Fresh),
+        ("max-age=10", 11, Freshness::Declined),
+        ("max-age=0", 0, Freshness::Declined),
+        ("min-fresh=20", 39, Freshness::Fresh),
+        ("min-fresh=20", 41, Freshness::Declined),
+        ("max-stale=30", 89, Freshness::Tolerated),
+        ("max-stale=30", 91, Freshness::Expired),
+        ("max-stale", 9999, Freshness::Tolerated),
+        ("max-stale, max-age=70", 80, Freshness::Expired),
+        ("no-cache", 1, Freshness::Declined),
     ] {
         assert_eq!(
             verdict(
@@ -244,10 +244,10 @@ fn rfc_5861_section_3_stale_while_revalidate() {
     assert_eq!(
         [9, 10, 29, 30].map(at),
         [
-            Verdict::Fresh,
-            Verdict::Refresh,
-            Verdict::Refresh,
-            Verdict::Expired
+            Freshness::Fresh,
+            Freshness::Refresh,
+            Freshness::Refresh,
+            Freshness::Expired
         ]
     );
 }
@@ -274,7 +274,7 @@ fn a_ttl_replaces_the_vendors_freshness() {
     let reply = "cache-control: max-age=0, private, must-revalidate\nage: 500";
     assert_eq!(
         [59, 60].map(|secs| verdict(table, reply, "", secs)),
-        [Verdict::Fresh, Verdict::Expired]
+        [Freshness::Fresh, Freshness::Expired]
     );
     assert_eq!(
         [3659, 3660].map(|secs| covers(table, reply, "", secs)),
@@ -288,7 +288,7 @@ fn a_ttl_replaces_the_vendors_freshness() {
             "cache-control: max-stale",
             0
         ),
-        Verdict::Expired
+        Freshness::Expired
     );
 }
 

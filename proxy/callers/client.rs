@@ -3,7 +3,7 @@
 use super::Callers;
 use super::caller::Caller;
 use super::directory::Directory;
-use super::form::Form;
+use super::form::LoginForm;
 use super::key::KeyDigest;
 use super::login_request::field_name;
 use super::tokens::Signer;
@@ -29,7 +29,7 @@ impl Client {
         plan: &AuthPlan,
         upstream: &str,
         headers: &HeaderMap,
-        form: &Form,
+        form: &LoginForm,
     ) -> Option<Client> {
         let directory = &callers.directory;
         if let Some(anonymous) = directory.anonymous() {
@@ -79,7 +79,11 @@ impl Client {
 }
 
 /// Each pair that a login may mean, in the order in which they are tried.
-fn ids_and_secrets(plan: &AuthPlan, headers: &HeaderMap, form: &Form) -> Vec<(String, String)> {
+fn ids_and_secrets(
+    plan: &AuthPlan,
+    headers: &HeaderMap,
+    form: &LoginForm,
+) -> Vec<(String, String)> {
     let mut pairs = Vec::new();
     let field = |credential| form.get(field_name(plan, credential));
     if let Some(secret) = field(&plan.secret_name) {

@@ -7,16 +7,16 @@ use serde_json::Value;
 use std::convert::Infallible;
 
 /// The body's fields, and then the query's. Their number is bounded by the size of a login's body.
-pub struct Form(Vec<(String, String)>);
+pub struct LoginForm(Vec<(String, String)>);
 
-impl Form {
-    pub fn of(call: &Call) -> Form {
+impl LoginForm {
+    pub fn of(call: &Call) -> LoginForm {
         let in_body = json_fields(call).or_else(|| multipart_fields(call));
         let mut all =
             in_body.unwrap_or_else(|| form_urlencoded::parse(&call.body).into_owned().collect());
         let (_, query) = call.target.split_once('?').unwrap_or_default();
         all.extend(form_urlencoded::parse(query.as_bytes()).into_owned());
-        Form(all)
+        LoginForm(all)
     }
 
     pub fn get(&self, wanted: &str) -> Option<&str> {

@@ -1,6 +1,6 @@
 //! What a request to the vendor's login path asks for.
 
-use super::form::Form;
+use super::form::LoginForm;
 use crate::session::AuthPlan;
 use serde_json::Value;
 
@@ -43,7 +43,7 @@ fn own_fields(plan: &AuthPlan) -> impl Iterator<Item = (&str, &str)> {
 }
 
 impl GrantType {
-    pub fn of(form: &Form, plan: &AuthPlan) -> GrantType {
+    pub fn of(form: &LoginForm, plan: &AuthPlan) -> GrantType {
         let mut given = form.all("grant_type").filter(|name| !name.is_empty());
         let first = given.next();
         // Vendors differ on which of two grants counts.
@@ -69,7 +69,7 @@ impl GrantType {
     }
 }
 
-fn names_somebody_else(form: &Form, plan: &AuthPlan) -> bool {
+fn names_somebody_else(form: &LoginForm, plan: &AuthPlan) -> bool {
     let client_fields = [&plan.id_name, &plan.secret_name].map(|name| field_name(plan, name));
     OTHERS_FIELDS
         .iter()

@@ -51,7 +51,7 @@ pub use action::Action;
 pub use caller::Caller;
 pub use client::Client;
 pub use credential::bad_token;
-pub use form::Form;
+pub use form::LoginForm;
 pub use key::KeyDigest;
 pub use login_request::GrantType;
 pub use users::{Identity, Users};

@@ -4,7 +4,7 @@ use super::connect::try_upstream;
 use super::get::Get;
 use super::steps::Steps;
 use super::{ConfigFile, Outcome, block_on, say};
-use crate::admin::Control;
+use crate::admin::GatewayControl;
 use crate::config::{self, Files};
 use crate::fleet::Redis;
 use crate::gateway::{CheckedConfig, Gateway, try_reading};
@@ -17,7 +17,7 @@ use std::sync::Arc;
 const MAX_IN_FULL: usize = 8;
 
 #[derive(clap::Args)]
-pub struct Options {
+pub struct CheckOptions {
     #[command(flatten)]
     file: ConfigFile,
     /// Also connect and log in to each upstream, step by step
@@ -34,7 +34,7 @@ pub struct Options {
     strict: bool,
 }
 
-pub fn check(options: &Options) -> Outcome {
+pub fn check(options: &CheckOptions) -> Outcome {
     let path = &options.file.config;
     let mut files = options.file.files()?;
     let loaded = config::load_readable(path, &mut files)?;

@@ -5,14 +5,14 @@
 use super::get::Get;
 use super::steps::Steps;
 use crate::config;
-use crate::snapshot::Upstream;
+use crate::snapshot::Stack;
 use crate::transport::{Dialer, Failure, Origin};
 use std::net::{SocketAddr, UdpSocket};
 
 /// `own_ports` are the addresses at which the gateway serves callers.
 pub async fn try_upstream(
     steps: &mut Steps,
-    upstream: &Upstream,
+    upstream: &Stack,
     own_ports: &[SocketAddr],
     get: Option<&Get>,
 ) -> Option<()> {
@@ -156,8 +156,8 @@ fn report_certificate(steps: &mut Steps, fingerprint: &str, tls: &config::Tls) -
     steps.step("certificate", Ok(note))
 }
 
-async fn try_login(steps: &mut Steps, upstream: &Upstream) -> Option<()> {
-    let Upstream { session, auth, .. } = upstream;
+async fn try_login(steps: &mut Steps, upstream: &Stack) -> Option<()> {
+    let Stack { session, auth, .. } = upstream;
     if !auth.logs_in() {
         let untried = if auth.secrets.is_empty() {
             ""
@@ -190,7 +190,7 @@ fn without_next_try(detail: &str) -> &str {
     detail.split(" The next try").next().unwrap_or_default()
 }
 
-async fn try_logout(steps: &mut Steps, upstream: &Upstream) -> Option<()> {
+async fn try_logout(steps: &mut Steps, upstream: &Stack) -> Option<()> {
     if !upstream.auth.logs_in() || upstream.config.auth.logout.is_none() {
         return Some(());
     }

@@ -1,13 +1,13 @@
 //! `sluicegate explain`: what the gateway would do with one request. It connects to nothing.
 
 use super::{ConfigFile, Outcome, block_on, say};
-use crate::admin::Control;
+use crate::admin::GatewayControl;
 use crate::config::{Config, Keep, Paging, Scope, Span, suggest};
 use crate::gateway::{CheckedConfig, Gateway};
 use crate::message::query;
 use crate::pipeline::explain::{self, Explanation, Forwarded};
 use crate::problem::Problem;
-use crate::snapshot::Upstream;
+use crate::snapshot::Stack;
 use http::request::Parts;
 use http::{Method, header};
 
@@ -147,8 +147,8 @@ fn routes(forwarded: &Forwarded) -> String {
     found.join(", overridden by ")
 }
 
-fn account(upstream: &Upstream) -> String {
-    let Upstream {
+fn account(upstream: &Stack) -> String {
+    let Stack {
         name,
         owner,
         origin,

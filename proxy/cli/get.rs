@@ -4,7 +4,7 @@ use super::say;
 use crate::config::{Config, suggest};
 use crate::message::path::NormalizedPath;
 use crate::message::query;
-use crate::snapshot::Upstream;
+use crate::snapshot::Stack;
 
 pub struct Get {
     pub upstream: String,
@@ -37,7 +37,7 @@ impl Get {
     }
 
     /// Prints each call and the verdict. Returns whether all is well.
-    pub async fn run(&self, upstream: &Upstream) -> bool {
+    pub async fn run(&self, upstream: &Stack) -> bool {
         let target = format!("{}{}", upstream.origin.base, self.target);
         let inspection = upstream
             .lists

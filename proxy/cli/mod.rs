@@ -63,7 +63,7 @@ enum Command {
     /// Serve in the foreground; logs go to stderr
     Run(ConfigFile),
     /// Validate a config as start-up would, binding nothing
-    Check(check::Options),
+    Check(check::CheckOptions),
     /// Say what the gateway would do with a request, from the config alone
     Explain(explain::ExplainOptions),
     /// Have the running gateway read its config again, and print what changed

@@ -1,7 +1,7 @@
 //! `sluicegate run`.
 
 use super::{ConfigFile, Outcome, block_on};
-use crate::admin::Control;
+use crate::admin::GatewayControl;
 use crate::config::{Config, Files};
 use crate::gateway::{CheckedConfig, Gateway};
 use crate::handler::{Port, Role};

@@ -6,7 +6,7 @@ use super::fill::{self, Filling};
 use super::model::Config;
 use super::source::{Source, is_sensitive};
 use super::typing::typed;
-use super::unreadable::Unreadable;
+use super::unreadable::UnreadableValues;
 use super::{compat, like, presets, secret};
 use serde_json::{Map, Value};
 use std::collections::HashMap;
@@ -18,7 +18,7 @@ pub struct Loaded {
     /// Optional upstreams that were left out, each with the variables that would bring it in.
     pub skipped: Vec<(String, Vec<String>)>,
     /// What `config` lacks. Only [`load_readable`] leaves anything here.
-    pub unreadable: Unreadable,
+    pub unreadable: UnreadableValues,
 }
 
 /// Fails if any value cannot be read. The error is ready to print.
@@ -44,7 +44,7 @@ pub fn load_readable(path: &Path, files: &mut Files) -> Result<Loaded, String> {
     let mut filling = fill::fill(&mut root, files);
     source.filled = std::mem::take(&mut filling.filled);
     let mut skipped = Vec::new();
-    let mut unreadable = Unreadable::default();
+    let mut unreadable = UnreadableValues::default();
     if let Some(Value::Object(upstreams)) = root.get_mut("upstreams") {
         skipped = leave_out_unset(upstreams, &mut filling);
         for fault in like::expand(upstreams, &mut source) {
@@ -126,7 +126,7 @@ struct SetAside {
 }
 
 /// Expands the presets, and gives every value its type.
-fn read_values(mut root: Value, unreadable: &mut Unreadable) -> Option<Config> {
+fn read_values(mut root: Value, unreadable: &mut UnreadableValues) -> Option<Config> {
     let mut set_aside = HashMap::new();
     if let Some(Value::Object(upstreams)) = root.get_mut("upstreams") {
         for (name, table) in upstreams {

@@ -9,7 +9,7 @@ use super::source::Source;
 use super::typing::as_written;
 
 #[derive(Default)]
-pub struct Unreadable {
+pub struct UnreadableValues {
     pub faults: Faults,
     /// The values that were taken out, which moved the later items of their arrays up.
     pub(super) removed: Vec<Key>,
@@ -18,7 +18,7 @@ pub struct Unreadable {
     incomplete: Vec<Key>,
 }
 
-impl Unreadable {
+impl UnreadableValues {
     /// `fault` is at a key of an upstream, and keeps its table from being completed.
     pub(super) fn add_incomplete_upstream(&mut self, fault: Fault) {
         let upstream = fault.key.iter().take(2).cloned().collect();

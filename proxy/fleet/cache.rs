@@ -2,7 +2,7 @@
 
 use super::fetch_lease;
 use super::redis::Redis;
-use crate::cache::{Claim, Entry, SharedCache, Waiting};
+use crate::cache::{Entry, LeaseClaim, LeaseRequest, SharedCache};
 use crate::digest::name_of;
 use crate::lists::Label;
 use crate::store::{self, Store};
@@ -42,7 +42,7 @@ impl SharedCache for RedisCache {
         }
     }
 
-    async fn claim(&self, key: &str, waiting: &Waiting<'_>) -> Claim {
+    async fn claim(&self, key: &str, waiting: &LeaseRequest<'_>) -> LeaseClaim {
         fetch_lease::claim(&self.0, key, waiting).await
     }
 }

@@ -9,7 +9,7 @@
 
 use super::connector::{RedisConnector, TIMEOUT, millis};
 use crate::config::{self, Size};
-use crate::store::{Record, Seal, StoreError};
+use crate::store::{Seal, StoreError, StoredValue};
 use redis::aio::MultiplexedConnection;
 use redis::{Cmd, FromRedisValue, InfoDict, RedisResult, Script, ScriptInvocation};
 use std::time::Duration;
@@ -71,7 +71,7 @@ impl EvictableValues<'_> {
     }
 
     /// The record has no version, since these values are never swapped.
-    pub async fn get(&self, key: &str) -> Result<Record, StoreError> {
+    pub async fn get(&self, key: &str) -> Result<StoredValue, StoreError> {
         let name = self.name(key);
         let (start, record) = self
             .connector
@@ -89,7 +89,7 @@ impl EvictableValues<'_> {
                 .await?;
         }
         let value = sealed.map(|sealed| self.seal.open(key, &sealed));
-        Ok(Record {
+        Ok(StoredValue {
             value: value.transpose()?,
             ..record
         })

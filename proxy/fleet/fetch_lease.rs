@@ -9,12 +9,12 @@
 //! and the release first check who the holder is. A holder that has lost the lease stops.
 
 use super::redis::Redis;
-use crate::cache::{Claim, Ending, Fetch, FetchLease, Waiting};
+use crate::cache::{Ending, Fetch, FetchLease, LeaseClaim, LeaseRequest};
 use crate::clock::{self, Moment};
 use crate::config::Priority;
 use crate::context::{Progress, RequestContext};
 use crate::digest::name_of;
-use crate::store::{self, Record};
+use crate::store::{self, StoredValue};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;
@@ -53,7 +53,7 @@ struct LiveStatus {
     is_reserved: bool,
 }
 
-enum Renewal {
+enum LeaseRenewal {
     /// With the highest priority of the reads that have waited since the last renewal.
     Held {
         wanted: Option<Priority>,
@@ -71,7 +71,7 @@ struct RedisLease {
 
 /// Takes the lease on `key`, or says who holds it or how the awaited fetch ended. If Redis cannot say who
 /// fetches, every replica may fetch.
-pub async fn claim(redis: &Arc<Redis>, key: &str, waiting: &Waiting<'_>) -> Claim {
+pub async fn claim(redis: &Arc<Redis>, key: &str, waiting: &LeaseRequest<'_>) -> LeaseClaim {
     let own = RedisLease {
         redis: redis.clone(),
         key: format!("fetch-{}", name_of([key])),
@@ -82,7 +82,7 @@ pub async fn claim(redis: &Arc<Redis>, key: &str, waiting: &Waiting<'_>) -> Clai
         if let Some((holder, ending)) = &lease.ended
             && Some(*holder) == waiting.on
         {
-            return Some(Claim::Ended(ending.clone()));
+            return Some(LeaseClaim::Ended(ending.clone()));
         }
         // Redis's clock may have stepped back since the lease was taken.
         lease.until = lease.until.min(record.now + LEASE);
@@ -92,7 +92,7 @@ pub async fn claim(redis: &Arc<Redis>, key: &str, waiting: &Waiting<'_>) -> Clai
         });
         if record.now < lease.until {
             if is_useful && is_worth_awaiting(lease, waiting.context) {
-                return Some(Claim::Held(lease.holder));
+                return Some(LeaseClaim::Held(lease.holder));
             }
             let reason = if is_useful {
                 "lower-priority"
@@ -111,7 +111,7 @@ pub async fn claim(redis: &Arc<Redis>, key: &str, waiting: &Waiting<'_>) -> Clai
     refused
         .await
         .flatten()
-        .unwrap_or_else(|| Claim::Taken(Box::new(own)))
+        .unwrap_or_else(|| LeaseClaim::Taken(Box::new(own)))
 }
 
 /// Whether a read that can use the holder's reply waits for it. If the holder makes several calls, the read
@@ -140,27 +140,30 @@ fn is_worth_awaiting(lease: &mut StoredLease, waiting: &RequestContext) -> bool 
 }
 
 impl RedisLease {
-    async fn update<R>(&self, change: impl FnMut(&mut StoredLease, &Record) -> R) -> Option<R> {
+    async fn update<R>(
+        &self,
+        change: impl FnMut(&mut StoredLease, &StoredValue) -> R,
+    ) -> Option<R> {
         store::update(&*self.redis, &self.key, LEASE, change)
             .await
             .ok()
     }
 
     /// `None` if Redis does not answer.
-    async fn renew(&self, context: &RequestContext) -> Option<Renewal> {
+    async fn renew(&self, context: &RequestContext) -> Option<LeaseRenewal> {
         let renewing = self.update(|lease, record| {
             // A lease that has vanished is lost too: another replica may have taken it, and finished since.
             if lease.holder != self.holder {
-                return Renewal::Lost;
+                return LeaseRenewal::Lost;
             }
             let wanted = lease.live.as_ref().and_then(|live| live.wanted);
             self.hold(lease, record, context);
-            Renewal::Held { wanted }
+            LeaseRenewal::Held { wanted }
         });
         renewing.await
     }
 
-    fn hold(&self, lease: &mut StoredLease, record: &Record, context: &RequestContext) {
+    fn hold(&self, lease: &mut StoredLease, record: &StoredValue, context: &RequestContext) {
         lease.holder = self.holder;
         lease.until = record.now + LEASE;
         lease.priority = context.priority();
@@ -194,8 +197,8 @@ impl FetchLease for RedisLease {
                 return std::future::pending().await;
             }
             match self.renew(context).await {
-                Some(Renewal::Held { wanted }) => lend(wanted),
-                Some(Renewal::Lost) => return,
+                Some(LeaseRenewal::Held { wanted }) => lend(wanted),
+                Some(LeaseRenewal::Lost) => return,
                 // While Redis does not answer, nobody else can take the lease either.
                 None => {}
             }

@@ -12,7 +12,7 @@ use super::evictable::{EvictableState, EvictableValues};
 use crate::clock;
 use crate::config::{self, Faults, Files, Secret};
 use crate::digest::name_of;
-use crate::store::{PREAMBLE, Record, Seal, Store, StoreError};
+use crate::store::{PREAMBLE, Seal, Store, StoreError, StoredValue};
 use redis::{Cmd, Script};
 use std::sync::Arc;
 use std::time::Duration;
@@ -100,12 +100,12 @@ impl Redis {
 
 #[async_trait::async_trait]
 impl Store for Redis {
-    async fn read(&self, key: &str) -> Result<Record, StoreError> {
+    async fn read(&self, key: &str) -> Result<StoredValue, StoreError> {
         let (sealed, record) = self
             .connector
             .read_with_time(Cmd::get(self.name(key)))
             .await?;
-        Ok(Record {
+        Ok(StoredValue {
             value: sealed
                 .as_ref()
                 .map(|sealed| self.seal.open(key, sealed))
@@ -118,7 +118,7 @@ impl Store for Redis {
     async fn swap(
         &self,
         key: &str,
-        seen: &Record,
+        seen: &StoredValue,
         value: &[u8],
         ttl: Duration,
     ) -> Result<bool, StoreError> {

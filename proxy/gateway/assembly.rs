@@ -10,8 +10,8 @@ use super::budgets::BudgetRegistry;
 use super::checked_upstream::CheckedUpstream;
 use super::stack::{Resources, StackBuilder};
 use crate::digest::name_of;
-use crate::session::{Gates, Lockouts, SessionKeys, Tenant};
-use crate::snapshot::{Snapshot, Upstream};
+use crate::session::{Lockouts, LoginIdentity, SecretGates, SessionKeys};
+use crate::snapshot::{Snapshot, Stack};
 use futures_util::future::join_all;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -21,7 +21,7 @@ pub struct Assembly {
     budgets: BudgetRegistry,
     lockouts: Lockouts,
     /// Oldest first.
-    retired: Vec<Arc<Upstream>>,
+    retired: Vec<Arc<Stack>>,
 }
 
 impl Assembly {
@@ -35,7 +35,7 @@ impl Assembly {
         upstreams: Vec<CheckedUpstream>,
         plans: &[BudgetPlan],
         resources: &Resources,
-    ) -> Vec<Arc<Upstream>> {
+    ) -> Vec<Arc<Stack>> {
         let backend = &resources.backend;
         let logins = self.logins(&upstreams, backend);
         let mut built = Vec::new();
@@ -63,10 +63,10 @@ impl Assembly {
         &mut self,
         upstreams: &[CheckedUpstream],
         backend: &Backend,
-    ) -> Vec<(SessionKeys, Gates)> {
-        let tenants: Vec<Tenant> = upstreams
+    ) -> Vec<(SessionKeys, SecretGates)> {
+        let tenants: Vec<LoginIdentity> = upstreams
             .iter()
-            .map(|upstream| Tenant {
+            .map(|upstream| LoginIdentity {
                 name: &upstream.label,
                 identity: &upstream.identity,
                 plan: &upstream.auth,
@@ -114,16 +114,13 @@ impl Assembly {
 }
 
 /// For a caller's own account: the stack of the upstream's account, which is built before it.
-fn main_stack<'a>(
-    checked: &CheckedUpstream,
-    built: &'a [Arc<Upstream>],
-) -> Option<&'a Arc<Upstream>> {
+fn main_stack<'a>(checked: &CheckedUpstream, built: &'a [Arc<Stack>]) -> Option<&'a Arc<Stack>> {
     checked.owner.as_ref()?;
     built.iter().find(|stack| stack.label == checked.name)
 }
 
-/// See [`Upstream::account`]. `is_first` says that no earlier upstream has the same URL and account.
-fn account_name(checked: &CheckedUpstream, main: Option<&Arc<Upstream>>, is_first: bool) -> String {
+/// See [`Stack::account`]. `is_first` says that no earlier upstream has the same URL and account.
+fn account_name(checked: &CheckedUpstream, main: Option<&Arc<Stack>>, is_first: bool) -> String {
     if let Some(main) = main {
         // A caller's cached replies are judged by the main stack's record of writes, and by no other.
         name_of([&*checked.identity, &checked.label, &main.account])
@@ -135,6 +132,6 @@ fn account_name(checked: &CheckedUpstream, main: Option<&Arc<Upstream>>, is_firs
 }
 
 /// Whether anything but the retired list still uses a stack: a request, a stream, a refresh or a login.
-fn is_in_use(upstream: &Arc<Upstream>) -> bool {
+fn is_in_use(upstream: &Arc<Stack>) -> bool {
     Arc::strong_count(upstream) > 1 || upstream.lists.is_in_use() || upstream.session.is_busy()
 }

@@ -43,7 +43,7 @@ mod stack;
 pub use checked::CheckedConfig;
 pub use readiness::try_reading;
 
-use crate::admin::{Admin, Control, ProcessStatus, Reloaded};
+use crate::admin::{Admin, GatewayControl, ProcessStatus, Reloaded};
 use crate::cache::Entries;
 use crate::clock::{self, Moment, SECOND};
 use crate::config::Files;
@@ -268,7 +268,7 @@ async fn assemble(
 }
 
 #[async_trait::async_trait]
-impl Control for Gateway {
+impl GatewayControl for Gateway {
     fn snapshot(&self) -> Arc<Snapshot> {
         self.snapshot.load_full()
     }

@@ -24,8 +24,8 @@ use crate::config::{AuthKind, Secret};
 use crate::digest::name_of;
 use crate::lists::{self, Lists, PassStore, Slots};
 use crate::message::Memory;
-use crate::session::{self, Gates, Session, SessionKeys, Speller};
-use crate::snapshot::Upstream;
+use crate::session::{self, SecretGates, Session, SessionKeys, Speller};
+use crate::snapshot::Stack;
 use crate::telemetry::Meters;
 use std::sync::Arc;
 
@@ -40,20 +40,20 @@ pub struct Resources {
 
 pub struct StackBuilder<'a> {
     pub checked: CheckedUpstream,
-    /// Becomes [`Upstream::account`].
+    /// Becomes [`Stack::account`].
     pub account: String,
     pub budgets: Budgets,
     /// For a caller's own account: the upstream's main stack.
-    pub main: Option<&'a Arc<Upstream>>,
+    pub main: Option<&'a Arc<Stack>>,
     /// The stacks of the new config that have been built so far.
-    pub built: &'a [Arc<Upstream>],
+    pub built: &'a [Arc<Stack>],
     /// The stacks of earlier configs, oldest first.
-    pub retired: &'a [Arc<Upstream>],
+    pub retired: &'a [Arc<Stack>],
     pub resources: &'a Resources,
 }
 
 impl StackBuilder<'_> {
-    pub async fn build(mut self, keys: SessionKeys, gates: Gates) -> Upstream {
+    pub async fn build(mut self, keys: SessionKeys, gates: SecretGates) -> Stack {
         let meters = self.meters();
         let session = self.session(keys, gates, &meters);
         let stored_under = session.load().await;
@@ -62,7 +62,7 @@ impl StackBuilder<'_> {
         let lists = self.lists(&cache, &session, &meters);
         let users = self.users().await;
         let checked = self.checked;
-        Upstream {
+        Stack {
             name: checked.name,
             owner: checked.owner,
             label: checked.label,
@@ -89,7 +89,7 @@ impl StackBuilder<'_> {
         }
     }
 
-    fn session(&self, keys: SessionKeys, gates: Gates, meters: &Arc<Meters>) -> Arc<Session> {
+    fn session(&self, keys: SessionKeys, gates: SecretGates, meters: &Arc<Meters>) -> Arc<Session> {
         let checked = &self.checked;
         let mut others = self.built.iter().chain(self.retired);
         let same_login = others.find(|other| other.session.key() == keys.login);
@@ -97,7 +97,7 @@ impl StackBuilder<'_> {
         let speller = self.speller();
         let dispatcher =
             |transport| Dispatcher::new(self.budgets.clone(), transport, meters.clone());
-        let parts = session::Parts {
+        let parts = session::SessionParts {
             plan: checked.auth.clone(),
             headers: checked.headers.clone(),
             base: checked.transport.origin().base.clone(),
@@ -145,10 +145,10 @@ impl StackBuilder<'_> {
         name_of(parts)
     }
 
-    fn cache_state(&self) -> cache::State {
+    fn cache_state(&self) -> cache::CacheState {
         let account_key = compat::account_key(&self.account, &self.checked.auth);
         let has_same_key =
-            |old: &&Arc<Upstream>| compat::account_key(&old.account, &old.auth) == account_key;
+            |old: &&Arc<Stack>| compat::account_key(&old.account, &old.auth) == account_key;
         if let Some(old) = self.retired.iter().find(has_same_key) {
             return old.cache.state();
         }
@@ -159,7 +159,7 @@ impl StackBuilder<'_> {
             Some(other) => other.cache.writes.clone(),
             None => backend.invalidations(format!("writes-{}", self.account)),
         };
-        cache::State::new(writes)
+        cache::CacheState::new(writes)
     }
 
     fn cache(
@@ -172,7 +172,7 @@ impl StackBuilder<'_> {
         let checked = &self.checked;
         let overridden_headers = checked.headers.keys().chain([&checked.auth.header]);
         let has_certificate = checked.transport.dialer.client_certificate().is_some();
-        let parts = cache::Parts {
+        let parts = cache::CacheParts {
             session: session.clone(),
             namespace,
             key_headers,
@@ -201,7 +201,7 @@ impl StackBuilder<'_> {
         } else {
             None
         };
-        let parts = lists::Parts {
+        let parts = lists::ListsParts {
             cache: cache.clone(),
             tables: self.checked.lists.clone(),
             session: session.clone(),

@@ -1,7 +1,7 @@
 //! What must hold of the code that reads bytes which are no text: packed pages, sealed tokens and stored lists.
 
 use super::preset;
-use crate::callers::users::seals::{Content, Seals, Use};
+use crate::callers::users::seals::{SealedContent, Seals, TokenUse};
 use crate::clock::Moment;
 use crate::config::Lists;
 use crate::lists::version::Version;
@@ -118,11 +118,14 @@ fn sealed_tokens(bytes: &[u8]) {
         sealed[at] ^= flips;
         format!("{prefix}_{}", BASE64_URL_SAFE_NO_PAD.encode(sealed))
     };
-    let content = Content {
+    let content = SealedContent {
         token: token.to_string(),
-        ..Content::default()
+        ..SealedContent::default()
     };
-    for (purpose, other) in [(Use::Access, Use::Refresh), (Use::Refresh, Use::Access)] {
+    for (purpose, other) in [
+        (TokenUse::Access, TokenUse::Refresh),
+        (TokenUse::Refresh, TokenUse::Access),
+    ] {
         let sealed = seals.seal(purpose, &content).unwrap();
         assert_eq!(
             open(purpose, &damaged(&sealed)).as_deref(),

@@ -2,7 +2,7 @@
 
 use super::{INTRA, OKTA};
 
-use crate::callers::{Action, Form, GrantType};
+use crate::callers::{Action, GrantType, LoginForm};
 use crate::clock;
 use crate::config::Upstream;
 use crate::message::{Body, Call, Purpose, Reply};
@@ -64,7 +64,7 @@ pub fn requests(text: &str) {
             .insert(header::CONTENT_TYPE, HeaderValue::from_static(kind));
         call.body = body.to_owned().into();
         Action::from(Method::POST).read_body(&call, &HeaderMap::new());
-        let form = Form::of(&call);
+        let form = LoginForm::of(&call);
         if GrantType::of(&form, &PLANS[0]) == GrantType::ClientCredentials {
             assert!(form.get("code").is_none());
             assert!(

@@ -2,7 +2,7 @@
 
 use super::WHOLE;
 use super::{FIREWALL, INTRA, OKTA, list_parsers, login_parsers, preset};
-use crate::budget::signals::figures::{self, Figure, Meant};
+use crate::budget::signals::figures::{self, Figure, WantedWindow};
 use crate::cache::conditions::{Wanted, wanted};
 use crate::cache::directives::Directives;
 use crate::clock::WallTime;
@@ -12,7 +12,7 @@ use crate::lists::render::merge;
 use crate::lists::walk::collected::Batch;
 use crate::message::path::{NormalizedPath, Pattern};
 use crate::message::{Memory, link, query};
-use crate::transport::framing::Head;
+use crate::transport::framing::ReplyHead;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use serde_json::value::RawValue;
 use std::sync::{Arc, LazyLock};
@@ -191,7 +191,7 @@ fn directives(text: &str) {
             .is_none_or(|age| age.as_secs() <= 1 << 31)
     );
     let _ = crate::budget::wait_in(&headers, "retry-after", WallTime(0));
-    let meant = Meant {
+    let meant = WantedWindow {
         period: std::time::Duration::from_secs(60),
         policies: text,
     };
@@ -250,7 +250,7 @@ fn replies(text: &str) {
             unread.extend_from_slice(piece);
             let mut rest = &unread[..];
             if head.is_none() {
-                head = Head::take(&mut rest, false).ok()?;
+                head = ReplyHead::take(&mut rest, false).ok()?;
             }
             if let Some(head) = &mut head {
                 body.extend(head.body.take(&mut rest).ok()?);

@@ -2,7 +2,7 @@
 
 use super::WHOLE;
 use super::{INTRA, preset};
-use crate::budget::ledger::{Event, Ledger};
+use crate::budget::ledger::{Ledger, TicketEvent};
 use crate::budget::queue::round::Round;
 use crate::budget::queue::scheduler::Scheduler;
 use crate::budget::queue::{Ask, RANKS};
@@ -57,12 +57,12 @@ pub fn scheduler(calls: u64) -> impl Fn() -> u64 {
                 ledger.apply(
                     &terms,
                     ticket,
-                    &Event::Written {
+                    &TicketEvent::Written {
                         began: now,
                         ended: now,
                     },
                 );
-                ledger.apply(&terms, ticket, &Event::Ended);
+                ledger.apply(&terms, ticket, &TicketEvent::Ended);
                 served += 1;
             }
             now = decisions.wake;

@@ -61,13 +61,14 @@ pub(crate) mod walk;
 pub use kept::KeptStatus;
 pub use parse::index::ItemIndex;
 pub use passes::{IDLE as PASS_IDLE, LocalPasses, PassStore, Passes};
-pub use request::{Lookup, Request, Shape};
+pub use request::{AllowedRequest, Lookup, Shape};
 pub use slot::Slots;
 pub use stored::Label;
 
 use crate::budget::QueuePlace;
 use crate::cache::{
-    self, Cache, CacheResponse, Directives, Outcome, Outdated, Read, Reader, Write, conditions,
+    self, Cache, CacheOutcome, CacheResponse, Directives, Outdated, Read, ReadScope, Write,
+    conditions,
 };
 use crate::clock::Moment;
 use crate::config::{self, Paging, Priority, Rules};
@@ -86,7 +87,7 @@ use std::time::Duration;
 
 pub const MAX_PAGE_BYTES: usize = crate::message::coding::MAX_DECODED;
 
-/// This stage, for one account of one upstream under one config. [`Parts`] describes the fields that it is given.
+/// This stage, for one account of one upstream under one config. [`ListsParts`] describes the fields that it is given.
 pub struct Lists {
     cache: Arc<Cache>,
     tables: Vec<Arc<config::Lists>>,
@@ -104,7 +105,7 @@ pub struct Lists {
 }
 
 /// What the stage is built from.
-pub struct Parts {
+pub struct ListsParts {
     pub cache: Arc<Cache>,
     /// The upstream's `lists`, under each of its routes.
     pub tables: Vec<Arc<config::Lists>>,
@@ -128,7 +129,7 @@ fn has_body(headers: &HeaderMap) -> bool {
 }
 
 impl Lists {
-    pub fn new(config: &config::Upstream, parts: Parts) -> Arc<Lists> {
+    pub fn new(config: &config::Upstream, parts: ListsParts) -> Arc<Lists> {
         let concurrency = config.budget.concurrency;
         Arc::new(Lists {
             kept: KeptLists::new(&parts.cache, &parts.tables, &parts.slots, parts.store),
@@ -199,7 +200,7 @@ impl Lists {
         let user = user.as_deref();
         let config = self.table(rules);
         let canonical = key::canonical(config, target);
-        let reader = Reader { path, caller };
+        let reader = ReadScope { path, caller };
         if shape.whole {
             if let Some(list) = self.kept_list(&canonical, caller, headers, user) {
                 return self.hit_kept(list, headers, reader, now);
@@ -217,7 +218,7 @@ impl Lists {
             return None;
         }
         self.cache
-            .serve_at_once(&entry, headers, reader, rules, Outcome::Hit, now)
+            .serve_at_once(&entry, headers, reader, rules, CacheOutcome::Hit, now)
     }
 
     /// The kept list that has exactly the target `canonical`, if it may answer such a request.
@@ -236,7 +237,7 @@ impl Lists {
         &self,
         list: &KeptList,
         headers: &HeaderMap,
-        reader: Reader,
+        reader: ReadScope,
         now: Moment,
     ) -> Option<CacheResponse> {
         let offer = list.slot.offer(&Directives::of_request(headers), now)?;
@@ -251,11 +252,11 @@ impl Lists {
     /// Answers a request that [`Lists::hit`] could not.
     pub async fn handle(
         self: &Arc<Self>,
-        mut request: Request,
+        mut request: AllowedRequest,
         context: &Arc<RequestContext>,
     ) -> Result<CacheResponse, Problem> {
         conditions::restore_tags(&mut request.call.headers);
-        let Request {
+        let AllowedRequest {
             call,
             path,
             rules,
@@ -283,10 +284,10 @@ impl Lists {
     /// Sends a read on by its shape.
     async fn read(
         self: &Arc<Self>,
-        request: Request,
+        request: AllowedRequest,
         context: &Arc<RequestContext>,
     ) -> Result<CacheResponse, Problem> {
-        let Request {
+        let AllowedRequest {
             mut call,
             path,
             rules,
@@ -386,7 +387,7 @@ impl Lists {
     /// For `explain`: the table that says how the list of `request` pages, and the `keep` table that holds just that list.
     pub fn plan_for(
         &self,
-        request: &Request,
+        request: &AllowedRequest,
         caller: &str,
     ) -> (&config::Lists, Option<&config::Keep>) {
         let table = self.table(&request.rules);

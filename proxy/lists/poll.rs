@@ -10,7 +10,7 @@
 use super::render::Form;
 use super::{Lists, read};
 use crate::cache::key::header_hash;
-use crate::cache::{CacheResponse, Outcome, Read, conditions};
+use crate::cache::{CacheOutcome, CacheResponse, Read, conditions};
 use crate::clock::{self, Moment, SECOND};
 use crate::context::{Cost, Interest, Progress, RequestContext};
 use crate::message::{Reply, fields, names, value};
@@ -225,7 +225,7 @@ fn accepted(progress: Option<Progress>) -> CacheResponse {
     reply
         .headers
         .insert("preference-applied", value(PREFERENCE));
-    CacheResponse::new(reply.into(), Outcome::Accepted)
+    CacheResponse::new(reply.into(), CacheOutcome::Accepted)
 }
 
 /// Fits a result to the poll that collects it. It was made for a plain GET, and has aged by `waited` since.

@@ -6,7 +6,7 @@ use super::slot::{Answer, ListRequest, Storing};
 use super::version::Version;
 use super::{Lists, stored};
 use crate::cache::{
-    self, CacheResponse, Entry, FillOutcome, MAX_JOINS, Outcome, Read, Share, Verdict,
+    self, CacheOutcome, CacheResponse, Entry, FillOutcome, FlightResult, Freshness, MAX_JOINS, Read,
 };
 use crate::problem::Problem;
 use std::sync::Arc;
@@ -33,7 +33,7 @@ struct ListRead<'a> {
 /// What one look at the cache or one wait on a slot has come to.
 enum ListLookup {
     /// The entry has yet to be rendered in the form that was asked for.
-    Entry(Arc<Entry>, Outcome),
+    Entry(Arc<Entry>, CacheOutcome),
     Response(CacheResponse),
     /// The run said nothing about this read, which may join another.
     LookAgain,
@@ -98,9 +98,9 @@ impl ListRead<'_> {
         );
         let Lists { cache, slots, .. } = &**self.lists;
         match slots.private().wait(self.request(Storing::Never), 0).await {
-            Answer::Own(filled) => Ok(cache.finish(self.read, filled?, Outcome::Bypass).await),
-            Answer::Stream(reply) => Ok(CacheResponse::new(reply.into(), Outcome::Bypass)),
-            Answer::Shared(Share::Failure(problem)) => Err(problem),
+            Answer::Own(filled) => Ok(cache.finish(self.read, filled?, CacheOutcome::Bypass).await),
+            Answer::Stream(reply) => Ok(CacheResponse::new(reply.into(), CacheOutcome::Bypass)),
+            Answer::Shared(FlightResult::Failure(problem)) => Err(problem),
             Answer::Shared(_) | Answer::Kept(_) => Err(Problem::caller_gone()),
         }
     }
@@ -112,8 +112,8 @@ impl ListRead<'_> {
         loop {
             let stored = cache.look_up(read);
             let verdict = stored.as_ref().map(|entry| read.judge(entry));
-            let outcome = Outcome::of(verdict);
-            if verdict == Some(Verdict::Refresh) {
+            let outcome = CacheOutcome::of(verdict);
+            if verdict == Some(Freshness::Refresh) {
                 self.refresh_in_background(generation);
             }
             let found = if let Some(entry) = stored
@@ -123,7 +123,7 @@ impl ListRead<'_> {
             } else if read.asked.only_if_cached {
                 let mut fill = cache.fill_for(read, generation);
                 let loaded = stored::load_cached(self.lists, &mut fill).await;
-                ListLookup::Entry(loaded.ok_or_else(cache::not_cached)?, Outcome::Hit)
+                ListLookup::Entry(loaded.ok_or_else(cache::not_cached)?, CacheOutcome::Hit)
             } else if read.asked.no_store {
                 return self.read_uncached("no-store").await;
             } else {
@@ -144,7 +144,7 @@ impl ListRead<'_> {
         &self,
         generation: u64,
         may_join: bool,
-        miss: Outcome,
+        miss: CacheOutcome,
     ) -> Result<ListLookup, Problem> {
         let Lists { cache, slots, .. } = &**self.lists;
         let (slot, storing) = if may_join && cache.is_worth_joining(self.read) {
@@ -154,25 +154,33 @@ impl ListRead<'_> {
             (slots.private(), Storing::Alone)
         };
         Ok(match slot.wait(self.request(storing), generation).await {
-            Answer::Own(Ok(FillOutcome::Found(entry))) => ListLookup::Entry(entry, Outcome::Hit),
+            Answer::Own(Ok(FillOutcome::Found(entry))) => {
+                ListLookup::Entry(entry, CacheOutcome::Hit)
+            }
             // There was no walk for the stream to follow, so its lines are rendered from the entry.
             Answer::Own(Ok(FillOutcome::Revalidated(entry))) if self.is_stream() => {
-                ListLookup::Entry(entry, Outcome::Revalidated)
+                ListLookup::Entry(entry, CacheOutcome::Revalidated)
             }
             Answer::Own(filled) => {
                 ListLookup::Response(cache.finish(self.read, filled?, miss).await)
             }
             Answer::Stream(reply) => {
-                ListLookup::Response(CacheResponse::new(reply.into(), Outcome::Bypass))
+                ListLookup::Response(CacheResponse::new(reply.into(), CacheOutcome::Bypass))
             }
-            Answer::Shared(Share::Entry(entry)) => ListLookup::Entry(entry, Outcome::Collapsed),
-            Answer::Shared(Share::Failure(problem)) => return Err(problem),
-            Answer::Shared(Share::Again) => ListLookup::LookAgain,
-            Answer::Shared(Share::Nothing) | Answer::Kept(_) => ListLookup::FetchAlone,
+            Answer::Shared(FlightResult::Entry(entry)) => {
+                ListLookup::Entry(entry, CacheOutcome::Collapsed)
+            }
+            Answer::Shared(FlightResult::Failure(problem)) => return Err(problem),
+            Answer::Shared(FlightResult::Again) => ListLookup::LookAgain,
+            Answer::Shared(FlightResult::Nothing) | Answer::Kept(_) => ListLookup::FetchAlone,
         })
     }
 
-    async fn serve(&self, entry: &Arc<Entry>, outcome: Outcome) -> Result<CacheResponse, Problem> {
+    async fn serve(
+        &self,
+        entry: &Arc<Entry>,
+        outcome: CacheOutcome,
+    ) -> Result<CacheResponse, Problem> {
         let (lists, read) = (self.lists, self.read);
         let Some(version) = Version::of(entry) else {
             return Ok(lists.cache.serve(read, entry, outcome).await);

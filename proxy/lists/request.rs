@@ -38,7 +38,7 @@ pub struct Lookup<'a> {
 }
 
 /// A request that its caller is allowed to make.
-pub struct Request {
+pub struct AllowedRequest {
     pub call: Call,
     pub path: NormalizedPath<'static>,
     pub rules: Rules,

@@ -6,7 +6,7 @@
 use super::render::slice::PagingFacts;
 use super::version::{KeptFacts, ListFacts, Version};
 use super::{Lists, compat};
-use crate::cache::{Attachment, Entry, Facts, Fill, Life, Read};
+use crate::cache::{Attachment, Entry, Facts, Fill, Read, ReplyLife};
 use crate::clock::{self, SECOND};
 use crate::store::{self, Archive, StoreError, StoredClock};
 use bytes::Bytes;
@@ -33,7 +33,7 @@ pub struct Label {
 /// [`Facts`] and [`ListFacts`] under the names that earlier releases read.
 #[derive(Serialize, Deserialize)]
 struct StoredFacts {
-    life: Life,
+    life: ReplyLife,
     generation: u64,
     #[serde(rename = "pages")]
     calls: u64,

@@ -81,9 +81,9 @@ impl Memory {
     }
 
     /// Counts `bytes` of memory that is held elsewhere, until the result is dropped.
-    pub fn count(self: &Arc<Self>, bytes: usize) -> Result<Counted, Problem> {
+    pub fn count(self: &Arc<Self>, bytes: usize) -> Result<MemoryCharge, Problem> {
         self.charge(bytes)?;
-        Ok(Counted(self.clone(), bytes))
+        Ok(MemoryCharge(self.clone(), bytes))
     }
 
     pub fn buffer(self: &Arc<Self>) -> Buffer {
@@ -135,14 +135,14 @@ impl Drop for Buffer {
 }
 
 /// A number of bytes that count against [`Memory`] until this is dropped.
-pub struct Counted(Arc<Memory>, usize);
+pub struct MemoryCharge(Arc<Memory>, usize);
 
-impl Counted {
+impl MemoryCharge {
     /// Lets the count last until the last reference to any part of `bytes` is gone.
     pub fn attach(self, bytes: Bytes) -> Bytes {
         struct Owner {
             bytes: Bytes,
-            _counted: Counted,
+            _counted: MemoryCharge,
         }
         impl AsRef<[u8]> for Owner {
             fn as_ref(&self) -> &[u8] {
@@ -156,7 +156,7 @@ impl Counted {
     }
 }
 
-impl Drop for Counted {
+impl Drop for MemoryCharge {
     fn drop(&mut self) {
         self.0.used.fetch_sub(self.1, Relaxed);
     }

@@ -205,7 +205,7 @@ fn is_hop_by_hop(name: &str) -> bool {
 }
 
 /// Whether a caller's header stops at the gateway.
-pub fn stays_behind(name: &str) -> bool {
+pub fn is_stopped_request_header(name: &str) -> bool {
     is_hop_by_hop(name)
         || name.starts_with("sluicegate-")
         || name.starts_with("x-forwarded-")
@@ -220,7 +220,7 @@ pub fn stays_behind(name: &str) -> bool {
 }
 
 /// Whether a vendor's header stops at the gateway.
-pub fn stays_outside(name: &str) -> bool {
+pub fn is_stopped_reply_header(name: &str) -> bool {
     is_hop_by_hop(name)
         || name.starts_with("sluicegate-")
         || matches!(

@@ -23,10 +23,10 @@ mod response;
 mod spelling;
 mod user;
 
-pub use body::{Body, Buffer, Counted, Memory, Pinned};
+pub use body::{Body, Buffer, Memory, MemoryCharge, Pinned};
 pub use error::challenge;
 pub use fields::{names, value};
-pub use response::{Head, Response};
+pub use response::{Response, StoredHead};
 pub use spelling::Spelling;
 pub use user::UserToken;
 

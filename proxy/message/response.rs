@@ -8,7 +8,7 @@ use std::sync::Arc;
 pub struct Response {
     pub status: StatusCode,
     /// A cached reply's headers, which every hit shares.
-    pub head: Option<Arc<Head>>,
+    pub head: Option<Arc<StoredHead>>,
     /// The headers that are this answer's own. `Content-Length` is never among them.
     pub fields: Vec<(HeaderName, HeaderValue)>,
     pub body: Body,
@@ -17,7 +17,7 @@ pub struct Response {
 }
 
 /// A cached reply's headers, ready to write, so that a hit copies them in one piece.
-pub struct Head {
+pub struct StoredHead {
     pub headers: HeaderMap,
     /// Those of `headers` that every answer repeats, as HTTP/1 lines.
     pub lines: Bytes,
@@ -25,15 +25,15 @@ pub struct Head {
     pub variable: Vec<(HeaderName, HeaderValue)>,
 }
 
-impl Head {
+impl StoredHead {
     /// Copies the values, which would otherwise each keep a connection's whole read buffer alive.
-    pub fn new(given: &HeaderMap) -> Head {
+    pub fn new(given: &HeaderMap) -> StoredHead {
         let mut text = Vec::new();
         let mut places = Vec::new();
         // Writes the fixed lines or the others, notes where each value stands, and returns the length so far.
         let mut write_lines = |fixed: bool| {
             for (name, value) in given {
-                if Head::is_fixed(name) == fixed {
+                if StoredHead::is_fixed(name) == fixed {
                     fields::write_line(&mut text, name, value.as_bytes());
                     let end = text.len() - "\r\n".len();
                     places.push((name, end - value.len()..end));
@@ -50,9 +50,9 @@ impl Head {
             .collect();
         let variable = headers
             .iter()
-            .filter(|(name, _)| !Head::is_fixed(name))
+            .filter(|(name, _)| !StoredHead::is_fixed(name))
             .map(|(name, value)| (name.clone(), value.clone()));
-        Head {
+        StoredHead {
             variable: variable.collect(),
             headers,
             lines: text.slice(..fixed_len),
@@ -61,7 +61,9 @@ impl Head {
 
     /// The headers that are in `lines`.
     pub fn fixed(&self) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
-        self.headers.iter().filter(|(name, _)| Head::is_fixed(name))
+        self.headers
+            .iter()
+            .filter(|(name, _)| StoredHead::is_fixed(name))
     }
 
     /// Whether every answer repeats this header as it is. A tag changes with compression, and URLs are

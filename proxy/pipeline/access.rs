@@ -8,7 +8,7 @@ use crate::callers::{Action, Caller, Identity, bad_token, browser};
 use crate::message::path::NormalizedPath;
 use crate::problem::{Code, Problem};
 use crate::session::AuthPlan;
-use crate::snapshot::{Snapshot, Upstream};
+use crate::snapshot::{Snapshot, Stack};
 use http::request::Parts;
 
 /// Where no credentials are asked for, any web page could otherwise use the gateway.
@@ -64,7 +64,7 @@ fn is_owner_path(plan: &AuthPlan, path: &NormalizedPath) -> bool {
 /// spelling. Only a request that passes both counts against the caller's `limit`.
 pub fn authorize(
     caller: &Caller,
-    upstream: &Upstream,
+    upstream: &Stack,
     action: &Action,
     raw_path: &str,
     path: &NormalizedPath,

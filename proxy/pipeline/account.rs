@@ -5,15 +5,11 @@
 
 use crate::callers::Users;
 use crate::problem::{Code, Problem};
-use crate::snapshot::{Snapshot, Upstream};
+use crate::snapshot::{Snapshot, Stack};
 use futures_util::future::try_join_all;
 
 /// For a browser that comes to sign in. `client_id` is a caller's name, or the id of its account.
-pub fn of_client_id<'a>(
-    snapshot: &'a Snapshot,
-    upstream: &'a Upstream,
-    client_id: &str,
-) -> &'a Upstream {
+pub fn of_client_id<'a>(snapshot: &'a Snapshot, upstream: &'a Stack, client_id: &str) -> &'a Stack {
     for stack in snapshot.accounts_at(upstream) {
         if stack.auth.credential(&stack.auth.id_name, 0) == Some(client_id) {
             return stack;
@@ -28,9 +24,9 @@ pub fn of_client_id<'a>(
 /// account changed is the vendor's token for another application, and would spend the wrong budget.
 pub async fn of_sealed_token<'a>(
     snapshot: &'a Snapshot,
-    upstream: &'a Upstream,
+    upstream: &'a Stack,
     sealed: &str,
-) -> Result<&'a Upstream, Problem> {
+) -> Result<&'a Stack, Problem> {
     let of_accounts = || {
         let accounts = snapshot.accounts_at(upstream);
         accounts.filter_map(|stack| stack.users.as_ref())
@@ -50,8 +46,8 @@ pub async fn of_sealed_token<'a>(
 }
 
 /// The remedies for a failed login name keys of `auth`, which for a caller's own account stand elsewhere.
-pub fn add_remedy(mut problem: Problem, stack: Option<&Upstream>) -> Problem {
-    if let Some(Upstream {
+pub fn add_remedy(mut problem: Problem, stack: Option<&Stack>) -> Problem {
+    if let Some(Stack {
         name,
         owner: Some(caller),
         ..

@@ -8,11 +8,11 @@ use super::rewrite;
 use super::state::RequestState;
 use crate::callers::browser;
 use crate::handler::Role;
-use crate::lists::Request;
+use crate::lists::AllowedRequest;
 use crate::message::{Body, Response, link};
 use crate::offload;
 use crate::problem::Problem;
-use crate::snapshot::Upstream;
+use crate::snapshot::Stack;
 use crate::transport::Origin;
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt};
@@ -34,7 +34,7 @@ pub struct BodyLinks {
 
 impl BodyLinks {
     /// `None` if the bodies for this request stay as they are.
-    pub fn of(state: &RequestState, upstream: &Upstream, head: &Parts) -> Option<BodyLinks> {
+    pub fn of(state: &RequestState, upstream: &Stack, head: &Parts) -> Option<BodyLinks> {
         let fields = &upstream.config.link_fields;
         if fields.is_empty() || state.peer.port.role == Role::Main {
             return None;
@@ -47,7 +47,7 @@ impl BodyLinks {
     }
 
     /// Neither a compressed body nor a range of one could be rewritten.
-    pub fn ask_for_plain_body(request: &mut Request) {
+    pub fn ask_for_plain_body(request: &mut AllowedRequest) {
         request.gzip = false;
         request.call.headers.remove(header::RANGE);
     }

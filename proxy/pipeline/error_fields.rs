@@ -2,11 +2,11 @@
 
 use crate::message::{Body, Response};
 use crate::session::fill_json;
-use crate::snapshot::Upstream;
+use crate::snapshot::Stack;
 use serde_json::{Map, Value};
 
 /// `response` was made from a `Problem`. The fields that its body has already stay as they are.
-pub fn add(response: &mut Response, upstream: &Upstream) {
+pub fn add(response: &mut Response, upstream: &Stack) {
     let templates = &upstream.config.error_fields;
     if templates.is_empty() {
         return;

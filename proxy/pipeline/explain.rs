@@ -5,9 +5,9 @@ use super::state::RequestState;
 use super::{access, forward, login, sign_in, transparent};
 use crate::callers::Action;
 use crate::handler::{Peer, Port, Role};
-use crate::lists::Request;
+use crate::lists::AllowedRequest;
 use crate::problem::{Code, Problem};
-use crate::snapshot::{Snapshot, Upstream};
+use crate::snapshot::{Snapshot, Stack};
 use bytes::Bytes;
 use http::request::Parts;
 
@@ -19,8 +19,8 @@ pub enum Explanation<'a> {
 
 pub struct Forwarded<'a> {
     /// The stack of the account that would pay.
-    pub upstream: &'a Upstream,
-    pub request: Request,
+    pub upstream: &'a Stack,
+    pub request: AllowedRequest,
     /// The indexes in the caller's `allow` of the rules that grant it, or why it is refused.
     pub access: Result<Vec<usize>, Problem>,
 }

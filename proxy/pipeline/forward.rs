@@ -8,11 +8,11 @@ use crate::callers::users::presented;
 use crate::callers::{Action, Caller, bad_token};
 use crate::config::{Reading, Rules};
 use crate::handler::Exchange;
-use crate::lists::{Lookup, Request, Shape};
+use crate::lists::{AllowedRequest, Lookup, Shape};
 use crate::message::path::NormalizedPath;
 use crate::message::{Call, Effect, Purpose, UserToken, fields, names, query};
 use crate::problem::{Code, Problem};
-use crate::snapshot::Upstream;
+use crate::snapshot::Stack;
 use http::request::Parts;
 use http::{HeaderMap, Method, Version, header};
 use std::borrow::Cow;
@@ -21,7 +21,7 @@ use std::time::Duration;
 
 /// What exactly is asked for. It borrows from the request, so that a hit copies nothing.
 pub fn describe<'a>(
-    upstream: &Upstream,
+    upstream: &Stack,
     route: &'a RequestRoute,
     path: &'a NormalizedPath,
     head: &Parts,
@@ -52,7 +52,7 @@ pub fn describe<'a>(
 }
 
 /// A token in the query is the caller's own credential, and stays behind.
-fn vendor_target<'a>(upstream: &Upstream, target: &'a str) -> Cow<'a, str> {
+fn vendor_target<'a>(upstream: &Stack, target: &'a str) -> Cow<'a, str> {
     let target = match upstream.auth.query_param() {
         Some(param) => query::without(target, |name| name == param),
         None => target.into(),
@@ -66,7 +66,7 @@ fn vendor_target<'a>(upstream: &Upstream, target: &'a str) -> Cow<'a, str> {
 }
 
 /// The owned request for the stages below, still without its body. The caller's credentials stay behind.
-pub fn request(upstream: &Upstream, lookup: Lookup, head: &Parts, effect: Effect) -> Request {
+pub fn request(upstream: &Stack, lookup: Lookup, head: &Parts, effect: Effect) -> AllowedRequest {
     let Lookup {
         target,
         path,
@@ -76,7 +76,7 @@ pub fn request(upstream: &Upstream, lookup: Lookup, head: &Parts, effect: Effect
     } = lookup;
     let token_header = upstream.auth.header.as_str();
     let headers = fields::passing(&head.headers, |name| {
-        fields::stays_behind(name) || name == token_header
+        fields::is_stopped_request_header(name) || name == token_header
     });
     let call = Call {
         headers,
@@ -85,7 +85,7 @@ pub fn request(upstream: &Upstream, lookup: Lookup, head: &Parts, effect: Effect
         ..Call::new(head.method.clone(), target, Purpose::Request)
     };
     let gzip = rules.cache && fields::accepts(&head.headers, header::ACCEPT_ENCODING, "gzip");
-    Request {
+    AllowedRequest {
         call,
         path: path.clone().into_owned(),
         rules,
@@ -98,10 +98,10 @@ pub fn request(upstream: &Upstream, lookup: Lookup, head: &Parts, effect: Effect
 pub async fn send(
     state: &mut RequestState<'_>,
     exchange: &mut impl Exchange,
-    upstream: &Upstream,
+    upstream: &Stack,
     caller: &Caller,
     mut action: Action,
-    mut request: Request,
+    mut request: AllowedRequest,
 ) -> Result<CacheResponse, Problem> {
     let call = &mut request.call;
     call.body = exchange.read_body(usize::MAX).await?;

@@ -5,13 +5,13 @@ use super::route::RequestRoute;
 use super::sign_in::UserRequest;
 use super::state::RequestState;
 use crate::callers::dropin::{self, AuthEndpoint};
-use crate::callers::{Client, Form, GrantType};
+use crate::callers::{Client, GrantType, LoginForm};
 use crate::config::AuthKind;
 use crate::handler::Exchange;
 use crate::message::path::NormalizedPath;
 use crate::message::{Call, Purpose, Reply, Response, query};
 use crate::problem::{Code, Problem};
-use crate::snapshot::Upstream;
+use crate::snapshot::Stack;
 use http::request::Parts;
 use http::{Method, StatusCode};
 
@@ -19,7 +19,7 @@ const MAX_BODY: usize = 64 << 10;
 
 /// A request to one of those paths.
 pub struct LoginAttempt<'a> {
-    upstream: &'a Upstream,
+    upstream: &'a Stack,
     endpoint: AuthEndpoint,
     path: NormalizedPath<'static>,
     /// With the caller's own headers.
@@ -72,7 +72,7 @@ async fn reply_to<'a>(
         return log_out(state, attempt).await;
     }
     let plan = &attempt.upstream.auth;
-    let form = Form::of(&attempt.call);
+    let form = LoginForm::of(&attempt.call);
     let callers = &state.snapshot.callers;
     let headers = &attempt.call.headers;
     let Some(client) = Client::identify(callers, plan, &attempt.upstream.name, headers, &form)
@@ -124,7 +124,7 @@ async fn log_in(
     exchange: &mut impl Exchange,
     attempt: &LoginAttempt<'_>,
     client: &Client,
-    form: &Form,
+    form: &LoginForm,
 ) -> Result<Reply, Problem> {
     let LoginAttempt {
         upstream,

@@ -4,13 +4,13 @@ use super::state::RequestState;
 use crate::callers::browser;
 use crate::handler::Role;
 use crate::message::{Response, link, value};
-use crate::snapshot::Upstream;
+use crate::snapshot::Stack;
 use http::request::Parts;
 use http::uri::Authority;
 use http::{HeaderValue, header};
 
 /// Rewrites `Location`, `Content-Location` and `Link`.
-pub fn links(response: &mut Response, state: &RequestState, upstream: &Upstream, head: &Parts) {
+pub fn links(response: &mut Response, state: &RequestState, upstream: &Stack, head: &Parts) {
     let rewrite = |reference: &str| at_gateway(reference, state, upstream, head);
     for (name, text) in &mut response.fields {
         let rewritten = match *name {
@@ -28,7 +28,7 @@ pub fn links(response: &mut Response, state: &RequestState, upstream: &Upstream,
 fn at_gateway(
     reference: &str,
     state: &RequestState,
-    upstream: &Upstream,
+    upstream: &Stack,
     head: &Parts,
 ) -> Option<String> {
     let rest = upstream.origin.within(reference)?;
@@ -59,7 +59,7 @@ fn each_link(header: &HeaderValue, rewrite: impl Fn(&str) -> Option<String>) -> 
 
 /// What stands before the vendor's paths in a URL of the gateway. Without a `Host` that is fit to repeat, the
 /// URL is left relative.
-pub fn base(state: &RequestState, upstream: &Upstream, host: Option<&str>) -> String {
+pub fn base(state: &RequestState, upstream: &Stack, host: Option<&str>) -> String {
     let scheme = if state.peer.tls { "https" } else { "http" };
     let own = host
         .filter(|host| host.parse::<Authority>().is_ok())

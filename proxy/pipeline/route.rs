@@ -6,7 +6,7 @@ use crate::handler::Role;
 use crate::message::path::NormalizedPath;
 use crate::message::query;
 use crate::problem::{Code, Problem};
-use crate::snapshot::{Snapshot, Upstream};
+use crate::snapshot::{Snapshot, Stack};
 use http::Method;
 use http::request::Parts;
 use std::borrow::Cow;
@@ -16,7 +16,7 @@ pub struct RequestRoute<'s, 'r> {
     /// What the request calls the upstream.
     pub name: &'r str,
     /// `None` if no upstream has that name, which only a known caller is told.
-    pub upstream: Option<&'s Upstream>,
+    pub upstream: Option<&'s Stack>,
     /// Path and query, byte for byte.
     pub target: Cow<'r, str>,
 }
@@ -61,7 +61,7 @@ impl<'s: 'r, 'r> RequestRoute<'s, 'r> {
         })
     }
 
-    pub fn known_upstream(&self) -> Result<&'s Upstream, Problem> {
+    pub fn known_upstream(&self) -> Result<&'s Stack, Problem> {
         self.upstream.ok_or_else(|| {
             Code::UnknownUpstream.because(
                 "The path must start with the name of an upstream: /NAME/path. On a listener with `upstream_from_host`, the host must. Health and metrics are on the admin port.",

@@ -5,7 +5,7 @@ use super::account;
 use super::hang_up::see_through;
 use super::route::RequestRoute;
 use super::state::RequestState;
-use crate::callers::{Client, Form, Users, dropin};
+use crate::callers::{Client, LoginForm, Users, dropin};
 use crate::clock;
 use crate::context::RequestContext;
 use crate::handler::Exchange;
@@ -13,7 +13,7 @@ use crate::message::path::NormalizedPath;
 use crate::message::{Reply, query, value};
 use crate::problem::{Code, Problem};
 use crate::session::{AuthPlan, UserTokens};
-use crate::snapshot::{Snapshot, Upstream};
+use crate::snapshot::{Snapshot, Stack};
 use http::request::Parts;
 use http::{Method, StatusCode, header};
 use serde_json::json;
@@ -90,10 +90,10 @@ fn vendor_page(plan: &AuthPlan, target: &str) -> Result<String, Problem> {
 
 /// A request about a user's tokens, from a client that is allowed to make it.
 pub struct UserRequest<'a> {
-    pub upstream: &'a Upstream,
+    pub upstream: &'a Stack,
     pub users: &'a Users,
     pub client: &'a Client,
-    pub form: &'a Form,
+    pub form: &'a LoginForm,
 }
 
 impl UserRequest<'_> {

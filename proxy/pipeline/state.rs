@@ -7,7 +7,7 @@ use crate::context::{Cost, Interest, RequestContext};
 use crate::handler::Peer;
 use crate::message::{Effect, Memory, Pinned, Response, names, value};
 use crate::problem::Problem;
-use crate::snapshot::{Snapshot, Upstream};
+use crate::snapshot::{Snapshot, Stack};
 use crate::telemetry::RequestRecord;
 use crate::telemetry::metrics::METRICS;
 use http::request::Parts;
@@ -23,7 +23,7 @@ pub struct RequestState<'a> {
     pub snapshot: &'a Snapshot,
     pub peer: &'a Peer,
     pub record: RequestRecord,
-    pub upstream: Option<&'a Upstream>,
+    pub upstream: Option<&'a Stack>,
     pub caller: Option<Arc<Caller>>,
     /// `None` for a request that was answered before its route was looked at.
     pub effect: Option<Effect>,

@@ -3,7 +3,7 @@
 use crate::handler::Exchange;
 use crate::lists::Lookup;
 use crate::message::{Response, names};
-use crate::snapshot::Upstream;
+use crate::snapshot::Stack;
 use http::request::Parts;
 
 /// A bare GET of a list means the first page to the vendor, and the program relies on that.
@@ -15,7 +15,7 @@ pub fn flatten_only_if_asked(lookup: &mut Lookup, head: &Parts) {
 
 /// Has the response's header names written as the vendor writes them.
 pub async fn use_vendor_case(
-    upstream: &Upstream,
+    upstream: &Stack,
     response: Response,
     exchange: &mut impl Exchange,
 ) -> Response {

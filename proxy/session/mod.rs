@@ -45,7 +45,7 @@ mod send;
 mod token;
 
 pub use channel::speller::Speller;
-pub use lockout::{Gates, Lockouts};
+pub use lockout::{Lockouts, SecretGates};
 pub use login::grant::UserTokens;
 pub use plan::AuthPlan;
 pub use plan::sign_in::SignIn;
@@ -54,7 +54,7 @@ pub use send::attempt::ReadAhead;
 pub use token::compat::legacy_key;
 pub use token::keys::SessionKeys;
 pub use token::store::{LocalTokens, LoginLease, TokenStore};
-pub use token::tenant::Tenant;
+pub use token::tenant::LoginIdentity;
 
 pub use token::LoginStatus;
 pub use token::state::TokenState;
@@ -86,7 +86,7 @@ pub struct Session {
 }
 
 /// What a session is built from, apart from its config.
-pub struct Parts {
+pub struct SessionParts {
     pub plan: Arc<AuthPlan>,
     /// The upstream's `headers`.
     pub headers: HeaderMap,
@@ -100,14 +100,14 @@ pub struct Parts {
     /// For the token endpoint, which has the same budget but may be on another server.
     pub login_dispatcher: Dispatcher,
     pub keys: SessionKeys,
-    pub gates: Gates,
+    pub gates: SecretGates,
     /// That of the session which this one replaces in a reload, or else a new one.
     pub state: Arc<TokenState>,
 }
 
 impl Session {
-    pub fn new(config: &config::Upstream, parts: Parts) -> Arc<Session> {
-        let Parts {
+    pub fn new(config: &config::Upstream, parts: SessionParts) -> Arc<Session> {
+        let SessionParts {
             plan,
             headers,
             base,

@@ -15,12 +15,12 @@ mod restarts;
 mod seats;
 mod walks;
 
-use crate::admin::Control;
+use crate::admin::GatewayControl;
 use crate::clock::{self, Moment, SECOND};
 use crate::config::Files;
 use crate::gateway::{CheckedConfig, Gateway};
 use crate::handler::{Delivery, Exchange, Handler, Peer, Port, Role};
-use crate::message::{Body, Head, Response};
+use crate::message::{Body, Response, StoredHead};
 use crate::problem::Problem;
 use crate::sandbox::{Kind, Vendor, member};
 use crate::transport::SIMULATED;
@@ -198,7 +198,7 @@ impl Simulation {
             .head
             .iter()
             .flat_map(|head| &head.headers)
-            .filter(|(name, _)| Head::is_fixed(name));
+            .filter(|(name, _)| StoredHead::is_fixed(name));
         let headers = stored
             .map(|(name, value)| (name.clone(), value.clone()))
             .chain(response.fields)

@@ -10,7 +10,7 @@ use crate::clock::{self, Moment};
 use crate::config::Files;
 use crate::gateway::{CheckedConfig, Gateway};
 use crate::handler::{Delivery, Exchange, Handler, Peer, Port, Role};
-use crate::message::{Body, Head, Response};
+use crate::message::{Body, Response, StoredHead};
 use crate::problem::Problem;
 use crate::transport::SIMULATED;
 use bytes::Bytes;
@@ -216,7 +216,7 @@ impl Exchange for Connection {
     async fn respond(&mut self, response: Response) -> Delivery {
         let stored = response.head.iter().flat_map(|head| &head.headers);
         let headers = stored
-            .filter(|(name, _)| Head::is_fixed(name))
+            .filter(|(name, _)| StoredHead::is_fixed(name))
             .map(|(name, value)| (name.clone(), value.clone()))
             .chain(response.fields)
             .collect();

@@ -11,7 +11,7 @@
 //! A swap reads, compares and writes. No other writer can come between: a file lock keeps other
 //! processes out of the folder, and a mutex keeps this process's swaps apart.
 
-use super::{FORMAT, Record, Store, StoreError};
+use super::{FORMAT, Store, StoreError, StoredValue};
 use crate::clock::{self, Moment, SECOND};
 use crate::digest::sha256;
 use crate::offload;
@@ -140,11 +140,11 @@ impl StateFolder {
         self.path.join(format!("{key}.state"))
     }
 
-    fn read(&self, key: &str) -> Result<Record, StoreError> {
+    fn read(&self, key: &str) -> Result<StoredValue, StoreError> {
         let path = self.file(key);
-        let record = Record {
+        let record = StoredValue {
             now: clock::now(),
-            ..Record::default()
+            ..StoredValue::default()
         };
         let bytes = match fs::read(&path) {
             Ok(bytes) => bytes,
@@ -166,7 +166,7 @@ impl StateFolder {
             )));
         }
         let is_whole = first == first_line(value);
-        Ok(Record {
+        Ok(StoredValue {
             value: if is_whole { Some(value.to_vec()) } else { None },
             damaged: !is_whole,
             version: sha256(&bytes).into(),
@@ -244,7 +244,7 @@ fn first_line(value: &[u8]) -> String {
 
 #[async_trait::async_trait]
 impl Store for Disk {
-    async fn read(&self, key: &str) -> Result<Record, StoreError> {
+    async fn read(&self, key: &str) -> Result<StoredValue, StoreError> {
         let key = key.to_owned();
         self.blocking(move |folder| folder.read(&key)).await
     }
@@ -252,7 +252,7 @@ impl Store for Disk {
     async fn swap(
         &self,
         key: &str,
-        seen: &Record,
+        seen: &StoredValue,
         value: &[u8],
         _: Duration,
     ) -> Result<bool, StoreError> {

@@ -48,14 +48,14 @@ pub const MAX_CONFLICTS: u32 = 100;
 
 #[async_trait::async_trait]
 pub trait Store: Send + Sync {
-    async fn read(&self, key: &str) -> Result<Record, StoreError>;
+    async fn read(&self, key: &str) -> Result<StoredValue, StoreError>;
 
     /// Stores `value` for at least `ttl`. Returns `false`, and stores nothing, if the key has
     /// changed since `seen` was read.
     async fn swap(
         &self,
         key: &str,
-        seen: &Record,
+        seen: &StoredValue,
         value: &[u8],
         ttl: Duration,
     ) -> Result<bool, StoreError>;
@@ -63,7 +63,7 @@ pub trait Store: Send + Sync {
 
 /// What one read of a key has found.
 #[derive(Clone, Debug, Default)]
-pub struct Record {
+pub struct StoredValue {
     /// `None` if nothing is stored, or if it is damaged.
     pub value: Option<Vec<u8>>,
     /// Something was stored, but it cannot be read. A swap replaces it.
@@ -89,7 +89,7 @@ impl From<StoreError> for Problem {
     }
 }
 
-impl Record {
+impl StoredValue {
     pub fn decode<T: DeserializeOwned>(&self) -> Option<T> {
         serde_json::from_slice(self.value.as_ref()?).ok()
     }
@@ -108,7 +108,7 @@ pub async fn update<T: Serialize + DeserializeOwned + Default, R>(
     store: &dyn Store,
     key: &str,
     ttl: Duration,
-    mut change: impl FnMut(&mut T, &Record) -> R,
+    mut change: impl FnMut(&mut T, &StoredValue) -> R,
 ) -> Result<R, StoreError> {
     for conflicts in 0..MAX_CONFLICTS {
         let record = store.read(key).await?;
@@ -119,7 +119,7 @@ pub async fn update<T: Serialize + DeserializeOwned + Default, R>(
         if after == before || store.swap(key, &record, &after, ttl).await? {
             return Ok(outcome);
         }
-        stand_back(conflicts).await;
+        back_off(conflicts).await;
     }
     Err(contended())
 }
@@ -130,7 +130,7 @@ pub fn contended() -> StoreError {
 }
 
 /// Waits a random while after repeated conflicts, so that the replica that won a swap can finish.
-pub async fn stand_back(conflicts: u32) {
+pub async fn back_off(conflicts: u32) {
     if conflicts > 1 {
         let longest_micros = u64::from(conflicts.min(20)) * 500;
         let pause = Duration::from_micros(fastrand::u64(..longest_micros));

@@ -1,7 +1,7 @@
 //! One call on an open connection: the request out, and the reply in.
 
 use super::dialer::Dialer;
-use super::framing::{Framing, Head};
+use super::framing::{Framing, ReplyHead};
 use super::home::Home;
 use super::socket::Socket;
 use super::{Failure, Incoming, Transport, loops};
@@ -96,7 +96,7 @@ async fn write_large(socket: &mut Socket, body: &[u8], unread: &mut Vec<u8>) -> 
     let refused = async {
         unread.reserve(SMALL_READ);
         while unread.len() < LARGE_READ && reader.read_buf(unread).await? > 0 {
-            if Head::is_refusal(unread) {
+            if ReplyHead::is_refusal(unread) {
                 return Err(io::ErrorKind::Interrupted.into());
             }
         }
@@ -228,7 +228,8 @@ impl Connection {
             let mut interim = 0;
             while interim < MAX_INTERIM_REPLIES {
                 if !unread.is_empty()
-                    && let Some(head) = take_from(unread, |unread| Head::take(unread, for_head))?
+                    && let Some(head) =
+                        take_from(unread, |unread| ReplyHead::take(unread, for_head))?
                 {
                     if !head.status.is_informational() {
                         return Ok(head);

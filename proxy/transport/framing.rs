@@ -25,7 +25,7 @@ const SWITCHED: Failure = Failure::broken("answered 101, to switch to another pr
 const BAD_CHUNK: Failure = Failure::broken("sent a body whose chunks are malformed");
 
 /// The status line and headers of a vendor's reply.
-pub struct Head {
+pub struct ReplyHead {
     pub status: StatusCode,
     /// End-to-end headers only.
     pub headers: HeaderMap,
@@ -53,9 +53,9 @@ pub enum Framing {
     Done,
 }
 
-impl Head {
+impl ReplyHead {
     /// Takes a head off the front of `unread`, if all of it is there.
-    pub fn take(unread: &mut &[u8], for_head: bool) -> Result<Option<Head>, Failure> {
+    pub fn take(unread: &mut &[u8], for_head: bool) -> Result<Option<ReplyHead>, Failure> {
         let mut lines = [const { MaybeUninit::uninit() }; MAX_HEADERS];
         let mut reply = httparse::Response::new(&mut []);
         let parsed = httparse::ParserConfig::default()
@@ -82,7 +82,7 @@ impl Head {
             let name = HeaderName::from_bytes(line.name.as_bytes()).map_err(|_| NOT_HTTP)?;
             if Hop::is_about_connection(&name) {
                 hop.note(&name, line.value)?;
-            } else if !fields::is_stopped(name.as_str(), fields::stays_outside) {
+            } else if !fields::is_stopped(name.as_str(), fields::is_stopped_reply_header) {
                 headers.append(name, shared_value(line.value, raw, &shared)?);
             }
         }
@@ -114,7 +114,7 @@ impl Head {
         };
         let keep_alive =
             hop.stays_open(is_http_11) && !is_end_in_doubt && body != Framing::UntilClose;
-        Ok(Some(Head {
+        Ok(Some(ReplyHead {
             status,
             headers,
             raw: shared,
@@ -125,7 +125,7 @@ impl Head {
 
     /// Whether `unread` holds the head of a final reply that is no success.
     pub fn is_refusal(mut unread: &[u8]) -> bool {
-        std::iter::from_fn(|| Head::take(&mut unread, false).ok()?)
+        std::iter::from_fn(|| ReplyHead::take(&mut unread, false).ok()?)
             .find(|head| !head.status.is_informational())
             .is_some_and(|head| !head.status.is_success())
     }

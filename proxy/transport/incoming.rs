@@ -3,7 +3,7 @@
 //! Vendors change the `ETag` of what they compress, and then refuse that tag in `If-Match`. So the gateway asks
 //! for gzip only on a list's later pages, whose tags no caller sees, or where `headers.Accept-Encoding` says so.
 
-use super::framing::{Framing, Head};
+use super::framing::{Framing, ReplyHead};
 use super::{Connection, Failure};
 use crate::message::fields;
 use bytes::{Buf, Bytes};
@@ -87,8 +87,8 @@ impl Gzip {
 }
 
 impl Incoming {
-    pub(super) fn new(connection: Connection, head: Head, timeout: Duration) -> Incoming {
-        let Head {
+    pub(super) fn new(connection: Connection, head: ReplyHead, timeout: Duration) -> Incoming {
+        let ReplyHead {
             status,
             mut headers,
             raw: raw_head,

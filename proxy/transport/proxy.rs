@@ -3,7 +3,7 @@
 //! Every connection is a `CONNECT`, also to an `http://` vendor. TLS runs inside the tunnel, so
 //! certificates and pins are checked end to end.
 
-use super::framing::Head;
+use super::framing::ReplyHead;
 use super::socket::Socket;
 use super::{Failure, Origin};
 use crate::message::fields;
@@ -81,7 +81,7 @@ impl Proxy {
             if !read.ends_with(b"\n") {
                 continue;
             }
-            match Head::take(&mut &read[start..], true) {
+            match ReplyHead::take(&mut &read[start..], true) {
                 Ok(None) => {}
                 Ok(Some(head)) if head.status.is_informational() => start = read.len(),
                 Ok(Some(head)) if head.status.is_success() => return Ok(()),

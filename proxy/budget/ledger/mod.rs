@@ -3,7 +3,7 @@
 //! A token bucket is not a vendor's window: a bucket of 1,200 an hour admits nearly 2,400 calls in its first
 //! hour. So each limit is a [`RateWindow`] of *slots*. A call takes one slot in every window, and the ledger
 //! knows when each slot is free again. A call has a *ticket* from its grant until its reply has been read,
-//! and each [`Event`] names a ticket.
+//! and each [`TicketEvent`] names a ticket.
 //!
 //! # The guard
 //!
@@ -20,7 +20,7 @@
 //! - In doubt, the ledger counts too much. A call that is granted but not yet written takes a slot of every
 //!   window, and is refunded only if it ends unwritten.
 //! - An event that is applied twice counts once, so a store may repeat an event after a failure.
-//! - All that was learnt from the vendor expires or is tested again, and [`Event::Resumed`] clears it.
+//! - All that was learnt from the vendor expires or is tested again, and [`TicketEvent::Resumed`] clears it.
 //! - The ledger is stored as JSON that other releases read too, so the stored names never change.
 //!
 //! | File | Job |
@@ -101,7 +101,7 @@ pub(in crate::budget) struct Ticket {
 
 /// What has happened to a ticket's call.
 #[derive(Clone, Debug)]
-pub enum Event {
+pub enum TicketEvent {
     /// The request was written to the vendor between these times.
     Written { began: Moment, ended: Moment },
     /// The head of the reply has come.
@@ -112,11 +112,11 @@ pub enum Event {
     Resumed,
 }
 
-impl Event {
+impl TicketEvent {
     /// A route's ledger only counts. What a reply says goes into the account's.
-    pub fn for_route(&self) -> Event {
+    pub fn for_route(&self) -> TicketEvent {
         match self {
-            Event::Answered { at, .. } => Event::Answered {
+            TicketEvent::Answered { at, .. } => TicketEvent::Answered {
                 at: *at,
                 signals: Signals::default(),
             },
@@ -396,19 +396,19 @@ impl Ledger {
 
     /// Enters what has happened to the ticket `id`. Nothing changes if the ticket is unknown, or has had
     /// this event already.
-    pub fn apply(&mut self, terms: &config::Budget, id: u64, event: &Event) {
+    pub fn apply(&mut self, terms: &config::Budget, id: u64, event: &TicketEvent) {
         match event {
-            Event::Written { began, ended } => {
+            TicketEvent::Written { began, ended } => {
                 self.advance(*began);
                 self.mark_written(id, self.arrival(terms, *began, *ended));
             }
-            Event::Answered { at, signals } => {
+            TicketEvent::Answered { at, signals } => {
                 if let Some(call) = self.mark_answered(id, *at, signals) {
                     call.enter_in(self, terms);
                 }
             }
-            Event::Ended => self.close_ticket(id),
-            Event::Resumed => self.forget_what_was_learnt(),
+            TicketEvent::Ended => self.close_ticket(id),
+            TicketEvent::Resumed => self.forget_what_was_learnt(),
         }
     }
 

@@ -1,7 +1,7 @@
 //! How long what a vendor has announced lasts and for which paths, and the form in which a ledger is stored.
 
 use super::allowance::PathScope;
-use super::{Event, Ledger, LedgerGate};
+use super::{Ledger, LedgerGate, TicketEvent};
 use crate::budget::signals::{ApiPart, RateReading, Signals, TooManyRequests};
 use crate::budget::tests::terms;
 use crate::clock::{Moment, SECOND};
@@ -36,8 +36,11 @@ impl TestAccount {
         let (began, ended) = (self.now, self.now);
         self.ledger
             .grant(self.tickets, 0, false, PathScope::named(path), began);
-        self.ledger
-            .apply(&self.terms, self.tickets, &Event::Written { began, ended });
+        self.ledger.apply(
+            &self.terms,
+            self.tickets,
+            &TicketEvent::Written { began, ended },
+        );
         self.tickets
     }
 
@@ -60,8 +63,8 @@ impl TestAccount {
         };
         let at = self.now;
         self.ledger
-            .apply(&self.terms, ticket, &Event::Answered { at, signals });
-        self.ledger.apply(&self.terms, ticket, &Event::Ended);
+            .apply(&self.terms, ticket, &TicketEvent::Answered { at, signals });
+        self.ledger.apply(&self.terms, ticket, &TicketEvent::Ended);
     }
 
     fn pass(&mut self, time: Duration) {

@@ -4,7 +4,7 @@ use super::order::Queue;
 use super::round::{LedgerView, Round};
 use super::scheduler::Scheduler;
 use super::{Ask, QueueRank, RouteKey};
-use crate::budget::ledger::{Event, Ledger};
+use crate::budget::ledger::{Ledger, TicketEvent};
 use crate::budget::signals::Signals;
 use crate::budget::tests::terms;
 use crate::clock::{Moment, SECOND};
@@ -74,13 +74,13 @@ impl TwoLedgers {
                 ledger.apply(
                     terms,
                     *ticket,
-                    &Event::Written {
+                    &TicketEvent::Written {
                         began: at,
                         ended: at,
                     },
                 );
-                ledger.apply(terms, *ticket, &Event::Answered { at, signals });
-                ledger.apply(terms, *ticket, &Event::Ended);
+                ledger.apply(terms, *ticket, &TicketEvent::Answered { at, signals });
+                ledger.apply(terms, *ticket, &TicketEvent::Ended);
             }
         }
         granted.into_iter().map(|(_, name, _)| name).collect()

@@ -23,7 +23,7 @@ pub enum Figure {
 
 /// Which of a header's windows is meant, where it speaks of several.
 #[derive(Clone, Copy)]
-pub struct Meant<'a> {
+pub struct WantedWindow<'a> {
     pub period: Duration,
     /// `RateLimit-Policy`, which gives each named window's period.
     pub policies: &'a str,
@@ -40,7 +40,7 @@ impl Figure {
     }
 
     /// The part of `text` that holds this figure. It may yet prove to be no number or time.
-    pub fn find<'a>(self, text: &'a str, meant: Meant) -> Option<&'a str> {
+    pub fn find<'a>(self, text: &'a str, meant: WantedWindow) -> Option<&'a str> {
         let is_alone = !text.contains([',', ';', '=']);
         // A date has a comma of its own.
         let is_one_time = || self == Figure::Reset && time::parse(text).is_some();
@@ -56,7 +56,7 @@ impl Figure {
     }
 }
 
-impl Meant<'_> {
+impl WantedWindow<'_> {
     /// The member of the list `text` that is about the window which is meant.
     fn among(self, text: &str) -> Option<&str> {
         let seconds = |member, name| named(parts(member), name)?.parse::<u64>().ok();

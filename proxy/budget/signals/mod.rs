@@ -20,7 +20,7 @@ pub mod time;
 use crate::clock::WallTime;
 use crate::config::{self, Rate};
 use crate::message::fields;
-use figures::{Figure, Meant};
+use figures::{Figure, WantedWindow};
 use http::{HeaderMap, StatusCode, header};
 use std::borrow::Cow;
 use std::time::Duration;
@@ -140,7 +140,7 @@ impl<'a> SignalReader<'a> {
         }
         let policies = self.text(POLICIES).unwrap_or_default();
         let readings = terms.headers.iter().map(|names| {
-            let meant = Meant {
+            let meant = WantedWindow {
                 period: names.window.0,
                 policies: &policies,
             };

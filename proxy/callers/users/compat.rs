@@ -1,11 +1,11 @@
 //! What lets sealed tokens pass between this release and earlier ones.
 
-use super::seals::Content;
+use super::seals::SealedContent;
 use crate::store::SealKey;
 
 /// An earlier release wrote no upstream and no tenant into a token. Such a token is good at every upstream
 /// with its URL and account.
-pub fn names_no_upstream(content: &Content) -> bool {
+pub fn names_no_upstream(content: &SealedContent) -> bool {
     content.upstream.is_none()
 }
 

@@ -9,7 +9,7 @@
 //! provided that it began after they did.
 
 use super::compat;
-use super::seals::{Content, Seals, Use, is_sealed};
+use super::seals::{SealedContent, Seals, TokenUse, is_sealed};
 use crate::clock::{self, Moment, SECOND};
 use crate::problem::Problem;
 use crate::session::SignIn;
@@ -140,11 +140,11 @@ impl Keyring {
         let _ = self.sync(clock::now() - SYNC_EVERY).await;
     }
 
-    pub fn seal(&self, purpose: Use, content: &Content) -> Result<String, Problem> {
+    pub fn seal(&self, purpose: TokenUse, content: &SealedContent) -> Result<String, Problem> {
         self.seals.load().seal(purpose, content)
     }
 
-    pub fn open_with_held_keys(&self, purpose: Use, token: &str) -> Option<Content> {
+    pub fn open_with_held_keys(&self, purpose: TokenUse, token: &str) -> Option<SealedContent> {
         self.seals.load().open(purpose, token)
     }
 
@@ -158,7 +158,11 @@ impl Keyring {
 
     /// `None` if `token` is no token for this use. While Redis is away that cannot be known, and is an error:
     /// an application signs its user out when it is told that a token is bad.
-    pub async fn open(&self, purpose: Use, token: &str) -> Result<Option<Content>, Problem> {
+    pub async fn open(
+        &self,
+        purpose: TokenUse,
+        token: &str,
+    ) -> Result<Option<SealedContent>, Problem> {
         let content = self.open_with_held_keys(purpose, token);
         if content.is_some() || !is_sealed(token.as_bytes()) {
             return Ok(content);

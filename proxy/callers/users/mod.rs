@@ -32,7 +32,7 @@ use crate::session::SignIn;
 use crate::store::Store;
 use authorizations::Authorizations;
 use keyring::Keyring;
-use seals::{Content, Use};
+use seals::{SealedContent, TokenUse};
 use std::sync::Arc;
 
 /// What an upstream with `auth.sign_in` holds for its users.
@@ -95,13 +95,13 @@ impl Users {
         self.keyring.maintain().await;
     }
 
-    fn content(&self, client: &Client, token: &str) -> Content {
-        Content {
+    fn content(&self, client: &Client, token: &str) -> SealedContent {
+        SealedContent {
             token: token.to_owned(),
             caller: client.caller.name.to_string(),
             upstream: Some(self.upstream.clone()),
             tenant: Some(self.tenant.clone()),
-            ..Content::default()
+            ..SealedContent::default()
         }
     }
 
@@ -111,12 +111,12 @@ impl Users {
         token: &str,
         expires: Option<WallTime>,
     ) -> Result<String, Problem> {
-        let content = Content {
+        let content = SealedContent {
             key: Some(client.signer.mark()),
             expires: expires.map(WallTime::secs),
             ..self.content(client, token)
         };
-        self.keyring.seal(Use::Access, &content)
+        self.keyring.seal(TokenUse::Access, &content)
     }
 
     /// `access` is the access token that came with it.
@@ -126,22 +126,26 @@ impl Users {
         token: &str,
         access: &str,
     ) -> Result<String, Problem> {
-        let content = Content {
+        let content = SealedContent {
             access: Some(mark_of(access)),
             ..self.content(client, token)
         };
-        self.keyring.seal(Use::Refresh, &content)
+        self.keyring.seal(TokenUse::Refresh, &content)
     }
 
     /// `None` unless `sealed` is a token of this upstream for this use.
-    async fn open(&self, purpose: Use, sealed: &str) -> Result<Option<Content>, Problem> {
+    async fn open(
+        &self,
+        purpose: TokenUse,
+        sealed: &str,
+    ) -> Result<Option<SealedContent>, Problem> {
         let content = self.keyring.open(purpose, sealed).await?;
         Ok(content.filter(|content| self.is_for_this_upstream(content)))
     }
 
     /// Ops may rename an upstream, or change its `headers`, without signing users out. Where both
     /// differ, the token is for another tenant's upstream.
-    fn is_for_this_upstream(&self, content: &Content) -> bool {
+    fn is_for_this_upstream(&self, content: &SealedContent) -> bool {
         let has_same_name = content.upstream.as_ref() == Some(&self.upstream);
         let has_same_tenant = content.tenant.as_ref() == Some(&self.tenant);
         has_same_name || has_same_tenant || compat::names_no_upstream(content)
@@ -149,7 +153,7 @@ impl Users {
 
     /// The caller that an access token was given to, if a key that this process holds opens it.
     pub fn holder(&self, sealed: &str) -> Option<String> {
-        let content = self.keyring.open_with_held_keys(Use::Access, sealed)?;
+        let content = self.keyring.open_with_held_keys(TokenUse::Access, sealed)?;
         Some(content.caller)
     }
 
@@ -164,7 +168,7 @@ impl Users {
         client: &Client,
         sealed: &str,
     ) -> Result<Option<String>, Problem> {
-        let content = self.open(Use::Refresh, sealed).await?;
+        let content = self.open(TokenUse::Refresh, sealed).await?;
         let own = content.filter(|content| content.caller == *client.caller.name);
         Ok(own.map(|content| content.token))
     }
@@ -172,15 +176,15 @@ impl Users {
     /// Opens a token of either use, expired or not.
     pub async fn open_to_revoke(&self, sealed: &str) -> Result<Option<Revocable>, Problem> {
         for (purpose, kind) in [
-            (Use::Access, "access_token"),
-            (Use::Refresh, "refresh_token"),
+            (TokenUse::Access, "access_token"),
+            (TokenUse::Refresh, "refresh_token"),
         ] {
             let Some(content) = self.open(purpose, sealed).await? else {
                 continue;
             };
             let access = match purpose {
-                Use::Access => Some(mark_of(&content.token)),
-                Use::Refresh => content.access,
+                TokenUse::Access => Some(mark_of(&content.token)),
+                TokenUse::Refresh => content.access,
             };
             return Ok(Some(Revocable {
                 token: content.token,
@@ -194,7 +198,7 @@ impl Users {
 
     /// A sealed token that does not open is refused, never taken for the application's own credential.
     pub async fn identify(&self, callers: &Callers, sealed: &str) -> Result<Identity, Problem> {
-        let content = self.open(Use::Access, sealed).await?.ok_or_else(|| {
+        let content = self.open(TokenUse::Access, sealed).await?.ok_or_else(|| {
             bad_token(
                 "This is no user's access token of this upstream, or the key that sealed it is gone. Sign in again.",
             )
@@ -219,7 +223,7 @@ impl Users {
 }
 
 /// The caller that an access token was given to, if it still has the key that it showed then.
-fn caller_of<'a>(content: &Content, callers: &'a Callers) -> Option<&'a Arc<Caller>> {
+fn caller_of<'a>(content: &SealedContent, callers: &'a Callers) -> Option<&'a Arc<Caller>> {
     let directory = &callers.directory;
     let caller = directory
         .anonymous()

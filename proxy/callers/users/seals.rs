@@ -13,7 +13,7 @@ const SEALED_ONCE: &str = "sgu1_";
 const SEALED_TWICE: &str = "sgu2_";
 
 #[derive(Clone, Copy)]
-pub enum Use {
+pub enum TokenUse {
     Access,
     Refresh,
 }
@@ -21,7 +21,7 @@ pub enum Use {
 /// What a sealed token holds. Earlier releases ignore the fields that they do not know, and write none of the
 /// last three.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Content {
+pub struct SealedContent {
     /// The vendor's token.
     pub token: String,
     pub caller: String,
@@ -58,15 +58,15 @@ impl Seals {
         }
     }
 
-    fn label(&self, purpose: Use) -> String {
+    fn label(&self, purpose: TokenUse) -> String {
         let name = match purpose {
-            Use::Access => "access",
-            Use::Refresh => "refresh",
+            TokenUse::Access => "access",
+            TokenUse::Refresh => "refresh",
         };
         format!("{name} {}", self.audience)
     }
 
-    pub fn seal(&self, purpose: Use, content: &Content) -> Result<String, Problem> {
+    pub fn seal(&self, purpose: TokenUse, content: &SealedContent) -> Result<String, Problem> {
         let mut parts = Vec::new();
         for seal in &self.sealing {
             let sealed = seal
@@ -82,7 +82,7 @@ impl Seals {
         Ok(format!("{prefix}{}", parts.join(".")))
     }
 
-    pub fn open(&self, purpose: Use, token: &str) -> Option<Content> {
+    pub fn open(&self, purpose: TokenUse, token: &str) -> Option<SealedContent> {
         let open_part = |part: &str| {
             let sealed = BASE64_URL_SAFE_NO_PAD.decode(part).ok()?;
             let plain = self.opening.open(&self.label(purpose), &sealed).ok()?;

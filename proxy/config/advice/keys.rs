@@ -16,7 +16,7 @@ enum Maker {
     Elsewhere,
 }
 
-struct Setting<'a> {
+struct SecretSetting<'a> {
     key: String,
     value: &'a str,
     maker: Maker,
@@ -25,7 +25,7 @@ struct Setting<'a> {
 pub fn advice(config: &Config) -> Vec<String> {
     let settings = settings(config);
     let mut advice = Vec::new();
-    for (place, Setting { key, value, maker }) in settings.iter().enumerate() {
+    for (place, SecretSetting { key, value, maker }) in settings.iter().enumerate() {
         if is_placeholder(value, *maker) {
             advice.push(format!(
                 "{key} is taken as written, but looks like a placeholder; to read a variable write \"${{NAME}}\", and to read a file \"${{file:PATH}}\""
@@ -52,7 +52,7 @@ pub fn advice(config: &Config) -> Vec<String> {
 }
 
 /// Those made elsewhere come first, so that each of ours is compared with them all.
-fn settings(config: &Config) -> Vec<Setting<'_>> {
+fn settings(config: &Config) -> Vec<SecretSetting<'_>> {
     let mut given: Vec<(String, Option<&Secret>)> = Vec::new();
     let mut own = vec![(
         "server.admin_key".to_owned(),
@@ -93,17 +93,22 @@ fn settings(config: &Config) -> Vec<Setting<'_>> {
 
     let mut settings = Vec::new();
     for (name, upstream) in &config.upstreams {
-        settings.extend(upstream.headers.iter().map(|(header, value)| Setting {
-            key: format!("upstreams.{name}.headers.{header}"),
-            // What follows a scheme such as `Bearer`.
-            value: value.rsplit(' ').next().unwrap_or_default(),
-            maker: Maker::Elsewhere,
-        }));
+        settings.extend(
+            upstream
+                .headers
+                .iter()
+                .map(|(header, value)| SecretSetting {
+                    key: format!("upstreams.{name}.headers.{header}"),
+                    // What follows a scheme such as `Bearer`.
+                    value: value.rsplit(' ').next().unwrap_or_default(),
+                    maker: Maker::Elsewhere,
+                }),
+        );
     }
     for (secrets, maker) in [(given, Maker::Elsewhere), (own, Maker::Ops)] {
         settings.extend(secrets.into_iter().filter_map(|(key, secret)| {
             let value = secret?.expose().trim();
-            Some(Setting { key, value, maker })
+            Some(SecretSetting { key, value, maker })
         }));
     }
     settings

@@ -21,7 +21,7 @@ pub use state::TIMEOUT;
 
 use crate::clock::{self, Moment};
 use crate::config::{self, Fault, Faults, Files};
-use crate::store::{Record, StoreError, StoredClock};
+use crate::store::{StoreError, StoredClock, StoredValue};
 use dial::{RedisDialer, era_of, is_replica, parse_url};
 use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
@@ -137,7 +137,10 @@ impl RedisConnector {
 
     /// Sends `read` together with `TIME`. Returns the answer, and a record that has Redis's time and era but
     /// no value.
-    pub async fn read_with_time(&self, read: Cmd) -> Result<(Option<Vec<u8>>, Record), StoreError> {
+    pub async fn read_with_time(
+        &self,
+        read: Cmd,
+    ) -> Result<(Option<Vec<u8>>, StoredValue), StoreError> {
         let mut reading = redis::pipe();
         reading.add_command(read).cmd("TIME");
         let reading = &reading;
@@ -149,11 +152,11 @@ impl RedisConnector {
                 least: now.offset_from(clock::now()),
                 most: now.offset_from(asked),
             };
-            let record = Record {
+            let record = StoredValue {
                 clock,
                 now,
                 era: open.era,
-                ..Record::default()
+                ..StoredValue::default()
             };
             Ok((bytes, record))
         });

@@ -22,10 +22,10 @@ mod open_writes;
 mod shared_writes;
 
 use super::redis::Redis;
-use crate::cache::{InvalidationStore, Invalidations, Outage, Outdated};
+use crate::cache::{InvalidationOutage, InvalidationStore, Invalidations, Outdated};
 use crate::clock::{self, Moment, SECOND};
 use crate::digest::name_of;
-use crate::store::{self, Record, Store, StoreError, StoredClock};
+use crate::store::{self, Store, StoreError, StoredClock, StoredValue};
 use futures_util::future::BoxFuture;
 use open_writes::{BatchOutcome, OpenWrites, WriteReport};
 use parking_lot::{Mutex, RwLock};
@@ -136,7 +136,7 @@ impl RedisInvalidations {
     /// outdated if a write may be missing from the value.
     async fn update<R>(
         &self,
-        mut change: impl FnMut(&mut SharedWrites, &Record) -> R,
+        mut change: impl FnMut(&mut SharedWrites, &StoredValue) -> R,
     ) -> Result<R, StoreError> {
         let (has_unrecorded_write, known_era, generation) = {
             let known = self.known.read();
@@ -150,7 +150,7 @@ impl RedisInvalidations {
             Some(era) => era,
             None => self.marked_era().await?,
         };
-        let apply = |shared: &mut SharedWrites, record: &Record| {
+        let apply = |shared: &mut SharedWrites, record: &StoredValue| {
             let has_lapsed = shared.drop_expired(self.redis.replica, self.lease(), record.now);
             let has_lost_data =
                 shared.invalidations.generation < generation || whole_in_era != record.era;
@@ -298,7 +298,7 @@ impl InvalidationStore for RedisInvalidations {
         now < self.known.read().leased_until
     }
 
-    async fn current(&self) -> Result<u64, Outage> {
+    async fn current(&self) -> Result<u64, InvalidationOutage> {
         let began = clock::now();
         let renewed = if self.is_current(began) {
             Ok(())
@@ -308,7 +308,7 @@ impl InvalidationStore for RedisInvalidations {
         let known = self.known.read();
         renewed
             .map(|()| known.invalidations.generation)
-            .map_err(|error| Outage {
+            .map_err(|error| InvalidationOutage {
                 error,
                 may_bypass_cache: self.redis.settings.outage_share.is_some(),
                 may_serve_stale: !known.has_open_write && !known.has_unrecorded_write,

@@ -6,13 +6,13 @@ use crate::budget::queue::round::{LedgerView, RoomClaim};
 use crate::budget::{Book, Reserved};
 use crate::clock::Moment;
 use crate::config;
-use crate::store::Record;
+use crate::store::StoredValue;
 use std::sync::Arc;
 
 pub struct Draft {
     pub key: Arc<str>,
     /// What was read, which the swap expects to find.
-    pub record: Record,
+    pub record: StoredValue,
     pub shared: SharedLedger,
     /// Empty, except in a replica's first round.
     pub former: FormerLedgers,
@@ -32,7 +32,7 @@ pub struct Draft {
 }
 
 impl Draft {
-    pub fn new(book: &Book, is_leaving: bool, record: Record, shared: SharedLedger) -> Draft {
+    pub fn new(book: &Book, is_leaving: bool, record: StoredValue, shared: SharedLedger) -> Draft {
         Draft {
             key: book.key.clone(),
             record,

@@ -5,7 +5,7 @@ use super::compat::FormerLedgers;
 use super::draft::Draft;
 use super::membership::{HEARTBEAT, Membership, POLL};
 use super::shared::SharedLedger;
-use crate::budget::ledger::Event;
+use crate::budget::ledger::TicketEvent;
 use crate::budget::queue::round::Round;
 use crate::budget::queue::scheduler::Decisions;
 use crate::budget::{Budget, BudgetState, QueueWaiter, note_expected_turn};
@@ -81,7 +81,7 @@ impl RedisDriver {
             self.undo_grants(&mut decisions);
             budget.announce(decisions);
             outcome?;
-            store::stand_back(conflicts).await;
+            store::back_off(conflicts).await;
         }
         Err(store::contended())
     }
@@ -92,9 +92,9 @@ impl RedisDriver {
             // The ticket may be in Redis all the same: the route's swap may have succeeded, and so may a
             // swap whose answer was lost. Ending the ticket unwritten refunds it.
             if let Some(route) = ask.route.as_ref().and_then(|key| self.routes.get_mut(key)) {
-                route.events.push((ticket, Event::Ended));
+                route.events.push((ticket, TicketEvent::Ended));
             }
-            self.account.events.push((ticket, Event::Ended));
+            self.account.events.push((ticket, TicketEvent::Ended));
             self.budget.lock().scheduler.queue.put_back(ask, waiter);
         }
     }

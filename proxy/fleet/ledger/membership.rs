@@ -9,11 +9,11 @@ use super::draft::Draft;
 use super::outage::OutageLedger;
 use super::shared::{Member, RESTORING, SILENCE};
 use crate::budget::clock_reading::is_step;
-use crate::budget::ledger::Event;
+use crate::budget::ledger::TicketEvent;
 use crate::budget::queue::round::{LedgerView, RoomClaim};
 use crate::budget::{Book, Reserved};
 use crate::clock::{self, Moment};
-use crate::store::{Record, StoredClock};
+use crate::store::{StoredClock, StoredValue};
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -38,7 +38,7 @@ pub struct Membership {
     /// When it last read the ledger, on our clock.
     looked: Moment,
     /// Events that the shared ledger has yet to hear of. There are at most three for each open call.
-    pub events: Vec<(u64, Event)>,
+    pub events: Vec<(u64, TicketEvent)>,
     pub outage: Option<OutageLedger>,
 }
 
@@ -140,7 +140,7 @@ impl Membership {
     }
 
     /// `mine` is what `record` has about this replica.
-    fn gap(&self, mine: Option<&Member>, record: &Record) -> Option<Gap> {
+    fn gap(&self, mine: Option<&Member>, record: &StoredValue) -> Option<Gap> {
         let (stored, era) = self.stored.as_ref()?;
         if record.era != *era {
             return Some(Gap::DataLost);
@@ -221,7 +221,7 @@ impl Membership {
             .get_or_insert_with(|| OutageLedger::begin(book, share, now));
         let clock = StoredClock::ahead_by(book.offset);
         for (ticket, event) in std::mem::take(&mut self.events) {
-            if outage.ledger.is_open(ticket) || matches!(event, Event::Resumed) {
+            if outage.ledger.is_open(ticket) || matches!(event, TicketEvent::Resumed) {
                 outage
                     .ledger
                     .apply(&outage.terms, ticket, &shifted(&event, clock));
@@ -237,17 +237,17 @@ impl Membership {
 }
 
 /// Moves an event's times to another clock, widening it by the doubt about that clock.
-fn shifted(event: &Event, StoredClock { least, most }: StoredClock) -> Event {
+fn shifted(event: &TicketEvent, StoredClock { least, most }: StoredClock) -> TicketEvent {
     match event {
-        Event::Written { began, ended } => Event::Written {
+        TicketEvent::Written { began, ended } => TicketEvent::Written {
             began: began.shifted(least),
             ended: ended.shifted(most),
         },
-        Event::Answered { at, signals } => Event::Answered {
+        TicketEvent::Answered { at, signals } => TicketEvent::Answered {
             at: at.shifted(most),
             signals: signals.clone(),
         },
-        Event::Ended => Event::Ended,
-        Event::Resumed => Event::Resumed,
+        TicketEvent::Ended => TicketEvent::Ended,
+        TicketEvent::Resumed => TicketEvent::Resumed,
     }
 }

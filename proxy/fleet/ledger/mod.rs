@@ -38,7 +38,7 @@ mod shared;
 mod tests;
 
 use super::redis::Redis;
-use crate::budget::ledger::Event;
+use crate::budget::ledger::TicketEvent;
 use crate::budget::{Budget, BudgetState, LedgerStore};
 use crate::clock::{self, Moment};
 use crate::telemetry::FleetStatus;
@@ -53,7 +53,7 @@ use tokio::task::JoinHandle;
 pub struct RedisLedger {
     redis: Arc<Redis>,
     /// Events that the driver has yet to take.
-    outbox: Mutex<Vec<(u64, Event)>>,
+    outbox: Mutex<Vec<(u64, TicketEvent)>>,
     status: Mutex<FleetStatus>,
     /// When the latest round that has ended began.
     round_began: watch::Sender<Moment>,
@@ -84,7 +84,7 @@ impl LedgerStore for RedisLedger {
         tokio::spawn(RedisDriver::new(self, budget).run())
     }
 
-    fn record(&self, _: &mut BudgetState, ticket: u64, event: Event) -> bool {
+    fn record(&self, _: &mut BudgetState, ticket: u64, event: TicketEvent) -> bool {
         self.outbox.lock().push((ticket, event));
         true
     }

@@ -5,7 +5,7 @@ use crate::budget::clock_reading::is_step;
 use crate::budget::ledger::Ledger;
 use crate::budget::queue::round::RoomClaim;
 use crate::clock::Moment;
-use crate::store::{Record, StoreError};
+use crate::store::{StoreError, StoredValue};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -39,7 +39,7 @@ pub struct Member {
 
 impl SharedLedger {
     /// A ledger that is missing may have been lost, so a new ledger starts closed.
-    pub fn of(key: &str, record: &Record) -> Result<SharedLedger, StoreError> {
+    pub fn of(key: &str, record: &StoredValue) -> Result<SharedLedger, StoreError> {
         if record.value.is_none() {
             return Ok(SharedLedger {
                 closed_until: record.now + RESTORING,

@@ -6,7 +6,7 @@ use super::shared::SharedLedger;
 use crate::budget::{Book, BookPlan};
 use crate::clock::{Moment, SECOND};
 use crate::config;
-use crate::store::Record;
+use crate::store::StoredValue;
 use std::time::Duration;
 
 const ME: u64 = 7;
@@ -21,10 +21,10 @@ fn pauses_the_fleet(silence: Duration, era: u64) -> bool {
     });
     let mut membership = Membership::default();
     let draft_at = |book: &Book, now, era| {
-        let record = Record {
+        let record = StoredValue {
             now,
             era,
-            ..Record::default()
+            ..StoredValue::default()
         };
         Draft::new(book, false, record, SharedLedger::default())
     };

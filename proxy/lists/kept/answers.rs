@@ -5,7 +5,7 @@
 //! they are read with, so it answers a caller with its own account only if `shared_with` names that caller.
 
 use super::list::KeptList;
-use crate::cache::{self, Outcome, Read, Share};
+use crate::cache::{self, CacheOutcome, FlightResult, Read};
 use crate::clock;
 use crate::lists::queries::{CopyFacts, Query};
 use crate::lists::render::lines::NDJSON;
@@ -95,7 +95,7 @@ pub async fn offer(
             continue;
         };
         // A read that has waited for a refresh has saved nothing.
-        if offer.outcome != Outcome::Collapsed {
+        if offer.outcome != CacheOutcome::Collapsed {
             list.note_saved(match asked_for {
                 AskedFor::OnePage => 1,
                 AskedFor::WholeList => offer.version.entry.facts.calls,
@@ -128,7 +128,7 @@ impl KeptCandidate<'_> {
                 }
                 return match offer {
                     Some(mut offer) if outage.may_serve_stale => {
-                        offer.outcome = Outcome::StaleIfError;
+                        offer.outcome = CacheOutcome::StaleIfError;
                         Ok(Some(offer))
                     }
                     _ => Err(outage.error.into()),
@@ -173,7 +173,7 @@ impl KeptCandidate<'_> {
         let has_own_account = self.stage.main.is_some();
         match self.list.slot.wait(request, generation).await {
             Answer::Kept(offer) => Ok(Some(offer)),
-            Answer::Shared(Share::Failure(problem)) if !has_own_account => Err(problem),
+            Answer::Shared(FlightResult::Failure(problem)) if !has_own_account => Err(problem),
             _ => Ok(None),
         }
     }

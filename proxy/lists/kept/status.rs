@@ -1,7 +1,7 @@
 //! What ops see of a kept list.
 
 use super::list::KeptList;
-use crate::cache::{Directives, Outcome};
+use crate::cache::{CacheOutcome, Directives};
 use crate::clock::{self, Moment};
 use crate::config::Span;
 use crate::lists::slot::Machine;
@@ -72,7 +72,7 @@ fn state_of(machine: &Machine, now: Moment) -> &'static str {
             return "failing";
         }
         let offer = kept.offer(&Directives::default(), now);
-        if offer.is_some_and(|offer| offer.outcome == Outcome::Hit) {
+        if offer.is_some_and(|offer| offer.outcome == CacheOutcome::Hit) {
             return "fresh";
         }
     }

@@ -4,7 +4,7 @@ use super::junction::{CurrentList, Fitting};
 use super::page_read::{PageRead, plain};
 use super::record::{Anchor, Pass};
 use super::series;
-use crate::cache::{self, CacheResponse, Entry, Outcome, Verdict};
+use crate::cache::{self, CacheOutcome, CacheResponse, Entry, Freshness};
 use crate::clock::{self, Moment};
 use crate::lists::stored::{self, Reach};
 use crate::problem::Problem;
@@ -16,7 +16,7 @@ use http::StatusCode;
 pub async fn anchor_of_cached_first_page(request: &PageRead<'_>) -> Option<Anchor> {
     let PageRead { lists, read, .. } = request;
     lists.cache.writes.current().await.ok()?;
-    let is_served = |entry: &Entry| Outcome::of(Some(read.judge(entry))).saves();
+    let is_served = |entry: &Entry| CacheOutcome::of(Some(read.judge(entry))).saves();
     let entry = stored::find(lists, read, Reach::SharedCache, is_served).await?;
     anchor_of_entry(request, &entry).await
 }
@@ -31,7 +31,7 @@ pub async fn begin_pass(request: &PageRead<'_>, pass: &Pass) -> Result<CacheResp
     let served = cache.read(request.read.clone()).await?;
     let is_old = matches!(
         served.outcome,
-        Outcome::Hit | Outcome::Stale | Outcome::StaleIfError
+        CacheOutcome::Hit | CacheOutcome::Stale | CacheOutcome::StaleIfError
     );
     // The anchor was foreseen. It is wrong if the entry has expired in between, or stands in for an error.
     let was_foreseen = is_old == pass.anchor.is_some();
@@ -111,7 +111,7 @@ async fn stale_page(request: &PageRead<'_>, pass: &Pass) -> Option<CacheResponse
     let (cache, read) = (&request.lists.cache, &request.read);
     let entry = cache.stored(read)?;
     let life = &entry.facts.life;
-    let is_fresh = read.judge(&entry) == Verdict::Fresh;
+    let is_fresh = read.judge(&entry) == Freshness::Fresh;
     if !is_fresh && !life.covers_error(&read.rules, &read.asked, clock::now()) {
         return None;
     }
@@ -125,5 +125,5 @@ async fn stale_page(request: &PageRead<'_>, pass: &Pass) -> Option<CacheResponse
         return None;
     }
     cache.writes.current().await.ok()?;
-    Some(cache.serve(read, &entry, Outcome::StaleIfError).await)
+    Some(cache.serve(read, &entry, CacheOutcome::StaleIfError).await)
 }

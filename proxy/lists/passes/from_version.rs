@@ -4,7 +4,7 @@ use super::junction::{CurrentList, Fitting};
 use super::page_read::PageRead;
 use super::record::{Anchor, PageSource, Pass};
 use super::series;
-use crate::cache::{CacheResponse, Entry, Outcome, Read, Verdict};
+use crate::cache::{CacheOutcome, CacheResponse, Entry, Freshness, Read};
 use crate::clock;
 use crate::lists::kept::answers::{self, AskedFor};
 use crate::lists::slot::Offer;
@@ -54,7 +54,7 @@ pub async fn cut_from_latest(request: &PageRead<'_>) -> Result<Option<CutPage>, 
     let offer = Offer {
         version,
         rules: request.read.rules,
-        outcome: Outcome::Hit,
+        outcome: CacheOutcome::Hit,
     };
     CutPage::of(request, offer).await
 }
@@ -78,7 +78,7 @@ async fn cached_version(request: &PageRead<'_>) -> Option<Version> {
 }
 
 async fn fresh_version(request: &PageRead<'_>, read: &Read) -> Option<Version> {
-    let is_fresh = |entry: &Entry| read.judge(entry) == Verdict::Fresh;
+    let is_fresh = |entry: &Entry| read.judge(entry) == Freshness::Fresh;
     Version::of(&stored::find(request.lists, read, Reach::Archive, is_fresh).await?)
 }
 
@@ -189,10 +189,10 @@ async fn cut_from_held(request: &PageRead<'_>, pass: &Pass) -> Result<Option<Cut
         return pass_over("outdated");
     }
     let is_kept = version.about().is_some();
-    let outcome = if is_kept || read.judge(&version.entry) == Verdict::Fresh {
-        Outcome::Hit
+    let outcome = if is_kept || read.judge(&version.entry) == Freshness::Fresh {
+        CacheOutcome::Hit
     } else {
-        Outcome::Stale
+        CacheOutcome::Stale
     };
     let offer = Offer {
         version,

@@ -47,19 +47,19 @@ struct FirstPage {
     entry: Weak<Entry>,
     was_size_asked: bool,
     /// `None` if no version can be made of a series that begins with this page.
-    extent: Option<Extent>,
+    extent: Option<SeriesExtent>,
 }
 
 /// How many items a series has, and how many of them each page has.
 #[derive(Clone, Copy)]
-struct Extent {
+struct SeriesExtent {
     total: u64,
     size: u64,
 }
 
 impl FirstPages {
     /// The extent of the series that begins with `entry`. `None` if no version can be made of it.
-    async fn extent(&self, request: &PageRead<'_>, entry: &Arc<Entry>) -> Option<Extent> {
+    async fn extent(&self, request: &PageRead<'_>, entry: &Arc<Entry>) -> Option<SeriesExtent> {
         let entry_id = Arc::downgrade(entry);
         let was_size_asked = request.page.size.is_some();
         let is_same = |known: &&FirstPage| {
@@ -68,7 +68,7 @@ impl FirstPages {
         if let Some(known) = self.0.lock().iter().find(is_same) {
             return known.extent;
         }
-        let extent = Extent::of(request, &request.parse_entry(entry).await?);
+        let extent = SeriesExtent::of(request, &request.parse_entry(entry).await?);
         let mut known = self.0.lock();
         known.truncate(MAX_FIRST_PAGES - 1);
         known.push_front(FirstPage {
@@ -80,8 +80,8 @@ impl FirstPages {
     }
 }
 
-impl Extent {
-    fn of(request: &PageRead, first: &Page) -> Option<Extent> {
+impl SeriesExtent {
+    fn of(request: &PageRead, first: &Page) -> Option<SeriesExtent> {
         let (total, size) = (first.total?, first.len());
         let has_several_pages = size > 0 && total > size;
         if !has_several_pages || total.div_ceil(size) > request.config.max_pages {
@@ -89,7 +89,7 @@ impl Extent {
         }
         // The version would be of no use if no page could be cut from it.
         paging_of(request, first, total)?;
-        Some(Extent { total, size })
+        Some(SeriesExtent { total, size })
     }
 }
 
@@ -143,7 +143,8 @@ impl<'a> Series<'a> {
     /// `None` unless every page has been fetched since the pass `began`.
     async fn find(request: &'a PageRead<'a>, began: Moment) -> Option<Series<'a>> {
         let first = page_since(request, 0, 1, began).await?;
-        let Extent { total, size } = request.lists.first_pages.extent(request, &first).await?;
+        let SeriesExtent { total, size } =
+            request.lists.first_pages.extent(request, &first).await?;
         // The last page is the likeliest to be missing still.
         let mut later = Vec::new();
         for index in (1..total.div_ceil(size)).rev() {

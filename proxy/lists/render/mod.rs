@@ -31,7 +31,7 @@ use super::parse::index::ItemIndex;
 use super::parse::reply::PageReply;
 use super::slot::Offer;
 use super::version::Version;
-use crate::cache::{CacheResponse, Outcome, Read, conditions, narrowed};
+use crate::cache::{CacheOutcome, CacheResponse, Read, conditions, narrowed};
 use crate::clock;
 use crate::config::Rules;
 use crate::message::{Reply, names};
@@ -51,7 +51,7 @@ impl Lists {
         read: &Read,
         version: &Version,
         form: &Form,
-        outcome: Outcome,
+        outcome: CacheOutcome,
     ) -> Option<CacheResponse> {
         let entry = &version.entry;
         let served = match form {
@@ -132,7 +132,7 @@ impl Lists {
             Err(_) => None,
         };
         let response = as_lines.unwrap_or(given).into();
-        Ok(CacheResponse::new(response, Outcome::Bypass))
+        Ok(CacheResponse::new(response, CacheOutcome::Bypass))
     }
 
     /// The response for a page that was cut from the version on offer.

@@ -28,7 +28,7 @@ pub fn is_long(reader: &Reader) -> bool {
     reader.walk.reads() + reader.walk.calls_left() > MAX_SHORT_CALLS
 }
 
-pub struct Admission<'a> {
+pub struct WalkAdmission<'a> {
     run: &'a Run,
     /// It holds the reservation, and spends it.
     pub fetcher: PageFetcher,
@@ -38,11 +38,11 @@ pub struct Admission<'a> {
     pub is_unshared: bool,
 }
 
-impl<'a> Admission<'a> {
-    pub fn new(run: &'a Run) -> Admission<'a> {
+impl<'a> WalkAdmission<'a> {
+    pub fn new(run: &'a Run) -> WalkAdmission<'a> {
         let ListRequest { lists, read, .. } = &*run.request;
         let path = query::path_of(&read.call.target);
-        Admission {
+        WalkAdmission {
             run,
             fetcher: PageFetcher::new(lists, read),
             shown: lists.meters.show_walk(path, &read.context.caller),

@@ -1,6 +1,6 @@
 //! Makes one reply of a finished walk, with what the cache has to know of it.
 
-use crate::cache::{Assembly, Fetched};
+use crate::cache::{Assembled, Fetched};
 use crate::clock;
 use crate::lists::parse::page::Page;
 use crate::lists::render::merge;
@@ -52,7 +52,7 @@ async fn merge_pages(
     request: &ListRequest,
     reader: &Reader,
     verdict: Verdict,
-) -> Result<(Reply, Assembly), Problem> {
+) -> Result<(Reply, Assembled), Problem> {
     let ListRequest { lists, read, .. } = request;
     let config = lists.table(&read.rules).clone();
     let walk = &reader.walk;
@@ -68,7 +68,7 @@ async fn merge_pages(
         paging: PagingFacts::of(&config, walk.first(), walk.count(), was_size_asked),
         ..ListFacts::default()
     };
-    let assembly = Assembly {
+    let assembly = Assembled {
         is_doubtful: matches!(verdict, Verdict::Shifted(_)),
         validator: validator(walk, &verdict),
         attachment: Arc::new(list),

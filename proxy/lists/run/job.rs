@@ -1,7 +1,7 @@
 //! Takes a walk to its end, page by page: within its limits, as the budget admits it, and no faster than somebody wants it.
 
 use super::Run;
-use super::admission::{self, Admission};
+use super::admission::{self, WalkAdmission};
 use super::limits::{self, Excess};
 use crate::budget::QueuePlace;
 use crate::config;
@@ -12,7 +12,7 @@ use crate::lists::walk::reader::Reader;
 use crate::lists::walk::resume::Resumption;
 use crate::lists::walk::steps::Conclusion;
 use crate::lists::walk::verdict::Verdict;
-use crate::message::Counted;
+use crate::message::MemoryCharge;
 use crate::problem::{Code, Problem};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -26,7 +26,7 @@ pub struct Job<'a> {
     run: &'a Run,
     config: &'a Arc<config::Lists>,
     reader: Box<Reader>,
-    admission: Admission<'a>,
+    admission: WalkAdmission<'a>,
     journal: Option<&'a Journal>,
     resumption: Option<&'a Resumption<'a>>,
     /// The list is more than anybody may get whole, and is read only for streams.
@@ -34,7 +34,7 @@ pub struct Job<'a> {
     /// The slot has been told that streams can follow the walk.
     is_feed_open: bool,
     /// Counts the table of ids against `server.max_buffered`, once pages have been let go of.
-    counted_ids: Option<Counted>,
+    counted_ids: Option<MemoryCharge>,
 }
 
 pub enum JobEnding {
@@ -53,7 +53,7 @@ impl<'a> Job<'a> {
         let ListRequest { lists, read, .. } = &*run.request;
         Job {
             config: lists.table(&read.rules),
-            admission: Admission::new(run),
+            admission: WalkAdmission::new(run),
             is_too_large: false,
             is_feed_open: false,
             counted_ids: None,

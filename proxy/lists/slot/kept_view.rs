@@ -11,7 +11,7 @@
 use super::events::Effects;
 use super::timer::RefreshTimer;
 use super::waiter::{Answer, ListRequest, Offer, Waiter};
-use crate::cache::{Directives, Outcome, Share, Verdict};
+use crate::cache::{CacheOutcome, Directives, FlightResult, Freshness};
 use crate::clock::{Moment, SECOND};
 use crate::context::RequestContext;
 use crate::lists::version::Version;
@@ -58,10 +58,12 @@ impl KeptView<'_> {
         }
         let life = &version.entry.facts.life;
         let outcome = match life.judge(&rules, asked, now) {
-            Verdict::Fresh => Outcome::Hit,
-            Verdict::Tolerated | Verdict::Refresh => Outcome::Stale,
-            Verdict::Expired if life.covers_error(&rules, asked, now) => Outcome::StaleIfError,
-            Verdict::Expired | Verdict::Declined => return None,
+            Freshness::Fresh => CacheOutcome::Hit,
+            Freshness::Tolerated | Freshness::Refresh => CacheOutcome::Stale,
+            Freshness::Expired if life.covers_error(&rules, asked, now) => {
+                CacheOutcome::StaleIfError
+            }
+            Freshness::Expired | Freshness::Declined => return None,
         };
         Some(Offer {
             version: version.clone(),
@@ -94,8 +96,8 @@ impl KeptView<'_> {
             && waiter.accepts(version.entry.facts.generation)
         {
             // The read has waited, so it is no hit.
-            if offer.outcome == Outcome::Hit {
-                offer.outcome = Outcome::Collapsed;
+            if offer.outcome == CacheOutcome::Hit {
+                offer.outcome = CacheOutcome::Collapsed;
             }
             return Some(offer);
         }
@@ -104,26 +106,29 @@ impl KeptView<'_> {
             return Some(Offer {
                 version: version.clone(),
                 rules: self.timer.schedule.rules,
-                outcome: Outcome::Collapsed,
+                outcome: CacheOutcome::Collapsed,
             });
         }
         None
     }
 
     /// What to tell `waiter` if no version will come in time, and the reason for the log.
-    /// [`Share::Nothing`] sends the waiter to the vendor itself.
-    fn refusal(&self, waiter: &Waiter, now: Moment) -> Option<(Share, &'static str)> {
+    /// [`FlightResult::Nothing`] sends the waiter to the vendor itself.
+    fn refusal(&self, waiter: &Waiter, now: Moment) -> Option<(FlightResult, &'static str)> {
         if self.timer.request.is_none() {
-            return Some((Share::Nothing, "no-longer-kept"));
+            return Some((FlightResult::Nothing, "no-longer-kept"));
         }
         if let Some(failure) = &self.timer.failure {
             let failed_meanwhile = failure.ended > waiter.arrived;
             if failure.is_no_list && (failed_meanwhile || self.version.is_none()) {
-                return Some((Share::Nothing, "no-list"));
+                return Some((FlightResult::Nothing, "no-list"));
             }
             let is_spared = failure.spares_latecomers && waiter.arrived > failure.began;
             if failed_meanwhile && !is_spared {
-                return Some((Share::Failure(failure.problem.clone()), "refresh-failed"));
+                return Some((
+                    FlightResult::Failure(failure.problem.clone()),
+                    "refresh-failed",
+                ));
             }
         }
         if let Some(patience) = waiter.context().patience
@@ -131,10 +136,10 @@ impl KeptView<'_> {
         {
             let detail = "This list is being refreshed, and `Prefer: wait` has run out.";
             let problem = Code::BudgetExhausted.because(detail).retry_after(SECOND);
-            return Some((Share::Failure(problem), "prefer-wait"));
+            return Some((FlightResult::Failure(problem), "prefer-wait"));
         }
         let problem = self.check_room_for(waiter).err()?;
-        Some((Share::Failure(problem), "no-budget"))
+        Some((FlightResult::Failure(problem), "no-budget"))
     }
 
     /// A waiter lends the refresh its priority only if the budget has room for all the rest at that priority.

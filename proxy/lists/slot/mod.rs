@@ -53,7 +53,7 @@ use super::kept::RefreshRecord;
 use super::render::lines;
 use super::run;
 use super::version::Version;
-use crate::cache::{Directives, Share};
+use crate::cache::{Directives, FlightResult};
 use crate::clock::{self, Moment};
 use crate::context::KEEPER;
 use crate::problem::Problem;
@@ -186,7 +186,7 @@ impl Slot {
                 notice = &mut notice => return match notice {
                     Ok(Notice::Answer(answer)) => answer,
                     Ok(Notice::Subscribed(feed)) => Answer::Stream(lines::of_feed(feed, ticket)),
-                    Err(_) => Answer::Shared(Share::Failure(Problem::caller_gone())),
+                    Err(_) => Answer::Shared(FlightResult::Failure(Problem::caller_gone())),
                 },
                 () = &mut hang_up, if !has_hung_up => has_hung_up = true,
                 () = tokio::time::sleep(REVIEW_EVERY) => {}

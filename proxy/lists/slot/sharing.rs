@@ -9,7 +9,7 @@ use super::active_run::ActiveRun;
 use super::events::Effects;
 use super::waiter::{Answer, Waiter, WaiterRole};
 use super::waiters::Waiters;
-use crate::cache::{FillOutcome, Share, Verdict};
+use crate::cache::{FillOutcome, FlightResult, Freshness};
 use crate::problem::Problem;
 
 /// How a run has ended, as far as that matters to its followers.
@@ -27,7 +27,7 @@ pub fn share_result(
     effects: &mut Effects,
 ) {
     let leader = &run.request.read;
-    let share = Share::of(&result, leader);
+    let share = FlightResult::of(&result, leader);
     let ending = RunEnding {
         run,
         has_failed: result.is_err(),
@@ -59,30 +59,30 @@ pub fn share_result(
 
 impl RunEnding<'_> {
     /// Why `follower` cannot be given its `share` of the result. `None` if it can.
-    fn reason_to_stay(&self, follower: &Waiter, share: &Share) -> Option<&'static str> {
+    fn reason_to_stay(&self, follower: &Waiter, share: &FlightResult) -> Option<&'static str> {
         match share {
             // The failure was the leader's own doing, or may be due to the leader's headers.
-            Share::Again if self.has_failed => Some("leader-failed"),
-            Share::Entry(entry) => {
+            FlightResult::Again if self.has_failed => Some("leader-failed"),
+            FlightResult::Entry(entry) => {
                 let generation = entry.facts.generation;
                 if generation < self.run.generation && !follower.accepts(generation) {
                     Some("outdated")
-                } else if self.was_found && follower.request.read.judge(entry) != Verdict::Fresh {
+                } else if self.was_found && follower.request.read.judge(entry) != Freshness::Fresh {
                     Some("too-old")
                 } else {
                     None
                 }
             }
-            Share::Again | Share::Nothing | Share::Failure(_) => None,
+            FlightResult::Again | FlightResult::Nothing | FlightResult::Failure(_) => None,
         }
     }
 }
 
-fn describe(share: &Share) -> &'static str {
+fn describe(share: &FlightResult) -> &'static str {
     match share {
-        Share::Entry(_) => "the read shares the run's result",
-        Share::Failure(_) => "the read shares the run's failure",
-        Share::Again => "the run's result is for other headers, so the read looks again",
-        Share::Nothing => "the run's result may not be shared, so the read fetches its own",
+        FlightResult::Entry(_) => "the read shares the run's result",
+        FlightResult::Failure(_) => "the read shares the run's failure",
+        FlightResult::Again => "the run's result is for other headers, so the read looks again",
+        FlightResult::Nothing => "the run's result may not be shared, so the read fetches its own",
     }
 }

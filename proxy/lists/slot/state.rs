@@ -18,7 +18,7 @@ use super::timer::{Due, RefreshTimer, TimerEvent};
 use super::waiter::{Answer, ListRequest, Waiter, WaiterRole};
 use super::waiters::Waiters;
 use super::{sharing, streams};
-use crate::cache::{self, Directives, FillOutcome, Share};
+use crate::cache::{self, Directives, FillOutcome, FlightResult};
 use crate::clock::Moment;
 use crate::config::Priority;
 use crate::context::{Interest, RequestContext};
@@ -157,7 +157,9 @@ impl Machine {
     fn early_answer(&self, waiter: &Waiter, now: Moment, effects: &mut Effects) -> Option<Answer> {
         if waiter.context().unwanted.is_cancelled() {
             effects.log(&waiter.request, "the caller has hung up");
-            return Some(Answer::Shared(Share::Failure(Problem::caller_gone())));
+            return Some(Answer::Shared(
+                FlightResult::Failure(Problem::caller_gone()),
+            ));
         }
         if let Some(answer) = self.kept_answer(waiter, now, effects) {
             return Some(answer);
@@ -165,7 +167,7 @@ impl Machine {
         let problem = cache::impatience(waiter.context(), waiter.arrived, self.running()?, now)?;
         let message = "the read's `Prefer: wait` ends before the run has its turn";
         effects.log(&waiter.request, message);
-        Some(Answer::Shared(Share::Failure(problem)))
+        Some(Answer::Shared(FlightResult::Failure(problem)))
     }
 
     /// For a kept list: the answer that `waiter` can be given without waiting any longer.
@@ -175,7 +177,7 @@ impl Machine {
         }
         if waiter.request.kept_list().is_some() {
             effects.log(&waiter.request, "the kept list's timer is not set yet");
-            return Some(Answer::Shared(Share::Nothing));
+            return Some(Answer::Shared(FlightResult::Nothing));
         }
         None
     }

@@ -7,7 +7,7 @@ use super::active_run::ActiveRun;
 use super::events::Effects;
 use super::waiter::{Answer, Waiter};
 use super::waiters::Waiters;
-use crate::cache::Share;
+use crate::cache::FlightResult;
 use crate::lists::walk::feed::Feed;
 use std::sync::Arc;
 
@@ -49,7 +49,7 @@ fn send_away_later_streams(waiters: &mut Waiters, effects: &mut Effects) {
     for waiter in waiters.take(|waiter| waiter.awaits_feed() && !waiter.is_for(&first)) {
         let message = "the list is too large to share, so the stream gets a walk of its own";
         effects.log(&waiter.request, message);
-        waiter.answer(Answer::Shared(Share::Nothing));
+        waiter.answer(Answer::Shared(FlightResult::Nothing));
     }
 }
 

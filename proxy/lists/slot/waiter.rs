@@ -1,6 +1,6 @@
 //! One request that waits for a list, and what it can be told. No I/O.
 
-use crate::cache::{FillOutcome, Outcome, Read, Share};
+use crate::cache::{CacheOutcome, FillOutcome, FlightResult, Read};
 use crate::clock::Moment;
 use crate::config::Rules;
 use crate::context::{Interest, RequestContext};
@@ -39,7 +39,7 @@ pub enum Answer {
     /// The result of the run that this waiter led.
     Own(Result<FillOutcome, Problem>),
     /// What this waiter gets of a run that it did not lead.
-    Shared(Share),
+    Shared(FlightResult),
     Kept(Offer),
     /// The items as lines, while the walk goes on.
     Stream(Reply),
@@ -49,7 +49,7 @@ pub enum Answer {
 pub struct Offer {
     pub version: Version,
     pub rules: Rules,
-    pub outcome: Outcome,
+    pub outcome: CacheOutcome,
 }
 
 /// The one message that a waiter's task gets from the slot.
@@ -181,18 +181,18 @@ impl Waiter {
     }
 
     pub fn refuse(self, problem: Problem) {
-        self.answer(Answer::Shared(Share::Failure(problem)));
+        self.answer(Answer::Shared(FlightResult::Failure(problem)));
     }
 
     /// Has the waiter look for the list anew, in the cache and then on whichever slot has its key.
     pub fn send_back(self) {
-        self.answer(Answer::Shared(Share::Again));
+        self.answer(Answer::Shared(FlightResult::Again));
     }
 }
 
 fn cause_of_abort(answer: Answer) -> Problem {
     match answer {
-        Answer::Own(Err(problem)) | Answer::Shared(Share::Failure(problem)) => problem,
+        Answer::Own(Err(problem)) | Answer::Shared(FlightResult::Failure(problem)) => problem,
         _ => Code::ListIncomplete.because("The list changed, and its walk had to begin again."),
     }
 }

@@ -130,7 +130,7 @@ impl Speller {
     /// Merges `known` with the store's spellings, and puts the result to use. If the store cannot
     /// be reached, `known` is used as it is.
     async fn sync(&self, known: Spelling, backlog: &mut Backlog) {
-        let merge = |stored: &mut Spelling, _: &store::Record| {
+        let merge = |stored: &mut Spelling, _: &store::StoredValue| {
             for name in backlog.unsaved.names() {
                 stored.set(name);
             }

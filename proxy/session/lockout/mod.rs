@@ -54,7 +54,7 @@ const SAVE_EVERY: Duration = Duration::from_secs(10);
 
 /// One upstream's gates: for its secret, and for the next one if there is one.
 #[derive(Clone)]
-pub struct Gates(Vec<SecretGate>);
+pub struct SecretGates(Vec<SecretGate>);
 
 /// One upstream's view of one secret.
 #[derive(Clone)]
@@ -77,12 +77,12 @@ pub struct SecretTurn {
 }
 
 /// Why credentials are not sent, and until when.
-pub struct Pause {
+pub struct LoginPause {
     pub detail: String,
     pub until: Moment,
 }
 
-impl Pause {
+impl LoginPause {
     pub fn problem(&self, now: Moment) -> Problem {
         let detail = &self.detail;
         if self.until == Moment::NEVER {
@@ -100,7 +100,7 @@ impl Pause {
     }
 }
 
-impl Gates {
+impl SecretGates {
     /// The secrets that are not paused, each with its index, starting with the secret `first`.
     pub fn open(&self, first: usize) -> impl Iterator<Item = (usize, &SecretGate)> {
         let all = self.0.iter().enumerate().cycle().skip(first);
@@ -113,8 +113,8 @@ impl Gates {
     }
 
     /// The pause that ends first, if every secret is paused.
-    pub fn pause(&self) -> Option<Pause> {
-        let pauses: Option<Vec<Pause>> = self.0.iter().map(SecretGate::pause).collect();
+    pub fn pause(&self) -> Option<LoginPause> {
+        let pauses: Option<Vec<LoginPause>> = self.0.iter().map(SecretGate::pause).collect();
         pauses?.into_iter().min_by_key(|pause| pause.until)
     }
 
@@ -172,7 +172,7 @@ impl SecretGate {
     }
 
     /// The pause that is in force, if any.
-    pub fn pause(&self) -> Option<Pause> {
+    pub fn pause(&self) -> Option<LoginPause> {
         let until = self.record.known().paused_until(&self.terms)?;
         if clock::now() >= until {
             return None;
@@ -180,13 +180,13 @@ impl SecretGate {
         Some(self.pause_until(until))
     }
 
-    fn pause_until(&self, until: Moment) -> Pause {
+    fn pause_until(&self, until: Moment) -> LoginPause {
         let cause = if self.refusals() > 0 {
             "The vendor keeps refusing the credentials."
         } else {
             "Other upstreams with this account refused the credentials, so they are not sent here."
         };
-        Pause {
+        LoginPause {
             detail: format!("{cause} Check `auth.{}`.", self.config_key),
             until,
         }

@@ -2,7 +2,7 @@
 
 use super::history::DeviceTerms;
 use super::record::{HistoryRecord, SecretId};
-use super::{Gates, SecretGate};
+use super::{SecretGate, SecretGates};
 use crate::clock::SECOND;
 use crate::config::AuthKind;
 use crate::digest::name_of;
@@ -44,7 +44,7 @@ impl Lockouts {
         logins: &[(&AuthPlan, &str)],
         store: &Arc<dyn Store>,
         is_fleet: bool,
-    ) -> Vec<Gates> {
+    ) -> Vec<SecretGates> {
         self.0.retain(|_, record| record.strong_count() > 0);
         let ids: Vec<Vec<SecretId>> = logins.iter().map(|(plan, _)| ids_of(plan)).collect();
         let is_shared = |id: &SecretId, device: &str| {
@@ -68,7 +68,7 @@ impl Lockouts {
                     timeout: plan.login_timeout + SECOND,
                 });
             }
-            all.push(Gates(gates));
+            all.push(SecretGates(gates));
         }
         all
     }

@@ -18,7 +18,7 @@ pub mod reply;
 
 use super::channel::VendorChannel;
 use super::channel::mask::Mask;
-use super::lockout::{GateVerdict, Gates, Pause, SecretGate, SecretOutcome, SecretUse};
+use super::lockout::{GateVerdict, LoginPause, SecretGate, SecretGates, SecretOutcome, SecretUse};
 use super::plan::AuthPlan;
 use crate::budget::QueuePlace;
 use crate::clock;
@@ -40,7 +40,7 @@ const MAX_THROTTLED: usize = 3;
 const LOGOUT_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct LoginClient {
-    pub gates: Gates,
+    pub gates: SecretGates,
     plan: Arc<AuthPlan>,
     calls: LoginCalls,
     /// Logouts go to the API itself.
@@ -72,7 +72,7 @@ impl From<LoginError> for LoginOutcome {
 
 impl LoginClient {
     pub fn new(
-        gates: Gates,
+        gates: SecretGates,
         api: Arc<VendorChannel>,
         endpoint: VendorChannel,
         meters: Arc<Meters>,
@@ -198,7 +198,7 @@ impl LoginClient {
     }
 
     /// Tells ops of a pause that a caller's call or a user's grant has begun.
-    pub fn report_refusal(&self, pause: &Pause) {
+    pub fn report_refusal(&self, pause: &LoginPause) {
         let detail = pause.problem(clock::now()).detail;
         self.meters.logged_in("refused");
         self.meters.note_error(&detail);

@@ -9,7 +9,7 @@
 //! written it, neither takes it, and each logs in again. Nor does it record `token_url` or the
 //! login's body, so a change to those that is made together with the upgrade goes unnoticed.
 
-use super::tenant::Tenant;
+use super::tenant::LoginIdentity;
 use crate::digest::name_of;
 use crate::session::plan::AuthPlan;
 
@@ -36,24 +36,28 @@ pub fn legacy_key(account: &str, plan: &AuthPlan) -> String {
     format!("session-{}", name_of([account, plan.scope(), login]))
 }
 
-fn first_key(tenant: &Tenant) -> String {
+fn first_key(tenant: &LoginIdentity) -> String {
     legacy_key(tenant.identity, tenant.plan)
 }
 
-fn named_key(tenant: &Tenant) -> String {
+fn named_key(tenant: &LoginIdentity) -> String {
     legacy_key(&name_of([tenant.identity, tenant.name]), tenant.plan)
 }
 
 impl LegacyKeys {
     /// `all` are the config's upstreams, and `before` those that precede `tenant`. Returns `None`
     /// for a login with a refresh token, which release 0.1 could not make.
-    pub fn of(tenant: &Tenant, before: &[Tenant], all: &[Tenant]) -> Option<LegacyKeys> {
+    pub fn of(
+        tenant: &LoginIdentity,
+        before: &[LoginIdentity],
+        all: &[LoginIdentity],
+    ) -> Option<LegacyKeys> {
         if tenant.plan.rotates() {
             return None;
         }
         let login = tenant.login();
         let first = first_key(tenant);
-        let is_rival = |other: &&Tenant| first_key(other) == first && other.login() != login;
+        let is_rival = |other: &&LoginIdentity| first_key(other) == first && other.login() != login;
         Some(LegacyKeys {
             rivals: all.iter().filter(is_rival).map(named_key).collect(),
             first,

@@ -5,7 +5,7 @@
 //! another. Each login has a key of its own, but prefers the key that `compat` finds for it.
 
 use super::compat::{KeyContents, LegacyKeys};
-use super::tenant::Tenant;
+use super::tenant::LoginIdentity;
 use crate::digest::name_of;
 
 pub struct SessionKeys {
@@ -19,13 +19,13 @@ pub struct SessionKeys {
 
 impl SessionKeys {
     /// The keys of each of a config's upstreams, in their order.
-    pub fn of_all(tenants: &[Tenant]) -> Vec<SessionKeys> {
+    pub fn of_all(tenants: &[LoginIdentity]) -> Vec<SessionKeys> {
         let each = tenants.iter().enumerate();
         each.map(|(at, tenant)| SessionKeys::of(tenant, &tenants[..at], tenants))
             .collect()
     }
 
-    fn of(tenant: &Tenant, before: &[Tenant], all: &[Tenant]) -> SessionKeys {
+    fn of(tenant: &LoginIdentity, before: &[LoginIdentity], all: &[LoginIdentity]) -> SessionKeys {
         let mut login = tenant.login();
         // Upstreams with identical settings each have a session of their own. With a refresh token
         // they share a session, because the token can be spent only once.

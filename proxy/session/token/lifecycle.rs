@@ -11,7 +11,7 @@ use super::evidence::{RefusalVerdict, TokenEvidence, TokenRefusal};
 use super::value::Token;
 use crate::clock::{Moment, SECOND};
 use crate::problem::Problem;
-use crate::session::lockout::{Pause, pause_after_refusal};
+use crate::session::lockout::{LoginPause, pause_after_refusal};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;
@@ -74,8 +74,8 @@ impl LoginFailure {
         self.pause().problem(now)
     }
 
-    pub fn pause(&self) -> Pause {
-        Pause {
+    pub fn pause(&self) -> LoginPause {
+        LoginPause {
             detail: self.detail.clone(),
             until: self.until,
         }

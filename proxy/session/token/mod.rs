@@ -42,7 +42,7 @@ pub mod tenant;
 pub mod value;
 
 use super::channel::VendorChannel;
-use super::lockout::Pause;
+use super::lockout::LoginPause;
 use super::login::LoginClient;
 use super::plan::AuthPlan;
 use crate::budget::QueuePlace;
@@ -142,7 +142,7 @@ impl TokenSource {
         let state = self.state.lock();
         let failure = state.lifecycle.pause(&self.plan.fingerprint, now);
         let pause = match (failure.map(LoginFailure::pause), of_secret) {
-            (Some(own), Some(of_secret)) => Pause {
+            (Some(own), Some(of_secret)) => LoginPause {
                 until: own.until.max(of_secret.until),
                 ..own
             },

@@ -12,7 +12,7 @@ use super::store::{LoginLease, TokenStore};
 use super::value::{Token, TokenGrant};
 use crate::clock::{self, Moment};
 use crate::session::plan::AuthPlan;
-use crate::store::{self, Record, StoreError};
+use crate::store::{self, StoreError, StoredValue};
 use crate::telemetry::Meters;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -74,7 +74,7 @@ impl SessionRecord {
     /// chosen key, that record is left untouched, and this login moves to its own key.
     pub async fn update<R>(
         &self,
-        mut change: impl FnMut(&mut SavedSession, &Record) -> R,
+        mut change: impl FnMut(&mut SavedSession, &StoredValue) -> R,
     ) -> Result<R, StoreError> {
         let store = self.tokens.store();
         for key in [&self.record_key().await?, &self.keys.own] {
@@ -106,7 +106,7 @@ impl SessionRecord {
     /// again.
     pub async fn save(
         &self,
-        change: impl FnMut(&mut SavedSession, &Record),
+        change: impl FnMut(&mut SavedSession, &StoredValue),
     ) -> Result<(), StoreError> {
         let saved = self.update(change).await;
         if let Err(error) = &saved {
@@ -128,14 +128,14 @@ impl SessionRecord {
     }
 
     /// Takes in what an earlier run, or another replica, has saved. Says whether that held a new token.
-    pub fn learn(&self, saved: &SavedSession, record: &Record) -> bool {
+    pub fn learn(&self, saved: &SavedSession, record: &StoredValue) -> bool {
         let mut state = self.state.lock();
         self.learn_pause(&mut state, saved, record);
         self.learn_secret(&mut state, saved);
         self.learn_token(&mut state, saved, record)
     }
 
-    fn learn_pause(&self, state: &mut LoginState, saved: &SavedSession, record: &Record) {
+    fn learn_pause(&self, state: &mut LoginState, saved: &SavedSession, record: &StoredValue) {
         let Some(failure) = &saved.failure else {
             return;
         };
@@ -158,7 +158,12 @@ impl SessionRecord {
     }
 
     /// Puts the saved token to use if it is newer than the held token, and says whether it was.
-    fn learn_token(&self, state: &mut LoginState, saved: &SavedSession, record: &Record) -> bool {
+    fn learn_token(
+        &self,
+        state: &mut LoginState,
+        saved: &SavedSession,
+        record: &StoredValue,
+    ) -> bool {
         let may_have_lost = state.saved_era != Some(record.era);
         state.saved_era = Some(record.era);
         let Some(grant) = &saved.grant else {
@@ -195,7 +200,7 @@ impl SessionRecord {
     }
 
     /// Writes `grant` into `saved`, with what this process knows of the secret.
-    pub fn put(&self, grant: &TokenGrant, saved: &mut SavedSession, record: &Record) {
+    pub fn put(&self, grant: &TokenGrant, saved: &mut SavedSession, record: &StoredValue) {
         let state = self.state.lock();
         saved.grant = Some(TokenGrant {
             life: grant.life.map_times(|at| record.clock.to_store(at)),
@@ -226,7 +231,7 @@ impl SessionRecord {
 
     /// Leaves the newer token both in memory and in `saved`. If that writes the held token to
     /// `saved`, returns its serial.
-    fn reconcile(&self, saved: &mut SavedSession, record: &Record) -> Option<u64> {
+    fn reconcile(&self, saved: &mut SavedSession, record: &StoredValue) -> Option<u64> {
         if record.damaged {
             tracing::warn!(
                 upstream = &*self.meters.upstream,

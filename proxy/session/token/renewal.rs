@@ -26,7 +26,7 @@ use crate::config::Priority;
 use crate::context::RequestContext;
 use crate::problem::Problem;
 use crate::session::login::reply::{Granted, LoginError};
-use crate::store::Record;
+use crate::store::StoredValue;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -166,7 +166,7 @@ impl Renewal {
 
     /// Takes in what the store holds, and claims the lease if a login is still needed. This runs
     /// inside one atomic update.
-    fn next_step(&self, saved: &mut SavedSession, record: &Record) -> RenewalStep {
+    fn next_step(&self, saved: &mut SavedSession, record: &StoredValue) -> RenewalStep {
         self.token_source.record.learn(saved, record);
         let now = clock::now();
         let fingerprint = &self.token_source.plan.fingerprint;
@@ -194,7 +194,7 @@ impl Renewal {
     }
 
     /// Takes or renews the lease. Returns `false` if another replica has it.
-    fn claim(&self, saved: &mut SavedSession, record: &Record) -> bool {
+    fn claim(&self, saved: &mut SavedSession, record: &StoredValue) -> bool {
         let plan = &self.token_source.plan;
         let session = &self.token_source.record;
         let claimed = session.tokens.claim(&mut saved.lease, record.now);

@@ -9,7 +9,7 @@ mod by_checksum;
 mod whole;
 
 use super::Run;
-use crate::cache::{Entry, Facts, Fill, FillOutcome, Filler, Life, Read};
+use crate::cache::{Entry, Facts, Fill, FillOutcome, Filler, Read, ReplyLife};
 use crate::clock::{self, Moment};
 use crate::config::Priority;
 use crate::lists::kept::KeptList;
@@ -202,9 +202,9 @@ impl<'a> KeptRefresh<'a> {
 }
 
 /// The life of a version that has all that was so at the vendor `as_of`.
-fn life_from(as_of: Moment) -> Life {
+fn life_from(as_of: Moment) -> ReplyLife {
     let headers = HeaderMap::new();
-    let mut life = Life::of(StatusCode::OK, &headers, as_of, clock::now(), clock::wall());
+    let mut life = ReplyLife::of(StatusCode::OK, &headers, as_of, clock::now(), clock::wall());
     life.oldest_part = Some(as_of);
     life
 }
