@@ -183,7 +183,7 @@ impl<'a> LeasedFill<'a> {
         let lost_lease = self.fill.lost_lease.clone();
         let renewing = async {
             let lend = |priority| filler.lend(read, priority);
-            lease.keep(&read.context, &lend).await;
+            lease.renew_until_lost(&read.context, &lend).await;
             lost_lease.store(true, Relaxed);
             std::future::pending().await
         };

@@ -330,7 +330,7 @@ impl Cache {
         self.storage.fill_for(read, generation)
     }
 
-    pub async fn keep(&self, read: &Read, entry: &Arc<Entry>) {
+    pub async fn store(&self, read: &Read, entry: &Arc<Entry>) {
         self.storage.store(read, entry).await;
     }
 

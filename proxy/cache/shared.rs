@@ -28,7 +28,11 @@ pub trait FetchLease: Send + Sync {
 
     /// Renews the lease for as long as it is polled, and returns if the lease is lost. Each renewal shows
     /// others the progress in `context`, and tells `lend` the highest priority that they wait with.
-    async fn keep(&self, context: &RequestContext, lend: &(dyn Fn(Option<Priority>) + Sync));
+    async fn renew_until_lost(
+        &self,
+        context: &RequestContext,
+        lend: &(dyn Fn(Option<Priority>) + Sync),
+    );
 
     /// Without an `ending`, one of the replicas that wait takes the lease.
     async fn release(&self, ending: Option<Ending>);
@@ -136,7 +140,7 @@ impl FetchLease for NoSharedCache {
         0
     }
 
-    async fn keep(&self, _: &RequestContext, _: &(dyn Fn(Option<Priority>) + Sync)) {
+    async fn renew_until_lost(&self, _: &RequestContext, _: &(dyn Fn(Option<Priority>) + Sync)) {
         std::future::pending().await
     }
 

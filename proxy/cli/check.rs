@@ -177,7 +177,7 @@ async fn try_store(redis: Arc<Redis>, keys: &[String], warnings: &mut Vec<String
         "secret",
         read.map(|()| String::new()).map_err(|error| error.0),
     )?;
-    for warning in redis.shelf().memory_advice().await {
+    for warning in redis.evictable().memory_advice().await {
         say(format!("  {:<12} warning {warning}", "memory"));
         warnings.push(warning);
     }
@@ -198,6 +198,6 @@ async fn try_store(redis: Arc<Redis>, keys: &[String], warnings: &mut Vec<String
             .map(|_| String::new())
             .map_err(|error| error.0),
     )?;
-    let shared = redis.shelf().try_out().await;
+    let shared = redis.evictable().try_out().await;
     steps.step("cache", shared.map(|()| String::new()).map_err(|error| format!("{error}. Replicas could not share replies. Allow the Redis user the commands for strings, hashes and sorted sets.")))
 }

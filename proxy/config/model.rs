@@ -249,7 +249,7 @@ pub struct Store {
     #[serde(default = "default_prefix")]
     pub prefix: String,
     /// The bound on cached replies in Redis.
-    #[serde(default = "default_shelf")]
+    #[serde(default = "default_store_cache_size")]
     pub cache_size: Size,
     /// How long a replica serves hits without asking Redis, and so the most that a write waits for it.
     #[serde(default = "default_lease")]
@@ -262,7 +262,7 @@ fn default_prefix() -> String {
     "sluicegate:".into()
 }
 
-fn default_shelf() -> Size {
+fn default_store_cache_size() -> Size {
     Size::mib(256)
 }
 

@@ -37,7 +37,7 @@ fn chunk_key(key: &str, contents: &Contents, index: usize) -> String {
 
 impl RedisArchive {
     async fn read(&self, key: &str) -> Option<Vec<u8>> {
-        self.0.shelf().get(key).await.ok()?.value
+        self.0.evictable().get(key).await.ok()?.value
     }
 
     async fn contents(&self, key: &str) -> Option<(Contents, Bytes)> {
@@ -47,7 +47,7 @@ impl RedisArchive {
 
     /// A key that cannot be deleted expires in the end.
     async fn delete(&self, key: &str) {
-        let _ = self.0.shelf().put(key, b"", GONE).await;
+        let _ = self.0.evictable().put(key, b"", GONE).await;
     }
 
     async fn remove_chunks(&self, key: &str, contents: &Contents) {
@@ -74,7 +74,7 @@ impl Archive for RedisArchive {
 
     async fn put(&self, key: &str, parts: Vec<Bytes>, ttl: Duration) -> Result<(), StoreError> {
         let bytes: usize = parts.iter().map(Bytes::len).sum();
-        if bytes > self.0.shelf().room().await / 2 {
+        if bytes > self.0.evictable().room().await / 2 {
             return Err(StoreError(
                 "this list is larger than half of `store.cache_size`, or a quarter of Redis's `maxmemory`".into(),
             ));
@@ -97,12 +97,12 @@ impl Archive for RedisArchive {
         for index in 0..chunks {
             let chunk = rest.copy_to_bytes(rest.remaining().min(CHUNK));
             self.0
-                .shelf()
+                .evictable()
                 .put(&chunk_key(key, &contents, index), &chunk, ttl)
                 .await?;
         }
         let head = store::labelled(&contents, rest.copy_to_bytes(rest.remaining())).concat();
-        self.0.shelf().put(&value_key(key), &head, ttl).await?;
+        self.0.evictable().put(&value_key(key), &head, ttl).await?;
         if let Some((earlier, _)) = earlier {
             self.remove_chunks(key, &earlier).await;
         }

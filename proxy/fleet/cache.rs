@@ -22,7 +22,7 @@ fn entry_key(key: &str) -> String {
 #[async_trait::async_trait]
 impl SharedCache for RedisCache {
     async fn get(&self, key: &str) -> Option<Entry> {
-        let record = self.0.shelf().get(&entry_key(key)).await.ok()?;
+        let record = self.0.evictable().get(&entry_key(key)).await.ok()?;
         let (label, body): (Label, _) = store::unlabelled(&record.value?.into())?;
         // A copy of the exact size, without the label and the seal around it.
         label.entry(Bytes::copy_from_slice(&body), record.clock)
@@ -37,7 +37,7 @@ impl SharedCache for RedisCache {
         };
         let label = Label::of(entry, record.clock);
         let stored = store::labelled(&label, entry.body.clone()).concat();
-        if let Err(error) = self.0.shelf().put(&entry_key(key), &stored, ttl).await {
+        if let Err(error) = self.0.evictable().put(&entry_key(key), &stored, ttl).await {
             tracing::warn!(%error, "cannot put a reply in Redis");
         }
     }

@@ -115,7 +115,10 @@ impl EvictableValues<'_> {
         }
         // The sealed copy is made only when its turn has come.
         let send = |mut connection: MultiplexedConnection| async move {
-            let sealed = self.seal.close(key, value).map_err(std::io::Error::other)?;
+            let sealed = self
+                .seal
+                .encrypt(key, value)
+                .map_err(std::io::Error::other)?;
             let mut call = self.with_index(&self.state.put);
             call.key(self.name(key))
                 .arg(sealed)

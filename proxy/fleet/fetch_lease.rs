@@ -186,7 +186,11 @@ impl FetchLease for RedisLease {
         self.holder
     }
 
-    async fn keep(&self, context: &RequestContext, lend: &(dyn Fn(Option<Priority>) + Sync)) {
+    async fn renew_until_lost(
+        &self,
+        context: &RequestContext,
+        lend: &(dyn Fn(Option<Priority>) + Sync),
+    ) {
         loop {
             tokio::time::sleep(RENEWAL).await;
             if context

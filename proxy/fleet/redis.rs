@@ -88,7 +88,7 @@ impl Redis {
     }
 
     /// The cached replies and lists.
-    pub fn shelf(&self) -> EvictableValues<'_> {
+    pub fn evictable(&self) -> EvictableValues<'_> {
         EvictableValues {
             connector: &self.connector,
             seal: &self.seal,
@@ -122,7 +122,7 @@ impl Store for Redis {
         value: &[u8],
         ttl: Duration,
     ) -> Result<bool, StoreError> {
-        let sealed = &self.seal.close(key, value)?;
+        let sealed = &self.seal.encrypt(key, value)?;
         let receipt = &format!("swapped-{}", name_of([&self.replica.to_string(), key]));
         let swapping = self.connector.run(|mut open| async move {
             // What was read in another era says nothing of this one. No value starts with `none`, so
@@ -144,7 +144,7 @@ impl Store for Redis {
         let outcome: u8 = swapping.await?;
         if outcome == STORED_THOUGH_FULL {
             // The value is stored, so a failure to make room does not fail the swap.
-            let _ = self.shelf().drop_half().await;
+            let _ = self.evictable().drop_half().await;
         }
         Ok(outcome != CONFLICT)
     }

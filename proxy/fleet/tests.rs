@@ -141,7 +141,7 @@ async fn evictable_values_stay_within_their_bound() {
     let mut kept = Vec::new();
     for n in 0..100 {
         redis
-            .shelf()
+            .evictable()
             .put(&n.to_string(), &[0; 10_000], TTL + SECOND * 5 * n)
             .await
             .unwrap();
@@ -169,7 +169,7 @@ async fn a_lowered_bound_is_reached_in_small_runs_that_touch_only_their_own_keys
     let roomy = redis(&server, SECRET).await;
     for n in 0..3000 {
         roomy
-            .shelf()
+            .evictable()
             .put(&n.to_string(), b"", TTL * 10)
             .await
             .unwrap();
@@ -180,7 +180,7 @@ async fn a_lowered_bound_is_reached_in_small_runs_that_touch_only_their_own_keys
     lines.next();
 
     let tight = redis(&server, &format!("{SECRET}\ncache_size = '10kB'")).await;
-    tight.shelf().put("last", b"", TTL * 20).await.unwrap();
+    tight.evictable().put("last", b"", TTL * 20).await.unwrap();
     let left: usize = ask(&server, &["ZCARD", "sluicegate:shelf-expiries"]).await;
     assert_eq!(left, 10_000 / (400 + 29));
 

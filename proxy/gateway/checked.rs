@@ -235,8 +235,8 @@ fn check_refresh_tokens(upstreams: &[CheckedUpstream]) -> Result<(), Faults> {
             continue;
         }
         let rival = upstreams[..index].iter().find(|other| {
-            let is_same_login =
-                other.identity == upstream.identity && other.auth.asked == upstream.auth.asked;
+            let is_same_login = other.identity == upstream.identity
+                && other.auth.settings_hash == upstream.auth.settings_hash;
             other.auth.auth.refresh_token == *token && !is_same_login
         });
         if let Some(rival) = rival {

@@ -251,7 +251,7 @@ fn the_inputs_to_start_from_are_accepted() {
     assert_eq!(
         kept_list(&values_of(&[KEPT_LABEL, KEPT_LIST]))
             .unwrap()
-            .about()
+            .kept_facts()
             .unwrap()
             .items,
         7

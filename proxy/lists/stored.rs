@@ -208,7 +208,7 @@ pub async fn save_kept(
     version: &Version,
 ) -> Result<Version, StoreError> {
     let kept = version
-        .about()
+        .kept_facts()
         .ok_or(StoreError("it is no kept list".into()))?;
     let Entry { body, facts, .. } = &*version.entry;
     let ended = facts.life.fetched;
@@ -261,8 +261,8 @@ fn is_later(version: &Version, held: &Version) -> bool {
 
 /// `version` with the times of `label`, which has no body. `None` if the label is of other items.
 fn under_label(version: &Version, label: &Version) -> Option<Version> {
-    let kept = label.about()?;
-    if kept.tag != version.about()?.tag {
+    let kept = label.kept_facts()?;
+    if kept.tag != version.kept_facts()?.tag {
         return None;
     }
     Some(version.renewed(label.entry.facts.clone(), kept.clone()))

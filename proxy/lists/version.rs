@@ -106,7 +106,7 @@ impl KeptFacts {
     }
 
     /// What `Sluicegate-List` says.
-    pub fn word(&self) -> HeaderValue {
+    pub fn list_header(&self) -> HeaderValue {
         HeaderValue::from_static(if self.is_synced() {
             "synced"
         } else {
@@ -169,7 +169,7 @@ impl Version {
             state.cover(kept.items);
         }
         if let Some(held) = held
-            && let Some(earlier) = held.about()
+            && let Some(earlier) = held.kept_facts()
             && earlier.tag == kept.tag
         {
             kept.stored = earlier.stored;
@@ -180,7 +180,7 @@ impl Version {
             headers.remove(name);
         }
         headers.insert(header::ETAG, value(kept.tag.clone()));
-        headers.insert(names::LIST, kept.word());
+        headers.insert(names::LIST, kept.list_header());
         let list = ListFacts {
             number: kept.number,
             items_at: Some(kept.items_at.clone()),
@@ -198,7 +198,7 @@ impl Version {
     pub fn renewed(&self, facts: Facts, kept: KeptFacts) -> Version {
         let mut headers = self.entry.head.headers.clone();
         headers.remove(header::DATE);
-        headers.insert(names::LIST, kept.word());
+        headers.insert(names::LIST, kept.list_header());
         let list = ListFacts {
             number: kept.number,
             kept: Some(kept),
@@ -219,7 +219,7 @@ impl Version {
         }
     }
 
-    pub fn about(&self) -> Option<&KeptFacts> {
+    pub fn kept_facts(&self) -> Option<&KeptFacts> {
         self.list.kept.as_ref()
     }
 
@@ -262,12 +262,12 @@ impl Version {
     }
 
     pub fn is_synced(&self) -> bool {
-        self.about().is_some_and(KeptFacts::is_synced)
+        self.kept_facts().is_some_and(KeptFacts::is_synced)
     }
 
     /// When the least recently read item was read. Only for a list that is synced.
     pub fn verified(&self) -> Option<Moment> {
-        match &self.about()?.method {
+        match &self.kept_facts()?.method {
             Method::Changes(state) => Some(state.verified().unwrap_or(self.as_of())),
             Method::Whole | Method::Fallback { .. } => None,
         }

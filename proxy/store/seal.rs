@@ -47,7 +47,7 @@ impl Seal {
     }
 
     /// Encrypts `value`. The result is bound to `name`, so it cannot be moved under another name.
-    pub fn close(&self, name: &str, value: &[u8]) -> Result<Vec<u8>, StoreError> {
+    pub fn encrypt(&self, name: &str, value: &[u8]) -> Result<Vec<u8>, StoreError> {
         let failed = || StoreError("cannot encrypt".into());
         let mut nonce = [0; NONCE_LEN];
         SystemRandom::new().fill(&mut nonce).map_err(|_| failed())?;
@@ -61,7 +61,7 @@ impl Seal {
         Ok(sealed)
     }
 
-    /// Decrypts what [`Seal::close`] made for the same `name`, with whichever key fits.
+    /// Decrypts what [`Seal::encrypt`] made for the same `name`, with whichever key fits.
     pub fn open(&self, name: &str, sealed: &[u8]) -> Result<Vec<u8>, StoreError> {
         let Some(([FORMAT, nonce @ ..], body)) = sealed.split_at_checked(PREAMBLE) else {
             return Err(StoreError(format!(

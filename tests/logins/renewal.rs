@@ -79,11 +79,11 @@ async fn a_token_that_expires_while_calls_queue_is_not_sent() {
 
 #[tokio::test]
 async fn thirty_401s_about_permission_cost_at_most_two_logins() {
-    for (distinct, witness) in [(false, false), (true, false), (true, true)] {
+    for (distinct, has_probe) in [(false, false), (true, false), (true, true)] {
         let (vendor, gateway) = pair(Kind::Okta, "").await;
         vendor.world().forbidden.push(format!("{PROJECTS}/"));
         gateway
-            .up(if witness { PROJECTS } else { "/v1/none" })
+            .up(if has_probe { PROJECTS } else { "/v1/none" })
             .await;
         for n in 1..=30 {
             assert_eq!(
@@ -93,7 +93,7 @@ async fn thirty_401s_about_permission_cost_at_most_two_logins() {
                     .is(401)
                     .json()["type"],
                 "authorization_error",
-                "distinct: {distinct}, witness: {witness}, request {n}"
+                "distinct: {distinct}, has_probe: {has_probe}, request {n}"
             );
         }
         assert!(seen(&vendor).logins <= 3, "{} logins", seen(&vendor).logins);

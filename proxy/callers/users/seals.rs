@@ -70,7 +70,7 @@ impl Seals {
         let mut parts = Vec::new();
         for seal in &self.sealing {
             let sealed = seal
-                .close(&self.label(purpose), &store::encode(content))
+                .encrypt(&self.label(purpose), &store::encode(content))
                 .map_err(|_| Code::LoginFailed.because("The user's token cannot be sealed."))?;
             parts.push(BASE64_URL_SAFE_NO_PAD.encode(sealed));
         }

@@ -216,7 +216,7 @@ impl KeptCandidate<'_> {
 
     /// The items of `wider` that `query` selects, as a version of their own. It is held for the next page's request.
     async fn select(&self, wider: &Version, query: Query) -> Result<Option<Version>, Problem> {
-        let (Some(kept), Some(index)) = (wider.about().cloned(), wider.index().await.cloned())
+        let (Some(kept), Some(index)) = (wider.kept_facts().cloned(), wider.index().await.cloned())
         else {
             return Ok(None);
         };
@@ -224,7 +224,7 @@ impl KeptCandidate<'_> {
         let mut facts = wider.entry.facts.clone();
         let key = format!("{}\nselected:{}", self.read.key, kept.tag);
         if let Some(held) = slots.held(&key)
-            && let Some(own) = held.about()
+            && let Some(own) = held.kept_facts()
         {
             // The wider list has the same items as before, so the selection only takes its new age.
             facts.calls = held.entry.facts.calls;

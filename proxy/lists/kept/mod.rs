@@ -112,7 +112,7 @@ impl KeptLists {
         let Some(version) = list.slot.version() else {
             return false;
         };
-        let Some(kept) = version.about().filter(|kept| kept.is_synced()) else {
+        let Some(kept) = version.kept_facts().filter(|kept| kept.is_synced()) else {
             return false;
         };
         // After a write, a checksum does not vouch for the list.

@@ -40,7 +40,7 @@ impl KeptStatus {
             let seconds_since = |at: Moment| now.since(at).as_secs();
             let record = list.record.lock();
             let version = machine.version();
-            let kept = version.and_then(Version::about);
+            let kept = version.and_then(Version::kept_facts);
             let under_way = machine.running().map_or(0, |context| context.cost().calls);
             KeptStatus {
                 path: list.config.path.clone(),
@@ -86,7 +86,7 @@ fn state_of(machine: &Machine, now: Moment) -> &'static str {
 pub fn slowdown(list: &KeptList) -> Option<String> {
     let version = list.slot.version()?;
     let calls = version.entry.facts.calls as u32;
-    let pause = match version.about()?.method {
+    let pause = match version.kept_facts()?.method {
         Method::Changes(_) => return None,
         Method::Whole => list.schedule.per_call * calls,
         Method::Fallback { .. } => list.schedule.rest_after(calls),

@@ -188,7 +188,7 @@ async fn cut_from_held(request: &PageRead<'_>, pass: &Pass) -> Result<Option<Cut
     if !lists.cache.is_valid(version.entry.facts.generation, read) {
         return pass_over("outdated");
     }
-    let is_kept = version.about().is_some();
+    let is_kept = version.kept_facts().is_some();
     let outcome = if is_kept || read.judge(&version.entry) == Freshness::Fresh {
         CacheOutcome::Hit
     } else {

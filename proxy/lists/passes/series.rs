@@ -117,7 +117,7 @@ pub async fn store_if_whole(request: &PageRead<'_>, began: Moment) {
             request
                 .lists
                 .cache
-                .keep(&read_of(request), &version.entry)
+                .store(&read_of(request), &version.entry)
                 .await;
         }
         Err(reason) => {

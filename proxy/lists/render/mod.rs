@@ -144,9 +144,9 @@ impl Lists {
     ) -> CacheResponse {
         // Nothing else would tell the caller that its query was not put to the vendor.
         if offer.version.list.is_selection
-            && let Some(about) = offer.version.about()
+            && let Some(kept) = offer.version.kept_facts()
         {
-            page.headers.insert(names::LIST, about.word());
+            page.headers.insert(names::LIST, kept.list_header());
         }
 
         let len = page.body.bytes().map(|body| body.len());

@@ -53,7 +53,7 @@ impl KeptView<'_> {
         let mut rules = schedule.rules;
         // A list stays fresh while its next refresh is merely under way.
         if self.timer.failure.is_none() && !self.waits_for_budget(now) {
-            let walk_took = version.about().map(|kept| kept.walk_took);
+            let walk_took = version.kept_facts().map(|kept| kept.walk_took);
             rules.ttl = Some(schedule.every * 2 + walk_took.unwrap_or_default());
         }
         let life = &version.entry.facts.life;

@@ -191,7 +191,7 @@ impl RefreshTimer {
         }
         // A refresh by changes need not wait for a whole read or two to be paid off.
         if let Some(held) = version
-            && let Some(kept) = held.about()
+            && let Some(kept) = held.kept_facts()
             && !matches!(kept.method, Method::Whole)
         {
             let calls = 2 * held.entry.facts.calls as u32 + 8;
@@ -208,7 +208,7 @@ impl RefreshTimer {
 
     /// Counts the calls of a version that this replica or another has made.
     pub fn note_version(&mut self, version: &Version, now: Moment) {
-        if let Some(kept) = version.about() {
+        if let Some(kept) = version.kept_facts() {
             self.failure = None;
             self.charge(kept.calls, version.as_of(), Some(version), now);
         }

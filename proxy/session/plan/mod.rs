@@ -64,7 +64,7 @@ pub struct AuthPlan {
     /// A hash that tells whether the secrets have changed. It is too short to test a guess against.
     pub fingerprint: String,
     /// A hash of the settings that a token is tied to, apart from the URL and the account.
-    pub asked: String,
+    pub settings_hash: String,
     /// Where clients log in and out. These paths are answered by the gateway.
     pub login_paths: Vec<Pattern>,
     pub logout_path: Option<Pattern>,
@@ -255,7 +255,7 @@ impl AuthPlan {
             kind,
             header,
             prefix,
-            asked: hash_settings(&auth, &id_name, &secret_name, upstream),
+            settings_hash: hash_settings(&auth, &id_name, &secret_name, upstream),
             secret_kind: secret_kind(kind, &secret_name),
             id_name,
             secret_name,

@@ -14,6 +14,6 @@ pub struct LoginIdentity<'a> {
 impl LoginIdentity<'_> {
     /// A hash of everything that the upstream's token is tied to.
     pub fn login(&self) -> String {
-        name_of(["login 1", self.identity, &self.plan.asked])
+        name_of(["login 1", self.identity, &self.plan.settings_hash])
     }
 }

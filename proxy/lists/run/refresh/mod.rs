@@ -155,7 +155,7 @@ impl<'a> KeptRefresh<'a> {
     /// The held version, with what its refresh left for this one.
     fn held_with_facts(&self) -> Option<(&'a Version, &'a KeptFacts)> {
         let held = self.held?;
-        Some((held, held.about()?))
+        Some((held, held.kept_facts()?))
     }
 
     /// The facts of `held` and its `kept` facts, for a list that this refresh has found current `as_of`.
