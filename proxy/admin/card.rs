@@ -5,6 +5,7 @@ use super::health::Health;
 use super::status::UpstreamStatus;
 use crate::budget::BudgetStatus;
 use crate::clock;
+use crate::lists::{KeptState, RefreshedBy};
 use crate::session::LoginStatus;
 use crate::telemetry::{LastError, PathStatus, WalkStatus};
 use maud::{Markup, html};
@@ -128,17 +129,28 @@ fn last_error(error: &LastError) -> Markup {
     html! { div.notice { b { "Last error, " (error.at) } br; (error.message) } }
 }
 
+/// A kept list's class in `page.css`, and its state in words.
+fn pill_of(state: KeptState) -> (&'static str, &'static str) {
+    match state {
+        KeptState::Reading => ("", "reading"),
+        KeptState::Fresh => ("good", "fresh"),
+        KeptState::Behind => ("warn", "behind"),
+        KeptState::WaitingForBudget => ("warn", "waiting for budget"),
+        KeptState::Failing => ("bad", "failing"),
+    }
+}
+
 fn kept_lists(upstream: &UpstreamStatus) -> Markup {
     html! {
         @if !upstream.kept.is_empty() { h3 { "Kept lists" } }
         @if let Some(warning) = &upstream.kept_warning { div.notice.warn { "Too little budget: " (warning) "." } }
         @for kept in &upstream.kept {
-            @let tone = match kept.state { "fresh" => "good", "failing" => "bad", "reading" => "", _ => "warn" };
-            div.row { b { (kept.path) } span class={ "pill " (tone) } { (kept.state.replace('_', " ")) } }
+            @let (tone, state) = pill_of(kept.state);
+            div.row { b { (kept.path) } span class={ "pill " (tone) } { (state) } }
             p.quiet {
                 @if let Some((items, age)) = kept.items.zip(kept.age_seconds) { (counted(items as u64, "item")) " · " (duration(age as f64)) " old · " }
                 (counted(kept.calls_last_hour.into(), "call")) " in the last hour"
-                @if kept.method == "fallback" { " · read whole each time" }
+                @if kept.method == RefreshedBy::Fallback { " · read whole each time" }
             }
             @if let Some(error) = &kept.last_error { (last_error(error)) }
         }

@@ -3,7 +3,8 @@
 use super::control::ProcessStatus;
 use super::status::{Status, UpstreamStatus};
 use crate::budget::BudgetStatus;
-use crate::lists::KeptStatus;
+use crate::lists::{KeptState, KeptStatus, RefreshedBy};
+use crate::session::LoginState;
 use crate::telemetry::metrics::{METRICS, options};
 use prometheus::core::Collector;
 use prometheus::{GaugeVec, TextEncoder};
@@ -133,7 +134,7 @@ fn of_upstream(gauges: &mut Gauges, label: &str, status: &UpstreamStatus) {
     set(
         "login_failing",
         "Whether the last login failed.",
-        Some((login.state == "failing").into()),
+        Some((login.state == LoginState::Failing).into()),
     );
     set(
         "token_expiry_timestamp_seconds",
@@ -173,12 +174,12 @@ fn of_kept_list(gauges: &mut Gauges, label: &str, kept: &KeptStatus) {
     set(
         "kept_behind",
         "Whether it is anything but fresh.",
-        Some((kept.state != "fresh").into()),
+        Some((kept.state != KeptState::Fresh).into()),
     );
     set(
         "kept_fallback",
         "Whether asking for its changes did not work.",
-        Some((kept.method == "fallback").into()),
+        Some((kept.method == RefreshedBy::Fallback).into()),
     );
 }
 

@@ -1,6 +1,8 @@
 //! One verdict on an upstream, for its colour and its place on the status page.
 
 use super::status::UpstreamStatus;
+use crate::lists::KeptState;
+use crate::session::LoginState;
 
 /// The shares of recent calls that have failed, from which an upstream is shown in red and in yellow.
 const FAILING: f64 = 0.5;
@@ -19,7 +21,7 @@ impl Health {
     /// The verdict, and a few words that say why.
     pub fn of(upstream: &UpstreamStatus) -> (Health, &'static str) {
         let failed = upstream.recent_failures.share();
-        if upstream.login.state == "failing" {
+        if upstream.login.state == LoginState::Failing {
             return (Health::Failing, "login failing");
         }
         if failed >= FAILING {
@@ -28,13 +30,17 @@ impl Health {
         if failed >= TROUBLED {
             return (Health::Troubled, "some calls failing");
         }
-        if upstream.kept.iter().any(|list| list.state == "failing") {
+        if upstream
+            .kept
+            .iter()
+            .any(|list| list.state == KeptState::Failing)
+        {
             return (Health::Troubled, "kept list failing");
         }
         match upstream.login.state {
-            "logged_in" => (Health::Good, "logged in"),
-            "idle" => (Health::Idle, "not logged in"),
-            "fixed" => (Health::Idle, "fixed credentials"),
+            LoginState::LoggedIn => (Health::Good, "logged in"),
+            LoginState::Idle => (Health::Idle, "not logged in"),
+            LoginState::Fixed => (Health::Idle, "fixed credentials"),
             _ => (Health::Idle, "no login"),
         }
     }

@@ -58,7 +58,7 @@ pub(crate) mod sync;
 pub(crate) mod version;
 pub(crate) mod walk;
 
-pub use kept::KeptStatus;
+pub use kept::{KeptState, KeptStatus, RefreshedBy};
 pub use parse::index::ItemIndex;
 pub use passes::{IDLE as PASS_IDLE, LocalPasses, PassStore, Passes};
 pub use request::{AllowedRequest, Lookup, Shape};

@@ -56,8 +56,8 @@ pub use token::keys::SessionKeys;
 pub use token::store::{LocalTokens, LoginLease, TokenStore};
 pub use token::tenant::LoginIdentity;
 
-pub use token::LoginStatus;
 pub use token::state::TokenState;
+pub use token::{LoginState, LoginStatus};
 
 use crate::budget::{Dispatcher, QueuePlace, Reservation};
 use crate::config::{self, Priority};

@@ -29,7 +29,7 @@ pub mod notes;
 mod status;
 
 pub use list::{KeptList, RefreshRecord};
-pub use status::KeptStatus;
+pub use status::{KeptState, KeptStatus, RefreshedBy};
 
 use super::Lists;
 use super::slot::timer::TimerEvent;

@@ -14,13 +14,31 @@ use std::time::Duration;
 /// Before so many refreshes it is too soon to tell whether a list is worth keeping.
 const REFRESHES_TO_JUDGE_BY: u64 = 4;
 
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum KeptState {
+    /// There is no list yet.
+    Reading,
+    Fresh,
+    Behind,
+    WaitingForBudget,
+    Failing,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RefreshedBy {
+    Changes,
+    Whole,
+    /// Whole reads, because asking for changes did not work.
+    Fallback,
+}
+
 #[derive(Serialize)]
 pub struct KeptStatus {
     pub path: String,
-    /// `reading`, `fresh`, `behind`, `waiting_for_budget` or `failing`.
-    pub state: &'static str,
-    /// `changes`, `whole`, or `fallback` where asking for changes did not work.
-    pub method: &'static str,
+    pub state: KeptState,
+    pub method: RefreshedBy,
     pub items: Option<usize>,
     pub bytes: Option<usize>,
     pub age_seconds: Option<u64>,
@@ -46,9 +64,9 @@ impl KeptStatus {
                 path: list.config.path.clone(),
                 state: state_of(machine, now),
                 method: match kept.map(|kept| &kept.method) {
-                    Some(Method::Changes(_)) => "changes",
-                    Some(Method::Fallback { .. }) => "fallback",
-                    Some(Method::Whole) | None => "whole",
+                    Some(Method::Changes(_)) => RefreshedBy::Changes,
+                    Some(Method::Fallback { .. }) => RefreshedBy::Fallback,
+                    Some(Method::Whole) | None => RefreshedBy::Whole,
                 },
                 items: kept.map(|kept| kept.items),
                 bytes: version.map(|version| version.entry.body.len()),
@@ -63,22 +81,22 @@ impl KeptStatus {
     }
 }
 
-fn state_of(machine: &Machine, now: Moment) -> &'static str {
+fn state_of(machine: &Machine, now: Moment) -> KeptState {
     if let Some(kept) = machine.kept() {
         if kept.waits_for_budget(now) {
-            return "waiting_for_budget";
+            return KeptState::WaitingForBudget;
         }
         if kept.timer.failure.is_some() {
-            return "failing";
+            return KeptState::Failing;
         }
         let offer = kept.offer(&Directives::default(), now);
         if offer.is_some_and(|offer| offer.outcome == CacheOutcome::Hit) {
-            return "fresh";
+            return KeptState::Fresh;
         }
     }
     match machine.version() {
-        Some(_) => "behind",
-        None => "reading",
+        Some(_) => KeptState::Behind,
+        None => KeptState::Reading,
     }
 }
 

@@ -34,6 +34,8 @@ pub struct Page {
     pub has_named_header: bool,
     /// It has the header or field that the config names for the cursor, though that may be empty.
     pub has_cursor_place: bool,
+    /// That place is a field of the body.
+    pub has_cursor_field: bool,
     pub signs: Signs,
     /// The body has an id of its own, as a record has.
     pub has_own_id: bool,
@@ -234,6 +236,7 @@ impl Page {
             .filter(|(_, path)| json::find(envelope, path).is_some());
         let cursor_header = config.cursor_header.as_ref();
         let has_cursor_header = cursor_header.is_some_and(|name| headers.contains_key(name));
+        let has_cursor_field = source.field(&config.cursor_field).is_some();
         let is_id = |name: &str| name == "id" || config.id_field.as_deref() == Some(name);
         let more = source.field(&config.more_field);
         Page {
@@ -249,7 +252,8 @@ impl Page {
                 .map(|(key, _)| key)
                 .collect(),
             has_named_header: named_headers().next().is_some(),
-            has_cursor_place: has_cursor_header || source.field(&config.cursor_field).is_some(),
+            has_cursor_place: has_cursor_header || has_cursor_field,
+            has_cursor_field,
             signs: Signs::of(headers, envelope),
             next_is_inferred: config.cursor_item_field.is_some(),
             has_own_id: envelope.iter().any(|(name, _)| is_id(name)),

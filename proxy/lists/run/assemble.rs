@@ -104,10 +104,5 @@ fn validator(walk: &Walk, verdict: &Verdict) -> Option<String> {
 
 /// Whether the page has a total, or a field that would change if another page followed.
 fn would_tell_of_more(page: &Page) -> bool {
-    page.matched.iter().any(|key| {
-        matches!(
-            *key,
-            "total_field" | "total_header" | "cursor_field" | "more_field"
-        )
-    })
+    page.total.is_some() || page.more.is_some() || page.has_cursor_field
 }

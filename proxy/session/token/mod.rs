@@ -83,11 +83,22 @@ struct JoinedRenewal {
     is_starter: bool,
 }
 
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LoginState {
+    /// The upstream has no credentials.
+    None,
+    /// Its credentials need no login.
+    Fixed,
+    Idle,
+    LoggedIn,
+    Failing,
+}
+
 /// The login's part of `/status`.
 #[derive(Serialize)]
 pub struct LoginStatus {
-    /// `none` (no credentials), `fixed` (no login needed), `idle`, `logged_in` or `failing`.
-    pub state: &'static str,
+    pub state: LoginState,
     /// Unix seconds.
     pub token_expires: Option<u64>,
     pub secret_expires: Option<u64>,
@@ -393,14 +404,14 @@ impl TokenSource {
             .as_ref()
             .is_some_and(|failure| failure.fingerprint == self.plan.fingerprint);
         let is_failing = has_failed || self.login.gates.are_refused();
-        let label = if is_failing {
-            "failing"
+        let login_state = if is_failing {
+            LoginState::Failing
         } else {
             match self.plan.kind {
-                AuthKind::None => "none",
-                AuthKind::Basic | AuthKind::Header => "fixed",
-                AuthKind::OAuth2 | AuthKind::Request if token.is_some() => "logged_in",
-                AuthKind::OAuth2 | AuthKind::Request => "idle",
+                AuthKind::None => LoginState::None,
+                AuthKind::Basic | AuthKind::Header => LoginState::Fixed,
+                AuthKind::OAuth2 | AuthKind::Request if token.is_some() => LoginState::LoggedIn,
+                AuthKind::OAuth2 | AuthKind::Request => LoginState::Idle,
             }
         };
         let expiry = token
@@ -408,7 +419,7 @@ impl TokenSource {
             .filter(|until| *until != Moment::NEVER);
         let using_next_secret = state.preferred_secret(&self.plan) > 0;
         LoginStatus {
-            state: label,
+            state: login_state,
             token_expires: expiry.map(Moment::secs),
             secret_expires: state.secret_expires,
             using_next_secret,
