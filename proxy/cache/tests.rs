@@ -1,5 +1,5 @@
 //! Freshness on a simulated clock, and the marks that writes leave. Tests are named for their
-//! section of RFC 9111. The rules that need no passing of time are in `tests/rfc9111.rs`.
+//! section of RFC 9111. The rules that need no passing of time are in `tests/cache/rfc9111/`.
 
 use super::directives::Directives;
 use super::freshness::{Freshness, ReplyLife};
