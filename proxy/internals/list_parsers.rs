@@ -5,9 +5,9 @@ use crate::config::{Changes, Lists, Upstream};
 use crate::lists::ItemIndex;
 use crate::lists::parse::page::Page;
 use crate::lists::parse::suggest;
-use crate::lists::sync::order::Order;
+use crate::lists::sync::order::ItemOrder;
 use crate::lists::sync::refresh::stamp_of;
-use crate::lists::walk::address::Address;
+use crate::lists::walk::address::PageAddress;
 use http::{HeaderMap, HeaderValue, header};
 use serde_json::Value;
 use std::sync::{Arc, LazyLock};
@@ -53,7 +53,7 @@ pub fn changes(text: &str) {
     for item in &page.items {
         stamp_of(item, &CHANGES);
     }
-    let Some(order) = Order::shown_by(page.items.iter(), &CHANGES, "id", "/list") else {
+    let Some(order) = ItemOrder::shown_by(page.items.iter(), &CHANGES, "id", "/list") else {
         return;
     };
     let ranks: Vec<_> = page
@@ -94,7 +94,7 @@ pub fn next_targets(text: &str) {
         let Ok(page) = Page::read(config, &HeaderMap::new(), &body.to_owned().into(), None) else {
             continue;
         };
-        let address = Address::new(config.clone(), target);
+        let address = PageAddress::new(config.clone(), target);
         if let Ok(Some(next)) = address.next_of(&page, &address.first()) {
             let target = address.follow(&next);
             assert!(can_be_sent(&target), "{target:?}");

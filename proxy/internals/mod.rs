@@ -9,7 +9,7 @@ mod workloads;
 
 pub use workloads::{cache_key, list_merge, scheduler};
 
-use crate::lists::walk::verdict::{Continuity, End, Verdict};
+use crate::lists::walk::verdict::{Continuity, End, ListVerdict};
 
 use decoders::DECODERS;
 use parsers::PARSERS;
@@ -47,7 +47,7 @@ fn preset(text: &str) -> crate::config::Upstream {
     toml::from_str(text).unwrap()
 }
 
-const WHOLE: Verdict = Verdict::Complete(End::TotalReached, Continuity::Anchors);
+const WHOLE: ListVerdict = ListVerdict::Complete(End::TotalReached, Continuity::Anchors);
 const INTRA: &str = include_str!("../../config/presets/42.toml");
 const OKTA: &str = include_str!("../../config/presets/okta-asa.toml");
 const FIREWALL: &str = include_str!("../../config/presets/cisco-asa.toml");

@@ -9,7 +9,7 @@ use crate::clock::WallTime;
 use crate::config::{Lists, Rate, Size, Span};
 use crate::lists::parse::page::Page;
 use crate::lists::render::merge;
-use crate::lists::walk::collected::Batch;
+use crate::lists::walk::collected::ItemBatch;
 use crate::message::path::{NormalizedPath, Pattern};
 use crate::message::{Memory, link, query};
 use crate::transport::framing::ReplyHead;
@@ -219,9 +219,9 @@ fn envelopes(text: &str) {
         if page.items.is_empty() {
             continue;
         }
-        let batches = [false, true].map(|at_front| Batch {
+        let batches = [false, true].map(|at_front| ItemBatch {
             at_front,
-            ..Batch::of_all(&page)
+            ..ItemBatch::of_all(&page)
         });
         let whole = merge::whole(config, &batches, &WHOLE, &memory)
             .unwrap()

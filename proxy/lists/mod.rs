@@ -81,7 +81,7 @@ use crate::telemetry::Meters;
 use http::{HeaderMap, HeaderValue, header};
 use kept::{KeptList, KeptLists};
 use passes::FirstPages;
-use render::Form;
+use render::ListForm;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -329,9 +329,9 @@ impl Lists {
             self.slots.polls.poll(self, &read).await
         } else if shape.whole {
             let form = if shape.lines {
-                Form::Lines
+                ListForm::Lines
             } else {
-                Form::Whole
+                ListForm::Whole
             };
             read::whole(self, &read, form).await
         } else if is_page_as_lines {

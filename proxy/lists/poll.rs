@@ -7,7 +7,7 @@
 //! therefore begins again. If that keeps happening, a poll waits for the list as a plain GET would. Later writes then
 //! no longer concern it.
 
-use super::render::Form;
+use super::render::ListForm;
 use super::{Lists, read};
 use crate::cache::key::header_hash;
 use crate::cache::{CacheOutcome, CacheResponse, Read, conditions};
@@ -98,14 +98,14 @@ impl Polls {
         // Without the store, a later poll could not tell whether a write had come between.
         let Ok(generation) = lists.cache.writes.current().await else {
             tracing::debug!(id, "the store is out, so the poll waits for the list");
-            return read::whole(lists, poll, Form::Whole).await;
+            return read::whole(lists, poll, ListForm::Whole).await;
         };
         let Some(polled) = self.find_or_begin(lists, poll, generation)? else {
             tracing::debug!(
                 id,
                 "writes keep outdating the polled read, so the poll waits for the list"
             );
-            return read::whole(lists, poll, Form::Whole).await;
+            return read::whole(lists, poll, ListForm::Whole).await;
         };
         let _ = tokio::time::timeout(WAIT, polled.finished.cancelled()).await;
         let (result, finished) = match polled.collect(&poll.context) {
@@ -195,7 +195,7 @@ impl PolledRead {
         });
         let (lists, own) = (lists.clone(), polled.clone());
         tokio::spawn(async move {
-            let result = read::whole(&lists, &plain, Form::Whole).await;
+            let result = read::whole(&lists, &plain, ListForm::Whole).await;
             own.state.lock().result = Some((result, clock::now()));
             own.finished.cancel();
         });

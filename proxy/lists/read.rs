@@ -1,7 +1,7 @@
 //! A read of a whole list that is not a plain hit: it is answered from a version, or waits on a slot for one.
 
 use super::kept::answers::{self, AskedFor};
-use super::render::Form;
+use super::render::ListForm;
 use super::slot::{Answer, ListRequest, Storing};
 use super::version::Version;
 use super::{Lists, stored};
@@ -19,7 +19,7 @@ pub fn is_cacheable(Read { call, rules, .. }: &Read) -> bool {
 pub async fn whole(
     lists: &Arc<Lists>,
     read: &Arc<Read>,
-    form: Form,
+    form: ListForm,
 ) -> Result<CacheResponse, Problem> {
     ListRead { lists, read, form }.answer().await
 }
@@ -27,7 +27,7 @@ pub async fn whole(
 struct ListRead<'a> {
     lists: &'a Arc<Lists>,
     read: &'a Arc<Read>,
-    form: Form,
+    form: ListForm,
 }
 
 /// What one look at the cache or one wait on a slot has come to.
@@ -222,7 +222,7 @@ impl ListRead<'_> {
     }
 
     fn is_stream(&self) -> bool {
-        matches!(self.form, Form::Lines)
+        matches!(self.form, ListForm::Lines)
     }
 
     fn log(&self, decision: &str) {

@@ -22,10 +22,10 @@ use crate::lists::render::slice::PagingFacts;
 use crate::lists::stored::{self, Reach};
 use crate::lists::sync::refresh::stamp_of;
 use crate::lists::version::{ListFacts, Version};
-use crate::lists::walk::collected::{Batch, Collected};
+use crate::lists::walk::collected::{Collected, ItemBatch};
 use crate::lists::walk::pager::Unit;
-use crate::lists::walk::steps::wants_overlap;
-use crate::lists::walk::verdict::{Continuity, End, Verdict};
+use crate::lists::walk::pager::wants_overlap;
+use crate::lists::walk::verdict::{Continuity, End, ListVerdict};
 use crate::message::fields;
 use crate::offload;
 use http::header;
@@ -179,7 +179,7 @@ impl<'a> Series<'a> {
         };
         let (config, memory) = (request.config.clone(), request.lists.memory.clone());
         let merging = offload::if_large(bytes, move || {
-            let verdict = Verdict::Complete(End::TotalReached, Continuity::SteadyTotal);
+            let verdict = ListVerdict::Complete(End::TotalReached, Continuity::SteadyTotal);
             let reply = merge::whole(&config, &batches, &verdict, &memory).ok()?;
             let body = reply.body.bytes()?.clone();
             Some(Version::new(facts, list, |facts| {
@@ -190,7 +190,7 @@ impl<'a> Series<'a> {
     }
 
     /// The items of all pages, if every page gives the same total and they meet it.
-    async fn collect_items(&self, first: &Arc<Page>) -> Result<Vec<Batch>, &'static str> {
+    async fn collect_items(&self, first: &Arc<Page>) -> Result<Vec<ItemBatch>, &'static str> {
         let mut collected = Collected::default();
         collected.take(first, 0);
         for entry in self.later.iter().rev() {
@@ -227,7 +227,7 @@ impl<'a> Series<'a> {
     }
 
     /// For pages whose total kept still. The oldest came at `began`.
-    async fn has_no_hole(&self, first: &Page, batches: &[Batch], began: Moment) -> bool {
+    async fn has_no_hole(&self, first: &Page, batches: &[ItemBatch], began: Moment) -> bool {
         let PageRead { config, page, .. } = self.request;
         let unit = if config.paging == Paging::Page {
             Unit::Page
@@ -241,7 +241,7 @@ impl<'a> Series<'a> {
     }
 
     /// Whether every item's time of change is well before `began`, by the vendor's clock.
-    fn was_unchanged_since(&self, first: &Page, batches: &[Batch], began: Moment) -> bool {
+    fn was_unchanged_since(&self, first: &Page, batches: &[ItemBatch], began: Moment) -> bool {
         let Some(changes) = &self.request.config.changes else {
             return false;
         };
@@ -254,7 +254,7 @@ impl<'a> Series<'a> {
     }
 
     /// Whether a series that had ended when this one `began` had the same items. Notes this one for the next.
-    async fn repeats_last_series(&self, batches: &[Batch], began: Moment) -> bool {
+    async fn repeats_last_series(&self, batches: &[ItemBatch], began: Moment) -> bool {
         let keys: Vec<u64> = items_of(batches).map(|item| item.key).collect();
         let digest = foldhash::quality::FixedState::default().hash_one(keys);
         let age = clock::now().since(began);
@@ -280,6 +280,6 @@ async fn page_since(
     stored::find(request.lists, &read, Reach::SharedCache, is_of_pass).await
 }
 
-fn items_of(batches: &[Batch]) -> impl Iterator<Item = &Item> {
+fn items_of(batches: &[ItemBatch]) -> impl Iterator<Item = &Item> {
     batches.iter().flat_map(|batch| batch.items.iter())
 }

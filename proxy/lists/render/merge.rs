@@ -10,8 +10,8 @@ use crate::digest::sha256;
 use crate::lists::parse::index::ItemIndex;
 use crate::lists::parse::page::{Item, Page, text_of};
 use crate::lists::parse::signs::SignKind;
-use crate::lists::walk::collected::Batch;
-use crate::lists::walk::verdict::Verdict;
+use crate::lists::walk::collected::ItemBatch;
+use crate::lists::walk::verdict::ListVerdict;
 use crate::message::{Body, Memory, Reply, link, names, value};
 use crate::problem::{Code, Problem};
 use bytes::Bytes;
@@ -36,8 +36,8 @@ pub const OF_THE_BODY: [&str; 8] = [
 /// The whole list. `batches` are all that a walk took, in order.
 pub fn whole(
     config: &Lists,
-    batches: &[Batch],
-    verdict: &Verdict,
+    batches: &[ItemBatch],
+    verdict: &ListVerdict,
     memory: &Arc<Memory>,
 ) -> Result<Reply, Problem> {
     let nothing = Page::default();
@@ -71,10 +71,10 @@ pub fn whole(
 }
 
 /// Whether `first` holds all `count` items, and its body does not wrongly say that there are more.
-fn is_whole_as_it_is(first: &Page, count: u64, verdict: &Verdict) -> bool {
+fn is_whole_as_it_is(first: &Page, count: u64, verdict: &ListVerdict) -> bool {
     let has_sign_in_body = first.signs.of_more().is_some_and(|sign| !sign.in_header());
     let says_more = first.more.unwrap_or(has_sign_in_body);
-    let misleads = says_more && matches!(verdict, Verdict::Complete(..));
+    let misleads = says_more && matches!(verdict, ListVerdict::Complete(..));
     count == first.len() && !misleads
 }
 
@@ -85,10 +85,10 @@ fn as_only_page(config: &Lists, page: &Page, count: u64) -> PageFigures {
 }
 
 /// Says whether the list is whole, and how it may be cached.
-fn add_verdict(headers: &mut HeaderMap, verdict: &Verdict, batches: &[Batch]) {
+fn add_verdict(headers: &mut HeaderMap, verdict: &ListVerdict, batches: &[ItemBatch]) {
     headers.remove(header::CACHE_CONTROL);
     match verdict {
-        Verdict::Complete(..) => {
+        ListVerdict::Complete(..) => {
             headers.insert(names::LIST, HeaderValue::from_static("complete"));
             // What any page forbids is forbidden for the whole list.
             let lines: IndexSet<&HeaderValue> = batches
@@ -99,7 +99,7 @@ fn add_verdict(headers: &mut HeaderMap, verdict: &Verdict, batches: &[Batch]) {
                 headers.append(header::CACHE_CONTROL, line.clone());
             }
         }
-        Verdict::Shifted(doubt) => {
+        ListVerdict::Shifted(doubt) => {
             headers.insert(names::LIST, HeaderValue::from_static("shifted"));
             headers.insert(names::LIST_REASON, value(doubt.to_string()));
             headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
@@ -111,7 +111,7 @@ fn add_verdict(headers: &mut HeaderMap, verdict: &Verdict, batches: &[Batch]) {
 fn merged_body(
     config: &Lists,
     model: &Page,
-    batches: &[Batch],
+    batches: &[ItemBatch],
     count: u64,
     memory: &Arc<Memory>,
 ) -> Result<Bytes, Problem> {

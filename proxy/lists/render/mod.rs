@@ -39,7 +39,7 @@ use crate::problem::Problem;
 use slice::{Cut, PageRequest, WholeList};
 use std::sync::Arc;
 
-pub enum Form {
+pub enum ListForm {
     Whole,
     Lines,
 }
@@ -50,13 +50,13 @@ impl Lists {
         &self,
         read: &Read,
         version: &Version,
-        form: &Form,
+        form: &ListForm,
         outcome: CacheOutcome,
     ) -> Option<CacheResponse> {
         let entry = &version.entry;
         let served = match form {
-            Form::Whole => self.cache.serve(read, entry, outcome).await,
-            Form::Lines => {
+            ListForm::Whole => self.cache.serve(read, entry, outcome).await,
+            ListForm::Lines => {
                 let index = self.items_of(read, version).await?;
                 let response = lines::of_whole(entry, index.clone()).into();
                 let (calls, now) = (entry.facts.calls, clock::now());

@@ -2,7 +2,7 @@
 
 use crate::lists::parse::json::{self, quoted};
 use crate::lists::parse::page::text_of;
-use crate::lists::walk::collected::Batch;
+use crate::lists::walk::collected::ItemBatch;
 use indexmap::IndexMap;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -25,7 +25,7 @@ pub fn field_in<'a>(body: &'a [u8], path: &str) -> Option<&'a str> {
 
 /// An object's members or an array's elements from all pages, each once. The first page that has the
 /// field decides which of the two it is. `None` if no page has it.
-pub fn united(path: &str, batches: &[Batch]) -> Option<String> {
+pub fn united(path: &str, batches: &[ItemBatch]) -> Option<String> {
     let mut all: IndexMap<String, String> = IndexMap::new();
     let mut container = None;
     for batch in batches {

@@ -13,7 +13,8 @@ use crate::config::Priority;
 use crate::context::Progress;
 use crate::lists::kept::KeptList;
 use crate::lists::slot::{ListRequest, Machine, SlotEvent};
-use crate::lists::walk::reader::{PageFetcher, Reader};
+use crate::lists::walk::fetcher::PageFetcher;
+use crate::lists::walk::reader::WalkReader;
 use crate::message::query;
 use crate::problem::Problem;
 use crate::telemetry::ShownWalk;
@@ -24,7 +25,7 @@ use std::time::Duration;
 const MAX_SHORT_CALLS: u64 = 8;
 
 /// A long walk has a journal. It takes its turn after the long walks before it, so that each finishes early.
-pub fn is_long(reader: &Reader) -> bool {
+pub fn is_long(reader: &WalkReader) -> bool {
     reader.walk.reads() + reader.walk.calls_left() > MAX_SHORT_CALLS
 }
 
@@ -51,7 +52,7 @@ impl<'a> WalkAdmission<'a> {
     }
 
     /// Returns when the walk may read its next page.
-    pub async fn admit(&mut self, reader: &Reader) -> Result<(), Problem> {
+    pub async fn admit(&mut self, reader: &WalkReader) -> Result<(), Problem> {
         self.show_progress(reader);
         let request = &self.run.request;
         match request.kept_list() {
@@ -62,7 +63,7 @@ impl<'a> WalkAdmission<'a> {
 
     /// While a caller waits, the rest of the walk is reserved at that caller's priority. If that fails, only the
     /// caller is refused, and the walk goes on in the background.
-    async fn admit_kept(&mut self, reader: &Reader, list: &KeptList) -> Result<(), Problem> {
+    async fn admit_kept(&mut self, reader: &WalkReader, list: &KeptList) -> Result<(), Problem> {
         let slot = &self.run.slot;
         loop {
             let changed = slot.changed.notified();
@@ -96,7 +97,7 @@ impl<'a> WalkAdmission<'a> {
     }
 
     /// How long it is until the next pages leave enough of the budget for the refreshes of smaller kept lists.
-    fn wait_for_smaller_lists(&self, reader: &Reader) -> Option<Duration> {
+    fn wait_for_smaller_lists(&self, reader: &WalkReader) -> Option<Duration> {
         let lists = &self.run.request.lists;
         let at_once = lists.read_ahead as u64 + 1;
         let calls = lists.kept.room_for_smaller(reader.walk.pages(), at_once)?;
@@ -105,7 +106,7 @@ impl<'a> WalkAdmission<'a> {
     }
 
     /// Keeps the reservation in step with the walk.
-    async fn reserve(&mut self, reader: &Reader, max_wait: Duration) -> Result<(), Problem> {
+    async fn reserve(&mut self, reader: &WalkReader, max_wait: Duration) -> Result<(), Problem> {
         let was_admitted = self.fetcher.reservation.is_some();
         let new = || Reservation::new(self.fetcher.context.priority(), reader.order);
         let reservation = self.fetcher.reservation.get_or_insert_with(new).clone();
@@ -145,7 +146,7 @@ impl<'a> WalkAdmission<'a> {
     }
 
     /// Tells the waiters and the status page how far the walk has come, once it is known to have more pages.
-    fn show_progress(&self, reader: &Reader) {
+    fn show_progress(&self, reader: &WalkReader) {
         let walk = &reader.walk;
         let calls_left = walk.calls_left();
         if calls_left == 0 || walk.may_be_record() {

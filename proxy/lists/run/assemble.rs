@@ -7,10 +7,10 @@ use crate::lists::render::merge;
 use crate::lists::render::slice::PagingFacts;
 use crate::lists::slot::ListRequest;
 use crate::lists::version::ListFacts;
-use crate::lists::walk::collected::Batch;
-use crate::lists::walk::reader::Reader;
+use crate::lists::walk::collected::ItemBatch;
+use crate::lists::walk::reader::WalkReader;
 use crate::lists::walk::steps::{Conclusion, Walk};
-use crate::lists::walk::verdict::{End, Verdict};
+use crate::lists::walk::verdict::{End, ListVerdict};
 use crate::message::{Body, Memory, Reply, fields};
 use crate::offload;
 use crate::problem::Problem;
@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 pub async fn reply_of(
     request: &ListRequest,
-    reader: Reader,
+    reader: WalkReader,
     conclusion: Conclusion,
 ) -> Result<Fetched, Problem> {
     let (began, calls) = (reader.began(), reader.walk.reads());
@@ -50,14 +50,14 @@ fn unaltered(first: &Page) -> Reply {
 
 async fn merge_pages(
     request: &ListRequest,
-    reader: &Reader,
-    verdict: Verdict,
+    reader: &WalkReader,
+    verdict: ListVerdict,
 ) -> Result<(Reply, Assembled), Problem> {
     let ListRequest { lists, read, .. } = request;
     let config = lists.table(&read.rules).clone();
     let walk = &reader.walk;
     let batches = match walk.sole_page() {
-        Some(page) => vec![Batch::of_all(page)],
+        Some(page) => vec![ItemBatch::of_all(page)],
         None => reader.feed.batches(),
     };
     let items_at = batches.iter().find_map(|batch| batch.page.items_at.clone());
@@ -69,7 +69,7 @@ async fn merge_pages(
         ..ListFacts::default()
     };
     let assembly = Assembled {
-        is_doubtful: matches!(verdict, Verdict::Shifted(_)),
+        is_doubtful: matches!(verdict, ListVerdict::Shifted(_)),
         validator: validator(walk, &verdict),
         attachment: Arc::new(list),
     };
@@ -87,14 +87,14 @@ async fn merge_pages(
 ///
 /// That is so only if any new item would have shown in that page, or in a total that the 304 repeats. That the page
 /// has room shows nothing, since a vendor may clamp its size in silence.
-fn validator(walk: &Walk, verdict: &Verdict) -> Option<String> {
+fn validator(walk: &Walk, verdict: &ListVerdict) -> Option<String> {
     let first = walk.first();
     let would_show_new_item = match verdict {
-        Verdict::Complete(End::Unpaged, _) => true,
-        Verdict::Complete(..) => {
+        ListVerdict::Complete(End::Unpaged, _) => true,
+        ListVerdict::Complete(..) => {
             walk.reads() == 1 && (first.items.is_empty() || would_tell_of_more(first))
         }
-        Verdict::Shifted(_) => false,
+        ListVerdict::Shifted(_) => false,
     };
     if !would_show_new_item {
         return None;

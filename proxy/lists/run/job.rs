@@ -8,10 +8,10 @@ use crate::config;
 use crate::lists::render::merge;
 use crate::lists::slot::{ListRequest, Machine, SlotEvent, Storing};
 use crate::lists::walk::journal::Journal;
-use crate::lists::walk::reader::Reader;
+use crate::lists::walk::reader::WalkReader;
 use crate::lists::walk::resume::Resumption;
 use crate::lists::walk::steps::Conclusion;
-use crate::lists::walk::verdict::Verdict;
+use crate::lists::walk::verdict::ListVerdict;
 use crate::message::MemoryCharge;
 use crate::problem::{Code, Problem};
 use std::sync::Arc;
@@ -25,7 +25,7 @@ const BYTES_PER_ID: usize = 32;
 pub struct Job<'a> {
     run: &'a Run,
     config: &'a Arc<config::Lists>,
-    reader: Box<Reader>,
+    reader: Box<WalkReader>,
     admission: WalkAdmission<'a>,
     journal: Option<&'a Journal>,
     resumption: Option<&'a Resumption<'a>>,
@@ -46,7 +46,7 @@ pub enum JobEnding {
 impl<'a> Job<'a> {
     pub fn new(
         run: &'a Run,
-        reader: Box<Reader>,
+        reader: Box<WalkReader>,
         journal: Option<&'a Journal>,
         resumption: Option<&'a Resumption<'a>>,
     ) -> Job<'a> {
@@ -64,7 +64,7 @@ impl<'a> Job<'a> {
         }
     }
 
-    pub fn into_reader(self) -> Box<Reader> {
+    pub fn into_reader(self) -> Box<WalkReader> {
         self.reader
     }
 
@@ -83,8 +83,8 @@ impl<'a> Job<'a> {
             Ok(JobEnding::Concluded(Conclusion::List(verdict))) => {
                 self.reader.feed.end(verdict);
                 match verdict {
-                    Verdict::Complete(..) => "complete",
-                    Verdict::Shifted(_) => "shifted",
+                    ListVerdict::Complete(..) => "complete",
+                    ListVerdict::Shifted(_) => "shifted",
                 }
             }
             Err(problem) if problem.code != Code::CallerGone => "failed",

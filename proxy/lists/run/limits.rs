@@ -3,7 +3,7 @@
 //! These checks are made after every page, so they only compare numbers. The text of a refusal is made apart.
 
 use crate::config::Size;
-use crate::lists::walk::reader::Reader;
+use crate::lists::walk::reader::WalkReader;
 use crate::problem::{Code, Problem};
 
 /// The limit that a list is over.
@@ -23,14 +23,14 @@ pub enum Excess {
     },
 }
 
-pub fn check_pages(reader: &Reader, limit: u64) -> Result<(), Excess> {
+pub fn check_pages(reader: &WalkReader, limit: u64) -> Result<(), Excess> {
     if reader.walk.pages() > limit {
         return Err(Excess::Pages { limit });
     }
     Ok(())
 }
 
-pub fn check_bytes(reader: &Reader, limit: Size) -> Result<(), Excess> {
+pub fn check_bytes(reader: &WalkReader, limit: Size) -> Result<(), Excess> {
     let (walk, bytes) = (&reader.walk, reader.item_bytes());
     let is_at_first_page = walk.reads() == 1 && walk.conclusion().is_none();
     if is_at_first_page && let Some(total) = walk.total() {
@@ -60,7 +60,7 @@ impl Excess {
         }
     }
 
-    pub fn problem(self, reader: &Reader) -> Problem {
+    pub fn problem(self, reader: &WalkReader) -> Problem {
         let walk = &reader.walk;
         let (pages, items, calls) = (walk.pages(), walk.count(), walk.reads());
         let size = match self {

@@ -35,7 +35,7 @@ use super::slot::{ListRequest, Slot, SlotEvent, Start, Storing};
 use super::stored;
 use super::version::Version;
 use super::walk::journal::Journal;
-use super::walk::resume::{LIFE, Pages, Resumption};
+use super::walk::resume::{LIFE, PausedWalk, Resumption};
 use crate::cache::{Entry, Fetched, Fetcher, Fill, FillOutcome, Filler, Read};
 use crate::clock::Moment;
 use crate::config::Priority;
@@ -55,7 +55,7 @@ struct Run {
     /// No page may be from before this.
     not_before: Moment,
     /// At first the paused walk that the run may go on from, and in the end the paused walk that it leaves.
-    pages: Mutex<Option<Pages>>,
+    pages: Mutex<Option<PausedWalk>>,
     /// The journal of a walk that has ended, with its length. It stays until the version is stored,
     /// so that a stall or a crash in between costs the next replica only the last page.
     finished_journal: Mutex<Option<(Journal, u64)>>,

@@ -6,11 +6,11 @@ use crate::cache::Fetched;
 use crate::clock;
 use crate::lists::parse::reply::{PageReply, may_be_json};
 use crate::lists::slot::ListRequest;
-use crate::lists::walk::address::Address;
+use crate::lists::walk::address::PageAddress;
 use crate::lists::walk::journal::Journal;
-use crate::lists::walk::reader::Reader;
-use crate::lists::walk::resume::{Pages, Resumption};
-use crate::lists::walk::steps::{Opened, Walk};
+use crate::lists::walk::reader::WalkReader;
+use crate::lists::walk::resume::{PausedWalk, Resumption};
+use crate::lists::walk::steps::{Walk, WalkOpening};
 use crate::message::{Call, Reply, fields, value};
 use crate::problem::{Code, Problem};
 use crate::session::ReadAhead;
@@ -20,7 +20,7 @@ use http::{HeaderMap, header};
 const MAX_RESTARTS: u32 = 2;
 
 enum FirstReply {
-    Page(Box<Reader>),
+    Page(Box<WalkReader>),
     NoList(Reply),
 }
 
@@ -84,13 +84,13 @@ pub async fn walk(
 }
 
 /// Leaves the pages of a walk that has stopped for the next run, if they may be held.
-fn pause(run: &Run, reader: Box<Reader>, resumption: Option<&Resumption>, cause: &Problem) {
+fn pause(run: &Run, reader: Box<WalkReader>, resumption: Option<&Resumption>, cause: &Problem) {
     let (id, pages, reason) = (run.id(), reader.walk.reads(), cause.code.name());
     if let Some(resumption) = resumption
         && reader.may_pause(&run.request.read.rules)
     {
         tracing::debug!(id, pages, reason, "the walk pauses");
-        *run.pages.lock() = Some(Pages::new(reader, resumption));
+        *run.pages.lock() = Some(PausedWalk::new(reader, resumption));
     } else {
         tracing::debug!(
             id,
@@ -107,7 +107,7 @@ async fn resume(
     call: &Call,
     resumption: &Resumption<'_>,
     journal: Option<&Journal>,
-) -> Option<Box<Reader>> {
+) -> Option<Box<WalkReader>> {
     let ListRequest { lists, read, .. } = &*run.request;
     let paused = run.pages.lock().take();
     let had_pages = paused.is_some();
@@ -149,7 +149,7 @@ async fn read_first_page(
 ) -> Result<FirstReply, Problem> {
     let ListRequest { lists, read, .. } = request;
     let config = lists.table(&read.rules);
-    let mut address = Address::new(config.clone(), &call.target);
+    let mut address = PageAddress::new(config.clone(), &call.target);
     loop {
         let began = clock::now();
         let call = Call {
@@ -165,16 +165,18 @@ async fn read_first_page(
                     .await?
             }
             Err(problem) if problem.code != Code::ListIncomplete => return Err(problem.clone()),
-            Err(problem) if may_be_json(&reply.headers) => Opened::Unusable(problem.detail.clone()),
-            Err(_) => Opened::NoList(address),
+            Err(problem) if may_be_json(&reply.headers) => {
+                WalkOpening::Unusable(problem.detail.clone())
+            }
+            Err(_) => WalkOpening::NoList(address),
         };
         match opened {
-            Opened::List(walk) => {
-                let mut reader = Box::new(Reader::new(walk, call.clone(), began, generation));
+            WalkOpening::List(walk) => {
+                let mut reader = Box::new(WalkReader::new(walk, call.clone(), began, generation));
                 reader.journaled.unsaved.push((call.target, page?));
                 return Ok(FirstReply::Page(reader));
             }
-            Opened::Again(plainer) => {
+            WalkOpening::Again(plainer) => {
                 tracing::debug!(
                     id = read.context.id(),
                     status = reply.status.as_u16(),
@@ -182,7 +184,7 @@ async fn read_first_page(
                 );
                 address = plainer;
             }
-            Opened::NoList(address) => {
+            WalkOpening::NoList(address) => {
                 tracing::debug!(
                     id = read.context.id(),
                     status = reply.status.as_u16(),
@@ -191,7 +193,7 @@ async fn read_first_page(
                 hide_additions(&mut reply.headers, &address);
                 return Ok(FirstReply::NoList(reply));
             }
-            Opened::Unusable(cause) => {
+            WalkOpening::Unusable(cause) => {
                 return Err(Code::ListIncomplete.because(format!(
                     "The first page of this list {cause}. Read it as it is with `Sluicegate-Flatten: off`."
                 )));
@@ -201,7 +203,7 @@ async fn read_first_page(
 }
 
 /// A client that followed a redirect with the gateway's page size in it would get one page.
-fn hide_additions(headers: &mut HeaderMap, address: &Address) {
+fn hide_additions(headers: &mut HeaderMap, address: &PageAddress) {
     for name in [header::LOCATION, header::CONTENT_LOCATION] {
         if let Some(reference) = fields::text(headers, &name) {
             headers.insert(name, value(address.without_additions(reference)));

@@ -8,7 +8,7 @@ use crate::config::Priority;
 use crate::context::RequestContext;
 use crate::lists::version::Version;
 use crate::lists::walk::feed::Feed;
-use crate::lists::walk::resume::Pages;
+use crate::lists::walk::resume::PausedWalk;
 use crate::problem::Problem;
 use std::sync::Arc;
 
@@ -31,7 +31,7 @@ pub enum SlotEvent {
     /// The run is over. `pages` are those of a walk that stopped halfway.
     Ended {
         result: Result<FillOutcome, Problem>,
-        pages: Option<Pages>,
+        pages: Option<PausedWalk>,
     },
 }
 
@@ -48,7 +48,7 @@ pub enum SlotEffect {
 pub struct Start {
     pub request: Arc<ListRequest>,
     /// The paused walk that the run may go on from.
-    pub pages: Option<Pages>,
+    pub pages: Option<PausedWalk>,
     /// The latest generation of the cache that any waiter has seen.
     pub generation: u64,
     /// No page may be from before this.
@@ -74,7 +74,7 @@ impl Effects {
         self.0.push(SlotEffect::Withdraw);
     }
 
-    pub fn hold_paused(&mut self, pages: &Pages) {
+    pub fn hold_paused(&mut self, pages: &PausedWalk) {
         self.0.push(SlotEffect::HoldPaused(pages.weight()));
     }
 

@@ -23,7 +23,7 @@ use crate::clock::Moment;
 use crate::config::Priority;
 use crate::context::{Interest, RequestContext};
 use crate::lists::version::Version;
-use crate::lists::walk::resume::Pages;
+use crate::lists::walk::resume::PausedWalk;
 use crate::problem::Problem;
 use std::sync::Arc;
 use std::time::Duration;
@@ -41,7 +41,7 @@ enum SlotState {
     },
     /// A walk has stopped halfway. The next run goes on from its pages if they are still good.
     Paused {
-        pages: Pages,
+        pages: PausedWalk,
         version: Option<Version>,
     },
     Ready {
@@ -282,7 +282,7 @@ impl Machine {
     fn end_run(
         &mut self,
         result: Result<FillOutcome, Problem>,
-        pages: Option<Pages>,
+        pages: Option<PausedWalk>,
         now: Moment,
         effects: &mut Effects,
     ) {
@@ -443,7 +443,7 @@ impl SlotState {
         }
     }
 
-    fn at_rest(version: Option<Version>, pages: Option<Pages>) -> SlotState {
+    fn at_rest(version: Option<Version>, pages: Option<PausedWalk>) -> SlotState {
         match (version, pages) {
             (version, Some(pages)) => SlotState::Paused { pages, version },
             (Some(version), None) => SlotState::Ready { version },
@@ -452,7 +452,7 @@ impl SlotState {
     }
 
     /// Leaves the state empty, and returns what it held.
-    fn take(&mut self) -> (Option<Version>, Option<Pages>, Option<ActiveRun>) {
+    fn take(&mut self) -> (Option<Version>, Option<PausedWalk>, Option<ActiveRun>) {
         match std::mem::take(self) {
             SlotState::Empty => (None, None, None),
             SlotState::Walking { run } => (None, None, Some(run)),

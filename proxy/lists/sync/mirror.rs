@@ -1,6 +1,6 @@
 //! Our copy of a vendor's list, item by item, and how pages correct it. No I/O.
 
-use super::order::Order;
+use super::order::ItemOrder;
 use crate::clock::{Moment, WallTime};
 use crate::lists::parse::page::Item;
 use foldhash::{HashMap, HashSet};
@@ -10,7 +10,7 @@ use std::time::Duration;
 pub struct Mirror {
     items: Vec<HeldItem>,
     /// `None` where the items do not show it.
-    order: Option<Order>,
+    order: Option<ItemOrder>,
     pub state: SyncState,
     /// Whether any item has changed, come, gone or moved.
     pub has_changed: bool,
@@ -78,7 +78,7 @@ impl SyncState {
 }
 
 impl Mirror {
-    pub(super) fn new(items: Vec<Item>, order: Option<Order>, state: SyncState) -> Mirror {
+    pub(super) fn new(items: Vec<Item>, order: Option<ItemOrder>, state: SyncState) -> Mirror {
         let read = state
             .read
             .iter()

@@ -56,7 +56,7 @@ use crate::lists::parse::page::Item;
 use crate::problem::Problem;
 use bytes::Bytes;
 use client::SyncClient;
-use order::Order;
+use order::ItemOrder;
 use refresh::ChangeRefresh;
 use std::time::Duration;
 
@@ -87,7 +87,7 @@ impl Lists {
             .collect();
         let order = match (&config.changes, id_field) {
             (Some(changes), Some(id_field)) => {
-                Order::shown_by(items.iter(), changes, id_field, &read.call.target)
+                ItemOrder::shown_by(items.iter(), changes, id_field, &read.call.target)
             }
             _ => None,
         };

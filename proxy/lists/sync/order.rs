@@ -11,7 +11,7 @@ use crate::message::query;
 use std::cmp::Ordering;
 
 /// The fields that the items are sorted by. A later field breaks the ties of an earlier field.
-pub struct Order(Vec<OrderField>);
+pub struct ItemOrder(Vec<OrderField>);
 
 struct OrderField {
     path: String,
@@ -47,7 +47,7 @@ impl OrderValue {
     }
 }
 
-impl Order {
+impl ItemOrder {
     /// The first order that holds strictly for all `items`. It tries the sort that `target` asks for, or
     /// without one `lists.changes.order` and then the id alone. The id, either way round, breaks ties.
     pub fn shown_by<'a>(
@@ -55,7 +55,7 @@ impl Order {
         changes: &Changes,
         id_field: &str,
         target: &str,
-    ) -> Option<Order> {
+    ) -> Option<ItemOrder> {
         let sort_param = changes.sort.as_deref().map(name_in);
         let asked = sort_param.and_then(|name| query::get(target, name));
         let named = asked.clone().unwrap_or(changes.order.join(","));
@@ -68,18 +68,18 @@ impl Order {
         }
         candidates
             .iter()
-            .map(|text| Order::parse(text))
+            .map(|text| ItemOrder::parse(text))
             .find(|order| order.holds_for(items.clone()))
     }
 
     /// `text` has fields joined by commas, and a `-` before a field makes it fall.
-    fn parse(text: &str) -> Order {
+    fn parse(text: &str) -> ItemOrder {
         let names = text.split(',').filter(|name| !name.is_empty());
         let fields = names.map(|name| OrderField {
             path: name.trim_start_matches('-').to_owned(),
             falls: name.starts_with('-'),
         });
-        Order(fields.collect())
+        ItemOrder(fields.collect())
     }
 
     pub fn rank(&self, item: &[u8]) -> OrderValues {
@@ -121,7 +121,7 @@ impl Order {
 
 #[test]
 fn whole_numbers_and_fractions_sort_together() {
-    let order = Order::parse("level");
+    let order = ItemOrder::parse("level");
     let levels = [
         "-1.5",
         "-1",

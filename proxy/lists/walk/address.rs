@@ -25,7 +25,7 @@ enum Additions {
     FiltersAndSize,
 }
 
-pub struct Address {
+pub struct PageAddress {
     config: Arc<Lists>,
     /// The caller's target without paging parameters.
     base: String,
@@ -34,10 +34,10 @@ pub struct Address {
     additions: Additions,
 }
 
-impl Address {
-    pub fn new(config: Arc<Lists>, target: &str) -> Address {
+impl PageAddress {
+    pub fn new(config: Arc<Lists>, target: &str) -> PageAddress {
         let base = query::without(target, |name| config.is_paging_param(name)).into_owned();
-        Address {
+        PageAddress {
             config,
             base,
             adds_to_first: true,

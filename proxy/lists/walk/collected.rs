@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 /// Items that are new to the walk, with the page that they are from.
 #[derive(Clone)]
-pub struct Batch {
+pub struct ItemBatch {
     pub page: Arc<Page>,
     pub items: Arc<[Item]>,
     /// The items belong before all that were taken earlier.
@@ -17,12 +17,12 @@ pub struct Collected {
     /// For each id, how many items were taken before it.
     seen: foldhash::HashMap<u64, u64>,
     count: u64,
-    batches: Vec<Batch>,
+    batches: Vec<ItemBatch>,
 }
 
-impl Batch {
-    pub fn of_all(page: &Arc<Page>) -> Batch {
-        Batch {
+impl ItemBatch {
+    pub fn of_all(page: &Arc<Page>) -> ItemBatch {
+        ItemBatch {
             page: page.clone(),
             items: page.items.as_slice().into(),
             at_front: false,
@@ -96,7 +96,7 @@ impl Collected {
             }
             self.count += 1;
         }
-        self.batches.push(Batch {
+        self.batches.push(ItemBatch {
             page: page.clone(),
             items: items.into(),
             at_front,
@@ -104,7 +104,7 @@ impl Collected {
     }
 
     /// What was taken since the last call.
-    pub fn drain(&mut self) -> Vec<Batch> {
+    pub fn drain(&mut self) -> Vec<ItemBatch> {
         std::mem::take(&mut self.batches)
     }
 }

@@ -8,8 +8,8 @@
 //! - The last batch and the ending may both come while a stream looks. So the stream reads the ending
 //!   first: once that is there, all batches are there too.
 
-use super::collected::Batch;
-use super::verdict::Verdict;
+use super::collected::ItemBatch;
+use super::verdict::ListVerdict;
 use crate::clock::{self, Moment};
 use crate::message::fields;
 use crate::problem::{Code, Problem};
@@ -38,7 +38,7 @@ pub struct Feed {
 struct HeldBatches {
     /// How many earlier batches were let go of.
     released: usize,
-    held: Vec<Batch>,
+    held: Vec<ItemBatch>,
 }
 
 /// One stream's place in a feed.
@@ -67,15 +67,15 @@ impl Feed {
         let _ = self.headers.set(headers);
     }
 
-    pub fn push(&self, batch: Batch) {
+    pub fn push(&self, batch: ItemBatch) {
         self.batches.lock().held.push(batch);
         self.changed.notify_waiters();
     }
 
-    pub fn end(&self, verdict: &Verdict) {
+    pub fn end(&self, verdict: &ListVerdict) {
         let ending = match verdict {
-            Verdict::Complete(..) => Ok(()),
-            Verdict::Shifted(doubt) => {
+            ListVerdict::Complete(..) => Ok(()),
+            ListVerdict::Shifted(doubt) => {
                 Err(Code::ListIncomplete.because(format!("The list may lack items ({doubt}).")))
             }
         };
@@ -83,7 +83,7 @@ impl Feed {
         self.changed.notify_waiters();
     }
 
-    pub fn batches(&self) -> Vec<Batch> {
+    pub fn batches(&self) -> Vec<ItemBatch> {
         self.batches.lock().held.clone()
     }
 
@@ -147,7 +147,7 @@ impl Subscription {
     }
 
     /// `None` after the last batch. `wants_more` is called before it waits for the walk.
-    pub async fn next(&self, wants_more: impl Fn()) -> Result<Option<Batch>, Problem> {
+    pub async fn next(&self, wants_more: impl Fn()) -> Result<Option<ItemBatch>, Problem> {
         loop {
             let changed = self.feed.changed.notified();
             // The ending is read before the batches, which are all there once the ending is.
@@ -171,7 +171,7 @@ impl Subscription {
         }
     }
 
-    fn take(&self) -> Option<Batch> {
+    fn take(&self) -> Option<ItemBatch> {
         let batches = self.feed.batches.lock();
         let index = self.sent.load(SeqCst).checked_sub(batches.released)?;
         let batch = batches.held.get(index)?;

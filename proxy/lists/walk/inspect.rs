@@ -1,8 +1,8 @@
 //! `check --connect --get`: the start of a walk, told step by step. No item is ever shown.
 
-use super::address::Address;
-use super::steps::{Conclusion, Opened, Walk, WalkFailure};
-use super::verdict::Verdict;
+use super::address::PageAddress;
+use super::steps::{Conclusion, Walk, WalkFailure, WalkOpening};
+use super::verdict::ListVerdict;
 use crate::budget::QueuePlace;
 use crate::config::{self, Paging, Priority, Rules};
 use crate::context::RequestContext;
@@ -104,16 +104,16 @@ impl<'a> Inspector<'a> {
     }
 
     async fn walk(&mut self, target: &str) -> Result<String, String> {
-        let mut address = Address::new(self.config.clone(), target);
+        let mut address = PageAddress::new(self.config.clone(), target);
         let mut walk = loop {
             let reply = self.read(address.first()).await?;
             match Walk::open(self.config.clone(), address, &reply) {
-                Opened::List(walk) => break walk,
-                Opened::Again(plainer) => address = plainer,
-                Opened::NoList(_) => {
+                WalkOpening::List(walk) => break walk,
+                WalkOpening::Again(plainer) => address = plainer,
+                WalkOpening::NoList(_) => {
                     return Err("no list, so it would be passed on as it is".into());
                 }
-                Opened::Unusable(cause) => {
+                WalkOpening::Unusable(cause) => {
                     return Err(format!("502, since the first page {cause}"));
                 }
             }
@@ -130,7 +130,7 @@ impl<'a> Inspector<'a> {
         }
         let count = walk.count();
         match walk.conclusion() {
-            Some(Conclusion::List(verdict @ Verdict::Complete(..))) => {
+            Some(Conclusion::List(verdict @ ListVerdict::Complete(..))) => {
                 Ok(format!("{count} items, {verdict}"))
             }
             Some(Conclusion::List(verdict)) => Err(format!("{count} items, {verdict}")),

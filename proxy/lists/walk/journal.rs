@@ -5,10 +5,10 @@
 //! Two processes may walk one list at once, and write over each other's pages. So each page has a random
 //! id and names the id of the page before it, and a replay stops at the first page that does not follow.
 
-use super::address::Address;
-use super::reader::{Journaled, Reader};
+use super::address::PageAddress;
+use super::reader::{Journaled, WalkReader};
 use super::resume::Resumption;
-use super::steps::{Opened, Walk};
+use super::steps::{Walk, WalkOpening};
 use crate::clock::Moment;
 use crate::config;
 use crate::digest::name_of;
@@ -67,7 +67,7 @@ impl Journal {
     }
 
     /// Stores the reader's unsaved pages. A page that cannot be stored leaves a gap, at which a replay stops.
-    pub async fn save(&self, reader: &mut Reader) {
+    pub async fn save(&self, reader: &mut WalkReader) {
         let mut journaled = std::mem::take(&mut reader.journaled);
         let clock = self.archive.clock().await;
         for (target, reply) in std::mem::take(&mut journaled.unsaved) {
@@ -108,7 +108,7 @@ impl Journal {
     }
 
     /// Whether another process has stored pages after those of `reader`.
-    pub async fn goes_past(&self, reader: &Reader) -> bool {
+    pub async fn goes_past(&self, reader: &WalkReader) -> bool {
         self.archive
             .get(&self.page_key(reader.journaled.pages))
             .await
@@ -146,7 +146,7 @@ impl Journal {
         memory: &Arc<Memory>,
         call: &Call,
         resumption: &Resumption<'_>,
-    ) -> Option<Box<Reader>> {
+    ) -> Option<Box<WalkReader>> {
         let mut done = Journaled::default();
         let (mut last, reply) = self.next_page(&done, call, config, memory).await?;
         let clock = self.archive.clock().await?;
@@ -177,7 +177,7 @@ impl Journal {
         if !is_alive || walk.conclusion().is_some() {
             return None;
         }
-        let mut reader = Box::new(Reader::new(walk, call.clone(), began, generation));
+        let mut reader = Box::new(WalkReader::new(walk, call.clone(), began, generation));
         reader.journaled = done;
         Some(reader)
     }
@@ -190,7 +190,7 @@ async fn reopen(
     target: &str,
     reply: PageReply,
 ) -> Option<Box<Walk>> {
-    let mut address = Address::new(config.clone(), &call.target);
+    let mut address = PageAddress::new(config.clone(), &call.target);
     // The vendor may have refused the additions to the first call.
     if address.first() != target {
         address.simplify_first();
@@ -201,7 +201,7 @@ async fn reopen(
     let config = config.clone();
     let opening = reply.parse_with(move |reply| Walk::open(config, address, &reply));
     match opening.await {
-        Ok(Opened::List(walk)) => Some(walk),
+        Ok(WalkOpening::List(walk)) => Some(walk),
         _ => None,
     }
 }

@@ -38,7 +38,7 @@
 pub mod address;
 pub mod collected;
 pub mod feed;
-mod fetcher;
+pub mod fetcher;
 pub mod inspect;
 pub mod journal;
 pub mod pager;

@@ -3,7 +3,7 @@
 //! A link or cursor that carries a page number or an offset does not hold its place when the list
 //! changes. So such a list is read by position, like a list whose config says so.
 
-use super::address::{Address, Next};
+use super::address::{Next, PageAddress};
 use super::pager::{LOOP, Layout, PageWindow, Unit, wants_overlap};
 use crate::config::{Lists, Paging};
 use crate::lists::parse::page::Page;
@@ -147,7 +147,7 @@ impl Positions {
     /// `None` for a list that is followed by an opaque link or cursor.
     pub fn of(
         config: &Lists,
-        address: &Address,
+        address: &PageAddress,
         first: &Page,
         next: Option<&Next>,
     ) -> Option<Positions> {
@@ -186,7 +186,7 @@ impl Positions {
     }
 
     /// The windows that can be asked for in this way.
-    pub fn layout(&self, address: &Address, first: &Page) -> Layout {
+    pub fn layout(&self, address: &PageAddress, first: &Page) -> Layout {
         match self {
             Positions::Parameter { unit, .. } => {
                 let has_size_param = address.size_param().is_some();
@@ -216,7 +216,7 @@ impl Positions {
     }
 
     /// The target that asks for `window`.
-    pub fn target(&self, address: &Address, window: PageWindow) -> String {
+    pub fn target(&self, address: &PageAddress, window: PageWindow) -> String {
         let linked = self.link(window).map(|link| address.follow(link));
         let Positions::Parameter { name, .. } = self else {
             return linked.unwrap_or_else(|| address.first());

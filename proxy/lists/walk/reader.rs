@@ -9,7 +9,7 @@
 //! - It has arrived. The retry takes it.
 
 use super::feed::Feed;
-pub use super::fetcher::PageFetcher;
+use super::fetcher::PageFetcher;
 use super::fetcher::PendingPage;
 use super::steps::{Conclusion, Walk, WalkFailure};
 use crate::budget::Reservation;
@@ -37,7 +37,7 @@ pub struct Journaled {
     pub unsaved: Vec<(String, PageReply)>,
 }
 
-pub struct Reader {
+pub struct WalkReader {
     pub journaled: Journaled,
     pub walk: Box<Walk>,
     /// What the walk has taken, less what a stream has let go of.
@@ -62,12 +62,12 @@ fn weight_of(page: &Page) -> usize {
     page.body.len() + page.items.len() * BYTES_PER_ITEM + OVERHEAD_PER_PAGE
 }
 
-impl Reader {
-    pub fn new(walk: Box<Walk>, mut call: Call, began: Moment, generation: u64) -> Reader {
+impl WalkReader {
+    pub fn new(walk: Box<Walk>, mut call: Call, began: Moment, generation: u64) -> WalkReader {
         call.headers.remove(header::IF_NONE_MATCH);
         call.headers.remove(header::IF_MODIFIED_SINCE);
         call.purpose = Purpose::Page;
-        let mut reader = Reader {
+        let mut reader = WalkReader {
             walk,
             journaled: Journaled::default(),
             feed: Feed::new(call.headers.clone(), began, generation),

@@ -1,6 +1,6 @@
 //! Which stopped walk a run may go on from. No I/O.
 
-use super::reader::Reader;
+use super::reader::WalkReader;
 use crate::clock::{self, Moment};
 use http::HeaderMap;
 use std::sync::atomic::AtomicBool;
@@ -27,8 +27,8 @@ pub struct Resumption<'a> {
 }
 
 /// A paused walk.
-pub struct Pages {
-    reader: Box<Reader>,
+pub struct PausedWalk {
+    reader: Box<WalkReader>,
     key: String,
 }
 
@@ -45,9 +45,9 @@ impl Resumption<'_> {
     }
 }
 
-impl Pages {
-    pub fn new(reader: Box<Reader>, resumption: &Resumption) -> Pages {
-        Pages {
+impl PausedWalk {
+    pub fn new(reader: Box<WalkReader>, resumption: &Resumption) -> PausedWalk {
+        PausedWalk {
             reader,
             key: resumption.key.clone(),
         }
@@ -58,7 +58,7 @@ impl Pages {
     }
 
     /// `None` unless the pages are still good, and would have been the same for `request`.
-    pub fn take_up(self, resumption: &Resumption, request: &HeaderMap) -> Option<Box<Reader>> {
+    pub fn take_up(self, resumption: &Resumption, request: &HeaderMap) -> Option<Box<WalkReader>> {
         let reader = self.reader;
         let is_good = resumption.allows(reader.feed.generation, reader.began(), reader.advanced());
         let is_same_list = self.key == resumption.key && reader.feed.suits(request);

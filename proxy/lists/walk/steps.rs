@@ -3,12 +3,11 @@
 //! A driver calls [`Walk::open`] with the first reply. It then reads the first of [`Walk::wanted`] and
 //! gives the reply to [`Walk::accept`], until [`Walk::conclusion`] has an answer.
 
-use super::address::{Address, Next};
-use super::collected::{Batch, Collected};
-pub use super::pager::wants_overlap;
+use super::address::{Next, PageAddress};
+use super::collected::{Collected, ItemBatch};
 use super::pager::{CursorPager, FirstPageFacts, PageWindow, Pager, PositionPager};
 use super::positions::Positions;
-use super::verdict::{self, Doubt, End, Verdict};
+use super::verdict::{self, Doubt, End, ListVerdict};
 use crate::config::Lists;
 use crate::lists::parse::page::Page;
 use crate::lists::parse::recognize::{self, Recognized};
@@ -21,7 +20,7 @@ const MAX_ITEMLESS: u64 = 3;
 
 pub struct Walk {
     config: Arc<Lists>,
-    address: Address,
+    address: PageAddress,
     first: Arc<Page>,
     pager: Pager,
     /// How the windows of a pager by position are asked for.
@@ -35,11 +34,11 @@ pub struct Walk {
 }
 
 /// What the first reply comes to.
-pub enum Opened {
+pub enum WalkOpening {
     List(Box<Walk>),
     /// The vendor refused what was added to the call. Ask again with this address.
-    Again(Address),
-    NoList(Address),
+    Again(PageAddress),
+    NoList(PageAddress),
     /// The text completes "The first page …".
     Unusable(String),
 }
@@ -54,7 +53,7 @@ pub enum WalkFailure {
 }
 
 pub enum Conclusion {
-    List(Verdict),
+    List(ListVerdict),
     /// The first reply only looked like a page.
     Record,
 }
@@ -75,26 +74,33 @@ pub fn is_refusal(status: u16) -> bool {
 
 impl Walk {
     /// `reply` is the reply to `address.first()`.
-    pub fn open(config: Arc<Lists>, mut address: Address, reply: &PageReply) -> Opened {
+    pub fn open(config: Arc<Lists>, mut address: PageAddress, reply: &PageReply) -> WalkOpening {
         if is_refusal(reply.status) && address.simplify_first() {
-            return Opened::Again(address);
+            return WalkOpening::Again(address);
         }
         if reply.status != 200 {
-            return Opened::NoList(address);
+            return WalkOpening::NoList(address);
         }
         let first = match recognize::first_page(&config, &reply.headers, reply.body.as_ref()) {
             Recognized::List(page) => page,
-            Recognized::Other => return Opened::NoList(address),
-            Recognized::Unusable(cause) => return Opened::Unusable(cause),
+            Recognized::Other => return WalkOpening::NoList(address),
+            Recognized::Unusable(cause) => return WalkOpening::Unusable(cause),
         };
         match address.next_of(&first, &address.first()) {
-            Ok(next) => Opened::List(Box::new(Walk::start(config, address, first.into(), next))),
-            Err(cause) => Opened::Unusable(cause),
+            Ok(next) => {
+                WalkOpening::List(Box::new(Walk::start(config, address, first.into(), next)))
+            }
+            Err(cause) => WalkOpening::Unusable(cause),
         }
     }
 
     /// Chooses the pager. `next` is where `first` leads.
-    fn start(config: Arc<Lists>, address: Address, first: Arc<Page>, next: Option<Next>) -> Walk {
+    fn start(
+        config: Arc<Lists>,
+        address: PageAddress,
+        first: Arc<Page>,
+        next: Option<Next>,
+    ) -> Walk {
         let mut collected = Collected::default();
         let positions = Positions::of(&config, &address, &first, next.as_ref());
         let pager = match &positions {
@@ -318,7 +324,7 @@ impl Walk {
     }
 
     /// The items that were taken since the last call.
-    pub fn drain(&mut self) -> Vec<Batch> {
+    pub fn drain(&mut self) -> Vec<ItemBatch> {
         self.collected.drain()
     }
 

@@ -73,7 +73,7 @@ pub enum Doubt {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Verdict {
+pub enum ListVerdict {
     Complete(End, Continuity),
     Shifted(Doubt),
 }
@@ -91,21 +91,21 @@ pub struct WalkEvidence<'a> {
 }
 
 /// The verdict on a walk that has taken `count` items.
-pub fn judge(config: &Lists, evidence: WalkEvidence, count: u64) -> Verdict {
+pub fn judge(config: &Lists, evidence: WalkEvidence, count: u64) -> ListVerdict {
     if let Some(doubt) = &evidence.doubt
         && !is_harmless(doubt, config, &evidence, count)
     {
-        return Verdict::Shifted(doubt.clone());
+        return ListVerdict::Shifted(doubt.clone());
     }
     if let Some(doubt) = sign_of_more(config, evidence.end, evidence.last) {
-        return Verdict::Shifted(doubt);
+        return ListVerdict::Shifted(doubt);
     }
     if let Some(total) = evidence.owed
         && count < total
     {
-        return Verdict::Shifted(Doubt::TotalNotMet { count, total });
+        return ListVerdict::Shifted(Doubt::TotalNotMet { count, total });
     }
-    Verdict::Complete(evidence.end, evidence.continuity)
+    ListVerdict::Complete(evidence.end, evidence.continuity)
 }
 
 /// Whether a pager's doubt cannot have cost an item.
@@ -166,11 +166,11 @@ impl fmt::Display for Doubt {
     }
 }
 
-impl fmt::Display for Verdict {
+impl fmt::Display for ListVerdict {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let (end, continuity) = match self {
-            Verdict::Shifted(doubt) => return write!(f, "shifted ({doubt})"),
-            Verdict::Complete(end, continuity) => (end, continuity),
+            ListVerdict::Shifted(doubt) => return write!(f, "shifted ({doubt})"),
+            ListVerdict::Complete(end, continuity) => (end, continuity),
         };
         let end = match end {
             End::Unpaged | End::NoCursor => "there is no sign of paging",

@@ -5,7 +5,7 @@ use super::layout::{Layout, Unit};
 use super::plan::Guard;
 use crate::config::Lists;
 use crate::lists::parse::page::Page;
-use crate::lists::walk::address::Address;
+use crate::lists::walk::address::PageAddress;
 use crate::lists::walk::verdict::End;
 use crate::message::path::glob;
 use crate::message::query;
@@ -22,7 +22,12 @@ pub struct FirstPageFacts {
 }
 
 impl FirstPageFacts {
-    pub fn of(config: &Lists, address: &Address, first: &Page, layout: Layout) -> FirstPageFacts {
+    pub fn of(
+        config: &Lists,
+        address: &PageAddress,
+        first: &Page,
+        layout: Layout,
+    ) -> FirstPageFacts {
         FirstPageFacts {
             layout,
             guard: first_guard(config, address, first, layout),
@@ -48,7 +53,7 @@ pub fn wants_overlap(config: &Lists, target: &str, unit: Unit) -> bool {
 
 /// Plain values such as `[1, 2]` have no ids to repair a list by, so pages that cannot overlap are not
 /// worth reading twice.
-fn first_guard(config: &Lists, address: &Address, first: &Page, layout: Layout) -> Guard {
+fn first_guard(config: &Lists, address: &PageAddress, first: &Page, layout: Layout) -> Guard {
     if !wants_overlap(config, address.base(), layout.unit) {
         return Guard::SteadyTotal;
     }
@@ -60,7 +65,7 @@ fn first_guard(config: &Lists, address: &Address, first: &Page, layout: Layout) 
     }
 }
 
-fn settled(config: &Lists, address: &Address, first: &Page) -> Option<AfterPage> {
+fn settled(config: &Lists, address: &PageAddress, first: &Page) -> Option<AfterPage> {
     if first.says_more() && !first.items.is_empty() {
         return Some(AfterPage::GoOn);
     }
@@ -74,7 +79,7 @@ fn settled(config: &Lists, address: &Address, first: &Page) -> Option<AfterPage>
 }
 
 /// Whether the vendor gives this path in one piece, whatever the config says about its other paths.
-fn is_unpaged(config: &Lists, address: &Address, first: &Page) -> bool {
+fn is_unpaged(config: &Lists, address: &PageAddress, first: &Page) -> bool {
     let shows_larger_total = first.signs.total().is_some_and(|total| total > first.len());
     if first.total.is_some() || shows_larger_total {
         return false;

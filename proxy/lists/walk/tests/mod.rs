@@ -2,9 +2,9 @@
 
 mod vendor;
 
-use super::address::Address;
-use super::steps::{Conclusion, Opened, Walk};
-use super::verdict::Verdict;
+use super::address::PageAddress;
+use super::steps::{Conclusion, Walk, WalkOpening};
+use super::verdict::ListVerdict;
 use crate::config::Lists;
 use crate::lists::parse::reply::PageReply;
 use crate::lists::render::merge;
@@ -28,7 +28,7 @@ const ANY: &[Total] = &[
 
 #[derive(Debug)]
 enum WalkOutcome {
-    Listed(Verdict, Bytes),
+    Listed(ListVerdict, Bytes),
     PassedOn,
     Failed,
 }
@@ -37,14 +37,14 @@ enum WalkOutcome {
 fn walk(config: Lists, seed: u64, mut answer: impl FnMut(&str) -> PageReply) -> WalkOutcome {
     let config = Arc::new(config);
     let mut rng = fastrand::Rng::with_seed(seed);
-    let mut address = Address::new(config.clone(), "/a");
+    let mut address = PageAddress::new(config.clone(), "/a");
     let mut walk = loop {
         let reply = answer(&address.first());
         match Walk::open(config.clone(), address, &reply) {
-            Opened::List(walk) => break walk,
-            Opened::Again(plainer) => address = plainer,
-            Opened::NoList(_) => return WalkOutcome::PassedOn,
-            Opened::Unusable(_) => return WalkOutcome::Failed,
+            WalkOpening::List(walk) => break walk,
+            WalkOpening::Again(plainer) => address = plainer,
+            WalkOpening::NoList(_) => return WalkOutcome::PassedOn,
+            WalkOpening::Unusable(_) => return WalkOutcome::Failed,
         }
     };
     let mut pending = HashMap::new();
@@ -82,7 +82,7 @@ fn complete(vendor: &mut PagingVendor, config: Lists, churn: f64) -> Result<Vec<
         }
         vendor.answer(target)
     });
-    let WalkOutcome::Listed(Verdict::Complete(..), body) = &outcome else {
+    let WalkOutcome::Listed(ListVerdict::Complete(..), body) = &outcome else {
         return Err(outcome);
     };
     let body: Value = serde_json::from_slice(body).unwrap();
@@ -230,7 +230,8 @@ fn overlap_takes_few_calls_and_the_estimate_counts_them() {
         let mut vendor = PagingVendor::new(habits.clone(), len, 0);
         let config = Arc::new(habits.config(None));
         let first = vendor.answer("/a?size=100");
-        let Opened::List(walk) = Walk::open(config.clone(), Address::new(config, "/a"), &first)
+        let WalkOpening::List(walk) =
+            Walk::open(config.clone(), PageAddress::new(config, "/a"), &first)
         else {
             panic!()
         };
