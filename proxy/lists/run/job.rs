@@ -79,6 +79,7 @@ impl<'a> Job<'a> {
     /// Reads the remaining pages, ends the feed, and counts the walk in the metrics.
     pub async fn finish(&mut self, may_restart: bool) -> Result<JobEnding, Problem> {
         let ending = self.read_pages(may_restart).await;
+        self.reader.log_conclusion(self.run.id());
         let result = match &ending {
             Ok(JobEnding::Concluded(Conclusion::List(verdict))) => {
                 self.reader.feed.end(verdict);

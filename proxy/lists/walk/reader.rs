@@ -117,7 +117,6 @@ impl WalkReader {
         }
         self.advanced = clock::now();
         self.feed_new_items();
-        self.log_conclusion(id);
         Ok(())
     }
 
