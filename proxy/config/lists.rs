@@ -156,6 +156,11 @@ impl Lists {
             .unwrap_or(u64::from(self.paging != Paging::Offset))
     }
 
+    /// The `default_page_size`. Earlier releases accepted 0, which no page has, so that counts as not given.
+    pub fn default_size(&self) -> Option<u64> {
+        self.default_page_size.filter(|size| *size > 0)
+    }
+
     /// Whether a query parameter asks for one page.
     pub fn is_paging_param(&self, name: &str) -> bool {
         let names_none = self.position_param.is_none() && self.params.is_empty();

@@ -78,7 +78,7 @@ fn is_default(config: &Lists, name: &str, value: &str) -> bool {
     // Some vendors page only when they are given a position.
     let first_is_default = config.is_positional() && !config.position_on_first_page;
     let default = if is_size {
-        config.default_page_size
+        config.default_size()
     } else if is_position && first_is_default {
         Some(config.first_position())
     } else {

@@ -56,7 +56,7 @@ impl<'a> PageRead<'a> {
 
     /// The page size that the request names, or else the vendor's default if the config has it.
     pub fn asked_size(&self) -> Option<u64> {
-        self.page.size.or(self.config.default_page_size)
+        self.page.size.or(self.config.default_size())
     }
 
     /// Changes the stored `pass`, if it is still open.

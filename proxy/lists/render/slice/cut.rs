@@ -39,9 +39,6 @@ fn page_size(
 ) -> Result<u64, &'static str> {
     let asked = request.size.or(paging.default_size);
     let asked = asked.ok_or("the vendor's default page size is not known")?;
-    if asked == 0 {
-        return Err("`lists.default_page_size` is 0");
-    }
     let most = paging.largest.or(config.page_size);
     let most = most.ok_or("the vendor's largest page size is not known")?;
     let vendor_clamps = config.page_size.is_some_and(|configured| most < configured);
@@ -206,7 +203,10 @@ mod tests {
 
     #[test]
     fn a_default_page_size_of_zero_leaves_the_page_to_the_vendor() {
-        assert_eq!(refusal("/a?page=2"), Some("`lists.default_page_size` is 0"));
+        assert_eq!(
+            refusal("/a?page=2"),
+            Some("the vendor's default page size is not known")
+        );
         assert_eq!(refusal("/a?page=2&size=2"), None, "a request with a size");
     }
 }

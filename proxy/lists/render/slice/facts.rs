@@ -60,7 +60,7 @@ impl PagingFacts {
         Some(PagingFacts {
             items_at: first.items_at.clone()?,
             largest,
-            default_size: config.default_page_size.or(shown_default),
+            default_size: config.default_size().or(shown_default),
             echoes_size: has_more_pages && first.size.is_some_and(|echo| echo > first.len()),
             relations: relations.map(str::to_owned).collect(),
             next_fields: fields_of(first, SignKind::Next),
