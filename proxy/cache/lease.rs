@@ -149,6 +149,9 @@ impl<'a> LeasedFill<'a> {
     }
 
     /// Whether the reply to another replica's `fetch` would do for this fill.
+    ///
+    /// It would not if it is for another variant, if a write has outdated it, or if it began earlier than
+    /// the read's `max-age` allows. No such reply does for a read with `no-cache`.
     fn can_use(&self, fetch: &Fetch) -> bool {
         let read = self.fill.read;
         let is_same_variant = vary::selects(&read.call.headers, &fetch.vary);

@@ -2,6 +2,9 @@
 //!
 //! A route says so with `reads`, or with `commands`, which lists the commands that only read. Then the body
 //! must be a small JSON object whose one field is the list of commands, and each command must be listed.
+//!
+//! Such a POST outdates nothing, does not count against `budget.write_concurrency`, and is retried like a
+//! GET. Its reply is never cached.
 
 use super::method_override::PostBody;
 use crate::config::{self, Commands, Reading};

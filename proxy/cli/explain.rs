@@ -1,4 +1,7 @@
 //! `sluicegate explain`: what the gateway would do with one request. It connects to nothing.
+//!
+//! The path is read as on the main listener, and the request has no further headers. Of a vendor's login,
+//! logout and sign-in paths, it says only that the gateway answers them itself.
 
 use super::{ConfigFile, Outcome, block_on, say};
 use crate::admin::GatewayControl;

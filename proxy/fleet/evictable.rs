@@ -145,6 +145,9 @@ impl EvictableValues<'_> {
     }
 
     /// Makes room in a Redis that is full.
+    ///
+    /// It drops half of the cache. The small values must not be lost, so `swap.lua` writes them even beyond
+    /// `maxmemory`, and this runs afterwards.
     pub(super) async fn drop_half(&self) -> Result<(), StoreError> {
         let total: Option<u64> = self.query(&Cmd::hget(self.name(SIZES), "total")).await?;
         self.trim(total.unwrap_or(0) / 2).await

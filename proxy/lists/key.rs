@@ -16,6 +16,10 @@ const ESCAPED: &AsciiSet = &CONTROLS
     .add(b'=');
 
 /// Parameters are sorted by name, and lose needless escapes, their aliases and default values.
+///
+/// The default values are the first page's position and `lists.default_page_size`. With
+/// `lists.ignores_trailing_slash`, the path also loses a slash at its end. Without `lists.paging`, the
+/// target stays as it is.
 pub fn canonical<'a>(config: &Lists, target: &'a str) -> Cow<'a, str> {
     if config.paging == Paging::None {
         return target.into();

@@ -1,4 +1,6 @@
 //! Undoes the content codings of a reply. The transport has already undone a single gzip.
+//!
+//! The codings that can be undone are gzip, deflate, br and zstd.
 
 use super::fields;
 use bytes::Bytes;

@@ -3,6 +3,8 @@
 /// Connections over the limit that are told why. Any more are just closed.
 const MAX_REFUSING: usize = 256;
 /// Up to this many descriptors are set aside for vendors, files and the admin listener.
+///
+/// Under a low limit on open files, half of that limit is set aside.
 const MAX_RESERVED: usize = 2048;
 
 #[derive(Clone, Copy)]

@@ -233,6 +233,9 @@ impl Dialer {
 }
 
 /// The proxy at `url`, with the handshake that it needs if it is reached by TLS.
+///
+/// Such a proxy is checked against the system's roots. The upstream's `tls` keys are about the vendor
+/// alone.
 fn checked_proxy(url: &str, files: &mut Files) -> Result<(Proxy, Option<Handshake>), String> {
     let proxy = Proxy::parse(url)?;
     let tls = Handshake::new(&proxy.origin, &config::Tls::default(), &[], files);

@@ -2,6 +2,9 @@
 //!
 //! A list that is found unchanged counts as current from the moment at which the checksum was asked for.
 //! So the lists that shared one answer fall due together, and share the next one too.
+//!
+//! The answer is shared only within one process, so each replica that refreshes a list makes its own call.
+//! Like a login, the call is the gateway's own, and `deny` does not stop it.
 
 use crate::budget::QueuePlace;
 use crate::cache::Read;

@@ -134,6 +134,9 @@ fn largest_array_in(path: String, value: &str, depth: u8) -> Option<(String, u64
 }
 
 /// The field by which a body says that it is an error.
+///
+/// That is a `success` or `ok` that is false, an `error`, `errors` or error code that holds something, or a
+/// `status` or `result` that names a failure.
 fn error_field<'a>(envelope: &'a Members) -> Option<&'a str> {
     let says_so = |name: &str, value: &str| match &*name.to_ascii_lowercase() {
         "success" | "ok" => value == "false",

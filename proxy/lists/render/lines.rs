@@ -1,4 +1,8 @@
 //! A list as NDJSON: one item a line, read only as fast as the caller takes it.
+//!
+//! The items come from the cached or kept list if that is fresh, and then cost no call. Otherwise they are
+//! sent as pages arrive, with no `Sluicegate-List`, since the verdict is not known yet. A stream that stays
+//! within `lists.max_pages` and `lists.max_bytes` can be cached as the whole list.
 
 use crate::cache::Entry;
 use crate::config::Lists;

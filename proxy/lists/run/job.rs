@@ -235,6 +235,9 @@ impl<'a> Job<'a> {
         }
     }
 
+    /// A walk holds all its pages while they make a version and less than half of `server.max_buffered` is
+    /// in use. Otherwise it lets go of them beyond `MAX_HELD`, or an eighth of that memory if that is less.
+    /// No read can join the walk after that, and a retry starts again.
     fn must_release_pages(&self) -> bool {
         let memory = &self.run.request.lists.memory;
         let may_hold_all = self.makes_version() && memory.used() < memory.limit() / 2;

@@ -4,6 +4,8 @@
 //! The two queries race. An item that ends between them is in the first query's total, although it then
 //! leaves the mirror. If such items explain the whole difference, the total is corrected, and no page is
 //! read to look for them. They could hide a difference with another cause, but only until the next refresh.
+//!
+//! Under a sort by the time of the end, all open items tie, so the order of such a list is not known.
 
 use super::SyncStop;
 use super::client::{CountedPage, ignored, unusable};

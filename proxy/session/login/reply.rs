@@ -100,6 +100,8 @@ impl<'a> LoginReply<'a> {
     }
 
     /// When to use the refresh token of a login that was sent at `asked`, if nothing else has by then.
+    /// That is after half of the lifetime that the reply states for the refresh token, and within a day
+    /// in any case.
     fn keep_alive_at(&self, asked: Moment) -> Moment {
         let stated = REFRESH_LIFETIME
             .iter()

@@ -41,6 +41,9 @@ impl TokenLife {
     ///
     /// Without `refresh_early`, the vendor repeats its token until that expires. The next login
     /// then waits until the token is certainly dead.
+    ///
+    /// With `refresh_early`, a token that is in use is replaced five minutes before it expires, or at half
+    /// of its lifetime if that is later.
     pub fn new(
         asked: Moment,
         answered: Moment,
