@@ -228,7 +228,9 @@ mod tests {
 
     #[test]
     fn leases_of_version_1_are_read_and_written_as_pinned() {
-        for pinned in include_str!("../../tests/stored/fetch-1/leases.jsonl").lines() {
+        let without_progress = include_str!("../../tests/stored/fetch-1/leases.jsonl");
+        let with_progress = include_str!("../../tests/stored/live-1/leases.jsonl");
+        for pinned in without_progress.lines().chain(with_progress.lines()) {
             let lease: StoredLease = serde_json::from_str(pinned).unwrap();
             assert_eq!(store::encode(&lease), pinned.as_bytes());
         }

@@ -346,6 +346,14 @@ mod tests {
     use serde_json::json;
 
     #[test]
+    fn passes_of_version_1_are_read_and_written_as_pinned() {
+        for pinned in include_str!("../../../tests/stored/pass-1/passes.jsonl").lines() {
+            let passes: Passes = serde_json::from_str(pinned).unwrap();
+            assert_eq!(serde_json::to_string(&passes).unwrap(), pinned);
+        }
+    }
+
+    #[test]
     fn the_source_of_a_pass_is_stored_as_its_version() {
         let tagged = PageSource::Version {
             tag: Some("\"a\"".into()),
