@@ -37,7 +37,9 @@ fn page_size(
     request: &PageRequest,
     paging: &PagingFacts,
 ) -> Result<u64, &'static str> {
-    let asked = request.size.or(paging.default_size);
+    // An earlier release may have stored a default size of zero with the list.
+    let default_size = paging.default_size.filter(|size| *size > 0);
+    let asked = request.size.or(default_size);
     let asked = asked.ok_or("the vendor's default page size is not known")?;
     let most = paging.largest.or(config.page_size);
     let most = most.ok_or("the vendor's largest page size is not known")?;
