@@ -63,7 +63,7 @@ tls.key = 'none.key'
 [jwt]
 issuer = 'a'
 audience = 'b'
-secret = 'short'
+public_key_file = 'none.pem'
 algorithms = ['XX256']
 [callers.first]
 key = 'clé'
@@ -86,7 +86,7 @@ cache_lease = '5s'
         "3 upstreams.up.proxy",
         "4 upstreams.up.tls.pin_sha256",
         "5 upstreams.up.tls.cert",
-        "10 jwt.secret",
+        "10 jwt.public_key_file",
         "11 jwt.algorithms",
         "13 callers.first.key",
         "14 callers.first.limit",
