@@ -7,7 +7,7 @@
 use super::compat::KeyContents;
 use super::keys::SessionKeys;
 use super::lifecycle::LoginFailure;
-use super::state::{LoginState, Rotation, TokenState};
+use super::state::{LockedLogin, Rotation, TokenState};
 use super::store::{LoginLease, TokenStore};
 use super::value::{Token, TokenGrant};
 use crate::clock::{self, Moment};
@@ -135,7 +135,7 @@ impl SessionRecord {
         self.learn_token(&mut state, saved, record)
     }
 
-    fn learn_pause(&self, state: &mut LoginState, saved: &SavedSession, record: &StoredValue) {
+    fn learn_pause(&self, state: &mut LockedLogin, saved: &SavedSession, record: &StoredValue) {
         let Some(failure) = &saved.failure else {
             return;
         };
@@ -148,7 +148,7 @@ impl SessionRecord {
     }
 
     /// Learns which secret works, and when it expires. Users' grants save that too, with no token.
-    fn learn_secret(&self, state: &mut LoginState, saved: &SavedSession) {
+    fn learn_secret(&self, state: &mut LockedLogin, saved: &SavedSession) {
         if let Some((fingerprint, _)) = &saved.preferred
             && *fingerprint == self.plan.fingerprint
         {
@@ -160,7 +160,7 @@ impl SessionRecord {
     /// Puts the saved token to use if it is newer than the held token, and says whether it was.
     fn learn_token(
         &self,
-        state: &mut LoginState,
+        state: &mut LockedLogin,
         saved: &SavedSession,
         record: &StoredValue,
     ) -> bool {

@@ -17,7 +17,7 @@ const MAX_REPLACED: usize = 16;
 
 #[derive(Default)]
 pub struct TokenState {
-    inner: Mutex<LoginState>,
+    inner: Mutex<LockedLogin>,
     /// Held while a probe is out, so that 401s which arrive together share one probe.
     pub probing: tokio::sync::Mutex<()>,
     /// Logins and logouts under way.
@@ -26,7 +26,7 @@ pub struct TokenState {
 
 /// The part of a [`TokenState`] that is behind its lock.
 #[derive(Default)]
-pub struct LoginState {
+pub struct LockedLogin {
     pub renewal: Option<RunningRenewal>,
     pub lifecycle: Lifecycle,
     /// The key under which the session is stored, once that has been chosen.
@@ -68,7 +68,7 @@ pub struct Rotation {
 
 impl TokenState {
     /// The lock is not reentrant, and is never held across an await.
-    pub fn lock(&self) -> MutexGuard<'_, LoginState> {
+    pub fn lock(&self) -> MutexGuard<'_, LockedLogin> {
         self.inner.lock()
     }
 
@@ -84,7 +84,7 @@ impl TokenState {
     }
 }
 
-impl LoginState {
+impl LockedLogin {
     /// Puts a new token to use, and returns the one that it replaces.
     pub fn replace_token(&mut self, token: Token) -> Option<Arc<Token>> {
         let old = self.lifecycle.held().cloned();
