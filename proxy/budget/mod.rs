@@ -29,14 +29,14 @@
 //! |---|---|
 //! | `ledger/` | What has been spent, and when it is free again. No I/O |
 //! | `queue/` | Who goes next, who waits and who is refused. No I/O |
-//! | `signals/` | What a vendor's reply says about its limits. No I/O |
+//! | `signals/` | What a vendor's reply says about its limits: rate headers, reset times and `Retry-After`. No I/O |
 //! | `dispatcher`, `place`, `permit` | Take a call from the queue to the wire, and report what became of it |
 //! | `destination` | Which route or part of the API a call goes to |
 //! | `admission` | Whether several calls fit, and reserving them |
 //! | `account` | Which budget an account spends from, across reloads |
 //! | `state`, `book` | What is under a budget's lock |
 //! | `local`, `clock_reading` | The [`LedgerStore`] of one node. A fleet's is in `fleet/ledger/` |
-//! | `rate_headers`, `status` | The figures that callers and ops see |
+//! | `rate_headers`, `status` | The rate headers that callers get, and the figures that ops see |
 
 mod account;
 mod admission;

@@ -33,7 +33,7 @@
 //! | `passes/` | A read of one page |
 //! | `slot/` | The registry, the waiters, and a kept list's timer |
 //! | `run/` | Gets the next version |
-//! | `parse/` | Says whether a reply is a page, and finds its items |
+//! | `parse/` | Says whether a reply is a page, and finds its items and its signs of paging, such as `has_more` |
 //! | `walk/` | Says what to read next, and whether the result is whole |
 //! | `sync/` | Brings a copy up to date by its changes |
 //! | `render/` | Makes an answer of a version: whole, one page or lines |

@@ -35,6 +35,9 @@
 //! ```
 //!
 //! Each folder calls only those below it. [`Session`] puts them together for the other stages.
+//!
+//! Two pauses can hold up a login, and the later end counts. `token/lifecycle.rs` pauses one upstream
+//! after any failed login. `lockout/history.rs` pauses a refused secret, for all upstreams that have it.
 
 mod channel;
 mod document;

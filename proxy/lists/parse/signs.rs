@@ -1,6 +1,7 @@
 //! What APIs usually say about paging, whether or not the config names it. No I/O.
 //!
 //! Names are compared by their [`letters`], so `has_more`, `hasMore` and `X-Has-More` are one name.
+//! A new name goes into [`kind_of`], and its test into `tests/lists/completeness.rs`.
 
 use super::json::{self, Members};
 use crate::message::{fields, link};

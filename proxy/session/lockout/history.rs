@@ -116,7 +116,7 @@ pub struct Trial {
 }
 
 /// The pause after a refusal: `backoff` at step 0, and four times as long with each step, up to an
-/// hour.
+/// hour. `token/lifecycle.rs` uses it too, so a change here moves both pauses.
 pub fn pause_after_refusal(backoff: Duration, step: u32) -> Duration {
     let longest = backoff.max(SECOND * 3600);
     (backoff * 4_u32.pow(step.min(LONGEST_PAUSE))).min(longest)

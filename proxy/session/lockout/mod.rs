@@ -10,7 +10,8 @@
 //!
 //! - A *device* is one upstream's login.
 //! - A *trial* is a use of a secret that is in doubt. Trials are sent one at a time.
-//! - A *pause* is a time after refusals in which the secret is not sent at all.
+//! - A *pause* is a time after refusals in which the secret is not sent at all. A failed login also
+//!   starts a pause of its upstream's own, even after a timeout or a 5xx: see `token/lifecycle.rs`.
 //!
 //! # Invariants
 //!

@@ -16,7 +16,7 @@
 //!
 //! ```text
 //! value       a token, and the times at which it is due
-//! lifecycle   the token's states, and what a call or a renewal does next (no I/O)
+//! lifecycle   the token's states, what happens next, and the pause after a failed login (no I/O)
 //! evidence    what a 401 means (no I/O)
 //! requests    the sets of requests that `evidence` remembers
 //! state       what this process knows, which a reload carries over
