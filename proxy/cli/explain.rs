@@ -112,6 +112,9 @@ fn access(forwarded: &Forwarded, config: &Config, caller: Option<&str>) -> Strin
         request,
         access,
     } = forwarded;
+    if caller.is_none() && !config.callers.is_empty() {
+        return "refused, as no caller is named".into();
+    }
     let Ok(indexes) = access else {
         let mut denials = upstream.config.deny.iter();
         return match denials.find(|rule| rule.pattern.covers(&request.path)) {

@@ -107,6 +107,7 @@ async fn it_needs_a_caller_that_the_config_has() {
     let site = Site::new(&format!("{table}{CALLERS}"));
     for (request, cause) in [
         ("GET /up/api", "--caller"),
+        ("GET /up/api", "refused, as no caller is named"),
         ("GET /up/api --caller raeder", "did you mean `reader`"),
     ] {
         let (passed, printed) = explain(&site, request).await;
