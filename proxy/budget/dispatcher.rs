@@ -146,7 +146,12 @@ impl Dispatcher {
             upstream = self.meters.upstream,
             queue_micros = clock::micros(waited),
             refusal = permit.as_ref().err().map(|problem| problem.code.name()),
-            "the budget has decided"
+            "the budget has {}",
+            if permit.is_ok() {
+                "granted the call"
+            } else {
+                "refused the call"
+            }
         );
         let permit = permit?;
         let connecting = self.transport.connect(call.is_write(), reuse);

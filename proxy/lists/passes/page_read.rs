@@ -51,7 +51,7 @@ impl<'a> PageRead<'a> {
     }
 
     pub fn log(&self, decision: &str) {
-        tracing::debug!(id = self.id(), "{decision}");
+        tracing::debug!(id = self.id(), position = self.page.position, "{decision}");
     }
 
     /// The page size that the request names, or else the vendor's default if the config has it.

@@ -98,6 +98,7 @@ pub async fn read(refresh: &mut ChangeRefresh<'_>) -> Result<HashSet<u64>, SyncS
     }
     tracing::debug!(
         id = refresh.client.id(),
+        list = refresh.client.path_for_log(),
         total = refresh.total,
         items = refresh.mirror.count(),
         "the changes are read"

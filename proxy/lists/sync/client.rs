@@ -52,6 +52,11 @@ fn failed(cause: &str) -> SyncStop {
 }
 
 impl<'a> SyncClient<'a> {
+    /// All kept lists' refreshes have one id, so their log lines name the list. A query may hold a token.
+    pub fn path_for_log(&self) -> &str {
+        query::path_of(&self.request.call.target)
+    }
+
     /// For a list of `items` items.
     pub fn new(lists: &'a Lists, request: &'a Read, items: u64) -> SyncClient<'a> {
         let config = lists.table(&request.rules);
@@ -77,6 +82,7 @@ impl<'a> SyncClient<'a> {
     pub fn whole_read(&self, reason: &str) -> SyncStop {
         tracing::debug!(
             id = self.id(),
+            list = self.path_for_log(),
             reason,
             "the list needs a whole read instead of its changes"
         );
@@ -125,6 +131,7 @@ impl<'a> SyncClient<'a> {
         let PageWindow { start, size } = window;
         tracing::debug!(
             id = self.id(),
+            list = self.path_for_log(),
             reason,
             start,
             size,
