@@ -1,7 +1,7 @@
 //! Promise 2: no call is over a limit, and nobody is refused or kept waiting while there is room.
 
 use super::super::history::{Answer, Asks, Call, Request};
-use super::super::plan::{Caller, Fault, Operation, Pace, Rate};
+use super::super::plan::{Caller, Fault, Login, Operation, Pace, Rate};
 use super::super::{Time, millis, seconds};
 use super::{Case, Finding, Rule};
 
@@ -86,7 +86,17 @@ fn is_explained(case: &Case, request: &Request, wait: Time, until: Time) -> bool
         return true;
     }
     let wanted = demand(case, request, until);
-    let by_concurrency = limits.concurrency.map(|cap| Rate {
+    // Until a call has succeeded with a Basic password, it is sent once at a time, so as to lock no account.
+    let lately = case
+        .history
+        .calls_between(request.began.saturating_sub(seconds(60)), until);
+    let is_unproven = setup.login == Login::Basic && lately.iter().all(|call| call.status >= 300);
+    let concurrency = if is_unproven {
+        Some(1)
+    } else {
+        limits.concurrency
+    };
+    let by_concurrency = concurrency.map(|cap| Rate {
         calls: cap,
         period: setup.latency,
     });

@@ -51,10 +51,15 @@ fn costly_request(case: &Case, request: &Request) -> Option<Finding> {
         .collect();
     let last = calls.last()?.at;
     let list = request.program.list;
-    // A 401 that nobody waited to have explained is looked into by the next request.
+    // A 401 that nobody waited to have explained, or that the budget had no room to explain, is looked
+    // into by the next request.
     let earlier = case.history.requests[..request.number].iter().rev();
-    let mut of_upstream = earlier.filter(|other| other.program.is_twin == request.program.is_twin);
-    let unexplained = of_upstream.next().filter(|other| other.answer().is_none());
+    let of_upstream = earlier.filter(|other| other.program.is_twin == request.program.is_twin);
+    let was_cut_short = |other: &&Request| match other.answer() {
+        Some(answer) => answer.status == 429 && answer.is_own_error(),
+        None => true,
+    };
+    let unexplained = of_upstream.take_while(was_cut_short).last();
     let mishaps = case.mishaps(unexplained.unwrap_or(request).began, last);
     // A walk may have been taken up from another request, and the list may have changed since that.
     let is_still =
@@ -122,7 +127,14 @@ fn abandoned_walk(case: &Case, request: &Request) -> Option<Finding> {
 fn discarded_pages(case: &Case, requests: &[&Request]) -> Option<Finding> {
     let (first, last) = (requests.first()?, requests.last()?);
     let program = &first.program;
-    let (from, to) = (first.began, last.ended);
+    let calls = || {
+        requests
+            .iter()
+            .flat_map(|request| case.history.calls_for(request))
+    };
+    // A stale answer's revalidation goes on after the answer, and may meet faults then.
+    let last_call = calls().map(|call| call.at).max().unwrap_or_default();
+    let (from, to) = (first.began, last.ended.max(last_call));
     let is_disturbed = case.mishaps(from, to) > 0
         || case
             .history
@@ -134,11 +146,6 @@ fn discarded_pages(case: &Case, requests: &[&Request]) -> Option<Finding> {
     if is_disturbed || !is_kept {
         return None;
     }
-    let calls = || {
-        requests
-            .iter()
-            .flat_map(|request| case.history.calls_for(request))
-    };
     let others = || {
         case.history
             .requests
