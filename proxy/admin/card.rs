@@ -143,7 +143,7 @@ fn pill_of(state: KeptState) -> (&'static str, &'static str) {
 fn kept_lists(upstream: &UpstreamStatus) -> Markup {
     html! {
         @if !upstream.kept.is_empty() { h3 { "Kept lists" } }
-        @if let Some(warning) = &upstream.kept_warning { div.notice.warn { "Too little budget: " (warning) "." } }
+        @if let Some(warning) = &upstream.kept_warning { div.notice.warn { "Advice: " (warning) "." } }
         @for kept in &upstream.kept {
             @let (tone, state) = pill_of(kept.state);
             div.row { b { (kept.path) } span class={ "pill " (tone) } { (state) } }
