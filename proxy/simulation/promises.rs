@@ -44,6 +44,12 @@ fn the_third_seeds_keep_every_promise() {
     check_fixed(32..48);
 }
 
+/// Here 429s hold a replay up for over a minute, and meanwhile its new token dies.
+#[test]
+fn a_token_that_dies_while_its_replay_waits_is_replaced() {
+    check([421_198_585_405].into_iter());
+}
+
 #[test]
 fn each_known_fault_is_still_there() {
     for known in KNOWN {

@@ -39,6 +39,8 @@ const MAX_THROTTLED: u32 = 5;
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 /// A server error with a longer `Retry-After` than this is passed on, and not waited for.
 const LONGEST_RETRY: Duration = Duration::from_secs(5);
+/// A token that is refused within this time of its login shows that a permission is missing.
+const NEW_TOKEN: Duration = Duration::from_secs(60);
 
 pub struct Sender {
     pub authorizer: Authorizer,
@@ -176,7 +178,11 @@ impl Sender {
             answered,
         });
         let mut refusal = TokenRefusal::of(call, answered);
-        refusal.is_fresh = first.is_answered_by(&token);
+        // A replay that was held up for long gave its token time to die. Only the first replay is
+        // doubted for that, since under a slow budget every replay is held up.
+        let token_age = token.grant.life.asked.map(|asked| sent.since(asked));
+        let may_have_died = tries.refusals == 1 && token_age > Some(NEW_TOKEN);
+        refusal.is_fresh = first.is_answered_by(&token) && !may_have_died;
         refusal.is_permission = is_permission;
         let refusals = Refusals::of(&self.authorizer);
         match refusals.remedy(refusal, &token, place, tries).await? {

@@ -5,7 +5,7 @@
 //! Only with one of three pieces of evidence that the token is not the cause:
 //!
 //! - A new token was refused for the same request, now or within the last minute. That is a
-//!   *denial*.
+//!   *denial*. A token that waited over a minute for the request's first replay is not new.
 //! - The reply matches `auth.denied`.
 //! - A later call, which the vendor refuses without a valid token, succeeded with the same token.
 //!
