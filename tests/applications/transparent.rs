@@ -1,5 +1,6 @@
 //! `callers.NAME.transparent`.
 
+use crate::support::campus::until_fresh;
 use crate::support::client::raw;
 use crate::support::redis::{RedisServer, free_port};
 use crate::support::script::reply;
@@ -101,16 +102,15 @@ async fn a_replica_that_has_never_called_the_vendor_knows_the_case() {
 async fn a_page_of_a_kept_list_has_the_vendors_case_after_a_restart_too() {
     let keep = format!("keep = [{{ path = '{USERS}', every = '1h' }}]\n{CALLERS}");
     let (vendor, gateway) = pair(Kind::Intra, &keep).await;
-    until("the list is kept", async || {
-        gateway.status().await["kept"][0]["state"] == "fresh"
-    })
-    .await;
+    until_fresh(&gateway).await;
     let calls = targets(&vendor).len();
     let page = format!("{USERS}?page=2&per_page=100");
     let wanted = ["x-total", "x-per-page", "x-page", "link"];
     assert_has(&names(&gateway, "old-key", &page).await, &wanted);
 
     let gateway = gateway.stop().await.start().await;
+    // The stored list is loaded in the background, and until then a page comes from the vendor.
+    until_fresh(&gateway).await;
     assert_has(&names(&gateway, "old-key", &page).await, &wanted);
     assert_eq!(
         targets(&vendor).len(),
