@@ -64,23 +64,12 @@ fn check_names(
         "this upstream's `auth` has no credentials, so there is nothing for an account to replace",
     )?;
     let mut faults = Faults::default();
-    let mut unknown = 0;
-    for name in given.keys().filter(|name| !wanted.contains_key(*name)) {
-        let known = wanted.keys().map(String::as_str).chain(OWN_KEYS);
-        faults.add(Fault::unknown_key(name, known).under(&[name]));
-        unknown += 1;
-    }
-    let missing: Vec<&String> = wanted
-        .keys()
-        .filter(|name| !given.contains_key(*name))
-        .collect();
-    // As many unknown keys as missing ones are those keys, misspelt.
-    if missing.len() > unknown {
+    let given: Vec<&str> = given.keys().map(String::as_str).collect();
+    let wanted: Vec<&str> = wanted.keys().map(String::as_str).collect();
+    for name in faults.check_keys(&given, &wanted, &OWN_KEYS) {
         let message =
             "this is missing; an account gives each credential that the upstream's `auth` has";
-        for name in missing {
-            faults.add(Fault::at("", message).under(&[name]));
-        }
+        faults.add(Fault::at("", message).under(&[name]));
     }
     faults.into_result()
 }

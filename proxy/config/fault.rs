@@ -102,6 +102,29 @@ impl Faults {
         }
     }
 
+    /// Records each of the `given` keys that is not `wanted`, and returns the wanted keys that are missing.
+    /// `settings` are the table's other keys, which are offered as corrections too.
+    pub fn check_keys<'a>(
+        &mut self,
+        given: &[&str],
+        wanted: &[&'a str],
+        settings: &[&'a str],
+    ) -> Vec<&'a str> {
+        let mut unknown = 0;
+        for name in given.iter().filter(|name| !wanted.contains(name)) {
+            let known = wanted.iter().chain(settings).copied();
+            self.add(Fault::unknown_key(name, known).under(&[name]));
+            unknown += 1;
+        }
+        let mut missing = wanted.to_vec();
+        missing.retain(|name| !given.contains(name));
+        // As many unknown keys as missing ones are those keys, misspelt.
+        if missing.len() <= unknown {
+            missing.clear();
+        }
+        missing
+    }
+
     /// The messages alone, for a place where the keys would mislead.
     pub fn messages(&self) -> String {
         let messages: Vec<&str> = self.0.iter().map(|fault| &*fault.message).collect();

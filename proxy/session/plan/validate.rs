@@ -121,21 +121,11 @@ pub fn validate(plan: &AuthPlan) -> Result<(), Faults> {
 
 /// The table must have every credential that the login reads, and no other.
 fn check_credentials(plan: &AuthPlan, faults: &mut Faults) {
-    let credentials = &plan.auth.credentials;
+    let given: Vec<&str> = plan.auth.credentials.keys().map(String::as_str).collect();
     let needed: IndexSet<String> = needed(plan).into_iter().collect();
-    let mut unknown = 0;
-    for name in credentials.keys().filter(|name| !needed.contains(*name)) {
-        let known = needed.iter().map(String::as_str).chain(AUTH_KEYS);
-        faults.add(Fault::unknown_key(name, known).under(&[name]));
-        unknown += 1;
-    }
-    let missing: Vec<&str> = needed
-        .iter()
-        .filter(|name| !credentials.contains_key(*name))
-        .map(String::as_str)
-        .collect();
-    // As many unknown keys as missing ones are those keys, misspelt.
-    if missing.len() > unknown {
+    let needed: Vec<&str> = needed.iter().map(String::as_str).collect();
+    let missing = faults.check_keys(&given, &needed, &AUTH_KEYS);
+    if !missing.is_empty() {
         let all = missing.join("`, `auth.");
         let message = format!("this is missing; the login still needs `auth.{all}`");
         faults.add(Fault::at(missing[0], message));
